@@ -1,0 +1,58 @@
+"""How pirates turn the symbols they hold into the one they show."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from random import Random
+
+import numpy as np
+from scipy.optimize import linprog
+
+from tracer_service.tracing import channels
+from tracer_service.tracing.arrays import Floats
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.scores import score_table
+from tracer_service.tracing.settings import EventSettings
+
+Attack = Callable[[Sequence[int], Random], int]
+# A finite stand-in for -∞, which a linear programme cannot take.
+_RULED_OUT = -50.0
+
+
+def build_attack(name: str, settings: EventSettings, theta: Sequence[float] | None = None) -> Attack:
+    """`settings` are no secret: the worst-case attack is tuned against them."""
+    if theta is not None:
+        return _channel(
+            lambda size: np.interp(np.linspace(0, 1, size + 1), np.linspace(0, 1, len(theta)), theta)
+        )
+    if name == "scapegoat":
+        return lambda held, _: held[0]
+    return _channel(partial(worst_case, settings) if name == "worst-case" else partial(channels.named, name))
+
+
+def _channel(theta_for_size: Callable[[int], Floats]) -> Attack:
+    """The coalition shrinks as its members are caught, so it needs a θ for each size."""
+    theta = cache(lambda size: theta_for_size(size).tolist())
+    return lambda held, random: int(random.random() < theta(len(held))[sum(held)])
+
+
+@lru_cache(maxsize=256)
+def worst_case(settings: EventSettings, pirates: int) -> Floats:
+    """The θ that minimises the drift of the decoder's best model.
+
+    Each model's drift is linear in θ, so this is a linear programme in θ and that drift.
+    """
+    scheme = build_scheme(settings)
+    biases, weights = scheme.biases.quadrature()
+    ones = np.arange(pirates + 1)
+    chances = weights[:, None] * np.array([channels.binomial(pirates, bias) for bias in biases])
+    tables = np.array([score_table(score, biases) for score in scheme.scores()]).clip(min=_RULED_OUT)
+    gains = np.einsum("pz,mpyx,xz->myz", chances, tables, np.stack([pirates - ones, ones]) / pirates)
+    # Drifts are of order 1/c², which is small beside the solver's tolerance.
+    gains *= pirates**2
+    solution = linprog(
+        c=np.append(np.zeros(pirates + 1), 1),
+        A_ub=np.column_stack([gains[:, 1] - gains[:, 0], -np.ones(len(gains))]),
+        b_ub=-gains[:, 0].sum(axis=1),
+        bounds=[(0, 0), *[(0, 1)] * (pirates - 1), (1, 1), (None, None)],
+    )
+    return np.asarray(solution.x)[:-1]

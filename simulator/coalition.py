@@ -1,0 +1,45 @@
+"""The pirates. They know their own rows and when they were cut off, and nothing else."""
+
+from collections.abc import Sequence
+from random import Random
+
+from simulator.attacks import build_attack
+from simulator.scenario import Scenario
+from tracer_service.tracing.settings import EventSettings
+
+
+class Coalition:
+    """Accounts are numbered from 0: first the pirates, the late ones last, then the spares."""
+
+    def __init__(self, scenario: Scenario, settings: EventSettings, random: Random) -> None:
+        if scenario.accounts > settings.users:
+            raise ValueError(f"{scenario.accounts} pirate accounts do not fit among {settings.users} users")
+        self._scenario, self._random = scenario, random
+        self._attack = build_attack(scenario.attack, settings, scenario.theta)
+        self._later_attack = (
+            build_attack(scenario.switch_to, settings) if scenario.switch_to else self._attack
+        )
+        self._first = [0] * (scenario.pirates - scenario.late) + [scenario.join_at] * scenario.late
+        self._last: dict[int, int] = {}
+
+    @property
+    def beaten(self) -> bool:
+        return len(self._last) == self._scenario.accounts
+
+    def cut_off(self, account: int, last_segment: int) -> None:
+        """The account has received nothing after `last_segment`; a spare, if any, takes over."""
+        self._last[account] = last_segment
+        if len(self._first) < self._scenario.accounts:
+            self._first.append(last_segment + 1)
+
+    def active(self, segment: int) -> list[int]:
+        return [
+            account
+            for account, first in enumerate(self._first)
+            if first <= segment <= self._last.get(account, segment)
+        ]
+
+    def restream(self, segment: int, held: Sequence[int]) -> int:
+        """The symbol shown, given the active accounts' symbols."""
+        attack = self._later_attack if segment >= self._scenario.switch_at else self._attack
+        return attack(held, self._random)

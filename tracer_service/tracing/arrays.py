@@ -1,0 +1,54 @@
+"""Array types and the two helpers every numeric module shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bits = NDArray[np.uint8]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile with Numba, releasing the GIL so that scoring never holds up the event loop."""
+    # Sums may be reordered to vectorise; infinities keep their meaning.
+    jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
+    return cast(Function, jit(function))
+
+
+class Growing:
+    """An array that takes appends in amortised constant time."""
+
+    def __init__(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> None:
+        self._buffer = np.empty((16, *shape), dtype)
+        self._size = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def values(self) -> Array:
+        return self._buffer[: self._size]
+
+    def append(self, value: Any) -> None:
+        self._reserve(self._size + 1)
+        self._buffer[self._size] = value
+        self._size += 1
+
+    def extend(self, values: Array) -> None:
+        size = self._size + len(values)
+        self._reserve(size)
+        self._buffer[self._size : size] = values
+        self._size = size
+
+    def _reserve(self, size: int) -> None:
+        if size > len(self._buffer):
+            larger = np.empty((size + size // 2, *self._buffer.shape[1:]), self._buffer.dtype)
+            larger[: self._size] = self.values
+            self._buffer = larger

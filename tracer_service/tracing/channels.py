@@ -1,0 +1,98 @@
+"""Collusion channels. θ[z] is the chance that c pirates who hold z ones put out a one."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from tracer_service.tracing.arrays import Floats, compiled
+from tracer_service.tracing.biases import Biases
+
+# Each rule maps the share of pirates holding a one to θ, for segments in which they differ.
+RULES: dict[str, Callable[[Floats], Floats]] = {
+    "interleaving": lambda share: share,
+    "all-1": np.ones_like,
+    "all-0": np.zeros_like,
+    "majority": lambda share: (1 + np.sign(share - 0.5)) / 2,
+    "minority": lambda share: (1 - np.sign(share - 0.5)) / 2,
+    "coin-flip": lambda share: np.full_like(share, 0.5),
+}
+
+
+def named(attack: str, pirates: int) -> Floats:
+    theta = RULES[attack](np.arange(pirates + 1) / pirates)
+    # The marking assumption: pirates who all hold one variant cannot show the other.
+    theta[0], theta[-1] = 0.0, 1.0
+    return theta
+
+
+def with_errors(theta: Floats, error_rate: float) -> Floats:
+    return error_rate + (1 - 2 * error_rate) * theta
+
+
+@compiled
+def binomial(trials: int, bias: float) -> Floats:
+    """The chance of each number of ones among `trials` users."""
+    # Starting from the likelier end cannot underflow.
+    rare = min(bias, 1 - bias)
+    chances = np.empty(trials + 1)
+    chance = (1 - rare) ** trials
+    for count in range(trials + 1):
+        chances[count if bias <= 0.5 else trials - count] = chance
+        chance *= (trials - count) / (count + 1) * rare / (1 - rare)
+    return chances
+
+
+@compiled
+def chance_of_one(theta: Floats, biases: Floats) -> Floats:
+    """P(y = 1 | x, p) for a member of the coalition, shaped (biases, x)."""
+    others = len(theta) - 2
+    chances = np.zeros((len(biases), 2))
+    for index, bias in enumerate(biases):
+        for ones, chance in enumerate(binomial(others, bias)):
+            chances[index, 0] += chance * theta[ones]
+            chances[index, 1] += chance * theta[ones + 1]
+    return chances
+
+
+def joint(theta: Floats, biases: Floats) -> tuple[Floats, Floats]:
+    """P(x, y | p) for an innocent user and for a member of the coalition, shaped (biases, y, x)."""
+    own = np.stack([1 - biases, biases], axis=1)[:, None, :]
+    guilty = own * np.stack([chance_of_one(1 - theta, biases), chance_of_one(theta, biases)], axis=1)
+    return own * guilty.sum(axis=2, keepdims=True), guilty
+
+
+def information(theta: Floats, distribution: Biases) -> float:
+    """I(X; Y | P) in nats: the best drift any score can have against this channel."""
+    biases, weights = distribution.quadrature()
+    innocent, guilty = joint(theta, biases)
+    ratio = np.divide(guilty, innocent, out=np.ones_like(guilty), where=guilty > 0)
+    return float(weights @ (guilty * np.log(ratio)).sum(axis=(1, 2)))
+
+
+@cache
+def least_informative(pirates: int, distribution: Biases) -> Floats:
+    """The channel that leaks least about one pirate.
+
+    Information is convex in θ, so this channel's likelihood score gains at least that much against every
+    other θ of the same size. Mirror descent with a fixed step count gives every machine the same answer.
+    """
+    biases, weights = distribution.quadrature()
+    others = np.array([binomial(pirates - 1, bias) for bias in biases])
+    given = np.stack([np.pad(others, ((0, 0), (0, 1))), np.pad(others, ((0, 0), (1, 0)))], axis=1)
+    own = np.stack([1 - biases, biases], axis=1)
+    chances = weights[:, None, None] * own[:, :, None] * given
+    share_of_count = (chances / chances.sum(axis=(0, 1))).reshape(-1, pirates + 1)[:, 1:-1]
+    theta = named("interleaving", pirates)
+    if pirates > 2:
+        logits = _logit(theta[1:-1])
+        for _ in range(200):
+            ones = given @ theta
+            surprise = _logit(ones) - _logit((own * ones).sum(axis=1, keepdims=True))
+            logits -= pirates / 2 * (surprise.ravel() @ share_of_count)
+            theta[1:-1] = (1 + np.tanh(logits / 2)) / 2
+    return theta
+
+
+def _logit(chance: Floats) -> Floats:
+    return np.log(chance) - np.log1p(-chance)

@@ -1,0 +1,145 @@
+"""The secret code: one symbol for every user and segment, fixed in advance by the event's key.
+
+Derivation, version 1, pinned by golden vectors:
+
+- The symbol key and the bias key are HMAC-SHA256(event key, "tracer/v1/symbols" or ".../biases").
+- A block is AES-256 of two big-endian 64-bit numbers.
+- The top 53 bits of block (segment, 0) under the bias key are a uniform draw. Its quantile, rounded to
+  a whole number of 65,536ths from 1 to 65,535, is the segment's bias. Scores use the rounded value.
+- Block (segment, row // 8) under the symbol key holds eight little-endian 16-bit lanes. The symbol is 1
+  when lane row % 8 is below bias * 65,536.
+
+A column is therefore a run of AES-CTR, and a row one block per segment.
+"""
+
+import hmac
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from llvmlite import ir
+from numba import types
+
+from tracer_service.tracing import simd
+from tracer_service.tracing.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.biases import Biases
+from tracer_service.tracing.threads import over_users
+
+KEY_BYTES = 32
+LEVELS = 1 << 16
+# Keystream is made and packed in pieces that stay in the CPU's cache.
+_PIECE = 1 << 17
+_ZEROS = memoryview(bytes(2 * _PIECE))
+_BIAS_PAGE = 256
+
+
+class Code(Protocol):
+    users: int
+    length: int | None
+
+    def bias(self, segment: int) -> float: ...
+
+    def biases(self, segments: Ints) -> Floats: ...
+
+    def column(self, segment: int) -> Bits:
+        """Every user's symbol, packed in GETBIT's order and padded to `padded(users)` bits."""
+
+    def rows(self, rows: Sequence[int], segments: Ints) -> Bits:
+        """Unpacked symbols, shaped (rows, segments)."""
+
+
+def padded(users: int) -> int:
+    """The kernels work in whole words; the extra rows belong to nobody."""
+    return -(-users // 64) * 64
+
+
+def symbols_in(column: Bits, rows: Ints) -> Bits:
+    return ((column[rows >> 3] >> (7 - (rows & 7))) & 1).astype(np.uint8)
+
+
+def subkey(key: bytes, purpose: str) -> bytes:
+    return hmac.digest(key, f"tracer/v1/{purpose}".encode(), "sha256")
+
+
+class KeyedCode:
+    length: int | None = None
+
+    def __init__(self, key: bytes, users: int, biases: Biases) -> None:
+        if len(key) != KEY_BYTES:
+            raise ValueError(f"an event key has {KEY_BYTES} bytes, not {len(key)}")
+        self.users = users
+        self._distribution = biases
+        self._symbol_cipher = algorithms.AES(subkey(key, "symbols"))
+        self._bias_cipher = algorithms.AES(subkey(key, "biases"))
+        self._page: tuple[int, list[float]] = (-1, [])
+
+    def bias(self, segment: int) -> float:
+        number, offset = divmod(segment, _BIAS_PAGE)
+        page = self._page
+        if page[0] != number:
+            page = self._page = number, self.biases(np.arange(_BIAS_PAGE) + number * _BIAS_PAGE).tolist()
+        return page[1][offset]
+
+    def biases(self, segments: Ints) -> Floats:
+        blocks = Cipher(self._bias_cipher, modes.ECB()).encryptor().update(_counters(segments).tobytes())
+        uniform = (np.frombuffer(blocks, ">u8")[::2] >> 11) / 2.0**53
+        levels: Floats = np.rint(self._distribution.quantile(uniform) * LEVELS).clip(1, LEVELS - 1)
+        return levels / LEVELS
+
+    def column(self, segment: int) -> Bits:
+        level = round(self.bias(segment) * LEVELS)
+        column = np.empty(padded(self.users) // 8, np.uint8)
+
+        def fill(first: int, stop: int) -> None:
+            counter = (segment << 64 | first // 8).to_bytes(16)
+            stream = Cipher(self._symbol_cipher, modes.CTR(counter)).encryptor()
+            lanes = np.empty(2 * min(_PIECE, stop - first) + 16, np.uint8)
+            for start in range(first, stop, _PIECE):
+                count = min(_PIECE, stop - start)
+                stream.update_into(_ZEROS[: 2 * count], lanes.data)
+                _pack(lanes, count, level, column, start // 8)
+
+        over_users(8 * len(column), fill)
+        return column
+
+    def rows(self, rows: Sequence[int], segments: Ints) -> Bits:
+        symbols = np.empty((len(rows), len(segments)), np.uint8)
+        levels = (self.biases(segments) * LEVELS).astype(np.uint16)
+        counters = _counters(segments)
+        plain, blocks = counters.view(np.uint8).ravel(), np.empty(counters.nbytes + 16, np.uint8)
+        lanes = blocks[:-16].view("<u2").reshape(-1, 8)
+        cipher = Cipher(self._symbol_cipher, modes.ECB()).encryptor()
+        for row, out in zip(rows, symbols.view(np.bool_), strict=True):
+            counters[:, 1] = row // 8
+            cipher.update_into(plain.data, blocks.data)
+            np.less(lanes[:, row % 8], levels, out=out)
+        return symbols
+
+
+def _counters(segments: Ints) -> Array:
+    counters = np.zeros((len(segments), 2), ">u8")
+    counters[:, 0] = segments
+    return counters
+
+
+@simd.instruction
+def _pack_word(
+    typing: Any, lanes: Any, lane_byte: Any, level: Any, column: Any, column_byte: Any
+) -> tuple[Any, Callable[..., Any]]:
+    """Compare 32 lanes with the level and store the answers as four bytes of the column."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source = simd.address(context, builder, lanes, *arguments[:2], ir.VectorType(ir.IntType(16), 32))
+        ordered = simd.shuffle(builder, builder.load(source, align=1), simd.top_bit_first(32))
+        below = builder.icmp_unsigned("<", ordered, simd.broadcast(builder, arguments[2], 32))
+        target = simd.address(context, builder, column, *arguments[3:], ir.IntType(32))
+        builder.store(builder.bitcast(below, ir.IntType(32)), target, align=1)
+
+    return types.void(lanes, types.int64, types.uint16, column, types.int64), emit
+
+
+@compiled
+def _pack(lanes: Bits, count: int, level: int, column: Bits, offset: int) -> None:
+    for word in range(count // 32):
+        _pack_word(lanes, 64 * word, level, column, offset + 4 * word)

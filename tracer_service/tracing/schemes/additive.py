@@ -1,0 +1,159 @@
+"""Schemes that add up a score per segment: a bias distribution, score functions and a boundary, composed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracer_service.tracing import kernel
+from tracer_service.tracing.arrays import Array, Bits, Floats
+from tracer_service.tracing.biases import Biases
+from tracer_service.tracing.boundaries import Boundary
+from tracer_service.tracing.code import Code, padded
+from tracer_service.tracing.history import Basis, Case, Finding, History, Mark, Reinstatement
+from tracer_service.tracing.schemes.base import TOLERANCE, Forecast, Guarantee, Scheme, Verdict
+from tracer_service.tracing.scores import Score
+from tracer_service.tracing.settings import EventSettings
+
+
+@dataclass(frozen=True)
+class Lane:
+    """One score per user. A user's score is their highest lane."""
+
+    score: Score
+    # The log of the lane's share of epsilon, which stands in for a boundary of its own.
+    head_start: float = 0.0
+
+
+@dataclass
+class Additive(Scheme):
+    settings: EventSettings
+    biases: Biases
+    lanes: tuple[Lane, ...]
+    boundary: Boundary
+    guarantee: Guarantee
+    assumed: Floats
+    length: int | None = None
+    lower: float | None = None
+
+    def __post_init__(self) -> None:
+        self.threshold = self.level(self.length or 1)
+
+    def level(self, step: int) -> float:
+        return float(self.boundary(np.array([step]))[0])
+
+    def assess(self, case: Case) -> Verdict:
+        steps = np.arange(1, len(case.bits) + 1)
+        path = np.full(len(steps), -np.inf)
+        for lane in self.lanes:
+            gains = lane.score(case.biases, case.symbols, case.confidences)[steps - 1, case.bits]
+            gains[: case.start] = 0
+            path = np.maximum(path, lane.head_start + np.cumsum(gains))
+        boundary = self.boundary(steps)
+        if case.start:
+            # A reinstated user's test is younger than the feed; they get the kinder of the two clocks.
+            boundary = np.maximum(boundary, self.boundary(np.maximum(steps - case.start, 1)))
+        fell = self.lower is not None and bool((path <= self.lower).any())
+        ran_out = len(steps) == self.length and path[-1] < boundary[-1]
+        return Verdict(path, boundary, fell or bool(ran_out))
+
+    def screen(self, code: Code, history: History) -> "AdditiveScreen":
+        return AdditiveScreen(self, code.users, history)
+
+    def screen_bytes(self) -> int:
+        return 4 * len(self.lanes) * padded(self.settings.users)
+
+    def scores(self) -> list[Score]:
+        return [lane.score for lane in self.lanes]
+
+    def forecast(self, pirates: int) -> Forecast:
+        lane = self.lanes[min(pirates, len(self.lanes)) - 1]
+        return Forecast(lane.score, self.boundary, lane.head_start)
+
+    def figures(self) -> dict[str, float]:
+        figures = super().figures()
+        if self.length:
+            figures["threshold_start"] = self.level(0)
+        if self.lower is not None:
+            figures["lower_threshold"] = self.lower
+        return figures
+
+
+class AdditiveScreen:
+    """A float32 per user and lane that is never below the exact score, so it misses nobody.
+
+    Each step adds a margin larger than its own rounding error. Scores stop at a floor, which keeps that
+    margin small in a long event. Judging a nominee takes their accumulated margin off again.
+    """
+
+    def __init__(self, scheme: Additive, users: int, history: History) -> None:
+        self._scheme = scheme
+        self._history = history
+        self._lanes = [kernel.new_scores(padded(users)) for _ in scheme.lanes]
+        for lane, (scores, _) in zip(scheme.lanes, self._lanes, strict=True):
+            if lane.head_start:
+                scores[:] = np.nextafter(np.float32(lane.head_start), np.float32(0))
+        self._top = 0.0
+        self._level = math.inf
+        self._floor = -max(128.0, 2 * scheme.threshold)
+
+    def add(self, column: Bits) -> None:
+        step = len(self._history)
+        reading = self._history.readings(step - 1)
+        self._level = self._scheme.level(step)
+        if math.isfinite(self._level):
+            self._floor = min(self._floor, -2 * self._level)
+        reach, self._top = max(self._top, -self._floor), -math.inf
+        for lane, (scores, tops) in zip(self._scheme.lanes, self._lanes, strict=True):
+            zero, one = lane.score(*reading)[0].tolist()
+            margin = 2**-24 * (reach + 3 * max(abs(gain) for gain in (zero, one) if gain > -math.inf))
+            top = kernel.add_column(scores, tops, column, zero + margin, one + margin, self._floor)
+            self._top = max(self._top, top)
+
+    def notice(self, mark: Mark) -> None:
+        if isinstance(mark, Finding):
+            self.settle(mark.row, -math.inf)
+        elif isinstance(mark, Reinstatement) and mark.fresh:
+            for scores, _ in self._lanes:
+                scores[mark.row] = 0
+
+    def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
+        level = self._level - TOLERANCE
+        return [(row, Basis()) for row in self.reaching(level, enrolled)] if self._top >= level else []
+
+    def reaching(self, level: float, enrolled: int) -> list[int]:
+        """The enrolled rows whose score is at least `level`, in order."""
+        exact_level = np.float64(level)
+        rows: set[int] = set()
+        for scores, tops in self._lanes:
+            for first in (np.flatnonzero(tops >= exact_level) * kernel.BLOCK).tolist():
+                block = scores[first : min(first + kernel.BLOCK, enrolled)]
+                rows.update((first + np.flatnonzero(block >= exact_level)).tolist())
+        return sorted(rows)
+
+    def settle(self, row: int, score: float) -> None:
+        bound = np.nextafter(np.float32(max(score, self._floor)), np.float32(np.inf))
+        for scores, _ in self._lanes:
+            scores[row] = min(scores[row], bound)
+
+    def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]:
+        best: dict[int, float] = {}
+        for scores, tops in self._lanes:
+            # The last block's top may be an unenrolled row's, hence one block more.
+            blocks = np.argsort(-tops[: -(-enrolled // kernel.BLOCK)], kind="stable")[: count + 1]
+            rows = (blocks[:, None] * kernel.BLOCK + np.arange(kernel.BLOCK)).ravel()
+            rows = rows[rows < enrolled]
+            if len(rows) > count:
+                rows = rows[np.argpartition(-scores[rows], count)[:count]]
+            for row in rows.tolist():
+                best[row] = max(best.get(row, -math.inf), float(scores[row]))
+        return sorted(best.items(), key=lambda leader: (-leader[1], leader[0]))[:count]
+
+    def arrays(self) -> dict[str, Array]:
+        return {f"scores{index}": scores for index, (scores, _) in enumerate(self._lanes)}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        for index, (scores, tops) in enumerate(self._lanes):
+            scores[:] = arrays[f"scores{index}"]
+            tops[:] = np.maximum.reduceat(scores, np.arange(0, len(scores), kernel.BLOCK))
+        self._top = max(float(tops.max()) for _, tops in self._lanes)

@@ -1,0 +1,130 @@
+"""What every scheme provides: an exact verdict on one user, and a fast screen over all of them."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from tracer_service.tracing.arrays import Array, Bits, Floats
+from tracer_service.tracing.biases import Biases
+from tracer_service.tracing.boundaries import Boundary
+from tracer_service.tracing.code import Code
+from tracer_service.tracing.history import Basis, Case, History, Mark
+from tracer_service.tracing.scores import Score
+from tracer_service.tracing.settings import EventSettings
+
+# Screens nominate this far below a boundary, to cover float64 sums taken in another order.
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """How far the false-accusation bound epsilon can be trusted."""
+
+    bound: Literal["proven", "conditional", "none"]
+    note: str
+    # Whether the argument survives biases from another distribution than the scheme's own.
+    any_biases: bool = False
+
+
+PROVEN = Guarantee(
+    "proven", "An innocent user is accused with chance at most epsilon, whatever the pirates do.", True
+)
+
+
+def unproven(reason: str) -> Guarantee:
+    return Guarantee("none", f"No proven false-accusation bound: {reason}.", True)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A user's score and the boundary after each scored segment."""
+
+    path: Floats
+    boundary: Floats
+    acquitted: bool = False
+
+    @property
+    def score(self) -> float:
+        return float(self.path[-1]) if len(self.path) else 0.0
+
+    @property
+    def threshold(self) -> float:
+        return float(self.boundary[-1])
+
+    @property
+    def guilty(self) -> bool:
+        return bool(len(self.path)) and not self.acquitted and self.score >= self.threshold
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A single additive test that behaves like the scheme, for the planner."""
+
+    score: Score
+    boundary: Boundary
+    head_start: float = 0.0
+
+
+class Screen(Protocol):
+    """Follows a History for all users at once. It may be wrong: it only decides who is judged."""
+
+    def add(self, column: Bits) -> None:
+        """Take in the history's newest step."""
+
+    def notice(self, mark: Mark) -> None:
+        """Take in the history's newest mark."""
+
+    def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
+        """The rows below `enrolled` that may be over the boundary, each with the test to apply."""
+
+    def settle(self, row: int, score: float) -> None:
+        """Learn that a nominee's exact score is this, or -∞ if they cannot be accused."""
+
+    def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]: ...
+
+    def arrays(self) -> dict[str, Array]:
+        """The state that cannot be rebuilt quickly from the history."""
+
+    def restore(self, arrays: dict[str, Array]) -> None: ...
+
+
+class Scheme(ABC):
+    settings: EventSettings
+    biases: Biases
+    guarantee: Guarantee
+    # The boundary's level: for a fixed-length test at its end, for a curved one at its start.
+    threshold: float
+    length: int | None = None
+    # The attack the scheme is tuned for, as a θ for max_colluders pirates.
+    assumed: Floats
+
+    @abstractmethod
+    def assess(self, case: Case) -> Verdict: ...
+
+    @abstractmethod
+    def screen(self, code: Code, history: History) -> Screen: ...
+
+    @abstractmethod
+    def screen_bytes(self) -> int:
+        """The memory that one feed's screen needs."""
+
+    @abstractmethod
+    def scores(self) -> list[Score]:
+        """The score of every model that a single user is tested against."""
+
+    @abstractmethod
+    def forecast(self, pirates: int) -> Forecast: ...
+
+    def basis(self, history: History) -> Basis:
+        """What a test of a user who is not accused leans on now."""
+        return Basis()
+
+    def figures(self) -> dict[str, float]:
+        """Derived parameters worth showing beside the settings."""
+        return {"threshold": self.threshold} | ({"length": self.length} if self.length else {})
+
+    def review(self, code: Code, history: History, row: int) -> Verdict:
+        """Where one user stands after the whole history."""
+        finding = history.accused.get(row)
+        basis = finding.basis if finding else self.basis(history)
+        return self.assess(history.case(code, row, basis, history.starts.get(row, 0)))

@@ -1,0 +1,142 @@
+"""The exact mixture, in float64, as a betting game.
+
+A user has a stake on each model, multiplied in every segment by that model's likelihood ratio. For an
+innocent user each ratio has mean one, so no way of adding or moving stakes gains on average, and the
+stakes ever put in sum to at most the test's share of one. docs/guarantee.md has the proof.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tracer_service.tracing.arrays import Bits, Floats, Growing, Ints, compiled
+from tracer_service.tracing.history import Witness
+from tracer_service.tracing.schemes.universal.bank import Bank
+
+# Of a test's stake: placed when the user's test starts, and placed right after the latest catch, when
+# a pirate swaps accounts. The rest is spread over all starting times.
+AT_START = 0.5
+AT_CATCH = 0.25
+# After t segments, SWITCH / (t + 100) of all stakes is dealt out afresh, to follow a change of attack.
+SWITCH = 0.1
+# Dropping wealth above this is safe, and keeps the sums finite.
+CEILING = 1e250
+
+
+def epoch_share(epoch: int, max_colluders: int) -> float:
+    """The share of epsilon for the test that begins after `epoch` catches. The shares sum to one."""
+    if epoch == 0:
+        return 0.5
+    if epoch <= max_colluders:
+        return 0.4 / max_colluders
+    return 0.1 * (max_colluders + 1) / (epoch * (epoch + 1))
+
+
+class Mixture:
+    """One epoch's test: the likelihoods of every step so far, ready to be applied to any user."""
+
+    def __init__(self, bank: Bank, prior: Floats, share: float, since: int | None) -> None:
+        self._bank = bank
+        self._prior = prior * share
+        self._share = share
+        self._since = -1 if since is None else since
+        # Steps with the same bias and the same symbols among the caught share their likelihoods.
+        self._situations: dict[tuple[float, int, int], int] = {}
+        self._chances = Growing(np.float64, (2, len(prior)))
+        self._steps = Growing(np.int32)
+
+    def append(self, bias: float, known: int = 0, known_ones: int = 0) -> None:
+        self._steps.append(self._situation(bias, known, known_ones))
+
+    def extend(self, biases: Floats, witnesses: Sequence[Witness] = ()) -> None:
+        """Take the steps of a history from its beginning."""
+        known, ones = np.zeros((2, len(biases)), np.int64)
+        for witness in witnesses:
+            known[: witness.until] += 1
+            ones[: witness.until] += witness.bits[: witness.until]
+        keys = biases + (known * (len(witnesses) + 1) + ones)
+        _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        distinct = zip(biases[firsts].tolist(), known[firsts].tolist(), ones[firsts].tolist(), strict=True)
+        self._steps.extend(
+            np.array([self._situation(*situation) for situation in distinct], np.int32)[inverse]
+        )
+
+    def _situation(self, bias: float, known: int, known_ones: int) -> int:
+        key = bias, known, known_ones
+        if key not in self._situations:
+            self._situations[key] = len(self._chances)
+            self._chances.append(self._bank.chances(*key))
+        return self._situations[key]
+
+    def no_stakes(self, users: int) -> Floats:
+        """A row per user: the stake on each model, then their sum, which is the user's wealth."""
+        return np.zeros((users, len(self._prior) + 1))
+
+    def play(
+        self,
+        stakes: Floats,
+        starts: Ints,
+        bits: Bits,
+        first: int,
+        readings: tuple[Floats, Bits, Floats],
+        path: Floats | None = None,
+    ) -> None:
+        """Advance `stakes` over the steps from `first`. `path` gets the first user's wealth after each."""
+        situations, trail = self._steps.values[first:], np.empty(0) if path is None else path
+        tables = self._chances.values, situations, self._prior, self._share
+        _play(stakes, starts, bits, first, self._since, *readings, *tables, trail)
+
+
+@compiled
+def likelihood_ratios(chances: Floats, bias: float, symbol: int, confidence: float, ratios: Floats) -> None:
+    """Fill `ratios`, shaped (x, models), with P(y | x) / P(y) for a symbol read with this confidence."""
+    if_one = confidence if symbol else 1 - confidence
+    base, slope = 1 - if_one, 2 * if_one - 1
+    for model in range(chances.shape[1]):
+        given_zero, given_one = base + slope * chances[0, model], base + slope * chances[1, model]
+        scale = 1 / ((1 - bias) * given_zero + bias * given_one)
+        ratios[0, model], ratios[1, model] = given_zero * scale, given_one * scale
+
+
+@compiled
+def _play(
+    stakes: Floats,
+    starts: Ints,
+    bits: Bits,
+    first: int,
+    since: int,
+    biases: Floats,
+    symbols: Bits,
+    confidences: Floats,
+    chances: Floats,
+    situations: Ints,
+    prior: Floats,
+    share: float,
+    path: Floats,
+) -> None:
+    models = len(prior)
+    ratios = np.empty((2, models))
+    spread = 1 - AT_START - (AT_CATCH if since >= 0 else 0.0)
+    for index in range(len(biases)):
+        step = first + index
+        likelihood_ratios(
+            chances[situations[index]], biases[index], symbols[index], confidences[index], ratios
+        )
+        late = spread * 100 / ((step + 100.0) * (step + 101.0)) + (AT_CATCH if step == since else 0.0)
+        switch = SWITCH / (step + 100)
+        for user in range(len(stakes)):
+            if step < starts[user]:
+                continue
+            wealth = stakes[user, models]
+            keep = min(1.0, CEILING / wealth)
+            fresh = late + (AT_START if step == starts[user] else 0.0) + switch * keep * wealth / share
+            keep *= 1 - switch
+            bit = bits[user, index]
+            wealth = 0.0
+            for model in range(models):
+                stake = (keep * stakes[user, model] + fresh * prior[model]) * ratios[bit, model]
+                stakes[user, model] = stake
+                wealth += stake
+            stakes[user, models] = wealth
+        if len(path):
+            path[index] += stakes[0, models]
