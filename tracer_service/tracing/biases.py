@@ -1,6 +1,7 @@
 """Bias distributions: how likely variant B is in a segment."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 from tracer_service.tracing.arrays import Floats
 
 
-class Biases(Protocol):
+class Biases(Hashable, Protocol):
     def quantile(self, uniform: Floats) -> Floats:
         """Turn uniform draws from [0, 1) into biases."""
 

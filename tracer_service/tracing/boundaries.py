@@ -62,7 +62,7 @@ class Curved:
     def __call__(self, steps: Ints) -> Floats:
         span = np.log(steps) / math.log(self.ratio) + 1
         surprise = np.log(math.pi**2 / 6 * (span + 1) ** 2 / self.risk)
-        return freedman(self.ratio * steps, self.largest_jump, surprise)
+        return freedman(self.ratio * steps.astype(np.float64), self.largest_jump, surprise)
 
 
 def freedman(variance: Floats | float, largest_jump: float, surprise: Floats | float) -> Floats:

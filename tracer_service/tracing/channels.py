@@ -26,6 +26,11 @@ def named(attack: str, pirates: int) -> Floats:
     return theta
 
 
+def resized(theta: Floats, pirates: int) -> Floats:
+    """The same behaviour, as a function of the share of ones, for a coalition of another size."""
+    return np.interp(np.linspace(0, 1, pirates + 1), np.linspace(0, 1, len(theta)), theta)
+
+
 def with_errors(theta: Floats, error_rate: float) -> Floats:
     return error_rate + (1 - 2 * error_rate) * theta
 

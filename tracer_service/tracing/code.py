@@ -55,7 +55,7 @@ def padded(users: int) -> int:
 
 
 def symbols_in(column: Bits, rows: Ints) -> Bits:
-    return ((column[rows >> 3] >> (7 - (rows & 7))) & 1).astype(np.uint8)
+    return np.asarray((column[rows >> 3] >> (7 - (rows & 7))) & 1, np.uint8)
 
 
 def subkey(key: bytes, purpose: str) -> bytes:
@@ -130,10 +130,10 @@ def _pack_word(
     """Compare 32 lanes with the level and store the answers as four bytes of the column."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        source = simd.address(context, builder, lanes, *arguments[:2], ir.VectorType(ir.IntType(16), 32))
+        source = simd.address(context, builder, lanes, arguments[0], arguments[1], ir.VectorType(ir.IntType(16), 32))
         ordered = simd.shuffle(builder, builder.load(source, align=1), simd.top_bit_first(32))
         below = builder.icmp_unsigned("<", ordered, simd.broadcast(builder, arguments[2], 32))
-        target = simd.address(context, builder, column, *arguments[3:], ir.IntType(32))
+        target = simd.address(context, builder, column, arguments[3], arguments[4], ir.IntType(32))
         builder.store(builder.bitcast(below, ir.IntType(32)), target, align=1)
 
     return types.void(lanes, types.int64, types.uint16, column, types.int64), emit

@@ -77,9 +77,7 @@ class FeedTracer:
         return Checkpoint(len(self.history), len(self.history.marks), self.screen.arrays())
 
     @classmethod
-    def resume(
-        cls, scheme: Scheme, code: Code, record: Record, checkpoint: Checkpoint | None = None
-    ) -> "Recovery":
+    def resume(cls, scheme: Scheme, code: Code, record: Record, checkpoint: Checkpoint | None = None) -> "Recovery":
         """Start rebuilding the tracer that wrote `record`."""
         steps, marks = (checkpoint.steps, checkpoint.marks) if checkpoint else (0, 0)
         tracer = cls(scheme, code, record.history(code, steps, marks))
@@ -129,9 +127,7 @@ class FeedTracer:
             start = history.starts.get(row, 0)
             verdict = self.scheme.assess(history.case(self.code, row, basis, start))
             if verdict.guilty:
-                convicted[row] = Finding(
-                    row, len(history), segment, verdict.score, verdict.threshold, start, basis
-                )
+                convicted[row] = Finding(row, len(history), segment, verdict.score, verdict.threshold, start, basis)
             else:
                 self.screen.settle(row, -np.inf if verdict.acquitted else verdict.score)
         return list(convicted.values())

@@ -71,9 +71,7 @@ def add_column(scores: Array, tops: Array, column: Bits, zero: float, one: float
     if len(scores) != 8 * len(column) or len(scores) % WIDTH:
         raise ValueError(f"a column of {len(column)} bytes does not fit {len(scores)} scores")
     return max(
-        over_users(
-            len(scores), lambda first, stop: _add_blocks(scores, tops, column, first, stop, zero, one, floor)
-        )
+        over_users(len(scores), lambda first, stop: _add_blocks(scores, tops, column, first, stop, zero, one, floor))
     )
 
 

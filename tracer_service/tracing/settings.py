@@ -8,6 +8,8 @@ MAX_USERS = 1 << 32
 MAX_SEGMENT = (1 << 31) - 1
 MAX_COLLUDERS = 100
 MAX_FEEDS = 10_000
+MAX_USER_ID = 256
+MAX_ENROLMENT = 100_000
 SCORES = ("interleaving", "symmetric", "all-1", "neyman-pearson")
 
 
@@ -31,9 +33,7 @@ class EventSettings:
     )
     delay_segments: int = _setting(int, 0, "Segments by which pirates lag the edge.", within=(0, 10**6))
     max_feeds: int = _setting(int, 16, "Most pirate feeds the event accepts.", within=(1, MAX_FEEDS))
-    mode: str = _setting(
-        str, "enforce", "Disconnect at once, or wait for an operator.", among=("enforce", "observe")
-    )
+    mode: str = _setting(str, "enforce", "Disconnect at once, or wait for an operator.", among=("enforce", "observe"))
     segment_seconds: float = _setting(float, 2.0, "Duration of one segment.", within=(0.01, 3600))
     score: str | None = _setting(str, None, "Score function.", among=SCORES)
     theta: tuple[float, ...] | None = _setting(
@@ -48,9 +48,7 @@ class EventSettings:
     )
     length: int | None = _setting(int, None, "Segments scored before the test ends.", within=(1, MAX_SEGMENT))
     threshold: float | None = _setting(float, None, "Threshold at the last segment.", within=(1e-6, 1e9))
-    cutoff: float | None = _setting(
-        float, None, "Keep arcsine biases this far from 0 and 1.", within=(0, 0.49)
-    )
+    cutoff: float | None = _setting(float, None, "Keep arcsine biases this far from 0 and 1.", within=(0, 0.49))
     bias: float | None = _setting(float, None, "Use this one bias throughout.", within=(2**-16, 1 - 2**-16))
     noise: float | None = _setting(float, None, "Chance that a symbol or test is wrong.", within=(0, 0.49))
     own_code: bool | None = _setting(bool, None, "The code was supplied, not derived from a key.")
@@ -98,9 +96,7 @@ def _checked(setting: Field[Any], value: Any) -> Any:
         return _checked_theta(value)
     if kind is int and isinstance(value, float) and value.is_integer():
         value = int(value)
-    if not isinstance(value, int | float if kind is float else kind) or isinstance(value, bool) != (
-        kind is bool
-    ):
+    if not isinstance(value, int | float if kind is float else kind) or isinstance(value, bool) != (kind is bool):
         raise SettingsError(f"{setting.name} must be {_KINDS[kind]}, not {value!r:.40}")
     if within and not within[0] <= value <= within[1]:
         raise SettingsError(f"{setting.name} must be from {within[0]:,} to {within[1]:,}, not {value!r:.40}")

@@ -23,9 +23,7 @@ def address(context: Any, builder: Any, array_type: Any, array: Any, index: Any,
 
 
 def shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-    )
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
 
 
 def broadcast(builder: Any, value: Any, width: int) -> Any:

@@ -14,6 +14,8 @@ from tracer_service.tracing.settings import EventSettings
 
 # Screens nominate this far below a boundary, to cover float64 sums taken in another order.
 TOLERANCE = 1e-6
+# JSON has no -∞, so a user whom the symbols rule out is reported with this score.
+RULED_OUT = -1e30
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,7 @@ class Guarantee:
     any_biases: bool = False
 
 
-PROVEN = Guarantee(
-    "proven", "An innocent user is accused with chance at most epsilon, whatever the pirates do.", True
-)
+PROVEN = Guarantee("proven", "An innocent user is accused with chance at most epsilon, whatever the pirates do.", True)
 
 
 def unproven(reason: str) -> Guarantee:
@@ -114,6 +114,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def forecast(self, pirates: int) -> Forecast: ...
+
+    def level(self, step: int) -> float:
+        """The boundary after so many scored segments."""
+        return self.threshold
 
     def basis(self, history: History) -> Basis:
         """What a test of a user who is not accused leans on now."""

@@ -55,9 +55,7 @@ def _assumed_attack(settings: EventSettings, score: str) -> Floats:
     if settings.theta is None:
         theta = channels.named("all-1" if score == "all-1" else "interleaving", pirates)
     elif len(settings.theta) != pirates + 1:
-        raise SettingsError(
-            f"theta needs max_colluders + 1 = {pirates + 1} entries, not {len(settings.theta)}"
-        )
+        raise SettingsError(f"theta needs max_colluders + 1 = {pirates + 1} entries, not {len(settings.theta)}")
     elif len(set(settings.theta)) == 1:
         raise SettingsError("a constant theta does not depend on the pirates' symbols, so it traces nobody")
     else:

@@ -87,7 +87,5 @@ def screening_models(max_colluders: int) -> list[Model]:
         "minority": (0.3, 0.5, 0.7, 1),
     }
     scale = max(max_colluders, 4)
-    coalitions = [
-        Model(attack, max(round(share * scale), 2)) for attack in shares for share in shares[attack]
-    ]
+    coalitions = [Model(attack, max(round(share * scale), 2)) for attack in shares for share in shares[attack]]
     return [Model("interleaving", 1), *coalitions]

@@ -19,6 +19,9 @@ AT_START = 0.5
 AT_CATCH = 0.25
 # After t segments, SWITCH / (t + 100) of all stakes is dealt out afresh, to follow a change of attack.
 SWITCH = 0.1
+# Of the stake placed at the start of a rescoring: the part that goes to the models that best explain
+# the caught users' symbols. They do not depend on the scored user's row, so hindsight is allowed.
+LEARNED = 0.75
 # Dropping wealth above this is safe, and keeps the sums finite.
 CEILING = 1e250
 
@@ -37,7 +40,7 @@ class Mixture:
 
     def __init__(self, bank: Bank, prior: Floats, share: float, since: int | None) -> None:
         self._bank = bank
-        self._prior = prior * share
+        self._prior = self._opening = prior * share
         self._share = share
         self._since = -1 if since is None else since
         # Steps with the same bias and the same symbols among the caught share their likelihoods.
@@ -48,8 +51,9 @@ class Mixture:
     def append(self, bias: float, known: int = 0, known_ones: int = 0) -> None:
         self._steps.append(self._situation(bias, known, known_ones))
 
-    def extend(self, biases: Floats, witnesses: Sequence[Witness] = ()) -> None:
-        """Take the steps of a history from its beginning."""
+    def begin(self, readings: tuple[Floats, Bits, Floats], witnesses: Sequence[Witness] = ()) -> None:
+        """Take the steps of the history so far."""
+        biases = readings[0]
         known, ones = np.zeros((2, len(biases)), np.int64)
         for witness in witnesses:
             known[: witness.until] += 1
@@ -57,9 +61,12 @@ class Mixture:
         keys = biases + (known * (len(witnesses) + 1) + ones)
         _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
         distinct = zip(biases[firsts].tolist(), known[firsts].tolist(), ones[firsts].tolist(), strict=True)
-        self._steps.extend(
-            np.array([self._situation(*situation) for situation in distinct], np.int32)[inverse]
-        )
+        self._steps.extend(np.array([self._situation(*situation) for situation in distinct], np.int32)[inverse])
+
+        if self._since > 0:
+            fit = _log_likelihoods(self._chances.values, self._steps.values[: self._since], *readings)
+            posterior = self._prior * np.exp(fit - fit.max())
+            self._opening = (1 - LEARNED) * self._prior + LEARNED * self._share * posterior / posterior.sum()
 
     def _situation(self, bias: float, known: int, known_ones: int) -> int:
         key = bias, known, known_ones
@@ -83,8 +90,9 @@ class Mixture:
     ) -> None:
         """Advance `stakes` over the steps from `first`. `path` gets the first user's wealth after each."""
         situations, trail = self._steps.values[first:], np.empty(0) if path is None else path
-        tables = self._chances.values, situations, self._prior, self._share
-        _play(stakes, starts, bits, first, self._since, *readings, *tables, trail)
+        tables = self._chances.values, situations, self._opening, self._prior, self._share
+        biases, symbols, confidences = readings
+        _play(stakes, starts, bits, first, self._since, biases, symbols, confidences, *tables, trail)
 
 
 @compiled
@@ -99,6 +107,18 @@ def likelihood_ratios(chances: Floats, bias: float, symbol: int, confidence: flo
 
 
 @compiled
+def _log_likelihoods(chances: Floats, situations: Ints, biases: Floats, symbols: Bits, confidences: Floats) -> Floats:
+    """ln P(all y) under each model."""
+    total = np.zeros(chances.shape[2])
+    for step, situation in enumerate(situations):
+        if_one = confidences[step] if symbols[step] else 1 - confidences[step]
+        for model in range(len(total)):
+            one = (1 - biases[step]) * chances[situation, 0, model] + biases[step] * chances[situation, 1, model]
+            total[model] += np.log(if_one * one + (1 - if_one) * (1 - one))
+    return total
+
+
+@compiled
 def _play(
     stakes: Floats,
     starts: Ints,
@@ -110,6 +130,7 @@ def _play(
     confidences: Floats,
     chances: Floats,
     situations: Ints,
+    opening: Floats,
     prior: Floats,
     share: float,
     path: Floats,
@@ -119,17 +140,17 @@ def _play(
     spread = 1 - AT_START - (AT_CATCH if since >= 0 else 0.0)
     for index in range(len(biases)):
         step = first + index
-        likelihood_ratios(
-            chances[situations[index]], biases[index], symbols[index], confidences[index], ratios
-        )
+        likelihood_ratios(chances[situations[index]], biases[index], symbols[index], confidences[index], ratios)
         late = spread * 100 / ((step + 100.0) * (step + 101.0)) + (AT_CATCH if step == since else 0.0)
         switch = SWITCH / (step + 100)
         for user in range(len(stakes)):
             if step < starts[user]:
                 continue
+            if step == starts[user]:
+                stakes[user, :models] = AT_START * opening
             wealth = stakes[user, models]
             keep = min(1.0, CEILING / wealth)
-            fresh = late + (AT_START if step == starts[user] else 0.0) + switch * keep * wealth / share
+            fresh = late + switch * keep * wealth / share
             keep *= 1 - switch
             bit = bits[user, index]
             wealth = 0.0

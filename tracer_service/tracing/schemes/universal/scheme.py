@@ -55,7 +55,7 @@ class Universal(Scheme):
         readings = case.biases, case.symbols, case.confidences
         for epoch in sorted({0, case.epoch}):
             mixture = self.mixture(epoch, case.since)
-            mixture.extend(case.biases, case.witnesses if epoch else ())
+            mixture.begin(readings, case.witnesses if epoch else ())
             mixture.play(mixture.no_stakes(1), np.array([case.start]), case.bits[None], 0, readings, wealth)
         wealth[: case.start] = 1.0
         return Verdict(np.log(wealth), np.full(len(wealth), self.threshold))

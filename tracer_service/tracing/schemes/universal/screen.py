@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from tracer_service.tracing.schemes.universal.scheme import Universal
 
 # Below the entry level, in nats: who is rescored after a catch, and who stays on the list.
-RESCORE_MARGIN = 1.5
-STAY_MARGIN = 2.5
+RESCORE_MARGIN = 3.0
+STAY_MARGIN = 4.0
 # Users whose stakes fit the CPU's cache together.
 _GROUP = 128
 
@@ -45,9 +45,7 @@ class UniversalScreen:
         if step % lanes.BATCH == 0:
             readings = self._history.readings(step - lanes.BATCH)
             chances = np.array([self._scheme.screening.chances(bias, 0, 0) for bias in readings[0].tolist()])
-            entering = lanes.sweep(
-                self._lanes, self._columns, lanes.log_ratios(chances, *readings), self._levels()
-            )
+            entering = lanes.sweep(self._lanes, self._columns, lanes.log_ratios(chances, *readings), self._levels())
             staying = self._rows[(self._lanes[self._rows] >= self._levels(STAY_MARGIN)).any(axis=1)]
             self._shortlist(staying, entering)
 
@@ -112,7 +110,7 @@ class _Table:
         self._mixture, self._code, self._history = mixture, code, history
         self._stakes, self._starts = mixture.no_stakes(0), np.arange(0)
         self._still_active = np.array([row for row, until in basis.witnesses if until is None], np.int64)
-        self._mixture.extend(history.readings()[0], history.witnesses(code, basis))
+        self._mixture.begin(history.readings(), history.witnesses(code, basis))
 
     @property
     def wealth(self) -> Floats:
@@ -125,9 +123,7 @@ class _Table:
         ones = int(symbols_in(column, self._still_active).sum()) if known else 0
         self._mixture.append(float(reading[0][0]), known, ones)
         if len(self.rows):
-            self._mixture.play(
-                self._stakes, self._starts, symbols_in(column, self.rows)[:, None], step, reading
-            )
+            self._mixture.play(self._stakes, self._starts, symbols_in(column, self.rows)[:, None], step, reading)
 
     def seat(self, rows: Ints) -> None:
         """Make `rows`, which are sorted, the players: newcomers first play the whole history."""

@@ -1,0 +1,17 @@
+"""The commitment an event publishes at creation. It binds the name, the settings and the key."""
+
+import hashlib
+import json
+
+from tracer_service.tracing.code import subkey
+from tracer_service.tracing.settings import EventSettings
+
+
+def key_digest(key: bytes) -> str:
+    """Identifies a key and reveals nothing about it."""
+    return subkey(key, "commitment").hex()
+
+
+def commitment(event: str, settings: EventSettings, digest: str) -> str:
+    document = json.dumps([event, settings.as_dict(), digest], sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(document.encode()).hexdigest()

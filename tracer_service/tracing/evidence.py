@@ -1,0 +1,224 @@
+"""The evidence file for an accusation: writing it, and checking it with nothing but the file."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tracer_service.tracing.arrays import Bits, Floats, Ints
+from tracer_service.tracing.code import Code, KeyedCode
+from tracer_service.tracing.commitment import commitment, key_digest
+from tracer_service.tracing.history import Case, Finding, Witness
+from tracer_service.tracing.own_code import MatrixCode
+from tracer_service.tracing.record import Outcome, Record
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.schemes.base import RULED_OUT, Scheme, Verdict
+from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings
+
+FORMAT = "tracer-evidence"
+VERSION = 1
+
+
+class EvidenceError(ValueError):
+    """The file is malformed, or its contents do not support its verdict."""
+
+
+@dataclass(frozen=True)
+class Verified:
+    event: str
+    user: str
+    feed: str
+    segments: int
+    score: float
+    threshold: float
+    epsilon: float
+    bound: str
+    bound_note: str
+    commitment: str
+    symbols_checked: bool
+
+
+def export(
+    scheme: Scheme, code: Code, key: bytes, record: Record, finding: Finding, names: dict[str, str]
+) -> dict[str, Any]:
+    """The evidence as JSON values. `names` gives the event, the feed and the user."""
+    history = record.history(code, finding.step, 0)
+    case = history.case(code, finding.row, finding.basis, finding.start)
+    last = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)[finding.step - 1]
+    earlier = Record(record.journal[:last])
+    digest = key_digest(key)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **names,
+        "settings": scheme.settings.as_dict(),
+        "key_digest": digest,
+        "commitment": commitment(names["event"], scheme.settings, digest),
+        "bound": _bound(scheme),
+        "verdict": {"segment": finding.segment, "score": finding.score, "threshold": finding.threshold},
+        "test": {"start": case.start, "epoch": case.epoch, "since": case.since},
+        "segments": history.segments.tolist(),
+        "discarded": {
+            "tainted": earlier.having(Outcome.TAINTED)["segment"].tolist(),
+            "erased": np.setdiff1d(earlier.having(Outcome.ERASED)["segment"], history.segments).tolist(),
+        },
+        "biases": case.biases.tolist(),
+        "pirate_symbols": as_text(case.symbols),
+        "confidences": case.confidences.tolist(),
+        "row": finding.row,
+        "user_symbols": as_text(case.bits),
+        "conditioned_on": [
+            {"row": row, "until": witness.until, "symbols": as_text(witness.bits)}
+            for (row, _), witness in zip(finding.basis.witnesses, case.witnesses, strict=True)
+        ],
+        "score_path": _finite(scheme.assess(case).path).tolist(),
+    }
+
+
+def verify(document: Any, secret: bytes | MatrixCode | None = None) -> Verified:
+    """Recompute the verdict. With the event's key or supplied code, check the symbols and biases too."""
+    _require(isinstance(document, dict) and document.get("format") == FORMAT, "this is not an evidence file")
+    _require(
+        document.get("version") == VERSION,
+        f"the file has format version {document.get('version')!r:.20}; this tracer reads version {VERSION}",
+    )
+    try:
+        return _verify(document, secret)
+    except EvidenceError:
+        raise
+    except KeyError as missing:
+        raise EvidenceError(f"the file lacks {missing}") from None
+    except (ValueError, TypeError, IndexError, AttributeError, OverflowError) as error:
+        raise EvidenceError(f"the file is malformed: {error}") from None
+
+
+def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Verified:
+    scheme = build_scheme(EventSettings.from_dict(document["settings"]))
+    _require(
+        commitment(document["event"], scheme.settings, document["key_digest"]) == document["commitment"],
+        "the event's name or settings are not those it committed to",
+    )
+    stated = document["bound"]
+    _require(
+        (stated["epsilon"], stated["kind"]) == (scheme.settings.epsilon, scheme.guarantee.bound),
+        "the stated bound is not the one these settings give",
+    )
+    segments, case = _segments(document, scheme), _case(document, scheme)
+    rows = [document["row"], *(witness["row"] for witness in document["conditioned_on"])]
+    _require(all(_is_count(row, scheme.settings.users - 1) for row in rows), "a row lies outside the code")
+    for witness in document["conditioned_on"]:
+        # Only a reinstated user's own past, which their test does not cover, may be conditioned on.
+        past = witness["until"] is not None and witness["until"] <= case.start
+        _require(witness["row"] != rows[0] or past, "the user is conditioned on their own symbols")
+    verdict = scheme.assess(case)
+    _check_verdict(document, verdict)
+    if secret is not None:
+        _check_symbols(document, scheme, secret, rows, segments, case)
+    names = str(document["event"]), str(document["user"]), str(document["feed"])
+    figures = len(segments), verdict.score, verdict.threshold, scheme.settings.epsilon
+    guarantee = scheme.guarantee.bound, scheme.guarantee.note
+    return Verified(*names, *figures, *guarantee, document["commitment"], secret is not None)
+
+
+def _segments(document: dict[str, Any], scheme: Scheme) -> Ints:
+    used = document["segments"]
+    _require(bool(used) and all(_is_count(segment, MAX_SEGMENT) for segment in used), "a segment is malformed")
+    _require(len(set(used)) == len(used), "a segment is counted twice")
+    discarded = {*document["discarded"]["tainted"], *document["discarded"]["erased"]}
+    _require(discarded.isdisjoint(used), "a discarded segment is counted")
+    _require(len(used) <= (scheme.length or math.inf), "more segments are counted than the scheme allows")
+    return np.array(used, np.int64)
+
+
+def _case(document: dict[str, Any], scheme: Scheme) -> Case:
+    steps, test = len(document["segments"]), document["test"]
+    biases, confidences = (_numbers(document, name, steps) for name in ("biases", "confidences"))
+    _require(bool(((biases > 0) & (biases < 1)).all()), "a bias is not between 0 and 1")
+    _require(bool(((confidences >= 0.5) & (confidences <= 1)).all()), "a confidence is not from 0.5 to 1")
+    others = document["conditioned_on"]
+    _require(len(others) <= 2 * scheme.settings.max_colluders, "too many users are conditioned on")
+    points = [test["start"], test["since"], *(other["until"] or 0 for other in others)]
+    _require(all(_is_count(point, steps) for point in points), "a step lies outside the evidence")
+    _require(_is_count(test["epoch"], MAX_SEGMENT), "the epoch is malformed")
+    _require(not test["epoch"] or 1 <= len(others) <= test["epoch"], "the epoch does not fit the caught users")
+    return Case(
+        biases,
+        _bits(document["pirate_symbols"], steps),
+        confidences,
+        _bits(document["user_symbols"], steps),
+        test["start"],
+        tuple(Witness(_bits(other["symbols"], steps), other["until"]) for other in others),
+        test["epoch"],
+        test["since"],
+    )
+
+
+def _check_verdict(document: dict[str, Any], verdict: Verdict) -> None:
+    _require(
+        verdict.guilty,
+        f"the symbols give a score of {verdict.score:.3f}, which does not convict at {verdict.threshold:.3f}",
+    )
+    stated = document["verdict"]
+    _require(stated["segment"] == document["segments"][-1], "the verdict names another segment than the last")
+    _require(
+        _close([stated["score"], stated["threshold"]], [verdict.score, verdict.threshold]),
+        f"the stated score and threshold are not the recomputed {verdict.score:.6f} and {verdict.threshold:.6f}",
+    )
+    path = _numbers(document, "score_path", len(verdict.path))
+    _require(_close(path, _finite(verdict.path)), "the stated score path does not follow from the symbols")
+
+
+def _check_symbols(
+    document: dict[str, Any],
+    scheme: Scheme,
+    secret: bytes | MatrixCode,
+    rows: Sequence[int],
+    segments: Ints,
+    case: Case,
+) -> None:
+    supplied = isinstance(secret, MatrixCode)
+    _require(supplied or not scheme.settings.own_code, "this event used a supplied code: give that, not a key")
+    key = secret.key() if isinstance(secret, MatrixCode) else secret
+    _require(key_digest(key) == document["key_digest"], "that is not the key or code the event committed to")
+    code = secret if isinstance(secret, MatrixCode) else KeyedCode(key, scheme.settings.users, scheme.biases)
+    _require(np.array_equal(code.biases(segments), case.biases), "the biases are not the committed code's")
+    stated = [case.bits, *(witness.bits for witness in case.witnesses)]
+    _require(np.array_equal(code.rows(rows, segments), stated), "the symbols are not the committed code's")
+
+
+def as_text(bits: Bits) -> str:
+    return (bits + ord("0")).astype(np.uint8).tobytes().decode()
+
+
+def _bits(text: str, steps: int) -> Bits:
+    _require(len(text) == steps and set(text) <= {"0", "1"}, "symbols must be one 0 or 1 for each segment")
+    return (np.frombuffer(text.encode(), np.uint8) - ord("0")).astype(np.uint8)
+
+
+def _numbers(document: dict[str, Any], name: str, steps: int) -> Floats:
+    values = np.array(document[name], np.float64)
+    _require(values.shape == (steps,), f"{name} must have one number for each segment")
+    return values
+
+
+def _bound(scheme: Scheme) -> dict[str, Any]:
+    return {"epsilon": scheme.settings.epsilon, "kind": scheme.guarantee.bound, "note": scheme.guarantee.note}
+
+
+def _finite(path: Floats) -> Floats:
+    return np.maximum(path, RULED_OUT)
+
+
+def _close(stated: Floats | list[float], computed: Floats | list[float]) -> bool:
+    return bool(np.allclose(stated, computed, rtol=1e-9, atol=1e-6))
+
+
+def _is_count(value: Any, most: int) -> bool:
+    return type(value) is int and 0 <= value <= most
+
+
+def _require(condition: bool, problem: str) -> None:
+    if not condition:
+        raise EvidenceError(problem)

@@ -1,0 +1,101 @@
+"""A whole event in one object, for tracing with no servers. Nothing is stored."""
+
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tracer_service.tracing import evidence
+from tracer_service.tracing.code import KEY_BYTES, KeyedCode
+from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.history import Finding
+from tracer_service.tracing.record import JOURNAL, Detection, Record, journal_entry
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.settings import EventSettings
+
+
+@dataclass(frozen=True)
+class Accusation:
+    user: str
+    feed: str
+    segment: int
+    score: float
+    threshold: float
+
+
+class Tracer:
+    """`key` is 32 secret bytes that fix the code; a fresh one is drawn if it is left out."""
+
+    def __init__(self, settings: EventSettings, key: bytes | None = None, name: str = "event") -> None:
+        self.settings, self.name = settings, name
+        self.key = secrets.token_bytes(KEY_BYTES) if key is None else key
+        self._scheme = build_scheme(settings)
+        self._code = KeyedCode(self.key, settings.users, self._scheme.biases)
+        self._rows: dict[str, int] = {}
+        self._users: list[str] = []
+        self._feeds: dict[str, tuple[FeedTracer, list[tuple[int, int, int, float]]]] = {}
+        self._accused: dict[str, tuple[Accusation, Finding]] = {}
+        self._head = -1
+
+    @property
+    def accusations(self) -> list[Accusation]:
+        """Oldest first, one for each user."""
+        return [accusation for accusation, _ in self._accused.values()]
+
+    def enrol(self, users: Iterable[str]) -> None:
+        new = [user for user in dict.fromkeys(users) if user not in self._rows]
+        if len(new) > (room := self.settings.users - len(self._users)):
+            raise ValueError(f"there is room for {room:,} more users, not {len(new):,}")
+        self._rows.update({user: row for row, user in enumerate(new, len(self._users))})
+        self._users += new
+
+    def pattern(self, user: str, start: int = 0, count: int = 4096) -> list[int]:
+        """The variants to serve this user: 0 for A, 1 for B."""
+        symbols: list[int] = self._code.rows([self._row(user)], np.arange(start, start + count))[0].tolist()
+        return symbols
+
+    def report_head(self, segment: int) -> None:
+        self._head = segment
+
+    def detect(self, feed: str, segment: int, symbol: int | None, confidence: float = 1.0) -> list[Accusation]:
+        """Take what a detector read, and return the users whom it newly accuses."""
+        if feed not in self._feeds:
+            if len(self._feeds) == self.settings.max_feeds:
+                raise ValueError(f"the event already has its max_feeds of {self.settings.max_feeds}")
+            self._feeds[feed] = FeedTracer(self._scheme, self._code), []
+        tracer, journal = self._feeds[feed]
+        tracer.enrolled, tracer.head = len(self._users), self._head
+        detection = Detection(segment, symbol, confidence)
+        result = tracer.detect(detection)
+        if not result.outcome.is_repeat:
+            journal.append(journal_entry(detection, result.outcome))
+        new = []
+        for finding in result.findings:
+            if (user := self._users[finding.row]) not in self._accused:
+                new.append(Accusation(user, feed, segment, finding.score, finding.threshold))
+                self._accused[user] = new[-1], finding
+        return new
+
+    def scores(self, user: str) -> dict[str, float]:
+        """The user's exact score in each feed."""
+        row = self._row(user)
+        return {
+            feed: self._scheme.review(self._code, tracer.history, row).score
+            for feed, (tracer, _) in self._feeds.items()
+        }
+
+    def evidence(self, user: str) -> dict[str, Any]:
+        """The evidence file for an accused user, as JSON values."""
+        if user not in self._accused:
+            raise KeyError(f"user {user!r} is not accused")
+        accusation, finding = self._accused[user]
+        record = Record(np.array(self._feeds[accusation.feed][1], JOURNAL))
+        names = {"event": self.name, "feed": accusation.feed, "user": user}
+        return evidence.export(self._scheme, self._code, self.key, record, finding, names)
+
+    def _row(self, user: str) -> int:
+        if user not in self._rows:
+            raise KeyError(f"user {user!r} is not enrolled")
+        return self._rows[user]

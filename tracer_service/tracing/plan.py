@@ -1,0 +1,87 @@
+"""What to expect of an event before it starts: thresholds, drifts, time to catch, and memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tracer_service.tracing import channels
+from tracer_service.tracing.code import padded
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.schemes.base import Scheme
+from tracer_service.tracing.scores import Drift, drift
+from tracer_service.tracing.settings import EventSettings
+
+# The walk takes about this many strides to the boundary, however many segments that is.
+_STRIDES = 150
+_WALKERS = 3000
+
+
+def plan(settings: EventSettings) -> dict[str, Any]:
+    """The plan as JSON values. Infinite or unreachable figures are None."""
+    scheme = build_scheme(settings)
+    tuned = drift(scheme.forecast(settings.max_colluders).score, scheme.assumed, scheme.biases)
+    figures = scheme.figures() | {"mu0": tuned.mu0, "mu1": tuned.mu1}
+    return {
+        **settings.as_dict(),
+        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+        "bound": scheme.guarantee.bound,
+        "bound_note": scheme.guarantee.note,
+        "catch": [_catch(scheme, pirates) for pirates in range(1, settings.max_colluders + 1)],
+        "memory": {
+            "bytes_per_feed": scheme.screen_bytes(),
+            "bytes_all_feeds": scheme.screen_bytes() * settings.max_feeds,
+            "bytes_per_column": padded(settings.users) // 8,
+        },
+    }
+
+
+def _catch(scheme: Scheme, pirates: int) -> dict[str, Any]:
+    settings = scheme.settings
+    delay = (pirates - 1) * settings.delay_segments
+    scored = expected_segments(scheme, pirates)
+    segments = None if scored is None else round(scored) + delay
+    minutes = None if segments is None else round(segments * settings.segment_seconds / 60, 1)
+    return {"pirates": pirates, "segments": segments, "minutes": minutes, "delay_segments": delay}
+
+
+def expected_segments(scheme: Scheme, pirates: int) -> float | None:
+    """The mean segments until the last of `pirates` is caught, under the attack the scheme assumes.
+
+    An estimate: the scores are walked as Gaussians with their exact drift and deviation, which both
+    change as caught pirates drop out. None if the test usually ends, or stalls, before that.
+    """
+    forecast = scheme.forecast(pirates)
+    sizes = sorted({round(size) for size in np.geomspace(1, pirates, 16).tolist()})
+    drifts = [drift(forecast.score, channels.resized(scheme.assumed, size), scheme.biases) for size in sizes]
+    if not all(math.isfinite(each.mu1) for each in drifts):
+        return None
+    left = np.arange(pirates + 1).clip(1)
+    # Drift times coalition size varies slowly, so it interpolates well.
+    mean = np.interp(left, sizes, [each.mu1 * size for each, size in zip(drifts, sizes, strict=True)]) / left
+    deviation = np.interp(left, sizes, [each.sigma1 for each in drifts])
+    stride = _stride(scheme, pirates, drifts[-1])
+    if stride is None:
+        return None
+
+    random = np.random.default_rng(0)
+    scores = np.full((max(_WALKERS // pirates, 100), pirates), forecast.head_start)
+    free = np.ones(scores.shape, np.bool_)
+    spent, step = np.zeros(len(scores)), 0
+    while free.any() and step < (scheme.length or 20 * _STRIDES * stride):
+        taken = min(stride, (scheme.length or 2**62) - step)
+        step += taken
+        active = free.sum(axis=1, keepdims=True)
+        spent += taken * (active[:, 0] > 0)
+        scores += taken * mean[active] + math.sqrt(taken) * deviation[active] * random.normal(size=scores.shape)
+        # Siegmund's correction for the crossings that a long stride steps over.
+        lenience = 0.583 * deviation[active] * (math.sqrt(taken) - 1)
+        free &= scores + lenience < forecast.boundary(np.array([step]))[0]
+    return float(spent.mean()) if free.any(axis=1).mean() < 0.5 else None
+
+
+def _stride(scheme: Scheme, pirates: int, slowest: Drift) -> int | None:
+    forecast = scheme.forecast(pirates)
+    steps = np.unique(np.geomspace(1, scheme.length or 1e9, 400).round().astype(np.int64))
+    crossed = forecast.head_start + slowest.mu1 * steps >= forecast.boundary(steps)
+    return max(int(steps[crossed.argmax()]) // _STRIDES, 1) if crossed.any() else None

@@ -1,0 +1,18 @@
+"""Compiling, or loading from Numba's cache, every kernel that tracing can reach."""
+
+import numpy as np
+
+from tracer_service.tracing.code import KEY_BYTES, KeyedCode
+from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.record import Detection
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.settings import EventSettings
+
+
+def warm_up() -> None:
+    """Trace a lone pirate past their catch under a scheme of each kind of screen."""
+    for name in ("universal", "joint"):
+        scheme = build_scheme(EventSettings(8, name, max_colluders=2, epsilon=0.1, max_feeds=1))
+        tracer = FeedTracer(scheme, KeyedCode(bytes(KEY_BYTES), 8, scheme.biases))
+        for segment, symbol in enumerate(tracer.code.rows([0], np.arange(64))[0].tolist()):
+            tracer.detect(Detection(segment, symbol))
