@@ -1,0 +1,107 @@
+"""Reading and writing the JSON payloads. Parsing raises Refusal and nothing else, whatever the bytes."""
+
+import codecs
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic_core import from_json
+
+from tracer_service.tracing.own_code import runs_out
+from tracer_service.tracing.record import Detection
+from tracer_service.tracing.settings import MAX_SEGMENT
+
+MAX_PAYLOAD = 4 << 20
+MAX_BATCH = 10_000
+REASONS = (
+    "malformed",
+    "oversized",
+    "unknown_topic",
+    "unknown_event",
+    "closed_event",
+    "too_many_feeds",
+    "damaged_store",
+    "conflict",
+)
+_SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
+
+
+class Refusal(ValueError):
+    """`reason` is one of REASONS; the message names the cause."""
+
+    def __init__(self, reason: str, cause: str) -> None:
+        super().__init__(cause)
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Batch:
+    detections: list[Detection]
+    # The index and the cause of each entry that was refused.
+    refused: list[tuple[int, str]]
+
+
+def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
+    document = _parse(payload)
+    entries = document if isinstance(document, list) else [document]
+    if len(entries) > MAX_BATCH:
+        raise Refusal("oversized", f"a batch holds at most {MAX_BATCH:,} detections, not {len(entries):,}")
+    batch = Batch([], [])
+    for index, entry in enumerate(entries):
+        try:
+            batch.detections.append(to_detection(entry, code_length))
+        except Refusal as refusal:
+            batch.refused.append((index, str(refusal)))
+    return batch
+
+
+def parse_head(payload: bytes) -> int:
+    return _segment(_parse(payload))
+
+
+def to_detection(entry: Any, code_length: int | None = None) -> Detection:
+    segment = _segment(entry)
+    if code_length is not None and segment >= code_length:
+        raise Refusal("malformed", runs_out(code_length))
+    if "symbol" not in entry:
+        raise Refusal("malformed", "symbol is missing; use null for an unreadable segment")
+    symbol, confidence = entry["symbol"], entry.get("confidence")
+    if isinstance(symbol, bool | list | dict) or symbol not in _SYMBOLS:
+        raise Refusal("malformed", f'symbol must be 0, 1, "A", "B" or null, not {symbol!r:.40}')
+    # An unreadable segment has nothing to be confident of, and detectors often send 0 with it.
+    if confidence is None or symbol is None:
+        confidence = 1.0
+    if type(confidence) not in (int, float) or not 0.5 <= confidence <= 1:
+        raise Refusal("malformed", f"confidence must be a number from 0.5 to 1, not {confidence!r:.40}")
+    return Detection(segment, _SYMBOLS[symbol], float(confidence))
+
+
+def from_detection(detection: Detection) -> dict[str, Any]:
+    entry: dict[str, Any] = {"segment": detection.segment, "symbol": detection.symbol}
+    return entry if detection.confidence == 1 else entry | {"confidence": detection.confidence}
+
+
+def encode_detections(detections: Iterable[Detection]) -> bytes:
+    return json.dumps(list(map(from_detection, detections)), separators=(",", ":")).encode()
+
+
+def _parse(payload: bytes) -> Any:
+    if len(payload) > MAX_PAYLOAD:
+        raise Refusal("oversized", f"a message holds at most {MAX_PAYLOAD:,} bytes, not {len(payload):,}")
+    try:
+        # This parser also refuses nesting past 200 levels and numbers past 4,300 digits.
+        return from_json(payload.removeprefix(codecs.BOM_UTF8))
+    except ValueError as error:
+        raise Refusal("malformed", f"not valid JSON: {error}") from None
+
+
+def _segment(entry: Any) -> int:
+    if not isinstance(entry, dict):
+        raise Refusal("malformed", f"expected an object with a segment, not {entry!r:.40}")
+    if "segment" not in entry:
+        raise Refusal("malformed", "segment is missing")
+    segment = entry["segment"]
+    if type(segment) not in (int, float) or not 0 <= segment <= MAX_SEGMENT or segment % 1:
+        raise Refusal("malformed", f"segment must be a whole number from 0 to {MAX_SEGMENT:,}, not {segment!r:.40}")
+    return int(segment)

@@ -1,0 +1,1 @@
+"""Reaching the CDN: watermark tokens, and the destinations that learn of revocations."""

@@ -1,0 +1,1 @@
+"""Redis: key layout, logs, records, snapshots, leases and the outbox. Every write is safe to repeat."""

@@ -1,0 +1,190 @@
+"""An event as JSON Lines, to move it between stores of any kind or version.
+
+The first line describes the event, with its key still encrypted. Each later line is a part of one Redis
+key, named relative to the event. The last holds a checksum of all before it. Columns and snapshots are
+left out: they are derived again.
+"""
+
+import hashlib
+import json
+import struct
+from base64 import b64decode, b64encode
+from collections.abc import AsyncIterator
+from dataclasses import asdict
+from typing import Any
+
+from tracer_service.store import logs, roster
+from tracer_service.store.catalogue import Catalogue, check_format
+from tracer_service.store.database import Database, text_map
+from tracer_service.store.errors import Conflict, NotFound
+from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.store.sealing import seal, unseal
+from tracer_service.tracing.log import Entry, Position
+from tracer_service.tracing.own_code import MatrixCode
+from tracer_service.tracing.record import Detection
+from tracer_service.tracing.settings import EventSettings
+
+KIND = "tracer-backup"
+_USERS_PER_LINE = 20_000
+
+# Each key's type, and the commands that read it whole and write it back.
+_COMMANDS = {
+    "hash": (["HGETALL"], "HSET"),
+    "list": (["LRANGE", 0, -1], "RPUSH"),
+    "set": (["SMEMBERS"], "SADD"),
+    "string": (["GET"], "SET"),
+}
+_EVENT_PARTS = {
+    "state": "hash",
+    "feeds": "hash",
+    "standings": "hash",
+    "revoked": "set",
+    "actions": "list",
+    "accusations": "list",
+    "notices": "list",
+}
+_FEED_PARTS = {"state": "hash", "marks": "list", "journal": "string"}
+_READ_TOGETHER = """
+local parts = {}
+for i, key in ipairs(KEYS) do
+  local command = cjson.decode(ARGV[i])
+  parts[i] = redis.call(command[1], key, unpack(command, 2)) or {}
+end
+return parts
+"""
+_REPLACE = """
+redis.call('DEL', KEYS[1])
+for i = 2, #ARGV, 1000 do redis.call(ARGV[1], KEYS[1], unpack(ARGV, i, math.min(i + 999, #ARGV))) end
+"""
+
+
+class ArchiveError(ValueError):
+    """A backup that is malformed, cut short or altered."""
+
+
+async def export(catalogue: Catalogue, event: Event) -> AsyncIterator[bytes]:
+    checksum = hashlib.sha256()
+    async for part in _parts(catalogue, event):
+        line = json.dumps(part, separators=(",", ":")).encode()
+        checksum.update(line)
+        yield line + b"\n"
+    yield json.dumps({"sha256": checksum.hexdigest()}).encode() + b"\n"
+
+
+async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, Any]]:
+    """In an order that is safe on a live event: whatever a part refers to is read after it."""
+    db = catalogue.db
+    header = {"kind": KIND, **catalogue.describe(event)}
+    if isinstance(event.code, MatrixCode):
+        header["code"] = b64encode(seal(event.key, event.code.to_bytes(), "the supplied code")).decode()
+    yield header
+    for feed in (await read_state(db, event)).feeds.values():
+        parts = await _read_together(db, feed.keys.prefix, _FEED_PARTS)
+        # Appending the log counts its detections again.
+        kept = {name: value for name, value in text_map(parts["state"]).items() if name != "logged"}
+        parts["state"] = [text.encode() for pair in kept.items() for text in pair]
+        yield {"feed": feed.number, "parts": _encoded(parts)}
+        position = Position()
+        while entries := await logs.read(db, feed, position):
+            yield {"feed": feed.number, "log": [asdict(entry) for entry in entries]}
+            position = Position(entries[-1].id)
+    parts = await _read_together(db, event.keys.prefix, _EVENT_PARTS)
+    first = 0
+    while users := await db.call("LRANGE", event.keys.users, first, first + _USERS_PER_LINE - 1):
+        yield {"users": [user.decode() for user in users]}
+        first += len(users)
+    if not parts["state"] or not await db.call("EXISTS", event.keys.state):
+        raise event.gone()
+    yield {"parts": _encoded(parts)}
+
+
+async def _read_together(db: Database, prefix: str, types: dict[str, str]) -> dict[str, list[bytes]]:
+    commands = (json.dumps(_COMMANDS[kind][0]) for kind in types.values())
+    found = await db.run(_READ_TOGETHER, [prefix + name for name in types], *commands)
+    return {name: part if isinstance(part, list) else [part] for name, part in zip(types, found, strict=True)}
+
+
+def _encoded(parts: dict[str, list[bytes]]) -> dict[str, list[str]]:
+    return {name: [b64encode(value).decode() for value in values] for name, values in parts.items()}
+
+
+async def describe(lines: AsyncIterator[bytes]) -> tuple[dict[str, Any], AsyncIterator[dict[str, Any]]]:
+    """The first line, and the rest, which raise at their end unless the checksum is right."""
+    parts = _checked(lines)
+    header = await anext(parts, None)
+    if not header or header.get("kind") != KIND:
+        raise ArchiveError("this is not a tracer backup")
+    check_format(header.get("format"), "the backup")
+    return header, parts
+
+
+def unlock(catalogue: Catalogue, header: dict[str, Any], master_key: bytes | None) -> tuple[EventSettings, bytes]:
+    """`master_key` is the one the backup was made under, if it is not this store's."""
+    try:
+        return catalogue.unlock(header, master_key)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ArchiveError(f"the backup's first line is malformed: {error!r}") from None
+
+
+async def restore(
+    catalogue: Catalogue,
+    header: dict[str, Any],
+    parts: AsyncIterator[dict[str, Any]],
+    master_key: bytes | None,
+) -> Event:
+    settings, key = unlock(catalogue, header, master_key)
+    try:
+        await catalogue.find(header["name"])
+    except NotFound:
+        pass
+    else:
+        raise Conflict(f"event {header['name']} exists already; delete it first")
+    try:
+        supplied = None
+        if settings.own_code:
+            supplied = MatrixCode.from_bytes(
+                settings.users, unseal(key, b64decode(header["code"]), "the supplied code")
+            )
+        async with catalogue.building(header["name"], settings, key, header["created"], supplied) as event:
+            await catalogue.db.call("HSET", event.keys.state, "head", -1)
+            async for part in parts:
+                await _restore_part(catalogue.db, event, part)
+    except ArchiveError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError, IndexError, struct.error) as error:
+        raise ArchiveError(f"the backup is malformed: {error!r}") from None
+    return event
+
+
+async def _restore_part(db: Database, event: Event, part: dict[str, Any]) -> None:
+    feed = Feed(event, "", int(part["feed"])) if "feed" in part else None
+    if "users" in part:
+        await roster.enrol(db, event, part["users"])
+    elif feed and "log" in part:
+        entries = [
+            Entry(**entry | {"detections": tuple(Detection(**each) for each in entry["detections"])})
+            for entry in part["log"]
+        ]
+        await logs.append(db, feed, entries, entries[-1].id)
+    else:
+        prefix, types = (feed.keys.prefix, _FEED_PARTS) if feed else (event.keys.prefix, _EVENT_PARTS)
+        for name, values in part["parts"].items():
+            await db.run_durably(_REPLACE, [prefix + name], _COMMANDS[types[name]][1], *map(b64decode, values))
+
+
+async def _checked(lines: AsyncIterator[bytes]) -> AsyncIterator[dict[str, Any]]:
+    checksum = hashlib.sha256()
+    async for line in lines:
+        try:
+            part = json.loads(line)
+        except (ValueError, RecursionError):
+            part = None
+        if not isinstance(part, dict):
+            raise ArchiveError("the backup is damaged, or this is not a tracer backup")
+        if "sha256" in part:
+            if part["sha256"] != checksum.hexdigest():
+                raise ArchiveError("the backup is damaged: its checksum does not match")
+            return
+        checksum.update(line)
+        yield part
+    raise ArchiveError("the backup is cut short")

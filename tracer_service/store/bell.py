@@ -1,0 +1,19 @@
+"""A short stream on which replicas tell each other that there is work. Missing a ring only costs time."""
+
+from collections.abc import Iterable
+
+from tracer_service.store import keys
+from tracer_service.store.database import Database
+
+
+async def ring(db: Database, subjects: Iterable[str]) -> None:
+    await db.call("XADD", keys.BELL, "MAXLEN", "~", 1000, "*", "subjects", " ".join(subjects))
+
+
+async def listen(db: Database, after: str = "$") -> tuple[str, set[str]]:
+    """Wait up to a second. Returns where to listen from next, and the subjects heard."""
+    found = await db.call("XREAD", "BLOCK", 1000, "STREAMS", keys.BELL, after)
+    if not found:
+        return after, set()
+    rings = found[0][1]
+    return rings[-1][0].decode(), {word for _, fields in rings for word in fields[b"subjects"].decode().split()}

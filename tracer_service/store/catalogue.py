@@ -1,0 +1,177 @@
+"""The directory of events: creating, finding and deleting them."""
+
+import asyncio
+import json
+import re
+import secrets
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from tracer_service.store import keys, outbox
+from tracer_service.store.database import Database, text_map
+from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
+from tracer_service.store.event import Event, now
+from tracer_service.store.sealing import seal, unseal
+from tracer_service.tracing.code import KEY_BYTES, KeyedCode, subkey
+from tracer_service.tracing.own_code import MatrixCode
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.settings import EventSettings, SettingsError
+
+EVENT_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+# A deleted event is swept again after this long, for writes that were already on their way.
+_SECOND_SWEEP_SECONDS = 60
+_ABANDONED_SECONDS = 6 * 3600
+
+_INITIALISE = """
+if redis.call('EXISTS', KEYS[1]) == 0 then redis.call('HSET', KEYS[1], unpack(ARGV)) end
+return redis.call('HGETALL', KEYS[1])
+"""
+_PUBLISH = """
+redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2])
+if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
+redis.call('ZREM', KEYS[2], ARGV[3])
+return 1
+"""
+# HDEL comes first: it works when Redis is out of memory, and lets the rest of the script write.
+_WITHDRAW = """
+local stored = redis.call('HGET', KEYS[1], ARGV[1])
+if stored and cjson.decode(stored).uid == ARGV[2] then redis.call('HDEL', KEYS[1], ARGV[1]) end
+redis.call('ZADD', KEYS[2], ARGV[3], ARGV[2])
+"""
+_BEGIN = "redis.call('HSET', KEYS[1], 'head', -1) redis.call('DEL', KEYS[2]) redis.call('RPUSH', KEYS[2], ARGV[1])"
+
+
+def check_format(found: Any, what: str) -> None:
+    if not isinstance(found, int) or found > keys.FORMAT:
+        raise StoreRefused(f"{what} has format {found}, but this tracer reads up to {keys.FORMAT}: upgrade it")
+
+
+class Catalogue:
+    def __init__(self, db: Database, master_key: bytes) -> None:
+        self.db = db
+        self._master_key = master_key
+        self._opened: dict[bytes, Event] = {}
+        self._opening = asyncio.Lock()
+
+    async def check(self) -> str:
+        """Refuse a store of another master key or a newer format. Returns the deployment's id."""
+        proof = subkey(self._master_key, "master key check").hex()
+        fresh = ("format", keys.FORMAT, "key_check", proof, "deployment", secrets.token_hex(8))
+        meta = text_map(await self.db.run(_INITIALISE, [keys.META], *fresh))
+        check_format(int(meta["format"]), "the data in Redis")
+        if meta["key_check"] != proof:
+            raise StoreRefused("wrong master key: the data in Redis was written with another TRACER_MASTER_KEY")
+        return meta["deployment"]
+
+    async def find(self, name: str) -> Event:
+        stored = await self.db.call("HGET", keys.EVENTS, name) if EVENT_NAME.fullmatch(name) else None
+        if stored is None:
+            raise NotFound(f"there is no event {name!r:.80}")
+        return await self._open(stored)
+
+    async def all(self) -> list[Event]:
+        """Oldest first. An unreadable event is left out, so that it holds up no other; `find` says why."""
+        directory = await self.db.call("HVALS", keys.EVENTS)
+        events = []
+        for stored in directory:
+            with suppress(Damaged, StoreRefused):
+                events.append(await self._open(stored))
+        for stored in self._opened.keys() - set(directory):
+            del self._opened[stored]
+        return sorted(events, key=lambda event: (event.created, event.name))
+
+    async def create(
+        self, name: str, settings: EventSettings, supplied: MatrixCode | None = None
+    ) -> tuple[Event, bool]:
+        """The event of this name, and whether this call made it."""
+        try:
+            event = await self.find(name)
+        except NotFound:
+            key = supplied.key() if supplied else secrets.token_bytes(KEY_BYTES)
+            with suppress(Conflict):
+                async with self.building(name, settings, key, now(), supplied) as event:
+                    await self.db.run_durably(_BEGIN, [event.keys.state, event.keys.notices], outbox.creation(event))
+                return event, True
+            event = await self.find(name)
+        stored, wanted = event.settings.as_dict(), settings.as_dict()
+        if differing := [field for field in stored | wanted if stored.get(field) != wanted.get(field)]:
+            raise Conflict(f"event {name} exists with {differing[0]} = {stored.get(differing[0])}")
+        if supplied and supplied.key() != event.key:
+            raise Conflict(f"event {name} exists with another code")
+        return event, False
+
+    @asynccontextmanager
+    async def building(
+        self, name: str, settings: EventSettings, key: bytes, created: str, supplied: MatrixCode | None
+    ) -> AsyncIterator[Event]:
+        """An event that appears, whole, when the block ends. If it never does, its keys are swept."""
+        if not EVENT_NAME.fullmatch(name):
+            raise SettingsError("an event name is 1 to 64 letters, digits, '_', '.' or '-', and starts with no sign")
+        uid = secrets.token_hex(8)
+        event = await asyncio.to_thread(_assemble, name, uid, created, settings, key, supplied)
+        await self.db.call("ZADD", keys.TRASH, time.time() + _ABANDONED_SECONDS, uid)
+        try:
+            if supplied:
+                await self.db.call("SET", event.keys.code, seal(key, supplied.to_bytes(), "the supplied code"))
+            yield event
+        except Exception:
+            with suppress(StoreUnavailable):
+                await self._purge(uid)
+            raise
+        stored = json.dumps(self.describe(event) | {"uid": uid})
+        if not await self.db.run_durably(_PUBLISH, [keys.EVENTS, keys.TRASH], name, stored, uid):
+            await self._purge(uid)
+            raise Conflict(f"event {name} exists already")
+
+    def describe(self, event: Event) -> dict[str, Any]:
+        """The stored form of an event. Its key is encrypted."""
+        sealed = seal(self._master_key, event.key, f"the key of event {event.name}")
+        identity = {"format": keys.FORMAT, "name": event.name, "created": event.created}
+        return identity | {"settings": event.settings.as_dict(), "key": sealed.hex()}
+
+    def unlock(self, described: dict[str, Any], master_key: bytes | None = None) -> tuple[EventSettings, bytes]:
+        check_format(described["format"], f"event {described['name']}")
+        label = f"the key of event {described['name']}"
+        key = unseal(master_key or self._master_key, bytes.fromhex(described["key"]), label)
+        return EventSettings.from_dict(described["settings"]), key
+
+    async def delete(self, event: Event) -> None:
+        due = time.time() + _SECOND_SWEEP_SECONDS
+        await self.db.run_durably(_WITHDRAW, [keys.EVENTS, keys.TRASH], event.name, event.uid, due)
+        await self._purge(event.uid)
+
+    async def sweep(self) -> None:
+        for uid in await self.db.call("ZRANGEBYSCORE", keys.TRASH, 0, time.time()):
+            await self._purge(uid.decode())
+            await self.db.call("ZREM", keys.TRASH, uid)
+
+    async def _purge(self, uid: str) -> None:
+        await self.db.many([("UNLINK", key) for key in await self.db.scan(keys.EventKeys(uid).everything)])
+
+    async def _open(self, stored: bytes) -> Event:
+        if event := self._opened.get(stored):
+            return event
+        async with self._opening:
+            if stored not in self._opened:
+                try:
+                    self._opened[stored] = await self._load(json.loads(stored))
+                except (ValueError, KeyError, TypeError) as error:
+                    raise Damaged(f"a stored event is unreadable: {error!r}") from None
+            return self._opened[stored]
+
+    async def _load(self, described: dict[str, Any]) -> Event:
+        settings, key = self.unlock(described)
+        uid, supplied = described["uid"], None
+        if settings.own_code:
+            sealed = await self.db.call("GET", keys.EventKeys(uid).code)
+            supplied = MatrixCode.from_bytes(settings.users, unseal(key, sealed, "the supplied code"))
+        return await asyncio.to_thread(_assemble, described["name"], uid, described["created"], settings, key, supplied)
+
+
+def _assemble(
+    name: str, uid: str, created: str, settings: EventSettings, key: bytes, supplied: MatrixCode | None
+) -> Event:
+    scheme = build_scheme(settings)
+    return Event(name, uid, created, scheme, key, supplied or KeyedCode(key, settings.users, scheme.biases))

@@ -1,0 +1,38 @@
+"""The code's packed columns around the live edge, where an edge can read them with GETBIT."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from tracer_service.store.database import Database
+from tracer_service.store.event import Event
+from tracer_service.tracing.arrays import Bits
+from tracer_service.tracing.code import padded
+
+
+def size(event: Event) -> int:
+    return padded(event.settings.users) // 8
+
+
+async def stored(db: Database, event: Event) -> set[int]:
+    return set(map(int, await db.call("SMEMBERS", event.keys.columns)))
+
+
+async def put(db: Database, event: Event, columns: dict[int, Bits]) -> None:
+    await db.many([("SET", event.keys.column(segment), column.data) for segment, column in columns.items()])
+    await db.call("SADD", event.keys.columns, *columns)
+
+
+async def drop(db: Database, event: Event, segments: Collection[int]) -> None:
+    await db.many([("UNLINK", event.keys.column(segment)) for segment in segments])
+    await db.call("SREM", event.keys.columns, *segments)
+
+
+async def fetch(db: Database, event: Event, segments: Sequence[int]) -> dict[int, Bits]:
+    """Those of the columns that are stored."""
+    found = await db.many([("GET", event.keys.column(segment)) for segment in segments])
+    return {
+        segment: np.frombuffer(column, np.uint8)
+        for segment, column in zip(segments, found, strict=True)
+        if column and len(column) == size(event)
+    }

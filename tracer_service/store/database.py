@@ -1,0 +1,117 @@
+"""The one way to Redis. It hides the topology, and turns the client's many errors into three."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from typing import Any
+
+from redis import exceptions
+from redis.asyncio import Redis, RedisCluster, Sentinel
+
+from tracer_service.store.address import RedisAddress
+from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
+
+Command = Sequence[Any]
+_REPLICATION_WAIT_MS = 2000
+
+
+def script(source: str, keys: Sequence[str], *arguments: Any) -> Command:
+    """Scripts are short and sent whole, so a restart or failover can never answer NOSCRIPT."""
+    return ("EVAL", source, len(keys), *keys, *arguments)
+
+
+class Database:
+    def __init__(self, address: RedisAddress, replicas: int = 0) -> None:
+        self.address = address
+        self.replicas = replicas
+        self._client: Redis | RedisCluster | None = None
+        self._sentinel: Sentinel | None = None
+        self._connecting = asyncio.Lock()
+        # Below the client's limit of 100 connections, past which it fails instead of waiting.
+        self._slots = asyncio.Semaphore(64)
+
+    async def call(self, *command: Any) -> Any:
+        async with self._session() as client:
+            return await client.execute_command(*command)
+
+    async def run(self, source: str, keys: Sequence[str], *arguments: Any) -> Any:
+        return await self.call(*script(source, keys, *arguments))
+
+    async def many(self, commands: Sequence[Command]) -> list[Any]:
+        """Pipelined, not atomic; the commands may belong to different cluster slots."""
+        if not commands:
+            return []
+        async with self._session() as client:
+            pipeline = client.pipeline(transaction=False)
+            for command in commands:
+                pipeline.execute_command(*command)
+            return list(await pipeline.execute())
+
+    async def run_durably(self, source: str, keys: Sequence[str], *arguments: Any) -> Any:
+        """Run a script and return only once the configured number of replicas has its writes."""
+        if not self.replicas:
+            return await self.run(source, keys, *arguments)
+        async with self._session() as client:
+            owner = {"target_nodes": client.get_node_from_key(keys[0])} if isinstance(client, RedisCluster) else {}
+            pipeline = client.pipeline(transaction=False)
+            pipeline.execute_command(*script(source, keys, *arguments))
+            # WAIT covers this connection's writes only, and a repeated script may have made none.
+            pipeline.execute_command("SET", f"{keys[0]}:barrier", "", "PX", 1000)
+            pipeline.execute_command("WAIT", self.replicas, _REPLICATION_WAIT_MS, **owner)
+            result, _, confirmed = await pipeline.execute()
+        if confirmed < self.replicas:
+            raise StoreUnavailable(f"{confirmed} of {self.replicas} Redis replicas confirmed a write")
+        return result
+
+    async def scan(self, pattern: str) -> list[bytes]:
+        async with self._session() as client:
+            return [key async for key in client.scan_iter(pattern, count=5000)]
+
+    async def primaries(self) -> list[tuple[str, int]]:
+        async with self._session() as client:
+            if isinstance(client, RedisCluster):
+                await client.initialize()
+                return [(node.host, int(node.port)) for node in client.get_primaries()]
+            if self._sentinel and self.address.sentinel_service:
+                return [await self._sentinel.discover_master(self.address.sentinel_service)]
+            return [self.address.hosts[0]]
+
+    async def close(self) -> None:
+        for client in filter(None, [self._client, *(self._sentinel.sentinels if self._sentinel else [])]):
+            await client.aclose()
+
+    @asynccontextmanager
+    async def _session(self) -> AsyncIterator[Any]:
+        try:
+            async with self._slots:
+                yield self._client or await self._connect()
+        except exceptions.AuthenticationError:
+            raise StoreRefused(f"Redis at {self.address} refused the user name or password") from None
+        except (exceptions.RedisError, exceptions.RedisClusterException, OSError) as error:
+            if "WRONGTYPE" in str(error):
+                raise Damaged("a key in Redis holds the wrong kind of value") from None
+            # A pipeline's error quotes the failed command, which may hold part of the secret code.
+            cause = str(error).rpartition("caused error: ")[2] or type(error).__name__
+            raise StoreUnavailable(f"Redis at {self.address}: {cause}") from None
+
+    async def _connect(self) -> Redis | RedisCluster:
+        async with self._connecting:
+            if self._client is None:
+                self._client = await self._discover()
+            return self._client
+
+    async def _discover(self) -> Redis | RedisCluster:
+        if self.address.sentinel_service:
+            self._sentinel = self.address.sentinel()
+            primary: Redis = self._sentinel.master_for(self.address.sentinel_service)
+            return primary
+        if len(self.address.hosts) > 1:
+            return self.address.cluster()
+        async with self.address.node(*self.address.hosts[0]) as probe:
+            clustered = (await probe.info("cluster")).get("cluster_enabled")
+        return self.address.cluster() if clustered else self.address.node(*self.address.hosts[0])
+
+
+def text_map(flat: Sequence[bytes]) -> dict[str, str]:
+    """A hash as a script returns it."""
+    return {name.decode(): value.decode() for name, value in zip(flat[::2], flat[1::2], strict=True)}

@@ -1,0 +1,25 @@
+"""What can go wrong in the store, named by cause."""
+
+
+class StoreUnavailable(Exception):
+    """Redis cannot be reached or cannot take the command now. It may or may not have been applied."""
+
+
+class StoreRefused(Exception):
+    """This process cannot use the store: wrong credentials, wrong master key, or a newer format."""
+
+
+class Damaged(Exception):
+    """Stored data is not what the tracer wrote. Trying again will not help."""
+
+
+class Fenced(Exception):
+    """Another replica has taken over, or the store is no longer where this one left it."""
+
+
+class NotFound(LookupError):
+    pass
+
+
+class Conflict(Exception):
+    """The request contradicts what is stored."""

@@ -1,0 +1,146 @@
+"""An event, one of its feeds, and the small hash that holds an event's changing state."""
+
+import hmac
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any
+
+from tracer_service.store.database import Command, Database, script, text_map
+from tracer_service.store.errors import NotFound
+from tracer_service.store.keys import EventKeys, FeedKeys
+from tracer_service.tracing.code import Code, subkey
+from tracer_service.tracing.commitment import commitment, key_digest
+from tracer_service.tracing.schemes.base import Scheme
+from tracer_service.tracing.settings import EventSettings
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    name: str
+    # New each time an event is created, so that reusing a name mixes nothing up.
+    uid: str
+    created: str
+    scheme: Scheme
+    key: bytes = field(repr=False)
+    code: Code = field(repr=False)
+
+    @property
+    def settings(self) -> EventSettings:
+        return self.scheme.settings
+
+    @cached_property
+    def keys(self) -> EventKeys:
+        return EventKeys(self.uid)
+
+    @cached_property
+    def commitment(self) -> str:
+        return commitment(self.name, self.settings, key_digest(self.key))
+
+    def opaque_id(self, subject: str) -> str:
+        """An id that is the same on every replica and after every replay, and reveals nothing."""
+        return hmac.digest(subkey(self.key, "ids"), subject.encode(), "sha256")[:16].hex()
+
+    def revocation_id(self, row: int) -> str:
+        return self.opaque_id(f"account {row}")
+
+    def gone(self) -> NotFound:
+        return NotFound(f"event {self.name} has been deleted")
+
+
+@dataclass(frozen=True)
+class Feed:
+    event: Event
+    name: str
+    number: int
+
+    @cached_property
+    def keys(self) -> FeedKeys:
+        return FeedKeys(self.event.uid, self.number)
+
+
+@dataclass(frozen=True)
+class EventState:
+    head: int
+    closed: str | None
+    enrolled: int
+    actions: int
+    disconnected: int
+    notices: int
+    delivered: dict[str, int]
+    feeds: dict[str, Feed]
+
+    def undelivered(self, destination: str) -> int:
+        """A destination configured after the event closed is owed nothing."""
+        return self.notices - self.delivered.get(destination, self.notices if self.closed else 0)
+
+
+_STATE = """
+return {redis.call('HGETALL', KEYS[1]), redis.call('HGETALL', KEYS[2]), redis.call('LLEN', KEYS[3]),
+        redis.call('LLEN', KEYS[4]), redis.call('SCARD', KEYS[5]), redis.call('LLEN', KEYS[6])}
+"""
+_SET_FIELDS = """
+if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
+for i = 2, #ARGV, 2 do redis.call(ARGV[1], KEYS[1], ARGV[i], ARGV[i + 1]) end
+return 1
+"""
+_REGISTER_FEED = """
+if redis.call('EXISTS', KEYS[1]) == 0 then return false end
+local number = redis.call('HGET', KEYS[2], ARGV[1])
+if number then return tonumber(number) end
+number = redis.call('HLEN', KEYS[2])
+if number >= tonumber(ARGV[2]) then return false end
+redis.call('HSET', KEYS[2], ARGV[1], number)
+return number
+"""
+
+
+def _state_command(event: Event) -> Command:
+    keys = event.keys
+    return script(_STATE, [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices])
+
+
+def _parse_state(event: Event, reply: list[Any]) -> EventState:
+    fields, feeds = text_map(reply[0]), text_map(reply[1])
+    delivered = {name[10:]: int(value) for name, value in fields.items() if name.startswith("delivered:")}
+    ordered = sorted((int(number), name) for name, number in feeds.items())
+    enrolled, actions, disconnected, notices = reply[2:]
+    return EventState(
+        int(fields.get("head", -1)),
+        fields.get("closed"),
+        enrolled,
+        actions,
+        disconnected,
+        notices,
+        delivered,
+        {name: Feed(event, name, number) for number, name in ordered},
+    )
+
+
+async def read_state(db: Database, event: Event) -> EventState:
+    return _parse_state(event, await db.call(*_state_command(event)))
+
+
+async def read_states(db: Database, events: list[Event]) -> list[EventState]:
+    return list(map(_parse_state, events, await db.many(list(map(_state_command, events)))))
+
+
+async def report_head(db: Database, event: Event, segment: int) -> None:
+    await db.run_durably(_SET_FIELDS, [event.keys.state], "HSET", "head", segment)
+
+
+async def close(db: Database, event: Event, destinations: Iterable[str]) -> None:
+    """Stop taking detections and users. `destinations` are still owed every notice."""
+    owed = [part for name in destinations for part in (f"delivered:{name}", 0)]
+    await db.run_durably(_SET_FIELDS, [event.keys.state], "HSETNX", *owed, "closed", now())
+
+
+async def register_feed(db: Database, event: Event, name: str) -> Feed | None:
+    """None once the event has max_feeds other feeds: the threshold has paid for no more."""
+    number = await db.run_durably(_REGISTER_FEED, [event.keys.state, event.keys.feeds], name, event.settings.max_feeds)
+    return None if number is None else Feed(event, name, number)

@@ -1,0 +1,55 @@
+"""Leases, and the list of live replicas. Both expire by Redis's clock, so no two clocks are compared."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tracer_service.store import keys
+from tracer_service.store.database import Database, script, text_map
+
+LEASE_SECONDS = 4
+
+_HOLD = """
+local holder = redis.call('GET', KEYS[1])
+if holder == ARGV[1] then return redis.call('EXPIRE', KEYS[1], ARGV[2]) end
+if holder then return 0 end
+redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2])
+return 1
+"""
+_RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
+_HEARTBEAT = """
+local clock = redis.call('TIME')
+local now = clock[1] + clock[2] / 1e6
+redis.call('HSET', KEYS[1], ARGV[1], string.format('[%.3f, %s]', now + ARGV[3], ARGV[2]))
+local all = redis.call('HGETALL', KEYS[1])
+for i = 1, #all, 2 do
+  if cjson.decode(all[i + 1])[1] < now then redis.call('HDEL', KEYS[1], all[i]) end
+end
+return redis.call('HGETALL', KEYS[1])
+"""
+
+
+@dataclass(frozen=True)
+class Replica:
+    feeds: int
+    free_bytes: int
+    ingesting: bool
+
+
+async def hold(db: Database, leases: Sequence[str], holder: str) -> list[bool]:
+    """Take or renew each lease; True where `holder` now has it."""
+    return list(map(bool, await db.many([script(_HOLD, [lease], holder, LEASE_SECONDS) for lease in leases])))
+
+
+async def release(db: Database, lease: str, holder: str) -> None:
+    await db.run(_RELEASE, [lease], holder)
+
+
+async def heartbeat(db: Database, name: str, replica: Replica) -> dict[str, Replica]:
+    """Report this replica, and learn of all live ones. It fails whenever Redis takes no writes."""
+    live = text_map(await db.run(_HEARTBEAT, [keys.REPLICAS], name, json.dumps(vars(replica)), LEASE_SECONDS))
+    return {other: Replica(**json.loads(stored)[1]) for other, stored in live.items()}
+
+
+async def leave(db: Database, name: str) -> None:
+    await db.call("HDEL", keys.REPLICAS, name)

@@ -1,0 +1,64 @@
+"""Each feed's log: a Redis stream of stamped detections."""
+
+import json
+import struct
+from collections.abc import Sequence
+
+from tracer_service.store.database import Database
+from tracer_service.store.event import Feed
+from tracer_service.tracing.log import Entry, Position
+from tracer_service.tracing.record import ERASURE, Detection
+
+# Entries are read whole, so this bounds what a worker holds in memory.
+ENTRY_SIZE = 250
+_ENTRIES_PER_READ = 40
+_DETECTION = struct.Struct("<IBd")
+
+_APPEND = """
+if redis.call('HGET', KEYS[1], 'last_append') == ARGV[1] then return 0 end
+for i = 4, #ARGV, 3 do redis.call('XADD', KEYS[2], ARGV[i], 'stamp', ARGV[i + 1], 'detections', ARGV[i + 2]) end
+redis.call('HINCRBY', KEYS[1], 'logged', ARGV[2])
+redis.call('HSET', KEYS[1], 'last_append', ARGV[1], 'last_detection', ARGV[3])
+return 1
+"""
+
+
+async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str) -> None:
+    """Repeating the latest append with the same `token` adds nothing."""
+    encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), _pack(entry.detections))]
+    count = sum(len(entry.detections) for entry in entries)
+    await db.run_durably(_APPEND, [feed.keys.state, feed.keys.log], token, count, entries[-1].received, *encoded)
+
+
+async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
+    """The next entries that `position` has not finished."""
+    first = position.entry if position.left else f"({position.entry}"
+    found = await db.call("XRANGE", feed.keys.log, first, "+", "COUNT", _ENTRIES_PER_READ)
+    return [
+        Entry(_unpack(fields[b"detections"]), **json.loads(fields[b"stamp"]), id=entry_id.decode())
+        for entry_id, fields in found
+    ]
+
+
+def _stamp(entry: Entry) -> str:
+    stamp = {
+        "head": entry.head,
+        "enrolled": entry.enrolled,
+        "actions": entry.actions,
+        "received": entry.received,
+    }
+    return json.dumps(stamp, separators=(",", ":"))
+
+
+def _pack(detections: Sequence[Detection]) -> bytes:
+    return b"".join(
+        _DETECTION.pack(each.segment, ERASURE if each.symbol is None else each.symbol, each.confidence)
+        for each in detections
+    )
+
+
+def _unpack(packed: bytes) -> tuple[Detection, ...]:
+    return tuple(
+        Detection(segment, None if symbol == ERASURE else symbol, confidence)
+        for segment, symbol, confidence in _DETECTION.iter_unpack(packed)
+    )

@@ -1,0 +1,37 @@
+"""An event's notices, kept in order, and how far each destination has been served."""
+
+import json
+from typing import Any
+
+from tracer_service.store.database import Database
+from tracer_service.store.event import Event
+
+Notice = dict[str, Any]
+
+_ADVANCE = """
+if redis.call('EXISTS', KEYS[1]) == 1 and tonumber(redis.call('HGET', KEYS[1], ARGV[1]) or 0) < tonumber(ARGV[2])
+then redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) end
+"""
+
+
+def creation(event: Event) -> str:
+    identity = {"id": event.opaque_id("creation"), "type": "creation", "event": event.name}
+    published = {"commitment": event.commitment, "settings": event.settings.as_dict()}
+    return json.dumps(identity | published | {"time": event.created})
+
+
+async def notices(db: Database, event: Event, first: int, count: int) -> list[Notice]:
+    return await _page(db, event.keys.notices, first, count)
+
+
+async def accusations(db: Database, event: Event, first: int, count: int) -> list[Notice]:
+    """The notices of type "disconnect" alone."""
+    return await _page(db, event.keys.accusations, first, count)
+
+
+async def mark_delivered(db: Database, event: Event, destination: str, count: int) -> None:
+    await db.run(_ADVANCE, [event.keys.state], f"delivered:{destination}", count)
+
+
+async def _page(db: Database, key: str, first: int, count: int) -> list[Notice]:
+    return [json.loads(stored) for stored in await db.call("LRANGE", key, first, first + count - 1)]

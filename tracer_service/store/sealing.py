@@ -1,0 +1,22 @@
+"""Encryption under the master key, for event keys and supplied codes."""
+
+import secrets
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from tracer_service.store.errors import StoreRefused
+
+_NONCE = 12
+
+
+def seal(key: bytes, secret: bytes, label: str) -> bytes:
+    nonce = secrets.token_bytes(_NONCE)
+    return nonce + AESGCM(key).encrypt(nonce, secret, label.encode())
+
+
+def unseal(key: bytes, sealed: bytes, label: str) -> bytes:
+    try:
+        return AESGCM(key).decrypt(sealed[:_NONCE], sealed[_NONCE:], label.encode())
+    except InvalidTag:
+        raise StoreRefused(f"wrong master key: {label} was encrypted under another, or is damaged") from None

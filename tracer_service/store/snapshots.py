@@ -1,0 +1,96 @@
+"""Snapshots of a feed's scores, in checksummed chunks. They shorten recovery, and nothing else needs them."""
+
+import asyncio
+import json
+import secrets
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from tracer_service.store.database import Database
+from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
+from tracer_service.store.event import Feed
+from tracer_service.tracing.arrays import Array
+from tracer_service.tracing.feed import Checkpoint
+from tracer_service.tracing.record import Outcome, Record
+
+# Change this with any screen's layout or meaning. A snapshot of another version is rebuilt from the record.
+VERSION = 1
+# Just under a size class of Redis's allocator, which would round a full mebibyte up by a quarter.
+CHUNK = (1 << 20) - 64
+# What a killed writer leaves behind expires by itself.
+_DRAFT_SECONDS = 60
+
+_PROMOTE = """
+if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
+if redis.call('EXISTS', KEYS[2]) == 1 then
+  redis.call('UNLINK', KEYS[3])
+  redis.call('RENAME', KEYS[2], KEYS[3])
+  redis.call('PERSIST', KEYS[3])
+end
+return 1
+"""
+
+
+async def save(db: Database, feed: Feed, holder: str, checkpoint: Checkpoint) -> None:
+    """The previous snapshot stays in place until this one is whole."""
+    draft = f"{feed.keys.snapshot}:{secrets.token_hex(4)}"
+
+    async def write(field: int | str, value: memoryview | str) -> None:
+        await db.many([("HSET", draft, field, value), ("EXPIRE", draft, _DRAFT_SECONDS)])
+
+    try:
+        for index, chunk in enumerate(_chunks(checkpoint.arrays)):
+            await write(index, chunk)
+        manifest = {
+            "version": VERSION,
+            "steps": checkpoint.steps,
+            "marks": checkpoint.marks,
+            "arrays": {name: (array.dtype.str, array.shape) for name, array in checkpoint.arrays.items()},
+            "checksum": await asyncio.to_thread(_checksum, checkpoint),
+        }
+        await write("manifest", json.dumps(manifest))
+        if not await db.run(_PROMOTE, [feed.keys.lease, draft, feed.keys.snapshot], holder):
+            raise Fenced(f"feed {feed.name} has another owner")
+    except (StoreUnavailable, Fenced):
+        # If Redis is out of memory, the log needs this room more.
+        with suppress(StoreUnavailable):
+            await db.call("UNLINK", draft)
+        raise
+
+
+async def load(db: Database, feed: Feed, record: Record) -> Checkpoint | None:
+    key = feed.keys.snapshot
+    if (stored := await db.call("HGET", key, "manifest")) is None:
+        return None
+    try:
+        manifest = json.loads(stored)
+        if manifest["version"] != VERSION:
+            return None
+        arrays = {name: np.empty(shape, dtype) for name, (dtype, shape) in manifest["arrays"].items()}
+        for index, chunk in enumerate(_chunks(arrays)):
+            chunk[:] = await db.call("HGET", key, index)
+        checkpoint = Checkpoint(manifest["steps"], manifest["marks"], arrays)
+        intact = await asyncio.to_thread(_checksum, checkpoint) == manifest["checksum"]
+    except (ValueError, KeyError, TypeError, AttributeError, MemoryError):
+        intact = False
+    if not intact or checkpoint.steps > len(record.having(Outcome.SCORED)) or checkpoint.marks > len(record.marks):
+        raise Damaged(f"the snapshot of feed {feed.name} is damaged")
+    return checkpoint
+
+
+def _chunks(arrays: dict[str, Array]) -> Iterator[memoryview]:
+    for array in arrays.values():
+        flat = array.reshape(-1).view(np.uint8).data
+        for first in range(0, len(flat), CHUNK):
+            yield flat[first : first + CHUNK]
+
+
+def _checksum(checkpoint: Checkpoint) -> int:
+    layout = [(name, array.dtype.str, array.shape) for name, array in checkpoint.arrays.items()]
+    checksum = zlib.crc32(json.dumps([checkpoint.steps, checkpoint.marks, layout]).encode())
+    for chunk in _chunks(checkpoint.arrays):
+        checksum = zlib.crc32(chunk, checksum)
+    return checksum

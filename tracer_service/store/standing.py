@@ -1,0 +1,66 @@
+"""A user's standing in an event, and the rules by which it changes. Pure: standings.py stores it.
+
+A finding in any feed disconnects a user, once; in observe mode it only makes them a suspect. A finding
+that rests on evidence from before their latest pardon does nothing.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tracer_service.tracing.log import Action
+
+
+@dataclass(frozen=True)
+class Standing:
+    user: str
+    row: int
+    disconnected: bool = False
+    # Whether `finding` still stands. It is kept after a pardon, as the record of what happened.
+    accused: bool = False
+    finding: dict[str, Any] | None = None
+    pardons: int = 0
+    # Numbers this user's notices, which gives each a stable id and an order.
+    notices: int = 0
+
+    @property
+    def suspected(self) -> bool:
+        return self.accused and not self.disconnected
+
+
+@dataclass(frozen=True)
+class Change:
+    standing: Standing
+    notice: dict[str, Any] | None = None
+    action: Action | None = None
+
+
+_NO_FINDING = dict.fromkeys(("feed", "segment", "score", "threshold"))
+
+
+def accuse(standing: Standing, finding: dict[str, Any], pardons: int, enforce: bool) -> Change | None:
+    """`pardons` is how many of this user's pardons the feed had seen when it made the finding."""
+    if standing.accused or pardons < standing.pardons:
+        return None
+    accused = replace(standing, accused=True, finding=finding)
+    if standing.disconnected:
+        return Change(accused)
+    notice = {"type": "disconnect" if enforce else "suspicion", "cause": "evidence", **finding}
+    return Change(replace(accused, disconnected=enforce), notice)
+
+
+def disconnect(standing: Standing, note: str) -> Change | None:
+    """An operator's disconnect. Of a suspect, it is their confirmation."""
+    if standing.disconnected:
+        return None
+    grounds = standing.finding if standing.accused and standing.finding else _NO_FINDING
+    notice = {"type": "disconnect", "cause": "confirmed" if standing.accused else "manual", **grounds}
+    return Change(replace(standing, disconnected=True), notice | {"note": note}, Action("cut-off", standing.row))
+
+
+def reinstate(standing: Standing, note: str) -> Change | None:
+    """Only an accused user's test starts afresh. A second test for anyone else would overspend epsilon."""
+    if not standing.disconnected and not standing.accused:
+        return None
+    cleared = replace(standing, disconnected=False, accused=False, pardons=standing.pardons + standing.accused)
+    action = Action("pardon" if standing.accused else "restore", standing.row)
+    return Change(cleared, {"type": "reinstatement", "note": note}, action)

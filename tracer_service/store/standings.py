@@ -1,0 +1,101 @@
+"""Storing standings. A change, its notice, the revocation list and the action log move in one step."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, astuple, replace
+
+from tracer_service.store.database import Database
+from tracer_service.store.errors import NotFound
+from tracer_service.store.event import Event, now
+from tracer_service.store.outbox import Notice
+from tracer_service.store.standing import Change, Standing
+from tracer_service.tracing.log import Action
+
+_LOOK_UP = """
+local row = redis.call('HGET', KEYS[1], ARGV[1])
+return row and {row, redis.call('HGET', KEYS[2], row) or '', redis.call('HGET', KEYS[3], 'head')}
+"""
+_CHANGE = """
+local row, before, after, notice, is_disconnect, revocation, disconnected, action = unpack(ARGV)
+local current = redis.call('HGET', KEYS[2], row) or ''
+if current == after then return 1 end
+if current ~= before or redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
+redis.call('HSET', KEYS[2], row, after)
+if redis.call(disconnected == '1' and 'SADD' or 'SREM', KEYS[3], revocation) == 1 then
+  redis.call('HINCRBY', KEYS[1], 'revision', 1)
+end
+if notice ~= '' then redis.call('RPUSH', KEYS[4], notice) end
+if is_disconnect == '1' then redis.call('RPUSH', KEYS[5], notice) end
+if action ~= '' then redis.call('RPUSH', KEYS[6], action) end
+return 1
+"""
+_REVOKED = """
+local revision = ARGV[1] .. '-' .. (redis.call('HGET', KEYS[1], 'revision') or 0)
+return {revision, revision ~= ARGV[2] and redis.call('SMEMBERS', KEYS[2])}
+"""
+
+
+async def look_up(db: Database, event: Event, user: str) -> tuple[Standing, int]:
+    """The user's standing and, since a token needs both, the event's head."""
+    standing, _, head = await _read(db, event, user)
+    return standing, head
+
+
+async def change(
+    db: Database, event: Event, user: str, rule: Callable[[Standing], Change | None]
+) -> tuple[Standing, Notice | None]:
+    """Apply `rule` to the current standing. Returns the new one, and the notice if this call made one."""
+    while True:
+        standing, stored, _ = await _read(db, event, user)
+        if (step := rule(standing)) is None:
+            return standing, None
+        after = replace(step.standing, notices=standing.notices + bool(step.notice))
+        revocation = event.revocation_id(after.row)
+        notice = step.notice and {
+            "id": event.opaque_id(f"notice {after.row} {after.notices}"),
+            "event": event.name,
+            "user": user,
+            **step.notice,
+            "time": now(),
+            "sequence": after.notices,
+            "revocation_id": revocation,
+        }
+        keys = event.keys
+        if await db.run_durably(
+            _CHANGE,
+            [keys.state, keys.standings, keys.revoked, keys.notices, keys.accusations, keys.actions],
+            after.row,
+            stored,
+            json.dumps(asdict(after)),
+            json.dumps(notice) if notice else "",
+            int(bool(notice and notice["type"] == "disconnect")),
+            revocation,
+            int(after.disconnected),
+            json.dumps(astuple(step.action)) if step.action else "",
+        ):
+            return after, notice
+        if not await db.call("EXISTS", keys.state):
+            raise event.gone()
+
+
+async def everyone(db: Database, event: Event) -> list[Standing]:
+    """Every user who was ever accused or disconnected."""
+    return [Standing(**json.loads(stored)) for stored in await db.call("HVALS", event.keys.standings)]
+
+
+async def actions(db: Database, event: Event, first: int = 0) -> list[Action]:
+    return [Action(*json.loads(stored)) for stored in await db.call("LRANGE", event.keys.actions, first, -1)]
+
+
+async def revoked(db: Database, event: Event, known_revision: str) -> tuple[str, list[str] | None]:
+    """The list's revision, and its revocation ids unless the caller has that revision."""
+    revision, ids = await db.run(_REVOKED, [event.keys.state, event.keys.revoked], event.uid, known_revision)
+    return revision.decode(), None if ids is None else sorted(each.decode() for each in ids)
+
+
+async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, int]:
+    found = await db.run(_LOOK_UP, [event.keys.rows, event.keys.standings, event.keys.state], user)
+    if not found:
+        raise NotFound(f"user {user!r:.80} is not enrolled in event {event.name}")
+    row, stored, head = found
+    return Standing(**json.loads(stored)) if stored else Standing(user, int(row)), stored, int(head or -1)
