@@ -1,0 +1,3 @@
+from tracer_service.cli.main import main
+
+main()

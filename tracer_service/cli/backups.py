@@ -1,0 +1,62 @@
+"""`tracer backup` and `tracer restore`."""
+
+import gzip
+import os
+import zlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tracer_service.cli.events import print_event
+from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
+from tracer_service.cli.output import print_fields
+
+app = typer.Typer()
+_GZIP = b"\x1f\x8b"
+
+
+@remote_command(app)
+async def backup(event: EventName, file: Path, remote: Remote, as_json: AsJson = False) -> None:
+    """Save an event whole, even during a match. Its key stays encrypted under the master key."""
+    # A backup that fails must not replace a good one.
+    draft = file.with_name(file.name + ".partial")
+    try:
+        draft.touch(0o600)
+        async with remote.client() as client:
+            with draft.open("wb") as raw:
+                with gzip.GzipFile("", "wb", 1, raw, mtime=0) as packed:
+                    async for chunk in client.backup(event):
+                        packed.write(chunk)
+                raw.flush()
+                os.fsync(raw.fileno())
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+    print_fields({"event": event, "file": str(file), "bytes": file.stat().st_size}, as_json)
+
+
+@remote_command(app)
+async def restore(
+    file: Path,
+    remote: Remote,
+    source_master_key: Annotated[
+        str | None,
+        typer.Option(envvar="TRACER_SOURCE_MASTER_KEY", help="The backup's master key, if not this service's."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Create an event from a backup. It appears whole or not at all."""
+    with file.open("rb") as raw:
+        source = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
+
+        async def chunks() -> AsyncIterator[bytes]:
+            try:
+                while chunk := source.read(1 << 20):
+                    yield chunk
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise ValueError(f"{file} is damaged or cut short: {error}") from None
+
+        async with remote.client() as client:
+            print_event(await client.restore(chunks(), source_master_key), as_json)

@@ -1,0 +1,28 @@
+"""Turning what can be expected to go wrong into one line and exit status 1."""
+
+import sys
+
+import typer
+
+from tracer_service.cli.output import note
+
+
+def new_app(description: str) -> typer.Typer:
+    # Typer's own tracebacks show local variables, which would include keys.
+    return typer.Typer(help=description, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def run(app: typer.Typer) -> None:
+    try:
+        app()
+    except Exception as error:
+        from tracer_service.bus.connection import BrokerUnavailable
+        from tracer_service.client.api import ApiError
+
+        if isinstance(error, OSError) and error.strerror:
+            note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}")
+        elif isinstance(error, ValueError | OSError | ApiError | BrokerUnavailable):
+            note(f"error: {error}")
+        else:
+            raise
+        sys.exit(1)

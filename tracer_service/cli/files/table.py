@@ -1,0 +1,97 @@
+"""From lines to rows: finding the header under a title, the delimiter, and the cells."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from tracer_service.cli.files.text import FileError, as_western, trimmed
+
+Line = tuple[int, str]
+DELIMITERS = ",;\t|"
+# So many lines that are not blank may stand above a header.
+TITLE_LINES = 20
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    # None for a table of one column, whose values may hold commas.
+    delimiter: str | None
+    cells: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(heading, self.cells))
+
+
+def heading(cell: str) -> str:
+    """ "User ID", "user_id" and "userId" are one heading."""
+    return re.sub(r"[\W_]+", "", as_western(cell).casefold())
+
+
+def is_blank(line: str) -> bool:
+    return not trimmed(trimmed(line).strip(DELIMITERS + ' "'))
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [_unquoted(trimmed(line))]
+    try:
+        return list(map(trimmed, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])))
+    except csv.Error:
+        return [line]
+
+
+def as_header(line: Line, recognised: Callable[[list[str]], bool]) -> Header | None:
+    """The line as a header, split so as to give the most columns, if its names are `recognised`."""
+    number, text = line
+    candidates = [Header(number, delimiter, split(text, delimiter)) for delimiter in DELIMITERS]
+    candidates = [header for header in candidates if len(header.cells) > 1] or [Header(number, None, split(text, None))]
+    return max(
+        (each for each in candidates if recognised(each.names)),
+        key=lambda each: len(each.cells),
+        default=None,
+    )
+
+
+def rows(lines: Iterable[Line], delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    """Rows that are not blank, each with the number of its first line."""
+    if delimiter is None:
+        yield from ((number, split(line, None)) for number, line in lines if not is_blank(line))
+        return
+    numbers: list[int] = []
+
+    def texts() -> Iterator[str]:
+        for number, line in lines:
+            numbers.append(number)
+            yield line
+        if numbers:
+            raise FileError(numbers[0], "a quotation mark is never closed")
+
+    try:
+        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
+            number, cells = numbers[0], list(map(trimmed, cells))
+            numbers.clear()
+            if any(cells):
+                yield number, cells
+    except csv.Error as error:
+        raise FileError(numbers[0], f"{error}; is a quotation mark never closed?") from None
+
+
+def fitted(header: Header, number: int, cells: list[str]) -> list[str] | None:
+    """The row, as wide as the header; None if it is the header again, as in files joined together."""
+    if cells == header.cells:
+        return None
+    if any(cells[len(header.cells) :]):
+        raise FileError(
+            number,
+            f"there are {len(cells)} values under {len(header.cells)} headings; "
+            f"put quotation marks around a value that holds {header.delimiter!r}",
+        )
+    return cells + [""] * (len(header.cells) - len(cells))
+
+
+def _unquoted(value: str) -> str:
+    quoted = len(value) > 1 and value[0] == value[-1] == '"' and '"' not in value[1:-1].replace('""', "")
+    return trimmed(value[1:-1].replace('""', '"')) if quoted else value

@@ -1,0 +1,109 @@
+"""From bytes to lines, whatever the byte-order mark, encoding and line ends."""
+
+import codecs
+import io
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, BinaryIO
+
+import typer
+
+STANDARD_INPUT = Path("-")
+Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250, if it cannot be told.")]
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x1f\x8b": "compressed",
+}
+# Besides white space: a byte-order mark left by joining files, zero-width space, and DOS's end of file.
+_PADDING = " \t\r\n\x0b\x0c\xa0\u2007\u202f\u3000\ufeff\u200b\x1a"
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+class FileError(ValueError):
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(f"line {line}: {cause}")
+
+
+@contextmanager
+def rereadable(path: Path) -> Iterator[BinaryIO]:
+    """The file, or a copy of it if it is standard input or a pipe."""
+    with open(sys.stdin.fileno(), "rb", closefd=False) if path == STANDARD_INPUT else path.open("rb") as source:
+        if source.seekable():
+            yield source
+            return
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(source, copy)
+            copy.seek(0)
+            yield copy
+
+
+def lines(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Numbered lines, each as soon as it arrives.
+
+    Bytes that are not UTF-8 are kept as lone surrogates, so that only values that matter need `legible`.
+    """
+    start = source.peek(512)[:512]
+    for signature, kind in _NOT_TEXT.items():
+        if start.startswith(signature):
+            raise ValueError(f"the file is {kind}, not text; save or unpack it as CSV first")
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked(start)
+    try:
+        text = io.TextIOWrapper(source, chosen, "surrogateescape" if chosen.startswith("utf-8") else "strict")
+    except LookupError:
+        raise ValueError(f"there is no encoding called {chosen!r}") from None
+    number = 0
+    try:
+        for number, line in enumerate(text, 1):
+            yield number, line
+    except UnicodeError:
+        raise FileError(number + 1, f"this or a later line is not valid {chosen}; give the right --encoding") from None
+    finally:
+        if not source.closed:
+            text.detach()
+
+
+def _unmarked(start: bytes) -> str:
+    """Mostly ASCII text in UTF-16 has a zero in every other byte."""
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    return "utf-8" if 4 * max(even, odd) <= len(start) else "utf-16-le" if odd > even else "utf-16-be"
+
+
+def trimmed(value: str) -> str:
+    return value.strip(_PADDING)
+
+
+def is_legacy(value: str) -> bool:
+    return not value.isascii() and bool(_UNDECODED.search(value))
+
+
+def as_western(value: str) -> str:
+    """A value that is not UTF-8, read as Windows-1252."""
+    return trimmed(value.encode(errors="surrogateescape").decode("cp1252", "replace")) if is_legacy(value) else value
+
+
+def legible(value: str, line: int) -> str:
+    """`as_western`, refused unless the result looks like a Western European word."""
+    if not is_legacy(value):
+        return value
+    guess = as_western(value)
+    foreign = re.findall(r"[^\x00-\x7f]+", guess)
+    odd_case = re.search(r"[a-z][À-ÞŠŒŽŸ]", guess)
+    if odd_case or not all(len(run) <= 2 and re.fullmatch("[À-ÖØ-öø-ÿŠŒŽšœžŸ’–€]+", run) for run in foreign):
+        raise FileError(line, f"{guess!r} is in a code page that cannot be told; name it, as in --encoding cp1250")
+    return guess

@@ -1,0 +1,35 @@
+"""The `tracer` command, assembled."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from tracer_service import __version__
+from tracer_service.cli import backups, detections, errors, events, evidence, plan, roster, serve, users
+
+app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
+for commands in (serve.app, plan.app, detections.app, evidence.app, backups.app):
+    app.add_typer(commands)
+app.add_typer(events.app, name="events")
+app.add_typer(roster.app, name="roster")
+app.add_typer(users.app, name="users")
+
+
+def print_version(asked: bool) -> None:
+    if asked:
+        print(f"tracer {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def common(
+    url: Annotated[str | None, typer.Option(help="The service; also TRACER_URL, or after the command.")] = None,
+    version: Annotated[bool, typer.Option("--version", callback=print_version, help="Print the version.")] = False,
+) -> None:
+    if url:
+        os.environ["TRACER_URL"] = url
+
+
+def main() -> None:
+    errors.run(app)

@@ -1,0 +1,150 @@
+"""Groups of options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import MISSING, Field, dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from tracer_service.bus.address import BrokerAddress
+    from tracer_service.client.api import Client
+
+Command = Callable[..., Any]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+EventName = Annotated[str, typer.Argument(metavar="EVENT", help="The event's name.")]
+UserId = Annotated[str, typer.Argument(metavar="USER", help="The user's id.")]
+Mqtt = Annotated[
+    str | None,
+    typer.Option(envvar="TRACER_MQTT", help="The broker, as mqtt://user:password@host:port; else the service's."),
+]
+
+
+def expand(name: str, parameters: list[inspect.Parameter], build: Callable[..., Any]) -> Callable[[Command], Command]:
+    """Replace a command's parameter `name` with several options, whose values `build` turns into it."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def expanded(**values: Any) -> Any:
+            group = {parameter.name: values.pop(parameter.name) for parameter in parameters}
+            return command(**values, **{name: build(**group)})
+
+        kept = [each for each in inspect.signature(command).parameters.values() if each.name != name]
+        everything = [each.replace(kind=each.KEYWORD_ONLY) for each in kept + parameters]
+        setattr(expanded, "__signature__", inspect.Signature(everything))  # noqa: B010
+        expanded.__annotations__ = {each.name: each.annotation for each in everything}
+        return expanded
+
+    return decorate
+
+
+def from_fields(name: str, described: type, panel: str, without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """An option for each field of a dataclass. The command gets a dict of those that were given."""
+    chosen = [field for field in fields(described) if field.name not in without]
+    lists = {field.name for field in chosen if field.metadata["kind"] is tuple}
+
+    def given(**values: Any) -> dict[str, Any]:
+        return {
+            key: numbers(key, value) if key in lists else value for key, value in values.items() if value is not None
+        }
+
+    return expand(name, [_option(field, panel) for field in chosen], given)
+
+
+def _option(field: Field[Any], panel: str) -> inspect.Parameter:
+    kind, among = field.metadata["kind"], field.metadata.get("among")
+    text = field.metadata["text"] + (f" One of: {', '.join(among)}." if among else "")
+    shown = False if field.default in (None, MISSING) else str(field.default)
+    option = typer.Option(f"--{field.name.replace('_', '-')}", help=text, show_default=shown, rich_help_panel=panel)
+    annotation: Any = (str if kind is tuple else kind) | None
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[annotation, option]
+    )
+
+
+def numbers(name: str, text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.strip("[] ").replace(",", " ").split()))
+    except ValueError:
+        raise ValueError(f"{name} must be numbers with commas between them, such as 0,0.5,1") from None
+
+
+@dataclass(frozen=True)
+class Remote:
+    """How to reach a running service."""
+
+    url: str
+    token: str
+
+    def client(self) -> "Client":
+        from tracer_service.client.api import Client
+
+        if not self.token:
+            raise ValueError("no API token: set TRACER_API_TOKEN, or give --token or --embedded DIR")
+        return Client(self.url, self.token)
+
+    async def broker(self, url: str | None) -> "BrokerAddress":
+        """The broker at `url`, or else the service's own, with TRACER_MQTT_* credentials."""
+        from tracer_service.runtime.config import Config
+
+        if url is None:
+            async with self.client() as client:
+                url = (await client.service())["mqtt"]
+        return Config.load(mqtt=url).broker_address()
+
+
+def _remote(
+    url: Annotated[
+        str | None,
+        typer.Option(
+            envvar="TRACER_URL",
+            help="The service.",
+            show_default="http://127.0.0.1:8080",
+            rich_help_panel="Service",
+        ),
+    ] = None,
+    token: Annotated[
+        str | None, typer.Option(envvar="TRACER_API_TOKEN", help="The API token.", rich_help_panel="Service")
+    ] = None,
+    token_file: Annotated[
+        Path | None,
+        typer.Option(envvar="TRACER_API_TOKEN_FILE", help="A file that holds the token.", rich_help_panel="Service"),
+    ] = None,
+    embedded: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="TRACER_EMBEDDED",
+            help="Take both from an embedded service's directory.",
+            rich_help_panel="Service",
+        ),
+    ] = None,
+) -> Remote:
+    from tracer_service.runtime import data_directory
+
+    if embedded and not url:
+        url = data_directory.addresses(embedded)["url"]
+    token_file = token_file or (embedded and embedded / "api_token")
+    if token_file and not token:
+        token = token_file.read_text("utf-8-sig")
+    return Remote(url or "http://127.0.0.1:8080", (token or "").strip())
+
+
+with_remote = expand("remote", list(inspect.signature(_remote).parameters.values()), _remote)
+
+
+def asynchronous(command: Command) -> Command:
+    @functools.wraps(command)
+    def run(**values: Any) -> Any:
+        import asyncio
+
+        return asyncio.run(command(**values))
+
+    return run
+
+
+def remote_command(app: typer.Typer, name: str | None = None) -> Callable[[Command], Command]:
+    """Register an async command whose `remote` parameter stands for the service's options."""
+    return lambda command: app.command(name)(with_remote(asynchronous(command)))

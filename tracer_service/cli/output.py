@@ -1,0 +1,65 @@
+"""Printing. Users' text stays text: it is never read as markup or as terminal control codes."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+
+def plain(value: Any) -> str:
+    if value is None or value == [] or value == {}:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{plain(key)}: {plain(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(plain, value))
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(value))
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, indent=2))
+
+
+def print_fields(fields: Mapping[str, Any], as_json: bool = False) -> None:
+    if as_json:
+        return print_json(fields)
+    width = max(map(len, fields), default=0)
+    for name, value in fields.items():
+        print(f"{name:<{width}}  {plain(value)}")
+
+
+def print_table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], if_empty: str = "") -> None:
+    """Columns are padded and never cut, so that ids can be copied."""
+    cells = [[plain(row.get(column)) for column in columns] for row in rows]
+    if not cells:
+        return print(if_empty)
+    widths = [max(map(len, column)) for column in zip(columns, *cells, strict=True)]
+    for line in [list(columns), *cells]:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def note(message: str) -> None:
+    print(plain(message), file=sys.stderr)
+
+
+def warn_if_unproven(described: Mapping[str, Any]) -> None:
+    if described["bound"] != "proven":
+        note(f"warning: {described['bound_note']}")
+
+
+def progress() -> "Progress":
+    """A bar on standard error. Tasks may set a `detail` field."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    label, detail = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[detail]}"))
+    return Progress(label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), detail, console=Console(stderr=True))

@@ -1,0 +1,28 @@
+"""`tracer plan`."""
+
+from typing import Any
+
+import typer
+
+from tracer_service.cli.options import AsJson, from_fields
+from tracer_service.cli.output import print_fields, print_json, print_table, warn_if_unproven
+from tracer_service.tracing.settings import EventSettings
+
+app = typer.Typer()
+with_settings = from_fields("settings", EventSettings, "Event", without={"own_code"})
+
+
+@app.command()
+@with_settings
+def plan(settings: dict[str, Any], as_json: AsJson = False) -> None:
+    """Before an event: its threshold, the time to catch 1 to C pirates, the delay's cost, and memory."""
+    from tracer_service.tracing import plan as planner
+
+    planned = planner.plan(EventSettings.from_dict(settings))
+    warn_if_unproven(planned)
+    if as_json:
+        return print_json(planned)
+    catches, memory = planned.pop("catch"), planned.pop("memory")
+    print_fields(planned | memory)
+    print("\nEstimated time until the last pirate is caught, under the attack the scheme assumes:")
+    print_table(catches, ["pirates", "segments", "minutes", "delay_segments"])

@@ -1,0 +1,70 @@
+"""`tracer serve` and `tracer doctor`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tracer_service.cli.options import AsJson, asynchronous
+from tracer_service.cli.output import print_json
+
+app = typer.Typer()
+Redis = Annotated[str | None, typer.Option(help="redis://host:port, rediss://... or redis+sentinel://hosts/service.")]
+Broker = Annotated[str | None, typer.Option(help="mqtt://host:port or mqtts://...")]
+WaitReplicas = Annotated[
+    int | None, typer.Option(help="Redis replicas that must confirm each write.", show_default="0")
+]
+
+
+@app.command()
+@asynchronous
+async def serve(
+    embedded: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Run a store and a broker of its own here.")
+    ] = None,
+    redis: Redis = None,
+    mqtt: Broker = None,
+    listen: Annotated[str | None, typer.Option(help="HOST:PORT for HTTP.", show_default="127.0.0.1:8080")] = None,
+    mqtt_listen: Annotated[
+        str | None,
+        typer.Option(help="HOST:PORT for the embedded broker.", show_default="127.0.0.1:1883, if free"),
+    ] = None,
+    wait_replicas: WaitReplicas = None,
+    memory_limit: Annotated[str | None, typer.Option(help="Memory for scores.", show_default="8GiB")] = None,
+    threads: Annotated[
+        int | None, typer.Option(help="Threads that share one pass over the users.", show_default="1")
+    ] = None,
+    log_level: Annotated[str | None, typer.Option(help="debug, info, warning or error.", show_default="info")] = None,
+) -> None:
+    """Run the service. Every option is also a TRACER_* variable; docs/configuration.md has the rest."""
+    flags = dict(locals())
+    from tracer_service.runtime import logs
+    from tracer_service.runtime.config import Config
+
+    config = Config.load(**flags)
+    logs.configure(config.log_level)
+    from tracer_service.web import server
+
+    await server.serve(config)
+
+
+@app.command()
+@asynchronous
+async def doctor(
+    redis: Redis = None, mqtt: Broker = None, wait_replicas: WaitReplicas = None, as_json: AsJson = False
+) -> None:
+    """Name the settings of Redis and the broker that can lose data. Exits 1 if there are any."""
+    from tracer_service.runtime.config import Config
+    from tracer_service.runtime.doctor import examine
+
+    config = Config.load(redis=redis, mqtt=mqtt, wait_replicas=wait_replicas)
+    if not config.redis and not config.mqtt:
+        raise ValueError("name what to examine: --redis, --mqtt or both")
+    problems = await examine(config)
+    if as_json:
+        print_json({"problems": problems})
+    else:
+        print("\n".join(f"problem: {problem}" for problem in problems) or "No problem found.")
+        if config.mqtt:
+            print("Not visible over MQTT: whether the broker keeps its queue across a restart. See docs/durability.md.")
+    raise typer.Exit(bool(problems))

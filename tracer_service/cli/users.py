@@ -1,0 +1,88 @@
+"""`tracer users ...`"""
+
+from typing import Annotated
+
+import typer
+
+from tracer_service.cli.options import AsJson, EventName, Remote, UserId, remote_command
+from tracer_service.cli.output import print_fields, print_json, print_table
+
+app = typer.Typer(help="Enrol, look up, disconnect and reinstate users.", no_args_is_help=True)
+Note = Annotated[str, typer.Option(help="Why; kept in the notice and the log.")]
+Start = Annotated[int, typer.Option(help="The first segment.")]
+Count = Annotated[int, typer.Option(help="How many segments.")]
+
+
+@remote_command(app)
+async def enrol(event: EventName, users: list[str], remote: Remote, as_json: AsJson = False) -> None:
+    """Enrol a few users. For a file of them, see `tracer roster import`."""
+    async with remote.client() as client:
+        print_fields({"added": await client.enrol(event, users)}, as_json)
+
+
+@remote_command(app)
+async def show(event: EventName, user: UserId, remote: Remote, as_json: AsJson = False) -> None:
+    """Show a user's status and exact scores."""
+    async with remote.client() as client:
+        print_fields(await client.user(event, user), as_json)
+
+
+@remote_command(app)
+async def flagged(event: EventName, remote: Remote, as_json: AsJson = False) -> None:
+    """List everyone who is or was suspected or disconnected."""
+    async with remote.client() as client:
+        users = await client.standings(event)
+    if as_json:
+        return print_json({"users": users})
+    print_table(users, ["user", "status", "suspected", "finding"], "Nobody has been suspected or disconnected.")
+
+
+@remote_command(app)
+async def pattern(
+    event: EventName,
+    user: UserId,
+    remote: Remote,
+    start: Start = 0,
+    count: Count = 4096,
+    as_json: AsJson = False,
+) -> None:
+    """Print a user's variants: 0 for A, 1 for B."""
+    async with remote.client() as client:
+        bits = "".join(map(str, await client.pattern(event, user, start, count)))
+    print_json({"bits": bits}) if as_json else print(bits)
+
+
+@remote_command(app, "token")
+async def issue_token(
+    event: EventName,
+    user: UserId,
+    remote: Remote,
+    start: Start = 0,
+    count: Count = 4096,
+    as_json: AsJson = False,
+) -> None:
+    """Print a watermark token for a user."""
+    async with remote.client() as client:
+        issued = await client.token(event, user, start, count)
+    print_json(issued) if as_json else print(issued["token"])
+
+
+@remote_command(app)
+async def disconnect(event: EventName, user: UserId, remote: Remote, note: Note = "", as_json: AsJson = False) -> None:
+    """Disconnect a user by hand."""
+    async with remote.client() as client:
+        print_fields(await client.disconnect(event, user, note), as_json)
+
+
+@remote_command(app)
+async def confirm(event: EventName, user: UserId, remote: Remote, note: Note = "", as_json: AsJson = False) -> None:
+    """Disconnect a suspect whom observe mode has reported."""
+    async with remote.client() as client:
+        print_fields(await client.confirm(event, user, note), as_json)
+
+
+@remote_command(app)
+async def reinstate(event: EventName, user: UserId, remote: Remote, note: Note = "", as_json: AsJson = False) -> None:
+    """Restore a user's service, or dismiss a suspect. Old evidence is set aside."""
+    async with remote.client() as client:
+        print_fields(await client.reinstate(event, user, note), as_json)

@@ -1,0 +1,1 @@
+"""Async clients of the public interface: HTTP for back ends, MQTT for detectors."""

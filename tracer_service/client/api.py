@@ -1,0 +1,208 @@
+"""The HTTP API as methods. Replies are the JSON that docs/interface.md describes."""
+
+import json
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import quote
+
+import httpx
+
+from tracer_service.tracing.settings import MAX_ENROLMENT, EventSettings
+
+if TYPE_CHECKING:
+    from tracer_service.tracing.record import Detection
+
+Json = dict[str, Any]
+DEFAULT_URL = "http://127.0.0.1:8080"
+
+
+class ApiError(Exception):
+    """The service refused a request or, if `status` is None, could not be reached."""
+
+    def __init__(self, status: int | None, detail: str) -> None:
+        super().__init__(detail)
+        self.status = status
+
+    @property
+    def temporary(self) -> bool:
+        """Whether trying again may help. Every call is safe to repeat."""
+        return self.status is None or self.status in (502, 503, 504)
+
+
+def _path(*parts: str) -> str:
+    # Dots are encoded too, or an id of ".." would be resolved away.
+    return "/v1/" + "/".join(quote(part, safe="").replace(".", "%2E") for part in parts)
+
+
+class Client:
+    """Use as `async with Client(url, token) as client`."""
+
+    def __init__(self, url: str = DEFAULT_URL, token: str = "", timeout: float = 60.0) -> None:
+        if not token.isascii() or not token.isprintable():
+            raise ValueError("an API token is printable ASCII")
+        try:
+            self._url = httpx.URL(url if "://" in url else f"http://{url}")
+        except httpx.InvalidURL as error:
+            raise ValueError(f"{url!r} is not a URL: {error}") from None
+        headers = {"Authorization": f"Bearer {token.strip()}"} if token.strip() else {}
+        self._http = httpx.AsyncClient(base_url=self._url, headers=headers, timeout=timeout)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        await self._http.aclose()
+
+    async def ready(self) -> bool:
+        try:
+            return (await self._http.get("/readyz")).is_success
+        except httpx.TransportError:
+            return False
+
+    async def service(self) -> Json:
+        return await self._call("GET", "service")
+
+    async def create_event(
+        self, event: str, settings: EventSettings | Mapping[str, Any], code: bytes | None = None
+    ) -> Json:
+        """`code` is the content of an .npz file with your own code; `users` may then be left out."""
+        values = settings.as_dict() if isinstance(settings, EventSettings) else dict(settings)
+        if code is None:
+            return await self._call("PUT", "events", event, json=values)
+        return await self._call(
+            "PUT", "events", event, "own-code", params={"settings": json.dumps(values)}, content=code
+        )
+
+    async def events(self) -> list[Json]:
+        return list((await self._call("GET", "events"))["events"])
+
+    async def event(self, event: str) -> Json:
+        return await self._call("GET", "events", event)
+
+    async def close_event(self, event: str) -> Json:
+        return await self._call("POST", "events", event, "close")
+
+    async def delete_event(self, event: str, force: bool = False) -> None:
+        await self._call("DELETE", "events", event, params={"force": force})
+
+    async def key(self, event: str) -> bytes:
+        return bytes.fromhex((await self._call("GET", "events", event, "key"))["key"])
+
+    async def enrol(self, event: str, users: Iterable[str]) -> int:
+        """Any number of users, sent in batches. Returns how many were new."""
+        if isinstance(users, str):
+            raise TypeError("users must be a collection of ids, not one id")
+        added, remaining = 0, iter(users)
+        while batch := list(islice(remaining, MAX_ENROLMENT // 2)):
+            added += (await self._call("POST", "events", event, "users", json={"users": batch}))["added"]
+        return added
+
+    async def user(self, event: str, user: str) -> Json:
+        return await self._call("GET", "events", event, "users", user)
+
+    async def standings(self, event: str) -> list[Json]:
+        return list((await self._call("GET", "events", event, "standings"))["users"])
+
+    async def pattern(self, event: str, user: str, start: int = 0, count: int = 4096) -> list[int]:
+        window = {"start": start, "count": count}
+        return list(
+            map(
+                int,
+                (await self._call("GET", "events", event, "users", user, "pattern", params=window))["bits"],
+            )
+        )
+
+    async def token(
+        self, event: str, user: str, start: int = 0, count: int = 4096, algorithm: str | None = None
+    ) -> Json:
+        window = {"start": start, "count": count} | ({"algorithm": algorithm} if algorithm else {})
+        return await self._call("GET", "events", event, "users", user, "token", params=window)
+
+    async def revocations(self, event: str) -> list[str]:
+        return list((await self._call("GET", "events", event, "revocations"))["revoked"])
+
+    async def evidence(self, event: str, user: str, feed: str | None = None) -> Json:
+        return await self._call(
+            "GET", "events", event, "users", user, "evidence", params={"feed": feed} if feed else {}
+        )
+
+    async def disconnect(self, event: str, user: str, note: str = "") -> Json:
+        return await self._call("POST", "events", event, "users", user, "disconnect", json={"note": note})
+
+    async def confirm(self, event: str, user: str, note: str = "") -> Json:
+        return await self._call("POST", "events", event, "users", user, "confirm", json={"note": note})
+
+    async def reinstate(self, event: str, user: str, note: str = "") -> Json:
+        return await self._call("POST", "events", event, "users", user, "reinstate", json={"note": note})
+
+    async def feeds(self, event: str) -> list[Json]:
+        return list((await self._call("GET", "events", event, "feeds"))["feeds"])
+
+    async def feed(self, event: str, feed: str) -> Json:
+        return await self._call("GET", "events", event, "feeds", feed)
+
+    async def paths(self, event: str, feed: str) -> Json:
+        return await self._call("GET", "events", event, "feeds", feed, "paths")
+
+    async def accusations(self, event: str, start: int = 0) -> list[Json]:
+        """Every disconnect after the first `start`, oldest first."""
+        return await self._pages(event, "accusations", start)
+
+    async def notices(self, event: str, start: int = 0) -> list[Json]:
+        return await self._pages(event, "notices", start)
+
+    async def replay_log(self, event: str, feed: str) -> Json:
+        return await self._call("POST", "events", event, "replay", json={"feed": feed}, timeout=None)
+
+    async def replay_detections(self, event: str, detections: Iterable["Detection"]) -> Json:
+        entries = [
+            {"segment": each.segment, "symbol": each.symbol, "confidence": each.confidence} for each in detections
+        ]
+        return await self._call("POST", "events", event, "replay", json={"detections": entries}, timeout=None)
+
+    async def backup(self, event: str) -> AsyncIterator[bytes]:
+        with self._translated():
+            async with self._http.stream("GET", _path("events", event, "backup")) as reply:
+                if not reply.is_success:
+                    await reply.aread()
+                    raise _refusal(reply)
+                async for chunk in reply.aiter_bytes():
+                    yield chunk
+
+    async def restore(self, backup: bytes | AsyncIterable[bytes], source_master_key: str | None = None) -> Json:
+        headers = {"Source-Master-Key": source_master_key} if source_master_key else {}
+        return await self._call("POST", "restore", content=backup, headers=headers, timeout=None)
+
+    async def _pages(self, event: str, name: str, start: int | None) -> list[Json]:
+        found: list[Json] = []
+        while start is not None:
+            page = await self._call("GET", "events", event, name, params={"start": start})
+            found, start = found + page[name], page["next"]
+        return found
+
+    async def _call(self, method: str, *parts: str, **request: Any) -> Json:
+        with self._translated():
+            reply = await self._http.request(method, _path(*parts), **request)
+        if not reply.is_success:
+            raise _refusal(reply)
+        try:
+            return dict(reply.json()) if reply.content else {}
+        except (ValueError, TypeError):
+            raise ApiError(reply.status_code, f"{self._url} does not answer like a tracer") from None
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except httpx.HTTPError as error:
+            raise ApiError(None, f"cannot reach the tracer at {self._url}: {error or type(error).__name__}") from None
+
+
+def _refusal(reply: httpx.Response) -> ApiError:
+    try:
+        return ApiError(reply.status_code, str(reply.json()["detail"]))
+    except (ValueError, KeyError, TypeError):
+        return ApiError(reply.status_code, f"the server answered {reply.status_code} {reply.reason_phrase}")

@@ -1,0 +1,63 @@
+"""Publishing detections and heads, with reconnection."""
+
+import json
+from collections.abc import Iterable
+from contextlib import AsyncExitStack
+from itertools import islice
+from types import TracebackType
+from typing import Self
+
+import stamina
+
+from tracer_service.bus import messages, topics
+from tracer_service.bus.address import BrokerAddress
+from tracer_service.bus.connection import BrokerUnavailable, Connection, connect
+from tracer_service.tracing.record import Detection
+
+_PER_MESSAGE = 1000
+
+
+class Detector:
+    """Use as `async with Detector("mqtt://host", event) as detector`.
+
+    A call returns once the broker has the message. If the connection drops, it is sent again for up to
+    `patience` seconds, which is safe: the tracer counts a segment once.
+    """
+
+    def __init__(self, broker: str | BrokerAddress, event: str, patience: float = 30.0) -> None:
+        if not event or {"/", "+", "#"} & set(event):
+            raise ValueError(f"{event!r} is not an event name")
+        self._address = BrokerAddress.parse(broker) if isinstance(broker, str) else broker
+        self._event, self._patience = event, patience
+        self._stack = AsyncExitStack()
+        self._connection: Connection | None = None
+
+    async def __aenter__(self) -> Self:
+        await self._connected()
+        return self
+
+    async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        await self._stack.aclose()
+
+    async def publish(self, feed: str, detections: Iterable[Detection]) -> None:
+        topic, remaining = topics.detections(self._event, feed), iter(detections)
+        while batch := list(islice(remaining, _PER_MESSAGE)):
+            await self._send(topic, messages.encode_detections(batch))
+
+    async def report_head(self, segment: int) -> None:
+        """Tell the tracer the newest segment that the edge can serve."""
+        await self._send(topics.head(self._event), json.dumps({"segment": segment}).encode())
+
+    async def _send(self, topic: str, payload: bytes) -> None:
+        async for attempt in stamina.retry_context(
+            on=BrokerUnavailable, attempts=None, timeout=self._patience, wait_max=1
+        ):
+            with attempt:
+                await (await self._connected(afresh=attempt.num > 1)).publish([(topic, payload)])
+
+    async def _connected(self, afresh: bool = False) -> Connection:
+        if afresh or self._connection is None or not self._connection.alive:
+            self._connection = None
+            await self._stack.aclose()
+            self._connection = await self._stack.enter_async_context(connect(self._address))
+        return self._connection

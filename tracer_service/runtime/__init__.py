@@ -1,0 +1,1 @@
+"""The running service: ingest, workers, the outbox, metrics and the embedded servers."""

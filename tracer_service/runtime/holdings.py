@@ -1,0 +1,85 @@
+"""The leases this replica holds, each with the task that it entitles the replica to run."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import structlog
+
+from tracer_service.runtime.context import Context
+from tracer_service.runtime.loops import cancel
+from tracer_service.store import leases
+from tracer_service.store.errors import Fenced, StoreRefused, StoreUnavailable
+
+log = structlog.get_logger(__name__)
+Job = Callable[[], Coroutine[Any, Any, object]]
+_PAUSE_AFTER_FAILURE = 2.0
+
+
+@dataclass
+class _Holding:
+    task: asyncio.Task[None]
+    renewed: float = field(default_factory=time.monotonic)
+
+
+class Holdings:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._held: dict[str, _Holding] = {}
+
+    def __contains__(self, lease: str) -> bool:
+        return lease in self._held
+
+    async def take(self, lease: str, job: Job) -> asyncio.Task[None] | None:
+        """Run `job` if the lease is free. The lease is released when the job ends."""
+        [granted] = await leases.hold(self._context.db, [lease], self._context.replica)
+        if not granted:
+            return None
+        task = asyncio.create_task(self._run(lease, job), name=lease)
+        self._held[lease] = _Holding(task)
+        task.add_done_callback(lambda _: self._held.pop(lease))
+        return task
+
+    async def renew(self) -> None:
+        """Stop every job whose lease has passed to another replica."""
+        held = dict(self._held)
+        kept = await leases.hold(self._context.db, list(held), self._context.replica)
+        for (lease, holding), still_ours in zip(held.items(), kept, strict=True):
+            if still_ours:
+                holding.renewed = time.monotonic()
+            else:
+                log.warning("lease lost", lease=lease)
+                await cancel(holding.task)
+
+    async def drop_if_lapsed(self, lease: str) -> None:
+        """For a job that no write fences: stop it once its lease may have run out."""
+        holding = self._held.get(lease)
+        if holding and time.monotonic() - holding.renewed > leases.LEASE_SECONDS:
+            await cancel(holding.task)
+
+    async def drop(self, lease: str) -> None:
+        if holding := self._held.get(lease):
+            await cancel(holding.task)
+            await self._release(lease)
+
+    async def drop_all(self) -> None:
+        await asyncio.gather(*map(self.drop, list(self._held)))
+
+    async def _run(self, lease: str, job: Job) -> None:
+        try:
+            await job()
+        except Fenced as error:
+            log.warning("fenced out", lease=lease, cause=str(error))
+        except Exception as error:
+            log.error("job failed", lease=lease, cause=str(error), exc_info=not isinstance(error, StoreUnavailable))
+            await asyncio.sleep(_PAUSE_AFTER_FAILURE)
+        await self._release(lease)
+
+    async def _release(self, lease: str) -> None:
+        # An unreleased lease runs out by itself.
+        with suppress(StoreUnavailable, StoreRefused, TimeoutError):
+            async with asyncio.timeout(1):
+                await leases.release(self._context.db, lease, self._context.replica)

@@ -1,0 +1,149 @@
+"""From the broker into the feeds' logs. A message is acknowledged only after it is stored or refused.
+
+One replica at a time does this, under a lease and one client id for the whole deployment. That keeps
+heads and detections in order, and lets a successor take over the broker's queue.
+"""
+
+import asyncio
+import secrets
+import time
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+
+import structlog
+
+from tracer_service.bus import messages, topics
+from tracer_service.bus.connection import Connection, Message, connect
+from tracer_service.bus.messages import Refusal
+from tracer_service.runtime import signals
+from tracer_service.runtime.context import Context
+from tracer_service.runtime.loops import insist
+from tracer_service.store import event as events
+from tracer_service.store import logs
+from tracer_service.store.errors import Damaged, NotFound
+from tracer_service.store.event import Event, EventState, Feed
+from tracer_service.tracing.log import Entry
+from tracer_service.tracing.record import Detection
+
+log = structlog.get_logger(__name__)
+_LISTED_PER_REPORT = 100
+
+
+@dataclass
+class _Intake:
+    """What a round of messages brought for one event."""
+
+    event: Event
+    state: EventState
+    head: int
+    # By feed: each detection with the head as it was when it arrived.
+    detections: dict[str, list[tuple[int, Detection]]] = field(default_factory=dict)
+
+
+class Ingest:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._connection: Connection | None = None
+
+    @property
+    def connected(self) -> bool:
+        return self._connection is not None and self._connection.alive
+
+    async def consume(self) -> None:
+        context = self._context
+        session = f"tracer-{await context.catalogue.check()}"
+        async with connect(context.config.broker_address(), session) as connection:
+            await connection.subscribe(topics.EVERYTHING)
+            self._connection = connection
+            log.info("taking detections", session=session)
+            try:
+                while True:
+                    taken = await connection.take()
+                    await self._store(taken)
+                    connection.acknowledge(taken)
+            finally:
+                self._connection = None
+
+    async def _store(self, taken: list[Message]) -> None:
+        received = time.time()
+        intakes: dict[str, _Intake] = {}
+        for message in taken:
+            name, kind, feed = topics.split(message.topic)
+            if kind in topics.OUTGOING:
+                continue
+            try:
+                if name not in intakes:
+                    intakes[name] = await insist(partial(self._open, name))
+                await self._read(intakes[name], kind, feed, message)
+            except Refusal as refusal:
+                self._refuse(name, refusal, topic=message.topic[:512])
+        await asyncio.gather(*(self._write(intake, received) for intake in intakes.values()))
+
+    async def _open(self, name: str) -> _Intake:
+        try:
+            event = await self._context.catalogue.find(name)
+            state = await events.read_state(self._context.db, event)
+        except NotFound as error:
+            raise Refusal("unknown_event", str(error)) from None
+        except Damaged as error:
+            raise Refusal("damaged_store", str(error)) from None
+        if state.closed:
+            raise Refusal("closed_event", f"event {name} is closed")
+        return _Intake(event, state, state.head)
+
+    async def _read(self, intake: _Intake, kind: str, feed: str, message: Message) -> None:
+        if kind == "head" and not feed:
+            head = messages.parse_head(message.payload)
+            # A retained head comes again with every new subscription, and may be old by then.
+            intake.head = max(head, intake.head) if message.retained else head
+            return
+        if kind != "detections":
+            raise Refusal("unknown_topic", "the topics to publish on are head and detections/{feed}")
+        try:
+            topics.check_feed_name(feed)
+        except ValueError as error:
+            raise Refusal("unknown_topic", str(error)) from None
+        batch = messages.parse_detections(message.payload, intake.event.code.length)
+        if batch.refused:
+            listed = [{"index": index, "cause": cause} for index, cause in batch.refused[:_LISTED_PER_REPORT]]
+            refusal = Refusal("malformed", batch.refused[0][1])
+            self._refuse(intake.event.name, refusal, len(batch.refused), topic=message.topic, entries=listed)
+        if batch.detections:
+            await self._admit(intake, feed)
+            intake.detections.setdefault(feed, []).extend((intake.head, each) for each in batch.detections)
+
+    async def _admit(self, intake: _Intake, name: str) -> None:
+        if name not in intake.state.feeds:
+            feed = await insist(partial(events.register_feed, self._context.db, intake.event, name))
+            if feed is None:
+                limit = intake.event.settings.max_feeds
+                raise Refusal("too_many_feeds", f"the event already has its max_feeds of {limit}")
+            intake.state.feeds[name] = feed
+            self._context.signals.announce(signals.NEW_FEED)
+
+    async def _write(self, intake: _Intake, received: float) -> None:
+        stamp = Entry((), intake.head, intake.state.enrolled, intake.state.actions, received)
+        await asyncio.gather(
+            *(self._append(intake.state.feeds[name], found, stamp) for name, found in intake.detections.items())
+        )
+        # The head goes last, so that detections redelivered after a crash meet the head they first met.
+        if intake.head != intake.state.head:
+            await insist(partial(events.report_head, self._context.db, intake.event, intake.head))
+
+    async def _append(self, feed: Feed, found: list[tuple[int, Detection]], stamp: Entry) -> None:
+        entries = []
+        for head, group in groupby(found, key=lambda pair: pair[0]):
+            detections = tuple(detection for _, detection in group)
+            for first in range(0, len(detections), logs.ENTRY_SIZE):
+                entries.append(replace(stamp, head=head, detections=detections[first : first + logs.ENTRY_SIZE]))
+        try:
+            await insist(partial(logs.append, self._context.db, feed, entries, secrets.token_hex(8)))
+        except Damaged as error:
+            # Waiting would not mend it, and would hold up every other feed.
+            self._refuse(feed.event.name, Refusal("damaged_store", str(error)), len(found), feed=feed.name)
+        self._context.signals.announce(signals.detections(feed))
+
+    def _refuse(self, event: str, refusal: Refusal, count: int = 1, **details: object) -> None:
+        self._context.metrics.rejected.labels(refusal.reason).inc(count)
+        self._context.publisher.report(event, refusal.reason, str(refusal), count=count, **details)

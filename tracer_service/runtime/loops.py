@@ -1,0 +1,83 @@
+"""The shapes that every long-running task shares: waiting, retrying, and never dying."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from typing import NoReturn, TypeVar
+
+import stamina
+import structlog
+
+from tracer_service.bus.connection import BrokerUnavailable
+from tracer_service.delivery.destination import DeliveryFailed
+from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
+
+Result = TypeVar("Result")
+log = structlog.get_logger(__name__)
+# Failures are logged where they are handled; stamina's own hook would also register global metrics.
+stamina.instrumentation.set_on_retry_hooks([])
+
+_EXPECTED = (StoreUnavailable, StoreRefused, Damaged, BrokerUnavailable, DeliveryFailed)
+_HEALTHY_AFTER = 10.0
+
+
+async def woken(signal: asyncio.Event, seconds: float) -> bool:
+    """Wait for `signal` and clear it; False if the time ran out first."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await signal.wait()
+    was_set = signal.is_set()
+    signal.clear()
+    return was_set
+
+
+async def insist(write: Callable[[], Awaitable[Result]]) -> Result:
+    """Repeat a call until Redis takes it."""
+    async for attempt in stamina.retry_context(
+        on=StoreUnavailable,
+        attempts=None,
+        timeout=float("inf"),
+        wait_initial=0.05,
+        wait_max=0.5,
+        wait_jitter=0.05,
+    ):
+        with attempt:
+            result = await write()
+    return result
+
+
+async def forever(name: str, step: Callable[[], Awaitable[object]], longest_pause: float = 1.0) -> NoReturn:
+    """Call `step` again and again, backing off while it fails. A cause is logged once while it lasts."""
+    pauses, last_cause = _pauses(longest_pause), None
+    while True:
+        began = time.monotonic()
+        try:
+            await step()
+        except Exception as error:
+            if time.monotonic() - began > _HEALTHY_AFTER + longest_pause:
+                pauses, last_cause = _pauses(longest_pause), None
+            if str(error) != last_cause:
+                expected = isinstance(error, _EXPECTED)
+                report = log.warning if expected else log.error
+                report("task failed; retrying", task=name, cause=str(error), exc_info=not expected)
+            last_cause = str(error)
+            await asyncio.sleep(next(pauses))
+        else:
+            if last_cause is not None:
+                log.info("task recovered", task=name)
+                pauses, last_cause = _pauses(longest_pause), None
+
+
+def _pauses(longest: float) -> Iterator[float]:
+    pause = 0.1
+    while True:
+        yield min(pause, longest)
+        pause = min(2 * pause, longest)
+
+
+async def cancel(task: asyncio.Task[Result]) -> None:
+    """Cancel until it takes: before Python 3.12, wait_for in a library can swallow a cancellation."""
+    while not task.done():
+        task.cancel()
+        await asyncio.wait([task], timeout=0.2)

@@ -1,0 +1,108 @@
+"""Prometheus metrics. No label names a user, and none comes from a message that was refused."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from tracer_service.bus.messages import REASONS
+from tracer_service.runtime.survey import EventSurvey, Surveyor
+from tracer_service.store.records import FeedStatus
+from tracer_service.tracing.record import Outcome
+
+_LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
+
+_FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
+    "top_score": (
+        "Highest score of a user who is not accused.",
+        lambda status: status.summary.leaders[0][1] if status.summary.leaders else None,
+    ),
+    "threshold": ("Score at which a user is accused now.", lambda status: status.summary.threshold),
+    "backlog_detections": ("Detections logged and not yet traced.", lambda status: status.backlog),
+    "last_detection_timestamp_seconds": (
+        "When a detection was last logged.",
+        lambda status: status.last_detection,
+    ),
+    "feed_owned": ("1 while a replica holds the feed's lease.", lambda status: status.owner is not None),
+}
+
+
+class Metrics:
+    """Counters count this replica's work. Gauges describe the store, so every replica reports them alike."""
+
+    def __init__(self, surveyor: Surveyor) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.destinations: list[str] = []
+        registry.register(_StoreGauges(surveyor, self.destinations))
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(name, text, labels, namespace="tracer", registry=registry)
+
+        self.detections = counter("detections", "Detections traced, by outcome.", "event", "outcome")
+        self.disconnects = counter("disconnects", "Users disconnected.", "event")
+        self.rejected = counter("rejected", "Messages and batch entries refused, by reason.", "reason")
+        self.delivered = counter("notices_delivered", "Notices a destination confirmed.", "destination")
+        self.delivery_failures = counter("delivery_failures", "Failed delivery attempts.", "destination")
+        self.snapshots = counter("snapshots", "Score snapshots, by result.", "result")
+        self.latency = Histogram(
+            "tracer_processing_latency_seconds",
+            "From receiving a detection to storing its result.",
+            buckets=_LATENCY_BUCKETS,
+            registry=registry,
+        )
+        self.connected = Gauge("tracer_connected", "1 while the connection works.", ["peer"], registry=registry)
+        self.owned = Gauge("tracer_owned_feeds", "Feeds this replica traces.", registry=registry)
+        self._events: set[str] = set()
+        # Series exist from zero, or increase() would miss the first count.
+        for reason in REASONS:
+            self.rejected.labels(reason)
+        for result in ("saved", "loaded", "failed", "damaged"):
+            self.snapshots.labels(result)
+
+    def add_destination(self, name: str) -> None:
+        self.destinations.append(name)
+        self.delivered.labels(name)
+        self.delivery_failures.labels(name)
+
+    def follow(self, surveys: Sequence[EventSurvey]) -> None:
+        """Start the series of new events, and end those of deleted ones."""
+        events = {survey.event.name for survey in surveys}
+        for event in events - self._events:
+            self.disconnects.labels(event)
+            for outcome in Outcome:
+                self.detections.labels(event, outcome.name.lower())
+        for event in self._events - events:
+            self.disconnects.remove(event)
+            for outcome in Outcome:
+                self.detections.remove(event, outcome.name.lower())
+        self._events = events
+
+
+class _StoreGauges(Collector):
+    def __init__(self, surveyor: Surveyor, destinations: list[str]) -> None:
+        self._surveyor, self._destinations = surveyor, destinations
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        surveys = self._surveyor.latest
+        for name, (text, read) in _FEED_GAUGES.items():
+            family = GaugeMetricFamily(f"tracer_{name}", text, labels=["event", "feed"])
+            for survey in surveys:
+                for feed, status in survey.live_feeds:
+                    if (value := read(status)) is not None:
+                        family.add_metric([survey.event.name, feed.name], value)
+            yield family
+        enrolled = GaugeMetricFamily("tracer_enrolled_users", "Users enrolled in an open event.", labels=["event"])
+        undelivered = GaugeMetricFamily(
+            "tracer_undelivered_notices",
+            "Notices a destination has yet to confirm.",
+            labels=["event", "destination"],
+        )
+        for survey in surveys:
+            if not survey.state.closed:
+                enrolled.add_metric([survey.event.name], survey.state.enrolled)
+            for destination in self._destinations:
+                undelivered.add_metric([survey.event.name, destination], survey.state.undelivered(destination))
+        yield enrolled
+        yield undelivered

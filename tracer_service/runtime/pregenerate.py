@@ -1,0 +1,45 @@
+"""Keeping each open event's columns in Redis, around the live edge and within the budget."""
+
+import asyncio
+
+from tracer_service.runtime.context import Context
+from tracer_service.runtime.survey import EventSurvey
+from tracer_service.store import columns
+from tracer_service.tracing.settings import MAX_SEGMENT
+
+MAX_COLUMNS = 512
+# Writing is paced, so that a backlog racing through segments does not also pay for columns nobody reads.
+_BYTES_PER_ROUND = 4 << 20
+_ROUND_SECONDS = 0.5
+_VIEWER_LAG = 32
+
+
+def window(survey: EventSurvey, budget: int) -> list[int]:
+    """The segments to hold, the most urgent first."""
+    event, head = survey.event, survey.state.head
+    count = 0 if survey.state.closed else min(budget // columns.size(event), MAX_COLUMNS)
+    delay = event.settings.delay_segments
+    detected = [status.summary.segment + delay for _, status in survey.feeds]
+    edge = head if head >= 0 else max([0, *detected])
+    first = max(edge - min(count // 2, delay + _VIEWER_LAG), 0)
+    end = min(first + count, event.code.length or MAX_SEGMENT + 1)
+    return sorted(range(first, end), key=lambda segment: (segment < edge, abs(segment - edge)))
+
+
+async def keep_columns(context: Context) -> None:
+    """One round over all events. It also sweeps up after deleted ones."""
+    for survey in context.surveyor.latest:
+        await _update(context, survey)
+    await context.catalogue.sweep()
+    await asyncio.sleep(_ROUND_SECONDS)
+
+
+async def _update(context: Context, survey: EventSurvey) -> None:
+    event, wanted = survey.event, window(survey, context.config.column_budget)
+    stored = await columns.stored(context.db, event)
+    if outdated := stored.difference(wanted):
+        await columns.drop(context.db, event, outdated)
+    count = max(_BYTES_PER_ROUND // columns.size(event), 1)
+    if missing := [segment for segment in wanted if segment not in stored][:count]:
+        made = await context.compute(lambda: {segment: event.code.column(segment) for segment in missing})
+        await columns.put(context.db, event, made)

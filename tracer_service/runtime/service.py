@@ -1,0 +1,141 @@
+"""One replica: its tasks, its duties, and whether it is ready."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from types import TracebackType
+from typing import Self
+
+import httpx
+import structlog
+
+from tracer_service.runtime import dispatch, doctor, pregenerate, signals
+from tracer_service.runtime.config import Config
+from tracer_service.runtime.context import Context
+from tracer_service.runtime.holdings import Holdings, Job
+from tracer_service.runtime.ingest import Ingest
+from tracer_service.runtime.loops import cancel, forever, woken
+from tracer_service.runtime.placement import Placement
+from tracer_service.store import keys, leases
+from tracer_service.store.errors import StoreRefused, StoreUnavailable
+from tracer_service.store.leases import Replica
+from tracer_service.tracing import threads
+
+log = structlog.get_logger(__name__)
+_ROUND_SECONDS = 0.5
+_SHUTDOWN_SECONDS = 8.0
+_INGEST = keys.duty_lease("ingest")
+
+
+class Service:
+    """Runs from `async with` until the block ends. `refusal` is set if the store must not be used."""
+
+    def __init__(self, config: Config) -> None:
+        self.context = context = Context(config)
+        self.refusal: asyncio.Future[StoreRefused] = asyncio.get_running_loop().create_future()
+        self._holdings = Holdings(context)
+        self._placement = Placement(context, self._holdings)
+        self._ingest = Ingest(context)
+        self._http = httpx.AsyncClient()
+        self._others: list[Replica] = []
+        self._checked = asyncio.Event()
+        self._last_write = -float("inf")
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        # What exactly one replica does at a time.
+        self._duties: dict[str, Job] = {
+            _INGEST: partial(forever, "ingest", self._ingest.consume),
+            keys.duty_lease("columns"): partial(forever, "columns", partial(pregenerate.keep_columns, context)),
+        }
+        for destination in dispatch.destinations(context, self._http):
+            self._duties[keys.duty_lease(f"deliver:{destination.name}")] = partial(dispatch.serve, context, destination)
+            context.metrics.add_destination(destination.name)
+        for peer in self.connections():
+            context.metrics.connected.labels(peer).set_function(partial(self._is_connected, peer))
+        threads.use_threads(config.threads)
+
+    async def __aenter__(self) -> Self:
+        context = self.context
+        steps: dict[str, Callable[[], Awaitable[None]]] = {
+            "heartbeat": self._heartbeat,
+            "placement": self._place,
+            "publisher": context.publisher.stay_connected,
+            "ring": context.signals.send,
+            "listen": context.signals.receive,
+        }
+        self._tasks = {name: asyncio.create_task(forever(name, step), name=name) for name, step in steps.items()}
+        if not context.config.embedded:
+            self._tasks["risks"] = asyncio.create_task(self._warn_of_risks(), name="risks")
+        return self
+
+    async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._duties.clear()
+        await cancel(self._tasks["placement"])
+        await self._holdings.drop(_INGEST)
+        await self._placement.stop(_SHUTDOWN_SECONDS if self.connections()["redis"] else 0)
+        await asyncio.gather(*map(cancel, self._tasks.values()))
+        await self._holdings.drop_all()
+        with suppress(StoreUnavailable, StoreRefused, TimeoutError):
+            await asyncio.wait_for(leases.leave(self.context.db, self.context.replica), 1)
+        await self._http.aclose()
+        await self.context.close()
+
+    @property
+    def store_checked(self) -> bool:
+        return self._checked.is_set()
+
+    def connections(self) -> dict[str, bool]:
+        """Redis takes writes; this replica reaches the broker; some replica is taking detections."""
+        elsewhere = _INGEST not in self._holdings and any(other.ingesting for other in self._others)
+        return {
+            "redis": time.monotonic() - self._last_write < leases.LEASE_SECONDS / 2,
+            "mqtt": self.context.publisher.connected,
+            "ingest": self._ingest.connected or elsewhere,
+        }
+
+    def _is_connected(self, peer: str) -> float:
+        return self.connections()[peer]
+
+    async def _heartbeat(self) -> None:
+        context = self.context
+        try:
+            if not self.store_checked:
+                await self._check_store()
+            await self._holdings.renew()
+            this = Replica(len(self._placement), context.free_bytes, self._ingest.connected)
+            live = await leases.heartbeat(context.db, context.replica, this)
+        except (StoreUnavailable, StoreRefused):
+            self._last_write = -float("inf")
+            # Cut off from Redis, this replica must not fight its successor for the broker's session.
+            await self._holdings.drop_if_lapsed(_INGEST)
+            raise
+        self._last_write = time.monotonic()
+        self._others = [replica for name, replica in live.items() if name != context.replica]
+        context.signals.alone = not self._others
+        for lease, job in list(self._duties.items()):
+            if lease not in self._holdings:
+                await self._holdings.take(lease, job)
+        self._checked.set()
+        await asyncio.sleep(_ROUND_SECONDS)
+
+    async def _check_store(self) -> None:
+        try:
+            await self.context.catalogue.check()
+        except StoreRefused as refusal:
+            self.refusal.set_result(refusal)
+            await asyncio.Future()
+
+    async def _warn_of_risks(self) -> None:
+        while not all(self.connections().values()):
+            await asyncio.sleep(_ROUND_SECONDS)
+        for risk in await doctor.examine(self.context.config):
+            log.warning("a setting can lose or expose data", risk=risk)
+
+    async def _place(self) -> None:
+        await self._checked.wait()
+        with self.context.signals.listen(signals.NEW_FEED) as new_feed:
+            surveys = await self.context.surveyor.refresh()
+            self.context.metrics.follow(surveys)
+            await self._placement.adjust(surveys, self._others)
+            await woken(new_feed, _ROUND_SECONDS)

@@ -1,0 +1,58 @@
+"""Waking the task that has work, in this replica at once and in the others through Redis."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tracer_service.store import bell
+from tracer_service.store.database import Database
+from tracer_service.store.event import Feed
+
+NEW_FEED = "feeds"
+NEW_NOTICE = "notices"
+
+
+def detections(feed: Feed) -> str:
+    return f"{feed.event.uid}/{feed.number}"
+
+
+class Signals:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._listeners: dict[str, set[asyncio.Event]] = {}
+        self._unsent: set[str] = set()
+        self._to_send = asyncio.Event()
+        self._heard_up_to = "$"
+        self.alone = False
+
+    @contextmanager
+    def listen(self, subject: str) -> Iterator[asyncio.Event]:
+        signal = asyncio.Event()
+        self._listeners.setdefault(subject, set()).add(signal)
+        try:
+            yield signal
+        finally:
+            self._listeners[subject].remove(signal)
+            if not self._listeners[subject]:
+                del self._listeners[subject]
+
+    def wake(self, subject: str) -> None:
+        for signal in self._listeners.get(subject, ()):
+            signal.set()
+
+    def announce(self, subject: str) -> None:
+        self.wake(subject)
+        if not self.alone:
+            self._unsent.add(subject)
+            self._to_send.set()
+
+    async def send(self) -> None:
+        await self._to_send.wait()
+        self._to_send.clear()
+        subjects, self._unsent = self._unsent, set()
+        await bell.ring(self._db, subjects)
+
+    async def receive(self) -> None:
+        self._heard_up_to, subjects = await bell.listen(self._db, self._heard_up_to)
+        for subject in subjects:
+            self.wake(subject)

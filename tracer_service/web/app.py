@@ -1,0 +1,101 @@
+"""The application: its routes, its console, and how errors become replies."""
+
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, RedirectResponse, Response
+from starlette.requests import ClientDisconnect
+from starlette.staticfiles import StaticFiles
+
+from tracer_service import __version__
+from tracer_service.runtime.service import Service
+from tracer_service.store.archive import ArchiveError
+from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
+from tracer_service.tracing.own_code import CodeError
+from tracer_service.tracing.settings import SettingsError
+from tracer_service.web.gate import Gate
+from tracer_service.web.routes import backups, edge, events, feeds, health, notices, users
+from tracer_service.web.schemas import Problem
+
+_STATUS: dict[type[Exception], int] = {
+    ClientDisconnect: 400,
+    NotFound: 404,
+    Conflict: 409,
+    SettingsError: 422,
+    CodeError: 422,
+    ArchiveError: 422,
+    Damaged: 500,
+    StoreRefused: 503,
+    StoreUnavailable: 503,
+}
+_PROBLEMS = {
+    400: "The body is unreadable.",
+    401: "No valid token.",
+    403: "The token's role may not do this, or the user is disconnected.",
+    404: "No such event, user or feed.",
+    409: "It contradicts what is stored.",
+    413: "The body is too large.",
+    422: "A value is malformed or out of range.",
+    503: "Redis is unavailable; try again.",
+}
+_CONSOLE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+def create_app(service: Service) -> FastAPI:
+    # The interactive documentation pages load scripts from a CDN; /openapi.json is served without them.
+    app = FastAPI(title="tracer", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
+    app.state.service = service
+    app.state.issuer = service.context.config.token_issuer()
+    app.add_middleware(Gate, config=service.context.config)
+    problems: dict[int | str, dict[str, Any]] = {
+        status: {"model": Problem, "description": text} for status, text in _PROBLEMS.items()
+    }
+    for module in (edge, users, events, feeds, notices, backups):
+        app.include_router(module.router, prefix="/v1", responses=problems)
+    app.include_router(health.router)
+    for error, status in _STATUS.items():
+        app.add_exception_handler(error, _replying(status))
+    app.exception_handler(RequestValidationError)(_invalid)
+
+    @app.get("/", include_in_schema=False)
+    async def to_console() -> RedirectResponse:
+        return RedirectResponse("console/")
+
+    app.get("/console", include_in_schema=False)(to_console)
+    app.mount("/console", _Console(directory=Path(__file__).with_name("console"), html=True))
+    return app
+
+
+class _Console(StaticFiles):
+    def file_response(self, *arguments: Any, **options: Any) -> Response:
+        response = super().file_response(*arguments, **options)
+        response.headers.update(_CONSOLE_HEADERS)
+        return response
+
+
+def _replying(status: int) -> Callable[[Request, Exception], Awaitable[JSONResponse]]:
+    async def reply(request: Request, error: Exception) -> JSONResponse:
+        return _problem(status, str(error))
+
+    return reply
+
+
+async def _invalid(request: Request, invalid: RequestValidationError) -> JSONResponse:
+    """One line, and without the offending input, which may be megabytes."""
+    error = invalid.errors()[0]
+    if error["type"] == "json_invalid":
+        return _problem(422, f"the body is not valid JSON: {error['ctx']['error']}")
+    place = ".".join(map(str, error["loc"][1:] or error["loc"]))
+    return _problem(422, f"{place:.100}: {error['msg']}")
+
+
+def _problem(status: int, detail: str) -> JSONResponse:
+    printable = detail.encode(errors="backslashreplace").decode()
+    return JSONResponse({"detail": printable}, status, {"Retry-After": "1"} if status == 503 else None)

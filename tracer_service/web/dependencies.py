@@ -1,0 +1,68 @@
+"""What routes ask for: the service, a role, and the event or user that the path names."""
+
+from typing import Annotated, Any
+from urllib.parse import unquote
+
+from fastapi import Depends, HTTPException, Path, Query, Request, Security
+from fastapi.security import HTTPBearer
+
+from tracer_service.runtime.context import Context
+from tracer_service.runtime.service import Service
+from tracer_service.store.errors import StoreUnavailable
+from tracer_service.store.event import Event
+from tracer_service.tracing.settings import MAX_SEGMENT
+from tracer_service.web.gate import Role
+
+# The gate has checked the token by now; this only tells OpenAPI about it.
+_BEARER = HTTPBearer(auto_error=False)
+
+
+def allow(*roles: Role) -> Any:
+    """Let the admin and these roles through."""
+
+    async def check(request: Request, _: Annotated[Any, Security(_BEARER)]) -> None:
+        if request.scope["role"] not in (Role.ADMIN, *roles):
+            raise HTTPException(403, f"the {request.scope['role']} token may not do this")
+
+    return Depends(check)
+
+
+ADMIN, READERS, EDGES = [allow()], [allow(Role.READER)], [allow(Role.EDGE)]
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+async def _context(request: Request) -> Context:
+    service = await _service(request)
+    if not service.store_checked:
+        raise StoreUnavailable("not connected to Redis yet")
+    return service.context
+
+
+async def _event_name(event: Annotated[str, Path(description="The event's name.")]) -> str:
+    return unquote(event)
+
+
+async def _event(request: Request, event: Annotated[str, Path(description="The event's name.")]) -> Event:
+    return await (await _context(request)).catalogue.find(unquote(event))
+
+
+async def _user(user: Annotated[str, Path(description="The user's id, percent-encoded.")]) -> str:
+    return unquote(user)
+
+
+async def _feed_name(feed: Annotated[str, Path(description="The feed's name, percent-encoded.")]) -> str:
+    return unquote(feed)
+
+
+TheService = Annotated[Service, Depends(_service)]
+TheContext = Annotated[Context, Depends(_context)]
+EventName = Annotated[str, Depends(_event_name)]
+TheEvent = Annotated[Event, Depends(_event)]
+User = Annotated[str, Depends(_user)]
+FeedName = Annotated[str, Depends(_feed_name)]
+Start = Annotated[int, Query(ge=0, le=MAX_SEGMENT, description="The first segment.")]
+Count = Annotated[int, Query(ge=1, le=32_768, description="How many segments.")]

@@ -1,0 +1,66 @@
+"""Moving an event whole."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Annotated
+
+import structlog
+from fastapi import APIRouter, Header, Request
+from fastapi.responses import StreamingResponse
+
+from tracer_service.store import archive
+from tracer_service.store.archive import ArchiveError
+from tracer_service.store.errors import StoreRefused
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.web.dependencies import ADMIN, TheContext, TheEvent
+from tracer_service.web.gate import MAX_BODY
+from tracer_service.web.routes.events import BINARY_BODY, check_memory, read_event
+from tracer_service.web.schemas import EventReply
+
+log = structlog.get_logger(__name__)
+router = APIRouter(tags=["backups"])
+_LINES = "application/x-ndjson"
+
+
+@router.get(
+    "/events/{event}/backup",
+    dependencies=ADMIN,
+    response_class=StreamingResponse,
+    responses={200: {"content": {_LINES: {}}}},
+)
+async def back_up_event(context: TheContext, event: TheEvent) -> StreamingResponse:
+    """The event as JSON Lines, its key encrypted under the master key. Safe during a match."""
+    return StreamingResponse(archive.export(context.catalogue, event), media_type=_LINES)
+
+
+@router.post("/restore", dependencies=ADMIN, status_code=201, openapi_extra=BINARY_BODY)
+async def restore_event(
+    context: TheContext,
+    request: Request,
+    source_master_key: Annotated[str | None, Header(pattern="^[0-9a-fA-F]{64}$")] = None,
+) -> EventReply:
+    """Create an event from a backup. It appears whole or not at all."""
+    master_key = bytes.fromhex(source_master_key) if source_master_key else None
+    try:
+        header, parts = await archive.describe(_lines(request))
+        settings, _ = archive.unlock(context.catalogue, header, master_key)
+        check_memory(context, await asyncio.to_thread(build_scheme, settings))
+        event = await archive.restore(context.catalogue, header, parts, master_key)
+    except StoreRefused as refusal:
+        raise ArchiveError(str(refusal)) from None
+    log.info("event restored", event_name=event.name)
+    return await read_event(context, event)
+
+
+async def _lines(request: Request) -> AsyncIterator[bytes]:
+    line = bytearray()
+    async for chunk in request.stream():
+        *ends, rest = chunk.split(b"\n")
+        for end in ends:
+            yield bytes(line + end)
+            line.clear()
+        line += rest
+        if len(line) > 2 * MAX_BODY:
+            raise ArchiveError("a line is too long for this to be a tracer backup")
+    if line:
+        yield bytes(line)

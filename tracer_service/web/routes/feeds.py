@@ -1,0 +1,101 @@
+"""Feeds: their counts, their score paths, and replaying them."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from fastapi import APIRouter, HTTPException, Query, Request
+
+from tracer_service.bus.messages import Refusal, to_detection
+from tracer_service.runtime import paths, replay, views
+from tracer_service.runtime.context import Context
+from tracer_service.store import roster
+from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.tracing.record import Detection, Outcome
+from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent
+from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest
+
+router = APIRouter(prefix="/events/{event}", tags=["feeds"])
+
+
+@router.get("/feeds", dependencies=READERS)
+async def list_feeds(context: TheContext, event: TheEvent) -> FeedList:
+    feeds = (await read_state(context.db, event)).feeds.values()
+    return FeedList(feeds=await asyncio.gather(*(_reply(context, feed) for feed in feeds)))
+
+
+@router.get("/feeds/{feed}", dependencies=READERS)
+async def read_feed(context: TheContext, event: TheEvent, name: FeedName) -> FeedReply:
+    """A consistent view of the detections traced so far. 404 before the first one."""
+    return await _reply(context, await views.find_feed(context, event, name))
+
+
+@router.get("/feeds/{feed}/paths", dependencies=READERS)
+async def read_paths(
+    context: TheContext, event: TheEvent, name: FeedName, points: Annotated[int, Query(ge=10, le=2000)] = 400
+) -> dict[str, Any]:
+    """The score paths of the leaders and the accused, with the boundary and the tainted stretches."""
+    view = await views.view_feed(context, await views.find_feed(context, event, name))
+    chart = await asyncio.to_thread(paths.chart, view, points)
+    users = await roster.names(context.db, event, [path.row for path in chart.paths])
+    named = [
+        {"user": user, "accused": path.accused, "points": path.points}
+        for user, path in zip(users, chart.paths, strict=True)
+    ]
+    return vars(chart) | {"paths": named}
+
+
+@router.post("/replay", dependencies=ADMIN)
+async def replay_feed(context: TheContext, event: TheEvent, body: ReplayRequest, request: Request) -> dict[str, Any]:
+    """Trace a feed's log, or the given detections, from scratch. Nobody is disconnected."""
+    if body.feed is not None and body.detections is None:
+        feed = await views.find_feed(context, event, body.feed)
+        result = await replay.of_log(context, feed, request.is_disconnected)
+    elif body.detections is not None and body.feed is None:
+        detections = await asyncio.to_thread(_detections, event, body.detections)
+        result = await replay.of_detections(context, event, detections, request.is_disconnected)
+    else:
+        raise HTTPException(422, "give either feed or detections")
+    users = await roster.names(context.db, event, [finding.row for finding in result.findings])
+    accusations = [
+        {"user": user, "segment": finding.segment, "score": finding.score, "threshold": finding.threshold}
+        for user, finding in zip(users, result.findings, strict=True)
+    ]
+    return _counts(result.outcomes) | {"accusations": accusations, "agrees_with_record": result.agrees}
+
+
+def _detections(event: Event, entries: list[Any]) -> list[Detection]:
+    detections = []
+    for index, entry in enumerate(entries):
+        try:
+            detections.append(to_detection(entry, event.code.length))
+        except Refusal as refusal:
+            raise HTTPException(422, f"detection {index}: {refusal}") from None
+    return detections
+
+
+def _counts(outcomes: Mapping[Outcome, int]) -> dict[str, Any]:
+    return {
+        "scored": outcomes[Outcome.SCORED],
+        "tainted": outcomes[Outcome.TAINTED],
+        "erased": outcomes[Outcome.ERASED],
+        "duplicates": outcomes[Outcome.DUPLICATE] + outcomes[Outcome.CONFLICT],
+        "conflicts": outcomes[Outcome.CONFLICT],
+        "unused": outcomes[Outcome.UNUSED],
+    }
+
+
+async def _reply(context: Context, feed: Feed) -> FeedReply:
+    view = await views.view_feed(context, feed, journal=False)
+    status, accused, leaders = view.status, view.accused, dict(view.status.summary.leaders)
+    users = await roster.names(context.db, feed.event, [*leaders, *accused])
+    return FeedReply(
+        feed=feed.name,
+        **_counts(status.outcomes),
+        accused=users[len(leaders) :],
+        backlog=status.backlog,
+        last_detection=status.last_detection,
+        threshold=status.summary.threshold or feed.event.scheme.threshold,
+        leaders=[Leader(user=user, score=score) for user, score in zip(users, leaders.values(), strict=False)],
+        owner=status.owner,
+    )

@@ -1,0 +1,77 @@
+"""Liveness, readiness and metrics, which need no token, and what a token's holder may know of the service."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import JSONResponse
+from prometheus_client import generate_latest
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
+
+from tracer_service import __version__
+from tracer_service.runtime.service import Service
+from tracer_service.store import keys
+from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
+from tracer_service.web.dependencies import READERS, TheService
+
+router = APIRouter(tags=["health"])
+_UNREADY: dict[int | str, dict[str, str]] = {503: {"description": "Not ready; `checks` says why."}}
+_PATIENCE = 1.0
+_FRESH_SECONDS = 0.05
+_UNREACHABLE = (StoreUnavailable, StoreRefused, Damaged, TimeoutError)
+
+
+@router.get("/healthz")
+async def alive() -> dict[str, str]:
+    return {"status": "alive"}
+
+
+@router.get("/readyz", responses=_UNREADY)
+async def ready(service: TheService) -> JSONResponse:
+    """Ready when a detection published now would be stored and traced."""
+    return _readiness(await _checks(service))
+
+
+@router.get("/readyz/api", responses=_UNREADY)
+async def ready_for_requests(service: TheService) -> JSONResponse:
+    """For load balancers: tokens need only Redis, and a broker outage must not lock viewers out."""
+    return _readiness({"redis": await _redis_answers(service)})
+
+
+@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+async def metrics(service: TheService) -> Response:
+    context = service.context
+    if service.connections()["redis"] and time.monotonic() - context.surveyor.began > _FRESH_SECONDS:
+        with suppress(*_UNREACHABLE):
+            context.metrics.follow(await asyncio.wait_for(context.surveyor.refresh(), _PATIENCE))
+    return Response(generate_latest(context.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+@router.get("/v1/service", dependencies=READERS)
+async def describe_service(service: TheService, request: Request) -> dict[str, object]:
+    """The caller's role, the broker's address without credentials, and the state of the connections."""
+    return {
+        "version": __version__,
+        "role": request.scope["role"],
+        "mqtt": str(service.context.config.broker_address()),
+        "checks": await _checks(service),
+        "time": time.time(),
+    }
+
+
+async def _checks(service: Service) -> dict[str, bool]:
+    checks = service.connections()
+    return checks | {"redis": checks["redis"] and await _redis_answers(service)}
+
+
+async def _redis_answers(service: Service) -> bool:
+    with suppress(*_UNREACHABLE):
+        await asyncio.wait_for(service.context.db.call("EXISTS", keys.META), _PATIENCE)
+        return service.store_checked
+    return False
+
+
+def _readiness(checks: dict[str, bool]) -> JSONResponse:
+    ready = all(checks.values())
+    return JSONResponse({"ready": ready, "checks": checks}, 200 if ready else 503)

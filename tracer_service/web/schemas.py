@@ -1,0 +1,176 @@
+"""The JSON bodies and replies."""
+
+from dataclasses import MISSING, Field, fields
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import BaseModel, ConfigDict, StringConstraints, create_model
+
+from tracer_service.tracing.schemes import SCHEMES
+from tracer_service.tracing.settings import MAX_ENROLMENT, MAX_USER_ID, EventSettings
+
+UserId = Annotated[str, StringConstraints(min_length=1, max_length=MAX_USER_ID, pattern=r"^[^\x00-\x1f\x7f]*$")]
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+def _setting(setting: Field[Any]) -> tuple[Any, Any]:
+    """Described here for OpenAPI; checked by EventSettings, whose messages are the CLI's too."""
+    kind, within = setting.metadata["kind"], setting.metadata["within"]
+    among = list(SCHEMES) if setting.name == "scheme" else setting.metadata["among"]
+    schema: dict[str, Any] = pydantic.TypeAdapter(list[float] if kind is tuple else kind).json_schema()
+    schema |= {"minimum": within[0], "maximum": within[1]} if within else {}
+    schema |= {"enum": list(among)} if among else {}
+    if setting.default is None:
+        schema = {"anyOf": [schema, {"type": "null"}]}
+    default = ... if setting.default is MISSING else setting.default
+    return Annotated[Any, pydantic.WithJsonSchema(schema)], pydantic.Field(
+        default, description=setting.metadata["text"]
+    )
+
+
+_SETTINGS: dict[str, Any] = {setting.name: _setting(setting) for setting in fields(EventSettings)}
+Settings = create_model("Settings", __base__=Body, **_SETTINGS)
+
+
+class Enrolment(Body):
+    users: list[UserId] = pydantic.Field(max_length=MAX_ENROLMENT, fail_fast=True)
+
+
+class Note(Body):
+    note: str = pydantic.Field("", max_length=500, description="Why; kept in the notice and the log.")
+
+
+class ReplayRequest(Body):
+    feed: str | None = pydantic.Field(None, description="Replay this feed's log.")
+    detections: list[Any] | None = pydantic.Field(None, max_length=1_000_000, description="Or trace these.")
+
+
+class Problem(BaseModel):
+    detail: str
+
+
+class EventReply(BaseModel):
+    """The event's settings, with its scheme's options and derived parameters, and its state."""
+
+    model_config = ConfigDict(extra="allow")
+
+    event: str
+    users: int
+    scheme: str
+    max_colluders: int
+    epsilon: float
+    delay_segments: int
+    max_feeds: int
+    mode: str
+    segment_seconds: float
+    threshold: float
+    bound: Literal["proven", "conditional", "none"]
+    bound_note: str
+    commitment: str
+    created: str
+    closed: str | None
+    head: int | None
+    enrolled: int
+    disconnected: int
+    feeds: list[str]
+    undelivered: dict[str, int]
+    bytes_per_feed: int
+    column_key: str
+    code_length: int | None = pydantic.Field(description="The segments that a supplied code has.")
+    settings: dict[str, Any] = pydantic.Field(description="The settings alone, as the commitment binds them.")
+
+
+class EventList(BaseModel):
+    events: list[EventReply]
+
+
+class Enrolled(BaseModel):
+    added: int
+    enrolled: int
+
+
+class StandingReply(BaseModel):
+    user: str
+    status: Literal["active", "disconnected"]
+    suspected: bool = pydantic.Field(description="Accused in observe mode, and awaiting an operator.")
+    finding: dict[str, Any] | None = pydantic.Field(description="The latest accusation, even if set aside.")
+    row: int
+    revocation_id: str
+
+
+class StandingList(BaseModel):
+    users: list[StandingReply]
+
+
+class UserReply(StandingReply):
+    scores: dict[str, float]
+    acquitted: list[str] = pydantic.Field(description="The feeds whose test has acquitted this user.")
+
+
+class Leader(BaseModel):
+    user: str
+    score: float
+
+
+class FeedReply(BaseModel):
+    feed: str
+    scored: int
+    tainted: int
+    erased: int
+    duplicates: int
+    conflicts: int = pydantic.Field(description="The duplicates that contradicted the first symbol.")
+    unused: int = pydantic.Field(description="Detections that came after a fixed-length test had ended.")
+    accused: list[str]
+    backlog: int
+    last_detection: float | None = pydantic.Field(description="Seconds since the epoch.")
+    threshold: float
+    leaders: list[Leader]
+    owner: str | None
+
+
+class FeedList(BaseModel):
+    feeds: list[FeedReply]
+
+
+class NoticeReply(BaseModel):
+    """As published on MQTT."""
+
+    model_config = ConfigDict(extra="allow")
+
+    id: str
+    type: Literal["creation", "disconnect", "reinstatement", "suspicion"]
+    event: str
+    time: str
+
+
+class AccusationPage(BaseModel):
+    accusations: list[NoticeReply]
+    next: int | None = pydantic.Field(description="The `start` of the next page, if there is one.")
+
+
+class NoticePage(BaseModel):
+    notices: list[NoticeReply]
+    next: int | None
+
+
+class Pattern(BaseModel):
+    bits: str
+
+
+class BiasList(BaseModel):
+    biases: list[float]
+
+
+class Token(BaseModel):
+    token: str
+    expires: int
+    renew_after: int = pydantic.Field(description="When to fetch the next token, in seconds since the epoch.")
+    revocation_id: str
+
+
+class Revocations(BaseModel):
+    revision: str
+    revoked: list[str]

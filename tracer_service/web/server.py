@@ -1,0 +1,92 @@
+"""Running a replica behind its HTTP server, with the embedded servers if it has them."""
+
+import asyncio
+import signal
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass
+
+import structlog
+import uvicorn
+
+from tracer_service import __version__
+from tracer_service.runtime import data_directory, embedded
+from tracer_service.runtime.config import Config, ConfigError, split_listen
+from tracer_service.runtime.service import Service
+from tracer_service.tracing.warm_up import warm_up
+from tracer_service.web.app import create_app
+
+log = structlog.get_logger(__name__)
+
+
+@dataclass(frozen=True)
+class Running:
+    url: str
+    config: Config
+    service: Service
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Signals belong to whoever runs the whole service."""
+        yield
+
+
+@asynccontextmanager
+async def running(config: Config) -> AsyncIterator[Running]:
+    async with AsyncExitStack() as stack:
+        if config.embedded:
+            config = await stack.enter_async_context(embedded.servers(config, config.embedded))
+        config.require("redis", "mqtt", "master_key", "api_token")
+        listener = stack.enter_context(_listen(config.listen))
+        # Compiling holds the GIL for seconds, which leases and keepalives would not survive later.
+        await asyncio.to_thread(warm_up)
+        service = Service(config)
+        options = uvicorn.Config(
+            create_app(service),
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            timeout_graceful_shutdown=3,
+        )
+        await stack.enter_async_context(service)
+        host, port = listener.getsockname()[:2]
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        url, mqtt = f"http://{f'[{host}]' if ':' in host else host}:{port}", str(config.broker_address())
+        if config.embedded:
+            data_directory.publish_addresses(config.embedded, url, mqtt)
+        server = _Server(options)
+        serving = asyncio.create_task(server.serve([listener]), name="http")
+        log.info("listening", url=url, mqtt=mqtt, replica=service.context.replica, version=__version__)
+        try:
+            yield Running(url, config, service)
+        finally:
+            server.should_exit = True
+            await serving
+
+
+async def serve(config: Config) -> None:
+    """Run until SIGTERM or SIGINT, or until the store turns out to be unusable."""
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with running(config) as replica:
+        refusal = replica.service.refusal
+        refusal.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+    if refusal.done():
+        raise ConfigError(str(refusal.result()))
+    log.info("stopped")
+
+
+def _listen(address: str) -> socket.socket:
+    try:
+        host, port = split_listen(address)
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise ConfigError(f"cannot listen on {address}: {error.strerror}") from None
+    # Inherited by every connection. Without it, each reply waits 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
