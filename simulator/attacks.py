@@ -21,9 +21,7 @@ _RULED_OUT = -50.0
 def build_attack(name: str, settings: EventSettings, theta: Sequence[float] | None = None) -> Attack:
     """`settings` are no secret: the worst-case attack is tuned against them."""
     if theta is not None:
-        return _channel(
-            lambda size: np.interp(np.linspace(0, 1, size + 1), np.linspace(0, 1, len(theta)), theta)
-        )
+        return _channel(partial(channels.resized, np.array(theta)))
     if name == "scapegoat":
         return lambda held, _: held[0]
     return _channel(partial(worst_case, settings) if name == "worst-case" else partial(channels.named, name))

@@ -16,15 +16,9 @@ class Coalition:
             raise ValueError(f"{scenario.accounts} pirate accounts do not fit among {settings.users} users")
         self._scenario, self._random = scenario, random
         self._attack = build_attack(scenario.attack, settings, scenario.theta)
-        self._later_attack = (
-            build_attack(scenario.switch_to, settings) if scenario.switch_to else self._attack
-        )
+        self._later_attack = build_attack(scenario.switch_to, settings) if scenario.switch_to else self._attack
         self._first = [0] * (scenario.pirates - scenario.late) + [scenario.join_at] * scenario.late
         self._last: dict[int, int] = {}
-
-    @property
-    def beaten(self) -> bool:
-        return len(self._last) == self._scenario.accounts
 
     def cut_off(self, account: int, last_segment: int) -> None:
         """The account has received nothing after `last_segment`; a spare, if any, takes over."""
@@ -34,9 +28,7 @@ class Coalition:
 
     def active(self, segment: int) -> list[int]:
         return [
-            account
-            for account, first in enumerate(self._first)
-            if first <= segment <= self._last.get(account, segment)
+            account for account, first in enumerate(self._first) if first <= segment <= self._last.get(account, segment)
         ]
 
     def restream(self, segment: int, held: Sequence[int]) -> int:

@@ -1,30 +1,33 @@
 """A description of the pirates and of the detector that watches them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 ATTACKS = ("interleaving", "all-1", "all-0", "majority", "minority", "coin-flip", "scapegoat", "worst-case")
 DETECTORS = ("plain", "soft", "overconfident", "backwards", "noise", "constant")
 
 
+def _about(kind: type, default: Any, text: str, among: tuple[str, ...] | None = None) -> Any:
+    return field(default=default, metadata={"kind": kind, "text": text, "among": among})
+
+
 @dataclass(frozen=True)
 class Scenario:
-    pirates: int = 5
-    attack: str = "interleaving"
-    # Replaces `attack`: the chance of showing a 1 when 0, 1, ... of the pirates hold a 1.
-    theta: tuple[float, ...] | None = None
-    # From segment `switch_at` on, the pirates use this attack instead.
-    switch_to: str | None = None
-    switch_at: int = 0
-    # So many of the pirates keep out of the restream until segment `join_at`.
-    late: int = 0
-    join_at: int = 0
-    # Fresh accounts, one of which is swapped in at each disconnect.
-    spares: int = 0
-    delay: int = 0
-    detector: str = "plain"
-    error_rate: float = 0.0
-    erasure_rate: float = 0.0
-    max_segments: int = 100_000
+    pirates: int = _about(int, 5, "How many accounts collude.")
+    attack: str = _about(str, "interleaving", "How they mix their copies.", ATTACKS)
+    theta: tuple[float, ...] | None = _about(
+        tuple, None, "Any attack: the chance of showing a 1 when 0, 1, ... of the pirates hold a 1."
+    )
+    switch_to: str | None = _about(str, None, "The attack used from segment --switch-at on.", ATTACKS)
+    switch_at: int = _about(int, 0, "When the attack changes.")
+    late: int = _about(int, 0, "How many of the pirates keep out until segment --join-at.")
+    join_at: int = _about(int, 0, "When the late pirates join.")
+    spares: int = _about(int, 0, "Fresh accounts, one swapped in at each disconnect.")
+    delay: int = _about(int, 0, "Segments for which a pirate who was cut off still contributes.")
+    detector: str = _about(str, "plain", "The detector's behaviour.", DETECTORS)
+    error_rate: float = _about(float, 0.0, "Share of symbols misread.")
+    erasure_rate: float = _about(float, 0.0, "Share of segments unreadable.")
+    max_segments: int = _about(int, 100_000, "Give up after this many segments.")
 
     def __post_init__(self) -> None:
         for attack in (self.attack, self.switch_to or self.attack):
@@ -37,9 +40,7 @@ class Scenario:
         _require(min(self.delay, self.spares, self.join_at, self.switch_at) >= 0, "counts cannot be negative")
         _require(self.max_segments >= 1, "max segments must be at least 1")
         if self.theta is not None:
-            _require(
-                len(self.theta) == self.pirates + 1, f"theta needs pirates + 1 = {self.pirates + 1} entries"
-            )
+            _require(len(self.theta) == self.pirates + 1, f"theta needs pirates + 1 = {self.pirates + 1} entries")
             _require(all(0 <= chance <= 1 for chance in self.theta), "theta holds chances, from 0 to 1")
 
     @property

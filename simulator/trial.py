@@ -1,7 +1,9 @@
 """One seeded match in process: simulated pirates against the production tracing code, with no servers."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from random import Random
 
 import numpy as np
@@ -9,13 +11,15 @@ import numpy as np
 from simulator import detector
 from simulator.coalition import Coalition
 from simulator.scenario import Scenario
-from tracer_service.tracing.code import KeyedCode
+from tracer_service.tracing.arrays import Bits
+from tracer_service.tracing.code import Code, KeyedCode, padded
 from tracer_service.tracing.feed import FeedTracer
 from tracer_service.tracing.record import Outcome
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
 
-_WINDOW = 512
+_WINDOW = 256
+_SMALL_CODE = 256
 
 
 @dataclass(frozen=True)
@@ -41,30 +45,36 @@ def new_tracer(settings: EventSettings, seed: int, rows: int | None = None) -> F
 
 def play(tracer: FeedTracer, scenario: Scenario, seed: int) -> Trial:
     """Play until every pirate is caught or time is up. The pirates hold the first rows."""
-    random = Random(seed)
-    coalition = Coalition(scenario, tracer.scheme.settings, random)
+    random, settings = Random(seed), tracer.scheme.settings
+    coalition = Coalition(scenario, settings, random)
     catches: list[int] = []
     innocents = tainted = 0
-    window: list[list[int]] = []
-    for segment in range(scenario.max_segments):
-        if segment % _WINDOW == 0:
-            window = tracer.code.rows(range(scenario.accounts), segment + np.arange(_WINDOW)).T.tolist()
-        held = [window[segment % _WINDOW][account] for account in coalition.active(segment)]
+    segments = _segments(tracer.code, scenario.accounts)
+    for segment, (symbols, column) in zip(range(scenario.max_segments), segments, strict=False):
+        held = [symbols[account] for account in coalition.active(segment)]
         # Until a pirate account joins, the feed carries a source that is none of this event's users.
-        shown = (
-            coalition.restream(segment, held) if held else int(random.random() < tracer.code.bias(segment))
-        )
-        result = tracer.detect(detector.read(scenario, segment, shown, random))
+        shown = coalition.restream(segment, held) if held else int(random.random() < tracer.code.bias(segment))
+        result = tracer.detect(detector.read(scenario, segment, shown, random), column)
         tainted += result.outcome is Outcome.TAINTED
         for finding in result.findings:
-            if finding.row < scenario.accounts:
-                coalition.cut_off(finding.row, segment + scenario.delay)
-                catches.append(segment + 1)
-            else:
+            if finding.row >= scenario.accounts:
                 innocents += 1
-        if coalition.beaten or len(tracer.history) == tracer.scheme.length:
+                continue
+            catches.append(segment + 1)
+            if settings.mode == "enforce":
+                coalition.cut_off(finding.row, segment + scenario.delay)
+        if len(catches) == scenario.accounts or len(tracer.history) == tracer.scheme.length:
             break
-    return Trial(tuple(catches), coalition.beaten, innocents, segment + 1, tainted)
+    return Trial(tuple(catches), len(catches) == scenario.accounts, innocents, segment + 1, tainted)
+
+
+def _segments(code: Code, accounts: int) -> Iterator[tuple[list[int], Bits | None]]:
+    """The pirates' symbols in each segment and, where rows in bulk are the quicker way to it, the column."""
+    small = code.users <= _SMALL_CODE
+    for first in count(0, _WINDOW):
+        rows = code.rows(range(padded(code.users) if small else accounts), first + np.arange(_WINDOW)).T
+        columns = np.ascontiguousarray(np.packbits(rows, axis=1)) if small else [None] * _WINDOW
+        yield from zip(rows[:, :accounts].tolist(), columns, strict=True)
 
 
 def run(settings: EventSettings, scenario: Scenario, seed: int, innocents: bool = True) -> Trial:

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/installed
+
+.PHONY: demo demo-video test lint wheel faults study benchmarks lock
+
+demo: $(READY)
+	$(BIN)/tracer-sim demo
+
+demo-video: $(READY)
+	$(BIN)/tracer-sim demo-video
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel: $(READY)
+	.ci/check-wheel
+
+faults: $(READY)
+	$(BIN)/python -m tests.faults.soak $(ARGS)
+
+study: $(READY)
+	$(BIN)/tracer-sim study --docs docs
+
+benchmarks: $(READY)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lock: $(READY)
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet --output-file requirements.lock
+
+$(READY): pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tracer needs Python 3.11 or later: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.lock
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@

@@ -1,0 +1,58 @@
+"""Setting up an event for a simulation, and choosing which of its accounts turn pirate."""
+
+from random import Random
+from typing import Any
+
+from tracer_service.client.api import ApiError, Client
+
+
+def viewer(number: int) -> str:
+    return f"viewer-{number}"
+
+
+async def ensure_event(client: Client, event: str, defaults: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
+    """The event, created if it does not exist. One that exists must have the settings `asked` for."""
+    try:
+        described = await client.event(event)
+        if not asked:
+            return described
+        defaults = described["settings"]
+    except ApiError as error:
+        if error.status != 404:
+            raise
+    return await client.create_event(event, defaults | asked)
+
+
+def check_feed_is_new(described: dict[str, Any], feed: str) -> None:
+    if feed in described["feeds"]:
+        raise ValueError(f"event {described['event']} already has a feed {feed}; choose another with --feed")
+
+
+async def recruit(client: Client, described: dict[str, Any], feed: str, count: int, seed: int) -> list[str]:
+    """An empty or simulated event is filled with viewers, some of whom are the pirates.
+
+    An event with a real roster gets fresh accounts instead: a simulation must never cut off a customer.
+    """
+    event, capacity = described["event"], described["users"]
+    if described["enrolled"] and not await _is_enrolled(client, event, viewer(0)):
+        accounts = [f"{feed}-account-{number}" for number in range(count)]
+        await client.enrol(event, accounts)
+        return accounts
+    if described["enrolled"] < capacity:
+        await client.enrol(event, map(viewer, range(capacity)))
+    flagged = {each["user"] for each in await client.standings(event)}
+    drawn = Random(seed).sample(range(capacity), min(count + len(flagged), capacity))
+    accounts = [user for user in map(viewer, drawn) if user not in flagged][:count]
+    if len(accounts) < count:
+        raise ValueError(f"event {event} has {len(accounts)} accounts left, and the pirates need {count}")
+    return accounts
+
+
+async def _is_enrolled(client: Client, event: str, user: str) -> bool:
+    try:
+        await client.user(event, user)
+    except ApiError as error:
+        if error.status != 404:
+            raise
+        return False
+    return True

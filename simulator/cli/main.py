@@ -1,0 +1,24 @@
+"""The `tracer-sim` command, assembled."""
+
+from typing import Annotated
+
+import typer
+
+from simulator.cli import play, study, video
+from tracer_service.cli import errors
+from tracer_service.cli.main import print_version
+
+app = errors.new_app("Play pirates against the tracer.")
+for commands in (play.app, study.app, video.app):
+    app.add_typer(commands)
+
+
+@app.callback()
+def common(
+    version: Annotated[bool, typer.Option("--version", callback=print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    errors.run(app)

@@ -1,0 +1,75 @@
+"""`tracer-sim play` and `tracer-sim demo`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from simulator.scenario import Scenario
+from tracer_service.cli.options import AsJson, Mqtt, Remote, asynchronous, from_fields, remote_command
+from tracer_service.cli.output import warn_if_unproven
+from tracer_service.tracing.settings import EventSettings
+
+app = typer.Typer()
+Seed = Annotated[int, typer.Option(help="Fixes the pirates' and the detector's choices.")]
+
+
+@remote_command(app)
+@from_fields("pirates", Scenario, "Pirates and detector")
+@from_fields("settings", EventSettings, "Event, if it has to be created", without={"own_code", "theta"})
+async def play(
+    remote: Remote,
+    pirates: dict[str, Any],
+    settings: dict[str, Any],
+    event: Annotated[
+        str, typer.Option(help="The event; created with 1,000 users if it does not exist.")
+    ] = "simulation",
+    feed: Annotated[str | None, typer.Option(help="The pirate feed's name.", show_default="pirate-SEED")] = None,
+    account: Annotated[list[str] | None, typer.Option(help="Restream from this enrolled account; repeatable.")] = None,
+    pace: Annotated[float, typer.Option(min=0, help="Seconds per segment; 0 goes flat out.")] = 0.0,
+    mqtt: Mqtt = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Restream against a running service. Exits 1 if a pirate escapes or an innocent user is accused."""
+    from simulator import audience, reporting
+    from simulator.live import Match, Report
+    from tracer_service.client.detector import Detector
+
+    implied = len(account) - pirates.get("spares", 0) if account else len(pirates.get("theta", ())) - 1
+    if implied > 0:
+        pirates.setdefault("pirates", implied)
+    scenario = Scenario(**pirates)
+    if account and len(set(account)) != scenario.accounts:
+        raise ValueError(f"the pirates need {scenario.accounts} different accounts, not {len(set(account))}")
+    informed = {"theta": scenario.theta} if settings.get("score") == "neyman-pearson" else {}
+    feed = feed or f"pirate-{seed}"
+    async with remote.client() as client, Detector(await remote.broker(mqtt), event) as detector:
+        defaults = {"users": 1000, "delay_segments": scenario.delay} | informed
+        described = await audience.ensure_event(client, event, defaults, settings)
+        warn_if_unproven(described)
+        audience.check_feed_is_new(described, feed)
+        accounts = account or await audience.recruit(client, described, feed, scenario.accounts, seed)
+        report = await reporting.watch(Match(client, detector, Report(event, feed, accounts), scenario, seed), pace)
+    reporting.print_report(report, as_json)
+    raise typer.Exit(reporting.exit_status(report))
+
+
+@app.command()
+@asynchronous
+async def demo(
+    users: int = 100_000,
+    pirates: int = 5,
+    scheme: str = EventSettings.scheme,
+    plot: Annotated[Path, typer.Option(help="Where to save the score plot.")] = Path("out/demo-scores.png"),
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Go at a watchable pace, and print the console's address.")
+    ] = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Run the whole system on this machine, catch the pirates, and leave nothing running."""
+    from simulator import demo as whole_system
+    from simulator import reporting
+
+    raise typer.Exit(reporting.exit_status(await whole_system.run(users, pirates, scheme, seed, plot, watch, as_json)))

@@ -1,0 +1,153 @@
+"""Pirates against a running service, through its public interface alone."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from functools import partial
+from random import Random
+from typing import Any, TypeVar
+
+import stamina
+
+from simulator import detector as detectors
+from simulator.coalition import Coalition
+from simulator.scenario import Scenario
+from tracer_service.client.api import ApiError, Client
+from tracer_service.client.detector import Detector
+from tracer_service.tracing.record import Detection
+from tracer_service.tracing.settings import EventSettings
+
+Result = TypeVar("Result")
+_WINDOW = 4096
+_SMALLEST_BURST = 16
+_PATIENCE = 60.0
+
+
+@dataclass
+class Report:
+    event: str
+    feed: str
+    pirates: list[str]
+    segments: int = 0
+    tainted: int = 0
+    seconds: float = 0.0
+    # The accusation of each pirate who was caught, and of each innocent user who was.
+    caught: list[dict[str, Any]] = field(default_factory=list)
+    innocents: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def at_large(self) -> list[str]:
+        return [user for user in self.pirates if all(catch["user"] != user for catch in self.caught)]
+
+    def as_dict(self) -> dict[str, Any]:
+        return vars(self) | {"at_large": self.at_large, "all_caught": not self.at_large}
+
+
+async def patiently(call: Callable[[], Awaitable[Result]]) -> Result:
+    """Ride out a restart of the service."""
+
+    def temporary(error: BaseException) -> bool:
+        return isinstance(error, ApiError) and error.temporary
+
+    async for attempt in stamina.retry_context(on=temporary, attempts=None, timeout=_PATIENCE, wait_max=1):
+        with attempt:
+            result = await call()
+    return result
+
+
+class Match:
+    """One pirate feed. With a `pace`, a segment takes that many seconds; without, it goes flat out."""
+
+    def __init__(self, client: Client, detector: Detector, report: Report, scenario: Scenario, seed: int) -> None:
+        self._client, self._detector, self._scenario = client, detector, scenario
+        self._random = Random(seed)
+        self._patterns: dict[int, list[int]] = {}
+        self._published = self._notices_read = 0
+        self.report = report
+
+    async def play(
+        self, pace: float = 0.0, on_progress: Callable[[Report, dict[str, Any]], None] | None = None
+    ) -> Report:
+        scenario, report, began = self._scenario, self.report, time.monotonic()
+        described = await self._client.event(report.event)
+        coalition = Coalition(scenario, EventSettings.from_dict(described["settings"]), self._random)
+        self._notices_read = len(await self._client.notices(report.event))
+        # Flat out, a round trip per segment would be the bottleneck. The head tells the tracer how far
+        # the pirates had got, so that what they send after being accused is still discarded.
+        burst = 1 if pace else max(scenario.delay + 1, _SMALLEST_BURST)
+        last = min(scenario.max_segments, described["code_length"] or scenario.max_segments)
+        while report.at_large and report.segments < last:
+            first = report.segments
+            report.segments = min(first + burst, last, (first // _WINDOW + 1) * _WINDOW)
+            head = report.segments - 1 + (scenario.delay if pace else 0)
+            if first % _WINDOW == 0:
+                await self._fetch_patterns(first, described["code_length"])
+            detections = self._restream(coalition, range(first, report.segments))
+            await self._detector.report_head(head)
+            if detections:
+                await self._detector.publish(report.feed, detections)
+                self._published += len(detections)
+                view = await self._traced()
+                report.tainted = view["tainted"]
+                await self._learn_of_cuts(coalition, head)
+                if on_progress:
+                    on_progress(report, view)
+                if view["unused"]:
+                    break
+            await asyncio.sleep(began + report.segments * pace - time.monotonic())
+        report.seconds = round(time.monotonic() - began, 2)
+        return report
+
+    async def _fetch_patterns(self, start: int, code_length: int | None) -> None:
+        count = min(_WINDOW, (code_length or start + _WINDOW) - start)
+        for account, user in enumerate(self.report.pirates):
+            try:
+                fetch = partial(self._client.pattern, self.report.event, user, start, count)
+                self._patterns[account] = await patiently(fetch)
+            except ApiError as error:
+                if error.status != 403:
+                    raise
+                self._patterns[account] = []
+
+    def _restream(self, coalition: Coalition, segments: range) -> list[Detection]:
+        detections = []
+        for segment in segments:
+            patterns = (self._patterns[account] for account in coalition.active(segment))
+            if held := [pattern[segment % _WINDOW] for pattern in patterns if segment % _WINDOW < len(pattern)]:
+                shown = coalition.restream(segment, held)
+                detections.append(detectors.read(self._scenario, segment, shown, self._random))
+        return detections
+
+    async def _traced(self) -> dict[str, Any]:
+        """The feed, once it has traced everything published."""
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline:
+            try:
+                view = await patiently(partial(self._client.feed, self.report.event, self.report.feed))
+                # Redelivery adds duplicates, so only first arrivals are counted.
+                if sum(view[name] for name in ("scored", "tainted", "erased", "unused")) >= self._published:
+                    return view
+            except ApiError as error:
+                if error.status != 404:
+                    raise
+            await asyncio.sleep(0.005)
+        raise TimeoutError(
+            f"the service has not traced the detections after {_PATIENCE:.0f} s; "
+            "check that it uses this broker, and its `rejected` topic"
+        )
+
+    async def _learn_of_cuts(self, coalition: Coalition, head: int) -> None:
+        report = self.report
+        notices = await patiently(partial(self._client.notices, report.event, self._notices_read))
+        self._notices_read += len(notices)
+        for notice in (each for each in notices if each["type"] in ("disconnect", "suspicion")):
+            user, ours = notice["user"], notice["feed"] == report.feed
+            summary = {name: notice[name] for name in ("user", "segment", "score", "threshold")}
+            if user in report.at_large:
+                report.caught.append(summary)
+            elif ours and user not in report.pirates and notice["cause"] == "evidence":
+                report.innocents.append(summary)
+            if user in report.pirates and notice["type"] == "disconnect":
+                delayed = notice["segment"] + self._scenario.delay if ours else head
+                coalition.cut_off(report.pirates.index(user), max(delayed, head))

@@ -1,0 +1,32 @@
+"""Mosquitto, with the shipped configuration, ACL and users."""
+
+import getpass
+import subprocess
+from pathlib import Path
+
+from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, program
+
+USERS = ("tracer", "detector", "packager", "backend")
+# Plays the detector, the packager and the back end at once.
+SIMULATOR = "simulator"
+
+
+class Mosquitto(Process):
+    def __init__(self, directory: Path, extra: str = "") -> None:
+        port = free_port()
+        super().__init__([program("mosquitto"), "-c", "mosquitto.conf"], directory, port)
+        directory.mkdir(parents=True, exist_ok=True)
+        paths = {
+            "1883 0.0.0.0": f"{port} {HOST}",
+            "/mosquitto/secrets/": "./",
+            "/mosquitto/config/": "./",
+            "/mosquitto/data/": "./",
+        }
+        config = f"user {getpass.getuser()}\n{adapted('mosquitto/mosquitto.conf', paths)}\n{extra}\n"
+        (directory / "mosquitto.conf").write_text(config)
+        (directory / "acl").write_text(f"{(DEPLOY / 'mosquitto/acl').read_text()}\nuser {SIMULATOR}\ntopic tracer/#\n")
+        (directory / "passwords").write_text("".join(f"{user}:{user}-password\n" for user in (*USERS, SIMULATOR)))
+        subprocess.run([program("mosquitto_passwd"), "-U", "passwords"], cwd=directory, check=True, capture_output=True)
+
+    def url(self, user: str = SIMULATOR) -> str:
+        return f"mqtt://{user}:{user}-password@{HOST}:{self.port}"

@@ -1,0 +1,127 @@
+"""A child process that can be stopped, killed, paused and started again."""
+
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Self, TypeVar
+
+Result = TypeVar("Result")
+HOST = "127.0.0.1"
+_PACKAGE = Path(__file__).parent.parent
+# Beside the package in a checkout, inside it in a wheel.
+DEPLOY = next(path for path in (_PACKAGE / "deploy", _PACKAGE.parent / "deploy") if path.is_dir())
+_DEBIAN_PACKAGES = {"promtool": "prometheus", "mosquitto_passwd": "mosquitto", "nginx": "nginx libnginx-mod-http-js"}
+_handed_out: set[int] = set()
+
+
+class MissingProgram(OSError):
+    pass
+
+
+def program(name: str) -> str:
+    found = shutil.which(name, path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]))
+    if found is None:
+        package = _DEBIAN_PACKAGES.get(name, name)
+        raise MissingProgram(f"{name} is not installed; on Debian or Ubuntu, run: apt-get install {package}")
+    return found
+
+
+def free_port() -> int:
+    """From below the ephemeral range, so that no outgoing connection takes it while its server restarts."""
+    while True:
+        port = random.SystemRandom().randrange(12_000, 32_000)
+        with suppress(OSError), socket.create_server((HOST, port)):
+            if port not in _handed_out:
+                _handed_out.add(port)
+                return port
+
+
+def wait_for(condition: Callable[[], Result | None], what: str, seconds: float = 60, pause: float = 0.02) -> Result:
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds:g} s for {what}")
+        time.sleep(pause)
+    return result
+
+
+def adapted(name: str, replacements: Mapping[str, object]) -> str:
+    """A file from deploy/ with its addresses and paths replaced. Each must be there."""
+    text = (DEPLOY / name).read_text()
+    for old, new in replacements.items():
+        if old not in text:
+            raise ValueError(f"deploy/{name} no longer holds {old!r}")
+        text = text.replace(old, str(new))
+    return text
+
+
+class Process:
+    def __init__(
+        self, command: Sequence[object], directory: Path, port: int, env: Mapping[str, str] | None = None
+    ) -> None:
+        self.command = list(map(str, command))
+        self.directory, self.port, self.env = directory, port, env
+        self.log = directory / "output.log"
+        self._child: subprocess.Popen[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.stop()
+
+    @property
+    def child(self) -> subprocess.Popen[bytes]:
+        assert self._child is not None, "not started"
+        return self._child
+
+    def start(self) -> Self:
+        self.directory.mkdir(parents=True, exist_ok=True)
+        with self.log.open("ab") as output:
+            self._child = subprocess.Popen(
+                self.command, cwd=self.directory, env=self.env, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+            )
+        try:
+            wait_for(self._is_up, f"{self.command[0]} to start", 120)
+        except BaseException:
+            self.kill()
+            raise
+        return self
+
+    def stop(self) -> int:
+        self.child.send_signal(signal.SIGCONT)
+        self.child.terminate()
+        try:
+            return self.child.wait(20)
+        except subprocess.TimeoutExpired:
+            return self.kill()
+
+    def kill(self) -> int:
+        self.child.kill()
+        return self.child.wait()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self.child.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.child.send_signal(signal.SIGCONT)
+
+    def answers(self) -> bool:
+        with suppress(OSError), socket.create_connection((HOST, self.port), 1):
+            return True
+        return False
+
+    def _is_up(self) -> bool:
+        if self.child.poll() is not None:
+            raise ChildProcessError(f"{self.command[0]} exited: {self.log.read_text(errors='replace')[-1500:]}")
+        return self.answers()

@@ -1,0 +1,26 @@
+"""A throwaway embedded service, for the demos."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from tracer_service.client.api import Client
+from tracer_service.runtime import logs
+from tracer_service.runtime.config import Config, reveal
+from tracer_service.web.server import Running, running
+
+
+@asynccontextmanager
+async def service(listen: str = "127.0.0.1:0") -> AsyncIterator[tuple[Running, Client]]:
+    """Ready for detections. Its servers and files are gone when the block ends."""
+    logs.configure("error")
+    with tempfile.TemporaryDirectory(prefix="tracer-demo-") as directory:
+        # Built directly, so that the variables of a real deployment do not reach the demo.
+        config = Config.model_construct(embedded=Path(directory), listen=listen, mqtt_listen="127.0.0.1:0")
+        async with running(config) as replica, Client(replica.url, reveal(replica.config.api_token)) as client:
+            async with asyncio.timeout(30):
+                while not await client.ready():
+                    await asyncio.sleep(0.05)
+            yield replica, client
