@@ -46,7 +46,7 @@ _PAPER: list[tuple[str, Cell, int | None]] = [
     ("`joint`", Cell(event(1000, "joint"), TEN, 10), None),
 ]
 # Users, scenario, and the mean that `universal` is required to reach.
-_TARGETS = [
+TARGETS = [
     (1000, TEN, 3650),
     (MILLION, Scenario(1), 66),
     (MILLION, Scenario(3), 560),
@@ -126,7 +126,7 @@ def _single_test(results: Results) -> Iterator[Row]:
 
 def _targets(results: Results) -> Iterator[Row]:
     yield ["Users", "Pirates", "Attack", "`wald`", "`universal`", "Target", "Met", "Full runs that match"]
-    for users, scenario, target in _TARGETS:
+    for users, scenario, target in TARGETS:
         cell = Cell(event(users, "universal"), scenario, 200, innocents=False)
         # Against minority voting, Wald's test mostly runs into the limit of 100,000 segments.
         wald = replace(cell, settings=event(users, "wald"), runs=20 if scenario.attack == "minority" else 100)

@@ -68,13 +68,13 @@ def _draw_path(axes: Axes, points: Any, guilty: bool, guilty_label: str, other_l
 
 def _finish(axes: Axes, title: str) -> None:
     low, high = axes.get_ylim()
-    axes.set(xlabel="segments", ylabel="score", ylim=(max(low, -1.5 * abs(high)), high))
+    axes.set(xlabel="segments", ylabel="score", ylim=(max(low - 0.08 * (high - low), -1.5 * abs(high)), high))
     axes.set_title(title, loc="left", parse_math=False)
     axes.margins(x=0.01)
     axes.spines[["top", "right"]].set_visible(False)
     handles, labels = axes.get_legend_handles_labels()
     distinct = dict(zip(labels, handles, strict=True))
-    axes.legend(distinct.values(), distinct.keys(), loc="lower left", fontsize="small", framealpha=0.9)
+    axes.legend(distinct.values(), distinct.keys(), loc="lower left", ncols=4, fontsize="small", framealpha=0.9)
 
 
 def _save(figure: Figure, path: Path) -> None:

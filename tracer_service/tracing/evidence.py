@@ -116,10 +116,19 @@ def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Veri
     _check_verdict(document, verdict)
     if secret is not None:
         _check_symbols(document, scheme, secret, rows, segments, case)
-    names = str(document["event"]), str(document["user"]), str(document["feed"])
-    figures = len(segments), verdict.score, verdict.threshold, scheme.settings.epsilon
-    guarantee = scheme.guarantee.bound, scheme.guarantee.note
-    return Verified(*names, *figures, *guarantee, document["commitment"], secret is not None)
+    return Verified(
+        event=str(document["event"]),
+        user=str(document["user"]),
+        feed=str(document["feed"]),
+        segments=len(segments),
+        score=verdict.score,
+        threshold=verdict.threshold,
+        epsilon=scheme.settings.epsilon,
+        bound=scheme.guarantee.bound,
+        bound_note=scheme.guarantee.note,
+        commitment=document["commitment"],
+        symbols_checked=secret is not None,
+    )
 
 
 def _segments(document: dict[str, Any], scheme: Scheme) -> Ints:

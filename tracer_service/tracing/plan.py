@@ -1,6 +1,7 @@
 """What to expect of an event before it starts: thresholds, drifts, time to catch, and memory."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from tracer_service.tracing import channels
 from tracer_service.tracing.code import padded
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
-from tracer_service.tracing.scores import Drift, drift
+from tracer_service.tracing.scores import Drift, Score, drift
 from tracer_service.tracing.settings import EventSettings
 
 # The walk takes about this many strides to the boundary, however many segments that is.
 _STRIDES = 150
 _WALKERS = 3000
+# Drifts are computed for these coalition sizes, and interpolated between them.
+_SIZES = (*range(1, 11), 14, 20, 28, 40, 56, 80)
 
 
 def plan(settings: EventSettings) -> dict[str, Any]:
@@ -52,8 +55,10 @@ def expected_segments(scheme: Scheme, pirates: int) -> float | None:
     change as caught pirates drop out. None if the test usually ends, or stalls, before that.
     """
     forecast = scheme.forecast(pirates)
-    sizes = sorted({round(size) for size in np.geomspace(1, pirates, 16).tolist()})
-    drifts = [drift(forecast.score, channels.resized(scheme.assumed, size), scheme.biases) for size in sizes]
+    sizes = [*(size for size in _SIZES if size < pirates), pirates]
+    drifts = [
+        _drift((scheme.forecast(size) if forecast.adapts else forecast).score, scheme.settings, size) for size in sizes
+    ]
     if not all(math.isfinite(each.mu1) for each in drifts):
         return None
     left = np.arange(pirates + 1).clip(1)
@@ -65,7 +70,7 @@ def expected_segments(scheme: Scheme, pirates: int) -> float | None:
         return None
 
     random = np.random.default_rng(0)
-    scores = np.full((max(_WALKERS // pirates, 100), pirates), forecast.head_start)
+    scores = np.full((_WALKERS // pirates, pirates), forecast.head_start)
     free = np.ones(scores.shape, np.bool_)
     spent, step = np.zeros(len(scores)), 0
     while free.any() and step < (scheme.length or 20 * _STRIDES * stride):
@@ -78,6 +83,12 @@ def expected_segments(scheme: Scheme, pirates: int) -> float | None:
         lenience = 0.583 * deviation[active] * (math.sqrt(taken) - 1)
         free &= scores + lenience < forecast.boundary(np.array([step]))[0]
     return float(spent.mean()) if free.any(axis=1).mean() < 0.5 else None
+
+
+@lru_cache(maxsize=256)
+def _drift(score: Score, settings: EventSettings, left: int) -> Drift:
+    scheme = build_scheme(settings)
+    return drift(score, channels.resized(scheme.assumed, left), scheme.biases)
 
 
 def _stride(scheme: Scheme, pirates: int, slowest: Drift) -> int | None:

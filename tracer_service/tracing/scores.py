@@ -4,6 +4,7 @@ Each takes the segments' biases, the symbols read and the confidence in them, an
 (segments, x). For a likelihood score, exp(g) has mean one over x whatever y is: the proof rests on it.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,11 +16,11 @@ from tracer_service.tracing.biases import Biases
 from tracer_service.tracing.channels import binomial
 
 
-class Score(Protocol):
+class Score(Hashable, Protocol):
     def __call__(self, biases: Floats, symbols: Bits, confidences: Floats) -> Floats: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Likelihood:
     """Neyman-Pearson: ln P(y | x, p) / P(y | p) for the channel θ.
 

@@ -57,8 +57,16 @@ def create_app(service: Service) -> FastAPI:
     problems: dict[int | str, dict[str, Any]] = {
         status: {"model": Problem, "description": text} for status, text in _PROBLEMS.items()
     }
-    for module in (edge, users, events, feeds, notices, backups):
-        app.include_router(module.router, prefix="/v1", responses=problems)
+    for router in (
+        edge.router,
+        users.router,
+        events.router,
+        feeds.router,
+        notices.router,
+        backups.router,
+        health.api_router,
+    ):
+        app.include_router(router, prefix="/v1", responses=problems)
     app.include_router(health.router)
     for error, status in _STATUS.items():
         app.add_exception_handler(error, _replying(status))

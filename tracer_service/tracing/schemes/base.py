@@ -63,6 +63,8 @@ class Forecast:
     score: Score
     boundary: Boundary
     head_start: float = 0.0
+    # Whether the score follows the coalition as it shrinks.
+    adapts: bool = False
 
 
 class Screen(Protocol):

@@ -16,6 +16,7 @@ from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
 from tracer_service.web.dependencies import READERS, TheService
 
 router = APIRouter(tags=["health"])
+api_router = APIRouter(tags=["health"])
 _UNREADY: dict[int | str, dict[str, str]] = {503: {"description": "Not ready; `checks` says why."}}
 _PATIENCE = 1.0
 _FRESH_SECONDS = 0.05
@@ -48,7 +49,7 @@ async def metrics(service: TheService) -> Response:
     return Response(generate_latest(context.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
-@router.get("/v1/service", dependencies=READERS)
+@api_router.get("/service", dependencies=READERS)
 async def describe_service(service: TheService, request: Request) -> dict[str, object]:
     """The caller's role, the broker's address without credentials, and the state of the connections."""
     return {

@@ -148,6 +148,7 @@ def _play(
                 continue
             if step == starts[user]:
                 stakes[user, :models] = AT_START * opening
+                stakes[user, models] = AT_START * share
             wealth = stakes[user, models]
             keep = min(1.0, CEILING / wealth)
             fresh = late + switch * keep * wealth / share

@@ -72,8 +72,12 @@ class Universal(Scheme):
         return [Likelihood(self.bank.theta(model)) for model in self.bank.models]
 
     def forecast(self, pirates: int) -> Forecast:
-        model = bank.Model("interleaving", pirates)
-        sizes = [other for other in self._weights if other.attack == model.attack]
-        nearest = min(sizes, key=lambda other: abs(other.size - pirates))
-        stake = epoch_share(0, self.settings.max_colluders) * AT_START * self._weights[nearest]
-        return Forecast(Likelihood(self.bank.theta(model)), Flat(self.threshold), math.log(stake))
+        # Models that mix evenly and are about the right size all gain at nearly the same rate.
+        near = [
+            weight
+            for model, weight in self._weights.items()
+            if model.attack not in bank.VOTES and pirates / 1.5 <= model.size <= pirates * 1.5
+        ]
+        stake = epoch_share(0, self.settings.max_colluders) * AT_START * sum(near)
+        score = Likelihood(self.bank.theta(bank.Model("interleaving", pirates)))
+        return Forecast(score, Flat(self.threshold), math.log(stake), adapts=True)

@@ -1,0 +1,55 @@
+import os
+import secrets
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import settings
+
+from simulator.rig.deployment import deployment
+from simulator.rig.process import MissingProgram
+from tests.support.live import Live, embedded
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+REQUIRE_PROGRAMS = bool(os.environ.get("REQUIRE_PROGRAMS"))
+
+
+def skipping_missing_programs():
+    try:
+        return (yield)
+    except MissingProgram as missing:
+        if REQUIRE_PROGRAMS:
+            raise
+        pytest.skip(str(missing))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup():
+    return (yield from skipping_missing_programs())
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    return (yield from skipping_missing_programs())
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """A shared service on Redis and Mosquitto or, where those are not installed, the embedded one."""
+    directory = tmp_path_factory.mktemp("service")
+    with ExitStack() as stack:
+        try:
+            running = stack.enter_context(deployment(directory))
+            replica, broker = running.replicas[0], running.broker.url()
+        except MissingProgram:
+            if REQUIRE_PROGRAMS:
+                raise
+            replica, broker = stack.enter_context(embedded(directory))
+        yield replica, broker
+
+
+@pytest.fixture
+async def live(service):
+    """A fresh event name on the shared service, with clients for it."""
+    async with Live.open(*service, event=f"event-{secrets.token_hex(4)}") as opened:
+        yield opened

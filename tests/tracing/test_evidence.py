@@ -1,0 +1,106 @@
+import copy
+import json
+import random
+from functools import cache
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support.schemes import VARIANTS, attack_for
+from tracer_service import EventSettings, EvidenceError, Tracer, verify
+
+KEY = bytes(range(32))
+PIRATES = ["p0", "p1", "p2"]
+
+
+@cache
+def traced(variant):
+    tracer = Tracer(EventSettings(100, max_colluders=3, delay_segments=2, **VARIANTS[variant]), KEY)
+    tracer.enrol([*PIRATES, "honest"])
+    patterns, choose = {user: tracer.pattern(user, 0, 8000) for user in PIRATES}, random.Random(0).choice
+    mix = max if attack_for(variant) == "all-1" else choose
+    for segment in range(8000):
+        symbol = None if segment % 50 == 3 else mix([pattern[segment] for pattern in patterns.values()])
+        for accusation in tracer.detect("tv", segment, symbol):
+            del patterns[accusation.user]
+        if not patterns:
+            break
+    return tracer
+
+
+def last_evidence(variant="universal"):
+    tracer = traced(variant)
+    return json.loads(json.dumps(tracer.evidence(tracer.accusations[-1].user), allow_nan=False))
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_accusation_of_every_scheme_verifies(variant):
+    tracer = traced(variant)
+    assert sorted(each.user for each in tracer.accusations) == PIRATES
+    for accusation in tracer.accusations:
+        document = json.loads(json.dumps(tracer.evidence(accusation.user), allow_nan=False))
+        assert verify(document).score == verify(document, KEY).score == pytest.approx(accusation.score)
+
+
+def test_evidence_holds_no_key_and_no_other_id():
+    document = last_evidence()
+    text = json.dumps(document)
+    assert len(document["conditioned_on"]) == 2
+    assert document["discarded"]["tainted"]
+    assert document["discarded"]["erased"]
+    assert KEY.hex() not in text
+    assert [user for user in PIRATES if f'"{user}"' in text] == [document["user"]]
+
+
+def flipped(bits, count):
+    return "".join("10"[int(bit)] for bit in bits[:count]) + bits[count:]
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "cause"),
+    [
+        ("user_symbols", lambda bits: flipped(bits, len(bits)), "does not convict"),
+        ("user_symbols", lambda bits: flipped(bits, 1), "not convict|not the recomputed"),
+        ("pirate_symbols", lambda bits: bits[:-1], "one 0 or 1 for each"),
+        ("segments", lambda used: [used[1], *used[1:]], "counted twice"),
+        ("discarded", lambda gone: gone | {"tainted": [0]}, "discarded segment is counted"),
+        ("settings", lambda given: given | {"epsilon": 0.5}, "committed to"),
+        ("bound", lambda bound: bound | {"epsilon": 1e-9}, "stated bound"),
+        ("verdict", lambda verdict: verdict | {"score": 99}, "not the recomputed"),
+        ("score_path", lambda path: [path[0] + 1, *path[1:]], "score path"),
+        ("biases", lambda biases: [0, *biases[1:]], "bias is not between"),
+        ("confidences", lambda values: [7, *values[1:]], "confidence is not"),
+        ("test", lambda test: test | {"epoch": 1}, "epoch does not fit"),
+        ("version", lambda _: 2, "format version 2"),
+    ],
+)
+def test_altered_evidence_fails(field, change, cause):
+    document = last_evidence()
+    with pytest.raises(EvidenceError, match=cause):
+        verify(document | {field: change(document[field])})
+
+
+def test_only_the_key_exposes_evidence_pinned_on_another_row():
+    framed = last_evidence("wald") | {"row": 3, "user": "honest"}
+    assert not verify(framed).symbols_checked
+    with pytest.raises(EvidenceError, match="symbols are not the committed"):
+        verify(framed, KEY)
+    with pytest.raises(EvidenceError, match="not the key"):
+        verify(last_evidence("wald"), bytes(32))
+
+
+junk = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=5), inner, max_size=3),
+    max_leaves=5,
+)
+
+
+@given(data=st.data(), value=junk)
+def test_a_mangled_file_raises_nothing_but_an_evidence_error(data, value):
+    document = copy.deepcopy(last_evidence())
+    # Names are labels: only the operator's roster can vouch for them.
+    document[data.draw(st.sampled_from(sorted(document.keys() - {"user", "feed", "row", "version"})))] = value
+    with pytest.raises(EvidenceError):
+        verify(document, KEY)

@@ -1,0 +1,51 @@
+"""At a large epsilon, where false accusations do occur, they stay within the bound."""
+
+from dataclasses import replace
+
+import pytest
+
+from simulator import trial
+from simulator.manual import FALSE_ACCUSATION_CASES, careless
+from simulator.scenario import Scenario
+from tests.support.schemes import VARIANTS, attack_for
+from tracer_service.tracing.boundaries import Flat
+from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.schemes import build_scheme
+
+EPSILON = careless("wald").epsilon
+BOUNDS = {name: build_scheme(careless(**options)).guarantee.bound for name, options in VARIANTS.items()}
+
+
+def share_of_wrong_runs(settings, scenario, runs, segments=150):
+    short = replace(scenario, max_segments=segments)
+    return sum(trial.run(settings, short, seed).innocents_accused > 0 for seed in range(runs)) / runs
+
+
+@pytest.mark.parametrize("scheme", ["wald", "universal"])
+def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
+    shares = {name: share_of_wrong_runs(careless(scheme), case, 120) for name, case in FALSE_ACCUSATION_CASES.items()}
+    assert {name: share for name, share in shares.items() if share > EPSILON} == {}
+    assert sum(share > 0 for share in shares.values()) > len(shares) * 0.8
+
+
+@pytest.mark.parametrize(
+    "variant", [name for name in VARIANTS if BOUNDS[name] == "proven" and name not in ("wald", "universal")]
+)
+def test_every_other_scheme_that_claims_the_bound_keeps_it(variant):
+    settings = careless(**VARIANTS[variant])
+    length = build_scheme(settings).length or 150
+    for case in ("interleaving", "all-1", "minority", "a detector that sends noise", "overstated confidences"):
+        assert share_of_wrong_runs(settings, FALSE_ACCUSATION_CASES[case], 50, length) <= EPSILON, case
+
+
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if BOUNDS[name] == "conditional"])
+def test_tardos_keeps_the_bound_under_the_attack_it_assumes(variant):
+    assert share_of_wrong_runs(careless(**VARIANTS[variant]), Scenario(3, attack_for(variant)), 150, 10_000) <= EPSILON
+
+
+def test_the_check_notices_a_threshold_that_is_too_low():
+    honest = build_scheme(careless("wald"))
+    hasty = replace(honest, boundary=Flat(honest.threshold - 2))
+    codes = [trial.new_tracer(honest.settings, seed).code for seed in range(60)]
+    runs = [trial.play(FeedTracer(hasty, code), Scenario(3, max_segments=150), 0) for code in codes]
+    assert sum(run.innocents_accused > 0 for run in runs) / len(runs) > EPSILON

@@ -1,0 +1,158 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from simulator.trial import new_tracer
+from tests.support.reference import wald_score
+from tests.support.schemes import VARIANTS
+from tracer_service import Detection, EventSettings
+from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.history import Basis
+from tracer_service.tracing.record import JOURNAL, Outcome, Record, journal_entry, mark_from_dict, mark_to_dict
+from tracer_service.tracing.settings import MAX_SEGMENT
+
+detections = st.lists(
+    st.builds(Detection, st.integers(0, 40), st.sampled_from([0, 1, None]), st.just(1.0) | st.floats(0.5, 1)),
+    max_size=90,
+)
+
+
+def tracer_for(users=100, scheme="wald", **settings):
+    return new_tracer(EventSettings(users, scheme, **{"max_colluders": 3} | settings), seed=1)
+
+
+def copies(tracer, row, start, count):
+    pattern = tracer.code.rows([row], np.arange(start, start + count))[0].tolist()
+    return [Detection(segment, symbol) for segment, symbol in enumerate(pattern, start)]
+
+
+def until_caught(tracer, row, start=0):
+    return next(found for each in copies(tracer, row, start, 3000) for found in tracer.detect(each).findings)
+
+
+def score_of(tracer, row):
+    return tracer.scheme.review(tracer.code, tracer.history, row).score
+
+
+@given(detections=detections, c=st.sampled_from([1, 2, 10]))
+def test_scores_equal_the_reference_under_any_order_and_repeats(detections, c):
+    tracer = tracer_for(20, max_colluders=c, epsilon=1e-30)
+    for detection in detections:
+        tracer.detect(detection)
+    segments, fast = np.arange(41), tracer.checkpoint().arrays["scores0"]
+    for row, bits in enumerate(tracer.code.rows(range(20), segments)):
+        expected = wald_score(bits, tracer.code.biases(segments), detections, c)
+        assert score_of(tracer, row) == pytest.approx(expected, abs=1e-9)
+        assert expected <= fast[row]
+        assert fast[row] <= expected + 0.01 or expected < -100
+
+
+def test_the_first_symbol_wins_and_only_an_erasure_is_replaced():
+    tracer = tracer_for()
+    outcomes = [tracer.detect(Detection(5, symbol)).outcome.name for symbol in (None, None, 1, 1, 0, None)]
+    assert outcomes == ["ERASED", "DUPLICATE", "SCORED", "DUPLICATE", "CONFLICT", "DUPLICATE"]
+    assert tracer.history.readings()[1].tolist() == [1]
+
+
+@pytest.mark.parametrize(("delay", "head", "tainted"), [(0, -1, 0), (30, -1, 30), (30, 10, 30), (30, 1050, None)])
+def test_an_accusation_taints_up_to_the_delay_or_the_head(delay, head, tainted):
+    tracer = tracer_for(delay_segments=delay)
+    tracer.head = head
+    caught = until_caught(tracer, 7, start=10).segment
+    last = head if tainted is None else caught + tainted
+    outcomes = [tracer.detect(Detection(segment, 0)).outcome for segment in range(caught + 1, last + 2)]
+    assert outcomes == [Outcome.TAINTED] * (last - caught) + [Outcome.SCORED]
+    assert tracer.detect(Detection(3, 0)).outcome is Outcome.TAINTED
+    assert tracer.detect(Detection(3, 0)).outcome is Outcome.DUPLICATE
+
+
+def test_a_later_accusation_never_shortens_a_window():
+    tracer = tracer_for(mode="observe")
+    first = until_caught(tracer, 7)
+    until_caught(tracer, 8, first.segment + 1)
+    for row, head in ((7, 9000), (8, 5000)):
+        tracer.head = head
+        tracer.cut_off(row)
+    assert tracer.detect(Detection(9000, 1)).outcome is Outcome.TAINTED
+
+
+@pytest.mark.parametrize("scheme", ["wald", "universal", "joint"])
+def test_a_row_is_accused_only_once_it_is_enrolled_and_only_once(scheme):
+    tracer = tracer_for(scheme=scheme)
+    tracer.enrolled = 50
+    assert not any(tracer.detect(each).findings for each in copies(tracer, 50, 0, 400))
+    tracer.enrolled = 51
+    assert [found.row for each in copies(tracer, 50, 400, 1500) for found in tracer.detect(each).findings] == [50]
+
+
+def test_observe_mode_taints_nothing_until_a_confirmation():
+    tracer = tracer_for(mode="observe", delay_segments=10)
+    caught = until_caught(tracer, 7).segment
+    assert tracer.detect(Detection(caught + 1, 0)).outcome is Outcome.SCORED
+    tracer.cut_off(9)
+    assert tracer.detect(Detection(caught + 2, 0)).outcome is Outcome.SCORED
+    tracer.cut_off(7)
+    assert [tracer.detect(Detection(caught + ahead, 0)).outcome.name for ahead in (12, 13)] == ["TAINTED", "SCORED"]
+
+
+@pytest.mark.parametrize("scheme", ["wald", "universal", "joint", "multi-score", "curved"])
+def test_after_reinstatement_only_new_evidence_counts(scheme):
+    tracer = tracer_for(scheme=scheme)
+    first = until_caught(tracer, 7)
+    tracer.reinstate(7)
+    assert score_of(tracer, 7) <= 0
+    second = until_caught(tracer, 7, first.segment + 1)
+    assert second.start == first.step
+    assert second.step - first.step > first.step / 4
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_stopped(variant):
+    users = 2500 if variant in ("joint", "universal") else 100
+    whole = tracer_for(users, delay_segments=3, epsilon=0.01, max_feeds=1, **VARIANTS[variant])
+    script = [each for turn in range(6) for each in copies(whole, turn, 200 * turn, 200)]
+    journal, checkpoint = [], None
+    for index, detection in enumerate(script):
+        if index == 263:
+            checkpoint = whole.checkpoint()
+            checkpoint = replace(checkpoint, arrays={name: array.copy() for name, array in checkpoint.arrays.items()})
+        if index == 350:
+            whole.reinstate(0)
+        if index == 555:
+            record = Record(
+                np.array(journal, JOURNAL), tuple(mark_from_dict(mark_to_dict(m)) for m in whole.history.marks)
+            )
+        journal.append(journal_entry(detection, whole.detect(detection).outcome))
+    for start in (checkpoint, None):
+        resumed = FeedTracer.resume(whole.scheme, whole.code, record, start).finish()
+        assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE
+        assert [journal_entry(each, resumed.detect(each).outcome) for each in script[555:]] == journal[555:]
+        assert resumed.history.marks == whole.history.marks
+
+
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in ("universal", "joint")])
+def test_the_float32_screen_misses_no_crossing(variant):
+    tracer = (
+        tracer_for(30, epsilon=0.9, epsilon2=0.5, max_feeds=1, **VARIANTS[variant]) if "tardos" in variant else None
+    )
+    tracer = tracer or tracer_for(30, epsilon=0.9, max_feeds=1, **VARIANTS[variant])
+    for detection in copies(tracer, 0, 0, 1500):
+        tracer.detect(detection)
+    history, crossings = tracer.history, {}
+    for row in range(30):
+        verdict = tracer.scheme.assess(history.case(tracer.code, row, Basis(), 0))
+        over = np.flatnonzero(verdict.path >= verdict.boundary)
+        if len(over) and not tracer.scheme.assess(history.case(tracer.code, row, Basis(), 0, over[0] + 1)).acquitted:
+            crossings[row] = over[0] + 1
+    assert 0 in crossings
+    assert {found.row: found.step for found in history.findings} == crossings
+
+
+def test_the_last_segment_number_works_and_the_next_is_refused():
+    tracer = tracer_for()
+    assert tracer.detect(Detection(MAX_SEGMENT, 1)).outcome is Outcome.SCORED
+    with pytest.raises(ValueError, match="segment must be from 0"):
+        tracer.detect(Detection(MAX_SEGMENT + 1, 1))

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tracer_service.tracing import kernel, threads
+from tracer_service.tracing.schemes.universal import lanes
+
+gains = st.floats(-20, 20, width=32) | st.just(-np.inf)
+
+
+def check_against_numpy(users, zero, one, seed):
+    random = np.random.default_rng(seed)
+    scores, tops = kernel.new_scores(users)
+    scores[:] = random.normal(0, 30, users)
+    column = random.integers(0, 256, users // 8, dtype=np.uint8)
+    expected = np.maximum(scores + np.where(np.unpackbits(column), np.float32(one), np.float32(zero)), -50)
+    top = kernel.add_column(scores, tops, column, zero, one, -50.0)
+    assert np.array_equal(scores, expected)
+    assert np.array_equal(tops, np.maximum.reduceat(expected, np.arange(0, users, kernel.BLOCK)))
+    assert top == expected.max()
+
+
+@given(words=st.integers(1, 300), zero=gains, one=gains, seed=st.integers(0, 99))
+def test_the_kernel_equals_numpy(words, zero, one, seed):
+    check_against_numpy(64 * words, zero, one, seed)
+
+
+def test_the_kernel_equals_numpy_across_threads():
+    threads.use_threads(2)
+    try:
+        check_against_numpy(64 * 70_001, -0.25, 1.5, 0)
+    finally:
+        threads.use_threads(1)
+
+
+def test_a_column_of_the_wrong_size_is_refused():
+    with pytest.raises(ValueError, match="does not fit"):
+        kernel.add_column(*kernel.new_scores(128), np.zeros(8, np.uint8), 0.0, 1.0, -1.0)
+
+
+@given(words=st.integers(1, 150), seed=st.integers(0, 99))
+def test_the_lanes_equal_numpy_and_saturate(words, seed):
+    random, users = np.random.default_rng(seed), 64 * words
+    state = random.integers(0, 32768, (users, lanes.LANES), dtype=np.int16)
+    columns = random.integers(0, 256, (lanes.BATCH, users // 8), dtype=np.uint8)
+    units = random.integers(-900, 900, (lanes.BATCH, 2, lanes.LANES))
+    levels = random.integers(31_000, 32_767, lanes.LANES, dtype=np.int16)
+    each = units[np.arange(lanes.BATCH)[:, None], np.unpackbits(columns, axis=1)]
+    expected = np.clip(np.clip(state + each[:8].sum(axis=0), 0, 32767) + each[8:].sum(axis=0), 0, 32767)
+    found = lanes.sweep(state, columns, units / lanes.UNITS_PER_NAT, levels)
+    assert np.array_equal(state, expected)
+    assert (
+        found.tolist() == lanes.reaching(state, levels).tolist() == np.flatnonzero((expected >= levels).any(1)).tolist()
+    )

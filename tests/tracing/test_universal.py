@@ -1,0 +1,57 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from simulator import trial
+from simulator.manual import MILLION, event
+from simulator.scenario import Scenario
+from tracer_service import EventSettings
+from tracer_service.tracing.history import Case, Witness
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.schemes.universal.mixture import epoch_share
+
+
+@pytest.mark.parametrize("colluders", [1, 10, 100])
+def test_the_epochs_share_one_budget(colluders):
+    assert sum(epoch_share(epoch, colluders) for epoch in range(200_000)) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("epoch", [0, 2])
+@pytest.mark.parametrize("start", [0, 3])
+def test_an_innocent_users_expected_wealth_is_no_more_than_was_staked(epoch, start):
+    """Exactly, over all 256 rows of a history of eight segments."""
+    scheme, random = build_scheme(EventSettings(1000)), np.random.default_rng(0)
+    biases, confidences = random.uniform(0.1, 0.9, 8), random.uniform(0.5, 1, 8)
+    symbols, *others = random.integers(0, 2, (3, 8), dtype=np.uint8)
+    witnesses = (Witness(others[0], 5), Witness(others[1], None))[:epoch]
+    expected = 0.0
+    for row in itertools.product((0, 1), repeat=8):
+        case = Case(biases, symbols, confidences, np.array(row, np.uint8), start, witnesses, epoch, 5)
+        expected += np.where(row, biases, 1 - biases).prod() * np.exp(scheme.assess(case).score)
+    late = 100 / (100 + start) - 100 / 108
+    staked = 0.5 * (0.5 + 0.5 * late) + bool(epoch) * epoch_share(epoch, 10) * (0.75 + 0.25 * late)
+    assert expected == pytest.approx(staked)
+
+
+def test_leaving_out_a_million_innocent_rows_moves_no_catch():
+    for scenario in (Scenario(3), Scenario(10, "minority", delay=5)):
+        settings = event(MILLION, "universal", delay_segments=scenario.delay)
+        assert trial.run(settings, scenario, 0) == trial.run(settings, scenario, 0, innocents=False)
+
+
+@pytest.mark.parametrize("mode", ["enforce", "observe"])
+def test_the_shortlists_running_scores_are_the_exact_ones(mode):
+    tracer = trial.new_tracer(event(20_000, "universal", mode=mode), 0)
+    trial.play(tracer, Scenario(4, "majority", late=1, join_at=10**6, max_segments=701), 0)
+    assert len(tracer.history.findings) == 3
+    leaders = tracer.leaders(10)
+    assert len(leaders) == 10
+    for row, score in leaders:
+        assert score == pytest.approx(tracer.scheme.review(tracer.code, tracer.history, row).score, abs=1e-9)
+
+
+def test_the_shortlist_does_not_grow_with_time():
+    tracer = trial.new_tracer(event(50_000, "universal"), 0)
+    trial.play(tracer, Scenario(1, detector="noise", max_segments=6000), 0)
+    assert 0 < len(tracer.checkpoint().arrays["shortlist"]) < 1000
