@@ -1,3 +1,73 @@
+"""`tracer-sim broadcast`, `tracer-sim read-mark` and `tracer-sim demo-video`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from simulator.cli.play import Seed
+from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, asynchronous, remote_command
+from tracer_service.cli.output import note
+
 app = typer.Typer()
+_VIDEO_HELP = "Any video file, looped; ffmpeg's test source if left out."
+
+
+@remote_command(app)
+async def broadcast(
+    event: EventName,
+    remote: Remote,
+    video: Annotated[Path | None, typer.Argument(help=_VIDEO_HELP)] = None,
+    origin: Annotated[Path, typer.Option(help="The folder that the edge serves.")] = Path("out/origin"),
+    segments: Annotated[int | None, typer.Option(min=1, help="Stop after so many.", show_default="never")] = None,
+    mqtt: Mqtt = None,
+) -> None:
+    """Make live A and B HLS renditions with the reference mark, and publish the head. Pictures only."""
+    from simulator.video import broadcast as packaging
+    from tracer_service.client.detector import Detector
+
+    async with remote.client() as client:
+        described = await client.event(event)
+    first = 0 if described["head"] is None else described["head"] + 1
+    programme = packaging.Programme(video, described["segment_seconds"], first)
+    note(f"Broadcasting into {origin / event} from segment {first:,}.")
+    async with Detector(await remote.broker(mqtt), event) as packager:
+        await packaging.broadcast(programme, origin / event, packager, lambda segment: segment - first + 1 == segments)
+
+
+@app.command()
+def read_mark(video: Path) -> None:
+    """The reference detector: print the detections in a video as JSON Lines, for `tracer detect`."""
+    from simulator.video import ffmpeg
+    from tracer_service.bus.messages import from_detection
+
+    found = 0
+    for detection in ffmpeg.read_mark(video):
+        print(json.dumps(from_detection(detection)), flush=True)
+        found += 1
+    if not found:
+        raise ValueError(f"{video} holds no readable reference mark")
+
+
+@app.command()
+@asynchronous
+async def demo_video(
+    users: int = 10_000,
+    pirates: Annotated[int, typer.Option(min=1, max=5)] = 3,
+    attack: Annotated[str, typer.Option(help="interleaving, or averaging of frames.")] = "interleaving",
+    video: Annotated[Path | None, typer.Option(help=_VIDEO_HELP)] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Trace colluders from re-encoded pictures, through nginx, ffmpeg, Redis and Mosquitto."""
+    from simulator import reporting
+    from simulator.video import demo, restream
+
+    if attack not in restream.ATTACKS:
+        raise ValueError(f"attack must be one of {', '.join(restream.ATTACKS)}")
+    outcome = await demo.run(users, pirates, attack, video, seed)
+    reporting.print_report(
+        outcome.report, as_json, refused_by_edge=outcome.refused_by_edge, honest_viewer=outcome.honest
+    )
+    raise typer.Exit(not outcome.succeeded)

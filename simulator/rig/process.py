@@ -18,7 +18,13 @@ HOST = "127.0.0.1"
 _PACKAGE = Path(__file__).parent.parent
 # Beside the package in a checkout, inside it in a wheel.
 DEPLOY = next(path for path in (_PACKAGE / "deploy", _PACKAGE.parent / "deploy") if path.is_dir())
-_DEBIAN_PACKAGES = {"promtool": "prometheus", "mosquitto_passwd": "mosquitto", "nginx": "nginx libnginx-mod-http-js"}
+_DEBIAN_PACKAGES = {
+    "promtool": "prometheus",
+    "systemd-analyze": "systemd",
+    "mosquitto_passwd": "mosquitto",
+    "mosquitto_pub": "mosquitto-clients",
+    "nginx": "nginx libnginx-mod-http-js",
+}
 _handed_out: set[int] = set()
 
 

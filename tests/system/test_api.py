@@ -122,7 +122,18 @@ async def test_each_role_can_do_its_own_work_and_nothing_else(live):
     assert await open_to(f"Bearer {tokens['edge_token']}") == {
         ("get", name) for name in ("pattern", "token", "revocations")
     }
-    readable = "service events {event} standings {user} feeds {feed} paths accusations notices".split()
+    readable = [
+        "service",
+        "events",
+        "{event}",
+        "standings",
+        "{user}",
+        "feeds",
+        "{feed}",
+        "paths",
+        "accusations",
+        "notices",
+    ]
     assert await open_to(f"Bearer {tokens['read_token']}") == {("get", name) for name in readable}
     await live.api.close_event(live.event)
     assert await open_to(f"Bearer {tokens['read_token']}") == {("get", name) for name in [*readable, "evidence"]}

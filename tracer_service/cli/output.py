@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def plain(value: Any) -> str:
-    if value is None or value == [] or value == {}:
+    if value is None or value in ([], {}, ""):
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"

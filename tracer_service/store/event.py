@@ -72,6 +72,7 @@ class EventState:
     actions: int
     disconnected: int
     notices: int
+    accusations: int
     delivered: dict[str, int]
     feeds: dict[str, Feed]
 
@@ -82,7 +83,8 @@ class EventState:
 
 _STATE = """
 return {redis.call('HGETALL', KEYS[1]), redis.call('HGETALL', KEYS[2]), redis.call('LLEN', KEYS[3]),
-        redis.call('LLEN', KEYS[4]), redis.call('SCARD', KEYS[5]), redis.call('LLEN', KEYS[6])}
+        redis.call('LLEN', KEYS[4]), redis.call('SCARD', KEYS[5]), redis.call('LLEN', KEYS[6]),
+        redis.call('LLEN', KEYS[7])}
 """
 _SET_FIELDS = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
@@ -102,14 +104,16 @@ return number
 
 def _state_command(event: Event) -> Command:
     keys = event.keys
-    return script(_STATE, [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices])
+    return script(
+        _STATE, [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations]
+    )
 
 
 def _parse_state(event: Event, reply: list[Any]) -> EventState:
     fields, feeds = text_map(reply[0]), text_map(reply[1])
     delivered = {name[10:]: int(value) for name, value in fields.items() if name.startswith("delivered:")}
     ordered = sorted((int(number), name) for name, number in feeds.items())
-    enrolled, actions, disconnected, notices = reply[2:]
+    enrolled, actions, disconnected, notices, accusations = reply[2:]
     return EventState(
         int(fields.get("head", -1)),
         fields.get("closed"),
@@ -117,6 +121,7 @@ def _parse_state(event: Event, reply: list[Any]) -> EventState:
         actions,
         disconnected,
         notices,
+        accusations,
         delivered,
         {name: Feed(event, name, number) for number, name in ordered},
     )

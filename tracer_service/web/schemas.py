@@ -75,6 +75,7 @@ class EventReply(BaseModel):
     head: int | None
     enrolled: int
     disconnected: int
+    accusations: int = pydantic.Field(description="Disconnects so far, reinstated or not.")
     feeds: list[str]
     undelivered: dict[str, int]
     bytes_per_feed: int

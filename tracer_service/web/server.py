@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import structlog
 import uvicorn
+from fastapi import FastAPI
 
 from tracer_service import __version__
 from tracer_service.runtime import data_directory, embedded
@@ -40,31 +41,33 @@ async def running(config: Config) -> AsyncIterator[Running]:
         if config.embedded:
             config = await stack.enter_async_context(embedded.servers(config, config.embedded))
         config.require("redis", "mqtt", "master_key", "api_token")
-        listener = stack.enter_context(_listen(config.listen))
+        listener = stack.enter_context(listen(config.listen))
         # Compiling holds the GIL for seconds, which leases and keepalives would not survive later.
         await asyncio.to_thread(warm_up)
         service = Service(config)
-        options = uvicorn.Config(
-            create_app(service),
-            log_config=None,
-            access_log=False,
-            lifespan="off",
-            timeout_graceful_shutdown=3,
-        )
+        app = create_app(service)
         await stack.enter_async_context(service)
         host, port = listener.getsockname()[:2]
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         url, mqtt = f"http://{f'[{host}]' if ':' in host else host}:{port}", str(config.broker_address())
         if config.embedded:
             data_directory.publish_addresses(config.embedded, url, mqtt)
-        server = _Server(options)
-        serving = asyncio.create_task(server.serve([listener]), name="http")
+        await stack.enter_async_context(http_server(app, listener))
         log.info("listening", url=url, mqtt=mqtt, replica=service.context.replica, version=__version__)
-        try:
-            yield Running(url, config, service)
-        finally:
-            server.should_exit = True
-            await serving
+        yield Running(url, config, service)
+
+
+@asynccontextmanager
+async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
+    server = _Server(
+        uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=3)
+    )
+    serving = asyncio.create_task(server.serve([listener]), name="http")
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await serving
 
 
 async def serve(config: Config) -> None:
@@ -81,7 +84,7 @@ async def serve(config: Config) -> None:
     log.info("stopped")
 
 
-def _listen(address: str) -> socket.socket:
+def listen(address: str) -> socket.socket:
     try:
         host, port = split_listen(address)
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)

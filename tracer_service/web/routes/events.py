@@ -147,6 +147,7 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
         head=state.head if state.head >= 0 else None,
         enrolled=state.enrolled,
         disconnected=state.disconnected,
+        accusations=state.accusations,
         feeds=list(state.feeds),
         undelivered={name: state.undelivered(name) for name in context.metrics.destinations},
         bytes_per_feed=scheme.screen_bytes(),

@@ -1,0 +1,78 @@
+// Each event's revocation list, in a file that all workers share and that outlasts a restart.
+// The file is the sorted ids, all of one length, and then the list's revision, padded to that length.
+import fs from 'fs';
+import secrets from 'edge_secrets.js';
+
+const ID_LENGTH = 32;
+const REFRESH_AFTER_MS = 1000;
+// Up to this age one request refreshes for all. Past it the edge was idle, and nobody may trust the list.
+const SHARED_UNTIL_MS = 1800;
+
+function listPath(r, event) {
+    return `${r.variables.revocations_directory}/${event}.revoked`;
+}
+
+function isDue(r, event) {
+    const marker = listPath(r, event) + '.checked';
+    const checked = fs.statSync(marker, { throwIfNoEntry: false });
+    const age = checked ? Math.abs(Date.now() - checked.mtimeMs) : Infinity;
+    if (age >= REFRESH_AFTER_MS && age < SHARED_UNTIL_MS) touch(marker);
+    return age >= REFRESH_AFTER_MS;
+}
+
+// If the tracer does not answer, the last list stays in force.
+async function refresh(r, event) {
+    const path = listPath(r, event);
+    r.variables.tracer_token = secrets.edgeToken;
+    r.variables.known_revision = `"${withList(path, (idAt, count) => idAt(count).trim()) || ''}"`;
+    try {
+        const reply = await r.subrequest(`/_tracer/${event}/revocations`);
+        if (reply.status === 200) {
+            const list = JSON.parse(reply.responseText), draft = `${path}.${r.variables.request_id}`;
+            fs.writeFileSync(draft, list.revoked.join('') + list.revision.padEnd(ID_LENGTH));
+            fs.renameSync(draft, path);
+        } else if (reply.status !== 304) {
+            throw Error(`the tracer answered ${reply.status}`);
+        }
+    } catch (error) {
+        ngx.log(ngx.WARN, `revocation list of ${event} not refreshed: ${error}`);
+    }
+    touch(path + '.checked');
+}
+
+function holds(r, event, account) {
+    return withList(listPath(r, event), (idAt, count) => {
+        for (let low = 0, high = count; low < high;) {
+            const middle = (low + high) >> 1, id = idAt(middle);
+            if (id === account) return true;
+            if (id < account) low = middle + 1; else high = middle;
+        }
+        return false;
+    });
+}
+
+// Calls `read` with a way to get the id at an index, and the number of ids. Undefined if there is no list.
+function withList(path, read) {
+    let file;
+    try {
+        file = fs.openSync(path, 'r');
+    } catch (missing) {
+        return undefined;
+    }
+    const id = Buffer.alloc(ID_LENGTH);
+    const idAt = (index) => id.toString('utf8', 0, fs.readSync(file, id, 0, ID_LENGTH, index * ID_LENGTH));
+    const result = read(idAt, Math.floor(fs.fstatSync(file).size / ID_LENGTH) - 1);
+    fs.closeSync(file);
+    return result;
+}
+
+// A full disk must not stop the stream.
+function touch(marker) {
+    try {
+        fs.writeFileSync(marker, '.');
+    } catch (error) {
+        ngx.log(ngx.WARN, `cannot write ${marker}: ${error}`);
+    }
+}
+
+export default { isDue, refresh, holds };

@@ -1,0 +1,74 @@
+# Each alert stays quiet through a blip, and fires for the one series that is in trouble.
+rule_files: [alerts.yml]
+evaluation_interval: 10s
+
+tests:
+  - interval: 10s
+    input_series:
+      - { series: 'up{job="tracer", instance="a"}', values: 1 0 1 1 1 1 0+0x10 }
+      - { series: 'tracer_connected{instance="a", peer="mqtt"}', values: 1 0 1 1 1 1 0+0x10 }
+      - { series: 'tracer_connected{instance="a", peer="redis"}', values: 1+0x20 }
+      - { series: 'tracer_feed_owned{instance="a", event="final", feed="tv"}', values: 1 0 1 1 1 1 0+0x10 }
+      - { series: 'tracer_undelivered_notices{event="final", destination="akamai"}', values: 0 2 0 0 0 0 1+0x10 }
+      - { series: 'tracer_undelivered_notices{event="final", destination="mqtt"}', values: 0+0x20 }
+    alert_rule_test:
+      - { eval_time: 10s, alertname: TracerDown, exp_alerts: [] }
+      - { eval_time: 10s, alertname: TracerNotConnected, exp_alerts: [] }
+      - { eval_time: 10s, alertname: TracerFeedHasNoOwner, exp_alerts: [] }
+      - { eval_time: 10s, alertname: TracerUndeliveredDisconnects, exp_alerts: [] }
+      - eval_time: 2m
+        alertname: TracerDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: tracer, instance: a }
+            exp_annotations: { summary: Replica a does not answer. }
+      - eval_time: 2m
+        alertname: TracerNotConnected
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, peer: mqtt }
+            exp_annotations: { summary: Replica a has lost mqtt. }
+      - eval_time: 2m
+        alertname: TracerFeedHasNoOwner
+        exp_alerts:
+          - exp_labels: { severity: critical, event: final, feed: tv }
+            exp_annotations: { summary: No replica is tracing feed tv of final. }
+      - eval_time: 2m
+        alertname: TracerUndeliveredDisconnects
+        exp_alerts:
+          - exp_labels: { severity: critical, event: final, destination: akamai }
+            exp_annotations: { summary: Notices of final are not reaching akamai. }
+
+  - interval: 10s
+    input_series:
+      - { series: 'tracer_last_detection_timestamp_seconds{event="final", feed="tv"}', values: 0+10x6 60+0x30 }
+      - { series: 'tracer_last_detection_timestamp_seconds{event="final", feed="lively"}', values: 0+10x40 }
+      - { series: 'tracer_backlog_detections{instance="a", event="final", feed="tv"}', values: 0 900 0 0 0 0 40+5x30 }
+      - { series: 'tracer_backlog_detections{instance="b", event="final", feed="tv"}', values: 0 900 0 0 0 0 40+5x30 }
+      - { series: 'tracer_detections_total{event="final", outcome="conflict"}', values: 0 1 1 1 1 1 1+1x30 }
+      - { series: 'tracer_detections_total{event="calm", outcome="duplicate"}', values: 0+50x40 }
+      - { series: 'tracer_rejected_total{reason="too_many_feeds"}', values: 0+0x8 1+0x30 }
+      - { series: 'tracer_rejected_total{reason="closed_event"}', values: 0+5x40 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: TracerDetectorSilent, exp_alerts: [] }
+      - { eval_time: 10s, alertname: TracerBacklog, exp_alerts: [] }
+      - { eval_time: 50s, alertname: TracerConflictingSymbols, exp_alerts: [] }
+      - { eval_time: 50s, alertname: TracerDetectionsRejected, exp_alerts: [] }
+      - eval_time: 4m
+        alertname: TracerDetectorSilent
+        exp_alerts:
+          - exp_labels: { severity: warning, event: final, feed: tv }
+            exp_annotations: { summary: Feed tv of final has gone silent. }
+      - eval_time: 4m
+        alertname: TracerBacklog
+        exp_alerts:
+          - exp_labels: { severity: warning, event: final, feed: tv }
+            exp_annotations: { summary: Feed tv of final is falling behind. }
+      - eval_time: 4m
+        alertname: TracerConflictingSymbols
+        exp_alerts:
+          - exp_labels: { severity: warning, event: final }
+            exp_annotations: { summary: Detectors of final contradict each other. }
+      - eval_time: 4m
+        alertname: TracerDetectionsRejected
+        exp_alerts:
+          - exp_labels: { severity: warning, reason: too_many_feeds }
+            exp_annotations: { summary: "Detections are being refused: too_many_feeds." }

@@ -1,0 +1,50 @@
+# docs/operations.md has a runbook entry for each. Test with: promtool test rules alerts.test.yml
+groups:
+  - name: tracer
+    rules:
+      - alert: TracerDown
+        expr: up{job="tracer"} == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "Replica {{ $labels.instance }} does not answer."
+      - alert: TracerNotConnected
+        expr: tracer_connected == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "Replica {{ $labels.instance }} has lost {{ $labels.peer }}."
+      - alert: TracerDetectorSilent
+        expr: time() - max by (event, feed) (tracer_last_detection_timestamp_seconds) > 60
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Feed {{ $labels.feed }} of {{ $labels.event }} has gone silent."
+      - alert: TracerBacklog
+        expr: max by (event, feed) (tracer_backlog_detections) > 30
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Feed {{ $labels.feed }} of {{ $labels.event }} is falling behind."
+      - alert: TracerUndeliveredDisconnects
+        expr: max by (event, destination) (tracer_undelivered_notices) > 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "Notices of {{ $labels.event }} are not reaching {{ $labels.destination }}."
+      - alert: TracerFeedHasNoOwner
+        expr: max by (event, feed) (tracer_feed_owned) == 0
+        for: 20s
+        labels: { severity: critical }
+        annotations:
+          summary: "No replica is tracing feed {{ $labels.feed }} of {{ $labels.event }}."
+      - alert: TracerConflictingSymbols
+        expr: sum by (event) (increase(tracer_detections_total{outcome="conflict"}[5m])) > 3
+        labels: { severity: warning }
+        annotations:
+          summary: "Detectors of {{ $labels.event }} contradict each other."
+      - alert: TracerDetectionsRejected
+        expr: sum by (reason) (increase(tracer_rejected_total{reason!~"conflict|closed_event"}[5m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Detections are being refused: {{ $labels.reason }}."

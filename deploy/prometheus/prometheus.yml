@@ -1,0 +1,11 @@
+global:
+  scrape_interval: 5s
+  evaluation_interval: 5s
+
+rule_files: [alerts.yml]
+
+scrape_configs:
+  - job_name: tracer
+    # List every replica: counters are each replica's own.
+    static_configs:
+      - targets: ["tracer:8080"]

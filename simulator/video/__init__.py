@@ -1,0 +1,1 @@
+"""Real video: A and B renditions with a reference mark, pirates who re-encode, and a detector."""

@@ -1,0 +1,129 @@
+"""Packager to edge to pirates to detector to tracer and back, with real video and real servers."""
+
+import asyncio
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from simulator import audience
+from simulator.live import Report
+from simulator.rig.deployment import Deployment, deployment
+from simulator.rig.edge import Edge, require_nginx
+from simulator.rig.process import HOST, program
+from simulator.video import ffmpeg
+from simulator.video.broadcast import Programme, broadcast
+from simulator.video.origin import MANIFEST
+from simulator.video.pirates import VideoPirates
+from simulator.video.sessions import Session, portal, portal_route
+from tracer_service.cli.output import note, progress
+from tracer_service.client.api import Client
+from tracer_service.client.detector import Detector
+from tracer_service.web.server import listen
+
+EVENT, FEED = "match", "pirate-tv"
+SEGMENT_SECONDS = 0.16
+_MAX_SEGMENTS = 2000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    report: Report
+    refused_by_edge: list[str]
+    # What the honest viewer's player got, read back from its recording.
+    honest: dict[str, Any]
+
+    @property
+    def succeeded(self) -> bool:
+        traced = not self.report.at_large and not self.report.innocents
+        undisturbed = self.honest["segments"] and not any(
+            self.honest[name] for name in ("gaps", "wrong_variants", "errors")
+        )
+        return bool(traced and sorted(self.refused_by_edge) == sorted(self.report.pirates) and undisturbed)
+
+
+async def run(users: int, pirates: int, attack: str, video: Path | None, seed: int) -> Outcome:
+    programme = Programme(video, SEGMENT_SECONDS)
+    for name in ("ffmpeg", "redis-server", "mosquitto"):
+        program(name)
+    require_nginx()
+    note("Starting Redis, Mosquitto, the service and nginx.")
+    with (
+        tempfile.TemporaryDirectory(prefix="tracer-video-") as name,
+        deployment(Path(name)) as servers,
+        listen(f"{HOST}:0") as listener,
+        Edge(Path(name, "edge"), Path(name, "origin"), servers.replicas[0], changes=portal_route(listener)) as edge,
+    ):
+        async with servers.replicas[0].client() as client:
+            settings = {"users": users, "max_feeds": 1, "segment_seconds": SEGMENT_SECONDS}
+            described = await client.create_event(EVENT, settings)
+            honest, *accounts = await audience.recruit(client, described, FEED, pirates + 1, seed)
+            viewer, *sessions = (Session(client, edge.url, EVENT, user) for user in (honest, *accounts))
+            gang = VideoPirates(sessions, attack, seed, servers.directory)
+            async with portal(viewer, listener) as address:
+                return await _play(servers, client, programme, gang, (viewer, address), Report(EVENT, FEED, accounts))
+
+
+async def _play(
+    servers: Deployment,
+    client: Client,
+    programme: Programme,
+    gang: VideoPirates,
+    honest: tuple[Session, str],
+    report: Report,
+) -> Outcome:
+    origin, recording, began = servers.directory / "origin" / EVENT, servers.directory / "honest.ts", time.monotonic()
+
+    viewer, address = honest
+
+    def finished(segment: int) -> bool:
+        report.segments = segment + 1
+        bar.update(task, completed=len(gang.refused), detail=f"segment {segment:,}, {gang.segments_read:,} read")
+        return segment >= _MAX_SEGMENTS or (not gang.active and viewer.tokens > 1)
+
+    with progress() as bar:
+        task = bar.add_task("Pirates refused by the edge", total=len(report.pirates), detail="")
+        async with (
+            Detector(servers.broker.url("packager"), EVENT) as packager,
+            Detector(servers.broker.url("detector"), EVENT) as detector,
+        ):
+            on_air = asyncio.create_task(broadcast(programme, origin, packager, finished))
+            while not (origin / MANIFEST).exists() and not on_air.done():
+                await asyncio.sleep(0.1)
+            piracy = asyncio.create_task(gang.restream(detector, FEED))
+            piracy.add_done_callback(lambda done: done.cancelled() or not done.exception() or on_air.cancel())
+            errors = await _watch(address, recording, on_air, piracy)
+    report.seconds = round(time.monotonic() - began, 1)
+    report.tainted = (await client.feed(EVENT, FEED))["tainted"]
+    for accusation in await client.accusations(EVENT):
+        summary = {name: accusation[name] for name in ("user", "segment", "score", "threshold")}
+        (report.caught if accusation["user"] in report.pirates else report.innocents).append(summary)
+    return Outcome(report, list(gang.refused), await _read_back(client, viewer, recording) | {"errors": errors})
+
+
+async def _watch(address: str, recording: Path, on_air: asyncio.Task[None], piracy: asyncio.Task[None]) -> str:
+    """Play the stream with stock ffmpeg until the broadcast ends. Returns whatever it complained of."""
+    with ffmpeg.running("-xerror", "-i", address, "-c", "copy", ffmpeg.local(recording), "-f", "null", "-") as player:
+        try:
+            await asyncio.wait([on_air])
+        finally:
+            on_air.cancel()
+            piracy.cancel()
+            ended = await asyncio.gather(on_air, piracy, return_exceptions=True)
+        for failure in ended:
+            if isinstance(failure, Exception):
+                raise failure
+        status = await asyncio.to_thread(player.process.wait, 60)
+        return player.complaints()[-500:] or (f"exit status {status}" if status else "")
+
+
+async def _read_back(client: Client, viewer: Session, recording: Path) -> dict[str, Any]:
+    seen = await asyncio.to_thread(list, ffmpeg.read_mark(recording))
+    pattern = await client.pattern(EVENT, viewer.user, 0, _MAX_SEGMENTS + 1)
+    return {
+        "segments": len(seen),
+        "tokens": viewer.tokens,
+        "gaps": seen[-1].segment - seen[0].segment + 1 - len(seen) if seen else 0,
+        "wrong_variants": sum(each.symbol != pattern[each.segment] for each in seen),
+    }

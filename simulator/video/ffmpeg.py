@@ -1,0 +1,63 @@
+"""Running ffmpeg."""
+
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from simulator.rig.process import program
+from simulator.video import mark
+from tracer_service.tracing.arrays import Array
+from tracer_service.tracing.record import Detection
+
+
+class Ffmpeg:
+    def __init__(self, process: subprocess.Popen[bytes], errors: IO[bytes]) -> None:
+        assert process.stdin and process.stdout
+        self.process, self.input, self.output, self._errors = process, process.stdin, process.stdout, errors
+
+    def complaints(self) -> str:
+        self._errors.seek(0)
+        return self._errors.read().decode(errors="replace").strip()
+
+    def finish(self) -> None:
+        """Wait for the end, and raise with ffmpeg's own words if it failed."""
+        self.process.communicate()
+        if self.process.returncode:
+            raise ChildProcessError(f"ffmpeg failed: {self.complaints()[-300:]}")
+
+    def frames(self, size: int) -> Iterator[Array]:
+        while len(frame := self.output.read(size)) == size:
+            yield np.frombuffer(frame, np.uint8)
+        self.finish()
+
+
+@contextmanager
+def running(*arguments: object) -> Iterator[Ffmpeg]:
+    command = [program("ffmpeg"), "-hide_banner", "-loglevel", "error", "-y", *map(str, arguments)]
+    with tempfile.TemporaryFile() as errors:
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors)
+        try:
+            yield Ffmpeg(process, errors)
+        finally:
+            if process.poll() is None:
+                process.kill()
+                process.communicate()
+
+
+def local(path: Path) -> str:
+    """Without the prefix, ffmpeg would take a name with a colon for an address."""
+    return f"file:{path}"
+
+
+def read_mark(video: Path) -> Iterator[Detection]:
+    """The reference detector: it knows nothing but the pictures."""
+    scale = f"scale={mark.COLUMNS}:{mark.ROWS}:flags=area"
+    with running(
+        "-i", local(video), "-an", "-vf", scale, "-vsync", "0", "-pix_fmt", "gray", "-f", "rawvideo", "-"
+    ) as decoder:
+        yield from mark.read(decoder.frames(mark.COLUMNS * mark.ROWS))

@@ -1,0 +1,141 @@
+"""What can go wrong. Each fault strikes a running deployment, and leaves every process running again."""
+
+import json
+import subprocess
+import time
+
+from simulator.rig.process import HOST, program, wait_for
+from tracer_service.store.leases import LEASE_SECONDS
+
+
+def keys(running, pattern):
+    servers = [running.store] if running.watched else running.stores
+    return [(server, key) for server in servers for key in server.client.keys(pattern)]
+
+
+def kill_replica(running, chance, match):
+    replica = chance.choice(running.replicas)
+    replica.kill()
+    replica.start()
+
+
+def stop_replica(running, chance, match):
+    replica = chance.choice(running.replicas)
+    assert replica.stop() == 0
+    replica.start()
+
+
+def kill_all_mid_snapshot(running, chance, match):
+    """Redis is frozen while a snapshot is half written, so that the kill is sure to land inside it."""
+    known = {key for _, key in keys(running, "tracer:*:snapshot:*")}
+    while True:
+        server, draft = wait_for(
+            lambda: next((pair for pair in keys(running, "tracer:*:snapshot:*") if pair[1] not in known), None),
+            "a snapshot to begin",
+            seconds=120,
+            pause=0.001,
+        )
+        with server.paused():
+            for replica in running.replicas:
+                replica.kill()
+        interrupted = server.client.exists(draft)
+        for replica in running.replicas:
+            replica.start()
+        if interrupted:
+            return
+
+
+def damage_snapshots(running, chance, match):
+    wait_for(lambda: keys(running, "tracer:*:snapshot"), "a snapshot", seconds=120)
+    for replica in running.replicas:
+        replica.kill()
+    for server, key in keys(running, "tracer:*:snapshot"):
+        size = server.client.hstrlen(key, "0")
+        chunk, value = chance.choice([("0", chance.randbytes(size)), ("0", b"short"), ("manifest", b"{")])
+        server.client.hset(key, chunk, value)
+    for replica in running.replicas:
+        replica.start()
+
+
+def pause_replica_past_its_lease(running, chance, match):
+    with chance.choice(running.replicas).paused():
+        time.sleep(LEASE_SECONDS + 1.5)
+
+
+def kill_redis(running, chance, match):
+    server = chance.choice(running.stores)
+    server.kill()
+    time.sleep(chance.uniform(0, 1))
+    server.start()
+
+
+def stall_redis(running, chance, match):
+    with chance.choice(running.stores).paused():
+        time.sleep(chance.uniform(6.5, 7.5))
+
+
+def fill_redis(running, chance, match):
+    server = running.store
+    server.call("CONFIG", "SET", "maxmemory", 1)
+    try:
+        wait_for(lambda: all(replica.status("/readyz") == 503 for replica in running.replicas), "unreadiness")
+        time.sleep(chance.uniform(0.5, 2))
+    finally:
+        server.call("CONFIG", "SET", "maxmemory", 0)
+
+
+def make_redis_read_only(running, chance, match):
+    """What a demoted primary does: READONLY for every write, and its scripts forgotten."""
+    server = running.store
+    server.call("SCRIPT", "FLUSH")
+    # It follows itself, so it never synchronises and keeps its data.
+    server.call("REPLICAOF", HOST, server.port)
+    time.sleep(chance.uniform(1, 2))
+    server.call("REPLICAOF", "NO", "ONE")
+
+
+def fail_over(running, chance, match):
+    group = running.watched
+    wait_for(group.settled, "the replica to catch up")
+    old = group.primary
+    old.kill()
+    wait_for(lambda: group.primary is not old, "Sentinel to promote the replica")
+    old.start()
+    wait_for(group.settled, "the old primary to follow the new")
+
+
+def restart_broker(running, chance, match):
+    running.broker.stop()
+    time.sleep(chance.uniform(0, 1))
+    running.broker.start()
+
+
+def freeze_broker(running, chance, match):
+    with running.broker.paused():
+        time.sleep(chance.choice([2, 12]))
+
+
+def retain_a_detection(running, chance, match):
+    """The broker hands a retained message over again at each new subscription."""
+    feed, detections = next(step for step in match.sent if step[0] != "head")
+    payload = json.dumps({"segment": detections[0].segment, "symbol": detections[0].symbol})
+    command = [program("mosquitto_pub"), "-L", f"{running.broker.url()}/tracer/v1/{match.event}/detections/{feed}"]
+    subprocess.run([*command, "-q", "1", "-r", "-m", payload], check=True)
+    restart_broker(running, chance, match)
+
+
+ANYWHERE = [
+    kill_replica,
+    stop_replica,
+    kill_all_mid_snapshot,
+    damage_snapshots,
+    pause_replica_past_its_lease,
+    restart_broker,
+    freeze_broker,
+    retain_a_detection,
+]
+BY_TOPOLOGY = {
+    "standalone": [*ANYWHERE, kill_redis, stall_redis, fill_redis, make_redis_read_only],
+    "sentinel": [*ANYWHERE, fail_over, fill_redis],
+    "cluster": [*ANYWHERE, kill_redis, stall_redis],
+}

@@ -1,0 +1,99 @@
+"""The files in deploy/. There is no container engine here, so images and manifests are only cross-checked."""
+
+import asyncio
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import yaml
+
+from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, program, wait_for
+from tracer_service import Detection
+from tracer_service.runtime.config import Config, variable
+
+RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
+PANELS = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
+
+
+def test_every_alert_has_a_passing_unit_test_and_a_runbook_entry():
+    subprocess.run([program("promtool"), "test", "rules", "alerts.test.yml"], cwd=DEPLOY / "prometheus", check=True)
+    tests, runbook = ((DEPLOY / name).read_text() for name in ("prometheus/alerts.test.yml", "../docs/operations.md"))
+    for rule in RULES:
+        assert tests.count(f"alertname: {rule['alert']}") == 2
+        assert f"### {rule['alert']}\n" in runbook
+
+
+async def test_every_dashboard_query_finds_data_in_a_real_prometheus(live, tmp_path):
+    port = free_port()
+    changes = {"tracer:8080": f"{HOST}:{live.replica.port}", "5s": "1s", "alerts.yml": DEPLOY / "prometheus/alerts.yml"}
+    (tmp_path / "prometheus.yml").write_text(adapted("prometheus/prometheus.yml", changes))
+    await live.create()
+    await live.restream("mallory")
+    metrics = (await live.http.get("/metrics")).text
+    subprocess.run([program("promtool"), "check", "metrics"], input=metrics, text=True, check=True)
+    assert all(f"# TYPE {name} " in metrics for rule in RULES for name in re.findall(r"tracer_\w+", rule["expr"]))
+
+    variables = {"$event": live.event, "$__rate_interval": "1m", "$__range": "1m"}
+    queries = [
+        re.sub(r"\$\w+", lambda name: variables[name[0]], target["expr"])
+        for panel in PANELS
+        for target in panel["targets"]
+    ]
+    command = [
+        program("prometheus"),
+        "--config.file=prometheus.yml",
+        f"--web.listen-address={HOST}:{port}",
+        "--storage.tsdb.path=data",
+    ]
+    with Process(command, tmp_path, port), httpx.Client(base_url=f"http://{HOST}:{port}") as prometheus:
+
+        def has_data(query):
+            found = prometheus.get("/api/v1/query", params={"query": query}).raise_for_status().json()["data"]["result"]
+            return found and all(each["value"][1] != "NaN" for each in found)
+
+        wait_for(lambda: prometheus.get("/-/ready").is_success, "Prometheus")
+        for segment in range(300, 400):
+            await live.send([Detection(segment, 0)])
+            if not (queries := [query for query in queries if not has_data(query)]):
+                break
+            await asyncio.sleep(0.5)
+        assert queries == []
+        assert len(prometheus.get("/api/v1/rules").json()["data"]["groups"][0]["rules"]) == len(RULES)
+
+
+def test_compose_kubernetes_and_systemd_name_real_settings_and_the_secrets_that_are_made(tmp_path, monkeypatch):
+    subprocess.run([DEPLOY / "make-secrets", tmp_path], check=True, capture_output=True)
+    compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+    unit = (DEPLOY / "systemd/tracer.service").read_text()
+    environments = [
+        compose["services"]["tracer"]["environment"],
+        next(yaml.safe_load_all((DEPLOY / "kubernetes/tracer.yaml").read_text()))["data"],
+        dict(re.findall(r"^Environment=(TRACER_\w+)=(.*)$", unit, re.MULTILINE)),
+    ]
+    for environment in environments:
+        assert {name.removesuffix("_FILE") for name in environment} <= set(map(variable, Config.model_fields))
+        with monkeypatch.context() as patched:
+            for name, value in environment.items():
+                patched.setenv(name, re.sub("^(/run/secrets/|%d/tracer_)", f"{tmp_path}/", value))
+            config = Config.load()
+        config.require("redis", "mqtt", "master_key", "api_token", "edge_token")
+        assert f"tracer:{config.broker_address().password}\n" in (tmp_path / "mqtt_users").read_text()
+        assert config.redis_address().password in (tmp_path / "redis_auth.conf").read_text()
+        assert config.token_issuer().mac_key.hex() in (tmp_path / "edge_secrets.js").read_text()
+    assert all((tmp_path / Path(secret["file"]).name).is_file() for secret in compose["secrets"].values())
+    for service in compose["services"].values():
+        assert set(re.findall(r"/run/secrets/([\w.]+)", str(service))) <= set(service.get("secrets", ()))
+        assert all(
+            (DEPLOY / mount.split(":")[0]).exists() for mount in service.get("volumes", ()) if mount.startswith("./")
+        )
+
+
+def test_systemd_accepts_the_unit(tmp_path):
+    unit = tmp_path / "tracer.service"
+    unit.write_text(adapted("systemd/tracer.service", {"/opt/tracer/bin": Path(sys.executable).parent}))
+    result = subprocess.run([program("systemd-analyze"), "verify", unit], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "tracer.service" not in result.stderr

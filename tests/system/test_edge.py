@@ -1,0 +1,189 @@
+"""The shipped nginx edge in front of a real service."""
+
+import asyncio
+import base64
+import os
+import time
+
+import httpx
+import numpy as np
+import pytest
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from simulator.rig.deployment import deployment
+from simulator.rig.edge import Edge
+from simulator.video.origin import Origin, pace_info, segment_name
+from tracer_service.delivery.tokens import TokenIssuer, Window
+
+NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
+NEXT = TokenIssuer("2", 245, b"p" * 32, b"m" * 32, NEXT_SIGNING_KEY)
+SEGMENTS = [*range(64), *range(32_760, 32_776)]
+A, B = b"A" * 188, b"B" * 376
+
+
+@pytest.fixture(scope="module")
+def servers(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("edge")
+    public = NEXT_SIGNING_KEY.public_key().public_bytes(
+        serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
+    )
+    rotated = {
+        "2": {
+            "mac": NEXT.mac_key.hex(),
+            "pattern": NEXT.pattern_key.hex(),
+            "publicKey": base64.b64encode(public).decode(),
+        }
+    }
+    with (
+        deployment(directory) as running,
+        Edge(directory / "nginx", directory / "origin", running.replicas[0], rotated) as edge,
+    ):
+        yield running.replicas[0], running.broker.url(), edge, directory / "origin"
+
+
+@pytest.fixture
+def service(servers):
+    return servers[:2]
+
+
+@pytest.fixture
+def edge(servers):
+    return servers[2]
+
+
+@pytest.fixture
+async def fetch(live, servers, edge):
+    await live.create()
+    folder = servers[3] / live.event
+    origin = Origin(folder, 0.5)
+    for segment in SEGMENTS:
+        origin.add(segment, A, B)
+        os.utime(folder / "b" / segment_name(segment), (0, 0))
+    for name, content in {"a/init.mp4": b"init", "WMPaceInfo/init.mp4": pace_info(-1), "a/stray.ts": A}.items():
+        (folder / name).write_bytes(content)
+    async with httpx.AsyncClient(base_url=edge.url) as http:
+        yield lambda token, file="segment-3.ts", **options: http.get(f"/{token}/{live.event}/{file}", **options)
+
+
+async def token_of(live, user, start=0, count=64):
+    return (await live.api.token(live.event, user, start, count))["token"]
+
+
+def forged(issuer, event, expires_in=60, algorithm=None):
+    now = int(time.time())
+    return issuer.issue(event, "0" * 32, Window(0, 8), np.ones(8, np.uint8), now, now + expires_in, algorithm)
+
+
+@pytest.mark.parametrize(("start", "count"), [(0, 64), (5, 32), (32_760, 16)])
+async def test_each_viewer_gets_their_own_pattern(live, fetch, start, count):
+    for user in ("alice", "bob"):
+        token = await token_of(live, user, start, count)
+        served = [(await fetch(token, segment_name(start + offset))).content[:1] for offset in range(count)]
+        assert served == [(b"A", b"B")[bit] for bit in await live.api.pattern(live.event, user, start, count)]
+
+
+async def test_manifests_and_unmarked_files_are_the_same_for_all(live, fetch):
+    for file, beginning in (("live.m3u8", b"#EXTM3U"), ("init.mp4", b"init")):
+        alice, bob = [(await fetch(await token_of(live, user), file)).content for user in ("alice", "bob")]
+        assert alice == bob
+        assert alice.startswith(beginning)
+
+
+@pytest.mark.parametrize("algorithm", ["HS256", "ES256"])
+async def test_a_rotated_key_works_beside_the_old_one(live, fetch, algorithm):
+    assert (await fetch(forged(NEXT, live.event, algorithm=algorithm))).content == B
+    stranger = TokenIssuer("2", 245, NEXT.pattern_key, b"x" * 32, ec.generate_private_key(ec.SECP256R1()))
+    assert (await fetch(forged(stranger, live.event, algorithm=algorithm))).status_code == 401
+
+
+async def test_bad_tokens_get_401(live, fetch):
+    good = await token_of(live, "alice", 0, 8)
+    bad = {
+        "expired": forged(NEXT, live.event, expires_in=-1),
+        "another event's": forged(NEXT, "elsewhere"),
+        "unknown key id": forged(TokenIssuer("constructor", 245, b"p" * 32, b"m" * 32, None), live.event),
+        "cut short": good[:-6],
+        "not a token": "hello",
+        **{
+            f"altered at {at}": good[:at] + ("B" if good[at] == "A" else "A") + good[at + 1 :]
+            for at in range(0, len(good) - 1, 7)
+        },
+    }
+    assert {name: (await fetch(token)).status_code for name, token in bad.items()} == dict.fromkeys(bad, 401)
+    assert [(await fetch(good, segment_name(segment))).status_code for segment in (7, 8)] == [200, 401]
+    assert (await fetch("", "live.m3u8")).status_code == 401
+
+
+async def test_variants_and_pace_information_cannot_be_asked_for(live, fetch, edge):
+    token = await token_of(live, "alice")
+    for file in ("a/segment-3.ts", "b/segment-3.ts", "B/segment-3.ts", "%61/segment-3.ts", "WMPaceInfo/segment-3.ts"):
+        assert (await fetch(token, file)).status_code == (await fetch("", file)).status_code == 403
+    assert (
+        (await fetch("_origin", "a/segment-3.ts")).status_code
+        == (await fetch("_tracer", "revocations")).status_code
+        == 404
+    )
+    assert (await fetch(token, "stray.ts")).status_code == 400
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {},
+        {"Range": "bytes=0-9"},
+        {"If-Modified-Since": "Thu, 01 Jan 1970 00:00:00 GMT"},
+        {"If-Unmodified-Since": "Fri, 02 Jan 1970 00:00:00 GMT"},
+        {"Range": "bytes=0-9", "If-Range": "Thu, 01 Jan 1970 00:00:00 GMT"},
+        {"If-None-Match": '"0-178"'},
+    ],
+)
+async def test_no_header_gives_the_variant_away(live, fetch, asked):
+    token, pattern = await token_of(live, "alice"), await live.api.pattern(live.event, "alice", 0, 64)
+    a, b = [await fetch(token, segment_name(pattern.index(bit)), headers=asked) for bit in (0, 1)]
+    assert a.status_code == b.status_code
+    assert dict(a.headers) | {"date": ""} == dict(b.headers) | {"date": ""}
+    assert not {"etag", "last-modified", "location", "wmpaceinfoegress"} & set(a.headers)
+
+
+async def test_revocation_and_reinstatement_reach_old_tokens_within_two_seconds(live, fetch):
+    crowd = [f"user-{number}" for number in range(20)]
+    await live.api.enrol(live.event, crowd)
+    tokens = {user: await token_of(live, user) for user in crowd}
+
+    async def refused():
+        return [user for user in crowd if (await fetch(tokens[user])).status_code == 403]
+
+    assert await refused() == []
+    for user in crowd[:13]:
+        await live.api.disconnect(live.event, user)
+    await asyncio.sleep(2)
+    assert await refused() == crowd[:13]
+    await live.api.reinstate(live.event, crowd[0])
+    await asyncio.sleep(2)
+    assert await refused() == crowd[1:13]
+
+
+async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(live, fetch, edge):
+    tokens = [await token_of(live, user) for user in ("alice", "mallory")]
+    await live.api.disconnect(live.event, "mallory")
+
+    async def statuses():
+        return [(await fetch(token)).status_code for token in tokens]
+
+    assert await statuses() == [200, 403]
+    with live.replica.paused():
+        await asyncio.sleep(1.2)
+        began = time.monotonic()
+        for _ in range(50):
+            assert await statuses() == [200, 403]
+        # Each call to the frozen tracer leaves a line, so this counts the calls.
+        assert 1 <= edge.log.read_text().count(f"list of {live.event} not refreshed") <= 2 + time.monotonic() - began
+    live.replica.kill()
+    try:
+        edge.stop()
+        edge.start()
+        await asyncio.sleep(1.2)
+        assert await statuses() == [200, 403]
+    finally:
+        live.replica.start().until_ready()

@@ -1,0 +1,149 @@
+"""Starting, stopping and refusing to start."""
+
+import asyncio
+import json
+import socket
+
+import pytest
+
+from simulator.rig.broker import Mosquitto
+from simulator.rig.deployment import deployment
+from simulator.rig.process import HOST, wait_for
+from simulator.rig.replica import Replica
+from simulator.rig.stores import RedisServer
+from tests.support.live import USERS, eventually, run_tracer
+from tracer_service import Detection
+from tracer_service.store import keys
+
+COMPLETE = {"redis": "redis://127.0.0.1:1", "mqtt": "mqtt://127.0.0.1:1", "master_key": "0" * 64, "api_token": "t"}
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with deployment(tmp_path_factory.mktemp("lifecycle")) as servers:
+        yield servers
+
+
+@pytest.fixture
+def service(running):
+    return running.replicas[0].until_ready(), running.broker.url()
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"redis": ""}, "set --redis or TRACER_REDIS, or run with --embedded DIR"),
+        ({"master_key": "hunter2"}, "TRACER_MASTER_KEY: must be 64 hex digits"),
+        ({"master_key_file": "/missing"}, "TRACER_MASTER_KEY_FILE: cannot read /missing"),
+        ({"redis": "http://:hunter2@127.0.0.1"}, "must start with redis://"),
+        ({"mqtt": "mqtt://127.0.0.1:port"}, "malformed port"),
+        ({"listen": "8080x"}, "TRACER_LISTEN: must be HOST:PORT"),
+        ({"memory_limit": "lots"}, "TRACER_MEMORY_LIMIT"),
+        ({"webhook_url": "http://127.0.0.1/hook"}, "TRACER_WEBHOOK_SECRET is missing"),
+        ({"token_mac_key": "1" * 64}, "tokens need TRACER_TOKEN_PATTERN_KEY"),
+        ({"edge_token": "t"}, "must differ"),
+    ],
+)
+def test_a_bad_setting_gets_one_line_that_shows_no_secret(settings, cause):
+    result = run_tracer("serve", **COMPLETE | settings)
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1), result.stderr
+    assert cause in result.stderr
+    assert "hunter2" not in result.stderr
+
+
+def test_a_port_in_use_gets_one_line():
+    with socket.create_server((HOST, 0)) as taken:
+        address = f"{HOST}:{taken.getsockname()[1]}"
+        result = run_tracer("serve", "--listen", address, **COMPLETE)
+    assert result.stderr.startswith(f"error: cannot listen on {address}: Address already in use")
+
+
+def test_a_wrong_master_key_or_a_newer_format_is_refused(running):
+    def last_words(**settings):
+        result = run_tracer("serve", "--listen", f"{HOST}:0", **running.settings | settings)
+        assert result.returncode == 1
+        return result.stderr.splitlines()[-1]
+
+    assert last_words(master_key="1" * 64).startswith("error: wrong master key")
+    running.store.client.hset(keys.META, "format", keys.FORMAT + 1)
+    try:
+        assert f"has format {keys.FORMAT + 1}" in last_words()
+    finally:
+        running.store.client.hset(keys.META, "format", keys.FORMAT)
+
+
+async def test_sigterm_saves_the_scores_and_detections_wait_in_the_broker(live):
+    await live.create(scheme="wald")
+    copies = await live.copies("mallory", 0, 1500)
+    await live.send(copies[:10])
+    before = [await live.api.user(live.event, user) for user in USERS]
+    assert live.replica.stop() == 0
+    await asyncio.to_thread(lambda: live.replica.start().until_ready())
+    assert [await live.api.user(live.event, user) for user in USERS] == before
+    wait_for(lambda: live.replica.metric("tracer_snapshots_total", result="loaded"), "the snapshot to load")
+
+    live.replica.stop()
+    await live.publish_each(copies[10:])
+    await asyncio.to_thread(live.replica.start)
+    view = await live.traced(1500)
+    assert (view["scored"], view["duplicates"], view["accused"]) == (1500, 0, ["mallory"])
+
+
+async def test_what_was_received_but_not_stored_comes_back_after_a_kill(live, running):
+    await live.create()
+    await live.send([Detection(0, 1)])
+    with running.store.paused():
+        await live.publish_each([Detection(segment, 1) for segment in range(1, 50)])
+        await asyncio.sleep(0.5)
+        live.replica.kill()
+        running.store.kill()
+    running.store.start()
+    await asyncio.to_thread(live.replica.start)
+    assert (await live.traced(50))["scored"] == 50
+
+
+def test_readiness_tells_the_truth(running):
+    replica = running.replicas[0].until_ready()
+
+    def statuses():
+        return [replica.status(path) for path in ("/healthz", "/readyz", "/readyz/api")]
+
+    for server, expected in ((running.broker, [200, 503, 200]), (running.store, [200, 503, 503])):
+        server.stop()
+        wait_for(lambda expected=expected: statuses() == expected, "unreadiness", 5)
+        wait_for(lambda: replica.metric("tracer_connected") < 3, "the gauge")
+        server.start()
+        replica.until_ready()
+
+
+async def test_columns_follow_the_head_and_getbit_reads_the_pattern(live, running):
+    described = await live.create()
+    row, redis = (await live.api.user(live.event, "carol"))["row"], running.store.client
+    column = described["column_key"].format
+    await live.detector.report_head(5000)
+    await eventually(
+        lambda: asyncio.sleep(0, redis.exists(column(segment=5400)) and not redis.exists(column(segment=0)))
+    )
+    stored = [redis.getbit(column(segment=segment), row) for segment in range(4990, 5400)]
+    assert stored == await live.api.pattern(live.event, "carol", 4990, 410)
+    await live.api.close_event(live.event)
+    key = await live.api.key(live.event)
+    assert key.hex().encode() not in redis.hget(keys.EVENTS, live.event)
+    await eventually(lambda: asyncio.sleep(0, not redis.exists(column(segment=5000))))
+
+
+def test_the_doctor_and_the_start_up_log_name_settings_that_lose_data(running, tmp_path):
+    assert run_tracer("doctor", **running.settings).returncode == 0
+    careless = ("--appendonly", "no", "--maxmemory-policy", "allkeys-lru")
+    with (
+        RedisServer(tmp_path / "redis", *careless) as redis,
+        Mosquitto(tmp_path / "broker", "max_queued_messages 1000") as broker,
+    ):
+        settings = running.settings | {"redis": redis.url, "mqtt": broker.url("tracer")}
+        result = run_tracer("doctor", "--json", **settings)
+        problems = json.loads(result.stdout)["problems"]
+        assert result.returncode == 1
+        for problem, setting in zip(problems, ("appendonly", "maxmemory-policy", "max_queued_messages"), strict=True):
+            assert setting in problem
+        with Replica(tmp_path / "replica", **settings) as replica:
+            wait_for(lambda: all(problem in replica.log.read_text() for problem in problems), "the warnings")

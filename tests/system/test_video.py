@@ -1,0 +1,68 @@
+import json
+import subprocess
+import sys
+from itertools import islice
+from random import Random
+
+import pytest
+
+from simulator.rig.process import program
+from simulator.rig.replica import environment
+from simulator.video import broadcast, demo, ffmpeg, restream
+
+SIMULATOR = [sys.executable, "-m", "simulator"]
+
+
+@pytest.mark.timeout(420)
+async def test_three_colluders_are_traced_from_pictures_while_an_honest_player_plays_on():
+    outcome = await demo.run(users=10_000, pirates=3, attack="interleaving", video=None, seed=0)
+    report = outcome.report
+    assert sorted(each["user"] for each in report.caught) == sorted(outcome.refused_by_edge) == sorted(report.pirates)
+    assert report.innocents == []
+    assert outcome.honest["tokens"] >= 2
+    assert outcome.honest["segments"] > 0.9 * report.segments
+    assert (outcome.honest["errors"], outcome.honest["gaps"], outcome.honest["wrong_variants"]) == ("", 0, 0)
+
+
+def test_averaged_frames_give_the_majority_and_a_tie_gives_doubt(tmp_path):
+    segments = list(islice(broadcast.renditions(broadcast.Programme(None, 0.2, 70_000)), 8))
+
+    def read(held):
+        copies = [[variants[bit] for bit in bits] for (_, *variants), bits in zip(segments, held, strict=True)]
+        return list(ffmpeg.read_mark(restream.pirate_copy(copies, "averaging", Random(0), tmp_path)))
+
+    held = [[number >> place & 1 for place in range(3)] for number in range(8)]
+    assert [(each.segment, each.symbol) for each in read(held)] == [
+        (70_000 + at, sum(bits) // 2) for at, bits in enumerate(held)
+    ]
+    assert [each.confidence < 0.8 for each in read([[0, 1], [1, 1]] * 4)] == [True, False] * 4
+
+
+async def test_any_video_file_is_broadcast_and_its_mark_published(live, tmp_path):
+    film = tmp_path / "my: film.avi"
+    with ffmpeg.running(
+        "-f", "lavfi", "-i", "smptebars=size=320x240:rate=30:duration=1", ffmpeg.local(film)
+    ) as encoder:
+        encoder.finish()
+    await live.create(segment_seconds=0.4)
+    settings = environment(url=live.replica.url, api_token=live.replica.settings["api_token"], mqtt=live.broker)
+    command = [*SIMULATOR, "broadcast", live.event, film, "--origin", tmp_path, "--segments", "5"]
+    subprocess.run(command, env=settings, check=True, timeout=120)
+    copy = tmp_path / "copy.ts"
+    copy.write_bytes(
+        b"".join((tmp_path / live.event / "abbab"[at] / f"segment-{at}.ts").read_bytes() for at in range(5))
+    )
+    lines = subprocess.run([*SIMULATOR, "read-mark", copy], check=True, capture_output=True, text=True).stdout
+    assert [json.loads(line)["symbol"] for line in lines.splitlines()] == [0, 1, 1, 0, 1]
+    assert live.cli("detect", live.event, "tv", stdin=lines).returncode == 0
+    assert (await live.traced(5))["scored"] == 5
+    assert (await live.api.event(live.event))["head"] == 4
+    unmarked = subprocess.run([*SIMULATOR, "read-mark", film], capture_output=True, text=True)
+    assert (unmarked.returncode, "no readable reference mark" in unmarked.stderr) == (1, True)
+
+
+def test_a_missing_program_says_what_to_install(tmp_path):
+    program("ffmpeg")
+    result = subprocess.run([*SIMULATOR, "demo-video"], env={"PATH": str(tmp_path)}, capture_output=True, text=True)
+    assert result.returncode == 1
+    assert result.stderr == "error: ffmpeg is not installed; on Debian or Ubuntu, run: apt-get install ffmpeg\n"

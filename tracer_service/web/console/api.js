@@ -1,0 +1,41 @@
+// The HTTP API, and the token that this tab signed in with.
+
+const STORED_TOKEN = 'tracer-token';
+const TIMEOUT_MS = 8000;
+
+export class ApiError extends Error {
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+export const token = {
+  get: () => sessionStorage.getItem(STORED_TOKEN),
+  set: (value) => sessionStorage.setItem(STORED_TOKEN, value),
+  forget: () => sessionStorage.removeItem(STORED_TOKEN),
+};
+
+// A browser resolves "." and ".." in a path however they are encoded, so they cannot name a user here.
+function encode(part) {
+  if (/^\.\.?$/.test(part)) throw new ApiError(422, `A browser cannot ask for “${part}”. Use the command line.`);
+  return encodeURIComponent(part);
+}
+
+export async function call(parts, { query = '', body } = {}) {
+  const address = `../v1/${parts.map(encode).join('/')}${query}`;
+  let reply;
+  try {
+    reply = await fetch(address, {
+      method: body ? 'POST' : 'GET',
+      headers: { Authorization: `Bearer ${token.get()}`, 'Content-Type': 'application/json' },
+      body: body && JSON.stringify(body),
+      signal: AbortSignal.timeout(TIMEOUT_MS),
+    });
+  } catch {
+    throw new ApiError(0, 'The service does not answer.');
+  }
+  const answer = await reply.json().catch(() => null);
+  if (!reply.ok || !answer) throw new ApiError(reply.status, answer?.detail ?? `The service answered ${reply.status}.`);
+  return answer;
+}
