@@ -156,3 +156,18 @@ def test_the_last_segment_number_works_and_the_next_is_refused():
     assert tracer.detect(Detection(MAX_SEGMENT, 1)).outcome is Outcome.SCORED
     with pytest.raises(ValueError, match="segment must be from 0"):
         tracer.detect(Detection(MAX_SEGMENT + 1, 1))
+
+
+@pytest.mark.parametrize("steps", [0, 5, 15, 16])
+def test_a_checkpoint_stays_intact_for_exactly_its_quiet_steps(steps):
+    tracer = tracer_for(5000, "universal")
+    script = iter(copies(tracer, 7, 0, 40))
+    for _ in range(steps):
+        tracer.detect(next(script))
+    live = tracer.checkpoint().arrays
+    kept = {name: array.copy() for name, array in live.items()}
+    for _ in range(tracer.quiet_steps):
+        tracer.detect(next(script))
+    assert all(np.array_equal(live[name], kept[name]) for name in kept)
+    tracer.detect(next(script))
+    assert not np.array_equal(live["lanes"], kept["lanes"])

@@ -20,13 +20,14 @@ from tracer_service.runtime import signals
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.loops import insist
 from tracer_service.store import event as events
-from tracer_service.store import logs
-from tracer_service.store.errors import Damaged, NotFound
+from tracer_service.store import keys, leases, logs
+from tracer_service.store.errors import Damaged, Fenced, NotFound
 from tracer_service.store.event import Event, EventState, Feed
 from tracer_service.tracing.log import Entry
 from tracer_service.tracing.record import Detection
 
 log = structlog.get_logger(__name__)
+LEASE = keys.duty_lease("ingest")
 _LISTED_PER_REPORT = 100
 
 
@@ -129,7 +130,14 @@ class Ingest:
         )
         # The head goes last, so that detections redelivered after a crash meet the head they first met.
         if intake.head != intake.state.head:
-            await insist(partial(events.report_head, self._context.db, intake.event, intake.head))
+            await insist(partial(self._report_head, intake))
+
+    async def _report_head(self, intake: _Intake) -> None:
+        """A replica that was paused past its lease holds only repeats, but its head would turn time back."""
+        context = self._context
+        if await leases.hold(context.db, [LEASE], context.replica) != [True]:
+            raise Fenced("another replica has taken over ingest")
+        await events.report_head(context.db, intake.event, intake.head)
 
     async def _append(self, feed: Feed, found: list[tuple[int, Detection]], stamp: Entry) -> None:
         entries = []

@@ -11,7 +11,7 @@ import structlog
 
 from tracer_service.bus.connection import BrokerUnavailable
 from tracer_service.delivery.destination import DeliveryFailed
-from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
+from tracer_service.store.errors import Damaged, Fenced, StoreRefused, StoreUnavailable
 
 Result = TypeVar("Result")
 log = structlog.get_logger(__name__)
@@ -48,12 +48,17 @@ async def insist(write: Callable[[], Awaitable[Result]]) -> Result:
 
 
 async def forever(name: str, step: Callable[[], Awaitable[object]], longest_pause: float = 1.0) -> NoReturn:
-    """Call `step` again and again, backing off while it fails. A cause is logged once while it lasts."""
+    """Call `step` again and again, backing off while it fails. A cause is logged once while it lasts.
+
+    Only losing its lease ends it.
+    """
     pauses, last_cause = _pauses(longest_pause), None
     while True:
         began = time.monotonic()
         try:
             await step()
+        except Fenced:
+            raise
         except Exception as error:
             if time.monotonic() - began > _HEALTHY_AFTER + longest_pause:
                 pauses, last_cause = _pauses(longest_pause), None

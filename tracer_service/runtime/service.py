@@ -11,11 +11,10 @@ from typing import Self
 import httpx
 import structlog
 
-from tracer_service.runtime import dispatch, doctor, pregenerate, signals
+from tracer_service.runtime import dispatch, doctor, ingest, pregenerate, signals
 from tracer_service.runtime.config import Config
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.holdings import Holdings, Job
-from tracer_service.runtime.ingest import Ingest
 from tracer_service.runtime.loops import cancel, forever, woken
 from tracer_service.runtime.placement import Placement
 from tracer_service.store import keys, leases
@@ -26,7 +25,6 @@ from tracer_service.tracing import threads
 log = structlog.get_logger(__name__)
 _ROUND_SECONDS = 0.5
 _SHUTDOWN_SECONDS = 8.0
-_INGEST = keys.duty_lease("ingest")
 
 
 class Service:
@@ -37,7 +35,7 @@ class Service:
         self.refusal: asyncio.Future[StoreRefused] = asyncio.get_running_loop().create_future()
         self._holdings = Holdings(context)
         self._placement = Placement(context, self._holdings)
-        self._ingest = Ingest(context)
+        self._ingest = ingest.Ingest(context)
         self._http = httpx.AsyncClient()
         self._others: list[Replica] = []
         self._checked = asyncio.Event()
@@ -45,7 +43,7 @@ class Service:
         self._tasks: dict[str, asyncio.Task[None]] = {}
         # What exactly one replica does at a time.
         self._duties: dict[str, Job] = {
-            _INGEST: partial(forever, "ingest", self._ingest.consume),
+            ingest.LEASE: partial(forever, "ingest", self._ingest.consume),
             keys.duty_lease("columns"): partial(forever, "columns", partial(pregenerate.keep_columns, context)),
         }
         for destination in dispatch.destinations(context, self._http):
@@ -72,7 +70,7 @@ class Service:
     async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._duties.clear()
         await cancel(self._tasks["placement"])
-        await self._holdings.drop(_INGEST)
+        await self._holdings.drop(ingest.LEASE)
         await self._placement.stop(_SHUTDOWN_SECONDS if self.connections()["redis"] else 0)
         await asyncio.gather(*map(cancel, self._tasks.values()))
         await self._holdings.drop_all()
@@ -87,7 +85,7 @@ class Service:
 
     def connections(self) -> dict[str, bool]:
         """Redis takes writes; this replica reaches the broker; some replica is taking detections."""
-        elsewhere = _INGEST not in self._holdings and any(other.ingesting for other in self._others)
+        elsewhere = ingest.LEASE not in self._holdings and any(other.ingesting for other in self._others)
         return {
             "redis": time.monotonic() - self._last_write < leases.LEASE_SECONDS / 2,
             "mqtt": self.context.publisher.connected,
@@ -108,7 +106,7 @@ class Service:
         except (StoreUnavailable, StoreRefused):
             self._last_write = -float("inf")
             # Cut off from Redis, this replica must not fight its successor for the broker's session.
-            await self._holdings.drop_if_lapsed(_INGEST)
+            await self._holdings.drop_if_lapsed(ingest.LEASE)
             raise
         self._last_write = time.monotonic()
         self._others = [replica for name, replica in live.items() if name != context.replica]

@@ -1,5 +1,6 @@
 """Tracing one feed: recover, then follow the log a slice at a time, committing after each."""
 
+import asyncio
 import math
 import time
 from functools import partial
@@ -9,8 +10,8 @@ import structlog
 from tracer_service.runtime import signals, verdicts
 from tracer_service.runtime.context import SLICE_SECONDS, Context
 from tracer_service.runtime.loops import insist, woken
-from tracer_service.store import columns, logs, records, snapshots, standings
-from tracer_service.store.errors import Damaged, StoreUnavailable
+from tracer_service.runtime.saver import Saver
+from tracer_service.store import columns, logs, records, standings
 from tracer_service.store.event import Feed
 from tracer_service.store.records import Summary
 from tracer_service.tracing.arrays import Bits
@@ -23,18 +24,15 @@ _QUIET_SECONDS = 0.25
 # Below this size, deriving a column is quicker than asking Redis for it.
 _FETCHED_COLUMN_BYTES = 1 << 17
 _FETCH_BYTES = 4 << 20
-# A first guess at how fast Redis takes a snapshot, until one has been timed.
-_SNAPSHOT_BYTES_PER_SECOND = 200e6
-# With a backlog, snapshots may take this share of the time; without one, as much as they would save.
-_BUSY_SNAPSHOT_SHARE = 0.1
-_STALE_SNAPSHOT_SECONDS = 30.0
+_POLL_SECONDS = 10.0
 
 
-def trace_slice(runner: LogRunner, stored_columns: dict[int, Bits]) -> None:
+def trace_slice(runner: LogRunner, stored_columns: dict[int, Bits], step_limit: float = math.inf) -> None:
     """Trace for a short while, stopping at once at an accusation so that it is stored without delay."""
     deadline = time.monotonic() + SLICE_SECONDS
-    while not runner.step(stored_columns) and not runner.idle and time.monotonic() < deadline:
-        pass
+    while not runner.step(stored_columns):
+        if runner.idle or time.monotonic() > deadline or len(runner.tracer.history) >= step_limit:
+            break
 
 
 async def refill(context: Context, feed: Feed, runner: LogRunner, until: Position | None = None) -> None:
@@ -51,10 +49,7 @@ class Worker:
         self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
         self._stopping = False
         self._announced = 0
-        # The scoring that a successor would have to redo, and what saving it would cost.
-        self._unsaved_seconds = 0.0
-        self._snapshot_seconds = feed.event.scheme.screen_bytes() / _SNAPSHOT_BYTES_PER_SECOND
-        self._saved_at = time.monotonic()
+        self._saver = Saver(context, feed)
 
     def stop(self) -> None:
         """Finish the slice in hand, save the scores, and return."""
@@ -64,34 +59,30 @@ class Worker:
     async def run(self) -> None:
         with self._context.signals.listen(signals.detections(self._feed)) as arrival:
             runner = await self._recover()
-            while not self._stopping:
-                if runner.idle:
-                    arrival.clear()
-                    await insist(partial(refill, self._context, self._feed, runner))
-                busy = not runner.idle
-                if busy:
-                    await self._trace(runner)
-                elif await woken(arrival, _QUIET_SECONDS):
-                    continue
-                if self._snapshot_due(busy):
-                    await self._snapshot(runner.tracer)
-                if not busy:
-                    await woken(arrival, _STALE_SNAPSHOT_SECONDS)
-            if self._unsaved_seconds:
-                await self._snapshot(runner.tracer)
+            try:
+                while not self._stopping:
+                    await self._follow(runner, arrival)
+                await self._saver.finish(runner.tracer)
+            finally:
+                await self._saver.abandon()
+
+    async def _follow(self, runner: LogRunner, arrival: asyncio.Event) -> None:
+        if runner.idle:
+            arrival.clear()
+            await insist(partial(refill, self._context, self._feed, runner))
+        if not runner.idle:
+            await self._trace(runner)
+            self._saver.start_if_due(runner.tracer, busy=True)
+        elif not self._stopping and not await woken(arrival, _QUIET_SECONDS):
+            self._saver.start_if_due(runner.tracer, busy=False)
+            await woken(arrival, _POLL_SECONDS)
 
     async def _recover(self) -> LogRunner:
         context, feed, began = self._context, self._feed, time.monotonic()
         status, record = await records.read(context.db, feed)
         await verdicts.announce(context, feed, record.marks, status.announced)
         self._announced = len(record.marks)
-        try:
-            checkpoint = await snapshots.load(context.db, feed, record)
-            context.metrics.snapshots.labels("loaded").inc(checkpoint is not None)
-        except Damaged as error:
-            checkpoint = None
-            context.metrics.snapshots.labels("damaged").inc()
-            self._log.warning("rebuilding scores from the record", cause=str(error))
+        checkpoint = await self._saver.load(record)
         event = feed.event
         recovery = await context.compute(partial(FeedTracer.resume, event.scheme, event.code, record, checkpoint))
         saved_steps = checkpoint.steps if checkpoint else 0
@@ -107,7 +98,7 @@ class Worker:
         while (not redone or time.monotonic() < began + SLICE_SECONDS) and recovery.advance():
             redone += 1
         if redone:
-            self._unsaved_seconds += time.monotonic() - began
+            self._saver.unsaved_seconds += time.monotonic() - began
         return redone > 0
 
     async def _trace(self, runner: LogRunner) -> None:
@@ -115,7 +106,8 @@ class Worker:
         size = columns.size(feed.event)
         wanted = runner.upcoming(max(_FETCH_BYTES // size, 1)) if size >= _FETCHED_COLUMN_BYTES else []
         stored = await insist(partial(columns.fetch, context.db, feed.event, wanted)) if wanted else {}
-        progress, summary = await context.compute(partial(self._score, runner, stored))
+        step_limit = await self._saver.step_limit(runner.tracer)
+        progress, summary = await context.compute(partial(self._score, runner, stored, step_limit))
         await insist(partial(records.commit, context.db, feed, context.replica, progress, summary))
         self._count(progress)
         if progress.marks:
@@ -123,9 +115,9 @@ class Worker:
             await insist(partial(verdicts.announce, context, feed, marks, self._announced))
             self._announced = len(marks)
 
-    def _score(self, runner: LogRunner, stored: dict[int, Bits]) -> tuple[Progress, Summary]:
+    def _score(self, runner: LogRunner, stored: dict[int, Bits], step_limit: float) -> tuple[Progress, Summary]:
         began, tracer = time.monotonic(), runner.tracer
-        trace_slice(runner, stored)
+        trace_slice(runner, stored, step_limit)
         steps = len(tracer.history)
         level = tracer.scheme.level(max(steps, 1))
         summary = Summary(
@@ -133,7 +125,7 @@ class Worker:
             level if math.isfinite(level) else tracer.scheme.threshold,
             int(tracer.history.segments[-1]) if steps else -1,
         )
-        self._unsaved_seconds += time.monotonic() - began
+        self._saver.unsaved_seconds += time.monotonic() - began
         return runner.take_progress(), summary
 
     def _count(self, progress: Progress) -> None:
@@ -146,22 +138,3 @@ class Worker:
         for segment in progress.conflicts:
             cause = f"conflict: segment {segment} was already read as the other symbol, and the first one stands"
             self._context.publisher.report(event, "conflict", cause, feed=self._feed.name, segment=segment, count=1)
-
-    def _snapshot_due(self, busy: bool) -> bool:
-        cost = self._snapshot_seconds / (_BUSY_SNAPSHOT_SHARE if busy else 1)
-        if self._unsaved_seconds > max(self._context.config.snapshot_seconds, cost):
-            return True
-        stale = time.monotonic() - self._saved_at > max(_STALE_SNAPSHOT_SECONDS, 1000 * self._snapshot_seconds)
-        return stale and self._unsaved_seconds > 0
-
-    async def _snapshot(self, tracer: FeedTracer) -> None:
-        context, began = self._context, time.monotonic()
-        try:
-            await snapshots.save(context.db, self._feed, context.replica, tracer.checkpoint())
-        except StoreUnavailable as error:
-            context.metrics.snapshots.labels("failed").inc()
-            self._log.warning("snapshot not saved; recovery will take longer", cause=str(error))
-        else:
-            context.metrics.snapshots.labels("saved").inc()
-            self._snapshot_seconds = time.monotonic() - began
-        self._unsaved_seconds, self._saved_at = 0.0, time.monotonic()

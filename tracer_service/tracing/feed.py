@@ -29,7 +29,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The screen's state after so many steps and marks. `arrays` are live: use them before tracing on."""
+    """The screen's state after so many steps and marks. `arrays` are live: see `quiet_steps`."""
 
     steps: int
     marks: int
@@ -72,6 +72,11 @@ class FeedTracer:
         """The highest-scoring users not yet accused, with the screen's view of their scores."""
         ranked = self.screen.leaders(count + len(self.history.accused), self.enrolled)
         return [(row, score) for row, score in ranked if row not in self.history.accused][:count]
+
+    @property
+    def quiet_steps(self) -> int:
+        """How many more detections can be taken before a checkpoint made now is overwritten."""
+        return -(len(self.history) + 1) % self.screen.period
 
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(len(self.history), len(self.history.marks), self.screen.arrays())

@@ -86,6 +86,8 @@ class AdditiveScreen:
     margin small in a long event. Judging a nominee takes their accumulated margin off again.
     """
 
+    period = 1
+
     def __init__(self, scheme: Additive, users: int, history: History) -> None:
         self._scheme = scheme
         self._history = history

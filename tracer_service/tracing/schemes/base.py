@@ -70,6 +70,9 @@ class Forecast:
 class Screen(Protocol):
     """Follows a History for all users at once. It may be wrong: it only decides who is judged."""
 
+    # `arrays` change only at steps that are a multiple of this, so they can be saved in between.
+    period: int
+
     def add(self, column: Bits) -> None:
         """Take in the history's newest step."""
 

@@ -96,6 +96,8 @@ class Joint(Scheme):
 
 
 class PairScreen:
+    period = 1
+
     def __init__(self, scheme: Joint, code: Code, history: History) -> None:
         self._scheme, self._code, self._history = scheme, code, history
         self._singles = scheme.single.screen(code, history)

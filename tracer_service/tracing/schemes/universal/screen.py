@@ -27,6 +27,8 @@ _GROUP = 128
 
 
 class UniversalScreen:
+    period = lanes.BATCH
+
     def __init__(self, scheme: "Universal", code: Code, history: History) -> None:
         self._scheme, self._code, self._history = scheme, code, history
         self._lanes = np.zeros((padded(code.users), lanes.LANES), np.int16)
@@ -73,10 +75,12 @@ class UniversalScreen:
         return list(zip(self._rows[best].tolist(), np.log(wealth[best]).tolist(), strict=True))
 
     def arrays(self) -> dict[str, Array]:
-        return {"lanes": self._lanes, "columns": self._columns, "shortlist": self._rows}
+        waiting = self._columns[: len(self._history) % lanes.BATCH]
+        return {"lanes": self._lanes, "columns": waiting, "shortlist": self._rows}
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        self._lanes, self._columns, self._rows = arrays["lanes"], arrays["columns"], arrays["shortlist"]
+        self._lanes, self._rows = arrays["lanes"], arrays["shortlist"]
+        self._columns[: len(arrays["columns"])] = arrays["columns"]
 
     def _levels(self, margin: float = 0.0) -> Array:
         """Entry levels rise with ln t, so newcomers get rarer as fast as their history gets longer."""

@@ -1,0 +1,36 @@
+"""python -m benchmarks [NAME ...] [--write docs/benchmarks.md]"""
+
+import argparse
+import asyncio
+import inspect
+from pathlib import Path
+from typing import Any
+
+from benchmarks import decoders, edge, endurance, enrolment, kernel, latency, scale_out, throughput
+from simulator.pages import markdown_table, replace_table
+
+BENCHMARKS: dict[str, Any] = {
+    "kernel": kernel.measure,
+    "decoders": decoders.measure,
+    "throughput": throughput.measure,
+    "latency": latency.measure,
+    "recovery": scale_out.recovery,
+    "feeds": scale_out.many_feeds,
+    "cluster": scale_out.cluster,
+    "enrolment": enrolment.measure,
+    "endurance": endurance.measure,
+    "edge": edge.measure,
+}
+
+parser = argparse.ArgumentParser(description="Run benchmarks on loopback. All of them need 20 GB of memory.")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(BENCHMARKS)}")
+parser.add_argument("--write", type=Path, metavar="PAGE", help="also replace the tables in this page")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - BENCHMARKS.keys():
+    parser.error(f"there is no benchmark {unknown.pop()}")
+for name in arguments.names or BENCHMARKS:
+    measure = BENCHMARKS[name]
+    rows = asyncio.run(measure()) if inspect.iscoroutinefunction(measure) else measure()
+    print(f"{name}\n{markdown_table(rows)}", flush=True)
+    if arguments.write:
+        replace_table(arguments.write, name, rows)

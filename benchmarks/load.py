@@ -1,0 +1,79 @@
+"""A real deployment under load from one detector."""
+
+import asyncio
+import tempfile
+import time
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import psutil
+
+from simulator.rig.deployment import Deployment, Topology, deployment
+from simulator.rig.process import Process
+from tracer_service.bus import messages, topics
+from tracer_service.bus.address import BrokerAddress
+from tracer_service.bus.connection import Connection, connect
+from tracer_service.client.api import Client
+from tracer_service.tracing.record import Detection
+
+EVENT = "benchmark"
+_PATIENCE = 1200
+_IN_FLIGHT = 500
+
+
+def resident_bytes(process: Process) -> int:
+    return int(psutil.Process(process.child.pid).memory_info().rss)
+
+
+@dataclass
+class Load:
+    servers: Deployment
+    api: Client
+    broker: Connection
+    sent: int = 0
+
+    async def publish(self, batch: Sequence[tuple[str, Detection]]) -> None:
+        """One message for each detection, as a live detector sends them."""
+        for first in range(0, len(batch), _IN_FLIGHT):
+            await self.broker.publish(
+                (topics.detections(EVENT, feed), messages.encode_detections([detection]))
+                for feed, detection in batch[first : first + _IN_FLIGHT]
+            )
+        self.sent += len(batch)
+
+    async def drained(self, pause: float = 0.05) -> None:
+        async with asyncio.timeout(_PATIENCE):
+            while True:
+                feeds = await self.api.feeds(EVENT)
+                if sum(feed["scored"] + feed["tainted"] for feed in feeds) >= self.sent:
+                    return
+                await asyncio.sleep(pause * max(len(feeds) / 10, 1))
+
+    async def run(self, segments: range, feeds: Sequence[str] = ("tv",)) -> float:
+        """Seconds from the first publish until every result is stored. Nobody is behind these symbols."""
+        random, began = Random(segments.start), time.perf_counter()
+        await self.publish(
+            [(feed, Detection(segment, random.getrandbits(1))) for segment in segments for feed in feeds]
+        )
+        await self.drained()
+        return time.perf_counter() - began
+
+
+@asynccontextmanager
+async def loaded(settings: dict[str, Any], topology: Topology = "standalone", replicas: int = 1) -> AsyncIterator[Load]:
+    """Every row of the capacity is scored, enrolled or not, so a thousand enrolled users are enough."""
+    with (
+        tempfile.TemporaryDirectory(prefix="tracer-bench-") as name,
+        deployment(Path(name), topology, replicas) as servers,
+    ):
+        async with servers.replicas[-1].client() as api, connect(BrokerAddress.parse(servers.broker.url())) as broker:
+            await api.create_event(EVENT, settings)
+            await api.enrol(EVENT, map(str, range(1000)))
+            yield Load(servers, api, broker)
+        # Spares the replicas a parting snapshot.
+        for replica in servers.replicas:
+            replica.kill()

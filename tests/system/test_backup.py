@@ -1,0 +1,116 @@
+import gzip
+import json
+from pathlib import Path
+
+import pytest
+
+from simulator.rig.deployment import deployment
+from tests.support.codes import drawn_code, npz
+from tests.support.live import USERS, Live
+from tracer_service import ApiError, Detection, verify
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+FIXTURE_MASTER_KEY = "0" * 64
+
+
+async def everything(api, event):
+    """All that the API tells of an event, except what belongs to the deployment."""
+
+    def without(fields, *names):
+        return {name: value for name, value in fields.items() if name not in names}
+
+    return {
+        "event": without(await api.event(event), "column_key", "undelivered", "bytes_per_feed"),
+        "feeds": [without(feed, "owner") for feed in await api.feeds(event)],
+        "users": [await api.user(event, user) for user in USERS],
+        "pattern": await api.pattern(event, "alice", 0, 64),
+        "notices": await api.notices(event),
+        "revoked": await api.revocations(event),
+    }
+
+
+async def eventful(live):
+    await live.api.enrol(live.event, USERS)
+    await live.detector.report_head(3)
+    await live.restream("mallory", 0, 100)
+    await live.api.disconnect(live.event, "bob", "by hand")
+    await live.api.reinstate(live.event, "mallory")
+    await live.send([Detection(0, 0), Detection(0, 1), Detection(100, None), Detection(101, 1, 0.7)])
+    await live.restream("mallory", 0, 5, feed="second é")
+
+
+async def backup_of(live):
+    return b"".join([chunk async for chunk in live.api.backup(live.event)])
+
+
+async def test_an_open_event_moves_whole_to_a_cluster_with_another_master_key_and_goes_on(live, tmp_path):
+    await live.create(delay_segments=4)
+    await eventful(live)
+    assert live.cli("backup", live.event, tmp_path / "event.gz").returncode == 0
+    with deployment(tmp_path, "cluster") as other:
+        async with Live.open(other.replicas[0], other.broker.url(), live.event) as moved:
+            assert "wrong master key" in moved.cli("restore", tmp_path / "event.gz").stderr
+            moved.cli_json("restore", tmp_path / "event.gz", "--source-master-key", live.replica.settings["master_key"])
+            assert await everything(moved.api, live.event) == await everything(live.api, live.event)
+            views = [await each.restream("carol", 200, 150) for each in (live, moved)]
+            assert views[0]["accused"] == views[1]["accused"] == ["carol"]
+            assert len({(await each.api.accusations(live.event))[-1]["id"] for each in (live, moved)}) == 1
+            assert (await moved.api.replay_log(live.event, "tv"))["agrees_with_record"]
+
+
+async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(live):
+    matrix, biases = drawn_code()
+    await live.api.create_event(live.event, {"max_colluders": 2}, npz(code=matrix, biases=biases))
+    await eventful(live)
+    before, backup = await everything(live.api, live.event), await backup_of(live)
+    with pytest.raises(ApiError, match="exists already"):
+        await live.api.restore(backup)
+    await live.api.delete_event(live.event)
+    damaged = {
+        "cut short": backup[: backup.rindex(b'{"sha256')],
+        "checksum": backup.replace(b'"carol"', b'"carla"'),
+        "has format 2": backup.replace(b'"format":1', b'"format":2'),
+        "not a tracer backup": b"hello",
+    }
+    for cause, content in damaged.items():
+        with pytest.raises(ApiError, match=cause):
+            await live.api.restore(content)
+        assert live.event not in [each["event"] for each in await live.api.events()]
+    await live.api.restore(backup)
+    assert await everything(live.api, live.event) == before
+
+
+def assert_holds(found, expected):
+    """Later releases may add fields, and change none."""
+    if isinstance(expected, dict):
+        for name, value in expected.items():
+            assert_holds(found[name], value)
+    elif isinstance(expected, list):
+        for pair in zip(found, expected, strict=True):
+            assert_holds(*pair)
+    else:
+        assert found == (pytest.approx(expected, abs=1e-6) if isinstance(expected, float) else expected)
+
+
+async def check_stored_event(live):
+    expected = json.loads((FIXTURES / "format-1.expected.json").read_text())
+    assert_holds(await everything(live.api, live.event), expected)
+    assert (await live.api.replay_log(live.event, "tv"))["agrees_with_record"]
+    assert (await live.restream("carol", 200, 150))["accused"] == ["carol"]
+    await live.api.close_event(live.event)
+    stored_evidence = json.loads((FIXTURES / "format-1.evidence.json").read_text())
+    assert verify(stored_evidence, await live.api.key(live.event)).user == "mallory"
+
+
+async def test_a_backup_of_format_1_opens(service):
+    async with Live.open(*service, event="fixture") as live:
+        await live.api.restore(gzip.decompress((FIXTURES / "format-1.backup.gz").read_bytes()), FIXTURE_MASTER_KEY)
+        await check_stored_event(live)
+
+
+async def test_a_redis_of_format_1_opens(tmp_path):
+    with deployment(tmp_path, replicas=0, master_key=FIXTURE_MASTER_KEY) as running:
+        for key, dumped in json.loads(gzip.decompress((FIXTURES / "format-1.redis.json.gz").read_bytes())).items():
+            running.store.client.restore(key, 0, bytes.fromhex(dumped))
+        async with Live.open(running.add_replica(), running.broker.url(), "fixture") as live:
+            await check_stored_event(live)
