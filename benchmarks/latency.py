@@ -27,7 +27,7 @@ async def _latencies(load: Load) -> list[float]:
     latencies = []
     for segment in deciding:
         await load.publish([("tv", each) for each in script[load.sent : segment]])
-        await load.drained(0.01)
+        await load.drained()
         began = time.perf_counter()
         await load.publish([("tv", script[segment])])
         load.broker.acknowledge(await asyncio.wait_for(load.broker.take(), 60))

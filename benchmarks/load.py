@@ -18,7 +18,12 @@ from tracer_service.bus import messages, topics
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.bus.connection import Connection, connect
 from tracer_service.client.api import Client
-from tracer_service.tracing.record import Detection
+from tracer_service.store import records
+from tracer_service.store.address import RedisAddress
+from tracer_service.store.catalogue import Catalogue
+from tracer_service.store.database import Database
+from tracer_service.store.event import read_state
+from tracer_service.tracing.record import Detection, Outcome
 
 EVENT = "benchmark"
 _PATIENCE = 1200
@@ -34,6 +39,7 @@ class Load:
     servers: Deployment
     api: Client
     broker: Connection
+    catalogue: Catalogue
     sent: int = 0
 
     async def publish(self, batch: Sequence[tuple[str, Detection]]) -> None:
@@ -45,13 +51,18 @@ class Load:
             )
         self.sent += len(batch)
 
-    async def drained(self, pause: float = 0.05) -> None:
+    async def drained(self) -> None:
+        """It watches Redis itself: polling the API would be a load of its own on what is being measured."""
+        db, event = self.catalogue.db, await self.catalogue.find(EVENT)
         async with asyncio.timeout(_PATIENCE):
             while True:
-                feeds = await self.api.feeds(EVENT)
-                if sum(feed["scored"] + feed["tainted"] for feed in feeds) >= self.sent:
+                statuses = await records.statuses(db, list((await read_state(db, event)).feeds.values()))
+                if (
+                    sum(each.outcomes[Outcome.SCORED] + each.outcomes[Outcome.TAINTED] for each in statuses)
+                    >= self.sent
+                ):
                     return
-                await asyncio.sleep(pause * max(len(feeds) / 10, 1))
+                await asyncio.sleep(0.03)
 
     async def run(self, segments: range, feeds: Sequence[str] = ("tv",)) -> float:
         """Seconds from the first publish until every result is stored. Nobody is behind these symbols."""
@@ -73,7 +84,9 @@ async def loaded(settings: dict[str, Any], topology: Topology = "standalone", re
         async with servers.replicas[-1].client() as api, connect(BrokerAddress.parse(servers.broker.url())) as broker:
             await api.create_event(EVENT, settings)
             await api.enrol(EVENT, map(str, range(1000)))
-            yield Load(servers, api, broker)
+            db = Database(RedisAddress.parse(servers.store.url))
+            yield Load(servers, api, broker, Catalogue(db, bytes.fromhex(str(servers.settings["master_key"]))))
+            await db.close()
         # Spares the replicas a parting snapshot.
         for replica in servers.replicas:
             replica.kill()

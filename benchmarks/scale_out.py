@@ -14,7 +14,7 @@ from simulator.rig.process import Process
 
 async def many_feeds() -> Table:
     rows = [["Scheme", "Feeds", "One segment on every feed", "Headroom at 2 s", "Process memory"]]
-    feeds, segments = [f"feed-{number}" for number in range(100)], 320
+    feeds, segments = [f"feed-{number}" for number in range(100)], 160
     for scheme in ("wald", "universal"):
         async with loaded({"users": MILLION, "scheme": scheme, "max_feeds": len(feeds)}) as load:
             # In step, as live feeds are, so that no feed can batch its commits.
@@ -68,10 +68,9 @@ async def recovery() -> Table:
             for segment in range(600, 664):
                 await load.run(range(segment, segment + 1))
                 await asyncio.sleep(0.4)
-            survivor = await asyncio.to_thread(load.servers.add_replica)
-            async with survivor.client() as load.api:
-                began = time.perf_counter()
-                doomed.kill()
-                await load.run(range(664, 665))
-                rows.append([f"`{scheme}`", millions(users), f"{time.perf_counter() - began:.1f} s"])
+            await asyncio.to_thread(load.servers.add_replica)
+            began = time.perf_counter()
+            doomed.kill()
+            await load.run(range(664, 665))
+            rows.append([f"`{scheme}`", millions(users), f"{time.perf_counter() - began:.1f} s"])
     return rows

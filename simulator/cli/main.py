@@ -1,5 +1,6 @@
 """The `tracer-sim` command, assembled."""
 
+import signal
 from typing import Annotated
 
 import typer
@@ -21,4 +22,6 @@ def common(
 
 
 def main() -> None:
+    # Like Ctrl-C, so that the servers a demo has started are stopped.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     errors.run(app)

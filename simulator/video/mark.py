@@ -39,7 +39,7 @@ def pattern(segment: int, symbol: int, width: int, height: int) -> NDArray[np.in
     """What to add to the brightness of a segment's even frames, and take from that of its odd ones."""
     bits = np.concatenate([_number_bits(segment), np.ones(_PILOTS), np.full(_SYMBOLS, symbol)])
     cells = (STRENGTH * (2 * bits[_SLOT_OF_CELL] - 1) * _SIGN_OF_CELL).reshape(ROWS, COLUMNS).astype(np.int16)
-    return cells.take(np.arange(height) * ROWS // height, 0).take(np.arange(width) * COLUMNS // width, 1)
+    return np.asarray(cells[np.ix_(np.arange(height) * ROWS // height, np.arange(width) * COLUMNS // width)])
 
 
 def read(frames: Iterable[Array]) -> Iterator[Detection]:

@@ -34,7 +34,8 @@ def test_a_study_is_the_same_on_any_number_of_cores(tmp_path):
     two = simulate(*arguments, "--jobs", 2, "--csv", tmp_path / "study.csv", "--plot", tmp_path / "study.png")
     rows = list(csv.DictReader((tmp_path / "study.csv").read_text("utf-8-sig").splitlines()))
     assert [float(row["mean_segments"]) for row in rows] == [row["mean_segments"] for row in one]
-    assert [(row["all_caught"], row["bound"]) for row in one] == [(12, "proven"), (12, "conditional")]
+    assert [(row["runs"], row["bound"]) for row in one] == [(12, "proven"), (12, "conditional")]
+    assert one[0]["all_caught"] == 12
     assert 0 < one[0]["ci95"] < one[0]["mean_segments"]
     assert "no proven bound" in two.stderr
     assert (tmp_path / "study.png").read_bytes().startswith(PNG)

@@ -11,7 +11,7 @@ from simulator.rig.deployment import deployment
 from simulator.rig.process import HOST, wait_for
 from simulator.rig.replica import Replica
 from simulator.rig.stores import RedisServer
-from tests.support.live import USERS, eventually, run_tracer
+from tests.support.live import USERS, Live, eventually, run_tracer
 from tracer_service import Detection
 from tracer_service.store import keys
 
@@ -68,8 +68,21 @@ def test_a_wrong_master_key_or_a_newer_format_is_refused(running):
     running.store.client.hset(keys.META, "format", keys.FORMAT + 1)
     try:
         assert f"has format {keys.FORMAT + 1}" in last_words()
+        assert running.replicas[0].child.wait(30) == 1
     finally:
         running.store.client.hset(keys.META, "format", keys.FORMAT)
+        running.replicas[0].stop()
+        running.replicas[0].start()
+
+
+async def test_a_damaged_event_is_reported_and_holds_up_no_other(live, running):
+    await live.create()
+    stored = json.loads(running.store.client.hget(keys.EVENTS, live.event))
+    running.store.client.hset(keys.EVENTS, "damaged", json.dumps(stored | {"name": "damaged", "key": "00" * 60}))
+    async with Live.open(live.replica, live.broker, "damaged") as other, other.hearing("rejected") as heard:
+        await other.detector.publish("tv", [Detection(0, 1)])
+        assert (await heard(1))[0]["reason"] == "damaged_store"
+    assert (await live.restream("mallory"))["accused"] == ["mallory"]
 
 
 async def test_sigterm_saves_the_scores_and_detections_wait_in_the_broker(live):
@@ -100,6 +113,20 @@ async def test_what_was_received_but_not_stored_comes_back_after_a_kill(live, ru
     running.store.start()
     await asyncio.to_thread(live.replica.start)
     assert (await live.traced(50))["scored"] == 50
+
+
+async def test_a_replica_started_on_a_full_redis_serves_tokens_and_can_make_room(live, running):
+    await live.create()
+    running.store.call("CONFIG", "SET", "maxmemory", 1)
+    try:
+        live.replica.stop()
+        live.replica.start()
+        assert await eventually(lambda: live.api.token(live.event, "alice"))
+        assert not await live.api.ready()
+        await live.api.delete_event(live.event, force=True)
+        assert not running.store.client.hexists(keys.EVENTS, live.event)
+    finally:
+        running.store.call("CONFIG", "SET", "maxmemory", 0)
 
 
 def test_readiness_tells_the_truth(running):

@@ -35,7 +35,8 @@ async def test_tls_client_certificates_and_secrets_from_files(tmp_path):
         "--tls-ca-cert-file",
         cert,
     ]
-    mqtt_tls = f"listener {mqtt_port} {HOST}\ncafile {cert}\ncertfile {server_cert}\nkeyfile {server_key}\nrequire_certificate true"
+    mqtt_tls = f"listener {mqtt_port} {HOST}\nrequire_certificate true\n"
+    mqtt_tls += f"cafile {cert}\ncertfile {server_cert}\nkeyfile {server_key}"
     secrets = new_secrets() | {"redis_password": "p@ss/word", "mqtt_password": "tracer-password"}
     settings = {"redis": f"rediss://{HOST}:{redis_port}", "mqtt": f"mqtts://tracer@{HOST}:{mqtt_port}"}
     for peer in ("redis", "mqtt"):

@@ -18,7 +18,7 @@ from tracer_service.runtime.holdings import Holdings, Job
 from tracer_service.runtime.loops import cancel, forever, woken
 from tracer_service.runtime.placement import Placement
 from tracer_service.store import keys, leases
-from tracer_service.store.errors import StoreRefused, StoreUnavailable
+from tracer_service.store.errors import NotAuthorised, StoreRefused, StoreUnavailable
 from tracer_service.store.leases import Replica
 from tracer_service.tracing import threads
 
@@ -38,7 +38,9 @@ class Service:
         self._ingest = ingest.Ingest(context)
         self._http = httpx.AsyncClient()
         self._others: list[Replica] = []
-        self._checked = asyncio.Event()
+        # Requests are served once the master key and the format are known to fit, even if Redis is full.
+        self.store_checked = False
+        self._joined = asyncio.Event()
         self._last_write = -float("inf")
         self._tasks: dict[str, asyncio.Task[None]] = {}
         # What exactly one replica does at a time.
@@ -79,10 +81,6 @@ class Service:
         await self._http.aclose()
         await self.context.close()
 
-    @property
-    def store_checked(self) -> bool:
-        return self._checked.is_set()
-
     def connections(self) -> dict[str, bool]:
         """Redis takes writes; this replica reaches the broker; some replica is taking detections."""
         elsewhere = ingest.LEASE not in self._holdings and any(other.ingesting for other in self._others)
@@ -98,8 +96,7 @@ class Service:
     async def _heartbeat(self) -> None:
         context = self.context
         try:
-            if not self.store_checked:
-                await self._check_store()
+            await self._check_store()
             await self._holdings.renew()
             this = Replica(len(self._placement), context.free_bytes, self._ingest.connected)
             live = await leases.heartbeat(context.db, context.replica, this)
@@ -114,15 +111,20 @@ class Service:
         for lease, job in list(self._duties.items()):
             if lease not in self._holdings:
                 await self._holdings.take(lease, job)
-        self._checked.set()
+        self._joined.set()
         await asyncio.sleep(_ROUND_SECONDS)
 
     async def _check_store(self) -> None:
+        """In every round: a newer replica may have upgraded the data, and this one must then let go."""
         try:
             await self.context.catalogue.check()
         except StoreRefused as refusal:
+            # A password that changed under a running replica may change back.
+            if self.store_checked and isinstance(refusal, NotAuthorised):
+                raise
             self.refusal.set_result(refusal)
             await asyncio.Future()
+        self.store_checked = True
 
     async def _warn_of_risks(self) -> None:
         while not all(self.connections().values()):
@@ -131,7 +133,7 @@ class Service:
             log.warning("a setting can lose or expose data", risk=risk)
 
     async def _place(self) -> None:
-        await self._checked.wait()
+        await self._joined.wait()
         with self.context.signals.listen(signals.NEW_FEED) as new_feed:
             surveys = await self.context.surveyor.refresh()
             self.context.metrics.follow(surveys)

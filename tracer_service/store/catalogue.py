@@ -11,7 +11,7 @@ from typing import Any
 
 from tracer_service.store import keys, outbox
 from tracer_service.store.database import Database, text_map
-from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
+from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now
 from tracer_service.store.sealing import seal, unseal
 from tracer_service.tracing.code import KEY_BYTES, KeyedCode, subkey
@@ -157,7 +157,8 @@ class Catalogue:
             if stored not in self._opened:
                 try:
                     self._opened[stored] = await self._load(json.loads(stored))
-                except (ValueError, KeyError, TypeError) as error:
+                # The store's master key has been checked, so a key that does not open is damaged.
+                except (ValueError, KeyError, TypeError, WrongKey) as error:
                     raise Damaged(f"a stored event is unreadable: {error!r}") from None
             return self._opened[stored]
 

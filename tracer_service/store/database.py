@@ -9,7 +9,7 @@ from redis import exceptions
 from redis.asyncio import Redis, RedisCluster, Sentinel
 
 from tracer_service.store.address import RedisAddress
-from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
+from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable
 
 Command = Sequence[Any]
 _REPLICATION_WAIT_MS = 2000
@@ -86,7 +86,7 @@ class Database:
             async with self._slots:
                 yield self._client or await self._connect()
         except exceptions.AuthenticationError:
-            raise StoreRefused(f"Redis at {self.address} refused the user name or password") from None
+            raise NotAuthorised(f"Redis at {self.address} refused the user name or password") from None
         except (exceptions.RedisError, exceptions.RedisClusterException, OSError) as error:
             if "WRONGTYPE" in str(error):
                 raise Damaged("a key in Redis holds the wrong kind of value") from None

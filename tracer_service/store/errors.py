@@ -9,6 +9,14 @@ class StoreRefused(Exception):
     """This process cannot use the store: wrong credentials, wrong master key, or a newer format."""
 
 
+class NotAuthorised(StoreRefused):
+    """Redis refused the credentials."""
+
+
+class WrongKey(StoreRefused):
+    """Something was encrypted under another key."""
+
+
 class Damaged(Exception):
     """Stored data is not what the tracer wrote. Trying again will not help."""
 

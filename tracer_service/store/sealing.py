@@ -5,7 +5,7 @@ import secrets
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from tracer_service.store.errors import StoreRefused
+from tracer_service.store.errors import WrongKey
 
 _NONCE = 12
 
@@ -19,4 +19,4 @@ def unseal(key: bytes, sealed: bytes, label: str) -> bytes:
     try:
         return AESGCM(key).decrypt(sealed[:_NONCE], sealed[_NONCE:], label.encode())
     except InvalidTag:
-        raise StoreRefused(f"wrong master key: {label} was encrypted under another, or is damaged") from None
+        raise WrongKey(f"wrong master key: {label} was encrypted under another, or is damaged") from None

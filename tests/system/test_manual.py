@@ -1,0 +1,76 @@
+"""The manual's examples run, and its references are complete."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from simulator.rig.deployment import deployment
+from simulator.rig.replica import environment
+from tracer_service.runtime.config import Config, variable
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+@pytest.fixture(scope="module")
+def variables(tmp_path_factory):
+    with deployment(tmp_path_factory.mktemp("manual")) as running:
+        found = environment(**running.settings | {"url": running.replicas[0].url, "mqtt": running.broker.url()})
+        yield found | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{found['PATH']}"}
+
+
+@pytest.mark.parametrize(
+    "path", [each for each in PAGES if EXAMPLE.search(each.read_text())], ids=lambda path: path.name
+)
+def test_the_examples_run_in_order(path, variables, tmp_path):
+    script = "".join(
+        code if language == "sh" else f"python - <<'PYTHON'\n{code}PYTHON\n"
+        for language, code in EXAMPLE.findall(path.read_text())
+    )
+    result = subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", script],
+        cwd=tmp_path,
+        env=variables,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert result.returncode == 0, result.stdout[-1000:] + result.stderr[-2000:]
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_and_make_targets_exist(path):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    for target in re.findall(r"(?:`|^)make ([a-z-]+)", path.read_text(), re.MULTILINE):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+
+
+def test_every_setting_is_documented():
+    assert set(re.findall(r"TRACER_\w+", page("configuration.md"))) == set(map(variable, Config.model_fields))
+
+
+async def test_every_route_and_metric_is_documented(live):
+    paths = (await live.http.get("/openapi.json")).json()["paths"]
+    routes = {
+        f"{method.upper()} {path[3:]}"
+        for path, methods in paths.items()
+        if path.startswith("/v1/")
+        for method in methods
+    }
+    assert set(re.findall(r"^\| `([A-Z]+ /\S+)`", page("interface.md"), re.MULTILINE)) == routes
+    metrics = re.findall(r"^# TYPE (tracer_\w+)", (await live.http.get("/metrics")).text, re.MULTILINE)
+    assert set(re.findall(r"`(tracer_\w+)`", page("operations.md"))) == set(metrics)
