@@ -6,6 +6,8 @@ import inspect
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from benchmarks import decoders, edge, endurance, enrolment, kernel, latency, scale_out, throughput
 from simulator.pages import markdown_table, replace_table
 
@@ -30,7 +32,10 @@ if unknown := set(arguments.names) - BENCHMARKS.keys():
     parser.error(f"there is no benchmark {unknown.pop()}")
 for name in arguments.names or BENCHMARKS:
     measure = BENCHMARKS[name]
+    psutil.cpu_times_percent()
     rows = asyncio.run(measure()) if inspect.iscoroutinefunction(measure) else measure()
-    print(f"{name}\n{markdown_table(rows)}", flush=True)
+    # On a virtual machine, a busy host spoils the figures.
+    stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+    print(f"{name}, with {stolen:.0f}% of the CPU time taken by the host\n{markdown_table(rows)}", flush=True)
     if arguments.write:
         replace_table(arguments.write, name, rows)

@@ -171,3 +171,13 @@ def test_a_checkpoint_stays_intact_for_exactly_its_quiet_steps(steps):
     assert all(np.array_equal(live[name], kept[name]) for name in kept)
     tracer.detect(next(script))
     assert not np.array_equal(live["lanes"], kept["lanes"])
+
+
+@pytest.mark.parametrize("enrolled", [0, 3, 5000, 70_001, 100_000])
+def test_the_leaders_are_the_highest_enrolled_scores(enrolled):
+    tracer = tracer_for(100_000, epsilon=1e-30)
+    tracer.enrolled = enrolled
+    for detection in copies(tracer, 70_002, 0, 60):
+        tracer.detect(detection)
+    scores = tracer.checkpoint().arrays["scores0"]
+    assert [scores[row] for row, _ in tracer.leaders(10)] == sorted(scores[:enrolled], reverse=True)[:10]

@@ -34,6 +34,9 @@ async def woken(signal: asyncio.Event, seconds: float) -> bool:
 
 async def insist(write: Callable[[], Awaitable[Result]]) -> Result:
     """Repeat a call until Redis takes it."""
+    # Setting up the retries costs as much as a call, and is nearly always for nothing.
+    with suppress(StoreUnavailable):
+        return await write()
     async for attempt in stamina.retry_context(
         on=StoreUnavailable,
         attempts=None,

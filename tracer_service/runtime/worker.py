@@ -35,19 +35,20 @@ def trace_slice(runner: LogRunner, stored_columns: dict[int, Bits], step_limit: 
             break
 
 
-async def refill(context: Context, feed: Feed, runner: LogRunner, until: Position | None = None) -> None:
-    """Give an idle runner the next entries of the log, and the operator actions that they refer to."""
+async def refill(context: Context, feed: Feed, runner: LogRunner, until: Position | None = None) -> bool:
+    """Give an idle runner the next entries, and the operator actions they refer to. True if the log has no more."""
     entries = await logs.read(context.db, feed, runner.position)
     if any(entry.actions > len(runner.actions) for entry in entries):
         runner.actions += await standings.actions(context.db, feed.event, len(runner.actions))
     runner.queue(entries, until)
+    return len(entries) < logs.ENTRIES_PER_READ
 
 
 class Worker:
     def __init__(self, context: Context, feed: Feed) -> None:
         self._context, self._feed = context, feed
         self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
-        self._stopping = False
+        self._stopping = self._caught_up = False
         self._announced = 0
         self._saver = Saver(context, feed)
 
@@ -68,14 +69,13 @@ class Worker:
 
     async def _follow(self, runner: LogRunner, arrival: asyncio.Event) -> None:
         if runner.idle:
-            arrival.clear()
-            await insist(partial(refill, self._context, self._feed, runner))
+            if self._caught_up and not await woken(arrival, _QUIET_SECONDS):
+                self._saver.start_if_due(runner.tracer, busy=False)
+                await woken(arrival, _POLL_SECONDS)
+            self._caught_up = await insist(partial(refill, self._context, self._feed, runner))
         if not runner.idle:
             await self._trace(runner)
             self._saver.start_if_due(runner.tracer, busy=True)
-        elif not self._stopping and not await woken(arrival, _QUIET_SECONDS):
-            self._saver.start_if_due(runner.tracer, busy=False)
-            await woken(arrival, _POLL_SECONDS)
 
     async def _recover(self) -> LogRunner:
         context, feed, began = self._context, self._feed, time.monotonic()

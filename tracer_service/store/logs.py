@@ -11,7 +11,7 @@ from tracer_service.tracing.record import ERASURE, Detection
 
 # Entries are read whole, so this bounds what a worker holds in memory.
 ENTRY_SIZE = 250
-_ENTRIES_PER_READ = 40
+ENTRIES_PER_READ = 40
 _DETECTION = struct.Struct("<IBd")
 
 _APPEND = """
@@ -33,7 +33,7 @@ async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str)
 async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
     """The next entries that `position` has not finished."""
     first = position.entry if position.left else f"({position.entry}"
-    found = await db.call("XRANGE", feed.keys.log, first, "+", "COUNT", _ENTRIES_PER_READ)
+    found = await db.call("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
     return [
         Entry(_unpack(fields[b"detections"]), **json.loads(fields[b"stamp"]), id=entry_id.decode())
         for entry_id, fields in found

@@ -141,14 +141,17 @@ class AdditiveScreen:
     def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]:
         best: dict[int, float] = {}
         for scores, tops in self._lanes:
-            # The last block's top may be an unenrolled row's, hence one block more.
+            # Only the last block's top can be an unenrolled row's, so these blocks hold `count` users who
+            # score at least as high as the last of them.
             blocks = np.argsort(-tops[: -(-enrolled // kernel.BLOCK)], kind="stable")[: count + 1]
-            rows = (blocks[:, None] * kernel.BLOCK + np.arange(kernel.BLOCK)).ravel()
-            rows = rows[rows < enrolled]
-            if len(rows) > count:
-                rows = rows[np.argpartition(-scores[rows], count)[:count]]
-            for row in rows.tolist():
-                best[row] = max(best.get(row, -math.inf), float(scores[row]))
+            level = tops[blocks[-1]] if len(blocks) > count else -np.inf
+            for first in (blocks * kernel.BLOCK).tolist():
+                block = scores[first : min(first + kernel.BLOCK, enrolled)]
+                rows = np.flatnonzero(block >= level)
+                if len(rows) > count:
+                    rows = rows[np.argpartition(-block[rows], count)[:count]]
+                for row, score in zip((first + rows).tolist(), block[rows].tolist(), strict=True):
+                    best[row] = max(best.get(row, -math.inf), score)
         return sorted(best.items(), key=lambda leader: (-leader[1], leader[0]))[:count]
 
     def arrays(self) -> dict[str, Array]:
