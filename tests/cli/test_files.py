@@ -32,6 +32,7 @@ ANY_FILE = [
     lambda text: text.replace("\n", "\n\n"),
     lambda text: "\n \n" + text.replace("\n", " \n"),
     lambda text: text.rstrip("\n"),
+    lambda text: f"```text\n{text}```\n",
 ]
 ANY_TABLE = [
     *ANY_FILE,
@@ -121,6 +122,7 @@ def test_a_column_can_be_chosen():
         ("user,plan\nSmith, J,gold\n", "line 2: there are 3 values under 2 headings"),
         ('user,plan\nann,gold\nbob,"silver\ncy,gold\n', "line 3: a quotation mark is never closed"),
         ("user\n1.23457E+11\n", "line 2: 1.23457E\\+11 is a long id that a spreadsheet has rounded"),
+        ("user\nann\n(1 row)\n", "line 3: .* looks like a report's footer"),
         ("user\n" + "x" * 257, "line 2: an id is at most 256"),
         ("user\nann\nИван\n".encode("cp1251"), "line 3: .* code page that cannot be told"),
         ("user\nJosé\n".encode("cp850"), "line 2: .* code page that cannot be told"),

@@ -1,5 +1,6 @@
 """Turning what can be expected to go wrong into one line and exit status 1."""
 
+import io
 import sys
 
 import typer
@@ -13,6 +14,9 @@ def new_app(description: str) -> typer.Typer:
 
 
 def run(app: typer.Typer) -> None:
+    # An id that the terminal's encoding lacks is shown escaped, instead of ending the command.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except Exception as error:

@@ -63,7 +63,7 @@ def _json(first: Line, rest: Iterator[Line]) -> Iterator[_Unparsed]:
         yield first[0], partial(_json_entries, first[0], "".join([first[1], *(line for _, line in rest)]))
         return
     for number, line in chain([first], rest):
-        if text.trimmed(line):
+        if not table.is_blank(line):
             yield number, partial(_json_entries, number, line)
 
 

@@ -19,6 +19,7 @@ _ID_HEADINGS = (
 _TITLE_WORDS = re.compile(rf"\b({'|'.join(_HOLDERS)}|roster|export|report|list|id|number|sep)s?\b", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?E\+\d\d")
+_FOOTER = re.compile(r"total:? \d.*|\(?\d+ rows?\b.*", re.IGNORECASE)
 _AS_TEXT = re.compile(r'="(.*)"')
 
 
@@ -132,6 +133,8 @@ def _checked(cell: str, number: int) -> str:
         raise FileError(number, "the id is empty")
     if len(user) > MAX_USER_ID or _CONTROL.search(user):
         raise FileError(number, f"an id is at most {MAX_USER_ID} characters with no control codes, not {user!r:.60}")
+    if " " in user and _FOOTER.fullmatch(user):
+        raise FileError(number, f"{user!r} looks like a report's footer, not an id; remove the line")
     if "+" in user and _SCIENTIFIC.fullmatch(user):
         raise FileError(number, f"{user} is a long id that a spreadsheet has rounded; export the column as text")
     return user

@@ -31,7 +31,8 @@ def heading(cell: str) -> str:
 
 
 def is_blank(line: str) -> bool:
-    return not trimmed(trimmed(line).strip(DELIMITERS + ' "'))
+    """Empty, empty cells, or the fence around a table that was copied from Markdown."""
+    return line.startswith("```") or not trimmed(trimmed(line).strip(DELIMITERS + ' "'))
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
@@ -73,7 +74,7 @@ def rows(lines: Iterable[Line], delimiter: str | None) -> Iterator[tuple[int, li
         for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
             number, cells = numbers[0], list(map(trimmed, cells))
             numbers.clear()
-            if any(cells):
+            if any(cells) and not cells[0].startswith("```"):
                 yield number, cells
     except csv.Error as error:
         raise FileError(numbers[0], f"{error}; is a quotation mark never closed?") from None
