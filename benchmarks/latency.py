@@ -10,7 +10,7 @@ from benchmarks.timing import MILLION, Table, millions, ms
 from tracer_service.bus import topics
 from tracer_service.tracing.record import Detection
 
-_CATCHES = 100
+_ACCOUNTS = 100
 # One account after another restreams for this long.
 _TURN = 110
 
@@ -18,7 +18,7 @@ _TURN = 110
 async def _latencies(load: Load) -> list[float]:
     script = [
         Detection(segment, symbol)
-        for turn in range(_CATCHES)
+        for turn in range(_ACCOUNTS)
         for segment, symbol in enumerate(await load.api.pattern(EVENT, str(turn), turn * _TURN, _TURN), turn * _TURN)
     ]
     # A replay says which detections will decide, so that each can be sent on its own to an idle service.
@@ -36,9 +36,14 @@ async def _latencies(load: Load) -> list[float]:
 
 
 async def measure() -> Table:
-    rows = [["Users", "Disconnects", "p50", "p99"]]
+    rows = [["Users", "Disconnects", "p50", "p99", "A console refresh afterwards"]]
     for users in (MILLION, 10 * MILLION):
         async with loaded({"users": users}) as load:
             latencies = await _latencies(load)
-        rows.append([millions(users), str(len(latencies)), *map(ms, np.percentile(latencies, [50, 99]))])
+            began = time.perf_counter()
+            await load.api.events()
+            await asyncio.gather(load.api.feeds(EVENT), load.api.accusations(EVENT), load.api.standings(EVENT))
+            await load.api.paths(EVENT, "tv")
+            refresh = time.perf_counter() - began
+        rows.append([millions(users), str(len(latencies)), *map(ms, np.percentile(latencies, [50, 99])), ms(refresh)])
     return rows

@@ -140,6 +140,10 @@ def asynchronous(command: Command) -> Command:
     def run(**values: Any) -> Any:
         import asyncio
 
+        import stamina
+
+        # Its own hook would print each retry into a command's output.
+        stamina.instrumentation.set_on_retry_hooks([])
         return asyncio.run(command(**values))
 
     return run

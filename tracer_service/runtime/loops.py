@@ -15,8 +15,6 @@ from tracer_service.store.errors import Damaged, Fenced, StoreRefused, StoreUnav
 
 Result = TypeVar("Result")
 log = structlog.get_logger(__name__)
-# Failures are logged where they are handled; stamina's own hook would also register global metrics.
-stamina.instrumentation.set_on_retry_hooks([])
 
 _EXPECTED = (StoreUnavailable, StoreRefused, Damaged, BrokerUnavailable, DeliveryFailed)
 _HEALTHY_AFTER = 10.0
