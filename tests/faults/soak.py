@@ -1,11 +1,12 @@
-"""Random faults against live matches: python -m tests.faults.soak [--faults 200] [--seed 0]"""
+"""Random faults against live matches: python -m tests.faults.soak [--faults 200] [--seed 0] [--jobs 3]"""
 
 import argparse
 import asyncio
 import tempfile
 import time
 from collections import Counter
-from itertools import cycle
+from concurrent.futures import ProcessPoolExecutor
+from itertools import repeat
 from pathlib import Path
 from random import Random
 
@@ -30,27 +31,28 @@ async def survive(directory, topology, faults, chance, scheme="universal", repli
     return match
 
 
-async def soak(total, seed):
-    chance, struck = Random(seed), Counter()
-    for topology, scheme in zip(cycle(BY_TOPOLOGY), cycle(["universal", "wald"])):
-        faults = chance.choices(BY_TOPOLOGY[topology], k=min(FAULTS_PER_MATCH, total - struck.total()))
-        if not faults:
-            break
-        began = time.monotonic()
-        with tempfile.TemporaryDirectory(prefix="tracer-soak-") as directory:
-            match = await survive(Path(directory), topology, faults, chance, scheme)
-        struck.update(fault.__name__ for fault in faults)
-        print(
-            f"{struck.total()} faults survived; {topology}, {scheme}: {len(match.sent):,} messages, "
-            f"{len(match.heard)} disconnects, {time.monotonic() - began:.0f} s",
-            flush=True,
-        )
-    print(dict(struck))
+def one_match(number, count, seed):
+    chance, began = Random(f"{seed} {number}"), time.monotonic()
+    # `wald` is slow to catch accounts that start late, as these do, so its matches have few disconnects.
+    topology, scheme = list(BY_TOPOLOGY)[number % len(BY_TOPOLOGY)], "universal" if number % 4 else "wald"
+    faults = chance.choices(BY_TOPOLOGY[topology], k=count)
+    with tempfile.TemporaryDirectory(prefix="tracer-soak-") as directory:
+        match = asyncio.run(survive(Path(directory), topology, faults, chance, scheme))
+    print(
+        f"Survived {count} faults on {topology} Redis under {scheme}: {len(match.sent):,} messages, "
+        f"{len(match.heard)} disconnects, {time.monotonic() - began:.0f} s",
+        flush=True,
+    )
+    return Counter(fault.__name__ for fault in faults)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=3, help="matches at once")
     arguments = parser.parse_args()
-    asyncio.run(soak(arguments.faults, arguments.seed))
+    counts = [min(FAULTS_PER_MATCH, left) for left in range(arguments.faults, 0, -FAULTS_PER_MATCH)]
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        struck = sum(pool.map(one_match, range(len(counts)), counts, repeat(arguments.seed)), Counter())
+    print(f"Survived all {struck.total()} faults: {dict(struck)}")

@@ -55,7 +55,7 @@ def test_links_and_make_targets_exist(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-    for target in re.findall(r"(?:`|^)make ([a-z-]+)", path.read_text(), re.MULTILINE):
+    for target in re.findall(r"(?:`|^(?=make \S+(?: +#.*)?$))make ([a-z-]+)", path.read_text(), re.MULTILINE):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 
 

@@ -60,6 +60,8 @@ class Connection:
         self._paho = self._client._client
         self._paho.manual_ack_set(True)
         self._paho.on_message = self._on_message
+        self._paho.on_socket_register_write = self._on_output
+        self._loop = asyncio.get_running_loop()
         self._waiting: deque[Message] = deque()
         self._waiting_bytes = 0
         self._stirred = asyncio.Event()
@@ -119,6 +121,15 @@ class Connection:
             self._failure = "more QoS 0 messages arrived than could be stored"
         self._stirred.set()
 
+    def _on_output(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt's own handler goes on to watch a descriptor that may have been closed, or reused, by then."""
+
+        def watch_if_open() -> None:
+            if sock is self._paho.socket() and not self._failure:
+                self._loop.add_writer(sock.fileno(), self._paho.loop_write)
+
+        self._loop.call_soon_threadsafe(watch_if_open)
+
     async def _watch(self) -> None:
         # No message reaches aiomqtt's own queue, so this ends only when the connection does.
         with suppress(aiomqtt.MqttError):
@@ -128,8 +139,9 @@ class Connection:
 
     def _hang_up(self) -> None:
         """aiomqtt leaves the socket open when a broker accepts it and then says nothing."""
+        # A connection attempt still under way in its thread must not go on to take over the session.
+        self._failure = "the connection is closed"
         if self._paho.socket():
-            self._paho.on_socket_register_write = None
             self._paho._sock_close()
 
     @contextmanager
