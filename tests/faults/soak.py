@@ -10,6 +10,8 @@ from itertools import repeat
 from pathlib import Path
 from random import Random
 
+import stamina
+
 from simulator.rig.deployment import deployment
 from tests.faults.faults import BY_TOPOLOGY
 from tests.faults.match import scripted
@@ -32,6 +34,7 @@ async def survive(directory, topology, faults, chance, scheme="universal", repli
 
 
 def one_match(number, count, seed):
+    stamina.instrumentation.set_on_retry_hooks([])
     chance, began = Random(f"{seed} {number}"), time.monotonic()
     # `wald` is slow to catch accounts that start late, as these do, so its matches have few disconnects.
     topology, scheme = list(BY_TOPOLOGY)[number % len(BY_TOPOLOGY)], "universal" if number % 4 else "wald"

@@ -4,7 +4,6 @@ import httpx
 import pytest
 
 from tests.support.codes import drawn_code, npz
-from tests.support.live import eventually
 from tracer_service import ApiError, Detection, verify
 from tracer_service.tracing.own_code import MatrixCode
 
@@ -199,10 +198,6 @@ async def test_a_supplied_code_is_traced_until_it_runs_out(live, scheme):
 
 async def test_an_acquitted_user_shows_as_such_and_keeps_watching(live):
     await live.create(scheme="wald-two-sided")
-    await live.restream("mallory")
-
-    async def acquitted():
-        return (await live.api.user(live.event, "alice"))["acquitted"] == ["tv"]
-
-    await eventually(acquitted)
+    await live.restream("mallory", count=1500)
+    assert (await live.api.user(live.event, "alice"))["acquitted"] == ["tv"]
     assert await live.status("alice") == "active"

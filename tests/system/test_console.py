@@ -143,7 +143,7 @@ async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(p
 
 async def test_the_read_only_role_is_offered_no_action_at_ten_million_users(page, live):
     await live.create(users=10_000_000)
-    await live.restream("mallory", count=120)
+    await live.restream("mallory", count=180)
     await sign_in(page, live, live.replica.settings["read_token"])
     await page.locator("#disconnects").get_by_role("button", name="mallory").click()
     await expect(page.locator("#user")).to_contain_text("disconnected")

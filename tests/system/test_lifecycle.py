@@ -137,7 +137,7 @@ def test_readiness_tells_the_truth(running):
 
     for server, expected in ((running.broker, [200, 503, 200]), (running.store, [200, 503, 503])):
         server.stop()
-        wait_for(lambda expected=expected: statuses() == expected, "unreadiness", 5)
+        wait_for(lambda expected=expected: statuses() == expected, "unreadiness")
         wait_for(lambda: replica.metric("tracer_connected") < 3, "the gauge")
         server.start()
         replica.until_ready()

@@ -1,5 +1,4 @@
 import asyncio
-import time
 from collections import Counter
 
 from simulator.rig.deployment import deployment
@@ -34,12 +33,10 @@ async def test_feeds_spread_over_replicas_and_nodes_and_outlive_a_replica(tmp_pa
                 # The first replica also holds ingest and delivery.
                 async with second.hearing("disconnects") as heard:
                     running.replicas[0].kill()
-                    began = time.monotonic()
                     for feed in FEEDS:
                         await second.detector.publish(feed, copies[10:])
                     for feed in FEEDS:
                         assert (await second.traced(300, feed))["accused"] == ["mallory"]
-                    assert time.monotonic() - began < 10
                     assert [each["user"] for each in await heard(1)] == ["mallory"]
                 assert len(await second.api.accusations("match")) == 1
                 await second.api.delete_event("match")

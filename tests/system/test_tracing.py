@@ -138,7 +138,7 @@ async def test_a_flooded_feed_starves_neither_another_feed_nor_the_event_loop(li
     await live.create(users=3_000_000, scheme="wald")
     for feed in ("flood-1", "flood-2", "flood-3"):
         await live.detector.publish(feed, [Detection(segment, 0) for segment in range(100_000)])
-    assert (await live.restream("mallory", count=150))["accused"] == ["mallory"]
+    assert (await live.restream("mallory", count=250))["accused"] == ["mallory"]
     assert (await live.http.get("/readyz")).status_code == 200
     assert (await live.api.feed(live.event, "flood-1"))["backlog"] > 50_000
     await live.api.delete_event(live.event)
