@@ -40,6 +40,14 @@ class Report:
     def at_large(self) -> list[str]:
         return [user for user in self.pirates if all(catch["user"] != user for catch in self.caught)]
 
+    def record(self, notice: dict[str, Any]) -> None:
+        """Take a disconnect or a suspicion. What other feeds and operators do to other users is left out."""
+        summary = {name: notice[name] for name in ("user", "segment", "score", "threshold")}
+        if notice["user"] in self.at_large:
+            self.caught.append(summary)
+        elif notice["user"] not in self.pirates and (notice["feed"], notice["cause"]) == (self.feed, "evidence"):
+            self.innocents.append(summary)
+
     def as_dict(self) -> dict[str, Any]:
         return vars(self) | {"at_large": self.at_large, "all_caught": not self.at_large}
 
@@ -143,11 +151,7 @@ class Match:
         self._notices_read += len(notices)
         for notice in (each for each in notices if each["type"] in ("disconnect", "suspicion")):
             user, ours = notice["user"], notice["feed"] == report.feed
-            summary = {name: notice[name] for name in ("user", "segment", "score", "threshold")}
-            if user in report.at_large:
-                report.caught.append(summary)
-            elif ours and user not in report.pirates and notice["cause"] == "evidence":
-                report.innocents.append(summary)
+            report.record(notice)
             if user in report.pirates and notice["type"] == "disconnect":
                 delayed = notice["segment"] + self._scenario.delay if ours else head
                 coalition.cut_off(report.pirates.index(user), max(delayed, head))

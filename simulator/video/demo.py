@@ -74,7 +74,6 @@ async def _play(
     report: Report,
 ) -> Outcome:
     origin, recording, began = servers.directory / "origin" / EVENT, servers.directory / "honest.ts", time.monotonic()
-
     viewer, address = honest
 
     def finished(segment: int) -> bool:
@@ -92,13 +91,11 @@ async def _play(
             while not (origin / MANIFEST).exists() and not on_air.done():
                 await asyncio.sleep(0.1)
             piracy = asyncio.create_task(gang.restream(detector, FEED))
-            piracy.add_done_callback(lambda done: done.cancelled() or not done.exception() or on_air.cancel())
             errors = await _watch(address, recording, on_air, piracy)
     report.seconds = round(time.monotonic() - began, 1)
     report.tainted = (await client.feed(EVENT, FEED))["tainted"]
     for accusation in await client.accusations(EVENT):
-        summary = {name: accusation[name] for name in ("user", "segment", "score", "threshold")}
-        (report.caught if accusation["user"] in report.pirates else report.innocents).append(summary)
+        report.record(accusation)
     return Outcome(report, list(gang.refused), await _read_back(client, viewer, recording) | {"errors": errors})
 
 
@@ -106,7 +103,9 @@ async def _watch(address: str, recording: Path, on_air: asyncio.Task[None], pira
     """Play the stream with stock ffmpeg until the broadcast ends. Returns whatever it complained of."""
     with ffmpeg.running("-xerror", "-i", address, "-c", "copy", ffmpeg.local(recording), "-f", "null", "-") as player:
         try:
-            await asyncio.wait([on_air])
+            done, _ = await asyncio.wait([on_air, piracy], return_when=asyncio.FIRST_COMPLETED)
+            if not any(task.exception() for task in done):
+                await asyncio.wait([on_air])
         finally:
             on_air.cancel()
             piracy.cancel()

@@ -121,7 +121,9 @@ class Config(BaseSettings):
     def _check_together(self) -> Self:
         if self.embedded and self.redis:
             raise ValueError("give --embedded or --redis, not both")
-        akamai_names = [name for name in type(self).model_fields if name.startswith("akamai_")][:-1]
+        akamai_names = [
+            f"akamai_{name}" for name in ("url", "list_id", "client_token", "client_secret", "access_token")
+        ]
         for group in (["webhook_url", "webhook_secret"], akamai_names):
             missing = [name for name in group if getattr(self, name) is None]
             if 0 < len(missing) < len(group):
