@@ -16,6 +16,7 @@ BENCHMARKS: dict[str, Any] = {
     "decoders": decoders.measure,
     "throughput": throughput.measure,
     "latency": latency.measure,
+    "console": latency.console,
     "recovery": scale_out.recovery,
     "feeds": scale_out.many_feeds,
     "cluster": scale_out.cluster,

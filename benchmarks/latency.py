@@ -1,4 +1,4 @@
-"""From publishing the deciding detection to hearing the disconnect."""
+"""From publishing the deciding detection to hearing the disconnect, and how long the console waits."""
 
 import asyncio
 import time
@@ -15,12 +15,16 @@ _ACCOUNTS = 100
 _TURN = 110
 
 
-async def _latencies(load: Load) -> list[float]:
-    script = [
+async def _script(load: Load, accounts: int) -> list[Detection]:
+    return [
         Detection(segment, symbol)
-        for turn in range(_ACCOUNTS)
+        for turn in range(accounts)
         for segment, symbol in enumerate(await load.api.pattern(EVENT, str(turn), turn * _TURN, _TURN), turn * _TURN)
     ]
+
+
+async def _latencies(load: Load) -> list[float]:
+    script = await _script(load, _ACCOUNTS)
     # A replay says which detections will decide, so that each can be sent on its own to an idle service.
     deciding = sorted({each["segment"] for each in (await load.api.replay_detections(EVENT, script))["accusations"]})
     await load.broker.subscribe(topics.notice(EVENT, "disconnect"))
@@ -36,14 +40,28 @@ async def _latencies(load: Load) -> list[float]:
 
 
 async def measure() -> Table:
-    rows = [["Users", "Disconnects", "p50", "p99", "A console refresh afterwards"]]
+    rows = [["Users", "Disconnects", "p50", "p99"]]
     for users in (MILLION, 10 * MILLION):
         async with loaded({"users": users}) as load:
             latencies = await _latencies(load)
-            began = time.perf_counter()
-            await load.api.events()
-            await asyncio.gather(load.api.feeds(EVENT), load.api.accusations(EVENT), load.api.standings(EVENT))
-            await load.api.paths(EVENT, "tv")
-            refresh = time.perf_counter() - began
-        rows.append([millions(users), str(len(latencies)), *map(ms, np.percentile(latencies, [50, 99])), ms(refresh)])
+        rows.append([millions(users), str(len(latencies)), *map(ms, np.percentile(latencies, [50, 99]))])
     return rows
+
+
+async def console() -> Table:
+    """The calls that one refresh of the console makes."""
+    async with loaded({"users": 10 * MILLION}) as load:
+        await load.publish([("tv", each) for each in await _script(load, 25)])
+        await load.drained()
+        api, refreshes = load.api, []
+        for _ in range(9):
+            began = time.perf_counter()
+            await api.service()
+            await api.events()
+            await asyncio.gather(api.feeds(EVENT), api.accusations(EVENT), api.standings(EVENT))
+            paths = (await api.paths(EVENT, "tv"))["paths"]
+            refreshes.append(time.perf_counter() - began)
+    return [
+        ["Users", "Segments", "Paths drawn", "Median refresh"],
+        ["10 M", f"{load.sent:,}", str(len(paths)), ms(float(np.median(refreshes)))],
+    ]
