@@ -125,7 +125,7 @@ class Connection:
         """aiomqtt's own handler goes on to watch a descriptor that may have been closed, or reused, by then."""
 
         def watch_if_open() -> None:
-            if sock is self._paho.socket() and not self._failure:
+            if sock.fileno() >= 0 and not self._failure:
                 self._loop.add_writer(sock.fileno(), self._paho.loop_write)
 
         self._loop.call_soon_threadsafe(watch_if_open)
