@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from tracer_service.store.database import Database
 from tracer_service.store.event import Feed
 from tracer_service.tracing.log import Entry, Position
-from tracer_service.tracing.record import ERASURE, Detection
+from tracer_service.tracing.record import ERASURE, Detection, stored_symbol
 
 # Entries are read whole, so this bounds what a worker holds in memory.
 ENTRY_SIZE = 250
@@ -51,10 +51,7 @@ def _stamp(entry: Entry) -> str:
 
 
 def _pack(detections: Sequence[Detection]) -> bytes:
-    return b"".join(
-        _DETECTION.pack(each.segment, ERASURE if each.symbol is None else each.symbol, each.confidence)
-        for each in detections
-    )
+    return b"".join(_DETECTION.pack(each.segment, stored_symbol(each), each.confidence) for each in detections)
 
 
 def _unpack(packed: bytes) -> tuple[Detection, ...]:

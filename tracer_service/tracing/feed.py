@@ -16,7 +16,7 @@ import numpy as np
 from tracer_service.tracing.arrays import Array, Bits
 from tracer_service.tracing.code import Code
 from tracer_service.tracing.history import CutOff, Finding, History, Mark, Reinstatement
-from tracer_service.tracing.record import ERASURE, Detection, Outcome, Record
+from tracer_service.tracing.record import ERASURE, Detection, Outcome, Record, stored_symbol
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import MAX_SEGMENT
 
@@ -51,7 +51,7 @@ class FeedTracer:
         """Take one detection. `column` saves deriving the segment's column again."""
         outcome = self._classify(detection)
         if not outcome.is_repeat:
-            self._seen[detection.segment] = ERASURE if detection.symbol is None else detection.symbol
+            self._seen[detection.segment] = stored_symbol(detection)
         if outcome is not Outcome.SCORED or detection.symbol is None:
             return Result(outcome)
         self._score(detection.segment, detection.symbol, detection.confidence, column)

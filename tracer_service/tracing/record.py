@@ -38,9 +38,12 @@ ERASURE = 2
 JOURNAL = np.dtype([("segment", "<u4"), ("symbol", "u1"), ("outcome", "u1"), ("confidence", "<f8")])
 
 
+def stored_symbol(detection: Detection) -> int:
+    return ERASURE if detection.symbol is None else detection.symbol
+
+
 def journal_entry(detection: Detection, outcome: Outcome) -> tuple[int, int, int, float]:
-    symbol = ERASURE if detection.symbol is None else detection.symbol
-    return detection.segment, symbol, outcome, detection.confidence
+    return detection.segment, stored_symbol(detection), outcome, detection.confidence
 
 
 @dataclass(frozen=True)
