@@ -3,6 +3,7 @@
 import os
 import secrets
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
@@ -29,9 +30,12 @@ def environment(**settings: object) -> dict[str, str]:
 
 
 class Replica(Process):
+    program: Sequence[str] = TRACER
+
     def __init__(self, directory: Path, **settings: object) -> None:
         port = free_port()
-        super().__init__([*TRACER, "serve", "--listen", f"{HOST}:{port}"], directory, port, environment(**settings))
+        command = [*self.program, "serve", "--listen", f"{HOST}:{port}"]
+        super().__init__(command, directory, port, environment(**settings))
         self.url = f"http://{HOST}:{port}"
         self.settings = {name: str(value) for name, value in settings.items()}
         self._http = httpx.Client(base_url=self.url, limits=httpx.Limits(max_keepalive_connections=0))

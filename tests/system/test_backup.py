@@ -7,26 +7,11 @@ import pytest
 from simulator.rig.deployment import deployment
 from tests.support.codes import drawn_code, npz
 from tests.support.live import USERS, Live
+from tests.support.replies import assert_holds, everything
 from tracer_service import ApiError, Detection, verify
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 FIXTURE_MASTER_KEY = "0" * 64
-
-
-async def everything(api, event):
-    """All that the API tells of an event, except what belongs to the deployment."""
-
-    def without(fields, *names):
-        return {name: value for name, value in fields.items() if name not in names}
-
-    return {
-        "event": without(await api.event(event), "column_key", "undelivered", "bytes_per_feed"),
-        "feeds": [without(feed, "owner") for feed in await api.feeds(event)],
-        "users": [await api.user(event, user) for user in USERS],
-        "pattern": await api.pattern(event, "alice", 0, 64),
-        "notices": await api.notices(event),
-        "revoked": await api.revocations(event),
-    }
 
 
 async def eventful(live):
@@ -78,18 +63,6 @@ async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(
         assert live.event not in [each["event"] for each in await live.api.events()]
     await live.api.restore(backup)
     assert await everything(live.api, live.event) == before
-
-
-def assert_holds(found, expected):
-    """Later releases may add fields, and change none."""
-    if isinstance(expected, dict):
-        for name, value in expected.items():
-            assert_holds(found[name], value)
-    elif isinstance(expected, list):
-        for pair in zip(found, expected, strict=True):
-            assert_holds(*pair)
-    else:
-        assert found == (pytest.approx(expected, abs=1e-6) if isinstance(expected, float) else expected)
 
 
 async def check_stored_event(live):
