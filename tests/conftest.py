@@ -1,17 +1,21 @@
 import os
-import secrets
+import sys
+import zlib
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from simulator.rig.deployment import deployment
 from simulator.rig.process import MissingProgram
+from simulator.rig.replica import Replica
 from tests.support.live import Live, embedded
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 REQUIRE_PROGRAMS = bool(os.environ.get("REQUIRE_PROGRAMS"))
+Replica.program = [sys.executable, "-P", str(Path(__file__).parent / "support/seeded_service.py")]
 
 
 def skipping_missing_programs():
@@ -49,7 +53,7 @@ def service(tmp_path_factory):
 
 
 @pytest.fixture
-async def live(service):
-    """A fresh event name on the shared service, with clients for it."""
-    async with Live.open(*service, event=f"event-{secrets.token_hex(4)}") as opened:
+async def live(service, request):
+    """An event name of this test's own on the shared service, with clients for it."""
+    async with Live.open(*service, event=f"event-{zlib.crc32(request.node.name.encode()):08x}") as opened:
         yield opened

@@ -23,7 +23,6 @@ async def play(live, scenario, **settings):
 
 @pytest.mark.parametrize("delay", [0, 30])
 async def test_exactly_ten_interleaving_pirates_among_a_thousand_are_disconnected(live, delay):
-    """The key is the service's own, so by design this fails in up to one run in a thousand."""
     async with live.hearing("disconnects") as heard:
         report = await play(live, Scenario(10, delay=delay), users=1000, scheme="wald", epsilon=0.001)
         messages = await heard(10)

@@ -24,7 +24,7 @@ def test_group_testing_finds_exactly_the_defectives(noise, keep_found):
 
 
 def test_a_user_on_two_feeds_is_accused_once():
-    tracer = Tracer(EventSettings(10, max_feeds=2))
+    tracer = Tracer(EventSettings(10, max_feeds=2), bytes(32))
     tracer.enrol(["alice", "mallory", "alice"])
     for feed in ("one", "two"):
         for segment, symbol in enumerate(tracer.pattern("mallory", 0, 300)):

@@ -14,7 +14,7 @@ from tracer_service.store.database import Database, text_map
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now
 from tracer_service.store.sealing import seal, unseal
-from tracer_service.tracing.code import KEY_BYTES, KeyedCode, subkey
+from tracer_service.tracing.code import KeyedCode, new_key, subkey
 from tracer_service.tracing.own_code import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings, SettingsError
@@ -89,7 +89,7 @@ class Catalogue:
         try:
             event = await self.find(name)
         except NotFound:
-            key = supplied.key() if supplied else secrets.token_bytes(KEY_BYTES)
+            key = supplied.key() if supplied else new_key()
             with suppress(Conflict):
                 async with self.building(name, settings, key, now(), supplied) as event:
                     await self.db.run_durably(_BEGIN, [event.keys.state, event.keys.notices], outbox.creation(event))

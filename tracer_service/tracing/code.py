@@ -13,6 +13,7 @@ A column is therefore a run of AES-CTR, and a row one block per segment.
 """
 
 import hmac
+import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -56,6 +57,10 @@ def padded(users: int) -> int:
 
 def symbols_in(column: Bits, rows: Ints) -> Bits:
     return np.asarray((column[rows >> 3] >> (7 - (rows & 7))) & 1, np.uint8)
+
+
+def new_key() -> bytes:
+    return secrets.token_bytes(KEY_BYTES)
 
 
 def subkey(key: bytes, purpose: str) -> bytes:

@@ -1,6 +1,5 @@
 """A whole event in one object, for tracing with no servers. Nothing is stored."""
 
-import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tracer_service.tracing import evidence
-from tracer_service.tracing.code import KEY_BYTES, KeyedCode
+from tracer_service.tracing.code import KeyedCode, new_key
 from tracer_service.tracing.feed import FeedTracer
 from tracer_service.tracing.history import Finding
 from tracer_service.tracing.record import JOURNAL, Detection, Record, journal_entry
@@ -30,7 +29,7 @@ class Tracer:
 
     def __init__(self, settings: EventSettings, key: bytes | None = None, name: str = "event") -> None:
         self.settings, self.name = settings, name
-        self.key = secrets.token_bytes(KEY_BYTES) if key is None else key
+        self.key = new_key() if key is None else key
         self._scheme = build_scheme(settings)
         self._code = KeyedCode(self.key, settings.users, self._scheme.biases)
         self._rows: dict[str, int] = {}

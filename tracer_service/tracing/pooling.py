@@ -1,11 +1,10 @@
 """Sequential group testing as a library call: ask for a pool, test it, report the result."""
 
 import hashlib
-import secrets
 
 import numpy as np
 
-from tracer_service.tracing.code import KEY_BYTES, KeyedCode
+from tracer_service.tracing.code import KeyedCode, new_key
 from tracer_service.tracing.feed import FeedTracer
 from tracer_service.tracing.record import Detection
 from tracer_service.tracing.schemes import build_scheme
@@ -30,7 +29,7 @@ class GroupTest:
     ) -> None:
         settings = EventSettings(items, "group-testing", max_defectives, epsilon, max_feeds=1, noise=noise)
         scheme = build_scheme(settings)
-        key = secrets.token_bytes(KEY_BYTES) if seed is None else hashlib.sha256(str(seed).encode()).digest()
+        key = new_key() if seed is None else hashlib.sha256(str(seed).encode()).digest()
         self._tracer = FeedTracer(scheme, KeyedCode(key, items, scheme.biases))
         self._keep_found = keep_found
 
