@@ -15,7 +15,7 @@ _DETECTIONS_PER_ROUND = dict(zip(SIZES, (8000, 1600, 320), strict=True))
 
 async def _probe(load: Load, answers: list[float]) -> None:
     """How long the event loop takes to answer while it is scoring."""
-    async with httpx.AsyncClient(timeout=60) as http:
+    async with httpx.AsyncClient(timeout=60, trust_env=False) as http:
         while True:
             began = time.perf_counter()
             await http.get(f"{load.servers.replicas[0].url}/healthz")

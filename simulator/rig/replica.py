@@ -38,7 +38,7 @@ class Replica(Process):
         super().__init__(command, directory, port, environment(**settings))
         self.url = f"http://{HOST}:{port}"
         self.settings = {name: str(value) for name, value in settings.items()}
-        self._http = httpx.Client(base_url=self.url, limits=httpx.Limits(max_keepalive_connections=0))
+        self._http = httpx.Client(base_url=self.url, trust_env=False, limits=httpx.Limits(max_keepalive_connections=0))
 
     def client(self, role: str = "api") -> Client:
         return Client(self.url, self.settings[f"{role}_token"])
@@ -57,9 +57,10 @@ class Replica(Process):
 
     def metric(self, name: str, **labels: str) -> float | None:
         """The sum of the samples that have these labels; None if there is none."""
+        headers = {"Authorization": f"Bearer {self.settings['api_token']}"}
         values = [
             sample.value
-            for family in text_string_to_metric_families(self._http.get("/metrics").text)
+            for family in text_string_to_metric_families(self._http.get("/metrics", headers=headers).text)
             for sample in family.samples
             if sample.name == name and labels.items() <= sample.labels.items()
         ]

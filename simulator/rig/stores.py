@@ -1,4 +1,4 @@
-"""Redis: one server, a primary and replicas under Sentinel, or a cluster."""
+"""Redis: one server, a primary and a replica under Sentinel or behind one address, or a cluster."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -10,6 +10,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from simulator.rig.endpoint import Endpoint
 from simulator.rig.process import DEPLOY, HOST, Process, free_port, program, wait_for
 
 SERVICE = "tracer"
@@ -38,6 +39,59 @@ class RedisServer(Process):
             return True
         except redis.RedisError:
             return False
+
+    @property
+    def is_primary(self) -> bool:
+        return bool(self.call("INFO")["role"] == "master")
+
+    def follow(self, primary: "RedisServer") -> None:
+        self.call("REPLICAOF", HOST, primary.port)
+        self.call("CONFIG", "REWRITE")
+        self.until_in_step()
+
+    def until_in_step(self) -> None:
+        def linked() -> bool:
+            with suppress(redis.BusyLoadingError):
+                return bool(self.call("INFO").get("master_link_status") == "up")
+            return False
+
+        wait_for(linked, "replication")
+
+
+@contextmanager
+def pair(directory: Path) -> Iterator[list[RedisServer]]:
+    """A primary and its replica."""
+    with RedisServer(directory / "redis-0") as primary, RedisServer(directory / "redis-1") as replica:
+        replica.follow(primary)
+        yield [primary, replica]
+
+
+@dataclass
+class Managed:
+    servers: list[RedisServer]
+    endpoint: Endpoint
+
+    @property
+    def url(self) -> str:
+        return f"redis://{HOST}:{self.endpoint.port}"
+
+    @property
+    def primary(self) -> RedisServer:
+        return next(server for server in self.servers if server.port == self.endpoint.target)
+
+    def switch(self) -> None:
+        """The address moves to the replica, and the old primary stays up to follow it."""
+        old, new = sorted(self.servers, key=lambda server: server is not self.primary)
+        old.call("FAILOVER")
+        wait_for(lambda: new.is_primary, "the promotion")
+        self.endpoint.target = new.port
+        old.until_in_step()
+
+
+@contextmanager
+def managed(directory: Path) -> Iterator[Managed]:
+    with pair(directory) as servers, Endpoint(servers[0].port) as endpoint:
+        yield Managed(servers, endpoint)
 
 
 @dataclass
@@ -69,11 +123,7 @@ class Watched:
 @contextmanager
 def watched(directory: Path) -> Iterator[Watched]:
     with ExitStack() as stack:
-        primary = stack.enter_context(RedisServer(directory / "redis-0"))
-        replica = stack.enter_context(RedisServer(directory / "redis-1"))
-        replica.call("REPLICAOF", HOST, primary.port)
-        replica.call("CONFIG", "REWRITE")
-        wait_for(lambda: replica.call("INFO")["master_link_status"] == "up", "replication")
+        primary, replica = stack.enter_context(pair(directory))
         config = directory / "sentinel.conf"
         config.write_text(
             f"sentinel monitor {SERVICE} {HOST} {primary.port} 1\n"
@@ -86,9 +136,10 @@ def watched(directory: Path) -> Iterator[Watched]:
 
 
 @contextmanager
-def cluster(directory: Path, size: int = 3) -> Iterator[list[RedisServer]]:
+def cluster(directory: Path, size: int = 3, replicated: bool = False) -> Iterator[list[RedisServer]]:
+    """The primaries and, if `replicated`, then a replica of each."""
     with ExitStack() as stack:
-        buses = [free_port() for _ in range(size)]
+        buses = [free_port() for _ in range(size * (1 + replicated))]
         nodes = [
             stack.enter_context(
                 RedisServer(directory / f"node-{bus}", "--cluster-enabled", "yes", "--cluster-port", bus)
@@ -96,7 +147,12 @@ def cluster(directory: Path, size: int = 3) -> Iterator[list[RedisServer]]:
             for bus in buses
         ]
         for index, node in enumerate(nodes):
-            node.call("CLUSTER", "ADDSLOTSRANGE", _SLOTS * index // size, _SLOTS * (index + 1) // size - 1)
+            if index < size:
+                node.call("CLUSTER", "ADDSLOTSRANGE", _SLOTS * index // size, _SLOTS * (index + 1) // size - 1)
             node.call("CLUSTER", "MEET", HOST, nodes[0].port, buses[0])
         wait_for(lambda: all(node.call("CLUSTER INFO")["cluster_state"] == "ok" for node in nodes), "the cluster")
+        for primary, replica in zip(nodes, nodes[size:], strict=False):
+            replica.call("CLUSTER", "REPLICATE", primary.call("CLUSTER", "MYID"))
+        for replica in nodes[size:]:
+            replica.until_in_step()
         yield nodes

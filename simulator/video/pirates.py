@@ -27,7 +27,7 @@ class VideoPirates:
 
     async def restream(self, detector: Detector, feed: str) -> None:
         """Until the edge refuses every account."""
-        async with httpx.AsyncClient(timeout=10) as http:
+        async with httpx.AsyncClient(timeout=10, trust_env=False) as http:
             while self.active:
                 pause = asyncio.create_task(asyncio.sleep(_ROUND_SECONDS))
                 segments = await self._new_segments(http)

@@ -36,9 +36,9 @@ async def eventually(check, seconds=30):
 
 
 @contextmanager
-def embedded(directory):
+def embedded(directory, **settings):
     port, data = free_port(), directory / "tracer data"
-    with Replica(directory / "embedded", embedded=data, mqtt_listen=f"{HOST}:{port}") as replica:
+    with Replica(directory / "embedded", embedded=data, mqtt_listen=f"{HOST}:{port}", **settings) as replica:
         replica.settings |= {name: (data / name).read_text().strip() for name in SECRETS}
         yield replica.until_ready(), f"mqtt://{HOST}:{port}"
 
