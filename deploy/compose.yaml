@@ -60,6 +60,7 @@ services:
     restart: unless-stopped
     ports: ["127.0.0.1:9090:9090"]
     volumes: ["./prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
+    secrets: [read_token]
 
   grafana:
     image: grafana/grafana:11.2.0

@@ -29,6 +29,8 @@ def test_every_alert_has_a_passing_unit_test_and_a_runbook_entry():
 async def test_every_dashboard_query_finds_data_in_a_real_prometheus(live, tmp_path):
     port = free_port()
     changes = {"tracer:8080": f"{HOST}:{live.replica.port}", "5s": "1s", "alerts.yml": DEPLOY / "prometheus/alerts.yml"}
+    changes["/run/secrets/"] = f"{tmp_path}/"
+    (tmp_path / "read_token").write_text(live.replica.settings["read_token"])
     (tmp_path / "prometheus.yml").write_text(adapted("prometheus/prometheus.yml", changes))
     await live.create()
     await live.restream("mallory")

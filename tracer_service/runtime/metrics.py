@@ -1,4 +1,8 @@
-"""Prometheus metrics. No label names a user, and none comes from a message that was refused."""
+"""Prometheus metrics. No label names a user, and none comes from a message that was refused.
+
+Anyone may read `registry`, so nothing in it may depend on the row of a user who is not accused. What does
+is in `Scores`.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -14,10 +18,6 @@ from tracer_service.tracing.record import Outcome
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 
 _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
-    "top_score": (
-        "Highest score of a user who is not accused.",
-        lambda status: status.summary.leaders[0][1] if status.summary.leaders else None,
-    ),
     "threshold": ("Score at which a user is accused now.", lambda status: status.summary.threshold),
     "backlog_detections": ("Detections logged and not yet traced.", lambda status: status.backlog),
     "last_detection_timestamp_seconds": (
@@ -107,3 +107,21 @@ class _StoreGauges(Collector):
                 undelivered.add_metric([survey.event.name, destination], survey.state.undelivered(destination))
         yield enrolled
         yield undelivered
+
+
+class Scores(Collector):
+    """A leader's score moves with their symbols, and whoever learns those can frame them."""
+
+    def __init__(self, surveys: Sequence[EventSurvey], shown: bool) -> None:
+        self._surveys, self._shown = surveys, shown
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        yield GaugeMetricFamily("tracer_scores_shown", "1 if this scrape sent the read-only token.", self._shown)
+        text = "Highest score of a user who is not accused; 0 without the read-only token."
+        family = GaugeMetricFamily("tracer_top_score", text, labels=["event", "feed"])
+        for survey in self._surveys:
+            for feed, status in survey.live_feeds:
+                # Whether a feed has a leader depends on the rows too, so the series is always there.
+                leaders = status.summary.leaders if self._shown else ()
+                family.add_metric([survey.event.name, feed.name], leaders[0][1] if leaders else 0)
+        yield family

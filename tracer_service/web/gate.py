@@ -34,11 +34,11 @@ class Gate:
             return await self._app(scope, receive, send)
         # Routing on the path as it was sent keeps "%2F" inside a user id; parameters are decoded later.
         scope["path"] = scope["raw_path"].decode(errors="replace")
+        headers = MutableHeaders(scope=scope)
+        scope["role"] = self._role(headers.get("authorization", ""))
         if not scope["path"].startswith("/v1/"):
             return await self._app(scope, receive, send)
 
-        headers = MutableHeaders(scope=scope)
-        scope["role"] = self._role(headers.get("authorization", ""))
         if scope["role"] is None:
             refusal = {"detail": "send a valid API token as 'Authorization: Bearer TOKEN'"}
             return await JSONResponse(refusal, 401, {"WWW-Authenticate": "Bearer"})(scope, receive, send)
