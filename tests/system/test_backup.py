@@ -54,7 +54,7 @@ async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(
     damaged = {
         "cut short": backup[: backup.rindex(b'{"sha256')],
         "checksum": backup.replace(b'"carol"', b'"carla"'),
-        "has format 2": backup.replace(b'"format":1', b'"format":2'),
+        "has format 3": backup.replace(b'"format":2', b'"format":3'),
         "not a tracer backup": b"hello",
     }
     for cause, content in damaged.items():

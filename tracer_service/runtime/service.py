@@ -97,6 +97,7 @@ class Service:
         context = self.context
         try:
             await self._check_store()
+            await context.catalogue.upgrade()
             await self._holdings.renew()
             this = Replica(len(self._placement), context.free_bytes, self._ingest.connected)
             live = await leases.heartbeat(context.db, context.replica, this)

@@ -14,15 +14,14 @@ from dataclasses import asdict
 from typing import Any
 
 from tracer_service.store import logs, roster
-from tracer_service.store.catalogue import Catalogue, check_format
+from tracer_service.store.catalogue import Blueprint, Catalogue, check_format
 from tracer_service.store.database import Database, text_map
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
-from tracer_service.store.sealing import seal, unseal
+from tracer_service.store.sealing import seal
 from tracer_service.tracing.log import Entry, Position
 from tracer_service.tracing.own_code import MatrixCode
 from tracer_service.tracing.record import Detection
-from tracer_service.tracing.settings import EventSettings
 
 KIND = "tracer-backup"
 _USERS_PER_LINE = 20_000
@@ -118,7 +117,7 @@ async def describe(lines: AsyncIterator[bytes]) -> tuple[dict[str, Any], AsyncIt
     return header, parts
 
 
-def unlock(catalogue: Catalogue, header: dict[str, Any], master_key: bytes | None) -> tuple[EventSettings, bytes]:
+def unlock(catalogue: Catalogue, header: dict[str, Any], master_key: bytes | None) -> Blueprint:
     """`master_key` is the one the backup was made under, if it is not this store's."""
     try:
         return catalogue.unlock(header, master_key)
@@ -127,25 +126,17 @@ def unlock(catalogue: Catalogue, header: dict[str, Any], master_key: bytes | Non
 
 
 async def restore(
-    catalogue: Catalogue,
-    header: dict[str, Any],
-    parts: AsyncIterator[dict[str, Any]],
-    master_key: bytes | None,
+    catalogue: Catalogue, blueprint: Blueprint, header: dict[str, Any], parts: AsyncIterator[dict[str, Any]]
 ) -> Event:
-    settings, key = unlock(catalogue, header, master_key)
     try:
-        await catalogue.find(header["name"])
+        await catalogue.find(blueprint.name)
     except NotFound:
         pass
     else:
-        raise Conflict(f"event {header['name']} exists already; delete it first")
+        raise Conflict(f"event {blueprint.name} exists already; delete it first")
     try:
-        supplied = None
-        if settings.own_code:
-            supplied = MatrixCode.from_bytes(
-                settings.users, unseal(key, b64decode(header["code"]), "the supplied code")
-            )
-        async with catalogue.building(header["name"], settings, key, header["created"], supplied) as event:
+        supplied = blueprint.supplied_code(b64decode(header["code"])) if blueprint.settings.own_code else None
+        async with catalogue.building(blueprint, supplied) as event:
             await catalogue.db.call("HSET", event.keys.state, "head", -1)
             async for part in parts:
                 await _restore_part(catalogue.db, event, part)

@@ -7,6 +7,7 @@ import secrets
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from tracer_service.store import keys, outbox
@@ -28,6 +29,11 @@ _INITIALISE = """
 if redis.call('EXISTS', KEYS[1]) == 0 then redis.call('HSET', KEYS[1], unpack(ARGV)) end
 return redis.call('HGETALL', KEYS[1])
 """
+_UPGRADE = """
+if tonumber(redis.call('HGET', KEYS[1], 'format')) < tonumber(ARGV[1]) then
+  redis.call('HSET', KEYS[1], 'format', ARGV[1])
+end
+"""
 _PUBLISH = """
 redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2])
 if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
@@ -48,12 +54,32 @@ def check_format(found: Any, what: str) -> None:
         raise StoreRefused(f"{what} has format {found}, but this tracer reads up to {keys.FORMAT}: upgrade it")
 
 
+@dataclass(frozen=True)
+class Blueprint:
+    """What an event is made from, and what a backup carries over."""
+
+    name: str
+    created: str
+    settings: EventSettings
+    key: bytes = field(repr=False)
+    salt: str
+
+    def supplied_code(self, sealed: bytes) -> MatrixCode:
+        return MatrixCode.from_bytes(self.settings.users, unseal(self.key, sealed, "the supplied code"))
+
+    def assemble(self, uid: str, supplied: MatrixCode | None) -> Event:
+        scheme = build_scheme(self.settings)
+        code = supplied or KeyedCode(self.key, self.settings.users, scheme.biases)
+        return Event(self.name, uid, self.created, scheme, self.key, self.salt, code)
+
+
 class Catalogue:
     def __init__(self, db: Database, master_key: bytes) -> None:
         self.db = db
         self._master_key = master_key
         self._opened: dict[bytes, Event] = {}
         self._opening = asyncio.Lock()
+        self._outdated = False
 
     async def check(self) -> str:
         """Refuse a store of another master key or a newer format. Returns the deployment's id."""
@@ -63,7 +89,13 @@ class Catalogue:
         check_format(int(meta["format"]), "the data in Redis")
         if meta["key_check"] != proof:
             raise StoreRefused("wrong master key: the data in Redis was written with another TRACER_MASTER_KEY")
+        self._outdated = int(meta["format"]) < keys.FORMAT
         return meta["deployment"]
+
+    async def upgrade(self) -> None:
+        """Older data is read as it is. The new number stops older replicas, which would misread what we add."""
+        if self._outdated:
+            await self.db.run(_UPGRADE, [keys.META], keys.FORMAT)
 
     async def find(self, name: str) -> Event:
         stored = await self.db.call("HGET", keys.EVENTS, name) if EVENT_NAME.fullmatch(name) else None
@@ -90,31 +122,30 @@ class Catalogue:
             event = await self.find(name)
         except NotFound:
             key = supplied.key() if supplied else new_key()
+            blueprint = Blueprint(name, now(), settings, key, secrets.token_hex(16))
             with suppress(Conflict):
-                async with self.building(name, settings, key, now(), supplied) as event:
+                async with self.building(blueprint, supplied) as event:
                     await self.db.run_durably(_BEGIN, [event.keys.state, event.keys.notices], outbox.creation(event))
                 return event, True
             event = await self.find(name)
         stored, wanted = event.settings.as_dict(), settings.as_dict()
-        if differing := [field for field in stored | wanted if stored.get(field) != wanted.get(field)]:
+        if differing := [each for each in stored | wanted if stored.get(each) != wanted.get(each)]:
             raise Conflict(f"event {name} exists with {differing[0]} = {stored.get(differing[0])}")
         if supplied and supplied.key() != event.key:
             raise Conflict(f"event {name} exists with another code")
         return event, False
 
     @asynccontextmanager
-    async def building(
-        self, name: str, settings: EventSettings, key: bytes, created: str, supplied: MatrixCode | None
-    ) -> AsyncIterator[Event]:
+    async def building(self, blueprint: Blueprint, supplied: MatrixCode | None) -> AsyncIterator[Event]:
         """An event that appears, whole, when the block ends. If it never does, its keys are swept."""
-        if not EVENT_NAME.fullmatch(name):
+        if not EVENT_NAME.fullmatch(name := blueprint.name):
             raise SettingsError("an event name is 1 to 64 letters, digits, '_', '.' or '-', and starts with no sign")
         uid = secrets.token_hex(8)
-        event = await asyncio.to_thread(_assemble, name, uid, created, settings, key, supplied)
+        event = await asyncio.to_thread(blueprint.assemble, uid, supplied)
         await self.db.call("ZADD", keys.TRASH, time.time() + _ABANDONED_SECONDS, uid)
         try:
             if supplied:
-                await self.db.call("SET", event.keys.code, seal(key, supplied.to_bytes(), "the supplied code"))
+                await self.db.call("SET", event.keys.code, seal(event.key, supplied.to_bytes(), "the supplied code"))
             yield event
         except Exception:
             with suppress(StoreUnavailable):
@@ -129,13 +160,14 @@ class Catalogue:
         """The stored form of an event. Its key is encrypted."""
         sealed = seal(self._master_key, event.key, f"the key of event {event.name}")
         identity = {"format": keys.FORMAT, "name": event.name, "created": event.created}
-        return identity | {"settings": event.settings.as_dict(), "key": sealed.hex()}
+        return identity | {"settings": event.settings.as_dict(), "key": sealed.hex(), "salt": event.salt}
 
-    def unlock(self, described: dict[str, Any], master_key: bytes | None = None) -> tuple[EventSettings, bytes]:
+    def unlock(self, described: dict[str, Any], master_key: bytes | None = None) -> Blueprint:
         check_format(described["format"], f"event {described['name']}")
         label = f"the key of event {described['name']}"
         key = unseal(master_key or self._master_key, bytes.fromhex(described["key"]), label)
-        return EventSettings.from_dict(described["settings"]), key
+        settings = EventSettings.from_dict(described["settings"])
+        return Blueprint(described["name"], described["created"], settings, key, described.get("salt", ""))
 
     async def delete(self, event: Event) -> None:
         due = time.time() + _SECOND_SWEEP_SECONDS
@@ -163,16 +195,7 @@ class Catalogue:
             return self._opened[stored]
 
     async def _load(self, described: dict[str, Any]) -> Event:
-        settings, key = self.unlock(described)
-        uid, supplied = described["uid"], None
-        if settings.own_code:
-            sealed = await self.db.call("GET", keys.EventKeys(uid).code)
-            supplied = MatrixCode.from_bytes(settings.users, unseal(key, sealed, "the supplied code"))
-        return await asyncio.to_thread(_assemble, described["name"], uid, described["created"], settings, key, supplied)
-
-
-def _assemble(
-    name: str, uid: str, created: str, settings: EventSettings, key: bytes, supplied: MatrixCode | None
-) -> Event:
-    scheme = build_scheme(settings)
-    return Event(name, uid, created, scheme, key, supplied or KeyedCode(key, settings.users, scheme.biases))
+        blueprint, uid, supplied = self.unlock(described), described["uid"], None
+        if blueprint.settings.own_code:
+            supplied = blueprint.supplied_code(await self.db.call("GET", keys.EventKeys(uid).code))
+        return await asyncio.to_thread(blueprint.assemble, uid, supplied)

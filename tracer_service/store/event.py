@@ -28,6 +28,8 @@ class Event:
     created: str
     scheme: Scheme
     key: bytes = field(repr=False)
+    # Events made from one supplied code share a key, and this keeps their ids apart. Empty in format 1.
+    salt: str
     code: Code = field(repr=False)
 
     @property
@@ -44,7 +46,7 @@ class Event:
 
     def opaque_id(self, subject: str) -> str:
         """An id that is the same on every replica and after every replay, and reveals nothing."""
-        return hmac.digest(subkey(self.key, "ids"), subject.encode(), "sha256")[:16].hex()
+        return hmac.digest(subkey(self.key, "ids"), (self.salt + subject).encode(), "sha256")[:16].hex()
 
     def revocation_id(self, row: int) -> str:
         return self.opaque_id(f"account {row}")

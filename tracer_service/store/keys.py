@@ -4,7 +4,7 @@ Hash tags put the directory, each event and each feed in a cluster slot of their
 a random id and a feed number, so no name that a user chose ever becomes part of one.
 """
 
-FORMAT = 1
+FORMAT = 2
 
 META = "tracer:{directory}:meta"
 EVENTS = "tracer:{directory}:events"

@@ -43,9 +43,9 @@ async def restore_event(
     master_key = bytes.fromhex(source_master_key) if source_master_key else None
     try:
         header, parts = await archive.describe(_lines(request))
-        settings, _ = archive.unlock(context.catalogue, header, master_key)
-        check_memory(context, await asyncio.to_thread(build_scheme, settings))
-        event = await archive.restore(context.catalogue, header, parts, master_key)
+        blueprint = archive.unlock(context.catalogue, header, master_key)
+        check_memory(context, await asyncio.to_thread(build_scheme, blueprint.settings))
+        event = await archive.restore(context.catalogue, blueprint, header, parts)
     except StoreRefused as refusal:
         raise ArchiveError(str(refusal)) from None
     log.info("event restored", event_name=event.name)
