@@ -72,7 +72,7 @@ def flipped(bits, count):
         ("biases", lambda biases: [0, *biases[1:]], "bias is not between"),
         ("confidences", lambda values: [7, *values[1:]], "confidence is not"),
         ("test", lambda test: test | {"epoch": 1}, "epoch does not fit"),
-        ("version", lambda _: 2, "format version 2"),
+        ("version", lambda _: 3, "format version 3"),
     ],
 )
 def test_altered_evidence_fails(field, change, cause):

@@ -69,14 +69,45 @@ def test_an_accusation_taints_up_to_the_delay_or_the_head(delay, head, tainted):
     assert tracer.detect(Detection(3, 0)).outcome is Outcome.DUPLICATE
 
 
-def test_a_later_accusation_never_shortens_a_window():
+@pytest.mark.parametrize(("doubts_numbers", "last"), [(False, 9000), (True, 5000)])
+def test_a_lower_head_shortens_a_window_except_in_a_log_of_format_1(doubts_numbers, last):
     tracer = tracer_for(mode="observe")
+    tracer.doubts_numbers = doubts_numbers
     first = until_caught(tracer, 7)
     until_caught(tracer, 8, first.segment + 1)
     for row, head in ((7, 9000), (8, 5000)):
         tracer.head = head
         tracer.cut_off(row)
-    assert tracer.detect(Detection(9000, 1)).outcome is Outcome.TAINTED
+    assert [tracer.detect(Detection(last + ahead, 1)).outcome.name for ahead in (0, 1)] == ["TAINTED", "SCORED"]
+
+
+def test_a_redelivered_detection_with_its_old_head_lifts_nothing():
+    tracer = tracer_for()
+    tracer.head = 900
+    until_caught(tracer, 7)
+    tracer.head = 800
+    tracer.detect(Detection(0, 1))
+    tracer.head = 900
+    assert tracer.detect(Detection(900, 1)).outcome is Outcome.TAINTED
+
+
+def test_no_head_shortens_the_delay():
+    tracer = tracer_for(delay_segments=30)
+    tracer.head = 9000
+    caught = until_caught(tracer, 7).segment
+    tracer.head = 0
+    assert [tracer.detect(Detection(caught + ahead, 1)).outcome.name for ahead in (30, 31)] == ["TAINTED", "SCORED"]
+
+
+@pytest.mark.parametrize("doubts_numbers", [False, True])
+def test_a_head_lifts_the_taint_of_a_catch_among_wrong_numbers(doubts_numbers):
+    tracer = tracer_for()
+    tracer.doubts_numbers = doubts_numbers
+    until_caught(tracer, 7, start=900_000_000)
+    tracer.doubts_numbers = True
+    assert tracer.detect(Detection(40, 1)).outcome is Outcome.TAINTED
+    tracer.head = 41
+    assert [tracer.detect(Detection(segment, 1)).outcome.name for segment in (41, 42)] == ["TAINTED", "SCORED"]
 
 
 @pytest.mark.parametrize("scheme", ["wald", "universal", "joint"])
@@ -109,6 +140,24 @@ def test_after_reinstatement_only_new_evidence_counts(scheme):
     assert second.step - first.step > first.step / 4
 
 
+@pytest.mark.parametrize("scheme", ["wald", "universal", "joint", "multi-score", "curved"])
+def test_segments_that_are_set_aside_count_neither_way_however_they_are_mixed_in(scheme):
+    def catch(old_symbol):
+        tracer = tracer_for(scheme=scheme, epsilon=1e-6)
+        tracer.reinstate(7)
+        tracer.set_aside(7, 2999, -1)
+        for old, new in zip(copies(tracer, 7, 0, 3000), copies(tracer, 7, 3000, 3000), strict=True):
+            assert not tracer.detect(replace(old, symbol=old_symbol(old.symbol))).findings
+            if findings := tracer.detect(new).findings:
+                path = tracer.scheme.review(tracer.code, tracer.history, 7)
+                assert (path.path[:-1] < path.boundary[:-1]).all()
+                return [(found.row, found.segment, pytest.approx(found.score)) for found in findings]
+
+    [(row, _, _)] = caught = catch(lambda own: own)
+    assert row == 7
+    assert catch(lambda own: 1 - own) == caught
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_stopped(variant):
     users = 2500 if variant in ("joint", "universal") else 100
@@ -121,6 +170,7 @@ def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_
             checkpoint = replace(checkpoint, arrays={name: array.copy() for name, array in checkpoint.arrays.items()})
         if index == 350:
             whole.reinstate(0)
+            whole.set_aside(0, 400, 900)
         if index == 555:
             record = Record(
                 np.array(journal, JOURNAL), tuple(mark_from_dict(mark_to_dict(m)) for m in whole.history.marks)

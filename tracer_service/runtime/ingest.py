@@ -124,7 +124,7 @@ class Ingest:
             self._context.signals.announce(signals.NEW_FEED)
 
     async def _write(self, intake: _Intake, received: float) -> None:
-        stamp = Entry((), intake.head, intake.state.enrolled, intake.state.actions, received)
+        stamp = Entry((), intake.head, intake.state.enrolled, intake.state.actions, received, format=keys.FORMAT)
         await asyncio.gather(
             *(self._append(intake.state.feeds[name], found, stamp) for name, found in intake.detections.items())
         )

@@ -7,7 +7,7 @@ from functools import partial
 
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.worker import refill, trace_slice
-from tracer_service.store import records
+from tracer_service.store import keys, records
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.tracing.feed import FeedTracer
@@ -43,7 +43,7 @@ async def of_detections(
     context: Context, event: Event, detections: Sequence[Detection], abandoned: Abandoned
 ) -> Replay:
     state = await read_state(context.db, event)
-    waiting = [Entry(tuple(detections), -1, state.enrolled, 0, 0.0)]
+    waiting = [Entry(tuple(detections), -1, state.enrolled, 0, 0.0, format=keys.FORMAT)]
 
     async def more(runner: LogRunner) -> None:
         runner.queue(waiting)

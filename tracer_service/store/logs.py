@@ -46,6 +46,7 @@ def _stamp(entry: Entry) -> str:
         "enrolled": entry.enrolled,
         "actions": entry.actions,
         "received": entry.received,
+        "format": entry.format,
     }
     return json.dumps(stamp, separators=(",", ":"))
 

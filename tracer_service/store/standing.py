@@ -57,10 +57,13 @@ def disconnect(standing: Standing, note: str) -> Change | None:
     return Change(replace(standing, disconnected=True), notice | {"note": note}, Action("cut-off", standing.row))
 
 
-def reinstate(standing: Standing, note: str) -> Change | None:
-    """Only an accused user's test starts afresh. A second test for anyone else would overspend epsilon."""
+def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1) -> Change | None:
+    """Only an accused user's test starts afresh. A second test for anyone else would overspend epsilon.
+
+    `detected` and `head` are where the stream has got to. Segments up to there are set aside.
+    """
     if not standing.disconnected and not standing.accused:
         return None
     cleared = replace(standing, disconnected=False, accused=False, pardons=standing.pardons + standing.accused)
-    action = Action("pardon" if standing.accused else "restore", standing.row)
+    action = Action("pardon", standing.row, detected, head) if standing.accused else Action("restore", standing.row)
     return Change(cleared, {"type": "reinstatement", "note": note}, action)

@@ -18,7 +18,8 @@ from tracer_service.tracing.schemes.base import RULED_OUT, Scheme, Verdict
 from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings
 
 FORMAT = "tracer-evidence"
-VERSION = 1
+# Version 2 adds `test.set_aside`. A file that has no use for it is written as version 1, which all can read.
+VERSIONS = (1, 2)
 
 
 class EvidenceError(ValueError):
@@ -44,21 +45,22 @@ def export(
     scheme: Scheme, code: Code, key: bytes, record: Record, finding: Finding, names: dict[str, str]
 ) -> dict[str, Any]:
     """The evidence as JSON values. `names` gives the event, the feed and the user."""
-    history = record.history(code, finding.step, 0)
+    history = record.history(code, finding.step)
     case = history.case(code, finding.row, finding.basis, finding.start)
     last = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)[finding.step - 1]
     earlier = Record(record.journal[:last])
-    digest = key_digest(key)
+    digest, set_aside = key_digest(key), history.segments[case.set_aside].tolist()
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2 if set_aside else 1,
         **names,
         "settings": scheme.settings.as_dict(),
         "key_digest": digest,
         "commitment": commitment(names["event"], scheme.settings, digest),
         "bound": _bound(scheme),
         "verdict": {"segment": finding.segment, "score": finding.score, "threshold": finding.threshold},
-        "test": {"start": case.start, "epoch": case.epoch, "since": case.since},
+        "test": {"start": case.start, "epoch": case.epoch, "since": case.since}
+        | ({"set_aside": set_aside} if set_aside else {}),
         "segments": history.segments.tolist(),
         "discarded": {
             "tainted": earlier.having(Outcome.TAINTED)["segment"].tolist(),
@@ -81,8 +83,8 @@ def verify(document: Any, secret: bytes | MatrixCode | None = None) -> Verified:
     """Recompute the verdict. With the event's key or supplied code, check the symbols and biases too."""
     _require(isinstance(document, dict) and document.get("format") == FORMAT, "this is not an evidence file")
     _require(
-        document.get("version") == VERSION,
-        f"the file has format version {document.get('version')!r:.20}; this tracer reads version {VERSION}",
+        document.get("version") in VERSIONS,
+        f"the file has format version {document.get('version')!r:.20}; this tracer reads up to {VERSIONS[-1]}",
     )
     try:
         return _verify(document, secret)
@@ -152,6 +154,8 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
     _require(all(_is_count(point, steps) for point in points), "a step lies outside the evidence")
     _require(_is_count(test["epoch"], MAX_SEGMENT), "the epoch is malformed")
     _require(not test["epoch"] or 1 <= len(others) <= test["epoch"], "the epoch does not fit the caught users")
+    set_aside = test["set_aside"] if document["version"] > 1 else []
+    _require(set(set_aside) <= set(document["segments"]), "a segment that is set aside is not among the segments")
     return Case(
         biases,
         _bits(document["pirate_symbols"], steps),
@@ -161,6 +165,7 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
         tuple(Witness(_bits(other["symbols"], steps), other["until"]) for other in others),
         test["epoch"],
         test["since"],
+        np.flatnonzero(np.isin(document["segments"], set_aside)),
     )
 
 

@@ -6,16 +6,19 @@ Its rules:
 2. A segment that a user who was cut off may have contributed to is tainted, and discarded.
 3. The screen only nominates. A verdict is recomputed in float64 from the history.
 4. Only enrolled rows are accused, and each once until it is reinstated.
-5. The same inputs in the same order give the same record.
+5. For a pardoned user, no segment from before the pardon counts, whenever it arrives.
+6. What rests on a head or a segment number alone gives way once that proves wrong.
+7. The same inputs in the same order give the same record.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tracer_service.tracing import numbering
 from tracer_service.tracing.arrays import Array, Bits
 from tracer_service.tracing.code import Code
-from tracer_service.tracing.history import CutOff, Finding, History, Mark, Reinstatement
+from tracer_service.tracing.history import CutOff, Finding, History, Mark, Reinstatement, SetAside, TaintLifted
 from tracer_service.tracing.record import ERASURE, Detection, Outcome, Record, stored_symbol
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import MAX_SEGMENT
@@ -45,7 +48,10 @@ class FeedTracer:
         # The event's state as of the next input; the caller keeps both current.
         self.enrolled = code.users
         self.head = -1
+        # Rule 6 does not hold for inputs that were logged in format 1.
+        self.doubts_numbers = True
         self._seen = _SeenSymbols()
+        self._reconsidered: tuple[int, int] | None = None
 
     def detect(self, detection: Detection, column: Bits | None = None) -> Result:
         """Take one detection. `column` saves deriving the segment's column again."""
@@ -62,11 +68,17 @@ class FeedTracer:
         if row in self.history.cut_off:
             return
         accused = row in self.history.accused
-        through = self._taint_limit(int(self.history.segments[-1])) if accused else -1
+        through = self._taint_limit(len(self.history)) if accused else -1
         self._mark(CutOff(row, len(self.history), through))
 
     def reinstate(self, row: int, fresh: bool = True) -> None:
         self._mark(Reinstatement(row, len(self.history), fresh))
+
+    def set_aside(self, row: int, detected: int, head: int) -> None:
+        """At this user's pardon, detections had reached `detected` and the head was `head`."""
+        for earlier in self.history.pardons.get(row, [])[-1:]:
+            detected, head = max(detected, earlier.detected), max(head, earlier.through)
+        self._mark(SetAside(row, len(self.history), max(detected, head), detected))
 
     def leaders(self, count: int) -> list[tuple[int, float]]:
         """The highest-scoring users not yet accused, with the screen's view of their scores."""
@@ -103,6 +115,8 @@ class FeedTracer:
             return Outcome.ERASED if earlier is None else Outcome.DUPLICATE
         if earlier is not None and earlier != ERASURE:
             return Outcome.DUPLICATE if earlier == detection.symbol else Outcome.CONFLICT
+        # Not for repeats: one that is redelivered after a fault comes with its old head.
+        self._reconsider()
         if detection.segment <= self.history.tainted_through:
             return Outcome.TAINTED
         return Outcome.UNUSED if len(self.history) == self.scheme.length else Outcome.SCORED
@@ -119,7 +133,7 @@ class FeedTracer:
             for finding in convicted:
                 self._mark(finding)
                 if self.scheme.settings.mode == "enforce":
-                    self._mark(CutOff(finding.row, finding.step, self._taint_limit(segment)))
+                    self._mark(CutOff(finding.row, finding.step, self._taint_limit(finding.step)))
         return tuple(findings)
 
     def _judge(self, segment: int) -> list[Finding]:
@@ -137,8 +151,29 @@ class FeedTracer:
                 self.screen.settle(row, -np.inf if verdict.acquitted else verdict.score)
         return list(convicted.values())
 
-    def _taint_limit(self, segment: int) -> int:
-        return max(segment + self.scheme.settings.delay_segments, self.head)
+    def _taint_limit(self, step: int) -> int:
+        """The last segment that a user who was cut off at this step may have fetched."""
+        segments, delay = self.history.segments[:step], self.scheme.settings.delay_segments
+        if not self.doubts_numbers:
+            return max(int(segments[-1]) + delay, self.head)
+        position = numbering.position(segments)
+        # No restream shows what the edge is far from having.
+        impossible = self.head >= 0 and position > self.head + numbering.LARGEST_GAP
+        return self.head if impossible else max(position + delay, self.head)
+
+    def _reconsider(self) -> None:
+        """Lower every limit that was taken from a higher head than today's."""
+        history, step = self.history, len(self.history)
+        if not self.doubts_numbers or self._reconsidered == (self.head, len(history.marks)):
+            return
+        if history.tainted_through > self.head:
+            cuts = [mark.step for mark in history.marks if isinstance(mark, CutOff) and mark.tainted_through >= 0]
+            if not any(self._taint_limit(cut) >= history.tainted_through for cut in reversed(cuts)):
+                self._mark(TaintLifted(step, max(map(self._taint_limit, cuts))))
+        for *_, pardon in history.pardons.values():
+            if pardon.through > (through := max(pardon.detected, self.head)):
+                self._mark(replace(pardon, step=step, through=through))
+        self._reconsidered = self.head, len(history.marks)
 
     def _mark(self, mark: Mark) -> None:
         self.history.apply(mark)

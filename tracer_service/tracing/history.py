@@ -3,7 +3,7 @@
 A step is a count of scored segments. A mark at step s took effect after the first s of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -53,7 +53,26 @@ class Reinstatement:
     fresh: bool
 
 
-Mark = Finding | CutOff | Reinstatement
+@dataclass(frozen=True)
+class SetAside:
+    """From this step on, segments up to `through` do not count for or against a pardoned user."""
+
+    row: int
+    step: int
+    through: int
+    # The part of `through` that detections vouch for. The rest is the head's word, and may be corrected.
+    detected: int
+
+
+@dataclass(frozen=True)
+class TaintLifted:
+    """The head was corrected, so the taint ends sooner than a cut-off said."""
+
+    step: int
+    tainted_through: int
+
+
+Mark = Finding | CutOff | Reinstatement | SetAside | TaintLifted
 
 
 @dataclass(frozen=True)
@@ -74,6 +93,8 @@ class Case:
     witnesses: tuple[Witness, ...] = ()
     epoch: int = 0
     since: int = 0
+    # The steps that a pardon has set aside for this user.
+    set_aside: Ints = field(default_factory=lambda: np.arange(0))
 
 
 class History:
@@ -87,6 +108,7 @@ class History:
         self.accused: dict[int, Finding] = {}
         self.cut_off: dict[int, int] = {}
         self.starts: dict[int, int] = {}
+        self.pardons: dict[int, list[SetAside]] = {}
         # Everyone ever accused, latest last, with the step at which they stopped contributing.
         self.caught: dict[int, int | None] = {}
         self.tainted_through = -1
@@ -133,6 +155,22 @@ class History:
                     self.accused.pop(row, None)
                     self.starts[row] = mark.step
                     self._silence(row, mark.step)
+            case SetAside(row=row):
+                self.pardons.setdefault(row, []).append(mark)
+            case TaintLifted():
+                self.tainted_through = mark.tainted_through
+
+    def set_aside(self, row: int, stop: int | None = None) -> Ints:
+        """The steps that do not count for this user."""
+        segments = self.segments[:stop]
+        through = np.full(len(segments), -1)
+        for mark in self.pardons.get(row, ()):
+            through[mark.step :] = mark.through
+        return np.flatnonzero(segments <= through)
+
+    def excused(self) -> list[int]:
+        """The rows for which the newest step does not count."""
+        return [row for row, marks in self.pardons.items() if self.segments[-1] <= marks[-1].through]
 
     def _silence(self, row: int, step: int) -> None:
         if row in self.caught and self.caught[row] is None:
@@ -146,4 +184,5 @@ class History:
 
     def case(self, code: Code, row: int, basis: Basis, start: int, stop: int | None = None) -> Case:
         bits, witnesses = code.rows([row], self.segments[:stop])[0], self.witnesses(code, basis, stop)
-        return Case(*self.readings(0, stop), bits, start, witnesses, basis.epoch, basis.since)
+        set_aside = self.set_aside(row, stop)
+        return Case(*self.readings(0, stop), bits, start, witnesses, basis.epoch, basis.since, set_aside)

@@ -17,6 +17,9 @@ class Action:
 
     kind: Literal["cut-off", "restore", "pardon"]
     row: int
+    # For a pardon since format 2: the live edge as the detections showed it, and as the head did.
+    detected: int | None = None
+    head: int = -1
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Entry:
     actions: int
     received: float
     id: str = ""
+    # The format in which it was logged. An entry keeps the meaning it had then.
+    format: int = 1
 
 
 @dataclass(frozen=True)
@@ -84,12 +89,14 @@ class LogRunner:
         entry, index = self._waiting.popleft()
         tracer, progress, detection = self.tracer, self._progress, entry.detections[index]
         marks = len(tracer.history.marks)
-        tracer.head, tracer.enrolled = entry.head, entry.enrolled
+        tracer.head, tracer.enrolled, tracer.doubts_numbers = entry.head, entry.enrolled, entry.format > 1
         for action in self.actions[self.position.actions : entry.actions]:
             if action.kind == "cut-off":
                 tracer.cut_off(action.row)
             else:
                 tracer.reinstate(action.row, fresh=action.kind == "pardon")
+            if action.detected is not None:
+                tracer.set_aside(action.row, action.detected, action.head)
         result = tracer.detect(detection, columns.get(detection.segment))
 
         left, actions = len(entry.detections) - index - 1, max(self.position.actions, entry.actions)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tracer_service.tracing.arrays import Array
 from tracer_service.tracing.code import Code
-from tracer_service.tracing.history import Basis, CutOff, Finding, History, Mark, Reinstatement
+from tracer_service.tracing.history import Basis, CutOff, Finding, History, Mark, Reinstatement, SetAside, TaintLifted
 
 
 class Outcome(IntEnum):
@@ -66,7 +66,13 @@ class Record:
         return history
 
 
-_KINDS: dict[str, type[Mark]] = {"finding": Finding, "cut-off": CutOff, "reinstatement": Reinstatement}
+_KINDS: dict[str, type[Mark]] = {
+    "finding": Finding,
+    "cut-off": CutOff,
+    "reinstatement": Reinstatement,
+    "set-aside": SetAside,
+    "taint-lifted": TaintLifted,
+}
 
 
 def mark_to_dict(mark: Mark) -> dict[str, Any]:

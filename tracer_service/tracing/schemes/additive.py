@@ -47,12 +47,14 @@ class Additive(Scheme):
         path = np.full(len(steps), -np.inf)
         for lane in self.lanes:
             gains = lane.score(case.biases, case.symbols, case.confidences)[steps - 1, case.bits]
-            gains[: case.start] = 0
+            gains[: case.start] = gains[case.set_aside] = 0
             path = np.maximum(path, lane.head_start + np.cumsum(gains))
         boundary = self.boundary(steps)
-        if case.start:
+        if case.start or len(case.set_aside):
             # A reinstated user's test is younger than the feed; they get the kinder of the two clocks.
-            boundary = np.maximum(boundary, self.boundary(np.maximum(steps - case.start, 1)))
+            counted = steps > case.start
+            counted[case.set_aside] = False
+            boundary = np.maximum(boundary, self.boundary(np.maximum(counted.cumsum(), 1)))
         fell = self.lower is not None and bool((path <= self.lower).any())
         ran_out = len(steps) == self.length and path[-1] < boundary[-1]
         return Verdict(path, boundary, fell or bool(ran_out))
@@ -106,10 +108,15 @@ class AdditiveScreen:
         if math.isfinite(self._level):
             self._floor = min(self._floor, -2 * self._level)
         reach, self._top = max(self._top, -self._floor), -math.inf
+        excused = self._history.excused()
         for lane, (scores, tops) in zip(self._scheme.lanes, self._lanes, strict=True):
+            kept = [(row, scores[row]) for row in excused]
             zero, one = lane.score(*reading)[0].tolist()
             margin = 2**-24 * (reach + 3 * max(abs(gain) for gain in (zero, one) if gain > -math.inf))
             top = kernel.add_column(scores, tops, column, zero + margin, one + margin, self._floor)
+            for row, score in kept:
+                scores[row], tops[row // kernel.BLOCK] = score, max(tops[row // kernel.BLOCK], score)
+                top = max(top, float(score))
             self._top = max(self._top, top)
 
     def notice(self, mark: Mark) -> None:

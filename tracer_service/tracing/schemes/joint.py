@@ -75,7 +75,7 @@ class Joint(Scheme):
         with np.errstate(invalid="ignore"):
             gains = np.stack([together - alone[steps, partner], together - alone[steps, case.bits]])
         gains[np.isnan(gains)] = -np.inf
-        gains[:, : case.start] = 0
+        gains[:, : case.start] = gains[:, case.set_aside] = 0
         return Verdict(gains.cumsum(axis=1).min(axis=0), np.full(len(steps), self.pair_threshold))
 
     def screen(self, code: Code, history: History) -> "PairScreen":

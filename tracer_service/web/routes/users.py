@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, HTTPException, Request
 from fastapi.responses import JSONResponse
 
-from tracer_service.runtime import verdicts, views
+from tracer_service.runtime import pardons, verdicts, views
 from tracer_service.store import roster, standing, standings
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, read_state
@@ -78,9 +78,8 @@ async def confirm_suspect(context: TheContext, event: TheEvent, user: User, body
 
 @router.post("/users/{user}/reinstate", dependencies=ADMIN)
 async def reinstate_user(context: TheContext, event: TheEvent, user: User, body: Note = _NO_NOTE) -> StandingReply:
-    """Restore service, or dismiss a suspect. An accused user's scores start afresh in every feed."""
-    rule = partial(standing.reinstate, note=body.note)
-    return StandingReply(**_fields(event, await verdicts.apply(context, event, user, rule)))
+    """Restore service, or dismiss a suspect. For an accused user, only later segments count from now on."""
+    return StandingReply(**_fields(event, await pardons.reinstate(context, event, user, body.note)))
 
 
 def _fields(event: Event, current: Standing) -> dict[str, Any]:

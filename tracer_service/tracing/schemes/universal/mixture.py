@@ -24,6 +24,8 @@ SWITCH = 0.1
 LEARNED = 0.75
 # Dropping wealth above this is safe, and keeps the sums finite.
 CEILING = 1e250
+# Stands for a user's symbol in a step that is set aside for them. Every model's ratio is then 1.
+UNCOUNTED = 2
 
 
 def epoch_share(epoch: int, max_colluders: int) -> float:
@@ -136,7 +138,7 @@ def _play(
     path: Floats,
 ) -> None:
     models = len(prior)
-    ratios = np.empty((2, models))
+    ratios = np.ones((UNCOUNTED + 1, models))
     spread = 1 - AT_START - (AT_CATCH if since >= 0 else 0.0)
     for index in range(len(biases)):
         step = first + index

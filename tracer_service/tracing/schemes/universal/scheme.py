@@ -14,7 +14,7 @@ from tracer_service.tracing.code import Code, padded
 from tracer_service.tracing.history import Basis, Case, History
 from tracer_service.tracing.schemes.base import PROVEN, Forecast, Scheme, Verdict
 from tracer_service.tracing.schemes.universal import bank, lanes
-from tracer_service.tracing.schemes.universal.mixture import AT_START, Mixture, epoch_share
+from tracer_service.tracing.schemes.universal.mixture import AT_START, UNCOUNTED, Mixture, epoch_share
 from tracer_service.tracing.schemes.universal.screen import UniversalScreen
 from tracer_service.tracing.scores import Likelihood, Score
 from tracer_service.tracing.settings import EventSettings
@@ -53,10 +53,12 @@ class Universal(Scheme):
     def assess(self, case: Case) -> Verdict:
         wealth = np.zeros(len(case.bits))
         readings = case.biases, case.symbols, case.confidences
+        bits = case.bits.copy()
+        bits[case.set_aside] = UNCOUNTED
         for epoch in sorted({0, case.epoch}):
             mixture = self.mixture(epoch, case.since)
             mixture.begin(readings, case.witnesses if epoch else ())
-            mixture.play(mixture.no_stakes(1), np.array([case.start]), case.bits[None], 0, readings, wealth)
+            mixture.play(mixture.no_stakes(1), np.array([case.start]), bits[None], 0, readings, wealth)
         wealth[: case.start] = 1.0
         return Verdict(np.log(wealth), np.full(len(wealth), self.threshold))
 

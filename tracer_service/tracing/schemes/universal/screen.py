@@ -14,7 +14,7 @@ from tracer_service.tracing.code import Code, padded, symbols_in
 from tracer_service.tracing.history import Basis, Finding, History, Mark, Reinstatement
 from tracer_service.tracing.schemes.base import TOLERANCE
 from tracer_service.tracing.schemes.universal import lanes
-from tracer_service.tracing.schemes.universal.mixture import Mixture
+from tracer_service.tracing.schemes.universal.mixture import UNCOUNTED, Mixture
 
 if TYPE_CHECKING:
     from tracer_service.tracing.schemes.universal.scheme import Universal
@@ -127,7 +127,10 @@ class _Table:
         ones = int(symbols_in(column, self._still_active).sum()) if known else 0
         self._mixture.append(float(reading[0][0]), known, ones)
         if len(self.rows):
-            self._mixture.play(self._stakes, self._starts, symbols_in(column, self.rows)[:, None], step, reading)
+            bits = symbols_in(column, self.rows)
+            for row in self._history.excused():
+                bits[self.rows == row] = UNCOUNTED
+            self._mixture.play(self._stakes, self._starts, bits[:, None], step, reading)
 
     def seat(self, rows: Ints) -> None:
         """Make `rows`, which are sorted, the players: newcomers first play the whole history."""
@@ -142,6 +145,8 @@ class _Table:
             group = newcomers[first : first + _GROUP]
             played = self._mixture.no_stakes(len(group))
             bits = self._code.rows(rows[group].tolist(), self._history.segments)
+            for row in self._history.pardons.keys() & set(rows[group].tolist()):
+                bits[np.searchsorted(rows[group], row), self._history.set_aside(row)] = UNCOUNTED
             self._mixture.play(played, starts[group], bits, 0, self._history.readings())
             stakes[group] = played
         self.rows, self._stakes, self._starts = rows, stakes, starts

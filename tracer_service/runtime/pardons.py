@@ -1,0 +1,48 @@
+"""Reinstating a user, which for an accused one needs to know how far the stream has got."""
+
+import asyncio
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from tracer_service.runtime import verdicts
+from tracer_service.runtime.context import Context
+from tracer_service.store import logs, records, standing, standings
+from tracer_service.store.errors import Damaged
+from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.store.standing import Standing
+from tracer_service.tracing import numbering
+from tracer_service.tracing.arrays import Ints
+from tracer_service.tracing.history import Finding
+from tracer_service.tracing.log import Position
+from tracer_service.tracing.record import Outcome
+
+
+async def reinstate(context: Context, event: Event, user: str, note: str) -> Standing:
+    current, _ = await standings.look_up(context.db, event, user)
+    state = await read_state(context.db, event)
+    seen = await asyncio.gather(*(_seen(context, feed, current.row) for feed in state.feeds.values()))
+    # Going on from the user's own evidence leaves out strays, and feeds that show another channel.
+    start = max((position for position, _ in seen), default=-1)
+    reached = numbering.furthest(start, np.concatenate([np.arange(0), *(segments for _, segments in seen)]))
+    detected = reached + event.settings.delay_segments
+    rule = partial(standing.reinstate, note=note, detected=detected, head=state.head)
+    return await verdicts.apply(context, event, user, rule)
+
+
+async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
+    """Where the feed stands if it ever accused this row, or else -1, and every segment that it has logged."""
+    position, segments = -1, [np.arange(0)]
+    # A damaged feed traces nothing, and must not keep a customer waiting.
+    with suppress(Damaged):
+        status, record = await records.read(context.db, feed)
+        segments.append(record.journal["segment"])
+        if steps := [mark.step for mark in record.marks if isinstance(mark, Finding) and mark.row == row]:
+            scored = record.having(Outcome.SCORED)["segment"]
+            position = max(numbering.position(scored[:step]) for step in (*steps, None))
+        untraced = status.position
+        while entries := await logs.read(context.db, feed, untraced):
+            segments.append(np.array([each.segment for entry in entries for each in entry.detections]))
+            untraced = Position(entries[-1].id)
+    return position, np.concatenate(segments)
