@@ -72,3 +72,26 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, reason: too_many_feeds }
             exp_annotations: { summary: "Detections are being refused: too_many_feeds." }
+
+  - interval: 10s
+    input_series:
+      - { series: 'tracer_scored_detections{event="final", feed="stuck"}', values: 0+5x6 30+0x40 }
+      - { series: 'tracer_discarded_detections{event="final", feed="stuck"}', values: 0+0x6 5+5x40 }
+      - { series: 'tracer_scored_detections{event="final", feed="just caught"}', values: 0+5x6 30+0x8 35+5x30 }
+      - { series: 'tracer_discarded_detections{event="final", feed="just caught"}', values: 0+0x6 5+5x8 45+0x30 }
+      - { series: 'tracer_scored_detections{event="final", feed="ended"}', values: 30+0x50 }
+      - { series: 'tracer_discarded_detections{event="final", feed="ended"}', values: 9+0x50 }
+      - { series: 'tracer_rejected_total{reason="implausible_jump"}', values: 0+0x12 1+0x30 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: TracerFeedOnlyDiscards, exp_alerts: [] }
+      - { eval_time: 1m, alertname: TracerImplausibleJump, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: TracerFeedOnlyDiscards
+        exp_alerts:
+          - exp_labels: { severity: critical, event: final, feed: stuck }
+            exp_annotations: { summary: Feed stuck of final gets detections and scores none. }
+      - eval_time: 5m
+        alertname: TracerImplausibleJump
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: A head or a segment number has jumped. }

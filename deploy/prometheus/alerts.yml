@@ -38,13 +38,26 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "No replica is tracing feed {{ $labels.feed }} of {{ $labels.event }}."
+      - alert: TracerFeedOnlyDiscards
+        expr: >-
+          max by (event, feed) (delta(tracer_discarded_detections[1m])) > 0
+          and max by (event, feed) (delta(tracer_scored_detections[1m])) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Feed {{ $labels.feed }} of {{ $labels.event }} gets detections and scores none."
+      - alert: TracerImplausibleJump
+        expr: sum(increase(tracer_rejected_total{reason="implausible_jump"}[5m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A head or a segment number has jumped."
       - alert: TracerConflictingSymbols
         expr: sum by (event) (increase(tracer_detections_total{outcome="conflict"}[5m])) > 3
         labels: { severity: warning }
         annotations:
           summary: "Detectors of {{ $labels.event }} contradict each other."
       - alert: TracerDetectionsRejected
-        expr: sum by (reason) (increase(tracer_rejected_total{reason!~"conflict|closed_event"}[5m])) > 0
+        expr: sum by (reason) (increase(tracer_rejected_total{reason!~"conflict|closed_event|implausible_jump"}[5m])) > 0
         labels: { severity: warning }
         annotations:
           summary: "Detections are being refused: {{ $labels.reason }}."

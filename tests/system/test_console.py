@@ -141,6 +141,17 @@ async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(p
     assert (await live.api.notices(live.event))[-1]["note"] == "from the console"
 
 
+async def test_a_feed_that_a_wrong_head_has_tainted_is_pointed_out_until_it_is_corrected(page, live):
+    await live.create()
+    await live.detector.report_head(900_000)
+    await live.restream("mallory")
+    await sign_in(page, live, live.replica.settings["read_token"])
+    await expect(page.locator("#warnings")).to_contain_text("discards everything up to segment 900,000")
+    await live.detector.report_head(300)
+    await live.restream("alice", 300, 5)
+    await expect(page.locator("#warnings")).not_to_contain_text("discards")
+
+
 async def test_the_read_only_role_is_offered_no_action_at_ten_million_users(page, live):
     await live.create(users=10_000_000)
     await live.restream("mallory", count=180)

@@ -23,6 +23,7 @@ REASONS = (
     "too_many_feeds",
     "damaged_store",
     "conflict",
+    "implausible_jump",
 )
 _SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
 

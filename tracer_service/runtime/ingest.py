@@ -18,6 +18,7 @@ from tracer_service.bus.connection import Connection, Message, connect
 from tracer_service.bus.messages import Refusal
 from tracer_service.runtime import signals
 from tracer_service.runtime.context import Context
+from tracer_service.runtime.jumps import Jumps
 from tracer_service.runtime.loops import insist
 from tracer_service.store import event as events
 from tracer_service.store import keys, leases, logs
@@ -46,6 +47,7 @@ class Ingest:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._connection: Connection | None = None
+        self._jumps = Jumps()
 
     @property
     def connected(self) -> bool:
@@ -71,7 +73,9 @@ class Ingest:
         intakes: dict[str, _Intake] = {}
         for message in taken:
             name, kind, feed = topics.split(message.topic)
-            if kind in topics.OUTGOING:
+            # What the broker replays to a new subscription came live before, perhaps for a deleted namesake.
+            # An empty message only clears a retained one.
+            if kind in topics.OUTGOING or message.retained or not message.payload:
                 continue
             try:
                 if name not in intakes:
@@ -96,8 +100,8 @@ class Ingest:
     async def _read(self, intake: _Intake, kind: str, feed: str, message: Message) -> None:
         if kind == "head" and not feed:
             head = messages.parse_head(message.payload)
-            # A retained head comes again with every new subscription, and may be old by then.
-            intake.head = max(head, intake.head) if message.retained else head
+            self._check_numbers(intake, message.topic, [head])
+            intake.head = head
             return
         if kind != "detections":
             raise Refusal("unknown_topic", "the topics to publish on are head and detections/{feed}")
@@ -112,7 +116,13 @@ class Ingest:
             self._refuse(intake.event.name, refusal, len(batch.refused), topic=message.topic, entries=listed)
         if batch.detections:
             await self._admit(intake, feed)
+            self._check_numbers(intake, message.topic, [each.segment for each in batch.detections])
             intake.detections.setdefault(feed, []).extend((intake.head, each) for each in batch.detections)
+
+    def _check_numbers(self, intake: _Intake, topic: str, numbers: list[int]) -> None:
+        if cause := self._jumps.find(intake.event, topic, numbers, intake.head):
+            log.warning("implausible jump", event_name=intake.event.name, topic=topic, cause=cause)
+            self._refuse(intake.event.name, Refusal("implausible_jump", cause), topic=topic)
 
     async def _admit(self, intake: _Intake, name: str) -> None:
         if name not in intake.state.feeds:

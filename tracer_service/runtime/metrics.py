@@ -19,6 +19,11 @@ _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30,
 
 _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
     "threshold": ("Score at which a user is accused now.", lambda status: status.summary.threshold),
+    "scored_detections": ("Detections that were scored.", lambda status: status.outcomes[Outcome.SCORED]),
+    "discarded_detections": (
+        "Detections that were traced and not scored.",
+        lambda status: sum(status.outcomes.values()) - status.outcomes[Outcome.SCORED],
+    ),
     "backlog_detections": ("Detections logged and not yet traced.", lambda status: status.backlog),
     "last_detection_timestamp_seconds": (
         "When a detection was last logged.",

@@ -5,6 +5,8 @@ import asyncio
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.survey import EventSurvey
 from tracer_service.store import columns
+from tracer_service.tracing import numbering
+from tracer_service.tracing.record import Outcome
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 MAX_COLUMNS = 512
@@ -19,7 +21,9 @@ def window(survey: EventSurvey, budget: int) -> list[int]:
     event, head = survey.event, survey.state.head
     count = 0 if survey.state.closed else min(budget // columns.size(event), MAX_COLUMNS)
     delay = event.settings.delay_segments
-    detected = [status.summary.segment + delay for _, status in survey.feeds]
+    # A feed that has only begun may show nothing but a stray.
+    settled = [status for _, status in survey.feeds if status.outcomes[Outcome.SCORED] >= numbering.RECENT]
+    detected = [status.summary.segment + delay for status in settled or [status for _, status in survey.feeds]]
     edge = head if head >= 0 else max([0, *detected])
     first = max(edge - min(count // 2, delay + _VIEWER_LAG), 0)
     end = min(first + count, event.code.length or MAX_SEGMENT + 1)

@@ -11,7 +11,7 @@ from tracer_service.store.errors import NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.records import FeedStatus
 from tracer_service.tracing import evidence
-from tracer_service.tracing.history import Finding, Reinstatement
+from tracer_service.tracing.history import Finding, History, Reinstatement
 from tracer_service.tracing.record import Outcome, Record
 from tracer_service.tracing.schemes.base import Verdict
 
@@ -23,8 +23,9 @@ class FeedView:
     record: Record
 
     @property
-    def accused(self) -> list[int]:
-        return list(self.record.history(self.feed.event.code, steps=0).accused)
+    def marked(self) -> History:
+        """A history of the marks alone, which needs no journal."""
+        return self.record.history(self.feed.event.code, steps=0)
 
     def review(self, rows: list[int]) -> list[Verdict]:
         """Exact scores. It needs the journal, and takes a while: call it off the event loop."""

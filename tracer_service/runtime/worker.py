@@ -14,6 +14,7 @@ from tracer_service.runtime.saver import Saver
 from tracer_service.store import columns, logs, records, standings
 from tracer_service.store.event import Feed
 from tracer_service.store.records import Summary
+from tracer_service.tracing import numbering
 from tracer_service.tracing.arrays import Bits
 from tracer_service.tracing.feed import FeedTracer, Recovery
 from tracer_service.tracing.log import LogRunner, Position, Progress
@@ -123,7 +124,7 @@ class Worker:
         summary = Summary(
             tracer.leaders(LEADERS),
             level if math.isfinite(level) else tracer.scheme.threshold,
-            int(tracer.history.segments[-1]) if steps else -1,
+            numbering.position(tracer.history.segments),
         )
         self._saver.unsaved_seconds += time.monotonic() - began
         return runner.take_progress(), summary

@@ -124,6 +124,8 @@ class FeedReply(BaseModel):
     duplicates: int
     conflicts: int = pydantic.Field(description="The duplicates that contradicted the first symbol.")
     unused: int = pydantic.Field(description="Detections that came after a fixed-length test had ended.")
+    tainted_through: int | None = pydantic.Field(description="Segments up to this one are discarded as tainted.")
+    segment: int | None = pydantic.Field(description="Where the scored segments have got to, strays left out.")
     accused: list[str]
     backlog: int
     last_detection: float | None = pydantic.Field(description="Seconds since the epoch.")

@@ -6,6 +6,7 @@ import { openUser, statusTag, userActions, userLink } from './users.js';
 
 export const DISCONNECTS_SHOWN = 100;
 const LEADERS_SHOWN = 8;
+const LARGEST_GAP = 1000;
 
 export const link = (event, feed) => `#${new URLSearchParams(feed ? { event, feed } : { event })}`;
 
@@ -32,10 +33,12 @@ function silence(view, feed) {
 
 function warnings({ event, feeds }) {
   const behind = feeds.filter((feed) => feed.backlog > 100);
+  const stuck = event.closed ? [] : feeds.filter((feed) => feed.tainted_through - feed.segment > event.delay_segments + LARGEST_GAP);
   const undelivered = Object.entries(event.undelivered).filter(([, notices]) => notices > 0);
   return [
     ...(event.bound === 'proven' ? [] : [event.bound_note]),
     ...behind.map((feed) => [name(feed.feed), ` is ${plural(feed.backlog, 'detection')} behind${feed.owner ? '' : ', and no replica is tracing it'}.`]),
+    ...stuck.map((feed) => [name(feed.feed), ` discards everything up to segment ${count(feed.tainted_through)}. If the stream is not there yet, publish the true head.`]),
     ...undelivered.map(([destination, notices]) => `${plural(notices, 'notice')} not yet delivered to ${destination}.`),
   ];
 }

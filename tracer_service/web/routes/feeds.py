@@ -87,11 +87,13 @@ def _counts(outcomes: Mapping[Outcome, int]) -> dict[str, Any]:
 
 async def _reply(context: Context, feed: Feed) -> FeedReply:
     view = await views.view_feed(context, feed, journal=False)
-    status, accused, leaders = view.status, view.accused, dict(view.status.summary.leaders)
-    users = await roster.names(context.db, feed.event, [*leaders, *accused])
+    status, marked, leaders = view.status, view.marked, dict(view.status.summary.leaders)
+    users = await roster.names(context.db, feed.event, [*leaders, *marked.accused])
     return FeedReply(
         feed=feed.name,
         **_counts(status.outcomes),
+        tainted_through=marked.tainted_through if marked.tainted_through >= 0 else None,
+        segment=status.summary.segment if status.summary.segment >= 0 else None,
         accused=users[len(leaders) :],
         backlog=status.backlog,
         last_detection=status.last_detection,
