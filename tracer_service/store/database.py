@@ -1,8 +1,9 @@
 """The one way to Redis. It hides the topology, and turns the client's many errors into three."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from redis import exceptions
@@ -13,6 +14,8 @@ from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable
 
 Command = Sequence[Any]
 _REPLICATION_WAIT_MS = 2000
+# By its words, because scripts and pipelines wrap the error in others.
+_DEMOTED = re.compile("read only replica|replica instances|MASTERDOWN|Link with MASTER is down|instance state changed")
 
 
 def script(source: str, keys: Sequence[str], *arguments: Any) -> Command:
@@ -88,11 +91,21 @@ class Database:
         except exceptions.AuthenticationError:
             raise NotAuthorised(f"Redis at {self.address} refused the user name or password") from None
         except (exceptions.RedisError, exceptions.RedisClusterException, OSError) as error:
+            if _DEMOTED.search(str(error)):
+                await self._reconnect()
             if "WRONGTYPE" in str(error):
                 raise Damaged("a key in Redis holds the wrong kind of value") from None
             # A pipeline's error quotes the failed command, which may hold part of the secret code.
             cause = str(error).rpartition("caused error: ")[2] or type(error).__name__
             raise StoreUnavailable(f"Redis at {self.address}: {cause}") from None
+
+    async def _reconnect(self) -> None:
+        """A managed address moves to the new primary, while open connections stay on the old one."""
+        if isinstance(self._client, Redis):
+            pool: Any = self._client.connection_pool
+            await pool.update_active_connections_for_reconnect()
+            with suppress(exceptions.RedisError, OSError):
+                await pool.disconnect(inuse_connections=False)
 
     async def _connect(self) -> Redis | RedisCluster:
         async with self._connecting:
