@@ -61,7 +61,7 @@ async def _deliver_round(context: Context, destination: Destination) -> bool:
 
 async def _deliver_batch(context: Context, destination: Destination, event: Event, state: EventState) -> None:
     first = state.notices - state.undelivered(destination.name)
-    notices = await outbox.notices(context.db, event, first, destination.batch)
+    notices = await outbox.to_deliver(context.db, event, first, destination.batch)
     await destination.deliver(notices)
     await outbox.mark_delivered(context.db, event, destination.name, first + len(notices))
     context.metrics.delivered.labels(destination.name).inc(len(notices))

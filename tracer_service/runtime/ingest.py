@@ -10,6 +10,7 @@ import time
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
+from weakref import WeakKeyDictionary
 
 import structlog
 
@@ -39,8 +40,13 @@ class _Intake:
     event: Event
     state: EventState
     head: int
+    head_reported: bool = False
     # By feed: each detection with the head as it was when it arrived.
     detections: dict[str, list[tuple[int, Detection]]] = field(default_factory=dict)
+
+
+def _referred_to(state: EventState) -> tuple[int, int, int]:
+    return len(state.feeds), state.enrolled, state.actions
 
 
 class Ingest:
@@ -48,6 +54,7 @@ class Ingest:
         self._context = context
         self._connection: Connection | None = None
         self._jumps = Jumps()
+        self._replicated: WeakKeyDictionary[Event, tuple[int, int, int]] = WeakKeyDictionary()
 
     @property
     def connected(self) -> bool:
@@ -88,7 +95,7 @@ class Ingest:
     async def _open(self, name: str) -> _Intake:
         try:
             event = await self._context.catalogue.find(name)
-            state = await events.read_state(self._context.db, event)
+            state = await self._replicated_state(event)
         except NotFound as error:
             raise Refusal("unknown_event", str(error)) from None
         except Damaged as error:
@@ -97,11 +104,20 @@ class Ingest:
             raise Refusal("closed_event", f"event {name} is closed")
         return _Intake(event, state, state.head)
 
+    async def _replicated_state(self, event: Event) -> EventState:
+        """A log refers to feed numbers, rows and actions, so a failover must not be able to take those back."""
+        db = self._context.db
+        state = await events.read_state(db, event)
+        if db.replicas and self._replicated.get(event) != _referred_to(state):
+            state = await events.read_state(db, event, durably=True)
+            self._replicated[event] = _referred_to(state)
+        return state
+
     async def _read(self, intake: _Intake, kind: str, feed: str, message: Message) -> None:
         if kind == "head" and not feed:
             head = messages.parse_head(message.payload)
             self._check_numbers(intake, message.topic, [head])
-            intake.head = head
+            intake.head, intake.head_reported = head, True
             return
         if kind != "detections":
             raise Refusal("unknown_topic", "the topics to publish on are head and detections/{feed}")
@@ -131,6 +147,7 @@ class Ingest:
                 limit = intake.event.settings.max_feeds
                 raise Refusal("too_many_feeds", f"the event already has its max_feeds of {limit}")
             intake.state.feeds[name] = feed
+            self._replicated[intake.event] = _referred_to(intake.state)
             self._context.signals.announce(signals.NEW_FEED)
 
     async def _write(self, intake: _Intake, received: float) -> None:
@@ -139,7 +156,7 @@ class Ingest:
             *(self._append(intake.state.feeds[name], found, stamp) for name, found in intake.detections.items())
         )
         # The head goes last, so that detections redelivered after a crash meet the head they first met.
-        if intake.head != intake.state.head:
+        if intake.head_reported:
             await insist(partial(self._report_head, intake))
 
     async def _report_head(self, intake: _Intake) -> None:

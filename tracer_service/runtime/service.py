@@ -83,12 +83,22 @@ class Service:
 
     def connections(self) -> dict[str, bool]:
         """Redis takes writes; this replica reaches the broker; some replica is taking detections."""
+        troubles = self.troubles()
+        return {peer: peer not in troubles for peer in ("redis", "mqtt", "ingest")}
+
+    def troubles(self) -> dict[str, str]:
+        """The cause for each connection that does not work."""
+        found = {}
+        if time.monotonic() - self._last_write > leases.LEASE_SECONDS / 2:
+            found["redis"] = "Redis is down, full or read-only"
+        elif self.context.db.replicas_lag:
+            found["redis"] = "fewer Redis replicas confirm writes than TRACER_WAIT_REPLICAS asks for"
+        if not self.context.publisher.connected:
+            found["mqtt"] = "the broker is unreachable or refuses the tracer"
         elsewhere = ingest.LEASE not in self._holdings and any(other.ingesting for other in self._others)
-        return {
-            "redis": time.monotonic() - self._last_write < leases.LEASE_SECONDS / 2,
-            "mqtt": self.context.publisher.connected,
-            "ingest": self._ingest.connected or elsewhere,
-        }
+        if not self._ingest.connected and not elsewhere:
+            found["ingest"] = "no replica is taking detections"
+        return found
 
     def _is_connected(self, peer: str) -> float:
         return self.connections()[peer]

@@ -10,6 +10,7 @@ from tracer_service.runtime import signals
 from tracer_service.runtime.context import Context
 from tracer_service.store import records, roster, standing, standings
 from tracer_service.store.event import Event, Feed
+from tracer_service.store.outbox import Notice
 from tracer_service.store.standing import Change, Standing
 from tracer_service.tracing.history import Finding, Mark, Reinstatement
 
@@ -43,10 +44,11 @@ async def announce(context: Context, feed: Feed, marks: Sequence[Mark], announce
 
 
 async def apply(context: Context, event: Event, user: str, rule: Callable[[Standing], Change | None]) -> Standing:
-    result, notice = await standings.change(context.db, event, user, rule)
-    if notice:
-        context.signals.announce(signals.NEW_NOTICE)
-        context.metrics.disconnects.labels(event.name).inc(notice["type"] == "disconnect")
-        details = {name: value for name, value in notice.items() if name not in ("event", "type", "time")}
-        log.info(notice["type"], event_name=event.name, **details)
-    return result
+    return await standings.change(context.db, event, user, rule, partial(_publish, context))
+
+
+def _publish(context: Context, notice: Notice) -> None:
+    context.signals.announce(signals.NEW_NOTICE)
+    context.metrics.disconnects.labels(notice["event"]).inc(notice["type"] == "disconnect")
+    details = {name: value for name, value in notice.items() if name not in ("event", "type", "time")}
+    log.info(notice["type"], event_name=notice["event"], **details)

@@ -1,13 +1,14 @@
 """Answers computed from the stored records alone, so that any replica can give them."""
 
 import asyncio
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from tracer_service.runtime import verdicts
 from tracer_service.runtime.context import Context
 from tracer_service.store import records, standings
-from tracer_service.store.errors import NotFound
+from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.records import FeedStatus
 from tracer_service.tracing import evidence
@@ -43,7 +44,9 @@ async def find_feed(context: Context, event: Event, name: str) -> Feed:
 
 async def view_feed(context: Context, feed: Feed, journal: bool = True) -> FeedView:
     status, record = await records.read(context.db, feed, journal)
-    await verdicts.announce(context, feed, record.marks, status.announced)
+    # The feed's owner goes on waiting for the replicas; a reader need not.
+    with suppress(Unconfirmed):
+        await verdicts.announce(context, feed, record.marks, status.announced)
     # The feed meets a pardon with its next detection; readers should see it at once.
     waiting = await standings.actions(context.db, feed.event, status.position.actions)
     step = status.outcomes[Outcome.SCORED]

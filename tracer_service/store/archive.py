@@ -129,7 +129,7 @@ async def restore(
     catalogue: Catalogue, blueprint: Blueprint, header: dict[str, Any], parts: AsyncIterator[dict[str, Any]]
 ) -> Event:
     try:
-        await catalogue.find(blueprint.name)
+        await catalogue.find(blueprint.name, durably=True)
     except NotFound:
         pass
     else:

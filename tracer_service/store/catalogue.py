@@ -34,6 +34,7 @@ if tonumber(redis.call('HGET', KEYS[1], 'format')) < tonumber(ARGV[1]) then
   redis.call('HSET', KEYS[1], 'format', ARGV[1])
 end
 """
+_FIND = "return redis.call('HGET', KEYS[1], ARGV[1])"
 _PUBLISH = """
 redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2])
 if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
@@ -97,8 +98,10 @@ class Catalogue:
         if self._outdated:
             await self.db.run(_UPGRADE, [keys.META], keys.FORMAT)
 
-    async def find(self, name: str) -> Event:
-        stored = await self.db.call("HGET", keys.EVENTS, name) if EVENT_NAME.fullmatch(name) else None
+    async def find(self, name: str, durably: bool = False) -> Event:
+        """`durably` is for a caller who will report a creation or a deletion as done."""
+        run = self.db.run_durably if durably else self.db.run
+        stored = await run(_FIND, [keys.EVENTS], name) if EVENT_NAME.fullmatch(name) else None
         if stored is None:
             raise NotFound(f"there is no event {name!r:.80}")
         return await self._open(stored)
@@ -119,7 +122,7 @@ class Catalogue:
     ) -> tuple[Event, bool]:
         """The event of this name, and whether this call made it."""
         try:
-            event = await self.find(name)
+            event = await self.find(name, durably=True)
         except NotFound:
             key = supplied.key() if supplied else new_key()
             blueprint = Blueprint(name, now(), settings, key, secrets.token_hex(16))
@@ -127,7 +130,7 @@ class Catalogue:
                 async with self.building(blueprint, supplied) as event:
                     await self.db.run_durably(_BEGIN, [event.keys.state, event.keys.notices], outbox.creation(event))
                 return event, True
-            event = await self.find(name)
+            event = await self.find(name, durably=True)
         stored, wanted = event.settings.as_dict(), settings.as_dict()
         if differing := [each for each in stored | wanted if stored.get(each) != wanted.get(each)]:
             raise Conflict(f"event {name} exists with {differing[0]} = {stored.get(differing[0])}")

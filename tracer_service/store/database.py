@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -10,7 +11,7 @@ from redis import exceptions
 from redis.asyncio import Redis, RedisCluster, Sentinel
 
 from tracer_service.store.address import RedisAddress
-from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable
+from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable, Unconfirmed
 
 Command = Sequence[Any]
 _REPLICATION_WAIT_MS = 2000
@@ -30,6 +31,7 @@ class Database:
         self._client: Redis | RedisCluster | None = None
         self._sentinel: Sentinel | None = None
         self._connecting = asyncio.Lock()
+        self._unconfirmed_at = -float("inf")
         # Below the client's limit of 100 connections, past which it fails instead of waiting.
         self._slots = asyncio.Semaphore(64)
 
@@ -51,7 +53,10 @@ class Database:
             return list(await pipeline.execute())
 
     async def run_durably(self, source: str, keys: Sequence[str], *arguments: Any) -> Any:
-        """Run a script and return only once the configured number of replicas has its writes."""
+        """Run a script and return only once the configured number of replicas has its writes, and all that it read.
+
+        The second matters as much: a retry may find the work done by an attempt that was never confirmed.
+        """
         if not self.replicas:
             return await self.run(source, keys, *arguments)
         async with self._session() as client:
@@ -63,8 +68,14 @@ class Database:
             pipeline.execute_command("WAIT", self.replicas, _REPLICATION_WAIT_MS, **owner)
             result, _, confirmed = await pipeline.execute()
         if confirmed < self.replicas:
-            raise StoreUnavailable(f"{confirmed} of {self.replicas} Redis replicas confirmed a write")
+            self._unconfirmed_at = time.monotonic()
+            raise Unconfirmed(f"{confirmed} of {self.replicas} Redis replicas confirmed a write", result)
         return result
+
+    @property
+    def replicas_lag(self) -> bool:
+        """Whether a write has just failed for want of replicas. Callers keep retrying, so it lasts while they do."""
+        return time.monotonic() - self._unconfirmed_at < 2 * _REPLICATION_WAIT_MS / 1000
 
     async def scan(self, pattern: str) -> list[bytes]:
         async with self._session() as client:

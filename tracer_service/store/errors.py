@@ -5,6 +5,14 @@ class StoreUnavailable(Exception):
     """Redis cannot be reached or cannot take the command now. It may or may not have been applied."""
 
 
+class Unconfirmed(StoreUnavailable):
+    """The primary ran a script, with this `result`, and too few replicas have said that they follow."""
+
+    def __init__(self, cause: str, result: object) -> None:
+        super().__init__(cause)
+        self.result = result
+
+
 class StoreRefused(Exception):
     """This process cannot use the store: wrong credentials, wrong master key, or a newer format."""
 

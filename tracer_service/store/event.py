@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
-from tracer_service.store.database import Command, Database, script, text_map
+from tracer_service.store.database import Database, script, text_map
 from tracer_service.store.errors import NotFound
 from tracer_service.store.keys import EventKeys, FeedKeys
 from tracer_service.tracing.code import Code, subkey
@@ -104,11 +104,9 @@ return number
 """
 
 
-def _state_command(event: Event) -> Command:
+def _state_keys(event: Event) -> list[str]:
     keys = event.keys
-    return script(
-        _STATE, [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations]
-    )
+    return [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations]
 
 
 def _parse_state(event: Event, reply: list[Any]) -> EventState:
@@ -129,12 +127,12 @@ def _parse_state(event: Event, reply: list[Any]) -> EventState:
     )
 
 
-async def read_state(db: Database, event: Event) -> EventState:
-    return _parse_state(event, await db.call(*_state_command(event)))
+async def read_state(db: Database, event: Event, durably: bool = False) -> EventState:
+    return _parse_state(event, await (db.run_durably if durably else db.run)(_STATE, _state_keys(event)))
 
 
 async def read_states(db: Database, events: list[Event]) -> list[EventState]:
-    return list(map(_parse_state, events, await db.many(list(map(_state_command, events)))))
+    return list(map(_parse_state, events, await db.many([script(_STATE, _state_keys(event)) for event in events])))
 
 
 async def report_head(db: Database, event: Event, segment: int) -> None:

@@ -8,6 +8,7 @@ from tracer_service.store.event import Event
 
 Notice = dict[str, Any]
 
+_PAGE = "return redis.call('LRANGE', KEYS[1], ARGV[1], ARGV[2])"
 _ADVANCE = """
 if redis.call('EXISTS', KEYS[1]) == 1 and tonumber(redis.call('HGET', KEYS[1], ARGV[1]) or 0) < tonumber(ARGV[2])
 then redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) end
@@ -22,6 +23,11 @@ def creation(event: Event) -> str:
 
 async def notices(db: Database, event: Event, first: int, count: int) -> list[Notice]:
     return await _page(db, event.keys.notices, first, count)
+
+
+async def to_deliver(db: Database, event: Event, first: int, count: int) -> list[Notice]:
+    """Only notices that a failover cannot take back: a destination could never be told to undo one that it did."""
+    return list(map(json.loads, await db.run_durably(_PAGE, [event.keys.notices], first, first + count - 1)))
 
 
 async def accusations(db: Database, event: Event, first: int, count: int) -> list[Notice]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, astuple, replace
 
 from tracer_service.store.database import Database
-from tracer_service.store.errors import NotFound
+from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, now
 from tracer_service.store.outbox import Notice
 from tracer_service.store.standing import Change, Standing
@@ -15,6 +15,7 @@ _LOOK_UP = """
 local row = redis.call('HGET', KEYS[1], ARGV[1])
 return row and {row, redis.call('HGET', KEYS[2], row) or '', redis.call('HGET', KEYS[3], 'head')}
 """
+_STORED = "return redis.call('HGET', KEYS[1], ARGV[1]) or ''"
 _CHANGE = """
 local row, before, after, notice, is_disconnect, revocation, disconnected, action = unpack(ARGV)
 local current = redis.call('HGET', KEYS[2], row) or ''
@@ -42,13 +43,20 @@ async def look_up(db: Database, event: Event, user: str) -> tuple[Standing, int]
 
 
 async def change(
-    db: Database, event: Event, user: str, rule: Callable[[Standing], Change | None]
-) -> tuple[Standing, Notice | None]:
-    """Apply `rule` to the current standing. Returns the new one, and the notice if this call made one."""
+    db: Database,
+    event: Event,
+    user: str,
+    rule: Callable[[Standing], Change | None],
+    on_notice: Callable[[Notice], None],
+) -> Standing:
+    """Apply `rule` to the current standing, and return the new one. `on_notice` hears of a notice that it makes."""
+    keys = event.keys
     while True:
         standing, stored, _ = await _read(db, event, user)
         if (step := rule(standing)) is None:
-            return standing, None
+            if await db.run_durably(_STORED, [keys.standings], standing.row) == stored:
+                return standing
+            continue
         after = replace(step.standing, notices=standing.notices + bool(step.notice))
         revocation = event.revocation_id(after.row)
         notice = step.notice and {
@@ -60,20 +68,29 @@ async def change(
             "sequence": after.notices,
             "revocation_id": revocation,
         }
-        keys = event.keys
-        if await db.run_durably(
-            _CHANGE,
-            [keys.state, keys.standings, keys.revoked, keys.notices, keys.accusations, keys.actions],
-            after.row,
-            stored,
-            json.dumps(asdict(after)),
-            json.dumps(notice) if notice else "",
-            int(bool(notice and notice["type"] == "disconnect")),
-            revocation,
-            int(after.disconnected),
-            json.dumps(astuple(step.action)) if step.action else "",
-        ):
-            return after, notice
+        changed: object = False
+        try:
+            changed = await db.run_durably(
+                _CHANGE,
+                [keys.state, keys.standings, keys.revoked, keys.notices, keys.accusations, keys.actions],
+                after.row,
+                stored,
+                json.dumps(asdict(after)),
+                json.dumps(notice) if notice else "",
+                int(bool(notice and notice["type"] == "disconnect")),
+                revocation,
+                int(after.disconnected),
+                json.dumps(astuple(step.action)) if step.action else "",
+            )
+        except Unconfirmed as unconfirmed:
+            # The retry will find nothing to change, so this is the only chance to log it.
+            changed = unconfirmed.result
+            raise
+        finally:
+            if changed and notice:
+                on_notice(notice)
+        if changed:
+            return after
         if not await db.call("EXISTS", keys.state):
             raise event.gone()
 

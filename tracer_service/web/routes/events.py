@@ -12,7 +12,7 @@ from fastapi import APIRouter, Body, Query, Request, Response
 from tracer_service.runtime import signals
 from tracer_service.runtime.context import Context
 from tracer_service.store import event as events
-from tracer_service.store.errors import Conflict
+from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, EventState
 from tracer_service.tracing.own_code import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
@@ -84,11 +84,15 @@ async def close_event(context: TheContext, event: TheEvent) -> EventReply:
 
 
 @router.delete("/events/{event}", dependencies=ADMIN, status_code=204)
-async def delete_event(context: TheContext, event: TheEvent, force: bool = False) -> None:
+async def delete_event(context: TheContext, name: EventName, force: bool = False) -> None:
     """Remove the event with its evidence. Refused while notices are undelivered, unless forced."""
+    try:
+        event = await context.catalogue.find(name)
+    except NotFound:
+        event = await context.catalogue.find(name, durably=True)
     deadline = time.monotonic() + _DELIVERY_PATIENCE
     while not force:
-        waiting = [name for name, count in (await read_event(context, event)).undelivered.items() if count]
+        waiting = [each for each, count in (await read_event(context, event)).undelivered.items() if count]
         if not waiting:
             break
         if time.monotonic() > deadline:

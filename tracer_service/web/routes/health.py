@@ -62,6 +62,7 @@ async def describe_service(service: TheService, request: Request) -> dict[str, o
         "role": request.scope["role"],
         "mqtt": str(service.context.config.broker_address()),
         "checks": await _checks(service),
+        "causes": service.troubles(),
         "time": time.time(),
     }
 
