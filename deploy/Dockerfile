@@ -10,6 +10,6 @@ ENV PATH=/opt/tracer/bin:$PATH NUMBA_CACHE_DIR=/tmp/numba TRACER_LISTEN=0.0.0.0:
 USER 10001:10001
 EXPOSE 8080
 HEALTHCHECK --interval=10s --start-period=60s \
-    CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8080/healthz', timeout=3)"]
+    CMD ["python", "-c", "import httpx; httpx.get('http://127.0.0.1:8080/healthz', timeout=3, trust_env=False).raise_for_status()"]
 ENTRYPOINT ["tracer"]
 CMD ["serve"]

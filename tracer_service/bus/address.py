@@ -2,7 +2,8 @@
 
 import ssl
 from dataclasses import dataclass, field
-from urllib.parse import unquote, urlsplit
+
+from tracer_service.network import urls
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class BrokerAddress:
     @classmethod
     def parse(cls, url: str) -> "BrokerAddress":
         """mqtt[s]://[user:password@]host[:port]"""
-        parts = urlsplit(url)
+        address = urls.split(url, "the broker address")
+        parts = address.parts
         if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname:
             raise ValueError("the broker address must look like mqtt://host:1883 or mqtts://host:8883")
         tls = parts.scheme == "mqtts"
@@ -27,8 +29,7 @@ class BrokerAddress:
             port = parts.port or (8883 if tls else 1883)
         except ValueError:
             raise ValueError("the broker address has a malformed port") from None
-        username, password = (unquote(part) if part else None for part in (parts.username, parts.password))
-        return cls(parts.hostname, port, tls, username, password)
+        return cls(parts.hostname, port, tls, address.username, address.password)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import httpx
 
+from tracer_service.network import proxies, urls
 from tracer_service.tracing.settings import MAX_ENROLMENT, EventSettings
 
 if TYPE_CHECKING:
@@ -43,12 +44,16 @@ class Client:
     def __init__(self, url: str = DEFAULT_URL, token: str = "", timeout: float = 60.0) -> None:
         if not token.isascii() or not token.isprintable():
             raise ValueError("an API token is printable ASCII")
+        # A user name and password in the address would take the place of the token.
+        address = urls.split(url if "://" in url else f"http://{url}", "the tracer's address").parts.geturl()
         try:
-            self._url = httpx.URL(url if "://" in url else f"http://{url}")
+            self._url = httpx.URL(address)
         except httpx.InvalidURL as error:
-            raise ValueError(f"{url!r} is not a URL: {error}") from None
+            raise ValueError(f"{address!r} is not a URL: {error}") from None
         headers = {"Authorization": f"Bearer {token.strip()}"} if token.strip() else {}
-        self._http = httpx.AsyncClient(base_url=self._url, headers=headers, timeout=timeout)
+        self._http = httpx.AsyncClient(
+            base_url=self._url, headers=headers, timeout=timeout, transport=proxies.transport(self._url)
+        )
 
     async def __aenter__(self) -> Self:
         return self

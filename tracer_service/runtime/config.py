@@ -2,11 +2,12 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
 
+import httpx
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import AfterValidator, ByteSize, Field, FilePath, SecretStr, ValidationError, model_validator
@@ -35,10 +36,12 @@ def _bearer(secret: SecretStr) -> SecretStr:
 
 
 def _web_address(secret: SecretStr) -> SecretStr:
-    parts = urlsplit(secret.get_secret_value())
-    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
-        raise ValueError("must be an http:// or https:// address")
-    return secret
+    # A webhook's path and query may hold an "@", so its credentials cannot be told apart unless they are encoded.
+    with suppress(ValueError, httpx.InvalidURL):
+        url = httpx.URL(secret.get_secret_value())
+        if url.scheme in ("http", "https") and url.host and url.port != 0 and not url.fragment:
+            return secret
+    raise ValueError("must be an http:// or https:// address, with any password in it percent-encoded")
 
 
 def split_listen(address: str) -> tuple[str, int]:

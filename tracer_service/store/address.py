@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
 
 from redis.asyncio import Redis, RedisCluster, Sentinel
 from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
+
+from tracer_service.network import urls
 
 TIMEOUT = 3.0
 _SCHEMES = ("redis", "rediss", "redis+sentinel", "rediss+sentinel")
@@ -29,15 +31,16 @@ class RedisAddress:
     @classmethod
     def parse(cls, url: str) -> "RedisAddress":
         """redis[s]://[user:password@]host:port[,host:port][/db], or redis[s]+sentinel://hosts/service."""
-        parts = urlsplit(url)
+        address = urls.split(url, "the Redis address")
+        parts = address.parts
         if parts.scheme not in _SCHEMES:
             raise ValueError(f"the Redis address must start with {', '.join(f'{name}://' for name in _SCHEMES)}")
         sentinel, path = parts.scheme.endswith("+sentinel"), parts.path.strip("/")
-        if parts.query or not (path if sentinel else path.isdecimal() or not path):
+        if parts.query or parts.fragment or not (path if sentinel else path.isdecimal() or not path):
             ending = "the Sentinel service name" if sentinel else "nothing but a database number"
             raise ValueError(f"the Redis address must end in {ending}")
         try:
-            hosts = [urlsplit(f"//{host}") for host in parts.netloc.rpartition("@")[2].split(",")]
+            hosts = [urlsplit(f"//{host}") for host in parts.netloc.split(",")]
             pairs = tuple((host.hostname or "", host.port or (26379 if sentinel else 6379)) for host in hosts)
         except ValueError:
             raise ValueError("the Redis address has a malformed port") from None
@@ -48,8 +51,8 @@ class RedisAddress:
             0 if sentinel else int(path or 0),
             path if sentinel else None,
             parts.scheme.startswith("rediss"),
-            unquote(parts.username) if parts.username else None,
-            unquote(parts.password) if parts.password else None,
+            address.username,
+            address.password,
         )
 
     def __str__(self) -> str:

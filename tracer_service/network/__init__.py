@@ -1,0 +1,1 @@
+"""What every connection shares: reading an address, and going through a proxy or around it."""

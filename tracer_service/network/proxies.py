@@ -1,0 +1,32 @@
+"""Which proxy, if any, the environment names for an address.
+
+httpx's own reading sends loopback requests to the proxy, and fails on entries that the request would never use.
+"""
+
+import ipaddress
+from contextlib import suppress
+from urllib.request import getproxies
+
+import httpx
+
+
+def transport(url: httpx.URL) -> httpx.AsyncHTTPTransport:
+    """For a client that talks to this address alone."""
+    proxies = getproxies()
+    kind = url.scheme if url.scheme in proxies else "all"
+    exempt = ["localhost", "127.0.0.0/8", "::1", "0.0.0.0", "::", *proxies.get("no", "").replace(",", " ").split()]
+    if kind not in proxies or any(_covers(entry.lower(), url) for entry in exempt):
+        return httpx.AsyncHTTPTransport()
+    try:
+        return httpx.AsyncHTTPTransport(proxy=proxies[kind] if "://" in proxies[kind] else f"http://{proxies[kind]}")
+    except (ValueError, httpx.InvalidURL):
+        raise ValueError(
+            f"{kind.upper()}_PROXY must be an http, https or socks5 address; correct it, or add {url.host} to NO_PROXY"
+        ) from None
+
+
+def _covers(entry: str, url: httpx.URL) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(url.host) in ipaddress.ip_network(entry.strip("[]"), strict=False)
+    domain = entry.rpartition("://")[2].lstrip("*.")
+    return entry == "*" or any(f".{name}".endswith(f".{domain}") for name in (url.host, url.netloc.decode()))
