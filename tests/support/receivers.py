@@ -3,7 +3,9 @@
 import json
 import re
 import threading
+import time
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import jsonschema
@@ -16,6 +18,7 @@ from simulator.rig.process import HOST
 WEBHOOK_SECRET = "whsec_c2VjcmV0IGZvciB0aGUgdGVzdHM="
 AKAMAI = {"client_token": "client", "client_secret": "c2VjcmV0", "access_token": "access"}
 # The constraints of the API's published schema and limits.
+CALLS_PER_MINUTE = 60
 IDENTIFIER = {"type": "string", "pattern": "^[A-Za-z0-9_-]{1,64}$"}
 REVOCATION = {
     "type": "object",
@@ -42,7 +45,9 @@ class Receiver:
             def do_POST(self):
                 body = self.rfile.read(int(self.headers["Content-Length"]))
                 receiver.attempts += 1
-                self.send_response(503 if receiver.down else receiver.handle(self.path, self.headers, body))
+                self.send_response(status := 503 if receiver.down else receiver.handle(self.path, self.headers, body))
+                for header in receiver.when_throttled().items() if status == 429 else ():
+                    self.send_header(*header)
                 self.send_header("Content-Length", "0")
                 self.end_headers()
 
@@ -72,8 +77,18 @@ class RevocationList(Receiver):
     def __init__(self, limit=50_000):
         super().__init__()
         self.limit, self.revoked = limit, set()
+        self.calls, self.throttled, self.closed_until = [], 0, 0
+
+    def when_throttled(self):
+        return {"X-RateLimit-Next": datetime.fromtimestamp(self.closed_until, UTC).isoformat().replace("+00:00", "Z")}
 
     def handle(self, path, headers, body):
+        if len(self.calls) >= CALLS_PER_MINUTE:
+            self.closed_until = max(self.closed_until, self.calls[-CALLS_PER_MINUTE] + 60)
+        if time.time() < self.closed_until:
+            self.throttled += 1
+            return 429
+        self.calls.append(time.time())
         signed = re.search(r"timestamp=([^;]+);nonce=([^;]+);", headers["Authorization"])
         received = requests.Request("POST", self.url + path, data=body).prepare()
         if headers["Authorization"] != EdgeGridAuthHeaders(**AKAMAI).make_auth_header(received, *signed.groups()):

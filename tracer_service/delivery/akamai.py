@@ -1,51 +1,61 @@
 """Akamai's Access Revocation API, version 2."""
 
+import asyncio
 import json
+import time
 from collections.abc import Sequence
 from typing import Any
 
-import httpx
 import requests
 from akamai.edgegrid import EdgeGridAuth
 
-from tracer_service.delivery.destination import post
+from tracer_service.delivery.destination import DeliveryFailed, NoticesRefused
+from tracer_service.delivery.http import client_for, post
 
 MIN_DURATION = 1800
+# The API allows 60 calls a minute.
+_SECONDS_BETWEEN_CALLS = 1.05
 
 
 class AkamaiRevocation:
     name = "akamai"
     # The API's limit for one call.
     batch = 5000
+    patience = 10.0
 
-    def __init__(
-        self,
-        client: httpx.AsyncClient,
-        url: str,
-        list_id: int,
-        duration: int,
-        credentials: tuple[str, str, str],
-    ) -> None:
+    def __init__(self, url: str, list_id: int, duration: int, credentials: tuple[str, str, str]) -> None:
         """`credentials` are the client token, the client secret and the access token."""
-        self._client, self._duration = client, duration
+        self._client, self._duration = client_for(url), duration
         self._base = f"{url.rstrip('/')}/taas/v2/revocation-lists/{list_id}/identifiers"
         self._sign = EdgeGridAuth(*credentials)
+        self._next_call = 0.0
 
     async def deliver(self, notices: Sequence[dict[str, Any]]) -> None:
         # The list is a set, so each account's last notice decides.
-        latest = {
-            notice["revocation_id"]: notice["type"]
-            for notice in notices
-            if notice["type"] in ("disconnect", "reinstatement")
-        }
+        latest = {each["revocation_id"]: each for each in notices if each["type"] in ("disconnect", "reinstatement")}
+        restored = [account for account, notice in latest.items() if notice["type"] == "reinstatement"]
+        revoked = [notice for notice in latest.values() if notice["type"] == "disconnect"]
         # Removals go first: they must not wait behind additions that a full list refuses.
-        if restored := [account for account, kind in latest.items() if kind == "reinstatement"]:
-            await self._post("remove", restored)
-        if revoked := [account for account, kind in latest.items() if kind == "disconnect"]:
-            await self._post("add", [{"id": account, "durationSeconds": self._duration} for account in revoked])
+        for first in range(0, len(restored), self.batch):
+            await self._post("remove", restored[first : first + self.batch])
+        for first in range(0, len(revoked), self.batch):
+            accounts = (notice["revocation_id"] for notice in revoked[first : first + self.batch])
+            try:
+                await self._post("add", [{"id": account, "durationSeconds": self._duration} for account in accounts])
+            except DeliveryFailed as failure:
+                if failure.pause:
+                    raise
+                raise NoticesRefused(str(failure), {notice["id"] for notice in revoked[first:]}) from None
+
+    async def close(self) -> None:
+        await self._client.aclose()
 
     async def _post(self, operation: str, document: list[Any]) -> None:
+        await asyncio.sleep(self._next_call - time.monotonic())
         url, body = f"{self._base}/{operation}", json.dumps(document).encode()
         # Akamai's signer knows only the requests library, so it signs a twin of the request.
         signed = self._sign(requests.Request("POST", url, data=body).prepare())
-        await post(self._client, url, body, {"Authorization": signed.headers["Authorization"]})
+        try:
+            await post(self._client, url, body, {"Authorization": signed.headers["Authorization"]})
+        finally:
+            self._next_call = time.monotonic() + _SECONDS_BETWEEN_CALLS

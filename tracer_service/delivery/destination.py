@@ -1,34 +1,33 @@
 """What the outbox needs of a place that notices go to."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Protocol
-
-import httpx
-
-TIMEOUT = 10.0
 
 
 class DeliveryFailed(Exception):
-    """The destination did not confirm. The same notices will be offered again."""
+    """The destination did not confirm. The same notices will be offered again, after at least `pause` seconds."""
+
+    def __init__(self, cause: str, pause: float = 0.0) -> None:
+        super().__init__(cause)
+        self.pause = pause
+
+
+class NoticesRefused(DeliveryFailed):
+    """The destination took all but the notices with these ids. Later ones need not wait for them."""
+
+    def __init__(self, cause: str, ids: Collection[str]) -> None:
+        super().__init__(cause)
+        self.ids = ids
 
 
 class Destination(Protocol):
     name: str
-    # The most notices that one call takes.
+    # How many new notices it is offered at once. Those that it refused before come on top.
     batch: int
+    # The longest pause between attempts while it fails.
+    patience: float
 
     async def deliver(self, notices: Sequence[dict[str, Any]]) -> None:
         """Deliver all of them in order, or raise DeliveryFailed."""
 
-
-async def post(client: httpx.AsyncClient, url: str, body: bytes, headers: dict[str, str]) -> None:
-    """Errors name the host alone: the rest of a webhook's address is often a secret."""
-    host = httpx.URL(url).host
-    try:
-        reply = await client.post(
-            url, content=body, headers=headers | {"Content-Type": "application/json"}, timeout=TIMEOUT
-        )
-    except httpx.HTTPError as error:
-        raise DeliveryFailed(f"{host}: {type(error).__name__}") from None
-    if not reply.is_success:
-        raise DeliveryFailed(f"{host} answered {reply.status_code}: {reply.text[:200]}")
+    async def close(self) -> None: ...

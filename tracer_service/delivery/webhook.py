@@ -7,9 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import httpx
-
-from tracer_service.delivery.destination import post
+from tracer_service.delivery.http import client_for, post
 
 
 def secret_bytes(secret: str) -> bytes:
@@ -21,9 +19,10 @@ def secret_bytes(secret: str) -> bytes:
 class Webhook:
     name = "webhook"
     batch = 1
+    patience = 10.0
 
-    def __init__(self, client: httpx.AsyncClient, url: str, secret: str) -> None:
-        self._client, self._url, self._secret = client, url, secret_bytes(secret)
+    def __init__(self, url: str, secret: str) -> None:
+        self._client, self._url, self._secret = client_for(url), url, secret_bytes(secret)
 
     async def deliver(self, notices: Sequence[dict[str, Any]]) -> None:
         for notice in notices:
@@ -35,3 +34,6 @@ class Webhook:
                 "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
             }
             await post(self._client, self._url, body, headers)
+
+    async def close(self) -> None:
+        await self._client.aclose()

@@ -19,6 +19,8 @@ _MAX_REPORTS = 10_000
 class Publisher:
     name = "mqtt"
     batch = 100
+    # A refused attempt costs our own broker nothing.
+    patience = 0.5
 
     def __init__(self, address: BrokerAddress) -> None:
         self._address = address
@@ -50,6 +52,9 @@ class Publisher:
         await self._connection.publish(
             (topics.notice(notice["event"], notice["type"]), json.dumps(notice).encode()) for notice in notices
         )
+
+    async def close(self) -> None:
+        """The connection ends with `stay_connected`."""
 
     def report(self, event: str, reason: str, cause: str, **details: Any) -> None:
         report = {"event": event[:256], "reason": reason, "cause": cause, **details, "time": now()}

@@ -8,7 +8,6 @@ from functools import partial
 from types import TracebackType
 from typing import Self
 
-import httpx
 import structlog
 
 from tracer_service.runtime import dispatch, doctor, ingest, pregenerate, signals
@@ -36,7 +35,6 @@ class Service:
         self._holdings = Holdings(context)
         self._placement = Placement(context, self._holdings)
         self._ingest = ingest.Ingest(context)
-        self._http = httpx.AsyncClient()
         self._others: list[Replica] = []
         # Requests are served once the master key and the format are known to fit, even if Redis is full.
         self.store_checked = False
@@ -48,8 +46,10 @@ class Service:
             ingest.LEASE: partial(forever, "ingest", self._ingest.consume),
             keys.duty_lease("columns"): partial(forever, "columns", partial(pregenerate.keep_columns, context)),
         }
-        for destination in dispatch.destinations(context, self._http):
-            self._duties[keys.duty_lease(f"deliver:{destination.name}")] = partial(dispatch.serve, context, destination)
+        self._destinations = dispatch.destinations(context)
+        self._couriers = {each.name: dispatch.Courier(context, each) for each in self._destinations}
+        for destination in self._destinations:
+            self._duties[keys.duty_lease(f"deliver:{destination.name}")] = self._couriers[destination.name].run
             context.metrics.add_destination(destination.name)
         for peer in self.connections():
             context.metrics.connected.labels(peer).set_function(partial(self._is_connected, peer))
@@ -78,7 +78,8 @@ class Service:
         await self._holdings.drop_all()
         with suppress(StoreUnavailable, StoreRefused, TimeoutError):
             await asyncio.wait_for(leases.leave(self.context.db, self.context.replica), 1)
-        await self._http.aclose()
+        for destination in self._destinations:
+            await destination.close()
         await self.context.close()
 
     def connections(self) -> dict[str, bool]:
