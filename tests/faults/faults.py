@@ -1,16 +1,18 @@
 """What can go wrong. Each fault strikes a running deployment, and leaves every process running again."""
 
 import json
+import re
 import subprocess
 import time
+from contextlib import suppress
 
+from simulator.rig.broker import ACL
 from simulator.rig.process import HOST, program, wait_for
 from tracer_service.store.leases import LEASE_SECONDS
 
 
 def keys(running, pattern):
-    servers = [running.store] if running.watched else running.stores
-    return [(server, key) for server in servers for key in server.client.keys(pattern)]
+    return [(server, key) for server in running.stores if server.is_primary for key in server.client.keys(pattern)]
 
 
 def kill_replica(running, chance, match):
@@ -95,13 +97,43 @@ def make_redis_read_only(running, chance, match):
 
 
 def fail_over(running, chance, match):
-    group = running.watched
+    group = running.pair
     wait_for(group.settled, "the replica to catch up")
     old = group.primary
     old.kill()
     wait_for(lambda: group.primary is not old, "Sentinel to promote the replica")
     old.start()
     wait_for(group.settled, "the old primary to follow the new")
+
+
+def move_the_address(running, chance, match):
+    """Pooled connections stay open to the old primary, which is now a replica."""
+    running.pair.switch()
+    time.sleep(1)
+    wait_for(lambda: all(replica.status("/readyz") == 200 for replica in running.replicas), "recovery", seconds=9)
+
+
+def fail_over_to_a_replica_that_was_cut_off(running, chance, match):
+    """The node that holds the standings takes writes that its replica never gets, and then dies."""
+    [(primary, key)] = keys(running, "tracer:*:notices")
+    [replica] = [each for each in running.stores if each.call("INFO").get("master_port") == primary.port]
+    notices = primary.client.llen(key)
+    replica.kill()
+    # Tracing stops at once if the feeds are on this node too, and then no disconnect comes.
+    with suppress(TimeoutError):
+        wait_for(lambda: primary.client.llen(key) > notices, "a disconnect", seconds=5)
+    # Long enough for WAIT to give up, and for the write to be tried again.
+    time.sleep(3)
+    primary.kill()
+    replica.start().call("CLUSTER", "FAILOVER", "TAKEOVER")
+    wait_for(lambda: replica.is_primary, "the promotion")
+    primary.start().until_in_step()
+
+
+def deny_disconnects(running, chance, match):
+    running.broker.reload(re.sub(r"topic write .*/disconnects\n", "", ACL))
+    time.sleep(chance.uniform(4, 6))
+    running.broker.reload(ACL)
 
 
 def restart_broker(running, chance, match):
@@ -133,9 +165,12 @@ ANYWHERE = [
     restart_broker,
     freeze_broker,
     retain_a_detection,
+    deny_disconnects,
 ]
 BY_TOPOLOGY = {
     "standalone": [*ANYWHERE, kill_redis, stall_redis, fill_redis, make_redis_read_only],
     "sentinel": [*ANYWHERE, fail_over, fill_redis],
     "cluster": [*ANYWHERE, kill_redis, stall_redis],
+    "managed": [*ANYWHERE, *[move_the_address] * 3],
+    "replicated-cluster": [*ANYWHERE, *[fail_over_to_a_replica_that_was_cut_off] * 3],
 }

@@ -21,6 +21,8 @@ SETS = {
         [faults.kill_redis, faults.stall_redis, faults.fill_redis, faults.make_redis_read_only],
     ),
     "broker": ("standalone", 1, "wald", [faults.freeze_broker, faults.retain_a_detection]),
+    "acl": ("standalone", 1, "universal", [faults.deny_disconnects]),
+    "address": ("managed", 1, "universal", [faults.move_the_address] * 2),
     "failover": ("sentinel", 1, "wald", [faults.fail_over]),
     "replicas": (
         "cluster",

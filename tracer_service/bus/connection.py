@@ -1,7 +1,7 @@
 """One MQTT connection, with acknowledgement left to the caller.
 
-aiomqtt acknowledges on receipt, which loses whatever is in memory at a crash. Manual acknowledgement is
-reached through its private paho client, here and nowhere else; that is why its version is pinned.
+aiomqtt acknowledges on receipt, which loses whatever is in memory at a crash, and drops the broker's reason
+codes. Both are reached through its private paho client, here and nowhere else; that is why its version is pinned.
 """
 
 import asyncio
@@ -10,11 +10,12 @@ import secrets
 import socket
 from collections import deque
 from collections.abc import AsyncIterator, Iterable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import aiomqtt
+from paho.mqtt.enums import MQTTErrorCode
 
 from tracer_service.bus.address import BrokerAddress
 
@@ -24,11 +25,21 @@ TIMEOUT = 5.0
 _MAX_WAITING_BYTES = 256 << 20
 _BYTES_PER_TAKE = 1 << 20
 _OVERHEAD_BYTES = 500
+_IN_FLIGHT = 100
+_FIRST_FAILURE_CODE, _NOT_AUTHORISED = 0x80, 0x87
 _QUIET = logging.Logger("tracer.mqtt", logging.CRITICAL)
 
 
 class BrokerUnavailable(Exception):
     """The broker cannot be reached, refused us, or went away."""
+
+
+class PublishRefused(BrokerUnavailable):
+    """The broker took all messages but those at these places. `denied` if its ACL is the cause."""
+
+    def __init__(self, cause: str, places: list[int], denied: bool) -> None:
+        super().__init__(cause)
+        self.places, self.denied = places, denied
 
 
 @dataclass(frozen=True)
@@ -41,8 +52,10 @@ class Message:
 
 
 class Connection:
-    def __init__(self, address: BrokerAddress, session: str | None, forget: bool) -> None:
+    def __init__(self, address: BrokerAddress, session: str | None, forget: bool, mqtt5: bool) -> None:
         self._address = address
+        # Before MQTT 5, a broker acknowledges even a message that it refuses.
+        self.hears_refusals = mqtt5
         self._client = aiomqtt.Client(
             address.host,
             address.port,
@@ -50,20 +63,24 @@ class Connection:
             password=address.password,
             tls_context=address.tls_context(),
             identifier=session or f"tracer-{secrets.token_hex(8)}",
-            clean_session=forget or session is None,
+            protocol=aiomqtt.ProtocolVersion.V5 if mqtt5 else aiomqtt.ProtocolVersion.V311,
+            clean_session=None if mqtt5 else forget or session is None,
             keepalive=KEEPALIVE,
             timeout=TIMEOUT,
-            max_inflight_messages=100,
+            max_inflight_messages=_IN_FLIGHT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_QUIET,
         )
         self._paho = self._client._client
         self._paho.manual_ack_set(True)
         self._paho.on_message = self._on_message
+        self._paho.on_connect, self._paho.on_disconnect = self._on_connect, self._on_disconnect
+        self._paho.on_publish = self._on_answer
         self._paho.on_socket_register_write = self._on_output
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[Message] = deque()
         self._waiting_bytes = 0
+        self._answers: dict[int, asyncio.Future[int]] = {}
         self._stirred = asyncio.Event()
         self._failure: str | None = None
 
@@ -75,11 +92,37 @@ class Connection:
 
     async def publish(self, messages: Iterable[tuple[str, bytes]]) -> None:
         """Send in order, without waiting in between; return when the broker has them all."""
-        sent = [self._client.publish(topic, payload, qos=1) for topic, payload in messages]
-        with self._translated():
-            for outcome in await asyncio.gather(*sent, return_exceptions=True):
-                if outcome:
-                    raise outcome
+        sent = list(messages)
+        codes = await self._send(sent, qos=1)
+        if places := [place for place, code in enumerate(codes) if code >= _FIRST_FAILURE_CODE]:
+            code, topic = codes[places[0]], sent[places[0]][0]
+            verb = "denies publishing on" if code == _NOT_AUTHORISED else f"answers with code {code} on"
+            raise PublishRefused(f"the broker at {self._address} {verb} {topic}", places, code == _NOT_AUTHORISED)
+
+    async def would_accept(self, topic: str) -> bool:
+        """Offer a message at QoS 2 and never release it. Some brokers pass it on all the same."""
+
+        def on_received() -> MQTTErrorCode:
+            packet = self._paho._in_packet["packet"]
+            self._on_answer(None, None, int.from_bytes(packet[:2]), packet[2] if packet[2:] else 0, None)
+            return MQTTErrorCode.MQTT_ERR_SUCCESS
+
+        setattr(self._paho, "_handle_pubrec", on_received)  # noqa: B010
+        [code] = await self._send([(topic, b"{}")], qos=2)
+        return code < _FIRST_FAILURE_CODE
+
+    async def _send(self, messages: list[tuple[str, bytes]], qos: int) -> list[int]:
+        """The reason code of each message."""
+        answers = []
+        for topic, payload in messages:
+            self.check()
+            answers.append(answer := self._loop.create_future())
+            self._answers[self._paho.publish(topic, payload, qos).mid] = answer
+        if answers and (await asyncio.wait(answers, timeout=TIMEOUT))[1]:
+            self._fail("it does not answer")
+        if any(answer.cancelled() for answer in answers):
+            self.check()
+        return [answer.result() for answer in answers]
 
     async def take(self) -> list[Message]:
         """Wait for messages, and return those that have arrived, up to about a mebibyte."""
@@ -107,6 +150,26 @@ class Connection:
         if self._failure:
             raise BrokerUnavailable(f"the broker at {self._address}: {self._failure}")
 
+    def _fail(self, cause: str) -> None:
+        self._failure = self._failure or cause
+        while self._answers:
+            self._answers.popitem()[1].cancel()
+        self._stirred.set()
+
+    def _on_connect(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        self._paho._max_inflight_messages = min(_IN_FLIGHT, getattr(properties, "ReceiveMaximum", _IN_FLIGHT))
+        self._client._on_connect(client, userdata, flags, reason, properties)
+
+    def _on_disconnect(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        """A broker may hang up on a version that it does not speak, and aiomqtt would wait out its timeout."""
+        if not self._client._connected.done() and not self._failure:
+            self._client._connected.set_exception(aiomqtt.MqttError("it closed the connection"))
+        self._client._on_disconnect(client, userdata, flags, reason, properties)
+
+    def _on_answer(self, client: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
+        if answer := self._answers.pop(mid, None):
+            answer.set_result(getattr(reason, "value", reason))
+
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         if self._failure:
             return
@@ -118,7 +181,7 @@ class Connection:
         self._waiting_bytes += len(message.payload) + _OVERHEAD_BYTES
         # One huge message must get through to be refused, or it would come back for ever.
         if self._waiting_bytes > _MAX_WAITING_BYTES and message.qos == 0:
-            self._failure = "more QoS 0 messages arrived than could be stored"
+            self._fail("more QoS 0 messages arrived than could be stored")
         self._stirred.set()
 
     def _on_output(self, client: Any, userdata: Any, sock: Any) -> None:
@@ -134,13 +197,12 @@ class Connection:
         # No message reaches aiomqtt's own queue, so this ends only when the connection does.
         with suppress(aiomqtt.MqttError):
             await anext(self._client.messages)
-        self._failure = "the connection was lost"
-        self._stirred.set()
+        self._fail("the connection was lost")
 
     def _hang_up(self) -> None:
         """aiomqtt leaves the socket open when a broker accepts it and then says nothing."""
         # A connection attempt still under way in its thread must not go on to take over the session.
-        self._failure = "the connection is closed"
+        self._fail("the connection is closed")
         if self._paho.socket():
             self._paho._sock_close()
 
@@ -154,13 +216,13 @@ class Connection:
 
 @asynccontextmanager
 async def connect(
-    address: BrokerAddress, session: str | None = None, forget: bool = False
+    address: BrokerAddress, session: str | None = None, forget: bool = False, mqtt5: bool = False
 ) -> AsyncIterator[Connection]:
     """With a `session`, the broker keeps what is unacknowledged for the next connection of that name.
 
     `forget` ends such a session.
     """
-    connection = Connection(address, session, forget)
+    connection = Connection(address, session, forget, mqtt5)
     try:
         with connection._translated():
             await connection._client.__aenter__()
@@ -173,3 +235,17 @@ async def connect(
                 await asyncio.wait_for(connection._client.__aexit__(None, None, None), 1)
     finally:
         connection._hang_up()
+
+
+@asynccontextmanager
+async def connect_to_publish(address: BrokerAddress) -> AsyncIterator[Connection]:
+    """Over MQTT 5, which reports refusals, unless the broker speaks only 3.1.1."""
+    async with AsyncExitStack() as stack:
+        try:
+            connection = await stack.enter_async_context(connect(address, mqtt5=True))
+        except BrokerUnavailable:
+            connection = await stack.enter_async_context(connect(address))
+            # The first attempt may have met a broker that was just starting.
+            with suppress(BrokerUnavailable):
+                connection = await stack.enter_async_context(connect(address, mqtt5=True))
+        yield connection

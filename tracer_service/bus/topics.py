@@ -4,6 +4,8 @@ ROOT = "tracer/v1"
 # One filter for everything: brokers keep order within a subscription, and heads must stay in line.
 EVERYTHING = f"{ROOT}/#"
 PROBES = "tracer/probe"
+# Stands for an event in probes of the real topics. No event can have this name.
+PROBE_EVENT = "_probe"
 MAX_FEED_NAME = 128
 
 NOTICES = {

@@ -11,17 +11,22 @@ import stamina
 
 from tracer_service.bus import messages, topics
 from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, Connection, connect
+from tracer_service.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
 from tracer_service.tracing.record import Detection
 
 _PER_MESSAGE = 1000
+
+
+def _may_pass(error: Exception) -> bool:
+    return isinstance(error, BrokerUnavailable) and not (isinstance(error, PublishRefused) and error.denied)
 
 
 class Detector:
     """Use as `async with Detector("mqtt://host", event) as detector`.
 
     A call returns once the broker has the message. If the connection drops, it is sent again for up to
-    `patience` seconds, which is safe: the tracer counts a segment once.
+    `patience` seconds, which is safe: the tracer counts a segment once. A message that the broker's ACL
+    denies raises at once.
     """
 
     def __init__(self, broker: str | BrokerAddress, event: str, patience: float = 30.0) -> None:
@@ -49,9 +54,7 @@ class Detector:
         await self._send(topics.head(self._event), json.dumps({"segment": segment}).encode())
 
     async def _send(self, topic: str, payload: bytes) -> None:
-        async for attempt in stamina.retry_context(
-            on=BrokerUnavailable, attempts=None, timeout=self._patience, wait_max=1
-        ):
+        async for attempt in stamina.retry_context(on=_may_pass, attempts=None, timeout=self._patience, wait_max=1):
             with attempt:
                 await (await self._connected(afresh=attempt.num > 1)).publish([(topic, payload)])
 
@@ -59,5 +62,5 @@ class Detector:
         if afresh or self._connection is None or not self._connection.alive:
             self._connection = None
             await self._stack.aclose()
-            self._connection = await self._stack.enter_async_context(connect(self._address))
+            self._connection = await self._stack.enter_async_context(connect_to_publish(self._address))
         return self._connection

@@ -20,7 +20,8 @@ from tracer_service.bus.messages import Refusal
 from tracer_service.runtime import signals
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.jumps import Jumps
-from tracer_service.runtime.loops import insist
+from tracer_service.runtime.loops import cancel, forever, insist
+from tracer_service.runtime.read_check import ReadCheck
 from tracer_service.store import event as events
 from tracer_service.store import keys, leases, logs
 from tracer_service.store.errors import Damaged, Fenced, NotFound
@@ -54,13 +55,25 @@ class Ingest:
         self._context = context
         self._connection: Connection | None = None
         self._jumps = Jumps()
+        self.read_check = ReadCheck(context.config.broker_address())
         self._replicated: WeakKeyDictionary[Event, tuple[int, int, int]] = WeakKeyDictionary()
 
     @property
     def connected(self) -> bool:
         return self._connection is not None and self._connection.alive
 
-    async def consume(self) -> None:
+    @property
+    def working(self) -> bool:
+        return self.connected and not self.read_check.denied
+
+    async def run(self) -> None:
+        watcher = asyncio.create_task(forever("read check", self.read_check.watch), name="read check")
+        try:
+            await forever("ingest", self._consume)
+        finally:
+            await cancel(watcher)
+
+    async def _consume(self) -> None:
         context = self._context
         session = f"tracer-{await context.catalogue.check()}"
         async with connect(context.config.broker_address(), session) as connection:
@@ -80,6 +93,10 @@ class Ingest:
         intakes: dict[str, _Intake] = {}
         for message in taken:
             name, kind, feed = topics.split(message.topic)
+            if name == topics.PROBE_EVENT:
+                continue
+            if kind == "detections":
+                self.read_check.heard_detection()
             # What the broker replays to a new subscription came live before, perhaps for a deleted namesake.
             # An empty message only clears a retained one.
             if kind in topics.OUTGOING or message.retained or not message.payload:

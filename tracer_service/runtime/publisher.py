@@ -6,12 +6,16 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
+import structlog
+
 from tracer_service.bus import topics
 from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, Connection, connect
+from tracer_service.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
+from tracer_service.delivery.destination import NoticesRefused
 from tracer_service.runtime.loops import woken
 from tracer_service.store.event import now
 
+log = structlog.get_logger(__name__)
 # Reports are advice, unlike notices: in a flood the oldest are dropped, and the metrics still count them.
 _MAX_REPORTS = 10_000
 
@@ -27,20 +31,20 @@ class Publisher:
         self._connection: Connection | None = None
         self._reports: deque[tuple[str, bytes]] = deque(maxlen=_MAX_REPORTS)
         self._reported = asyncio.Event()
+        self._warned = False
 
     @property
     def connected(self) -> bool:
         return self._connection is not None and self._connection.alive
 
     async def stay_connected(self) -> None:
-        async with connect(self._address) as connection:
+        async with connect_to_publish(self._address) as connection:
             self._connection = connection
             try:
                 while True:
                     connection.check()
                     if self._reports:
-                        count = min(len(self._reports), self.batch)
-                        await connection.publish([self._reports.popleft() for _ in range(count)])
+                        await self._send_reports(connection)
                     else:
                         await woken(self._reported, 0.25)
             finally:
@@ -49,9 +53,12 @@ class Publisher:
     async def deliver(self, notices: Sequence[dict[str, Any]]) -> None:
         if self._connection is None:
             raise BrokerUnavailable(f"not connected to the broker at {self._address}")
-        await self._connection.publish(
-            (topics.notice(notice["event"], notice["type"]), json.dumps(notice).encode()) for notice in notices
-        )
+        try:
+            await self._connection.publish(
+                (topics.notice(notice["event"], notice["type"]), json.dumps(notice).encode()) for notice in notices
+            )
+        except PublishRefused as refusal:
+            raise NoticesRefused(str(refusal), {notices[place]["id"] for place in refusal.places}) from None
 
     async def close(self) -> None:
         """The connection ends with `stay_connected`."""
@@ -60,3 +67,11 @@ class Publisher:
         report = {"event": event[:256], "reason": reason, "cause": cause, **details, "time": now()}
         self._reports.append((topics.rejected(event), json.dumps(report).encode()))
         self._reported.set()
+
+    async def _send_reports(self, connection: Connection) -> None:
+        try:
+            await connection.publish([self._reports.popleft() for _ in range(min(len(self._reports), self.batch))])
+        except PublishRefused as refusal:
+            if not self._warned:
+                log.warning("detectors cannot be told what was refused", cause=str(refusal))
+            self._warned = True

@@ -10,7 +10,7 @@ from typing import Self
 
 import structlog
 
-from tracer_service.runtime import dispatch, doctor, ingest, pregenerate, signals
+from tracer_service.runtime import dispatch, doctor, ingest, pregenerate, read_check, signals
 from tracer_service.runtime.config import Config
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.holdings import Holdings, Job
@@ -43,7 +43,7 @@ class Service:
         self._tasks: dict[str, asyncio.Task[None]] = {}
         # What exactly one replica does at a time.
         self._duties: dict[str, Job] = {
-            ingest.LEASE: partial(forever, "ingest", self._ingest.consume),
+            ingest.LEASE: self._ingest.run,
             keys.duty_lease("columns"): partial(forever, "columns", partial(pregenerate.keep_columns, context)),
         }
         self._destinations = dispatch.destinations(context)
@@ -96,9 +96,13 @@ class Service:
             found["redis"] = "fewer Redis replicas confirm writes than TRACER_WAIT_REPLICAS asks for"
         if not self.context.publisher.connected:
             found["mqtt"] = "the broker is unreachable or refuses the tracer"
+        elif refusal := self._couriers[self.context.publisher.name].refusal:
+            found["mqtt"] = refusal
         elsewhere = ingest.LEASE not in self._holdings and any(other.ingesting for other in self._others)
         if not self._ingest.connected and not elsewhere:
             found["ingest"] = "no replica is taking detections"
+        elif self._ingest.connected and self._ingest.read_check.denied:
+            found["ingest"] = read_check.CAUSE
         return found
 
     def _is_connected(self, peer: str) -> float:
@@ -110,7 +114,7 @@ class Service:
             await self._check_store()
             await context.catalogue.upgrade()
             await self._holdings.renew()
-            this = Replica(len(self._placement), context.free_bytes, self._ingest.connected)
+            this = Replica(len(self._placement), context.free_bytes, self._ingest.working)
             live = await leases.heartbeat(context.db, context.replica, this)
         except (StoreUnavailable, StoreRefused):
             self._last_write = -float("inf")

@@ -53,10 +53,15 @@ async function load(service, events) {
   return { event, feeds, feed, accusations, standings, chart, progress, now: service.time, isAdmin: service.role === 'admin', refresh };
 }
 
+function trouble({ checks, causes }) {
+  const down = Object.keys(PEERS).filter((peer) => !checks[peer]);
+  if (!down.length) return '';
+  const harm = checks.redis && checks.ingest ? 'Disconnects are not being announced' : 'Detections are not being traced';
+  return `${harm}. ${down.map((peer) => `${PEERS[peer]}: ${causes[peer] ?? 'no answer'}.`).join(' ')}`;
+}
+
 function showConsole(service, events) {
-  const down = Object.keys(PEERS).filter((peer) => !service.checks[peer]);
-  const causes = down.map((peer) => PEERS[peer].toLowerCase()).join(' and ');
-  showFrame(service, down.length ? `Detections are not being traced: ${causes} down.` : '', false);
+  showFrame(service, trouble(service), false);
   show(byId('events'), events.toReversed().map(eventLink));
   byId('no-events').hidden = Boolean(view);
   byId('event').hidden = !view;
