@@ -38,11 +38,15 @@ async def serve(
 ) -> None:
     """Run the service. Every option is also a TRACER_* variable; docs/configuration.md has the rest."""
     flags = dict(locals())
-    from tracer_service.runtime import logs
+    import structlog
+
+    from tracer_service.runtime import logs, slips
     from tracer_service.runtime.config import Config
 
     config = Config.load(**flags)
     logs.configure(config.log_level)
+    for slip in (*slips.unknown_variables(), *slips.doubtful_values(config)):
+        structlog.get_logger(__name__).warning(slip)
     from tracer_service.web import server
 
     await server.serve(config)
@@ -51,20 +55,33 @@ async def serve(
 @app.command()
 @asynchronous
 async def doctor(
-    redis: Redis = None, mqtt: Broker = None, wait_replicas: WaitReplicas = None, as_json: AsJson = False
+    redis: Redis = None,
+    mqtt: Broker = None,
+    embedded: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder of a running embedded service.")
+    ] = None,
+    wait_replicas: WaitReplicas = None,
+    as_json: AsJson = False,
 ) -> None:
     """Name the settings of Redis and the broker that can lose data. Exits 1 if there are any."""
+    from tracer_service.runtime import slips
     from tracer_service.runtime.config import Config
     from tracer_service.runtime.doctor import examine
+    from tracer_service.runtime.embedded import running_in
 
-    config = Config.load(redis=redis, mqtt=mqtt, wait_replicas=wait_replicas)
+    config = Config.load(redis=redis, mqtt=mqtt, embedded=embedded, wait_replicas=wait_replicas)
+    if config.embedded:
+        config = running_in(config.embedded, config)
     if not config.redis and not config.mqtt:
-        raise ValueError("name what to examine: --redis, --mqtt or both")
-    problems = await examine(config)
+        raise ValueError("name what to examine: --redis, --mqtt or both, or --embedded DIR")
+    diagnosis = await examine(config)
+    diagnosis.notes += [*slips.unknown_variables(), *slips.doubtful_values(config)]
     if as_json:
-        print_json({"problems": problems})
+        print_json(vars(diagnosis))
     else:
-        print("\n".join(f"problem: {problem}" for problem in problems) or "No problem found.")
+        print("\n".join(f"problem: {problem}" for problem in diagnosis.problems) or "No problem found.")
+        for note in diagnosis.notes:
+            print(f"note: {note}")
         if config.mqtt:
             print("Not visible over MQTT: whether the broker keeps its queue across a restart. See docs/durability.md.")
-    raise typer.Exit(bool(problems))
+    raise typer.Exit(bool(diagnosis.problems))

@@ -6,7 +6,7 @@ import os
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,12 @@ def locked(directory: Path) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def in_use(directory: Path) -> bool:
+    with suppress(FileNotFoundError), (directory / "lock").open() as file:
+        return not _try_lock(file.fileno())
+    return False
 
 
 def _try_lock(descriptor: int) -> bool:

@@ -1,12 +1,10 @@
 """Checking a deployment for what would lose detections, before it matters."""
 
-import asyncio
-import secrets
-from contextlib import suppress
+from dataclasses import dataclass, field
 
-from tracer_service.bus import topics
+from tracer_service.bus import probes, topics
 from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, connect
+from tracer_service.bus.connection import BrokerUnavailable, connect_to_publish
 from tracer_service.runtime.config import Config, reveal
 from tracer_service.store import audit, keys
 from tracer_service.store.catalogue import Catalogue
@@ -17,61 +15,83 @@ from tracer_service.store.errors import StoreRefused, StoreUnavailable
 _PROBES = 1200
 _SHORT_TOKEN = 16
 _LOCAL = ("127.0.0.1", "::1", "localhost")
+_INCOMING = {f"{topics.ROOT}/+/detections/#": probes.DETECTIONS, f"{topics.ROOT}/+/head": probes.HEAD}
 
 
-async def examine(config: Config) -> list[str]:
-    """Every problem found, in words."""
-    return [*config_risks(config), *await _store_risks(config), *await broker_risks(config.broker_address())]
+@dataclass
+class Diagnosis:
+    problems: list[str] = field(default_factory=list)
+    # What could not be seen, and what may be meant.
+    notes: list[str] = field(default_factory=list)
 
 
-def config_risks(config: Config) -> list[str]:
+async def examine(config: Config) -> Diagnosis:
+    """Of Redis and the broker, whichever `config` names."""
+    diagnosis = Diagnosis(_config_risks(config))
+    if config.redis:
+        await _examine_store(config, diagnosis)
+    if config.mqtt:
+        try:
+            await _examine_queue(config.broker_address(), diagnosis)
+            await _examine_acl(config.broker_address(), diagnosis)
+        except BrokerUnavailable as error:
+            diagnosis.problems.append(str(error))
+    return diagnosis
+
+
+def _config_risks(config: Config) -> list[str]:
     found = []
     if any(0 < len(reveal(token)) < _SHORT_TOKEN for token in (config.api_token, config.edge_token, config.read_token)):
         found.append(f"an API token is shorter than {_SHORT_TOKEN} characters, so it can be guessed")
-    redis, broker = config.redis_address(), config.broker_address()
-    if not redis.tls and redis.hosts[0][0] not in _LOCAL:
+    if config.redis and not (redis := config.redis_address()).tls and redis.hosts[0][0] not in _LOCAL:
         found.append("Redis is reached without TLS, so the secret code crosses the network in the clear")
-    if not broker.username and not broker.cert_file and broker.host not in _LOCAL:
+    broker = config.broker_address() if config.mqtt else None
+    if broker and not broker.username and not broker.cert_file and broker.host not in _LOCAL:
         found.append("the broker is reached without credentials, so anyone may be able to publish disconnects")
     return found
 
 
-async def _store_risks(config: Config) -> list[str]:
+async def _examine_store(config: Config, diagnosis: Diagnosis) -> None:
     db = Database(config.redis_address(), config.wait_replicas)
     try:
-        if config.master_key and await db.call("EXISTS", keys.META):
+        if await db.call("EXISTS", keys.META) and config.master_key:
             await Catalogue(db, bytes.fromhex(reveal(config.master_key))).check()
-        return await audit.risks(db)
+        risks, unseen = await audit.risks(db)
+        diagnosis.problems += risks
+        diagnosis.notes += unseen
     except (StoreUnavailable, StoreRefused) as error:
-        return [str(error)]
+        diagnosis.problems.append(str(error))
     finally:
         await db.close()
 
 
-async def broker_risks(address: BrokerAddress) -> list[str]:
-    """MQTT cannot ask a broker for its settings, so this queues messages for a session that is away."""
-    session = f"tracer-probe-{secrets.token_hex(4)}"
-    topic, arrived = f"{topics.PROBES}/{session}", 0
-    try:
-        try:
-            async with connect(address, session) as connection:
-                await connection.subscribe(topic)
-            async with connect(address) as connection:
-                await connection.publish((topic, b"{}") for _ in range(_PROBES))
-            async with connect(address, session) as connection:
-                with suppress(TimeoutError):
-                    while arrived < _PROBES:
-                        taken = await asyncio.wait_for(connection.take(), 2)
-                        connection.acknowledge(taken)
-                        arrived += len(taken)
-        finally:
-            async with connect(address, session, forget=True):
-                pass
-    except BrokerUnavailable as error:
-        return [str(error)]
-    if not arrived:
-        return [f"the broker at {address} kept nothing for an absent client, or its ACL denies {topics.PROBES}/#"]
-    if arrived < _PROBES:
-        kept = f"the broker at {address} kept {arrived:,} of {_PROBES:,} messages for an absent client"
-        return [f"{kept}, so an outage loses detections; in Mosquitto, raise max_queued_messages"]
-    return []
+async def _examine_queue(address: BrokerAddress, diagnosis: Diagnosis) -> None:
+    kept = await probes.kept_while_away(address, _PROBES)
+    if not kept:
+        diagnosis.problems.append(
+            f"the broker at {address} kept nothing for an absent client, or its ACL denies {topics.PROBES}/#"
+        )
+    elif kept < _PROBES:
+        diagnosis.problems.append(
+            f"the broker at {address} kept {kept:,} of {_PROBES:,} messages for an absent client, "
+            "so an outage loses detections; in Mosquitto, raise max_queued_messages"
+        )
+
+
+async def _examine_acl(address: BrokerAddress, diagnosis: Diagnosis) -> None:
+    for wanted, probe in _INCOMING.items():
+        async with connect_to_publish(address) as connection:
+            allowed = await probes.may_read(connection, *probe)
+        if allowed is None:
+            diagnosis.notes.append(
+                f"cannot tell whether the tracer may read {wanted}; let it publish on {topics.ROOT}/{topics.PROBE_EVENT}/#"
+            )
+        elif not allowed:
+            diagnosis.problems.append(f"the broker's ACL does not let the tracer read {wanted}")
+    denied = await probes.denied_notices(address)
+    if denied is None:
+        diagnosis.notes.append(
+            "cannot tell whether this broker lets the tracer publish notices; see docs/durability.md"
+        )
+    for kind in denied or ():
+        diagnosis.problems.append(f"the broker's ACL does not let the tracer publish on {topics.notice('+', kind)}")

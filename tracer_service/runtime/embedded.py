@@ -51,6 +51,8 @@ async def servers(config: Config, directory: Path) -> AsyncIterator[Config]:
         try:
             lock = stack.enter_context(data_directory.locked(directory))
             missing = [name for name in data_directory.SECRETS if getattr(config, name) is None]
+            if "master_key" in missing:
+                _check_master_key_is_at_hand(directory)
             settings = {name: data_directory.secret(directory, name) for name in missing}
         except data_directory.DirectoryBusy as error:
             raise ConfigError(str(error)) from None
@@ -70,6 +72,26 @@ async def servers(config: Config, directory: Path) -> AsyncIterator[Config]:
             await stack.enter_async_context(_Server("broker", command, directory, lock, reachable, port).running())
             settings["mqtt"] = str(BrokerAddress(reachable, port))
         yield config.model_copy(update={name: SecretStr(value) for name, value in settings.items()})
+
+
+def _check_master_key_is_at_hand(directory: Path) -> None:
+    file = directory / "master_key"
+    if (directory / "appendonlydir").exists() and not (file.exists() and file.read_text().strip()):
+        raise ConfigError(
+            f"{file} is missing, and a new key would not open the data beside it; put it back or set TRACER_MASTER_KEY"
+        )
+
+
+def running_in(directory: Path, config: Config) -> Config:
+    """`config`, completed with the addresses of the servers that a service is running in this folder."""
+    if not data_directory.in_use(directory):
+        raise ConfigError(f"the embedded service of {directory} is not running")
+    store = dict(line.split(maxsplit=1) for line in (directory / "valkey.conf").read_text().splitlines() if line)
+    found = {
+        "redis": f"redis://:{store['requirepass']}@{_LOOPBACK}:{store['port']}",
+        "mqtt": data_directory.addresses(directory)["mqtt"],
+    }
+    return config.model_copy(update={name: SecretStr(url) for name, url in found.items() if not getattr(config, name)})
 
 
 def _broker_address(config: Config) -> tuple[str, int]:

@@ -145,8 +145,11 @@ class Service:
     async def _warn_of_risks(self) -> None:
         while not all(self.connections().values()):
             await asyncio.sleep(_ROUND_SECONDS)
-        for risk in await doctor.examine(self.context.config):
+        diagnosis = await doctor.examine(self.context.config)
+        for risk in diagnosis.problems:
             log.warning("a setting can lose or expose data", risk=risk)
+        for note in diagnosis.notes:
+            log.info("a setting was not checked", note=note)
 
     async def _place(self) -> None:
         await self._joined.wait()

@@ -1,5 +1,8 @@
 """Finding the Redis settings under which a crash or a full memory loses data."""
 
+from contextlib import suppress
+from typing import Any
+
 from redis.exceptions import RedisError, ResponseError
 
 from tracer_service.store.database import Database
@@ -13,35 +16,51 @@ _SAFE = {
 }
 
 
-async def risks(db: Database) -> list[str]:
-    found = []
+async def risks(db: Database) -> tuple[list[str], list[str]]:
+    """What is unsafe on each primary, and what it would not show."""
+    found, unseen = [], []
     for host, port in await db.primaries():
         try:
-            found += [f"Redis {host}:{port}: {risk}" for risk in await _risks_of(db, host, port)]
+            info, settings = await _read(db, host, port)
         except RedisError as error:
             raise StoreUnavailable(f"Redis at {host}:{port}: {error}") from None
-    return found
+        found += [f"Redis {host}:{port}: {risk}" for risk in _risks_of(info, settings, db.replicas)]
+        if hidden := [name for name in _SAFE if name not in settings] + ([] if info else ["replicas", "maxmemory"]):
+            unseen.append(f"Redis {host}:{port} does not show these, so check them by hand: {', '.join(hidden)}")
+    return found, unseen
 
 
-async def _risks_of(db: Database, host: str, port: int) -> list[str]:
+async def _read(db: Database, host: str, port: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Managed services switch CONFIG off, and a restricted user may lack INFO as well."""
+    info: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     async with db.address.node(host, port) as server:
-        info = await server.info()
-        try:
-            settings = await server.config_get(*_SAFE)
-        except ResponseError:
-            return [f"CONFIG GET is not allowed, so check by hand: {', '.join(_SAFE)}"]
+        with suppress(ResponseError):
+            info = await server.info()
+        if "maxmemory_policy" in info:
+            settings["maxmemory-policy"] = info["maxmemory_policy"]
+        if "aof_enabled" in info:
+            settings["appendonly"] = "yes" if info["aof_enabled"] else "no"
+        with suppress(ResponseError):
+            settings |= await server.config_get(*_SAFE)
+    return info, settings
+
+
+def _risks_of(info: dict[str, Any], settings: dict[str, Any], awaited: int) -> list[str]:
     found = [
-        f"{name} is {settings.get(name)}, so {loss}; set it to {safe}"
+        f"{name} is {settings[name]}, so {loss}; set it to {safe}"
         for name, (safe, loss) in _SAFE.items()
-        if settings.get(name) != safe
+        if settings.get(name, safe) != safe
     ]
+    if not info:
+        return found
     if int(str(info["redis_version"]).split(".")[0]) < 7:
         found.append(f"version {info['redis_version']} is older than 7.0")
     replicas = info.get("connected_slaves", 0)
-    if replicas and not db.replicas:
+    if replicas and not awaited:
         found.append("it has replicas that writes do not wait for, so a failover loses data; set --wait-replicas")
-    if replicas < db.replicas:
-        found.append(f"--wait-replicas is {db.replicas} but {replicas} are connected, so writes cannot finish")
+    if replicas < awaited:
+        found.append(f"--wait-replicas is {awaited} but {replicas} are connected, so writes cannot finish")
     if info.get("maxmemory") and info["used_memory"] > 0.8 * info["maxmemory"]:
         found.append("over 80% of maxmemory is used; when it is full, detections wait in the broker")
     return found

@@ -132,7 +132,12 @@ class Database:
         if len(self.address.hosts) > 1:
             return self.address.cluster()
         async with self.address.node(*self.address.hosts[0]) as probe:
-            clustered = (await probe.info("cluster")).get("cluster_enabled")
+            try:
+                clustered = (await probe.info("cluster")).get("cluster_enabled")
+            except exceptions.ResponseError:
+                # A user with -@dangerous may not ask for INFO.
+                hello: Any = probe.execute_command
+                clustered = b"cluster" in await hello("HELLO")
         return self.address.cluster() if clustered else self.address.node(*self.address.hosts[0])
 
 
