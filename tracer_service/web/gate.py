@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import re
 from enum import StrEnum
 
 from starlette.datastructures import MutableHeaders
@@ -13,8 +14,11 @@ from tracer_service.runtime.config import Config, reveal
 from tracer_service.tracing import own_code
 
 MAX_BODY = 64 << 20
-# By the last part of the path. A backup is streamed a line at a time, so only its lines are limited.
-_LARGER_BODIES = {"own-code": own_code.MAX_BYTES + (1 << 20), "restore": 1 << 50}
+# A backup is streamed a line at a time, so only its lines are limited.
+_LARGER_BODIES = {
+    re.compile("/v1/events/[^/]+/own-code"): own_code.MAX_BYTES + (1 << 20),
+    re.compile("/v1/restore"): 1 << 50,
+}
 
 
 class Role(StrEnum):
@@ -45,7 +49,7 @@ class Gate:
         # That is what `curl -d` calls any body. A bearer token cannot be sent by a cross-site form.
         if headers.get("content-type") in (None, "application/x-www-form-urlencoded"):
             headers["content-type"] = "application/json"
-        limit = _LARGER_BODIES.get(scope["path"].rpartition("/")[2], MAX_BODY) if scope["role"] is Role.ADMIN else 4096
+        limit = _admins_limit(scope["path"]) if scope["role"] is Role.ADMIN else 4096
         await self._app(scope, _limited(receive, int(headers.get("content-length", 0)), limit), _uncached(send))
 
     def _role(self, authorization: str) -> Role | None:
@@ -54,6 +58,10 @@ class Gate:
         offered = _digest(token.strip())
         matches = [role for role, digest in self._digests.items() if hmac.compare_digest(offered, digest)]
         return matches[0] if matches and scheme.lower() == "bearer" else None
+
+
+def _admins_limit(path: str) -> int:
+    return next((limit for route, limit in _LARGER_BODIES.items() if route.fullmatch(path)), MAX_BODY)
 
 
 def _digest(token: str) -> bytes:

@@ -17,6 +17,7 @@ from tracer_service.runtime.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
 from tracer_service.tracing.warm_up import warm_up
 from tracer_service.web.app import create_app
+from tracer_service.web.header_limit import LimitedHeaders
 
 log = structlog.get_logger(__name__)
 
@@ -60,7 +61,15 @@ async def running(config: Config) -> AsyncIterator[Running]:
 @asynccontextmanager
 async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
     server = _Server(
-        uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=3)
+        uvicorn.Config(
+            app,
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            http=LimitedHeaders,
+            ws="none",
+            timeout_graceful_shutdown=3,
+        )
     )
     serving = asyncio.create_task(server.serve([listener]), name="http")
     try:
