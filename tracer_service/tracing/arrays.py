@@ -13,13 +13,19 @@ Ints = NDArray[np.int64]
 Bits = NDArray[np.uint8]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# The kernels for which Numba found no writable folder.
+uncached: list[str] = []
 
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, releasing the GIL so that scoring never holds up the event loop."""
     # Sums may be reordered to vectorise; infinities keep their meaning.
-    jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
-    return cast(Function, jit(function))
+    kernel = numba.njit(nogil=True, error_model="numpy", fastmath={"reassoc"})(function)
+    try:
+        kernel.enable_caching()
+    except RuntimeError:
+        uncached.append(function.__name__)
+    return cast(Function, kernel)
 
 
 class Growing:

@@ -15,11 +15,14 @@ from tracer_service import __version__
 from tracer_service.runtime import data_directory, embedded
 from tracer_service.runtime.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
+from tracer_service.tracing import arrays
 from tracer_service.tracing.warm_up import warm_up
 from tracer_service.web.app import create_app
 from tracer_service.web.header_limit import LimitedHeaders
 
 log = structlog.get_logger(__name__)
+# Longer than load balancers keep a connection: if this end closes first, a request on its way gets a 502.
+_IDLE_SECONDS = 620
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ async def running(config: Config) -> AsyncIterator[Running]:
             config = await stack.enter_async_context(embedded.servers(config, config.embedded))
         config.require("redis", "mqtt", "master_key", "api_token")
         listener = stack.enter_context(listen(config.listen))
+        if arrays.uncached:
+            log.warning("kernels are compiled at every start; set NUMBA_CACHE_DIR to a writable folder")
         # Compiling holds the GIL for seconds, which leases and keepalives would not survive later.
         await asyncio.to_thread(warm_up)
         service = Service(config)
@@ -68,6 +73,7 @@ async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[No
             lifespan="off",
             http=LimitedHeaders,
             ws="none",
+            timeout_keep_alive=_IDLE_SECONDS,
             timeout_graceful_shutdown=3,
         )
     )
@@ -96,7 +102,8 @@ async def serve(config: Config) -> None:
 def listen(address: str) -> socket.socket:
     try:
         host, port = split_listen(address)
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        family, both = socket.AF_INET6 if ":" in host else socket.AF_INET, host == "::" and socket.has_dualstack_ipv6()
+        listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
     except OSError as error:
         raise ConfigError(f"cannot listen on {address}: {error.strerror}") from None
     # Inherited by every connection. Without it, each reply waits 40 ms for an acknowledgement.
