@@ -33,6 +33,7 @@ spec:
   template:
     metadata:
       labels: { app: tracer }
+      # Such a scrape sends no token, and so sees no scores. scrape.yml has a job that does.
       annotations:
         prometheus.io/scrape: "true"
         prometheus.io/port: "8080"
@@ -83,7 +84,19 @@ spec:
             - { name: scratch, mountPath: /tmp }
       volumes:
         - name: secrets
-          secret: { secretName: tracer, defaultMode: 0440 }
+          secret:
+            secretName: tracer
+            defaultMode: 0440
+            # Not the detectors' or the back end's passwords.
+            items:
+              - { key: redis_password, path: redis_password }
+              - { key: mqtt_tracer, path: mqtt_tracer }
+              - { key: master_key, path: master_key }
+              - { key: api_token, path: api_token }
+              - { key: edge_token, path: edge_token }
+              - { key: read_token, path: read_token }
+              - { key: token_mac_key, path: token_mac_key }
+              - { key: token_pattern_key, path: token_pattern_key }
         - name: scratch
           emptyDir: {}
 ---

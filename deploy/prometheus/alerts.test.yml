@@ -95,3 +95,20 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations: { summary: A head or a segment number has jumped. }
+
+  - interval: 10s
+    input_series:
+      - { series: 'up{job="kubernetes-pods", app="tracer", instance="a"}', values: 1+0x6 0+0x6 stale }
+      - { series: 'up{job="kubernetes-pods", app="other", instance="b"}', values: 0+0x30 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TracerDown, exp_alerts: [] }
+      - eval_time: 2m
+        alertname: TracerDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: kubernetes-pods, app: tracer, instance: a }
+            exp_annotations: { summary: Replica a does not answer. }
+      - eval_time: 4m
+        alertname: TracerDown
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: No replica is being scraped. }

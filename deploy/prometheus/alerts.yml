@@ -3,11 +3,14 @@ groups:
   - name: tracer
     rules:
       - alert: TracerDown
-        expr: up{job="tracer"} == 0
+        # A scrape by Kubernetes annotation has a job of its own, and the pod's label.
+        expr: >-
+          (up{job="tracer"} or up{app="tracer"}) == 0
+          or absent(up{job="tracer"} or up{app="tracer"})
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: "Replica {{ $labels.instance }} does not answer."
+          summary: "{{ with $labels.instance }}Replica {{ . }} does not answer.{{ else }}No replica is being scraped.{{ end }}"
       - alert: TracerNotConnected
         expr: tracer_connected == 0
         for: 30s

@@ -22,8 +22,14 @@ def test_every_alert_has_a_passing_unit_test_and_a_runbook_entry():
     subprocess.run([program("promtool"), "test", "rules", "alerts.test.yml"], cwd=DEPLOY / "prometheus", check=True)
     tests, runbook = ((DEPLOY / name).read_text() for name in ("prometheus/alerts.test.yml", "../docs/operations.md"))
     for rule in RULES:
-        assert tests.count(f"alertname: {rule['alert']}") == 2
+        assert tests.count(f"alertname: {rule['alert']}") >= 2
         assert f"### {rule['alert']}\n" in runbook
+
+
+def test_prometheus_accepts_the_kubernetes_job():
+    subprocess.run(
+        [program("promtool"), "check", "config", "--syntax-only", DEPLOY / "kubernetes/scrape.yml"], check=True
+    )
 
 
 async def test_every_dashboard_query_finds_data_in_a_real_prometheus(live, tmp_path):
