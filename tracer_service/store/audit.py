@@ -42,7 +42,7 @@ async def _read(db: Database, host: str, port: int) -> tuple[dict[str, Any], dic
         if "aof_enabled" in info:
             settings["appendonly"] = "yes" if info["aof_enabled"] else "no"
         with suppress(ResponseError):
-            settings |= await server.config_get(*_SAFE)
+            settings |= {str(name): value for name, value in (await server.config_get(*_SAFE)).items()}
     return info, settings
 
 

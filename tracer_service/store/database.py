@@ -30,6 +30,7 @@ class Database:
         self.replicas = replicas
         self._client: Redis | RedisCluster | None = None
         self._sentinel: Sentinel | None = None
+        self._nodes: dict[str, Redis] = {}
         self._connecting = asyncio.Lock()
         self._unconfirmed_at = -float("inf")
         # Below the client's limit of 100 connections, past which it fails instead of waiting.
@@ -60,12 +61,12 @@ class Database:
         if not self.replicas:
             return await self.run(source, keys, *arguments)
         async with self._session() as client:
-            owner = {"target_nodes": client.get_node_from_key(keys[0])} if isinstance(client, RedisCluster) else {}
-            pipeline = client.pipeline(transaction=False)
+            server = await self._owner(client, keys[0]) if isinstance(client, RedisCluster) else client
+            pipeline = server.pipeline(transaction=False)
             pipeline.execute_command(*script(source, keys, *arguments))
             # WAIT covers this connection's writes only, and a repeated script may have made none.
             pipeline.execute_command("SET", f"{keys[0]}:barrier", "", "PX", 1000)
-            pipeline.execute_command("WAIT", self.replicas, _REPLICATION_WAIT_MS, **owner)
+            pipeline.execute_command("WAIT", self.replicas, _REPLICATION_WAIT_MS)
             result, _, confirmed = await pipeline.execute()
         if confirmed < self.replicas:
             self._unconfirmed_at = time.monotonic()
@@ -91,7 +92,9 @@ class Database:
             return [self.address.hosts[0]]
 
     async def close(self) -> None:
-        for client in filter(None, [self._client, *(self._sentinel.sentinels if self._sentinel else [])]):
+        for client in filter(
+            None, [self._client, *self._nodes.values(), *(self._sentinel.sentinels if self._sentinel else [])]
+        ):
             await client.aclose()
 
     @asynccontextmanager
@@ -109,6 +112,18 @@ class Database:
             # A pipeline's error quotes the failed command, which may hold part of the secret code.
             cause = str(error).rpartition("caused error: ")[2] or type(error).__name__
             raise StoreUnavailable(f"Redis at {self.address}: {cause}") from None
+
+    async def _owner(self, cluster: Any, key: str) -> Redis:
+        """A plain client of the node that holds `key`.
+
+        A cluster pipeline retries each command apart, so a new primary's WAIT would vouch for a dead one's write.
+        """
+        # Following any redirection brings the map of slots up to date.
+        await cluster.execute_command("EXISTS", key)
+        node = cluster.get_node_from_key(key)
+        if node.name not in self._nodes:
+            self._nodes[node.name] = self.address.node(node.host, int(node.port))
+        return self._nodes[node.name]
 
     async def _reconnect(self) -> None:
         """A managed address moves to the new primary, while open connections stay on the old one."""

@@ -44,6 +44,10 @@ class Event:
     def commitment(self) -> str:
         return commitment(self.name, self.settings, key_digest(self.key))
 
+    @cached_property
+    def created_ms(self) -> int:
+        return round(datetime.fromisoformat(self.created).timestamp() * 1000)
+
     def opaque_id(self, subject: str) -> str:
         """An id that is the same on every replica and after every replay, and reveals nothing."""
         return hmac.digest(subkey(self.key, "ids"), (self.salt + subject).encode(), "sha256")[:16].hex()
