@@ -9,6 +9,7 @@ const MANIFEST = /\.(m3u8|mpd)$/;
 const UNMARKED = -1;
 // In-band positions have 15 bits.
 const POSITIONS = 32768;
+const CLOCK_SKEW_SECONDS = 5;
 
 async function serve(r) {
     if (ORIGIN_ONLY.test(r.uri)) return r.return(403);
@@ -22,7 +23,13 @@ async function serve(r) {
     if (!token || token.event !== event) return r.return(401);
     // A revoked account hears 403 even with an expired token: renewing would not help.
     if (revocations.isDue(r, event)) await revocations.refresh(r, event);
-    if (revocations.holds(r, event, token.account)) return r.return(403);
+    let listed = revocations.lookUp(r, event, token.account);
+    // The event may have been made anew since the list was fetched.
+    if (token.eventCreated > listed.eventCreated) {
+        listed = await revocations.refresh(r, event) ? revocations.lookUp(r, event, token.account) : {};
+    }
+    if (listed.revoked) return r.return(403);
+    if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
     if (token.expires * 1000 <= Date.now()) return r.return(401);
     if (MANIFEST.test(file)) return r.internalRedirect(`/_origin${directory}/${file}`);
 
@@ -37,6 +44,11 @@ async function serve(r) {
         if (symbol === undefined) return r.return(401);
     }
     r.internalRedirect(`/_origin${directory}/${symbol ? 'b' : 'a'}/${file}`);
+}
+
+function isForNamesake(token, eventCreated) {
+    if (token.eventCreated !== undefined) return token.eventCreated !== eventCreated;
+    return token.issued < eventCreated / 1000 - CLOCK_SKEW_SECONDS;
 }
 
 // WMPaceInfo is {1: 1, 2: [{6: position}]}.

@@ -1,5 +1,6 @@
 // Each event's revocation list, in a file that all workers share and that outlasts a restart.
-// The file is the sorted ids, all of one length, and then the list's revision, padded to that length.
+// The file is the sorted ids, all of one length, and then the list's revision, padded to that length. Version 2
+// goes on with the event's creation time, in fewer characters than an id.
 import fs from 'fs';
 import secrets from 'edge_secrets.js';
 
@@ -16,39 +17,46 @@ function isDue(r, event) {
     const marker = listPath(r, event) + '.checked';
     const checked = fs.statSync(marker, { throwIfNoEntry: false });
     const age = checked ? Math.abs(Date.now() - checked.mtimeMs) : Infinity;
-    if (age >= REFRESH_AFTER_MS && age < SHARED_UNTIL_MS) touch(marker);
+    if (age >= REFRESH_AFTER_MS && age < SHARED_UNTIL_MS) touch(r, marker);
     return age >= REFRESH_AFTER_MS;
 }
 
-// If the tracer does not answer, the last list stays in force.
+// Whether the tracer answered. If it does not, the last list stays in force.
 async function refresh(r, event) {
     const path = listPath(r, event);
+    let answered = true;
     r.variables.tracer_token = secrets.edgeToken;
-    r.variables.known_revision = `"${withList(path, (idAt, count) => idAt(count).trim()) || ''}"`;
+    r.variables.listed_event = event;
+    // A file of version 1 is fetched again, for the time that it lacks.
+    r.variables.known_revision = `"${withList(path, (idAt, count) => idAt(count + 1) && idAt(count).trim()) || ''}"`;
     try {
-        const reply = await r.subrequest(`/_tracer/${event}/revocations`);
+        const reply = await r.subrequest('/_tracer/revocations');
         if (reply.status === 200) {
             const list = JSON.parse(reply.responseText), draft = `${path}.${r.variables.request_id}`;
-            fs.writeFileSync(draft, list.revoked.join('') + list.revision.padEnd(ID_LENGTH));
+            fs.writeFileSync(draft, list.revoked.join('') + list.revision.padEnd(ID_LENGTH) + (list.event_created || ''));
             fs.renameSync(draft, path);
         } else if (reply.status !== 304) {
             throw Error(`the tracer answered ${reply.status}`);
         }
     } catch (error) {
-        ngx.log(ngx.WARN, `revocation list of ${event} not refreshed: ${error}`);
+        r.variables.problem = `revocation list of ${event} not refreshed: ${error}`;
+        answered = false;
     }
-    touch(path + '.checked');
+    touch(r, path + '.checked');
+    return answered;
 }
 
-function holds(r, event, account) {
+// Whether the account is revoked, and when the list's event was created. Empty if there is no list.
+function lookUp(r, event, account) {
     return withList(listPath(r, event), (idAt, count) => {
+        const eventCreated = Number(idAt(count + 1)) || undefined;
         for (let low = 0, high = count; low < high;) {
             const middle = (low + high) >> 1, id = idAt(middle);
-            if (id === account) return true;
+            if (id === account) return { revoked: true, eventCreated };
             if (id < account) low = middle + 1; else high = middle;
         }
-        return false;
-    });
+        return { revoked: false, eventCreated };
+    }) || {};
 }
 
 // Calls `read` with a way to get the id at an index, and the number of ids. Undefined if there is no list.
@@ -67,12 +75,12 @@ function withList(path, read) {
 }
 
 // A full disk must not stop the stream.
-function touch(marker) {
+function touch(r, marker) {
     try {
         fs.writeFileSync(marker, '.');
     } catch (error) {
-        ngx.log(ngx.WARN, `cannot write ${marker}: ${error}`);
+        r.variables.problem = `cannot write ${marker}: ${error}`;
     }
 }
 
-export default { isDue, refresh, holds };
+export default { isDue, refresh, lookUp };

@@ -20,6 +20,8 @@ async function verify(text) {
         return {
             account: claims[2],
             event: claims[3],
+            eventCreated: claims[-70001],
+            issued: claims[6],
             expires: claims[4],
             count: claims[302],
             sealedPattern: claims[304],

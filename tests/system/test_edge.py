@@ -13,7 +13,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from simulator.rig.deployment import deployment
 from simulator.rig.edge import Edge
+from simulator.rig.process import HOST
 from simulator.video.origin import Origin, pace_info, segment_name
+from tests.support.live import eventually
+from tests.support.name_server import NameServer
 from tracer_service.delivery.tokens import TokenIssuer, Window
 
 NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
@@ -70,9 +73,9 @@ async def token_of(live, user, start=0, count=64):
     return (await live.api.token(live.event, user, start, count))["token"]
 
 
-def forged(issuer, event, expires_in=60, algorithm=None):
+def forged(issuer, event, expires_in=60, algorithm=None, age=0):
     now = int(time.time())
-    return issuer.issue(event, "0" * 32, Window(0, 8), np.ones(8, np.uint8), now, now + expires_in, algorithm)
+    return issuer.issue(event, "0" * 32, Window(0, 8), np.ones(8, np.uint8), now - age, now + expires_in, algorithm)
 
 
 @pytest.mark.parametrize(("start", "count"), [(0, 64), (5, 32), (32_760, 16)])
@@ -164,6 +167,37 @@ async def test_revocation_and_reinstatement_reach_old_tokens_within_two_seconds(
     assert await refused() == crowd[1:13]
 
 
+async def test_a_token_ends_with_its_event_and_not_with_a_restore(live, fetch):
+    old = await token_of(live, "alice")
+    assert (await fetch(old)).status_code == 200
+    backup = b"".join([chunk async for chunk in live.api.backup(live.event)])
+    await live.api.delete_event(live.event)
+    await live.create()
+    new = await token_of(live, "alice")
+    from_the_first_release = forged(NEXT, live.event, age=30)
+    assert [(await fetch(token)).status_code for token in (new, old, from_the_first_release)] == [200, 401, 401]
+    await live.api.delete_event(live.event)
+    await live.api.restore(backup)
+    await asyncio.sleep(2)
+    assert [(await fetch(token)).status_code for token in (old, new)] == [200, 401]
+
+
+async def test_the_edge_follows_the_tracer_to_a_new_address(live, fetch, servers, tmp_path):
+    tokens = {user: await token_of(live, user) for user in ("bob", "mallory")}
+    with NameServer("127.0.0.2") as names:
+        changes = {f"{HOST}:{live.replica.port}": f"tracer.test:{live.replica.port}", "127.0.0.11": names.address}
+        with Edge(tmp_path, servers[3], live.replica, changes=changes) as edge:
+
+            async def refused(user):
+                return httpx.get(f"{edge.url}/{tokens[user]}/{live.event}/live.m3u8").status_code == 403
+
+            await live.api.disconnect(live.event, "mallory")
+            assert not await refused("mallory")
+            names.answer = HOST
+            await eventually(lambda: refused("mallory"), 10)
+            assert not await refused("bob")
+
+
 async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(live, fetch, edge):
     tokens = [await token_of(live, user) for user in ("alice", "mallory")]
     await live.api.disconnect(live.event, "mallory")
@@ -185,5 +219,6 @@ async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(l
         edge.start()
         await asyncio.sleep(1.2)
         assert await statuses() == [200, 403]
+        assert not any(token in edge.log.read_text() for token in tokens)
     finally:
         live.replica.start().until_ready()

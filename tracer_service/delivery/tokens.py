@@ -19,10 +19,10 @@ Algorithm = Literal["HS256", "ES256"]
 # In-band positions have 15 bits and edges wrap, so a window's length must divide this.
 MAX_WINDOW = 1 << 15
 
-# CWT claims. WINDOW_START is ours, from the range for private use.
+# CWT claims. WINDOW_START and EVENT_CREATED are ours, from the range for private use.
 SUBJECT, AUDIENCE, EXPIRES, ISSUED = 2, 3, 4, 6
 WM_VERSION, WM_VENDOR, WM_PATTERN_LENGTH, WM_PATTERN = 300, 301, 302, 304
-WINDOW_START = -70_000
+WINDOW_START, EVENT_CREATED = -70_000, -70_001
 # COSE header labels, algorithms and tags.
 _ALG, _KID, _IV = 1, 4, 5
 _A256GCM, _HMAC_256, _ES256 = 3, 5, -7
@@ -62,8 +62,9 @@ class TokenIssuer:
         issued: int,
         expires: int,
         algorithm: Algorithm | None = None,
+        event_created: int | None = None,
     ) -> str:
-        """`symbols` are those of the window's segments, in order."""
+        """`symbols` are those of the window's segments, in order. `event_created` tells namesakes apart."""
         # Edges read bit (segment mod count).
         pattern = np.packbits(np.roll(symbols, window.start % window.count)).tobytes()
         claims = {
@@ -77,6 +78,8 @@ class TokenIssuer:
             WM_PATTERN: self._encrypt(pattern),
             WINDOW_START: window.start,
         }
+        if event_created is not None:
+            claims[EVENT_CREATED] = event_created
         signed = algorithm == "ES256" or (algorithm is None and self.mac_key is None)
         token = self._sign(_cbor(claims)) if signed else self._authenticate(_cbor(claims))
         return base64.urlsafe_b64encode(token).rstrip(b"=").decode()

@@ -177,3 +177,4 @@ class Token(BaseModel):
 class Revocations(BaseModel):
     revision: str
     revoked: list[str]
+    event_created: int = pydantic.Field(description="Milliseconds since the epoch, as in this event's tokens.")

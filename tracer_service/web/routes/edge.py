@@ -46,7 +46,9 @@ async def issue_token(
         window = Window(start, count)
         lifetime = window.lifetime(head, event.settings.segment_seconds)
         symbols = event.code.rows([row], np.arange(start, start + count))[0]
-        token = issuer.issue(event.name, account, window, symbols, issued, issued + lifetime, algorithm)
+        token = issuer.issue(
+            event.name, account, window, symbols, issued, issued + lifetime, algorithm, event.created_ms
+        )
     except ValueError as error:
         raise HTTPException(422, str(error)) from None
     return Token(token=token, expires=issued + lifetime, renew_after=issued + lifetime // 2, revocation_id=account)
@@ -66,7 +68,7 @@ async def list_revocations(
     response.headers["ETag"] = f'"{revision}"'
     if revoked is None:
         return Response(status_code=304, headers=response.headers)
-    return Revocations(revision=revision, revoked=revoked)
+    return Revocations(revision=revision, revoked=revoked, event_created=event.created_ms)
 
 
 @router.get("/biases", dependencies=ADMIN)
