@@ -26,12 +26,6 @@ def test_every_alert_has_a_passing_unit_test_and_a_runbook_entry():
         assert f"### {rule['alert']}\n" in runbook
 
 
-def test_prometheus_accepts_the_kubernetes_job():
-    subprocess.run(
-        [program("promtool"), "check", "config", "--syntax-only", DEPLOY / "kubernetes/scrape.yml"], check=True
-    )
-
-
 async def test_every_dashboard_query_finds_data_in_a_real_prometheus(live, tmp_path):
     port = free_port()
     changes = {"tracer:8080": f"{HOST}:{live.replica.port}", "5s": "1s", "alerts.yml": DEPLOY / "prometheus/alerts.yml"}

@@ -20,9 +20,7 @@ from tests.support.live import Live, embedded, run_tracer
 from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
 
 DOCS = Path(__file__).parents[2] / "docs"
-[REDIS_ACL] = re.findall(r"^ACL SETUSER tracer on >PASSWORD (.*)$", (DOCS / "configuration.md").read_text(), re.M) or [
-    ""
-]
+[REDIS_ACL] = re.findall(r"^ACL SETUSER tracer on >PASSWORD (.*)$", (DOCS / "configuration.md").read_text(), re.M)
 
 
 @pytest.fixture

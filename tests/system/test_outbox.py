@@ -1,6 +1,8 @@
 import asyncio
 import time
+from functools import partial
 from itertools import pairwise
+from pathlib import Path
 
 import pytest
 
@@ -9,6 +11,11 @@ from simulator.rig.process import wait_for
 from tests.support.live import Live, embedded
 from tests.support.receivers import AKAMAI, WEBHOOK_SECRET, RevocationList, WebhookReceiver
 from tracer_service import ApiError
+from tracer_service.runtime.config import Config
+from tracer_service.runtime.embedded import running_in
+from tracer_service.store import standing, standings
+from tracer_service.store.catalogue import Catalogue
+from tracer_service.store.database import Database
 
 
 def akamai_settings(akamai):
@@ -30,7 +37,7 @@ async def test_a_destination_that_is_down_delays_no_other_and_then_gets_everythi
                 await live.api.reinstate("match", "bob")
                 wait_for(lambda: akamai.revoked == {mallory}, "the reinstatement")
 
-                assert replica.metric("tracer_undelivered_notices", destination="webhook") == 4
+                wait_for(lambda: replica.metric("tracer_undelivered_notices", destination="webhook") == 4, "the gauge")
                 assert replica.metric("tracer_delivery_failures_total", destination="webhook") > 0
                 assert replica.metric("tracer_delivery_failures_total", destination="akamai") == 0
                 with pytest.raises(ApiError, match="have not reached webhook"):
@@ -79,13 +86,22 @@ async def test_akamai_gets_a_stream_of_disconnects_within_its_rate_limit(live, a
     assert akamai.throttled == 1
 
 
+async def disconnect_in_the_store(live, users):
+    """Thousands of requests would take a minute."""
+    data = Path(live.replica.settings["embedded"])
+    db = Database(running_in(data, Config.model_construct()).redis_address())
+    event = await Catalogue(db, bytes.fromhex(live.replica.settings["master_key"])).find(live.event)
+    rule = partial(standing.disconnect, note="")
+    await asyncio.gather(*(standings.change(db, event, user, rule, lambda notice: None) for user in users))
+    await db.close()
+
+
 async def test_a_reinstatement_passes_any_number_of_additions_that_a_full_list_refuses(live, akamai):
     akamai.limit, crowd = 1, [str(number) for number in range(5100)]
     await live.create(enrol=["alice", *crowd], users=6000)
     alice = (await live.api.disconnect(live.event, "alice"))["revocation_id"]
     wait_for(lambda: akamai.revoked == {alice}, "the list to fill")
-    for first in range(0, len(crowd), 10):
-        await asyncio.gather(*(live.api.disconnect(live.event, user) for user in crowd[first : first + 10]))
+    await disconnect_in_the_store(live, crowd)
     await live.api.reinstate(live.event, "alice")
     wait_for(lambda: alice not in akamai.revoked, "the removal", 20)
     assert (await live.api.event(live.event))["undelivered"]["akamai"] >= len(crowd)

@@ -10,6 +10,8 @@ from tracer_service.bus.connection import BrokerUnavailable, Connection, connect
 
 DETECTIONS = topics.detections(topics.PROBE_EVENT, "probe"), b"[]"
 HEAD = topics.head(topics.PROBE_EVENT), b'{"segment": 0}'
+# Not the probes' own event, for which an ACL may have a rule.
+_ANY_EVENT = "_any"
 _PATIENCE = 2.0
 
 
@@ -40,7 +42,7 @@ async def denied_notices(address: BrokerAddress) -> list[str] | None:
             await connection.publish([(f"{own}/after", b"{}")])
             arrived = await _arrivals(connection, f"{own}/after") | await _arrivals(connection, "", 0.3)
             if accepted and arrived == {f"{own}/after"}:
-                offers = {kind: topics.notice(topics.PROBE_EVENT, kind) for kind in topics.NOTICES}
+                offers = {kind: topics.notice(_ANY_EVENT, kind) for kind in topics.NOTICES}
                 return [kind for kind, topic in offers.items() if not await connection.would_accept(topic)]
     return None
 

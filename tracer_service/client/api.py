@@ -64,7 +64,7 @@ class Client:
     async def ready(self) -> bool:
         try:
             return (await self._http.get("/readyz")).is_success
-        except httpx.TransportError:
+        except proxies.FAILURES:
             return False
 
     async def service(self) -> Json:
@@ -202,7 +202,7 @@ class Client:
     def _translated(self) -> Iterator[None]:
         try:
             yield
-        except httpx.HTTPError as error:
+        except proxies.FAILURES as error:
             raise ApiError(None, f"cannot reach the tracer at {self._url}: {error or type(error).__name__}") from None
 
 

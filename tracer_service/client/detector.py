@@ -17,7 +17,7 @@ from tracer_service.tracing.record import Detection
 _PER_MESSAGE = 1000
 
 
-def _may_pass(error: Exception) -> bool:
+def _may_pass(error: BaseException) -> bool:
     return isinstance(error, BrokerUnavailable) and not (isinstance(error, PublishRefused) and error.denied)
 
 

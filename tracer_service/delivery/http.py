@@ -24,7 +24,7 @@ async def post(client: httpx.AsyncClient, url: str, body: bytes, headers: dict[s
     host = httpx.URL(url).host
     try:
         reply = await client.post(url, content=body, headers=headers | {"Content-Type": "application/json"})
-    except httpx.HTTPError as error:
+    except proxies.FAILURES as error:
         raise DeliveryFailed(f"{host}: {type(error).__name__}") from None
     if not reply.is_success:
         pause = min(max(_pause(reply.headers), 1), _LONGEST_PAUSE) if reply.status_code == 429 else 0

@@ -8,6 +8,10 @@ from contextlib import suppress
 from urllib.request import getproxies
 
 import httpx
+from socksio import SOCKSError
+
+# httpx lets the errors of its SOCKS library through.
+FAILURES = (httpx.HTTPError, SOCKSError)
 
 
 def transport(url: httpx.URL) -> httpx.AsyncHTTPTransport:

@@ -83,9 +83,8 @@ async def _examine_acl(address: BrokerAddress, diagnosis: Diagnosis) -> None:
         async with connect_to_publish(address) as connection:
             allowed = await probes.may_read(connection, *probe)
         if allowed is None:
-            diagnosis.notes.append(
-                f"cannot tell whether the tracer may read {wanted}; let it publish on {topics.ROOT}/{topics.PROBE_EVENT}/#"
-            )
+            probed = f"{topics.ROOT}/{topics.PROBE_EVENT}/#"
+            diagnosis.notes.append(f"cannot tell whether the tracer may read {wanted}; let it publish on {probed}")
         elif not allowed:
             diagnosis.problems.append(f"the broker's ACL does not let the tracer read {wanted}")
     denied = await probes.denied_notices(address)
