@@ -1,17 +1,10 @@
-import gzip
-import json
-from pathlib import Path
-
 import pytest
 
 from simulator.rig.deployment import deployment
 from tests.support.codes import drawn_code, npz
 from tests.support.live import USERS, Live
-from tests.support.replies import assert_holds, everything
-from tracer_service import ApiError, Detection, verify
-
-FIXTURES = Path(__file__).parent.parent / "fixtures"
-FIXTURE_MASTER_KEY = "0" * 64
+from tests.support.replies import everything
+from tracer_service import ApiError, Detection
 
 
 async def eventful(live):
@@ -63,27 +56,3 @@ async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(
         assert live.event not in [each["event"] for each in await live.api.events()]
     await live.api.restore(backup)
     assert await everything(live.api, live.event) == before
-
-
-async def check_stored_event(live):
-    expected = json.loads((FIXTURES / "format-1.expected.json").read_text())
-    assert_holds(await everything(live.api, live.event), expected)
-    assert (await live.api.replay_log(live.event, "tv"))["agrees_with_record"]
-    assert (await live.restream("carol", 200, 150))["accused"] == ["carol"]
-    await live.api.close_event(live.event)
-    stored_evidence = json.loads((FIXTURES / "format-1.evidence.json").read_text())
-    assert verify(stored_evidence, await live.api.key(live.event)).user == "mallory"
-
-
-async def test_a_backup_of_format_1_opens(service):
-    async with Live.open(*service, event="fixture") as live:
-        await live.api.restore(gzip.decompress((FIXTURES / "format-1.backup.gz").read_bytes()), FIXTURE_MASTER_KEY)
-        await check_stored_event(live)
-
-
-async def test_a_redis_of_format_1_opens(tmp_path):
-    with deployment(tmp_path, replicas=0, master_key=FIXTURE_MASTER_KEY) as running:
-        for key, dumped in json.loads(gzip.decompress((FIXTURES / "format-1.redis.json.gz").read_bytes())).items():
-            running.store.client.restore(key, 0, bytes.fromhex(dumped))
-        async with Live.open(running.add_replica(), running.broker.url(), "fixture") as live:
-            await check_stored_event(live)

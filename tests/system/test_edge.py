@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from simulator.rig.deployment import deployment
 from simulator.rig.edge import Edge
-from simulator.rig.process import HOST
+from simulator.rig.process import HOST, free_port
 from simulator.video.origin import Origin, pace_info, segment_name
 from tests.support.live import eventually
 from tests.support.name_server import NameServer
@@ -21,6 +21,12 @@ from tracer_service.delivery.tokens import TokenIssuer, Window
 
 NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
 NEXT = TokenIssuer("2", 245, b"p" * 32, b"m" * 32, NEXT_SIGNING_KEY)
+PUBLIC = NEXT_SIGNING_KEY.public_key().public_bytes(
+    serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
+)
+NEXT_KEYS = {
+    "2": {"mac": NEXT.mac_key.hex(), "pattern": NEXT.pattern_key.hex(), "publicKey": base64.b64encode(PUBLIC).decode()}
+}
 SEGMENTS = [*range(64), *range(32_760, 32_776)]
 A, B = b"A" * 188, b"B" * 376
 
@@ -28,19 +34,9 @@ A, B = b"A" * 188, b"B" * 376
 @pytest.fixture(scope="module")
 def servers(tmp_path_factory):
     directory = tmp_path_factory.mktemp("edge")
-    public = NEXT_SIGNING_KEY.public_key().public_bytes(
-        serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
-    )
-    rotated = {
-        "2": {
-            "mac": NEXT.mac_key.hex(),
-            "pattern": NEXT.pattern_key.hex(),
-            "publicKey": base64.b64encode(public).decode(),
-        }
-    }
     with (
         deployment(directory) as running,
-        Edge(directory / "nginx", directory / "origin", running.replicas[0], rotated) as edge,
+        Edge(directory / "nginx", directory / "origin", running.replicas[0], NEXT_KEYS) as edge,
     ):
         yield running.replicas[0], running.broker.url(), edge, directory / "origin"
 
@@ -180,6 +176,13 @@ async def test_a_token_ends_with_its_event_and_not_with_a_restore(live, fetch):
     await live.api.restore(backup)
     await asyncio.sleep(2)
     assert [(await fetch(token)).status_code for token in (old, new)] == [200, 401]
+
+
+@pytest.mark.parametrize("ending", ["", "1000"], ids=["version 1", "version 2"])
+async def test_a_stored_revocation_list_is_in_force_without_the_tracer(live, fetch, servers, tmp_path, ending):
+    (tmp_path / f"{live.event}.revoked").write_text("0" * 32 + "revision-1".ljust(32) + ending)
+    with Edge(tmp_path, servers[3], live.replica, NEXT_KEYS, {f":{live.replica.port}": f":{free_port()}"}) as edge:
+        assert httpx.get(f"{edge.url}/{forged(NEXT, live.event)}/{live.event}/live.m3u8").status_code == 403
 
 
 async def test_the_edge_follows_the_tracer_to_a_new_address(live, fetch, servers, tmp_path):
