@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.timing import SIZES, Table, floor_work, millions, ms, one_core, side_by_side, times
-from tracer_service.tracing import kernel, threads
 from tracer_service.tracing.biases import fixed
 from tracer_service.tracing.code import KEY_BYTES, KeyedCode
+from tracer_service.tracing.kernels import add_scores, threads
 
 
 def _contenders(users: int) -> dict[str, Callable[[], object]]:
     code = KeyedCode(bytes(KEY_BYTES), users, fixed(0.5))
-    column, (scores, tops), plain_scores = code.column(0), kernel.new_scores(users), np.zeros(users)
+    column, (scores, tops), plain_scores = code.column(0), add_scores.new_scores(users), np.zeros(users)
 
     def plain() -> object:
         np.add(plain_scores, np.where(np.unpackbits(column), 0.1, -0.1), out=plain_scores)
@@ -20,7 +20,7 @@ def _contenders(users: int) -> dict[str, Callable[[], object]]:
 
     return {
         "floor": floor_work(users),
-        "kernel": lambda: kernel.add_column(scores, tops, column, -0.1, 0.1, -128.0),
+        "kernel": lambda: add_scores.add_column(scores, tops, column, -0.1, 0.1, -128.0),
         "plain": plain,
         "column": lambda: code.column(1),
     }

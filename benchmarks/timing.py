@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from tracer_service.tracing.kernel import new_scores
+from tracer_service.tracing.kernels.add_scores import new_scores
 
 MILLION = 10**6
 SIZES = (MILLION, 10 * MILLION, 100 * MILLION)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from tracer_service.tracing import channels
-from tracer_service.tracing.arrays import Floats
+from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.scores import score_table
 from tracer_service.tracing.settings import EventSettings

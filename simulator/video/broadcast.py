@@ -14,7 +14,7 @@ import numpy as np
 from simulator.video import ffmpeg, mark
 from simulator.video.origin import Origin
 from tracer_service.client.detector import Detector
-from tracer_service.tracing.arrays import Array
+from tracer_service.tracing.kernels.arrays import Array
 
 WIDTH, HEIGHT, FRAME_RATE = 640, 360, 25
 _LUMA = WIDTH * HEIGHT

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from tracer_service.tracing.arrays import Array, Floats
+from tracer_service.tracing.kernels.arrays import Array, Floats
 from tracer_service.tracing.record import Detection
 
 COLUMNS, ROWS = 64, 36

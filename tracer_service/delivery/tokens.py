@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from tracer_service.tracing.arrays import Bits
+from tracer_service.tracing.kernels.arrays import Bits
 
 Algorithm = Literal["HS256", "ES256"]
 # In-band positions have 15 bits and edges wrap, so a window's length must divide this.

@@ -13,8 +13,8 @@ from tracer_service.store.errors import Damaged
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.standing import Standing
 from tracer_service.tracing import numbering
-from tracer_service.tracing.arrays import Ints
 from tracer_service.tracing.history import Finding
+from tracer_service.tracing.kernels.arrays import Ints
 from tracer_service.tracing.log import Position
 from tracer_service.tracing.record import Outcome
 

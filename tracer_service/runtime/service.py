@@ -19,7 +19,7 @@ from tracer_service.runtime.placement import Placement
 from tracer_service.store import keys, leases
 from tracer_service.store.errors import NotAuthorised, StoreRefused, StoreUnavailable
 from tracer_service.store.leases import Replica
-from tracer_service.tracing import threads
+from tracer_service.tracing.kernels import threads
 
 log = structlog.get_logger(__name__)
 _ROUND_SECONDS = 0.5

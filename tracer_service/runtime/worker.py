@@ -15,8 +15,8 @@ from tracer_service.store import columns, logs, records, standings
 from tracer_service.store.event import Feed
 from tracer_service.store.records import Summary
 from tracer_service.tracing import numbering
-from tracer_service.tracing.arrays import Bits
 from tracer_service.tracing.feed import FeedTracer, Recovery
+from tracer_service.tracing.kernels.arrays import Bits
 from tracer_service.tracing.log import LogRunner, Position, Progress
 from tracer_service.tracing.record import Outcome
 

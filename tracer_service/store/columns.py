@@ -6,8 +6,8 @@ import numpy as np
 
 from tracer_service.store.database import Database
 from tracer_service.store.event import Event
-from tracer_service.tracing.arrays import Bits
 from tracer_service.tracing.code import padded
+from tracer_service.tracing.kernels.arrays import Bits
 
 
 def size(event: Event) -> int:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tracer_service.tracing.arrays import Floats
+from tracer_service.tracing.kernels.arrays import Floats
 
 
 class Biases(Hashable, Protocol):

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tracer_service.tracing.arrays import Floats, Ints
+from tracer_service.tracing.kernels.arrays import Floats, Ints
 
 
 class Boundary(Protocol):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tracer_service.tracing.arrays import Bits, Floats, Ints
 from tracer_service.tracing.code import Code, KeyedCode
 from tracer_service.tracing.commitment import commitment, key_digest
 from tracer_service.tracing.history import Case, Finding, Witness
+from tracer_service.tracing.kernels.arrays import Bits, Floats, Ints
 from tracer_service.tracing.own_code import MatrixCode
 from tracer_service.tracing.record import Outcome, Record
 from tracer_service.tracing.schemes import build_scheme

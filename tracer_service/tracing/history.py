@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tracer_service.tracing.arrays import Bits, Floats, Growing, Ints
 from tracer_service.tracing.code import Code
+from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints
 
 
 @dataclass(frozen=True)

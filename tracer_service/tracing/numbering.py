@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracer_service.tracing.arrays import Ints
+from tracer_service.tracing.kernels.arrays import Ints
 
 # Numbers that lie further apart than this are not taken for neighbours in one stream.
 LARGEST_GAP = 1000

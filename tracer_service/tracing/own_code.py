@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import rel_entr
 
-from tracer_service.tracing.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.code import padded
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 
 MAX_BYTES = 256 << 20
 # The chance that an honestly drawn code is refused for not matching its biases.

@@ -15,7 +15,7 @@ from tracer_service import __version__
 from tracer_service.runtime import data_directory, embedded
 from tracer_service.runtime.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
-from tracer_service.tracing import arrays
+from tracer_service.tracing.kernels import arrays
 from tracer_service.tracing.warm_up import warm_up
 from tracer_service.web.app import create_app
 from tracer_service.web.header_limit import LimitedHeaders

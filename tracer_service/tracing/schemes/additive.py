@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing import kernel
-from tracer_service.tracing.arrays import Array, Bits, Floats
 from tracer_service.tracing.biases import Biases
 from tracer_service.tracing.boundaries import Boundary
 from tracer_service.tracing.code import Code, padded
 from tracer_service.tracing.history import Basis, Case, Finding, History, Mark, Reinstatement
+from tracer_service.tracing.kernels import add_scores
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
 from tracer_service.tracing.schemes.base import TOLERANCE, Forecast, Guarantee, Scheme, Verdict
 from tracer_service.tracing.scores import Score
 from tracer_service.tracing.settings import EventSettings
@@ -93,7 +93,7 @@ class AdditiveScreen:
     def __init__(self, scheme: Additive, users: int, history: History) -> None:
         self._scheme = scheme
         self._history = history
-        self._lanes = [kernel.new_scores(padded(users)) for _ in scheme.lanes]
+        self._lanes = [add_scores.new_scores(padded(users)) for _ in scheme.lanes]
         for lane, (scores, _) in zip(scheme.lanes, self._lanes, strict=True):
             if lane.head_start:
                 scores[:] = np.nextafter(np.float32(lane.head_start), np.float32(0))
@@ -113,9 +113,9 @@ class AdditiveScreen:
             kept = [(row, scores[row]) for row in excused]
             zero, one = lane.score(*reading)[0].tolist()
             margin = 2**-24 * (reach + 3 * max(abs(gain) for gain in (zero, one) if gain > -math.inf))
-            top = kernel.add_column(scores, tops, column, zero + margin, one + margin, self._floor)
+            top = add_scores.add_column(scores, tops, column, zero + margin, one + margin, self._floor)
             for row, score in kept:
-                scores[row], tops[row // kernel.BLOCK] = score, max(tops[row // kernel.BLOCK], score)
+                scores[row], tops[row // add_scores.BLOCK] = score, max(tops[row // add_scores.BLOCK], score)
                 top = max(top, float(score))
             self._top = max(self._top, top)
 
@@ -135,8 +135,8 @@ class AdditiveScreen:
         exact_level = np.float64(level)
         rows: set[int] = set()
         for scores, tops in self._lanes:
-            for first in (np.flatnonzero(tops >= exact_level) * kernel.BLOCK).tolist():
-                block = scores[first : min(first + kernel.BLOCK, enrolled)]
+            for first in (np.flatnonzero(tops >= exact_level) * add_scores.BLOCK).tolist():
+                block = scores[first : min(first + add_scores.BLOCK, enrolled)]
                 rows.update((first + np.flatnonzero(block >= exact_level)).tolist())
         return sorted(rows)
 
@@ -150,10 +150,10 @@ class AdditiveScreen:
         for scores, tops in self._lanes:
             # Only the last block's top can be an unenrolled row's, so these blocks hold `count` users who
             # score at least as high as the last of them.
-            blocks = np.argsort(-tops[: -(-enrolled // kernel.BLOCK)], kind="stable")[: count + 1]
+            blocks = np.argsort(-tops[: -(-enrolled // add_scores.BLOCK)], kind="stable")[: count + 1]
             level = tops[blocks[-1]] if len(blocks) > count else -np.inf
-            for first in (blocks * kernel.BLOCK).tolist():
-                block = scores[first : min(first + kernel.BLOCK, enrolled)]
+            for first in (blocks * add_scores.BLOCK).tolist():
+                block = scores[first : min(first + add_scores.BLOCK, enrolled)]
                 rows = np.flatnonzero(block >= level)
                 if len(rows) > count:
                     rows = rows[np.argpartition(-block[rows], count)[:count]]
@@ -167,5 +167,5 @@ class AdditiveScreen:
     def restore(self, arrays: dict[str, Array]) -> None:
         for index, (scores, tops) in enumerate(self._lanes):
             scores[:] = arrays[f"scores{index}"]
-            tops[:] = np.maximum.reduceat(scores, np.arange(0, len(scores), kernel.BLOCK))
+            tops[:] = np.maximum.reduceat(scores, np.arange(0, len(scores), add_scores.BLOCK))
         self._top = max(float(tops.max()) for _, tops in self._lanes)

@@ -16,10 +16,10 @@ import math
 import numpy as np
 
 from tracer_service.tracing import channels
-from tracer_service.tracing.arrays import Array, Bits, Floats, Ints, compiled
 from tracer_service.tracing.boundaries import Flat
 from tracer_service.tracing.code import Code, symbols_in
 from tracer_service.tracing.history import Basis, Case, History, Mark, Reinstatement
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
 from tracer_service.tracing.schemes.base import PROVEN, TOLERANCE, Forecast, Scheme, Verdict

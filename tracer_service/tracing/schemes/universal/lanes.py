@@ -12,10 +12,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from tracer_service.tracing import simd
-from tracer_service.tracing.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels import simd
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels.threads import over_users
 from tracer_service.tracing.schemes.universal.mixture import likelihood_ratios
-from tracer_service.tracing.threads import over_users
 
 LANES = 24
 BATCH = 16

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tracer_service.tracing.arrays import Bits, Floats, Growing, Ints, compiled
 from tracer_service.tracing.history import Witness
+from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints, compiled
 from tracer_service.tracing.schemes.universal.bank import Bank
 
 # Of a test's stake: placed when the user's test starts, and placed right after the latest catch, when

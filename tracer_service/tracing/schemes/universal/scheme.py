@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from tracer_service.tracing import channels
-from tracer_service.tracing.arrays import Floats
 from tracer_service.tracing.biases import gauss_legendre
 from tracer_service.tracing.boundaries import Flat
 from tracer_service.tracing.code import Code, padded
 from tracer_service.tracing.history import Basis, Case, History
+from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.schemes.base import PROVEN, Forecast, Scheme, Verdict
 from tracer_service.tracing.schemes.universal import bank, lanes
 from tracer_service.tracing.schemes.universal.mixture import AT_START, UNCOUNTED, Mixture, epoch_share

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tracer_service.tracing import kernel, threads
+from tracer_service.tracing.kernels import add_scores, threads
 from tracer_service.tracing.schemes.universal import lanes
 
 gains = st.floats(-20, 20, width=32) | st.just(-np.inf)
@@ -11,13 +11,13 @@ gains = st.floats(-20, 20, width=32) | st.just(-np.inf)
 
 def check_against_numpy(users, zero, one, seed):
     random = np.random.default_rng(seed)
-    scores, tops = kernel.new_scores(users)
+    scores, tops = add_scores.new_scores(users)
     scores[:] = random.normal(0, 30, users)
     column = random.integers(0, 256, users // 8, dtype=np.uint8)
     expected = np.maximum(scores + np.where(np.unpackbits(column), np.float32(one), np.float32(zero)), -50)
-    top = kernel.add_column(scores, tops, column, zero, one, -50.0)
+    top = add_scores.add_column(scores, tops, column, zero, one, -50.0)
     assert np.array_equal(scores, expected)
-    assert np.array_equal(tops, np.maximum.reduceat(expected, np.arange(0, users, kernel.BLOCK)))
+    assert np.array_equal(tops, np.maximum.reduceat(expected, np.arange(0, users, add_scores.BLOCK)))
     assert top == expected.max()
 
 
@@ -36,7 +36,7 @@ def test_the_kernel_equals_numpy_across_threads():
 
 def test_a_column_of_the_wrong_size_is_refused():
     with pytest.raises(ValueError, match="does not fit"):
-        kernel.add_column(*kernel.new_scores(128), np.zeros(8, np.uint8), 0.0, 1.0, -1.0)
+        add_scores.add_column(*add_scores.new_scores(128), np.zeros(8, np.uint8), 0.0, 1.0, -1.0)
 
 
 @given(words=st.integers(1, 150), seed=st.integers(0, 99))

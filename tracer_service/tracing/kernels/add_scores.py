@@ -8,9 +8,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from tracer_service.tracing import simd
-from tracer_service.tracing.arrays import Array, Bits, compiled
-from tracer_service.tracing.threads import over_users
+from tracer_service.tracing.kernels import simd
+from tracer_service.tracing.kernels.arrays import Array, Bits, compiled
+from tracer_service.tracing.kernels.threads import over_users
 
 BLOCK = 4096
 WIDTH = 32

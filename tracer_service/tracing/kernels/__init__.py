@@ -1,0 +1,1 @@
+"""Fast passes over all users, and the array helpers they share."""
