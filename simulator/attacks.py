@@ -7,11 +7,11 @@ from random import Random
 import numpy as np
 from scipy.optimize import linprog
 
-from tracer_service.tracing import channels
 from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.schemes import build_scheme
-from tracer_service.tracing.scores import score_table
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.scores import score_table
 
 Attack = Callable[[Sequence[int], Random], int]
 # A finite stand-in for -∞, which a linear programme cannot take.

@@ -11,11 +11,11 @@ from simulator.pages import replace_table
 from simulator.scenario import Scenario
 from simulator.study import Cell, mean_with_margin, run_cells, summary
 from simulator.trial import Trial
-from tracer_service.tracing import channels
-from tracer_service.tracing.biases import Arcsine
 from tracer_service.tracing.plan import plan
-from tracer_service.tracing.scores import Likelihood, drift
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.biases import Arcsine
+from tracer_service.tracing.theory.scores import Likelihood, drift
 
 MILLION = 10**6
 Row = list[str]

@@ -6,9 +6,9 @@ from simulator.attacks import build_attack, worst_case
 from simulator.coalition import Coalition
 from simulator.scenario import Scenario
 from tracer_service import EventSettings
-from tracer_service.tracing import channels
 from tracer_service.tracing.schemes import build_scheme
-from tracer_service.tracing.scores import drift
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.scores import drift
 
 SETTINGS = EventSettings(1000)
 

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tracer_service.tracing.biases import Arcsine, fixed, gauss_legendre
 from tracer_service.tracing.code import KeyedCode
 from tracer_service.tracing.commitment import commitment, key_digest
 from tracer_service.tracing.evidence import as_text
 from tracer_service.tracing.kernels import threads
 from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings
+from tracer_service.tracing.theory.biases import Arcsine, fixed, gauss_legendre
 
 KEY = bytes(range(32))
 

@@ -22,10 +22,10 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from llvmlite import ir
 from numba import types
 
-from tracer_service.tracing.biases import Biases
 from tracer_service.tracing.kernels import simd
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
 from tracer_service.tracing.kernels.threads import over_users
+from tracer_service.tracing.theory.biases import Biases
 
 KEY_BYTES = 32
 LEVELS = 1 << 16

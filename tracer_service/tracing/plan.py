@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tracer_service.tracing import channels
 from tracer_service.tracing.code import padded
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
-from tracer_service.tracing.scores import Drift, Score, drift
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.scores import Drift, Score, drift
 
 # The walk takes about this many strides to the boundary, however many segments that is.
 _STRIDES = 150

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing.biases import Biases
-from tracer_service.tracing.boundaries import Boundary
 from tracer_service.tracing.code import Code, padded
 from tracer_service.tracing.history import Basis, Case, Finding, History, Mark, Reinstatement
 from tracer_service.tracing.kernels import add_scores
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
 from tracer_service.tracing.schemes.base import TOLERANCE, Forecast, Guarantee, Scheme, Verdict
-from tracer_service.tracing.scores import Score
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory.biases import Biases
+from tracer_service.tracing.theory.boundaries import Boundary
+from tracer_service.tracing.theory.scores import Score
 
 
 @dataclass(frozen=True)

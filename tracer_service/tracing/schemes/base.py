@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from tracer_service.tracing.biases import Biases
-from tracer_service.tracing.boundaries import Boundary
 from tracer_service.tracing.code import Code
 from tracer_service.tracing.history import Basis, Case, History, Mark
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
-from tracer_service.tracing.scores import Score
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory.biases import Biases
+from tracer_service.tracing.theory.boundaries import Boundary
+from tracer_service.tracing.theory.scores import Score
 
 # Screens nominate this far below a boundary, to cover float64 sums taken in another order.
 TOLERANCE = 1e-6

@@ -15,16 +15,16 @@ import math
 
 import numpy as np
 
-from tracer_service.tracing import channels
-from tracer_service.tracing.boundaries import Flat
 from tracer_service.tracing.code import Code, symbols_in
 from tracer_service.tracing.history import Basis, Case, History, Mark, Reinstatement
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
 from tracer_service.tracing.schemes.base import PROVEN, TOLERANCE, Forecast, Scheme, Verdict
-from tracer_service.tracing.scores import Score
 from tracer_service.tracing.settings import EventSettings, SettingsError
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.boundaries import Flat
+from tracer_service.tracing.theory.scores import Score
 
 ALL_PAIRS_UP_TO = 2000
 SHORTLIST = 256

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing import channels
-from tracer_service.tracing.biases import Arcsine, Biases, fixed
 from tracer_service.tracing.code import LEVELS
 from tracer_service.tracing.kernels.arrays import Floats
-from tracer_service.tracing.scores import Likelihood, Normalised, Score, drift, symmetric
 from tracer_service.tracing.settings import EventSettings, SettingsError
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.biases import Arcsine, Biases, fixed
+from tracer_service.tracing.theory.scores import Likelihood, Normalised, Score, drift, symmetric
 
 OPTIONS = frozenset({"score", "theta", "normalise", "cutoff", "bias", "noise"})
 

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from tracer_service.tracing import channels
-from tracer_service.tracing.boundaries import Boundary, Deadline, Sloped, freedman
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
 from tracer_service.tracing.schemes.base import PROVEN, Guarantee, unproven
 from tracer_service.tracing.schemes.parts import Parts
-from tracer_service.tracing.scores import Hard, Normalised, drift, score_table, symmetric
 from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings, SettingsError
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.boundaries import Boundary, Deadline, Sloped, freedman
+from tracer_service.tracing.theory.scores import Hard, Normalised, drift, score_table, symmetric
 
 ASSUMED_ATTACK_ONLY = Guarantee(
     "conditional",

@@ -2,13 +2,13 @@
 
 import math
 
-from tracer_service.tracing import channels
-from tracer_service.tracing.boundaries import Curved, Flat
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
 from tracer_service.tracing.schemes.base import PROVEN, Guarantee
-from tracer_service.tracing.scores import Likelihood
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.boundaries import Curved, Flat
+from tracer_service.tracing.theory.scores import Likelihood
 
 
 def multi_score(settings: EventSettings) -> Additive:

@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-from tracer_service.tracing.boundaries import Deadline, Flat
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
 from tracer_service.tracing.schemes.base import PROVEN, unproven
 from tracer_service.tracing.schemes.tardos import provable_parameters
-from tracer_service.tracing.scores import symmetric
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory.boundaries import Deadline, Flat
+from tracer_service.tracing.theory.scores import symmetric
 
 
 def one_sided(settings: EventSettings, default_score: str = "interleaving") -> Additive:

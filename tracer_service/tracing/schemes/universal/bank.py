@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from tracer_service.tracing import channels
-from tracer_service.tracing.biases import Biases
 from tracer_service.tracing.kernels.arrays import Floats
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.biases import Biases
 
 # Every model allows for this share of misread symbols, so that one error never rules it out.
 ERROR_RATE = 0.005

@@ -6,9 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from tracer_service.tracing import channels
-from tracer_service.tracing.biases import gauss_legendre
-from tracer_service.tracing.boundaries import Flat
 from tracer_service.tracing.code import Code, padded
 from tracer_service.tracing.history import Basis, Case, History
 from tracer_service.tracing.kernels.arrays import Floats
@@ -16,8 +13,11 @@ from tracer_service.tracing.schemes.base import PROVEN, Forecast, Scheme, Verdic
 from tracer_service.tracing.schemes.universal import bank, lanes
 from tracer_service.tracing.schemes.universal.mixture import AT_START, UNCOUNTED, Mixture, epoch_share
 from tracer_service.tracing.schemes.universal.screen import UniversalScreen
-from tracer_service.tracing.scores import Likelihood, Score
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.biases import gauss_legendre
+from tracer_service.tracing.theory.boundaries import Flat
+from tracer_service.tracing.theory.scores import Likelihood, Score
 
 
 class Universal(Scheme):

@@ -10,10 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
-from tracer_service.tracing import channels
-from tracer_service.tracing.biases import Biases
-from tracer_service.tracing.channels import binomial
 from tracer_service.tracing.kernels.arrays import Bits, Floats, compiled
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.biases import Biases
+from tracer_service.tracing.theory.channels import binomial
 
 
 class Score(Hashable, Protocol):

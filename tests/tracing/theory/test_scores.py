@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from tests.support.reference import interleaving_score
 from tracer_service import EventSettings
-from tracer_service.tracing import channels
-from tracer_service.tracing.biases import Arcsine
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.universal.lanes import log_ratios
-from tracer_service.tracing.scores import Likelihood, Normalised, drift, symmetric
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.biases import Arcsine
+from tracer_service.tracing.theory.scores import Likelihood, Normalised, drift, symmetric
 
 biases = st.integers(1, 65535).map(lambda level: level / 65536)
 symbols = st.integers(0, 1)

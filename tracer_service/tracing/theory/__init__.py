@@ -1,0 +1,1 @@
+"""The paper's formulas: biases, attacks as channels, scores and boundaries."""
