@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.timing import SIZES, Table, floor_work, millions, ms, one_core, side_by_side, times
-from tracer_service.tracing.code import KEY_BYTES, KeyedCode
+from tracer_service.tracing.code.keyed import KEY_BYTES, KeyedCode
 from tracer_service.tracing.kernels import add_scores, threads
 from tracer_service.tracing.theory.biases import fixed
 

@@ -11,7 +11,7 @@ import numpy as np
 from simulator import detector
 from simulator.coalition import Coalition
 from simulator.scenario import Scenario
-from tracer_service.tracing.code import Code, KeyedCode, padded
+from tracer_service.tracing.code.keyed import Code, KeyedCode, padded
 from tracer_service.tracing.feed import FeedTracer
 from tracer_service.tracing.kernels.arrays import Bits
 from tracer_service.tracing.record import Outcome

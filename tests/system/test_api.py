@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.codes import drawn_code, npz
 from tracer_service import ApiError, Detection, verify
-from tracer_service.tracing.own_code import MatrixCode
+from tracer_service.tracing.code.supplied import MatrixCode
 
 ODD_IDS = [
     "007",

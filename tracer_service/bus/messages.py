@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from tracer_service.tracing.own_code import runs_out
+from tracer_service.tracing.code.supplied import runs_out
 from tracer_service.tracing.record import Detection
 from tracer_service.tracing.settings import MAX_SEGMENT
 

@@ -66,7 +66,7 @@ def verify(
 ) -> None:
     """Recompute a verdict offline. Exits 1 unless the file's contents support it."""
     from tracer_service.tracing import evidence as checker
-    from tracer_service.tracing.own_code import MatrixCode
+    from tracer_service.tracing.code.supplied import MatrixCode
 
     if key is not None and not re.fullmatch(r"[0-9a-fA-F]{64}", key.strip()):
         raise ValueError("the key must be 64 hex digits, as `tracer events key` prints it")

@@ -19,8 +19,8 @@ from tracer_service.store.database import Database, text_map
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.sealing import seal
+from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.log import Entry, Position
-from tracer_service.tracing.own_code import MatrixCode
 from tracer_service.tracing.record import Detection
 
 KIND = "tracer-backup"

@@ -15,8 +15,8 @@ from tracer_service.store.database import Database, text_map
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now
 from tracer_service.store.sealing import seal, unseal
-from tracer_service.tracing.code import KeyedCode, new_key, subkey
-from tracer_service.tracing.own_code import MatrixCode
+from tracer_service.tracing.code.keyed import KeyedCode, new_key, subkey
+from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings, SettingsError
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tracer_service.store.database import Database
 from tracer_service.store.event import Event
-from tracer_service.tracing.code import padded
+from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.kernels.arrays import Bits
 
 

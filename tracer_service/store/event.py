@@ -10,8 +10,8 @@ from typing import Any
 from tracer_service.store.database import Database, script, text_map
 from tracer_service.store.errors import NotFound
 from tracer_service.store.keys import EventKeys, FeedKeys
-from tracer_service.tracing.code import Code, subkey
-from tracer_service.tracing.commitment import commitment, key_digest
+from tracer_service.tracing.code.commitment import commitment, key_digest
+from tracer_service.tracing.code.keyed import Code, subkey
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings
 

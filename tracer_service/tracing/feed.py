@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tracer_service.tracing import numbering
-from tracer_service.tracing.code import Code
+from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.history import CutOff, Finding, History, Mark, Reinstatement, SetAside, TaintLifted
 from tracer_service.tracing.kernels.arrays import Array, Bits
 from tracer_service.tracing.record import ERASURE, Detection, Outcome, Record, stored_symbol

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tracer_service.tracing.code import Code
+from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints
 
 

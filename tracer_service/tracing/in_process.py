@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tracer_service.tracing import evidence
-from tracer_service.tracing.code import KeyedCode, new_key
+from tracer_service.tracing.code.keyed import KeyedCode, new_key
 from tracer_service.tracing.feed import FeedTracer
 from tracer_service.tracing.history import Finding
 from tracer_service.tracing.record import JOURNAL, Detection, Record, journal_entry

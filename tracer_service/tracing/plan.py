@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracer_service.tracing.code import padded
+from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings

@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from tracer_service.tracing.code import KeyedCode, new_key
+from tracer_service.tracing.code.keyed import KeyedCode, new_key
 from tracer_service.tracing.feed import FeedTracer
 from tracer_service.tracing.record import Detection
 from tracer_service.tracing.schemes import build_scheme

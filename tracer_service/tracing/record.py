@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracer_service.tracing.code import Code
+from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.history import Basis, CutOff, Finding, History, Mark, Reinstatement, SetAside, TaintLifted
 from tracer_service.tracing.kernels.arrays import Array
 

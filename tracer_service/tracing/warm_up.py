@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracer_service.tracing.code import KEY_BYTES, KeyedCode
+from tracer_service.tracing.code.keyed import KEY_BYTES, KeyedCode
 from tracer_service.tracing.feed import FeedTracer
 from tracer_service.tracing.record import Detection
 from tracer_service.tracing.schemes import build_scheme

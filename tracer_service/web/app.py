@@ -14,7 +14,7 @@ from tracer_service import __version__
 from tracer_service.runtime.service import Service
 from tracer_service.store.archive import ArchiveError
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
-from tracer_service.tracing.own_code import CodeError
+from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.gate import Gate
 from tracer_service.web.routes import backups, edge, events, feeds, health, notices, users

@@ -11,12 +11,12 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tracer_service.runtime.config import Config, reveal
-from tracer_service.tracing import own_code
+from tracer_service.tracing.code import supplied
 
 MAX_BODY = 64 << 20
 # A backup is streamed a line at a time, so only its lines are limited.
 _LARGER_BODIES = {
-    re.compile("/v1/events/[^/]+/own-code"): own_code.MAX_BYTES + (1 << 20),
+    re.compile("/v1/events/[^/]+/own-code"): supplied.MAX_BYTES + (1 << 20),
     re.compile("/v1/restore"): 1 << 50,
 }
 

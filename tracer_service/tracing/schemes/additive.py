@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing.code import Code, padded
+from tracer_service.tracing.code.keyed import Code, padded
 from tracer_service.tracing.history import Basis, Case, Finding, History, Mark, Reinstatement
 from tracer_service.tracing.kernels import add_scores
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from tracer_service.tracing.code import Code
+from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.history import Basis, Case, History, Mark
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
 from tracer_service.tracing.settings import EventSettings

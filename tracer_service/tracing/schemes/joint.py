@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from tracer_service.tracing.code import Code, symbols_in
+from tracer_service.tracing.code.keyed import Code, symbols_in
 from tracer_service.tracing.history import Basis, Case, History, Mark, Reinstatement
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
 from tracer_service.tracing.schemes import parts

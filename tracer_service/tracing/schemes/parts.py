@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing.code import LEVELS
+from tracer_service.tracing.code.keyed import LEVELS
 from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.settings import EventSettings, SettingsError
 from tracer_service.tracing.theory import channels

@@ -14,7 +14,7 @@ from tracer_service.runtime.context import Context
 from tracer_service.store import event as events
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, EventState
-from tracer_service.tracing.own_code import MatrixCode
+from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings, SettingsError

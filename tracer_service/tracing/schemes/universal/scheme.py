@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tracer_service.tracing.code import Code, padded
+from tracer_service.tracing.code.keyed import Code, padded
 from tracer_service.tracing.history import Basis, Case, History
 from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.schemes.base import PROVEN, Forecast, Scheme, Verdict

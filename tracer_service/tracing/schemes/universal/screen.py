@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tracer_service.tracing.code import Code, padded, symbols_in
+from tracer_service.tracing.code.keyed import Code, padded, symbols_in
 from tracer_service.tracing.history import Basis, Finding, History, Mark, Reinstatement
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.schemes.base import TOLERANCE

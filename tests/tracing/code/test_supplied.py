@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tests.support.codes import drawn_code, npz
-from tracer_service.tracing import own_code
-from tracer_service.tracing.own_code import CodeError, MatrixCode
+from tracer_service.tracing.code import supplied
+from tracer_service.tracing.code.supplied import CodeError, MatrixCode
 
 MATRIX, BIASES = drawn_code()
 
@@ -40,6 +40,6 @@ def test_an_unusable_code_names_its_cause(content, cause):
 
 
 def test_the_size_limit_applies_before_unpacking(monkeypatch):
-    monkeypatch.setattr(own_code, "MAX_BYTES", 1 << 20)
+    monkeypatch.setattr(supplied, "MAX_BYTES", 1 << 20)
     with pytest.raises(CodeError, match="larger than 1 MiB"):
         MatrixCode.from_npz(npz(code=np.zeros((2000, 2000), np.uint8), biases=BIASES))

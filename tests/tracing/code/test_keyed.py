@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tracer_service.tracing.code import KeyedCode
-from tracer_service.tracing.commitment import commitment, key_digest
+from tracer_service.tracing.code.commitment import commitment, key_digest
+from tracer_service.tracing.code.keyed import KeyedCode
 from tracer_service.tracing.evidence import as_text
 from tracer_service.tracing.kernels import threads
 from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings

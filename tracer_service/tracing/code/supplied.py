@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import rel_entr
 
-from tracer_service.tracing.code import padded
+from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 
 MAX_BYTES = 256 << 20

@@ -3,7 +3,7 @@
 import hashlib
 import json
 
-from tracer_service.tracing.code import subkey
+from tracer_service.tracing.code.keyed import subkey
 from tracer_service.tracing.settings import EventSettings
 
 
