@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.load import EVENT, Load, loaded
 from benchmarks.timing import MILLION, Table, millions, ms
 from tracer_service.bus import topics
-from tracer_service.tracing.record import Detection
+from tracer_service.tracing.feed.record import Detection
 
 _ACCOUNTS = 100
 # One account after another restreams for this long.

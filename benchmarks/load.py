@@ -23,7 +23,7 @@ from tracer_service.store.address import RedisAddress
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.database import Database
 from tracer_service.store.event import read_state
-from tracer_service.tracing.record import Detection, Outcome
+from tracer_service.tracing.feed.record import Detection, Outcome
 
 EVENT = "benchmark"
 _PATIENCE = 1200

@@ -3,7 +3,7 @@
 from random import Random
 
 from simulator.scenario import Scenario
-from tracer_service.tracing.record import Detection
+from tracer_service.tracing.feed.record import Detection
 
 
 def read(scenario: Scenario, segment: int, shown: int, random: Random) -> Detection:

@@ -12,9 +12,9 @@ from simulator import detector
 from simulator.coalition import Coalition
 from simulator.scenario import Scenario
 from tracer_service.tracing.code.keyed import Code, KeyedCode, padded
-from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.feed.record import Outcome
+from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.kernels.arrays import Bits
-from tracer_service.tracing.record import Outcome
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
 

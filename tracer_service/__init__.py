@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from tracer_service.client.detector import Detector as Detector
     from tracer_service.tracing.evidence import EvidenceError as EvidenceError
     from tracer_service.tracing.evidence import verify as verify
+    from tracer_service.tracing.feed.record import Detection as Detection
+    from tracer_service.tracing.group_testing import GroupTest as GroupTest
     from tracer_service.tracing.in_process import Accusation as Accusation
     from tracer_service.tracing.in_process import Tracer as Tracer
     from tracer_service.tracing.plan import plan as plan
-    from tracer_service.tracing.pooling import GroupTest as GroupTest
-    from tracer_service.tracing.record import Detection as Detection
     from tracer_service.tracing.settings import EventSettings as EventSettings
     from tracer_service.tracing.settings import SettingsError as SettingsError
 
@@ -28,11 +28,11 @@ _MODULES = {
     "ApiError": "client.api",
     "BrokerUnavailable": "bus.connection",
     "Client": "client.api",
-    "Detection": "tracing.record",
+    "Detection": "tracing.feed.record",
     "Detector": "client.detector",
     "EventSettings": "tracing.settings",
     "EvidenceError": "tracing.evidence",
-    "GroupTest": "tracing.pooling",
+    "GroupTest": "tracing.group_testing",
     "SettingsError": "tracing.settings",
     "Tracer": "tracing.in_process",
     "plan": "tracing.plan",

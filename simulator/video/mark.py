@@ -16,8 +16,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from tracer_service.tracing.feed.record import Detection
 from tracer_service.tracing.kernels.arrays import Array, Floats
-from tracer_service.tracing.record import Detection
 
 COLUMNS, ROWS = 64, 36
 # In levels of brightness, out of 255.

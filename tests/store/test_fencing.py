@@ -14,9 +14,9 @@ from tracer_service.store.database import Database
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import register_feed
 from tracer_service.store.records import Summary
-from tracer_service.tracing.feed import FeedTracer
-from tracer_service.tracing.log import Entry, LogRunner, Position
-from tracer_service.tracing.record import Outcome
+from tracer_service.tracing.feed.log import Entry, LogRunner, Position
+from tracer_service.tracing.feed.record import Outcome
+from tracer_service.tracing.feed.tracer import FeedTracer
 
 ENTRY = Entry((Detection(0, 1), Detection(1, None), Detection(2, 0, 0.75)), -1, 10, 0, 1.5)
 

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic_core import from_json
 
 from tracer_service.tracing.code.supplied import runs_out
-from tracer_service.tracing.record import Detection
+from tracer_service.tracing.feed.record import Detection
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 MAX_PAYLOAD = 4 << 20

@@ -26,8 +26,8 @@ from tracer_service.store import event as events
 from tracer_service.store import keys, leases, logs
 from tracer_service.store.errors import Damaged, Fenced, NotFound
 from tracer_service.store.event import Event, EventState, Feed
-from tracer_service.tracing.log import Entry
-from tracer_service.tracing.record import Detection
+from tracer_service.tracing.feed.log import Entry
+from tracer_service.tracing.feed.record import Detection
 
 log = structlog.get_logger(__name__)
 LEASE = keys.duty_lease("ingest")

@@ -6,7 +6,7 @@ from itertools import pairwise
 from weakref import WeakKeyDictionary
 
 from tracer_service.store.event import Event
-from tracer_service.tracing.numbering import LARGEST_GAP
+from tracer_service.tracing.feed.numbering import LARGEST_GAP
 
 _ANY_TOPIC = ""
 

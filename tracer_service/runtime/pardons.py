@@ -12,11 +12,11 @@ from tracer_service.store import logs, records, standing, standings
 from tracer_service.store.errors import Damaged
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.standing import Standing
-from tracer_service.tracing import numbering
+from tracer_service.tracing.feed import numbering
+from tracer_service.tracing.feed.log import Position
+from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.history import Finding
 from tracer_service.tracing.kernels.arrays import Ints
-from tracer_service.tracing.log import Position
-from tracer_service.tracing.record import Outcome
 
 
 async def reinstate(context: Context, event: Event, user: str, note: str) -> Standing:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracer_service.runtime.views import FeedView
+from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.kernels.arrays import Array, Floats, Ints
-from tracer_service.tracing.record import Outcome
 
 _ACCUSED_SHOWN = 20
 

@@ -5,8 +5,8 @@ import asyncio
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.survey import EventSurvey
 from tracer_service.store import columns
-from tracer_service.tracing import numbering
-from tracer_service.tracing.record import Outcome
+from tracer_service.tracing.feed import numbering
+from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 MAX_COLUMNS = 512

@@ -10,10 +10,10 @@ from tracer_service.runtime.worker import refill, trace_slice
 from tracer_service.store import keys, records
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, Feed, read_state
-from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.feed.log import Entry, LogRunner, Position
+from tracer_service.tracing.feed.record import Detection, Outcome
+from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Finding
-from tracer_service.tracing.log import Entry, LogRunner, Position
-from tracer_service.tracing.record import Detection, Outcome
 
 Abandoned = Callable[[], Awaitable[bool]]
 

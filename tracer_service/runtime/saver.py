@@ -11,8 +11,8 @@ from tracer_service.runtime.loops import cancel
 from tracer_service.store import snapshots
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
-from tracer_service.tracing.feed import Checkpoint, FeedTracer
-from tracer_service.tracing.record import Record
+from tracer_service.tracing.feed.record import Record
+from tracer_service.tracing.feed.tracer import Checkpoint, FeedTracer
 
 # A first guess at how fast Redis takes a snapshot, until one has been timed.
 _BYTES_PER_SECOND = 200e6

@@ -12,8 +12,8 @@ from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.records import FeedStatus
 from tracer_service.tracing import evidence
+from tracer_service.tracing.feed.record import Outcome, Record
 from tracer_service.tracing.history import Finding, History, Reinstatement
-from tracer_service.tracing.record import Outcome, Record
 from tracer_service.tracing.schemes.base import Verdict
 
 

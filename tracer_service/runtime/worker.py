@@ -14,11 +14,11 @@ from tracer_service.runtime.saver import Saver
 from tracer_service.store import columns, logs, records, standings
 from tracer_service.store.event import Feed
 from tracer_service.store.records import Summary
-from tracer_service.tracing import numbering
-from tracer_service.tracing.feed import FeedTracer, Recovery
+from tracer_service.tracing.feed import numbering
+from tracer_service.tracing.feed.log import LogRunner, Position, Progress
+from tracer_service.tracing.feed.record import Outcome
+from tracer_service.tracing.feed.tracer import FeedTracer, Recovery
 from tracer_service.tracing.kernels.arrays import Bits
-from tracer_service.tracing.log import LogRunner, Position, Progress
-from tracer_service.tracing.record import Outcome
 
 LEADERS = 10
 _QUIET_SECONDS = 0.25

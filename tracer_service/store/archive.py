@@ -20,8 +20,8 @@ from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.sealing import seal
 from tracer_service.tracing.code.supplied import MatrixCode
-from tracer_service.tracing.log import Entry, Position
-from tracer_service.tracing.record import Detection
+from tracer_service.tracing.feed.log import Entry, Position
+from tracer_service.tracing.feed.record import Detection
 
 KIND = "tracer-backup"
 _USERS_PER_LINE = 20_000

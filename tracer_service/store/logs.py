@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from tracer_service.store.database import Database
 from tracer_service.store.event import Feed
-from tracer_service.tracing.log import Entry, Position
-from tracer_service.tracing.record import ERASURE, Detection, stored_symbol
+from tracer_service.tracing.feed.log import Entry, Position
+from tracer_service.tracing.feed.record import ERASURE, Detection, stored_symbol
 
 # Entries are read whole, so this bounds what a worker holds in memory.
 ENTRY_SIZE = 250

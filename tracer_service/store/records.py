@@ -10,8 +10,8 @@ import numpy as np
 from tracer_service.store.database import Database, script, text_map
 from tracer_service.store.errors import Damaged, Fenced
 from tracer_service.store.event import Feed
-from tracer_service.tracing.log import Position, Progress
-from tracer_service.tracing.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
+from tracer_service.tracing.feed.log import Position, Progress
+from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
 
 # The position check fences a second time: it also catches a failover that lost the log's tail.
 _COMMIT = """

@@ -12,9 +12,9 @@ import numpy as np
 from tracer_service.store.database import Database
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
-from tracer_service.tracing.feed import Checkpoint
+from tracer_service.tracing.feed.record import Outcome, Record
+from tracer_service.tracing.feed.tracer import Checkpoint
 from tracer_service.tracing.kernels.arrays import Array
-from tracer_service.tracing.record import Outcome, Record
 
 # Change this with any screen's layout or meaning. A snapshot of another version is rebuilt from the record.
 VERSION = 1

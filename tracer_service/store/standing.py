@@ -7,7 +7,7 @@ that rests on evidence from before their latest pardon does nothing.
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tracer_service.tracing.log import Action
+from tracer_service.tracing.feed.log import Action
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, now
 from tracer_service.store.outbox import Notice
 from tracer_service.store.standing import Change, Standing
-from tracer_service.tracing.log import Action
+from tracer_service.tracing.feed.log import Action
 
 _LOOK_UP = """
 local row = redis.call('HGET', KEYS[1], ARGV[1])

@@ -10,9 +10,9 @@ import numpy as np
 from tracer_service.tracing.code.commitment import commitment, key_digest
 from tracer_service.tracing.code.keyed import Code, KeyedCode
 from tracer_service.tracing.code.supplied import MatrixCode
+from tracer_service.tracing.feed.record import Outcome, Record
 from tracer_service.tracing.history import Case, Finding, Witness
 from tracer_service.tracing.kernels.arrays import Bits, Floats, Ints
-from tracer_service.tracing.record import Outcome, Record
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import RULED_OUT, Scheme, Verdict
 from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings

@@ -8,9 +8,9 @@ import numpy as np
 
 from tracer_service.tracing import evidence
 from tracer_service.tracing.code.keyed import KeyedCode, new_key
-from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.feed.record import JOURNAL, Detection, Record, journal_entry
+from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Finding
-from tracer_service.tracing.record import JOURNAL, Detection, Record, journal_entry
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
 

@@ -12,7 +12,7 @@ from tracer_service.bus import messages, topics
 from tracer_service.cli.files import table, text
 from tracer_service.cli.files.table import Header, Line
 from tracer_service.cli.files.text import FileError
-from tracer_service.tracing.record import Detection
+from tracer_service.tracing.feed.record import Detection
 
 _FIELDS = ("segment", "symbol", "confidence", "feed")
 _NOTHING = {"", "null", "none", "na", "n/a", "#n/a", "nan", "-", "?"}

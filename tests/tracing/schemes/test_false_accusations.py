@@ -8,7 +8,7 @@ from simulator import trial
 from simulator.manual import FALSE_ACCUSATION_CASES, careless
 from simulator.scenario import Scenario
 from tests.support.schemes import VARIANTS, attack_for
-from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.theory.boundaries import Flat
 

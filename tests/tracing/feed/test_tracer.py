@@ -9,9 +9,9 @@ from simulator.trial import new_tracer
 from tests.support.reference import wald_score
 from tests.support.schemes import VARIANTS
 from tracer_service import Detection, EventSettings
-from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, journal_entry, mark_from_dict, mark_to_dict
+from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Basis
-from tracer_service.tracing.record import JOURNAL, Outcome, Record, journal_entry, mark_from_dict, mark_to_dict
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 detections = st.lists(

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from tracer_service.tracing.feed import FeedTracer
+from tracer_service.tracing.feed.record import Detection, Outcome, journal_entry
+from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Mark
 from tracer_service.tracing.kernels.arrays import Bits
-from tracer_service.tracing.record import Detection, Outcome, journal_entry
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tracer_service.tracing import numbering
 from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.feed import numbering
+from tracer_service.tracing.feed.record import ERASURE, Detection, Outcome, Record, stored_symbol
 from tracer_service.tracing.history import CutOff, Finding, History, Mark, Reinstatement, SetAside, TaintLifted
 from tracer_service.tracing.kernels.arrays import Array, Bits
-from tracer_service.tracing.record import ERASURE, Detection, Outcome, Record, stored_symbol
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import MAX_SEGMENT
 

@@ -7,7 +7,7 @@ from simulator import trial
 from simulator.scenario import Scenario
 from tests.support.schemes import VARIANTS, attack_for
 from tracer_service import Detection, EventSettings, SettingsError, plan
-from tracer_service.tracing.record import Outcome
+from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.schemes import SCHEMES, build_scheme
 
 
