@@ -8,9 +8,9 @@ import pytest
 from simulator.rig.stores import RedisServer
 from tracer_service import Detection, EventSettings
 from tracer_service.store import leases, logs, records, snapshots
-from tracer_service.store.address import RedisAddress
 from tracer_service.store.catalogue import Catalogue
-from tracer_service.store.database import Database
+from tracer_service.store.connection.address import RedisAddress
+from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import register_feed
 from tracer_service.store.records import Summary

@@ -15,7 +15,7 @@ from tracer_service.runtime.config import Config
 from tracer_service.runtime.embedded import running_in
 from tracer_service.store import standing, standings
 from tracer_service.store.catalogue import Catalogue
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 
 
 def akamai_settings(akamai):

@@ -16,7 +16,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.delivery import akamai, webhook
 from tracer_service.delivery.tokens import TokenIssuer
-from tracer_service.store.address import RedisAddress
+from tracer_service.store.connection.address import RedisAddress
 
 
 class ConfigError(ValueError):

@@ -14,7 +14,7 @@ from tracer_service.runtime.publisher import Publisher
 from tracer_service.runtime.signals import Signals
 from tracer_service.runtime.survey import Surveyor
 from tracer_service.store.catalogue import Catalogue
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 
 Result = TypeVar("Result")
 # No feed keeps a scoring thread longer than this, plus one detection, while others wait.

@@ -6,9 +6,10 @@ from tracer_service.bus import probes, topics
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.bus.connection import BrokerUnavailable, connect_to_publish
 from tracer_service.runtime.config import Config, reveal
-from tracer_service.store import audit, keys
+from tracer_service.store import keys
 from tracer_service.store.catalogue import Catalogue
-from tracer_service.store.database import Database
+from tracer_service.store.connection import unsafe_settings
+from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import StoreRefused, StoreUnavailable
 
 # More than Mosquitto's default queue of 1,000.
@@ -56,7 +57,7 @@ async def _examine_store(config: Config, diagnosis: Diagnosis) -> None:
     try:
         if await db.call("EXISTS", keys.META) and config.master_key:
             await Catalogue(db, bytes.fromhex(reveal(config.master_key))).check()
-        risks, unseen = await audit.risks(db)
+        risks, unseen = await unsafe_settings.risks(db)
         diagnosis.problems += risks
         diagnosis.notes += unseen
     except (StoreUnavailable, StoreRefused) as error:

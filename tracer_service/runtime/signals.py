@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tracer_service.store import bell
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Feed
 
 NEW_FEED = "feeds"

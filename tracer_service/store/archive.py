@@ -15,7 +15,7 @@ from typing import Any
 
 from tracer_service.store import logs, roster
 from tracer_service.store.catalogue import Blueprint, Catalogue, check_format
-from tracer_service.store.database import Database, text_map
+from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.sealing import seal

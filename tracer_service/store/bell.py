@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from tracer_service.store import keys
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 
 
 async def ring(db: Database, subjects: Iterable[str]) -> None:

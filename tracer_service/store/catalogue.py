@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tracer_service.store import keys, outbox
-from tracer_service.store.database import Database, text_map
+from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now
 from tracer_service.store.sealing import seal, unseal

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
 from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.kernels.arrays import Bits

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
-from tracer_service.store.database import Database, script, text_map
+from tracer_service.store.connection.database import Database, script, text_map
 from tracer_service.store.errors import NotFound
 from tracer_service.store.keys import EventKeys, FeedKeys
 from tracer_service.tracing.code.commitment import commitment, key_digest

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tracer_service.store import keys
-from tracer_service.store.database import Database, script, text_map
+from tracer_service.store.connection.database import Database, script, text_map
 
 LEASE_SECONDS = 4
 

@@ -4,7 +4,7 @@ import json
 import struct
 from collections.abc import Sequence
 
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Feed
 from tracer_service.tracing.feed.log import Entry, Position
 from tracer_service.tracing.feed.record import ERASURE, Detection, stored_symbol

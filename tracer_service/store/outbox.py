@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
 
 Notice = dict[str, Any]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tracer_service.store.database import Database, script, text_map
+from tracer_service.store.connection.database import Database, script, text_map
 from tracer_service.store.errors import Damaged, Fenced
 from tracer_service.store.event import Feed
 from tracer_service.tracing.feed.log import Position, Progress

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event
 

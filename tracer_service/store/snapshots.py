@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
 from tracer_service.tracing.feed.record import Outcome, Record

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from dataclasses import asdict, astuple, replace
 
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, now
 from tracer_service.store.outbox import Notice

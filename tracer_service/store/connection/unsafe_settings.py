@@ -5,7 +5,7 @@ from typing import Any
 
 from redis.exceptions import RedisError, ResponseError
 
-from tracer_service.store.database import Database
+from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import StoreUnavailable
 
 _SAFE = {

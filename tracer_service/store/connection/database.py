@@ -10,7 +10,7 @@ from typing import Any
 from redis import exceptions
 from redis.asyncio import Redis, RedisCluster, Sentinel
 
-from tracer_service.store.address import RedisAddress
+from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable, Unconfirmed
 
 Command = Sequence[Any]
