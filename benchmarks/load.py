@@ -18,11 +18,11 @@ from tracer_service.bus import messages, topics
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.bus.connection import Connection, connect
 from tracer_service.client.api import Client
-from tracer_service.store import records
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import read_state
+from tracer_service.store.feeds import records
 from tracer_service.tracing.feed.record import Detection, Outcome
 
 EVENT = "benchmark"

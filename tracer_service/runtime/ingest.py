@@ -23,9 +23,10 @@ from tracer_service.runtime.jumps import Jumps
 from tracer_service.runtime.loops import cancel, forever, insist
 from tracer_service.runtime.read_check import ReadCheck
 from tracer_service.store import event as events
-from tracer_service.store import keys, leases, logs
+from tracer_service.store import keys, leases
 from tracer_service.store.errors import Damaged, Fenced, NotFound
 from tracer_service.store.event import Event, EventState, Feed
+from tracer_service.store.feeds import feed_log
 from tracer_service.tracing.feed.log import Entry
 from tracer_service.tracing.feed.record import Detection
 
@@ -187,10 +188,10 @@ class Ingest:
         entries = []
         for head, group in groupby(found, key=lambda pair: pair[0]):
             detections = tuple(detection for _, detection in group)
-            for first in range(0, len(detections), logs.ENTRY_SIZE):
-                entries.append(replace(stamp, head=head, detections=detections[first : first + logs.ENTRY_SIZE]))
+            for first in range(0, len(detections), feed_log.ENTRY_SIZE):
+                entries.append(replace(stamp, head=head, detections=detections[first : first + feed_log.ENTRY_SIZE]))
         try:
-            await insist(partial(logs.append, self._context.db, feed, entries, secrets.token_hex(8)))
+            await insist(partial(feed_log.append, self._context.db, feed, entries, secrets.token_hex(8)))
         except Damaged as error:
             # Waiting would not mend it, and would hold up every other feed.
             self._refuse(feed.event.name, Refusal("damaged_store", str(error)), len(found), feed=feed.name)

@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from tracer_service.bus.messages import REASONS
 from tracer_service.runtime.survey import EventSurvey, Surveyor
-from tracer_service.store.records import FeedStatus
+from tracer_service.store.feeds.records import FeedStatus
 from tracer_service.tracing.feed.record import Outcome
 
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)

@@ -8,9 +8,10 @@ import numpy as np
 
 from tracer_service.runtime import verdicts
 from tracer_service.runtime.context import Context
-from tracer_service.store import logs, records, standing, standings
+from tracer_service.store import standing, standings
 from tracer_service.store.errors import Damaged
 from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.store.feeds import feed_log, records
 from tracer_service.store.standing import Standing
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import Position
@@ -42,7 +43,7 @@ async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
             scored = record.having(Outcome.SCORED)["segment"]
             position = max(numbering.position(scored[:step]) for step in (*steps, None))
         untraced = status.position
-        while entries := await logs.read(context.db, feed, untraced):
+        while entries := await feed_log.read(context.db, feed, untraced):
             segments.append(np.array([each.segment for entry in entries for each in entry.detections]))
             untraced = Position(entries[-1].id)
     return position, np.concatenate(segments)

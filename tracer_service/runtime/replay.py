@@ -7,9 +7,10 @@ from functools import partial
 
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.worker import refill, trace_slice
-from tracer_service.store import keys, records
+from tracer_service.store import keys
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.store.feeds import records
 from tracer_service.tracing.feed.log import Entry, LogRunner, Position
 from tracer_service.tracing.feed.record import Detection, Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer

@@ -8,9 +8,9 @@ import structlog
 
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.loops import cancel
-from tracer_service.store import snapshots
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
+from tracer_service.store.feeds import snapshots
 from tracer_service.tracing.feed.record import Record
 from tracer_service.tracing.feed.tracer import Checkpoint, FeedTracer
 

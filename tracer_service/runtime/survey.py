@@ -3,10 +3,10 @@
 import time
 from dataclasses import dataclass, field
 
-from tracer_service.store import records
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.event import Event, EventState, Feed, read_states
-from tracer_service.store.records import FeedStatus
+from tracer_service.store.feeds import records
+from tracer_service.store.feeds.records import FeedStatus
 
 # A closed event with nothing left to trace or deliver is looked at this rarely.
 _RESTING_SECONDS = 30.0

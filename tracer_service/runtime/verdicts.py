@@ -8,8 +8,9 @@ import structlog
 
 from tracer_service.runtime import signals
 from tracer_service.runtime.context import Context
-from tracer_service.store import records, roster, standing, standings
+from tracer_service.store import roster, standing, standings
 from tracer_service.store.event import Event, Feed
+from tracer_service.store.feeds import records
 from tracer_service.store.outbox import Notice
 from tracer_service.store.standing import Change, Standing
 from tracer_service.tracing.history import Finding, Mark, Reinstatement

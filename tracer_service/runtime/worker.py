@@ -11,9 +11,10 @@ from tracer_service.runtime import signals, verdicts
 from tracer_service.runtime.context import SLICE_SECONDS, Context
 from tracer_service.runtime.loops import insist, woken
 from tracer_service.runtime.saver import Saver
-from tracer_service.store import columns, logs, records, standings
+from tracer_service.store import columns, standings
 from tracer_service.store.event import Feed
-from tracer_service.store.records import Summary
+from tracer_service.store.feeds import feed_log, records
+from tracer_service.store.feeds.records import Summary
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import LogRunner, Position, Progress
 from tracer_service.tracing.feed.record import Outcome
@@ -38,11 +39,11 @@ def trace_slice(runner: LogRunner, stored_columns: dict[int, Bits], step_limit: 
 
 async def refill(context: Context, feed: Feed, runner: LogRunner, until: Position | None = None) -> bool:
     """Give an idle runner the next entries, and the operator actions they refer to. True if the log has no more."""
-    entries = await logs.read(context.db, feed, runner.position)
+    entries = await feed_log.read(context.db, feed, runner.position)
     if any(entry.actions > len(runner.actions) for entry in entries):
         runner.actions += await standings.actions(context.db, feed.event, len(runner.actions))
     runner.queue(entries, until)
-    return len(entries) < logs.ENTRIES_PER_READ
+    return len(entries) < feed_log.ENTRIES_PER_READ
 
 
 class Worker:

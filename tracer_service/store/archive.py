@@ -13,11 +13,12 @@ from collections.abc import AsyncIterator
 from dataclasses import asdict
 from typing import Any
 
-from tracer_service.store import logs, roster
+from tracer_service.store import roster
 from tracer_service.store.catalogue import Blueprint, Catalogue, check_format
 from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.store.feeds import feed_log
 from tracer_service.store.sealing import seal
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.log import Entry, Position
@@ -84,7 +85,7 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
         parts["state"] = [text.encode() for pair in kept.items() for text in pair]
         yield {"feed": feed.number, "parts": _encoded(parts)}
         position = Position()
-        while entries := await logs.read(db, feed, position):
+        while entries := await feed_log.read(db, feed, position):
             yield {"feed": feed.number, "log": [asdict(entry) for entry in entries]}
             position = Position(entries[-1].id)
     parts = await _read_together(db, event.keys.prefix, _EVENT_PARTS)
@@ -156,7 +157,7 @@ async def _restore_part(db: Database, event: Event, part: dict[str, Any]) -> Non
             Entry(**entry | {"detections": tuple(Detection(**each) for each in entry["detections"])})
             for entry in part["log"]
         ]
-        await logs.append(db, feed, entries, entries[-1].id)
+        await feed_log.append(db, feed, entries, entries[-1].id)
     else:
         prefix, types = (feed.keys.prefix, _FEED_PARTS) if feed else (event.keys.prefix, _EVENT_PARTS)
         for name, values in part["parts"].items():

@@ -7,13 +7,14 @@ import pytest
 
 from simulator.rig.stores import RedisServer
 from tracer_service import Detection, EventSettings
-from tracer_service.store import leases, logs, records, snapshots
+from tracer_service.store import leases
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import register_feed
-from tracer_service.store.records import Summary
+from tracer_service.store.feeds import feed_log, records, snapshots
+from tracer_service.store.feeds.records import Summary
 from tracer_service.tracing.feed.log import Entry, LogRunner, Position
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer
@@ -33,7 +34,7 @@ async def db(tmp_path):
 async def feed(db):
     event, _ = await Catalogue(db, bytes(32)).create("match", EventSettings(600_000, "wald"))
     feed = await register_feed(db, event, "tv")
-    await logs.append(db, feed, [ENTRY], "first")
+    await feed_log.append(db, feed, [ENTRY], "first")
     assert await leases.hold(db, [feed.keys.lease], "old") == [True]
     return feed
 
@@ -41,19 +42,19 @@ async def feed(db):
 @pytest.fixture
 async def runner(db, feed):
     runner = LogRunner(FeedTracer(feed.event.scheme, feed.event.code), Position())
-    runner.queue(await logs.read(db, feed, Position()))
+    runner.queue(await feed_log.read(db, feed, Position()))
     runner.step({})
     return runner
 
 
 async def test_a_repeated_write_counts_once(db, feed, runner):
-    await logs.append(db, feed, [ENTRY], "first")
+    await feed_log.append(db, feed, [ENTRY], "first")
     progress = runner.take_progress()
     for _ in range(2):
         await records.commit(db, feed, "old", progress, Summary())
     status, record = await records.read(db, feed)
     assert (status.outcomes[Outcome.SCORED], status.backlog, len(record.journal)) == (1, 2, 1)
-    assert [replace(entry, id="") for entry in await logs.read(db, feed, status.position)] == [ENTRY]
+    assert [replace(entry, id="") for entry in await feed_log.read(db, feed, status.position)] == [ENTRY]
 
 
 async def test_a_former_owner_can_neither_commit_nor_snapshot(db, feed, runner):
@@ -92,4 +93,4 @@ async def test_a_snapshot_comes_back_whole_or_is_known_to_be_damaged(db, feed, r
 async def test_a_write_is_not_confirmed_until_the_replicas_have_it(db, feed):
     db.replicas = 1
     with pytest.raises(StoreUnavailable, match="0 of 1 Redis replicas"):
-        await logs.append(db, feed, [ENTRY], "second")
+        await feed_log.append(db, feed, [ENTRY], "second")
