@@ -13,9 +13,9 @@ from tests.support.receivers import AKAMAI, WEBHOOK_SECRET, RevocationList, Webh
 from tracer_service import ApiError
 from tracer_service.runtime.config import Config
 from tracer_service.runtime.embedded import running_in
-from tracer_service.store import standing, standings
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.database import Database
+from tracer_service.store.users import rules, standings
 
 
 def akamai_settings(akamai):
@@ -91,7 +91,7 @@ async def disconnect_in_the_store(live, users):
     data = Path(live.replica.settings["embedded"])
     db = Database(running_in(data, Config.model_construct()).redis_address())
     event = await Catalogue(db, bytes.fromhex(live.replica.settings["master_key"])).find(live.event)
-    rule = partial(standing.disconnect, note="")
+    rule = partial(rules.disconnect, note="")
     await asyncio.gather(*(standings.change(db, event, user, rule, lambda notice: None) for user in users))
     await db.close()
 

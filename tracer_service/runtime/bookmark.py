@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from tracer_service.store.outbox import Notice
+from tracer_service.store.users.outbox import Notice
 
 
 @dataclass

@@ -16,10 +16,10 @@ from tracer_service.runtime.bookmark import Bookmark
 from tracer_service.runtime.config import reveal
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.loops import forever, woken
-from tracer_service.store import outbox
 from tracer_service.store.errors import Damaged, StoreUnavailable
 from tracer_service.store.event import Event, EventState, read_states
-from tracer_service.store.outbox import Notice
+from tracer_service.store.users import outbox
+from tracer_service.store.users.outbox import Notice
 
 log = structlog.get_logger(__name__)
 _POLL_SECONDS = 1.0

@@ -8,11 +8,11 @@ import numpy as np
 
 from tracer_service.runtime import verdicts
 from tracer_service.runtime.context import Context
-from tracer_service.store import standing, standings
 from tracer_service.store.errors import Damaged
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log, records
-from tracer_service.store.standing import Standing
+from tracer_service.store.users import rules, standings
+from tracer_service.store.users.rules import Standing
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import Position
 from tracer_service.tracing.feed.record import Outcome
@@ -28,7 +28,7 @@ async def reinstate(context: Context, event: Event, user: str, note: str) -> Sta
     start = max((position for position, _ in seen), default=-1)
     reached = numbering.furthest(start, np.concatenate([np.arange(0), *(segments for _, segments in seen)]))
     detected = reached + event.settings.delay_segments
-    rule = partial(standing.reinstate, note=note, detected=detected, head=state.head)
+    rule = partial(rules.reinstate, note=note, detected=detected, head=state.head)
     return await verdicts.apply(context, event, user, rule)
 
 

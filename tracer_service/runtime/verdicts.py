@@ -8,11 +8,11 @@ import structlog
 
 from tracer_service.runtime import signals
 from tracer_service.runtime.context import Context
-from tracer_service.store import roster, standing, standings
 from tracer_service.store.event import Event, Feed
 from tracer_service.store.feeds import records
-from tracer_service.store.outbox import Notice
-from tracer_service.store.standing import Change, Standing
+from tracer_service.store.users import roster, rules, standings
+from tracer_service.store.users.outbox import Notice
+from tracer_service.store.users.rules import Change, Standing
 from tracer_service.tracing.history import Finding, Mark, Reinstatement
 
 log = structlog.get_logger(__name__)
@@ -39,7 +39,7 @@ async def announce(context: Context, feed: Feed, marks: Sequence[Mark], announce
                 "threshold": mark.threshold,
             }
             enforce = feed.event.settings.mode == "enforce"
-            rule = partial(standing.accuse, finding=finding, pardons=pardons[mark.row], enforce=enforce)
+            rule = partial(rules.accuse, finding=finding, pardons=pardons[mark.row], enforce=enforce)
             await apply(context, feed.event, user, rule)
     await records.mark_announced(context.db, feed, len(marks))
 

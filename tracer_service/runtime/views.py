@@ -7,11 +7,11 @@ from typing import Any
 
 from tracer_service.runtime import verdicts
 from tracer_service.runtime.context import Context
-from tracer_service.store import standings
 from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
 from tracer_service.store.feeds.records import FeedStatus
+from tracer_service.store.users import standings
 from tracer_service.tracing import evidence
 from tracer_service.tracing.feed.record import Outcome, Record
 from tracer_service.tracing.history import Finding, History, Reinstatement

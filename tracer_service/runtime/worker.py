@@ -11,10 +11,11 @@ from tracer_service.runtime import signals, verdicts
 from tracer_service.runtime.context import SLICE_SECONDS, Context
 from tracer_service.runtime.loops import insist, woken
 from tracer_service.runtime.saver import Saver
-from tracer_service.store import columns, standings
+from tracer_service.store import columns
 from tracer_service.store.event import Feed
 from tracer_service.store.feeds import feed_log, records
 from tracer_service.store.feeds.records import Summary
+from tracer_service.store.users import standings
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import LogRunner, Position, Progress
 from tracer_service.tracing.feed.record import Outcome

@@ -13,13 +13,13 @@ from collections.abc import AsyncIterator
 from dataclasses import asdict
 from typing import Any
 
-from tracer_service.store import roster
 from tracer_service.store.catalogue import Blueprint, Catalogue, check_format
 from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log
 from tracer_service.store.sealing import seal
+from tracer_service.store.users import roster
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.log import Entry, Position
 from tracer_service.tracing.feed.record import Detection

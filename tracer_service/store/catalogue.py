@@ -10,11 +10,12 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from tracer_service.store import keys, outbox
+from tracer_service.store import keys
 from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now
 from tracer_service.store.sealing import seal, unseal
+from tracer_service.store.users import outbox
 from tracer_service.tracing.code.keyed import KeyedCode, new_key, subkey
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.schemes import build_scheme

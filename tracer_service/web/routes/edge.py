@@ -8,8 +8,8 @@ from fastapi import APIRouter, Header, HTTPException, Request, Response
 
 from tracer_service.delivery.tokens import Algorithm, TokenIssuer, Window
 from tracer_service.runtime.context import Context
-from tracer_service.store import standings
 from tracer_service.store.event import Event
+from tracer_service.store.users import standings
 from tracer_service.tracing.evidence import as_text
 from tracer_service.web.dependencies import ADMIN, EDGES, Count, Start, TheContext, TheEvent, User
 from tracer_service.web.schemas import BiasList, Pattern, Revocations, Token

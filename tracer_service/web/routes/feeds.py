@@ -9,8 +9,8 @@ from fastapi import APIRouter, HTTPException, Query, Request
 from tracer_service.bus.messages import Refusal, to_detection
 from tracer_service.runtime import paths, replay, views
 from tracer_service.runtime.context import Context
-from tracer_service.store import roster
 from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.store.users import roster
 from tracer_service.tracing.feed.record import Detection, Outcome
 from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent
 from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest

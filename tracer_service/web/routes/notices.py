@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query
 
-from tracer_service.store import outbox
+from tracer_service.store.users import outbox
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent
 from tracer_service.web.schemas import AccusationPage, NoticePage
 

@@ -7,10 +7,10 @@ from fastapi import APIRouter, HTTPException, Request
 from fastapi.responses import JSONResponse
 
 from tracer_service.runtime import pardons, verdicts, views
-from tracer_service.store import roster, standing, standings
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, read_state
-from tracer_service.store.standing import Change, Standing
+from tracer_service.store.users import roster, rules, standings
+from tracer_service.store.users.rules import Change, Standing
 from tracer_service.tracing.schemes.base import RULED_OUT
 from tracer_service.web.dependencies import ADMIN, READERS, TheContext, TheEvent, User
 from tracer_service.web.gate import Role
@@ -60,7 +60,7 @@ async def export_evidence(
 @router.post("/users/{user}/disconnect", dependencies=ADMIN)
 async def disconnect_user(context: TheContext, event: TheEvent, user: User, body: Note = _NO_NOTE) -> StandingReply:
     """Disconnect by hand, with or without evidence."""
-    rule = partial(standing.disconnect, note=body.note)
+    rule = partial(rules.disconnect, note=body.note)
     return StandingReply(**_fields(event, await verdicts.apply(context, event, user, rule)))
 
 
@@ -71,7 +71,7 @@ async def confirm_suspect(context: TheContext, event: TheEvent, user: User, body
     def rule(current: Standing) -> Change | None:
         if not current.accused:
             raise Conflict(f"user {user!r:.80} is not a suspect")
-        return standing.disconnect(current, body.note)
+        return rules.disconnect(current, body.note)
 
     return StandingReply(**_fields(event, await verdicts.apply(context, event, user, rule)))
 

@@ -7,8 +7,8 @@ from dataclasses import asdict, astuple, replace
 from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, now
-from tracer_service.store.outbox import Notice
-from tracer_service.store.standing import Change, Standing
+from tracer_service.store.users.outbox import Notice
+from tracer_service.store.users.rules import Change, Standing
 from tracer_service.tracing.feed.log import Action
 
 _LOOK_UP = """
