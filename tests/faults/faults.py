@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from simulator.rig.broker import ACL
 from simulator.rig.process import HOST, program, wait_for
-from tracer_service.store.leases import LEASE_SECONDS
+from tracer_service.store.replicas.leases import LEASE_SECONDS
 
 
 def keys(running, pattern):

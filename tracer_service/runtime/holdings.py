@@ -11,8 +11,8 @@ import structlog
 
 from tracer_service.runtime.context import Context
 from tracer_service.runtime.loops import cancel
-from tracer_service.store import leases
 from tracer_service.store.errors import Fenced, StoreRefused, StoreUnavailable
+from tracer_service.store.replicas import leases
 
 log = structlog.get_logger(__name__)
 Job = Callable[[], Coroutine[Any, Any, object]]

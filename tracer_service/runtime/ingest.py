@@ -23,10 +23,11 @@ from tracer_service.runtime.jumps import Jumps
 from tracer_service.runtime.loops import cancel, forever, insist
 from tracer_service.runtime.read_check import ReadCheck
 from tracer_service.store import event as events
-from tracer_service.store import keys, leases
+from tracer_service.store import keys
 from tracer_service.store.errors import Damaged, Fenced, NotFound
 from tracer_service.store.event import Event, EventState, Feed
 from tracer_service.store.feeds import feed_log
+from tracer_service.store.replicas import leases
 from tracer_service.tracing.feed.log import Entry
 from tracer_service.tracing.feed.record import Detection
 

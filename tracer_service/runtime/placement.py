@@ -17,7 +17,7 @@ from tracer_service.runtime.holdings import Holdings
 from tracer_service.runtime.survey import EventSurvey
 from tracer_service.runtime.worker import Worker
 from tracer_service.store.event import Feed
-from tracer_service.store.leases import Replica
+from tracer_service.store.replicas.leases import Replica
 
 _ORPHAN_SECONDS = 1.5
 

@@ -16,9 +16,10 @@ from tracer_service.runtime.context import Context
 from tracer_service.runtime.holdings import Holdings, Job
 from tracer_service.runtime.loops import cancel, forever, woken
 from tracer_service.runtime.placement import Placement
-from tracer_service.store import keys, leases
+from tracer_service.store import keys
 from tracer_service.store.errors import NotAuthorised, StoreRefused, StoreUnavailable
-from tracer_service.store.leases import Replica
+from tracer_service.store.replicas import leases
+from tracer_service.store.replicas.leases import Replica
 from tracer_service.tracing.kernels import threads
 
 log = structlog.get_logger(__name__)

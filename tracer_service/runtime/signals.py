@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tracer_service.store import bell
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Feed
+from tracer_service.store.replicas import wakeups
 
 NEW_FEED = "feeds"
 NEW_NOTICE = "notices"
@@ -50,9 +50,9 @@ class Signals:
         await self._to_send.wait()
         self._to_send.clear()
         subjects, self._unsent = self._unsent, set()
-        await bell.ring(self._db, subjects)
+        await wakeups.send(self._db, subjects)
 
     async def receive(self) -> None:
-        self._heard_up_to, subjects = await bell.listen(self._db, self._heard_up_to)
+        self._heard_up_to, subjects = await wakeups.receive(self._db, self._heard_up_to)
         for subject in subjects:
             self.wake(subject)

@@ -12,9 +12,9 @@ from typing import Any
 
 from tracer_service.store import keys
 from tracer_service.store.connection.database import Database, text_map
+from tracer_service.store.encryption import decrypt, encrypt
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now
-from tracer_service.store.sealing import seal, unseal
 from tracer_service.store.users import outbox
 from tracer_service.tracing.code.keyed import KeyedCode, new_key, subkey
 from tracer_service.tracing.code.supplied import MatrixCode
@@ -66,8 +66,8 @@ class Blueprint:
     key: bytes = field(repr=False)
     salt: str
 
-    def supplied_code(self, sealed: bytes) -> MatrixCode:
-        return MatrixCode.from_bytes(self.settings.users, unseal(self.key, sealed, "the supplied code"))
+    def supplied_code(self, encrypted: bytes) -> MatrixCode:
+        return MatrixCode.from_bytes(self.settings.users, decrypt(self.key, encrypted, "the supplied code"))
 
     def assemble(self, uid: str, supplied: MatrixCode | None) -> Event:
         scheme = build_scheme(self.settings)
@@ -149,7 +149,7 @@ class Catalogue:
         await self.db.call("ZADD", keys.TRASH, time.time() + _ABANDONED_SECONDS, uid)
         try:
             if supplied:
-                await self.db.call("SET", event.keys.code, seal(event.key, supplied.to_bytes(), "the supplied code"))
+                await self.db.call("SET", event.keys.code, encrypt(event.key, supplied.to_bytes(), "the supplied code"))
             yield event
         except Exception:
             with suppress(StoreUnavailable):
@@ -162,14 +162,14 @@ class Catalogue:
 
     def describe(self, event: Event) -> dict[str, Any]:
         """The stored form of an event. Its key is encrypted."""
-        sealed = seal(self._master_key, event.key, f"the key of event {event.name}")
+        encrypted = encrypt(self._master_key, event.key, f"the key of event {event.name}")
         identity = {"format": keys.FORMAT, "name": event.name, "created": event.created}
-        return identity | {"settings": event.settings.as_dict(), "key": sealed.hex(), "salt": event.salt}
+        return identity | {"settings": event.settings.as_dict(), "key": encrypted.hex(), "salt": event.salt}
 
     def unlock(self, described: dict[str, Any], master_key: bytes | None = None) -> Blueprint:
         check_format(described["format"], f"event {described['name']}")
         label = f"the key of event {described['name']}"
-        key = unseal(master_key or self._master_key, bytes.fromhex(described["key"]), label)
+        key = decrypt(master_key or self._master_key, bytes.fromhex(described["key"]), label)
         settings = EventSettings.from_dict(described["settings"])
         return Blueprint(described["name"], described["created"], settings, key, described.get("salt", ""))
 

@@ -10,7 +10,7 @@ META = "tracer:{directory}:meta"
 EVENTS = "tracer:{directory}:events"
 TRASH = "tracer:{directory}:trash"
 REPLICAS = "tracer:{directory}:replicas"
-BELL = "tracer:{bell}"
+WAKEUPS = "tracer:{bell}"
 
 
 def duty_lease(duty: str) -> str:

@@ -12,7 +12,7 @@ from starlette.staticfiles import StaticFiles
 
 from tracer_service import __version__
 from tracer_service.runtime.service import Service
-from tracer_service.store.archive import ArchiveError
+from tracer_service.store.backup import BackupError
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
 from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
@@ -26,7 +26,7 @@ _STATUS: dict[type[Exception], int] = {
     Conflict: 409,
     SettingsError: 422,
     CodeError: 422,
-    ArchiveError: 422,
+    BackupError: 422,
     Damaged: 500,
     StoreRefused: 503,
     StoreUnavailable: 503,

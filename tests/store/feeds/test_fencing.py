@@ -7,7 +7,6 @@ import pytest
 
 from simulator.rig.stores import RedisServer
 from tracer_service import Detection, EventSettings
-from tracer_service.store import leases
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database
@@ -15,6 +14,7 @@ from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import register_feed
 from tracer_service.store.feeds import feed_log, records, snapshots
 from tracer_service.store.feeds.records import Summary
+from tracer_service.store.replicas import leases
 from tracer_service.tracing.feed.log import Entry, LogRunner, Position
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer

@@ -8,8 +8,8 @@ import structlog
 from fastapi import APIRouter, Header, Request
 from fastapi.responses import StreamingResponse
 
-from tracer_service.store import archive
-from tracer_service.store.archive import ArchiveError
+from tracer_service.store import backup
+from tracer_service.store.backup import BackupError
 from tracer_service.store.errors import StoreRefused
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.web.dependencies import ADMIN, TheContext, TheEvent
@@ -30,7 +30,7 @@ _LINES = "application/x-ndjson"
 )
 async def back_up_event(context: TheContext, event: TheEvent) -> StreamingResponse:
     """The event as JSON Lines, its key encrypted under the master key. Safe during a match."""
-    return StreamingResponse(archive.export(context.catalogue, event), media_type=_LINES)
+    return StreamingResponse(backup.export(context.catalogue, event), media_type=_LINES)
 
 
 @router.post("/restore", dependencies=ADMIN, status_code=201, openapi_extra=BINARY_BODY)
@@ -42,12 +42,12 @@ async def restore_event(
     """Create an event from a backup. It appears whole or not at all."""
     master_key = bytes.fromhex(source_master_key) if source_master_key else None
     try:
-        header, parts = await archive.describe(_lines(request))
-        blueprint = archive.unlock(context.catalogue, header, master_key)
+        header, parts = await backup.describe(_lines(request))
+        blueprint = backup.unlock(context.catalogue, header, master_key)
         check_memory(context, await asyncio.to_thread(build_scheme, blueprint.settings))
-        event = await archive.restore(context.catalogue, blueprint, header, parts)
+        event = await backup.restore(context.catalogue, blueprint, header, parts)
     except StoreRefused as refusal:
-        raise ArchiveError(str(refusal)) from None
+        raise BackupError(str(refusal)) from None
     log.info("event restored", event_name=event.name)
     return await read_event(context, event)
 
@@ -61,6 +61,6 @@ async def _lines(request: Request) -> AsyncIterator[bytes]:
             line.clear()
         line += rest
         if len(line) > 2 * MAX_BODY:
-            raise ArchiveError("a line is too long for this to be a tracer backup")
+            raise BackupError("a line is too long for this to be a tracer backup")
     if line:
         yield bytes(line)

@@ -10,13 +10,13 @@ from tracer_service.store.errors import WrongKey
 _NONCE = 12
 
 
-def seal(key: bytes, secret: bytes, label: str) -> bytes:
+def encrypt(key: bytes, secret: bytes, label: str) -> bytes:
     nonce = secrets.token_bytes(_NONCE)
     return nonce + AESGCM(key).encrypt(nonce, secret, label.encode())
 
 
-def unseal(key: bytes, sealed: bytes, label: str) -> bytes:
+def decrypt(key: bytes, encrypted: bytes, label: str) -> bytes:
     try:
-        return AESGCM(key).decrypt(sealed[:_NONCE], sealed[_NONCE:], label.encode())
+        return AESGCM(key).decrypt(encrypted[:_NONCE], encrypted[_NONCE:], label.encode())
     except InvalidTag:
         raise WrongKey(f"wrong master key: {label} was encrypted under another, or is damaged") from None

@@ -15,10 +15,10 @@ from typing import Any
 
 from tracer_service.store.catalogue import Blueprint, Catalogue, check_format
 from tracer_service.store.connection.database import Database, text_map
+from tracer_service.store.encryption import encrypt
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log
-from tracer_service.store.sealing import seal
 from tracer_service.store.users import roster
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.log import Entry, Position
@@ -58,7 +58,7 @@ for i = 2, #ARGV, 1000 do redis.call(ARGV[1], KEYS[1], unpack(ARGV, i, math.min(
 """
 
 
-class ArchiveError(ValueError):
+class BackupError(ValueError):
     """A backup that is malformed, cut short or altered."""
 
 
@@ -76,7 +76,7 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
     db = catalogue.db
     header = {"kind": KIND, **catalogue.describe(event)}
     if isinstance(event.code, MatrixCode):
-        header["code"] = b64encode(seal(event.key, event.code.to_bytes(), "the supplied code")).decode()
+        header["code"] = b64encode(encrypt(event.key, event.code.to_bytes(), "the supplied code")).decode()
     yield header
     for feed in (await read_state(db, event)).feeds.values():
         parts = await _read_together(db, feed.keys.prefix, _FEED_PARTS)
@@ -113,7 +113,7 @@ async def describe(lines: AsyncIterator[bytes]) -> tuple[dict[str, Any], AsyncIt
     parts = _checked(lines)
     header = await anext(parts, None)
     if not header or header.get("kind") != KIND:
-        raise ArchiveError("this is not a tracer backup")
+        raise BackupError("this is not a tracer backup")
     check_format(header.get("format"), "the backup")
     return header, parts
 
@@ -123,7 +123,7 @@ def unlock(catalogue: Catalogue, header: dict[str, Any], master_key: bytes | Non
     try:
         return catalogue.unlock(header, master_key)
     except (KeyError, TypeError, ValueError) as error:
-        raise ArchiveError(f"the backup's first line is malformed: {error!r}") from None
+        raise BackupError(f"the backup's first line is malformed: {error!r}") from None
 
 
 async def restore(
@@ -141,10 +141,10 @@ async def restore(
             await catalogue.db.call("HSET", event.keys.state, "head", -1)
             async for part in parts:
                 await _restore_part(catalogue.db, event, part)
-    except ArchiveError:
+    except BackupError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, IndexError, struct.error) as error:
-        raise ArchiveError(f"the backup is malformed: {error!r}") from None
+        raise BackupError(f"the backup is malformed: {error!r}") from None
     return event
 
 
@@ -172,11 +172,11 @@ async def _checked(lines: AsyncIterator[bytes]) -> AsyncIterator[dict[str, Any]]
         except (ValueError, RecursionError):
             part = None
         if not isinstance(part, dict):
-            raise ArchiveError("the backup is damaged, or this is not a tracer backup")
+            raise BackupError("the backup is damaged, or this is not a tracer backup")
         if "sha256" in part:
             if part["sha256"] != checksum.hexdigest():
-                raise ArchiveError("the backup is damaged: its checksum does not match")
+                raise BackupError("the backup is damaged: its checksum does not match")
             return
         checksum.update(line)
         yield part
-    raise ArchiveError("the backup is cut short")
+    raise BackupError("the backup is cut short")

@@ -1,0 +1,1 @@
+"""What replicas coordinate through: leases, and wake-up calls."""

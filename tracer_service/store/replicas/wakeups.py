@@ -1,0 +1,19 @@
+"""A short stream on which replicas tell each other that there is work. Missing one only costs time."""
+
+from collections.abc import Iterable
+
+from tracer_service.store import keys
+from tracer_service.store.connection.database import Database
+
+
+async def send(db: Database, subjects: Iterable[str]) -> None:
+    await db.call("XADD", keys.WAKEUPS, "MAXLEN", "~", 1000, "*", "subjects", " ".join(subjects))
+
+
+async def receive(db: Database, after: str = "$") -> tuple[str, set[str]]:
+    """Wait up to a second. Returns where to listen from next, and the subjects heard."""
+    found = await db.call("XREAD", "BLOCK", 1000, "STREAMS", keys.WAKEUPS, after)
+    if not found:
+        return after, set()
+    calls = found[0][1]
+    return calls[-1][0].decode(), {word for _, fields in calls for word in fields[b"subjects"].decode().split()}
