@@ -8,7 +8,7 @@ from simulator.live import Match, Report
 from simulator.scenario import Scenario
 from tracer_service.cli.output import note
 from tracer_service.client.detector import Detector
-from tracer_service.runtime.config import reveal
+from tracer_service.runtime.replica.config import reveal
 
 EVENT, FEED = "demo", "pirate-tv"
 DELAY = 20

@@ -7,15 +7,15 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from tracer_service.client.api import Client
-from tracer_service.runtime import logs
-from tracer_service.runtime.config import Config, reveal
+from tracer_service.runtime.replica import logging
+from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.web.server import Running, running
 
 
 @asynccontextmanager
 async def service(listen: str = "127.0.0.1:0") -> AsyncIterator[tuple[Running, Client]]:
     """Ready for detections. Its servers and files are gone when the block ends."""
-    logs.configure("error")
+    logging.configure("error")
     with tempfile.TemporaryDirectory(prefix="tracer-demo-") as directory:
         # Built directly, so that the variables of a real deployment do not reach the demo.
         config = Config.model_construct(embedded=Path(directory), listen=listen, mqtt_listen="127.0.0.1:0")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.promises.interface import describe
-from tracer_service.runtime.config import Config
+from tracer_service.runtime.replica.config import Config
 
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/released-interface.json").read_text())
 SETTINGS = """

@@ -12,7 +12,7 @@ import yaml
 
 from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, program, wait_for
 from tracer_service import Detection
-from tracer_service.runtime.config import Config, variable
+from tracer_service.runtime.replica.config import Config, variable
 
 RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
 PANELS = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]

@@ -10,7 +10,7 @@ import pytest
 
 from simulator.rig.deployment import deployment
 from simulator.rig.replica import environment
-from tracer_service.runtime.config import Config, variable
+from tracer_service.runtime.replica.config import Config, variable
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -40,13 +40,13 @@ async def serve(
     flags = dict(locals())
     import structlog
 
-    from tracer_service.runtime import logs, slips
-    from tracer_service.runtime.config import Config
+    from tracer_service.runtime.replica import config_warnings, logging
+    from tracer_service.runtime.replica.config import Config
 
     config = Config.load(**flags)
-    logs.configure(config.log_level)
-    for slip in (*slips.unknown_variables(), *slips.doubtful_values(config)):
-        structlog.get_logger(__name__).warning(slip)
+    logging.configure(config.log_level)
+    for warning in (*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)):
+        structlog.get_logger(__name__).warning(warning)
     from tracer_service.web import server
 
     await server.serve(config)
@@ -64,10 +64,10 @@ async def doctor(
     as_json: AsJson = False,
 ) -> None:
     """Name the settings of Redis and the broker that can lose data. Exits 1 if there are any."""
-    from tracer_service.runtime import slips
-    from tracer_service.runtime.config import Config
     from tracer_service.runtime.doctor import examine
     from tracer_service.runtime.embedded import running_in
+    from tracer_service.runtime.replica import config_warnings
+    from tracer_service.runtime.replica.config import Config
 
     config = Config.load(redis=redis, mqtt=mqtt, embedded=embedded, wait_replicas=wait_replicas)
     if config.embedded:
@@ -75,7 +75,7 @@ async def doctor(
     if not config.redis and not config.mqtt:
         raise ValueError("name what to examine: --redis, --mqtt or both, or --embedded DIR")
     diagnosis = await examine(config)
-    diagnosis.notes += [*slips.unknown_variables(), *slips.doubtful_values(config)]
+    diagnosis.notes += [*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)]
     if as_json:
         print_json(vars(diagnosis))
     else:

@@ -11,11 +11,11 @@ from tracer_service.bus.connection import BrokerUnavailable
 from tracer_service.delivery.akamai import AkamaiRevocation
 from tracer_service.delivery.destination import DeliveryFailed, Destination, NoticesRefused
 from tracer_service.delivery.webhook import Webhook
-from tracer_service.runtime import signals
 from tracer_service.runtime.bookmark import Bookmark
-from tracer_service.runtime.config import reveal
-from tracer_service.runtime.context import Context
-from tracer_service.runtime.loops import forever, woken
+from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica.config import reveal
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.loops import forever, woken
 from tracer_service.store.errors import Damaged, StoreUnavailable
 from tracer_service.store.event import Event, EventState, read_states
 from tracer_service.store.users import outbox
@@ -61,7 +61,7 @@ class Courier:
 
     async def run(self) -> None:
         try:
-            with self._context.signals.listen(signals.NEW_NOTICE) as notice:
+            with self._context.wakeups.listen(wakeups.NEW_NOTICE) as notice:
 
                 async def step() -> None:
                     if not await self._round():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from tracer_service.bus import probes, topics
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.bus.connection import BrokerUnavailable, connect_to_publish
-from tracer_service.runtime.config import Config, reveal
+from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.store import keys
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection import unsafe_settings

@@ -9,8 +9,8 @@ from typing import Any
 
 import structlog
 
-from tracer_service.runtime.context import Context
-from tracer_service.runtime.loops import cancel
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.loops import cancel
 from tracer_service.store.errors import Fenced, StoreRefused, StoreUnavailable
 from tracer_service.store.replicas import leases
 

@@ -17,11 +17,11 @@ import structlog
 from tracer_service.bus import messages, topics
 from tracer_service.bus.connection import Connection, Message, connect
 from tracer_service.bus.messages import Refusal
-from tracer_service.runtime import signals
-from tracer_service.runtime.context import Context
 from tracer_service.runtime.jumps import Jumps
-from tracer_service.runtime.loops import cancel, forever, insist
 from tracer_service.runtime.read_check import ReadCheck
+from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.loops import cancel, forever, insist
 from tracer_service.store import event as events
 from tracer_service.store import keys
 from tracer_service.store.errors import Damaged, Fenced, NotFound
@@ -167,7 +167,7 @@ class Ingest:
                 raise Refusal("too_many_feeds", f"the event already has its max_feeds of {limit}")
             intake.state.feeds[name] = feed
             self._replicated[intake.event] = _referred_to(intake.state)
-            self._context.signals.announce(signals.NEW_FEED)
+            self._context.wakeups.announce(wakeups.NEW_FEED)
 
     async def _write(self, intake: _Intake, received: float) -> None:
         stamp = Entry((), intake.head, intake.state.enrolled, intake.state.actions, received, format=keys.FORMAT)
@@ -196,7 +196,7 @@ class Ingest:
         except Damaged as error:
             # Waiting would not mend it, and would hold up every other feed.
             self._refuse(feed.event.name, Refusal("damaged_store", str(error)), len(found), feed=feed.name)
-        self._context.signals.announce(signals.detections(feed))
+        self._context.wakeups.announce(wakeups.detections(feed))
 
     def _refuse(self, event: str, refusal: Refusal, count: int = 1, **details: object) -> None:
         self._context.metrics.rejected.labels(refusal.reason).inc(count)

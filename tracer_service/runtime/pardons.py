@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from tracer_service.runtime import verdicts
-from tracer_service.runtime.context import Context
+from tracer_service.runtime.replica.context import Context
 from tracer_service.store.errors import Damaged
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log, records

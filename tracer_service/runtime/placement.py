@@ -11,10 +11,10 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tracer_service.runtime import signals
-from tracer_service.runtime.context import Context
 from tracer_service.runtime.holdings import Holdings
-from tracer_service.runtime.survey import EventSurvey
+from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.inventory import InventoryItem
 from tracer_service.runtime.worker import Worker
 from tracer_service.store.event import Feed
 from tracer_service.store.replicas.leases import Replica
@@ -40,8 +40,8 @@ class Placement:
     def __len__(self) -> int:
         return len(self._placed)
 
-    async def adjust(self, surveys: Sequence[EventSurvey], others: Sequence[Replica]) -> None:
-        live = {feed.keys.lease: (feed, status) for survey in surveys for feed, status in survey.live_feeds}
+    async def adjust(self, items: Sequence[InventoryItem], others: Sequence[Replica]) -> None:
+        live = {feed.keys.lease: (feed, status) for item in items for feed, status in item.live_feeds}
         for lease in self._placed.keys() - live.keys():
             await self._holdings.drop(lease)
         share, now = math.ceil(len(live) / (1 + len(others))), time.monotonic()
@@ -55,7 +55,7 @@ class Placement:
                 await self._take(live[lease][0])
         for feed, status in live.values():
             if status.backlog:
-                self._context.signals.wake(signals.detections(feed))
+                self._context.wakeups.wake(wakeups.detections(feed))
         self._shed(share, others)
 
     async def stop(self, seconds: float) -> None:
@@ -77,7 +77,7 @@ class Placement:
         placed = self._placed.pop(lease)
         self._context.free_bytes += placed.size
         if placed.leaving:
-            self._context.signals.announce(signals.NEW_FEED)
+            self._context.wakeups.announce(wakeups.NEW_FEED)
 
     def _shed(self, share: int, others: Sequence[Replica]) -> None:
         staying = [placed for placed in self._placed.values() if not placed.leaving]

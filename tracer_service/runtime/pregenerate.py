@@ -2,8 +2,8 @@
 
 import asyncio
 
-from tracer_service.runtime.context import Context
-from tracer_service.runtime.survey import EventSurvey
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.inventory import InventoryItem
 from tracer_service.store import columns
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.record import Outcome
@@ -16,14 +16,14 @@ _ROUND_SECONDS = 0.5
 _VIEWER_LAG = 32
 
 
-def window(survey: EventSurvey, budget: int) -> list[int]:
+def window(item: InventoryItem, budget: int) -> list[int]:
     """The segments to hold, the most urgent first."""
-    event, head = survey.event, survey.state.head
-    count = 0 if survey.state.closed else min(budget // columns.size(event), MAX_COLUMNS)
+    event, head = item.event, item.state.head
+    count = 0 if item.state.closed else min(budget // columns.size(event), MAX_COLUMNS)
     delay = event.settings.delay_segments
     # A feed that has only begun may show nothing but a stray.
-    settled = [status for _, status in survey.feeds if status.outcomes[Outcome.SCORED] >= numbering.RECENT]
-    detected = [status.summary.segment + delay for status in settled or [status for _, status in survey.feeds]]
+    settled = [status for _, status in item.feeds if status.outcomes[Outcome.SCORED] >= numbering.RECENT]
+    detected = [status.summary.segment + delay for status in settled or [status for _, status in item.feeds]]
     edge = head if head >= 0 else max([0, *detected])
     first = max(edge - min(count // 2, delay + _VIEWER_LAG), 0)
     end = min(first + count, event.code.length or MAX_SEGMENT + 1)
@@ -32,14 +32,14 @@ def window(survey: EventSurvey, budget: int) -> list[int]:
 
 async def keep_columns(context: Context) -> None:
     """One round over all events. It also sweeps up after deleted ones."""
-    for survey in context.surveyor.latest:
-        await _update(context, survey)
+    for item in context.inventory.latest:
+        await _update(context, item)
     await context.catalogue.sweep()
     await asyncio.sleep(_ROUND_SECONDS)
 
 
-async def _update(context: Context, survey: EventSurvey) -> None:
-    event, wanted = survey.event, window(survey, context.config.column_budget)
+async def _update(context: Context, item: InventoryItem) -> None:
+    event, wanted = item.event, window(item, context.config.column_budget)
     stored = await columns.stored(context.db, event)
     if outdated := stored.difference(wanted):
         await columns.drop(context.db, event, outdated)

@@ -6,8 +6,8 @@ import time
 
 import structlog
 
-from tracer_service.runtime.context import Context
-from tracer_service.runtime.loops import cancel
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.loops import cancel
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
 from tracer_service.store.feeds import snapshots

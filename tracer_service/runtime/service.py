@@ -10,12 +10,13 @@ from typing import Self
 
 import structlog
 
-from tracer_service.runtime import dispatch, doctor, ingest, pregenerate, read_check, signals
-from tracer_service.runtime.config import Config
-from tracer_service.runtime.context import Context
+from tracer_service.runtime import dispatch, doctor, ingest, pregenerate, read_check
 from tracer_service.runtime.holdings import Holdings, Job
-from tracer_service.runtime.loops import cancel, forever, woken
 from tracer_service.runtime.placement import Placement
+from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica.config import Config
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.loops import cancel, forever, woken
 from tracer_service.store import keys
 from tracer_service.store.errors import NotAuthorised, StoreRefused, StoreUnavailable
 from tracer_service.store.replicas import leases
@@ -62,8 +63,8 @@ class Service:
             "heartbeat": self._heartbeat,
             "placement": self._place,
             "publisher": context.publisher.stay_connected,
-            "ring": context.signals.send,
-            "listen": context.signals.receive,
+            "ring": context.wakeups.send,
+            "listen": context.wakeups.receive,
         }
         self._tasks = {name: asyncio.create_task(forever(name, step), name=name) for name, step in steps.items()}
         if not context.config.embedded:
@@ -124,7 +125,7 @@ class Service:
             raise
         self._last_write = time.monotonic()
         self._others = [replica for name, replica in live.items() if name != context.replica]
-        context.signals.alone = not self._others
+        context.wakeups.alone = not self._others
         for lease, job in list(self._duties.items()):
             if lease not in self._holdings:
                 await self._holdings.take(lease, job)
@@ -154,8 +155,8 @@ class Service:
 
     async def _place(self) -> None:
         await self._joined.wait()
-        with self.context.signals.listen(signals.NEW_FEED) as new_feed:
-            surveys = await self.context.surveyor.refresh()
-            self.context.metrics.follow(surveys)
-            await self._placement.adjust(surveys, self._others)
+        with self.context.wakeups.listen(wakeups.NEW_FEED) as new_feed:
+            items = await self.context.inventory.refresh()
+            self.context.metrics.follow(items)
+            await self._placement.adjust(items, self._others)
             await woken(new_feed, _ROUND_SECONDS)

@@ -6,8 +6,8 @@ from functools import partial
 
 import structlog
 
-from tracer_service.runtime import signals
-from tracer_service.runtime.context import Context
+from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, Feed
 from tracer_service.store.feeds import records
 from tracer_service.store.users import roster, rules, standings
@@ -49,7 +49,7 @@ async def apply(context: Context, event: Event, user: str, rule: Callable[[Stand
 
 
 def _publish(context: Context, notice: Notice) -> None:
-    context.signals.announce(signals.NEW_NOTICE)
+    context.wakeups.announce(wakeups.NEW_NOTICE)
     context.metrics.disconnects.labels(notice["event"]).inc(notice["type"] == "disconnect")
     details = {name: value for name, value in notice.items() if name not in ("event", "type", "time")}
     log.info(notice["type"], event_name=notice["event"], **details)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from tracer_service.runtime import verdicts
-from tracer_service.runtime.context import Context
+from tracer_service.runtime.replica.context import Context
 from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records

@@ -7,9 +7,10 @@ from functools import partial
 
 import structlog
 
-from tracer_service.runtime import signals, verdicts
-from tracer_service.runtime.context import SLICE_SECONDS, Context
-from tracer_service.runtime.loops import insist, woken
+from tracer_service.runtime import verdicts
+from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica.context import SLICE_SECONDS, Context
+from tracer_service.runtime.replica.loops import insist, woken
 from tracer_service.runtime.saver import Saver
 from tracer_service.store import columns
 from tracer_service.store.event import Feed
@@ -58,10 +59,10 @@ class Worker:
     def stop(self) -> None:
         """Finish the slice in hand, save the scores, and return."""
         self._stopping = True
-        self._context.signals.wake(signals.detections(self._feed))
+        self._context.wakeups.wake(wakeups.detections(self._feed))
 
     async def run(self) -> None:
-        with self._context.signals.listen(signals.detections(self._feed)) as arrival:
+        with self._context.wakeups.listen(wakeups.detections(self._feed)) as arrival:
             runner = await self._recover()
             try:
                 while not self._stopping:

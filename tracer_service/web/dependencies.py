@@ -6,7 +6,7 @@ from urllib.parse import unquote
 from fastapi import Depends, HTTPException, Path, Query, Request, Security
 from fastapi.security import HTTPBearer
 
-from tracer_service.runtime.context import Context
+from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.service import Service
 from tracer_service.store.errors import StoreUnavailable
 from tracer_service.store.event import Event

@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from tracer_service.runtime.config import Config, reveal
+from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.tracing.code import supplied
 
 MAX_BODY = 64 << 20

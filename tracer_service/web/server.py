@@ -13,7 +13,7 @@ from fastapi import FastAPI
 
 from tracer_service import __version__
 from tracer_service.runtime import data_directory, embedded
-from tracer_service.runtime.config import Config, ConfigError, split_listen
+from tracer_service.runtime.replica.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
 from tracer_service.tracing.kernels import arrays
 from tracer_service.tracing.warm_up import warm_up
@@ -35,7 +35,7 @@ class Running:
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """Signals belong to whoever runs the whole service."""
+        """Wakeups belong to whoever runs the whole service."""
         yield
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from fastapi import APIRouter, Header, HTTPException, Request, Response
 
 from tracer_service.delivery.tokens import Algorithm, TokenIssuer, Window
-from tracer_service.runtime.context import Context
+from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event
 from tracer_service.store.users import standings
 from tracer_service.tracing.evidence import as_text

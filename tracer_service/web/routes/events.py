@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import structlog
 from fastapi import APIRouter, Body, Query, Request, Response
 
-from tracer_service.runtime import signals
-from tracer_service.runtime.context import Context
+from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica.context import Context
 from tracer_service.store import event as events
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, EventState
@@ -130,7 +130,7 @@ async def _create(
     event, created = await context.catalogue.create(name, settings, code)
     if created:
         response.status_code = 201
-        context.signals.announce(signals.NEW_NOTICE)
+        context.wakeups.announce(wakeups.NEW_NOTICE)
         log.info("event created", event_name=name, commitment=event.commitment, **settings.as_dict())
     return await read_event(context, event)
 

@@ -8,7 +8,7 @@ from fastapi import APIRouter, HTTPException, Query, Request
 
 from tracer_service.bus.messages import Refusal, to_detection
 from tracer_service.runtime import paths, replay, views
-from tracer_service.runtime.context import Context
+from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.users import roster
 from tracer_service.tracing.feed.record import Detection, Outcome

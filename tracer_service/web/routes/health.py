@@ -10,7 +10,7 @@ from prometheus_client import generate_latest
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from tracer_service import __version__
-from tracer_service.runtime.metrics import Scores
+from tracer_service.runtime.replica.metrics import Scores
 from tracer_service.runtime.service import Service
 from tracer_service.store import keys
 from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
@@ -46,10 +46,10 @@ async def ready_for_requests(service: TheService) -> JSONResponse:
 async def metrics(service: TheService, request: Request) -> Response:
     """Open to all, except that scores need the read-only token."""
     context = service.context
-    if service.connections()["redis"] and time.monotonic() - context.surveyor.began > _FRESH_SECONDS:
+    if service.connections()["redis"] and time.monotonic() - context.inventory.began > _FRESH_SECONDS:
         with suppress(*_UNREACHABLE):
-            context.metrics.follow(await asyncio.wait_for(context.surveyor.refresh(), _PATIENCE))
-    scores = Scores(context.surveyor.latest, shown=request.scope["role"] in (Role.ADMIN, Role.READER))
+            context.metrics.follow(await asyncio.wait_for(context.inventory.refresh(), _PATIENCE))
+    scores = Scores(context.inventory.latest, shown=request.scope["role"] in (Role.ADMIN, Role.READER))
     text = generate_latest(context.metrics.registry) + generate_latest(scores)
     return Response(text, headers={"Cache-Control": "no-store"}, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 

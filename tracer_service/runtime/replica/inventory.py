@@ -13,7 +13,7 @@ _RESTING_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
-class EventSurvey:
+class InventoryItem:
     event: Event
     state: EventState
     feeds: list[tuple[Feed, FeedStatus]]
@@ -25,26 +25,26 @@ class EventSurvey:
         return [(feed, status) for feed, status in self.feeds if status.unfinished or not self.state.closed]
 
 
-class Surveyor:
+class Inventory:
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue = catalogue
-        self.latest: list[EventSurvey] = []
+        self.latest: list[InventoryItem] = []
         self.began = 0.0
 
-    async def refresh(self) -> list[EventSurvey]:
+    async def refresh(self) -> list[InventoryItem]:
         self.began = time.monotonic()
         db, events = self._catalogue.db, await self._catalogue.all()
-        surveys = {survey.event.uid: survey for survey in self.latest if _resting(survey)}
-        due = [event for event in events if event.uid not in surveys]
+        items = {item.event.uid: item for item in self.latest if _resting(item)}
+        due = [event for event in events if event.uid not in items]
         states = await read_states(db, due)
         statuses = iter(await records.statuses(db, [feed for state in states for feed in state.feeds.values()]))
         for event, state in zip(due, states, strict=True):
-            surveys[event.uid] = EventSurvey(event, state, [(feed, next(statuses)) for feed in state.feeds.values()])
-        self.latest = [surveys[event.uid] for event in events]
+            items[event.uid] = InventoryItem(event, state, [(feed, next(statuses)) for feed in state.feeds.values()])
+        self.latest = [items[event.uid] for event in events]
         return self.latest
 
 
-def _resting(survey: EventSurvey) -> bool:
-    state = survey.state
-    settled = bool(state.closed) and not survey.live_feeds and not any(map(state.undelivered, state.delivered))
-    return settled and time.monotonic() - survey.taken < _RESTING_SECONDS
+def _resting(item: InventoryItem) -> bool:
+    state = item.state
+    settled = bool(state.closed) and not item.live_feeds and not any(map(state.undelivered, state.delivered))
+    return settled and time.monotonic() - item.taken < _RESTING_SECONDS

@@ -11,7 +11,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from tracer_service.bus.messages import REASONS
-from tracer_service.runtime.survey import EventSurvey, Surveyor
+from tracer_service.runtime.replica.inventory import Inventory, InventoryItem
 from tracer_service.store.feeds.records import FeedStatus
 from tracer_service.tracing.feed.record import Outcome
 
@@ -36,12 +36,12 @@ _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
 class Metrics:
     """Counters count this replica's work. Gauges describe the store, so every replica reports them alike."""
 
-    def __init__(self, surveyor: Surveyor) -> None:
+    def __init__(self, inventory: Inventory) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.destinations: list[str] = []
-        registry.register(_StoreGauges(surveyor, self.destinations))
+        registry.register(_StoreGauges(inventory, self.destinations))
 
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(name, text, labels, namespace="tracer", registry=registry)
@@ -72,9 +72,9 @@ class Metrics:
         self.delivered.labels(name)
         self.delivery_failures.labels(name)
 
-    def follow(self, surveys: Sequence[EventSurvey]) -> None:
+    def follow(self, items: Sequence[InventoryItem]) -> None:
         """Start the series of new events, and end those of deleted ones."""
-        events = {survey.event.name for survey in surveys}
+        events = {item.event.name for item in items}
         for event in events - self._events:
             self.disconnects.labels(event)
             for outcome in Outcome:
@@ -87,17 +87,17 @@ class Metrics:
 
 
 class _StoreGauges(Collector):
-    def __init__(self, surveyor: Surveyor, destinations: list[str]) -> None:
-        self._surveyor, self._destinations = surveyor, destinations
+    def __init__(self, inventory: Inventory, destinations: list[str]) -> None:
+        self._inventory, self._destinations = inventory, destinations
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        surveys = self._surveyor.latest
+        items = self._inventory.latest
         for name, (text, read) in _FEED_GAUGES.items():
             family = GaugeMetricFamily(f"tracer_{name}", text, labels=["event", "feed"])
-            for survey in surveys:
-                for feed, status in survey.live_feeds:
+            for item in items:
+                for feed, status in item.live_feeds:
                     if (value := read(status)) is not None:
-                        family.add_metric([survey.event.name, feed.name], value)
+                        family.add_metric([item.event.name, feed.name], value)
             yield family
         enrolled = GaugeMetricFamily("tracer_enrolled_users", "Users enrolled in an open event.", labels=["event"])
         undelivered = GaugeMetricFamily(
@@ -105,11 +105,11 @@ class _StoreGauges(Collector):
             "Notices a destination has yet to confirm.",
             labels=["event", "destination"],
         )
-        for survey in surveys:
-            if not survey.state.closed:
-                enrolled.add_metric([survey.event.name], survey.state.enrolled)
+        for item in items:
+            if not item.state.closed:
+                enrolled.add_metric([item.event.name], item.state.enrolled)
             for destination in self._destinations:
-                undelivered.add_metric([survey.event.name, destination], survey.state.undelivered(destination))
+                undelivered.add_metric([item.event.name, destination], item.state.undelivered(destination))
         yield enrolled
         yield undelivered
 
@@ -117,16 +117,16 @@ class _StoreGauges(Collector):
 class Scores(Collector):
     """A leader's score moves with their symbols, and whoever learns those can frame them."""
 
-    def __init__(self, surveys: Sequence[EventSurvey], shown: bool) -> None:
-        self._surveys, self._shown = surveys, shown
+    def __init__(self, items: Sequence[InventoryItem], shown: bool) -> None:
+        self._items, self._shown = items, shown
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         yield GaugeMetricFamily("tracer_scores_shown", "1 if this scrape sent the read-only token.", self._shown)
         text = "Highest score of a user who is not accused; 0 without the read-only token."
         family = GaugeMetricFamily("tracer_top_score", text, labels=["event", "feed"])
-        for survey in self._surveys:
-            for feed, status in survey.live_feeds:
+        for item in self._items:
+            for feed, status in item.live_feeds:
                 # Whether a feed has a leader depends on the rows too, so the series is always there.
                 leaders = status.summary.leaders if self._shown else ()
-                family.add_metric([survey.event.name, feed.name], leaders[0][1] if leaders else 0)
+                family.add_metric([item.event.name, feed.name], leaders[0][1] if leaders else 0)
         yield family

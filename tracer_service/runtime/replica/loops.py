@@ -20,13 +20,13 @@ _EXPECTED = (StoreUnavailable, StoreRefused, Damaged, BrokerUnavailable, Deliver
 _HEALTHY_AFTER = 10.0
 
 
-async def woken(signal: asyncio.Event, seconds: float) -> bool:
-    """Wait for `signal` and clear it; False if the time ran out first."""
+async def woken(wakeup: asyncio.Event, seconds: float) -> bool:
+    """Wait for `wakeup` and clear it; False if the time ran out first."""
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
-            await signal.wait()
-    was_set = signal.is_set()
-    signal.clear()
+            await wakeup.wait()
+    was_set = wakeup.is_set()
+    wakeup.clear()
     return was_set
 
 

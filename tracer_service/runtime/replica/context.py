@@ -8,11 +8,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from tracer_service.runtime.config import Config, reveal
-from tracer_service.runtime.metrics import Metrics
-from tracer_service.runtime.publisher import Publisher
-from tracer_service.runtime.signals import Signals
-from tracer_service.runtime.survey import Surveyor
+from tracer_service.runtime.replica.config import Config, reveal
+from tracer_service.runtime.replica.inventory import Inventory
+from tracer_service.runtime.replica.metrics import Metrics
+from tracer_service.runtime.replica.publisher import Publisher
+from tracer_service.runtime.replica.wakeups import Wakeups
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.database import Database
 
@@ -28,9 +28,9 @@ class Context:
         self.replica = "embedded" if config.embedded else f"{socket.gethostname()}-{secrets.token_hex(4)}"
         self.db = Database(config.redis_address(), config.wait_replicas)
         self.catalogue = Catalogue(self.db, bytes.fromhex(reveal(config.master_key)))
-        self.surveyor = Surveyor(self.catalogue)
-        self.metrics = Metrics(self.surveyor)
-        self.signals = Signals(self.db)
+        self.inventory = Inventory(self.catalogue)
+        self.metrics = Metrics(self.inventory)
+        self.wakeups = Wakeups(self.db)
         self.publisher = Publisher(config.broker_address())
         self.free_bytes = int(config.memory_limit)
         self._scoring = ThreadPoolExecutor(max(2, os.cpu_count() or 1), "tracer-score")

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 
-from tracer_service.runtime.config import Config, reveal, variable
+from tracer_service.runtime.replica.config import Config, reveal, variable
 
 _OF_COMMANDS = ("TRACER_URL", "TRACER_SOURCE_MASTER_KEY")
 # What Kubernetes sets for a Service whose name starts with "tracer".

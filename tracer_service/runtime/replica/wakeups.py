@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Feed
-from tracer_service.store.replicas import wakeups
+from tracer_service.store.replicas import wakeups as stream
 
 NEW_FEED = "feeds"
 NEW_NOTICE = "notices"
@@ -16,7 +16,7 @@ def detections(feed: Feed) -> str:
     return f"{feed.event.uid}/{feed.number}"
 
 
-class Signals:
+class Wakeups:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._listeners: dict[str, set[asyncio.Event]] = {}
@@ -27,18 +27,18 @@ class Signals:
 
     @contextmanager
     def listen(self, subject: str) -> Iterator[asyncio.Event]:
-        signal = asyncio.Event()
-        self._listeners.setdefault(subject, set()).add(signal)
+        wakeup = asyncio.Event()
+        self._listeners.setdefault(subject, set()).add(wakeup)
         try:
-            yield signal
+            yield wakeup
         finally:
-            self._listeners[subject].remove(signal)
+            self._listeners[subject].remove(wakeup)
             if not self._listeners[subject]:
                 del self._listeners[subject]
 
     def wake(self, subject: str) -> None:
-        for signal in self._listeners.get(subject, ()):
-            signal.set()
+        for wakeup in self._listeners.get(subject, ()):
+            wakeup.set()
 
     def announce(self, subject: str) -> None:
         self.wake(subject)
@@ -50,9 +50,9 @@ class Signals:
         await self._to_send.wait()
         self._to_send.clear()
         subjects, self._unsent = self._unsent, set()
-        await wakeups.send(self._db, subjects)
+        await stream.send(self._db, subjects)
 
     async def receive(self) -> None:
-        self._heard_up_to, subjects = await wakeups.receive(self._db, self._heard_up_to)
+        self._heard_up_to, subjects = await stream.receive(self._db, self._heard_up_to)
         for subject in subjects:
             self.wake(subject)

@@ -1,0 +1,1 @@
+"""What every task of a replica shares: settings, connections, metrics and logging."""
