@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tracer_service.runtime.holdings import Holdings
+from tracer_service.runtime.pipeline.worker import Worker
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.inventory import InventoryItem
-from tracer_service.runtime.worker import Worker
 from tracer_service.store.event import Feed
 from tracer_service.store.replicas.leases import Replica
 

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from tracer_service.runtime.pipeline.worker import refill, trace_slice
 from tracer_service.runtime.replica.context import Context
-from tracer_service.runtime.worker import refill, trace_slice
 from tracer_service.store import keys
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, Feed, read_state

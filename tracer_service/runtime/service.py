@@ -10,8 +10,9 @@ from typing import Self
 
 import structlog
 
-from tracer_service.runtime import dispatch, doctor, ingest, pregenerate, read_check
+from tracer_service.runtime import doctor
 from tracer_service.runtime.holdings import Holdings, Job
+from tracer_service.runtime.pipeline import columns, ingest, outbox, read_check
 from tracer_service.runtime.placement import Placement
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.config import Config
@@ -46,12 +47,12 @@ class Service:
         # What exactly one replica does at a time.
         self._duties: dict[str, Job] = {
             ingest.LEASE: self._ingest.run,
-            keys.duty_lease("columns"): partial(forever, "columns", partial(pregenerate.keep_columns, context)),
+            keys.duty_lease("columns"): partial(forever, "columns", partial(columns.keep_columns, context)),
         }
-        self._destinations = dispatch.destinations(context)
-        self._couriers = {each.name: dispatch.Courier(context, each) for each in self._destinations}
+        self._destinations = outbox.destinations(context)
+        self._senders = {each.name: outbox.Sender(context, each) for each in self._destinations}
         for destination in self._destinations:
-            self._duties[keys.duty_lease(f"deliver:{destination.name}")] = self._couriers[destination.name].run
+            self._duties[keys.duty_lease(f"deliver:{destination.name}")] = self._senders[destination.name].run
             context.metrics.add_destination(destination.name)
         for peer in self.connections():
             context.metrics.connected.labels(peer).set_function(partial(self._is_connected, peer))
@@ -98,7 +99,7 @@ class Service:
             found["redis"] = "fewer Redis replicas confirm writes than TRACER_WAIT_REPLICAS asks for"
         if not self.context.publisher.connected:
             found["mqtt"] = "the broker is unreachable or refuses the tracer"
-        elif refusal := self._couriers[self.context.publisher.name].refusal:
+        elif refusal := self._senders[self.context.publisher.name].refusal:
             found["mqtt"] = refusal
         elsewhere = ingest.LEASE not in self._holdings and any(other.ingesting for other in self._others)
         if not self._ingest.connected and not elsewhere:

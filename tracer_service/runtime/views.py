@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tracer_service.runtime import verdicts
+from tracer_service.runtime.pipeline import verdicts
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, Feed, read_state

@@ -6,7 +6,8 @@ from typing import Any
 from fastapi import APIRouter, HTTPException, Request
 from fastapi.responses import JSONResponse
 
-from tracer_service.runtime import pardons, verdicts, views
+from tracer_service.runtime import views
+from tracer_service.runtime.pipeline import pardons, verdicts
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, read_state
 from tracer_service.store.users import roster, rules, standings

@@ -21,7 +21,7 @@ _BUSY_SHARE = 0.1
 _STALE_SECONDS = 30.0
 
 
-class Saver:
+class Snapshotter:
     def __init__(self, context: Context, feed: Feed) -> None:
         self._context, self._feed = context, feed
         self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from tracer_service.runtime import verdicts
+from tracer_service.runtime.pipeline import verdicts
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.errors import Damaged
 from tracer_service.store.event import Event, Feed, read_state

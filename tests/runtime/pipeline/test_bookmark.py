@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tracer_service.runtime.bookmark import Bookmark
+from tracer_service.runtime.pipeline.bookmark import Bookmark
 
 NOTICES = [{"id": str(place)} for place in range(12)]
 

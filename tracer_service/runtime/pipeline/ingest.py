@@ -17,8 +17,8 @@ import structlog
 from tracer_service.bus import messages, topics
 from tracer_service.bus.connection import Connection, Message, connect
 from tracer_service.bus.messages import Refusal
-from tracer_service.runtime.jumps import Jumps
-from tracer_service.runtime.read_check import ReadCheck
+from tracer_service.runtime.pipeline.jumps import Jumps
+from tracer_service.runtime.pipeline.read_check import ReadCheck
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.loops import cancel, forever, insist

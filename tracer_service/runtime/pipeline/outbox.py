@@ -11,7 +11,7 @@ from tracer_service.bus.connection import BrokerUnavailable
 from tracer_service.delivery.akamai import AkamaiRevocation
 from tracer_service.delivery.destination import DeliveryFailed, Destination, NoticesRefused
 from tracer_service.delivery.webhook import Webhook
-from tracer_service.runtime.bookmark import Bookmark
+from tracer_service.runtime.pipeline.bookmark import Bookmark
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.config import reveal
 from tracer_service.runtime.replica.context import Context
@@ -49,7 +49,7 @@ class _Offer:
     notices: dict[int, Notice]
 
 
-class Courier:
+class Sender:
     """Serves one destination. Neither an event nor a notice that it refuses holds up another."""
 
     def __init__(self, context: Context, destination: Destination) -> None:

@@ -7,11 +7,11 @@ from functools import partial
 
 import structlog
 
-from tracer_service.runtime import verdicts
+from tracer_service.runtime.pipeline import verdicts
+from tracer_service.runtime.pipeline.snapshots import Snapshotter
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import SLICE_SECONDS, Context
 from tracer_service.runtime.replica.loops import insist, woken
-from tracer_service.runtime.saver import Saver
 from tracer_service.store import columns
 from tracer_service.store.event import Feed
 from tracer_service.store.feeds import feed_log, records
@@ -54,7 +54,7 @@ class Worker:
         self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
         self._stopping = self._caught_up = False
         self._announced = 0
-        self._saver = Saver(context, feed)
+        self._snapshotter = Snapshotter(context, feed)
 
     def stop(self) -> None:
         """Finish the slice in hand, save the scores, and return."""
@@ -67,26 +67,26 @@ class Worker:
             try:
                 while not self._stopping:
                     await self._follow(runner, arrival)
-                await self._saver.finish(runner.tracer)
+                await self._snapshotter.finish(runner.tracer)
             finally:
-                await self._saver.abandon()
+                await self._snapshotter.abandon()
 
     async def _follow(self, runner: LogRunner, arrival: asyncio.Event) -> None:
         if runner.idle:
             if self._caught_up and not await woken(arrival, _QUIET_SECONDS):
-                self._saver.start_if_due(runner.tracer, busy=False)
+                self._snapshotter.start_if_due(runner.tracer, busy=False)
                 await woken(arrival, _POLL_SECONDS)
             self._caught_up = await insist(partial(refill, self._context, self._feed, runner))
         if not runner.idle:
             await self._trace(runner)
-            self._saver.start_if_due(runner.tracer, busy=True)
+            self._snapshotter.start_if_due(runner.tracer, busy=True)
 
     async def _recover(self) -> LogRunner:
         context, feed, began = self._context, self._feed, time.monotonic()
         status, record = await records.read(context.db, feed)
         await verdicts.announce(context, feed, record.marks, status.announced)
         self._announced = len(record.marks)
-        checkpoint = await self._saver.load(record)
+        checkpoint = await self._snapshotter.load(record)
         event = feed.event
         recovery = await context.compute(partial(FeedTracer.resume, event.scheme, event.code, record, checkpoint))
         saved_steps = checkpoint.steps if checkpoint else 0
@@ -102,7 +102,7 @@ class Worker:
         while (not redone or time.monotonic() < began + SLICE_SECONDS) and recovery.advance():
             redone += 1
         if redone:
-            self._saver.unsaved_seconds += time.monotonic() - began
+            self._snapshotter.unsaved_seconds += time.monotonic() - began
         return redone > 0
 
     async def _trace(self, runner: LogRunner) -> None:
@@ -110,7 +110,7 @@ class Worker:
         size = columns.size(feed.event)
         wanted = runner.upcoming(max(_FETCH_BYTES // size, 1)) if size >= _FETCHED_COLUMN_BYTES else []
         stored = await insist(partial(columns.fetch, context.db, feed.event, wanted)) if wanted else {}
-        step_limit = await self._saver.step_limit(runner.tracer)
+        step_limit = await self._snapshotter.step_limit(runner.tracer)
         progress, summary = await context.compute(partial(self._score, runner, stored, step_limit))
         await insist(partial(records.commit, context.db, feed, context.replica, progress, summary))
         self._count(progress)
@@ -129,7 +129,7 @@ class Worker:
             level if math.isfinite(level) else tracer.scheme.threshold,
             numbering.position(tracer.history.segments),
         )
-        self._saver.unsaved_seconds += time.monotonic() - began
+        self._snapshotter.unsaved_seconds += time.monotonic() - began
         return runner.take_progress(), summary
 
     def _count(self, progress: Progress) -> None:

@@ -1,0 +1,1 @@
+"""A detection's way from the broker to a disconnect."""
