@@ -14,7 +14,7 @@ from tracer_service import ApiError, Detection, Detector
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.bus.connection import connect
 from tracer_service.bus.messages import encode_detections
-from tracer_service.runtime.data_directory import SECRETS
+from tracer_service.runtime.embedded.directory import SECRETS
 
 COUNTS = ("scored", "tainted", "erased", "duplicates", "unused")
 USERS = ["alice", "bob", "carol", "mallory"]

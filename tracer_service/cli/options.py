@@ -122,10 +122,10 @@ def _remote(
         ),
     ] = None,
 ) -> Remote:
-    from tracer_service.runtime import data_directory
+    from tracer_service.runtime.embedded import directory
 
     if embedded and not url:
-        url = data_directory.addresses(embedded)["url"]
+        url = directory.addresses(embedded)["url"]
     token_file = token_file or (embedded and embedded / "api_token")
     if token_file and not token:
         token = token_file.read_text("utf-8-sig")

@@ -65,7 +65,7 @@ async def doctor(
 ) -> None:
     """Name the settings of Redis and the broker that can lose data. Exits 1 if there are any."""
     from tracer_service.runtime.doctor import examine
-    from tracer_service.runtime.embedded import running_in
+    from tracer_service.runtime.embedded.servers import running_in
     from tracer_service.runtime.replica import config_warnings
     from tracer_service.runtime.replica.config import Config
 

@@ -12,7 +12,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from tracer_service import __version__
-from tracer_service.runtime import data_directory, embedded
+from tracer_service.runtime.embedded import directory, servers
 from tracer_service.runtime.replica.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
 from tracer_service.tracing.kernels import arrays
@@ -43,7 +43,7 @@ class _Server(uvicorn.Server):
 async def running(config: Config) -> AsyncIterator[Running]:
     async with AsyncExitStack() as stack:
         if config.embedded:
-            config = await stack.enter_async_context(embedded.servers(config, config.embedded))
+            config = await stack.enter_async_context(servers.running(config, config.embedded))
         config.require("redis", "mqtt", "master_key", "api_token")
         listener = stack.enter_context(listen(config.listen))
         if arrays.uncached:
@@ -57,7 +57,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         url, mqtt = f"http://{f'[{host}]' if ':' in host else host}:{port}", str(config.broker_address())
         if config.embedded:
-            data_directory.publish_addresses(config.embedded, url, mqtt)
+            directory.publish_addresses(config.embedded, url, mqtt)
         await stack.enter_async_context(http_server(app, listener))
         log.info("listening", url=url, mqtt=mqtt, replica=service.context.replica, version=__version__)
         yield Running(url, config, service)

@@ -11,7 +11,7 @@ from simulator.rig.process import wait_for
 from tests.support.live import Live, embedded
 from tests.support.receivers import AKAMAI, WEBHOOK_SECRET, RevocationList, WebhookReceiver
 from tracer_service import ApiError
-from tracer_service.runtime.embedded import running_in
+from tracer_service.runtime.embedded.servers import running_in
 from tracer_service.runtime.replica.config import Config
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.database import Database

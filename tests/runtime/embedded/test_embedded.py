@@ -6,7 +6,7 @@ import psutil
 
 from simulator.rig.process import wait_for
 from tests.support.live import USERS, Live, embedded, eventually, run_tracer
-from tracer_service.runtime.data_directory import SECRETS
+from tracer_service.runtime.embedded.directory import SECRETS
 
 
 def all_gone(processes):

@@ -1,0 +1,1 @@
+"""The bundled store and broker, and the folder they live in."""
