@@ -11,9 +11,9 @@ from typing import Self
 import structlog
 
 from tracer_service.runtime import doctor
-from tracer_service.runtime.holdings import Holdings, Job
+from tracer_service.runtime.cluster.leases import Job, Leases
+from tracer_service.runtime.cluster.placement import Placement
 from tracer_service.runtime.pipeline import columns, ingest, outbox, read_check
-from tracer_service.runtime.placement import Placement
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.config import Config
 from tracer_service.runtime.replica.context import Context
@@ -35,8 +35,8 @@ class Service:
     def __init__(self, config: Config) -> None:
         self.context = context = Context(config)
         self.refusal: asyncio.Future[StoreRefused] = asyncio.get_running_loop().create_future()
-        self._holdings = Holdings(context)
-        self._placement = Placement(context, self._holdings)
+        self._leases = Leases(context)
+        self._placement = Placement(context, self._leases)
         self._ingest = ingest.Ingest(context)
         self._others: list[Replica] = []
         # Requests are served once the master key and the format are known to fit, even if Redis is full.
@@ -75,10 +75,10 @@ class Service:
     async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._duties.clear()
         await cancel(self._tasks["placement"])
-        await self._holdings.drop(ingest.LEASE)
+        await self._leases.drop(ingest.LEASE)
         await self._placement.stop(_SHUTDOWN_SECONDS if self.connections()["redis"] else 0)
         await asyncio.gather(*map(cancel, self._tasks.values()))
-        await self._holdings.drop_all()
+        await self._leases.drop_all()
         with suppress(StoreUnavailable, StoreRefused, TimeoutError):
             await asyncio.wait_for(leases.leave(self.context.db, self.context.replica), 1)
         for destination in self._destinations:
@@ -101,7 +101,7 @@ class Service:
             found["mqtt"] = "the broker is unreachable or refuses the tracer"
         elif refusal := self._senders[self.context.publisher.name].refusal:
             found["mqtt"] = refusal
-        elsewhere = ingest.LEASE not in self._holdings and any(other.ingesting for other in self._others)
+        elsewhere = ingest.LEASE not in self._leases and any(other.ingesting for other in self._others)
         if not self._ingest.connected and not elsewhere:
             found["ingest"] = "no replica is taking detections"
         elif self._ingest.connected and self._ingest.read_check.denied:
@@ -116,20 +116,20 @@ class Service:
         try:
             await self._check_store()
             await context.catalogue.upgrade()
-            await self._holdings.renew()
+            await self._leases.renew()
             this = Replica(len(self._placement), context.free_bytes, self._ingest.working)
             live = await leases.heartbeat(context.db, context.replica, this)
         except (StoreUnavailable, StoreRefused):
             self._last_write = -float("inf")
             # Cut off from Redis, this replica must not fight its successor for the broker's session.
-            await self._holdings.drop_if_lapsed(ingest.LEASE)
+            await self._leases.drop_if_lapsed(ingest.LEASE)
             raise
         self._last_write = time.monotonic()
         self._others = [replica for name, replica in live.items() if name != context.replica]
         context.wakeups.alone = not self._others
         for lease, job in list(self._duties.items()):
-            if lease not in self._holdings:
-                await self._holdings.take(lease, job)
+            if lease not in self._leases:
+                await self._leases.take(lease, job)
         self._joined.set()
         await asyncio.sleep(_ROUND_SECONDS)
 

@@ -20,15 +20,15 @@ _PAUSE_AFTER_FAILURE = 2.0
 
 
 @dataclass
-class _Holding:
+class _Held:
     task: asyncio.Task[None]
     renewed: float = field(default_factory=time.monotonic)
 
 
-class Holdings:
+class Leases:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._held: dict[str, _Holding] = {}
+        self._held: dict[str, _Held] = {}
 
     def __contains__(self, lease: str) -> bool:
         return lease in self._held
@@ -39,7 +39,7 @@ class Holdings:
         if not granted:
             return None
         task = asyncio.create_task(self._run(lease, job), name=lease)
-        self._held[lease] = _Holding(task)
+        self._held[lease] = _Held(task)
         task.add_done_callback(lambda _: self._held.pop(lease))
         return task
 
@@ -47,22 +47,22 @@ class Holdings:
         """Stop every job whose lease has passed to another replica."""
         held = dict(self._held)
         kept = await leases.hold(self._context.db, list(held), self._context.replica)
-        for (lease, holding), still_ours in zip(held.items(), kept, strict=True):
+        for (lease, entry), still_ours in zip(held.items(), kept, strict=True):
             if still_ours:
-                holding.renewed = time.monotonic()
+                entry.renewed = time.monotonic()
             else:
                 log.warning("lease lost", lease=lease)
-                await cancel(holding.task)
+                await cancel(entry.task)
 
     async def drop_if_lapsed(self, lease: str) -> None:
         """For a job that no write fences: stop it once its lease may have run out."""
-        holding = self._held.get(lease)
-        if holding and time.monotonic() - holding.renewed > leases.LEASE_SECONDS:
-            await cancel(holding.task)
+        entry = self._held.get(lease)
+        if entry and time.monotonic() - entry.renewed > leases.LEASE_SECONDS:
+            await cancel(entry.task)
 
     async def drop(self, lease: str) -> None:
-        if holding := self._held.get(lease):
-            await cancel(holding.task)
+        if entry := self._held.get(lease):
+            await cancel(entry.task)
             await self._release(lease)
 
     async def drop_all(self) -> None:

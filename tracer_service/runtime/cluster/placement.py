@@ -11,7 +11,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tracer_service.runtime.holdings import Holdings
+from tracer_service.runtime.cluster.leases import Leases
 from tracer_service.runtime.pipeline.worker import Worker
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
@@ -31,8 +31,8 @@ class _Placed:
 
 
 class Placement:
-    def __init__(self, context: Context, holdings: Holdings) -> None:
-        self._context, self._holdings = context, holdings
+    def __init__(self, context: Context, leases: Leases) -> None:
+        self._context, self._leases = context, leases
         self._placed: dict[str, _Placed] = {}
         self._unowned_since: dict[str, float] = {}
         context.metrics.owned.set_function(lambda: len(self._placed))
@@ -43,12 +43,12 @@ class Placement:
     async def adjust(self, items: Sequence[InventoryItem], others: Sequence[Replica]) -> None:
         live = {feed.keys.lease: (feed, status) for item in items for feed, status in item.live_feeds}
         for lease in self._placed.keys() - live.keys():
-            await self._holdings.drop(lease)
+            await self._leases.drop(lease)
         share, now = math.ceil(len(live) / (1 + len(others))), time.monotonic()
         self._unowned_since = {
             lease: self._unowned_since.get(lease, now)
             for lease, (_, status) in live.items()
-            if lease not in self._holdings and status.owner in (None, self._context.replica)
+            if lease not in self._leases and status.owner in (None, self._context.replica)
         }
         for lease, since in self._unowned_since.items():
             if len(self._placed) < share or now - since > _ORPHAN_SECONDS:
@@ -68,7 +68,7 @@ class Placement:
     async def _take(self, feed: Feed) -> None:
         context, lease, size = self._context, feed.keys.lease, feed.event.scheme.screen_bytes()
         worker = Worker(context, feed)
-        if size <= context.free_bytes and (task := await self._holdings.take(lease, worker.run)):
+        if size <= context.free_bytes and (task := await self._leases.take(lease, worker.run)):
             context.free_bytes -= size
             self._placed[lease] = _Placed(worker, task, size)
             task.add_done_callback(lambda _: self._forget(lease))
