@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, HTTPException, Query, Request
 
 from tracer_service.bus.messages import Refusal, to_detection
-from tracer_service.runtime import paths, replay, views
+from tracer_service.runtime.queries import replay, score_paths, scores
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.users import roster
@@ -27,7 +27,7 @@ async def list_feeds(context: TheContext, event: TheEvent) -> FeedList:
 @router.get("/feeds/{feed}", dependencies=READERS)
 async def read_feed(context: TheContext, event: TheEvent, name: FeedName) -> FeedReply:
     """A consistent view of the detections traced so far. 404 before the first one."""
-    return await _reply(context, await views.find_feed(context, event, name))
+    return await _reply(context, await scores.find_feed(context, event, name))
 
 
 @router.get("/feeds/{feed}/paths", dependencies=READERS)
@@ -35,8 +35,8 @@ async def read_paths(
     context: TheContext, event: TheEvent, name: FeedName, points: Annotated[int, Query(ge=10, le=2000)] = 400
 ) -> dict[str, Any]:
     """The score paths of the leaders and the accused, with the boundary and the tainted stretches."""
-    view = await views.view_feed(context, await views.find_feed(context, event, name))
-    chart = await asyncio.to_thread(paths.chart, view, points)
+    view = await scores.view_feed(context, await scores.find_feed(context, event, name))
+    chart = await asyncio.to_thread(score_paths.chart, view, points)
     users = await roster.names(context.db, event, [path.row for path in chart.paths])
     named = [
         {"user": user, "accused": path.accused, "points": path.points}
@@ -49,7 +49,7 @@ async def read_paths(
 async def replay_feed(context: TheContext, event: TheEvent, body: ReplayRequest, request: Request) -> dict[str, Any]:
     """Trace a feed's log, or the given detections, from scratch. Nobody is disconnected."""
     if body.feed is not None and body.detections is None:
-        feed = await views.find_feed(context, event, body.feed)
+        feed = await scores.find_feed(context, event, body.feed)
         result = await replay.of_log(context, feed, request.is_disconnected)
     elif body.detections is not None and body.feed is None:
         detections = await asyncio.to_thread(_detections, event, body.detections)
@@ -86,7 +86,7 @@ def _counts(outcomes: Mapping[Outcome, int]) -> dict[str, Any]:
 
 
 async def _reply(context: Context, feed: Feed) -> FeedReply:
-    view = await views.view_feed(context, feed, journal=False)
+    view = await scores.view_feed(context, feed, journal=False)
     status, marked, leaders = view.status, view.marked, dict(view.status.summary.leaders)
     users = await roster.names(context.db, feed.event, [*leaders, *marked.accused])
     return FeedReply(

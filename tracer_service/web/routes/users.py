@@ -6,8 +6,8 @@ from typing import Any
 from fastapi import APIRouter, HTTPException, Request
 from fastapi.responses import JSONResponse
 
-from tracer_service.runtime import views
 from tracer_service.runtime.pipeline import pardons, verdicts
+from tracer_service.runtime.queries import scores
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, read_state
 from tracer_service.store.users import roster, rules, standings
@@ -38,7 +38,7 @@ async def list_standings(context: TheContext, event: TheEvent) -> StandingList:
 @router.get("/users/{user}", dependencies=READERS)
 async def read_user(context: TheContext, event: TheEvent, user: User) -> UserReply:
     before, _ = await standings.look_up(context.db, event, user)
-    reviews = await views.review_user(context, event, before.row)
+    reviews = await scores.review_user(context, event, before.row)
     # Read again, so that the status is no older than the scores.
     current, _ = await standings.look_up(context.db, event, user)
     return UserReply(
@@ -55,7 +55,7 @@ async def export_evidence(
     """The file that `tracer verify` checks. It holds part of the code, so it is for admins until closing."""
     if request.scope["role"] is not Role.ADMIN and not (await read_state(context.db, event)).closed:
         raise HTTPException(403, "evidence is for admins until the event is closed")
-    return JSONResponse(await views.export_evidence(context, event, user, feed))
+    return JSONResponse(await scores.export_evidence(context, event, user, feed))
 
 
 @router.post("/users/{user}/disconnect", dependencies=ADMIN)

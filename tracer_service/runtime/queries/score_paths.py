@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.runtime.views import FeedView
+from tracer_service.runtime.queries.scores import FeedView
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.kernels.arrays import Array, Floats, Ints
 

@@ -1,0 +1,1 @@
+"""Answers computed from the stored records, which any replica can give."""
