@@ -5,7 +5,7 @@ from pathlib import Path
 
 from simulator import audience, plots, reporting, sandbox
 from simulator.live import Match, Report
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from tracer_service.cli.output import note
 from tracer_service.client.detector import Detector
 from tracer_service.runtime.replica.config import reveal

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import stamina
 
-from simulator import detector as detectors
-from simulator.coalition import Coalition
-from simulator.scenario import Scenario
+from simulator.pirates import detector as detectors
+from simulator.pirates.coalition import Coalition
+from simulator.pirates.scenario import Scenario
 from tracer_service.client.api import ApiError, Client
 from tracer_service.client.detector import Detector
 from tracer_service.tracing.feed.record import Detection

@@ -8,7 +8,7 @@ from typing import Any
 
 from simulator import plots
 from simulator.pages import replace_table
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from simulator.study import Cell, mean_with_margin, run_cells, summary
 from simulator.trial import Trial
 from tracer_service.tracing.plan import plan

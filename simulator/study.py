@@ -11,7 +11,7 @@ from typing import Any
 from scipy import stats
 
 from simulator import trial
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from simulator.trial import Trial
 from tracer_service.cli.output import progress
 from tracer_service.tracing.schemes import build_scheme

@@ -8,9 +8,9 @@ from random import Random
 
 import numpy as np
 
-from simulator import detector
-from simulator.coalition import Coalition
-from simulator.scenario import Scenario
+from simulator.pirates import detector
+from simulator.pirates.coalition import Coalition
+from simulator.pirates.scenario import Scenario
 from tracer_service.tracing.code.keyed import Code, KeyedCode, padded
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer

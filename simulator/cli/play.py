@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from tracer_service.cli.options import AsJson, Mqtt, Remote, asynchronous, from_fields, remote_command
 from tracer_service.cli.output import warn_if_unproven
 from tracer_service.tracing.settings import EventSettings

@@ -10,9 +10,9 @@ from playwright.async_api import async_playwright, expect
 
 from simulator import audience
 from simulator.live import Match, Report
+from simulator.pirates.scenario import Scenario
 from simulator.rig.deployment import deployment
 from simulator.rig.process import program
-from simulator.scenario import Scenario
 from tests.support.live import Live
 from tracer_service import verify
 

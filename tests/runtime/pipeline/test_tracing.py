@@ -8,7 +8,7 @@ import pytest
 
 from simulator import audience
 from simulator.live import Match, Report
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from tests.support.live import USERS, eventually
 from tests.support.reference import wald_score
 from tests.support.schemes import VARIANTS, attack_for

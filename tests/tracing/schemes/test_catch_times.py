@@ -5,7 +5,7 @@ import pytest
 
 from simulator import trial
 from simulator.manual import HARD_CASES, MILLION, TARGETS, event
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 
 
 def trials(settings, scenario, runs):

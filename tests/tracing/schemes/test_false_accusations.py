@@ -6,7 +6,7 @@ import pytest
 
 from simulator import trial
 from simulator.manual import FALSE_ACCUSATION_CASES, careless
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from tests.support.schemes import VARIANTS, attack_for
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.schemes import build_scheme

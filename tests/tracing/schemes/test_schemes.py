@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from simulator import trial
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from tests.support.schemes import VARIANTS, attack_for
 from tracer_service import Detection, EventSettings, SettingsError, plan
 from tracer_service.tracing.feed.record import Outcome

@@ -5,7 +5,7 @@ import pytest
 
 from simulator import trial
 from simulator.manual import MILLION, event
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from tracer_service import EventSettings
 from tracer_service.tracing.history import Case, Witness
 from tracer_service.tracing.schemes import build_scheme

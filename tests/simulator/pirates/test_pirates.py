@@ -2,9 +2,9 @@ from random import Random
 
 import pytest
 
-from simulator.attacks import build_attack, worst_case
-from simulator.coalition import Coalition
-from simulator.scenario import Scenario
+from simulator.pirates.attacks import build_attack, worst_case
+from simulator.pirates.coalition import Coalition
+from simulator.pirates.scenario import Scenario
 from tracer_service import EventSettings
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.theory import channels

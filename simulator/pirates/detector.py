@@ -2,7 +2,7 @@
 
 from random import Random
 
-from simulator.scenario import Scenario
+from simulator.pirates.scenario import Scenario
 from tracer_service.tracing.feed.record import Detection
 
 

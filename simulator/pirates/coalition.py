@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from random import Random
 
-from simulator.attacks import build_attack
-from simulator.scenario import Scenario
+from simulator.pirates.attacks import build_attack
+from simulator.pirates.scenario import Scenario
 from tracer_service.tracing.settings import EventSettings
 
 

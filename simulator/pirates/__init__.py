@@ -1,0 +1,1 @@
+"""How pirates mix their copies, and how detectors read them."""
