@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 
 from benchmarks import decoders, edge, endurance, enrolment, kernel, latency, scale_out, throughput
-from simulator.pages import markdown_table, replace_table
+from simulator.study.doc_tables import markdown_table, replace_table
 
 BENCHMARKS: dict[str, Any] = {
     "kernel": kernel.measure,

@@ -9,7 +9,7 @@ from random import Random
 import numpy as np
 
 from benchmarks.timing import MILLION, Table, floor, ms, one_core, times
-from simulator.trial import new_tracer
+from simulator.study.trial import new_tracer
 from tracer_service.tracing.code.keyed import symbols_in
 from tracer_service.tracing.feed.record import Detection
 from tracer_service.tracing.settings import EventSettings

@@ -3,9 +3,10 @@
 import asyncio
 from pathlib import Path
 
-from simulator import audience, plots, reporting, sandbox
+from simulator import audience, reporting, sandbox
 from simulator.live import Match, Report
 from simulator.pirates.scenario import Scenario
+from simulator.study import plots
 from tracer_service.cli.output import note
 from tracer_service.client.detector import Detector
 from tracer_service.runtime.replica.config import reveal

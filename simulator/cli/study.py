@@ -44,12 +44,12 @@ def study(
     as_json: AsJson = False,
 ) -> None:
     """Compare schemes by attacks in process. Here the event defaults to 1,000 users and one feed."""
-    from simulator import manual, plots
-    from simulator.study import Cell, run_cells, summary
+    from simulator.study import plots, published
+    from simulator.study.monte_carlo import Cell, run_cells, summary
     from tracer_service.tracing.schemes import build_scheme
 
     if docs:
-        return manual.regenerate(docs, jobs)
+        return published.regenerate(docs, jobs)
     if "theta" in pirates:
         if attack:
             raise ValueError("give --attack or --theta, not both")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simulator.trial import new_tracer
+from simulator.study.trial import new_tracer
 from tests.support.reference import wald_score
 from tests.support.schemes import VARIANTS
 from tracer_service import Detection, EventSettings

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from simulator import trial
-from simulator.manual import HARD_CASES, MILLION, TARGETS, event
 from simulator.pirates.scenario import Scenario
+from simulator.study import trial
+from simulator.study.published import HARD_CASES, MILLION, TARGETS, event
 
 
 def trials(settings, scenario, runs):

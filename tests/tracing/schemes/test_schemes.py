@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from simulator import trial
 from simulator.pirates.scenario import Scenario
+from simulator.study import trial
 from tests.support.schemes import VARIANTS, attack_for
 from tracer_service import Detection, EventSettings, SettingsError, plan
 from tracer_service.tracing.feed.record import Outcome

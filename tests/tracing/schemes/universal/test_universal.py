@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
-from simulator import trial
-from simulator.manual import MILLION, event
 from simulator.pirates.scenario import Scenario
+from simulator.study import trial
+from simulator.study.published import MILLION, event
 from tracer_service import EventSettings
 from tracer_service.tracing.history import Case, Witness
 from tracer_service.tracing.schemes import build_scheme

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from simulator import plots
-from simulator.pages import replace_table
 from simulator.pirates.scenario import Scenario
-from simulator.study import Cell, mean_with_margin, run_cells, summary
-from simulator.trial import Trial
+from simulator.study import plots
+from simulator.study.doc_tables import replace_table
+from simulator.study.monte_carlo import Cell, mean_with_margin, run_cells, summary
+from simulator.study.trial import Trial
 from tracer_service.tracing.plan import plan
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels

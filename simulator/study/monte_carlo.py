@@ -10,9 +10,9 @@ from typing import Any
 
 from scipy import stats
 
-from simulator import trial
 from simulator.pirates.scenario import Scenario
-from simulator.trial import Trial
+from simulator.study import trial
+from simulator.study.trial import Trial
 from tracer_service.cli.output import progress
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simulator import trial
 from simulator.pirates.scenario import Scenario
+from simulator.study import trial
 from tracer_service.tracing.settings import EventSettings
 
 _PIRATE, _INNOCENT, _BOUNDARY, _TAINTED = "#c8372d", "#3f8f5f", "#1d2733", "#f3dfae"

@@ -1,0 +1,1 @@
+"""Matches in process, and the study that is made of them."""
