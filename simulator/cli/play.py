@@ -32,8 +32,8 @@ async def play(
     as_json: AsJson = False,
 ) -> None:
     """Restream against a running service. Exits 1 if a pirate escapes or an innocent user is accused."""
-    from simulator import audience, reporting
-    from simulator.live import Match, Report
+    from simulator.live import audience, progress
+    from simulator.live.match import Match, Report
     from tracer_service.client.detector import Detector
 
     implied = len(account) - pirates.get("spares", 0) if account else len(pirates.get("theta", ())) - 1
@@ -50,9 +50,9 @@ async def play(
         warn_if_unproven(described)
         audience.check_feed_is_new(described, feed)
         accounts = account or await audience.recruit(client, described, feed, scenario.accounts, seed)
-        report = await reporting.watch(Match(client, detector, Report(event, feed, accounts), scenario, seed), pace)
-    reporting.print_report(report, as_json)
-    raise typer.Exit(reporting.exit_status(report))
+        report = await progress.watch(Match(client, detector, Report(event, feed, accounts), scenario, seed), pace)
+    progress.print_report(report, as_json)
+    raise typer.Exit(progress.exit_status(report))
 
 
 @app.command()
@@ -69,7 +69,7 @@ async def demo(
     as_json: AsJson = False,
 ) -> None:
     """Run the whole system on this machine, catch the pirates, and leave nothing running."""
-    from simulator import demo as whole_system
-    from simulator import reporting
+    from simulator.live import demo as whole_system
+    from simulator.live import progress
 
-    raise typer.Exit(reporting.exit_status(await whole_system.run(users, pirates, scheme, seed, plot, watch, as_json)))
+    raise typer.Exit(progress.exit_status(await whole_system.run(users, pirates, scheme, seed, plot, watch, as_json)))

@@ -61,13 +61,13 @@ async def demo_video(
     as_json: AsJson = False,
 ) -> None:
     """Trace colluders from re-encoded pictures, through nginx, ffmpeg, Redis and Mosquitto."""
-    from simulator import reporting
+    from simulator.live import progress
     from simulator.video import demo, restream
 
     if attack not in restream.ATTACKS:
         raise ValueError(f"attack must be one of {', '.join(restream.ATTACKS)}")
     outcome = await demo.run(users, pirates, attack, video, seed)
-    reporting.print_report(
+    progress.print_report(
         outcome.report, as_json, refused_by_edge=outcome.refused_by_edge, honest_viewer=outcome.honest
     )
     raise typer.Exit(not outcome.succeeded)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from simulator import audience
-from simulator.live import Report
+from simulator.live import audience
+from simulator.live.match import Report
 from simulator.rig.deployment import Deployment, deployment
 from simulator.rig.edge import Edge, require_nginx
 from simulator.rig.process import HOST, program

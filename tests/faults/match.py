@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from simulator.live import patiently
+from simulator.live.match import patiently
 from tests.support.live import eventually
 from tracer_service import Client, Detection, Detector, EventSettings, Tracer
 from tracer_service.bus import topics

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from simulator import audience
-from simulator.live import Match, Report
+from simulator.live import audience
+from simulator.live.match import Match, Report
 from simulator.pirates.scenario import Scenario
 from simulator.rig.deployment import deployment
 from simulator.rig.process import program

@@ -6,8 +6,8 @@ import random
 
 import pytest
 
-from simulator import audience
-from simulator.live import Match, Report
+from simulator.live import audience
+from simulator.live.match import Match, Report
 from simulator.pirates.scenario import Scenario
 from tests.support.live import USERS, eventually
 from tests.support.reference import wald_score

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from simulator.live import Match, Report
+from simulator.live.match import Match, Report
 from tracer_service.cli.output import plain, print_json, print_table, progress
 
 

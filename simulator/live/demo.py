@@ -3,9 +3,10 @@
 import asyncio
 from pathlib import Path
 
-from simulator import audience, reporting, sandbox
-from simulator.live import Match, Report
+from simulator.live import audience, progress
+from simulator.live.match import Match, Report
 from simulator.pirates.scenario import Scenario
+from simulator.rig import sandbox
 from simulator.study import plots
 from tracer_service.cli.output import note
 from tracer_service.client.detector import Detector
@@ -27,10 +28,10 @@ async def run(users: int, pirates: int, scheme: str, seed: int, plot: Path, watc
             note(f"Console: {replica.url}/console/#token={reveal(replica.config.api_token)}")
         async with Detector(replica.config.broker_address(), EVENT) as detector:
             match = Match(client, detector, Report(EVENT, FEED, accounts), scenario, seed)
-            report = await reporting.watch(match, _WATCHABLE_PACE if watch else 0.0)
+            report = await progress.watch(match, _WATCHABLE_PACE if watch else 0.0)
         title = f"{pirates} pirates among {users:,} users, scheme {scheme}"
         plots.save_feed(await client.paths(EVENT, FEED), title, plot)
-        reporting.print_report(report, as_json, plot=str(plot))
+        progress.print_report(report, as_json, plot=str(plot))
         if watch:
             note("The console stays up until you press Ctrl-C.")
             await asyncio.Event().wait()
