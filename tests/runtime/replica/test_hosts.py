@@ -19,7 +19,7 @@ from simulator.rig.stores import RedisServer
 from tests.support.live import Live, embedded, run_tracer
 from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[3] / "docs"
 [REDIS_ACL] = re.findall(r"^ACL SETUSER tracer on >PASSWORD (.*)$", (DOCS / "configuration.md").read_text(), re.M)
 
 
