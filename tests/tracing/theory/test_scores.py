@@ -35,7 +35,7 @@ def test_every_likelihood_ratio_has_mean_one(theta, p, y, confidence):
 
 @given(p=biases, y=symbols, confidence=confidences, known=st.integers(0, 6), data=st.data())
 def test_every_model_of_the_mixture_has_mean_one_whoever_was_caught(p, y, confidence, known, data):
-    chances = build_scheme(EventSettings(1000)).bank.chances(p, known, data.draw(st.integers(0, known)))
+    chances = build_scheme(EventSettings(1000)).game.bank.chances(p, known, data.draw(st.integers(0, known)))
     assert mean_ratio(log_ratios(chances[None], *reading(p, y, confidence))[0], p) == pytest.approx(1)
 
 

@@ -5,7 +5,6 @@ an innocent user's symbols influence who else is caught, which the proof forbids
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,10 +13,8 @@ from tracer_service.tracing.history import Basis, Finding, History, Mark, Reinst
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.schemes.base import TOLERANCE
 from tracer_service.tracing.schemes.universal import lanes
+from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.mixture import UNCOUNTED, Mixture
-
-if TYPE_CHECKING:
-    from tracer_service.tracing.schemes.universal.scheme import Universal
 
 # Below the entry level, in nats: who is rescored after a catch, and who stays on the list.
 RESCORE_MARGIN = 3.0
@@ -29,12 +26,12 @@ _GROUP = 128
 class UniversalScreen:
     period = lanes.BATCH
 
-    def __init__(self, scheme: "Universal", code: Code, history: History) -> None:
-        self._scheme, self._code, self._history = scheme, code, history
+    def __init__(self, game: Game, code: Code, history: History) -> None:
+        self._game, self._code, self._history = game, code, history
         self._lanes = np.zeros((padded(code.users), lanes.LANES), np.int16)
         self._columns = np.zeros((lanes.BATCH, len(self._lanes) // 8), np.uint8)
-        self._rows = np.arange(code.users if scheme.entry_level <= 0 else 0)
-        self._plain = _Table(scheme.mixture(0, 0), code, history, Basis())
+        self._rows = np.arange(code.users if game.entry_level <= 0 else 0)
+        self._plain = _Table(game.mixture(0, 0), code, history, Basis())
         self._rescored: _Table | None = None
         self._stale = True
 
@@ -46,7 +43,7 @@ class UniversalScreen:
             self._rescored.advance(column)
         if step % lanes.BATCH == 0:
             readings = self._history.readings(step - lanes.BATCH)
-            chances = np.array([self._scheme.screening.chances(bias, 0, 0) for bias in readings[0].tolist()])
+            chances = np.array([self._game.screening.chances(bias, 0, 0) for bias in readings[0].tolist()])
             entering = lanes.sweep(self._lanes, self._columns, lanes.log_ratios(chances, *readings), self._levels())
             staying = self._rows[(self._lanes[self._rows] >= self._levels(STAY_MARGIN)).any(axis=1)]
             self._shortlist(staying, entering)
@@ -61,7 +58,7 @@ class UniversalScreen:
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
         wealth = self._wealth()
-        over = self._rows[wealth >= math.exp(self._scheme.threshold - TOLERANCE)].tolist()
+        over = self._rows[wealth >= math.exp(self._game.threshold - TOLERANCE)].tolist()
         basis = self._rescored.basis if self._rescored else Basis()
         return [(row, basis) for row in over if row < enrolled]
 
@@ -84,8 +81,8 @@ class UniversalScreen:
 
     def _levels(self, margin: float = 0.0) -> Array:
         """Entry levels rise with ln t, so newcomers get rarer as fast as their history gets longer."""
-        age = np.log1p(self._scheme.lane_drifts * len(self._history))
-        return lanes.in_units(self._scheme.entry_level + age - margin)
+        age = np.log1p(self._game.lane_drifts * len(self._history))
+        return lanes.in_units(self._game.entry_level + age - margin)
 
     def _shortlist(self, kept: Ints, entering: Ints) -> None:
         rows = np.union1d(kept, entering[entering < self._code.users])
@@ -95,9 +92,9 @@ class UniversalScreen:
     def _wealth(self) -> Floats:
         """Each shortlisted user's wealth. Newcomers are caught up only now, which keeps recovery quick."""
         if self._stale:
-            basis = self._scheme.basis(self._history)
+            basis = self._game.basis(self._history)
             if basis.epoch and (self._rescored is None or self._rescored.basis != basis):
-                mixture = self._scheme.mixture(basis.epoch, basis.since)
+                mixture = self._game.mixture(basis.epoch, basis.since)
                 self._rescored = _Table(mixture, self._code, self._history, basis)
             for table in filter(None, (self._plain, self._rescored)):
                 table.seat(self._rows)

@@ -1,0 +1,28 @@
+"""What a family of pirate models tells the decoder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tracer_service.tracing.kernels.arrays import Floats
+from tracer_service.tracing.theory.biases import Biases
+
+# Neighbouring sizes gain at nearly the same rate, so a sparse ladder will do.
+SIZES = (1, 2, 3, 4, 6, 8, 10, 14, 20, 28, 40, 56, 80, 112, 160, 200)
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    # θ for a coalition of this size: the chance that it shows a 1 when 0, 1, ... of its members hold one.
+    theta: Callable[[int, Biases], Floats]
+    # The stake on a coalition of this size, beside the other models'. Zero leaves that size out.
+    weight: Callable[[int], float]
+    # The sizes that get one of the screen's lanes, as shares of max_colluders.
+    lanes: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Model:
+    family: Family
+    # Pirates not yet caught, the suspect included. Caught ones who were active come on top.
+    size: int
