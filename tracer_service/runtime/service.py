@@ -49,11 +49,8 @@ class Service:
             ingest.LEASE: self._ingest.run,
             keys.duty_lease("columns"): partial(forever, "columns", partial(columns.keep_columns, context)),
         }
-        self._destinations = outbox.destinations(context)
-        self._senders = {each.name: outbox.Sender(context, each) for each in self._destinations}
-        for destination in self._destinations:
-            self._duties[keys.duty_lease(f"deliver:{destination.name}")] = self._senders[destination.name].run
-            context.metrics.add_destination(destination.name)
+        self._senders = {each.name: outbox.Sender(context, each) for each in context.destinations}
+        self._duties |= {keys.duty_lease(f"deliver:{name}"): sender.run for name, sender in self._senders.items()}
         for peer in self.connections():
             context.metrics.connected.labels(peer).set_function(partial(self._is_connected, peer))
         threads.use_threads(config.threads)
@@ -81,8 +78,6 @@ class Service:
         await self._leases.drop_all()
         with suppress(StoreUnavailable, StoreRefused, TimeoutError):
             await asyncio.wait_for(leases.leave(self.context.db, self.context.replica), 1)
-        for destination in self._destinations:
-            await destination.close()
         await self.context.close()
 
     def connections(self) -> dict[str, bool]:

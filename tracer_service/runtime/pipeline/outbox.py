@@ -8,12 +8,9 @@ from dataclasses import dataclass
 import structlog
 
 from tracer_service.bus.connection import BrokerUnavailable
-from tracer_service.delivery.akamai import AkamaiRevocation
 from tracer_service.delivery.destination import DeliveryFailed, Destination, NoticesRefused
-from tracer_service.delivery.webhook import Webhook
 from tracer_service.runtime.pipeline.bookmark import Bookmark
 from tracer_service.runtime.replica import wakeups
-from tracer_service.runtime.replica.config import reveal
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.loops import forever, woken
 from tracer_service.store.errors import Damaged, StoreUnavailable
@@ -23,22 +20,6 @@ from tracer_service.store.users.outbox import Notice
 
 log = structlog.get_logger(__name__)
 _POLL_SECONDS = 1.0
-
-
-def destinations(context: Context) -> list[Destination]:
-    config = context.config
-    found: list[Destination] = [context.publisher]
-    if config.webhook_url:
-        found.append(Webhook(reveal(config.webhook_url), reveal(config.webhook_secret)))
-    if config.akamai_list_id is not None:
-        credentials = (
-            reveal(config.akamai_client_token),
-            reveal(config.akamai_client_secret),
-            reveal(config.akamai_access_token),
-        )
-        url = reveal(config.akamai_url)
-        found.append(AkamaiRevocation(url, config.akamai_list_id, config.akamai_duration, credentials))
-    return found
 
 
 @dataclass(frozen=True)

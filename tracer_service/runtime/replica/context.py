@@ -4,10 +4,13 @@ import asyncio
 import os
 import secrets
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from tracer_service.delivery.akamai import AkamaiRevocation
+from tracer_service.delivery.destination import Destination
+from tracer_service.delivery.webhook import Webhook
 from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.runtime.replica.inventory import Inventory
 from tracer_service.runtime.replica.metrics import Metrics
@@ -29,9 +32,11 @@ class Context:
         self.db = Database(config.redis_address(), config.wait_replicas)
         self.catalogue = Catalogue(self.db, bytes.fromhex(reveal(config.master_key)))
         self.inventory = Inventory(self.catalogue)
-        self.metrics = Metrics(self.inventory)
         self.wakeups = Wakeups(self.db)
         self.publisher = Publisher(config.broker_address())
+        self.destinations: list[Destination] = [self.publisher, *_external_destinations(config)]
+        self.destination_names = [destination.name for destination in self.destinations]
+        self.metrics = Metrics(self.inventory, self.destination_names)
         self.free_bytes = int(config.memory_limit)
         self._scoring = ThreadPoolExecutor(max(2, os.cpu_count() or 1), "tracer-score")
 
@@ -41,4 +46,18 @@ class Context:
 
     async def close(self) -> None:
         self._scoring.shutdown(wait=False, cancel_futures=True)
+        for destination in self.destinations:
+            await destination.close()
         await self.db.close()
+
+
+def _external_destinations(config: Config) -> Iterator[Destination]:
+    if config.webhook_url:
+        yield Webhook(reveal(config.webhook_url), reveal(config.webhook_secret))
+    if config.akamai_list_id is not None:
+        credentials = (
+            reveal(config.akamai_client_token),
+            reveal(config.akamai_client_secret),
+            reveal(config.akamai_access_token),
+        )
+        yield AkamaiRevocation(reveal(config.akamai_url), config.akamai_list_id, config.akamai_duration, credentials)

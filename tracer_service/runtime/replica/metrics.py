@@ -36,12 +36,11 @@ _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
 class Metrics:
     """Counters count this replica's work. Gauges describe the store, so every replica reports them alike."""
 
-    def __init__(self, inventory: Inventory) -> None:
+    def __init__(self, inventory: Inventory, destinations: list[str]) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        self.destinations: list[str] = []
-        registry.register(_StoreGauges(inventory, self.destinations))
+        registry.register(_StoreGauges(inventory, destinations))
 
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(name, text, labels, namespace="tracer", registry=registry)
@@ -66,11 +65,9 @@ class Metrics:
             self.rejected.labels(reason)
         for result in ("saved", "loaded", "failed", "damaged"):
             self.snapshots.labels(result)
-
-    def add_destination(self, name: str) -> None:
-        self.destinations.append(name)
-        self.delivered.labels(name)
-        self.delivery_failures.labels(name)
+        for name in destinations:
+            self.delivered.labels(name)
+            self.delivery_failures.labels(name)
 
     def follow(self, items: Sequence[InventoryItem]) -> None:
         """Start the series of new events, and end those of deleted ones."""

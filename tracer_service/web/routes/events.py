@@ -78,7 +78,7 @@ async def read_event(context: TheContext, event: TheEvent) -> EventReply:
 @router.post("/events/{event}/close", dependencies=ADMIN)
 async def close_event(context: TheContext, event: TheEvent) -> EventReply:
     """Stop taking detections and users, for good. What is logged is still traced, and stays readable."""
-    await events.close(context.db, event, context.metrics.destinations)
+    await events.close(context.db, event, context.destination_names)
     log.info("event closed", event_name=event.name)
     return await read_event(context, event)
 
@@ -153,7 +153,7 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
         disconnected=state.disconnected,
         accusations=state.accusations,
         feeds=list(state.feeds),
-        undelivered={name: state.undelivered(name) for name in context.metrics.destinations},
+        undelivered={name: state.undelivered(name) for name in context.destination_names},
         bytes_per_feed=scheme.screen_bytes(),
         code_length=event.code.length,
         settings=event.settings.as_dict(),
