@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tracer_service.network.urls import DEFAULT_URL
+
 if TYPE_CHECKING:
     from tracer_service.bus.address import BrokerAddress
     from tracer_service.client.api import Client
@@ -102,7 +104,7 @@ def _remote(
         typer.Option(
             envvar="TRACER_URL",
             help="The service.",
-            show_default="http://127.0.0.1:8080",
+            show_default=DEFAULT_URL,
             rich_help_panel="Service",
         ),
     ] = None,
@@ -129,7 +131,7 @@ def _remote(
     token_file = token_file or (embedded and embedded / "api_token")
     if token_file and not token:
         token = token_file.read_text("utf-8-sig")
-    return Remote(url or "http://127.0.0.1:8080", (token or "").strip())
+    return Remote(url or DEFAULT_URL, (token or "").strip())
 
 
 with_remote = expand("remote", list(inspect.signature(_remote).parameters.values()), _remote)

@@ -7,6 +7,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, asynchronous
 from tracer_service.cli.output import print_json
+from tracer_service.network.urls import DEFAULT_LISTEN
 
 app = typer.Typer()
 Redis = Annotated[str | None, typer.Option(help="redis://host:port, rediss://... or redis+sentinel://hosts/service.")]
@@ -24,7 +25,7 @@ async def serve(
     ] = None,
     redis: Redis = None,
     mqtt: Broker = None,
-    listen: Annotated[str | None, typer.Option(help="HOST:PORT for HTTP.", show_default="127.0.0.1:8080")] = None,
+    listen: Annotated[str | None, typer.Option(help="HOST:PORT for HTTP.", show_default=DEFAULT_LISTEN)] = None,
     mqtt_listen: Annotated[
         str | None,
         typer.Option(help="HOST:PORT for the embedded broker.", show_default="127.0.0.1:1883, if free"),

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from tracer_service.tracing.feed.record import Detection
 
 Json = dict[str, Any]
-DEFAULT_URL = "http://127.0.0.1:8080"
 
 
 class ApiError(Exception):
@@ -41,7 +40,7 @@ def _path(*parts: str) -> str:
 class Client:
     """Use as `async with Client(url, token) as client`."""
 
-    def __init__(self, url: str = DEFAULT_URL, token: str = "", timeout: float = 60.0) -> None:
+    def __init__(self, url: str = urls.DEFAULT_URL, token: str = "", timeout: float = 60.0) -> None:
         if not token.isascii() or not token.isprintable():
             raise ValueError("an API token is printable ASCII")
         # A user name and password in the address would take the place of the token.

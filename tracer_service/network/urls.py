@@ -7,6 +7,9 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import SplitResult, unquote, urlsplit
 
+DEFAULT_LISTEN = "127.0.0.1:8080"
+DEFAULT_URL = f"http://{DEFAULT_LISTEN}"
+
 
 @dataclass(frozen=True)
 class Url:

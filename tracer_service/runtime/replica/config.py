@@ -16,6 +16,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.delivery import akamai, webhook
 from tracer_service.delivery.tokens import TokenIssuer
+from tracer_service.network.urls import DEFAULT_LISTEN
 from tracer_service.store.connection.address import RedisAddress
 
 
@@ -65,7 +66,7 @@ Listen = Annotated[str, AfterValidator(_listen)]
 class Config(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="TRACER_", env_ignore_empty=True, frozen=True)
 
-    listen: Listen = "127.0.0.1:8080"
+    listen: Listen = DEFAULT_LISTEN
     embedded: Path | None = None
     mqtt_listen: Listen | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
