@@ -47,7 +47,7 @@ class Service:
         # What exactly one replica does at a time.
         self._duties: dict[str, Job] = {
             ingest.LEASE: self._ingest.run,
-            keys.duty_lease("columns"): partial(forever, "columns", partial(columns.keep_columns, context)),
+            keys.duty_lease("columns"): partial(columns.keep_columns, context),
         }
         self._senders = {each.name: outbox.Sender(context, each) for each in context.destinations}
         self._duties |= {keys.duty_lease(f"deliver:{name}"): sender.run for name, sender in self._senders.items()}

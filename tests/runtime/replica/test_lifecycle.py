@@ -3,6 +3,7 @@
 import asyncio
 import json
 import socket
+from itertools import takewhile
 
 import pytest
 
@@ -178,3 +179,19 @@ def test_the_doctor_and_the_start_up_log_name_settings_that_lose_data(running, t
             assert setting in problem
         with Replica(tmp_path / "replica", **settings) as replica:
             wait_for(lambda: all(problem in replica.log.read_text() for problem in problems), "the warnings")
+
+
+async def test_nobody_keeps_asking_redis_about_a_closed_events_columns(live, running):
+    uid = (await live.create())["column_key"].split(":")[2]
+    redis, key = running.store.client, f"tracer:{{{uid}}}:columns"
+    await eventually(lambda: asyncio.sleep(0, redis.exists(key)))
+    await live.api.close_event(live.event)
+    await eventually(lambda: asyncio.sleep(0, not redis.exists(key)))
+    with redis.monitor() as monitor:
+        await asyncio.sleep(1.6)
+        redis.echo("enough")
+        commands = list(
+            takewhile(lambda command: "enough" not in command, (each["command"] for each in monitor.listen()))
+        )
+    assert commands
+    assert [command for command in commands if key in command] == []

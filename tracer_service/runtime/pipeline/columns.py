@@ -4,6 +4,7 @@ import asyncio
 
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.inventory import InventoryItem
+from tracer_service.runtime.replica.loops import forever
 from tracer_service.store import columns
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.record import Outcome
@@ -31,11 +32,20 @@ def window(item: InventoryItem, budget: int) -> list[int]:
 
 
 async def keep_columns(context: Context) -> None:
-    """One round over all events. It also sweeps up after deleted ones."""
-    for item in context.inventory.latest:
-        await _update(context, item)
-    await context.catalogue.sweep()
-    await asyncio.sleep(_ROUND_SECONDS)
+    """For as long as this replica has the duty. It also sweeps up after deleted events."""
+    cleared: set[str] = set()
+
+    async def one_round() -> None:
+        cleared.intersection_update(item.event.uid for item in context.inventory.latest)
+        for item in context.inventory.latest:
+            if item.event.uid not in cleared:
+                await _update(context, item)
+            if item.state.closed:
+                cleared.add(item.event.uid)
+        await context.catalogue.sweep()
+        await asyncio.sleep(_ROUND_SECONDS)
+
+    await forever("columns", one_round)
 
 
 async def _update(context: Context, item: InventoryItem) -> None:
