@@ -3,6 +3,7 @@
 // goes on with the event's creation time, in fewer characters than an id.
 import fs from 'fs';
 import secrets from 'edge_secrets.js';
+import problems from 'problems.js';
 
 const ID_LENGTH = 32;
 const REFRESH_AFTER_MS = 1000;
@@ -26,11 +27,10 @@ async function refresh(r, event) {
     const path = listPath(r, event);
     let answered = true;
     r.variables.tracer_token = secrets.edgeToken;
-    r.variables.listed_event = event;
     // A file of version 1 is fetched again, for the time that it lacks.
     r.variables.known_revision = `"${withList(path, (idAt, count) => idAt(count + 1) && idAt(count).trim()) || ''}"`;
     try {
-        const reply = await r.subrequest('/_tracer/revocations');
+        const reply = await r.subrequest(`/_tracer/${event}/revocations`);
         if (reply.status === 200) {
             const list = JSON.parse(reply.responseText), draft = `${path}.${r.variables.request_id}`;
             fs.writeFileSync(draft, list.revoked.join('') + list.revision.padEnd(ID_LENGTH) + (list.event_created || ''));
@@ -39,7 +39,7 @@ async function refresh(r, event) {
             throw Error(`the tracer answered ${reply.status}`);
         }
     } catch (error) {
-        r.variables.problem = `revocation list of ${event} not refreshed: ${error}`;
+        problems.report(r, `revocation list of ${event} not refreshed: ${error}`);
         answered = false;
     }
     touch(r, path + '.checked');
@@ -79,7 +79,7 @@ function touch(r, marker) {
     try {
         fs.writeFileSync(marker, '.');
     } catch (error) {
-        r.variables.problem = `cannot write ${marker}: ${error}`;
+        problems.report(r, `cannot write ${marker}: ${error}`);
     }
 }
 

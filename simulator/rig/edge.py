@@ -29,6 +29,7 @@ class Edge(Process):
         tracer: Replica,
         more_keys: Mapping[str, Mapping[str, str]] | None = None,
         changes: Mapping[str, str] | None = None,
+        configuration: Path = DEPLOY / "edge/nginx.conf",
     ) -> None:
         port = free_port()
         directives = "daemon off;" + (f" user {getpass.getuser()};" if os.geteuid() == 0 else "")
@@ -45,7 +46,7 @@ class Edge(Process):
             "0.0.0.0:8081": f"{HOST}:{port}",
             "worker_processes auto": "worker_processes 2",
         }
-        (directory / "nginx.conf").write_text(adapted("edge/nginx.conf", {**places, **(changes or {})}))
+        (directory / "nginx.conf").write_text(adapted(configuration, {**places, **(changes or {})}))
         others = "".join(f"{json.dumps(key_id)}: {json.dumps(keys)}, " for key_id, keys in (more_keys or {}).items())
         secrets = {
             "'EDGE_TOKEN'": repr(tracer.settings["edge_token"]),

@@ -59,7 +59,7 @@ def wait_for(condition: Callable[[], Result | None], what: str, seconds: float =
     return result
 
 
-def adapted(name: str, replacements: Mapping[str, object]) -> str:
+def adapted(name: str | Path, replacements: Mapping[str, object]) -> str:
     """A file from deploy/ with its addresses and paths replaced. Each must be there."""
     text = (DEPLOY / name).read_text()
     for old, new in replacements.items():

@@ -17,6 +17,7 @@ from simulator.rig.process import HOST, free_port
 from simulator.video.origin import Origin, pace_info, segment_name
 from tests.support.live import eventually
 from tests.support.name_server import NameServer
+from tests.support.releases import FIRST, Release
 from tracer_service.delivery.tokens import TokenIssuer, Window
 
 NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
@@ -225,3 +226,19 @@ async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(l
         assert not any(token in edge.log.read_text() for token in tokens)
     finally:
         live.replica.start().until_ready()
+
+
+async def test_the_first_releases_configuration_runs_these_scripts(live, fetch, servers, tmp_path):
+    tokens = [await token_of(live, user) for user in ("alice", "mallory")]
+    await live.api.disconnect(live.event, "mallory")
+    released = Release(FIRST, tmp_path / "released").directory / "deploy/edge/nginx.conf"
+    with Edge(tmp_path, servers[3], live.replica, configuration=released) as edge:
+
+        def statuses():
+            return [httpx.get(f"{edge.url}/{token}/{live.event}/segment-3.ts").status_code for token in tokens]
+
+        assert statuses() == [200, 403]
+        with live.replica.paused():
+            await asyncio.sleep(1.2)
+            assert statuses() == [200, 403]
+        assert "not refreshed" in edge.log.read_text()
