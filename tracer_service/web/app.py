@@ -17,7 +17,7 @@ from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefuse
 from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.gate import Gate
-from tracer_service.web.routes import backups, edge, events, feeds, health, notices, users
+from tracer_service.web.routes import backups, edge, events, feeds, health, notices, tokens, users
 from tracer_service.web.schemas import Problem
 
 _STATUS: dict[type[Exception], int] = {
@@ -58,6 +58,7 @@ def create_app(service: Service) -> FastAPI:
         status: {"model": Problem, "description": text} for status, text in _PROBLEMS.items()
     }
     for router in (
+        tokens.router,
         edge.router,
         users.router,
         events.router,

@@ -167,13 +167,6 @@ class BiasList(BaseModel):
     biases: list[float]
 
 
-class Token(BaseModel):
-    token: str
-    expires: int
-    renew_after: int = pydantic.Field(description="When to fetch the next token, in seconds since the epoch.")
-    revocation_id: str
-
-
 class Revocations(BaseModel):
     revision: str
     revoked: list[str]
