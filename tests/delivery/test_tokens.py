@@ -26,7 +26,7 @@ VERIFYING_KEYS = {
 
 
 def issued(window, symbols, algorithm):
-    token = ISSUER.issue("final", "f" * 32, window, symbols, 1000, 2000, algorithm)
+    token = ISSUER.issue("final", "f" * 32, ISSUER.window(window, symbols), 1000, 2000, algorithm)
     return base64.urlsafe_b64decode(token + "==")
 
 

@@ -72,7 +72,8 @@ async def token_of(live, user, start=0, count=64):
 
 def forged(issuer, event, expires_in=60, algorithm=None, age=0):
     now = int(time.time())
-    return issuer.issue(event, "0" * 32, Window(0, 8), np.ones(8, np.uint8), now - age, now + expires_in, algorithm)
+    grant = issuer.window(Window(0, 8), np.ones(8, np.uint8))
+    return issuer.issue(event, "0" * 32, grant, now - age, now + expires_in, algorithm)
 
 
 @pytest.mark.parametrize(("start", "count"), [(0, 64), (5, 32), (32_760, 16)])

@@ -120,7 +120,7 @@ async def test_each_role_can_do_its_own_work_and_nothing_else(live):
     assert await open_to("") == await open_to("Bearer wrong") == await open_to(f"Basic {tokens['api_token']}") == set()
     assert await open_to(f"Bearer {tokens['edge_token']}") == {
         ("get", name) for name in ("pattern", "token", "revocations")
-    }
+    } | {("post", "tokens")}
     readable = [
         "service",
         "events",

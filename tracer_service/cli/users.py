@@ -57,13 +57,14 @@ async def issue_token(
     event: EventName,
     user: UserId,
     remote: Remote,
-    start: Start = 0,
-    count: Count = 4096,
+    start: Annotated[int | None, typer.Option(help="The first segment.", show_default="follows the head")] = None,
+    count: Annotated[int | None, typer.Option(help="How many segments.", show_default="4096")] = None,
+    kind: Annotated[str, typer.Option(help="window, or session: it lasts a day, at the bundled edge.")] = "window",
     as_json: AsJson = False,
 ) -> None:
     """Print a watermark token for a user."""
     async with remote.client() as client:
-        issued = await client.token(event, user, start, count)
+        issued = await client.token(event, user, start, count, kind=kind)
     print_json(issued) if as_json else print(issued["token"])
 
 

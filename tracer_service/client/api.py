@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tracer_service.tracing.feed.record import Detection
 
 Json = dict[str, Any]
+_TOKENS_PER_CALL = 1000
 
 
 class ApiError(Exception):
@@ -35,6 +36,18 @@ class ApiError(Exception):
 def _path(*parts: str) -> str:
     # Dots are encoded too, or an id of ".." would be resolved away.
     return "/v1/" + "/".join(quote(part, safe="").replace(".", "%2E") for part in parts)
+
+
+def _batches(users: Iterable[str], size: int) -> Iterator[list[str]]:
+    if isinstance(users, str):
+        raise TypeError("users must be a collection of ids, not one id")
+    remaining = iter(users)
+    while batch := list(islice(remaining, size)):
+        yield batch
+
+
+def _given(**options: Any) -> Json:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 class Client:
@@ -97,10 +110,8 @@ class Client:
 
     async def enrol(self, event: str, users: Iterable[str]) -> int:
         """Any number of users, sent in batches. Returns how many were new."""
-        if isinstance(users, str):
-            raise TypeError("users must be a collection of ids, not one id")
-        added, remaining = 0, iter(users)
-        while batch := list(islice(remaining, MAX_ENROLMENT // 2)):
+        added = 0
+        for batch in _batches(users, MAX_ENROLMENT // 2):
             added += (await self._call("POST", "events", event, "users", json={"users": batch}))["added"]
         return added
 
@@ -120,10 +131,24 @@ class Client:
         )
 
     async def token(
-        self, event: str, user: str, start: int = 0, count: int = 4096, algorithm: str | None = None
+        self,
+        event: str,
+        user: str,
+        start: int | None = None,
+        count: int | None = None,
+        algorithm: str | None = None,
+        kind: str | None = None,
     ) -> Json:
-        window = {"start": start, "count": count} | ({"algorithm": algorithm} if algorithm else {})
-        return await self._call("GET", "events", event, "users", user, "token", params=window)
+        """With no `start`, the window follows the head. `kind="session"` has no window."""
+        options = _given(start=start, count=count, algorithm=algorithm, kind=kind)
+        return await self._call("GET", "events", event, "users", user, "token", params=options)
+
+    async def tokens(self, event: str, users: Iterable[str], **options: Any) -> list[Json]:
+        """For each of any number of users, what `token` returns, or an `error`. It takes the same options."""
+        issued: list[Json] = []
+        for batch in _batches(users, _TOKENS_PER_CALL):
+            issued += (await self._call("POST", "events", event, "tokens", json={"users": batch, **options}))["tokens"]
+        return issued
 
     async def revocations(self, event: str) -> list[str]:
         return list((await self._call("GET", "events", event, "revocations"))["revoked"])

@@ -1,10 +1,11 @@
-"""ETSI TS 104 002 direct-mode watermark tokens: a CWT whose pattern is a COSE_Encrypt0."""
+"""Watermark tokens: CWTs that hold, in a COSE_Encrypt0, an ETSI TS 104 002 pattern or a session's secret."""
 
 import base64
 import hmac
 import secrets
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import cbor2
 import numpy as np
@@ -18,15 +19,22 @@ from tracer_service.tracing.kernels.arrays import Bits
 Algorithm = Literal["HS256", "ES256"]
 # In-band positions have 15 bits and edges wrap, so a window's length must divide this.
 MAX_WINDOW = 1 << 15
+DEFAULT_WINDOW = 4096
+MAX_TOKENS = 1000
+SESSION_SECONDS = 24 * 3600
 
-# CWT claims. WINDOW_START and EVENT_CREATED are ours, from the range for private use.
+# CWT claims. The negative ones are ours, from the range for private use.
 SUBJECT, AUDIENCE, EXPIRES, ISSUED = 2, 3, 4, 6
 WM_VERSION, WM_VENDOR, WM_PATTERN_LENGTH, WM_PATTERN = 300, 301, 302, 304
-WINDOW_START, EVENT_CREATED = -70_000, -70_001
+WINDOW_START, EVENT_CREATED, SESSION_SECRET = -70_000, -70_001, -70_002
 # COSE header labels, algorithms and tags.
 _ALG, _KID, _IV = 1, 4, 5
 _A256GCM, _HMAC_256, _ES256 = 3, 5, -7
 _ENCRYPT0, _MAC0, _SIGN1 = 16, 17, 18
+_ENCRYPTION_HEADER, _MAC_HEADER, _SIGNATURE_HEADER = (
+    cbor2.dumps({_ALG: each}) for each in (_A256GCM, _HMAC_256, _ES256)
+)
+_ENCRYPTION_CONTEXT = cbor2.dumps(["Encrypt0", _ENCRYPTION_HEADER, b""])
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,12 @@ class Window:
     def __post_init__(self) -> None:
         if not 8 <= self.count <= MAX_WINDOW or self.count & (self.count - 1):
             raise ValueError(f"a token's count must be a power of two from 8 to {MAX_WINDOW:,}")
+
+    @classmethod
+    def following(cls, head: int, count: int, code_length: int | None = None) -> Self:
+        """The window for a live viewer, with room to seek back."""
+        start = 0 if head < 3 * count // 4 else head - count // 4
+        return cls(start if code_length is None else max(min(start, code_length - count), 0), count)
 
     def lifetime(self, head: int, segment_seconds: float) -> int:
         """Seconds for which a token is valid: it expires before a live viewer runs off its end."""
@@ -57,16 +71,13 @@ class TokenIssuer:
         self,
         event: str,
         revocation_id: str,
-        window: Window,
-        symbols: Bits,
+        grant: dict[int, Any],
         issued: int,
         expires: int,
         algorithm: Algorithm | None = None,
         event_created: int | None = None,
     ) -> str:
-        """`symbols` are those of the window's segments, in order. `event_created` tells namesakes apart."""
-        # Edges read bit (segment mod count).
-        pattern = np.packbits(np.roll(symbols, window.start % window.count)).tobytes()
+        """`grant` comes from `window` or `session`. `event_created` tells namesakes apart."""
         claims = {
             SUBJECT: revocation_id,
             AUDIENCE: event,
@@ -74,9 +85,7 @@ class TokenIssuer:
             ISSUED: issued,
             WM_VERSION: 1,
             WM_VENDOR: self.vendor,
-            WM_PATTERN_LENGTH: window.count,
-            WM_PATTERN: self._encrypt(pattern),
-            WINDOW_START: window.start,
+            **grant,
         }
         if event_created is not None:
             claims[EVENT_CREATED] = event_created
@@ -84,25 +93,37 @@ class TokenIssuer:
         token = self._sign(_cbor(claims)) if signed else self._authenticate(_cbor(claims))
         return base64.urlsafe_b64encode(token).rstrip(b"=").decode()
 
-    def _encrypt(self, pattern: bytes) -> bytes:
-        header, nonce = _cbor({_ALG: _A256GCM}), secrets.token_bytes(12)
-        sealed = AESGCM(self.pattern_key).encrypt(nonce, pattern, _cbor(["Encrypt0", header, b""]))
-        return _cbor(cbor2.CBORTag(_ENCRYPT0, [header, {_IV: nonce}, sealed]))
+    def window(self, window: Window, symbols: Bits) -> dict[int, Any]:
+        """`symbols` are those of the window's segments, in order."""
+        # Edges read bit (segment mod count).
+        wrap = -window.start % window.count
+        pattern = np.packbits(np.concatenate((symbols[wrap:], symbols[:wrap]))).tobytes()
+        return {WM_PATTERN_LENGTH: window.count, WM_PATTERN: self._encrypt(pattern), WINDOW_START: window.start}
+
+    def session(self, secret: bytes) -> dict[int, Any]:
+        return {SESSION_SECRET: self._encrypt(secret)}
+
+    @cached_property
+    def _cipher(self) -> AESGCM:
+        return AESGCM(self.pattern_key)
+
+    def _encrypt(self, content: bytes) -> bytes:
+        nonce = secrets.token_bytes(12)
+        sealed = self._cipher.encrypt(nonce, content, _ENCRYPTION_CONTEXT)
+        return _cbor(cbor2.CBORTag(_ENCRYPT0, [_ENCRYPTION_HEADER, {_IV: nonce}, sealed]))
 
     def _authenticate(self, claims: bytes) -> bytes:
         if self.mac_key is None:
             raise ValueError("HS256 tokens need TRACER_TOKEN_MAC_KEY")
-        header = _cbor({_ALG: _HMAC_256})
-        tag = hmac.digest(self.mac_key, _cbor(["MAC0", header, b"", claims]), "sha256")
-        return _cbor(cbor2.CBORTag(_MAC0, [header, {_KID: self.key_id.encode()}, claims, tag]))
+        tag = hmac.digest(self.mac_key, _cbor(["MAC0", _MAC_HEADER, b"", claims]), "sha256")
+        return _cbor(cbor2.CBORTag(_MAC0, [_MAC_HEADER, {_KID: self.key_id.encode()}, claims, tag]))
 
     def _sign(self, claims: bytes) -> bytes:
         if self.signing_key is None:
             raise ValueError("ES256 tokens need TRACER_TOKEN_SIGNING_KEY")
-        header = _cbor({_ALG: _ES256})
-        signed = self.signing_key.sign(_cbor(["Signature1", header, b"", claims]), ec.ECDSA(hashes.SHA256()))
+        signed = self.signing_key.sign(_cbor(["Signature1", _SIGNATURE_HEADER, b"", claims]), ec.ECDSA(hashes.SHA256()))
         signature = b"".join(half.to_bytes(32) for half in decode_dss_signature(signed))
-        return _cbor(cbor2.CBORTag(_SIGN1, [header, {_KID: self.key_id.encode()}, claims, signature]))
+        return _cbor(cbor2.CBORTag(_SIGN1, [_SIGNATURE_HEADER, {_KID: self.key_id.encode()}, claims, signature]))
 
 
 def _cbor(value: Any) -> bytes:

@@ -19,6 +19,7 @@ from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.gate import Gate
 from tracer_service.web.routes import backups, edge, events, feeds, health, notices, tokens, users
 from tracer_service.web.schemas import Problem
+from tracer_service.web.token_desk import TokenDesk
 
 _STATUS: dict[type[Exception], int] = {
     ClientDisconnect: 400,
@@ -52,7 +53,7 @@ def create_app(service: Service) -> FastAPI:
     # The interactive documentation pages load scripts from a CDN; /openapi.json is served without them.
     app = FastAPI(title="tracer", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.service = service
-    app.state.issuer = service.context.config.token_issuer()
+    app.state.token_desk = TokenDesk(service.context)
     app.add_middleware(Gate, config=service.context.config)
     problems: dict[int | str, dict[str, Any]] = {
         status: {"model": Problem, "description": text} for status, text in _PROBLEMS.items()

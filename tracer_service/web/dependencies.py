@@ -35,11 +35,15 @@ async def _service(request: Request) -> Service:
     return service
 
 
-async def _context(request: Request) -> Context:
-    service = await _service(request)
+def connected(request: Request) -> Context:
+    service: Service = request.app.state.service
     if not service.store_checked:
         raise StoreUnavailable("not connected to Redis yet")
     return service.context
+
+
+async def _context(request: Request) -> Context:
+    return connected(request)
 
 
 async def _event_name(event: Annotated[str, Path(description="The event's name.")]) -> str:
@@ -47,7 +51,7 @@ async def _event_name(event: Annotated[str, Path(description="The event's name."
 
 
 async def _event(request: Request, event: Annotated[str, Path(description="The event's name.")]) -> Event:
-    return await (await _context(request)).catalogue.find(unquote(event))
+    return await connected(request).catalogue.find(unquote(event))
 
 
 async def _user(user: Annotated[str, Path(description="The user's id, percent-encoded.")]) -> str:

@@ -14,17 +14,21 @@ from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.tracing.code import supplied
 
 MAX_BODY = 64 << 20
-# A backup is streamed a line at a time, so only its lines are limited.
-_LARGER_BODIES = {
-    re.compile("/v1/events/[^/]+/own-code"): supplied.MAX_BYTES + (1 << 20),
-    re.compile("/v1/restore"): 1 << 50,
-}
 
 
 class Role(StrEnum):
     ADMIN = "admin"
     EDGE = "edge"
     READER = "read-only"
+
+
+# The first that fits counts. A backup is streamed a line at a time, so only its lines are limited.
+_BODY_LIMITS = [
+    (Role.ADMIN, re.compile("/v1/events/[^/]+/own-code"), supplied.MAX_BYTES + (1 << 20)),
+    (Role.ADMIN, re.compile("/v1/restore"), 1 << 50),
+    (Role.ADMIN, re.compile(".*"), MAX_BODY),
+    (Role.EDGE, re.compile("/v1/events/[^/]+/tokens"), 4 << 20),
+]
 
 
 class Gate:
@@ -49,7 +53,7 @@ class Gate:
         # That is what `curl -d` calls any body. A bearer token cannot be sent by a cross-site form.
         if headers.get("content-type") in (None, "application/x-www-form-urlencoded"):
             headers["content-type"] = "application/json"
-        limit = _admins_limit(scope["path"]) if scope["role"] is Role.ADMIN else 4096
+        limit = _body_limit(scope["role"], scope["path"])
         await self._app(scope, _limited(receive, int(headers.get("content-length", 0)), limit), _uncached(send))
 
     def _role(self, authorization: str) -> Role | None:
@@ -60,8 +64,8 @@ class Gate:
         return matches[0] if matches and scheme.lower() == "bearer" else None
 
 
-def _admins_limit(path: str) -> int:
-    return next((limit for route, limit in _LARGER_BODIES.items() if route.fullmatch(path)), MAX_BODY)
+def _body_limit(role: Role, path: str) -> int:
+    return next((limit for whose, route, limit in _BODY_LIMITS if whose is role and route.fullmatch(path)), 4096)
 
 
 def _digest(token: str) -> bytes:

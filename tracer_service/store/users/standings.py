@@ -1,7 +1,7 @@
 """Storing standings. A change, its notice, the revocation list and the action log move in one step."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, replace
 
 from tracer_service.store.connection.database import Database
@@ -12,8 +12,9 @@ from tracer_service.store.users.rules import Change, Standing
 from tracer_service.tracing.feed.log import Action
 
 _LOOK_UP = """
-local row = redis.call('HGET', KEYS[1], ARGV[1])
-return row and {row, redis.call('HGET', KEYS[2], row) or '', redis.call('HGET', KEYS[3], 'head')}
+local rows, standings = redis.call('HMGET', KEYS[1], unpack(ARGV)), {}
+for i, row in ipairs(rows) do standings[i] = row and redis.call('HGET', KEYS[2], row) or '' end
+return {rows, standings, redis.call('HGET', KEYS[3], 'head')}
 """
 _STORED = "return redis.call('HGET', KEYS[1], ARGV[1]) or ''"
 _CHANGE = """
@@ -32,7 +33,7 @@ return 1
 """
 _REVOKED = """
 local revision = ARGV[1] .. '-' .. (redis.call('HGET', KEYS[1], 'revision') or 0)
-return {revision, revision ~= ARGV[2] and redis.call('SMEMBERS', KEYS[2])}
+return {revision, revision ~= ARGV[2] and redis.call('SMEMBERS', KEYS[2]), redis.call('HGET', KEYS[1], 'head')}
 """
 
 
@@ -40,6 +41,18 @@ async def look_up(db: Database, event: Event, user: str) -> tuple[Standing, int]
     """The user's standing and, since a token needs both, the event's head."""
     standing, _, head = await _read(db, event, user)
     return standing, head
+
+
+async def look_up_each(db: Database, event: Event, users: Sequence[str]) -> tuple[list[Standing | None], int]:
+    """The same for up to a few thousand users, with None for those who are not enrolled."""
+    rows, stored, head = await db.run(_LOOK_UP, _look_up_keys(event), *users)
+    return [row and _parse(user, each, row) for user, each, row in zip(users, stored, rows, strict=True)], int(
+        head or -1
+    )
+
+
+def not_enrolled(event: Event, user: str) -> NotFound:
+    return NotFound(f"user {user!r:.80} is not enrolled in event {event.name}")
 
 
 async def change(
@@ -104,15 +117,22 @@ async def actions(db: Database, event: Event, first: int = 0) -> list[Action]:
     return [Action(*json.loads(stored)) for stored in await db.call("LRANGE", event.keys.actions, first, -1)]
 
 
-async def revoked(db: Database, event: Event, known_revision: str) -> tuple[str, list[str] | None]:
-    """The list's revision, and its revocation ids unless the caller has that revision."""
-    revision, ids = await db.run(_REVOKED, [event.keys.state, event.keys.revoked], event.uid, known_revision)
-    return revision.decode(), None if ids is None else sorted(each.decode() for each in ids)
+async def revoked(db: Database, event: Event, known_revision: str) -> tuple[str, list[str] | None, int]:
+    """The list's revision, its revocation ids unless the caller has that revision, and the event's head."""
+    revision, ids, head = await db.run(_REVOKED, [event.keys.state, event.keys.revoked], event.uid, known_revision)
+    return revision.decode(), None if ids is None else sorted(each.decode() for each in ids), int(head or -1)
 
 
 async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, int]:
-    found = await db.run(_LOOK_UP, [event.keys.rows, event.keys.standings, event.keys.state], user)
-    if not found:
-        raise NotFound(f"user {user!r:.80} is not enrolled in event {event.name}")
-    row, stored, head = found
-    return Standing(**json.loads(stored)) if stored else Standing(user, int(row)), stored, int(head or -1)
+    [row], [stored], head = await db.run(_LOOK_UP, _look_up_keys(event), user)
+    if row is None:
+        raise not_enrolled(event, user)
+    return _parse(user, stored, row), stored, int(head or -1)
+
+
+def _look_up_keys(event: Event) -> list[str]:
+    return [event.keys.rows, event.keys.standings, event.keys.state]
+
+
+def _parse(user: str, stored: bytes, row: bytes) -> Standing:
+    return Standing(**json.loads(stored)) if stored else Standing(user, int(row))

@@ -59,6 +59,11 @@ def symbols_in(column: Bits, rows: Ints) -> Bits:
     return np.asarray((column[rows >> 3] >> (7 - (rows & 7))) & 1, np.uint8)
 
 
+def levels_of(biases: Floats) -> Floats:
+    levels: Floats = np.rint(biases * LEVELS).clip(1, LEVELS - 1)
+    return levels
+
+
 def new_key() -> bytes:
     return secrets.token_bytes(KEY_BYTES)
 
@@ -74,9 +79,10 @@ class KeyedCode:
         if len(key) != KEY_BYTES:
             raise ValueError(f"an event key has {KEY_BYTES} bytes, not {len(key)}")
         self.users = users
-        self._distribution = biases
-        self._symbol_cipher = algorithms.AES(subkey(key, "symbols"))
-        self._bias_cipher = algorithms.AES(subkey(key, "biases"))
+        self.distribution = biases
+        self.symbol_key, self.bias_key = subkey(key, "symbols"), subkey(key, "biases")
+        self._symbol_cipher = algorithms.AES(self.symbol_key)
+        self._bias_cipher = algorithms.AES(self.bias_key)
         self._page: tuple[int, list[float]] = (-1, [])
 
     def bias(self, segment: int) -> float:
@@ -89,8 +95,7 @@ class KeyedCode:
     def biases(self, segments: Ints) -> Floats:
         blocks = Cipher(self._bias_cipher, modes.ECB()).encryptor().update(_counters(segments).tobytes())
         uniform = (np.frombuffer(blocks, ">u8")[::2] >> 11) / 2.0**53
-        levels: Floats = np.rint(self._distribution.quantile(uniform) * LEVELS).clip(1, LEVELS - 1)
-        return levels / LEVELS
+        return levels_of(self.distribution.quantile(uniform)) / LEVELS
 
     def column(self, segment: int) -> Bits:
         level = round(self.bias(segment) * LEVELS)

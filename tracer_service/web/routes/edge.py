@@ -21,9 +21,10 @@ router = APIRouter(prefix="/events/{event}", tags=["edge"])
 async def list_revocations(
     context: TheContext, event: TheEvent, response: Response, if_none_match: Annotated[str, Header()] = ""
 ) -> Revocations | Response:
-    """The revocation ids of the users who are disconnected now."""
-    revision, revoked = await standings.revoked(context.db, event, if_none_match.strip('"'))
+    """The revocation ids of the users who are disconnected now. `Tracer-Head` has the head, or -1."""
+    revision, revoked, head = await standings.revoked(context.db, event, if_none_match.strip('"'))
     response.headers["ETag"] = f'"{revision}"'
+    response.headers["Tracer-Head"] = str(head)
     if revoked is None:
         return Response(status_code=304, headers=response.headers)
     return Revocations(revision=revision, revoked=revoked, event_created=event.created_ms)

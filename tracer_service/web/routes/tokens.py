@@ -1,70 +1,87 @@
 """What a viewer may watch: their pattern, and tokens that carry it to an edge."""
 
-import time
+from typing import Annotated
+from urllib.parse import unquote
 
 import numpy as np
-import pydantic
-from fastapi import APIRouter, HTTPException, Request
-from pydantic import BaseModel
+from fastapi import APIRouter, Path, Query, Request
+from fastapi.responses import JSONResponse
+from pydantic import BaseModel, Field
 
-from tracer_service.delivery.tokens import Algorithm, TokenIssuer, Window
-from tracer_service.runtime.replica.context import Context
-from tracer_service.store.event import Event
+from tracer_service.delivery.tokens import DEFAULT_WINDOW, MAX_TOKENS, MAX_WINDOW, Algorithm
 from tracer_service.store.users import standings
 from tracer_service.tracing.evidence import as_text
-from tracer_service.web.dependencies import EDGES, Count, Start, TheContext, TheEvent, User
-from tracer_service.web.schemas import Pattern
+from tracer_service.tracing.settings import MAX_SEGMENT
+from tracer_service.web.dependencies import EDGES, Count, EventName, Start, TheContext, TheEvent, User, connected
+from tracer_service.web.schemas import Body, Pattern, UserId
+from tracer_service.web.token_desk import Kind, Order, TokenDesk, is_disconnected
 
-router = APIRouter(prefix="/events/{event}", tags=["edge"])
+router = APIRouter(prefix="/events/{event}", tags=["edge"], dependencies=EDGES)
+
+
+class TokenOptions(BaseModel):
+    kind: Kind = Field("window", description="A session token has no window, and works at the bundled edge only.")
+    start: int | None = Field(None, ge=0, le=MAX_SEGMENT, description="The first segment; it follows the head.")
+    count: int | None = Field(None, ge=1, le=MAX_WINDOW, description=f"A power of two; {DEFAULT_WINDOW} if left out.")
+    algorithm: Algorithm | None = None
+
+
+class TokenOrder(Body, TokenOptions):
+    users: list[UserId] = Field(min_length=1, max_length=MAX_TOKENS, fail_fast=True)
 
 
 class Token(BaseModel):
     token: str
     expires: int
-    renew_after: int = pydantic.Field(description="When to fetch the next token, in seconds since the epoch.")
+    renew_after: int = Field(description="When to fetch the next token, in seconds since the epoch.")
     revocation_id: str
+    start: int | None
+    count: int | None
+    head: int | None
 
 
-@router.get("/users/{user}/pattern", dependencies=EDGES)
+class NoToken(BaseModel):
+    error: str
+    status: int = Field(description="What the single route would answer.")
+
+
+class TokenList(BaseModel):
+    tokens: list[Token | NoToken]
+
+
+@router.get("/users/{user}/pattern")
 async def read_pattern(
-    context: TheContext, event: TheEvent, user: User, start: Start = 0, count: Count = 4096
+    context: TheContext, event: TheEvent, user: User, start: Start = 0, count: Count = DEFAULT_WINDOW
 ) -> Pattern:
     """The user's variants, 0 for A and 1 for B. 403 once they are disconnected."""
-    row, _ = await _entitled(context, event, user)
-    return Pattern(bits=as_text(event.code.rows([row], np.arange(start, start + count))[0]))
+    standing, _ = await standings.look_up(context.db, event, user)
+    if standing.disconnected:
+        raise is_disconnected(user)
+    return Pattern(bits=as_text(event.code.rows([standing.row], np.arange(start, start + count))[0]))
 
 
-@router.get("/users/{user}/token", dependencies=EDGES)
+# Every viewer calls this at kick-off, so it does without the usual dependencies, which cost as much as a token.
+@router.get("/users/{user}/token", response_model=Token)
 async def issue_token(
     request: Request,
-    context: TheContext,
-    event: TheEvent,
-    user: User,
-    start: Start = 0,
-    count: Count = 4096,
-    algorithm: Algorithm | None = None,
-) -> Token:
-    """An ETSI TS 104 002 token for a window of segments; `count` is a power of two. 403 once disconnected."""
-    row, head = await _entitled(context, event, user)
-    issuer: TokenIssuer | None = request.app.state.issuer
-    if issuer is None:
-        raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")
-    issued, account = int(time.time()), event.revocation_id(row)
-    try:
-        window = Window(start, count)
-        lifetime = window.lifetime(head, event.settings.segment_seconds)
-        symbols = event.code.rows([row], np.arange(start, start + count))[0]
-        token = issuer.issue(
-            event.name, account, window, symbols, issued, issued + lifetime, algorithm, event.created_ms
-        )
-    except ValueError as error:
-        raise HTTPException(422, str(error)) from None
-    return Token(token=token, expires=issued + lifetime, renew_after=issued + lifetime // 2, revocation_id=account)
+    event: Annotated[str, Path(description="The event's name.")],
+    user: Annotated[str, Path(description="The user's id, percent-encoded.")],
+    options: Annotated[TokenOptions, Query()],
+) -> JSONResponse:
+    """An ETSI TS 104 002 token for a window of segments, or a session token. 403 once disconnected."""
+    return JSONResponse(await _desk(request).issue_one(Order(unquote(event), **vars(options)), unquote(user)))
 
 
-async def _entitled(context: Context, event: Event, user: str) -> tuple[int, int]:
-    """The row of a user who may watch, and the event's head."""
-    current, head = await standings.look_up(context.db, event, user)
-    if current.disconnected:
-        raise HTTPException(403, f"user {user!r:.80} is disconnected")
-    return current.row, head
+@router.post("/tokens", response_model=TokenList)
+async def issue_tokens(
+    request: Request, event: EventName, body: TokenOrder, options: Annotated[TokenOptions, Query()]
+) -> JSONResponse:
+    """Tokens for many users, in order. The options may be in the query or the body."""
+    order = Order(event, **vars(options) | body.model_dump(exclude={"users"}, exclude_unset=True))
+    return JSONResponse({"tokens": await _desk(request).issue(order, body.users)})
+
+
+def _desk(request: Request) -> TokenDesk:
+    connected(request)
+    desk: TokenDesk = request.app.state.token_desk
+    return desk

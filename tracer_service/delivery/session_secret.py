@@ -1,0 +1,32 @@
+"""What a session token tells the bundled edge, so that it can derive a user's symbol for any segment.
+
+Version 1, big-endian: the version (1 byte), the row (8), the symbol key (32), the bias key (32), and the biases.
+Arcsine biases are a 0 and their margin in radians, as a double. Any others are a 1 and then, for each bias, the
+draw below which it is chosen, as a double, and its level (2). deploy/edge/symbols.js reads it.
+"""
+
+import math
+import struct
+
+import numpy as np
+
+from tracer_service.tracing.code.keyed import Code, KeyedCode, levels_of
+from tracer_service.tracing.theory.biases import Arcsine, Biases
+
+VERSION = 1
+
+
+def session_secrets(code: Code, rows: list[int]) -> list[bytes]:
+    if not isinstance(code, KeyedCode):
+        raise ValueError("an event with a supplied code has no session tokens: an edge cannot derive its symbols")
+    shared = code.symbol_key + code.bias_key + _described(code.distribution)
+    return [struct.pack(">BQ", VERSION, row) + shared for row in rows]
+
+
+def _described(biases: Biases) -> bytes:
+    if isinstance(biases, Arcsine):
+        return struct.pack(">Bd", 0, math.asin(math.sqrt(biases.cutoff)))
+    values, weights = biases.quadrature()
+    bounds = [*np.cumsum(weights[:-1]), math.inf]
+    table = (struct.pack(">dH", bound, int(level)) for bound, level in zip(bounds, levels_of(values), strict=True))
+    return b"\1" + b"".join(table)

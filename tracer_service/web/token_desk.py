@@ -1,0 +1,101 @@
+"""Issuing tokens, always in batches: the look-up in Redis and a window's biases cost the same for one user or many."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from fastapi import HTTPException
+
+from tracer_service.delivery.session_secret import session_secrets
+from tracer_service.delivery.tokens import DEFAULT_WINDOW, MAX_TOKENS, SESSION_SECONDS, Algorithm, TokenIssuer, Window
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.event import Event
+from tracer_service.store.users import standings
+from tracer_service.web.coalescing import Coalescer
+
+Kind = Literal["window", "session"]
+Reply = dict[str, Any]
+# A batch of more symbols than this would hold up the event loop for over a few milliseconds.
+_INLINE_SYMBOLS = 64 * DEFAULT_WINDOW
+
+
+@dataclass(frozen=True)
+class Order:
+    event: str
+    kind: Kind = "window"
+    start: int | None = None
+    count: int | None = None
+    algorithm: Algorithm | None = None
+
+
+def is_disconnected(user: str) -> HTTPException:
+    return HTTPException(403, f"user {user!r:.80} is disconnected")
+
+
+class TokenDesk:
+    def __init__(self, context: Context) -> None:
+        self._context, self._issuer = context, context.config.token_issuer()
+        self._singles = Coalescer(self.issue, MAX_TOKENS)
+
+    async def issue_one(self, order: Order, user: str) -> Reply:
+        reply = await self._singles.ask(order, user)
+        if "error" in reply:
+            raise HTTPException(reply["status"], reply["error"])
+        return reply
+
+    async def issue(self, order: Order, users: list[str]) -> list[Reply]:
+        """For each user a token, or an error with the status that they would get alone."""
+        event = await self._context.catalogue.find(order.event)
+        if self._issuer is None:
+            raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")
+        found, head = await standings.look_up_each(self._context.db, event, users)
+        rows = [each.row for each in found if each and not each.disconnected]
+        job = self._issuer, event, order, rows, head
+        try:
+            small = len(rows) * (order.count or DEFAULT_WINDOW) <= _INLINE_SYMBOLS
+            tokens = iter(_tokens(*job) if small else await asyncio.to_thread(_tokens, *job))
+        except ValueError as error:
+            raise HTTPException(422, str(error)) from None
+        return [
+            {"error": str(standings.not_enrolled(event, user)), "status": 404}
+            if standing is None
+            else {"error": is_disconnected(user).detail, "status": 403}
+            if standing.disconnected
+            else next(tokens)
+            for user, standing in zip(users, found, strict=True)
+        ]
+
+
+def _tokens(issuer: TokenIssuer, event: Event, order: Order, rows: list[int], head: int) -> list[Reply]:
+    if order.kind == "session":
+        if order.start is not None or order.count is not None:
+            raise ValueError("a session token has no window: leave out start and count")
+        window, lifetime = None, SESSION_SECONDS
+        grants = map(issuer.session, session_secrets(event.code, rows))
+    else:
+        count = order.count or DEFAULT_WINDOW
+        chosen = Window.following(head, count, event.code.length) if order.start is None else Window(order.start, count)
+        window, lifetime = chosen, chosen.lifetime(head, event.settings.segment_seconds)
+        patterns = event.code.rows(rows, np.arange(chosen.start, chosen.start + count))
+        grants = map(partial(issuer.window, chosen), patterns)
+    issued = int(time.time())
+    shared = {
+        "expires": issued + lifetime,
+        "renew_after": issued + lifetime // 2,
+        "start": window and window.start,
+        "count": window and window.count,
+        "head": None if head < 0 else head,
+    }
+    return [
+        {
+            "token": issuer.issue(
+                event.name, account, grant, issued, issued + lifetime, order.algorithm, event.created_ms
+            ),
+            "revocation_id": account,
+            **shared,
+        }
+        for account, grant in zip(map(event.revocation_id, rows), grants, strict=True)
+    ]
