@@ -102,15 +102,22 @@ class ScriptedMatch:
     async def logged(self, and_traced=False):
         """Wait until every detection sent is in the log."""
         expected = {feed: sum(len(content) for kind, content in self.sent if kind == feed) for feed in FEEDS}
+        views = []
 
         async def arrived():
-            views = await self.api.feeds(self.event)
+            views[:] = await self.api.feeds(self.event)
             counts = {
                 view["feed"]: sum(view[name] for name in ("scored", "tainted", "erased", "backlog")) for view in views
             }
             return counts == expected and not (and_traced and any(view["backlog"] for view in views))
 
-        await eventually(arrived, 120)
+        try:
+            await eventually(arrived, 120)
+        except AssertionError as late:
+            late.add_note(
+                f"sent {expected}; the feeds have {[view | {'accused': len(view['accused'])} for view in views]}"
+            )
+            raise
 
     async def check(self):
         """The same scores and accusations as the same detections give in process, with no fault."""

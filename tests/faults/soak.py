@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import shutil
 import tempfile
 import time
 from collections import Counter
@@ -39,8 +40,13 @@ def one_match(number, count, seed):
     # `wald` is slow to catch accounts that start late, as these do, so its matches have few disconnects.
     topology, scheme = list(BY_TOPOLOGY)[number % len(BY_TOPOLOGY)], "universal" if number % 4 else "wald"
     faults = chance.choices(BY_TOPOLOGY[topology], k=count)
-    with tempfile.TemporaryDirectory(prefix="tracer-soak-") as directory:
-        match = asyncio.run(survive(Path(directory), topology, faults, chance, scheme))
+    directory = Path(tempfile.mkdtemp(prefix="tracer-soak-"))
+    try:
+        match = asyncio.run(survive(directory, topology, faults, chance, scheme))
+    except Exception as failure:
+        failure.add_note(f"The logs are in {directory}. Play it again with --match {number}.")
+        raise
+    shutil.rmtree(directory)
     print(
         f"Survived {count} faults on {topology} Redis under {scheme}: {len(match.sent):,} messages, "
         f"{len(match.heard)} disconnects, {time.monotonic() - began:.0f} s",
@@ -54,8 +60,12 @@ if __name__ == "__main__":
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=3, help="matches at once")
+    parser.add_argument("--match", type=int, help="play this one alone")
     arguments = parser.parse_args()
     counts = [min(FAULTS_PER_MATCH, left) for left in range(arguments.faults, 0, -FAULTS_PER_MATCH)]
+    numbers = range(len(counts)) if arguments.match is None else [arguments.match]
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        struck = sum(pool.map(one_match, range(len(counts)), counts, repeat(arguments.seed)), Counter())
+        struck = sum(
+            pool.map(one_match, numbers, [counts[each] for each in numbers], repeat(arguments.seed)), Counter()
+        )
     print(f"Survived all {struck.total()} faults: {dict(struck)}")
