@@ -20,7 +20,7 @@ _STORED = "return redis.call('HGET', KEYS[1], ARGV[1]) or ''"
 _CHANGE = """
 local row, before, after, notice, is_disconnect, revocation, disconnected, action = unpack(ARGV)
 local current = redis.call('HGET', KEYS[2], row) or ''
-if current == after then return 1 end
+if current == after then return 2 end
 if current ~= before or redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
 redis.call('HSET', KEYS[2], row, after)
 if redis.call(disconnected == '1' and 'SADD' or 'SREM', KEYS[3], revocation) == 1 then
@@ -31,6 +31,8 @@ if is_disconnect == '1' then redis.call('RPUSH', KEYS[5], notice) end
 if action ~= '' then redis.call('RPUSH', KEYS[6], action) end
 return 1
 """
+# The script's 2 means that someone else has just made the same change, and will tell of it.
+_CHANGED_HERE = 1
 _REVOKED = """
 local revision = ARGV[1] .. '-' .. (redis.call('HGET', KEYS[1], 'revision') or 0)
 return {revision, revision ~= ARGV[2] and redis.call('SMEMBERS', KEYS[2]), redis.call('HGET', KEYS[1], 'head')}
@@ -100,7 +102,7 @@ async def change(
             changed = unconfirmed.result
             raise
         finally:
-            if changed and notice:
+            if changed == _CHANGED_HERE and notice:
                 on_notice(notice)
         if changed:
             return after
