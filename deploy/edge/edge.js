@@ -1,14 +1,16 @@
 // Serves each viewer their own variant of a segment.
-import cbor from 'cbor.js';
+import origin from 'origin.js';
+import pace from 'pace.js';
+import problems from 'problems.js';
 import revocations from 'revocations.js';
+import symbols from 'symbols.js';
 import tokens from 'tokens.js';
 
-const VIEWER_PATH = /^\/([\w-]+)(\/(\w[\w.-]*)(?:\/\w[\w.-]*)*)\/(\w[\w.-]*)$/;
-const ORIGIN_ONLY = /\/(a|b|WMPaceInfo)\//i;
+// An event's name has at most 64 characters, and every token has more.
+const VIEWER_PATH = /^(?:\/(?:wmt:)?([\w-]{65,}))?(\/(\w[\w.-]*)(?:\/[^/]+)*\/)([^/]+)$/;
+// Besides the origin's own folders: hidden files, and characters that nginx would read a second time.
+const ORIGIN_ONLY = /\/(a|b|WMPaceInfo)\/|\/\.|[%?\\\x00-\x1f]/i;
 const MANIFEST = /\.(m3u8|mpd)$/;
-const UNMARKED = -1;
-// In-band positions have 15 bits.
-const POSITIONS = 32768;
 const CLOCK_SKEW_SECONDS = 5;
 
 async function serve(r) {
@@ -17,9 +19,9 @@ async function serve(r) {
     if (r.headersIn['If-Unmodified-Since']) return r.return(412);
     const path = VIEWER_PATH.exec(r.uri);
     if (!path) return r.return(401);
-    const directory = path[2], event = path[3], file = path[4];
+    const folder = path[2], event = path[3], file = path[4];
 
-    const token = await tokens.verify(path[1]);
+    const token = await tokens.verify(path[1] || tokens.outsideThePath(r));
     if (!token || token.event !== event) return r.return(401);
     // A revoked account hears 403 even with an expired token: renewing would not help.
     if (revocations.isDue(r, event)) await revocations.refresh(r, event);
@@ -31,19 +33,25 @@ async function serve(r) {
     if (listed.revoked) return r.return(403);
     if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
     if (token.expires * 1000 <= Date.now()) return r.return(401);
-    if (MANIFEST.test(file)) return r.internalRedirect(`/_origin${directory}/${file}`);
+    if (MANIFEST.test(file)) return origin.sendManifest(r, folder, file);
 
-    const pace = await r.subrequest(`/_origin${directory}/WMPaceInfo/${file}`);
-    const position = positionIn(pace);
-    if (position === undefined) return r.return(400);
-    let symbol = 0;
-    if (position !== UNMARKED) {
-        // Outside its window a token would repeat old symbols, which are no evidence.
-        if (((position - token.start) % POSITIONS + POSITIONS) % POSITIONS >= token.count) return r.return(401);
-        symbol = await tokens.symbol(token, position);
-        if (symbol === undefined) return r.return(401);
+    let mark;
+    try {
+        mark = pace.nearby(r, folder, file) || await pace.fromOrigin(r, folder, file);
+    } catch (refusal) {
+        if (!refusal.status) throw refusal;
+        if (refusal.problem) problems.report(r, `${folder}${file}: ${refusal.problem}`);
+        return r.return(refusal.status);
     }
-    r.internalRedirect(`/_origin${directory}/${symbol ? 'b' : 'a'}/${file}`);
+    if (mark.position === pace.UNMARKED) return origin.sendVariant(r, folder, file, 0, mark.range);
+    const segment = pace.segmentOf(r, event, file, mark, token.start);
+    if (segment === undefined) {
+        problems.report(r, `${folder}${file}: a session token needs the head, or the whole segment number`);
+        return r.return(400);
+    }
+    const symbol = await symbols.of(token, segment);
+    if (symbol === undefined) return r.return(401);
+    origin.sendVariant(r, folder, file, symbol, mark.range);
 }
 
 function isForNamesake(token, eventCreated) {
@@ -51,16 +59,4 @@ function isForNamesake(token, eventCreated) {
     return token.issued < eventCreated / 1000 - CLOCK_SKEW_SECONDS;
 }
 
-// WMPaceInfo is {1: 1, 2: [{6: position}]}.
-function positionIn(reply) {
-    if (reply.status !== 200) return undefined;
-    try {
-        const header = reply.headersOut['WMPaceInfoEgress'];
-        const position = cbor.decode(header ? Buffer.from(header, 'base64url') : reply.responseBuffer)[2][0][6];
-        return Number.isInteger(position) && position >= UNMARKED ? position : undefined;
-    } catch (malformed) {
-        return undefined;
-    }
-}
-
-export default { serve };
+export default { serve, tryNextPlace: origin.tryNextPlace, keepSafeHeaders: origin.keepSafeHeaders };

@@ -32,18 +32,33 @@ async function refresh(r, event) {
     try {
         const reply = await r.subrequest(`/_tracer/${event}/revocations`);
         if (reply.status === 200) {
-            const list = JSON.parse(reply.responseText), draft = `${path}.${r.variables.request_id}`;
-            fs.writeFileSync(draft, list.revoked.join('') + list.revision.padEnd(ID_LENGTH) + (list.event_created || ''));
-            fs.renameSync(draft, path);
+            const list = JSON.parse(reply.responseText);
+            replace(r, path, list.revoked.join('') + list.revision.padEnd(ID_LENGTH) + (list.event_created || ''));
         } else if (reply.status !== 304) {
             throw Error(`the tracer answered ${reply.status}`);
         }
+        replace(r, path + '.head', reply.headersOut['Tracer-Head'] || '-1');
     } catch (error) {
         problems.report(r, `revocation list of ${event} not refreshed: ${error}`);
         answered = false;
     }
     touch(r, path + '.checked');
     return answered;
+}
+
+function replace(r, path, text) {
+    const draft = `${path}.${r.variables.request_id}`;
+    fs.writeFileSync(draft, text);
+    fs.renameSync(draft, path);
+}
+
+// The event's head when the list was last refreshed, or -1.
+function head(r, event) {
+    try {
+        return Number(fs.readFileSync(listPath(r, event) + '.head', 'utf8'));
+    } catch (missing) {
+        return -1;
+    }
 }
 
 // Whether the account is revoked, and when the list's event was created. Empty if there is no list.
@@ -83,4 +98,4 @@ function touch(r, marker) {
     }
 }
 
-export default { isDue, refresh, lookUp };
+export default { isDue, refresh, head, lookUp };

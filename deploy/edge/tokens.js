@@ -1,11 +1,16 @@
-// ETSI TS 104 002 direct-mode tokens: checking one, and reading a symbol from its pattern.
+// ETSI TS 104 002 tokens: finding one in a request, and checking it.
 import hashes from 'crypto';
 import cbor from 'cbor.js';
 import secrets from 'edge_secrets.js';
 
-const MAC0 = 17, SIGN1 = 18, KEY_ID = 4, IV = 5;
+const MAC0 = 17, SIGN1 = 18, KEY_ID = 4;
 
-// The token's claims, or undefined unless it is authentic. Expiry is the caller's to check.
+function outsideThePath(r) {
+    const bearer = /^Bearer (.+)/i.exec(r.headersIn['Authorization'] || '');
+    return r.variables.arg_wmt || r.variables.arg_token || r.headersIn['WM-Token'] || (bearer && bearer[1]);
+}
+
+// The token's claims, or undefined unless it is authentic and has come into force. Expiry is the caller's to check.
 async function verify(text) {
     try {
         const message = cbor.decode(Buffer.from(text, 'base64url'));
@@ -16,7 +21,7 @@ async function verify(text) {
         if (message.tag === SIGN1) authentic = await signatureMatches(keys.publicKey, header, payload, proof);
         if (!authentic) return undefined;
         const claims = cbor.decode(payload);
-        if (claims[300] !== 1 || !(claims[4] > 0)) return undefined;
+        if (claims[300] !== 1 || !(claims[4] > 0) || claims[5] * 1000 > Date.now()) return undefined;
         return {
             account: claims[2],
             event: claims[3],
@@ -25,6 +30,7 @@ async function verify(text) {
             expires: claims[4],
             count: claims[302],
             sealedPattern: claims[304],
+            sealedSecret: claims[-70002],
             start: claims[-70000],
             patternKey: keys.pattern,
         };
@@ -50,18 +56,4 @@ async function signatureMatches(publicKey, header, payload, proof) {
     return crypto.subtle.verify({ name: 'ECDSA', hash: 'SHA-256' }, key, proof, signed);
 }
 
-// 0 for A, 1 for B; undefined if the pattern was encrypted under another key.
-async function symbol(token, position) {
-    try {
-        const sealed = cbor.decode(token.sealedPattern).value;
-        const key = await crypto.subtle.importKey('raw', Buffer.from(token.patternKey, 'hex'), 'AES-GCM', false, ['decrypt']);
-        const cipher = { name: 'AES-GCM', iv: sealed[1][IV], additionalData: cbor.coseStructure('Encrypt0', sealed[0]) };
-        const pattern = await crypto.subtle.decrypt(cipher, key, sealed[2]);
-        const index = position % token.count;
-        return new Uint8Array(pattern)[index >> 3] >> (7 - (index & 7)) & 1;
-    } catch (undecryptable) {
-        return undefined;
-    }
-}
-
-export default { verify, symbol };
+export default { outsideThePath, verify };
