@@ -1,57 +1,54 @@
-"""nginx with the shipped edge configuration."""
+"""The edge as a child process."""
 
-import getpass
-import json
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from simulator.rig.process import DEPLOY, HOST, MissingProgram, Process, adapted, free_port, program
-from simulator.rig.replica import Replica
+from simulator.rig.process import HOST, MissingProgram, Process, free_port
+from simulator.rig.replica import TRACER, Replica, environment
+from tracer_service.delivery.edge import files, nginx
+from tracer_service.delivery.edge.addresses import Server
+from tracer_service.delivery.tokens import TokenIssuer
 
-_MODULE = "/usr/lib/nginx/modules/ngx_http_js_module.so"
+_SECRETS = ("edge_token", "token_mac_key", "token_pattern_key")
 
 
-def require_nginx() -> str:
-    nginx = program("nginx")
-    if not Path(_MODULE).exists():
-        raise MissingProgram("nginx lacks njs; on Debian or Ubuntu, run: apt-get install libnginx-mod-http-js")
-    return nginx
+def require_nginx() -> None:
+    try:
+        nginx.executable()
+    except nginx.NginxMissing as missing:
+        raise MissingProgram(str(missing)) from None
 
 
 class Edge(Process):
-    """`more_keys` are accepted beside the tracer's own; `changes` are further replacements in nginx.conf."""
+    """`tracer edge`, with further `options`."""
+
+    def __init__(self, directory: Path, origin: Path | str, tracer: Replica, *options: object) -> None:
+        require_nginx()
+        port, secrets = free_port(), {name: tracer.settings[name] for name in _SECRETS}
+        command = [*TRACER, "edge", "--origin", origin, "--listen", f"{HOST}:{port}", "--state", directory, *options]
+        super().__init__([*command, "--workers", 2], directory, port, environment(url=tracer.url, **secrets))
+        self.url = f"http://{HOST}:{port}"
+
+
+class AdaptedEdge(Process):
+    """nginx on the files that `tracer edge` writes, with `changes` to nginx.conf and more keys."""
 
     def __init__(
         self,
         directory: Path,
         origin: Path,
         tracer: Replica,
-        more_keys: Mapping[str, Mapping[str, str]] | None = None,
+        more_keys: Sequence[TokenIssuer] = (),
         changes: Mapping[str, str] | None = None,
-        configuration: Path = DEPLOY / "edge/nginx.conf",
+        workers: int = 2,
     ) -> None:
-        port = free_port()
-        directives = "daemon off;" + (f" user {getpass.getuser()};" if os.geteuid() == 0 else "")
-        command = [require_nginx(), "-e", "stderr", "-c", directory / "nginx.conf", "-g", directives]
-        super().__init__(command, directory, port)
+        require_nginx()
+        port, (token, mac, pattern) = free_port(), (tracer.settings[name] for name in _SECRETS)
+        issuers = [TokenIssuer("1", 1, bytes.fromhex(pattern), bytes.fromhex(mac), None), *more_keys]
+        service = Server.parse(tracer.url, "the tracer's address")
+        written = files.write(
+            files.EdgeSettings(origin, HOST, port, service, token, issuers, workers=workers), directory
+        )
+        written.write_text(files.replaced(written.read_text(), changes or {}))
+        super().__init__(nginx.in_the_foreground(written), directory, port)
         self.url = f"http://{HOST}:{port}"
-        directory.mkdir(parents=True, exist_ok=True)
-        places = {
-            "/etc/tracer-edge/": f'"{DEPLOY / "edge"}/"',
-            "/run/secrets/": f"{directory}/",
-            "/var/lib/tracer-edge": directory,
-            "/srv/origin/": f"{origin}/",
-            "tracer:8080": f"{HOST}:{tracer.port}",
-            "0.0.0.0:8081": f"{HOST}:{port}",
-            "worker_processes auto": "worker_processes 2",
-        }
-        (directory / "nginx.conf").write_text(adapted(configuration, {**places, **(changes or {})}))
-        others = "".join(f"{json.dumps(key_id)}: {json.dumps(keys)}, " for key_id, keys in (more_keys or {}).items())
-        secrets = {
-            "'EDGE_TOKEN'": repr(tracer.settings["edge_token"]),
-            "'MAC_KEY'": repr(tracer.settings["token_mac_key"]),
-            "'PATTERN_KEY'": repr(tracer.settings["token_pattern_key"]),
-            "keys: {": "keys: {" + others,
-        }
-        (directory / "edge_secrets.js").write_text(adapted("edge/edge_secrets.example.js", secrets))

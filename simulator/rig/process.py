@@ -13,11 +13,11 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self, TypeVar
 
+from tracer_service.delivery.edge import files
+
+DEPLOY = files.DEPLOY
 Result = TypeVar("Result")
 HOST = "127.0.0.1"
-_PACKAGE = Path(__file__).parent.parent
-# Beside the package in a checkout, inside it in a wheel.
-DEPLOY = next(path for path in (_PACKAGE / "deploy", _PACKAGE.parent / "deploy") if path.is_dir())
 _DEBIAN_PACKAGES = {
     "promtool": "prometheus",
     "systemd-analyze": "systemd",
@@ -59,14 +59,9 @@ def wait_for(condition: Callable[[], Result | None], what: str, seconds: float =
     return result
 
 
-def adapted(name: str | Path, replacements: Mapping[str, object]) -> str:
-    """A file from deploy/ with its addresses and paths replaced. Each must be there."""
-    text = (DEPLOY / name).read_text()
-    for old, new in replacements.items():
-        if old not in text:
-            raise ValueError(f"deploy/{name} no longer holds {old!r}")
-        text = text.replace(old, str(new))
-    return text
+def adapted(name: str, replacements: Mapping[str, object]) -> str:
+    """A file from deploy/ with its addresses and paths replaced."""
+    return files.replaced((DEPLOY / name).read_text(), replacements)
 
 
 class Process:
@@ -127,7 +122,10 @@ class Process:
             return True
         return False
 
-    def _is_up(self) -> bool:
+    def check(self) -> None:
         if self.child.poll() is not None:
             raise ChildProcessError(f"{self.command[0]} exited: {self.log.read_text(errors='replace')[-1500:]}")
+
+    def _is_up(self) -> bool:
+        self.check()
         return self.answers()

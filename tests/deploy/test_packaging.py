@@ -26,7 +26,7 @@ def test_no_secret_is_packaged_wherever_it_was_made_and_with_no_gitignore(tmp_pa
         tarfile.open(*tmp_path.glob("dist/*.tar.gz")) as sdist,
     ):
         names = wheel.namelist() + sdist.getnames()
-    assert "simulator/deploy/edge/nginx.conf" in names
+    assert "tracer_service/deploy/edge/nginx.conf" in names
     assert [name for name in names if re.search("/(secrets|staging|keys)/", name)] == []
 
 

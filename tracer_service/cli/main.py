@@ -6,10 +6,28 @@ from typing import Annotated
 import typer
 
 from tracer_service import __version__
-from tracer_service.cli import backups, detections, errors, events, evidence, plan, roster, serve, users
+from tracer_service.cli import (
+    backups,
+    detections,
+    edge,
+    errors,
+    events,
+    evidence,
+    plan,
+    roster,
+    serve,
+    users,
+)
 
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
-for commands in (serve.app, plan.app, detections.app, evidence.app, backups.app):
+for commands in (
+    serve.app,
+    edge.app,
+    plan.app,
+    detections.app,
+    evidence.app,
+    backups.app,
+):
     app.add_typer(commands)
 app.add_typer(events.app, name="events")
 app.add_typer(roster.app, name="roster")

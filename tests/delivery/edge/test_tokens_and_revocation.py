@@ -1,35 +1,29 @@
-"""The shipped nginx edge in front of a real service."""
+"""Who gets past the edge, in front of a real service."""
 
 import asyncio
-import base64
+import getpass
 import os
 import time
 
 import httpx
 import numpy as np
 import pytest
-from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from simulator.rig.deployment import deployment
-from simulator.rig.edge import Edge
-from simulator.rig.process import HOST, free_port
-from simulator.video.origin import Origin, pace_info, segment_name
+from simulator.rig.edge import AdaptedEdge
+from simulator.rig.process import DEPLOY, HOST, free_port
 from tests.support.live import eventually
 from tests.support.name_server import NameServer
+from tests.support.origins import B, add_segments, pace_info, segment_name, write
 from tests.support.releases import FIRST, Release
+from tracer_service.delivery.edge.addresses import name_servers
+from tracer_service.delivery.edge.files import replaced
 from tracer_service.delivery.tokens import TokenIssuer, Window
 
 NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
 NEXT = TokenIssuer("2", 245, b"p" * 32, b"m" * 32, NEXT_SIGNING_KEY)
-PUBLIC = NEXT_SIGNING_KEY.public_key().public_bytes(
-    serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
-)
-NEXT_KEYS = {
-    "2": {"mac": NEXT.mac_key.hex(), "pattern": NEXT.pattern_key.hex(), "publicKey": base64.b64encode(PUBLIC).decode()}
-}
 SEGMENTS = [*range(64), *range(32_760, 32_776)]
-A, B = b"A" * 188, b"B" * 376
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +31,7 @@ def servers(tmp_path_factory):
     directory = tmp_path_factory.mktemp("edge")
     with (
         deployment(directory) as running,
-        Edge(directory / "nginx", directory / "origin", running.replicas[0], NEXT_KEYS) as edge,
+        AdaptedEdge(directory / "nginx", directory / "origin", running.replicas[0], [NEXT]) as edge,
     ):
         yield running.replicas[0], running.broker.url(), edge, directory / "origin"
 
@@ -56,12 +50,11 @@ def edge(servers):
 async def fetch(live, servers, edge):
     await live.create()
     folder = servers[3] / live.event
-    origin = Origin(folder, 0.5)
+    add_segments(folder, SEGMENTS)
     for segment in SEGMENTS:
-        origin.add(segment, A, B)
         os.utime(folder / "b" / segment_name(segment), (0, 0))
-    for name, content in {"a/init.mp4": b"init", "WMPaceInfo/init.mp4": pace_info(-1), "a/stray.ts": A}.items():
-        (folder / name).write_bytes(content)
+    unmarked = {"live.m3u8": b"#EXTM3U", "a/init.mp4": b"init", "WMPaceInfo/init.mp4": pace_info(-1)}
+    write(folder, unmarked | {"a/stray.ts": b"stray"})
     async with httpx.AsyncClient(base_url=edge.url) as http:
         yield lambda token, file="segment-3.ts", **options: http.get(f"/{token}/{live.event}/{file}", **options)
 
@@ -70,9 +63,9 @@ async def token_of(live, user, start=0, count=64):
     return (await live.api.token(live.event, user, start, count))["token"]
 
 
-def forged(issuer, event, expires_in=60, algorithm=None, age=0):
+def forged(issuer, event, expires_in=60, algorithm=None, age=0, more=()):
     now = int(time.time())
-    grant = issuer.window(Window(0, 8), np.ones(8, np.uint8))
+    grant = issuer.window(Window(0, 8), np.ones(8, np.uint8)) | dict(more)
     return issuer.issue(event, "0" * 32, grant, now - age, now + expires_in, algorithm)
 
 
@@ -104,6 +97,7 @@ async def test_bad_tokens_get_401(live, fetch):
         "expired": forged(NEXT, live.event, expires_in=-1),
         "another event's": forged(NEXT, "elsewhere"),
         "unknown key id": forged(TokenIssuer("constructor", 245, b"p" * 32, b"m" * 32, None), live.event),
+        "not yet in force": forged(NEXT, live.event, more={5: int(time.time()) + 30}),
         "cut short": good[:-6],
         "not a token": "hello",
         **{
@@ -183,15 +177,15 @@ async def test_a_token_ends_with_its_event_and_not_with_a_restore(live, fetch):
 @pytest.mark.parametrize("ending", ["", "1000"], ids=["version 1", "version 2"])
 async def test_a_stored_revocation_list_is_in_force_without_the_tracer(live, fetch, servers, tmp_path, ending):
     (tmp_path / f"{live.event}.revoked").write_text("0" * 32 + "revision-1".ljust(32) + ending)
-    with Edge(tmp_path, servers[3], live.replica, NEXT_KEYS, {f":{live.replica.port}": f":{free_port()}"}) as edge:
+    with AdaptedEdge(tmp_path, servers[3], live.replica, [NEXT], {f":{live.replica.port}": f":{free_port()}"}) as edge:
         assert httpx.get(f"{edge.url}/{forged(NEXT, live.event)}/{live.event}/live.m3u8").status_code == 403
 
 
 async def test_the_edge_follows_the_tracer_to_a_new_address(live, fetch, servers, tmp_path):
     tokens = {user: await token_of(live, user) for user in ("bob", "mallory")}
     with NameServer("127.0.0.2") as names:
-        changes = {f"{HOST}:{live.replica.port}": f"tracer.test:{live.replica.port}", "127.0.0.11": names.address}
-        with Edge(tmp_path, servers[3], live.replica, changes=changes) as edge:
+        changes = {f"//{HOST}:": "//tracer.test:", f"resolver {name_servers()}": f"resolver {names.address}"}
+        with AdaptedEdge(tmp_path, servers[3], live.replica, changes=changes) as edge:
 
             async def refused(user):
                 return httpx.get(f"{edge.url}/{tokens[user]}/{live.event}/live.m3u8").status_code == 403
@@ -229,17 +223,30 @@ async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(l
         live.replica.start().until_ready()
 
 
-async def test_the_first_releases_configuration_runs_these_scripts(live, fetch, servers, tmp_path):
+@pytest.mark.parametrize("released", [True, False], ids=["the first release's", "today's"])
+async def test_a_configuration_edited_by_hand_runs_these_scripts(live, fetch, servers, tmp_path, released):
     tokens = [await token_of(live, user) for user in ("alice", "mallory")]
     await live.api.disconnect(live.event, "mallory")
-    released = Release(FIRST, tmp_path / "released").directory / "deploy/edge/nginx.conf"
-    with Edge(tmp_path, servers[3], live.replica, configuration=released) as edge:
+    deploy = Release(FIRST, tmp_path / "released").directory / "deploy" if released else DEPLOY
+    edge = AdaptedEdge(tmp_path, servers[3], live.replica)
+    places = {
+        **dict.fromkeys(["/etc/tracer-edge", "/run/secrets", "/var/lib/tracer-edge"], tmp_path),
+        "/srv/origin": servers[3],
+        "tracer:8080": f"{HOST}:{live.replica.port}",
+        "0.0.0.0:8081": f"{HOST}:{edge.port}",
+        "worker_processes auto;": f"user {getpass.getuser()};",
+    }
+    (tmp_path / "nginx.conf").write_text(replaced((deploy / "edge/nginx.conf").read_text(), places))
+    with edge:
 
-        def statuses():
-            return [httpx.get(f"{edge.url}/{token}/{live.event}/segment-3.ts").status_code for token in tokens]
+        def get(token, file="segment-3.ts"):
+            return httpx.get(f"{edge.url}/{token}/{live.event}/{file}")
 
-        assert statuses() == [200, 403]
+        served = [get(tokens[0], segment_name(segment)).content == B for segment in range(64)]
+        assert served == await live.api.pattern(live.event, "alice", 0, 64)
+        assert [get(tokens[0], file).status_code for file in ("live.m3u8", "init.mp4", "stray.ts")] == [200, 200, 400]
+        assert get(tokens[1]).status_code == 403
         with live.replica.paused():
             await asyncio.sleep(1.2)
-            assert statuses() == [200, 403]
+            assert [get(token).status_code for token in tokens] == [200, 403]
         assert "not refreshed" in edge.log.read_text()

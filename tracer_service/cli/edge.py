@@ -1,0 +1,115 @@
+"""`tracer edge`."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from tracer_service.cli.output import note
+from tracer_service.network.urls import DEFAULT_URL
+
+if TYPE_CHECKING:
+    from tracer_service.delivery.tokens import TokenIssuer
+
+app = typer.Typer()
+_KEYS = ("token_mac_key", "token_pattern_key", "token_signing_key")
+
+
+@app.command()
+def edge(
+    origin: Annotated[str, typer.Option(metavar="DIR_OR_URL", help="What holds a folder for each event.")],
+    listen: Annotated[str, typer.Option(help="HOST:PORT for viewers.")] = "127.0.0.1:8081",
+    write: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write nginx's files, here.")] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="For the revocation lists and the cache.", show_default="~/.local/state/tracer"
+        ),
+    ] = None,
+    unmarked: Annotated[str | None, typer.Option(metavar="REGEX", help="More files that need no WMPaceInfo.")] = None,
+    marked: Annotated[str | None, typer.Option(metavar="REGEX", help="The only files that need WMPaceInfo.")] = None,
+    other_keys: Annotated[
+        list[str] | None, typer.Option(metavar="ID=DIR", help="Also accept tokens of the keys in this folder.")
+    ] = None,
+    cache_megabytes: Annotated[int, typer.Option(min=1, help="The cache of a remote origin.")] = 2048,
+    workers: Annotated[int | None, typer.Option(min=1, help="nginx's workers.", show_default="one a core")] = None,
+    url: Annotated[str | None, typer.Option(envvar="TRACER_URL", help="The service.", show_default=DEFAULT_URL)] = None,
+    embedded: Annotated[
+        Path | None, typer.Option(envvar="TRACER_EMBEDDED", help="Take the address and secrets from this folder.")
+    ] = None,
+) -> None:
+    """Run nginx as the A/B edge. It reads TRACER_EDGE_TOKEN and the TRACER_TOKEN_* keys, or --embedded."""
+    from tracer_service.delivery.edge import files, nginx
+    from tracer_service.delivery.edge.addresses import Server
+    from tracer_service.runtime import edge_process
+    from tracer_service.runtime.embedded import directory
+    from tracer_service.runtime.replica.config import Config, reveal, split_listen
+
+    url = url or (directory.addresses(embedded)["url"] if embedded else DEFAULT_URL)
+    config = Config.load(listen=listen, **_secrets_in(embedded, "edge_token", *_KEYS))
+    config.require("edge_token", "token_pattern_key")
+    host, port = split_listen(listen)
+    if not port:
+        raise ValueError("nginx cannot choose its own port: give --listen one")
+    if "://" not in origin and Path(origin).is_file():
+        raise ValueError(f"{origin} is a file; --origin is the folder that holds a folder for each event")
+    settings = files.EdgeSettings(
+        Server.parse(origin, "--origin") if "://" in origin else Path(origin),
+        host,
+        port,
+        Server.parse(url, "the tracer's address"),
+        reveal(config.edge_token),
+        [*filter(None, [config.token_issuer()]), *map(_other_issuer, other_keys or ())],
+        unmarked,
+        marked,
+        cache_megabytes,
+        workers,
+    )
+    if not os.geteuid():
+        note("warning: nginx's workers will run as root; outside a container, use an account of the edge's own")
+    if write:
+        written = shlex.quote(str(files.write(settings, write)))
+        return note(f"Start the edge with: nginx -e stderr -c {written} -g 'daemon off;'")
+    nginx.executable()
+    _check_edge_token(url, settings.edge_token)
+    if isinstance(settings.origin, Path) and not settings.origin.is_dir():
+        note(f"warning: there is no folder {origin} yet, so every file is a 404")
+    home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
+    edge_process.run(settings, state or home / f"tracer/edge-{host}-{port}", note)
+
+
+def _secrets_in(folder: Path | None, *names: str) -> dict[str, str]:
+    return {name: (folder / name).read_text().strip() for name in names if folder and (folder / name).exists()}
+
+
+def _other_issuer(given: str) -> "TokenIssuer":
+    from tracer_service.runtime.replica.config import Config
+
+    key_id, _, folder = given.partition("=")
+    # Each is named, so that none is taken from this process's own variables.
+    keys: dict[str, Any] = dict.fromkeys(_KEYS) | _secrets_in(Path(folder), *_KEYS)
+    issuer = Config(**keys, token_key_id=key_id).token_issuer()
+    if not issuer:
+        raise ValueError(f"--other-keys takes ID=DIR, for a folder with token_pattern_key and token_mac_key: {given}")
+    return issuer
+
+
+def _check_edge_token(url: str, token: str) -> None:
+    """With a wrong token the edge would look healthy, and never learn of a disconnect."""
+    import asyncio
+
+    from tracer_service.client.api import ApiError, Client
+
+    async def ask() -> None:
+        async with Client(url, token, timeout=3) as client:
+            await client.revocations("_")
+
+    try:
+        asyncio.run(ask())
+    except ApiError as error:
+        if error.status in (401, 403):
+            raise ValueError(f"the tracer at {url} refuses TRACER_EDGE_TOKEN") from None
+        if error.status != 404:
+            note(f"warning: no disconnect takes effect until the tracer answers: {error}")

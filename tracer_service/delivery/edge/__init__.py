@@ -1,0 +1,1 @@
+"""Setting up the nginx edge that deploy/edge/ holds."""

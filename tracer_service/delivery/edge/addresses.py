@@ -1,0 +1,66 @@
+"""Addresses as nginx needs them: it reads neither /etc/hosts nor /etc/resolv.conf."""
+
+import ipaddress
+import re
+import socket
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+from urllib.parse import unquote
+
+from tracer_service.network import urls
+
+
+@dataclass(frozen=True)
+class Server:
+    scheme: str
+    # What to connect to, with the port.
+    place: str
+    # The Host header, and the name that a certificate must have.
+    host: str
+    name: str
+    # With no slash at its end.
+    path: str
+
+    @classmethod
+    def parse(cls, address: str, what: str) -> Self:
+        url = urls.split(address if "://" in address else f"http://{address}", what)
+        parts, name, path = url.parts, url.parts.hostname or "", unquote(url.parts.path).rstrip("/")
+        plain = re.fullmatch(r"[\w.:-]+", name) and re.fullmatch(r"[\w./=,~+@-]*", path)
+        if parts.scheme not in ("http", "https") or not plain or parts.query or url.username or url.password:
+            raise ValueError(f"{what} must be http:// or https://, a host and a plain path, with no password or query")
+        port = parts.port or (443 if parts.scheme == "https" else 80)
+        return cls(parts.scheme, f"{bracketed(_reachable(name))}:{port}", parts.netloc, name, path)
+
+
+def bracketed(host: str) -> str:
+    return f"[{host}]" if ":" in host else host
+
+
+def name_servers() -> str:
+    found = [line[1] for line in _table("/etc/resolv.conf") if line[0] == "nameserver" and "%" not in line[1]]
+    return " ".join(map(bracketed, found or ["127.0.0.1"]))
+
+
+def _reachable(name: str) -> str:
+    with suppress(ValueError):
+        return str(ipaddress.ip_address(name))
+    listed = [line[0] for line in _table("/etc/hosts") if name in line[1:]]
+    if listed or name == "localhost":
+        return min(listed or ["127.0.0.1"], key=lambda address: ":" in address)
+    # A name that only a search domain completes, as in Kubernetes, is spelt out.
+    return name if _full_name(f"{name}.") else _full_name(name) or name
+
+
+def _full_name(name: str) -> str | None:
+    with suppress(OSError):
+        return socket.getaddrinfo(name, None, flags=socket.AI_CANONNAME)[0][3]
+    return None
+
+
+def _table(path: str) -> list[list[str]]:
+    with suppress(OSError):
+        lines = [line.partition("#")[0].split() for line in Path(path).read_text().splitlines()]
+        return [line for line in lines if len(line) > 1]
+    return []
