@@ -102,6 +102,14 @@ class Live:
     def total(view):
         return sum(view[name] for name in COUNTS)
 
+    async def move_head(self, segment):
+        await self.detector.report_head(segment)
+
+        async def arrived():
+            return (await self.api.event(self.event))["head"] == segment
+
+        await eventually(arrived)
+
     async def status(self, user):
         return (await self.api.user(self.event, user))["status"]
 
@@ -131,6 +139,9 @@ class Live:
                 return heard
 
             yield first
+
+    def variables(self, role):
+        return environment(url=self.replica.url, api_token=self.replica.settings[f"{role}_token"], mqtt=self.broker)
 
     def cli(self, *arguments, stdin=None):
         token = self.replica.settings["api_token"]

@@ -5,20 +5,10 @@ import cbor2
 import pytest
 
 from tests.support.codes import drawn_code, npz
-from tests.support.live import eventually
 
 
 def claims(reply):
     return cbor2.loads(cbor2.loads(base64.urlsafe_b64decode(reply["token"] + "==")).value[2])
-
-
-async def move_head(live, segment):
-    await live.detector.report_head(segment)
-
-    async def arrived():
-        return (await live.api.event(live.event))["head"] == segment
-
-    await eventually(arrived)
 
 
 async def test_the_default_window_follows_the_head(live):
@@ -26,7 +16,7 @@ async def test_the_default_window_follows_the_head(live):
     reply = await live.api.token(live.event, "alice")
     assert (reply["start"], reply["count"], reply["head"]) == (0, 4096, None)
     for head, start in {3071: 0, 3072: 2048, 900_005_988: 900_004_964}.items():
-        await move_head(live, head)
+        await live.move_head(head)
         reply = (await live.http.get(live.path("/users/alice/token"))).json()
         assert (reply["start"], claims(reply)[-70_000], reply["head"]) == (start, start, head)
         assert reply["expires"] - claims(reply)[6] == int(0.9 * 2 * (start + 4095 - head))
@@ -41,7 +31,7 @@ async def test_a_supplied_codes_window_stops_at_its_end_and_it_has_no_session_to
     code, biases = drawn_code(10, 80)
     await live.api.create_event(live.event, {}, npz(code=code, biases=biases))
     await live.api.enrol(live.event, ["alice"])
-    await move_head(live, 70)
+    await live.move_head(70)
     assert (await live.api.token(live.event, "alice", count=64))["start"] == 16
     reply = await live.http.get(live.path("/users/alice/token?kind=session"))
     assert (reply.status_code, "supplied code" in reply.json()["detail"]) == (422, True)
