@@ -1,0 +1,1 @@
+"""Reading HLS playlists and DASH manifests into one form."""
