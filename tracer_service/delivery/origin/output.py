@@ -1,0 +1,75 @@
+"""The event's folder at the origin, in the layout that the edge reads."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import cbor2
+
+from tracer_service.delivery.origin.state import State, load
+
+_VERSION, _SEGMENTS, _POSITION = 1, 2, 6
+# Ours, from the range for private use: the whole number, as a position has only 15 bits.
+_SEGMENT_NUMBER = -70_000
+_POSITIONS, _UNMARKED = 1 << 15, -1
+
+
+class OutputFolder:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self._written: dict[str, bytes] = {}
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        self.root.mkdir(parents=True, exist_ok=True)
+        with (self.root / ".lock").open("w") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"another `tracer origin` is writing {self.root}") from None
+            yield
+
+    def clear_all_but(self, state: State) -> None:
+        """Remove what the state on disk has published and `state` has forgotten, as a deleted namesake's stream."""
+        if (stored := load(self.root)) and stored.event_created != state.event_created:
+            for track in stored.tracks.values():
+                (self.root / track.manifest).unlink(missing_ok=True)
+            for path in stored.files:
+                self.remove(path)
+
+    def add_marked(self, path: str, segment: int, a: bytes, b: bytes) -> None:
+        pace = {_VERSION: 1, _SEGMENTS: [{_POSITION: segment % _POSITIONS}], _SEGMENT_NUMBER: segment}
+        for place, content in zip(self._places(path), (a, b, cbor2.dumps(pace)), strict=True):
+            _replace(place, content)
+
+    def add_unmarked(self, path: str, content: bytes) -> None:
+        a, _, sidecar = self._places(path)
+        _replace(a, content)
+        _replace(sidecar, cbor2.dumps({_VERSION: 1, _SEGMENTS: [{_POSITION: _UNMARKED}]}))
+
+    def remove(self, path: str) -> None:
+        for place in reversed(self._places(path)):
+            place.unlink(missing_ok=True)
+
+    def put(self, path: str, content: bytes, durably: bool = False) -> None:
+        """For manifests and the state, which are the same for everybody."""
+        if self._written.get(path) != content:
+            _replace(self.root / path, content, durably)
+            self._written[path] = content
+
+    def _places(self, path: str) -> list[Path]:
+        file = self.root / path
+        return [file.parent / part / file.name for part in ("a", "b", "WMPaceInfo")]
+
+
+def _replace(path: Path, content: bytes, durably: bool = False) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(".draft")
+    with draft.open("wb") as file:
+        file.write(content)
+        if durably:
+            file.flush()
+            os.fsync(file.fileno())
+    draft.replace(path)
