@@ -13,6 +13,7 @@ from tracer_service.cli import (
     errors,
     events,
     evidence,
+    origin,
     plan,
     roster,
     serve,
@@ -22,6 +23,7 @@ from tracer_service.cli import (
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
 for commands in (
     serve.app,
+    origin.app,
     edge.app,
     plan.app,
     detections.app,

@@ -49,9 +49,10 @@ class Detector:
         while batch := list(islice(remaining, _PER_MESSAGE)):
             await self._send(topic, messages.encode_detections(batch))
 
-    async def report_head(self, segment: int) -> None:
-        """Tell the tracer the newest segment that the edge can serve."""
-        await self._send(topics.head(self._event), json.dumps({"segment": segment}).encode())
+    async def report_head(self, segment: int, unmarked: bool = False) -> None:
+        """Tell the tracer the newest segment that the edge can serve, and whether all viewers get the same."""
+        head = {"segment": segment} | ({"unmarked": True} if unmarked else {})
+        await self._send(topics.head(self._event), json.dumps(head).encode())
 
     async def _send(self, topic: str, payload: bytes) -> None:
         async for attempt in stamina.retry_context(on=_may_pass, attempts=None, timeout=self._patience, wait_max=1):
