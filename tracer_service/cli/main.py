@@ -8,6 +8,7 @@ import typer
 from tracer_service import __version__
 from tracer_service.cli import (
     backups,
+    check_stream,
     detections,
     edge,
     errors,
@@ -25,6 +26,7 @@ for commands in (
     serve.app,
     origin.app,
     edge.app,
+    check_stream.app,
     plan.app,
     detections.app,
     evidence.app,

@@ -1,0 +1,1 @@
+"""Checking from outside that an edge gives each viewer their own variants."""
