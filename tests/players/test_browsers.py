@@ -1,0 +1,144 @@
+"""Live streams from stock packagers, through `tracer origin` and `tracer edge`, to stock players on another origin."""
+
+import asyncio
+from collections import Counter
+from contextlib import asynccontextmanager
+from pathlib import Path
+from urllib.parse import urlencode
+
+import pytest
+from fastapi import FastAPI
+from fastapi.responses import FileResponse, JSONResponse
+
+from simulator.rig.edge import Edge
+from simulator.rig.origin import Origin
+from simulator.rig.process import DEPLOY, HOST
+from tests.support.browser import chromium
+from tests.support.live import eventually
+from tests.support.packagers import SECONDS, from_npm, live_from_ffmpeg, live_from_shaka, read_bars
+from tracer_service import Detection
+from tracer_service.web.server import http_server, listen
+
+HONEST = {"alice": ("hls.js", "master.m3u8"), "bob": ("dash.js", "live.mpd")}
+MOST_SEGMENTS, FIRST_WINDOW = 500, 64
+
+
+@asynccontextmanager
+async def platform(live):
+    """The page, the players and a session service, whose first token for each viewer soon runs out."""
+    files = {
+        "viewer.html": Path(__file__).with_name("viewer.html"),
+        "renewal.js": DEPLOY / "players/renewal.js",
+        "hls.js": from_npm("hls.js/dist/hls.min.js"),
+        "dash.js": from_npm("dashjs/dist/modern/umd/dash.all.min.js"),
+        "shaka.js": from_npm("shaka-player/dist/shaka-player.compiled.js"),
+    }
+    app, issued = FastAPI(), Counter()
+
+    @app.get("/token/{user}")
+    async def token(user: str):
+        issued[user] += 1
+        window = {"start": 0, "count": FIRST_WINDOW} if issued[user] == 1 else {}
+        reply = await live.http.get(live.path(f"/users/{user}/token"), params=window)
+        return JSONResponse(reply.json(), reply.status_code)
+
+    app.get("/{name}")(lambda name: FileResponse(files[name]) if name in files else JSONResponse({}, 404))
+    with listen(f"{HOST}:0") as listener:
+        async with http_server(app, listener):
+            yield f"http://{HOST}:{listener.getsockname()[1]}"
+
+
+class Viewer:
+    def __init__(self, page, user):
+        self.page, self.user, self.requests, self.statuses, self.faults = page, user, [], Counter(), []
+        page.on("request", lambda request: self.requests.append(request.url))
+        page.on("response", lambda response: self.statuses.update([response.status] * ("favicon" not in response.url)))
+        page.on("pageerror", lambda error: self.faults.append(str(error)))
+
+    async def frames(self):
+        """Each decoded picture's height, moment and symbol."""
+        seen = await self.page.evaluate("window.seen") or {"frames": [], "errors": []}
+        assert seen["errors"] + self.faults == [], (self.user, self.statuses)
+        return [(height, *read_bars(levels)) for height, *levels in seen["frames"]]
+
+    async def until(self, wanted):
+        """The newest frame, once it is as wanted."""
+
+        async def check():
+            await asyncio.sleep(0.2)
+            return next((frame for frame in (await self.frames())[-1:] if wanted(*frame)), None)
+
+        try:
+            return await eventually(check, 60)
+        except AssertionError as late:
+            late.add_note(f"{self.user}: {self.statuses}, {await self.frames()}"[-1500:])
+            raise
+
+    async def switch_seek_and_outlast_the_first_token(self):
+        height, start, _ = await self.until(lambda *_: True)
+        await self.until(lambda _, moment, __: moment >= start + 4)
+        other = 270 - height
+        await self.page.evaluate("height => switchTo(height)", other)
+        _, before, _ = await self.until(lambda height, moment, _: height == other and moment >= start + 12)
+        await self.page.evaluate("document.querySelector('video').currentTime -= 3")
+        await self.until(lambda _, moment, __: moment < before)
+        await self.until(lambda _, moment, __: moment >= FIRST_WINDOW + 2)
+
+    async def restream(self, live):
+        """Report each segment's pictures as a detector would, until the edge refuses this viewer."""
+        reported = set()
+        while not await self.page.evaluate("window.seen?.refused"):
+            new = {moment: symbol for _, moment, symbol in await self.frames() if moment not in reported}
+            await live.detector.publish("tv", [Detection(*each) for each in new.items()])
+            reported |= new.keys()
+            await asyncio.sleep(0.5)
+        return max(reported)
+
+
+@pytest.mark.parametrize(
+    ("packager", "shaka_plays"),
+    [(live_from_ffmpeg, ("master.m3u8", "live.mpd")), (live_from_shaka, ("live.mpd", "master.m3u8"))],
+    ids=["ffmpeg", "shaka packager"],
+)
+async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(live, tmp_path, packager, shaka_plays):
+    await live.create(users=10, max_feeds=1, max_colluders=1, epsilon=1e-4, segment_seconds=SECONDS)
+    plays = HONEST | {"carol": ("shaka", shaka_plays[0]), "mallory": ("shaka", shaka_plays[1])}
+    patterns = {user: await live.api.pattern(live.event, user, 0, MOST_SEGMENTS) for user in plays}
+    with (
+        Origin(live.event, tmp_path, tmp_path / "origin", live.variables("read"), "--patience", 10) as origin,
+        Edge(tmp_path / "edge", tmp_path / "origin", live.replica) as edge,
+    ):
+        async with platform(live) as site, chromium() as browser:
+            *honest, mallory = viewers = [Viewer(await browser.new_page(), user) for user in plays]
+            with packager(tmp_path, MOST_SEGMENTS, window=40):
+
+                async def on_air():
+                    return ((await live.api.event(live.event))["head"] or 0) >= 8
+
+                await eventually(on_air, 60)
+                for viewer in viewers:
+                    player, manifest = plays[viewer.user]
+                    page = {
+                        "user": viewer.user,
+                        "player": player,
+                        "manifest": f"{edge.url}/TOKEN/{live.event}/{manifest}",
+                    }
+                    await viewer.page.goto(f"{site}/viewer.html?{urlencode(page)}", wait_until="commit")
+                watching = [viewer.switch_seek_and_outlast_the_first_token() for viewer in honest]
+                cut_off_at, *_ = await asyncio.gather(mallory.restream(live), *watching)
+                await asyncio.sleep(1)
+                asked = len(mallory.requests)
+                for viewer in honest:
+                    _, now, _ = await viewer.until(lambda *_: True)
+                    await viewer.until(lambda _, moment, __, now=now: moment >= max(now + 2, cut_off_at + 12))
+                frames = {viewer.user: await viewer.frames() for viewer in viewers}
+
+    assert [each["user"] for each in await live.api.accusations(live.event)] == ["mallory"]
+    assert mallory.statuses[403] > 0 and len(mallory.requests) == asked
+    for viewer in viewers:
+        assert [frame for frame in frames[viewer.user] if frame[2] != patterns[viewer.user][frame[1]]] == []
+        assert all(url.startswith((site, edge.url, "blob:", "data:")) for url in viewer.requests)
+    for viewer in honest:
+        assert len({moment for _, moment, _ in frames[viewer.user]}) >= 40
+        assert set(viewer.statuses) == {200}, viewer.user
+    assert "warning" not in origin.log.read_text()
