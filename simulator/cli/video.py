@@ -1,6 +1,7 @@
 """`tracer-sim broadcast`, `tracer-sim read-mark` and `tracer-sim demo-video`."""
 
 import json
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -23,17 +24,16 @@ async def broadcast(
     segments: Annotated[int | None, typer.Option(min=1, help="Stop after so many.", show_default="never")] = None,
     mqtt: Mqtt = None,
 ) -> None:
-    """Make live A and B HLS renditions with the reference mark, and publish the head. Pictures only."""
+    """Make live A and B HLS renditions with the reference mark, and run `tracer origin` on them. Pictures only."""
     from simulator.video import broadcast as packaging
-    from tracer_service.client.detector import Detector
 
     async with remote.client() as client:
         described = await client.event(event)
     first = 0 if described["head"] is None else described["head"] + 1
     programme = packaging.Programme(video, described["segment_seconds"], first)
     note(f"Broadcasting into {origin / event} from segment {first:,}.")
-    async with Detector(await remote.broker(mqtt), event) as packager:
-        await packaging.broadcast(programme, origin / event, packager, lambda segment: segment - first + 1 == segments)
+    variables = {**os.environ, "TRACER_URL": remote.url, "TRACER_API_TOKEN": remote.token, "TRACER_MQTT": mqtt or ""}
+    await packaging.broadcast(programme, event, origin, variables, lambda segment: segment - first + 1 == segments)
 
 
 @app.command()

@@ -1,9 +1,10 @@
-"""A live packager: any video in, marked A and B renditions out."""
+"""A live packager: any video in, marked A and B playlists out, and `tracer origin` behind it."""
 
 import asyncio
+import math
 import tempfile
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import count, islice
@@ -11,12 +12,15 @@ from pathlib import Path
 
 import numpy as np
 
+from simulator.rig.origin import Origin
+from simulator.rig.process import wait_for
 from simulator.video import ffmpeg, mark
-from simulator.video.origin import Origin
-from tracer_service.client.detector import Detector
+from simulator.video.origin import MANIFEST, segment_name
+from tracer_service.cli.output import note
 from tracer_service.tracing.kernels.arrays import Array
 
 WIDTH, HEIGHT, FRAME_RATE = 640, 360, 25
+_LISTED_SECONDS = 20
 _LUMA = WIDTH * HEIGHT
 _RAW = ("-f", "rawvideo", "-pix_fmt", "yuv420p")
 
@@ -38,48 +42,77 @@ class Programme:
     def frames(self) -> int:
         return round(self.segment_seconds * FRAME_RATE)
 
+    @property
+    def listed(self) -> int:
+        return max(math.ceil(_LISTED_SECONDS / self.segment_seconds), 6)
 
-def renditions(programme: Programme) -> Generator[tuple[int, bytes, bytes], None, None]:
-    """Each segment's number with its A and B variants, as fast as they can be encoded, without end."""
+
+def packaging(programme: Programme, directory: Path) -> Generator[int, None, None]:
+    """Encode into `directory`/a and /b as fast as it is asked to, without end. Yields each segment once it is fed in.
+
+    An encoder closes a segment when it sees the next one begin, or when this is closed.
+    """
     with ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tracer-packager-")))
         source = stack.enter_context(ffmpeg.running(*_decoding(programme))).frames(_LUMA * 3 // 2)
-        encoders = [stack.enter_context(ffmpeg.running(*_encoding(programme, scratch / name))) for name in "ab"]
-        for index in count():
-            segment = programme.first_segment + index
+        folders = [directory / name for name in "ab"]
+        for folder in folders:
+            folder.mkdir(exist_ok=True)
+        encoders = [stack.enter_context(ffmpeg.running(*_encoding(programme, folder))) for folder in folders]
+        for segment in count(programme.first_segment):
             marks = [mark.pattern(segment, symbol, WIDTH, HEIGHT).ravel() for symbol in (0, 1)]
             for place, frame in enumerate(_exactly(source, programme.frames)):
                 for encoder, nudge in zip(encoders, marks, strict=True):
                     luma = (frame[:_LUMA] + (-nudge if place % 2 else nudge)).clip(0, 255).astype(np.uint8)
-                    encoder.input.write(luma.tobytes() + frame[_LUMA:].tobytes())
-                    encoder.input.flush()
-            # An encoder closes a segment only when it has seen the next one begin.
-            if index:
-                a, b = (_collect(encoder, scratch) for encoder in encoders)
-                yield segment - 1, a, b
+                    encoder.feed(luma.tobytes() + frame[_LUMA:].tobytes())
+            for folder in folders:
+                (folder / segment_name(segment - 2 * programme.listed)).unlink(missing_ok=True)
+            try:
+                yield segment
+            except GeneratorExit:
+                for encoder in encoders:
+                    encoder.finish()
+                raise
 
 
 async def broadcast(
-    programme: Programme, directory: Path, packager: Detector, finished: Callable[[int], bool] = lambda _: False
+    programme: Programme,
+    event: str,
+    out: Path,
+    variables: Mapping[str, str],
+    finished: Callable[[int], bool] = lambda _: False,
 ) -> None:
-    """Publish in real time, with a head report for each segment, until `finished(segment)`."""
+    """Package in real time for `tracer origin`, which runs with `variables`, until `finished(segment)`."""
     seconds = programme.frames / FRAME_RATE
-    origin, due = Origin(directory, seconds), time.monotonic()
-    with closing(renditions(programme)) as segments:
+    with (
+        tempfile.TemporaryDirectory(prefix="tracer-packager-") as name,
+        Origin(event, Path(name), out, variables, "--first-segment", programme.first_segment) as origin,
+    ):
+        due, segment = time.monotonic(), None
         try:
-            while True:
-                segment, a, b = await _next_in_thread(segments)
-                await asyncio.sleep(due - time.monotonic())
-                due = max(due + seconds, time.monotonic())
-                origin.add(segment, a, b)
-                await packager.report_head(segment)
-                if finished(segment):
-                    break
+            with closing(packaging(programme, Path(name))) as segments:
+                while segment is None or not finished(segment):
+                    await asyncio.sleep(due - time.monotonic())
+                    due = max(due + seconds, time.monotonic())
+                    origin.check()
+                    segment = await _next_in_thread(segments)
         finally:
-            origin.end()
+            if segment is not None:
+                await asyncio.to_thread(_wait_for_the_end, origin, out / event / MANIFEST, segment)
+            for line in origin.log.read_text().splitlines():
+                if line.startswith("warning"):
+                    note(line)
 
 
-async def _next_in_thread(segments: Iterator[tuple[int, bytes, bytes]]) -> tuple[int, bytes, bytes]:
+def _wait_for_the_end(origin: Origin, manifest: Path, last: int) -> None:
+    def ended() -> bool:
+        origin.check()
+        text = manifest.read_text() if manifest.exists() else ""
+        return segment_name(last) in text and "#EXT-X-ENDLIST" in text
+
+    wait_for(ended, "the origin to publish the last segment")
+
+
+async def _next_in_thread(segments: Iterator[int]) -> int:
     encoding = asyncio.ensure_future(asyncio.to_thread(segments.__next__))
     try:
         return await asyncio.shield(encoding)
@@ -95,7 +128,7 @@ def _decoding(programme: Programme) -> list[object]:
     return [*source, "-map", "0:v:0", "-vf", fit, *_RAW, "-"]
 
 
-def _encoding(programme: Programme, prefix: Path) -> list[object]:
+def _encoding(programme: Programme, folder: Path) -> list[object]:
     return [
         *(*_RAW, "-s", f"{WIDTH}x{HEIGHT}", "-r", FRAME_RATE, "-probesize", 32, "-i", "-"),
         *("-c:v", "libx264", "-preset", "ultrafast", "-tune", "zerolatency", "-crf", 20, "-threads", 1),
@@ -103,7 +136,8 @@ def _encoding(programme: Programme, prefix: Path) -> list[object]:
         *("-f", "segment", "-segment_time", programme.frames / FRAME_RATE, "-segment_time_delta", 0.5 / FRAME_RATE),
         # Players hop between variants, whose packet counters differ.
         *("-segment_format_options", "mpegts_flags=+initial_discontinuity"),
-        *("-segment_list", "pipe:1", "-segment_list_type", "flat", f"{prefix}%d.ts"),
+        *("-segment_list", folder / MANIFEST, "-segment_list_size", programme.listed, "-segment_list_flags", "live"),
+        *("-segment_start_number", programme.first_segment, folder / segment_name("%d")),
     ]
 
 
@@ -112,11 +146,3 @@ def _exactly(frames: Iterator[Array], wanted: int) -> list[Array]:
     if len(taken) < wanted:
         raise ValueError("the video has too few pictures to loop")
     return taken
-
-
-def _collect(encoder: ffmpeg.Ffmpeg, scratch: Path) -> bytes:
-    if not (name := encoder.output.readline().decode().strip()):
-        encoder.finish()
-    content = (scratch / name).read_bytes()
-    (scratch / name).unlink()
-    return content

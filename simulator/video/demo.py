@@ -11,16 +11,16 @@ from simulator.live import audience
 from simulator.live.match import Report
 from simulator.rig.deployment import Deployment, deployment
 from simulator.rig.edge import Edge, require_nginx
-from simulator.rig.process import HOST, program
+from simulator.rig.process import program
+from simulator.rig.replica import environment
 from simulator.video import ffmpeg
 from simulator.video.broadcast import Programme, broadcast
 from simulator.video.origin import MANIFEST
 from simulator.video.pirates import VideoPirates
-from simulator.video.sessions import Session, portal, portal_route
+from simulator.video.sessions import Session
 from tracer_service.cli.output import note, progress
 from tracer_service.client.api import Client
 from tracer_service.client.detector import Detector
-from tracer_service.web.server import listen
 
 EVENT, FEED = "match", "pirate-tv"
 SEGMENT_SECONDS = 0.16
@@ -48,21 +48,22 @@ async def run(users: int, pirates: int, attack: str, video: Path | None, seed: i
     for name in ("ffmpeg", "redis-server", "mosquitto"):
         program(name)
     require_nginx()
-    note("Starting Redis, Mosquitto, the service and nginx.")
+    note("Starting Redis, Mosquitto, the service, `tracer edge` and `tracer origin`.")
     with (
         tempfile.TemporaryDirectory(prefix="tracer-video-") as name,
         deployment(Path(name)) as servers,
-        listen(f"{HOST}:0") as listener,
-        Edge(Path(name, "edge"), Path(name, "origin"), servers.replicas[0], changes=portal_route(listener)) as edge,
+        Edge(Path(name, "edge"), Path(name, "origin"), servers.replicas[0]) as edge,
     ):
         async with servers.replicas[0].client() as client:
             settings = {"users": users, "max_feeds": 1, "segment_seconds": SEGMENT_SECONDS}
             described = await client.create_event(EVENT, settings)
             honest, *accounts = await audience.recruit(client, described, FEED, pirates + 1, seed)
-            viewer, *sessions = (Session(client, edge.url, EVENT, user) for user in (honest, *accounts))
+            sessions = [Session(client, edge.url, EVENT, user) for user in accounts]
             gang = VideoPirates(sessions, attack, seed, servers.directory)
-            async with portal(viewer, listener) as address:
-                return await _play(servers, client, programme, gang, (viewer, address), Report(EVENT, FEED, accounts))
+            # A stock player cannot renew a token.
+            token = (await client.token(EVENT, honest, kind="session"))["token"]
+            address = f"{edge.url}/{token}/{EVENT}/{MANIFEST}"
+            return await _play(servers, client, programme, gang, (honest, address), Report(EVENT, FEED, accounts))
 
 
 async def _play(
@@ -70,25 +71,26 @@ async def _play(
     client: Client,
     programme: Programme,
     gang: VideoPirates,
-    honest: tuple[Session, str],
+    honest: tuple[str, str],
     report: Report,
 ) -> Outcome:
-    origin, recording, began = servers.directory / "origin" / EVENT, servers.directory / "honest.ts", time.monotonic()
+    origin, recording, began = servers.directory / "origin", servers.directory / "honest.ts", time.monotonic()
     viewer, address = honest
 
     def finished(segment: int) -> bool:
         report.segments = segment + 1
         bar.update(task, completed=len(gang.refused), detail=f"segment {segment:,}, {gang.segments_read:,} read")
-        return segment >= _MAX_SEGMENTS or (not gang.active and viewer.tokens > 1)
+        return segment >= _MAX_SEGMENTS or not gang.active
 
     with progress() as bar:
         task = bar.add_task("Pirates refused by the edge", total=len(report.pirates), detail="")
-        async with (
-            Detector(servers.broker.url("packager"), EVENT) as packager,
-            Detector(servers.broker.url("detector"), EVENT) as detector,
-        ):
-            on_air = asyncio.create_task(broadcast(programme, origin, packager, finished))
-            while not (origin / MANIFEST).exists() and not on_air.done():
+        service = servers.replicas[0]
+        variables = environment(
+            url=service.url, api_token=service.settings["read_token"], mqtt=servers.broker.url("packager")
+        )
+        async with Detector(servers.broker.url("detector"), EVENT) as detector:
+            on_air = asyncio.create_task(broadcast(programme, EVENT, origin, variables, finished))
+            while not (origin / EVENT / MANIFEST).exists() and not on_air.done():
                 await asyncio.sleep(0.1)
             piracy = asyncio.create_task(gang.restream(detector, FEED))
             errors = await _watch(address, recording, on_air, piracy)
@@ -117,12 +119,12 @@ async def _watch(address: str, recording: Path, on_air: asyncio.Task[None], pira
         return player.complaints()[-500:] or (f"exit status {status}" if status else "")
 
 
-async def _read_back(client: Client, viewer: Session, recording: Path) -> dict[str, Any]:
+async def _read_back(client: Client, viewer: str, recording: Path) -> dict[str, Any]:
     seen = await asyncio.to_thread(list, ffmpeg.read_mark(recording))
-    pattern = await client.pattern(EVENT, viewer.user, 0, _MAX_SEGMENTS + 1)
+    pattern = await client.pattern(EVENT, viewer, 0, _MAX_SEGMENTS + 1)
     return {
         "segments": len(seen),
-        "tokens": viewer.tokens,
+        "tokens": 1,
         "gaps": seen[-1].segment - seen[0].segment + 1 - len(seen) if seen else 0,
         "wrong_variants": sum(each.symbol != pattern[each.segment] for each in seen),
     }

@@ -24,6 +24,13 @@ class Ffmpeg:
         self._errors.seek(0)
         return self._errors.read().decode(errors="replace").strip()
 
+    def feed(self, content: bytes) -> None:
+        try:
+            self.input.write(content)
+            self.input.flush()
+        except BrokenPipeError:
+            raise ChildProcessError(f"ffmpeg failed: {self.complaints()[-300:]}") from None
+
     def finish(self) -> None:
         """Wait for the end, and raise with ffmpeg's own words if it failed."""
         self.process.communicate()

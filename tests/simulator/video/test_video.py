@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from contextlib import closing
 from itertools import islice
 from random import Random
 
@@ -19,13 +20,14 @@ async def test_three_colluders_are_traced_from_pictures_while_an_honest_player_p
     report = outcome.report
     assert sorted(each["user"] for each in report.caught) == sorted(outcome.refused_by_edge) == sorted(report.pirates)
     assert report.innocents == []
-    assert outcome.honest["tokens"] >= 2
     assert outcome.honest["segments"] > 0.9 * report.segments
     assert (outcome.honest["errors"], outcome.honest["gaps"], outcome.honest["wrong_variants"]) == ("", 0, 0)
 
 
 def test_averaged_frames_give_the_majority_and_a_tie_gives_doubt(tmp_path):
-    segments = list(islice(broadcast.renditions(broadcast.Programme(None, 0.2, 70_000)), 8))
+    with closing(broadcast.packaging(broadcast.Programme(None, 0.2, 70_000), tmp_path)) as packager:
+        numbers = list(islice(packager, 8))
+    segments = [(at, *((tmp_path / name / f"segment-{at}.ts").read_bytes() for name in "ab")) for at in numbers]
 
     def read(held):
         copies = [[variants[bit] for bit in bits] for (_, *variants), bits in zip(segments, held, strict=True)]
@@ -46,8 +48,9 @@ async def test_any_video_file_is_broadcast_and_its_mark_published(live, tmp_path
         encoder.finish()
     await live.create(segment_seconds=0.4)
     settings = environment(url=live.replica.url, api_token=live.replica.settings["api_token"], mqtt=live.broker)
-    command = [*SIMULATOR, "broadcast", live.event, film, "--origin", tmp_path, "--segments", "5"]
-    subprocess.run(command, env=settings, check=True, timeout=120)
+    command = [*SIMULATOR, "broadcast", live.event, film, "--origin", tmp_path, "--segments"]
+    for segments in ("3", "2"):
+        subprocess.run([*command, segments], env=settings, check=True, timeout=120)
     copy = tmp_path / "copy.ts"
     copy.write_bytes(
         b"".join((tmp_path / live.event / "abbab"[at] / f"segment-{at}.ts").read_bytes() for at in range(5))
