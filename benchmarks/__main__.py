@@ -23,6 +23,7 @@ BENCHMARKS: dict[str, Any] = {
     "enrolment": enrolment.measure,
     "endurance": endurance.measure,
     "edge": edge.measure,
+    "tokens": edge.tokens,
 }
 
 parser = argparse.ArgumentParser(description="Run benchmarks on loopback. All of them need 20 GB of memory.")
