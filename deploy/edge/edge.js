@@ -1,4 +1,5 @@
 // Serves each viewer their own variant of a segment.
+import fromOrigin from 'lookup.js';
 import origin from 'origin.js';
 import pace from 'pace.js';
 import problems from 'problems.js';
@@ -6,45 +7,47 @@ import revocations from 'revocations.js';
 import symbols from 'symbols.js';
 import tokens from 'tokens.js';
 
-// An event's name has at most 64 characters, and every token has more.
-const VIEWER_PATH = /^(?:\/(?:wmt:)?([\w-]{65,}))?(\/(\w[\w.-]*)(?:\/[^/]+)*\/)([^/]+)$/;
-// Besides the origin's own folders: hidden files, and characters that nginx would read a second time.
-const ORIGIN_ONLY = /\/(a|b|WMPaceInfo)\/|\/\.|[%?\\\x00-\x1f]/i;
-const MANIFEST = /\.(m3u8|mpd)$/;
+// The folder and the file. Left out are the origin's own folders, hidden files, and characters that nginx
+// would read a second time.
+const VIEWER_PATH = /^((?:\/(?!(?:a|b|WMPaceInfo)\/|\.)[^/%?\\\x00-\x1f]+)+\/)(?!\.)([^/%?\\\x00-\x1f]+)$/i;
+const UNMARKED = -1;
 const CLOCK_SKEW_SECONDS = 5;
 
 async function serve(r) {
-    if (ORIGIN_ONLY.test(r.uri)) return r.return(403);
+    const request = tokens.find(r), now = Date.now();
+    const path = VIEWER_PATH.exec(request.path);
+    if (!path) return r.return(/^\/[^/]*$|\/$/.test(request.path) ? 401 : 403);
     // nginx would answer this from the variant's modification time.
     if (r.headersIn['If-Unmodified-Since']) return r.return(412);
-    const path = VIEWER_PATH.exec(r.uri);
-    if (!path) return r.return(401);
-    const folder = path[2], event = path[3], file = path[4];
+    const folder = path[1], file = path[2];
 
-    const token = await tokens.verify(path[1] || tokens.outsideThePath(r));
-    if (!token || token.event !== event) return r.return(401);
+    let token = tokens.verify(request.bytes);
+    if (token && token.then) token = await token;
+    if (!token || !folder.startsWith(`/${token.event}/`) || token.notBefore * 1000 > now) return r.return(401);
+    const event = token.event;
     // A revoked account hears 403 even with an expired token: renewing would not help.
-    if (revocations.isDue(r, event)) await revocations.refresh(r, event);
-    let listed = revocations.lookUp(r, event, token.account);
-    // The event may have been made anew since the list was fetched.
-    if (token.eventCreated > listed.eventCreated) {
-        listed = await revocations.refresh(r, event) ? revocations.lookUp(r, event, token.account) : {};
+    let listed = revocations.lookUp(r, event, token.account, now);
+    // The event may also have been made anew since the list was fetched.
+    if (listed.isDue || (listed.eventCreated && token.eventCreated > listed.eventCreated)) {
+        const answered = await revocations.refresh(r, event);
+        listed = revocations.lookUp(r, event, token.account, Date.now());
+        if (!answered && token.eventCreated > listed.eventCreated && listed.eventCreated) listed = { head: -1 };
     }
     if (listed.revoked) return r.return(403);
     if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
-    if (token.expires * 1000 <= Date.now()) return r.return(401);
-    if (MANIFEST.test(file)) return origin.sendManifest(r, folder, file);
+    if (token.expires * 1000 <= now) return r.return(401);
+    if (file.endsWith('.m3u8') || file.endsWith('.mpd')) return origin.sendManifest(r, folder, file);
 
     let mark;
     try {
-        mark = pace.nearby(r, folder, file) || await pace.fromOrigin(r, folder, file);
+        mark = pace.nearby(r, folder, file) || await fromOrigin(r, folder, file);
     } catch (refusal) {
         if (!refusal.status) throw refusal;
         if (refusal.problem) problems.report(r, `${folder}${file}: ${refusal.problem}`);
         return r.return(refusal.status);
     }
-    if (mark.position === pace.UNMARKED) return origin.sendVariant(r, folder, file, 0, mark.range);
-    const segment = pace.segmentOf(r, event, file, mark, token.start);
+    if (mark.position === UNMARKED) return origin.sendVariant(r, folder, file, 0, mark.range);
+    const segment = pace.segmentOf(file, mark, listed.head, token.start);
     if (segment === undefined) {
         problems.report(r, `${folder}${file}: a session token needs the head, or the whole segment number`);
         return r.return(400);

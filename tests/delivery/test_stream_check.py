@@ -58,7 +58,13 @@ def check(live, address, *options):
 async def test_a_sound_stream_passes_wherever_its_token_goes(live, edge, folder, address, options):
     result, verdict = check(live, edge.url + address.replace("EVENT", live.event), *options)
     assert (result.returncode, verdict["result"]) == (0, "traceable"), result.stderr
-    assert "size gives its variant away" in result.stderr
+    assert "warning" not in result.stderr
+
+
+async def test_variants_of_two_sizes_get_a_warning(live, edge, folder):
+    write(folder, {f"hd/b/{segment_name(at)}": B + B for at in SEGMENTS})
+    result, _ = check(live, f"{edge.url}/{live.event}/master.m3u8")
+    assert (result.returncode, "size gives its variant away" in result.stderr) == (0, True)
 
 
 async def test_byte_ranges_and_dash_by_time_are_followed(live, edge, folder):

@@ -11,7 +11,7 @@ import cbor2
 
 from simulator.rig.process import HOST
 
-A, B = b"A" * 188, b"B" * 376
+A, B = b"A" * 188, b"B" * 188
 
 
 def pace_info(position):
@@ -64,7 +64,10 @@ class _Handler(BaseHTTPRequestHandler):
         if not file.is_file() or (server.egress and "/WMPaceInfo/" in name):
             return self.reply(404, name.encode(), {})
         content, headers = file.read_bytes(), {"ETag": f'"{name}"', "Content-Location": name, "X-Object": name}
-        headers |= {"Last-Modified": self.date_time_string(len(content)), "Cache-Control": "public, max-age=3600"}
+        headers |= {
+            "Last-Modified": self.date_time_string(content[0] if content else 0),
+            "Cache-Control": "public, max-age=3600",
+        }
         headers |= {"Access-Control-Allow-Origin": "*", "Set-Cookie": f"file={name}", "Content-Type": "video/mp2t"}
         sidecar = server.root / re.sub(r"/([ab01]/|b\.)?([^/]+)$", r"/WMPaceInfo/\2", name).lstrip("/")
         if server.egress and sidecar.is_file():

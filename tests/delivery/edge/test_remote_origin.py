@@ -46,8 +46,7 @@ async def test_no_header_gives_the_variant_away(live, viewer, origin, asked, egr
     add_segments(viewer.folder, SEGMENTS)
     pattern, origin.egress, replies = await viewer.pattern(SEGMENTS), egress, []
     for file in (segment_name(pattern.index(bit)) for bit in (0, 1)):
-        write(viewer.folder, {f"b/{file}": B[: len(A)]})
-        value = "Thu, 01 Jan 1970 00:03:08 GMT" if "Since" in asked else f'"/live/{live.event}/a/{file}"'
+        value = "Thu, 01 Jan 1970 00:01:05 GMT" if "Since" in asked else f'"/live/{live.event}/a/{file}"'
         headers = {asked: value} if asked else {}
         replies.append(await viewer.get(file, headers=headers | ({"Range": "bytes=2-9"} if "Range" in asked else {})))
     a, b = replies

@@ -3,7 +3,9 @@
 import asyncio
 import getpass
 import os
+import struct
 import time
+from dataclasses import replace
 
 import httpx
 import numpy as np
@@ -15,7 +17,7 @@ from simulator.rig.edge import AdaptedEdge
 from simulator.rig.process import DEPLOY, HOST, free_port
 from tests.support.live import eventually
 from tests.support.name_server import NameServer
-from tests.support.origins import B, add_segments, pace_info, segment_name, write
+from tests.support.origins import A, B, add_segments, pace_info, segment_name, write
 from tests.support.releases import FIRST, Release
 from tracer_service.delivery.edge.addresses import name_servers
 from tracer_service.delivery.edge.files import replaced
@@ -174,9 +176,14 @@ async def test_a_token_ends_with_its_event_and_not_with_a_restore(live, fetch):
     assert [(await fetch(token)).status_code for token in (old, new)] == [200, 401]
 
 
-@pytest.mark.parametrize("ending", ["", "1000"], ids=["version 1", "version 2"])
-async def test_a_stored_revocation_list_is_in_force_without_the_tracer(live, fetch, servers, tmp_path, ending):
-    (tmp_path / f"{live.event}.revoked").write_text("0" * 32 + "revision-1".ljust(32) + ending)
+SUMMARY = struct.pack(">Bddd32s", 1, 0, 1000, -1, b"revision-1".ljust(32)) + b"\1".ljust(4096, b"\0")
+
+
+@pytest.mark.parametrize("summary", [None, SUMMARY, b"\2" + bytes(4152)], ids=["alone", "summary 1", "a later summary"])
+async def test_a_stored_revocation_list_is_in_force_without_the_tracer(live, fetch, servers, tmp_path, summary):
+    (tmp_path / f"{live.event}.revoked").write_text("0" * 32 + "revision-1".ljust(32))
+    if summary:
+        (tmp_path / f"{live.event}.summary").write_bytes(summary)
     with AdaptedEdge(tmp_path, servers[3], live.replica, [NEXT], {f":{live.replica.port}": f":{free_port()}"}) as edge:
         assert httpx.get(f"{edge.url}/{forged(NEXT, live.event)}/{live.event}/live.m3u8").status_code == 403
 
@@ -250,3 +257,19 @@ async def test_a_configuration_edited_by_hand_runs_these_scripts(live, fetch, se
             await asyncio.sleep(1.2)
             assert [get(token).status_code for token in tokens] == [200, 403]
         assert "not refreshed" in edge.log.read_text()
+
+
+@pytest.mark.parametrize(("key_id", "event"), [("k", "e"), ("k" * 23, "e" * 24), ("k" * 32, "X" * 64)])
+def test_tokens_of_every_size_are_read_alike(servers, tmp_path, key_id, event):
+    issuer, now = replace(NEXT, key_id=key_id), int(time.time())
+    with AdaptedEdge(tmp_path, servers[3], servers[0], [issuer]) as edge:
+        for count, start in zip((8, 256, 1024, 4096, 32_768), (0, 23, 200, 60_000, 900_000_000), strict=True):
+            symbols = np.random.default_rng(count).integers(0, 2, count, np.uint8)
+            segments = [start, start + 1, start + count - 2, start + count - 1, start + count]
+            add_segments(servers[3] / event, segments)
+            for algorithm in ("HS256", "ES256"):
+                grant = issuer.window(Window(start, count), symbols)
+                token = issuer.issue(event, "0" * 32, grant, now, now + 60, algorithm, 1000 * now)
+                *served, past = [httpx.get(f"{edge.url}/{token}/{event}/{segment_name(at)}") for at in segments]
+                assert [each.content for each in served] == [(A, B)[bit] for bit in symbols[[0, 1, -2, -1]]]
+                assert past.status_code == 401

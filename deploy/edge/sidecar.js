@@ -1,0 +1,64 @@
+// Reading WMPaceInfo (ETSI TS 104 002, 5.5.3) into a mark: {position, anchor, range}.
+// A request that it does not place is refused by throwing {status, problem}.
+import cursor from 'cbor.js';
+
+const SEGMENTS = 2, FILE_SIZE = 3, START = 4, REGEX = 5, POSITION = 6;
+// Ours: the whole number of the sidecar's first marked segment.
+const ANCHOR = -70000;
+const UNMARKED = -1;
+
+function markIn(r, bytes, file) {
+    const cbor = cursor(bytes, 0), entries = [];
+    let fileSize, anchor;
+    try {
+        for (let left = cbor.next(); left; left--) {
+            const key = cbor.next();
+            if (key === SEGMENTS) for (let count = cbor.next(); count; count--) entries.push(entry(cbor));
+            else if (key === ANCHOR) anchor = cbor.integer();
+            else if (key === FILE_SIZE) fileSize = cbor.integer();
+            else cbor.skip();
+        }
+        const only = entries[0], plain = entries.length === 1 && only.regex === undefined;
+        if (only.start !== undefined) return { position: byRange(r, entries, fileSize), anchor, range: r.headersIn['Range'] };
+        return { position: plain ? only.position : byName(entries, file), anchor };
+    } catch (error) {
+        throw error.status ? error : { status: 400, problem: `unreadable WMPaceInfo: ${error}` };
+    }
+}
+
+function entry(cbor) {
+    let position, start, regex;
+    for (let left = cbor.next(); left; left--) {
+        const key = cbor.next();
+        if (key === POSITION) position = cbor.integer();
+        else if (key === START) start = cbor.integer();
+        else if (key === REGEX) regex = cbor.string().toString();
+        else cbor.skip();
+    }
+    if (!(position >= UNMARKED)) throw Error('an entry has no valid position');
+    return { position, start, regex };
+}
+
+function byName(entries, file) {
+    // "segment_1" is also found in "segment_10", so a match of the whole name comes first.
+    const matching = (before, after) => entries.filter((each) => RegExp(before + (each.regex || '.*') + after).test(file));
+    const whole = matching('^(?:', ')$');
+    return sole(whole.length ? whole : matching('(?:', ')'), 'the name');
+}
+
+function byRange(r, entries, fileSize) {
+    // An open range may outgrow the sidecar, and a failed If-Range gets the whole file.
+    const asked = /^bytes=(\d{1,15})-(\d{1,15})$/.exec(r.headersIn['Range'] || '');
+    const first = asked && Number(asked[1]), last = asked && Number(asked[2]);
+    if (!asked || first > last || r.headersIn['If-Range']) throw { status: 400, problem: 'ask for one closed byte range' };
+    if (last >= fileSize) throw { status: 400, problem: 'the range passes the end of the file', mayGrow: `to=${last}` };
+    const touched = entries.filter((each, at) => each.start <= last && !(entries[at + 1] && entries[at + 1].start <= first));
+    return sole(first < entries[0].start ? [] : touched, 'the range');
+}
+
+function sole(entries, what) {
+    if (entries.length && entries.every((each) => each.position === entries[0].position)) return entries[0].position;
+    throw { status: 400, problem: `${what} fits ${entries.length ? 'several positions' : 'no position'} in WMPaceInfo` };
+}
+
+export default markIn;
