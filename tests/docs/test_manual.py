@@ -5,11 +5,15 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE
 
 import pytest
 
 from simulator.rig.deployment import deployment
+from simulator.rig.edge import require_nginx
+from simulator.rig.process import free_port, program, wait_for
 from simulator.rig.replica import environment
+from tests.support.browser import chromium
 from tracer_service.runtime.replica.config import Config, variable
 
 ROOT = Path(__file__).parents[2]
@@ -45,6 +49,24 @@ def test_the_examples_run_in_order(path, variables, tmp_path):
         timeout=200,
     )
     assert result.returncode == 0, result.stdout[-1000:] + result.stderr[-2000:]
+
+
+async def test_two_encodes_reach_a_browser_as_the_manual_says(variables, tmp_path):
+    program("ffmpeg")
+    require_nginx()
+    [script] = re.findall(r"^```bash\n(.*?)^```", page("integration.md"), re.MULTILINE | re.DOTALL)
+    script = script.replace("8081", str(free_port())) + "echo ready; cat; kill $(jobs -p); wait"
+    variables = variables | {"XDG_STATE_HOME": str(tmp_path)}
+    with subprocess.Popen(["bash", "-euc", script], cwd=tmp_path, env=variables, stdin=PIPE, stdout=PIPE) as shell:
+        assert b"ready\n" in iter(shell.stdout.readline, b"")
+        playlist = tmp_path / "origin/trial/live.m3u8"
+        wait_for(lambda: playlist.exists() and playlist.read_text().count("EXTINF") >= 4, "four segments")
+        async with chromium() as browser:
+            tab = await browser.new_page()
+            await tab.goto((tmp_path / "watch.html").as_uri())
+            await tab.wait_for_function(
+                "document.querySelector('video').getVideoPlaybackQuality().totalVideoFrames > 100"
+            )
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
