@@ -79,7 +79,7 @@ class Match:
     ) -> Report:
         scenario, report, began = self._scenario, self.report, time.monotonic()
         described = await self._client.event(report.event)
-        coalition = Coalition(scenario, EventSettings.from_dict(described["settings"]), self._random)
+        coalition = Coalition(scenario, EventSettings.from_stored(described["settings"]), self._random)
         self._notices_read = len(await self._client.notices(report.event))
         # Flat out, a round trip per segment would be the bottleneck. The head tells the tracer how far
         # the pirates had got, so that what they send after being accused is still discarded.

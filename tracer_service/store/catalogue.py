@@ -132,7 +132,9 @@ class Catalogue:
                     await self.db.run_durably(_BEGIN, [event.keys.state, event.keys.notices], outbox.creation(event))
                 return event, True
             event = await self.find(name, durably=True)
-        stored, wanted = event.settings.as_dict(), settings.as_dict()
+        # A request that names no revision matches either.
+        stored = event.settings.as_dict() | {"revision": event.settings.revision_in_force}
+        wanted = {"revision": stored["revision"]} | settings.as_dict()
         if differing := [each for each in stored | wanted if stored.get(each) != wanted.get(each)]:
             raise Conflict(f"event {name} exists with {differing[0]} = {stored.get(differing[0])}")
         if supplied and supplied.key() != event.key:
@@ -164,13 +166,13 @@ class Catalogue:
         """The stored form of an event. Its key is encrypted."""
         encrypted = encrypt(self._master_key, event.key, f"the key of event {event.name}")
         identity = {"format": keys.FORMAT, "name": event.name, "created": event.created}
-        return identity | {"settings": event.settings.as_dict(), "key": encrypted.hex(), "salt": event.salt}
+        return identity | {"settings": event.settings.as_stored(), "key": encrypted.hex(), "salt": event.salt}
 
     def unlock(self, described: dict[str, Any], master_key: bytes | None = None) -> Blueprint:
         check_format(described["format"], f"event {described['name']}")
         label = f"the key of event {described['name']}"
         key = decrypt(master_key or self._master_key, bytes.fromhex(described["key"]), label)
-        settings = EventSettings.from_dict(described["settings"])
+        settings = EventSettings.from_stored(described["settings"])
         return Blueprint(described["name"], described["created"], settings, key, described.get("salt", ""))
 
     async def delete(self, event: Event) -> None:

@@ -54,7 +54,7 @@ def export(
         "format": FORMAT,
         "version": 2 if set_aside else 1,
         **names,
-        "settings": scheme.settings.as_dict(),
+        "settings": scheme.settings.as_stored(),
         "key_digest": digest,
         "commitment": commitment(names["event"], scheme.settings, digest),
         "bound": _bound(scheme),
@@ -97,7 +97,7 @@ def verify(document: Any, secret: bytes | MatrixCode | None = None) -> Verified:
 
 
 def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Verified:
-    scheme = build_scheme(EventSettings.from_dict(document["settings"]))
+    scheme = build_scheme(EventSettings.from_stored(document["settings"]))
     _require(
         commitment(document["event"], scheme.settings, document["key_digest"]) == document["commitment"],
         "the event's name or settings are not those it committed to",

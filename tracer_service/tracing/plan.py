@@ -27,6 +27,7 @@ def plan(settings: EventSettings) -> dict[str, Any]:
     figures = scheme.figures() | {"mu0": tuned.mu0, "mu1": tuned.mu1}
     return {
         **settings.as_dict(),
+        "revision": settings.revision_in_force,
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
         "bound": scheme.guarantee.bound,
         "bound_note": scheme.guarantee.note,

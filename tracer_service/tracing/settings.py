@@ -1,7 +1,7 @@
 """An event's settings. They never change once the event exists: the proof depends on them."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, Field, dataclass, field, fields
+from dataclasses import MISSING, Field, dataclass, field, fields, replace
 from typing import Any
 
 MAX_USERS = 1 << 32
@@ -11,6 +11,8 @@ MAX_FEEDS = 10_000
 MAX_USER_ID = 256
 MAX_ENROLMENT = 100_000
 SCORES = ("interleaving", "symmetric", "all-1", "neyman-pearson")
+# The revision that a new event gets, for the schemes that have more than one.
+NEWEST_REVISIONS = {"universal": 2}
 
 
 class SettingsError(ValueError):
@@ -52,6 +54,7 @@ class EventSettings:
     bias: float | None = _setting(float, None, "Use this one bias throughout.", within=(2**-16, 1 - 2**-16))
     noise: float | None = _setting(float, None, "Chance that a symbol or test is wrong.", within=(0, 0.49))
     own_code: bool | None = _setting(bool, None, "The code was supplied, not derived from a key.")
+    revision: int | None = _setting(int, None, "Revision of the arithmetic; the newest if left out.", within=(1, 2))
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -68,6 +71,17 @@ class EventSettings:
             raise SettingsError("users is required")
         return cls(**values)
 
+    @classmethod
+    def from_stored(cls, values: Mapping[str, Any]) -> "EventSettings":
+        """Read what `as_stored` wrote."""
+        settings = cls.from_dict(values)
+        return replace(settings, revision=settings.revision or 1) if settings.scheme in NEWEST_REVISIONS else settings
+
+    def as_stored(self) -> dict[str, Any]:
+        """As they are stored and committed to. Revision 1 goes unnamed, as it did before there was another."""
+        values = {name: value for name, value in self.as_dict().items() if name != "revision"}
+        return values | ({"revision": self.revision_in_force} if self.revision_in_force > 1 else {})
+
     def as_dict(self) -> dict[str, Any]:
         """As JSON values. Unused options are left out, so that adding one changes no commitment."""
         values = {name: value for name, value in vars(self).items() if value is not None}
@@ -76,6 +90,10 @@ class EventSettings:
     def options(self) -> set[str]:
         given = self.as_dict()
         return {setting.name for setting in fields(self) if setting.default is None and setting.name in given}
+
+    @property
+    def revision_in_force(self) -> int:
+        return self.revision or NEWEST_REVISIONS.get(self.scheme, 1)
 
     @property
     def risk(self) -> float:

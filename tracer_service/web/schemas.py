@@ -60,6 +60,7 @@ class EventReply(BaseModel):
     event: str
     users: int
     scheme: str
+    revision: int
     max_colluders: int
     epsilon: float
     delay_segments: int

@@ -17,7 +17,7 @@ then redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) end
 
 def creation(event: Event) -> str:
     identity = {"id": event.opaque_id("creation"), "type": "creation", "event": event.name}
-    published = {"commitment": event.commitment, "settings": event.settings.as_dict()}
+    published = {"commitment": event.commitment, "settings": event.settings.as_stored()}
     return json.dumps(identity | published | {"time": event.created})
 
 

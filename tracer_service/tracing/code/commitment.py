@@ -13,5 +13,5 @@ def key_digest(key: bytes) -> str:
 
 
 def commitment(event: str, settings: EventSettings, digest: str) -> str:
-    document = json.dumps([event, settings.as_dict(), digest], sort_keys=True, separators=(",", ":"))
+    document = json.dumps([event, settings.as_stored(), digest], sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(document.encode()).hexdigest()

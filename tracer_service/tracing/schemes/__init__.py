@@ -14,7 +14,7 @@ _TARDOS = parts.OPTIONS | {"epsilon2", "length", "threshold"}
 
 # Each scheme's builder and the options it takes.
 SCHEMES: dict[str, tuple[Callable[[EventSettings], Scheme], frozenset[str]]] = {
-    "universal": (Universal, frozenset()),
+    "universal": (Universal, frozenset({"revision"})),
     "wald": (wald.one_sided, parts.OPTIONS),
     "wald-two-sided": (wald.two_sided, _TWO_SIDED),
     "wald-truncated": (wald.truncated, _TWO_SIDED | _TARDOS),
@@ -39,7 +39,7 @@ def build_scheme(settings: EventSettings) -> Scheme:
         raise SettingsError(f"scheme must be one of {', '.join(SCHEMES)}, not {settings.scheme!r:.40}")
     build, options = SCHEMES[settings.scheme]
     if extra := sorted(settings.options() - options - {"own_code"}):
-        takes = ", ".join(sorted(options)) or "none"
+        takes = ", ".join(sorted(options))
         raise SettingsError(f"scheme {settings.scheme} does not take {extra[0]}; its options are: {takes}")
     scheme = build(settings)
     if settings.own_code and scheme.guarantee.bound != "none":

@@ -141,7 +141,7 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
         name: value if math.isfinite(value) else None for name, value in scheme.figures().items()
     }
     return EventReply(
-        **event.settings.as_dict() | figures,
+        **event.settings.as_dict() | figures | {"revision": event.settings.revision_in_force},
         event=event.name,
         bound=scheme.guarantee.bound,
         bound_note=scheme.guarantee.note,
@@ -156,6 +156,6 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
         undelivered={name: state.undelivered(name) for name in context.destination_names},
         bytes_per_feed=scheme.screen_bytes(),
         code_length=event.code.length,
-        settings=event.settings.as_dict(),
+        settings=event.settings.as_stored(),
         column_key=event.keys.column("{segment}"),
     )
