@@ -65,22 +65,29 @@ def to_detection(entry: Any, code_length: int | None = None) -> Detection:
     segment = _segment(entry)
     if code_length is not None and segment >= code_length:
         raise Refusal("malformed", runs_out(code_length))
-    if "symbol" not in entry:
-        raise Refusal("malformed", "symbol is missing; use null for an unreadable segment")
-    symbol, confidence = entry["symbol"], entry.get("confidence")
+    if "symbol" not in entry and "mix" not in entry:
+        raise Refusal("malformed", "symbol is missing; give it or a mix, or null for an unreadable segment")
+    symbol, confidence, mix = entry.get("symbol"), entry.get("confidence"), entry.get("mix")
     if isinstance(symbol, bool | list | dict) or symbol not in _SYMBOLS:
         raise Refusal("malformed", f'symbol must be 0, 1, "A", "B" or null, not {symbol!r:.40}')
     # An unreadable segment has nothing to be confident of, and detectors often send 0 with it.
-    if confidence is None or symbol is None:
+    if confidence is None or (symbol is None and mix is None):
         confidence = 1.0
     if type(confidence) not in (int, float) or not 0.5 <= confidence <= 1:
         raise Refusal("malformed", f"confidence must be a number from 0.5 to 1, not {confidence!r:.40}")
-    return Detection(segment, _SYMBOLS[symbol], float(confidence))
+    try:
+        return Detection(segment, _SYMBOLS[symbol], float(confidence), mix)
+    except ValueError as error:
+        raise Refusal("malformed", str(error)) from None
 
 
 def from_detection(detection: Detection) -> dict[str, Any]:
     entry: dict[str, Any] = {"segment": detection.segment, "symbol": detection.symbol}
-    return entry if detection.confidence == 1 else entry | {"confidence": detection.confidence}
+    if detection.confidence != 1:
+        entry["confidence"] = detection.confidence
+    if detection.mix is not None:
+        entry["mix"] = detection.mix
+    return entry
 
 
 def encode_detections(detections: Iterable[Detection]) -> bytes:

@@ -95,6 +95,8 @@ class Case:
     since: int = 0
     # The steps that a pardon has set aside for this user.
     set_aside: Ints = field(default_factory=lambda: np.arange(0))
+    # The share of B in each step, with NaN where the detector gave none.
+    mixes: Floats | None = None
 
 
 class History:
@@ -103,6 +105,7 @@ class History:
         self._biases = Growing(np.float64)
         self._symbols = Growing(np.uint8)
         self._confidences = Growing(np.float64)
+        self._mixes = Growing(np.float64)
         self.marks: list[Mark] = []
         self.findings: list[Finding] = []
         self.accused: dict[int, Finding] = {}
@@ -125,17 +128,23 @@ class History:
         span = slice(first, stop)
         return self._biases.values[span], self._symbols.values[span], self._confidences.values[span]
 
-    def append(self, segment: int, bias: float, symbol: int, confidence: float) -> None:
+    @property
+    def mixes(self) -> Floats:
+        return self._mixes.values
+
+    def append(self, segment: int, bias: float, symbol: int, confidence: float, mix: float) -> None:
         self._segments.append(segment)
         self._biases.append(bias)
         self._symbols.append(symbol)
         self._confidences.append(confidence)
+        self._mixes.append(mix)
 
-    def extend(self, segments: Ints, biases: Floats, symbols: Bits, confidences: Floats) -> None:
+    def extend(self, segments: Ints, biases: Floats, symbols: Bits, confidences: Floats, mixes: Floats) -> None:
         self._segments.extend(segments)
         self._biases.extend(biases)
         self._symbols.extend(symbols)
         self._confidences.extend(confidences)
+        self._mixes.extend(mixes)
 
     def apply(self, mark: Mark) -> None:
         self.marks.append(mark)
@@ -184,5 +193,5 @@ class History:
 
     def case(self, code: Code, row: int, basis: Basis, start: int, stop: int | None = None) -> Case:
         bits, witnesses = code.rows([row], self.segments[:stop])[0], self.witnesses(code, basis, stop)
-        set_aside = self.set_aside(row, stop)
-        return Case(*self.readings(0, stop), bits, start, witnesses, basis.epoch, basis.since, set_aside)
+        set_aside, mixes = self.set_aside(row, stop), self.mixes[:stop]
+        return Case(*self.readings(0, stop), bits, start, witnesses, basis.epoch, basis.since, set_aside, mixes)

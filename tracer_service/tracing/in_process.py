@@ -8,7 +8,7 @@ import numpy as np
 
 from tracer_service.tracing import evidence
 from tracer_service.tracing.code.keyed import KeyedCode, new_key
-from tracer_service.tracing.feed.record import JOURNAL, Detection, Record, journal_entry
+from tracer_service.tracing.feed.record import JOURNAL, Detection, JournalEntry, Record, journal_entry
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Finding
 from tracer_service.tracing.schemes import build_scheme
@@ -34,7 +34,7 @@ class Tracer:
         self._code = KeyedCode(self.key, settings.users, self._scheme.biases)
         self._rows: dict[str, int] = {}
         self._users: list[str] = []
-        self._feeds: dict[str, tuple[FeedTracer, list[tuple[int, int, int, float]]]] = {}
+        self._feeds: dict[str, tuple[FeedTracer, list[JournalEntry]]] = {}
         self._accused: dict[str, tuple[Accusation, Finding]] = {}
         self._head = -1
 
@@ -58,15 +58,17 @@ class Tracer:
     def report_head(self, segment: int) -> None:
         self._head = segment
 
-    def detect(self, feed: str, segment: int, symbol: int | None, confidence: float = 1.0) -> list[Accusation]:
+    def detect(
+        self, feed: str, segment: int, symbol: int | None = None, confidence: float = 1.0, mix: float | None = None
+    ) -> list[Accusation]:
         """Take what a detector read, and return the users whom it newly accuses."""
+        detection = Detection(segment, symbol, confidence, mix)
         if feed not in self._feeds:
             if len(self._feeds) == self.settings.max_feeds:
                 raise ValueError(f"the event already has its max_feeds of {self.settings.max_feeds}")
             self._feeds[feed] = FeedTracer(self._scheme, self._code), []
         tracer, journal = self._feeds[feed]
         tracer.enrolled, tracer.head = len(self._users), self._head
-        detection = Detection(segment, symbol, confidence)
         result = tracer.detect(detection)
         if not result.outcome.is_repeat:
             journal.append(journal_entry(detection, result.outcome))

@@ -1,4 +1,4 @@
-"""Detections from JSON Lines, a JSON array, or a table with the columns segment and symbol."""
+"""Detections from JSON Lines, a JSON array, or a table with the columns segment, and symbol or mix."""
 
 import json
 import re
@@ -14,7 +14,8 @@ from tracer_service.cli.files.table import Header, Line
 from tracer_service.cli.files.text import FileError
 from tracer_service.tracing.feed.record import Detection
 
-_FIELDS = ("segment", "symbol", "confidence", "feed")
+_FIELDS = ("segment", "symbol", "confidence", "mix", "feed")
+_READINGS = ("symbol", "mix")
 _NOTHING = {"", "null", "none", "na", "n/a", "#n/a", "nan", "-", "?"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+", re.ASCII)
@@ -50,10 +51,10 @@ def _unparsed(lines: Iterator[Line]) -> Iterator[_Unparsed]:
         first = first or line
         if _JSON_START.match(text.trimmed(line[1])):
             return _json(line, lines)
-        if header := table.as_header(line, lambda names: {"segment", "symbol"} <= set(names)):
+        if header := table.as_header(line, lambda names: "segment" in names and not set(names).isdisjoint(_READINGS)):
             return _table(header, lines)
     if first:
-        raise FileError(first[0], "expected JSON Lines, or a table whose header has segment and symbol")
+        raise FileError(first[0], "expected JSON Lines, or a table whose header has segment and symbol or mix")
     return iter(())
 
 
@@ -82,10 +83,11 @@ def _table(header: Header, lines: Iterator[Line]) -> Iterator[_Unparsed]:
     names = header.names
     if repeated := [name for name in _FIELDS if names.count(name) > 1]:
         raise FileError(header.line, f"there are two columns called {repeated[0]}")
+    reading = next(name for name in names if name in _READINGS)
 
     def entries(number: int, cells: list[str]) -> list[Any]:
-        if len(cells) <= max(names.index("segment"), names.index("symbol")):
-            raise ValueError("the line ends before its segment and symbol")
+        if len(cells) <= max(names.index("segment"), names.index(reading)):
+            raise ValueError(f"the line ends before its segment and {reading}")
         row = table.fitted(header, number, cells)
         return [_typed(dict(zip(names, row, strict=False)))] if row else []
 
@@ -94,22 +96,25 @@ def _table(header: Header, lines: Iterator[Line]) -> Iterator[_Unparsed]:
 
 
 def _typed(cells: dict[str, str]) -> dict[str, Any]:
-    segment, symbol, confidence = (text.as_western(cells.get(name, "")) for name in _FIELDS[:3])
+    segment, symbol, confidence, mix = (text.as_western(cells.get(name, "")) for name in _FIELDS[:4])
     if _GROUPED.fullmatch(segment):
         if re.fullmatch(r"\d+[.,]000", segment):
             raise ValueError(
                 f"segment {segment} may be {segment[:-4]} or {segment[:-4]}000; save it without separators"
             )
         segment = re.sub(r"\D", "", segment)
-    scaled = _number(text.trimmed(confidence.removesuffix("%")))
-    if confidence.endswith("%") and isinstance(scaled, float):
-        scaled = float(f"{scaled / 100:.15g}")
     return {
         "segment": _number(segment),
         "symbol": _number(symbol),
-        "confidence": scaled,
+        "confidence": _share(confidence),
+        "mix": _share(mix),
         "feed": cells.get("feed"),
     }
+
+
+def _share(cell: str) -> float | str | None:
+    number = _number(text.trimmed(cell.removesuffix("%")))
+    return float(f"{number / 100:.15g}") if cell.endswith("%") and isinstance(number, float) else number
 
 
 def _number(cell: str) -> float | str | None:

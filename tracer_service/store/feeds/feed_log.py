@@ -13,10 +13,14 @@ from tracer_service.tracing.feed.record import ERASURE, Detection, stored_symbol
 ENTRY_SIZE = 250
 ENTRIES_PER_READ = 40
 _DETECTION = struct.Struct("<IBd")
+# Since format 2: a detection's place in its entry, and its mix.
+_MIX = struct.Struct("<Hd")
 
 _APPEND = """
 if redis.call('HGET', KEYS[1], 'last_append') == ARGV[1] then return 0 end
-for i = 4, #ARGV, 3 do redis.call('XADD', KEYS[2], ARGV[i], 'stamp', ARGV[i + 1], 'detections', ARGV[i + 2]) end
+for i = 4, #ARGV, 4 do
+  redis.call('XADD', KEYS[2], ARGV[i], 'stamp', ARGV[i + 1], 'detections', ARGV[i + 2], 'mixes', ARGV[i + 3])
+end
 redis.call('HINCRBY', KEYS[1], 'logged', ARGV[2])
 redis.call('HSET', KEYS[1], 'last_append', ARGV[1], 'last_detection', ARGV[3])
 return 1
@@ -25,7 +29,7 @@ return 1
 
 async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str) -> None:
     """Repeating the latest append with the same `token` adds nothing."""
-    encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), _pack(entry.detections))]
+    encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), *_pack(entry.detections))]
     count = sum(len(entry.detections) for entry in entries)
     await db.run_durably(_APPEND, [feed.keys.state, feed.keys.log], token, count, entries[-1].received, *encoded)
 
@@ -35,7 +39,7 @@ async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
     first = position.entry if position.left else f"({position.entry}"
     found = await db.call("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
     return [
-        Entry(_unpack(fields[b"detections"]), **json.loads(fields[b"stamp"]), id=entry_id.decode())
+        Entry(_unpack(fields), **json.loads(fields[b"stamp"]), id=entry_id.decode())
         for entry_id, fields in found
     ]
 
@@ -51,12 +55,16 @@ def _stamp(entry: Entry) -> str:
     return json.dumps(stamp, separators=(",", ":"))
 
 
-def _pack(detections: Sequence[Detection]) -> bytes:
-    return b"".join(_DETECTION.pack(each.segment, stored_symbol(each), each.confidence) for each in detections)
+def _pack(detections: Sequence[Detection]) -> tuple[bytes, bytes]:
+    return (
+        b"".join(_DETECTION.pack(each.segment, stored_symbol(each), each.confidence) for each in detections),
+        b"".join(_MIX.pack(index, each.mix) for index, each in enumerate(detections) if each.mix is not None),
+    )
 
 
-def _unpack(packed: bytes) -> tuple[Detection, ...]:
+def _unpack(fields: dict[bytes, bytes]) -> tuple[Detection, ...]:
+    mixes = dict(_MIX.iter_unpack(fields.get(b"mixes", b"")))
     return tuple(
-        Detection(segment, None if symbol == ERASURE else symbol, confidence)
-        for segment, symbol, confidence in _DETECTION.iter_unpack(packed)
+        Detection(segment, None if symbol == ERASURE else symbol, confidence, mixes.get(index))
+        for index, (segment, symbol, confidence) in enumerate(_DETECTION.iter_unpack(fields[b"detections"]))
     )

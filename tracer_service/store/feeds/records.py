@@ -12,6 +12,11 @@ from tracer_service.store.errors import Damaged, Fenced
 from tracer_service.store.event import Feed
 from tracer_service.tracing.feed.log import Position, Progress
 from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
+from tracer_service.tracing.kernels.arrays import Array
+
+# Events of revision 1 keep the journal of format 1, which has only the fields that they use.
+_SHORT_FIELDS = ["segment", "symbol", "outcome", "confidence"]
+_SHORT_JOURNAL = np.dtype([(name, JOURNAL[name]) for name in _SHORT_FIELDS])
 
 # The position check fences a second time: it also catches a failover that lost the log's tail.
 _COMMIT = """
@@ -73,7 +78,7 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
         json.dumps(astuple(progress.start)),
         json.dumps(astuple(progress.end)),
         progress.end.entry,
-        np.array(progress.journal, JOURNAL).tobytes(),
+        _pack(feed, np.array(progress.journal, JOURNAL)),
         json.dumps(vars(summary)),
         json.dumps({outcome.name.lower(): count for outcome, count in progress.outcomes.items()}),
         *(json.dumps(mark_to_dict(mark)) for mark in progress.marks),
@@ -91,7 +96,7 @@ async def read(db: Database, feed: Feed, journal: bool = True) -> tuple[FeedStat
     keys = feed.keys
     fields, owner, marks, packed = await db.run(_READ, [keys.state, keys.lease, keys.marks, keys.journal], int(journal))
     try:
-        record = Record(np.frombuffer(packed, JOURNAL), tuple(mark_from_dict(json.loads(mark)) for mark in marks))
+        record = Record(_unpack(feed, packed), tuple(mark_from_dict(json.loads(mark)) for mark in marks))
     except (ValueError, KeyError, TypeError) as error:
         raise Damaged(f"the record of feed {feed.name} is unreadable: {error!r}") from None
     return _status(fields, owner, len(marks)), record
@@ -99,6 +104,20 @@ async def read(db: Database, feed: Feed, journal: bool = True) -> tuple[FeedStat
 
 async def mark_announced(db: Database, feed: Feed, marks: int) -> None:
     await db.run(_ANNOUNCED, [feed.keys.state, feed.keys.marks], marks)
+
+
+def _pack(feed: Feed, journal: Array) -> bytes:
+    whole = feed.event.settings.revision_in_force > 1
+    return (journal if whole else journal[_SHORT_FIELDS].astype(_SHORT_JOURNAL)).tobytes()
+
+
+def _unpack(feed: Feed, packed: bytes) -> Array:
+    if feed.event.settings.revision_in_force > 1:
+        return np.frombuffer(packed, JOURNAL)
+    short = np.frombuffer(packed, _SHORT_JOURNAL)
+    journal = np.zeros(len(short), JOURNAL)
+    journal[_SHORT_FIELDS], journal["mix"] = short, np.nan
+    return journal
 
 
 def _status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:

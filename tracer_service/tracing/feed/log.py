@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from tracer_service.tracing.feed.record import Detection, Outcome, journal_entry
+from tracer_service.tracing.feed.record import Detection, JournalEntry, Outcome, journal_entry
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Mark
 from tracer_service.tracing.kernels.arrays import Bits
@@ -52,7 +52,7 @@ class Progress:
     start: Position
     end: Position
     outcomes: Counter[Outcome] = field(default_factory=Counter)
-    journal: list[tuple[int, int, int, float]] = field(default_factory=list)
+    journal: list[JournalEntry] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
     conflicts: list[int] = field(default_factory=list)
     received: list[float] = field(default_factory=list)

@@ -1,7 +1,9 @@
 """A feed's record: the durable result of tracing its log, from which any replica can answer or resume."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from enum import IntEnum
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,22 +30,41 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Detection:
+    """`mix` is the share of variant B in an averaged picture. Without a symbol, it gives the nearer one."""
+
     segment: int
-    symbol: int | None
+    symbol: int | None = None
     confidence: float = 1.0
+    mix: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.mix is None:
+            return
+        if isinstance(self.mix, bool) or not isinstance(self.mix, Real) or not 0 <= self.mix <= 1:
+            raise ValueError(f"mix must be a number from 0 to 1, not {self.mix!r:.40}")
+        object.__setattr__(self, "mix", float(self.mix))
+        if self.symbol is None:
+            object.__setattr__(self, "symbol", int(self.mix > 0.5))
+            # Neither symbol is nearer to an even mix.
+            object.__setattr__(self, "confidence", 0.5 if self.mix == 0.5 else self.confidence)
 
 
 ERASURE = 2
-# One entry for each detection that was not a repeat, in the order of the log.
-JOURNAL = np.dtype([("segment", "<u4"), ("symbol", "u1"), ("outcome", "u1"), ("confidence", "<f8")])
+# One entry for each detection that was not a repeat, in the order of the log. No mix is NaN.
+JOURNAL = np.dtype([("segment", "<u4"), ("symbol", "u1"), ("outcome", "u1"), ("confidence", "<f8"), ("mix", "<f8")])
+JournalEntry = tuple[int, int, int, float, float]
 
 
 def stored_symbol(detection: Detection) -> int:
     return ERASURE if detection.symbol is None else detection.symbol
 
 
-def journal_entry(detection: Detection, outcome: Outcome) -> tuple[int, int, int, float]:
-    return detection.segment, stored_symbol(detection), outcome, detection.confidence
+def stored_mix(detection: Detection) -> float:
+    return math.nan if detection.mix is None else detection.mix
+
+
+def journal_entry(detection: Detection, outcome: Outcome) -> JournalEntry:
+    return detection.segment, stored_symbol(detection), outcome, detection.confidence, stored_mix(detection)
 
 
 @dataclass(frozen=True)
@@ -60,7 +81,7 @@ class Record:
         scored = self.having(Outcome.SCORED)[:steps]
         segments = scored["segment"].astype(np.int64)
         history = History()
-        history.extend(segments, code.biases(segments), scored["symbol"], scored["confidence"])
+        history.extend(segments, code.biases(segments), scored["symbol"], scored["confidence"], scored["mix"])
         for mark in self.marks[:marks]:
             history.apply(mark)
         return history

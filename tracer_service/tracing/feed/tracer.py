@@ -17,7 +17,7 @@ import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.feed import numbering
-from tracer_service.tracing.feed.record import ERASURE, Detection, Outcome, Record, stored_symbol
+from tracer_service.tracing.feed.record import ERASURE, Detection, Outcome, Record, stored_mix, stored_symbol
 from tracer_service.tracing.history import CutOff, Finding, History, Mark, Reinstatement, SetAside, TaintLifted
 from tracer_service.tracing.kernels.arrays import Array, Bits
 from tracer_service.tracing.schemes.base import Scheme
@@ -60,7 +60,7 @@ class FeedTracer:
             self._seen[detection.segment] = stored_symbol(detection)
         if outcome is not Outcome.SCORED or detection.symbol is None:
             return Result(outcome)
-        self._score(detection.segment, detection.symbol, detection.confidence, column)
+        self._score(detection.segment, detection.symbol, detection.confidence, stored_mix(detection), column)
         return Result(outcome, self._accuse(detection.segment))
 
     def cut_off(self, row: int) -> None:
@@ -121,8 +121,8 @@ class FeedTracer:
             return Outcome.TAINTED
         return Outcome.UNUSED if len(self.history) == self.scheme.length else Outcome.SCORED
 
-    def _score(self, segment: int, symbol: int, confidence: float, column: Bits | None = None) -> None:
-        self.history.append(segment, self.code.bias(segment), symbol, confidence)
+    def _score(self, segment: int, symbol: int, confidence: float, mix: float, column: Bits | None = None) -> None:
+        self.history.append(segment, self.code.bias(segment), symbol, confidence, mix)
         self.screen.add(self.code.column(segment) if column is None else column)
 
     def _accuse(self, segment: int) -> tuple[Finding, ...]:
@@ -194,8 +194,8 @@ class Recovery:
         if len(history.marks) < len(self._marks) and self._marks[len(history.marks)].step <= len(history):
             self.tracer._mark(self._marks[len(history.marks)])
         elif len(history) < len(self._scored):
-            segment, symbol, _, confidence = self._scored[len(history)].item()
-            self.tracer._score(segment, symbol, confidence)
+            segment, symbol, _, confidence, mix = self._scored[len(history)].item()
+            self.tracer._score(segment, symbol, confidence, mix)
         else:
             return False
         return True
