@@ -7,14 +7,11 @@ import numpy as np
 from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.schemes.universal.families import FAMILIES
 from tracer_service.tracing.schemes.universal.families.family import Model
-from tracer_service.tracing.schemes.universal.families.interleaving import INTERLEAVING
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Biases
 
 # Every model allows for this share of misread symbols, so that one error never rules it out.
 ERROR_RATE = 0.005
-# Snapshots hold the lanes in this order.
-_LANE_ORDER = sorted(FAMILIES, key=lambda family: family.name in ("majority", "minority"))
 
 
 class Bank:
@@ -59,10 +56,3 @@ def weighted_models(max_colluders: int) -> dict[Model, float]:
     }
     total = sum(weights.values())
     return {model: weight / total for model, weight in weights.items()}
-
-
-def screening_models(max_colluders: int) -> list[Model]:
-    """The screen's lanes: few enough for every user, and one near whatever the mixture would favour."""
-    scale = max(max_colluders, 4)
-    coalitions = [Model(family, max(round(share * scale), 2)) for family in _LANE_ORDER for share in family.lanes]
-    return [Model(INTERLEAVING, 1), *coalitions]

@@ -1,39 +1,55 @@
 """The terms of one event's betting game, which the exact verdict and the screen both play by."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from tracer_service.tracing.history import Basis, History
-from tracer_service.tracing.kernels.arrays import Floats
-from tracer_service.tracing.schemes.universal.bank import Bank, screening_models, weighted_models
-from tracer_service.tracing.schemes.universal.mixture import Mixture, epoch_share
+from tracer_service.tracing.schemes.universal.bank import Bank, weighted_models
+from tracer_service.tracing.schemes.universal.lanes import Layout, fixed_layout, learning_layout
+from tracer_service.tracing.schemes.universal.mixture import Mixture, Spread, epoch_share
 from tracer_service.tracing.settings import EventSettings
-from tracer_service.tracing.theory import channels
-from tracer_service.tracing.theory.biases import gauss_legendre
+from tracer_service.tracing.theory.biases import Biases, gauss_legendre
+
+
+@dataclass(frozen=True)
+class Revision:
+    """All that sets one revision's arithmetic apart. A released one never changes."""
+
+    layout: Callable[[int, Biases], Layout]
+    # Shares of a test's stake.
+    averaging: float = 0.0
+    turns: float = 0.0
+
+
+REVISIONS = {1: Revision(fixed_layout), 2: Revision(learning_layout, averaging=1 / 16, turns=3 / 16)}
 
 
 class Game:
     def __init__(self, settings: EventSettings) -> None:
         self._max_colluders = settings.max_colluders
+        self.revision = REVISIONS[settings.revision_in_force]
         self.threshold = -math.log(settings.risk)
         # With fewer biases than pirates, some attack would leak nothing at all.
         self.biases = gauss_legendre(max(10, settings.max_colluders))
         self.weights = weighted_models(settings.max_colluders)
         self.bank = Bank(list(self.weights), self.biases)
-        self.screening = Bank(screening_models(settings.max_colluders), self.biases)
+        self.layout = self.revision.layout(settings.max_colluders, self.biases)
         # Each lane shortlists about one innocent user in e^entry_level.
         self.entry_level = math.log(min(settings.users / 100, 20_000))
 
-    @cached_property
-    def lane_drifts(self) -> Floats:
-        thetas = map(self.screening.theta, self.screening.models)
-        return np.array([channels.information(theta, self.biases) for theta in thetas])
+    def share(self, epoch: int) -> float:
+        return epoch_share(epoch, self._max_colluders)
+
+    def spread(self, epoch: int) -> Spread:
+        # Models of turns learn nothing from the caught users, so only the plain test bets on them.
+        turns = 0.0 if epoch else self.revision.turns
+        return Spread(np.array(list(self.weights.values())), self.revision.averaging, turns)
 
     def mixture(self, epoch: int, since: int) -> Mixture:
-        prior, share = np.array(list(self.weights.values())), epoch_share(epoch, self._max_colluders)
-        return Mixture(self.bank, prior, share, since if epoch else None)
+        return Mixture(self.bank, self.spread(epoch), self.share(epoch), since if epoch else None)
 
     def basis(self, history: History) -> Basis:
         if not history.findings:

@@ -1,123 +1,148 @@
-"""The cheap screen over all users: 24 log-likelihood scores in 16 bits each, floored at zero.
+"""Which models the screen follows for every user: few, and one near whatever the mixture would favour."""
 
-The floor makes a lane forget, so it follows late starters and never overflows with time. Columns are
-saved up and applied 16 at once through look-up tables, so the 48 bytes per user are touched rarely.
-"""
-
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
-from tracer_service.tracing.kernels import simd
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
-from tracer_service.tracing.kernels.threads import over_users
+from tracer_service.tracing.schemes.universal import sweep
+from tracer_service.tracing.schemes.universal.bank import Bank, weighted_models
+from tracer_service.tracing.schemes.universal.families import FAMILIES, turns
+from tracer_service.tracing.schemes.universal.families.family import Model
+from tracer_service.tracing.schemes.universal.families.interleaving import INTERLEAVING
+from tracer_service.tracing.schemes.universal.families.least_informative import LEAST_INFORMATIVE
 from tracer_service.tracing.schemes.universal.mixture import likelihood_ratios
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.biases import Biases
 
-LANES = 24
-BATCH = 16
-UNITS_PER_NAT = 512
-BYTES_PER_USER = 2 * LANES + BATCH // 8
-_PIECE = 512
-# Each bit of a byte moved to the bottom of a byte of its own, top bit first.
-_SPREAD = np.unpackbits(np.arange(256, dtype=np.uint8)).view(np.uint64)
-
-
-def in_units(nats: Floats) -> Array:
-    return np.rint(nats * UNITS_PER_NAT).clip(-32767, 32767).astype(np.int16)
+# Each segment, so much of a lane's belief returns to its prior, to follow a change of attack.
+_RESTART = 0.002
+_SIZE_CLASSES = 4
+_LONE = Model(INTERLEAVING, 1)
 
 
-def sweep(lanes: Array, columns: Bits, gains: Floats, levels: Array) -> Ints:
-    """Apply BATCH columns, with `gains` shaped (BATCH, x, LANES); return the rows with a lane at its level."""
-    tables = in_units(_sums_by_byte(gains))
-    return np.concatenate(over_users(len(lanes), lambda *span: _sweep(lanes, columns, tables, levels, *span)))
+@dataclass(frozen=True)
+class Layout:
+    """A user's lanes: one for each group of models, the lone pirate first, then averaging's, then the pairs."""
+
+    # A group's lane follows whichever of its models best explains the feed's symbols, from these weights.
+    groups: Sequence[dict[Model, float]]
+    biases: Biases
+    averaging: bool = False
+    pairs: Sequence[turns.Turns] = ()
+
+    @property
+    def width(self) -> int:
+        return len(self.groups) + self.averaging + 2 * len(self.pairs)
+
+    @property
+    def bytes_per_user(self) -> int:
+        return 2 * self.width + sweep.BATCH // 8
+
+    @cached_property
+    def bank(self) -> Bank:
+        return Bank([model for group in self.groups for model in group], self.biases)
+
+    @cached_property
+    def prior(self) -> Floats:
+        return np.array([weight / sum(group.values()) for group in self.groups for weight in group.values()])
+
+    @cached_property
+    def ends(self) -> Ints:
+        return np.cumsum([len(group) for group in self.groups])
+
+    @cached_property
+    def drifts(self) -> Floats:
+        """Of each lane, for a pirate who fits its heaviest model."""
+        heaviest = (max(group, key=group.__getitem__) for group in self.groups)
+        drifts = [channels.information(self.bank.theta(model), self.biases) for model in heaviest]
+        return np.array([*drifts, *[0.02] * self.averaging, *(pair.drift for pair in self.pairs for _ in range(2))])
 
 
-def reaching(lanes: Array, levels: Array) -> Ints:
-    return np.concatenate(over_users(len(lanes), lambda *span: _reaching(lanes, levels, *span)))
+def fixed_layout(max_colluders: int, biases: Biases) -> Layout:
+    """Revision 1: 24 models, in the order in which snapshots hold them."""
+    families = sorted(FAMILIES, key=lambda family: family.name in ("majority", "minority"))
+    models = [Model(family, _size(share, max_colluders)) for family in families for share in family.lanes]
+    return Layout([{model: 1.0} for model in (_LONE, *models)], biases)
+
+
+def learning_layout(max_colluders: int, biases: Biases) -> Layout:
+    """Revision 2. How the symbols follow the biases shows the attack and hides the size, so lanes go by size.
+
+    The least informative channels keep a floor under an attack that only looks like a known one.
+    """
+    weights = {model: weight for model, weight in weighted_models(max(max_colluders, 4)).items() if model.size > 1}
+    sizes = np.array([model.size for model in weights])
+    classes = np.abs(np.log(sizes[:, None] / np.geomspace(2.3, 0.8 * sizes.max(), _SIZE_CLASSES))).argmin(axis=1)
+    groups: list[dict[Model, float]] = [{} for _ in range(_SIZE_CLASSES)]
+    for model, index in zip(weights, classes, strict=True):
+        groups[index][model] = weights[model]
+    floors = [{Model(LEAST_INFORMATIVE, _size(share, max_colluders)): 1.0} for share in (0.7, 2)]
+    return Layout([{_LONE: 1.0}, *groups, *floors], biases, averaging=True, pairs=turns.LANES)
+
+
+def _size(share: float, max_colluders: int) -> int:
+    return max(round(share * max(max_colluders, 4)), 2)
+
+
+class Lanes:
+    """Every user's lanes in one test. Levels are in nats, one for each lane."""
+
+    def __init__(self, layout: Layout, users: int) -> None:
+        self._layout = layout
+        self._moves = turns.moves(layout.pairs)
+        self._scores = np.zeros((users, layout.width), np.int16)
+        self._belief = layout.prior.copy()
+
+    def advance(self, columns: Bits, readings: tuple[Floats, Bits, Floats], averaged: Floats, levels: Floats) -> Ints:
+        """Take a batch of steps, and return the rows that have a lane at its level."""
+        layout = self._layout
+        chances = np.array([layout.bank.chances(bias, 0, 0) for bias in readings[0].tolist()])
+        ratios = _follow(self._belief, layout.prior, layout.ends, chances, *readings)
+        transfers = None
+        if layout.pairs:
+            halves = np.ascontiguousarray(ratios[:, :, 0]).reshape(2, 8, 2)
+            transfers = np.array([turns.transfers(half, self._moves) for half in halves], np.float32)
+        gains = np.log(np.dstack([ratios, averaged]) if layout.averaging else ratios)
+        return sweep.sweep(self._scores, columns, gains, transfers, self._as_stored(levels))
+
+    def reaching(self, levels: Floats, among: Ints | None = None) -> Ints:
+        if among is None:
+            return sweep.reaching(self._scores, self._as_stored(levels))
+        return among[(self._scores[among] >= self._as_stored(levels)).any(axis=1)]
+
+    def arrays(self) -> dict[str, Array]:
+        return {"lanes": self._scores, "belief": self._belief}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        # A released snapshot has no belief, and its groups of one model need none.
+        self._scores, self._belief = arrays["lanes"], arrays.get("belief", self._belief)
+
+    def _as_stored(self, levels: Floats) -> Array:
+        plain = len(levels) - 2 * len(self._layout.pairs)
+        return np.concatenate([sweep.in_units(levels[:plain]), sweep.as_stakes(levels[plain:])])
 
 
 @compiled
-def log_ratios(chances: Floats, biases: Floats, symbols: Bits, confidences: Floats) -> Floats:
-    ratios = np.empty_like(chances)
-    for step in range(len(biases)):
-        likelihood_ratios(chances[step], biases[step], symbols[step], confidences[step], ratios[step])
-    return np.log(ratios)
-
-
-@compiled
-def _sums_by_byte(gains: Floats) -> Floats:
-    """For each half of the batch, the summed gain of every pattern of eight symbols (first in bit 0)."""
-    sums = np.zeros((2, 256, LANES))
-    for step in range(BATCH):
-        table, filled = sums[step // 8], 1 << step % 8
-        for pattern in range(filled):
-            for lane in range(LANES):
-                table[filled + pattern, lane] = table[pattern, lane] + gains[step, 1, lane]
-                table[pattern, lane] += gains[step, 0, lane]
-    return sums
-
-
-def _vector_at(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> Any:
-    first = builder.mul(row, ir.IntType(64)(LANES))
-    return simd.address(context, builder, array_type, array, first, ir.VectorType(ir.IntType(16), LANES))
-
-
-@simd.instruction
-def _add_row(typing: Any, lanes: Any, user: Any, tables: Any, entry: Any) -> tuple[Any, Callable[..., Any]]:
-    """lanes[user] = max(lanes[user] + tables[entry], 0), saturating."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        target = _vector_at(context, builder, lanes, *arguments[:2])
-        gain = builder.load(_vector_at(context, builder, tables, *arguments[2:]), align=2)
-        kind = ir.FunctionType(gain.type, [gain.type, gain.type])
-        add = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sadd.sat.v{LANES}i16")
-        total, zero = builder.call(add, [builder.load(target, align=2), gain]), ir.Constant(gain.type, None)
-        builder.store(builder.select(builder.icmp_signed(">", total, zero), total, zero), target, align=2)
-
-    return types.void(lanes, types.int64, tables, types.int64), emit
-
-
-@simd.instruction
-def _any_reaches(typing: Any, lanes: Any, user: Any, levels: Any) -> tuple[Any, Callable[..., Any]]:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scores = builder.load(_vector_at(context, builder, lanes, *arguments[:2]), align=2)
-        wanted = builder.load(_vector_at(context, builder, levels, arguments[2], ir.IntType(64)(0)), align=2)
-        reached = builder.bitcast(builder.icmp_signed(">=", scores, wanted), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", reached, ir.IntType(LANES)(0))
-
-    return types.boolean(lanes, types.int64, levels), emit
-
-
-@compiled
-def _sweep(lanes: Array, columns: Bits, tables: Array, levels: Array, first: int, stop: int) -> Ints:
-    found = [first][:0]
-    words = np.empty((2, _PIECE), np.uint64)
-    patterns = words.view(np.uint8)
-    hits = np.empty(8 * _PIECE, np.int64)
-    for start in range(first // 8, stop // 8, _PIECE):
-        size = min(_PIECE, stop // 8 - start)
-        words[:] = 0
-        for step in range(BATCH):
-            half, shift, source = words[step // 8], np.uint64(step % 8), columns[step, start : start + size]
-            for byte in range(size):
-                half[byte] |= _SPREAD[source[byte]] << shift
-        count = 0
-        for offset in range(8 * size):
-            user = 8 * start + offset
-            _add_row(lanes, user, tables, patterns[0, offset])
-            _add_row(lanes, user, tables, 256 + patterns[1, offset])
-            if _any_reaches(lanes, user, levels):
-                hits[count] = user
-                count += 1
-        for hit in range(count):
-            found.append(hits[hit])
-    return np.array(found, np.int64)
-
-
-@compiled
-def _reaching(lanes: Array, levels: Array, first: int, stop: int) -> Ints:
-    return np.array([user for user in range(first, stop) if _any_reaches(lanes, user, levels)], np.int64)
+def _follow(
+    belief: Floats, prior: Floats, ends: Ints, chances: Floats, biases: Floats, symbols: Bits, confidences: Floats
+) -> Floats:
+    """Each group's ratios, shaped (steps, x, groups). `belief` learns from the symbols along the way."""
+    ratios, believed = np.empty((len(biases), 2, len(ends))), np.empty((2, len(ends)))
+    for step, bias in enumerate(biases):
+        if_one = confidences[step] if symbols[step] else 1 - confidences[step]
+        believed[:] = 0
+        for group, end in enumerate(ends):
+            first, total = ends[group - 1] if group else 0, 0.0
+            for model in range(first, end):
+                believed[0, group] += belief[model] * chances[step, 0, model]
+                believed[1, group] += belief[model] * chances[step, 1, model]
+                one = (1 - bias) * chances[step, 0, model] + bias * chances[step, 1, model]
+                belief[model] *= if_one * one + (1 - if_one) * (1 - one)
+                total += belief[model]
+            for model in range(first, end):
+                belief[model] = (1 - _RESTART) * belief[model] / total + _RESTART * prior[model]
+        likelihood_ratios(believed, bias, symbols[step], confidences[step], ratios[step])
+    return ratios

@@ -5,13 +5,17 @@ innocent user each ratio has mean one, so no way of adding or moving stakes gain
 stakes ever put in sum to at most the test's share of one. docs/guarantee.md has the proof.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from tracer_service.tracing.history import Witness
 from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints, compiled
 from tracer_service.tracing.schemes.universal.bank import Bank
+from tracer_service.tracing.schemes.universal.families import turns
+from tracer_service.tracing.schemes.universal.families.averaging import Averaging
 
 # Of a test's stake: placed when the user's test starts, and placed right after the latest catch, when
 # a pirate swaps accounts. The rest is spread over all starting times.
@@ -37,23 +41,55 @@ def epoch_share(epoch: int, max_colluders: int) -> float:
     return 0.1 * (max_colluders + 1) / (epoch * (epoch + 1))
 
 
+@dataclass(frozen=True)
+class Spread:
+    """How a test spreads its stake: over the bank's models, on averaging, and over models of turns."""
+
+    bank: Floats
+    averaging: float = 0.0
+    turns: float = 0.0
+
+    @property
+    def on_bank(self) -> float:
+        return 1 - self.averaging - self.turns
+
+    def prior(self) -> Floats:
+        averaging = [self.averaging] if self.averaging else []
+        taking_turns = self.turns * turns.prior(turns.MODELS) if self.turns else []
+        return np.concatenate([self.on_bank * self.bank, averaging, taking_turns])
+
+
 class Mixture:
     """One epoch's test: the likelihoods of every step so far, ready to be applied to any user."""
 
-    def __init__(self, bank: Bank, prior: Floats, share: float, since: int | None) -> None:
+    def __init__(self, bank: Bank, spread: Spread, share: float, since: int | None) -> None:
         self._bank = bank
-        self._prior = self._opening = prior * share
+        self._prior = self._opening = spread.prior() * share
         self._share = share
         self._since = -1 if since is None else since
         # Steps with the same bias and the same symbols among the caught share their likelihoods.
         self._situations: dict[tuple[float, int, int], int] = {}
-        self._chances = Growing(np.float64, (2, len(prior)))
+        self._chances = Growing(np.float64, (2, len(bank.models)))
         self._steps = Growing(np.int32)
+        self._moves = turns.moves(turns.MODELS if spread.turns else ())
+        self._averaging = Averaging() if spread.averaging else None
+        self._averaged = Growing(np.float64, (2,))
 
-    def append(self, bias: float, known: int = 0, known_ones: int = 0) -> None:
+    @property
+    def averaged(self) -> Floats:
+        """The averaging model's ratios, shaped (steps, x). Empty if it has no stake."""
+        return self._averaged.values
+
+    def append(self, bias: float, mix: float, known: int, known_ones: int) -> None:
         self._steps.append(self._situation(bias, known, known_ones))
+        if self._averaging and math.isnan(mix):
+            self._averaged.append(1.0)
+        elif self._averaging:
+            self._averaged.extend(
+                self._averaging.ratios(*(np.array([each]) for each in (bias, mix, known, known_ones)))
+            )
 
-    def begin(self, readings: tuple[Floats, Bits, Floats], witnesses: Sequence[Witness] = ()) -> None:
+    def begin(self, readings: tuple[Floats, Bits, Floats], mixes: Floats, witnesses: Sequence[Witness] = ()) -> None:
         """Take the steps of the history so far."""
         biases = readings[0]
         known, ones = np.zeros((2, len(biases)), np.int64)
@@ -64,11 +100,16 @@ class Mixture:
         _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
         distinct = zip(biases[firsts].tolist(), known[firsts].tolist(), ones[firsts].tolist(), strict=True)
         self._steps.extend(np.array([self._situation(*situation) for situation in distinct], np.int32)[inverse])
+        if self._averaging:
+            self._averaged.extend(self._averaging.ratios(biases, mixes, known, ones))
 
         if self._since > 0:
             fit = _log_likelihoods(self._chances.values, self._steps.values[: self._since], *readings)
-            posterior = self._prior * np.exp(fit - fit.max())
-            self._opening = (1 - LEARNED) * self._prior + LEARNED * self._share * posterior / posterior.sum()
+            # The bank's fits do not compare with the averaging model's, so that one keeps its stake.
+            prior, others = np.split(self._prior, [len(fit)])
+            posterior = prior * np.exp(fit - fit.max())
+            learned = LEARNED * (self._share - others.sum()) * posterior / posterior.sum()
+            self._opening = np.concatenate([(1 - LEARNED) * prior + learned, others])
 
     def _situation(self, bias: float, known: int, known_ones: int) -> int:
         key = bias, known, known_ones
@@ -92,9 +133,10 @@ class Mixture:
     ) -> None:
         """Advance `stakes` over the steps from `first`. `path` gets the first user's wealth after each."""
         situations, trail = self._steps.values[first:], np.empty(0) if path is None else path
-        tables = self._chances.values, situations, self._opening, self._prior, self._share
+        models = self._chances.values, situations, self.averaged[first:], self._moves
+        opening = self._opening, self._prior, self._share
         biases, symbols, confidences = readings
-        _play(stakes, starts, bits, first, self._since, biases, symbols, confidences, *tables, trail)
+        _play(stakes, starts, bits, first, self._since, biases, symbols, confidences, *models, *opening, trail)
 
 
 @compiled
@@ -132,17 +174,25 @@ def _play(
     confidences: Floats,
     chances: Floats,
     situations: Ints,
+    averaged: Floats,
+    moves: Floats,
     opening: Floats,
     prior: Floats,
     share: float,
     path: Floats,
 ) -> None:
-    models = len(prior)
+    models, pairs = len(prior), moves.shape[1]
+    on_air, off_air = models - 2 * pairs, models - pairs
     ratios = np.ones((UNCOUNTED + 1, models))
     spread = 1 - AT_START - (AT_CATCH if since >= 0 else 0.0)
     for index in range(len(biases)):
         step = first + index
         likelihood_ratios(chances[situations[index]], biases[index], symbols[index], confidences[index], ratios)
+        for bit in range(2):
+            if len(averaged):
+                ratios[bit, chances.shape[2]] = averaged[index, bit]
+            # The bank's first model is the lone pirate. Off air, the ratio stays 1.
+            ratios[bit, on_air:off_air] = ratios[bit, 0]
         late = spread * 100 / ((step + 100.0) * (step + 101.0)) + (AT_CATCH if step == since else 0.0)
         switch = SWITCH / (step + 100)
         for user in range(len(stakes)):
@@ -151,6 +201,11 @@ def _play(
             if step == starts[user]:
                 stakes[user, :models] = AT_START * opening
                 stakes[user, models] = AT_START * share
+            on, off = stakes[user, on_air:off_air], stakes[user, off_air:models]
+            for pair in range(pairs):
+                leaving = moves[0, pair] * on[pair] - moves[1, pair] * off[pair]
+                on[pair] -= leaving
+                off[pair] += leaving
             wealth = stakes[user, models]
             keep = min(1.0, CEILING / wealth)
             fresh = late + switch * keep * wealth / share

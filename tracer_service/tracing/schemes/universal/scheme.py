@@ -8,12 +8,11 @@ import numpy as np
 from tracer_service.tracing.code.keyed import Code, padded
 from tracer_service.tracing.history import Basis, Case, History
 from tracer_service.tracing.schemes.base import PROVEN, Forecast, Scheme, Verdict
-from tracer_service.tracing.schemes.universal import lanes
 from tracer_service.tracing.schemes.universal.families.family import Model
 from tracer_service.tracing.schemes.universal.families.interleaving import INTERLEAVING
 from tracer_service.tracing.schemes.universal.families.votes import VOTES
 from tracer_service.tracing.schemes.universal.game import Game
-from tracer_service.tracing.schemes.universal.mixture import AT_START, UNCOUNTED, epoch_share
+from tracer_service.tracing.schemes.universal.mixture import AT_START, UNCOUNTED
 from tracer_service.tracing.schemes.universal.screen import UniversalScreen
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels
@@ -37,9 +36,10 @@ class Universal(Scheme):
         readings = case.biases, case.symbols, case.confidences
         bits = case.bits.copy()
         bits[case.set_aside] = UNCOUNTED
+        mixes = np.full(len(bits), np.nan) if case.mixes is None else case.mixes
         for epoch in sorted({0, case.epoch}):
             mixture = self.game.mixture(epoch, case.since)
-            mixture.begin(readings, case.witnesses if epoch else ())
+            mixture.begin(readings, mixes, case.witnesses if epoch else ())
             mixture.play(mixture.no_stakes(1), np.array([case.start]), bits[None], 0, readings, wealth)
         wealth[: case.start] = 1.0
         return Verdict(np.log(wealth), np.full(len(wealth), self.threshold))
@@ -48,9 +48,10 @@ class Universal(Scheme):
         return UniversalScreen(self.game, code, history)
 
     def screen_bytes(self) -> int:
-        users = self.settings.users
-        shortlist = min(users, round(lanes.LANES * users / math.exp(self.game.entry_level)))
-        return lanes.BYTES_PER_USER * padded(users) + shortlist * 2 * 8 * (len(self.game.weights) + 3)
+        users, layout = self.settings.users, self.game.layout
+        shortlist = min(users, round(layout.width * users / math.exp(self.game.entry_level)))
+        stakes = sum(self.game.mixture(epoch, 0).no_stakes(1).nbytes + 16 for epoch in (0, 1))
+        return layout.bytes_per_user * padded(users) + shortlist * stakes
 
     def scores(self) -> list[Score]:
         return [Likelihood(self.game.bank.theta(model)) for model in self.game.bank.models]
@@ -62,6 +63,6 @@ class Universal(Scheme):
             for model, weight in self.game.weights.items()
             if model.family not in VOTES and pirates / 1.5 <= model.size <= pirates * 1.5
         ]
-        stake = epoch_share(0, self.settings.max_colluders) * AT_START * sum(near)
+        stake = self.game.share(0) * AT_START * self.game.spread(0).on_bank * sum(near)
         score = Likelihood(self.game.bank.theta(Model(INTERLEAVING, pirates)))
         return Forecast(score, Flat(self.threshold), math.log(stake), adapts=True)

@@ -12,9 +12,10 @@ from tracer_service.tracing.code.keyed import Code, padded, symbols_in
 from tracer_service.tracing.history import Basis, Finding, History, Mark, Reinstatement
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.schemes.base import TOLERANCE
-from tracer_service.tracing.schemes.universal import lanes
 from tracer_service.tracing.schemes.universal.game import Game
+from tracer_service.tracing.schemes.universal.lanes import Lanes
 from tracer_service.tracing.schemes.universal.mixture import UNCOUNTED, Mixture
+from tracer_service.tracing.schemes.universal.sweep import BATCH
 
 # Below the entry level, in nats: who is rescored after a catch, and who stays on the list.
 RESCORE_MARGIN = 3.0
@@ -24,12 +25,12 @@ _GROUP = 128
 
 
 class UniversalScreen:
-    period = lanes.BATCH
+    period = BATCH
 
     def __init__(self, game: Game, code: Code, history: History) -> None:
         self._game, self._code, self._history = game, code, history
-        self._lanes = np.zeros((padded(code.users), lanes.LANES), np.int16)
-        self._columns = np.zeros((lanes.BATCH, len(self._lanes) // 8), np.uint8)
+        self._lanes = Lanes(game.layout, padded(code.users))
+        self._columns = np.zeros((BATCH, padded(code.users) // 8), np.uint8)
         self._rows = np.arange(code.users if game.entry_level <= 0 else 0)
         self._plain = _Table(game.mixture(0, 0), code, history, Basis())
         self._rescored: _Table | None = None
@@ -37,20 +38,18 @@ class UniversalScreen:
 
     def add(self, column: Bits) -> None:
         step = len(self._history)
-        self._columns[(step - 1) % lanes.BATCH] = column
+        self._columns[(step - 1) % BATCH] = column
         self._plain.advance(column)
         if self._rescored:
             self._rescored.advance(column)
-        if step % lanes.BATCH == 0:
-            readings = self._history.readings(step - lanes.BATCH)
-            chances = np.array([self._game.screening.chances(bias, 0, 0) for bias in readings[0].tolist()])
-            entering = lanes.sweep(self._lanes, self._columns, lanes.log_ratios(chances, *readings), self._levels())
-            staying = self._rows[(self._lanes[self._rows] >= self._levels(STAY_MARGIN)).any(axis=1)]
-            self._shortlist(staying, entering)
+        if step % BATCH == 0:
+            readings, averaged = self._history.readings(step - BATCH), self._plain.mixture.averaged[-BATCH:]
+            entering = self._lanes.advance(self._columns, readings, averaged, self._levels())
+            self._shortlist(self._lanes.reaching(self._levels(STAY_MARGIN), self._rows), entering)
 
     def notice(self, mark: Mark) -> None:
         if isinstance(mark, Finding):
-            self._shortlist(self._rows, lanes.reaching(self._lanes, self._levels(RESCORE_MARGIN)))
+            self._shortlist(self._rows, self._lanes.reaching(self._levels(RESCORE_MARGIN)))
         elif isinstance(mark, Reinstatement) and mark.fresh:
             self._plain.seat(self._plain.rows[self._plain.rows != mark.row])
             self._rescored = None
@@ -72,17 +71,17 @@ class UniversalScreen:
         return list(zip(self._rows[best].tolist(), np.log(wealth[best]).tolist(), strict=True))
 
     def arrays(self) -> dict[str, Array]:
-        waiting = self._columns[: len(self._history) % lanes.BATCH]
-        return {"lanes": self._lanes, "columns": waiting, "shortlist": self._rows}
+        waiting = self._columns[: len(self._history) % BATCH]
+        return self._lanes.arrays() | {"columns": waiting, "shortlist": self._rows}
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        self._lanes, self._rows = arrays["lanes"], arrays["shortlist"]
+        self._lanes.restore(arrays)
+        self._rows = arrays["shortlist"]
         self._columns[: len(arrays["columns"])] = arrays["columns"]
 
-    def _levels(self, margin: float = 0.0) -> Array:
+    def _levels(self, margin: float = 0.0) -> Floats:
         """Entry levels rise with ln t, so newcomers get rarer as fast as their history gets longer."""
-        age = np.log1p(self._game.lane_drifts * len(self._history))
-        return lanes.in_units(self._game.entry_level + age - margin)
+        return self._game.entry_level + np.log1p(self._game.layout.drifts * len(self._history)) - margin
 
     def _shortlist(self, kept: Ints, entering: Ints) -> None:
         rows = np.union1d(kept, entering[entering < self._code.users])
@@ -108,10 +107,10 @@ class _Table:
     def __init__(self, mixture: Mixture, code: Code, history: History, basis: Basis) -> None:
         self.basis = basis
         self.rows: Ints = np.arange(0)
-        self._mixture, self._code, self._history = mixture, code, history
+        self.mixture, self._code, self._history = mixture, code, history
         self._stakes, self._starts = mixture.no_stakes(0), np.arange(0)
         self._still_active = np.array([row for row, until in basis.witnesses if until is None], np.int64)
-        self._mixture.begin(history.readings(), history.witnesses(code, basis))
+        self.mixture.begin(history.readings(), history.mixes, history.witnesses(code, basis))
 
     @property
     def wealth(self) -> Floats:
@@ -122,17 +121,17 @@ class _Table:
         reading = self._history.readings(step)
         known = len(self._still_active)
         ones = int(symbols_in(column, self._still_active).sum()) if known else 0
-        self._mixture.append(float(reading[0][0]), known, ones)
+        self.mixture.append(float(reading[0][0]), float(self._history.mixes[step]), known, ones)
         if len(self.rows):
             bits = symbols_in(column, self.rows)
             for row in self._history.excused():
                 bits[self.rows == row] = UNCOUNTED
-            self._mixture.play(self._stakes, self._starts, bits[:, None], step, reading)
+            self.mixture.play(self._stakes, self._starts, bits[:, None], step, reading)
 
     def seat(self, rows: Ints) -> None:
         """Make `rows`, which are sorted, the players: newcomers first play the whole history."""
         seated = np.isin(rows, self.rows)
-        stakes = self._mixture.no_stakes(len(rows))
+        stakes = self.mixture.no_stakes(len(rows))
         stakes[seated] = self._stakes[np.searchsorted(self.rows, rows[seated])]
         starts = np.zeros(len(rows), np.int64)
         for row, start in self._history.starts.items():
@@ -140,10 +139,10 @@ class _Table:
         newcomers = np.flatnonzero(~seated)
         for first in range(0, len(newcomers), _GROUP):
             group = newcomers[first : first + _GROUP]
-            played = self._mixture.no_stakes(len(group))
+            played = self.mixture.no_stakes(len(group))
             bits = self._code.rows(rows[group].tolist(), self._history.segments)
             for row in self._history.pardons.keys() & set(rows[group].tolist()):
                 bits[np.searchsorted(rows[group], row), self._history.set_aside(row)] = UNCOUNTED
-            self._mixture.play(played, starts[group], bits, 0, self._history.readings())
+            self.mixture.play(played, starts[group], bits, 0, self._history.readings())
             stakes[group] = played
         self.rows, self._stakes, self._starts = rows, stakes, starts

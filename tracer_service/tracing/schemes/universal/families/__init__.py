@@ -1,4 +1,7 @@
-"""The kinds of pirate that the decoder bets on. A new kind is a file beside these and a place in FAMILIES."""
+"""The kinds of pirate that the decoder bets on. A new kind is a file beside these.
+
+FAMILIES has those who choose a symbol afresh in every segment. The mixture adds `turns` and `averaging`.
+"""
 
 from tracer_service.tracing.schemes.universal.families.interleaving import INTERLEAVING
 from tracer_service.tracing.schemes.universal.families.least_informative import LEAST_INFORMATIVE

@@ -17,7 +17,7 @@ class Family:
     theta: Callable[[int, Biases], Floats]
     # The stake on a coalition of this size, beside the other models'. Zero leaves that size out.
     weight: Callable[[int], float]
-    # The sizes that get one of the screen's lanes, as shares of max_colluders.
+    # The sizes that get one of revision 1's lanes, as shares of max_colluders.
     lanes: tuple[float, ...]
 
 

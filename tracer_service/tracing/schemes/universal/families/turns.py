@@ -1,0 +1,66 @@
+"""Pirates who take turns: one account is on air for a while, then another.
+
+A suspect is either on air, where the feed shows their copy, or off air, where it says nothing of them. Each
+model has a stake on both states, and moves part of each to the other in every segment.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracer_service.tracing.kernels.arrays import Floats, compiled
+
+
+@dataclass(frozen=True)
+class Turns:
+    # The mean turn, in segments.
+    length: float
+    # The suspect is on air for one turn in so many.
+    pirates: float
+
+    @property
+    def drift(self) -> float:
+        """Roughly, in nats a segment. Only the screen's levels use it."""
+        return 0.3 * self.length / (self.length + 20) / self.pirates
+
+
+MODELS = tuple(Turns(length, pirates) for length in (3, 8, 20, 60) for pirates in (2, 4, 10, 25, 64, 160))
+# The screen follows one model of short turns and one of long ones.
+LANES = (Turns(5, 12), Turns(20, 40))
+
+
+def moves(models: Sequence[Turns]) -> Floats:
+    """The chances of leaving the air and of entering it in a segment, shaped (2, models)."""
+    return np.array([[1 / each.length for each in models], [1 / each.length / (each.pirates - 1) for each in models]])
+
+
+def prior(models: Sequence[Turns]) -> Floats:
+    """The stakes on being on air, then those on being off it. They sum to one."""
+    on_air = np.array([1 / each.pirates for each in models])
+    return np.concatenate([on_air, 1 - on_air]) / len(models)
+
+
+@compiled
+def transfers(ratios: Floats, chances: Floats) -> Floats:
+    """What eight segments do to a model's two stakes, for every pattern of symbols (first in bit 0).
+
+    `ratios` are a lone pirate's, shaped (8, x). The result is shaped (patterns, own or other stake, models,
+    on or off air): a new stake is the first entry times itself plus the second times the other.
+    """
+    models = chances.shape[1]
+    tables = np.zeros((256, 2, models, 2))
+    tables[0, 0] = 1
+    for step in range(8):
+        for pattern in range(1 << step):
+            for model in range(models):
+                leave, enter = chances[0, model], chances[1, model]
+                stay_on, stay_off = tables[pattern, 0, model, 0], tables[pattern, 0, model, 1]
+                go_on, go_off = tables[pattern, 1, model, 0], tables[pattern, 1, model, 1]
+                for bit in range(2):
+                    target = pattern + (bit << step)
+                    tables[target, 0, model, 0] = ratios[step, bit] * ((1 - leave) * stay_on + enter * go_off)
+                    tables[target, 1, model, 0] = ratios[step, bit] * ((1 - leave) * go_on + enter * stay_off)
+                    tables[target, 0, model, 1] = leave * go_on + (1 - enter) * stay_off
+                    tables[target, 1, model, 1] = leave * stay_on + (1 - enter) * go_off
+    return tables
