@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import stamina
 
-from simulator.pirates import detector as detectors
 from simulator.pirates.coalition import Coalition
+from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
 from tracer_service.client.api import ApiError, Client
 from tracer_service.client.detector import Detector
@@ -71,7 +71,9 @@ class Match:
         self._client, self._detector, self._scenario = client, detector, scenario
         self._random = Random(seed)
         self._patterns: dict[int, list[int]] = {}
-        self._published = self._notices_read = 0
+        self._reader = SimulatedDetector(scenario, self._random)
+        self._published: set[int] = set()
+        self._notices_read = 0
         self.report = report
 
     async def play(
@@ -95,7 +97,7 @@ class Match:
             await self._detector.report_head(head)
             if detections:
                 await self._detector.publish(report.feed, detections)
-                self._published += len(detections)
+                self._published.update(each.segment for each in detections)
                 view = await self._traced()
                 report.tainted = view["tainted"]
                 await self._learn_of_cuts(coalition, head)
@@ -121,10 +123,10 @@ class Match:
     def _restream(self, coalition: Coalition, segments: range) -> list[Detection]:
         detections = []
         for segment in segments:
-            patterns = (self._patterns[account] for account in coalition.active(segment))
-            if held := [pattern[segment % _WINDOW] for pattern in patterns if segment % _WINDOW < len(pattern)]:
-                shown = coalition.restream(segment, held)
-                detections.append(detectors.read(self._scenario, segment, shown, self._random))
+            place, patterns = segment % _WINDOW, self._patterns
+            held = {each: patterns[each][place] for each in coalition.active(segment) if place < len(patterns[each])}
+            if held and (detection := self._reader.read(segment, coalition.restream(segment, held))):
+                detections.append(detection)
         return detections
 
     async def _traced(self) -> dict[str, Any]:
@@ -134,7 +136,7 @@ class Match:
             try:
                 view = await patiently(partial(self._client.feed, self.report.event, self.report.feed))
                 # Redelivery adds duplicates, so only first arrivals are counted.
-                if sum(view[name] for name in ("scored", "tainted", "erased", "unused")) >= self._published:
+                if sum(view[name] for name in ("scored", "tainted", "erased", "unused")) >= len(self._published):
                     return view
             except ApiError as error:
                 if error.status != 404:

@@ -13,7 +13,8 @@ from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.scores import score_table
 
-Attack = Callable[[Sequence[int], Random], int]
+# It gives the share of B in the picture.
+Attack = Callable[[Sequence[int], Random], float]
 # A finite stand-in for -∞, which a linear programme cannot take.
 _RULED_OUT = -50.0
 
@@ -24,6 +25,8 @@ def build_attack(name: str, settings: EventSettings, theta: Sequence[float] | No
         return _channel(partial(channels.resized, np.array(theta)))
     if name == "scapegoat":
         return lambda held, _: held[0]
+    if name == "averaging":
+        return lambda held, _: sum(held) / len(held)
     return _channel(partial(worst_case, settings) if name == "worst-case" else partial(channels.named, name))
 
 

@@ -1,11 +1,12 @@
 """The pirates. They know their own rows and when they were cut off, and nothing else."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from random import Random
 
-from simulator.pirates.attacks import build_attack
+from simulator.pirates.attacks import Attack, build_attack
 from simulator.pirates.scenario import Scenario
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory.restreams import Rota
 
 
 class Coalition:
@@ -15,8 +16,9 @@ class Coalition:
         if scenario.accounts > settings.users:
             raise ValueError(f"{scenario.accounts} pirate accounts do not fit among {settings.users} users")
         self._scenario, self._random = scenario, random
-        self._attack = build_attack(scenario.attack, settings, scenario.theta)
-        self._later_attack = build_attack(scenario.switch_to, settings) if scenario.switch_to else self._attack
+        self._rota = Rota(scenario.turn, scenario.rotation, scenario.shares or (1.0,))
+        self._attack = _mixing(scenario.attack, settings, scenario.theta)
+        self._later_attack = _mixing(scenario.switch_to, settings) if scenario.switch_to else self._attack
         self._first = [0] * (scenario.pirates - scenario.late) + [scenario.join_at] * scenario.late
         self._last: dict[int, int] = {}
 
@@ -31,7 +33,14 @@ class Coalition:
             account for account, first in enumerate(self._first) if first <= segment <= self._last.get(account, segment)
         ]
 
-    def restream(self, segment: int, held: Sequence[int]) -> int:
-        """The symbol shown, given the active accounts' symbols."""
+    def restream(self, segment: int, held: Mapping[int, int]) -> float:
+        """The share of B in the picture shown, given each active account's symbol."""
         attack = self._later_attack if segment >= self._scenario.switch_at else self._attack
-        return attack(held, self._random)
+        if attack is None:
+            return held[self._rota.on_air(list(held), self._random)]
+        return attack(list(held.values()), self._random)
+
+
+def _mixing(name: str, settings: EventSettings, theta: tuple[float, ...] | None = None) -> Attack | None:
+    """None for pirates who take turns, which goes by their accounts and not by their symbols."""
+    return None if name == "turns" and theta is None else build_attack(name, settings, theta)

@@ -1,22 +1,63 @@
-"""Detectors, good and bad, reading the symbol that the pirates showed."""
+"""Detectors, good and bad, reading the picture that the pirates showed."""
 
+from dataclasses import replace
 from random import Random
 
 from simulator.pirates.scenario import Scenario
 from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.theory.restreams import read_mix
+
+# A detector that wanders or steers keeps each alignment just long enough for a lock and a test.
+_STINT = 200
 
 
-def read(scenario: Scenario, segment: int, shown: int, random: Random) -> Detection:
-    if random.random() < scenario.erasure_rate:
-        return Detection(segment, None)
-    if scenario.detector == "noise":
-        return Detection(segment, random.getrandbits(1))
-    if scenario.detector == "constant":
-        return Detection(segment, 1)
-    if scenario.detector == "plain":
-        return Detection(segment, shown ^ (random.random() < scenario.error_rate))
-    # The others meet hard and easy segments, with the same mean error rate.
-    rate = scenario.error_rate
-    doubt = rate + min(rate, 0.5 - rate) * random.uniform(-1, 1)
-    claimed = {"soft": 1 - doubt, "overconfident": 1 - doubt / 100, "backwards": 0.5 + doubt}
-    return Detection(segment, shown ^ (random.random() < doubt), claimed[scenario.detector])
+class SimulatedDetector:
+    def __init__(self, scenario: Scenario, random: Random) -> None:
+        self._scenario, self._random = scenario, random
+        self._offset, self._swapped = scenario.offset, scenario.swapped
+        self._opening: list[float] = []
+
+    def read(self, segment: int, shown: float) -> Detection | None:
+        """`shown` is the picture's share of B. None if the number that it would report is negative."""
+        scenario, random = self._scenario, self._random
+        if scenario.detector == "wandering" and segment % _STINT == 0:
+            self._offset, self._swapped = random.randint(-_STINT, _STINT), random.random() < 0.5
+        if scenario.detector == "steering":
+            shown = self._replayed(segment, shown)
+        if segment >= scenario.offset_at:
+            segment, shown = segment + self._offset, 1 - shown if self._swapped else shown
+        return self._reading(segment, shown) if segment >= 0 else None
+
+    def _replayed(self, segment: int, shown: float) -> float:
+        """The opening stint again and again, a little altered: each time is another try at the same columns."""
+        if len(self._opening) < _STINT:
+            self._opening.append(shown)
+            return shown
+        earlier = self._opening[segment % _STINT]
+        return 1 - earlier if self._random.random() < 0.05 else earlier
+
+    def _reading(self, segment: int, shown: float) -> Detection:
+        scenario, random = self._scenario, self._random
+        if random.random() < scenario.erasure_rate:
+            return Detection(segment, None)
+        if scenario.detector == "lying-mix":
+            # Sharp steps that follow the picture make the decoder trust them, and bet heavily on the lies.
+            lie = random.choice([shown, shown, 1 - shown, random.randint(0, 3) / 3])
+            return Detection(segment, mix=lie)
+        if "averaging" in (scenario.attack, scenario.switch_to) and scenario.detector not in ("noise", "constant"):
+            mix = read_mix(shown, scenario.mix_noise, scenario.mix_scale, random)
+            return replace(self._symbol(segment, int(mix > 0.5)), mix=mix)
+        return self._symbol(segment, round(shown))
+
+    def _symbol(self, segment: int, shown: int) -> Detection:
+        kind, rate, random = self._scenario.detector, self._scenario.error_rate, self._random
+        if kind == "noise":
+            return Detection(segment, random.getrandbits(1))
+        if kind == "constant":
+            return Detection(segment, 1)
+        if kind not in ("soft", "overconfident", "backwards"):
+            return Detection(segment, shown ^ (random.random() < rate))
+        # These meet hard and easy segments, with the same mean error rate.
+        doubt = rate + min(rate, 0.5 - rate) * random.uniform(-1, 1)
+        claimed = {"soft": 1 - doubt, "overconfident": 1 - doubt / 100, "backwards": 0.5 + doubt}
+        return Detection(segment, shown ^ (random.random() < doubt), claimed[kind])

@@ -3,8 +3,19 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-ATTACKS = ("interleaving", "all-1", "all-0", "majority", "minority", "coin-flip", "scapegoat", "worst-case")
-DETECTORS = ("plain", "soft", "overconfident", "backwards", "noise", "constant")
+ATTACKS = (
+    "interleaving",
+    "all-1",
+    "all-0",
+    "majority",
+    "minority",
+    "coin-flip",
+    "scapegoat",
+    "worst-case",
+    "turns",
+    "averaging",
+)
+DETECTORS = ("plain", "soft", "overconfident", "backwards", "noise", "constant", "lying-mix", "wandering", "steering")
 
 
 def _about(kind: type, default: Any, text: str, among: tuple[str, ...] | None = None) -> Any:
@@ -28,6 +39,14 @@ class Scenario:
     error_rate: float = _about(float, 0.0, "Share of symbols misread.")
     erasure_rate: float = _about(float, 0.0, "Share of segments unreadable.")
     max_segments: int = _about(int, 100_000, "Give up after this many segments.")
+    turn: float = _about(float, 15.0, "With --attack turns: the mean segments for which an account stays on air.")
+    rotation: bool = _about(bool, False, "Turns are of exactly that length, and go round in order.")
+    shares: tuple[float, ...] | None = _about(tuple, None, "How long each pirate's turns are beside the others'.")
+    mix_noise: float = _about(float, 0.1, "With --attack averaging: the deviation of the share that is read.")
+    mix_scale: float = _about(float, 1.0, "The factor by which the detector shrinks that share towards 1/2.")
+    offset: int = _about(int, 0, "What the detector adds to each segment's number.")
+    swapped: bool = _about(bool, False, "The detector reads A as B, and B as A.")
+    offset_at: int = _about(int, 0, "The segment at which the offset and the swap begin.")
 
     def __post_init__(self) -> None:
         for attack in (self.attack, self.switch_to or self.attack):
@@ -37,8 +56,17 @@ class Scenario:
         _require(0 <= self.late <= self.pirates, "late must be from 0 to the number of pirates")
         _require(0 <= self.error_rate <= 0.5, "the error rate must be from 0 to 0.5")
         _require(0 <= self.erasure_rate <= 1, "the erasure rate must be from 0 to 1")
-        _require(min(self.delay, self.spares, self.join_at, self.switch_at) >= 0, "counts cannot be negative")
+        _require(
+            min(self.delay, self.spares, self.join_at, self.switch_at, self.offset_at) >= 0, "counts cannot be negative"
+        )
         _require(self.max_segments >= 1, "max segments must be at least 1")
+        _require(1 <= self.turn <= 10**6, "a turn must last from 1 to 1,000,000 segments")
+        _require(0 <= self.mix_noise <= 10, "the mix's noise must be from 0 to 10")
+        _require(0 <= self.mix_scale <= 10, "the mix's scale must be from 0 to 10")
+        _require(abs(self.offset) <= 10**6, "the offset must be at most 1,000,000 either way")
+        if self.shares is not None:
+            _require(len(self.shares) == self.pirates, f"shares needs an entry for each of {self.pirates} pirates")
+            _require(all(0 < share <= 10**6 for share in self.shares), "a share must be above 0, and at most 1,000,000")
         if self.theta is not None:
             _require(len(self.theta) == self.pirates + 1, f"theta needs pirates + 1 = {self.pirates + 1} entries")
             _require(all(0 <= chance <= 1 for chance in self.theta), "theta holds chances, from 0 to 1")

@@ -8,8 +8,8 @@ from random import Random
 
 import numpy as np
 
-from simulator.pirates import detector
 from simulator.pirates.coalition import Coalition
+from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
 from tracer_service.tracing.code.keyed import Code, KeyedCode, padded
 from tracer_service.tracing.feed.record import Outcome
@@ -46,15 +46,17 @@ def new_tracer(settings: EventSettings, seed: int, rows: int | None = None) -> F
 def play(tracer: FeedTracer, scenario: Scenario, seed: int) -> Trial:
     """Play until every pirate is caught or time is up. The pirates hold the first rows."""
     random, settings = Random(seed), tracer.scheme.settings
-    coalition = Coalition(scenario, settings, random)
+    coalition, detector = Coalition(scenario, settings, random), SimulatedDetector(scenario, random)
     catches: list[int] = []
     innocents = tainted = 0
     segments = _segments(tracer.code, scenario.accounts)
     for segment, (symbols, column) in zip(range(scenario.max_segments), segments, strict=False):
-        held = [symbols[account] for account in coalition.active(segment)]
+        held = {account: symbols[account] for account in coalition.active(segment)}
         # Until a pirate account joins, the feed carries a source that is none of this event's users.
         shown = coalition.restream(segment, held) if held else int(random.random() < tracer.code.bias(segment))
-        result = tracer.detect(detector.read(scenario, segment, shown, random), column)
+        if (detection := detector.read(segment, shown)) is None:
+            continue
+        result = tracer.detect(detection, column if detection.segment == segment else None)
         tainted += result.outcome is Outcome.TAINTED
         for finding in result.findings:
             if finding.row >= scenario.accounts:

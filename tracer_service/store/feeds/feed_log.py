@@ -38,10 +38,7 @@ async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
     """The next entries that `position` has not finished."""
     first = position.entry if position.left else f"({position.entry}"
     found = await db.call("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
-    return [
-        Entry(_unpack(fields), **json.loads(fields[b"stamp"]), id=entry_id.decode())
-        for entry_id, fields in found
-    ]
+    return [Entry(_unpack(fields), **json.loads(fields[b"stamp"]), id=entry_id.decode()) for entry_id, fields in found]
 
 
 def _stamp(entry: Entry) -> str:

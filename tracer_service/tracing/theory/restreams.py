@@ -1,0 +1,35 @@
+"""Two ways to restream that no θ describes, drawn at random for the planner and the simulator."""
+
+from collections.abc import Sequence
+from random import Random
+
+
+class Rota:
+    """Accounts that take turns on air: of random length in random order, or of exact length in rotation.
+
+    `shares` makes some accounts' turns longer than others', and repeats if there are more accounts.
+    """
+
+    def __init__(self, turn: float, rotation: bool = False, shares: Sequence[float] = (1.0,)) -> None:
+        self._turns = [max(turn * share * len(shares) / sum(shares), 1.0) for share in shares]
+        self._rotation = rotation
+        self._on_air, self._left = -1, 0.0
+
+    def on_air(self, accounts: Sequence[int], random: Random) -> int:
+        """Who supplies the next segment."""
+        over = self._left < 1 if self._rotation else random.random() < 1 / self._turn(self._on_air)
+        if over or self._on_air not in accounts:
+            others = [account for account in accounts if account != self._on_air] or accounts
+            later = [account for account in others if account > self._on_air] or others
+            self._on_air = later[0] if self._rotation else random.choice(others)
+            self._left = self._left % 1 + self._turn(self._on_air)
+        self._left -= 1
+        return self._on_air
+
+    def _turn(self, account: int) -> float:
+        return self._turns[account % len(self._turns)]
+
+
+def read_mix(share: float, noise: float, scale: float, random: Random) -> float:
+    """What a detector makes of a picture with this share of B: it adds noise, shrinks it towards 1/2 and clips it."""
+    return min(max(0.5 + scale * (random.gauss(share, noise) - 0.5), 0.0), 1.0)
