@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,16 @@ from tracer_service.tracing.code.commitment import commitment, key_digest
 from tracer_service.tracing.code.keyed import Code, KeyedCode
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.record import Outcome, Record
-from tracer_service.tracing.history import Case, Finding, Witness
-from tracer_service.tracing.kernels.arrays import Bits, Floats, Ints
+from tracer_service.tracing.history import Case, Finding, History, Witness
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import RULED_OUT, Scheme, Verdict
 from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings
+from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
 
 FORMAT = "tracer-evidence"
-# Version 2 adds `test.set_aside`. A file that has no use for it is written as version 1, which all can read.
+# Version 2 adds `test.set_aside`, and for revision 2 `mixes` and `alignment`. A file that has no use for them is
+# written as version 1, which all can read.
 VERSIONS = (1, 2)
 
 
@@ -39,6 +41,8 @@ class Verified:
     bound_note: str
     commitment: str
     symbols_checked: bool
+    offset: int = 0
+    swapped: bool = False
 
 
 def export(
@@ -46,13 +50,17 @@ def export(
 ) -> dict[str, Any]:
     """The evidence as JSON values. `names` gives the event, the feed and the user."""
     history = record.history(code, finding.step)
-    case = history.case(code, finding.row, finding.basis, finding.start)
-    last = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)[finding.step - 1]
-    earlier = Record(record.journal[:last])
-    digest, set_aside = key_digest(key), history.segments[case.set_aside].tolist()
+    test, case = history.behind(finding), history.convicting(code, finding)
+    places = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)[test.first : finding.step]
+    reported, earlier = record.journal[places], Record(record.journal[places[0] if test.number else 0 : places[-1]])
+    digest, set_aside = key_digest(key), test.segments[case.set_aside].tolist()
+    tainted, erased = (
+        earlier.having(outcome)["segment"].astype(np.int64) - test.alignment.offset
+        for outcome in (Outcome.TAINTED, Outcome.ERASED)
+    )
     return {
         "format": FORMAT,
-        "version": 2 if set_aside else 1,
+        "version": 2 if set_aside or scheme.corrects else 1,
         **names,
         "settings": scheme.settings.as_stored(),
         "key_digest": digest,
@@ -61,13 +69,14 @@ def export(
         "verdict": {"segment": finding.segment, "score": finding.score, "threshold": finding.threshold},
         "test": {"start": case.start, "epoch": case.epoch, "since": case.since}
         | ({"set_aside": set_aside} if set_aside else {}),
-        "segments": history.segments.tolist(),
+        **(_as_reported(test, reported) if scheme.corrects else {}),
+        "segments": test.segments.tolist(),
         "discarded": {
-            "tainted": earlier.having(Outcome.TAINTED)["segment"].tolist(),
-            "erased": np.setdiff1d(earlier.having(Outcome.ERASED)["segment"], history.segments).tolist(),
+            "tainted": tainted[~np.isin(tainted, test.segments)].tolist(),
+            "erased": np.setdiff1d(erased, test.segments).tolist(),
         },
         "biases": case.biases.tolist(),
-        "pirate_symbols": as_text(case.symbols),
+        "pirate_symbols": as_text(reported["symbol"]),
         "confidences": case.confidences.tolist(),
         "row": finding.row,
         "user_symbols": as_text(case.bits),
@@ -76,6 +85,16 @@ def export(
             for (row, _), witness in zip(finding.basis.witnesses, case.witnesses, strict=True)
         ],
         "score_path": _finite(scheme.assess(case).path).tolist(),
+    }
+
+
+def _as_reported(test: History, reported: Array) -> dict[str, Any]:
+    """The file has what the detector said, which a recording can confirm, and how the tracer took it."""
+    mixes = np.where(np.isnan(test.mixes), np.nan, reported["mix"])
+    numbers = {"reported": reported["segment"].tolist()} if test.alignment.offset else {}
+    return {
+        "alignment": {**asdict(test.alignment), "correction": test.number, **numbers},
+        "mixes": None if np.isnan(mixes).all() else [None if math.isnan(mix) else mix for mix in mixes.tolist()],
     }
 
 
@@ -107,7 +126,10 @@ def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Veri
         (stated["epsilon"], stated["kind"]) == (scheme.settings.epsilon, scheme.guarantee.bound),
         "the stated bound is not the one these settings give",
     )
-    segments, case = _segments(document, scheme), _case(document, scheme)
+    alignment, case = IN_STEP, _case(document, scheme)
+    if scheme.corrects:
+        alignment, case = _aligned(document, case)
+    segments = _segments(document, scheme, case, alignment)
     rows = [document["row"], *(witness["row"] for witness in document["conditioned_on"])]
     _require(all(_is_count(row, scheme.settings.users - 1) for row in rows), "a row lies outside the code")
     for witness in document["conditioned_on"]:
@@ -130,17 +152,43 @@ def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Veri
         bound_note=scheme.guarantee.note,
         commitment=document["commitment"],
         symbols_checked=secret is not None,
+        offset=alignment.offset,
+        swapped=alignment.swapped,
     )
 
 
-def _segments(document: dict[str, Any], scheme: Scheme) -> Ints:
-    used = document["segments"]
-    _require(bool(used) and all(_is_count(segment, MAX_SEGMENT) for segment in used), "a segment is malformed")
+def _segments(document: dict[str, Any], scheme: Scheme, case: Case, alignment: Alignment) -> Ints:
+    listed = document["segments"]
+    _require(bool(listed) and all(_is_count(segment, MAX_SEGMENT) for segment in listed), "a segment is malformed")
+    segments = np.array(listed, np.int64)
+    # A blank step is worth nothing, so it may name any segment.
+    counted = np.full(len(listed), True) if case.mixes is None else (case.confidences > 0.5) | ~np.isnan(case.mixes)
+    used = segments[counted].tolist()
     _require(len(set(used)) == len(used), "a segment is counted twice")
+    if scheme.corrects:
+        reported = _numbers({"reported": listed} | document["alignment"], "reported", len(listed))
+        _require(
+            (reported[counted] - alignment.offset).tolist() == used, "the offset does not fit the reported segments"
+        )
     discarded = {*document["discarded"]["tainted"], *document["discarded"]["erased"]}
     _require(discarded.isdisjoint(used), "a discarded segment is counted")
     _require(len(used) <= (scheme.length or math.inf), "more segments are counted than the scheme allows")
-    return np.array(used, np.int64)
+    return segments
+
+
+def _aligned(document: dict[str, Any], case: Case) -> tuple[Alignment, Case]:
+    """Add the mixes, and correct what the detector reported."""
+    offset, swapped, correction = (document["alignment"][name] for name in ("offset", "swapped", "correction"))
+    well_formed = type(offset) is int and abs(offset) <= REACH and type(swapped) is bool
+    _require(well_formed and _is_count(correction, MAX_SEGMENT), "the alignment is malformed")
+    alignment = Alignment(offset, swapped)
+    _require(correction > 0 or alignment == IN_STEP, "an offset or a swap must pay for itself as a correction")
+    given = [None] * len(case.bits) if document["mixes"] is None else document["mixes"]
+    valid = all(mix is None or (type(mix) in (int, float) and 0 <= mix <= 1) for mix in given)
+    _require(valid, "a mix is not a number from 0 to 1")
+    mixes = _numbers({"mixes": given}, "mixes", len(case.bits))
+    symbols, mixes = (1 - case.symbols, 1 - mixes) if swapped else (case.symbols, mixes)
+    return alignment, replace(case, symbols=symbols, mixes=mixes, correction=correction)
 
 
 def _case(document: dict[str, Any], scheme: Scheme) -> Case:
@@ -154,7 +202,7 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
     _require(all(_is_count(point, steps) for point in points), "a step lies outside the evidence")
     _require(_is_count(test["epoch"], MAX_SEGMENT), "the epoch is malformed")
     _require(not test["epoch"] or 1 <= len(others) <= test["epoch"], "the epoch does not fit the caught users")
-    set_aside = test["set_aside"] if document["version"] > 1 else []
+    set_aside = test.get("set_aside", []) if document["version"] > 1 else []
     _require(set(set_aside) <= set(document["segments"]), "a segment that is set aside is not among the segments")
     return Case(
         biases,

@@ -1,14 +1,21 @@
 """What a feed has established so far: the scored segments, and marks that say who was accused when.
 
 A step is a count of scored segments. A mark at step s took effect after the first s of them.
+
+A feed's history takes the detections as they were reported. A correction has a history of its own, which takes
+the same steps under another alignment, and counts them from where it began. A step that one of them cannot count
+is blank there: it has a confidence of 1/2 and no mix, so it is worth nothing.
 """
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Growing, Ints
+from tracer_service.tracing.settings import MAX_SEGMENT
+from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,8 @@ class Finding:
     threshold: float
     start: int
     basis: Basis
+    # The correction whose test convicted, or 0. `segment` is the true one; `start` and `basis` count its steps.
+    correction: int = 0
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,23 @@ class TaintLifted:
     tainted_through: int
 
 
-Mark = Finding | CutOff | Reinstatement | SetAside | TaintLifted
+@dataclass(frozen=True)
+class Realigned:
+    """A correction begins, in place of any earlier one."""
+
+    step: int
+    offset: int
+    swapped: bool
+
+
+@dataclass(frozen=True)
+class BackInStep:
+    """The correction ends."""
+
+    step: int
+
+
+Mark = Finding | CutOff | Reinstatement | SetAside | TaintLifted | Realigned | BackInStep
 
 
 @dataclass(frozen=True)
@@ -97,10 +122,15 @@ class Case:
     set_aside: Ints = field(default_factory=lambda: np.arange(0))
     # The share of B in each step, with NaN where the detector gave none.
     mixes: Floats | None = None
+    correction: int = 0
 
 
 class History:
-    def __init__(self) -> None:
+    def __init__(self, number: int = 0, alignment: Alignment = IN_STEP, first: int = 0) -> None:
+        # For a correction: which one it is, from 1, and the feed's steps before it.
+        self.number, self.alignment, self.first = number, alignment, first
+        self.corrections: list[History] = []
+        self.correction: History | None = None
         self._segments = Growing(np.int64)
         self._biases = Growing(np.float64)
         self._symbols = Growing(np.uint8)
@@ -132,22 +162,45 @@ class History:
     def mixes(self) -> Floats:
         return self._mixes.values
 
-    def append(self, segment: int, bias: float, symbol: int, confidence: float, mix: float) -> None:
-        self._segments.append(segment)
-        self._biases.append(bias)
-        self._symbols.append(symbol)
-        self._confidences.append(confidence)
-        self._mixes.append(mix)
+    @property
+    def running(self) -> list["History"]:
+        """The histories that take new steps."""
+        return [self] if self.correction is None else [self, self.correction]
 
-    def extend(self, segments: Ints, biases: Floats, symbols: Bits, confidences: Floats, mixes: Floats) -> None:
+    def behind(self, finding: Finding) -> "History":
+        return self.corrections[finding.correction - 1] if finding.correction else self
+
+    def proven_offset(self, step: float = math.inf) -> int:
+        """That of the latest finding up to this step. Pirates can fake a lock, but a conviction is real."""
+        latest = next((finding for finding in reversed(self.findings) if finding.step <= step), None)
+        return self.behind(latest).alignment.offset if latest else 0
+
+    def append(self, code: Code, segment: int, symbol: int, confidence: float, mix: float, blank: bool) -> None:
+        """Take a step as it was reported."""
+        true = segment - self.alignment.offset
+        segment = min(max(true, 0), last_segment(code))
+        blank |= segment != true
+        self._segments.append(segment)
+        self._biases.append(code.bias(segment))
+        self._symbols.append(symbol ^ self.alignment.swapped)
+        self._confidences.append(0.5 if blank else confidence)
+        self._mixes.append(math.nan if blank else 1 - mix if self.alignment.swapped else mix)
+
+    def extend(self, code: Code, steps: Array, blank: Array | bool) -> None:
+        """The same, for scored entries of the journal."""
+        true = steps["segment"].astype(np.int64) - self.alignment.offset
+        segments = true.clip(0, last_segment(code))
+        blank = blank | (segments != true)
         self._segments.extend(segments)
-        self._biases.extend(biases)
-        self._symbols.extend(symbols)
-        self._confidences.extend(confidences)
-        self._mixes.extend(mixes)
+        self._biases.extend(code.biases(segments))
+        self._symbols.extend(steps["symbol"] ^ self.alignment.swapped)
+        self._confidences.extend(np.where(blank, 0.5, steps["confidence"]))
+        self._mixes.extend(np.where(blank, np.nan, 1 - steps["mix"] if self.alignment.swapped else steps["mix"]))
 
     def apply(self, mark: Mark) -> None:
         self.marks.append(mark)
+        if self.correction is not None:
+            self.correction._share(mark)
         match mark:
             case Finding(row=row):
                 self.findings.append(mark)
@@ -167,7 +220,21 @@ class History:
             case SetAside(row=row):
                 self.pardons.setdefault(row, []).append(mark)
             case TaintLifted():
-                self.tainted_through = mark.tainted_through
+                self.tainted_through = min(self.tainted_through, mark.tainted_through)
+            case Realigned():
+                self.correction = History(len(self.corrections) + 1, Alignment(mark.offset, mark.swapped), mark.step)
+                self.corrections.append(self.correction)
+                for earlier in self.marks:
+                    self.correction._share(earlier)
+                # The earlier limits were in the numbering that has just been given up.
+                self.correction.tainted_through = -1
+            case BackInStep():
+                self.correction = None
+
+    def _share(self, mark: Mark) -> None:
+        """Take a mark of the feed that this history corrects."""
+        if not isinstance(mark, Realigned | BackInStep):
+            self.apply(replace(mark, step=max(mark.step - self.first, 0)))
 
     def set_aside(self, row: int, stop: int | None = None) -> Ints:
         """The steps that do not count for this user."""
@@ -194,4 +261,14 @@ class History:
     def case(self, code: Code, row: int, basis: Basis, start: int, stop: int | None = None) -> Case:
         bits, witnesses = code.rows([row], self.segments[:stop])[0], self.witnesses(code, basis, stop)
         set_aside, mixes = self.set_aside(row, stop), self.mixes[:stop]
-        return Case(*self.readings(0, stop), bits, start, witnesses, basis.epoch, basis.since, set_aside, mixes)
+        return Case(
+            *self.readings(0, stop), bits, start, witnesses, basis.epoch, basis.since, set_aside, mixes, self.number
+        )
+
+    def convicting(self, code: Code, finding: Finding) -> Case:
+        test = self.behind(finding)
+        return test.case(code, finding.row, finding.basis, finding.start, finding.step - test.first)
+
+
+def last_segment(code: Code) -> int:
+    return MAX_SEGMENT if code.length is None else code.length - 1

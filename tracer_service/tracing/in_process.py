@@ -1,14 +1,14 @@
 """A whole event in one object, for tracing with no servers. Nothing is stored."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from tracer_service.tracing import evidence
 from tracer_service.tracing.code.keyed import KeyedCode, new_key
-from tracer_service.tracing.feed.record import JOURNAL, Detection, JournalEntry, Record, journal_entry
+from tracer_service.tracing.feed.record import JOURNAL, Detection, JournalEntry, Record
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Finding
 from tracer_service.tracing.schemes import build_scheme
@@ -70,12 +70,12 @@ class Tracer:
         tracer, journal = self._feeds[feed]
         tracer.enrolled, tracer.head = len(self._users), self._head
         result = tracer.detect(detection)
-        if not result.outcome.is_repeat:
-            journal.append(journal_entry(detection, result.outcome))
+        if result.entry:
+            journal.append(result.entry)
         new = []
         for finding in result.findings:
             if (user := self._users[finding.row]) not in self._accused:
-                new.append(Accusation(user, feed, segment, finding.score, finding.threshold))
+                new.append(Accusation(user, feed, finding.segment, finding.score, finding.threshold))
                 self._accused[user] = new[-1], finding
         return new
 
@@ -87,12 +87,20 @@ class Tracer:
             for feed, (tracer, _) in self._feeds.items()
         }
 
+    def signal(self, feed: str) -> dict[str, Any] | None:
+        """Whether the feed's symbols follow the code, and at which offset. None if the biases do not vary."""
+        if feed not in self._feeds:
+            raise KeyError(f"feed {feed!r} has had no detection")
+        signal = self._feeds[feed][0].signal
+        return None if signal is None else asdict(signal)
+
     def evidence(self, user: str) -> dict[str, Any]:
         """The evidence file for an accused user, as JSON values."""
         if user not in self._accused:
             raise KeyError(f"user {user!r} is not accused")
         accusation, finding = self._accused[user]
-        record = Record(np.array(self._feeds[accusation.feed][1], JOURNAL))
+        tracer, journal = self._feeds[accusation.feed]
+        record = Record(np.array(journal, JOURNAL), tuple(tracer.history.marks))
         names = {"event": self.name, "feed": accusation.feed, "user": user}
         return evidence.export(self._scheme, self._code, self.key, record, finding, names)
 

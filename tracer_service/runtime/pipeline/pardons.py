@@ -16,7 +16,6 @@ from tracer_service.store.users.rules import Standing
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import Position
 from tracer_service.tracing.feed.record import Outcome
-from tracer_service.tracing.history import Finding
 from tracer_service.tracing.kernels.arrays import Ints
 
 
@@ -33,17 +32,24 @@ async def reinstate(context: Context, event: Event, user: str, note: str) -> Sta
 
 
 async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
-    """Where the feed stands if it ever accused this row, or else -1, and every segment that it has logged."""
-    position, segments = -1, [np.arange(0)]
+    """Where the feed stands if it ever accused this row, or else -1, and every segment that it has logged.
+
+    Both are in true numbers, as far as its findings show them.
+    """
+    position, offset, segments = -1, 0, [np.arange(0)]
     # A damaged feed traces nothing, and must not keep a customer waiting.
     with suppress(Damaged):
         status, record = await records.read(context.db, feed)
+        marked = record.history(feed.event.code, steps=0)
+        offset = marked.proven_offset()
         segments.append(record.journal["segment"])
-        if steps := [mark.step for mark in record.marks if isinstance(mark, Finding) and mark.row == row]:
+        if steps := [finding.step for finding in marked.findings if finding.row == row]:
             scored = record.having(Outcome.SCORED)["segment"]
-            position = max(numbering.position(scored[:step]) for step in (*steps, None))
+            position = max(
+                numbering.position(scored[:step]) - marked.proven_offset(step) for step in (*steps, len(scored))
+            )
         untraced = status.position
         while entries := await feed_log.read(context.db, feed, untraced):
             segments.append(np.array([each.segment for entry in entries for each in entry.detections]))
             untraced = Position(entries[-1].id)
-    return position, np.concatenate(segments)
+    return position, np.concatenate(segments) - offset

@@ -48,7 +48,7 @@ class Snapshotter:
             return
         worth = max(self._context.config.snapshot_seconds, self._cost / (_BUSY_SHARE if busy else 1))
         # Just after the scores have changed, tracing can go on longest beside the snapshot.
-        good_moment = busy or tracer.quiet_steps == tracer.screen.period - 1
+        good_moment = busy or tracer.quiet_steps == tracer.period - 1
         stale = time.monotonic() - self._saved_at > max(_STALE_SECONDS, 1000 * self._cost)
         if stale or self.unsaved_seconds > worth * (1 if good_moment else 2):
             self._start(tracer)

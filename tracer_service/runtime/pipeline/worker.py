@@ -128,6 +128,7 @@ class Worker:
             tracer.leaders(LEADERS),
             level if math.isfinite(level) else tracer.scheme.threshold,
             numbering.position(tracer.history.segments),
+            tracer.signal,
         )
         self._snapshotter.unsaved_seconds += time.monotonic() - began
         return runner.take_progress(), summary

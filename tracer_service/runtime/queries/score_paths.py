@@ -21,7 +21,7 @@ class Path:
 
 @dataclass(frozen=True)
 class Chart:
-    """Places count the feed's detections in order of arrival, repeats left out."""
+    """Places count the feed's detections in order of arrival, but for repeats that said nothing new."""
 
     places: int
     paths: list[Path]
@@ -37,8 +37,8 @@ def chart(view: FeedView, points: int) -> Chart:
     stride = max(len(places) // points, 1)
     paths = []
     for finding in list(history.accused.values())[-_ACCUSED_SHOWN:]:
-        case = history.case(event.code, finding.row, finding.basis, finding.start, finding.step)
-        paths.append(Path(finding.row, True, _thinned(places, event.scheme.assess(case).path, stride)))
+        path = event.scheme.assess(history.convicting(event.code, finding)).after(history.behind(finding).first).path
+        paths.append(Path(finding.row, True, _thinned(places, path, stride)))
     for row, _ in view.status.summary.leaders:
         if row not in history.accused:
             path = event.scheme.review(event.code, history, row).path

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from tracer_service.store.errors import Damaged, Fenced
 from tracer_service.store.event import Feed
 from tracer_service.tracing.feed.log import Position, Progress
 from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
+from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.kernels.arrays import Array
 
 # Events of revision 1 keep the journal of format 1, which has only the fields that they use.
@@ -50,6 +51,7 @@ class Summary:
     leaders: Sequence[tuple[int, float]] = ()
     threshold: float | None = None
     segment: int = -1
+    signal: Signal | None = None
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
         json.dumps(astuple(progress.end)),
         progress.end.entry,
         _pack(feed, np.array(progress.journal, JOURNAL)),
-        json.dumps(vars(summary)),
+        json.dumps(asdict(summary)),
         json.dumps({outcome.name.lower(): count for outcome, count in progress.outcomes.items()}),
         *(json.dumps(mark_to_dict(mark)) for mark in progress.marks),
     ):
@@ -120,6 +122,11 @@ def _unpack(feed: Feed, packed: bytes) -> Array:
     return journal
 
 
+def _summary(stored: dict[str, Any]) -> Summary:
+    signal = stored.pop("signal", None)
+    return Summary(**stored, signal=signal and Signal(**signal))
+
+
 def _status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:
     fields = text_map(flat)
     outcomes = {outcome: int(fields.get(outcome.name.lower(), 0)) for outcome in Outcome}
@@ -128,7 +135,7 @@ def _status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:
         outcomes,
         int(fields.get("logged", 0)) - sum(outcomes.values()),
         float(fields["last_detection"]) if "last_detection" in fields else None,
-        Summary(**json.loads(fields.get("summary", "{}"))),
+        _summary(json.loads(fields.get("summary", "{}"))),
         int(fields.get("announced", 0)),
         marks,
         owner.decode() if owner else None,

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from tracer_service.tracing.feed.record import Detection, JournalEntry, Outcome, journal_entry
+from tracer_service.tracing.feed.record import Detection, JournalEntry, Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Mark
 from tracer_service.tracing.kernels.arrays import Bits
@@ -104,9 +104,9 @@ class LogRunner:
         progress.outcomes[result.outcome] += 1
         progress.marks += tracer.history.marks[marks:]
         progress.received.append(entry.received)
-        if not result.outcome.is_repeat:
-            progress.journal.append(journal_entry(detection, result.outcome))
-        elif result.outcome is Outcome.CONFLICT:
+        if result.entry:
+            progress.journal.append(result.entry)
+        if result.outcome is Outcome.CONFLICT:
             progress.conflicts.append(detection.segment)
         return bool(result.findings)
 

@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.history import Basis, CutOff, Finding, History, Mark, Reinstatement, SetAside, TaintLifted
+from tracer_service.tracing.history import (
+    BackInStep,
+    Basis,
+    CutOff,
+    Finding,
+    History,
+    Mark,
+    Realigned,
+    Reinstatement,
+    SetAside,
+    TaintLifted,
+)
 from tracer_service.tracing.kernels.arrays import Array
 
 
@@ -50,21 +61,24 @@ class Detection:
 
 
 ERASURE = 2
-# One entry for each detection that was not a repeat, in the order of the log. No mix is NaN.
-JOURNAL = np.dtype([("segment", "<u4"), ("symbol", "u1"), ("outcome", "u1"), ("confidence", "<f8"), ("mix", "<f8")])
-JournalEntry = tuple[int, int, int, float, float]
+# One entry for each detection, as reported and in the order of the log, but for the repeats that said nothing new.
+# No mix is NaN. An entry is `corrected_only` if a correction scored what the test as reported could not.
+JOURNAL = np.dtype(
+    {
+        "names": ["segment", "symbol", "outcome", "confidence", "mix", "corrected_only"],
+        "formats": ["<u4", "u1", "u1", "<f8", "<f8", "?"],
+    }
+)
+JournalEntry = tuple[int, int, int, float, float, bool]
 
 
 def stored_symbol(detection: Detection) -> int:
     return ERASURE if detection.symbol is None else detection.symbol
 
 
-def stored_mix(detection: Detection) -> float:
-    return math.nan if detection.mix is None else detection.mix
-
-
-def journal_entry(detection: Detection, outcome: Outcome) -> JournalEntry:
-    return detection.segment, stored_symbol(detection), outcome, detection.confidence, stored_mix(detection)
+def journal_entry(detection: Detection, outcome: Outcome, corrected_only: bool) -> JournalEntry:
+    mix = math.nan if detection.mix is None else detection.mix
+    return detection.segment, stored_symbol(detection), outcome, detection.confidence, mix, corrected_only
 
 
 @dataclass(frozen=True)
@@ -78,13 +92,19 @@ class Record:
 
     def history(self, code: Code, steps: int | None = None, marks: int | None = None) -> History:
         """The history in full, or as it was after so many steps and marks."""
-        scored = self.having(Outcome.SCORED)[:steps]
-        segments = scored["segment"].astype(np.int64)
-        history = History()
-        history.extend(segments, code.biases(segments), scored["symbol"], scored["confidence"], scored["mix"])
+        scored, history = self.having(Outcome.SCORED)[:steps], History()
+        history.extend(code, scored, scored["corrected_only"])
         for mark in self.marks[:marks]:
+            if isinstance(mark, Realigned | BackInStep):
+                _fill(history.correction, code, scored[: mark.step])
             history.apply(mark)
+        _fill(history.correction, code, scored)
         return history
+
+
+def _fill(correction: History | None, code: Code, scored: Array) -> None:
+    if correction is not None:
+        correction.extend(code, scored[correction.first :], blank=False)
 
 
 _KINDS: dict[str, type[Mark]] = {
@@ -93,6 +113,8 @@ _KINDS: dict[str, type[Mark]] = {
     "reinstatement": Reinstatement,
     "set-aside": SetAside,
     "taint-lifted": TaintLifted,
+    "realigned": Realigned,
+    "back-in-step": BackInStep,
 }
 
 

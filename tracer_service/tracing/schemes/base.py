@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+import numpy as np
+
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.history import Basis, Case, History, Mark
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
@@ -55,6 +57,11 @@ class Verdict:
     def guilty(self) -> bool:
         return bool(len(self.path)) and not self.acquitted and self.score >= self.threshold
 
+    def after(self, steps: int) -> "Verdict":
+        """In the steps of a feed that had so many before this test began. It has no score in those."""
+        before = np.full(steps, np.nan)
+        return Verdict(np.append(before, self.path), np.append(before, self.boundary), self.acquitted)
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -102,6 +109,8 @@ class Scheme(ABC):
     length: int | None = None
     # The attack the scheme is tuned for, as a θ for max_colluders pirates.
     assumed: Floats
+    # Whether it keeps a share of epsilon for testing a feed under other alignments.
+    corrects: bool = False
 
     @abstractmethod
     def assess(self, case: Case) -> Verdict: ...
@@ -133,7 +142,11 @@ class Scheme(ABC):
         return {"threshold": self.threshold} | ({"length": self.length} if self.length else {})
 
     def review(self, code: Code, history: History, row: int) -> Verdict:
-        """Where one user stands after the whole history."""
+        """Where one user stands after the whole history: in the test that convicted them, or else their worst."""
         finding = history.accused.get(row)
-        basis = finding.basis if finding else self.basis(history)
-        return self.assess(history.case(code, row, basis, history.starts.get(row, 0)))
+        tests = [history.behind(finding)] if finding else [each for each in history.running if len(each)] or [history]
+        verdicts = []
+        for test in tests:
+            case = test.case(code, row, finding.basis if finding else self.basis(test), test.starts.get(row, 0))
+            verdicts.append(self.assess(case).after(test.first))
+        return max(verdicts, key=lambda verdict: verdict.score)

@@ -140,8 +140,9 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
     figures: dict[str, Any] = {
         name: value if math.isfinite(value) else None for name, value in scheme.figures().items()
     }
+    figures["revision"] = event.settings.revision_in_force
     return EventReply(
-        **event.settings.as_dict() | figures | {"revision": event.settings.revision_in_force},
+        **event.settings.as_dict() | figures,
         event=event.name,
         bound=scheme.guarantee.bound,
         bound_note=scheme.guarantee.note,

@@ -22,9 +22,14 @@ class Revision:
     # Shares of a test's stake.
     averaging: float = 0.0
     turns: float = 0.0
+    # The share of epsilon that is kept for corrections.
+    corrections: float = 0.0
 
 
-REVISIONS = {1: Revision(fixed_layout), 2: Revision(learning_layout, averaging=1 / 16, turns=3 / 16)}
+REVISIONS = {
+    1: Revision(fixed_layout),
+    2: Revision(learning_layout, averaging=1 / 16, turns=3 / 16, corrections=1 / 32),
+}
 
 
 class Game:
@@ -40,16 +45,19 @@ class Game:
         # Each lane shortlists about one innocent user in e^entry_level.
         self.entry_level = math.log(min(settings.users / 100, 20_000))
 
-    def share(self, epoch: int) -> float:
-        return epoch_share(epoch, self._max_colluders)
+    def share(self, epoch: int, correction: int = 0) -> float:
+        """Of epsilon, for one test. They sum to one over all epochs and corrections."""
+        kept = self.revision.corrections
+        aligned = kept / (correction * (correction + 1)) if correction else 1 - kept
+        return aligned * epoch_share(epoch, self._max_colluders)
 
     def spread(self, epoch: int) -> Spread:
         # Models of turns learn nothing from the caught users, so only the plain test bets on them.
         turns = 0.0 if epoch else self.revision.turns
         return Spread(np.array(list(self.weights.values())), self.revision.averaging, turns)
 
-    def mixture(self, epoch: int, since: int) -> Mixture:
-        return Mixture(self.bank, self.spread(epoch), self.share(epoch), since if epoch else None)
+    def mixture(self, epoch: int, since: int, correction: int) -> Mixture:
+        return Mixture(self.bank, self.spread(epoch), self.share(epoch, correction), since if epoch else None)
 
     def basis(self, history: History) -> Basis:
         if not history.findings:

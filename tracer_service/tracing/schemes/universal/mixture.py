@@ -55,7 +55,7 @@ class Spread:
 
     def prior(self) -> Floats:
         averaging = [self.averaging] if self.averaging else []
-        taking_turns = self.turns * turns.prior(turns.MODELS) if self.turns else []
+        taking_turns = self.turns * turns.prior(turns.MODELS) if self.turns else np.empty(0)
         return np.concatenate([self.on_bank * self.bank, averaging, taking_turns])
 
 

@@ -26,6 +26,7 @@ class Universal(Scheme):
         self.guarantee = PROVEN
         self.game = Game(settings)
         self.threshold, self.biases = self.game.threshold, self.game.biases
+        self.corrects = self.game.revision.corrections > 0
         self.assumed = channels.named("interleaving", settings.max_colluders)
 
     def basis(self, history: History) -> Basis:
@@ -38,7 +39,7 @@ class Universal(Scheme):
         bits[case.set_aside] = UNCOUNTED
         mixes = np.full(len(bits), np.nan) if case.mixes is None else case.mixes
         for epoch in sorted({0, case.epoch}):
-            mixture = self.game.mixture(epoch, case.since)
+            mixture = self.game.mixture(epoch, case.since, case.correction)
             mixture.begin(readings, mixes, case.witnesses if epoch else ())
             mixture.play(mixture.no_stakes(1), np.array([case.start]), bits[None], 0, readings, wealth)
         wealth[: case.start] = 1.0
@@ -50,8 +51,9 @@ class Universal(Scheme):
     def screen_bytes(self) -> int:
         users, layout = self.settings.users, self.game.layout
         shortlist = min(users, round(layout.width * users / math.exp(self.game.entry_level)))
-        stakes = sum(self.game.mixture(epoch, 0).no_stakes(1).nbytes + 16 for epoch in (0, 1))
-        return layout.bytes_per_user * padded(users) + shortlist * stakes
+        stakes = sum(self.game.mixture(epoch, 0, 0).no_stakes(1).nbytes + 16 for epoch in (0, 1))
+        # A correction may begin at any moment, and has a screen of its own.
+        return (1 + self.corrects) * (layout.bytes_per_user * padded(users) + shortlist * stakes)
 
     def scores(self) -> list[Score]:
         return [Likelihood(self.game.bank.theta(model)) for model in self.game.bank.models]

@@ -32,7 +32,7 @@ class UniversalScreen:
         self._lanes = Lanes(game.layout, padded(code.users))
         self._columns = np.zeros((BATCH, padded(code.users) // 8), np.uint8)
         self._rows = np.arange(code.users if game.entry_level <= 0 else 0)
-        self._plain = _Table(game.mixture(0, 0), code, history, Basis())
+        self._plain = _Table(game.mixture(0, 0, history.number), code, history, Basis())
         self._rescored: _Table | None = None
         self._stale = True
 
@@ -93,7 +93,7 @@ class UniversalScreen:
         if self._stale:
             basis = self._game.basis(self._history)
             if basis.epoch and (self._rescored is None or self._rescored.basis != basis):
-                mixture = self._game.mixture(basis.epoch, basis.since)
+                mixture = self._game.mixture(basis.epoch, basis.since, self._history.number)
                 self._rescored = _Table(mixture, self._code, self._history, basis)
             for table in filter(None, (self._plain, self._rescored)):
                 table.seat(self._rows)

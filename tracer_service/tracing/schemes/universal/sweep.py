@@ -94,7 +94,7 @@ def _add_gains(
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         shorts = _shorts(levels.count)
-        target = simd.address(context, builder, lanes, *arguments[:2], shorts)
+        target = simd.address(context, builder, lanes, arguments[0], arguments[1], shorts)
         kind = ir.FunctionType(shorts, [shorts, shorts])
         add = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sadd.sat.v{levels.count}i16")
         scores = builder.load(target, align=2)
@@ -117,7 +117,7 @@ def _move_stakes(
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         width = levels.count
         floats, words = ir.VectorType(ir.FloatType(), width), ir.VectorType(ir.IntType(32), width)
-        target = simd.address(context, builder, lanes, *arguments[:2], _shorts(width))
+        target = simd.address(context, builder, lanes, arguments[0], arguments[1], _shorts(width))
         halves = builder.zext(builder.load(target, align=2), words)
         stakes = builder.bitcast(builder.shl(halves, ir.Constant(words, 16)), floats)
         stakes = _larger(builder, stakes, ir.Constant(floats, [0.0, 1.0] * (width // 2)))
@@ -142,7 +142,7 @@ def _move_stakes(
 @simd.instruction
 def _any_reaches(typing: Any, lanes: Any, at: Any, levels: Any) -> tuple[Any, Callable[..., Any]]:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        source = simd.address(context, builder, lanes, *arguments[:2], _shorts(levels.count))
+        source = simd.address(context, builder, lanes, arguments[0], arguments[1], _shorts(levels.count))
         return _any_at_level(builder, builder.load(source, align=2), arguments[2])
 
     return types.boolean(lanes, types.int64, levels), emit

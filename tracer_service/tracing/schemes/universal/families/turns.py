@@ -38,7 +38,7 @@ def moves(models: Sequence[Turns]) -> Floats:
 def prior(models: Sequence[Turns]) -> Floats:
     """The stakes on being on air, then those on being off it. They sum to one."""
     on_air = np.array([1 / each.pirates for each in models])
-    return np.concatenate([on_air, 1 - on_air]) / len(models)
+    return np.append(on_air / len(models), (1 - on_air) / len(models))
 
 
 @compiled

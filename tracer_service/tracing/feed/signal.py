@@ -1,0 +1,127 @@
+"""Finding a feed's signal: the offset and polarity at which its symbols follow the biases.
+
+Under any attack, B is shown as often as its true segment's bias suggests. So every alignment races, under a few
+attacks, on its log-likelihood against chance, floored at zero. The first to its level is locked on, and the race
+starts again. No user's row is involved. The sums would give away biases, so only the outcome is published.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+import numpy as np
+
+from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.history import last_segment
+from tracer_service.tracing.kernels.arrays import Array, Floats, compiled
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
+
+# Rule, pirates and error rate. Without its own models, a minority vote would pass for a swap.
+_ATTACKS = (
+    ("interleaving", 1, 0.02),
+    ("interleaving", 1, 0.17),
+    ("coin-flip", 8, 0.03),
+    ("all-1", 6, 0.03),
+    ("all-0", 6, 0.03),
+    ("minority", 7, 0.03),
+    ("minority", 16, 0.03),
+)
+_OFFSETS = 2 * REACH + 1
+_FALSE_LOCK = 1e-6
+# In nats. The alignment that is held needs no union over the others, and so keeps its place against an equal rival.
+_HELD_LEVEL = math.log(len(_ATTACKS) / _FALSE_LOCK)
+_LEVEL = _HELD_LEVEL + math.log(2 * _OFFSETS)
+# The signal is absent after this many times the readings that a lone pirate's needs.
+_PATIENCE = 5
+_UNITS_PER_NAT = 512
+_BIAS_LEVELS = 1024
+_PAGE = 512
+
+
+@dataclass(frozen=True)
+class Signal:
+    state: Literal["searching", "locked", "absent"] = "searching"
+    # Of the latest lock.
+    offset: int = 0
+    swapped: bool = False
+
+
+def biases_vary(code: Code) -> bool:
+    """With one bias throughout, every alignment looks alike."""
+    return bool(np.ptp(code.biases(np.arange(min(code.length or _PAGE, _PAGE)))))
+
+
+class SignalSearch:
+    def __init__(self, code: Code) -> None:
+        self._code, self._possible = code, biases_vary(code)
+        self._sums = np.zeros((2, len(_ATTACKS), _OFFSETS), np.int16)
+        self._page, self._gains = -1, np.empty((0, 0, 0), np.int16)
+        self._locked: Alignment | None = None
+        # What a lone pirate's alignment would have gained since the latest lock, in nats, and gains a reading.
+        self._expected = self._information = 0.0
+
+    @property
+    def signal(self) -> Signal | None:
+        if not self._possible:
+            return None
+        held, absent = self._locked or IN_STEP, self._expected > _PATIENCE * _LEVEL
+        return Signal("absent" if absent else "locked" if self._locked else "searching", held.offset, held.swapped)
+
+    def hear(self, segment: int, symbol: int, confidence: float) -> Alignment | None:
+        """Take a reading as it was reported. Returns the alignment that it locks on, be it the same again."""
+        if not self._possible:
+            return None
+        page, place = divmod(segment, _PAGE)
+        if page != self._page:
+            self._turn_to(page)
+        self._expected += self._information
+        if confidence == 0.5:
+            return None
+        best = _add_reading(self._sums, self._gains, symbol, place)
+        return self._winner(best / _UNITS_PER_NAT) if best >= _HELD_LEVEL * _UNITS_PER_NAT else None
+
+    def _winner(self, best: float) -> Alignment | None:
+        winner = self._locked or IN_STEP
+        if self._sums[int(winner.swapped), :, REACH - winner.offset].max() < _HELD_LEVEL * _UNITS_PER_NAT:
+            if best < _LEVEL:
+                return None
+            swapped, _, place = np.unravel_index(self._sums.argmax(), self._sums.shape)
+            winner = Alignment(REACH - int(place), bool(swapped))
+        self._sums[:], self._locked, self._expected = 0, winner, 0.0
+        return winner
+
+    def _turn_to(self, page: int) -> None:
+        """Lay out ln P(y | p) / P(y), shaped (y, attack, segment), for every segment that this page could mean."""
+        segments = np.arange(page * _PAGE - REACH, (page + 1) * _PAGE + REACH)
+        exists = (segments >= 0) & (segments <= last_segment(self._code))
+        levels = (self._code.biases(segments[exists]) * _BIAS_LEVELS).astype(np.int64)
+        present, which, counts = np.unique(levels, return_inverse=True, return_counts=True)
+        chances, shares = _chances()[:, :, present], counts / len(levels)
+        gains = np.log(chances / (chances @ shares)[:, :, None])
+        self._information = float((chances * gains)[:, 0].sum(axis=0) @ shares)
+        self._page, self._gains = page, np.zeros((2, len(_ATTACKS), len(segments)), np.int16)
+        first = int(exists.argmax())
+        self._gains[:, :, first : first + len(levels)] = np.rint(gains * _UNITS_PER_NAT).astype(np.int16)[:, :, which]
+
+
+@cache
+def _chances() -> Floats:
+    """P(y | p), shaped (y, attack, bias level)."""
+    biases = (np.arange(_BIAS_LEVELS) + 0.5) / _BIAS_LEVELS
+    thetas = [channels.with_errors(channels.named(rule, pirates), errors) for rule, pirates, errors in _ATTACKS]
+    return np.array([channels.joint(theta, biases)[1].sum(axis=2).T for theta in thetas]).swapaxes(0, 1)
+
+
+@compiled
+def _add_reading(sums: Array, gains: Array, symbol: int, place: int) -> int:
+    """Returns the highest sum."""
+    best = zero = np.int16(0)
+    for swapped in range(2):
+        for attack in range(sums.shape[1]):
+            own, gain = sums[swapped, attack], gains[symbol ^ swapped, attack, place:]
+            for index in range(len(own)):
+                own[index] = max(np.int16(own[index] + gain[index]), zero)
+                best = max(best, own[index])
+    return int(best)
