@@ -28,7 +28,7 @@ class Revision:
 
 REVISIONS = {
     1: Revision(fixed_layout),
-    2: Revision(learning_layout, averaging=1 / 16, turns=3 / 16, corrections=1 / 32),
+    2: Revision(learning_layout, averaging=1 / 16, turns=1 / 4, corrections=1 / 32),
 }
 
 
@@ -52,7 +52,7 @@ class Game:
         return aligned * epoch_share(epoch, self._max_colluders)
 
     def spread(self, epoch: int) -> Spread:
-        # Models of turns learn nothing from the caught users, so only the plain test bets on them.
+        # Knowing the caught users' turns saves under a twentieth of the time, so only the plain test bets on turns.
         turns = 0.0 if epoch else self.revision.turns
         return Spread(np.array(list(self.weights.values())), self.revision.averaging, turns)
 

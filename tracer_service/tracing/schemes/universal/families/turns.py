@@ -25,7 +25,7 @@ class Turns:
         return 0.3 * self.length / (self.length + 20) / self.pirates
 
 
-MODELS = tuple(Turns(length, pirates) for length in (3, 8, 20, 60) for pirates in (2, 4, 10, 25, 64, 160))
+MODELS = tuple(Turns(length, pirates) for length in (3, 6, 13, 30, 80) for pirates in (3, 7, 16, 40, 120))
 # The screen follows one model of short turns and one of long ones.
 LANES = (Turns(5, 12), Turns(20, 40))
 
@@ -37,8 +37,8 @@ def moves(models: Sequence[Turns]) -> Floats:
 
 def prior(models: Sequence[Turns]) -> Floats:
     """The stakes on being on air, then those on being off it. They sum to one."""
-    on_air = np.array([1 / each.pirates for each in models])
-    return np.append(on_air / len(models), (1 - on_air) / len(models))
+    on_air = [1 / each.pirates for each in models]
+    return np.array([*on_air, *(1 - share for share in on_air)]) / len(models)
 
 
 @compiled
