@@ -1,13 +1,13 @@
-"""The studies behind docs/study.md. Every figure there is computed here; only the references are typed in."""
+"""The studies behind docs/study.md. Every figure there is computed here, for the matches in cases.py."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from simulator.pirates.scenario import Scenario
-from simulator.study import plots
+from simulator.study import cases, plots
+from simulator.study.cases import ALL_ONE, MILLION, TEN, careless, event
 from simulator.study.doc_tables import replace_table
 from simulator.study.monte_carlo import Cell, mean_with_margin, run_cells, summary
 from simulator.study.trial import Trial
@@ -17,75 +17,8 @@ from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Arcsine
 from tracer_service.tracing.theory.scores import Likelihood, drift
 
-MILLION = 10**6
 Row = list[str]
 Results = Callable[[Cell], list[Trial]]
-
-
-def event(users: int, scheme: str, **options: Any) -> EventSettings:
-    return EventSettings(users, scheme, max_feeds=1, **options)
-
-
-TEN = Scenario(10)
-ALL_ONE = Scenario(10, "all-1")
-# The mean of a separate prototype, where there is one.
-_PAPER: list[tuple[str, Cell, int | None]] = [
-    ("`wald`", Cell(event(1000, "wald"), TEN, 200), 3230),
-    ("`wald`, delay 30", Cell(event(1000, "wald", delay_segments=30), Scenario(10, delay=30), 200), 3518),
-    ("`tardos`", Cell(event(1000, "tardos"), TEN, 60), 9467),
-    ("`group-testing`, found items leave", Cell(event(1000, "group-testing"), ALL_ONE, 1000), 316),
-    ("`group-testing`, found items stay", Cell(event(1000, "group-testing", mode="observe"), ALL_ONE, 1000), 397),
-    ("`tardos`, all-1 score and attack", Cell(event(1000, "tardos", score="all-1"), ALL_ONE, 200), None),
-    ("`tardos`, symmetric score", Cell(event(1000, "tardos", score="symmetric"), TEN, 20), None),
-    ("`tardos-non-adaptive`", Cell(event(1000, "tardos-non-adaptive"), TEN, 20), None),
-    ("`wald-two-sided`", Cell(event(1000, "wald-two-sided"), TEN, 50), None),
-    ("`wald-truncated`", Cell(event(1000, "wald-truncated"), TEN, 50), None),
-    ("`wald`, normalised", Cell(event(1000, "wald", normalise=True), TEN, 50), None),
-    ("`multi-score`", Cell(event(1000, "multi-score"), TEN, 50), None),
-    ("`curved`", Cell(event(1000, "curved"), TEN, 20), None),
-    ("`joint`", Cell(event(1000, "joint"), TEN, 10), None),
-]
-# Users, scenario, and the mean that `universal` is required to reach.
-TARGETS = [
-    (1000, TEN, 3650),
-    (MILLION, Scenario(1), 66),
-    (MILLION, Scenario(3), 560),
-    (MILLION, Scenario(5), 1400),
-    (MILLION, TEN, 5200),
-    (MILLION, ALL_ONE, 2000),
-    (MILLION, Scenario(10, "majority"), 2400),
-    (MILLION, Scenario(10, "minority"), 850),
-    (MILLION, Scenario(10, "coin-flip"), 4150),
-    (MILLION, Scenario(10, "scapegoat"), 800),
-]
-HARD_CASES = {
-    "5 pirates, 5% symbol errors": Scenario(5, error_rate=0.05),
-    "5 pirates, 10% errors with true confidences": Scenario(5, detector="soft", error_rate=0.1),
-    "1 account that starts after 5,000 segments": Scenario(1, late=1, join_at=5000),
-    "20 pirates": Scenario(20),
-    "10 pirates, interleaving then all-1 from 2,000": Scenario(10, switch_to="all-1", switch_at=2000),
-    "10 pirates, coin-flip then majority from 1,500": Scenario(10, "coin-flip", switch_to="majority", switch_at=1500),
-    "1 pirate who swaps in 9 fresh accounts": Scenario(1, spares=9),
-    "10 pirates, the worst θ for each decoder": Scenario(10, "worst-case", max_segments=50_000),
-}
-# Short matches among few users, where a large epsilon makes false accusations common enough to count.
-FALSE_ACCUSATION_CASES = {
-    **{attack: Scenario(3, attack) for attack in (*channels.RULES, "scapegoat", "worst-case")},
-    "5% symbol errors": Scenario(3, error_rate=0.05),
-    "true confidences": Scenario(3, detector="soft", error_rate=0.1),
-    "a late account": Scenario(1, late=1, join_at=100),
-    "twice max_colluders": Scenario(6),
-    "a change of attack": Scenario(3, switch_to="minority", switch_at=30),
-    "fresh accounts": Scenario(1, spares=4),
-    "a detector that sends noise": Scenario(3, detector="noise"),
-    "a detector that sends a constant": Scenario(3, detector="constant"),
-    "overstated confidences": Scenario(3, detector="overconfident", error_rate=0.3),
-    "confidences the wrong way round": Scenario(3, detector="backwards", error_rate=0.25),
-}
-
-
-def careless(scheme: str, **options: Any) -> EventSettings:
-    return event(64, scheme, max_colluders=3, epsilon=0.5, **options)
 
 
 def _parameters(_: Results) -> Iterator[Row]:
@@ -109,7 +42,7 @@ def _limits(_: Results) -> Iterator[Row]:
 
 def _schemes(results: Results) -> Iterator[Row]:
     yield ["Scheme", "Runs", "Segments", "Reference", "Difference", "Most tainted", "Runs accusing an innocent"]
-    for label, cell, reference in _PAPER:
+    for label, cell, reference in cases.PAPER:
         trials = results(cell)
         versus = [f"{reference:,}", f"{_mean(trials) / reference - 1:+.1%}"] if reference else ["", ""]
         wrong = sum(each.innocents_accused > 0 for each in trials)
@@ -125,35 +58,106 @@ def _single_test(results: Results) -> Iterator[Row]:
 
 
 def _targets(results: Results) -> Iterator[Row]:
-    yield ["Users", "Pirates", "Attack", "`wald`", "`universal`", "Target", "Met", "Full runs that match"]
-    for users, scenario, target in TARGETS:
+    yield ["Users", "Pirates", "Attack", "`wald`", *_REVISIONS, "Target", "Met", "Full runs that match"]
+    for users, scenario, target in cases.TARGETS:
         cell = Cell(event(users, "universal"), scenario, 200, innocents=False)
         # Against minority voting, Wald's test mostly runs into the limit of 100,000 segments.
         wald = replace(cell, settings=event(users, "wald"), runs=20 if scenario.attack == "minority" else 100)
-        trials, full = results(cell), results(replace(cell, runs=3, innocents=True))
-        matching = sum(one == other for one, other in zip(full, trials, strict=False))
-        figures = [_shown(results(wald)), _shown(trials), f"{target:,}", "yes" if _mean(trials) <= target else "**no**"]
-        yield [f"{users:,}", str(scenario.pirates), scenario.attack, *figures, f"{matching} of {len(full)}"]
+        figures = [_shown(results(wald)), *_by_revision(results, cell), *_against(target, results(cell))]
+        yield [f"{users:,}", str(scenario.pirates), scenario.attack, *figures, _matching(results, cell, 3)]
 
 
 def _hard_cases(results: Results) -> Iterator[Row]:
-    yield ["Case", "`wald`", "`universal`"]
-    for label, scenario in HARD_CASES.items():
+    yield ["Case", "`wald`", *_REVISIONS]
+    for label, scenario in cases.HARD_CASES.items():
         slow = scenario.pirates > 10 or scenario.attack == "worst-case"
         wald = Cell(event(MILLION, "wald"), scenario, 20 if slow else 100, innocents=False)
         universal = replace(wald, settings=event(MILLION, "universal"), runs=100)
-        yield [label, _shown(results(wald)), _shown(results(universal))]
+        yield [label, _shown(results(wald)), *_by_revision(results, universal)]
+
+
+def _turns(results: Results) -> Iterator[Row]:
+    yield ["Pirates", "A turn lasts", "Revision 1", "Revision 2", "Target", "Met", "Full runs that match"]
+    for scenario, target in cases.TURNS:
+        large = scenario.pirates > 20
+        cell = _among_a_million(scenario, 40 if large else 100)
+        old, trials = results(replace(_in_revision_1(cell), runs=5 if large else 20)), results(cell)
+        figures = [_shown(old), _shown(trials), *_against(target, trials), _matching(results, cell, 1)]
+        yield [str(scenario.pirates), _turn(scenario), *figures]
+
+
+def _worst_switchers(results: Results) -> Iterator[Row]:
+    yield ["A turn lasts", "In the search", "With fresh seeds"]
+    for cell in sorted(_SEARCH, key=lambda cell: -_mean(results(cell)))[:3]:
+        yield [_turn(cell.scenario), _shown(results(cell)), _shown(results(replace(cell, runs=60, seed=cell.runs)))]
+
+
+def _averaging(results: Results) -> Iterator[Row]:
+    scales = [f"Scale {scale:g}" for scale in cases.SCALES]
+    yield ["Pirates", "Noise", "Revision 1", *scales, "Target", "Met", "Full runs that match"]
+    for scenario, target in cases.AVERAGING:
+        cells = [_among_a_million(replace(scenario, mix_scale=scale), 50) for scale in cases.SCALES]
+        old, scaled = results(replace(_in_revision_1(cells[0]), runs=20)), list(map(results, cells))
+        figures = [_shown(old), *map(_shown, scaled), *_against(target, max(scaled, key=_mean))]
+        yield [str(scenario.pirates), f"{scenario.mix_noise:g}", *figures, _matching(results, cells[0], 1)]
+
+
+def _out_of_step(results: Results) -> Iterator[Row]:
+    yield ["Case", "In step", "Out of step", "Target", "Met"]
+    for label, scenario in cases.OUT_OF_STEP.items():
+        in_step, trials = (
+            [replace(run, segments=run.segments - each.join_at) for run in results(_among_a_million(each, 50))]
+            for each in (replace(scenario, offset=0, swapped=False, offset_at=0), scenario)
+        )
+        target = cases.LONE_OUT_OF_STEP_TARGET if scenario.pirates == 1 and not scenario.error_rate else None
+        yield [label, _shown(in_step), _shown(trials), *_against(target, trials)]
+
+
+def _everyday(results: Results) -> Iterator[Row]:
+    yield ["Pirates", "Segments", "Minutes"]
+    settings = EventSettings(MILLION)
+    for label, scenario in cases.EVERYDAY.items():
+        trials = results(Cell(settings, scenario, 20 if scenario.pirates > 20 else 50, innocents=False))
+        yield [label, _shown(trials), f"{_mean(trials) * settings.segment_seconds / 60:,.1f}"]
 
 
 def _false_accusations(results: Results) -> Iterator[Row]:
     yield ["Case", "`wald`", "`universal`"]
-    for label, scenario in FALSE_ACCUSATION_CASES.items():
-        cells = [Cell(careless(name), replace(scenario, max_segments=300), 500) for name in ("wald", "universal")]
+    short = {label: replace(scenario, max_segments=300) for label, scenario in cases.FALSE_ACCUSATION_CASES.items()}
+    for label, scenario in (short | cases.MISALIGNED_CASES).items():
+        cells = [Cell(careless(name), scenario, 500) for name in ("wald", "universal")]
         shares = [summary(cell, results(cell)) for cell in cells]
         yield [
             label,
             *(f"{each['false_accusation_rate']:.3f} (at most {each['false_accusation_high']:.3f})" for each in shares),
         ]
+
+
+def _among_a_million(scenario: Scenario, runs: int) -> Cell:
+    return Cell(event(MILLION, "universal"), scenario, runs, innocents=False)
+
+
+def _in_revision_1(cell: Cell) -> Cell:
+    return replace(cell, settings=replace(cell.settings, revision=1))
+
+
+def _by_revision(results: Results, cell: Cell) -> Row:
+    old, new = results(_in_revision_1(cell)), results(cell)
+    return [_shown(old), _shown(new), f"{_mean(new) / _mean(old) - 1:+.1%}"]
+
+
+def _against(target: int | None, trials: list[Trial]) -> Row:
+    return [f"{target:,}", "yes" if _mean(trials) <= target else "**no**"] if target else ["", ""]
+
+
+def _matching(results: Results, cell: Cell, runs: int) -> str:
+    full = results(replace(cell, runs=runs, innocents=True))
+    return f"{sum(one == other for one, other in zip(full, results(cell), strict=False))} of {runs}"
+
+
+def _turn(scenario: Scenario) -> str:
+    length = f"{scenario.turn:g}, in rotation" if scenario.rotation else f"{scenario.turn:g} on average"
+    return length + (f", shares from 1 to {max(scenario.shares):g}" if scenario.shares else "")
 
 
 def _mean(trials: list[Trial]) -> float:
@@ -167,13 +171,20 @@ def _shown(trials: list[Trial]) -> str:
     return f"{mean:,.0f} ± {math.ceil(margin or 0):,}"
 
 
+_REVISIONS = ["Revision 1", "Revision 2", "Change"]
+_SEARCH = [_among_a_million(scenario, 20) for scenario in cases.SWITCHERS]
 _TABLES = {
+    "everyday": _everyday,
     "parameters": _parameters,
     "limits": _limits,
     "schemes": _schemes,
     "single-test": _single_test,
     "targets": _targets,
     "hard-cases": _hard_cases,
+    "turns": _turns,
+    "worst-switchers": _worst_switchers,
+    "averaging": _averaging,
+    "out-of-step": _out_of_step,
     "false-accusations": _false_accusations,
 }
 _FIGURES = {
@@ -194,18 +205,22 @@ def regenerate(docs: Path, jobs: int | None) -> None:
     page = docs / "study.md"
     if not page.is_file():
         raise ValueError(f"{page} does not exist; give the docs folder of a checkout")
-    results = run_cells(_cells(), jobs)
+    # The search decides which cells its table asks for.
+    results = run_cells(_SEARCH, jobs)
+    results |= run_cells(_missing(results), jobs)
     for name, table in _TABLES.items():
         replace_table(page, name, list(table(results.__getitem__)))
     for name, panels in _FIGURES.items():
         plots.save_trials(panels, 0, docs / "images" / name)
 
 
-def _cells() -> list[Cell]:
-    """Every cell that the tables ask for, found by laying them out once over placeholder results."""
+def _missing(results: dict[Cell, list[Trial]]) -> list[Cell]:
+    """Every other cell that the tables ask for, found by laying them out once over placeholder results."""
     cells: list[Cell] = []
 
     def note(cell: Cell) -> list[Trial]:
+        if cell in results:
+            return results[cell]
         cells.append(cell)
         return [Trial((1,), True, 0, segments, 0) for segments in (1, 2)]
 

@@ -5,7 +5,7 @@ import pytest
 
 from simulator.pirates.scenario import Scenario
 from simulator.study import trial
-from simulator.study.published import HARD_CASES, MILLION, TARGETS, event
+from simulator.study.cases import HARD_CASES, MILLION, TARGETS, event
 
 
 def trials(settings, scenario, runs):

@@ -6,7 +6,7 @@ import pytest
 
 from simulator.pirates.scenario import Scenario
 from simulator.study import trial
-from simulator.study.published import FALSE_ACCUSATION_CASES, careless
+from simulator.study.cases import FALSE_ACCUSATION_CASES, careless
 from tests.support.schemes import VARIANTS, attack_for
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.schemes import build_scheme

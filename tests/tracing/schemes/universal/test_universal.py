@@ -5,7 +5,7 @@ import pytest
 
 from simulator.pirates.scenario import Scenario
 from simulator.study import trial
-from simulator.study.published import MILLION, event
+from simulator.study.cases import MILLION, event
 from tracer_service import EventSettings
 from tracer_service.tracing.history import Case, Witness
 from tracer_service.tracing.schemes import build_scheme
