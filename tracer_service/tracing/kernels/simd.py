@@ -26,6 +26,15 @@ def shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
 
 
+def joined(builder: Any, vectors: list[Any]) -> Any:
+    """One vector from several of one width. Their number is a power of two."""
+    if len(vectors) == 1:
+        return vectors[0]
+    low, high = joined(builder, vectors[: len(vectors) // 2]), joined(builder, vectors[len(vectors) // 2 :])
+    width = 2 * low.type.count
+    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(ir.IntType(32), width), list(range(width))))
+
+
 def broadcast(builder: Any, value: Any, width: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, width), None)
     return shuffle(builder, builder.insert_element(empty, value, ir.IntType(32)(0)), [0] * width)

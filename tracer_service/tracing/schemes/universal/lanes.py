@@ -93,7 +93,8 @@ class Lanes:
     def __init__(self, layout: Layout, users: int) -> None:
         self._layout = layout
         self._moves = turns.moves(layout.pairs)
-        self._scores = np.zeros((users, layout.width), np.int16)
+        self._pairs = np.zeros((users, 2 * len(layout.pairs)), np.int16)
+        self._plain = np.zeros((users, layout.width - self._pairs.shape[1]), np.int16)
         self._belief = layout.prior.copy()
 
     def advance(self, columns: Bits, readings: tuple[Floats, Bits, Floats], averaged: Floats, levels: Floats) -> Ints:
@@ -101,28 +102,28 @@ class Lanes:
         layout = self._layout
         chances = np.array([layout.bank.chances(bias, 0, 0) for bias in readings[0].tolist()])
         ratios = _follow(self._belief, layout.prior, layout.ends, chances, *readings)
-        transfers = None
-        if layout.pairs:
-            halves = np.ascontiguousarray(ratios[:, :, 0]).reshape(2, 8, 2)
-            transfers = np.array([turns.transfers(half, self._moves) for half in halves], np.float32)
+        halves = np.ascontiguousarray(ratios[:, :, 0]).reshape(2, 8, 2)
+        transfers = np.array([turns.transfers(half, self._moves) for half in halves], np.float32)
         gains = np.log(np.dstack([ratios, averaged]) if layout.averaging else ratios)
-        return sweep.sweep(self._scores, columns, gains, transfers, self._as_stored(levels))
+        return sweep.sweep(self._plain, self._pairs, columns, gains, transfers, self._as_stored(levels))
 
     def reaching(self, levels: Floats, among: Ints | None = None) -> Ints:
+        parts = list(zip((self._plain, self._pairs), self._as_stored(levels), strict=True))
         if among is None:
-            return sweep.reaching(self._scores, self._as_stored(levels))
-        return among[(self._scores[among] >= self._as_stored(levels)).any(axis=1)]
+            return np.concatenate([sweep.reaching(scores, wanted) for scores, wanted in parts if len(wanted)])
+        return among[np.hstack([scores[among] >= wanted for scores, wanted in parts]).any(axis=1)]
 
     def arrays(self) -> dict[str, Array]:
-        return {"lanes": self._scores, "belief": self._belief}
+        """Without pairs, as in revision 1, each group has one model and there is nothing more to keep."""
+        return {"lanes": self._plain} | ({"pairs": self._pairs, "belief": self._belief} if self._layout.pairs else {})
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        # A released snapshot has no belief, and its groups of one model need none.
-        self._scores, self._belief = arrays["lanes"], arrays.get("belief", self._belief)
+        kept = {"pairs": self._pairs, "belief": self._belief} | arrays
+        self._plain, self._pairs, self._belief = kept["lanes"], kept["pairs"], kept["belief"]
 
-    def _as_stored(self, levels: Floats) -> Array:
-        plain = len(levels) - 2 * len(self._layout.pairs)
-        return np.concatenate([sweep.in_units(levels[:plain]), sweep.as_stakes(levels[plain:])])
+    def _as_stored(self, levels: Floats) -> tuple[Array, Array]:
+        plain = self._plain.shape[1]
+        return sweep.in_units(levels[:plain]), sweep.as_stakes(levels[plain:])
 
 
 @compiled

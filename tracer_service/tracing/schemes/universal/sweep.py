@@ -22,9 +22,8 @@ from tracer_service.tracing.kernels.threads import over_users
 BATCH = 16
 UNITS_PER_NAT = 512
 _HIGHEST_STAKE = 2.0**60
-_PIECE = 512
-# Each bit of a byte moved to the bottom of a byte of its own, top bit first.
-_SPREAD = np.unpackbits(np.arange(256, dtype=np.uint8)).view(np.uint64)
+# Bytes of a column that are taken at a time, and users whose pairs share a vector.
+_PIECE, _TOGETHER = 512, 4
 
 # A level for each lane. A tuple's length is part of its type, so each kernel is compiled for its width.
 Levels = tuple[np.int16, ...]
@@ -39,17 +38,16 @@ def as_stakes(nats: Floats) -> Array:
     return (np.exp(nats).astype(np.float32).view(np.int32) >> 16).astype(np.int16)
 
 
-def sweep(lanes: Array, columns: Bits, gains: Floats, transfers: Array | None, levels: Array) -> Ints:
-    """Apply BATCH columns, and return the rows with a lane at its level.
+def sweep(
+    lanes: Array, pairs: Array, columns: Bits, gains: Floats, transfers: Array, levels: tuple[Array, Array]
+) -> Ints:
+    """Apply BATCH columns, and return the rows with a lane at its level, some of them twice.
 
-    `gains` are the plain lanes', shaped (BATCH, x, lanes). `transfers` are those of the pairs, which come last
-    in a user's row, for each half of the batch in turn.
+    `gains` are shaped (BATCH, x, lanes). `transfers` are the pairs', for each half of the batch in turn.
     """
-    tables, plain = in_units(_sums_by_byte(gains)), gains.shape[2]
-    split = tuple(levels[:plain]), tuple(levels[plain:]) or None
-    return np.concatenate(
-        over_users(len(lanes), lambda *span: _sweep(lanes, columns, tables, transfers, *split, *span))
-    )
+    tables = in_units(_sums_by_byte(gains)), transfers
+    wanted = tuple(levels[0]), tuple(levels[1]) or None
+    return np.concatenate(over_users(len(lanes), lambda *span: _sweep(lanes, pairs, columns, *tables, *wanted, *span)))
 
 
 def reaching(lanes: Array, levels: Array) -> Ints:
@@ -81,7 +79,8 @@ def _larger(builder: Any, left: Any, right: Any) -> Any:
 def _any_at_level(builder: Any, scores: Any, levels: Any) -> Any:
     wanted, width = ir.Constant(scores.type, None), scores.type.count
     for lane in range(width):
-        wanted = builder.insert_element(wanted, builder.extract_value(levels, lane), ir.IntType(32)(lane))
+        level = builder.extract_value(levels, lane % levels.type.count)
+        wanted = builder.insert_element(wanted, level, ir.IntType(32)(lane))
     reached = builder.bitcast(builder.icmp_signed(">=", scores, wanted), ir.IntType(width))
     return builder.icmp_unsigned("!=", reached, ir.IntType(width)(0))
 
@@ -110,22 +109,29 @@ def _add_gains(
 
 @simd.instruction
 def _move_stakes(
-    typing: Any, lanes: Any, at: Any, tables: Any, early: Any, late: Any, levels: Any
+    typing: Any, pairs: Any, at: Any, tables: Any, patterns: Any, offset: Any, levels: Any
 ) -> tuple[Any, Callable[..., Any]]:
-    """Apply two of `tables` to the pairs from `at`. Off air, a stake's floor is 1. True if one is at its level."""
+    """Apply two of `tables` to the pairs of a few users. Off air, a stake's floor is 1. True if one is at its level."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        width = levels.count
+        index, width = ir.IntType(64), _TOGETHER * levels.count
         floats, words = ir.VectorType(ir.FloatType(), width), ir.VectorType(ir.IntType(32), width)
-        target = simd.address(context, builder, lanes, arguments[0], arguments[1], _shorts(width))
+
+        def entry(half: int, user: int, part: int) -> Any:
+            place = builder.add(arguments[4], index(8 * _PIECE * half + user))
+            pattern = builder.load(simd.address(context, builder, patterns, arguments[3], place, ir.IntType(8)))
+            first = builder.mul(builder.zext(pattern, index), index(2 * levels.count))
+            first = builder.add(first, index((512 * half + part) * levels.count))
+            factors = ir.VectorType(ir.FloatType(), levels.count)
+            return builder.load(simd.address(context, builder, tables, arguments[2], first, factors), align=4)
+
+        target = simd.address(context, builder, pairs, arguments[0], arguments[1], _shorts(width))
         halves = builder.zext(builder.load(target, align=2), words)
         stakes = builder.bitcast(builder.shl(halves, ir.Constant(words, 16)), floats)
         stakes = _larger(builder, stakes, ir.Constant(floats, [0.0, 1.0] * (width // 2)))
-        for entry in arguments[3:5]:
-            first = builder.mul(entry, entry.type(2 * width))
+        for half in range(2):
             own, other = (
-                builder.load(simd.address(context, builder, tables, arguments[2], start, floats), align=4)
-                for start in (first, builder.add(first, entry.type(width)))
+                simd.joined(builder, [entry(half, user, part) for user in range(_TOGETHER)]) for part in (0, 1)
             )
             swapped = simd.shuffle(builder, stakes, [lane ^ 1 for lane in range(width)])
             stakes = builder.fadd(builder.fmul(stakes, own), builder.fmul(swapped, other))
@@ -136,7 +142,7 @@ def _move_stakes(
         builder.store(scores, target, align=2)
         return _any_at_level(builder, scores, arguments[5])
 
-    return types.boolean(lanes, types.int64, tables, types.int64, types.int64, levels), emit
+    return types.boolean(pairs, types.int64, tables, patterns, types.int64, levels), emit
 
 
 @simd.instruction
@@ -149,11 +155,29 @@ def _any_reaches(typing: Any, lanes: Any, at: Any, levels: Any) -> tuple[Any, Ca
 
 
 @compiled
+def _transpose(columns: Bits, column: int, start: int, words: Array) -> None:
+    """From a piece of eight columns to a byte for each user, with the first column in bit 0."""
+    words[:] = 0
+    for step in range(8):
+        source, shift = columns[column + step, start:], np.uint64(56 - 8 * step)
+        for byte in range(len(words)):
+            words[byte] |= np.uint64(source[byte]) << shift
+    for byte in range(len(words)):
+        word = words[byte]
+        # Mirror the 8 by 8 bits in their other diagonal, since a column has its first user in the top bit.
+        for distance, mask in ((36, 0x0F0F0F0F), (18, 0x333300003333), (9, 0x55005500550055)):
+            differing = (word ^ (word >> np.uint64(distance))) & np.uint64(mask)
+            word ^= differing | (differing << np.uint64(distance))
+        words[byte] = word
+
+
+@compiled
 def _sweep(
     lanes: Array,
+    pairs: Array,
     columns: Bits,
     tables: Array,
-    transfers: Array | None,
+    transfers: Array,
     levels: Levels,
     pair_levels: Levels | None,
     first: int,
@@ -162,23 +186,22 @@ def _sweep(
     found = [first][:0]
     words = np.empty((2, _PIECE), np.uint64)
     patterns = words.view(np.uint8)
-    hits = np.empty(8 * _PIECE, np.int64)
-    for start in range(first // 8, stop // 8, _PIECE):
-        size = min(_PIECE, stop // 8 - start)
-        words[:] = 0
-        for step in range(BATCH):
-            half, shift, source = words[step // 8], np.uint64(step % 8), columns[step, start : start + size]
-            for byte in range(size):
-                half[byte] |= _SPREAD[source[byte]] << shift
-        count = 0
-        for offset in range(8 * size):
-            user, early, late = 8 * start + offset, patterns[0, offset], 256 + patterns[1, offset]
-            hit = _add_gains(lanes, user * lanes.shape[1], tables, early, late, levels)
-            if pair_levels is not None:
-                hit |= _move_stakes(lanes, user * lanes.shape[1] + len(levels), transfers, early, late, pair_levels)
-            if hit:
-                hits[count] = user
+    hits = np.empty(2 * 8 * _PIECE, np.int64)
+    for start in range(first, stop, 8 * _PIECE):
+        size, count = min(8 * _PIECE, stop - start), 0
+        for half in range(2):
+            _transpose(columns, 8 * half, start // 8, words[half, : size // 8])
+        for offset in range(size):
+            early, late = patterns[0, offset], 256 + patterns[1, offset]
+            if _add_gains(lanes, (start + offset) * len(levels), tables, early, late, levels):
+                hits[count] = start + offset
                 count += 1
+        if pair_levels is not None:
+            for offset in range(0, size, _TOGETHER):
+                if _move_stakes(pairs, (start + offset) * len(pair_levels), transfers, patterns, offset, pair_levels):
+                    for user in range(start + offset, start + offset + _TOGETHER):
+                        hits[count] = user
+                        count += _any_reaches(pairs, user * len(pair_levels), pair_levels)
         for index in range(count):
             found.append(hits[index])
     return np.array(found, np.int64)
