@@ -13,17 +13,18 @@ from scipy.special import ndtr
 from tracer_service.tracing.kernels.arrays import Floats, Ints, compiled
 
 SIZES = np.array([*range(1, 11), 12, 14, 16, 20, 25, 32, 40])
-NOISES = np.array([0.02, 0.035, 0.06, 0.1, 0.16, 0.25, 0.4, 0.7])
+NOISES = np.array([0.02, 0.035, 0.055, 0.08, 0.115, 0.17, 0.27, 0.5])
 # This share of readings may be anything at all, so that one wild reading never rules a pirate out.
 WILD = 0.005
 # Each reading, so much of the belief moves to the next smaller size, as after a catch, and to anywhere.
-SHRINK, RESTART = 0.004, 0.0005
+SHRINK, RESTART = 0.005, 0.00002
 # The line from bias to reading is fitted to about this many readings.
 MEMORY = 2000
 # Shares are told apart in cells of this width, from -1/2 to 3/2.
 _CELL, _CELLS = 1 / 64, 129
 # Where each size's possible counts of B begin in the table.
 _FIRSTS = np.cumsum([0, *(SIZES + 1)])
+_CLIPPED_TO_0, _CLIPPED_TO_1, _WITHIN = 0, 1, 2
 
 
 class Averaging:
@@ -41,27 +42,22 @@ class Averaging:
         """
         ratios = np.ones((len(mixes), 2))
         if not np.isnan(mixes).all():
-            _learn(self._belief, self._sums, _likelihoods(), biases, mixes, known, known_ones, ratios)
+            _learn(self._belief, self._sums, *_tables(), biases, mixes, known, known_ones, ratios)
         return ratios
 
 
 @cache
-def _likelihoods() -> Floats:
-    """Shaped (kind, cell, size and count, noise). A reading lies in its cell, or was clipped from below or above."""
+def _tables() -> tuple[Floats, Floats]:
+    """A reading's likelihood, and for a clipped one that times how far beyond its cell the noisy share lay.
+
+    Both are shaped (clipped or within, cell, size and count, noise).
+    """
     shares = np.concatenate([np.arange(size + 1) / size for size in SIZES])
-    edges = (np.arange(_CELLS + 1) - 0.5) * _CELL - 0.5
-    below = ndtr((edges[:, None, None] - shares[:, None]) / NOISES)
-    return np.asarray((1 - WILD) * np.stack([np.diff(below, axis=0), below[1:], 1 - below[:-1]]) + WILD * _CELL)
-
-
-@compiled
-def _true_share(sums: Floats, bias: float, mix: float) -> float:
-    """The mean share is the bias, so the line from bias to reading is the detector's scale. Undo it."""
-    for index, term in enumerate((1.0, bias, mix, bias * bias, bias * mix)):
-        sums[index] += term - sums[index] / MEMORY
-    mean_bias, mean_mix = sums[1] / sums[0], sums[2] / sums[0]
-    slope = (sums[4] / sums[0] - mean_bias * mean_mix) / (sums[3] / sums[0] - mean_bias**2 + 1e-9)
-    return float(mean_bias + (mix - mean_mix) / max(slope, 0.02))
+    z = ((np.arange(_CELLS) * _CELL - 0.5)[:, None, None] - shares[:, None]) / NOISES
+    within = ndtr(z + _CELL / 2 / NOISES) - ndtr(z - _CELL / 2 / NOISES)
+    likelihoods = (1 - WILD) * np.stack([ndtr(z), ndtr(-z), within]) + WILD * _CELL
+    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    return likelihoods, NOISES * np.stack([-density - z * ndtr(z), density - z * ndtr(-z)])
 
 
 @compiled
@@ -69,40 +65,81 @@ def _learn(
     belief: Floats,
     sums: Floats,
     likelihoods: Floats,
+    overshoots: Floats,
     biases: Floats,
     mixes: Floats,
     known: Ints,
     known_ones: Ints,
     ratios: Floats,
 ) -> None:
-    sizes, noises = belief.shape
-    # Row n has the chance of each number of B's among n unknown pirates, after a leading zero.
-    counts, given = np.zeros((SIZES[-1], SIZES[-1] + 1)), np.empty((2, noises))
-    counts[0, 1] = 1
+    counts, given = np.zeros((SIZES[-1], SIZES[-1] + 1)), np.empty((2, len(SIZES), len(NOISES)))
     for step, mix in enumerate(mixes):
         if np.isnan(mix):
             continue
-        bias = biases[step]
-        cell = min(max(round((_true_share(sums, bias, mix) + 0.5) / _CELL), 0), _CELLS - 1)
-        table = likelihoods[1 if mix == 0 else 2 if mix == 1 else 0, cell]
-        for others in range(1, SIZES[-1]):
-            for ones in range(1, others + 2):
-                counts[others, ones] = (1 - bias) * counts[others - 1, ones] + bias * counts[others - 1, ones - 1]
-        if_zero = if_one = 0.0
-        for size in range(sizes):
-            others, first = SIZES[size] - 1 - known[step], _FIRSTS[size] + known_ones[step]
-            given[:] = 0.0 if others >= 0 else WILD * _CELL
-            for ones in range(others + 1):
-                for noise in range(noises):
-                    given[0, noise] += counts[others, ones + 1] * table[first + ones, noise]
-                    given[1, noise] += counts[others, ones + 1] * table[first + ones + 1, noise]
-            for noise in range(noises):
-                if_zero += belief[size, noise] * given[0, noise]
-                if_one += belief[size, noise] * given[1, noise]
-                belief[size, noise] *= (1 - bias) * given[0, noise] + bias * given[1, noise]
-        overall = (1 - bias) * if_zero + bias * if_one
-        ratios[step, 0], ratios[step, 1] = if_zero / overall, if_one / overall
-        for size in range(sizes):
-            for noise in range(noises):
-                moved = (1 - SHRINK) * belief[size, noise] + SHRINK * belief[min(size + 1, sizes - 1), noise]
-                belief[size, noise] = (1 - RESTART) * moved / overall + RESTART / belief.size
+        # The mean share is the bias, so the line from bias to reading is the detector's scale.
+        bias, mean_bias, mean_mix = biases[step], sums[1] / sums[0], sums[2] / sums[0]
+        slope = max((sums[4] / sums[0] - mean_bias * mean_mix) / (sums[3] / sums[0] - mean_bias**2 + 1e-9), 0.02)
+        cell = min(max(round((mean_bias + (mix - mean_mix) / slope + 0.5) / _CELL), 0), _CELLS - 1)
+        kind = _CLIPPED_TO_0 if mix == 0 else _CLIPPED_TO_1 if mix == 1 else _WITHIN
+        _fill_counts(counts, bias)
+        overshoot = 0.0
+        if kind != _WITHIN:
+            zero, one = _expect(overshoots[kind, cell], belief, counts, known[step], known_ones[step], given)
+            overshoot = (1 - bias) * zero + bias * one
+        zero, one = _expect(likelihoods[kind, cell], belief, counts, known[step], known_ones[step], given)
+        overall = (1 - bias) * zero + bias * one
+        ratios[step, 0], ratios[step, 1] = zero / overall, one / overall
+        _revise(belief, given, (1 - bias) / overall, bias / overall)
+        # As it stands, a clipped reading would flatten the line. The limit keeps a wrong line from feeding itself.
+        _refit(sums, bias, mix + slope * min(max(overshoot / overall, -0.1), 0.1))
+
+
+@compiled
+def _refit(sums: Floats, bias: float, mix: float) -> None:
+    # The first readings fade sooner: they were unclipped by a line that knew little.
+    fading = max(1 / MEMORY, 0.5 / (sums[0] + 3))
+    for index, term in enumerate((1.0, bias, mix, bias * bias, bias * mix)):
+        sums[index] += term - fading * sums[index]
+
+
+@compiled
+def _fill_counts(counts: Floats, bias: float) -> None:
+    """Row n gets the chance of each number of B's among n pirates, after a leading zero."""
+    counts[0, 1] = 1
+    for others in range(1, len(counts)):
+        row, fewer = counts[others, 1:], counts[others - 1]
+        for ones in range(others + 1):
+            row[ones] = (1 - bias) * fewer[ones + 1] + bias * fewer[ones]
+
+
+@compiled
+def _expect(
+    table: Floats, belief: Floats, counts: Floats, known: int, known_ones: int, given: Floats
+) -> tuple[float, float]:
+    """The mean of `table` for x = 0 and 1. `given` gets it for each x, size and noise."""
+    zero = one = 0.0
+    for size in range(len(SIZES)):
+        others, first = SIZES[size] - 1 - known, _FIRSTS[size] + known_ones
+        for noise in range(len(NOISES)):
+            # A size with no room for the suspect explains nothing.
+            given[0, size, noise] = given[1, size, noise] = 0.0 if others >= 0 else WILD * _CELL
+        for ones in range(others + 1):
+            chance, at = counts[others, ones + 1], np.uint64(first + ones)
+            for noise in range(len(NOISES)):
+                given[0, size, noise] += chance * table[at, noise]
+                given[1, size, noise] += chance * table[at + np.uint64(1), noise]
+        for noise in range(len(NOISES)):
+            zero += belief[size, noise] * given[0, size, noise]
+            one += belief[size, noise] * given[1, size, noise]
+    return zero, one
+
+
+@compiled
+def _revise(belief: Floats, given: Floats, zero: float, one: float) -> None:
+    for size in range(len(SIZES)):
+        for noise in range(len(NOISES)):
+            belief[size, noise] *= zero * given[0, size, noise] + one * given[1, size, noise]
+    for size in range(len(SIZES)):
+        for noise in range(len(NOISES)):
+            moved = (1 - SHRINK) * belief[size, noise] + SHRINK * belief[min(size + 1, len(SIZES) - 1), noise]
+            belief[size, noise] = (1 - RESTART) * moved + RESTART / belief.size
