@@ -75,4 +75,5 @@ def _verdicts(leanings: dict[int, list[float]]) -> Iterator[Detection]:
         # One pair alone may straddle two segments, and pass the checksum by luck.
         if len(values) > 1:
             leaning = float(np.median(values))
-            yield Detection(segment, int(leaning > 0), round(0.5 + 0.49 * math.tanh(5 * abs(leaning)), 4))
+            confidence, mix = 0.5 + 0.49 * math.tanh(5 * abs(leaning)), min(max((1 + leaning) / 2, 0), 1)
+            yield Detection(segment, int(leaning > 0), round(confidence, 4), round(mix, 4))
