@@ -49,6 +49,17 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Feed {{ $labels.feed }} of {{ $labels.event }} gets detections and scores none."
+      - alert: TracerFeedHasNoSignal
+        expr: max by (event, feed) (tracer_signal_absent) == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Feed {{ $labels.feed }} of {{ $labels.event }} shows no trace of the event's code."
+      - alert: TracerDetectorOutOfStep
+        expr: max by (event, feed) (abs(tracer_signal_offset) + tracer_signal_swapped) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The detector of feed {{ $labels.feed }} of {{ $labels.event }} has an offset, or A and B swapped."
       - alert: TracerImplausibleJump
         expr: sum(increase(tracer_rejected_total{reason="implausible_jump"}[5m])) > 0
         labels: { severity: warning }

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tracer_service.cli import signals
 from tracer_service.cli.files.text import STANDARD_INPUT, Encoding, FileError, rereadable
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, plain, print_fields, print_json, print_table
@@ -85,7 +86,8 @@ async def replay(
 
 def _print_replays(results: dict[str, Any]) -> None:
     for name, result in results.items():
-        counts = {key: value for key, value in result.items() if key != "accusations" and value is not None}
+        shown = result | {"signal": signals.in_brief(result.get("signal"))}
+        counts = {key: value for key, value in shown.items() if key != "accusations" and value is not None}
         print(f"Feed {plain(name)}: {plain(counts)}")
         print_table(result["accusations"], ["user", "segment", "score", "threshold"], "Nobody is accused.")
     if not results:

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+from tracer_service.cli import signals
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
-from tracer_service.cli.output import print_fields, print_json, print_table, warn_if_unproven
+from tracer_service.cli.output import note, print_fields, print_json, print_table, warn_if_unproven
 from tracer_service.cli.plan import with_settings
 
 app = typer.Typer(help="Create, inspect, close and delete events.", no_args_is_help=True)
@@ -54,14 +55,17 @@ async def show(event: EventName, remote: Remote, as_json: AsJson = False) -> Non
 async def feeds(event: EventName, remote: Remote, as_json: AsJson = False) -> None:
     """Show an event's pirate feeds."""
     async with remote.client() as client:
-        found = await client.feeds(event)
+        found, corrects = await client.feeds(event), (await client.event(event)).get("revision", 1) > 1
     if as_json:
         return print_json({"feeds": found})
     print_table(
-        found,
-        ["feed", "scored", "tainted", "erased", "duplicates", "backlog", "accused"],
+        (feed | {"signal": signals.in_brief(feed.get("signal"))} for feed in found),
+        ["feed", "scored", "tainted", "erased", "duplicates", "backlog", "signal", "accused"],
         "No detections yet.",
     )
+    for feed in found:
+        if trouble := signals.trouble(feed.get("signal"), corrects):
+            note(f"warning: feed {feed['feed']} {trouble}")
 
 
 @remote_command(app)

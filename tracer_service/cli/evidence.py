@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from tracer_service.cli import signals
 from tracer_service.cli.files import spreadsheet, text
 from tracer_service.cli.options import AsJson, EventName, Remote, UserId, remote_command
 from tracer_service.cli.output import note, plain, print_json, print_table, warn_if_unproven
@@ -88,6 +89,8 @@ def verify(
         f"The evidence holds: user {plain(verified.user)} scores {verified.score:.3f} against a threshold of "
         f"{verified.threshold:.3f} after {verified.segments:,} segments of feed {plain(verified.feed)}."
     )
+    if fault := signals.fault(asdict(verified)):
+        print(f"The detector was out of step ({fault}), and its readings were corrected.")
     print(f"Epsilon is {verified.epsilon:g}. {verified.bound_note}")
     print(f"Commitment: {verified.commitment}")
     print("The symbols match the committed code." if secret else "The symbols were taken on trust; --key checks them.")

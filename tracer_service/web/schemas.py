@@ -117,6 +117,14 @@ class Leader(BaseModel):
     score: float
 
 
+class SignalReply(BaseModel):
+    """Whether the feed's symbols follow the code. Only revision 2 of `universal` corrects an offset or a swap."""
+
+    state: Literal["searching", "locked", "absent"]
+    offset: int = pydantic.Field(description="The reported segment number less the true one, at the latest lock.")
+    swapped: bool = pydantic.Field(description="Whether A was reported as B, and B as A.")
+
+
 class FeedReply(BaseModel):
     feed: str
     scored: int
@@ -127,6 +135,7 @@ class FeedReply(BaseModel):
     unused: int = pydantic.Field(description="Detections that came after a fixed-length test had ended.")
     tainted_through: int | None = pydantic.Field(description="Segments up to this one are discarded as tainted.")
     segment: int | None = pydantic.Field(description="Where the scored segments have got to, strays left out.")
+    signal: SignalReply | None = pydantic.Field(description="Null if the event's biases do not vary.")
     accused: list[str]
     backlog: int
     last_detection: float | None = pydantic.Field(description="Seconds since the epoch.")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from tracer_service.runtime.pipeline.worker import refill, trace_slice
@@ -13,6 +13,7 @@ from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
 from tracer_service.tracing.feed.log import Entry, LogRunner, Position
 from tracer_service.tracing.feed.record import Detection, Outcome
+from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Finding
 
@@ -23,6 +24,7 @@ Abandoned = Callable[[], Awaitable[bool]]
 class Replay:
     outcomes: Counter[Outcome]
     findings: list[Finding]
+    signal: Signal | None
     # For a log: whether the replay reaches the same accusations as the stored record.
     agrees: bool | None = None
 
@@ -37,7 +39,7 @@ async def of_log(context: Context, feed: Feed, abandoned: Abandoned) -> Replay:
     replay = await _run(context, feed.event, more, abandoned)
     stored = [mark for mark in record.marks if isinstance(mark, Finding)]
     same = [(each.row, each.step) for each in stored] == [(each.row, each.step) for each in replay.findings]
-    return Replay(replay.outcomes, replay.findings, same and replay.outcomes == Counter(status.outcomes))
+    return replace(replay, agrees=same and replay.outcomes == Counter(status.outcomes))
 
 
 async def of_detections(
@@ -69,6 +71,6 @@ async def _run(
             outcomes += runner.take_progress().outcomes
             if runner.idle:
                 await more(runner)
-        return Replay(outcomes, runner.tracer.history.findings)
+        return Replay(outcomes, runner.tracer.history.findings, runner.tracer.signal)
     finally:
         context.free_bytes += size

@@ -14,8 +14,14 @@ from tracer_service.bus.messages import REASONS
 from tracer_service.runtime.replica.inventory import Inventory, InventoryItem
 from tracer_service.store.feeds.records import FeedStatus
 from tracer_service.tracing.feed.record import Outcome
+from tracer_service.tracing.feed.signal import Signal
 
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
+
+
+def _of_signal(read: Callable[[Signal], float]) -> Callable[[FeedStatus], float | None]:
+    return lambda status: read(status.summary.signal) if status.summary.signal else None
+
 
 _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
     "threshold": ("Score at which a user is accused now.", lambda status: status.summary.threshold),
@@ -30,6 +36,9 @@ _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
         lambda status: status.last_detection,
     ),
     "feed_owned": ("1 while a replica holds the feed's lease.", lambda status: status.owner is not None),
+    "signal_absent": ("1 while the symbols follow no alignment.", _of_signal(lambda signal: signal.state == "absent")),
+    "signal_offset": ("The reported segment number less the true one.", _of_signal(lambda signal: signal.offset)),
+    "signal_swapped": ("1 if A and B are reported swapped.", _of_signal(lambda signal: signal.swapped)),
 }
 
 

@@ -31,6 +31,18 @@ function silence(view, feed) {
   return { seconds, silent: seconds > Math.max(15, 5 * view.event.segment_seconds) };
 }
 
+// How the detector is out of step, or nothing.
+function fault({ signal }) {
+  const offset = signal?.offset && `${plural(Math.abs(signal.offset), 'segment')} ${signal.offset > 0 ? 'ahead' : 'behind'}`;
+  return [offset, signal?.swapped && 'A and B swapped'].filter(Boolean).join(', ');
+}
+
+function signalWarning(event, feed) {
+  if (feed.signal?.state === 'absent') return ' has no signal. It may show another channel or an unmarked stream; it is still being scored.';
+  const remedy = event.revision > 1 ? 'The tracer corrects that; repair the detector all the same.' : 'Nobody can be caught until the detector is repaired.';
+  return fault(feed) && ` is read out of step (${fault(feed)}). ${remedy}`;
+}
+
 function warnings({ event, feeds }) {
   const behind = feeds.filter((feed) => feed.backlog > 100);
   const stuck = event.closed ? [] : feeds.filter((feed) => feed.tainted_through - feed.segment > event.delay_segments + LARGEST_GAP);
@@ -39,6 +51,7 @@ function warnings({ event, feeds }) {
     ...(event.bound === 'proven' ? [] : [event.bound_note]),
     ...behind.map((feed) => [name(feed.feed), ` is ${plural(feed.backlog, 'detection')} behind${feed.owner ? '' : ', and no replica is tracing it'}.`]),
     ...stuck.map((feed) => [name(feed.feed), ` discards everything up to segment ${count(feed.tainted_through)}. If the stream is not there yet, publish the true head.`]),
+    ...feeds.filter((feed) => !event.closed && signalWarning(event, feed)).map((feed) => [name(feed.feed), signalWarning(event, feed)]),
     ...undelivered.map(([destination, notices]) => `${plural(notices, 'notice')} not yet delivered to ${destination}.`),
   ];
 }
@@ -64,7 +77,8 @@ function figures(view) {
 function feedTab(view, feed) {
   const tone = view.event.closed ? '' : silence(view, feed).silent ? 'warn' : 'good';
   const attributes = { href: link(view.event.event, feed.feed), 'aria-current': feed === view.feed && 'true' };
-  return html('a', attributes, dot(tone), name(feed.feed), feed.accused.length > 0 && tag(`${count(feed.accused.length)} accused`, 'bad'));
+  const trouble = feed.signal?.state === 'absent' ? 'no signal' : fault(feed) && 'out of step';
+  return html('a', attributes, dot(tone), name(feed.feed), Boolean(trouble) && tag(trouble, 'warn'), feed.accused.length > 0 && tag(`${count(feed.accused.length)} accused`, 'bad'));
 }
 
 function showFeed(view) {
@@ -72,7 +86,8 @@ function showFeed(view) {
   drawChart(byId('chart'), view.chart, (user) => openUser(view, user));
   byId('rescored').hidden = view.event.scheme !== 'universal' || !feed.accused.length;
   const counts = ['scored', 'tainted', 'erased', 'duplicates', 'conflicts', 'unused'].filter((kind) => feed[kind]);
-  byId('feed-counts').textContent = counts.map((kind) => `${count(feed[kind])} ${kind}`).join(' · ');
+  const signal = feed.signal ? [`signal ${feed.signal.state}`] : [];
+  byId('feed-counts').textContent = [...counts.map((kind) => `${count(feed[kind])} ${kind}`), ...signal].join(' · ');
   const rows = feed.leaders.slice(0, LEADERS_SHOWN).map((leader) =>
     html('li', {}, userLink(view, leader.user), score(leader.score), html('progress', { max: feed.threshold, value: Math.max(leader.score, 0) })),
   );

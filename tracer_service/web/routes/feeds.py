@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query, Request
@@ -12,8 +13,9 @@ from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.users import roster
 from tracer_service.tracing.feed.record import Detection, Outcome
+from tracer_service.tracing.feed.signal import Signal, biases_vary
 from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent
-from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest
+from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
 
 router = APIRouter(prefix="/events/{event}", tags=["feeds"])
 
@@ -61,7 +63,12 @@ async def replay_feed(context: TheContext, event: TheEvent, body: ReplayRequest,
         {"user": user, "segment": finding.segment, "score": finding.score, "threshold": finding.threshold}
         for user, finding in zip(users, result.findings, strict=True)
     ]
-    return _counts(result.outcomes) | {"accusations": accusations, "agrees_with_record": result.agrees}
+    signal = result.signal and asdict(result.signal)
+    return _counts(result.outcomes) | {
+        "signal": signal,
+        "accusations": accusations,
+        "agrees_with_record": result.agrees,
+    }
 
 
 def _detections(event: Event, entries: list[Any]) -> list[Detection]:
@@ -89,11 +96,13 @@ async def _reply(context: Context, feed: Feed) -> FeedReply:
     view = await scores.view_feed(context, feed, journal=False)
     status, marked, leaders = view.status, view.marked, dict(view.status.summary.leaders)
     users = await roster.names(context.db, feed.event, [*leaders, *marked.accused])
+    signal = status.summary.signal or (Signal() if biases_vary(feed.event.code) else None)
     return FeedReply(
         feed=feed.name,
         **_counts(status.outcomes),
         tainted_through=marked.tainted_through if marked.tainted_through >= 0 else None,
         segment=status.summary.segment if status.summary.segment >= 0 else None,
+        signal=None if signal is None else SignalReply(**asdict(signal)),
         accused=users[len(leaders) :],
         backlog=status.backlog,
         last_detection=status.last_detection,
