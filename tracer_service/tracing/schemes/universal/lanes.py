@@ -118,7 +118,7 @@ class Lanes:
         return {"lanes": self._plain} | ({"pairs": self._pairs, "belief": self._belief} if self._layout.pairs else {})
 
     def restore(self, arrays: dict[str, Array]) -> None:
-        kept = {"pairs": self._pairs, "belief": self._belief} | arrays
+        kept: dict[str, Array] = {"pairs": self._pairs, "belief": self._belief, **arrays}
         self._plain, self._pairs, self._belief = kept["lanes"], kept["pairs"], kept["belief"]
 
     def _as_stored(self, levels: Floats) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def moves(models: Sequence[Turns]) -> Floats:
 def prior(models: Sequence[Turns]) -> Floats:
     """The stakes on being on air, then those on being off it. They sum to one."""
     on_air = [1 / each.pirates for each in models]
-    return np.array([*on_air, *(1 - share for share in on_air)]) / len(models)
+    return np.array([share / len(models) for share in (*on_air, *(1 - share for share in on_air))])
 
 
 @compiled
