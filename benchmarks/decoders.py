@@ -1,10 +1,11 @@
-"""`universal` beside `wald` over a whole match: ten interleaving pirates among ten million users."""
+"""Both revisions of `universal` beside `wald` over a whole match: ten interleaving pirates among ten million users."""
 
 import statistics
 import time
 import tracemalloc
 from dataclasses import dataclass, field
 from random import Random
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +17,18 @@ from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.warm_up import warm_up
 
 USERS = 10 * MILLION
+_DECODERS: dict[str, dict[str, Any]] = {"`wald`": {"scheme": "wald"}, "Revision 1": {"revision": 1}, "Revision 2": {}}
 
 
 @dataclass
 class _Match:
-    scheme: str
+    options: dict[str, Any]
     steps: list[float] = field(default_factory=list)
     columns: list[float] = field(default_factory=list)
     catches: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._tracer = new_tracer(EventSettings(USERS, self.scheme, max_feeds=1), seed=0)
+        self._tracer = new_tracer(EventSettings(USERS, max_feeds=1, **self.options), seed=0)
         self._random, self.pirates = Random(0), list(range(10))
 
     def play(self, segments: int) -> None:
@@ -44,10 +46,10 @@ class _Match:
             self.columns.append(derived - began)
 
 
-def _peak_bytes_per_user(scheme: str) -> float:
+def _peak_bytes_per_user(options: dict[str, Any]) -> float:
     """In a run of its own, up to the third catch: tracing allocations slows everything down."""
     tracemalloc.start()
-    match = _Match(scheme)
+    match = _Match(options)
     while len(match.catches) < 3:
         match.play(16)
     peak = tracemalloc.get_traced_memory()[1]
@@ -57,7 +59,7 @@ def _peak_bytes_per_user(scheme: str) -> float:
 
 def measure() -> Table:
     warm_up()
-    unit, matches = floor(USERS), [_Match("wald"), _Match("universal")]
+    unit, matches = floor(USERS), list(map(_Match, _DECODERS.values()))
     with one_core():
         while any(match.pirates for match in matches):
             for match in matches:
@@ -67,14 +69,14 @@ def measure() -> Table:
     slowest = [max(zip(match.steps, range(len(match.steps)), strict=True)) for match in matches]
     late_catch = [max(match.steps[at] for at in match.catches if at >= 3000) for match in matches]
     return [
-        ["", "`wald`", "`universal`", "Ratio"],
-        ["Mean per detection, column at hand", *map(ms, bare), times(bare[1] / bare[0])],
-        ["Mean per detection, column derived", *map(ms, whole), times(whole[1] / whole[0])],
+        ["", *_DECODERS, "Revision 2 / `wald`"],
+        ["Mean per detection, column at hand", *map(ms, bare), times(bare[-1] / bare[0])],
+        ["Mean per detection, column derived", *map(ms, whole), times(whole[-1] / whole[0])],
         ["Slowest catch from segment 3,000 on, in floors", *(times(cost / unit) for cost in late_catch), ""],
         ["Slowest step of all", *(f"{ms(cost)} at {step:,}" for cost, step in slowest), ""],
         [
             "Peak bytes per user, columns and scratch included",
-            *(f"{_peak_bytes_per_user(each.scheme):.1f}" for each in matches),
+            *(f"{_peak_bytes_per_user(each.options):.1f}" for each in matches),
             "",
         ],
     ]
