@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from tracer_service.tracing.group_testing import GroupTest as GroupTest
     from tracer_service.tracing.in_process import Accusation as Accusation
     from tracer_service.tracing.in_process import Tracer as Tracer
-    from tracer_service.tracing.plan import plan as plan
+    from tracer_service.tracing.plan.planner import plan as plan
+    from tracer_service.tracing.plan.threat import Threat as Threat
     from tracer_service.tracing.settings import EventSettings as EventSettings
     from tracer_service.tracing.settings import SettingsError as SettingsError
 
@@ -34,8 +35,9 @@ _MODULES = {
     "EvidenceError": "tracing.evidence",
     "GroupTest": "tracing.group_testing",
     "SettingsError": "tracing.settings",
+    "Threat": "tracing.plan.threat",
     "Tracer": "tracing.in_process",
-    "plan": "tracing.plan",
+    "plan": "tracing.plan.planner",
     "verify": "tracing.evidence",
 }
 

@@ -11,7 +11,7 @@ from simulator.study.cases import ALL_ONE, MILLION, TEN, careless, event
 from simulator.study.doc_tables import replace_table
 from simulator.study.monte_carlo import Cell, mean_with_margin, run_cells, summary
 from simulator.study.trial import Trial
-from tracer_service.tracing.plan import plan
+from tracer_service.tracing.plan.planner import plan
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Arcsine

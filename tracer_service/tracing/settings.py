@@ -19,7 +19,7 @@ class SettingsError(ValueError):
     """Settings that are malformed or do not go together."""
 
 
-def _setting(kind: type, default: Any, text: str, *, within: Any = None, among: Any = None) -> Any:
+def setting(kind: type, default: Any, text: str, *, within: Any = None, among: Any = None) -> Any:
     return field(default=default, metadata={"kind": kind, "text": text, "within": within, "among": among})
 
 
@@ -27,40 +27,37 @@ def _setting(kind: type, default: Any, text: str, *, within: Any = None, among: 
 class EventSettings:
     """Settings that default to None are options, which only some schemes take."""
 
-    users: int = _setting(int, MISSING, "Capacity n: the most users to enrol.", within=(1, MAX_USERS))
-    scheme: str = _setting(str, "universal", "The tracing scheme.")
-    max_colluders: int = _setting(int, 10, "Largest coalition to tune for.", within=(1, MAX_COLLUDERS))
-    epsilon: float = _setting(
+    users: int = setting(int, MISSING, "Capacity n: the most users to enrol.", within=(1, MAX_USERS))
+    scheme: str = setting(str, "universal", "The tracing scheme.")
+    max_colluders: int = setting(int, 10, "Largest coalition to tune for.", within=(1, MAX_COLLUDERS))
+    epsilon: float = setting(
         float, 0.001, "Bound on the chance that any innocent user is ever accused.", within=(1e-30, 0.999)
     )
-    delay_segments: int = _setting(int, 0, "Segments by which pirates lag the edge.", within=(0, 10**6))
-    max_feeds: int = _setting(int, 16, "Most pirate feeds the event accepts.", within=(1, MAX_FEEDS))
-    mode: str = _setting(str, "enforce", "Disconnect at once, or wait for an operator.", among=("enforce", "observe"))
-    segment_seconds: float = _setting(float, 2.0, "Duration of one segment.", within=(0.01, 3600))
-    score: str | None = _setting(str, None, "Score function.", among=SCORES)
-    theta: tuple[float, ...] | None = _setting(
+    delay_segments: int = setting(int, 0, "Segments by which pirates lag the edge.", within=(0, 10**6))
+    max_feeds: int = setting(int, 16, "Most pirate feeds the event accepts.", within=(1, MAX_FEEDS))
+    mode: str = setting(str, "enforce", "Disconnect at once, or wait for an operator.", among=("enforce", "observe"))
+    segment_seconds: float = setting(float, 2.0, "Duration of one segment.", within=(0.01, 3600))
+    score: str | None = setting(str, None, "Score function.", among=SCORES)
+    theta: tuple[float, ...] | None = setting(
         tuple, None, "For neyman-pearson: the chance of a 1 when 0, 1, ... max_colluders pirates hold a 1."
     )
-    normalise: bool | None = _setting(bool, None, "Give innocent users the same drift in every segment.")
-    epsilon2: float | None = _setting(
+    normalise: bool | None = setting(bool, None, "Give innocent users the same drift in every segment.")
+    epsilon2: float | None = setting(
         float, None, "Bound on the chance of missing a pirate; epsilon if left out.", within=(1e-30, 0.999)
     )
-    lower_boundary: str | None = _setting(
+    lower_boundary: str | None = setting(
         str, None, "Form of the acquittal boundary.", among=("conservative", "aggressive")
     )
-    length: int | None = _setting(int, None, "Segments scored before the test ends.", within=(1, MAX_SEGMENT))
-    threshold: float | None = _setting(float, None, "Threshold at the last segment.", within=(1e-6, 1e9))
-    cutoff: float | None = _setting(float, None, "Keep arcsine biases this far from 0 and 1.", within=(0, 0.49))
-    bias: float | None = _setting(float, None, "Use this one bias throughout.", within=(2**-16, 1 - 2**-16))
-    noise: float | None = _setting(float, None, "Chance that a symbol or test is wrong.", within=(0, 0.49))
-    own_code: bool | None = _setting(bool, None, "The code was supplied, not derived from a key.")
-    revision: int | None = _setting(int, None, "Revision of the arithmetic; the newest if left out.", within=(1, 2))
+    length: int | None = setting(int, None, "Segments scored before the test ends.", within=(1, MAX_SEGMENT))
+    threshold: float | None = setting(float, None, "Threshold at the last segment.", within=(1e-6, 1e9))
+    cutoff: float | None = setting(float, None, "Keep arcsine biases this far from 0 and 1.", within=(0, 0.49))
+    bias: float | None = setting(float, None, "Use this one bias throughout.", within=(2**-16, 1 - 2**-16))
+    noise: float | None = setting(float, None, "Chance that a symbol or test is wrong.", within=(0, 0.49))
+    own_code: bool | None = setting(bool, None, "The code was supplied, not derived from a key.")
+    revision: int | None = setting(int, None, "Revision of the arithmetic; the newest if left out.", within=(1, 2))
 
     def __post_init__(self) -> None:
-        for setting in fields(self):
-            value = getattr(self, setting.name)
-            if value is not None or setting.default is not None:
-                object.__setattr__(self, setting.name, _checked(setting, value))
+        check_fields(self)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "EventSettings":
@@ -106,6 +103,14 @@ class EventSettings:
 
 
 _KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+
+
+def check_fields(frozen: Any) -> None:
+    """Check and convert each field of a dataclass that `setting` describes."""
+    for each in fields(frozen):
+        value = getattr(frozen, each.name)
+        if value is not None or each.default is not None:
+            object.__setattr__(frozen, each.name, _checked(each, value))
 
 
 def _checked(setting: Field[Any], value: Any) -> Any:

@@ -1,12 +1,10 @@
-"""What to expect of an event before it starts: thresholds, drifts, time to catch, and memory."""
+"""The time to a catch under the attack that a scheme assumes, from its drifts."""
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings
@@ -18,35 +16,6 @@ _STRIDES = 150
 _WALKERS = 3000
 # Drifts are computed for these coalition sizes, and interpolated between them.
 _SIZES = (*range(1, 11), 14, 20, 28, 40, 56, 80)
-
-
-def plan(settings: EventSettings) -> dict[str, Any]:
-    """The plan as JSON values. Infinite or unreachable figures are None."""
-    scheme = build_scheme(settings)
-    tuned = drift(scheme.forecast(settings.max_colluders).score, scheme.assumed, scheme.biases)
-    figures = scheme.figures() | {"mu0": tuned.mu0, "mu1": tuned.mu1}
-    return {
-        **settings.as_dict(),
-        "revision": settings.revision_in_force,
-        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
-        "bound": scheme.guarantee.bound,
-        "bound_note": scheme.guarantee.note,
-        "catch": [_catch(scheme, pirates) for pirates in range(1, settings.max_colluders + 1)],
-        "memory": {
-            "bytes_per_feed": scheme.screen_bytes(),
-            "bytes_all_feeds": scheme.screen_bytes() * settings.max_feeds,
-            "bytes_per_column": padded(settings.users) // 8,
-        },
-    }
-
-
-def _catch(scheme: Scheme, pirates: int) -> dict[str, Any]:
-    settings = scheme.settings
-    delay = (pirates - 1) * settings.delay_segments
-    scored = expected_segments(scheme, pirates)
-    segments = None if scored is None else round(scored) + delay
-    minutes = None if segments is None else round(segments * settings.segment_seconds / 60, 1)
-    return {"pirates": pirates, "segments": segments, "minutes": minutes, "delay_segments": delay}
 
 
 def expected_segments(scheme: Scheme, pirates: int) -> float | None:

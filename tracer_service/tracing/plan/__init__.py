@@ -1,0 +1,1 @@
+"""Planning an event before it starts."""

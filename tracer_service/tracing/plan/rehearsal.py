@@ -1,0 +1,59 @@
+"""The time to a catch where no drift describes it: a few matches, with the pirates' rows alone."""
+
+from dataclasses import replace
+from random import Random
+
+import numpy as np
+
+from tracer_service.tracing.code.keyed import KEY_BYTES, KeyedCode, symbols_in
+from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.tracer import FeedTracer
+from tracer_service.tracing.plan.threat import Threat
+from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.schemes.base import Scheme
+from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory.restreams import Rota, read_mix
+
+# Large coalitions take long and vary little, so a size gets matches until they add up to this many segments.
+_SEGMENTS_PER_SIZE = 10_000
+_MOST_MATCHES = 30
+_GIVE_UP = 50_000
+_SIZES = (1, 2, 3, 5, 10, 20, 50)
+
+
+def expected_segments(scheme: Scheme, threat: Threat) -> dict[int, float | None]:
+    """For each size of coalition, the mean segments until its last pirate is caught. None if a match gave up."""
+    most = scheme.settings.max_colluders
+    sizes = [threat.pirates] if threat.pirates else [*(size for size in _SIZES if size < most), most]
+    # The planner adds the delay's cost itself.
+    prompt = build_scheme(replace(scheme.settings, delay_segments=0, mode="enforce"))
+    times: dict[int, float | None] = dict.fromkeys(sizes)
+    for size in sizes:
+        matches: list[int] = []
+        while sum(matches) < _SEGMENTS_PER_SIZE and len(matches) < _MOST_MATCHES:
+            if (segments := _match(prompt, threat, size, Random(len(matches)))) is None:
+                return times
+            matches.append(segments)
+        times[size] = sum(matches) / len(matches)
+    return times
+
+
+def _match(scheme: Scheme, threat: Threat, pirates: int, random: Random) -> int | None:
+    tracer = FeedTracer(scheme, KeyedCode(random.randbytes(KEY_BYTES), pirates, scheme.biases))
+    free, rota, first = list(range(pirates)), Rota(threat.turn, threat.rotation), max(-threat.offset, 0)
+    for played in range(min(scheme.length or _GIVE_UP, _GIVE_UP)):
+        column = tracer.code.column(first + played)
+        held = symbols_in(column, np.array(free))
+        if threat.attack == "averaging":
+            shown = read_mix(float(held.mean()), threat.mix_noise, threat.mix_scale, random)
+        elif threat.attack == "turns":
+            shown = int(held[free.index(rota.on_air(free, random))])
+        else:
+            shown = int(random.random() < channels.resized(scheme.assumed, len(free))[held.sum()])
+        segment, read = first + played + threat.offset, 1 - shown if threat.swapped else shown
+        detection = Detection(segment, mix=read) if threat.attack == "averaging" else Detection(segment, int(read))
+        for finding in tracer.detect(detection, None if threat.offset else column).findings:
+            free.remove(finding.row)
+        if not free:
+            return played + 1
+    return None
