@@ -80,8 +80,8 @@ def _turns(results: Results) -> Iterator[Row]:
     yield ["Pirates", "A turn lasts", "Revision 1", "Revision 2", "Target", "Met", "Full runs that match"]
     for scenario, target in cases.TURNS:
         large = scenario.pirates > 20
-        cell = _among_a_million(scenario, 40 if large else 100)
-        old, trials = results(replace(_in_revision_1(cell), runs=5 if large else 20)), results(cell)
+        cell = _among_a_million(scenario, 20 if large else 60)
+        old, trials = results(replace(_in_revision_1(cell), runs=3 if large else 20)), results(cell)
         figures = [_shown(old), _shown(trials), *_against(target, trials), _matching(results, cell, 1)]
         yield [str(scenario.pirates), _turn(scenario), *figures]
 
@@ -89,14 +89,14 @@ def _turns(results: Results) -> Iterator[Row]:
 def _worst_switchers(results: Results) -> Iterator[Row]:
     yield ["A turn lasts", "In the search", "With fresh seeds"]
     for cell in sorted(_SEARCH, key=lambda cell: -_mean(results(cell)))[:3]:
-        yield [_turn(cell.scenario), _shown(results(cell)), _shown(results(replace(cell, runs=60, seed=cell.runs)))]
+        yield [_turn(cell.scenario), _shown(results(cell)), _shown(results(replace(cell, runs=40, seed=cell.runs)))]
 
 
 def _averaging(results: Results) -> Iterator[Row]:
     scales = [f"Scale {scale:g}" for scale in cases.SCALES]
     yield ["Pirates", "Noise", "Revision 1", *scales, "Target", "Met", "Full runs that match"]
     for scenario, target in cases.AVERAGING:
-        cells = [_among_a_million(replace(scenario, mix_scale=scale), 50) for scale in cases.SCALES]
+        cells = [_among_a_million(replace(scenario, mix_scale=scale), 30) for scale in cases.SCALES]
         old, scaled = results(replace(_in_revision_1(cells[0]), runs=20)), list(map(results, cells))
         figures = [_shown(old), *map(_shown, scaled), *_against(target, max(scaled, key=_mean))]
         yield [str(scenario.pirates), f"{scenario.mix_noise:g}", *figures, _matching(results, cells[0], 1)]
@@ -106,7 +106,7 @@ def _out_of_step(results: Results) -> Iterator[Row]:
     yield ["Case", "In step", "Out of step", "Target", "Met"]
     for label, scenario in cases.OUT_OF_STEP.items():
         in_step, trials = (
-            [replace(run, segments=run.segments - each.join_at) for run in results(_among_a_million(each, 50))]
+            [replace(run, segments=run.segments - each.join_at) for run in results(_among_a_million(each, 40))]
             for each in (replace(scenario, offset=0, swapped=False, offset_at=0), scenario)
         )
         target = cases.LONE_OUT_OF_STEP_TARGET if scenario.pirates == 1 and not scenario.error_rate else None
@@ -125,7 +125,7 @@ def _false_accusations(results: Results) -> Iterator[Row]:
     yield ["Case", "`wald`", "`universal`"]
     short = {label: replace(scenario, max_segments=300) for label, scenario in cases.FALSE_ACCUSATION_CASES.items()}
     for label, scenario in (short | cases.MISALIGNED_CASES).items():
-        cells = [Cell(careless(name), scenario, 500) for name in ("wald", "universal")]
+        cells = [Cell(careless(name), scenario, 500 if label in short else 200) for name in ("wald", "universal")]
         shares = [summary(cell, results(cell)) for cell in cells]
         yield [
             label,
