@@ -47,6 +47,8 @@ def test_the_planner_answers_in_json_and_warns_of_a_conditional_bound():
     [
         (["plan"], "users is required"),
         (["plan", "--users", 10, "--scheme", "wald", "--theta", "a,b"], "theta must be numbers"),
+        (["plan", "--users", 10, "--turn", 30], "describe the attack turns"),
+        (["plan", "--users", 10, "--attack", "averaging", "--mix-noise", -1], "mix_noise must be from 0"),
         (["verify", "missing.json"], "missing.json: No such file"),
         (["verify", __file__], "not valid JSON"),
         (["events", "list"], "no API token"),

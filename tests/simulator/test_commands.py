@@ -53,3 +53,14 @@ async def test_play_brings_its_own_accounts_to_a_real_roster_and_reports_an_esca
     assert (paced.returncode, len(report["at_large"])) == (1, 5)
     assert report["seconds"] >= 0.5
     assert "already has a feed" in simulate(*play, **service).stderr
+
+
+async def test_play_takes_turns_and_averages_behind_a_misaligned_detector(live):
+    await live.create()
+    service = {"url": live.replica.url, "api_token": live.replica.settings["api_token"], "mqtt": live.broker}
+    play = ["play", "--event", live.event, "--json", "--pirates", 2, "--swapped", "--offset", -10, "--offset-at", 20]
+    for seed, attack in enumerate(("turns", "averaging")):
+        result = simulate(*play, "--attack", attack, "--seed", seed, **service)
+        assert json.loads(result.stdout)["all_caught"], result.stderr
+    signals = [feed["signal"] for feed in await live.api.feeds(live.event)]
+    assert signals == [{"state": "locked", "offset": -10, "swapped": True}] * 2

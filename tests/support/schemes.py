@@ -2,6 +2,7 @@
 
 VARIANTS = {
     "universal": {"scheme": "universal"},
+    "universal-1": {"scheme": "universal", "revision": 1},
     "wald": {"scheme": "wald"},
     "wald-noise": {"scheme": "wald", "noise": 0.05, "cutoff": 0.01},
     "wald-all-1": {"scheme": "wald", "score": "all-1", "noise": 0.02},

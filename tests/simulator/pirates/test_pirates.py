@@ -1,11 +1,14 @@
+from itertools import groupby
 from random import Random
 
+import numpy as np
 import pytest
 
 from simulator.pirates.attacks import build_attack, worst_case
 from simulator.pirates.coalition import Coalition
+from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
-from tracer_service import EventSettings
+from tracer_service import Detection, EventSettings
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.scores import drift
@@ -36,6 +39,27 @@ def test_pirates_join_leave_after_their_delay_and_are_replaced():
     coalition = Coalition(Scenario(3, late=1, join_at=10, spares=1), SETTINGS, Random(0))
     coalition.cut_off(0, 20)
     assert [coalition.active(segment) for segment in (9, 10, 20, 21)] == [[0, 1], [0, 1, 2], [0, 1, 2], [1, 2, 3]]
+
+
+def turns_taken(segments, **options):
+    """Each account holds its own number, so the feed shows who is on air."""
+    coalition = Coalition(Scenario(3, "turns", **options), SETTINGS, Random(0))
+    shown = [coalition.restream(segment, {0: 0, 1: 1, 2: 2}) for segment in range(segments)]
+    return [(account, len(list(turn))) for account, turn in groupby(shown)]
+
+
+def test_turns_last_as_long_as_asked_and_follow_the_shares():
+    assert turns_taken(16, turn=4, rotation=True) == [(0, 4), (1, 4), (2, 4), (0, 4)]
+    assert turns_taken(14, turn=4, rotation=True, shares=(1, 2, 3)) == [(0, 2), (1, 4), (2, 6), (0, 2)]
+    lengths = [length for _, length in turns_taken(30_000, turn=7.5)]
+    assert (np.mean(lengths), min(lengths)) == (pytest.approx(7.5, rel=0.05), 1)
+
+
+def test_an_average_is_read_shrunk_and_then_misnumbered_and_swapped():
+    scenario = Scenario(4, "averaging", mix_noise=0, mix_scale=0.5, offset=-20, swapped=True, offset_at=10)
+    shown = Coalition(scenario, SETTINGS, Random(0)).restream(0, dict(enumerate([1, 0, 0, 0])))
+    readings = [SimulatedDetector(scenario, Random(0)).read(segment, shown) for segment in (9, 10, 25)]
+    assert readings == [Detection(9, 0, mix=0.375), None, Detection(5, 1, mix=0.625)]
 
 
 def test_the_search_finds_an_attack_worse_than_every_named_one():

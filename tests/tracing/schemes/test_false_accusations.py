@@ -6,7 +6,7 @@ import pytest
 
 from simulator.pirates.scenario import Scenario
 from simulator.study import trial
-from simulator.study.cases import FALSE_ACCUSATION_CASES, careless
+from simulator.study.cases import FALSE_ACCUSATION_CASES, MISALIGNED_CASES, careless
 from tests.support.schemes import VARIANTS, attack_for
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.schemes import build_scheme
@@ -26,6 +26,19 @@ def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
     shares = {name: share_of_wrong_runs(careless(scheme), case, 120) for name, case in FALSE_ACCUSATION_CASES.items()}
     assert {name: share for name, share in shares.items() if share > EPSILON} == {}
     assert sum(share > 0 for share in shares.values()) > len(shares) * 0.8
+
+
+@pytest.mark.parametrize("case", MISALIGNED_CASES)
+def test_corrections_keep_within_their_own_share_of_the_bound(case):
+    settings = replace(careless("universal"), epsilon=0.999)
+    histories = []
+    for seed in range(40):
+        trial.play(tracer := trial.new_tracer(settings, seed), MISALIGNED_CASES[case], seed)
+        histories.append(tracer.history)
+    assert sum(len(history.corrections) for history in histories) >= 4 * len(histories)
+    assert sum(bool(history.findings) for history in histories) / len(histories) <= EPSILON
+    # Four or more of 40 would have a chance of 4% even if their 1/32 of epsilon were spent in full.
+    assert sum(any(found.correction for found in history.findings) for history in histories) < 4
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from simulator.pirates.scenario import Scenario
 from simulator.study import trial
 from tests.support.schemes import VARIANTS, attack_for
-from tracer_service import Detection, EventSettings, SettingsError, plan
+from tracer_service import Detection, EventSettings, SettingsError, Threat, plan
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.schemes import SCHEMES, build_scheme
 
@@ -44,6 +44,27 @@ def test_the_planner_is_within_a_tenth_of_measured_catch_times(users, scheme, pi
     assert catch["delay_segments"] == 30 * (pirates - 1)
     assert catch["segments"] - catch["delay_segments"] == pytest.approx(measured, rel=0.1)
     assert catch["minutes"] == pytest.approx(catch["segments"] / 30, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("threat", "scenario"),
+    [
+        (Threat("turns", 4, turn=20, rotation=True), Scenario(4, "turns", turn=20, rotation=True)),
+        (Threat("averaging", 5, mix_scale=0.5), Scenario(5, "averaging", mix_scale=0.5)),
+        (Threat(None, 1, offset=-9, swapped=True), Scenario(1, offset=9, swapped=True)),
+    ],
+    ids=["turns", "averaging", "out-of-step"],
+)
+def test_the_planner_is_within_a_tenth_of_the_simulator_against_other_threats(threat, scenario):
+    settings = EventSettings(10**6)
+    measured = np.mean([trial.run(settings, scenario, seed, innocents=False).segments for seed in range(25)])
+    [catch] = plan(settings, threat)["catch"]
+    assert catch["segments"] == pytest.approx(measured, rel=0.1)
+
+
+def test_the_planner_gives_no_time_where_nobody_is_caught():
+    catches = plan(EventSettings(1000, "tardos", max_colluders=2), Threat(offset=1))["catch"]
+    assert [(each["pirates"], each["segments"]) for each in catches] == [(1, None), (2, None)]
 
 
 def test_the_examples_cover_every_scheme():
@@ -142,6 +163,8 @@ def test_joint_decoding_convicts_pairs_and_an_odd_last_pirate_but_no_partner(use
         ({"scheme": "magic"}, "scheme must be one of"),
         ({"colluders": 3}, "unknown setting 'colluders'"),
         ({"length": 10}, "universal does not take length"),
+        ({"revision": 3}, "revision must be from 1 to 2"),
+        ({"scheme": "wald", "revision": 2}, "wald does not take revision"),
         ({"scheme": "wald", "theta": [0, 1]}, "theta needs max_colluders"),
         ({"scheme": "wald", "score": "neyman-pearson"}, "go together"),
         ({"scheme": "wald", "bias": 0.5, "cutoff": 0.1}, "not both"),

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,37 +18,49 @@ def test_the_epochs_share_one_budget(colluders):
     assert sum(epoch_share(epoch, colluders) for epoch in range(200_000)) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.parametrize("revision", [1, 2])
+def test_the_corrections_share_each_epochs_budget_with_the_test_as_reported(revision):
+    game = build_scheme(EventSettings(1000, revision=revision)).game
+    for epoch in (0, 3):
+        total = sum(game.share(epoch, correction) for correction in range(20_000))
+        assert epoch_share(epoch, 10) * (1 - 1e-5) < total <= epoch_share(epoch, 10)
+
+
 @pytest.mark.parametrize("epoch", [0, 2])
 @pytest.mark.parametrize("start", [0, 3])
-def test_an_innocent_users_expected_wealth_is_no_more_than_was_staked(epoch, start):
+@pytest.mark.parametrize(("revision", "correction", "share"), [(1, 0, 1), (2, 0, 31 / 32), (2, 2, 1 / 32 / 6)])
+def test_an_innocent_users_expected_wealth_is_no_more_than_was_staked(epoch, start, revision, correction, share):
     """Exactly, over all 256 rows of a history of eight segments."""
-    scheme, random = build_scheme(EventSettings(1000)), np.random.default_rng(0)
+    scheme, random = build_scheme(EventSettings(1000, revision=revision)), np.random.default_rng(0)
     biases, confidences = random.uniform(0.1, 0.9, 8), random.uniform(0.5, 1, 8)
     symbols, *others = random.integers(0, 2, (3, 8), dtype=np.uint8)
     witnesses = (Witness(others[0], 5), Witness(others[1], None))[:epoch]
-    expected = 0.0
+    expected, mixes = 0.0, np.array([0.3, 0, np.nan, 1, 0.5, 0.99, np.nan, 0.41])
     for row in itertools.product((0, 1), repeat=8):
         case = Case(biases, symbols, confidences, np.array(row, np.uint8), start, witnesses, epoch, 5)
+        case = replace(case, mixes=mixes, correction=correction)
         expected += np.where(row, biases, 1 - biases).prod() * np.exp(scheme.assess(case).score)
     late = 100 / (100 + start) - 100 / 108
     staked = 0.5 * (0.5 + 0.5 * late) + bool(epoch) * epoch_share(epoch, 10) * (0.75 + 0.25 * late)
-    assert expected == pytest.approx(staked)
+    assert expected == pytest.approx(share * staked)
 
 
 def test_leaving_out_a_million_innocent_rows_moves_no_catch():
-    for scenario in (Scenario(3), Scenario(10, "minority", delay=5)):
+    for scenario in (Scenario(3), Scenario(10, "minority", delay=5), Scenario(3, "turns", offset=2)):
         settings = event(MILLION, "universal", delay_segments=scenario.delay)
         assert trial.run(settings, scenario, 0) == trial.run(settings, scenario, 0, innocents=False)
 
 
 @pytest.mark.parametrize("mode", ["enforce", "observe"])
-def test_the_shortlists_running_scores_are_the_exact_ones(mode):
+@pytest.mark.parametrize("pirates", [{"attack": "majority"}, {"attack": "averaging", "offset": 3, "swapped": True}])
+def test_the_shortlists_running_scores_are_the_exact_ones(mode, pirates):
     tracer = trial.new_tracer(event(20_000, "universal", mode=mode), 0)
-    trial.play(tracer, Scenario(4, "majority", late=1, join_at=10**6, max_segments=701), 0)
+    trial.play(tracer, Scenario(4, **pirates, late=1, join_at=10**6, max_segments=701), 0)
     assert len(tracer.history.findings) == 3
     leaders = tracer.leaders(10)
     assert len(leaders) == 10
-    for row, score in leaders:
+    # Under a correction a user may be shortlisted in their better test alone, and a review shows the worse.
+    for row, score in leaders[: 3 if "offset" in pirates else None]:
         assert score == pytest.approx(tracer.scheme.review(tracer.code, tracer.history, row).score, abs=1e-9)
 
 
