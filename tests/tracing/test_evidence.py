@@ -47,7 +47,7 @@ def test_evidence_holds_no_key_and_no_other_id():
     document = last_evidence()
     text = json.dumps(document)
     assert len(document["conditioned_on"]) == 2
-    assert document["discarded"]["tainted"]
+    assert last_evidence("wald")["discarded"]["tainted"]
     assert document["discarded"]["erased"]
     assert KEY.hex() not in text
     assert [user for user in PIRATES if f'"{user}"' in text] == [document["user"]]
@@ -81,6 +81,63 @@ def test_altered_evidence_fails(field, change, cause):
         verify(document | {field: change(document[field])})
 
 
+@cache
+def corrected():
+    """Two pirates who average, behind a detector whose numbers jump back by 300 as it swaps A and B."""
+    tracer = Tracer(EventSettings(100, max_colluders=3, delay_segments=5), KEY)
+    tracer.enrol([*PIRATES, "later"])
+    patterns = {user: tracer.pattern(user, 0, 1500) for user in PIRATES}
+    for segment in range(400):
+        tracer.detect("tv", segment, patterns["p0"][segment])
+    for segment in range(400, 1000):
+        tracer.detect("tv", segment - 300, mix=0.9 - 0.4 * (patterns["p1"][segment] + patterns["p2"][segment]))
+    for segment, symbol in enumerate(tracer.pattern("later", 1000, 500), 1000):
+        tracer.detect("tv", segment, symbol)
+    return {
+        each.user: json.loads(json.dumps(tracer.evidence(each.user), allow_nan=False)) for each in tracer.accusations
+    }
+
+
+def test_evidence_records_the_alignment_and_what_the_detector_said():
+    alignments = {user: verify(document, KEY) for user, document in corrected().items()}
+    assert {user: (each.offset, each.swapped) for user, each in alignments.items()} == {
+        "p0": (0, False),
+        "p1": (-300, True),
+        "p2": (-300, True),
+        "later": (0, False),
+    }
+    document = corrected()["p1"]
+    assert document["alignment"]["reported"] == [segment - 300 for segment in document["segments"]]
+    assert {round(mix, 6) for mix in document["mixes"]} == {0.1, 0.5, 0.9}
+    # The test as reported has the reused numbers too, as blanks.
+    assert len(set(corrected()["later"]["segments"])) < len(corrected()["later"]["segments"])
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "cause"),
+    [
+        ("alignment", lambda found: found | {"offset": -299}, "offset does not fit"),
+        ("alignment", lambda found: found | {"offset": 5000}, "alignment is malformed"),
+        ("alignment", lambda found: found | {"swapped": False}, "does not convict"),
+        ("alignment", lambda found: found | {"correction": 0}, "must pay for itself"),
+        ("alignment", lambda found: found | {"correction": 2}, "not convict|not the recomputed"),
+        ("mixes", lambda mixes: [1.5, *mixes[1:]], "mix is not a number from 0 to 1"),
+        ("mixes", lambda mixes: mixes[1:], "one number for each segment"),
+        ("mixes", lambda _: None, "not convict|not the recomputed"),
+    ],
+)
+def test_an_altered_alignment_or_mix_fails(field, change, cause):
+    document = corrected()["p1"]
+    with pytest.raises(EvidenceError, match=cause):
+        verify(document | {field: change(document[field])})
+
+
+def test_a_blank_step_cannot_be_made_to_count():
+    document = corrected()["later"]
+    with pytest.raises(EvidenceError, match="counted twice"):
+        verify(document | {"confidences": [1.0] * len(document["segments"])})
+
+
 def test_only_the_key_exposes_evidence_pinned_on_another_row():
     framed = last_evidence("wald") | {"row": 3, "user": "honest"}
     assert not verify(framed).symbols_checked
@@ -101,6 +158,6 @@ junk = st.recursive(
 def test_a_mangled_file_raises_nothing_but_an_evidence_error(data, value):
     document = copy.deepcopy(last_evidence())
     # Names are labels: only the operator's roster can vouch for them.
-    document[data.draw(st.sampled_from(sorted(document.keys() - {"user", "feed", "row", "version"})))] = value
+    document[data.draw(st.sampled_from(sorted(document.keys() - {"user", "feed", "row", "version", "mixes"})))] = value
     with pytest.raises(EvidenceError):
         verify(document, KEY)

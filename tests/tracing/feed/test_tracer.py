@@ -9,7 +9,7 @@ from simulator.study.trial import new_tracer
 from tests.support.reference import wald_score
 from tests.support.schemes import VARIANTS
 from tracer_service import Detection, EventSettings
-from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, journal_entry, mark_from_dict, mark_to_dict
+from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import Basis
 from tracer_service.tracing.settings import MAX_SEGMENT
@@ -160,7 +160,7 @@ def test_segments_that_are_set_aside_count_neither_way_however_they_are_mixed_in
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_stopped(variant):
-    users = 2500 if variant in ("joint", "universal") else 100
+    users = 2500 if variant in ("joint", "universal", "universal-1") else 100
     whole = tracer_for(users, delay_segments=3, epsilon=0.01, max_feeds=1, **VARIANTS[variant])
     script = [each for turn in range(6) for each in copies(whole, turn, 200 * turn, 200)]
     journal, checkpoint = [], None
@@ -175,15 +175,16 @@ def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_
             record = Record(
                 np.array(journal, JOURNAL), tuple(mark_from_dict(mark_to_dict(m)) for m in whole.history.marks)
             )
-        journal.append(journal_entry(detection, whole.detect(detection).outcome))
+        journal.append(whole.detect(detection).entry)
     for start in (checkpoint, None):
         resumed = FeedTracer.resume(whole.scheme, whole.code, record, start).finish()
         assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE
-        assert [journal_entry(each, resumed.detect(each).outcome) for each in script[555:]] == journal[555:]
+        entries = [resumed.detect(each).entry for each in script[555:]]
+        assert np.array(entries, JOURNAL).tobytes() == np.array(journal[555:], JOURNAL).tobytes()
         assert resumed.history.marks == whole.history.marks
 
 
-@pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in ("universal", "joint")])
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in ("universal", "universal-1", "joint")])
 def test_the_float32_screen_misses_no_crossing(variant):
     tracer = (
         tracer_for(30, epsilon=0.9, epsilon2=0.5, max_feeds=1, **VARIANTS[variant]) if "tardos" in variant else None
