@@ -112,3 +112,25 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical }
             exp_annotations: { summary: No replica is being scraped. }
+
+  - interval: 10s
+    input_series:
+      - { series: 'tracer_signal_absent{instance="a", event="final", feed="blank"}', values: 0 1 0 0 0 0 1+0x20 }
+      - { series: 'tracer_signal_absent{instance="b", event="final", feed="blank"}', values: 0 1 0 0 0 0 1+0x20 }
+      - { series: 'tracer_signal_offset{event="final", feed="behind"}', values: 0+0x6 -1+0x20 }
+      - { series: 'tracer_signal_swapped{event="final", feed="behind"}', values: 0+0x6 1+0x20 }
+      - { series: 'tracer_signal_offset{event="final", feed="tv"}', values: 0+0x30 }
+      - { series: 'tracer_signal_swapped{event="final", feed="tv"}', values: 0+0x30 }
+    alert_rule_test:
+      - { eval_time: 10s, alertname: TracerFeedHasNoSignal, exp_alerts: [] }
+      - { eval_time: 1m, alertname: TracerDetectorOutOfStep, exp_alerts: [] }
+      - eval_time: 3m
+        alertname: TracerFeedHasNoSignal
+        exp_alerts:
+          - exp_labels: { severity: warning, event: final, feed: blank }
+            exp_annotations: { summary: Feed blank of final shows no trace of the event's code. }
+      - eval_time: 3m
+        alertname: TracerDetectorOutOfStep
+        exp_alerts:
+          - exp_labels: { severity: warning, event: final, feed: behind }
+            exp_annotations: { summary: "The detector of feed behind of final has an offset, or A and B swapped." }

@@ -9,11 +9,13 @@ from tracer_service.bus import topics
 from tracer_service.bus.messages import MAX_PAYLOAD, Refusal, encode_detections, parse_detections, parse_head
 from tracer_service.tracing.settings import MAX_SEGMENT
 
-valid = st.builds(Detection, st.integers(0, MAX_SEGMENT), st.integers(0, 1), st.floats(0.5, 1))
+valid = st.builds(
+    Detection, st.integers(0, MAX_SEGMENT), st.integers(0, 1), st.floats(0.5, 1), st.none() | st.floats(0, 1)
+)
 scalars = (
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3) | st.sampled_from([0, 1, "A", 0.7])
 )
-fields = st.sampled_from(["segment", "symbol", "confidence", "other"])
+fields = st.sampled_from(["segment", "symbol", "confidence", "mix", "other"])
 documents = st.recursive(
     scalars, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(fields, inner), max_leaves=12
 )
@@ -36,12 +38,25 @@ def test_any_payload_gives_valid_values_or_a_refusal(payload):
         for each in [Detection(parsed, None)] if parse is parse_head else parsed.detections:
             assert type(each.segment) is int and 0 <= each.segment <= MAX_SEGMENT
             assert each.symbol in (0, 1, None) and 0.5 <= each.confidence <= 1
+            assert each.mix is None or 0 <= each.mix <= 1
 
 
 def test_every_spelling_of_a_symbol_is_read():
     entries = [{"segment": 1, "symbol": symbol, "vendor": {}} for symbol in (0, "A", "a", 1, "B", "b", None)]
     batch = parse_detections(b"\xef\xbb\xbf" + json.dumps(entries).encode())
     assert [each.symbol for each in batch.detections] == [0, 0, 0, 1, 1, 1, None]
+
+
+def test_a_mix_stands_with_or_without_a_symbol():
+    entries = [{"mix": 0.6}, {"mix": 0, "symbol": None}, {"mix": 0.6, "symbol": "A"}, {"mix": 0.5}, {"mix": None}]
+    batch = parse_detections(json.dumps([{"segment": 1} | entry for entry in entries]).encode())
+    assert [(each.symbol, each.confidence, each.mix) for each in batch.detections] == [
+        (1, 1, 0.6),
+        (0, 1, 0),
+        (0, 1, 0.6),
+        (0, 0.5, 0.5),
+        (None, 1, None),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -57,6 +72,10 @@ def test_every_spelling_of_a_symbol_is_read():
         ({"segment": 1, "symbol": "C"}, "symbol must be"),
         ({"segment": 1, "symbol": 1, "confidence": 0.4}, "confidence must be"),
         ({"segment": 1, "symbol": 1, "confidence": float("nan")}, "confidence must be"),
+        ({"segment": 1, "mix": 1.2}, "mix must be a number from 0 to 1, not 1.2"),
+        ({"segment": 1, "symbol": 1, "mix": "0.4"}, "mix must be"),
+        ({"segment": 1, "mix": True}, "mix must be"),
+        ({"segment": 1, "mix": float("nan")}, "mix must be"),
         ([], "expected an object"),
     ],
 )

@@ -96,6 +96,18 @@ def test_other_shapes_of_a_detection_file():
     ]
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "segment,mix\n1,0.4\n2,\n3,1\n",
+        "Mix;Segment;Symbol\n0,4;1;\n;2;\n100%;3;B\n",
+        '{"segment": 1, "mix": 0.4}\n{"segment": 2, "mix": null}\n{"Segment": 3, "Mix": 1}\n',
+    ],
+)
+def test_a_mix_is_read_with_or_without_a_symbol(content):
+    assert detections_in(content) == [Detection(1, mix=0.4), Detection(2, None), Detection(3, mix=1)]
+
+
 def test_a_guessed_code_page_is_announced_and_another_can_be_named():
     notes = []
     assert ids_in("user\nana\nJosé\nZoë\n".encode("cp1252"), notify=notes.append) == ["ana", "José", "Zoë"]
@@ -142,6 +154,7 @@ def test_an_ambiguous_roster_names_the_line_and_the_cause(content, cause):
         ("segment,symbol,confidence\n1,1,0,9\n", "line 2: there are 4 values under 3 headings"),
         ("segment;symbol\n1.000;1\n", "line 2: segment 1.000 may be 1 or 1000"),
         ("segment,symbol\n1,1\n\n2,X\n", "line 4: symbol must be"),
+        ("segment,mix\n1,0.4\n2,40\n", "line 3: mix must be a number from 0 to 1, not 40"),
         ("segment,symbol\n1,1\n2\n", "line 3: the line ends before"),
         ('{"segment": 1, "symbol": 1}\n{"segment": 2,\n', "line 2: not valid JSON"),
     ],

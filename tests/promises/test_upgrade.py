@@ -115,8 +115,12 @@ async def test_an_old_event_and_its_backup_open_whole_and_go_on(upgraded, event,
         await goes_on_as_stored(live, upgraded, tmp_path)
 
 
-def test_the_old_commands_work_against_the_new_service(upgraded, tmp_path):
-    cli, event = upgraded.old_cli, "derby"
+@pytest.mark.parametrize("revision", [1, 2])
+async def test_the_old_commands_work_against_the_new_service(upgraded, tmp_path, revision):
+    cli, event = upgraded.old_cli, f"derby-{revision}"
+    if revision == 1:
+        async with upgraded.open(event) as live:
+            await live.api.create_event(event, {"users": 100, "max_colluders": 2, "epsilon": 1e-9, "revision": 1})
     roster, readings, evidence, backup = (tmp_path / name for name in ("ids.csv", "read.csv", "e.json", "event.gz"))
     cli("events", "create", event, "--users", 100, "--max-colluders", 2, "--epsilon", 1e-9)
     roster.write_text("user\nalice\nmallory\n")
@@ -129,7 +133,9 @@ def test_the_old_commands_work_against_the_new_service(upgraded, tmp_path):
     assert "mallory" in cli("events", "feeds", event)
     assert "agrees_with_record: yes" in cli("replay", event)
     cli("evidence", event, "mallory", "--output", evidence)
-    assert "The evidence holds" in cli("verify", evidence)
+    checked = upgraded.release.cli("verify", evidence)
+    # The release does not know revision 2's arithmetic, and says so.
+    assert "The evidence holds" in checked.stdout if revision == 1 else "format version 2" in checked.stderr
     assert "active" in cli("users", "reinstate", event, "mallory")
     cli("backup", event, backup)
     cli("events", "delete", event, "--yes")

@@ -14,7 +14,7 @@ from simulator.pirates.scenario import Scenario
 from simulator.rig.deployment import deployment
 from simulator.rig.process import program
 from tests.support.live import Live
-from tracer_service import verify
+from tracer_service import Detection, verify
 
 QUIET = [
     "--disable-background-networking",
@@ -150,6 +150,21 @@ async def test_a_feed_that_a_wrong_head_has_tainted_is_pointed_out_until_it_is_c
     await live.detector.report_head(300)
     await live.restream("alice", 300, 5)
     await expect(page.locator("#warnings")).not_to_contain_text("discards")
+
+
+async def test_a_feed_that_is_out_of_step_or_has_no_signal_is_pointed_out(page, live):
+    await live.create()
+    await live.send([Detection(each.segment + 2, 1 - each.symbol) for each in await live.copies("mallory", 0, 300)])
+    await live.send([Detection(segment, 1) for segment in range(800)], "blank")
+    await sign_in(page, live, live.replica.settings["read_token"])
+    warnings = page.locator("#warnings")
+    await expect(warnings).to_contain_text(
+        "tv is read out of step (2 segments ahead, A and B swapped). The tracer corr"
+    )
+    await expect(warnings).to_contain_text("blank has no signal")
+    await expect(page.locator("#feeds .tag.warn")).to_have_text(["out of step", "no signal"])
+    await expect(page.locator("#chart g.accused")).to_have_count(1)
+    await picture(page, "signal")
 
 
 async def test_the_read_only_role_is_offered_no_action_at_ten_million_users(page, live):
