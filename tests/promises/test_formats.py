@@ -13,11 +13,11 @@ from tracer_service import verify
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 MASTER_KEY = "0" * 64
-EVENTS = {1: "fixture", 2: "fixture-2"}
+EVENTS = {"format-1": "fixture", "format-2": "fixture-2", "revision-2": "fixture-revision-2"}
 
 
 def stored(version, name):
-    content = (FIXTURES / f"format-{version}.{name}").read_bytes()
+    content = (FIXTURES / f"{version}.{name}").read_bytes()
     return gzip.decompress(content) if name.endswith(".gz") else content
 
 
@@ -28,7 +28,7 @@ async def check_stored_event(live, version):
     assert (await live.restream("carol", 200, 150))["accused"] == ["carol"]
     await live.api.close_event(live.event)
     evidence = json.loads(stored(version, "evidence.json"))
-    assert (evidence["version"], verify(evidence, await live.api.key(live.event)).user) == (version, "mallory")
+    assert (evidence["version"], verify(evidence, await live.api.key(live.event)).user) == (int(version[-1]), "mallory")
 
 
 @pytest.mark.parametrize("version", EVENTS)

@@ -50,7 +50,7 @@ class Signal:
 
 def biases_vary(code: Code) -> bool:
     """With one bias throughout, every alignment looks alike."""
-    return bool(np.ptp(code.biases(np.arange(min(code.length or _PAGE, _PAGE)))))
+    return bool(np.ptp(code.biases(np.arange(code.length or _PAGE))))
 
 
 class SignalSearch:
