@@ -2,15 +2,19 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
+from typing import Any
 
 import httpx
 import numpy as np
 
-from benchmarks.load import Load, loaded, resident_bytes
+from benchmarks.load import EVENT, Load, loaded, resident_bytes
 from benchmarks.timing import SIZES, Table, floor, millions, ms, times
+from tracer_service.tracing.feed.record import Detection
 
 _SEGMENT_SECONDS = 2.0
 _DETECTIONS_PER_ROUND = dict(zip(SIZES, (8000, 1600, 320), strict=True))
+_Run = Callable[[Load, range], Awaitable[float]]
 
 
 async def _probe(load: Load, answers: list[float]) -> None:
@@ -23,19 +27,29 @@ async def _probe(load: Load, answers: list[float]) -> None:
             await asyncio.sleep(0.1)
 
 
-async def _row(scheme: str, users: int) -> list[str]:
+async def _run_out_of_step(load: Load, segments: range) -> float:
+    """The dearest feed: it has mixes, a correction beside its test and, after one catch, a rescoring of each."""
+    pattern, began = await load.api.pattern(EVENT, "0", segments.start, len(segments)), time.perf_counter()
+    await load.publish(
+        [("tv", Detection(at + 3, mix=0.1 + 0.8 * bit)) for at, bit in enumerate(pattern, segments.start)]
+    )
+    await load.drained()
+    return time.perf_counter() - began
+
+
+async def _row(label: str, settings: dict[str, Any], users: int, run: _Run = Load.run) -> list[str]:
     unit, answers = floor(users), list[float]()
-    async with loaded({"users": users, "scheme": scheme}) as load:
+    async with loaded(settings | {"users": users}) as load:
         replica, probing = load.servers.replicas[0], asyncio.create_task(_probe(load, answers))
         idle, taken, snapshots = resident_bytes(replica), 0.0, 0.0
         # Long enough to hold its share of snapshots, whatever their period.
         while snapshots < 1 or taken < 15:
-            taken += await load.run(range(load.sent, load.sent + _DETECTIONS_PER_ROUND[users]))
+            taken += await run(load, range(load.sent, load.sent + _DETECTIONS_PER_ROUND[users]))
             snapshots = replica.metric("tracer_snapshots_total", result="saved") or 0
         probing.cancel()
         cost, memory = taken / load.sent, (resident_bytes(replica) - idle) / users
     figures = [ms(cost), times(cost / unit), times(_SEGMENT_SECONDS / cost), f"{memory:.1f}"]
-    return [f"`{scheme}`", millions(users), f"{load.sent:,}", *figures, ms(float(np.percentile(answers, 99)))]
+    return [label, millions(users), f"{load.sent:,}", *figures, ms(float(np.percentile(answers, 99)))]
 
 
 async def measure() -> Table:
@@ -49,4 +63,10 @@ async def measure() -> Table:
         "Bytes per user",
         "`/healthz` p99",
     ]
-    return [header, *[await _row(scheme, users) for scheme in ("wald", "universal") for users in SIZES]]
+    return [
+        header,
+        *[await _row("`wald`", {"scheme": "wald"}, users) for users in SIZES],
+        *[await _row("`universal`", {}, users) for users in SIZES],
+        await _row("`universal`, corrected", {}, SIZES[1], _run_out_of_step),
+        await _row("`universal`, revision 1", {"revision": 1}, SIZES[1]),
+    ]
