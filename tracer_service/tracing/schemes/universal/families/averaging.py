@@ -11,8 +11,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from tracer_service.tracing.kernels.arrays import Floats, Ints, compiled
+from tracer_service.tracing.kernels.row_sums import sum_rows
 
 SIZES = np.array([*range(1, 11), 12, 14, 16, 20, 25, 32, 40])
+# As many as sum_rows takes at once.
 NOISES = np.array([0.02, 0.035, 0.055, 0.08, 0.115, 0.17, 0.27, 0.5])
 # This share of readings may be anything at all, so that one wild reading never rules a pirate out.
 WILD = 0.005
@@ -72,7 +74,8 @@ def _learn(
     known_ones: Ints,
     ratios: Floats,
 ) -> None:
-    counts, given = np.zeros((SIZES[-1], SIZES[-1] + 1)), np.empty((2, len(SIZES), len(NOISES)))
+    all_counts, filled_for = np.empty((16, SIZES[-1], SIZES[-1] + 1)), np.zeros(16)
+    given = np.empty((2, len(SIZES), len(NOISES)))
     for step, mix in enumerate(mixes):
         if np.isnan(mix):
             continue
@@ -81,7 +84,12 @@ def _learn(
         slope = max((sums[4] / sums[0] - mean_bias * mean_mix) / (sums[3] / sums[0] - mean_bias**2 + 1e-9), 0.02)
         cell = min(max(round((mean_bias + (mix - mean_mix) / slope + 0.5) / _CELL), 0), _CELLS - 1)
         kind = _CLIPPED_TO_0 if mix == 0 else _CLIPPED_TO_1 if mix == 1 else _WITHIN
-        _fill_counts(counts, bias)
+        # Biases recur, and most are among a few.
+        slot = int(bias * len(filled_for))
+        counts = all_counts[slot]
+        if filled_for[slot] != bias:
+            filled_for[slot] = bias
+            _fill_counts(counts, bias)
         overshoot = 0.0
         if kind != _WITHIN:
             zero, one = _expect(overshoots[kind, cell], belief, counts, known[step], known_ones[step], given)
@@ -105,6 +113,7 @@ def _refit(sums: Floats, bias: float, mix: float) -> None:
 @compiled
 def _fill_counts(counts: Floats, bias: float) -> None:
     """Row n gets the chance of each number of B's among n pirates, after a leading zero."""
+    counts[:] = 0
     counts[0, 1] = 1
     for others in range(1, len(counts)):
         row, fewer = counts[others, 1:], counts[others - 1]
@@ -117,29 +126,31 @@ def _expect(
     table: Floats, belief: Floats, counts: Floats, known: int, known_ones: int, given: Floats
 ) -> tuple[float, float]:
     """The mean of `table` for x = 0 and 1. `given` gets it for each x, size and noise."""
-    zero = one = 0.0
     for size in range(len(SIZES)):
         others, first = SIZES[size] - 1 - known, _FIRSTS[size] + known_ones
-        for noise in range(len(NOISES)):
+        if others < 0:
             # A size with no room for the suspect explains nothing.
-            given[0, size, noise] = given[1, size, noise] = 0.0 if others >= 0 else WILD * _CELL
-        for ones in range(others + 1):
-            chance, at = counts[others, ones + 1], np.uint64(first + ones)
-            for noise in range(len(NOISES)):
-                given[0, size, noise] += chance * table[at, noise]
-                given[1, size, noise] += chance * table[at + np.uint64(1), noise]
-        for noise in range(len(NOISES)):
-            zero += belief[size, noise] * given[0, size, noise]
-            one += belief[size, noise] * given[1, size, noise]
+            given[:, size] = WILD * _CELL
+            continue
+        for bit in range(2):
+            sum_rows(
+                table, first + bit, others + 1, counts, others * counts.shape[1] + 1, given, bit * len(SIZES) + size
+            )
+    zero = one = 0.0
+    weights, values = belief.ravel(), given.reshape(2, belief.size)
+    for index in range(len(weights)):
+        zero += weights[index] * values[0, index]
+        one += weights[index] * values[1, index]
     return zero, one
 
 
 @compiled
 def _revise(belief: Floats, given: Floats, zero: float, one: float) -> None:
-    for size in range(len(SIZES)):
-        for noise in range(len(NOISES)):
-            belief[size, noise] *= zero * given[0, size, noise] + one * given[1, size, noise]
-    for size in range(len(SIZES)):
-        for noise in range(len(NOISES)):
-            moved = (1 - SHRINK) * belief[size, noise] + SHRINK * belief[min(size + 1, len(SIZES) - 1), noise]
-            belief[size, noise] = (1 - RESTART) * moved + RESTART / belief.size
+    weights, values = belief.ravel(), given.reshape(2, belief.size)
+    for index in range(len(weights)):
+        weights[index] *= zero * values[0, index] + one * values[1, index]
+    smaller, larger = weights[: -len(NOISES)], weights[len(NOISES) :]
+    for index in range(len(smaller)):
+        smaller[index] += SHRINK * (larger[index] - smaller[index])
+    for index in range(len(weights)):
+        weights[index] = (1 - RESTART) * weights[index] + RESTART / belief.size
