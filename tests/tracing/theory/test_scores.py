@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.support.reference import interleaving_score
 from tracer_service import EventSettings
 from tracer_service.tracing.schemes import build_scheme
-from tracer_service.tracing.schemes.universal.lanes import log_ratios
+from tracer_service.tracing.schemes.universal.mixture import likelihood_ratios
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Arcsine
 from tracer_service.tracing.theory.scores import Likelihood, Normalised, drift, symmetric
@@ -36,7 +36,8 @@ def test_every_likelihood_ratio_has_mean_one(theta, p, y, confidence):
 @given(p=biases, y=symbols, confidence=confidences, known=st.integers(0, 6), data=st.data())
 def test_every_model_of_the_mixture_has_mean_one_whoever_was_caught(p, y, confidence, known, data):
     chances = build_scheme(EventSettings(1000)).game.bank.chances(p, known, data.draw(st.integers(0, known)))
-    assert mean_ratio(log_ratios(chances[None], *reading(p, y, confidence))[0], p) == pytest.approx(1)
+    likelihood_ratios(chances, p, y, confidence, ratios := np.empty_like(chances))
+    assert mean_ratio(np.log(ratios), p) == pytest.approx(1)
 
 
 @given(p=biases, y=symbols, confidence=confidences, partner=symbols, c=st.integers(2, 12))
