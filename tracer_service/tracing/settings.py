@@ -1,7 +1,7 @@
 """An event's settings. They never change once the event exists: the proof depends on them."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, Field, dataclass, field, fields
+from dataclasses import MISSING, Field, dataclass, field, fields, replace
 from typing import Any
 
 MAX_USERS = 1 << 32
@@ -11,13 +11,15 @@ MAX_FEEDS = 10_000
 MAX_USER_ID = 256
 MAX_ENROLMENT = 100_000
 SCORES = ("interleaving", "symmetric", "all-1", "neyman-pearson")
+# The revision that a new event gets, for the schemes that have more than one.
+NEWEST_REVISIONS = {"universal": 2}
 
 
 class SettingsError(ValueError):
     """Settings that are malformed or do not go together."""
 
 
-def _setting(kind: type, default: Any, text: str, *, within: Any = None, among: Any = None) -> Any:
+def setting(kind: type, default: Any, text: str, *, within: Any = None, among: Any = None) -> Any:
     return field(default=default, metadata={"kind": kind, "text": text, "within": within, "among": among})
 
 
@@ -25,39 +27,37 @@ def _setting(kind: type, default: Any, text: str, *, within: Any = None, among: 
 class EventSettings:
     """Settings that default to None are options, which only some schemes take."""
 
-    users: int = _setting(int, MISSING, "Capacity n: the most users to enrol.", within=(1, MAX_USERS))
-    scheme: str = _setting(str, "universal", "The tracing scheme.")
-    max_colluders: int = _setting(int, 10, "Largest coalition to tune for.", within=(1, MAX_COLLUDERS))
-    epsilon: float = _setting(
+    users: int = setting(int, MISSING, "Capacity n: the most users to enrol.", within=(1, MAX_USERS))
+    scheme: str = setting(str, "universal", "The tracing scheme.")
+    max_colluders: int = setting(int, 10, "Largest coalition to tune for.", within=(1, MAX_COLLUDERS))
+    epsilon: float = setting(
         float, 0.001, "Bound on the chance that any innocent user is ever accused.", within=(1e-30, 0.999)
     )
-    delay_segments: int = _setting(int, 0, "Segments by which pirates lag the edge.", within=(0, 10**6))
-    max_feeds: int = _setting(int, 16, "Most pirate feeds the event accepts.", within=(1, MAX_FEEDS))
-    mode: str = _setting(str, "enforce", "Disconnect at once, or wait for an operator.", among=("enforce", "observe"))
-    segment_seconds: float = _setting(float, 2.0, "Duration of one segment.", within=(0.01, 3600))
-    score: str | None = _setting(str, None, "Score function.", among=SCORES)
-    theta: tuple[float, ...] | None = _setting(
+    delay_segments: int = setting(int, 0, "Segments by which pirates lag the edge.", within=(0, 10**6))
+    max_feeds: int = setting(int, 16, "Most pirate feeds the event accepts.", within=(1, MAX_FEEDS))
+    mode: str = setting(str, "enforce", "Disconnect at once, or wait for an operator.", among=("enforce", "observe"))
+    segment_seconds: float = setting(float, 2.0, "Duration of one segment.", within=(0.01, 3600))
+    score: str | None = setting(str, None, "Score function.", among=SCORES)
+    theta: tuple[float, ...] | None = setting(
         tuple, None, "For neyman-pearson: the chance of a 1 when 0, 1, ... max_colluders pirates hold a 1."
     )
-    normalise: bool | None = _setting(bool, None, "Give innocent users the same drift in every segment.")
-    epsilon2: float | None = _setting(
+    normalise: bool | None = setting(bool, None, "Give innocent users the same drift in every segment.")
+    epsilon2: float | None = setting(
         float, None, "Bound on the chance of missing a pirate; epsilon if left out.", within=(1e-30, 0.999)
     )
-    lower_boundary: str | None = _setting(
+    lower_boundary: str | None = setting(
         str, None, "Form of the acquittal boundary.", among=("conservative", "aggressive")
     )
-    length: int | None = _setting(int, None, "Segments scored before the test ends.", within=(1, MAX_SEGMENT))
-    threshold: float | None = _setting(float, None, "Threshold at the last segment.", within=(1e-6, 1e9))
-    cutoff: float | None = _setting(float, None, "Keep arcsine biases this far from 0 and 1.", within=(0, 0.49))
-    bias: float | None = _setting(float, None, "Use this one bias throughout.", within=(2**-16, 1 - 2**-16))
-    noise: float | None = _setting(float, None, "Chance that a symbol or test is wrong.", within=(0, 0.49))
-    own_code: bool | None = _setting(bool, None, "The code was supplied, not derived from a key.")
+    length: int | None = setting(int, None, "Segments scored before the test ends.", within=(1, MAX_SEGMENT))
+    threshold: float | None = setting(float, None, "Threshold at the last segment.", within=(1e-6, 1e9))
+    cutoff: float | None = setting(float, None, "Keep arcsine biases this far from 0 and 1.", within=(0, 0.49))
+    bias: float | None = setting(float, None, "Use this one bias throughout.", within=(2**-16, 1 - 2**-16))
+    noise: float | None = setting(float, None, "Chance that a symbol or test is wrong.", within=(0, 0.49))
+    own_code: bool | None = setting(bool, None, "The code was supplied, not derived from a key.")
+    revision: int | None = setting(int, None, "Revision of the arithmetic; the newest if left out.", within=(1, 2))
 
     def __post_init__(self) -> None:
-        for setting in fields(self):
-            value = getattr(self, setting.name)
-            if value is not None or setting.default is not None:
-                object.__setattr__(self, setting.name, _checked(setting, value))
+        check_fields(self)
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "EventSettings":
@@ -68,6 +68,17 @@ class EventSettings:
             raise SettingsError("users is required")
         return cls(**values)
 
+    @classmethod
+    def from_stored(cls, values: Mapping[str, Any]) -> "EventSettings":
+        """Read what `as_stored` wrote."""
+        settings = cls.from_dict(values)
+        return replace(settings, revision=settings.revision or 1) if settings.scheme in NEWEST_REVISIONS else settings
+
+    def as_stored(self) -> dict[str, Any]:
+        """As they are stored and committed to. Revision 1 goes unnamed, as it did before there was another."""
+        values = {name: value for name, value in self.as_dict().items() if name != "revision"}
+        return values | ({"revision": self.revision_in_force} if self.revision_in_force > 1 else {})
+
     def as_dict(self) -> dict[str, Any]:
         """As JSON values. Unused options are left out, so that adding one changes no commitment."""
         values = {name: value for name, value in vars(self).items() if value is not None}
@@ -76,6 +87,10 @@ class EventSettings:
     def options(self) -> set[str]:
         given = self.as_dict()
         return {setting.name for setting in fields(self) if setting.default is None and setting.name in given}
+
+    @property
+    def revision_in_force(self) -> int:
+        return self.revision or NEWEST_REVISIONS.get(self.scheme, 1)
 
     @property
     def risk(self) -> float:
@@ -88,6 +103,14 @@ class EventSettings:
 
 
 _KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+
+
+def check_fields(frozen: Any) -> None:
+    """Check and convert each field of a dataclass that `setting` describes."""
+    for each in fields(frozen):
+        value = getattr(frozen, each.name)
+        if value is not None or each.default is not None:
+            object.__setattr__(frozen, each.name, _checked(each, value))
 
 
 def _checked(setting: Field[Any], value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,12 @@ from tracer_service.store.errors import Damaged, Fenced
 from tracer_service.store.event import Feed
 from tracer_service.tracing.feed.log import Position, Progress
 from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
+from tracer_service.tracing.feed.signal import Signal
+from tracer_service.tracing.kernels.arrays import Array
+
+# Events of revision 1 keep the journal of format 1, which has only the fields that they use.
+_SHORT_FIELDS = ["segment", "symbol", "outcome", "confidence"]
+_SHORT_JOURNAL = np.dtype([(name, JOURNAL[name]) for name in _SHORT_FIELDS])
 
 # The position check fences a second time: it also catches a failover that lost the log's tail.
 _COMMIT = """
@@ -45,6 +51,7 @@ class Summary:
     leaders: Sequence[tuple[int, float]] = ()
     threshold: float | None = None
     segment: int = -1
+    signal: Signal | None = None
 
 
 @dataclass(frozen=True)
@@ -73,8 +80,8 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
         json.dumps(astuple(progress.start)),
         json.dumps(astuple(progress.end)),
         progress.end.entry,
-        np.array(progress.journal, JOURNAL).tobytes(),
-        json.dumps(vars(summary)),
+        _pack(feed, np.array(progress.journal, JOURNAL)),
+        json.dumps(asdict(summary)),
         json.dumps({outcome.name.lower(): count for outcome, count in progress.outcomes.items()}),
         *(json.dumps(mark_to_dict(mark)) for mark in progress.marks),
     ):
@@ -91,7 +98,7 @@ async def read(db: Database, feed: Feed, journal: bool = True) -> tuple[FeedStat
     keys = feed.keys
     fields, owner, marks, packed = await db.run(_READ, [keys.state, keys.lease, keys.marks, keys.journal], int(journal))
     try:
-        record = Record(np.frombuffer(packed, JOURNAL), tuple(mark_from_dict(json.loads(mark)) for mark in marks))
+        record = Record(_unpack(feed, packed), tuple(mark_from_dict(json.loads(mark)) for mark in marks))
     except (ValueError, KeyError, TypeError) as error:
         raise Damaged(f"the record of feed {feed.name} is unreadable: {error!r}") from None
     return _status(fields, owner, len(marks)), record
@@ -99,6 +106,25 @@ async def read(db: Database, feed: Feed, journal: bool = True) -> tuple[FeedStat
 
 async def mark_announced(db: Database, feed: Feed, marks: int) -> None:
     await db.run(_ANNOUNCED, [feed.keys.state, feed.keys.marks], marks)
+
+
+def _pack(feed: Feed, journal: Array) -> bytes:
+    whole = feed.event.settings.revision_in_force > 1
+    return (journal if whole else journal[_SHORT_FIELDS].astype(_SHORT_JOURNAL)).tobytes()
+
+
+def _unpack(feed: Feed, packed: bytes) -> Array:
+    if feed.event.settings.revision_in_force > 1:
+        return np.frombuffer(packed, JOURNAL)
+    short = np.frombuffer(packed, _SHORT_JOURNAL)
+    journal = np.zeros(len(short), JOURNAL)
+    journal[_SHORT_FIELDS], journal["mix"] = short, np.nan
+    return journal
+
+
+def _summary(stored: dict[str, Any]) -> Summary:
+    signal = stored.pop("signal", None)
+    return Summary(**stored, signal=signal and Signal(**signal))
 
 
 def _status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:
@@ -109,7 +135,7 @@ def _status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:
         outcomes,
         int(fields.get("logged", 0)) - sum(outcomes.values()),
         float(fields["last_detection"]) if "last_detection" in fields else None,
-        Summary(**json.loads(fields.get("summary", "{}"))),
+        _summary(json.loads(fields.get("summary", "{}"))),
         int(fields.get("announced", 0)),
         marks,
         owner.decode() if owner else None,

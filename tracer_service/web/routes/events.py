@@ -140,6 +140,7 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
     figures: dict[str, Any] = {
         name: value if math.isfinite(value) else None for name, value in scheme.figures().items()
     }
+    figures["revision"] = event.settings.revision_in_force
     return EventReply(
         **event.settings.as_dict() | figures,
         event=event.name,
@@ -156,6 +157,6 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
         undelivered={name: state.undelivered(name) for name in context.destination_names},
         bytes_per_feed=scheme.screen_bytes(),
         code_length=event.code.length,
-        settings=event.settings.as_dict(),
+        settings=event.settings.as_stored(),
         column_key=event.keys.column("{segment}"),
     )
