@@ -126,6 +126,7 @@ async def test_each_role_can_do_its_own_work_and_nothing_else(live):
         "events",
         "{event}",
         "standings",
+        "users",
         "{user}",
         "feeds",
         "{feed}",

@@ -115,6 +115,10 @@ class Client:
             added += (await self._call("POST", "events", event, "users", json={"users": batch}))["added"]
         return added
 
+    async def roster(self, event: str, start: int = 0, count: int = 1000) -> Json:
+        """A page of `users` in the order of their rows, with the `next` start."""
+        return await self._call("GET", "events", event, "users", params={"start": start, "count": count})
+
     async def user(self, event: str, user: str) -> Json:
         return await self._call("GET", "events", event, "users", user)
 

@@ -17,7 +17,7 @@ from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefuse
 from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.gate import Gate
-from tracer_service.web.routes import backups, edge, events, feeds, health, notices, tokens, users
+from tracer_service.web.routes import backups, edge, events, feeds, health, notices, roster, tokens, users
 from tracer_service.web.schemas import Problem
 from tracer_service.web.token_desk import TokenDesk
 
@@ -62,6 +62,7 @@ def create_app(service: Service) -> FastAPI:
         tokens.router,
         edge.router,
         users.router,
+        roster.router,
         events.router,
         feeds.router,
         notices.router,

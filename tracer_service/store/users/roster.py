@@ -57,3 +57,11 @@ async def names(db: Database, event: Event, rows: Sequence[int]) -> list[str]:
     if None in found:
         raise event.gone()
     return [name.decode() for name in found]
+
+
+async def page(db: Database, event: Event, first: int, count: int) -> tuple[list[str], int]:
+    """The users of these rows, and how many are enrolled."""
+    found, enrolled = await db.many(
+        [("LRANGE", event.keys.users, first, first + count - 1), ("LLEN", event.keys.users)]
+    )
+    return [name.decode() for name in found], enrolled
