@@ -10,7 +10,13 @@ async def test_an_operators_day_on_the_command_line(live, tmp_path):
     event, roster, saved, evidence = live.event, tmp_path / "roster.csv", tmp_path / "saved.csv", tmp_path / "e.json"
     created = live.cli_json("events", "create", event, "--users", 50, "--max-colluders", 2)
     roster.write_text("Export\r\n\r\nPlan;Subscriber ID\r\ngold;007\r\ngold;7\r\ngold;=Zoë/1\r\n", "utf-16")
-    assert live.cli_json("roster", "import", event, roster) == {"read": 3, "added": 3, "enrolled": 3}
+    assert live.cli_json("roster", "import", event, roster) == {
+        "column": "Subscriber ID",
+        "first_ids": ["007", "7", "=Zoë/1"],
+        "read": 3,
+        "added": 3,
+        "enrolled": 3,
+    }
     assert json.loads(live.cli("roster", "import", event, "-", "--json", stdin="7\n8\n").stdout)["added"] == 1
 
     copies = await live.copies("=Zoë/1", 0, 200)

@@ -129,7 +129,7 @@ def test_a_column_can_be_chosen():
         ("name,plan\nann,gold\n", "line 1: none of name, plan is a known id heading; choose one with --column"),
         ("title\nuser_id,subscriber_id\n1,2\n", "line 2: 'user_id' and 'subscriber_id' could each be"),
         ("ann\nuser\nbob\n", "line 2: 'user' may be a heading under a title, or an id"),
-        ("Customer number\n17\n18\n", "line 1: 'Customer number' may be a heading or an id"),
+        ("Customer number\nann\nbob\n", "line 1: 'Customer number' may be a heading or an id"),
         ("user,plan\nann,gold\n,silver\n", "line 3: the id is empty"),
         ("user,plan\nSmith, J,gold\n", "line 2: there are 3 values under 2 headings"),
         ('user,plan\nann,gold\nbob,"silver\ncy,gold\n', "line 3: a quotation mark is never closed"),
@@ -170,7 +170,7 @@ def test_no_file_causes_anything_but_a_clear_error(content):
         try:
             assert isinstance(read(content), list)
         except ValueError as error:
-            assert "line" in str(error) or "not text" in str(error)
+            assert "line" in str(error) or "damaged or cut short" in str(error)
 
 
 def test_exported_text_is_never_a_formula():

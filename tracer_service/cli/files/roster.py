@@ -1,14 +1,13 @@
-"""User ids from a table or a plain list. Ids stay text: nothing is converted, and doubt is an error."""
+"""Finding the ids in a table, a plain list or JSON."""
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 from typing import BinaryIO
 
-from tracer_service.cli.files import table, text
+from tracer_service.cli.files import ids, json_records, table, text
 from tracer_service.cli.files.table import Header, Line
 from tracer_service.cli.files.text import FileError
-from tracer_service.tracing.settings import MAX_USER_ID
 
 _HOLDERS = ("user", "subscriber", "account", "customer", "viewer", "member")
 # The first group that a header has a name from decides; two names from one group are ambiguous.
@@ -17,35 +16,87 @@ _ID_HEADINGS = (
     {*_HOLDERS, "users", "subscribers", "userids", "subscriberids", "id", "ids", "uid", "username"},
 )
 _TITLE_WORDS = re.compile(rf"\b({'|'.join(_HOLDERS)}|roster|export|report|list|id|number|sep)s?\b", re.IGNORECASE)
-_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
-_SCIENTIFIC = re.compile(r"\d([.,]\d+)?E\+\d\d")
-_FOOTER = re.compile(r"total:? \d.*|\(?\d+ rows?\b.*", re.IGNORECASE)
-_AS_TEXT = re.compile(r'="(.*)"')
+_WORD = re.compile(r"[^\W\d]([^\W\d]|[ #.-])*")
 
 
 def read(
-    source: BinaryIO, encoding: str | None, column: str | None, no_header: bool, notify: Callable[[str], None]
+    source: BinaryIO,
+    encoding: str | None,
+    column: str | None,
+    no_header: bool,
+    notify: Callable[[str], None],
+    *,
+    sheet: str | None = None,
+    verbatim: bool = False,
+    whole_numbers: bool = False,
+    on_column: Callable[[str], None] = lambda _: None,
 ) -> Iterator[str]:
-    lines = text.lines(source, encoding)
-    opening = list(islice((line for line in lines if not table.is_blank(line[1])), table.TITLE_LINES + 1))
-    header = None if no_header else _find_header(opening, column)
-    if header:
-        cells = _cells_under(header, _id_column(header, column), chain(opening, lines))
+    """`on_column` hears the heading of the column that was chosen, if it has one."""
+    lines = dropwhile(lambda line: table.is_blank(line[1]), text.lines(source, encoding, sheet, notify))
+    top = list(islice(lines, table.TITLE_LINES))
+    if top and not no_header and json_records.starts(top[0][1]):
+        cells = _cells_of_json(chain(top, lines), column, on_column)
     else:
-        cells = _cells_without_header(opening, lines, column, no_header)
-    guessed = False
-    for number, cell in cells:
-        user = _checked(text.legible(cell, number), number)
-        if not guessed and text.is_legacy(cell):
-            guessed = True
-            notify(
-                f"note: line {number} is not UTF-8; read as Windows-1252 it gives {user!r}. --encoding overrides this."
-            )
-        yield user
+        cells = _cells_of_table(table.undrawn(table.unaligned(top, lines)), column, no_header, notify, on_column)
+    return ids.checked(cells, verbatim, whole_numbers, notify)
+
+
+def _cells_of_json(lines: Iterator[Line], column: str | None, on_column: Callable[[str], None]) -> Iterator[Line]:
+    wanted, key = _wanted(column), None
+    for number, record in json_records.read(lines, lambda names: not wanted.isdisjoint(names)):
+        if isinstance(record, dict):
+            fields = {table.heading(name): value for name, value in record.items()}
+            if key is None:
+                if wanted.isdisjoint(fields):
+                    names = ", ".join(record) or "its fields"
+                    raise FileError(
+                        number, f"none of {names:.200} is {column or 'a known id field'}; choose one with --column"
+                    )
+                written = list(record)[_id_column(Header(number, ",", list(record)), column)]
+                on_column(written)
+                key = table.heading(written)
+            record = fields.get(key)
+        if isinstance(record, bool | list | dict):
+            raise FileError(number, f"an id is text or a number, not {record!r:.40}")
+        yield number, "null" if record is None else text.trimmed(str(record))
+
+
+def _cells_of_table(
+    lines: Iterator[Line],
+    column: str | None,
+    no_header: bool,
+    notify: Callable[[str], None],
+    on_column: Callable[[str], None],
+) -> Iterator[Line]:
+    opening = list(islice((line for line in lines if not table.is_blank(line[1])), table.TITLE_LINES + 1))
+    header = None if no_header else _find_header(opening, column) or _unknown_header(opening, notify)
+    if header is None:
+        return _cells_without_header(opening, lines, column, no_header)
+    known = not _wanted(column).isdisjoint(header.names)
+    index = _id_column(header, column) if known else [bool(cell) for cell in header.cells].index(True)
+    on_column(text.as_western(header.cells[index]))
+    return _cells_under(header, index, chain(opening, lines))
+
+
+def _wanted(column: str | None) -> set[str]:
+    return {table.heading(column)} if column else set().union(*_ID_HEADINGS)
+
+
+def _unknown_header(opening: list[Line], notify: Callable[[str], None]) -> Header | None:
+    """A lone word above values that all have a digit or an @."""
+    delimiter = _common_delimiter(opening)
+    filled = [[cell for cell in table.split(line, delimiter) if cell] for _, line in opening]
+    if len(filled) < 3 or any(len(cells) != 1 for cells in filled) or not _WORD.fullmatch(filled[0][0]):
+        return None
+    if not all(re.search(r"[\d@]", cell) or cell in ids.NOT_IDS for [cell] in filled[1:]):
+        return None
+    number, line = opening[0]
+    notify(f"warning: line {number}, {filled[0][0]!r}, is unlike the rest, so it is a heading; --no-header enrols it")
+    return Header(number, delimiter, table.split(line, delimiter))
 
 
 def _find_header(opening: list[Line], column: str | None) -> Header | None:
-    wanted = {table.heading(column)} if column else set().union(*_ID_HEADINGS)
+    wanted = _wanted(column)
     found = [table.as_header(line, lambda names: not wanted.isdisjoint(names)) for line in opening]
     for index, header in enumerate(found):
         if header is None:
@@ -125,16 +176,3 @@ def _refuse_unknown_heading(opening: list[Line], delimiter: str | None) -> None:
         " " in first and (set_apart or _TITLE_WORDS.search(first)) and not any(map(_TITLE_WORDS.search, others))
     ):
         raise FileError(number, f"{first!r} may be a heading or an id; give --column {first!r} or --no-header")
-
-
-def _checked(cell: str, number: int) -> str:
-    user = kept[1] if cell.startswith("=") and (kept := _AS_TEXT.fullmatch(cell)) else cell
-    if not user:
-        raise FileError(number, "the id is empty")
-    if len(user) > MAX_USER_ID or _CONTROL.search(user):
-        raise FileError(number, f"an id is at most {MAX_USER_ID} characters with no control codes, not {user!r:.60}")
-    if " " in user and _FOOTER.fullmatch(user):
-        raise FileError(number, f"{user!r} looks like a report's footer, not an id; remove the line")
-    if "+" in user and _SCIENTIFIC.fullmatch(user):
-        raise FileError(number, f"{user} is a long id that a spreadsheet has rounded; export the column as text")
-    return user

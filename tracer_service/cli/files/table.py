@@ -4,13 +4,18 @@ import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import chain, pairwise
 
-from tracer_service.cli.files.text import FileError, as_western, trimmed
+from tracer_service.cli.files.text import MAX_LINE, FileError, as_western, trimmed
 
 Line = tuple[int, str]
 DELIMITERS = ",;\t|"
 # So many lines that are not blank may stand above a header.
 TITLE_LINES = 20
+_RULE = re.compile(r"(?=.*[-=─═]{2})[-=+|:\s─-╿]+")
+SPACED_RULE = re.compile(r"-{2,}( +-{2,})+\s*")
+_ROW_COUNT = re.compile(r"\(?\d+ rows?\b.*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Header:
         return list(map(heading, self.cells))
 
 
+@lru_cache(maxsize=256)
 def heading(cell: str) -> str:
     """ "User ID", "user_id" and "userId" are one heading."""
     return re.sub(r"[\W_]+", "", as_western(cell).casefold())
@@ -33,6 +39,28 @@ def heading(cell: str) -> str:
 def is_blank(line: str) -> bool:
     """Empty, empty cells, or the fence around a table that was copied from Markdown."""
     return line.startswith("```") or not trimmed(trimmed(line).strip(DELIMITERS + ' "'))
+
+
+def undrawn(lines: Iterable[Line]) -> Iterator[Line]:
+    """Without the rules that a database's client or Markdown draws, and the count of rows under such a table."""
+    drawn = False
+    for number, line in lines:
+        if len(line) == MAX_LINE:
+            raise FileError(number, f"a line may hold at most {MAX_LINE:,} characters")
+        if _RULE.fullmatch(line):
+            drawn = True
+        elif not (drawn and _ROW_COUNT.fullmatch(trimmed(line))):
+            yield number, line.replace("│", "|") if drawn else line
+
+
+def unaligned(opening: list[Line], rest: Iterator[Line]) -> Iterator[Line]:
+    """Where spaces alone line the columns up, the dashes under the headings say where each starts."""
+    rule = next((line for _, line in opening[1:] if SPACED_RULE.fullmatch(line)), "")
+    starts = [found.start() for found in re.finditer("-+", rule)]
+    for number, line in chain(opening, rest):
+        if starts and not _ROW_COUNT.fullmatch(trimmed(line)):
+            line = "\t".join(line[first:last].strip() for first, last in pairwise([*starts, None])) + "\n"
+        yield number, line
 
 
 def split(line: str, delimiter: str | None) -> list[str]:

@@ -6,15 +6,18 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO
 
 import typer
 
+from tracer_service.cli.files import archives, workbooks
+
 STANDARD_INPUT = Path("-")
 Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250, if it cannot be told.")]
+Sheet = Annotated[str | None, typer.Option(help="A spreadsheet's sheet.", show_default="the first")]
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -24,11 +27,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x1f\x8b": "compressed",
-}
+# A longer line comes in pieces, which only a JSON document can take.
+MAX_LINE = 8 << 20
 # Besides white space: a byte-order mark left by joining files, zero-width space, and DOS's end of file.
 _PADDING = " \t\r\n\x0b\x0c\xa0\u2007\u202f\u3000\ufeff\u200b\x1a"
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -52,27 +52,35 @@ def rereadable(path: Path) -> Iterator[BinaryIO]:
             yield copy
 
 
-def lines(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """Numbered lines, each as soon as it arrives.
+def lines(
+    source: Any, encoding: str | None, sheet: str | None = None, notify: Callable[[str], None] = lambda _: None
+) -> Iterator[tuple[int, str]]:
+    """Numbered lines, each as soon as it arrives, from text, a spreadsheet or a compressed file.
 
     Bytes that are not UTF-8 are kept as lone surrogates, so that only values that matter need `legible`.
     """
+    if rows := workbooks.lines(source, sheet, notify):
+        yield from rows
+        return
+    with archives.unpacked(source) as content:
+        yield from _decoded(content, encoding)
+
+
+def _decoded(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
     start = source.peek(512)[:512]
-    for signature, kind in _NOT_TEXT.items():
-        if start.startswith(signature):
-            raise ValueError(f"the file is {kind}, not text; save or unpack it as CSV first")
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     chosen = marked or encoding or _unmarked(start)
     try:
         text = io.TextIOWrapper(source, chosen, "surrogateescape" if chosen.startswith("utf-8") else "strict")
     except LookupError:
         raise ValueError(f"there is no encoding called {chosen!r}") from None
-    number = 0
+    number = 1
     try:
-        for number, line in enumerate(text, 1):
+        while line := text.readline(MAX_LINE):
             yield number, line
+            number += line[-1] == "\n"
     except UnicodeError:
-        raise FileError(number + 1, f"this or a later line is not valid {chosen}; give the right --encoding") from None
+        raise FileError(number, f"this or a later line is not valid {chosen}; give the right --encoding") from None
     finally:
         if not source.closed:
             text.detach()

@@ -1,0 +1,65 @@
+"""Compressed files: gzip, bzip2, xz, or a zip archive of one file."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+MAX_UNPACKED = 1 << 30
+ZIP = b"PK\x03\x04"
+_STREAMS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+@contextmanager
+def unpacked(source: Any) -> Iterator[Any]:
+    """The file itself, if it is not compressed."""
+    start = source.peek(8)
+    opener = next((each for signature, each in _STREAMS.items() if start.startswith(signature)), None)
+    try:
+        if opener:
+            if source.seekable():
+                _measure(opener(source))
+                source.seek(0)
+            yield io.BufferedReader(opener(source))
+        elif start.startswith(ZIP):
+            yield io.BufferedReader(_only_file(opened_zip(source)))
+        else:
+            yield source
+    except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"the file is compressed, but damaged or cut short: {error}") from None
+
+
+def opened_zip(source: Any) -> zipfile.ZipFile:
+    if not source.seekable():
+        raise ValueError("a spreadsheet or a zip archive cannot be read from a pipe; name the file")
+    try:
+        archive = zipfile.ZipFile(source)
+    except zipfile.BadZipFile:
+        raise ValueError("the file is a spreadsheet or a zip archive, but damaged or cut short") from None
+    # zipfile never gives more than a member declares.
+    _check(sum(member.file_size for member in archive.infolist()))
+    return archive
+
+
+def _only_file(archive: zipfile.ZipFile) -> Any:
+    files = [each for each in archive.infolist() if not each.is_dir() and not each.filename.startswith("__MACOSX/")]
+    if len(files) != 1 or files[0].flag_bits & 1:
+        raise ValueError(f"the archive holds {len(files)} files; it must hold one, with no password")
+    return archive.open(files[0])
+
+
+def _measure(stream: Any) -> None:
+    """Unpacking alone is many times quicker than reading, and these formats declare no size that can be trusted."""
+    size = 0
+    while chunk := stream.read(1 << 20):
+        _check(size := size + len(chunk))
+
+
+def _check(size: int) -> None:
+    if size > MAX_UNPACKED:
+        raise ValueError(f"a compressed file may unpack to {MAX_UNPACKED >> 30} GiB at most; unpack this one first")

@@ -1,0 +1,74 @@
+"""Telling ids from what an export puts among them. An id stays text, and nothing is dropped unsaid."""
+
+import re
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+
+from tracer_service.cli.files import text
+from tracer_service.cli.files.spreadsheet import FORMULA_STARTS
+from tracer_service.cli.files.text import FileError
+from tracer_service.tracing.settings import MAX_USER_ID
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+_SCIENTIFIC = re.compile(r"\d([.,]\d+)?E\+\d\d", re.IGNORECASE)
+_FLOAT = re.compile(r"\d+\.0")
+_FOOTER = re.compile(r"total:? \d.*|\(?\d+ rows?\b.*", re.IGNORECASE)
+_AS_TEXT = re.compile(r'="(.*)"')
+_MISSING = {"NULL", "null", "(null)", "\\N", "N/A", "#N/A", "#REF!", "#VALUE!", "#NAME?", "NaN", "<NA>", "None"}
+_TOTALS = {"Total", "Total:", "Totals", "TOTAL", "Grand Total", "Grand total", "Subtotal", "Sum"}
+NOT_IDS = dict.fromkeys(_MISSING, "missing values") | dict.fromkeys(_TOTALS, "rows of totals")
+_SAMPLE, _NAMED = 20, 5
+
+
+def checked(
+    cells: Iterator[tuple[int, str]], verbatim: bool, whole_numbers: bool, notify: Callable[[str], None]
+) -> Iterator[str]:
+    opening = list(islice(cells, _SAMPLE))
+    present = [(number, cell) for number, cell in opening if cell not in NOT_IDS]
+    if present and not (verbatim or whole_numbers) and all(_FLOAT.fullmatch(cell) for _, cell in present):
+        number, cell = present[0]
+        raise FileError(
+            number,
+            f"the ids look like whole numbers saved as floats; --whole-numbers reads {cell} as {cell[:-2]}, "
+            "and --verbatim as it stands",
+        )
+    guessed, counts, examples = False, dict[str, int](), dict[str, list[str]]()
+    for number, cell in chain(opening, cells):
+        if not verbatim and (kind := NOT_IDS.get(cell)):
+            counts[kind] = counts.get(kind, 0) + 1
+            examples[kind] = [*examples.get(kind, ()), f"{cell} on line {number}"][:_NAMED]
+            continue
+        user = text.legible(cell, number)
+        if not guessed and text.is_legacy(cell):
+            guessed = True
+            notify(
+                f"note: line {number} is not UTF-8; read as Windows-1252 it gives {user!r}. --encoding overrides this."
+            )
+        yield _valid(user if verbatim else _meant(user, number, whole_numbers), number)
+    for kind, count in counts.items():
+        notify(f"warning: left out {kind} ({count:,}): {', '.join(examples[kind])}; --verbatim takes them as ids")
+
+
+def _meant(user: str, number: int, whole_numbers: bool) -> str:
+    # Two ways of keeping text from being read as a number or a formula.
+    if user.startswith("=") and (kept := _AS_TEXT.fullmatch(user)):
+        user = kept[1]
+    elif user.startswith("'") and user[1:].startswith(FORMULA_STARTS):
+        user = user[1:]
+    if " " in user and _FOOTER.fullmatch(user):
+        raise FileError(number, f"{user!r} looks like a report's footer, not an id; remove the line")
+    if "+" in user and _SCIENTIFIC.fullmatch(user):
+        raise FileError(number, f"{user} is a long id that a spreadsheet has rounded; export the column as text")
+    if whole_numbers and _FLOAT.fullmatch(user):
+        if int(user[:-2]) >= 2**53:
+            raise FileError(number, f"{user} is too long for a float, which has rounded it; export the column as text")
+        return user[:-2]
+    return user
+
+
+def _valid(user: str, number: int) -> str:
+    if not user:
+        raise FileError(number, "the id is empty")
+    if len(user) > MAX_USER_ID or _CONTROL.search(user):
+        raise FileError(number, f"an id is at most {MAX_USER_ID} characters with no control codes, not {user!r:.60}")
+    return user
