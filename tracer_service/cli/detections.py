@@ -2,22 +2,27 @@
 
 import sys
 from collections.abc import AsyncIterator, Iterator
-from itertools import groupby
+from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from tracer_service.cli import signals
-from tracer_service.cli.files.text import STANDARD_INPUT, Encoding, FileError, rereadable
+from tracer_service.cli.files.text import STANDARD_INPUT, Encoding, FileError, Sheet, rereadable
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, plain, print_fields, print_json, print_table
 
 if TYPE_CHECKING:
-    from tracer_service.cli.files.detections import Reading
+    from tracer_service.cli.files.detection_fields import Reading
+    from tracer_service.cli.receipts import Receipts
+    from tracer_service.client.detector import Detector
 
 app = typer.Typer()
 _READ_AHEAD = 1000
+_MOST_REPLAYED = 1_000_000
+FeedColumn = Annotated[str | None, typer.Option(help="The heading of the column that names the feed.")]
+EraseUnsure = Annotated[bool, typer.Option("--erase-unsure", help="Take a confidence under 0.5 as an erasure.")]
 
 
 @remote_command(app)
@@ -25,45 +30,88 @@ async def detect(
     event: EventName,
     feed: Annotated[str, typer.Argument(help="The pirate feed, for entries that name none.")],
     remote: Remote,
-    file: Annotated[Path, typer.Argument(help="JSON Lines or CSV; standard input if left out.")] = STANDARD_INPUT,
+    file: Annotated[Path, typer.Argument(help="JSON or a table; standard input if left out.")] = STANDARD_INPUT,
     mqtt: Mqtt = None,
     encoding: Encoding = None,
+    sheet: Sheet = None,
+    feed_column: FeedColumn = None,
+    erase_unsure: EraseUnsure = False,
     as_json: AsJson = False,
 ) -> None:
-    """Publish detections. A file is checked whole first; standard input is published as it arrives."""
+    """Publish detections, and fail if the tracer refuses any. A file is checked whole first; a pipe is not."""
     from tracer_service.bus import topics
     from tracer_service.cli.files import detections
+    from tracer_service.client import refusals
     from tracer_service.client.detector import Detector
 
     topics.check_feed_name(feed)
-    if remote.token and not mqtt:
-        async with remote.client() as client:
-            await client.event(event)
-    refused: list[FileError] = []
+    how: dict[str, Any] = {"sheet": sheet, "feed_column": feed_column, "erase_unsure": erase_unsure}
+    skipped = 0
 
     def skip(error: FileError) -> None:
-        refused.append(error)
+        nonlocal skipped
+        skipped += 1
         note(f"skipped {error}")
 
-    live = file == STANDARD_INPUT
-    readings = detections.read(sys.stdin.buffer, encoding, skip) if live else iter(_load(file, encoding))
+    async with AsyncExitStack() as stack:
+        receipts = await _receipts(stack, remote, event, api_is_optional=bool(mqtt))
+        if file == STANDARD_INPUT:
+            readings = detections.read(sys.stdin.buffer, encoding, skip, notify=note, **how)
+        else:
+            source = stack.enter_context(rereadable(file))
+            if not sum(1 for _ in detections.read(source, encoding, notify=note, **how)):
+                raise ValueError(f"{file} holds no detections")
+            source.seek(0)
+            readings = detections.read(source, encoding, **how)
+        broker = await remote.broker(mqtt)
+        detector = await stack.enter_async_context(Detector(broker, event))
+        if deaf := await stack.enter_async_context(refusals.listening(broker, event, receipts.hear)):
+            note(f"warning: refusals cannot be heard: {deaf}")
+        published = await _publish(detector, receipts, feed, readings)
+        await receipts.collect()
+    print_fields({"published": published, "skipped": skipped}, as_json)
+    raise typer.Exit(bool(skipped))
+
+
+async def _receipts(stack: AsyncExitStack, remote: Remote, event: str, api_is_optional: bool) -> "Receipts":
+    from tracer_service.cli.receipts import Receipts
+    from tracer_service.client.api import ApiError
+
+    if remote.token:
+        client = await stack.enter_async_context(remote.client())
+        try:
+            return Receipts(event, client, await client.event(event))
+        except ApiError:
+            if not api_is_optional:
+                raise
+    return Receipts(event, None, {})
+
+
+async def _publish(detector: "Detector", receipts: "Receipts", feed: str, readings: Iterator["Reading"]) -> int:
     published = 0
-    async with Detector(await remote.broker(mqtt), event) as detector:
-        async for batch in _as_they_arrive(readings):
-            for name, group in groupby(batch, key=lambda reading: reading.feed or feed):
-                await detector.publish(name, [reading.detection for reading in group])
-            published += len(batch)
-    print_fields({"published": published, "skipped": len(refused)}, as_json)
-    raise typer.Exit(bool(refused))
+    async for batch in _as_they_arrive(readings):
+        if receipts.hopeless:
+            break
+        by_feed: dict[str, list[Any]] = {}
+        for reading in batch:
+            by_feed.setdefault(reading.feed or feed, []).append(reading.detection)
+        for name, found in by_feed.items():
+            await receipts.expect(name, len(found))
+            await detector.publish(name, found)
+        published += len(batch)
+    return published
 
 
 @remote_command(app)
 async def replay(
     event: EventName,
     remote: Remote,
-    file: Annotated[Path | None, typer.Argument(help="JSON Lines or CSV; the event's own log if left out.")] = None,
+    file: Annotated[Path | None, typer.Argument(help="JSON or a table; the event's own log if left out.")] = None,
     feed: Annotated[str | None, typer.Option(help="Only this feed.")] = None,
     encoding: Encoding = None,
+    sheet: Sheet = None,
+    feed_column: FeedColumn = None,
+    erase_unsure: EraseUnsure = False,
     as_json: AsJson = False,
 ) -> None:
     """Trace an event's log, or a detector's saved file, again. Nobody is disconnected."""
@@ -73,13 +121,9 @@ async def replay(
             for name in [feed] if feed else (await client.event(event))["feeds"]:
                 results[name] = await client.replay_log(event, name)
         else:
-            by_feed: dict[str, list[Any]] = {}
-            for reading in _load(file, encoding):
-                by_feed.setdefault(reading.feed or feed or "file", []).append(reading.detection)
-            if feed and feed not in by_feed:
-                raise ValueError(f"{file} holds no detections of feed {feed}")
-            for name in [feed] if feed else by_feed:
-                results[name] = await client.replay_detections(event, by_feed[name])
+            by_feed = _load(file, encoding, feed, sheet=sheet, feed_column=feed_column, erase_unsure=erase_unsure)
+            for name, found in by_feed.items():
+                results[name] = await client.replay_detections(event, found)
     print_json({"feeds": results}) if as_json else _print_replays(results)
     raise typer.Exit(any(result["agrees_with_record"] is False for result in results.values()))
 
@@ -94,14 +138,20 @@ def _print_replays(results: dict[str, Any]) -> None:
         print("The event has had no detections.")
 
 
-def _load(file: Path, encoding: str | None) -> list["Reading"]:
+def _load(file: Path, encoding: str | None, only: str | None, **how: Any) -> dict[str, list[Any]]:
     from tracer_service.cli.files import detections
 
+    by_feed: dict[str, list[Any]] = {}
     with rereadable(file) as source:
-        readings = list(detections.read(source, encoding))
-    if not readings:
-        raise ValueError(f"{file} holds no detections")
-    return readings
+        for reading in detections.read(source, encoding, notify=note, **how):
+            name = reading.feed or only or "file"
+            if only in (None, name):
+                by_feed.setdefault(name, []).append(reading.detection)
+                if len(by_feed[name]) > _MOST_REPLAYED:
+                    raise ValueError(f"a replay takes at most {_MOST_REPLAYED:,} detections of a feed; split {file}")
+    if not by_feed:
+        raise ValueError(f"{file} holds no detections" + (f" of feed {only}" if only else ""))
+    return by_feed
 
 
 async def _as_they_arrive(readings: Iterator["Reading"]) -> AsyncIterator[list["Reading"]]:

@@ -191,9 +191,9 @@ class Client:
         return await self._call("POST", "events", event, "replay", json={"feed": feed}, timeout=None)
 
     async def replay_detections(self, event: str, detections: Iterable["Detection"]) -> Json:
-        entries = [
-            {"segment": each.segment, "symbol": each.symbol, "confidence": each.confidence} for each in detections
-        ]
+        from tracer_service.bus.messages import from_detection
+
+        entries = list(map(from_detection, detections))
         return await self._call("POST", "events", event, "replay", json={"detections": entries}, timeout=None)
 
     async def backup(self, event: str) -> AsyncIterator[bytes]:

@@ -1,0 +1,93 @@
+"""Learning what became of published detections. The broker's acknowledgement says nothing of the tracer."""
+
+import asyncio
+import time
+from collections import Counter
+from typing import Any
+
+from tracer_service.bus import topics
+from tracer_service.cli.output import note
+from tracer_service.client.api import ApiError, Client
+
+# Those messages were taken all the same.
+_WARNINGS = {"implausible_jump", "conflict"}
+_WHOLE_EVENT = {"closed_event", "unknown_event"}
+_LOGGED = ("scored", "tainted", "erased", "duplicates", "unused", "backlog")
+# Without the API, silence is the only receipt.
+_QUIET_SECONDS = 1.5
+_PATIENCE = 20.0
+_POLL_SECONDS = 0.05
+
+
+class Receipts:
+    """`client` is None for a sender that has only the broker."""
+
+    def __init__(self, event: str, client: Client | None, described: dict[str, Any]) -> None:
+        self._event, self._client = event, client
+        self._old_refusals = described.get("refusals", [])
+        self._expected: Counter[str] = Counter()
+        self._warned: set[tuple[str, str]] = set()
+        self.refused: dict[str, str] = {}
+        self.hopeless = False
+
+    async def expect(self, feed: str, count: int) -> None:
+        """Call it before publishing."""
+        if feed not in self._expected:
+            self._expected[feed] = await self._logged(feed)
+        self._expected[feed] += count
+
+    def hear(self, report: dict[str, Any]) -> None:
+        reason, cause = report["reason"], str(report["cause"])
+        feed = report.get("feed") or topics.split(str(report.get("topic", "")))[2]
+        if reason in _WHOLE_EVENT and self._expected:
+            self.refused = dict.fromkeys(self._expected, cause)
+            self.hopeless = True
+        elif feed in self._expected and (feed, reason) not in self._warned:
+            self._warned.add((feed, reason))
+            note(f"{'warning' if reason in _WARNINGS else 'refused'}: feed {feed}: {cause}")
+            if reason not in _WARNINGS:
+                self.refused[feed] = cause
+
+    async def collect(self) -> None:
+        """Returns once the tracer has stored everything. Raises with the cause if it has not."""
+        began, waiting = time.monotonic(), set(self._expected)
+        while waiting := waiting - self.refused.keys():
+            if time.monotonic() - began > (_PATIENCE if self._client else _QUIET_SECONDS):
+                break
+            await asyncio.sleep(_POLL_SECONDS)
+            waiting = {feed for feed in waiting if await self._logged(feed) < self._expected[feed]}
+            if waiting:
+                await self._read_refusals()
+        if self.refused:
+            feed, cause = next(iter(self.refused.items()))
+            more = f" and {len(self.refused) - 1:,} more" * (len(self.refused) > 1)
+            rest = "; no other feed was refused" * (len(self.refused) < len(self._expected))
+            raise ValueError(f"the tracer refused detections of feed {feed}{more}: {cause}{rest}")
+        if waiting and self._client:
+            raise TimeoutError(
+                f"the broker has the detections, but the tracer has not stored them after {_PATIENCE:.0f} s; "
+                "check that it is ready and uses this broker. Sending them again is harmless"
+            )
+
+    async def _logged(self, feed: str) -> int:
+        try:
+            view = await self._client.feed(self._event, feed) if self._client else {}
+        except ApiError as error:
+            self._ride_out(error)
+            return 0
+        return sum(view.get(name, 0) for name in _LOGGED)
+
+    async def _read_refusals(self) -> None:
+        """The `rejected` topic is best effort, and a broker's ACL may starve it."""
+        try:
+            described = await self._client.event(self._event) if self._client else {}
+        except ApiError as error:
+            return self._ride_out(error)
+        for refusal in described.get("refusals", []):
+            if refusal not in self._old_refusals:
+                self.hear(refusal)
+
+    @staticmethod
+    def _ride_out(error: ApiError) -> None:
+        if error.status != 404 and not error.temporary:
+            raise error
