@@ -1,4 +1,4 @@
-"""The files in deploy/. There is no container engine here, so images and manifests are only cross-checked."""
+"""The files in deploy/. There is no container engine here, so images and manifests are checked, not run."""
 
 import asyncio
 import json
@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import httpx
+import pytest
 import yaml
 
 from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, program, wait_for
@@ -91,6 +92,22 @@ def test_compose_kubernetes_and_systemd_name_real_settings_and_the_secrets_that_
         assert all(
             (DEPLOY / mount.split(":")[0]).exists() for mount in service.get("volumes", ()) if mount.startswith("./")
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "validator", "key"),
+    [
+        ("compose.yaml", ["check-jsonschema", "--builtin-schema", "vendor.compose-spec"], "depends_on"),
+        ("kubernetes/tracer.yaml", ["kubernetes-validate", "--strict"], "readinessProbe"),
+    ],
+)
+def test_a_file_follows_its_schema_and_a_misspelt_key_does_not(name, validator, key, tmp_path):
+    command = [Path(sys.executable).with_name(validator[0]), *validator[1:]]
+    result = subprocess.run([*command, DEPLOY / name], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    (tmp_path / "misspelt.yaml").write_text((DEPLOY / name).read_text().replace(f"{key}:", f"{key}x:"))
+    result = subprocess.run([*command, tmp_path / "misspelt.yaml"], capture_output=True, text=True)
+    assert (result.returncode, f"{key}x" in result.stdout + result.stderr) == (1, True)
 
 
 def test_systemd_accepts_the_unit(tmp_path):
