@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import structlog
 import uvicorn
 from fastapi import FastAPI
+from numba.core import event as compiler_events
 
 from tracer_service import __version__
 from tracer_service.runtime.embedded import directory, servers
@@ -39,6 +40,20 @@ class _Server(uvicorn.Server):
         yield
 
 
+class _CompilingNotice(compiler_events.Listener):  # type: ignore[misc]
+    """Numba tells only of kernels that it did not find in its cache."""
+
+    said = False
+
+    def on_start(self, event: object) -> None:
+        if not self.said:
+            log.info("compiling the kernels for this machine; only a first start has to wait for that")
+        self.said = True
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
 @asynccontextmanager
 async def running(config: Config) -> AsyncIterator[Running]:
     async with AsyncExitStack() as stack:
@@ -49,7 +64,8 @@ async def running(config: Config) -> AsyncIterator[Running]:
         if arrays.uncached:
             log.warning("kernels are compiled at every start; set NUMBA_CACHE_DIR to a writable folder")
         # Compiling holds the GIL for seconds, which leases and keepalives would not survive later.
-        await asyncio.to_thread(warm_up)
+        with compiler_events.install_listener("numba:compile", _CompilingNotice()):
+            await asyncio.to_thread(warm_up)
         service = Service(config)
         app = create_app(service)
         await stack.enter_async_context(service)
@@ -60,6 +76,8 @@ async def running(config: Config) -> AsyncIterator[Running]:
             directory.publish_addresses(config.embedded, url, mqtt)
         await stack.enter_async_context(http_server(app, listener))
         log.info("listening", url=url, mqtt=mqtt, replica=service.context.replica, version=__version__)
+        token = {"token_file": str(config.embedded / "api_token")} if config.embedded else {}
+        log.info("the console is open", url=f"{url}/console/", **token)
         yield Running(url, config, service)
 
 
