@@ -5,7 +5,9 @@ import sys
 
 import typer
 
+from tracer_service.cli import numbers
 from tracer_service.cli.output import note
+from tracer_service.web.wording import plainly
 
 
 def new_app(description: str) -> typer.Typer:
@@ -17,6 +19,7 @@ def run(app: typer.Typer) -> None:
     # An id that the terminal's encoding lacks is shown escaped, instead of ending the command.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    numbers.accept_everywhere(app)
     try:
         app()
     except Exception as error:
@@ -26,7 +29,7 @@ def run(app: typer.Typer) -> None:
         if isinstance(error, OSError) and error.strerror:
             note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}")
         elif isinstance(error, ValueError | OSError | ApiError | BrokerUnavailable):
-            note(f"error: {error}")
+            note(f"error: {plainly(str(error))}")
         else:
             raise
         sys.exit(1)

@@ -5,16 +5,31 @@ from typing import Annotated, Any
 
 import typer
 
-from tracer_service.cli import signals
-from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
+from tracer_service.cli.feeds import list_feeds
+from tracer_service.cli.options import AsJson, EventName, Remote, Yes, ask_at_a_terminal, remote_command
 from tracer_service.cli.output import note, print_fields, print_json, print_table, warn_if_unproven
 from tracer_service.cli.plan import with_settings
 
-app = typer.Typer(help="Create, inspect, close and delete events.", no_args_is_help=True)
+app = typer.Typer(help="Create, inspect, change, close and delete events.", no_args_is_help=True)
+_FEEDS_NAMED, _REFUSALS_SHOWN = 10, 10
 
 
 def print_event(described: dict[str, Any], as_json: bool) -> None:
-    print_fields({name: value for name, value in described.items() if as_json or name != "settings"}, as_json)
+    if as_json:
+        return print_json(described)
+    shown = {name: value for name, value in described.items() if name not in ("settings", "warnings", "refusals")}
+    if (more := len(shown["feeds"]) - _FEEDS_NAMED) > 0:
+        shown["feeds"] = [*shown["feeds"][:_FEEDS_NAMED], f"and {more:,} more"]
+    print_fields(shown)
+    _print_refusals("Latest refusals", described.get("refusals", []))
+    for warning in described.get("warnings", []):
+        note(f"warning: {warning}")
+
+
+def _print_refusals(title: str, refusals: list[dict[str, Any]]) -> None:
+    if refusals:
+        print(f"\n{title}" + f" (--json has {len(refusals)})" * (len(refusals) > _REFUSALS_SHOWN) + ":")
+        print_table(refusals[:_REFUSALS_SHOWN], ["time", "reason", "feed", "count", "cause"])
 
 
 @remote_command(app)
@@ -27,9 +42,15 @@ async def create(
     as_json: AsJson = False,
 ) -> None:
     """Create an event. Repeating it with the same settings is harmless."""
+    from tracer_service.delivery.origin.packager import servable
+
     async with remote.client() as client:
         created = await client.create_event(event, settings, code.read_bytes() if code else None)
     warn_if_unproven(created)
+    try:
+        servable(f"{event}/")
+    except ValueError as error:
+        note(f"warning: {error}. Use another name, unless you bring your own edge.")
     print_event(created, as_json)
 
 
@@ -51,27 +72,42 @@ async def show(event: EventName, remote: Remote, as_json: AsJson = False) -> Non
         print_event(await client.event(event), as_json)
 
 
-@remote_command(app)
-async def feeds(event: EventName, remote: Remote, as_json: AsJson = False) -> None:
-    """Show an event's pirate feeds."""
+@remote_command(app, "set")
+async def change(
+    event: EventName,
+    remote: Remote,
+    users: Annotated[int | None, typer.Option(help="A larger capacity.")] = None,
+    max_feeds: Annotated[int | None, typer.Option(help="Room for more pirate feeds.")] = None,
+    mode: Annotated[str | None, typer.Option(help="enforce or observe. Waiting suspects stay suspects.")] = None,
+    delay_segments: Annotated[int | None, typer.Option(help="Segments by which pirates lag the edge.")] = None,
+    retention_hours: Annotated[float | None, typer.Option(help="Trim logs that are older than this.")] = None,
+    no_retention: Annotated[bool, typer.Option("--no-retention", help="Keep every log from now on.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Change an event while it runs."""
+    asked = {"users": users, "max_feeds": max_feeds, "mode": mode, "delay_segments": delay_segments}
+    changes: dict[str, Any] = {name: value for name, value in asked.items() if value is not None}
+    if no_retention and retention_hours is not None:
+        raise ValueError("give --retention-hours or --no-retention, not both")
+    if no_retention or retention_hours is not None:
+        changes["retention_hours"] = retention_hours
+    if not changes:
+        raise ValueError("name what to change: --users, --max-feeds, --mode, --delay-segments or --retention-hours")
     async with remote.client() as client:
-        found, corrects = await client.feeds(event), (await client.event(event)).get("revision", 1) > 1
-    if as_json:
-        return print_json({"feeds": found})
-    print_table(
-        (feed | {"signal": signals.in_brief(feed.get("signal"))} for feed in found),
-        ["feed", "scored", "tainted", "erased", "duplicates", "backlog", "signal", "accused"],
-        "No detections yet.",
-    )
-    for feed in found:
-        if trouble := signals.trouble(feed.get("signal"), corrects):
-            note(f"warning: feed {feed['feed']} {trouble}")
+        print_event(await client.change_event(event, **changes), as_json)
+
+
+remote_command(app, "feeds")(list_feeds)
 
 
 @remote_command(app)
-async def close(event: EventName, remote: Remote, as_json: AsJson = False) -> None:
+async def close(event: EventName, remote: Remote, yes: Yes = False, as_json: AsJson = False) -> None:
     """Stop taking detections and users, for good. Results and evidence stay."""
     async with remote.client() as client:
+        if not (await client.event(event))["closed"]:
+            ask_at_a_terminal(
+                f"Close event {event}? It takes no more detections or users, and cannot be reopened.", yes
+            )
         closed = await client.close_event(event)
     print_fields(closed if as_json else {"event": event, "closed": closed["closed"]}, as_json)
 
@@ -88,7 +124,7 @@ async def key(event: EventName, remote: Remote, as_json: AsJson = False) -> None
 async def delete(
     event: EventName,
     remote: Remote,
-    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
+    yes: Yes = False,
     force: Annotated[bool, typer.Option("--force", help="Even if notices are undelivered.")] = False,
 ) -> None:
     """Delete an event, with its roster, logs and evidence."""

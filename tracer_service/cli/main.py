@@ -14,6 +14,7 @@ from tracer_service.cli import (
     errors,
     events,
     evidence,
+    feeds,
     origin,
     plan,
     roster,
@@ -34,6 +35,7 @@ for commands in (
 ):
     app.add_typer(commands)
 app.add_typer(events.app, name="events")
+app.add_typer(feeds.app, name="feeds")
 app.add_typer(roster.app, name="roster")
 app.add_typer(users.app, name="users")
 

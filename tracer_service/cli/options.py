@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Collection
 from dataclasses import MISSING, Field, dataclass, fields
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tracer_service.cli.output import plain
 from tracer_service.network.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
@@ -17,12 +19,19 @@ if TYPE_CHECKING:
 
 Command = Callable[..., Any]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")]
 EventName = Annotated[str, typer.Argument(metavar="EVENT", help="The event's name.")]
 UserId = Annotated[str, typer.Argument(metavar="USER", help="The user's id.")]
 Mqtt = Annotated[
     str | None,
     typer.Option(envvar="TRACER_MQTT", help="The broker, as mqtt://user:password@host:port; else the service's."),
 ]
+
+
+def ask_at_a_terminal(question: str, answered: bool) -> None:
+    """A script is not asked, and goes on."""
+    if not answered and sys.stdin and sys.stdin.isatty():
+        typer.confirm(plain(question), abort=True, err=True)
 
 
 def expand(name: str, parameters: list[inspect.Parameter], build: Callable[..., Any]) -> Callable[[Command], Command]:
@@ -127,6 +136,8 @@ def _remote(
     from tracer_service.runtime.embedded import directory
 
     if embedded and not url:
+        if not (embedded / "addresses.json").exists():
+            raise ValueError(f"no tracer is running in {embedded}; start one with `tracer serve --embedded {embedded}`")
         url = directory.addresses(embedded)["url"]
     token_file = token_file or (embedded and embedded / "api_token")
     if token_file and not token:

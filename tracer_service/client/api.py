@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -34,6 +34,8 @@ class ApiError(Exception):
 
 
 def _path(*parts: str) -> str:
+    if "" in parts:
+        raise ApiError(404, "the name of an event, a feed or a user cannot be empty")
     # Dots are encoded too, or an id of ".." would be resolved away.
     return "/v1/" + "/".join(quote(part, safe="").replace(".", "%2E") for part in parts)
 
@@ -98,6 +100,10 @@ class Client:
 
     async def event(self, event: str) -> Json:
         return await self._call("GET", "events", event)
+
+    async def change_event(self, event: str, **changes: Any) -> Json:
+        """Any of `users`, `max_feeds`, `mode`, `delay_segments` and `retention_hours`, which None turns off."""
+        return await self._call("PATCH", "events", event, json=changes)
 
     async def close_event(self, event: str) -> Json:
         return await self._call("POST", "events", event, "close")
@@ -177,6 +183,9 @@ class Client:
     async def feed(self, event: str, feed: str) -> Json:
         return await self._call("GET", "events", event, "feeds", feed)
 
+    async def retire_feed(self, event: str, feed: str) -> Json:
+        return await self._call("POST", "events", event, "feeds", feed, "retire")
+
     async def paths(self, event: str, feed: str) -> Json:
         return await self._call("GET", "events", event, "feeds", feed, "paths")
 
@@ -231,11 +240,27 @@ class Client:
         try:
             yield
         except proxies.FAILURES as error:
-            raise ApiError(None, f"cannot reach the tracer at {self._url}: {error or type(error).__name__}") from None
+            raise ApiError(None, f"cannot reach the tracer at {self._url}: {_cause(error)}") from None
+
+
+def _cause(failure: BaseException) -> str:
+    if isinstance(failure, httpx.TimeoutException):
+        return "it did not answer in time"
+    if isinstance(failure, httpx.RemoteProtocolError):
+        return "it hung up, or something else listens there"
+    if str(failure) == "All connection attempts failed":
+        return "nothing answers there; is `tracer serve` running?"
+    return str(failure) or "the connection was lost"
 
 
 def _refusal(reply: httpx.Response) -> ApiError:
-    try:
-        return ApiError(reply.status_code, str(reply.json()["detail"]))
-    except (ValueError, KeyError, TypeError):
-        return ApiError(reply.status_code, f"the server answered {reply.status_code} {reply.reason_phrase}")
+    status, place = reply.status_code, reply.url.netloc.decode()
+    if status == 401:
+        return ApiError(status, f"the tracer at {place} does not accept this API token")
+    with suppress(ValueError, KeyError, TypeError):
+        # The framework's bare phrases mean that no route of ours was reached.
+        if (detail := str(reply.json()["detail"])) != reply.reason_phrase:
+            return ApiError(status, detail)
+    if status >= 500:
+        return ApiError(status, f"the tracer at {place}, or a proxy before it, has failed ({status}); see its log")
+    return ApiError(status, f"{place} does not know this request ({status}); check the address, and the versions")

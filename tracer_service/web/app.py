@@ -20,6 +20,7 @@ from tracer_service.web.gate import Gate
 from tracer_service.web.routes import backups, edge, events, feeds, health, notices, roster, tokens, users
 from tracer_service.web.schemas import Problem
 from tracer_service.web.token_desk import TokenDesk
+from tracer_service.web.wording import plainly
 
 _STATUS: dict[type[Exception], int] = {
     ClientDisconnect: 400,
@@ -103,8 +104,9 @@ async def _invalid(request: Request, invalid: RequestValidationError) -> JSONRes
     error = invalid.errors()[0]
     if error["type"] == "json_invalid":
         return _problem(422, f"the body is not valid JSON: {error['ctx']['error']}")
-    place = ".".join(map(str, error["loc"][1:] or error["loc"]))
-    return _problem(422, f"{place:.100}: {error['msg']}")
+    steps = error["loc"][1:] or error["loc"]
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".")
+    return _problem(422, plainly(f"{place:.100}: {error['msg']}"))
 
 
 def _problem(status: int, detail: str) -> JSONResponse:

@@ -1,0 +1,46 @@
+"""`tracer feeds ...`"""
+
+from typing import Annotated
+
+import typer
+
+from tracer_service.cli import signals
+from tracer_service.cli.options import AsJson, EventName, Remote, Yes, ask_at_a_terminal, remote_command
+from tracer_service.cli.output import note, print_fields, print_json, print_table
+
+app = typer.Typer(help="List and retire an event's pirate feeds.", no_args_is_help=True)
+
+
+async def list_feeds(event: EventName, remote: Remote, as_json: AsJson = False) -> None:
+    """Show an event's pirate feeds."""
+    async with remote.client() as client:
+        found, corrects = await client.feeds(event), (await client.event(event)).get("revision", 1) > 1
+    if as_json:
+        return print_json({"feeds": found})
+    print_table(
+        (feed | {"signal": signals.in_brief(feed.get("signal"))} for feed in found),
+        ["feed", "scored", "tainted", "erased", "duplicates", "backlog", "signal", "retired", "accused"],
+        "No detections yet.",
+    )
+    for feed in found:
+        if not feed.get("retired") and (trouble := signals.trouble(feed.get("signal"), corrects)):
+            note(f"warning: feed {feed['feed']} {trouble}")
+
+
+remote_command(app, "list")(list_feeds)
+
+
+@remote_command(app)
+async def retire(
+    event: EventName,
+    feed: Annotated[str, typer.Argument(help="The feed's name.")],
+    remote: Remote,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Refuse a feed's later detections, for good. Its accusations and evidence stay."""
+    async with remote.client() as client:
+        if not (await client.feed(event, feed)).get("retired"):
+            ask_at_a_terminal(f"Retire feed {feed}? Its later detections will be refused, for good.", yes)
+        retired = await client.retire_feed(event, feed)
+    print_fields(retired if as_json else {"feed": feed, "retired": retired["retired"]}, as_json)
