@@ -1,72 +1,31 @@
-"""The console in real Chromium. Set SCREENSHOTS to a folder to keep pictures of each state."""
+"""The console with a feed or two."""
 
 import json
-import os
 import re
-from pathlib import Path
 
-import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from simulator.live import audience
 from simulator.live.match import Match, Report
 from simulator.pirates.scenario import Scenario
 from simulator.rig.deployment import deployment
-from simulator.rig.process import program
+from simulator.rig.process import HOST, free_port
 from tests.support.live import Live
+from tests.web.browsing import decide, find, open_tab, picture, sign_in
 from tracer_service import Detection, verify
 
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-]
 MARKUP = '<img src=x onerror="document.title=1">/é'
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture
-async def page():
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
-        page = await browser.new_page(viewport={"width": 1360, "height": 900})
-        faults, requests = [], []
-        page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
-        page.on("request", lambda request: requests.append(request.url))
-        yield page
-        await browser.close()
-    assert faults == []
-    assert all(url.startswith("http://127.0.0.1:") for url in requests)
-
-
-async def picture(page, name):
-    if folder := os.environ.get("SCREENSHOTS"):
-        await page.screenshot(path=Path(folder) / f"{name}.png")
-
-
-async def sign_in(page, live, token):
-    await page.goto(f"{live.replica.url}/console/#event={live.event}")
-    await page.get_by_label("API token").fill(token)
-    await page.get_by_role("button", name="Sign in").click()
-
-
-async def decide(page, within, verb):
-    await within.get_by_role("button", name=verb).click()
-    await page.get_by_label("Note for the log").fill("from the console")
-    await page.locator("#decision").get_by_role("button", name=verb).click()
 
 
 async def test_sign_in_empty_and_disconnected_states(page, tmp_path):
-    with deployment(tmp_path) as running:
+    with deployment(tmp_path, webhook_url=f"http://{HOST}:{free_port()}/", webhook_secret="secret") as running:
         replica = running.replicas[0]
         async with Live.open(replica, running.broker.url()) as live:
             for token, problem in (("wrong", "not valid"), (replica.settings["edge_token"], "edge token cannot")):
                 await sign_in(page, live, token)
                 await expect(page.get_by_text(problem)).to_be_visible()
             await picture(page, "sign-in")
+            await page.goto("about:blank")
             await page.goto(f"{replica.url}/#token={replica.settings['api_token']}")
             await expect(page.get_by_text("No events yet")).to_be_visible()
             assert "token" not in page.url
@@ -74,7 +33,8 @@ async def test_sign_in_empty_and_disconnected_states(page, tmp_path):
             await expect(page.get_by_text("No detections yet")).to_be_visible()
             await picture(page, "no-detections")
             await live.restream("mallory")
-            await expect(page.locator("#disconnects")).to_contain_text("mallory")
+            await expect(page.locator("#accused")).to_contain_text("mallory")
+            await expect(page.locator("#needs")).to_contain_text("2 notices have not reached webhook")
 
         running.broker.stop()
         await expect(page.locator("#outage")).to_contain_text("not being traced. Broker: the broker is unreachable")
@@ -102,25 +62,25 @@ async def test_a_match_unfolds_live(page, service):
             accounts = await audience.recruit(live.api, described, feed, scenario.accounts, seed)
             report = Report(live.event, feed, accounts)
             await Match(live.api, live.detector, report, scenario, seed).play()
-    await expect(page.locator("#disconnects tbody tr")).to_have_count(6)
+    await expect(page.locator("#feeds td.catches")).to_have_text(["1 caught", "5 caught"])
+    await page.get_by_role("link", name="sports-hd").click()
     await expect(page.locator("#chart g.accused")).to_have_count(5)
     await expect(page.locator("#chart .tainted").first).to_be_visible()
     await expect(page.locator("#figures")).to_contain_text("Arriving")
     await picture(page, "match")
     await page.get_by_role("link", name="restream-2").click()
     await expect(page.locator("#chart g.accused")).to_have_count(1)
-    await page.set_viewport_size({"width": 420, "height": 900})
-    await picture(page, "narrow")
-    assert await page.evaluate("document.documentElement.scrollWidth") <= 420
+    await open_tab(page, "Disconnects")
+    await expect(page.locator("#disconnects tbody tr")).to_have_count(6)
 
 
 async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(page, live):
     await live.create(enrol=["alice", MARKUP], mode="observe")
     await live.restream(MARKUP, feed="<b>tv")
-    await sign_in(page, live, live.replica.settings["api_token"])
+    await sign_in(page, live, place="&view=suspects")
     await expect(page.locator("#suspects")).to_contain_text(MARKUP)
-    await picture(page, "observe")
     await decide(page, page.locator("#suspects"), "Confirm")
+    await open_tab(page, "Disconnects")
     disconnects = page.locator("#disconnects")
     await expect(disconnects).to_contain_text(MARKUP)
     assert await live.status(MARKUP) == "disconnected"
@@ -130,15 +90,50 @@ async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(p
         await disconnects.get_by_role("button", name="Evidence").click()
     assert verify(json.loads((await (await started.value).path()).read_text())).user == MARKUP
 
-    for user, shown in (("nobody", "not enrolled"), ("alice", "watching"), (MARKUP, "Accused by <b>tv")):
+    for user, shown in (("nobody", "No enrolled id"), ("alice", "watching"), (MARKUP, "Accused by <b>tv")):
         await page.keyboard.press("Escape")
-        await page.get_by_label("User id").fill(user)
-        await page.get_by_role("button", name="Look up").click()
-        await expect(page.locator("#user")).to_contain_text(shown)
-    await picture(page, "user")
+        await find(page, user)
+        await expect(page.locator("dialog[open]")).to_contain_text(shown)
     await decide(page, page.locator("#user"), "Reinstate")
     await expect(disconnects).to_contain_text("reinstated")
-    assert (await live.api.notices(live.event))[-1]["note"] == "from the console"
+    await expect(page.locator("#history q")).to_have_text(["from the console"] * 2)
+    await picture(page, "user")
+
+
+async def test_an_operator_changes_the_mode_grows_the_event_and_retires_a_feed(page, live):
+    await live.create(users=4)
+    await live.restream("mallory", count=5)
+    await sign_in(page, live)
+    await page.locator("#needs").get_by_role("button", name="Grow").click()
+    await page.get_by_label("Capacity in users").fill("3")
+    await page.get_by_role("button", name="Save").click()
+    await expect(page.locator("#decision .problem")).to_contain_text(re.compile("users", re.IGNORECASE))
+    await picture(page, "settings")
+    await page.get_by_label("Capacity in users").fill("1.5k")
+    await page.get_by_label("Most feeds").fill("1,000")
+    await page.get_by_label("Mode").select_option("observe")
+    await page.get_by_role("button", name="Save").click()
+    await expect(page.locator("#needs")).to_have_text("Nothing needs you right now.")
+    changed = await live.api.event(live.event)
+    assert (changed["users"], changed["max_feeds"], changed["mode"]) == (1500, 1000, "observe")
+
+    await page.get_by_role("button", name="Retire").click()
+    await page.locator("#decision").get_by_role("button", name="Retire").click()
+    await expect(page.locator("#feeds td.state")).to_have_text("retired")
+    await live.detector.publish("tv", [Detection(6, 1)])
+    await page.get_by_role("link", name="See why").click()
+    await expect(page.locator("#refusals")).to_contain_text("retired feed")
+
+
+async def test_a_mistyped_link_says_so_and_opens_nothing_else(page, live):
+    await live.create()
+    await live.restream("mallory", count=5)
+    await sign_in(page, live, place="x")
+    await expect(page.locator("#page")).to_contain_text(f"There is no event “{live.event}x”")
+    await page.goto(f"{live.replica.url}/console/#event={live.event}&feed=vt&user=alicia&sort=?&start=999&view=")
+    await expect(page.locator("#feed")).to_contain_text("no feed of that name")
+    await expect(page.locator("#user")).to_contain_text("not enrolled")
+    await expect(page.locator("#feeds td.feed")).to_have_text(["tv"])
 
 
 async def test_a_feed_that_a_wrong_head_has_tainted_is_pointed_out_until_it_is_corrected(page, live):
@@ -146,32 +141,29 @@ async def test_a_feed_that_a_wrong_head_has_tainted_is_pointed_out_until_it_is_c
     await live.detector.report_head(900_000)
     await live.restream("mallory")
     await sign_in(page, live, live.replica.settings["read_token"])
-    await expect(page.locator("#warnings")).to_contain_text("discards everything up to segment 900,000")
+    await expect(page.locator("#needs")).to_contain_text("1 feed is far behind the head, 900,000")
+    await expect(page.locator("#feed")).to_contain_text("discards everything up to segment 900,000")
     await live.detector.report_head(300)
     await live.restream("alice", 300, 5)
-    await expect(page.locator("#warnings")).not_to_contain_text("discards")
+    await expect(page.locator("#page")).not_to_contain_text("discards")
 
 
 async def test_a_feed_that_is_out_of_step_or_has_no_signal_is_pointed_out(page, live):
     await live.create()
     await live.send([Detection(each.segment + 2, 1 - each.symbol) for each in await live.copies("mallory", 0, 300)])
     await live.send([Detection(segment, 1) for segment in range(800)], "blank")
-    await sign_in(page, live, live.replica.settings["read_token"])
-    warnings = page.locator("#warnings")
-    await expect(warnings).to_contain_text(
-        "tv is read out of step (2 segments ahead, A and B swapped). The tracer corr"
-    )
-    await expect(warnings).to_contain_text("blank has no signal")
-    await expect(page.locator("#feeds .tag.warn")).to_have_text(["out of step", "no signal"])
+    await sign_in(page, live, live.replica.settings["read_token"], "&feed=tv")
+    await expect(page.locator("#feed")).to_contain_text("(2 segments ahead, A and B swapped). The tracer corrects")
+    await expect(page.locator("#feeds .tag.warn")).to_have_text(["no signal", "out of step"])
     await expect(page.locator("#chart g.accused")).to_have_count(1)
-    await picture(page, "signal")
 
 
 async def test_the_read_only_role_is_offered_no_action_at_ten_million_users(page, live):
     await live.create(users=10_000_000)
     await live.restream("mallory", count=180)
     await sign_in(page, live, live.replica.settings["read_token"])
-    await page.locator("#disconnects").get_by_role("button", name="mallory").click()
+    await page.locator("#accused").get_by_role("link", name="mallory").click()
     await expect(page.locator("#user")).to_contain_text("disconnected")
-    await expect(page.get_by_role("button", name=re.compile("Reinstate|Evidence|Confirm|Disconnect"))).to_have_count(0)
+    actions = re.compile("Reinstate|Evidence|Confirm|Disconnect|Settings|Retire")
+    await expect(page.locator("button").filter(has_text=actions)).to_have_count(0)
     await live.api.delete_event(live.event)

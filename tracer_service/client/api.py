@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from tracer_service.tracing.feed.record import Detection
 
 Json = dict[str, Any]
-_TOKENS_PER_CALL = 1000
+_USERS_PER_CALL = 1000
 
 
 class ApiError(Exception):
@@ -156,7 +156,7 @@ class Client:
     async def tokens(self, event: str, users: Iterable[str], **options: Any) -> list[Json]:
         """For each of any number of users, what `token` returns, or an `error`. It takes the same options."""
         issued: list[Json] = []
-        for batch in _batches(users, _TOKENS_PER_CALL):
+        for batch in _batches(users, _USERS_PER_CALL):
             issued += (await self._call("POST", "events", event, "tokens", json={"users": batch, **options}))["tokens"]
         return issued
 
@@ -173,6 +173,34 @@ class Client:
 
     async def confirm(self, event: str, user: str, note: str = "") -> Json:
         return await self._call("POST", "events", event, "users", user, "confirm", json={"note": note})
+
+    async def confirm_many(self, event: str, users: Iterable[str], note: str = "") -> Json:
+        """Any number of suspects. The reply has those `confirmed`, and why each of the `refused` was not."""
+        result: Json = {"confirmed": [], "refused": {}}
+        for batch in _batches(users, _USERS_PER_CALL):
+            reply = await self._call("POST", "events", event, "confirmations", json={"users": batch, "note": note})
+            result["confirmed"] += reply["confirmed"]
+            result["refused"] |= reply["refused"]
+        return result
+
+    async def history(self, event: str, user: str) -> Json:
+        return await self._call("GET", "events", event, "users", user, "history")
+
+    async def search(self, event: str, part: str, start: int = 0) -> Json:
+        return await self._call("GET", "events", event, "search", params={"q": part, "start": start})
+
+    async def overview(self, event: str | None = None) -> Json:
+        """What needs a person, in one event or in all."""
+        return await self._call("GET", *(() if event is None else ("events", event)), "overview")
+
+    async def feed_table(self, event: str, **query: Any) -> Json:
+        return await self._call("GET", "events", event, "feed-table", params=query)
+
+    async def suspects(self, event: str, **query: Any) -> Json:
+        return await self._call("GET", "events", event, "suspects", params=query)
+
+    async def disconnects(self, event: str, **query: Any) -> Json:
+        return await self._call("GET", "events", event, "disconnects", params=query)
 
     async def reinstate(self, event: str, user: str, note: str = "") -> Json:
         return await self._call("POST", "events", event, "users", user, "reinstate", json={"note": note})

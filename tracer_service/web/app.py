@@ -17,7 +17,20 @@ from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefuse
 from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.gate import Gate
-from tracer_service.web.routes import backups, edge, events, feeds, health, notices, roster, tokens, users
+from tracer_service.web.indexes import Indexes
+from tracer_service.web.routes import (
+    backups,
+    cases,
+    edge,
+    events,
+    feeds,
+    health,
+    notices,
+    overview,
+    roster,
+    tokens,
+    users,
+)
 from tracer_service.web.schemas import Problem
 from tracer_service.web.token_desk import TokenDesk
 from tracer_service.web.wording import plainly
@@ -55,6 +68,7 @@ def create_app(service: Service) -> FastAPI:
     app = FastAPI(title="tracer", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.service = service
     app.state.token_desk = TokenDesk(service.context)
+    app.state.indexes = Indexes(service.context)
     app.add_middleware(Gate, config=service.context.config)
     problems: dict[int | str, dict[str, Any]] = {
         status: {"model": Problem, "description": text} for status, text in _PROBLEMS.items()
@@ -67,6 +81,8 @@ def create_app(service: Service) -> FastAPI:
         events.router,
         feeds.router,
         notices.router,
+        cases.router,
+        overview.router,
         backups.router,
         health.api_router,
     ):

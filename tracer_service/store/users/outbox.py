@@ -1,6 +1,7 @@
 """An event's notices, kept in order, and how far each destination has been served."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from tracer_service.store.connection.database import Database
@@ -23,6 +24,11 @@ def creation(event: Event) -> str:
 
 async def notices(db: Database, event: Event, first: int, count: int) -> list[Notice]:
     return await _page(db, event.keys.notices, first, count)
+
+
+async def notices_at(db: Database, event: Event, places: Sequence[int]) -> list[Notice]:
+    found = await db.many([("LINDEX", event.keys.notices, place) for place in places])
+    return [json.loads(stored) for stored in found if stored]
 
 
 async def to_deliver(db: Database, event: Event, first: int, count: int) -> list[Notice]:

@@ -2,6 +2,7 @@
 
 const STORED_TOKEN = 'tracer-token';
 const TIMEOUT_MS = 8000;
+const PATIENT_MS = 120_000;
 
 export class ApiError extends Error {
   constructor(status, message) {
@@ -22,15 +23,16 @@ function encode(part) {
   return encodeURIComponent(part);
 }
 
-export async function call(parts, { query = '', body } = {}) {
-  const address = `../v1/${parts.map(encode).join('/')}${query}`;
+export async function call(parts, { query = {}, body, method = body ? 'POST' : 'GET', patient = Boolean(body) } = {}) {
+  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
+  const address = `../v1/${parts.map(encode).join('/')}?${given}`;
   let reply;
   try {
     reply = await fetch(address, {
-      method: body ? 'POST' : 'GET',
+      method,
       headers: { Authorization: `Bearer ${token.get()}`, 'Content-Type': 'application/json' },
       body: body && JSON.stringify(body),
-      signal: AbortSignal.timeout(TIMEOUT_MS),
+      signal: AbortSignal.timeout(patient ? PATIENT_MS : TIMEOUT_MS),
     });
   } catch {
     throw new ApiError(0, 'The service does not answer.');

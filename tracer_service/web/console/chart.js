@@ -1,70 +1,101 @@
-// Score paths climbing toward the threshold, with the tainted stretches shaded.
-import { svg } from './dom.js';
-import { count, score } from './format.js';
+// Score paths climbing toward the threshold, against the time of day. Only the accused are named.
+import { go } from './address.js';
+import { byId, html, show, svg } from './dom.js';
+import { count, score, timeOfDay } from './format.js';
 
-const MARGIN = { left: 38, right: 118, top: 10, bottom: 24 };
-const LABEL_HEIGHT = 14;
-const LABELLED_LEADERS = 5;
+const MARGIN = { left: 34, right: 10, top: 8, bottom: 36 };
+const LABEL = { rows: 3, height: 14, letter: 6.6, letters: 18 };
+const TICK_WIDTH = 95;
 
-export function drawChart(canvas, chart, onUser) {
+let latest;
+// The drawing depends on its box, which has a size only once it is in the page.
+const sizes = new ResizeObserver(([{ target }]) => target.isConnected && show(target, drawing(latest, target)));
+
+export function chart(paths) {
+  latest = paths;
+  const shown = byId('chart'), canvas = svg('svg', { id: 'chart', role: 'img', 'aria-label': 'Scores over time, and the threshold' }, shown ? drawing(paths, shown) : []);
+  queueMicrotask(() => {
+    if (!canvas.isConnected) return;
+    sizes.disconnect();
+    sizes.observe(canvas);
+  });
+  return html('div', { class: 'plot' }, canvas);
+}
+
+function drawing(data, canvas) {
   const { width, height } = canvas.getBoundingClientRect();
-  if (!chart || !width) return canvas.replaceChildren();
+  if (!width) return [];
+  const paths = data.paths.filter((path) => path.points.length), first = data.first ?? 0;
   const right = width - MARGIN.right, bottom = height - MARGIN.bottom;
-  const paths = chart.paths.filter((path) => path.points.length);
-  const values = [...chart.boundary, ...paths.flatMap((path) => path.points)].map((point) => point[1]);
+  const x = (place) => MARGIN.left + ((right - MARGIN.left) * (Math.max(place, first) - first)) / Math.max(data.places - 1 - first, 10);
+  const labels = placeLabels(paths.filter((path) => path.accused), x, width);
+  const top = MARGIN.top + LABEL.height * Math.max(0, ...[...labels.values()].map((label) => label.row + 1));
+  const values = [...data.boundary, ...paths.flatMap((path) => path.points)].map((point) => point[1]);
   const high = 1.08 * values.reduce((a, b) => Math.max(a, b), 1);
   const low = Math.max(values.reduce((a, b) => Math.min(a, b), 0), -0.35 * high);
-  const x = (place) => MARGIN.left + ((right - MARGIN.left) * place) / Math.max(chart.places - 1, 10);
-  const y = (value) => bottom - ((bottom - MARGIN.top) * (Math.max(value, low) - low)) / (high - low);
+  const y = (value) => bottom - ((bottom - top) * (Math.max(value, low) - low)) / (high - low);
   const line = (points) => points.map(([place, value]) => `${x(place).toFixed(1)},${y(value).toFixed(1)}`).join(' ');
 
-  const levels = ticks(low, high, 6).flatMap((value) => [
+  const levels = ticks(low, high, 5).map((value) => [
     svg('line', { class: 'grid', x1: MARGIN.left, x2: right, y1: y(value), y2: y(value) }),
     svg('text', { x: MARGIN.left - 8, y: y(value) + 4, 'text-anchor': 'end' }, count(value)),
   ]);
-  const stride = Math.max(Math.ceil(chart.segments.length / Math.max((right - MARGIN.left) / 110, 1)), 1);
-  const segments = chart.segments
-    .filter(([place], index) => index % stride === 0 && x(place) < right - 20)
-    .map(([place, segment]) => svg('text', { x: x(place), y: height - 6, 'text-anchor': 'middle' }, count(segment)));
-  const tainted = chart.tainted.map(([first, stop]) => {
-    const span = Math.max(Math.min(x(stop), right) - x(first), 1.5);
-    return svg('rect', { class: 'tainted', x: x(first), y: MARGIN.top, width: span, height: bottom - MARGIN.top });
-  });
-
-  const threshold = chart.boundary.at(-1);
-  // The next label goes no higher than this, so that they never overlap.
-  let free = threshold ? y(threshold[1]) + LABEL_HEIGHT : MARGIN.top;
-  let leaders = 0;
+  const tainted = data.tainted.map(([start, stop]) =>
+    svg('rect', { class: 'tainted', x: x(start), y: top, width: Math.max(Math.min(x(stop), right) - x(start), 1.5), height: bottom - top }),
+  );
   const drawn = paths.map((path) => {
-    const [place, value] = path.points.at(-1);
-    const labelled = !path.accused && leaders++ < LABELLED_LEADERS;
-    const labelY = Math.max(y(value), free);
-    if (labelled) free = labelY + LABEL_HEIGHT;
-    const kind = path.accused ? 'accused' : labelled ? 'leading' : 'leading faint';
+    const [place, value] = path.points.at(-1), label = labels.get(path), labelY = label && top - 4 - LABEL.height * label.row;
     return svg(
       'g',
-      { class: kind, click: () => onUser(path.user) },
+      { class: path.accused ? 'accused' : 'leading', 'data-key': path.user, onclick: () => go({ user: path.user }) },
       svg('title', {}, `${path.user}: ${score(value)}`),
       svg('polyline', { points: line(path.points) }),
-      svg('circle', { cx: x(place), cy: y(value), r: path.accused ? 4 : 2.5 }),
-      labelled && labelY < bottom && svg('text', { x: right + 9, y: labelY + 4 }, shortened(path.user)),
+      svg('circle', { cx: x(place), cy: y(value), r: path.accused ? 4 : 2 }),
+      label && svg('line', { x1: x(place), x2: x(place), y1: y(value), y2: labelY + 3 }),
+      label && svg('text', { x: label.left, y: labelY }, label.text),
     );
   });
-
-  canvas.replaceChildren(
-    ...tainted,
-    ...levels,
-    ...segments,
-    svg('text', { x: right + 9, y: height - 6 }, 'segment'),
-    svg('polyline', { class: 'boundary', points: line(chart.boundary) }),
-    ...(threshold ? [svg('text', { x: right + 9, y: y(threshold[1]) + 4 }, `η₁ = ${score(threshold[1])}`)] : []),
-    ...drawn.reverse(),
-  );
+  const threshold = data.boundary.at(-1);
+  return [
+    svg('g', { 'data-key': ' axes' }, tainted, levels, timeAxis(data, x, right, height)),
+    svg('polyline', { class: 'boundary', points: line(data.boundary) }),
+    drawn.reverse(),
+    threshold && svg('text', { class: 'level', x: MARGIN.left + 4, y: y(data.boundary[0][1]) + 14 }, `threshold ${score(threshold[1])}`),
+  ];
 }
 
-function shortened(user) {
-  const letters = [...user];
-  return letters.length > 15 ? `${letters.slice(0, 14).join('')}…` : user;
+// The latest catches first, each in the lowest row that has room. One that fits nowhere keeps its tooltip.
+function placeLabels(accused, x, width) {
+  const labels = new Map(), free = Array(LABEL.rows).fill(Infinity);
+  for (const path of accused.toSorted((a, b) => b.points.at(-1)[0] - a.points.at(-1)[0])) {
+    const letters = [...path.user], text = letters.length > LABEL.letters ? `${letters.slice(0, LABEL.letters - 1).join('')}…` : path.user;
+    const span = LABEL.letter * text.length, left = Math.min(Math.max(x(path.points.at(-1)[0]) + 6 - span, 0), width - span);
+    const row = free.findIndex((edge) => left + span + 6 <= edge);
+    if (row < 0) continue;
+    free[row] = left;
+    labels.set(path, { text, left, row });
+  }
+  return labels;
+}
+
+function timeAxis({ segments, times = [] }, x, right, height) {
+  let free = 0;
+  return segments.map(([place, segment]) => {
+    if (x(place) < free || x(place) > right - 22) return null;
+    free = x(place) + TICK_WIDTH;
+    const at = { x: x(place), 'text-anchor': 'middle' };
+    return [
+      times.length > 0 && svg('text', { ...at, class: 'time', y: height - 19 }, timeOfDay(1000 * timeAt(times, place))),
+      svg('text', { ...at, class: 'segment', y: height - 4 }, `#${count(segment)}`),
+    ];
+  });
+}
+
+function timeAt(times, place) {
+  const next = times.findIndex(([at]) => at >= place);
+  if (next <= 0) return times.at(next)[1];
+  const [[from, early], [to, late]] = times.slice(next - 1);
+  return early + ((late - early) * (place - from)) / (to - from);
 }
 
 // Round values between low and high, about `wanted` of them.

@@ -7,24 +7,51 @@ export const html = (tag, attributes, ...children) => fill(document.createElemen
 export const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, children);
 
+// Handlers are properties, such as onclick, so that `show` can hand them to the element that stays.
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
-    if (typeof value === 'function') element.addEventListener(name, value);
-    else if (value !== false) element.setAttribute(name, value);
+    if (typeof value === 'function') element[name] = value;
+    else if (value !== false && value !== undefined) element.setAttribute(name, value === true ? '' : value);
   }
-  element.append(...children.flat().filter(Boolean));
+  element.append(...nodes(children));
   return element;
 }
 
-// Unchanged children are kept, so that a refresh steals neither the focus nor a click in progress.
+const nodes = (children) => children.flat(Infinity).filter(Boolean).map((child) => (child instanceof Node ? child : new Text(child)));
+const identity = (node) => `${node.nodeName} ${node.id ?? ''} ${node.dataset?.key ?? ''}`;
+const HANDLERS = ['onclick', 'oninput', 'onchange'];
+
+// Elements are updated in place, so that a refresh steals neither the focus nor a click in progress.
+// One with a data-key is only ever updated from its like: a button never comes to mean another user.
 export function show(parent, ...children) {
-  const wanted = children.flat().filter(Boolean);
-  wanted.forEach((child, index) => {
-    const current = parent.childNodes[index];
-    if (!current) parent.append(child);
-    else if (!(child instanceof Node && current.isEqualNode(child))) current.replaceWith(child);
+  const focused = document.activeElement;
+  patchChildren(parent, nodes(children));
+  if (focused?.isConnected && document.activeElement !== focused) focused.focus({ preventScroll: true });
+}
+
+function patchChildren(parent, wanted) {
+  const spare = [...parent.childNodes];
+  const kept = wanted.map((node) => {
+    const at = spare.findIndex((each) => identity(each) === identity(node));
+    return at < 0 ? node : patch(spare.splice(at, 1)[0], node);
   });
-  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+  for (const node of spare) node.remove();
+  kept.forEach((node, at) => parent.childNodes[at] === node || parent.insertBefore(node, parent.childNodes[at] ?? null));
+}
+
+function patch(current, wanted) {
+  if (current instanceof Text) {
+    if (current.data !== wanted.data) current.data = wanted.data;
+    return current;
+  }
+  for (const name of current.getAttributeNames()) if (!wanted.hasAttribute(name)) current.removeAttribute(name);
+  for (const { name, value } of wanted.attributes) if (current.getAttribute(name) !== value) current.setAttribute(name, value);
+  for (const handler of HANDLERS) current[handler] = wanted[handler];
+  const { value, checked } = wanted;
+  patchChildren(current, [...wanted.childNodes]);
+  if (current.type === 'checkbox') current.checked = checked;
+  else if (current.matches('input, select') && current !== document.activeElement) current.value = value;
+  return current;
 }
 
 // Isolated, so that right-to-left characters in a name cannot reorder what is around it.
@@ -32,9 +59,19 @@ export const name = (text) => html('bdi', {}, text);
 export const tag = (text, tone = '') => html('span', { class: `tag ${tone}` }, text);
 export const dot = (tone) => html('i', { class: `dot ${tone}` });
 
-export function table(headings, rows) {
-  const row = (cell, values) => html('tr', {}, values.map((value) => html(cell, {}, value)));
-  return html('table', {}, html('thead', {}, row('th', headings)), html('tbody', {}, rows.map((each) => row('td', each))));
+export const quiet = (...text) => html('span', { class: 'quiet' }, text);
+export const button = (label, onclick, style = false) => html('button', { type: 'button', class: style, onclick }, label);
+
+export function notice(title, ...more) {
+  return html('div', { class: 'empty' }, html('h2', {}, title), more);
+}
+
+// A column is { name, heading, cell, sorted }. Its name is the class of its cells, which the phone layout places.
+export function table(id, columns, rows, keyOf, isCurrent = () => false) {
+  const heading = (column) => html('th', { class: column.name, scope: 'col', 'aria-sort': column.sorted }, column.heading);
+  const cells = (row) => columns.map((column) => html('td', { class: column.name }, column.cell(row)));
+  const line = (row) => html('tr', { 'data-key': keyOf(row), 'aria-current': isCurrent(row) && 'true' }, cells(row));
+  return html('table', { id }, html('thead', {}, html('tr', {}, columns.map(heading))), html('tbody', {}, rows.map(line)));
 }
 
 let toastTimer;
@@ -46,3 +83,5 @@ export function toast(message) {
   clearTimeout(toastTimer);
   toastTimer = setTimeout(() => box.hidePopover(), 6000);
 }
+
+export const reporting = (action) => action.catch((error) => toast(`That did not go through: ${error.message}`));

@@ -4,22 +4,33 @@ export const count = (value) => value.toLocaleString('en');
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? '' : 's'}`;
 export const score = (value) => (value <= -1e29 ? 'ruled out' : value.toFixed(1));
 
+export const timeOfDay = (time) => new Date(time).toLocaleTimeString('en-GB');
+
 export function clock(time) {
   const moment = new Date(time);
   const today = moment.toDateString() === new Date().toDateString();
-  return today ? moment.toLocaleTimeString() : moment.toLocaleString();
+  return today ? timeOfDay(moment) : `${moment.toLocaleDateString()} ${timeOfDay(moment)}`;
 }
 
 export function ago(seconds) {
   if (seconds < 2) return 'just now';
   if (seconds < 120) return `${Math.round(seconds)} s ago`;
   if (seconds < 7200) return `${Math.round(seconds / 60)} min ago`;
-  return `${Math.round(seconds / 3600)} h ago`;
+  if (seconds < 172_800) return `${Math.round(seconds / 3600)} h ago`;
+  return `${Math.round(seconds / 86_400)} days ago`;
 }
 
 // What a crossing is worth: the bound on any innocent user of the event ever being accused.
 export function odds(event) {
   if (event.bound === 'none') return 'no proven bound';
-  const against = 1 / event.epsilon;
+  const against = 1 / event.settings.epsilon;
   return `1 in ${against < 1e9 ? count(Math.floor(against + 1e-6)) : against.toExponential(0)}`;
+}
+
+export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1).replace(/\.?$/, '.')}`;
+
+// 100,000, 1.5M or 20k. Anything else is passed on as it is, for the service to refuse.
+export function typedNumber(text) {
+  const [, digits, unit] = /^(\d+(?:\.\d+)?)([km]?)$/i.exec(text.trim().replace(/[,_ ](?=\d{3}(\D|$))/g, '')) ?? [];
+  return digits && (unit || !digits.includes('.')) ? Number(`${digits}e${{ k: 3, m: 6 }[unit.toLowerCase()] ?? 0}`) : text;
 }

@@ -5,12 +5,14 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 
 from tracer_service.store.users import outbox
+from tracer_service.tracing.settings import MAX_USER_ID
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent
 from tracer_service.web.schemas import AccusationPage, NoticePage
 
 router = APIRouter(prefix="/events/{event}", tags=["notices"])
 First = Annotated[int, Query(ge=0, le=1 << 40, description="How many to skip.")]
 PageSize = Annotated[int, Query(ge=1, le=1000)]
+Part = Annotated[str, Query(max_length=MAX_USER_ID, description="Part of a name, in either case.")]
 
 
 @router.get("/accusations", dependencies=READERS)

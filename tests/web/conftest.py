@@ -1,0 +1,1 @@
+from tests.web.browsing import watched_page  # noqa: F401

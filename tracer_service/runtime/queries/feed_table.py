@@ -1,0 +1,125 @@
+"""An event's feeds as rows to sort and filter, from the inventory alone."""
+
+import re
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
+
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.inventory import InventoryItem
+from tracer_service.store.event import Event, read_state
+from tracer_service.store.feeds.records import FeedStatus
+from tracer_service.tracing.feed.numbering import LARGEST_GAP
+from tracer_service.tracing.feed.signal import Signal
+from tracer_service.tracing.settings import MAX_FEEDS
+
+State = Literal["on-air", "silent", "retired", "ended"]
+Trouble = Literal["no-signal", "out-of-step", "backlog", "far-from-head"]
+Order = Literal["feed", "state", "signal", "nearness", "catches", "last_detection"]
+_SILENT_SECONDS, _SILENT_SEGMENTS = 15, 5
+_LARGE_BACKLOG = 100
+_STATES = {"on-air": 0, "silent": 1, "ended": 2, "retired": 3}
+_SIGNALS = {"absent": 0, "searching": 1, "locked": 2}
+
+
+@dataclass(frozen=True, slots=True)
+class FeedRow:
+    feed: str
+    state: State
+    troubles: list[Trouble]
+    signal: Signal | None
+    # The top score of a user who is not accused, as a share of the threshold.
+    nearness: float
+    catches: int
+    last_detection: float | None
+
+
+@lru_cache(maxsize=MAX_FEEDS)
+def _natural(name: str) -> list[Any]:
+    """So that tv-9 comes before tv-10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name.casefold()))]
+
+
+_ORDERS: dict[Order, Callable[[FeedRow], Any]] = {
+    "feed": lambda row: _natural(row.feed),
+    "state": lambda row: (not row.troubles, _STATES[row.state]),
+    "signal": lambda row: (not row.troubles, _SIGNALS[row.signal.state] if row.signal else len(_SIGNALS)),
+    "nearness": lambda row: row.nearness,
+    "catches": lambda row: row.catches,
+    "last_detection": lambda row: row.last_detection or 0,
+}
+
+
+class FeedTable:
+    def __init__(self, item: InventoryItem) -> None:
+        now = time.time()
+        self.item = item
+        self.rows = sorted((_row(item, feed.name, status, now) for feed, status in item.feeds), key=_ORDERS["feed"])
+        self.counts: Counter[str] = Counter(label for row in self.rows for label in (row.state, *row.troubles))
+        self.last_detection = max((row.last_detection or 0 for row in self.rows), default=0) or None
+
+    def select(self, show: State | Trouble | None, part: str, order: Order, descending: bool) -> list[FeedRow]:
+        wanted = part.casefold()
+        rows = [row for row in self.rows if show in (None, row.state, *row.troubles) and wanted in row.feed.casefold()]
+        return sorted(rows, key=_ORDERS[order], reverse=descending)
+
+
+class FeedTables:
+    """One table for each refresh of the inventory, however many consoles ask."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._tables: dict[str, FeedTable] = {}
+
+    def latest(self) -> list[FeedTable]:
+        items = self._context.inventory.latest
+        self._tables = {item.event.uid: self._table(item) for item in items}
+        return list(self._tables.values())
+
+    async def of(self, event: Event) -> FeedTable:
+        for item in self._context.inventory.latest:
+            if item.event.uid == event.uid:
+                self._tables[event.uid] = self._table(item)
+                return self._tables[event.uid]
+        # Created a moment ago.
+        return FeedTable(InventoryItem(event, await read_state(self._context.db, event), []))
+
+    def _table(self, item: InventoryItem) -> FeedTable:
+        known = self._tables.get(item.event.uid)
+        return known if known and known.item is item else FeedTable(item)
+
+
+def _row(item: InventoryItem, name: str, status: FeedStatus, now: float) -> FeedRow:
+    summary, settings = status.summary, item.event.settings
+    silent = now - (status.last_detection or now) > max(_SILENT_SECONDS, _SILENT_SEGMENTS * settings.segment_seconds)
+    state: State = (
+        "retired"
+        if getattr(status, "retired", None)
+        else "ended"
+        if item.state.closed
+        else "silent"
+        if silent
+        else "on-air"
+    )
+    signal = summary.signal if state in ("on-air", "silent") else None
+    lag = item.state.head - summary.segment - settings.delay_segments
+    troubles: dict[Trouble, bool] = {
+        "no-signal": bool(signal and signal.state == "absent"),
+        "out-of-step": bool(signal and signal.state != "absent" and (signal.offset or signal.swapped)),
+        "backlog": status.backlog > _LARGE_BACKLOG,
+        "far-from-head": state == "on-air" and summary.segment >= 0 and lag > LARGEST_GAP,
+    }
+    top = max((score for _, score in summary.leaders), default=0.0)
+    threshold = summary.threshold or item.event.scheme.threshold
+    return FeedRow(
+        name,
+        state,
+        [trouble for trouble, present in troubles.items() if present],
+        summary.signal,
+        round(min(max(top / threshold, 0.0), 1.0), 3) if threshold > 0 else 0.0,
+        getattr(summary, "catches", status.marks),
+        status.last_detection,
+    )

@@ -1,0 +1,89 @@
+"""An index of each event's notices: who waits, who was cut off, and where a user's history is.
+
+It is kept in memory and reads only the notices that are new, so a look at it costs the same however many there are.
+"""
+
+import asyncio
+from dataclasses import dataclass
+from itertools import islice
+
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.event import Event
+from tracer_service.store.users import outbox
+from tracer_service.store.users.outbox import Notice
+
+_PAGE = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Case:
+    """A suspicion or a disconnect, by its place among the notices."""
+
+    place: int
+    user: str
+    feed: str | None
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self._reading = asyncio.Lock()
+        self._clear()
+
+    def _clear(self) -> None:
+        self.count = 0
+        self._last: Notice | None = None
+        # Oldest first.
+        self.suspects: dict[str, Case] = {}
+        self.disconnects: list[Case] = []
+        self.cut_off: set[str] = set()
+        self.places: dict[str, list[int]] = {}
+
+    async def catch_up(self, context: Context, event: Event) -> None:
+        async with self._reading:
+            while True:
+                # The last one is read again: a failover or a restore may have taken it back.
+                overlap = min(self.count, 1)
+                page = await outbox.notices(context.db, event, self.count - overlap, _PAGE)
+                if overlap and page[:1] != [self._last]:
+                    self._clear()
+                    continue
+                for notice in page[overlap:]:
+                    self._enter(notice)
+                if len(page) < _PAGE:
+                    return
+
+    def _enter(self, notice: Notice) -> None:
+        place, self.count, self._last = self.count, self.count + 1, notice
+        if (user := notice.get("user")) is None:
+            return
+        self.places.setdefault(user, []).append(place)
+        self.suspects.pop(user, None)
+        self.cut_off.discard(user)
+        if notice["type"] == "suspicion":
+            self.suspects[user] = Case(place, user, notice["feed"])
+        elif notice["type"] == "disconnect":
+            self.disconnects.append(Case(place, user, notice["feed"]))
+            self.cut_off.add(user)
+
+    def status(self, user: str) -> str:
+        return "disconnected" if user in self.cut_off else "suspected" if user in self.suspects else "active"
+
+    def users_like(self, part: str, most: int) -> list[str]:
+        wanted = part.casefold()
+        return list(islice((user for user in reversed(self.places) if wanted in user.casefold()), most))
+
+
+class Ledgers:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._by_event: dict[str, Ledger] = {}
+
+    async def of(self, event: Event, notices: int | None = None) -> Ledger:
+        """Up to date. A caller who knows the number of `notices` spares Redis the question."""
+        if event.uid not in self._by_event:
+            existing = {item.event.uid for item in self._context.inventory.latest}
+            self._by_event = {uid: each for uid, each in self._by_event.items() if uid in existing}
+        ledger = self._by_event.setdefault(event.uid, Ledger())
+        if notices != ledger.count:
+            await ledger.catch_up(self._context, event)
+        return ledger

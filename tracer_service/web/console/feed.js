@@ -1,0 +1,91 @@
+// One feed: its chart, who it has accused, and who is nearest.
+import { here, linkTo, linkWith } from './address.js';
+import { chart } from './chart.js';
+import { retire } from './decisions.js';
+import { button, html, name, quiet, tag } from './dom.js';
+import { clock, count, plural, score } from './format.js';
+import { signalWarning } from './signal.js';
+import { userLink } from './user.js';
+
+const USERS_SHOWN = 5;
+const LARGEST_GAP = 1000;
+const COUNTS = ['scored', 'tainted', 'erased', 'duplicates', 'conflicts', 'unused'];
+
+let charted = {};
+
+export async function loadFeed(view, opened) {
+  try {
+    const feed = await view.ask(['feeds', opened]);
+    const progress = JSON.stringify([view.event.event, opened, feed.last_detection, feed.scored, feed.tainted, feed.erased, feed.accused]);
+    if (progress !== charted.progress) charted = { progress, paths: await view.ask(['feeds', opened, 'paths']) };
+    return { feed, paths: charted.paths };
+  } catch (error) {
+    if (error.status !== 404 && error.status !== 422) throw error;
+    return { feedProblem: error.status === 404 ? 'This event has no feed of that name.' : error.message };
+  }
+}
+
+export function feedPanel(view) {
+  const { event, feed, opened } = view;
+  const title = html(
+    'div',
+    { class: 'title' },
+    html('h2', {}, name(opened)),
+    feed?.retired && tag(`retired at ${clock(feed.retired)}`),
+    feed && !feed.retired && view.isAdmin && !event.closed && button('Retire', () => retire(view, opened)),
+    here().feed && html('a', { id: 'close-feed', class: 'button', href: linkWith({ feed: '' }) }, 'Close'),
+  );
+  const body = feed ? details(view) : html('p', { class: 'problem' }, view.feedProblem);
+  return html('section', { id: 'feed', class: 'card', 'data-key': opened, 'aria-label': 'The open feed' }, title, body);
+}
+
+function details(view) {
+  const { event, feed } = view;
+  const key = (kind, label) => html('li', {}, html('i', { class: `key ${kind}` }), label);
+  const rescored = event.settings.scheme === 'universal' && feed.accused.length > 0;
+  const why = 'A catch is evidence about the other pirates, so an earlier stretch can turn out to have been over the threshold.';
+  return [
+    warnings(view).map((text) => html('p', { class: 'warning' }, text)),
+    chart(view.paths),
+    html(
+      'ul',
+      { class: 'legend' },
+      key('accused', 'accused'),
+      key('leading', 'not accused'),
+      key('boundary', 'threshold'),
+      key('tainted', 'discarded after a catch'),
+      rescored && html('li', { title: why }, 'past rescored at each catch'),
+    ),
+    html('div', { class: 'columns' }, accused(view), leaders(feed)),
+    html('p', { class: 'quiet counts' }, COUNTS.filter((kind) => feed[kind]).map((kind) => `${count(feed[kind])} ${kind}`).join(' · ')),
+  ];
+}
+
+function warnings({ event, feed }) {
+  if (event.closed || feed.retired) return [];
+  const stuck = feed.tainted_through - feed.segment > event.settings.delay_segments + LARGEST_GAP;
+  return [
+    signalWarning(feed, event.settings.revision > 1),
+    feed.backlog > 100 && `This feed is ${plural(feed.backlog, 'detection')} behind${feed.owner ? '' : ', and no replica is tracing it'}.`,
+    stuck && `This feed discards everything up to segment ${count(feed.tainted_through)}. If the stream is not there yet, publish the true head.`,
+  ].filter(Boolean);
+}
+
+function accused({ event, feed }) {
+  const rows = feed.accused.slice(-USERS_SHOWN).toReversed().map((user) => html('li', { 'data-key': user }, userLink(user)));
+  const all = html('a', { href: linkTo({ event: event.event, view: 'disconnects', q: feed.feed }) }, 'Its disconnects');
+  return html(
+    'div',
+    {},
+    html('h3', {}, `Accused (${count(feed.accused.length)})`),
+    html('ul', { id: 'accused' }, rows.length ? [rows, html('li', {}, all)] : html('li', {}, quiet('Nobody yet.'))),
+  );
+}
+
+function leaders(feed) {
+  const rows = feed.leaders.slice(0, USERS_SHOWN).map(({ user, score: value }) =>
+    html('li', { 'data-key': user }, userLink(user), quiet(`${score(value)} of ${score(feed.threshold)}`)),
+  );
+  const heading = html('h3', { title: 'Some innocent users always lead by chance.' }, 'Top scores, not accused');
+  return html('div', {}, heading, html('ol', { id: 'leaders' }, rows.length ? rows : html('li', {}, quiet('Nobody stands out yet.'))));
+}

@@ -1,0 +1,27 @@
+// A feed's state and signal in words.
+import { dot, quiet, tag } from './dom.js';
+import { plural } from './format.js';
+
+export const FILTERS = {
+  'on-air': 'On air',
+  silent: 'Silent',
+  retired: 'Retired',
+  'no-signal': 'No signal',
+  'out-of-step': 'Out of step',
+  backlog: 'Backlog',
+  'far-from-head': 'Behind the head',
+};
+
+export const stateLabel = (state) => [dot(state === 'on-air' ? 'good' : ''), (FILTERS[state] ?? state).toLowerCase()];
+
+export function signalTags({ troubles, signal }) {
+  return troubles.length ? troubles.map((each) => tag(FILTERS[each].toLowerCase(), 'warn')) : quiet(signal?.state ?? '–');
+}
+
+export function signalWarning({ signal }, corrects) {
+  if (signal?.state === 'absent') return 'This feed has no signal. It may show another channel or an unmarked stream; it is still being scored.';
+  const offset = signal?.offset && `${plural(Math.abs(signal.offset), 'segment')} ${signal.offset > 0 ? 'ahead' : 'behind'}`;
+  const fault = [offset, signal?.swapped && 'A and B swapped'].filter(Boolean).join(', ');
+  const remedy = corrects ? 'The tracer corrects that; repair the detector all the same.' : 'Nobody can be caught until the detector is repaired.';
+  return fault && `This feed is read out of step (${fault}). ${remedy}`;
+}

@@ -1,0 +1,89 @@
+// The dialog of one user: their standing, their history and their scores.
+import { amend, here, linkWith, refreshNow } from './address.js';
+import { decisionButtons } from './decisions.js';
+import { button, byId, html, name, quiet, show, table, tag } from './dom.js';
+import { evidenceButton } from './downloads.js';
+import { clock, count, plural, score, sentence } from './format.js';
+
+const SCORES_SHOWN = 8;
+// Each feed's score is worked out afresh, so among more feeds than this they wait to be asked for.
+const FEEDS_SCORED_UNASKED = 20;
+const TAGS = { active: ['watching', 'good'], suspected: ['suspected', 'warn'], disconnected: ['disconnected', 'bad'] };
+const CAUSES = { evidence: 'Disconnected', confirmed: 'Confirmed by an operator', manual: 'Disconnected by hand' };
+
+const dialog = byId('user');
+let opened = {};
+
+export const statusTag = (status) => tag(...TAGS[status]);
+export const userLink = (user) => html('a', { class: 'user', href: linkWith({ user }), title: user }, name(user));
+
+dialog.onclose = () => {
+  if (dialog.open) return;
+  // Signing in again should lead back here.
+  if (here().user === opened.user && !byId('console').hidden) amend({ user: '' });
+  opened = {};
+};
+
+export async function followUser(view) {
+  const { user, event } = here();
+  if (!view || !user) return dialog.close();
+  if (opened.user !== user || opened.event !== event) opened = { user, event };
+  const mine = opened;
+  let body;
+  try {
+    const history = await view.ask(['users', user, 'history']);
+    if (!mine.scores && view.event.feeds <= FEEDS_SCORED_UNASKED) loadScores(view, mine);
+    body = describe(view, history, mine);
+  } catch (error) {
+    body = html('p', { class: 'problem' }, error.status === 404 ? 'This id is not enrolled. Ids are exact: case and spaces count.' : sentence(error.message));
+  }
+  if (mine !== opened) return;
+  // The name takes the focus, so that a long dialog opens at its top.
+  const title = html('h2', { id: 'user-title', tabindex: -1, autofocus: true }, name(user));
+  show(dialog, html('div', { class: 'title' }, title, button('Close', () => dialog.close())), body);
+  if (!dialog.open) dialog.showModal();
+}
+
+async function loadScores(view, mine) {
+  mine.scores = { pending: true };
+  mine.scores = await view.ask(['users', mine.user], { patient: true }).catch((error) => ({ error }));
+  refreshNow();
+}
+
+function describe(view, history, mine) {
+  const { user, finding } = history, status = history.suspected ? 'suspected' : history.status;
+  const actions = html('div', { class: 'actions' }, statusTag(status), finding && evidenceButton(view, user), decisionButtons(view, { user, status }));
+  const entries = history.notices.toReversed().map(entry);
+  return [
+    actions,
+    finding && html('p', {}, 'Accused by ', grounds(finding), '.'),
+    html('h3', {}, 'History'),
+    html('ol', { id: 'history' }, entries.length ? entries : html('li', {}, quiet('Never suspected or disconnected.'))),
+    html('h3', {}, 'Scores now'),
+    scores(view, mine),
+  ];
+}
+
+const grounds = (finding) => [name(finding.feed), ` at segment ${count(finding.segment)}, with ${score(finding.score)} against a threshold of ${score(finding.threshold)}`];
+
+function entry(notice) {
+  const what = { suspicion: 'Suspected', reinstatement: 'Reinstated or dismissed' }[notice.type] ?? CAUSES[notice.cause];
+  const where = notice.cause === 'evidence' && quiet(' on ', name(notice.feed), ` at segment ${count(notice.segment)}`);
+  return html('li', { 'data-key': notice.id }, quiet(clock(notice.time)), html('div', {}, what, where, notice.note && html('q', {}, name(notice.note))));
+}
+
+function scores(view, mine) {
+  if (mine.scores?.pending) return html('p', { class: 'quiet' }, 'Working them out…');
+  if (!mine.scores?.scores) {
+    const again = button(`Score against ${plural(view.event.feeds, 'feed')}`, () => loadScores(view, mine) && refreshNow());
+    return html('p', {}, mine.scores && html('span', { class: 'problem' }, sentence(mine.scores.error.message), ' '), again);
+  }
+  const all = Object.entries(mine.scores.scores).sort((a, b) => b[1] - a[1]);
+  if (!all.length) return html('p', { class: 'quiet' }, 'No detections yet, so no scores.');
+  const columns = [
+    { name: 'feed', heading: 'Feed', cell: ([feed]) => name(feed) },
+    { name: 'score', heading: 'Score', cell: ([feed, value]) => [score(value), ' ', mine.scores.acquitted.includes(feed) && tag('acquitted')] },
+  ];
+  const rest = all.length > SCORES_SHOWN && html('p', { class: 'quiet' }, `The highest of ${plural(all.length, 'feed')}.`);
+  return [table('scores', columns, all.slice(0, SCORES_SHOWN), ([feed]) => feed), rest];
+}

@@ -1,0 +1,95 @@
+"""Suspects and disconnects a page at a time, finding a user, and what has happened to one."""
+
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any, Literal
+
+from fastapi import APIRouter
+from pydantic import BaseModel, Field
+
+from tracer_service.runtime.queries.ledger import Case, Ledger
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.event import Event
+from tracer_service.store.users import outbox, search, standings
+from tracer_service.web.dependencies import READERS, TheContext, TheEvent, User
+from tracer_service.web.indexes import TheLedger
+from tracer_service.web.routes.notices import First, PageSize, Part
+from tracer_service.web.routes.users import standing_fields
+from tracer_service.web.schemas import NoticeReply, StandingReply
+
+router = APIRouter(prefix="/events/{event}", tags=["users"], dependencies=READERS)
+_MATCHES, _HISTORY = 20, 200
+
+
+class Match(BaseModel):
+    user: str
+    status: Literal["active", "suspected", "disconnected"] = Field(description="As it is now.")
+
+
+class CaseReply(NoticeReply, Match):
+    """The notice, with the user's status now."""
+
+
+class CasePage(BaseModel):
+    cases: list[CaseReply]
+    total: int = Field(description="How many match.")
+
+
+class Matches(BaseModel):
+    users: list[Match]
+    next: int | None = Field(description="The row to go on from, unless the whole roster has been searched.")
+
+
+class History(StandingReply):
+    notices: list[NoticeReply] = Field(description=f"The latest {_HISTORY} about this user, oldest first.")
+
+
+@router.get("/suspects")
+async def list_suspects(
+    context: TheContext, event: TheEvent, ledger: TheLedger, q: Part = "", start: First = 0, count: PageSize = 25
+) -> CasePage:
+    """Those who wait for a decision, the longest wait first. `q` is part of a user's id or a feed's name."""
+    found = _matching(ledger.suspects.values(), q)
+    return await _page(context, event, ledger, islice(found, start, start + count), len(found))
+
+
+@router.get("/disconnects")
+async def list_disconnects(
+    context: TheContext, event: TheEvent, ledger: TheLedger, q: Part = "", start: First = 0, count: PageSize = 25
+) -> CasePage:
+    """Every disconnect, newest first."""
+    found = list(_matching(ledger.disconnects, q)) if q else ledger.disconnects
+    end = max(len(found) - start, 0)
+    return await _page(context, event, ledger, reversed(found[max(end - count, 0) : end]), len(found))
+
+
+@router.get("/search")
+async def search_users(context: TheContext, event: TheEvent, ledger: TheLedger, q: Part, start: First = 0) -> Matches:
+    """Users whose id holds `q`. The first page starts with an exact match, and with users who have a history."""
+    first: list[str] = []
+    if not start:
+        [exact], _ = await standings.look_up_each(context.db, event, [q])
+        first = [q] * bool(exact) + ledger.users_like(q, _MATCHES)
+    others, following = await search.users_like(context.db, event, q, start, _MATCHES)
+    found = [{"user": user, "status": ledger.status(user)} for user in dict.fromkeys(first + others)]
+    return Matches.model_validate({"users": found, "next": following})
+
+
+@router.get("/users/{user}/history")
+async def read_history(context: TheContext, event: TheEvent, ledger: TheLedger, user: User) -> History:
+    """The user's standing and notices, with the operators' notes. It computes no score."""
+    standing, _ = await standings.look_up(context.db, event, user)
+    notices = await outbox.notices_at(context.db, event, ledger.places.get(user, [])[-_HISTORY:])
+    return History.model_validate(standing_fields(event, standing) | {"notices": notices})
+
+
+def _matching(cases: Collection[Case], part: str) -> Collection[Case]:
+    if not (wanted := part.casefold()):
+        return cases
+    return [case for case in cases if wanted in case.user.casefold() or wanted in (case.feed or "").casefold()]
+
+
+async def _page(context: Context, event: Event, ledger: Ledger, cases: Iterable[Case], total: int) -> CasePage:
+    notices = await outbox.notices_at(context.db, event, [case.place for case in cases])
+    rows: list[dict[str, Any]] = [notice | {"status": ledger.status(notice["user"])} for notice in notices]
+    return CasePage.model_validate({"cases": rows, "total": total})

@@ -1,0 +1,110 @@
+"""What an operator watches. Each reply has a bounded size, however many feeds and disconnects there are."""
+
+import asyncio
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+from tracer_service.runtime.queries import needs
+from tracer_service.runtime.queries.feed_table import FeedRow, FeedTable, Order, State, Trouble
+from tracer_service.runtime.queries.needs import Need
+from tracer_service.web.dependencies import READERS, TheContext, TheEvent
+from tracer_service.web.indexes import TheIndexes, TheLedger
+from tracer_service.web.routes.notices import First, PageSize, Part
+
+router = APIRouter(tags=["overview"], dependencies=READERS)
+
+
+class EventSummary(BaseModel):
+    event: str
+    closed: str | None
+    feeds: int
+    disconnected: int
+    suspects: int
+    needs: list[Need]
+
+
+class ServiceOverview(BaseModel):
+    events: list[EventSummary]
+    needs: list[Need]
+    refusals: list[dict[str, Any]] = Field(description="Of messages for events that do not exist.")
+
+
+class EventOverview(EventSummary):
+    settings: dict[str, Any] = Field(description="As they are now, changes included.")
+    bound: Literal["proven", "conditional", "none"]
+    bound_note: str
+    enrolled: int
+    accusations: int
+    feed_counts: dict[str, int] = Field(description="How many feeds have each state, and each trouble.")
+    last_detection: float | None
+    refusals: list[dict[str, Any]]
+
+
+class FeedPage(BaseModel):
+    feeds: list[FeedRow]
+    total: int = Field(description="How many match.")
+
+
+@router.get("/overview")
+async def read_service_overview(context: TheContext, indexes: TheIndexes) -> ServiceOverview:
+    """Every event in brief, oldest first, as it was a few seconds ago at most."""
+
+    async def summary(table: FeedTable) -> EventSummary:
+        event, state = table.item.event, table.item.state
+        ledger = await indexes.ledgers.of(event, state.notices)
+        refused: list[dict[str, Any]] = []  # REFUSALS event
+        found = await needs.of_event(context, event, table, ledger, refused)
+        return EventSummary(**_summary(table, ledger), needs=found)
+
+    strays: list[dict[str, Any]] = []  # REFUSALS None
+    events = await asyncio.gather(*map(summary, indexes.feed_tables.latest()))
+    return ServiceOverview(events=events, needs=needs.of_refusals(strays), refusals=strays)
+
+
+@router.get("/events/{event}/overview")
+async def read_event_overview(
+    context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger
+) -> EventOverview:
+    """What needs a person, and the event's counts."""
+    table = await indexes.feed_tables.of(event)
+    refused: list[dict[str, Any]] = []  # REFUSALS event
+    return EventOverview(
+        **_summary(table, ledger),
+        needs=await needs.of_event(context, event, table, ledger, refused),
+        settings=event.settings.as_dict() | {"revision": event.settings.revision_in_force},
+        bound=event.scheme.guarantee.bound,
+        bound_note=event.scheme.guarantee.note,
+        enrolled=table.item.state.enrolled,
+        accusations=len(ledger.disconnects),
+        feed_counts=table.counts,
+        last_detection=table.last_detection,
+        refusals=refused,
+    )
+
+
+@router.get("/events/{event}/feed-table")
+async def read_feed_table(
+    indexes: TheIndexes,
+    event: TheEvent,
+    show: Annotated[Literal[State, Trouble] | None, Query(description="Only feeds in this state or trouble.")] = None,
+    q: Part = "",
+    sort: Order = "state",
+    descending: bool = False,
+    start: First = 0,
+    count: PageSize = 25,
+) -> FeedPage:
+    """A page of feeds. By default those in trouble come first, then those on air."""
+    rows = (await indexes.feed_tables.of(event)).select(show, q, sort, descending)
+    return FeedPage(feeds=rows[start : start + count], total=len(rows))
+
+
+def _summary(table: FeedTable, ledger: TheLedger) -> dict[str, Any]:
+    return {
+        "event": table.item.event.name,
+        "closed": table.item.state.closed,
+        "feeds": len(table.rows),
+        "disconnected": len(ledger.cut_off),
+        "suspects": len(ledger.suspects),
+    }
