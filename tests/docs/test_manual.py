@@ -1,5 +1,6 @@
 """The manual's examples run, and its references are complete."""
 
+import csv
 import os
 import re
 import subprocess
@@ -33,21 +34,28 @@ def variables(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "path", [each for each in PAGES if EXAMPLE.search(each.read_text())], ids=lambda path: path.name
+    "path",
+    [each for each in PAGES if EXAMPLE.search(each.read_text()) and each.name != "integration.md"],
+    ids=lambda path: path.name,
 )
 def test_the_examples_run_in_order(path, variables, tmp_path):
+    run_examples(path.read_text(), variables, tmp_path)
+
+
+@pytest.mark.parametrize(("mode", "cause"), [("observe", "confirmed"), ("enforce", "evidence")])
+def test_the_integration_ends_in_an_exported_disconnect_in_either_mode(mode, cause, variables, tmp_path):
+    steps = page("integration.md").replace("--mode observe", f"--mode {mode}").replace(" final", f" final-{mode}")
+    run_examples(steps, variables, tmp_path)
+    [row] = csv.DictReader((tmp_path / "accusations.csv").read_text("utf-8-sig").splitlines())
+    assert (row["user"], row["cause"]) == ("mallory", cause)
+
+
+def run_examples(text, variables, folder):
     script = "".join(
-        code if language == "sh" else f"python - <<'PYTHON'\n{code}PYTHON\n"
-        for language, code in EXAMPLE.findall(path.read_text())
+        code if language == "sh" else f"python - <<'PYTHON'\n{code}PYTHON\n" for language, code in EXAMPLE.findall(text)
     )
-    result = subprocess.run(
-        ["bash", "-euo", "pipefail", "-c", script],
-        cwd=tmp_path,
-        env=variables,
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
+    command = ["bash", "-euo", "pipefail", "-c", script]
+    result = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True, timeout=200)
     assert result.returncode == 0, result.stdout[-1000:] + result.stderr[-2000:]
 
 
