@@ -156,6 +156,7 @@ def zeros_in_gzip(mebibytes):
         (zipped({"a.csv": CSV, "b.csv": CSV}), "holds 2 files"),
         (zipped({"xl/workbook.xml": "?"}), "is a spreadsheet, but damaged"),
         (zeros_in_gzip(1025), "may unpack to 1 GiB at most"),
+        (gzip.compress(bytes(2 << 20), 0)[:-4] + (2 << 30).to_bytes(4, "little"), "1 GiB at most"),
         (gzip.compress(b"x" * (9 << 20)), "line 1: a line may hold at most"),
     ],
     ids=lambda value: "",

@@ -11,6 +11,9 @@ from contextlib import contextmanager
 from typing import Any
 
 MAX_UNPACKED = 1 << 30
+_TOO_LARGE = f"a compressed file may unpack to {MAX_UNPACKED >> 30} GiB at most; unpack this one first"
+# Deflate packs no tighter, so a larger claim is damage.
+_BEST_RATIO = 1032
 ZIP = b"PK\x03\x04"
 _STREAMS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 
@@ -23,6 +26,8 @@ def unpacked(source: Any) -> Iterator[Any]:
     try:
         if opener:
             if source.seekable():
+                if opener is gzip.open:
+                    _check_trailer(source)
                 _measure(opener(source))
                 source.seek(0)
             yield io.BufferedReader(opener(source))
@@ -53,6 +58,16 @@ def _only_file(archive: zipfile.ZipFile) -> Any:
     return archive.open(files[0])
 
 
+def _check_trailer(source: Any) -> None:
+    """gzip ends with its last member's size, which refuses most large files at once."""
+    packed = source.seek(0, io.SEEK_END)
+    source.seek(max(packed - 4, 0))
+    declared = int.from_bytes(source.read(), "little")
+    source.seek(0)
+    if MAX_UNPACKED < declared <= packed * _BEST_RATIO:
+        raise ValueError(f"{_TOO_LARGE}, unless it is cut short")
+
+
 def _measure(stream: Any) -> None:
     """Unpacking alone is many times quicker than reading, and these formats declare no size that can be trusted."""
     size = 0
@@ -62,4 +77,4 @@ def _measure(stream: Any) -> None:
 
 def _check(size: int) -> None:
     if size > MAX_UNPACKED:
-        raise ValueError(f"a compressed file may unpack to {MAX_UNPACKED >> 30} GiB at most; unpack this one first")
+        raise ValueError(_TOO_LARGE)

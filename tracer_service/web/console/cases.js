@@ -24,7 +24,7 @@ export const suspects = {
     const { event, page } = view;
     if (!event.suspects) return card('Suspects', notice('Nobody waits for a decision', html('p', {}, 'In observe mode, accused users wait here until you confirm or dismiss them.')));
     tickedIn = event.event;
-    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter by user or feed'), view.isAdmin && page.total > 0 && bulkButton(view));
+    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), view.isAdmin && page.total > 0 && bulkButton(view));
     const columns = [view.isAdmin && tickColumn(page.cases), ...caseColumns(view)].filter(Boolean);
     return card('Suspects', toolbar, rows('suspects', columns, page), pager(page));
   },
@@ -37,7 +37,7 @@ export const disconnects = {
   draw(view) {
     if (!view.event.accusations) return card('Disconnects', notice('Nobody has been disconnected'));
     const now = { name: 'now', heading: 'Now', cell: (row) => (row.status === 'active' ? tag('reinstated', 'good') : statusTag(row.status)) };
-    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter by user or feed'), button('Export all as CSV', () => reporting(downloadDisconnects(view))));
+    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), button('Export all as CSV', () => reporting(downloadDisconnects(view))));
     return card('Disconnects', toolbar, rows('disconnects', caseColumns(view).toSpliced(-1, 0, now), view.page), pager(view.page));
   },
 };

@@ -46,14 +46,16 @@ function showPage(view) {
   document.title = view ? `${waiting}${event} · tracer` : 'tracer';
   byId('search').hidden = !view;
   const place = JSON.stringify([event, tab, feed, start]);
-  if (place !== placeShown) scrollToTopOf(feed ? byId('feed') : start ? document.querySelector('#page .list') : document.body);
+  if (place !== placeShown) scrollToWhatChanged(feed, start);
   placeShown = place;
   followUser(view);
   followSearch(view);
 }
 
-function scrollToTopOf(element) {
-  if (element?.getBoundingClientRect().top < 0) element.scrollIntoView();
+function scrollToWhatChanged(feed, start) {
+  if (feed) return byId('chart')?.scrollIntoView({ block: 'nearest' });
+  const top = start ? document.querySelector('#page .list') : document.body;
+  if (top?.getBoundingClientRect().top < 0) top.scrollIntoView();
 }
 
 function showSignIn(problem = '') {

@@ -56,7 +56,7 @@ function describe(view, history, mine) {
   const entries = history.notices.toReversed().map(entry);
   return [
     actions,
-    finding && html('p', {}, 'Accused by ', grounds(finding), '.'),
+    finding && html('p', {}, 'Accused by ', grounds(finding), status === 'active' ? '. That has been set aside.' : '.'),
     html('h3', {}, 'History'),
     html('ol', { id: 'history' }, entries.length ? entries : html('li', {}, quiet('Never suspected or disconnected.'))),
     html('h3', {}, 'Scores now'),
