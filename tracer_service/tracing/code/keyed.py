@@ -32,7 +32,7 @@ LEVELS = 1 << 16
 # Keystream is made and packed in pieces that stay in the CPU's cache.
 _PIECE = 1 << 17
 _ZEROS = memoryview(bytes(2 * _PIECE))
-_BIAS_PAGE = 256
+_BIAS_PAGE, _BIAS_PAGES = 256, 16
 
 
 class Code(Protocol):
@@ -43,8 +43,11 @@ class Code(Protocol):
 
     def biases(self, segments: Ints) -> Floats: ...
 
-    def column(self, segment: int) -> Bits:
-        """Every user's symbol, packed in GETBIT's order and padded to `padded(users)` bits."""
+    def column(self, segment: int, users: int | None = None) -> Bits:
+        """Every user's symbol, packed in GETBIT's order and padded to `padded(users)` bits.
+
+        `users` is for an event that has grown. No row depends on it.
+        """
 
     def rows(self, rows: Sequence[int], segments: Ints) -> Bits:
         """Unpacked symbols, shaped (rows, segments)."""
@@ -83,23 +86,24 @@ class KeyedCode:
         self.symbol_key, self.bias_key = subkey(key, "symbols"), subkey(key, "biases")
         self._symbol_cipher = algorithms.AES(self.symbol_key)
         self._bias_cipher = algorithms.AES(self.bias_key)
-        self._page: tuple[int, list[float]] = (-1, [])
+        self._pages: dict[int, list[float]] = {}
 
     def bias(self, segment: int) -> float:
         number, offset = divmod(segment, _BIAS_PAGE)
-        page = self._page
-        if page[0] != number:
-            page = self._page = number, self.biases(np.arange(_BIAS_PAGE) + number * _BIAS_PAGE).tolist()
-        return page[1][offset]
+        if (page := self._pages.get(number)) is None:
+            page = self.biases(np.arange(_BIAS_PAGE) + number * _BIAS_PAGE).tolist()
+            # Feeds lag by different amounts, so several pages are in use at once.
+            self._pages = dict(list(self._pages.items())[-_BIAS_PAGES:]) | {number: page}
+        return page[offset]
 
     def biases(self, segments: Ints) -> Floats:
         blocks = Cipher(self._bias_cipher, modes.ECB()).encryptor().update(_counters(segments).tobytes())
         uniform = (np.frombuffer(blocks, ">u8")[::2] >> 11) / 2.0**53
         return levels_of(self.distribution.quantile(uniform)) / LEVELS
 
-    def column(self, segment: int) -> Bits:
+    def column(self, segment: int, users: int | None = None) -> Bits:
         level = round(self.bias(segment) * LEVELS)
-        column = np.empty(padded(self.users) // 8, np.uint8)
+        column = np.empty(padded(users or self.users) // 8, np.uint8)
 
         def fill(first: int, stop: int) -> None:
             counter = (segment << 64 | first // 8).to_bytes(16)

@@ -36,7 +36,7 @@ class MatrixCode:
             raise CodeError(runs_out(len(self._biases)))
         return self._biases[segments]
 
-    def column(self, segment: int) -> Bits:
+    def column(self, segment: int, users: int | None = None) -> Bits:
         column: Bits = self._columns[segment]
         return column
 
