@@ -45,10 +45,12 @@ def _draw_trial(axes: Axes, settings: EventSettings, scenario: Scenario, seed: i
     tracer = trial.new_tracer(settings, seed, min(settings.users, scenario.accounts + _INNOCENTS_DRAWN))
     trial.play(tracer, scenario, seed)
     history, scheme = tracer.history, tracer.scheme
-    steps = np.arange(1, len(history) + 1)
+    steps, first = np.arange(1, len(history) + 1), history.forgotten
     for row in reversed(range(tracer.code.users)):
-        stop = history.accused[row].step if row in history.accused else None
-        points = np.column_stack([steps, scheme.review(tracer.code, history, row).path])[:stop]
+        finding = history.accused.get(row)
+        # Drawn from the start, and not only over the stretch that convicted.
+        case = history.case(tracer.code, row, finding.basis if finding else scheme.basis(history), 0, first=first)
+        points = np.column_stack([steps[first:], scheme.assess(case).path])[: finding and finding.step - first]
         thinned = points[:: -max(len(steps) // 600, 1)][::-1]
         _draw_path(axes, thinned, row < scenario.accounts, "pirates", "innocent users")
     levels = np.array([scheme.level(step) for step in steps.tolist()])

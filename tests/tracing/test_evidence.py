@@ -109,8 +109,6 @@ def test_evidence_records_the_alignment_and_what_the_detector_said():
     document = corrected()["p1"]
     assert document["alignment"]["reported"] == [segment - 300 for segment in document["segments"]]
     assert {round(mix, 6) for mix in document["mixes"]} == {0.1, 0.5, 0.9}
-    # The test as reported has the reused numbers too, as blanks.
-    assert len(set(corrected()["later"]["segments"])) < len(corrected()["later"]["segments"])
 
 
 @pytest.mark.parametrize(
@@ -134,8 +132,17 @@ def test_an_altered_alignment_or_mix_fails(field, change, cause):
 
 def test_a_blank_step_cannot_be_made_to_count():
     document = corrected()["later"]
+    repeated = document | {"segments": document["segments"][1:2] + document["segments"][1:], "mixes": None}
     with pytest.raises(EvidenceError, match="counted twice"):
-        verify(document | {"confidences": [1.0] * len(document["segments"])})
+        verify(repeated)
+    with pytest.raises(EvidenceError, match=r"not convict|not the recomputed"):
+        verify(repeated | {"confidences": [0.5, *document["confidences"][1:]]})
+
+
+@pytest.mark.parametrize("changes", [{"feed_number": 16}, {"row": 5000}])
+def test_a_row_or_feed_that_was_added_later_has_a_smaller_stake(changes):
+    with pytest.raises(EvidenceError, match="does not convict"):
+        verify(corrected()["p0"] | changes)
 
 
 def test_only_the_key_exposes_evidence_pinned_on_another_row():

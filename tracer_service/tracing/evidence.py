@@ -11,16 +11,17 @@ from tracer_service.tracing.code.commitment import commitment, key_digest
 from tracer_service.tracing.code.keyed import Code, KeyedCode
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.record import Outcome, Record
-from tracer_service.tracing.history import Case, Finding, History, Witness
+from tracer_service.tracing.history import Case, History, Witness
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
+from tracer_service.tracing.marks import Finding
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import RULED_OUT, Scheme, Verdict
-from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings
+from tracer_service.tracing.settings import MAX_FEEDS, MAX_SEGMENT, MAX_USERS, EventSettings
 from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
 
 FORMAT = "tracer-evidence"
-# Version 2 adds `test.set_aside`, and for revision 2 `mixes` and `alignment`. A file that has no use for them is
-# written as version 1, which all can read.
+# Version 2 adds `test.set_aside`, and for revision 2 `test.first`, `feed_number`, `mixes` and `alignment`. A file that
+# has no use for them is written as version 1, which all can read.
 VERSIONS = (1, 2)
 
 
@@ -49,11 +50,13 @@ def export(
     scheme: Scheme, code: Code, key: bytes, record: Record, finding: Finding, names: dict[str, str]
 ) -> dict[str, Any]:
     """The evidence as JSON values. `names` gives the event, the feed and the user."""
-    history = record.history(code, finding.step)
+    history = record.history(code, finding.step, record.marks_before + record.marks.index(finding))
     test, case = history.behind(finding), history.convicting(code, finding)
-    places = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)[test.first : finding.step]
-    reported, earlier = record.journal[places], Record(record.journal[places[0] if test.number else 0 : places[-1]])
-    digest, set_aside = key_digest(key), test.segments[case.set_aside].tolist()
+    segments, whole = test.segments_of(case.first), len(case.bits) == finding.step
+    scored = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)
+    places = scored[: finding.step - record.steps_before][-len(segments) :]
+    reported, earlier = record.journal[places], Record(record.journal[0 if whole else places[0] : places[-1]])
+    digest, set_aside = key_digest(key), segments[case.set_aside].tolist()
     tainted, erased = (
         earlier.having(outcome)["segment"].astype(np.int64) - test.alignment.offset
         for outcome in (Outcome.TAINTED, Outcome.ERASED)
@@ -68,12 +71,14 @@ def export(
         "bound": _bound(scheme),
         "verdict": {"segment": finding.segment, "score": finding.score, "threshold": finding.threshold},
         "test": {"start": case.start, "epoch": case.epoch, "since": case.since}
-        | ({"set_aside": set_aside} if set_aside else {}),
-        **(_as_reported(test, reported) if scheme.corrects else {}),
-        "segments": test.segments.tolist(),
+        | ({"set_aside": set_aside} if set_aside else {})
+        | ({"first": case.first} if scheme.endless else {}),
+        **({"feed_number": case.feed} if scheme.grows else {}),
+        **(_as_reported(test, case, reported) if scheme.corrects else {}),
+        "segments": segments.tolist(),
         "discarded": {
-            "tainted": tainted[~np.isin(tainted, test.segments)].tolist(),
-            "erased": np.setdiff1d(erased, test.segments).tolist(),
+            "tainted": tainted[~np.isin(tainted, segments)].tolist(),
+            "erased": np.setdiff1d(erased, segments).tolist(),
         },
         "biases": case.biases.tolist(),
         "pirate_symbols": as_text(reported["symbol"]),
@@ -88,9 +93,9 @@ def export(
     }
 
 
-def _as_reported(test: History, reported: Array) -> dict[str, Any]:
+def _as_reported(test: History, case: Case, reported: Array) -> dict[str, Any]:
     """The file has what the detector said, which a recording can confirm, and how the tracer took it."""
-    mixes = np.where(np.isnan(test.mixes), np.nan, reported["mix"])
+    mixes = np.where(np.isnan(test.mixes(case.first)), np.nan, reported["mix"])
     numbers = {"reported": reported["segment"].tolist()} if test.alignment.offset else {}
     return {
         "alignment": {**asdict(test.alignment), "correction": test.number, **numbers},
@@ -131,7 +136,8 @@ def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Veri
         alignment, case = _aligned(document, case)
     segments = _segments(document, scheme, case, alignment)
     rows = [document["row"], *(witness["row"] for witness in document["conditioned_on"])]
-    _require(all(_is_count(row, scheme.settings.users - 1) for row in rows), "a row lies outside the code")
+    users = MAX_USERS if scheme.grows else scheme.settings.users
+    _require(all(_is_count(row, users - 1) for row in rows), "a row lies outside the code")
     for witness in document["conditioned_on"]:
         # Only a reinstated user's own past, which their test does not cover, may be conditioned on.
         past = witness["until"] is not None and witness["until"] <= case.start
@@ -199,9 +205,14 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
     others = document["conditioned_on"]
     _require(len(others) <= 2 * scheme.settings.max_colluders, "too many users are conditioned on")
     points = [test["start"], test["since"], *(other["until"] or 0 for other in others)]
-    _require(all(_is_count(point, steps) for point in points), "a step lies outside the evidence")
+    first, feed = test["first"] if scheme.endless else 0, document["feed_number"] if scheme.grows else 0
+    _require(_is_count(first, 2 * MAX_SEGMENT) and _is_count(feed, MAX_FEEDS), "the test's place is malformed")
+    _require(all(_is_count(point, first + steps) for point in points), "a step lies outside the evidence")
     _require(_is_count(test["epoch"], MAX_SEGMENT), "the epoch is malformed")
-    _require(not test["epoch"] or 1 <= len(others) <= test["epoch"], "the epoch does not fit the caught users")
+    # A stretch leaves out those who had stopped before it.
+    _require(
+        not test["epoch"] or (not first) <= len(others) <= test["epoch"], "the epoch does not fit the caught users"
+    )
     set_aside = test.get("set_aside", []) if document["version"] > 1 else []
     _require(set(set_aside) <= set(document["segments"]), "a segment that is set aside is not among the segments")
     return Case(
@@ -214,6 +225,9 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
         test["epoch"],
         test["since"],
         np.flatnonzero(np.isin(document["segments"], set_aside)),
+        first=first,
+        row=document["row"],
+        feed=feed,
     )
 
 

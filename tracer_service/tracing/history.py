@@ -1,6 +1,4 @@
-"""What a feed has established so far: the scored segments, and marks that say who was accused when.
-
-A step is a count of scored segments. A mark at step s took effect after the first s of them.
+"""What a feed has established so far: its scored segments since the horizon, and its marks.
 
 A feed's history takes the detections as they were reported. A correction has a history of its own, which takes
 the same steps under another alignment, and counts them from where it began. A step that one of them cannot count
@@ -8,96 +6,17 @@ is blank there: it has a confidence of 1/2 and no mix, so it is worth nothing.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Growing, Ints
+from tracer_service.tracing.mark_state import MarkState
+from tracer_service.tracing.marks import BackInStep, Basis, Finding, Mark, NewChapter, Realigned
 from tracer_service.tracing.settings import MAX_SEGMENT
 from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
-
-
-@dataclass(frozen=True)
-class Basis:
-    """What a test of one user leans on besides their own symbols."""
-
-    # (row, step at which they stopped contributing or None) for each user conditioned on.
-    witnesses: tuple[tuple[int, int | None], ...] = ()
-    # How many accusations came before this test began, and the step of the last of them.
-    epoch: int = 0
-    since: int = 0
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A user crossed the boundary."""
-
-    row: int
-    step: int
-    segment: int
-    score: float
-    threshold: float
-    start: int
-    basis: Basis
-    # The correction whose test convicted, or 0. `segment` is the true one; `start` and `basis` count its steps.
-    correction: int = 0
-
-
-@dataclass(frozen=True)
-class CutOff:
-    """A user stopped receiving the stream; unscored segments up to `tainted_through` are discarded."""
-
-    row: int
-    step: int
-    tainted_through: int
-
-
-@dataclass(frozen=True)
-class Reinstatement:
-    """A user receives the stream again. If `fresh`, their evidence so far is set aside."""
-
-    row: int
-    step: int
-    fresh: bool
-
-
-@dataclass(frozen=True)
-class SetAside:
-    """From this step on, segments up to `through` do not count for or against a pardoned user."""
-
-    row: int
-    step: int
-    through: int
-    # The part of `through` that detections vouch for. The rest is the head's word, and may be corrected.
-    detected: int
-
-
-@dataclass(frozen=True)
-class TaintLifted:
-    """The head was corrected, so the taint ends sooner than a cut-off said."""
-
-    step: int
-    tainted_through: int
-
-
-@dataclass(frozen=True)
-class Realigned:
-    """A correction begins, in place of any earlier one."""
-
-    step: int
-    offset: int
-    swapped: bool
-
-
-@dataclass(frozen=True)
-class BackInStep:
-    """The correction ends."""
-
-    step: int
-
-
-Mark = Finding | CutOff | Reinstatement | SetAside | TaintLifted | Realigned | BackInStep
 
 
 @dataclass(frozen=True)
@@ -108,7 +27,7 @@ class Witness:
 
 @dataclass(frozen=True)
 class Case:
-    """Everything a verdict on one user is computed from. Arrays have one entry per scored segment."""
+    """Everything a verdict on one user is computed from. Arrays have an entry for each step from `first`."""
 
     biases: Floats
     symbols: Bits
@@ -118,49 +37,65 @@ class Case:
     witnesses: tuple[Witness, ...] = ()
     epoch: int = 0
     since: int = 0
-    # The steps that a pardon has set aside for this user.
+    # The places in the arrays that a pardon has set aside for this user.
     set_aside: Ints = field(default_factory=lambda: np.arange(0))
     # The share of B in each step, with NaN where the detector gave none.
     mixes: Floats | None = None
     correction: int = 0
+    first: int = 0
+    # The user's row and the feed's number. Those past the capacity at creation have smaller stakes.
+    row: int = 0
+    feed: int = 0
 
 
-class History:
-    def __init__(self, number: int = 0, alignment: Alignment = IN_STEP, first: int = 0) -> None:
+class History(MarkState):
+    def __init__(self, feed: int = 0, number: int = 0, alignment: Alignment = IN_STEP, first: int = 0) -> None:
+        super().__init__()
+        self.feed = feed
         # For a correction: which one it is, from 1, and the feed's steps before it.
         self.number, self.alignment, self.first = number, alignment, first
         self.corrections: list[History] = []
         self.correction: History | None = None
+        # The steps, marks and corrections that came before those held here.
+        self.forgotten = self._forgotten_marks = self._forgotten_corrections = 0
         self._segments = Growing(np.int64)
         self._biases = Growing(np.float64)
         self._symbols = Growing(np.uint8)
         self._confidences = Growing(np.float64)
         self._mixes = Growing(np.float64)
         self.marks: list[Mark] = []
-        self.findings: list[Finding] = []
-        self.accused: dict[int, Finding] = {}
-        self.cut_off: dict[int, int] = {}
-        self.starts: dict[int, int] = {}
-        self.pardons: dict[int, list[SetAside]] = {}
-        # Everyone ever accused, latest last, with the step at which they stopped contributing.
-        self.caught: dict[int, int | None] = {}
-        self.tainted_through = -1
+        # The step of each finding whose test had another offset than the one before, with that offset.
+        self._offsets = [(0, 0)]
 
     def __len__(self) -> int:
-        return len(self._segments)
+        return self.forgotten + len(self._segments)
 
     @property
     def segments(self) -> Ints:
+        """Of the steps that are held."""
         return self._segments.values
+
+    def segments_of(self, first: int = 0, stop: int | None = None) -> Ints:
+        return self._segments.values[self._span(first, stop)]
 
     def readings(self, first: int = 0, stop: int | None = None) -> tuple[Floats, Bits, Floats]:
         """The biases, symbols and confidences of a range of steps."""
-        span = slice(first, stop)
+        span = self._span(first, stop)
         return self._biases.values[span], self._symbols.values[span], self._confidences.values[span]
 
+    def mixes(self, first: int = 0, stop: int | None = None) -> Floats:
+        return self._mixes.values[self._span(first, stop)]
+
     @property
-    def mixes(self) -> Floats:
-        return self._mixes.values
+    def mark_count(self) -> int:
+        return self._forgotten_marks + len(self.marks)
+
+    def marks_since(self, count: int) -> list[Mark]:
+        return self.marks[count - self._forgotten_marks :]
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [mark for mark in self.marks if isinstance(mark, Finding)]
 
     @property
     def running(self) -> list["History"]:
@@ -168,12 +103,15 @@ class History:
         return [self] if self.correction is None else [self, self.correction]
 
     def behind(self, finding: Finding) -> "History":
-        return self.corrections[finding.correction - 1] if finding.correction else self
+        return self.corrections[finding.correction - 1 - self._forgotten_corrections] if finding.correction else self
+
+    def holds(self, finding: Finding) -> bool:
+        """Whether the steps that convicted are still here."""
+        return finding.step - (finding.stretch or finding.step) >= self.forgotten
 
     def proven_offset(self, step: float = math.inf) -> int:
         """That of the latest finding up to this step. Pirates can fake a lock, but a conviction is real."""
-        latest = next((finding for finding in reversed(self.findings) if finding.step <= step), None)
-        return self.behind(latest).alignment.offset if latest else 0
+        return next((offset for since, offset in reversed(self._offsets) if since <= step), self._offsets[0][1])
 
     def append(self, code: Code, segment: int, symbol: int, confidence: float, mix: float, blank: bool) -> None:
         """Take a step as it was reported."""
@@ -199,75 +137,110 @@ class History:
 
     def apply(self, mark: Mark) -> None:
         self.marks.append(mark)
-        if self.correction is not None:
-            self.correction._share(mark)
+        super().apply(mark)
         match mark:
-            case Finding(row=row):
-                self.findings.append(mark)
-                self.accused[row] = mark
-                self.caught.pop(row, None)
-                self.caught[row] = self.cut_off.get(row)
-            case CutOff(row=row):
-                self.cut_off[row] = mark.step
-                self.tainted_through = max(self.tainted_through, mark.tainted_through)
-                self._silence(row, mark.step)
-            case Reinstatement(row=row):
-                self.cut_off.pop(row, None)
-                if mark.fresh:
-                    self.accused.pop(row, None)
-                    self.starts[row] = mark.step
-                    self._silence(row, mark.step)
-            case SetAside(row=row):
-                self.pardons.setdefault(row, []).append(mark)
-            case TaintLifted():
-                self.tainted_through = min(self.tainted_through, mark.tainted_through)
             case Realigned():
-                self.correction = History(len(self.corrections) + 1, Alignment(mark.offset, mark.swapped), mark.step)
-                self.corrections.append(self.correction)
-                for earlier in self.marks:
-                    self.correction._share(earlier)
-                # The earlier limits were in the numbering that has just been given up.
-                self.correction.tainted_through = -1
+                self._begin_correction(Alignment(mark.offset, mark.swapped), mark.step)
+                return
             case BackInStep():
                 self.correction = None
+            case NewChapter():
+                self._forget(mark.horizon)
+            case Finding() if not self.number and self.behind(mark).alignment.offset != self.proven_offset():
+                self._offsets.append((mark.step, self.behind(mark).alignment.offset))
+        if (correction := self.correction) is not None:
+            if isinstance(mark, NewChapter):
+                mark = replace(mark, horizon=max(mark.horizon - correction.first, 0))
+            correction.apply(replace(mark, step=max(mark.step - correction.first, 0)))
 
-    def _share(self, mark: Mark) -> None:
-        """Take a mark of the feed that this history corrects."""
-        if not isinstance(mark, Realigned | BackInStep):
-            self.apply(replace(mark, step=max(mark.step - self.first, 0)))
+    def save(self) -> dict[str, Any]:
+        correction = self.correction
+        return super().save() | {
+            "steps": len(self),
+            "marks": self.mark_count,
+            "corrections": self._forgotten_corrections + len(self.corrections),
+            "offset": self.proven_offset(),
+            "correction": None if correction is None else (astuple(correction.alignment), correction.save()),
+        }
 
-    def set_aside(self, row: int, stop: int | None = None) -> Ints:
-        """The steps that do not count for this user."""
-        segments = self.segments[:stop]
+    def load(self, saved: dict[str, Any]) -> None:
+        """Go on from what `save` gave, with none of the steps and marks before it."""
+        super().load(saved)
+        self.forgotten, self._forgotten_marks, self._offsets = saved["steps"], saved["marks"], [(0, saved["offset"])]
+        self._forgotten_corrections = saved["corrections"]
+        if saved["correction"]:
+            alignment, its_own = saved["correction"]
+            self._forgotten_corrections -= 1
+            self._add_correction(Alignment(*alignment), saved["steps"] - its_own["steps"]).load(its_own)
+
+    def set_aside(self, row: int, first: int = 0, stop: int | None = None) -> Ints:
+        """The places among these steps that do not count for this user."""
+        segments = self.segments_of(first, stop)
         through = np.full(len(segments), -1)
         for mark in self.pardons.get(row, ()):
-            through[mark.step :] = mark.through
+            through[max(mark.step - first, 0) :] = mark.through
         return np.flatnonzero(segments <= through)
 
     def excused(self) -> list[int]:
         """The rows for which the newest step does not count."""
         return [row for row, marks in self.pardons.items() if self.segments[-1] <= marks[-1].through]
 
-    def _silence(self, row: int, step: int) -> None:
-        if row in self.caught and self.caught[row] is None:
-            self.caught[row] = step
-
-    def witnesses(self, code: Code, basis: Basis, stop: int | None = None) -> tuple[Witness, ...]:
+    def witnesses(self, code: Code, basis: Basis, first: int = 0, stop: int | None = None) -> tuple[Witness, ...]:
         if not basis.witnesses:
             return ()
         rows, untils = zip(*basis.witnesses, strict=True)
-        return tuple(map(Witness, code.rows(rows, self.segments[:stop]), untils))
+        return tuple(map(Witness, code.rows(rows, self.segments_of(first, stop)), untils))
 
-    def case(self, code: Code, row: int, basis: Basis, start: int, stop: int | None = None) -> Case:
-        bits, witnesses = code.rows([row], self.segments[:stop])[0], self.witnesses(code, basis, stop)
-        set_aside, mixes = self.set_aside(row, stop), self.mixes[:stop]
+    def case(self, code: Code, row: int, basis: Basis, start: int, stop: int | None = None, first: int = 0) -> Case:
+        basis = basis.within(first)
         return Case(
-            *self.readings(0, stop), bits, start, witnesses, basis.epoch, basis.since, set_aside, mixes, self.number
+            *self.readings(first, stop),
+            code.rows([row], self.segments_of(first, stop))[0],
+            start,
+            self.witnesses(code, basis, first, stop),
+            basis.epoch,
+            basis.since,
+            self.set_aside(row, first, stop),
+            self.mixes(first, stop),
+            self.number,
+            first,
+            row,
+            self.feed,
         )
 
-    def convicting(self, code: Code, finding: Finding) -> Case:
+    def convicting(self, code: Code, finding: Finding, to_date: bool = False) -> Case:
         test = self.behind(finding)
-        return test.case(code, finding.row, finding.basis, finding.start, finding.step - test.first)
+        stop = finding.step - test.first
+        first = stop - (finding.stretch or stop)
+        return test.case(code, finding.row, finding.basis, finding.start, None if to_date else stop, first)
+
+    def _span(self, first: int, stop: int | None) -> slice:
+        return slice(max(first - self.forgotten, 0), None if stop is None else max(stop - self.forgotten, 0))
+
+    def _add_correction(self, alignment: Alignment, first: int) -> "History":
+        self.correction = History(self.feed, self._forgotten_corrections + len(self.corrections) + 1, alignment, first)
+        self.corrections.append(self.correction)
+        return self.correction
+
+    def _begin_correction(self, alignment: Alignment, first: int) -> None:
+        """It knows all that has happened, as of its own step 0. The taint was in the numbering that it gives up."""
+        correction = self._add_correction(alignment, first)
+        MarkState.load(correction, MarkState.save(self))
+        correction.since = correction.grown = correction.demoted = correction.horizon = 0
+        correction.tainted_through, correction.promoted = -1, None if self.promoted is None else 0
+        correction.starts, correction.cut_off = dict.fromkeys(self.starts, 0), dict.fromkeys(correction.cut_off, 0)
+        correction.caught = {row: None if until is None else 0 for row, until in self.caught.items()}
+        correction.pardons = {row: [replace(marks[-1], step=0)] for row, marks in self.pardons.items()}
+
+    def _forget(self, horizon: int) -> None:
+        if (count := horizon - self.forgotten) <= 0:
+            return
+        for values in (self._segments, self._biases, self._symbols, self._confidences, self._mixes):
+            values.drop_first(count)
+        old = sum(mark.step < horizon for mark in self.marks)
+        self.forgotten, self._forgotten_marks, self.marks = horizon, self._forgotten_marks + old, self.marks[old:]
+        ended = sum(each.first + len(each) < horizon for each in self.corrections if each is not self.correction)
+        self._forgotten_corrections, self.corrections = self._forgotten_corrections + ended, self.corrections[ended:]
 
 
 def last_segment(code: Code) -> int:

@@ -10,7 +10,7 @@ from tracer_service.tracing import evidence
 from tracer_service.tracing.code.keyed import KeyedCode, new_key
 from tracer_service.tracing.feed.record import JOURNAL, Detection, JournalEntry, Record
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.history import Finding
+from tracer_service.tracing.marks import Finding, Mark
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
 
@@ -34,7 +34,7 @@ class Tracer:
         self._code = KeyedCode(self.key, settings.users, self._scheme.biases)
         self._rows: dict[str, int] = {}
         self._users: list[str] = []
-        self._feeds: dict[str, tuple[FeedTracer, list[JournalEntry]]] = {}
+        self._feeds: dict[str, tuple[FeedTracer, list[JournalEntry], list[Mark]]] = {}
         self._accused: dict[str, tuple[Accusation, Finding]] = {}
         self._head = -1
 
@@ -66,12 +66,13 @@ class Tracer:
         if feed not in self._feeds:
             if len(self._feeds) == self.settings.max_feeds:
                 raise ValueError(f"the event already has its max_feeds of {self.settings.max_feeds}")
-            self._feeds[feed] = FeedTracer(self._scheme, self._code), []
-        tracer, journal = self._feeds[feed]
+            self._feeds[feed] = FeedTracer(self._scheme, self._code), [], []
+        tracer, journal, marks = self._feeds[feed]
         tracer.enrolled, tracer.head = len(self._users), self._head
         result = tracer.detect(detection)
         if result.entry:
             journal.append(result.entry)
+        marks += tracer.history.marks_since(len(marks))
         new = []
         for finding in result.findings:
             if (user := self._users[finding.row]) not in self._accused:
@@ -84,7 +85,7 @@ class Tracer:
         row = self._row(user)
         return {
             feed: self._scheme.review(self._code, tracer.history, row).score
-            for feed, (tracer, _) in self._feeds.items()
+            for feed, (tracer, *_) in self._feeds.items()
         }
 
     def signal(self, feed: str) -> dict[str, Any] | None:
@@ -99,8 +100,8 @@ class Tracer:
         if user not in self._accused:
             raise KeyError(f"user {user!r} is not accused")
         accusation, finding = self._accused[user]
-        tracer, journal = self._feeds[accusation.feed]
-        record = Record(np.array(journal, JOURNAL), tuple(tracer.history.marks))
+        _, journal, marks = self._feeds[accusation.feed]
+        record = Record(np.array(journal, JOURNAL), tuple(marks))
         names = {"event": self.name, "feed": accusation.feed, "user": user}
         return evidence.export(self._scheme, self._code, self.key, record, finding, names)
 

@@ -1,4 +1,4 @@
-"""An event's settings. They never change once the event exists: the proof depends on them."""
+"""An event's settings. The proof and the commitment rest on those at its creation; a few can be changed later."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields, replace
@@ -13,6 +13,8 @@ MAX_ENROLMENT = 100_000
 SCORES = ("interleaving", "symmetric", "all-1", "neyman-pearson")
 # The revision that a new event gets, for the schemes that have more than one.
 NEWEST_REVISIONS = {"universal": 2}
+CHANGEABLE = ("users", "max_feeds", "mode", "delay_segments", "retention_hours")
+_UNNAMED = (("revision", 1), ("enrolment", "roster"))
 
 
 class SettingsError(ValueError):
@@ -55,6 +57,12 @@ class EventSettings:
     noise: float | None = setting(float, None, "Chance that a symbol or test is wrong.", within=(0, 0.49))
     own_code: bool | None = setting(bool, None, "The code was supplied, not derived from a key.")
     revision: int | None = setting(int, None, "Revision of the arithmetic; the newest if left out.", within=(1, 2))
+    enrolment: str = setting(
+        str, "roster", "Whether users are enrolled beforehand, or as they ask for tokens.", among=("roster", "on-token")
+    )
+    retention_hours: float | None = setting(
+        float, None, "Trim logs that are older than this; nothing is trimmed if left out.", within=(1e-4, 1e6)
+    )
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -75,9 +83,9 @@ class EventSettings:
         return replace(settings, revision=settings.revision or 1) if settings.scheme in NEWEST_REVISIONS else settings
 
     def as_stored(self) -> dict[str, Any]:
-        """As they are stored and committed to. Revision 1 goes unnamed, as it did before there was another."""
-        values = {name: value for name, value in self.as_dict().items() if name != "revision"}
-        return values | ({"revision": self.revision_in_force} if self.revision_in_force > 1 else {})
+        """As they are stored and committed to. What was the only choice in format 1 goes unnamed, as it did then."""
+        values = self.as_dict() | {"revision": self.revision_in_force}
+        return {name: value for name, value in values.items() if (name, value) not in _UNNAMED}
 
     def as_dict(self) -> dict[str, Any]:
         """As JSON values. Unused options are left out, so that adding one changes no commitment."""

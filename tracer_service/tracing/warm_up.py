@@ -11,8 +11,9 @@ from tracer_service.tracing.settings import EventSettings
 
 def warm_up() -> None:
     """Trace a lone pirate past their catch under a scheme of each kind of screen."""
-    for name, revision in (("universal", 1), ("universal", 2), ("joint", None)):
-        scheme = build_scheme(EventSettings(8, name, max_colluders=2, epsilon=0.1, max_feeds=1, revision=revision))
+    small = EventSettings(8, max_colluders=2, epsilon=0.1, max_feeds=1)
+    for changes in ({"revision": 1}, {}, {"users": 2_000_000}, {"scheme": "joint"}):
+        scheme = build_scheme(EventSettings.from_dict(small.as_dict() | changes))
         tracer = FeedTracer(scheme, KeyedCode(bytes(KEY_BYTES), 8, scheme.biases))
-        for segment, symbol in enumerate(tracer.code.rows([0], np.arange(64))[0].tolist()):
+        for segment, symbol in enumerate(tracer.code.rows([0], np.arange(96))[0].tolist()):
             tracer.detect(Detection(segment, mix=symbol))

@@ -7,28 +7,19 @@ import pytest
 from simulator.pirates.scenario import Scenario
 from simulator.study import trial
 from simulator.study.cases import LONE_OUT_OF_STEP_TARGET, MILLION, OUT_OF_STEP, event
+from tests.support.feeds import OUTSIDER, copies, findings
 from tracer_service import Detection, EventSettings
-from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
+from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record
+from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.feed.signal import Signal
-from tracer_service.tracing.feed.tracer import FeedTracer
+from tracer_service.tracing.marks import mark_from_dict, mark_to_dict
 from tracer_service.tracing.schemes import build_scheme
 
-# A row past the capacity follows the biases, and is nobody's.
-OUTSIDER = 100_000
 LONE = [name for name, case in OUT_OF_STEP.items() if case.pirates == 1 and not case.error_rate]
 
 
 def new_tracer(users=200, **settings):
     return trial.new_tracer(EventSettings(users, max_colluders=3, **settings), 0)
-
-
-def copies(tracer, row, start, count, offset=0, swapped=False):
-    pattern = tracer.code.rows([row], np.arange(start, start + count))[0].tolist()
-    return [Detection(segment + offset, symbol ^ swapped) for segment, symbol in enumerate(pattern, start)]
-
-
-def findings(tracer, detections):
-    return [found for each in detections for found in tracer.detect(each).findings]
 
 
 def first_finding(tracer, detections):
@@ -141,7 +132,7 @@ def test_a_tracer_resumed_amid_corrections_goes_on_exactly_as_one_that_never_sto
             record = Record(np.array(list(filter(None, journal)), JOURNAL), marks)
         journal.append(whole.detect(detection).entry)
     for start in (checkpoint, None):
-        resumed = FeedTracer.resume(whole.scheme, whole.code, record, start).finish()
+        resumed = Recovery(whole.scheme, whole.code, record, start).finish()
         assert [resumed.detect(each).entry for each in script[stopped:]] == journal[stopped:]
         assert (resumed.history.marks, resumed.signal) == (whole.history.marks, whole.signal)
         assert dict(resumed.leaders(5)) == pytest.approx(dict(whole.leaders(5)))

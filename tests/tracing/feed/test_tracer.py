@@ -6,12 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simulator.study.trial import new_tracer
+from tests.support.feeds import copies
 from tests.support.reference import wald_score
 from tests.support.schemes import VARIANTS
 from tracer_service import Detection, EventSettings
-from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
-from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.history import Basis
+from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record
+from tracer_service.tracing.feed.recovery import Recovery
+from tracer_service.tracing.marks import Basis, mark_from_dict, mark_to_dict
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 detections = st.lists(
@@ -22,11 +23,6 @@ detections = st.lists(
 
 def tracer_for(users=100, scheme="wald", **settings):
     return new_tracer(EventSettings(users, scheme, **{"max_colluders": 3} | settings), seed=1)
-
-
-def copies(tracer, row, start, count):
-    pattern = tracer.code.rows([row], np.arange(start, start + count))[0].tolist()
-    return [Detection(segment, symbol) for segment, symbol in enumerate(pattern, start)]
 
 
 def until_caught(tracer, row, start=0):
@@ -40,7 +36,7 @@ def score_of(tracer, row):
 @given(detections=detections, c=st.sampled_from([1, 2, 10]))
 def test_scores_equal_the_reference_under_any_order_and_repeats(detections, c):
     tracer = tracer_for(20, max_colluders=c, epsilon=1e-30)
-    for detection in detections:
+    for detection in (detections := [*detections, Detection(40, 1)]):
         tracer.detect(detection)
     segments, fast = np.arange(41), tracer.checkpoint().arrays["scores0"]
     for row, bits in enumerate(tracer.code.rows(range(20), segments)):
@@ -177,7 +173,7 @@ def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_
             )
         journal.append(whole.detect(detection).entry)
     for start in (checkpoint, None):
-        resumed = FeedTracer.resume(whole.scheme, whole.code, record, start).finish()
+        resumed = Recovery(whole.scheme, whole.code, record, start).finish()
         assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE
         entries = [resumed.detect(each).entry for each in script[555:]]
         assert np.array(entries, JOURNAL).tobytes() == np.array(journal[555:], JOURNAL).tobytes()
@@ -209,7 +205,7 @@ def test_the_last_segment_number_works_and_the_next_is_refused():
         tracer.detect(Detection(MAX_SEGMENT + 1, 1))
 
 
-@pytest.mark.parametrize("steps", [0, 5, 15, 16])
+@pytest.mark.parametrize("steps", [1, 5, 15, 16])
 def test_a_checkpoint_stays_intact_for_exactly_its_quiet_steps(steps):
     tracer = tracer_for(5000, "universal")
     script = iter(copies(tracer, 7, 0, 40))

@@ -1,25 +1,28 @@
 """A feed's log, and running a tracer along it. The record is a function of the code and this log alone."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
-from tracer_service.tracing.feed.record import Detection, JournalEntry, Outcome
+from tracer_service.tracing.feed.record import CHAPTER, Detection, JournalEntry, Opening, Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.history import Mark
-from tracer_service.tracing.kernels.arrays import Bits
+from tracer_service.tracing.marks import Mark
+from tracer_service.tracing.schemes.base import Scheme
 
 
 @dataclass(frozen=True)
 class Action:
     """What an operator did. "restore" reinstates a user; "pardon" also sets their evidence aside."""
 
-    kind: Literal["cut-off", "restore", "pardon"]
-    row: int
+    kind: Literal["cut-off", "restore", "pardon", "change"]
+    row: int = -1
     # For a pardon since format 2: the live edge as the detections showed it, and as the head did.
     detected: int | None = None
     head: int = -1
+    # For a change of the event: the new values.
+    settings: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,19 @@ class Position:
     left: int = 0
     actions: int = 0
 
+    @property
+    def order(self) -> tuple[int, ...]:
+        return _order(self.entry)
+
+    def traced_of(self, entry: Entry) -> int:
+        if entry.id == self.entry:
+            return len(entry.detections) - self.left
+        return len(entry.detections) if _order(entry.id) < self.order else 0
+
+
+def _order(entry_id: str) -> tuple[int, ...]:
+    return tuple(map(int, entry_id.split("-")))
+
 
 @dataclass
 class Progress:
@@ -56,15 +72,21 @@ class Progress:
     marks: list[Mark] = field(default_factory=list)
     conflicts: list[int] = field(default_factory=list)
     received: list[float] = field(default_factory=list)
+    # The chapter that `journal` belongs to, and the opening of the next if it has filled that.
+    chapter: int = 0
+    opening: Opening | None = None
+    # The entries in the feed's whole journal, these included.
+    places: int = 0
 
 
 class LogRunner:
-    def __init__(self, tracer: FeedTracer, position: Position) -> None:
+    def __init__(self, tracer: FeedTracer, position: Position, actions: list[Action] | None = None) -> None:
+        """`actions` are the event's. Feeds may share the list, and the caller extends it."""
         self.tracer = tracer
         self.position = position
-        self.actions: list[Action] = []
+        self.actions = [] if actions is None else actions
         self._waiting: deque[tuple[Entry, int]] = deque()
-        self._progress = Progress(position, position)
+        self._progress = self._no_progress()
 
     @property
     def idle(self) -> bool:
@@ -79,37 +101,53 @@ class LogRunner:
             if left is not None:
                 return
 
-    def upcoming(self, count: int) -> list[int]:
-        """The segments of the next few detections."""
-        waiting = (self._waiting[place] for place in range(min(count, len(self._waiting))))
-        return [entry.detections[index].segment for entry, index in waiting]
+    def step(self) -> bool:
+        """Trace one detection, whose stamp `actions` must cover. True if the progress should be taken now.
 
-    def step(self, columns: Mapping[int, Bits]) -> bool:
-        """Trace one detection, and say whether it accused anyone. `actions` must cover its stamp."""
+        That is after an accusation, at the end of a chapter, and when the feed's need of memory may have changed.
+        """
         entry, index = self._waiting.popleft()
         tracer, progress, detection = self.tracer, self._progress, entry.detections[index]
-        marks = len(tracer.history.marks)
+        marks, actions = tracer.history.mark_count, max(self.position.actions, entry.actions)
         tracer.head, tracer.enrolled, tracer.doubts_numbers = entry.head, entry.enrolled, entry.format > 1
-        for action in self.actions[self.position.actions : entry.actions]:
-            if action.kind == "cut-off":
-                tracer.cut_off(action.row)
-            else:
-                tracer.reinstate(action.row, fresh=action.kind == "pardon")
-            if action.detected is not None:
-                tracer.set_aside(action.row, action.detected, action.head)
-        result = tracer.detect(detection, columns.get(detection.segment))
+        tracer.is_disconnected = partial(_is_disconnected, self.actions, actions)
+        for action in self.actions[self.position.actions : actions]:
+            self._carry_out(action)
+        result = tracer.detect(detection)
 
-        left, actions = len(entry.detections) - index - 1, max(self.position.actions, entry.actions)
-        self.position = progress.end = Position(entry.id, left, actions)
+        self.position = progress.end = Position(entry.id, len(entry.detections) - index - 1, actions)
         progress.outcomes[result.outcome] += 1
-        progress.marks += tracer.history.marks[marks:]
+        progress.marks += tracer.history.marks_since(marks)
         progress.received.append(entry.received)
+        progress.opening, progress.places = result.opening, tracer.places
         if result.entry:
             progress.journal.append(result.entry)
         if result.outcome is Outcome.CONFLICT:
             progress.conflicts.append(detection.segment)
-        return bool(result.findings)
+        return tracer.history.mark_count > marks
 
     def take_progress(self) -> Progress:
-        progress, self._progress = self._progress, Progress(self.position, self.position)
+        progress, self._progress = self._progress, self._no_progress()
         return progress
+
+    def _no_progress(self) -> Progress:
+        return Progress(self.position, self.position, chapter=chapter_of(self.tracer.scheme, len(self.tracer.history)))
+
+    def _carry_out(self, action: Action) -> None:
+        if action.settings is not None:
+            self.tracer.change(action.settings)
+        elif action.kind == "cut-off":
+            self.tracer.cut_off(action.row)
+        else:
+            self.tracer.reinstate(action.row, fresh=action.kind == "pardon")
+        if action.detected is not None:
+            self.tracer.set_aside(action.row, action.detected, action.head)
+
+
+def chapter_of(scheme: Scheme, step: int) -> int:
+    """Without a horizon, the first chapter never ends."""
+    return max(step, 0) // CHAPTER if scheme.endless else 0
+
+
+def _is_disconnected(actions: list[Action], count: int, row: int) -> bool:
+    return next((action.kind == "cut-off" for action in reversed(actions[:count]) if action.row == row), False)

@@ -1,7 +1,7 @@
 """A feed's record: the durable result of tracing its log, from which any replica can answer or resume."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from enum import IntEnum
 from numbers import Real
 from typing import Any
@@ -9,19 +9,10 @@ from typing import Any
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.history import (
-    BackInStep,
-    Basis,
-    CutOff,
-    Finding,
-    History,
-    Mark,
-    Realigned,
-    Reinstatement,
-    SetAside,
-    TaintLifted,
-)
+from tracer_service.tracing.history import History
 from tracer_service.tracing.kernels.arrays import Array
+from tracer_service.tracing.mark_state import MarkState
+from tracer_service.tracing.marks import BackInStep, Demoted, Mark, NewChapter, Promoted, Realigned
 
 
 class Outcome(IntEnum):
@@ -81,49 +72,77 @@ def journal_entry(detection: Detection, outcome: Outcome, corrected_only: bool) 
     return detection.segment, stored_symbol(detection), outcome, detection.confidence, mix, corrected_only
 
 
+# A scheme that has a horizon keeps its record in chapters of so many steps.
+CHAPTER = 2048
+
+
+@dataclass(frozen=True)
+class Opening:
+    """A feed's state as a chapter begins, in JSON values: all that is needed of the chapters before."""
+
+    history: dict[str, Any]
+    # Which numbers have been used, and where the search for the signal stands.
+    hearing: dict[str, Any]
+    # The entries in the journal before it.
+    places: int
+
+
 @dataclass(frozen=True)
 class Record:
+    """The journal and the marks since `opening`, or since the feed began."""
+
     journal: Array = field(default_factory=lambda: np.empty(0, JOURNAL))
     marks: tuple[Mark, ...] = ()
+    opening: Opening | None = None
+    # The opening of the last chapter here.
+    latest: Opening | None = None
+    feed: int = 0
+
+    @property
+    def steps_before(self) -> int:
+        return self.opening.history["steps"] if self.opening else 0
+
+    @property
+    def marks_before(self) -> int:
+        return self.opening.history["marks"] if self.opening else 0
+
+    @property
+    def places_before(self) -> int:
+        return self.opening.places if self.opening else 0
 
     def having(self, outcome: Outcome) -> Array:
         entries: Array = self.journal[self.journal["outcome"] == outcome]
         return entries
 
+    def promotion(self) -> int | None:
+        """The place among `marks` of the one that began the present lanes. They never outlive the horizon."""
+        for place in reversed(range(len(self.marks))):
+            if isinstance(self.marks[place], Promoted | Demoted):
+                return place if isinstance(self.marks[place], Promoted) else None
+        return None
+
+    def mark_state(self) -> MarkState:
+        """Before the first of the marks here."""
+        state = MarkState()
+        if self.opening:
+            state.load(self.opening.history)
+        return state
+
     def history(self, code: Code, steps: int | None = None, marks: int | None = None) -> History:
         """The history in full, or as it was after so many steps and marks."""
-        scored, history = self.having(Outcome.SCORED)[:steps], History()
+        history, before = History(self.feed), self.steps_before
+        if self.opening:
+            history.load(self.opening.history)
+        scored = self.having(Outcome.SCORED)[: None if steps is None else steps - before]
+
+        def fill_correction(stop: int) -> None:
+            if (correction := history.correction) is not None:
+                correction.extend(code, scored[correction.first + len(correction) - before : stop], blank=False)
+
         history.extend(code, scored, scored["corrected_only"])
-        for mark in self.marks[:marks]:
-            if isinstance(mark, Realigned | BackInStep):
-                _fill(history.correction, code, scored[: mark.step])
+        for mark in self.marks[: None if marks is None else marks - self.marks_before]:
+            if isinstance(mark, Realigned | BackInStep | NewChapter):
+                fill_correction(mark.step - before)
             history.apply(mark)
-        _fill(history.correction, code, scored)
+        fill_correction(len(scored))
         return history
-
-
-def _fill(correction: History | None, code: Code, scored: Array) -> None:
-    if correction is not None:
-        correction.extend(code, scored[correction.first :], blank=False)
-
-
-_KINDS: dict[str, type[Mark]] = {
-    "finding": Finding,
-    "cut-off": CutOff,
-    "reinstatement": Reinstatement,
-    "set-aside": SetAside,
-    "taint-lifted": TaintLifted,
-    "realigned": Realigned,
-    "back-in-step": BackInStep,
-}
-
-
-def mark_to_dict(mark: Mark) -> dict[str, Any]:
-    return {"kind": next(name for name, kind in _KINDS.items() if isinstance(mark, kind)), **asdict(mark)}
-
-
-def mark_from_dict(stored: dict[str, Any]) -> Mark:
-    values = {name: value for name, value in stored.items() if name != "kind"}
-    if basis := values.get("basis"):
-        values["basis"] = Basis(**basis | {"witnesses": tuple(map(tuple, basis["witnesses"]))})
-    return _KINDS[stored["kind"]](**values)

@@ -6,9 +6,9 @@ starts again. No user's row is involved. The sums would give away biases, so onl
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -66,8 +66,25 @@ class SignalSearch:
     def signal(self) -> Signal | None:
         if not self._possible:
             return None
-        held, absent = self._locked or IN_STEP, self._expected > _PATIENCE * _LEVEL
-        return Signal("absent" if absent else "locked" if self._locked else "searching", held.offset, held.swapped)
+        held = self._locked or IN_STEP
+        return Signal("absent" if self.absent else "locked" if self._locked else "searching", held.offset, held.swapped)
+
+    @property
+    def locked_lately(self) -> bool:
+        """Within about the readings that a lone pirate's first lock takes. Where none can be had, one is assumed."""
+        return not self._possible or (self._locked is not None and self._expected <= _LEVEL)
+
+    @property
+    def absent(self) -> bool:
+        return self._expected > _PATIENCE * _LEVEL
+
+    def begin_chapter(self) -> dict[str, Any]:
+        """The race starts again, so that little is left to save. Returns that."""
+        self._sums[:] = 0
+        return {"locked": self._locked and astuple(self._locked), "expected": self._expected}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._locked, self._expected = saved["locked"] and Alignment(*saved["locked"]), saved["expected"]
 
     def hear(self, segment: int, symbol: int, confidence: float) -> Alignment | None:
         """Take a reading as it was reported. Returns the alignment that it locks on, be it the same again."""

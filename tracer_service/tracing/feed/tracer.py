@@ -9,50 +9,69 @@ Its rules:
 5. For a pardoned user, no segment from before the pardon counts, whenever it arrives.
 6. What rests on a head or a segment number alone gives way once that proves wrong.
 7. A correction adds a test, and never replaces the one as reported. Rules 1 and 2 hold in each.
-8. The same inputs in the same order give the same record.
+8. Where the scheme has a horizon, nothing that a step costs grows with the feed's age.
+9. The same inputs in the same order give the same record.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.feed import numbering
-from tracer_service.tracing.feed.record import ERASURE, Detection, JournalEntry, Outcome, Record, journal_entry
-from tracer_service.tracing.feed.repeats import Seen
+from tracer_service.tracing.feed import numbering, promotion
+from tracer_service.tracing.feed.record import (
+    CHAPTER,
+    ERASURE,
+    Detection,
+    JournalEntry,
+    Opening,
+    Outcome,
+    Record,
+    journal_entry,
+)
+from tracer_service.tracing.feed.repeats import FORGOTTEN, Seen
 from tracer_service.tracing.feed.signal import Signal, SignalSearch
-from tracer_service.tracing.history import (
+from tracer_service.tracing.feed.taint import Taint
+from tracer_service.tracing.history import History, last_segment
+from tracer_service.tracing.kernels.arrays import Array, Bits
+from tracer_service.tracing.marks import (
     BackInStep,
+    Basis,
+    Changed,
     CutOff,
+    Demoted,
     Finding,
-    History,
     Mark,
+    Promoted,
     Realigned,
     Reinstatement,
     SetAside,
-    TaintLifted,
-    last_segment,
 )
-from tracer_service.tracing.kernels.arrays import Array, Bits
-from tracer_service.tracing.schemes.base import Scheme, Screen
+from tracer_service.tracing.schemes.base import Scheme, Screen, Verdict
 from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
 
-# Of a checkpoint's arrays: those of the screen as reported, and of the correction's.
-_PREFIXES = ("", "corrected ")
+# Every feed adds this many columns to the window that it shares with the others.
+_SHARED_COLUMNS = 4
+# Of the names of the correction's arrays in a checkpoint.
+_CORRECTED = "corrected "
+_SHORTEST_STRETCH = 128
 
 
 @dataclass(frozen=True, slots=True)
 class Result:
     outcome: Outcome
     findings: tuple[Finding, ...] = ()
-    # What it adds to the journal.
+    # What it adds to the journal, and the chapter that begins after that.
     entry: JournalEntry | None = None
+    opening: Opening | None = None
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The screen's state after so many steps and marks. `arrays` are live: see `quiet_steps`."""
+    """The screens' state after so many steps and marks. `arrays` are live: see `quiet_steps`."""
 
     steps: int
     marks: int
@@ -64,15 +83,20 @@ class FeedTracer:
         self.scheme = scheme
         self.code = code
         self.history = History() if history is None else history
-        self._screens = [scheme.screen(code, history) for history in self.history.running]
-        self.period = self._screens[0].period
-        # The event's state as of the next input; the caller keeps both current.
+        self.settings = replace(scheme.settings, **self.history.changes)
+        # The event's state as of the next input; the caller keeps these current.
         self.enrolled = code.users
         self.head = -1
+        self.is_disconnected: Callable[[int], bool] = lambda row: False
         # Rule 6 does not hold for inputs that were logged in format 1.
         self.doubts_numbers = True
+        # By test. Each is made at the test's next step, so that the caller can find the memory first.
+        self._screens: dict[History, Screen] = {}
+        self._window = ColumnWindow.of(code)
+        self._window.hold(self, _SHARED_COLUMNS)
         self._seen = Seen()
         self._search = SignalSearch(code)
+        self.places = 0
         self._reconsidered: tuple[int, int] | None = None
 
     @property
@@ -87,37 +111,48 @@ class FeedTracer:
         corrected_only = as_reported not in (Outcome.SCORED, Outcome.ERASED) and self._correction_takes(detection)
         outcome = Outcome.SCORED if corrected_only else as_reported
         entry, findings = journal_entry(detection, outcome, corrected_only), list[Finding]()
+        paced = self.scheme.endless and outcome is Outcome.SCORED
+        if paced and not len(self.history) and promotion.is_small(self.settings):
+            self.apply(Promoted(0))
         if outcome is Outcome.SCORED:
-            self._score(entry, column)
+            if column is not None:
+                self._window.put(detection.segment, column)
+            self.score(entry)
             findings = self._accuse()
         if (lock := self._hear(entry)) and self.scheme.corrects:
             self._realign(lock, as_reported)
-        return Result(outcome, tuple(findings), entry)
+        return Result(outcome, tuple(findings), entry, self._pace(findings) if paced else None)
 
     def cut_off(self, row: int) -> None:
         """An operator disconnected this user. That taints the feed only if it had accused them."""
-        if row in self.history.cut_off:
-            return
-        accused = row in self.history.accused
-        through = self._taint_limit(len(self.history)) if accused else -1
-        self._mark(CutOff(row, len(self.history), through))
+        history, accused = self.history, self.history.is_accused(row)
+        # With a thousand feeds, a mark in each for every confirmation would swamp the records.
+        if not history.is_cut_off(row) and (accused or not self.scheme.endless):
+            self.apply(CutOff(row, len(history), self._taint().limit(len(history)) if accused else -1))
 
     def reinstate(self, row: int, fresh: bool = True) -> None:
-        self._mark(Reinstatement(row, len(self.history), fresh))
+        self.apply(Reinstatement(row, len(self.history), fresh))
 
     def set_aside(self, row: int, detected: int, head: int) -> None:
         """At this user's pardon, detections had reached `detected` and the head was `head`."""
         for earlier in self.history.pardons.get(row, [])[-1:]:
             detected, head = max(detected, earlier.detected), max(head, earlier.through)
-        self._mark(SetAside(row, len(self.history), max(detected, head), detected))
+        self.apply(SetAside(row, len(self.history), max(detected, head), detected))
+
+    def change(self, settings: dict[str, Any]) -> None:
+        self.apply(Changed(len(self.history), settings))
 
     def leaders(self, count: int) -> list[tuple[int, float]]:
         """The highest-scoring users not yet accused, with the screen's view of their scores."""
         wanted, best = count + len(self.history.accused), dict[int, float]()
-        ranked = [leader for screen in self._screens for leader in screen.leaders(wanted, self.enrolled)]
+        ranked = [leader for screen in self._screens.values() for leader in screen.leaders(wanted, self.enrolled)]
         for row, score in sorted(ranked, key=lambda leader: -leader[1]):
             best.setdefault(row, score)
-        return [(row, score) for row, score in best.items() if row not in self.history.accused][:count]
+        return [(row, score) for row, score in best.items() if not self.history.is_accused(row)][:count]
+
+    @property
+    def period(self) -> int:
+        return max((screen.period for screen in self._screens.values()), default=1)
 
     @property
     def quiet_steps(self) -> int:
@@ -125,25 +160,54 @@ class FeedTracer:
         return min(-(len(history) + 1) % self.period for history in self.history.running)
 
     def checkpoint(self) -> Checkpoint:
-        named = zip(_PREFIXES, self._screens, strict=False)
-        arrays = {prefix + name: array for prefix, screen in named for name, array in screen.arrays().items()}
-        return Checkpoint(len(self.history), len(self.history.marks), arrays)
+        arrays = {
+            _prefix(test) + name: array
+            for test, screen in self._screens.items()
+            for name, array in screen.arrays().items()
+        }
+        return Checkpoint(len(self.history), self.history.mark_count, arrays)
 
-    @classmethod
-    def resume(cls, scheme: Scheme, code: Code, record: Record, checkpoint: Checkpoint | None = None) -> "Recovery":
-        """Start rebuilding the tracer that wrote `record`."""
-        steps, marks = (checkpoint.steps, checkpoint.marks) if checkpoint else (0, 0)
-        tracer = cls(scheme, code, record.history(code, steps, marks))
-        if checkpoint:
-            for prefix, screen in zip(_PREFIXES, tracer._screens, strict=False):
-                own = (name for name in checkpoint.arrays if name.startswith(prefix))
-                screen.restore({name.removeprefix(prefix): checkpoint.arrays[name] for name in own})
-        for entry in record.journal.tolist():
-            tracer._hear(entry)
-        return Recovery(tracer, record)
+    def restore(self, checkpoint: Checkpoint, record: Record) -> None:
+        """The history is as of the checkpoint. What the feed has heard is brought level with the whole record."""
+        for test in self.history.running:
+            own = [name for name in checkpoint.arrays if name.startswith(_CORRECTED) == bool(test.number)]
+            if own:
+                self._screen(test).restore({name.removeprefix(_CORRECTED): checkpoint.arrays[name] for name in own})
+        if record.latest:
+            self.places = record.latest.places
+            self._seen.load(record.latest.hearing["seen"])
+            self._search.load(record.latest.hearing["signal"])
+        for entry in record.journal[self.places - record.places_before :].tolist():
+            self._hear(entry)
 
-    def _tests(self) -> Iterator[tuple[History, Screen]]:
-        return zip(self.history.running, self._screens, strict=True)
+    def score(self, entry: JournalEntry) -> None:
+        segment, symbol, _, confidence, mix, corrected_only = entry
+        # No lone source is behind a feed with no signal, and its screen can be made again from the history.
+        resting = self.scheme.endless and self.history.promoted is None and self._search.absent
+        for test in self.history.running:
+            screen = None if resting else self._screen(test)
+            test.append(self.code, segment, symbol, confidence, mix, blank=corrected_only and not test.number)
+            if screen:
+                screen.add(self._window.column(int(test.segments[-1]), test.users(self.code.users)))
+        if resting:
+            self._screens.clear()
+
+    def apply(self, mark: Mark) -> None:
+        self.history.apply(mark)
+        if isinstance(mark, Changed):
+            self.settings = replace(self.settings, **mark.settings)
+        running = () if isinstance(mark, Promoted | Demoted) else self.history.running
+        self._screens = {test: screen for test, screen in self._screens.items() if test in running}
+        for screen in self._screens.values():
+            screen.notice(mark)
+
+    def _screen(self, test: History) -> Screen:
+        if test not in self._screens:
+            self._screens[test] = self.scheme.screen(self.code, test)
+        return self._screens[test]
+
+    def _taint(self) -> Taint:
+        return Taint(self.history, self.head, self.settings.delay_segments, self.doubts_numbers)
 
     def _classify(self, detection: Detection) -> Outcome:
         last = last_segment(self.code)
@@ -155,7 +219,7 @@ class FeedTracer:
         if detection.symbol is None:
             return Outcome.ERASED if earlier is None else Outcome.DUPLICATE
         if earlier is not None and earlier != ERASURE:
-            return Outcome.DUPLICATE if earlier == detection.symbol else Outcome.CONFLICT
+            return Outcome.DUPLICATE if earlier in (detection.symbol, FORGOTTEN) else Outcome.CONFLICT
         # Not for repeats: one that is redelivered after a fault comes with its old head.
         self._reconsider()
         if detection.segment <= self.history.tainted_through:
@@ -170,8 +234,15 @@ class FeedTracer:
         counted = detection.segment - correction.alignment.offset in correction.segments
         return detection.segment > correction.tainted_through and not counted
 
+    def _reconsider(self) -> None:
+        if self.doubts_numbers and self._reconsidered != (self.head, self.history.mark_count):
+            for mark in self._taint().lowered():
+                self.apply(mark)
+            self._reconsidered = self.head, self.history.mark_count
+
     def _hear(self, entry: JournalEntry) -> Alignment | None:
         segment, symbol, _, confidence, _, _ = entry
+        self.places += 1
         self._seen.note(segment, symbol)
         return None if symbol == ERASURE else self._search.hear(segment, symbol, confidence)
 
@@ -179,103 +250,63 @@ class FeedTracer:
         correction, step = self.history.correction, len(self.history)
         # A repaired detector may reuse numbers for a while, and only a correction can score those.
         if correction is not None and lock == IN_STEP and as_reported is Outcome.SCORED:
-            self._mark(BackInStep(step))
+            self.apply(BackInStep(step))
         elif lock != (IN_STEP if correction is None else correction.alignment):
-            self._mark(Realigned(step, lock.offset, lock.swapped))
+            self.apply(Realigned(step, lock.offset, lock.swapped))
 
-    def _score(self, entry: JournalEntry, column: Bits | None = None) -> None:
-        segment, symbol, _, confidence, mix, corrected_only = entry
-        column = self.code.column(segment) if column is None else column
-        for history, screen in self._tests():
-            history.append(self.code, segment, symbol, confidence, mix, blank=corrected_only and not history.number)
-            screen.add(self.code.column(int(history.segments[-1])) if history.alignment.offset else column)
+    def _pace(self, findings: list[Finding]) -> Opening | None:
+        history = self.history
+        if mark := promotion.decide(self.scheme, self.code, history, self.settings, self._search, findings):
+            self.apply(mark)
+        if len(history) % CHAPTER:
+            return None
+        self.apply(promotion.new_chapter(history))
+        self._seen.begin_chapter(numbering.position(history.segments))
+        hearing = {"seen": self._seen.save(), "signal": self._search.begin_chapter()}
+        return Opening(history.save(), hearing, self.places)
 
     def _accuse(self) -> list[Finding]:
         findings: list[Finding] = []
-        for history, screen in self._tests():
+        for test in self.history.running if self._screens else ():
             # An accusation is itself evidence, which can convict the next pirate in the same step.
-            while convicted := self._judge(history, screen):
+            while convicted := self._judge(test, self._screens[test]):
                 findings += convicted
                 for finding in convicted:
-                    self._mark(finding)
-                    if self.scheme.settings.mode == "enforce":
-                        self._mark(CutOff(finding.row, finding.step, self._taint_limit(finding.step)))
+                    self.apply(finding)
+                    if self.settings.mode == "enforce":
+                        self.apply(CutOff(finding.row, finding.step, self._taint().limit(finding.step)))
+                    elif self.is_disconnected(finding.row) and not self.history.is_cut_off(finding.row):
+                        self.apply(CutOff(finding.row, finding.step, -1))
         return findings
 
-    def _judge(self, history: History, screen: Screen) -> list[Finding]:
+    def _judge(self, test: History, screen: Screen) -> list[Finding]:
         convicted: dict[int, Finding] = {}
         for row, basis in screen.nominate(self.enrolled):
-            if row in history.accused or row in convicted:
+            if test.is_accused(row) or row in convicted:
                 screen.settle(row, -np.inf)
                 continue
-            start = history.starts.get(row, 0)
-            verdict = self.scheme.assess(history.case(self.code, row, basis, start))
+            start = test.starts.get(row, 0)
+            verdict = self._verdict(test, row, basis, start)
             if verdict.guilty:
-                step, segment = len(self.history), int(history.segments[-1])
+                where = row, len(self.history), int(test.segments[-1])
+                stretch = len(verdict.path) if self.scheme.endless else None
                 convicted[row] = Finding(
-                    row, step, segment, verdict.score, verdict.threshold, start, basis, history.number
+                    *where, verdict.score, verdict.threshold, start, basis.within(verdict.first), test.number, stretch
                 )
             else:
                 screen.settle(row, -np.inf if verdict.acquitted else verdict.score)
         return list(convicted.values())
 
-    def _taint_limit(self, step: int) -> int:
-        """The last segment, as this feed numbers them, that a user who was cut off at this step may have fetched."""
-        segments, delay = self.history.segments[:step], self.scheme.settings.delay_segments
-        if not self.doubts_numbers:
-            return max(int(segments[-1]) + delay, self.head)
-        position = numbering.position(segments)
-        if self.head < 0:
-            return position + delay
-        head = max(self.head + self.history.proven_offset(step), 0)
-        # No restream shows what the edge is far from having.
-        return head if position > head + numbering.LARGEST_GAP else max(position + delay, head)
-
-    def _reconsider(self) -> None:
-        """Lower every limit that was taken from a higher head than today's."""
-        history, step = self.history, len(self.history)
-        if not self.doubts_numbers or self._reconsidered == (self.head, len(history.marks)):
-            return
-        if history.tainted_through > self.head + min(history.proven_offset(), 0):
-            cuts = [mark.step for mark in history.marks if isinstance(mark, CutOff) and mark.tainted_through >= 0]
-            if not any(self._taint_limit(cut) >= history.tainted_through for cut in reversed(cuts)):
-                self._mark(TaintLifted(step, max(map(self._taint_limit, cuts))))
-        for *_, pardon in history.pardons.values():
-            if pardon.through > (through := max(pardon.detected, self.head)):
-                self._mark(replace(pardon, step=step, through=through))
-        self._reconsidered = self.head, len(history.marks)
-
-    def _mark(self, mark: Mark) -> None:
-        self.history.apply(mark)
-        if isinstance(mark, Realigned | BackInStep):
-            # The old screen goes first, so that a feed never holds three.
-            del self._screens[1:]
-            self._screens += [self.scheme.screen(self.code, history) for history in self.history.running[1:]]
-            return
-        for screen in self._screens:
-            screen.notice(mark)
+    def _verdict(self, test: History, row: int, basis: Basis, start: int) -> Verdict:
+        """Where old stakes may be dropped, on a recent stretch that convicts by itself. It is all the evidence."""
+        origin, stretch = self.scheme.origin(test), _SHORTEST_STRETCH if self.scheme.endless else len(test)
+        while True:
+            first = max(len(test) - stretch, origin)
+            verdict = self.scheme.assess(test.case(self.code, row, basis, start, first=first))
+            if verdict.guilty or first == origin:
+                return verdict
+            stretch *= 2
 
 
-class Recovery:
-    """Brings a tracer level with its record, a step at a time. No verdict is taken again."""
-
-    def __init__(self, tracer: FeedTracer, record: Record) -> None:
-        self.tracer = tracer
-        self._scored = record.having(Outcome.SCORED)
-        self._marks = record.marks
-
-    def advance(self) -> bool:
-        """Redo one step or mark; False once there is none left."""
-        history = self.tracer.history
-        if len(history.marks) < len(self._marks) and self._marks[len(history.marks)].step <= len(history):
-            self.tracer._mark(self._marks[len(history.marks)])
-        elif len(history) < len(self._scored):
-            self.tracer._score(self._scored[len(history)].item())
-        else:
-            return False
-        return True
-
-    def finish(self) -> FeedTracer:
-        while self.advance():
-            pass
-        return self.tracer
+def _prefix(test: History) -> str:
+    return _CORRECTED if test.number else ""

@@ -53,6 +53,10 @@ class Growing:
         self._buffer[self._size : size] = values
         self._size = size
 
+    def drop_first(self, count: int) -> None:
+        self._buffer = self.values[count:].copy()
+        self._size = len(self._buffer)
+
     def _reserve(self, size: int) -> None:
         if size > len(self._buffer):
             larger = np.empty((size + size // 2, *self._buffer.shape[1:]), self._buffer.dtype)

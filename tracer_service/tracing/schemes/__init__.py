@@ -38,7 +38,7 @@ def build_scheme(settings: EventSettings) -> Scheme:
     if settings.scheme not in SCHEMES:
         raise SettingsError(f"scheme must be one of {', '.join(SCHEMES)}, not {settings.scheme!r:.40}")
     build, options = SCHEMES[settings.scheme]
-    if extra := sorted(settings.options() - options - {"own_code"}):
+    if extra := sorted(settings.options() - options - {"own_code", "retention_hours"}):
         takes = ", ".join(sorted(options))
         raise SettingsError(f"scheme {settings.scheme} does not take {extra[0]}; its options are: {takes}")
     scheme = build(settings)

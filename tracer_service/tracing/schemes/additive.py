@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, padded
-from tracer_service.tracing.history import Basis, Case, Finding, History, Mark, Reinstatement
+from tracer_service.tracing.history import Case, History
 from tracer_service.tracing.kernels import add_scores
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
+from tracer_service.tracing.marks import Basis, Finding, Mark, Reinstatement
 from tracer_service.tracing.schemes.base import TOLERANCE, Forecast, Guarantee, Scheme, Verdict
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory.biases import Biases
@@ -62,8 +63,8 @@ class Additive(Scheme):
     def screen(self, code: Code, history: History) -> "AdditiveScreen":
         return AdditiveScreen(self, code.users, history)
 
-    def screen_bytes(self) -> int:
-        return 4 * len(self.lanes) * padded(self.settings.users)
+    def screen_bytes(self, users: int | None = None) -> int:
+        return 4 * len(self.lanes) * padded(users or self.settings.users)
 
     def scores(self) -> list[Score]:
         return [lane.score for lane in self.lanes]

@@ -1,14 +1,13 @@
 """What every scheme provides: an exact verdict on one user, and a fast screen over all of them."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
-import numpy as np
-
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.history import Basis, Case, History, Mark
+from tracer_service.tracing.history import Case, History
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
+from tracer_service.tracing.marks import Basis, Mark
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory.biases import Biases
 from tracer_service.tracing.theory.boundaries import Boundary
@@ -39,11 +38,12 @@ def unproven(reason: str) -> Guarantee:
 
 @dataclass(frozen=True)
 class Verdict:
-    """A user's score and the boundary after each scored segment."""
+    """A user's score and the boundary after each step from `first`."""
 
     path: Floats
     boundary: Floats
     acquitted: bool = False
+    first: int = 0
 
     @property
     def score(self) -> float:
@@ -58,9 +58,17 @@ class Verdict:
         return bool(len(self.path)) and not self.acquitted and self.score >= self.threshold
 
     def after(self, steps: int) -> "Verdict":
-        """In the steps of a feed that had so many before this test began. It has no score in those."""
-        before = np.full(steps, np.nan)
-        return Verdict(np.append(before, self.path), np.append(before, self.boundary), self.acquitted)
+        """In the steps of a feed that had so many before this test began."""
+        return replace(self, first=self.first + steps)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a feed needs of a replica now."""
+
+    size: int
+    # Whether a step takes next to no time, however many users there are.
+    light: bool = False
 
 
 @dataclass(frozen=True)
@@ -111,6 +119,10 @@ class Scheme(ABC):
     assumed: Floats
     # Whether it keeps a share of epsilon for testing a feed under other alignments.
     corrects: bool = False
+    # Whether it keeps one for rows and feeds that are added later.
+    grows: bool = False
+    # Whether it drops old stakes, and keeps scores for every user only while a feed is promoted.
+    endless: bool = False
 
     @abstractmethod
     def assess(self, case: Case) -> Verdict: ...
@@ -119,8 +131,8 @@ class Scheme(ABC):
     def screen(self, code: Code, history: History) -> Screen: ...
 
     @abstractmethod
-    def screen_bytes(self) -> int:
-        """The memory that one feed's screen needs."""
+    def screen_bytes(self, users: int | None = None) -> int:
+        """The most memory that one feed's screens can need. `users` is for an event that has grown."""
 
     @abstractmethod
     def scores(self) -> list[Score]:
@@ -137,6 +149,17 @@ class Scheme(ABC):
         """What a test of a user who is not accused leans on now."""
         return Basis()
 
+    def origin(self, history: History) -> int:
+        """The first step that a test looks at now."""
+        return 0
+
+    def patience(self, history: History) -> float:
+        """The steps without a catch after which a feed is promoted."""
+        return 0
+
+    def footprint(self, history: History) -> Footprint:
+        return Footprint(self.screen_bytes())
+
     def figures(self) -> dict[str, float]:
         """Derived parameters worth showing beside the settings."""
         return {"threshold": self.threshold} | ({"length": self.length} if self.length else {})
@@ -144,9 +167,11 @@ class Scheme(ABC):
     def review(self, code: Code, history: History, row: int) -> Verdict:
         """Where one user stands after the whole history: in the test that convicted them, or else their worst."""
         finding = history.accused.get(row)
-        tests = [history.behind(finding)] if finding else [each for each in history.running if len(each)] or [history]
+        if finding and history.holds(finding):
+            return self.assess(history.convicting(code, finding, to_date=True)).after(history.behind(finding).first)
         verdicts = []
-        for test in tests:
-            case = test.case(code, row, finding.basis if finding else self.basis(test), test.starts.get(row, 0))
+        for test in [each for each in history.running if len(each)] or [history]:
+            basis = Basis() if history.is_accused(row) else self.basis(test)
+            case = test.case(code, row, basis, test.starts.get(row, 0), first=self.origin(test))
             verdicts.append(self.assess(case).after(test.first))
         return max(verdicts, key=lambda verdict: verdict.score)

@@ -16,8 +16,9 @@ import math
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, symbols_in
-from tracer_service.tracing.history import Basis, Case, History, Mark, Reinstatement
+from tracer_service.tracing.history import Case, History
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.marks import Basis, Mark, Reinstatement
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
 from tracer_service.tracing.schemes.base import PROVEN, TOLERANCE, Forecast, Scheme, Verdict
@@ -81,9 +82,9 @@ class Joint(Scheme):
     def screen(self, code: Code, history: History) -> "PairScreen":
         return PairScreen(self, code, history)
 
-    def screen_bytes(self) -> int:
-        users = self.settings.users
-        return self.single.screen_bytes() + 8 * (users if users <= ALL_PAIRS_UP_TO else SHORTLIST) ** 2
+    def screen_bytes(self, users: int | None = None) -> int:
+        users = users or self.settings.users
+        return self.single.screen_bytes(users) + 8 * (users if users <= ALL_PAIRS_UP_TO else SHORTLIST) ** 2
 
     def scores(self) -> list[Score]:
         return self.single.scores()

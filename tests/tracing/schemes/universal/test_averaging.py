@@ -17,7 +17,7 @@ steps = st.tuples(st.floats(2**-16, 1 - 2**-16), mixes, st.integers(0, 200), st.
 @given(st.lists(steps, min_size=1, max_size=40), st.sampled_from([1, 300]))
 def test_the_ratio_has_mean_one_whatever_has_been_read(steps, repeats):
     biases, mixes, known, share = (np.tile(each, repeats) for each in zip(*steps, strict=True))
-    ratios = Averaging().ratios(biases, mixes, known, (known * share).astype(np.int64))
+    ratios = Averaging().ratios(0, biases, mixes, known, (known * share).astype(np.int64))
     assert (ratios > 0).all()
     assert (1 - biases) * ratios[:, 0] + biases * ratios[:, 1] == pytest.approx(np.ones(len(biases)))
     assert (ratios[np.isnan(mixes)] == 1).all()
@@ -48,3 +48,11 @@ def test_the_library_refuses_a_mix_that_is_no_share_and_spends_no_feed_on_it(mix
     with pytest.raises(ValueError, match="mix must be a number from 0 to 1"):
         tracer.detect("typo", 0, mix=mix)
     assert tracer.detect("tv", 0, mix=np.float32(0.25)) == []
+
+
+def test_a_ratio_is_the_same_from_any_first_step_or_else_nothing():
+    random = np.random.default_rng(0)
+    steps = random.uniform(0.1, 0.9, 5000), random.uniform(0, 1, 5000), *np.zeros((2, 5000), np.int64)
+    whole, later = (Averaging(first).ratios(first, *(each[first:] for each in steps)) for first in (0, 2000))
+    assert not later[:48].any()
+    assert np.array_equal(later[48:], whole[2048:])

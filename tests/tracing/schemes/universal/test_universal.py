@@ -10,6 +10,7 @@ from simulator.study.cases import MILLION, event
 from tracer_service import EventSettings
 from tracer_service.tracing.history import Case, Witness
 from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.schemes.universal.game import growth_weights
 from tracer_service.tracing.schemes.universal.mixture import epoch_share
 
 
@@ -42,7 +43,26 @@ def test_an_innocent_users_expected_wealth_is_no_more_than_was_staked(epoch, sta
         expected += np.where(row, biases, 1 - biases).prod() * np.exp(scheme.assess(case).score)
     late = 100 / (100 + start) - 100 / 108
     staked = 0.5 * (0.5 + 0.5 * late) + bool(epoch) * epoch_share(epoch, 10) * (0.75 + 0.25 * late)
-    assert expected == pytest.approx(share * staked)
+    assert expected == pytest.approx(share * staked * (1 if revision == 1 else (63 / 64) ** 2))
+
+
+@pytest.mark.parametrize("at_creation", [1, 7, 1000])
+def test_however_far_an_event_grows_its_rows_share_one_budget(at_creation):
+    weights = growth_weights(np.arange(at_creation << 12), at_creation, 1 / 64) / at_creation
+    assert weights.sum() == pytest.approx(1 - 1 / 64 / 13)
+
+
+@pytest.mark.parametrize("first", [1, 700, 2048, 2100])
+def test_a_later_first_step_only_drops_stakes(first):
+    """Were it any other test, each stretch would need a share of epsilon of its own."""
+    tracer = trial.new_tracer(event(100, "universal"), 0)
+    trial.play(tracer, Scenario(3, "averaging", spares=30, max_segments=2300), 0)
+    history, scheme = tracer.history, tracer.scheme
+    for row in (history.findings[-1].row, 99):
+        whole, stretch = (
+            scheme.assess(history.case(tracer.code, row, history.findings[-1].basis, 0, first=at)) for at in (0, first)
+        )
+        assert (stretch.path <= whole.path[first:] + 1e-9).all()
 
 
 def test_leaving_out_a_million_innocent_rows_moves_no_catch():

@@ -113,6 +113,11 @@ class Lanes:
             return np.concatenate([sweep.reaching(scores, wanted) for scores, wanted in parts if len(wanted)])
         return among[np.hstack([scores[among] >= wanted for scores, wanted in parts]).any(axis=1)]
 
+    def grow(self, users: int) -> None:
+        self._plain, self._pairs = (
+            np.pad(each, ((0, users - len(each)), (0, 0))) for each in (self._plain, self._pairs)
+        )
+
     def arrays(self) -> dict[str, Array]:
         """Without pairs, as in revision 1, each group has one model and there is nothing more to keep."""
         return {"lanes": self._plain} | ({"pairs": self._pairs, "belief": self._belief} if self._layout.pairs else {})

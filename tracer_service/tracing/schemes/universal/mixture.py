@@ -8,6 +8,7 @@ stakes ever put in sum to at most the test's share of one. docs/guarantee.md has
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -53,6 +54,11 @@ class Spread:
     def on_bank(self) -> float:
         return 1 - self.averaging - self.turns
 
+    @cached_property
+    def moves(self) -> Floats:
+        return turns.moves(turns.MODELS if self.turns else ())
+
+    @cached_property
     def prior(self) -> Floats:
         averaging = [self.averaging] if self.averaging else []
         taking_turns = self.turns * turns.prior(turns.MODELS) if self.turns else np.empty(0)
@@ -60,19 +66,23 @@ class Spread:
 
 
 class Mixture:
-    """One epoch's test: the likelihoods of every step so far, ready to be applied to any user."""
+    """One epoch's test: the likelihoods of every step from `first`, ready to be applied to any user.
 
-    def __init__(self, bank: Bank, spread: Spread, share: float, since: int | None) -> None:
+    Whatever `first` is, a stake that it places meets the same ratios, or is lost. So a later `first` only drops stakes.
+    """
+
+    def __init__(self, bank: Bank, spread: Spread, share: float, since: int | None, first: int) -> None:
         self._bank = bank
-        self._prior = self._opening = spread.prior() * share
-        self._share = share
+        self._prior = self._opening = spread.prior * share
+        self._share = self._opening_share = share
+        self._first = first
         self._since = -1 if since is None else since
         # Steps with the same bias and the same symbols among the caught share their likelihoods.
         self._situations: dict[tuple[float, int, int], int] = {}
         self._chances = Growing(np.float64, (2, len(bank.models)))
         self._steps = Growing(np.int32)
-        self._moves = turns.moves(turns.MODELS if spread.turns else ())
-        self._averaging = Averaging() if spread.averaging else None
+        self._moves = spread.moves
+        self._averaging = Averaging(first) if spread.averaging else None
         self._averaged = Growing(np.float64, (2,))
 
     @property
@@ -85,25 +95,28 @@ class Mixture:
         if self._averaging and math.isnan(mix):
             self._averaged.append(1.0)
         elif self._averaging:
-            self._averaged.extend(
-                self._averaging.ratios(*(np.array([each]) for each in (bias, mix, known, known_ones)))
-            )
+            step = (np.array([each]) for each in (bias, mix, known, known_ones))
+            self._averaged.extend(self._averaging.ratios(self._first + len(self._averaged), *step))
 
     def begin(self, readings: tuple[Floats, Bits, Floats], mixes: Floats, witnesses: Sequence[Witness] = ()) -> None:
         """Take the steps of the history so far."""
         biases = readings[0]
         known, ones = np.zeros((2, len(biases)), np.int64)
         for witness in witnesses:
-            known[: witness.until] += 1
-            ones[: witness.until] += witness.bits[: witness.until]
+            active = slice(None if witness.until is None else max(witness.until - self._first, 0))
+            known[active] += 1
+            ones[active] += witness.bits[active]
         keys = biases + (known * (len(witnesses) + 1) + ones)
         _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
         distinct = zip(biases[firsts].tolist(), known[firsts].tolist(), ones[firsts].tolist(), strict=True)
         self._steps.extend(np.array([self._situation(*situation) for situation in distinct], np.int32)[inverse])
         if self._averaging:
-            self._averaged.extend(self._averaging.ratios(biases, mixes, known, ones))
+            self._averaged.extend(self._averaging.ratios(self._first, biases, mixes, known, ones))
 
-        if self._since > 0:
+        if self._since > 0 and self._first:
+            # The opening stakes are learnt from the very first steps.
+            self._opening, self._opening_share = np.zeros_like(self._prior), 0.0
+        elif self._since > 0:
             fit = _log_likelihoods(self._chances.values, self._steps.values[: self._since], *readings)
             # The bank's fits do not compare with the averaging model's, so that one keeps its stake.
             prior, others = np.split(self._prior, [len(fit)])
@@ -132,9 +145,9 @@ class Mixture:
         path: Floats | None = None,
     ) -> None:
         """Advance `stakes` over the steps from `first`. `path` gets the first user's wealth after each."""
-        situations, trail = self._steps.values[first:], np.empty(0) if path is None else path
-        models = self._chances.values, situations, self.averaged[first:], self._moves
-        opening = self._opening, self._prior, self._share
+        situations, trail = self._steps.values[first - self._first :], np.empty(0) if path is None else path
+        models = self._chances.values, situations, self.averaged[first - self._first :], self._moves
+        opening = self._opening, self._opening_share, self._prior, self._share
         biases, symbols, confidences = readings
         _play(stakes, starts, bits, first, self._since, biases, symbols, confidences, *models, *opening, trail)
 
@@ -177,6 +190,7 @@ def _play(
     averaged: Floats,
     moves: Floats,
     opening: Floats,
+    opening_share: float,
     prior: Floats,
     share: float,
     path: Floats,
@@ -200,7 +214,7 @@ def _play(
                 continue
             if step == starts[user]:
                 stakes[user, :models] = AT_START * opening
-                stakes[user, models] = AT_START * share
+                stakes[user, models] = AT_START * opening_share
             on, off = stakes[user, on_air:off_air], stakes[user, off_air:models]
             for pair in range(pairs):
                 leaving = moves[0, pair] * on[pair] - moves[1, pair] * off[pair]

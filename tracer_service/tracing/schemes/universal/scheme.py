@@ -6,18 +6,25 @@ import math
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, padded
-from tracer_service.tracing.history import Basis, Case, History
-from tracer_service.tracing.schemes.base import PROVEN, Forecast, Scheme, Verdict
+from tracer_service.tracing.history import Case, History
+from tracer_service.tracing.marks import Basis
+from tracer_service.tracing.schemes.base import PROVEN, Footprint, Forecast, Scheme, Screen, Verdict
 from tracer_service.tracing.schemes.universal.families.family import Model
 from tracer_service.tracing.schemes.universal.families.interleaving import INTERLEAVING
 from tracer_service.tracing.schemes.universal.families.votes import VOTES
 from tracer_service.tracing.schemes.universal.game import Game
+from tracer_service.tracing.schemes.universal.lane_screen import LaneScreen
+from tracer_service.tracing.schemes.universal.lone_screen import LoneScreen
 from tracer_service.tracing.schemes.universal.mixture import AT_START, UNCOUNTED
-from tracer_service.tracing.schemes.universal.screen import UniversalScreen
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.boundaries import Flat
 from tracer_service.tracing.theory.scores import Likelihood, Score
+
+# What a feed without lanes holds: its recent steps, its shortlist, and the search for its signal.
+_LONE_BYTES = 1 << 19
+# A lone source is given this many steps for each nat that it needs. One with 5% errors takes about five.
+_PATIENCE = 8
 
 
 class Universal(Scheme):
@@ -27,10 +34,18 @@ class Universal(Scheme):
         self.game = Game(settings)
         self.threshold, self.biases = self.game.threshold, self.game.biases
         self.corrects = self.game.revision.corrections > 0
+        self.endless = self.game.revision.endless
+        self.grows = self.game.revision.growth > 0
         self.assumed = channels.named("interleaving", settings.max_colluders)
 
     def basis(self, history: History) -> Basis:
         return self.game.basis(history)
+
+    def origin(self, history: History) -> int:
+        return self.game.origin(history)
+
+    def patience(self, history: History) -> float:
+        return _PATIENCE * (self.threshold - math.log(self.game.share(history.epoch)))
 
     def assess(self, case: Case) -> Verdict:
         wealth = np.zeros(len(case.bits))
@@ -39,21 +54,32 @@ class Universal(Scheme):
         bits[case.set_aside] = UNCOUNTED
         mixes = np.full(len(bits), np.nan) if case.mixes is None else case.mixes
         for epoch in sorted({0, case.epoch}):
-            mixture = self.game.mixture(epoch, case.since, case.correction)
+            mixture = self.game.mixture(epoch, case.since, case.correction, case.first)
             mixture.begin(readings, mixes, case.witnesses if epoch else ())
-            mixture.play(mixture.no_stakes(1), np.array([case.start]), bits[None], 0, readings, wealth)
-        wealth[: case.start] = 1.0
-        return Verdict(np.log(wealth), np.full(len(wealth), self.threshold))
+            mixture.play(mixture.no_stakes(1), np.array([case.start]), bits[None], case.first, readings, wealth)
+        wealth *= self.game.weights_of(np.array([case.row]), case.feed)
+        wealth[: max(case.start - case.first, 0)] = 1.0
+        return Verdict(np.log(wealth), np.full(len(wealth), self.threshold), first=case.first)
 
-    def screen(self, code: Code, history: History) -> UniversalScreen:
-        return UniversalScreen(self.game, code, history)
+    def screen(self, code: Code, history: History) -> Screen:
+        return (LaneScreen if self.game.has_lanes(history) else LoneScreen)(self.game, code, history)
 
-    def screen_bytes(self) -> int:
-        users, layout = self.settings.users, self.game.layout
-        shortlist = min(users, round(layout.width * users / math.exp(self.game.entry_level)))
-        stakes = sum(self.game.mixture(epoch, 0, 0).no_stakes(1).nbytes + 16 for epoch in (0, 1))
-        # A correction may begin at any moment, and has a screen of its own.
-        return (1 + self.corrects) * (layout.bytes_per_user * padded(users) + shortlist * stakes)
+    def screen_bytes(self, users: int | None = None) -> int:
+        history = History()
+        history.changes = {"users": users or self.settings.users}
+        # A correction has a screen of its own.
+        return (1 + self.corrects) * self._lane_bytes(history)
+
+    def footprint(self, history: History) -> Footprint:
+        if self.game.has_lanes(history):
+            return Footprint(len(history.running) * self._lane_bytes(history))
+        return Footprint(_LONE_BYTES, light=True)
+
+    def _lane_bytes(self, history: History) -> int:
+        users, layout = history.users(self.settings.users), self.game.layout
+        shortlist = min(users, round(layout.width * users / math.exp(self.game.entry_level(history))))
+        stakes = sum(8 * len(self.game.spread(epoch).prior) + 24 for epoch in (0, 1))
+        return layout.bytes_per_user * padded(users) + shortlist * stakes
 
     def scores(self) -> list[Score]:
         return [Likelihood(self.game.bank.theta(model)) for model in self.game.bank.models]

@@ -22,6 +22,8 @@ WILD = 0.005
 SHRINK, RESTART = 0.005, 0.00002
 # The line from bias to reading is fitted to about this many readings.
 MEMORY = 2000
+# Learning starts afresh at each multiple of this step, so that a ratio needs no more of the past than that.
+LESSON = 2048
 # Shares are told apart in cells of this width, from -1/2 to 3/2.
 _CELL, _CELLS = 1 / 64, 129
 # Where each size's possible counts of B begin in the table.
@@ -30,22 +32,37 @@ _CLIPPED_TO_0, _CLIPPED_TO_1, _WITHIN = 0, 1, 2
 
 
 class Averaging:
-    """What has been learnt from one feed's readings so far."""
+    """What has been learnt from one feed's readings, from the step `first`."""
 
-    def __init__(self) -> None:
-        self._belief = np.full((len(SIZES), len(NOISES)), 1 / len(SIZES) / len(NOISES))
-        # Sums of 1, p, m, p² and pm. They open with one true reading at each end of the scale.
-        self._sums = np.array([2.0, 1.0, 1.0, 1.0, 1.0])
+    def __init__(self, first: int = 0) -> None:
+        # The lesson that `first` falls in is lost to a test that did not hear it from the start.
+        self._heard_from = -(-first // LESSON) * LESSON
+        self._lesson = -1
+        self._belief, self._sums = np.empty(0), np.empty(0)
 
-    def ratios(self, biases: Floats, mixes: Floats, known: Ints, known_ones: Ints) -> Floats:
-        """P(m | x) / P(m) for the next steps, shaped (steps, x), and 1 where there is no mix.
+    def ratios(self, first: int, biases: Floats, mixes: Floats, known: Ints, known_ones: Ints) -> Floats:
+        """P(m | x) / P(m) for the steps from `first`, shaped (steps, x), and 1 where there is no mix.
 
         In each step, `known` caught pirates were among those averaged, and `known_ones` of them held B.
         """
-        ratios = np.ones((len(mixes), 2))
-        if not np.isnan(mixes).all():
-            _learn(self._belief, self._sums, *_tables(), biases, mixes, known, known_ones, ratios)
+        ratios, given = np.ones((len(mixes), 2)), ~np.isnan(mixes)
+        for lesson in sorted(set(((first + np.flatnonzero(given)) // LESSON).tolist())):
+            span = slice(max(lesson * LESSON - first, 0), (lesson + 1) * LESSON - first)
+            if lesson * LESSON < self._heard_from:
+                ratios[span][given[span]] = 0
+                continue
+            if lesson != self._lesson:
+                self._begin(lesson)
+            steps = biases[span], mixes[span], known[span], known_ones[span]
+            likelihoods, overshoots = _tables()
+            _learn(self._belief, self._sums, likelihoods, overshoots, *steps, ratios[span])
         return ratios
+
+    def _begin(self, lesson: int) -> None:
+        self._lesson = lesson
+        self._belief = np.full((len(SIZES), len(NOISES)), 1 / len(SIZES) / len(NOISES))
+        # Sums of 1, p, m, p² and pm. They open with one true reading at each end of the scale.
+        self._sums = np.array([2.0, 1.0, 1.0, 1.0, 1.0])
 
 
 @cache

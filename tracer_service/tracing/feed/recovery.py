@@ -1,0 +1,43 @@
+"""Rebuilding the tracer that wrote a record. No verdict is taken again."""
+
+from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.feed.record import Outcome, Record
+from tracer_service.tracing.feed.tracer import Checkpoint, FeedTracer
+from tracer_service.tracing.schemes.base import Scheme
+
+
+class Recovery:
+    """It goes a step at a time, from the checkpoint or else from where the present screens began."""
+
+    def __init__(self, scheme: Scheme, code: Code, record: Record, checkpoint: Checkpoint | None = None) -> None:
+        self._record, self._scored = record, record.having(Outcome.SCORED)
+        start = self._screens_began() if scheme.endless else Checkpoint(0, 0, {})
+        if checkpoint and checkpoint.steps >= start.steps and checkpoint.marks >= start.marks:
+            start = checkpoint
+        self.first_step = start.steps
+        self.tracer = FeedTracer(scheme, code, record.history(code, start.steps, start.marks))
+        self.tracer.restore(start, record)
+
+    def advance(self) -> bool:
+        """Redo one step or mark; False once there is none left."""
+        history, marks = self.tracer.history, self._record.marks
+        mark, step = history.mark_count - self._record.marks_before, len(history) - self._record.steps_before
+        if mark < len(marks) and marks[mark].step <= len(history):
+            self.tracer.apply(marks[mark])
+        elif step < len(self._scored):
+            self.tracer.score(self._scored[step].item())
+        else:
+            return False
+        return True
+
+    def finish(self) -> FeedTracer:
+        while self.advance():
+            pass
+        return self.tracer
+
+    def _screens_began(self) -> Checkpoint:
+        record = self._record
+        if (place := record.promotion()) is not None:
+            return Checkpoint(record.marks[place].step, record.marks_before + place + 1, {})
+        # Without lanes there is nothing to redo.
+        return Checkpoint(record.steps_before + len(self._scored), record.marks_before + len(record.marks), {})

@@ -1,0 +1,138 @@
+"""What a feed's marks add up to. It can be saved, so that nobody needs to read the marks from before."""
+
+from base64 import b64decode, b64encode
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from tracer_service.tracing.kernels.arrays import Ints
+from tracer_service.tracing.marks import (
+    Changed,
+    CutOff,
+    Demoted,
+    Finding,
+    Mark,
+    NewChapter,
+    Promoted,
+    Reinstatement,
+    SetAside,
+    TaintLifted,
+)
+from tracer_service.tracing.settings import MAX_COLLUDERS
+
+_PLAIN = ("epoch", "since", "tainted_through", "changes", "grown", "promoted", "demoted", "had_lanes", "horizon")
+_BY_ROW = ("starts", "pardon_counts", "caught")
+
+
+class MarkState:
+    def __init__(self) -> None:
+        # How many findings there have been, and the step of the last.
+        self.epoch = self.since = 0
+        # A finding from before the horizon is None.
+        self.accused: dict[int, Finding | None] = {}
+        self.cut_off: dict[int, int] = {}
+        # Rows that were accused and cut off before the horizon, sorted. They are in neither of those.
+        self._long_gone: Ints = np.arange(0)
+        self.starts: dict[int, int] = {}
+        self.pardon_counts: dict[int, int] = {}
+        self.pardons: dict[int, list[SetAside]] = {}
+        # Those accused most recently, latest last, with the step at which they stopped contributing.
+        self.caught: dict[int, int | None] = {}
+        self.tainted_through = -1
+        # The settings that differ from those at creation, and the step at which `users` last did.
+        self.changes: dict[str, Any] = {}
+        self.grown = 0
+        # The steps at which the present lanes began, the feed last had no need of any, and it last had some.
+        self.promoted: int | None = None
+        self.demoted = 0
+        self.had_lanes: int | None = None
+        self.horizon = 0
+
+    def users(self, at_creation: int) -> int:
+        return int(self.changes.get("users", at_creation))
+
+    def is_accused(self, row: int) -> bool:
+        return row in self.accused or self._is_long_gone(row)
+
+    def is_cut_off(self, row: int) -> bool:
+        return row in self.cut_off or self._is_long_gone(row)
+
+    def apply(self, mark: Mark) -> None:
+        match mark:
+            case Finding(row=row):
+                self.epoch, self.since = self.epoch + 1, mark.step
+                self.accused[row] = mark
+                self.caught.pop(row, None)
+                self.caught[row] = self.cut_off.get(row)
+                if len(self.caught) > 2 * MAX_COLLUDERS:
+                    del self.caught[next(iter(self.caught))]
+            case CutOff(row=row):
+                self.cut_off[row] = mark.step
+                self.tainted_through = max(self.tainted_through, mark.tainted_through)
+                self._silence(row, mark.step)
+            case Reinstatement():
+                self._reinstate(mark)
+            case SetAside(row=row):
+                self.pardons.setdefault(row, []).append(mark)
+            case TaintLifted():
+                self.tainted_through = min(self.tainted_through, mark.tainted_through)
+            case Changed():
+                self.changes = self.changes | mark.settings
+                self.grown = mark.step if "users" in mark.settings else self.grown
+            case Promoted():
+                self.promoted = mark.step
+            case Demoted():
+                self.had_lanes = self.had_lanes if self.promoted is None else mark.step
+                self.promoted, self.demoted = None, mark.step
+            case NewChapter():
+                self.horizon = mark.horizon
+                self._archive([row for row, found in self.accused.items() if not found or found.step < mark.horizon])
+
+    def save(self) -> dict[str, Any]:
+        """As JSON values. Of the findings, only who is accused is kept."""
+        gone = [row for row in self.accused if row in self.cut_off]
+        rows = np.union1d(self._long_gone, gone).astype("<u4")
+        return {
+            **{name: getattr(self, name) for name in _PLAIN},
+            **{name: list(getattr(self, name).items()) for name in _BY_ROW},
+            "accused": [row for row in self.accused if row not in self.cut_off],
+            "cut_off": [(row, step) for row, step in self.cut_off.items() if row not in self.accused],
+            "long_gone": b64encode(rows.tobytes()).decode(),
+            "pardons": [astuple(marks[-1]) for marks in self.pardons.values()],
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        for name in _PLAIN:
+            setattr(self, name, saved[name])
+        for name in (*_BY_ROW, "cut_off"):
+            setattr(self, name, dict(saved[name]))
+        self.accused = dict.fromkeys(saved["accused"])
+        self._long_gone = np.frombuffer(b64decode(saved["long_gone"]), "<u4").astype(np.int64)
+        self.pardons = {values[0]: [SetAside(*values)] for values in saved["pardons"]}
+
+    def _is_long_gone(self, row: int) -> bool:
+        rows = self._long_gone
+        return bool(len(rows)) and row in rows[rows.searchsorted(row) :][:1]
+
+    def _reinstate(self, mark: Reinstatement) -> None:
+        row = mark.row
+        if self._is_long_gone(row):
+            self._long_gone, self.accused[row] = self._long_gone[self._long_gone != row], None
+        self.cut_off.pop(row, None)
+        if mark.fresh:
+            self.accused.pop(row, None)
+            self.starts[row] = mark.step
+            self.pardon_counts[row] = self.pardon_counts.get(row, 0) + 1
+            self._silence(row, mark.step)
+
+    def _silence(self, row: int, step: int) -> None:
+        if row in self.caught and self.caught[row] is None:
+            self.caught[row] = step
+
+    def _archive(self, rows: list[int]) -> None:
+        self.accused.update(dict.fromkeys(rows))
+        if gone := [row for row in rows if row in self.cut_off]:
+            self._long_gone = np.union1d(self._long_gone, gone)
+        for row in gone:
+            del self.accused[row], self.cut_off[row]

@@ -1,0 +1,96 @@
+"""The screen for a feed with one source, which keeps nothing per user.
+
+Now and then it shortlists the rows that are within a few mismatches of the latest readings. How few depends on
+the readings and their biases alone, so no user's row has a say in another's. All of it follows from the history.
+"""
+
+import numpy as np
+
+from tracer_service.tracing.code.column_window import ColumnWindow
+from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.history import History
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels.near_rows import MOST_MISMATCHES, near_rows
+from tracer_service.tracing.marks import Basis, Mark
+from tracer_service.tracing.schemes.universal.game import Game
+from tracer_service.tracing.schemes.universal.shortlist import Shortlist
+
+# A search is made every so many steps, over so many of the latest. What it finds stays listed for as long again.
+EVERY, DEPTH = 16, 96
+# The innocent users whom a search may be expected to find.
+_STRANGERS = 3
+# Columns are read for everyone until this share of users is left.
+_STRAGGLERS = 1e-4
+
+
+class LoneScreen:
+    period = 1
+
+    def __init__(self, game: Game, code: Code, history: History) -> None:
+        self._game, self._code, self._history = game, code, history
+        self._shortlist = Shortlist(game, code, history)
+        self._window = ColumnWindow.of(code)
+        self._window.hold(self, DEPTH)
+        self._found: dict[int, Ints] = {}
+        self._searches = range(0)
+
+    def add(self, column: Bits) -> None:
+        self._shortlist.advance(column)
+
+    def notice(self, mark: Mark) -> None:
+        self._shortlist.notice(mark)
+
+    def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
+        return self._current().nominate(enrolled)
+
+    def settle(self, row: int, score: float) -> None:
+        """The shortlist is exact already."""
+
+    def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]:
+        return self._current().leaders(count, enrolled)
+
+    def arrays(self) -> dict[str, Array]:
+        return {}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        """There is nothing to restore."""
+
+    def _current(self) -> Shortlist:
+        """A catch ends a source, and growth changes what a search finds, so earlier searches lapse at either."""
+        history = self._history
+        first = max(history.since, history.grown, len(history) - DEPTH)
+        searches = range(first // EVERY * EVERY + EVERY, len(history) + 1, EVERY)
+        if searches != self._searches:
+            self._found = {step: self._found[step] if step in self._found else self._search(step) for step in searches}
+            self._searches = searches
+            self._shortlist.choose(np.unique(np.concatenate([np.arange(0), *self._found.values()])))
+        return self._shortlist
+
+    def _search(self, step: int) -> Ints:
+        history = self._history
+        span = max(history.since, step - DEPTH), step
+        biases, symbols, confidences = history.readings(*span)
+        chances = np.where(symbols, 1 - biases, biases)
+        order = np.argsort(-chances, kind="stable")
+        order = order[confidences[order] > 0.5]
+        mismatches, telling = _limit(chances[order], _STRANGERS / history.users(self._game.users))
+        if mismatches < 0:
+            return np.arange(0)
+        users = history.users(self._code.users)
+        columns = [self._window.column(segment, users) for segment in history.segments_of(*span)[order].tolist()]
+        rows = near_rows(columns, symbols[order], mismatches, telling)
+        return rows[rows < users]
+
+
+@compiled
+def _limit(chances: Floats, share: float) -> tuple[int, int]:
+    """The most mismatches that no more than `share` of innocent users stay within, or -1, and the telling columns.
+
+    `chances` are those of a mismatch in each column.
+    """
+    within = np.ones((len(chances) + 1, MOST_MISMATCHES + 1))
+    for index, chance in enumerate(chances):
+        within[index + 1] = (1 - chance) * within[index]
+        within[index + 1, 1:] += chance * within[index, :-1]
+    mismatches = int((within[-1] <= min(share, 0.5)).sum()) - 1
+    return mismatches, min(int((within[:, mismatches] > _STRAGGLERS).sum()), len(chances))
