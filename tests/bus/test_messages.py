@@ -35,7 +35,7 @@ def test_any_payload_gives_valid_values_or_a_refusal(payload):
         except Refusal as refusal:
             assert str(refusal)
             continue
-        for each in [Detection(parsed, None)] if parse is parse_head else parsed.detections:
+        for each in [Detection(parsed.segment, None)] if parse is parse_head else parsed.detections:
             assert type(each.segment) is int and 0 <= each.segment <= MAX_SEGMENT
             assert each.symbol in (0, 1, None) and 0.5 <= each.confidence <= 1
             assert each.mix is None or 0 <= each.mix <= 1

@@ -21,6 +21,7 @@ REASONS = (
     "unknown_event",
     "closed_event",
     "too_many_feeds",
+    "retired_feed",
     "damaged_store",
     "conflict",
     "implausible_jump",
@@ -43,6 +44,13 @@ class Batch:
     refused: list[tuple[int, str]]
 
 
+@dataclass(frozen=True)
+class Head:
+    segment: int
+    # Whether every viewer is getting the same variant.
+    unmarked: bool = False
+
+
 def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
     document = _parse(payload)
     entries = document if isinstance(document, list) else [document]
@@ -57,8 +65,9 @@ def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
     return batch
 
 
-def parse_head(payload: bytes) -> int:
-    return _segment(_parse(payload))
+def parse_head(payload: bytes) -> Head:
+    entry = _parse(payload)
+    return Head(_segment(entry), entry.get("unmarked") is True)
 
 
 def to_detection(entry: Any, code_length: int | None = None) -> Detection:

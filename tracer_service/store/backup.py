@@ -7,22 +7,25 @@ left out: they are derived again.
 
 import hashlib
 import json
+import re
 import struct
 from base64 import b64decode, b64encode
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from tracer_service.store.catalogue import Blueprint, Catalogue, check_format
-from tracer_service.store.connection.database import Database, text_map
+from tracer_service.store.connection.database import Database
 from tracer_service.store.encryption import encrypt
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log
+from tracer_service.store.feeds.status import parse_status, status_of
 from tracer_service.store.users import roster
 from tracer_service.tracing.code.supplied import MatrixCode
-from tracer_service.tracing.feed.log import Entry, Position
+from tracer_service.tracing.feed.log import Entry, Position, chapter_of
 from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.settings import MAX_USERS
 
 KIND = "tracer-backup"
 _USERS_PER_LINE = 20_000
@@ -42,8 +45,11 @@ _EVENT_PARTS = {
     "actions": "list",
     "accusations": "list",
     "notices": "list",
+    "refusals": "list",
 }
-_FEED_PARTS = {"state": "hash", "marks": "list", "journal": "string"}
+# A journal or an opening is named with its chapter, as in its key.
+_FEED_PARTS = {"state": "hash", "marks": "list", "clock": "list", "journal": "string", "opening": "hash"}
+_PART_NAME = re.compile(r"([a-z]+)(:[0-9]+)?")
 _READ_TOGETHER = """
 local parts = {}
 for i, key in ipairs(KEYS) do
@@ -79,16 +85,13 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
         header["code"] = b64encode(encrypt(event.key, event.code.to_bytes(), "the supplied code")).decode()
     yield header
     for feed in (await read_state(db, event)).feeds.values():
-        parts = await _read_together(db, feed.keys.prefix, _FEED_PARTS)
-        # Appending the log counts its detections again.
-        kept = {name: value for name, value in text_map(parts["state"]).items() if name != "logged"}
-        parts["state"] = [text.encode() for pair in kept.items() for text in pair]
-        yield {"feed": feed.number, "parts": _encoded(parts)}
+        async for parts in _feed_parts(db, feed):
+            yield {"feed": feed.number, "parts": _encoded(parts)}
         position = Position()
         while entries := await feed_log.read(db, feed, position):
             yield {"feed": feed.number, "log": [asdict(entry) for entry in entries]}
             position = Position(entries[-1].id)
-    parts = await _read_together(db, event.keys.prefix, _EVENT_PARTS)
+    parts = await _read_together(db, event.keys.prefix, _EVENT_PARTS, list(_EVENT_PARTS))
     first = 0
     while users := await db.call("LRANGE", event.keys.users, first, first + _USERS_PER_LINE - 1):
         yield {"users": [user.decode() for user in users]}
@@ -98,10 +101,31 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
     yield {"parts": _encoded(parts)}
 
 
-async def _read_together(db: Database, prefix: str, types: dict[str, str]) -> dict[str, list[bytes]]:
-    commands = (json.dumps(_COMMANDS[kind][0]) for kind in types.values())
-    found = await db.run(_READ_TOGETHER, [prefix + name for name in types], *commands)
-    return {name: part if isinstance(part, list) else [part] for name, part in zip(types, found, strict=True)}
+async def _feed_parts(db: Database, feed: Feed) -> AsyncIterator[dict[str, list[bytes]]]:
+    """Whole chapters never change, so they go first, and the last one together with the state."""
+    keys, chapter = feed.keys, 0
+    while True:
+        names = [key.removeprefix(keys.prefix) for key in (keys.journal(chapter), keys.opening(chapter))]
+        if chapter == chapter_of(feed.event.scheme, (await status_of(db, feed)).steps):
+            parts = await _read_together(db, keys.prefix, _FEED_PARTS, ["state", "marks", "clock", *names])
+            if chapter == chapter_of(feed.event.scheme, parse_status(parts["state"], None, 0).steps):
+                yield parts
+                return
+        yield await _read_together(db, keys.prefix, _FEED_PARTS, names)
+        chapter += 1
+
+
+async def _read_together(
+    db: Database, prefix: str, types: dict[str, str], names: Sequence[str]
+) -> dict[str, list[bytes]]:
+    commands = (json.dumps(_COMMANDS[_type_of(name, types)][0]) for name in names)
+    found = await db.run(_READ_TOGETHER, [prefix + name for name in names], *commands)
+    return {name: part if isinstance(part, list) else [part] for name, part in zip(names, found, strict=True)}
+
+
+def _type_of(name: str, types: dict[str, str]) -> str:
+    named = _PART_NAME.fullmatch(name)
+    return types[named[1] if named else name]
 
 
 def _encoded(parts: dict[str, list[bytes]]) -> dict[str, list[str]]:
@@ -151,17 +175,24 @@ async def restore(
 async def _restore_part(db: Database, event: Event, part: dict[str, Any]) -> None:
     feed = Feed(event, "", int(part["feed"])) if "feed" in part else None
     if "users" in part:
-        await roster.enrol(db, event, part["users"])
+        # The event's state comes last, and until then nothing says how far it has grown.
+        await roster.add(db, event, part["users"], MAX_USERS)
     elif feed and "log" in part:
         entries = [
             Entry(**entry | {"detections": tuple(Detection(**each) for each in entry["detections"])})
             for entry in part["log"]
         ]
-        await feed_log.append(db, feed, entries, entries[-1].id)
+        position = (await status_of(db, feed)).position
+        await feed_log.append(db, feed, entries, entries[-1].id, sum(position.traced_of(entry) for entry in entries))
     else:
         prefix, types = (feed.keys.prefix, _FEED_PARTS) if feed else (event.keys.prefix, _EVENT_PARTS)
         for name, values in part["parts"].items():
-            await db.run_durably(_REPLACE, [prefix + name], _COMMANDS[types[name]][1], *map(b64decode, values))
+            await db.run_durably(
+                _REPLACE, [prefix + name], _COMMANDS[_type_of(name, types)][1], *map(b64decode, values)
+            )
+        if feed and "state" in part["parts"]:
+            # The log may have been trimmed, or have grown while it was read. Appending it counts what is untraced.
+            await db.call("HSET", feed.keys.state, "logged", sum((await status_of(db, feed)).outcomes.values()))
 
 
 async def _checked(lines: AsyncIterator[bytes]) -> AsyncIterator[dict[str, Any]]:

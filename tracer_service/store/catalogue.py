@@ -14,7 +14,7 @@ from tracer_service.store import keys
 from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.encryption import decrypt, encrypt
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
-from tracer_service.store.event import Event, now
+from tracer_service.store.event import Event, now, read_state
 from tracer_service.store.users import outbox
 from tracer_service.tracing.code.keyed import KeyedCode, new_key, subkey
 from tracer_service.tracing.code.supplied import MatrixCode
@@ -132,10 +132,15 @@ class Catalogue:
                     await self.db.run_durably(_BEGIN, [event.keys.state, event.keys.notices], outbox.creation(event))
                 return event, True
             event = await self.find(name, durably=True)
-        # A request that names no revision matches either.
-        stored = event.settings.as_dict() | {"revision": event.settings.revision_in_force}
-        wanted = {"revision": stored["revision"]} | settings.as_dict()
-        if differing := [each for each in stored | wanted if stored.get(each) != wanted.get(each)]:
+        # A request that names no revision matches either, and a changed event still matches the one that made it.
+        revision = {"revision": event.settings.revision_in_force}
+        first, stored = (
+            each.as_dict() | revision for each in (event.settings, (await read_state(self.db, event)).settings)
+        )
+        wanted = revision | settings.as_dict()
+        if wanted != first and (
+            differing := [each for each in stored | wanted if stored.get(each) != wanted.get(each)]
+        ):
             raise Conflict(f"event {name} exists with {differing[0]} = {stored.get(differing[0])}")
         if supplied and supplied.key() != event.key:
             raise Conflict(f"event {name} exists with another code")

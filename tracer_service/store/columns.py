@@ -1,8 +1,6 @@
 """The code's packed columns around the live edge, where an edge can read them with GETBIT."""
 
-from collections.abc import Collection, Sequence
-
-import numpy as np
+from collections.abc import Collection
 
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
@@ -10,12 +8,18 @@ from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.kernels.arrays import Bits
 
 
-def size(event: Event) -> int:
-    return padded(event.settings.users) // 8
+def size(users: int) -> int:
+    return padded(users) // 8
 
 
 async def stored(db: Database, event: Event) -> set[int]:
     return set(map(int, await db.call("SMEMBERS", event.keys.columns)))
+
+
+async def too_short(db: Database, event: Event, segments: Collection[int], users: int) -> set[int]:
+    """Those that were written before the event grew."""
+    sizes = await db.many([("STRLEN", event.keys.column(segment)) for segment in segments])
+    return {segment for segment, found in zip(segments, sizes, strict=True) if found < size(users)}
 
 
 async def put(db: Database, event: Event, columns: dict[int, Bits]) -> None:
@@ -26,13 +30,3 @@ async def put(db: Database, event: Event, columns: dict[int, Bits]) -> None:
 async def drop(db: Database, event: Event, segments: Collection[int]) -> None:
     await db.many([("UNLINK", event.keys.column(segment)) for segment in segments])
     await db.call("SREM", event.keys.columns, *segments)
-
-
-async def fetch(db: Database, event: Event, segments: Sequence[int]) -> dict[int, Bits]:
-    """Those of the columns that are stored."""
-    found = await db.many([("GET", event.keys.column(segment)) for segment in segments])
-    return {
-        segment: np.frombuffer(column, np.uint8)
-        for segment, column in zip(segments, found, strict=True)
-        if column and len(column) == size(event)
-    }

@@ -1,8 +1,10 @@
 """An event, one of its feeds, and the small hash that holds an event's changing state."""
 
 import hmac
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import json
+import secrets
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
@@ -12,12 +14,21 @@ from tracer_service.store.errors import NotFound
 from tracer_service.store.keys import EventKeys, FeedKeys
 from tracer_service.tracing.code.commitment import commitment, key_digest
 from tracer_service.tracing.code.keyed import Code, subkey
+from tracer_service.tracing.feed.log import Action
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings
 
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+@dataclass
+class _Known:
+    """What this process has read of an event's longer lists, so that it reads them again only once they change."""
+
+    feeds: tuple[bytes, Mapping[str, "Feed"]] = (b"", {})
+    actions: list[Action] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +42,11 @@ class Event:
     # Events made from one supplied code share a key, and this keeps their ids apart. Empty in format 1.
     salt: str
     code: Code = field(repr=False)
+    known: _Known = field(default_factory=_Known, repr=False)
 
     @property
     def settings(self) -> EventSettings:
+        """As at its creation. Its state has the present ones."""
         return self.scheme.settings
 
     @cached_property
@@ -80,7 +93,11 @@ class EventState:
     notices: int
     accusations: int
     delivered: dict[str, int]
-    feeds: dict[str, Feed]
+    feeds: Mapping[str, Feed]
+    settings: EventSettings
+    # Each has the `time` and the new `settings`.
+    changes: list[dict[str, Any]]
+    unmarked_since: str | None
 
     def undelivered(self, destination: str) -> int:
         """A destination configured after the event closed is owed nothing."""
@@ -88,13 +105,20 @@ class EventState:
 
 
 _STATE = """
-return {redis.call('HGETALL', KEYS[1]), redis.call('HGETALL', KEYS[2]), redis.call('LLEN', KEYS[3]),
-        redis.call('LLEN', KEYS[4]), redis.call('SCARD', KEYS[5]), redis.call('LLEN', KEYS[6]),
-        redis.call('LLEN', KEYS[7])}
+local version = redis.call('HLEN', KEYS[2]) .. '-' .. (redis.call('HGET', KEYS[1], 'feeds_version') or '')
+return {redis.call('HGETALL', KEYS[1]), version, version ~= ARGV[1] and redis.call('HGETALL', KEYS[2]),
+        redis.call('LLEN', KEYS[3]), redis.call('LLEN', KEYS[4]), redis.call('SCARD', KEYS[5]),
+        redis.call('LLEN', KEYS[6]), redis.call('LLEN', KEYS[7])}
 """
-_SET_FIELDS = """
+_HEAD = """
+if redis.call('EXISTS', KEYS[1]) == 0 then return end
+redis.call('HSET', KEYS[1], 'head', ARGV[1])
+if ARGV[2] == '' then redis.call('HDEL', KEYS[1], 'unmarked_since')
+else redis.call('HSETNX', KEYS[1], 'unmarked_since', ARGV[2]) end
+"""
+_SET_ONCE = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
-for i = 2, #ARGV, 2 do redis.call(ARGV[1], KEYS[1], ARGV[i], ARGV[i + 1]) end
+for i = 1, #ARGV, 2 do redis.call('HSETNX', KEYS[1], ARGV[i], ARGV[i + 1]) end
 return 1
 """
 _REGISTER_FEED = """
@@ -102,8 +126,9 @@ if redis.call('EXISTS', KEYS[1]) == 0 then return false end
 local number = redis.call('HGET', KEYS[2], ARGV[1])
 if number then return tonumber(number) end
 number = redis.call('HLEN', KEYS[2])
-if number >= tonumber(ARGV[2]) then return false end
+if number >= tonumber(redis.call('HGET', KEYS[1], 'max_feeds') or ARGV[2]) then return false end
 redis.call('HSET', KEYS[2], ARGV[1], number)
+redis.call('HSET', KEYS[1], 'feeds_version', ARGV[3])
 return number
 """
 
@@ -113,11 +138,19 @@ def _state_keys(event: Event) -> list[str]:
     return [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations]
 
 
-def _parse_state(event: Event, reply: list[Any]) -> EventState:
-    fields, feeds = text_map(reply[0]), text_map(reply[1])
+def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> EventState:
+    fields, version, listed = text_map(reply[0]), reply[1], reply[2]
+    if listed is not None:
+        ordered = sorted((int(number), name) for name, number in text_map(listed).items())
+        known = {
+            name: known[name] if name in known and known[name].number == number else Feed(event, name, number)
+            for number, name in ordered
+        }
+        event.known.feeds = version, known
     delivered = {name[10:]: int(value) for name, value in fields.items() if name.startswith("delivered:")}
-    ordered = sorted((int(number), name) for name, number in feeds.items())
-    enrolled, actions, disconnected, notices, accusations = reply[2:]
+    changes = json.loads(fields.get("changes", "[]"))
+    changed = {name: value for change in changes for name, value in change["settings"].items()}
+    enrolled, actions, disconnected, notices, accusations = reply[3:]
     return EventState(
         int(fields.get("head", -1)),
         fields.get("closed"),
@@ -127,29 +160,37 @@ def _parse_state(event: Event, reply: list[Any]) -> EventState:
         notices,
         accusations,
         delivered,
-        {name: Feed(event, name, number) for number, name in ordered},
+        known,
+        replace(event.settings, **changed) if changed else event.settings,
+        changes,
+        fields.get("unmarked_since"),
     )
 
 
 async def read_state(db: Database, event: Event, durably: bool = False) -> EventState:
-    return _parse_state(event, await (db.run_durably if durably else db.run)(_STATE, _state_keys(event)))
+    version, feeds = event.known.feeds
+    reply = await (db.run_durably if durably else db.run)(_STATE, _state_keys(event), version)
+    return _parse_state(event, feeds, reply)
 
 
 async def read_states(db: Database, events: list[Event]) -> list[EventState]:
-    return list(map(_parse_state, events, await db.many([script(_STATE, _state_keys(event)) for event in events])))
+    known = [(event, *event.known.feeds) for event in events]
+    replies = await db.many([script(_STATE, _state_keys(event), version) for event, version, _ in known])
+    return [_parse_state(event, feeds, reply) for (event, _, feeds), reply in zip(known, replies, strict=True)]
 
 
-async def report_head(db: Database, event: Event, segment: int) -> None:
-    await db.run_durably(_SET_FIELDS, [event.keys.state], "HSET", "head", segment)
+async def report_head(db: Database, event: Event, segment: int, unmarked: bool = False) -> None:
+    await db.run_durably(_HEAD, [event.keys.state], segment, now() if unmarked else "")
 
 
 async def close(db: Database, event: Event, destinations: Iterable[str]) -> None:
     """Stop taking detections and users. `destinations` are still owed every notice."""
     owed = [part for name in destinations for part in (f"delivered:{name}", 0)]
-    await db.run_durably(_SET_FIELDS, [event.keys.state], "HSETNX", *owed, "closed", now())
+    await db.run_durably(_SET_ONCE, [event.keys.state], *owed, "closed", now())
 
 
 async def register_feed(db: Database, event: Event, name: str) -> Feed | None:
     """None once the event has max_feeds other feeds: the threshold has paid for no more."""
-    number = await db.run_durably(_REGISTER_FEED, [event.keys.state, event.keys.feeds], name, event.settings.max_feeds)
+    keys = [event.keys.state, event.keys.feeds]
+    number = await db.run_durably(_REGISTER_FEED, keys, name, event.settings.max_feeds, secrets.token_hex(4))
     return None if number is None else Feed(event, name, number)

@@ -10,6 +10,7 @@ META = "tracer:{directory}:meta"
 EVENTS = "tracer:{directory}:events"
 TRASH = "tracer:{directory}:trash"
 REPLICAS = "tracer:{directory}:replicas"
+REFUSALS = "tracer:{directory}:refusals"
 WAKEUPS = "tracer:{bell}"
 
 
@@ -30,6 +31,7 @@ class EventKeys:
         self.actions = prefix + "actions"
         self.accusations = prefix + "accusations"
         self.notices = prefix + "notices"
+        self.refusals = prefix + "refusals"
         self.code = prefix + "code"
         self.columns = prefix + "columns"
         self.everything = f"tracer:*{uid}*"
@@ -44,7 +46,13 @@ class FeedKeys:
         self.prefix = prefix = f"tracer:{{{uid}/{number}}}:"
         self.state = prefix + "state"
         self.log = prefix + "log"
-        self.journal = prefix + "journal"
         self.marks = prefix + "marks"
         self.lease = prefix + "lease"
         self.snapshot = prefix + "snapshot"
+        self.clock = prefix + "clock"
+
+    def journal(self, chapter: int = 0) -> str:
+        return f"{self.prefix}journal:{chapter}" if chapter else f"{self.prefix}journal"
+
+    def opening(self, chapter: int) -> str:
+        return f"{self.prefix}opening:{chapter}"

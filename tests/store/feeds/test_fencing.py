@@ -13,7 +13,7 @@ from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import register_feed
 from tracer_service.store.feeds import feed_log, records, snapshots
-from tracer_service.store.feeds.records import Summary
+from tracer_service.store.feeds.status import Summary
 from tracer_service.store.replicas import leases
 from tracer_service.tracing.feed.log import Entry, LogRunner, Position
 from tracer_service.tracing.feed.record import Outcome
@@ -43,7 +43,7 @@ async def feed(db):
 async def runner(db, feed):
     runner = LogRunner(FeedTracer(feed.event.scheme, feed.event.code), Position())
     runner.queue(await feed_log.read(db, feed, Position()))
-    runner.step({})
+    runner.step()
     return runner
 
 
@@ -71,7 +71,7 @@ async def test_a_former_owner_can_neither_commit_nor_snapshot(db, feed, runner):
 
 async def test_an_owner_cannot_commit_over_a_gap_or_on_entries_that_a_failover_lost(db, feed, runner):
     first = runner.take_progress()
-    runner.step({})
+    runner.step()
     with pytest.raises(Fenced):
         await records.commit(db, feed, "old", runner.take_progress(), Summary())
     await db.call("DEL", feed.keys.log)
@@ -81,13 +81,13 @@ async def test_an_owner_cannot_commit_over_a_gap_or_on_entries_that_a_failover_l
 
 async def test_a_snapshot_comes_back_whole_or_is_known_to_be_damaged(db, feed, runner):
     await records.commit(db, feed, "old", runner.take_progress(), Summary())
-    saved, (_, record) = runner.tracer.checkpoint(), await records.read(db, feed)
+    saved, (status, _) = runner.tracer.checkpoint(), await records.read(db, feed)
     await snapshots.save(db, feed, "old", saved)
     assert await db.call("HLEN", feed.keys.snapshot) > 3
-    assert np.array_equal((await snapshots.load(db, feed, record)).arrays["scores0"], saved.arrays["scores0"])
+    assert np.array_equal((await snapshots.load(db, feed, status)).arrays["scores0"], saved.arrays["scores0"])
     await db.call("HSET", feed.keys.snapshot, 1, bytes(snapshots.CHUNK))
     with pytest.raises(Damaged):
-        await snapshots.load(db, feed, record)
+        await snapshots.load(db, feed, status)
 
 
 async def test_a_write_is_not_confirmed_until_the_replicas_have_it(db, feed):

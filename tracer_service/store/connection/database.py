@@ -11,10 +11,12 @@ from redis import exceptions
 from redis.asyncio import Redis, RedisCluster, Sentinel
 
 from tracer_service.store.connection.address import RedisAddress
+from tracer_service.store.connection.coalescing import Coalescer
 from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable, Unconfirmed
 
 Command = Sequence[Any]
 _REPLICATION_WAIT_MS = 2000
+_PIPELINE = 200
 # By its words, because scripts and pipelines wrap the error in others.
 _DEMOTED = re.compile("read only replica|replica instances|MASTERDOWN|Link with MASTER is down|instance state changed")
 
@@ -35,9 +37,10 @@ class Database:
         self._unconfirmed_at = -float("inf")
         # Below the client's limit of 100 connections, past which it fails instead of waiting.
         self._slots = asyncio.Semaphore(64)
+        self._pipelines = Coalescer(self._pipelined, _PIPELINE)
 
     async def call(self, *command: Any) -> Any:
-        async with self._session() as client:
+        async with self._session() as client, self._slots:
             return await client.execute_command(*command)
 
     async def run(self, source: str, keys: Sequence[str], *arguments: Any) -> Any:
@@ -47,7 +50,7 @@ class Database:
         """Pipelined, not atomic; the commands may belong to different cluster slots."""
         if not commands:
             return []
-        async with self._session() as client:
+        async with self._session() as client, self._slots:
             pipeline = client.pipeline(transaction=False)
             for command in commands:
                 pipeline.execute_command(*command)
@@ -59,19 +62,40 @@ class Database:
         The second matters as much: a retry may find the work done by an attempt that was never confirmed.
         """
         if not self.replicas:
-            return await self.run(source, keys, *arguments)
+            return await self.in_company(*script(source, keys, *arguments))
         async with self._session() as client:
             server = await self._owner(client, keys[0]) if isinstance(client, RedisCluster) else client
-            pipeline = server.pipeline(transaction=False)
-            pipeline.execute_command(*script(source, keys, *arguments))
-            # WAIT covers this connection's writes only, and a repeated script may have made none.
-            pipeline.execute_command("SET", f"{keys[0]}:barrier", "", "PX", 1000)
-            pipeline.execute_command("WAIT", self.replicas, _REPLICATION_WAIT_MS)
-            result, _, confirmed = await pipeline.execute()
+            result, confirmed = await self._pipelines.ask((server, True), script(source, keys, *arguments))
+            if isinstance(result, Exception):
+                raise result
         if confirmed < self.replicas:
             self._unconfirmed_at = time.monotonic()
             raise Unconfirmed(f"{confirmed} of {self.replicas} Redis replicas confirmed a write", result)
         return result
+
+    async def in_company(self, *command: Any) -> Any:
+        """Like `call`, in one pipeline with whatever else is asked for in this turn of the event loop."""
+        async with self._session() as client:
+            result, _ = await self._pipelines.ask((client, False), command)
+            if isinstance(result, Exception):
+                raise result
+            return result
+
+    async def _pipelined(self, group: tuple[Any, bool], commands: list[Command]) -> list[tuple[Any, int]]:
+        """Each command's reply or error, with the number of replicas that confirmed it if that was asked."""
+        server, durably = group
+        pipeline = server.pipeline(transaction=False)
+        for command in commands:
+            pipeline.execute_command(*command)
+        if durably:
+            # WAIT covers this connection's writes only, and a repeated script may have made none.
+            pipeline.execute_command("SET", f"{commands[0][3]}:barrier", "", "PX", 1000)
+            pipeline.execute_command("WAIT", self.replicas, _REPLICATION_WAIT_MS)
+        async with self._slots:
+            replies = await pipeline.execute(raise_on_error=False)
+        if failures := [reply for reply in replies[len(commands) :] if isinstance(reply, Exception)]:
+            raise failures[0]
+        return [(reply, replies[-1] if durably else 0) for reply in replies[: len(commands)]]
 
     @property
     def replicas_lag(self) -> bool:
@@ -79,7 +103,7 @@ class Database:
         return time.monotonic() - self._unconfirmed_at < 2 * _REPLICATION_WAIT_MS / 1000
 
     async def scan(self, pattern: str) -> list[bytes]:
-        async with self._session() as client:
+        async with self._session() as client, self._slots:
             return [key async for key in client.scan_iter(pattern, count=5000)]
 
     async def primaries(self) -> list[tuple[str, int]]:
@@ -100,8 +124,7 @@ class Database:
     @asynccontextmanager
     async def _session(self) -> AsyncIterator[Any]:
         try:
-            async with self._slots:
-                yield self._client or await self._connect()
+            yield self._client or await self._connect()
         except exceptions.AuthenticationError:
             raise NotAuthorised(f"Redis at {self.address} refused the user name or password") from None
         except (exceptions.RedisError, exceptions.RedisClusterException, OSError) as error:
@@ -119,7 +142,8 @@ class Database:
         A cluster pipeline retries each command apart, so a new primary's WAIT would vouch for a dead one's write.
         """
         # Following any redirection brings the map of slots up to date.
-        await cluster.execute_command("EXISTS", key)
+        if isinstance(failure := (await self._pipelines.ask((cluster, False), ("EXISTS", key)))[0], Exception):
+            raise failure
         node = cluster.get_node_from_key(key)
         if node.name not in self._nodes:
             self._nodes[node.name] = self.address.node(node.host, int(node.port))

@@ -3,9 +3,10 @@
 import json
 import struct
 from collections.abc import Sequence
+from enum import IntEnum
 
 from tracer_service.store.connection.database import Database
-from tracer_service.store.event import Feed
+from tracer_service.store.event import Feed, now
 from tracer_service.tracing.feed.log import Entry, Position
 from tracer_service.tracing.feed.record import ERASURE, Detection, stored_symbol
 
@@ -17,27 +18,46 @@ _DETECTION = struct.Struct("<IBd")
 _MIX = struct.Struct("<Hd")
 
 _APPEND = """
-if redis.call('HGET', KEYS[1], 'last_append') == ARGV[1] then return 0 end
-for i = 4, #ARGV, 4 do
-  redis.call('XADD', KEYS[2], ARGV[i], 'stamp', ARGV[i + 1], 'detections', ARGV[i + 2], 'mixes', ARGV[i + 3])
+local last, retired = unpack(redis.call('HMGET', KEYS[1], 'last_append', 'retired'))
+if last ~= ARGV[1] then
+  if retired and ARGV[4] == '*' then return 2 end
+  for i = 4, #ARGV, 4 do
+    redis.call('XADD', KEYS[2], ARGV[i], 'stamp', ARGV[i + 1], 'detections', ARGV[i + 2], 'mixes', ARGV[i + 3])
+  end
+  redis.call('HINCRBY', KEYS[1], 'logged', ARGV[2])
+  redis.call('HSET', KEYS[1], 'last_append', ARGV[1], 'last_detection', ARGV[3])
 end
-redis.call('HINCRBY', KEYS[1], 'logged', ARGV[2])
-redis.call('HSET', KEYS[1], 'last_append', ARGV[1], 'last_detection', ARGV[3])
-return 1
+return redis.call('EXISTS', KEYS[3])
 """
+_RETIRE = "redis.call('HSETNX', KEYS[1], 'retired', ARGV[1]) if ARGV[2] == '1' then redis.call('UNLINK', KEYS[2]) end"
 
 
-async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str) -> None:
-    """Repeating the latest append with the same `token` adds nothing."""
+class Appended(IntEnum):
+    WITHOUT_OWNER = 0
+    WITH_OWNER = 1
+    REFUSED_AS_RETIRED = 2
+
+
+async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str, traced: int = 0) -> Appended:
+    """Repeating the latest append with the same `token` adds nothing.
+
+    Entries from a backup have their ids already, and `traced` of their detections are counted already.
+    """
     encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), *_pack(entry.detections))]
-    count = sum(len(entry.detections) for entry in entries)
-    await db.run_durably(_APPEND, [feed.keys.state, feed.keys.log], token, count, entries[-1].received, *encoded)
+    count, keys = sum(len(entry.detections) for entry in entries) - traced, feed.keys
+    arguments = token, count, entries[-1].received, *encoded
+    return Appended(await db.run_durably(_APPEND, [keys.state, keys.log, keys.lease], *arguments))
+
+
+async def retire(db: Database, feed: Feed, traced: bool) -> None:
+    """End the log. Unless all of it has been `traced`, the snapshot is still needed."""
+    await db.run_durably(_RETIRE, [feed.keys.state, feed.keys.snapshot], now(), int(traced))
 
 
 async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
     """The next entries that `position` has not finished."""
     first = position.entry if position.left else f"({position.entry}"
-    found = await db.call("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
+    found = await db.in_company("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
     return [Entry(_unpack(fields), **json.loads(fields[b"stamp"]), id=entry_id.decode()) for entry_id, fields in found]
 
 

@@ -1,41 +1,56 @@
-"""Each feed's record: what tracing its log has produced, committed under the owner's lease."""
+"""Each feed's record: what tracing its log has produced, committed under the owner's lease.
+
+The marks are one list. The journal is a string for each chapter, and every chapter but the first has an opening.
+"""
 
 import json
-from collections.abc import Sequence
-from dataclasses import asdict, astuple, dataclass
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from tracer_service.store.connection.database import Database, script, text_map
+from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Damaged, Fenced
 from tracer_service.store.event import Feed
-from tracer_service.tracing.feed.log import Position, Progress
-from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record, mark_from_dict, mark_to_dict
-from tracer_service.tracing.feed.signal import Signal
+from tracer_service.store.feeds.status import FeedStatus, Summary, parse_status, status_of
+from tracer_service.tracing.feed.log import Position, Progress, chapter_of
+from tracer_service.tracing.feed.record import JOURNAL, Opening, Record
 from tracer_service.tracing.kernels.arrays import Array
+from tracer_service.tracing.marks import Finding, mark_from_dict, mark_to_dict
 
 # Events of revision 1 keep the journal of format 1, which has only the fields that they use.
 _SHORT_FIELDS = ["segment", "symbol", "outcome", "confidence"]
 _SHORT_JOURNAL = np.dtype([(name, JOURNAL[name]) for name in _SHORT_FIELDS])
+# The time of arrival is noted for one place in so many. The notes that are kept cover a chart.
+_CLOCK_STRIDE = 32
 
 # The position check fences a second time: it also catches a failover that lost the log's tail.
 _COMMIT = """
-local holder, before, after, entry, journal, summary = unpack(ARGV, 1, 6)
+local holder, before, after, entry, journal, summary, counts, clock, accuses, opening = unpack(ARGV, 1, 10)
 if redis.call('GET', KEYS[2]) ~= holder then return 0 end
 local position = redis.call('HGET', KEYS[1], 'position') or '["0-0", 0, 0]'
 if position == after then return 1 end
 if position ~= before or #redis.call('XRANGE', KEYS[3], entry, entry) == 0 then return 0 end
 redis.call('HSET', KEYS[1], 'position', after, 'summary', summary)
 redis.call('APPEND', KEYS[4], journal)
-for outcome, count in pairs(cjson.decode(ARGV[7])) do redis.call('HINCRBY', KEYS[1], outcome, count) end
-for i = 8, #ARGV do redis.call('RPUSH', KEYS[5], ARGV[i]) end
+for outcome, count in pairs(cjson.decode(counts)) do redis.call('HINCRBY', KEYS[1], outcome, count) end
+if #ARGV > 10 then
+  local level = tonumber(redis.call('HGET', KEYS[1], 'announced') or 0) == redis.call('LLEN', KEYS[5])
+  for i = 11, #ARGV do redis.call('RPUSH', KEYS[5], ARGV[i]) end
+  if level and accuses == '0' then redis.call('HSET', KEYS[1], 'announced', redis.call('LLEN', KEYS[5])) end
+end
+if clock ~= '' then
+  redis.call('RPUSH', KEYS[6], clock)
+  redis.call('LTRIM', KEYS[6], -400, -1)
+end
+if opening ~= '' then redis.call('HSET', KEYS[7], unpack(cjson.decode(opening))) end
 return 1
 """
-_STATUS = "return {redis.call('HGETALL', KEYS[1]), redis.call('GET', KEYS[2]), redis.call('LLEN', KEYS[3])}"
 _READ = """
-return {redis.call('HGETALL', KEYS[1]), redis.call('GET', KEYS[2]), redis.call('LRANGE', KEYS[3], 0, -1),
-        ARGV[1] == '1' and redis.call('GET', KEYS[4]) or ''}
+local first, journals = redis.call('HMGET', KEYS[4], 'marks', 'places', 'history'), {}
+for i = 6, #KEYS do journals[i - 5] = redis.call('GET', KEYS[i]) or '' end
+return {redis.call('HGETALL', KEYS[1]), redis.call('GET', KEYS[2]), redis.call('LLEN', KEYS[3]),
+        redis.call('LRANGE', KEYS[3], first[1] or 0, -1), first, redis.call('HMGET', KEYS[5], 'places', 'hearing'),
+        journals}
 """
 _ANNOUNCED = """
 local known = tonumber(redis.call('HGET', KEYS[1], 'announced') or 0)
@@ -44,68 +59,92 @@ if count > known then redis.call('HSET', KEYS[1], 'announced', count) end
 """
 
 
-@dataclass(frozen=True)
-class Summary:
-    """The owner's view after its latest commit, for those who hold no scores."""
-
-    leaders: Sequence[tuple[int, float]] = ()
-    threshold: float | None = None
-    segment: int = -1
-    signal: Signal | None = None
-
-
-@dataclass(frozen=True)
-class FeedStatus:
-    position: Position
-    outcomes: dict[Outcome, int]
-    backlog: int
-    last_detection: float | None
-    summary: Summary
-    # How many marks have been passed on to the users' standings.
-    announced: int
-    marks: int
-    owner: str | None
-
-    @property
-    def unfinished(self) -> bool:
-        return self.backlog > 0 or self.announced < self.marks
-
-
 async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summary: Summary) -> None:
-    keys = feed.keys
+    keys, chapter, places = feed.keys, progress.chapter, progress.places
+    noted = (places - 1) // _CLOCK_STRIDE > (places - len(progress.journal) - 1) // _CLOCK_STRIDE
     if not await db.run_durably(
         _COMMIT,
-        [keys.state, keys.lease, keys.log, keys.journal, keys.marks],
+        [keys.state, keys.lease, keys.log, keys.journal(chapter), keys.marks, keys.clock, keys.opening(chapter + 1)],
         holder,
-        json.dumps(astuple(progress.start)),
-        json.dumps(astuple(progress.end)),
+        _stored_position(progress.start),
+        _stored_position(progress.end),
         progress.end.entry,
         _pack(feed, np.array(progress.journal, JOURNAL)),
-        json.dumps(asdict(summary)),
+        summary.as_json(),
         json.dumps({outcome.name.lower(): count for outcome, count in progress.outcomes.items()}),
+        f"{places - 1} {progress.received[-1]:.1f}" if noted else "",
+        int(any(isinstance(mark, Finding) for mark in progress.marks)),
+        _stored_opening(progress.opening, progress.received[-1]) if progress.opening else "",
         *(json.dumps(mark_to_dict(mark)) for mark in progress.marks),
     ):
         raise Fenced(f"feed {feed.name} has moved on without this replica")
 
 
-async def statuses(db: Database, feeds: Sequence[Feed]) -> list[FeedStatus]:
-    replies = await db.many([script(_STATUS, [feed.keys.state, feed.keys.lease, feed.keys.marks]) for feed in feeds])
-    return [_status(*reply) for reply in replies]
+async def read(
+    db: Database, feed: Feed, since: Callable[[FeedStatus], int] = lambda status: status.summary.horizon
+) -> tuple[FeedStatus, Record]:
+    """One consistent view, from the chapter that holds the step `since`."""
+    scheme = feed.event.scheme
+
+    def chapters(status: FeedStatus) -> range:
+        return range(chapter_of(scheme, since(status)), chapter_of(scheme, status.steps) + 1)
+
+    wanted = chapters(await status_of(db, feed))
+    while True:
+        status, record = await read_chapters(db, feed, wanted)
+        if wanted.stop == chapters(status).stop:
+            return status, record
+        wanted = chapters(status)
 
 
-async def read(db: Database, feed: Feed, journal: bool = True) -> tuple[FeedStatus, Record]:
-    """One consistent view. Without `journal`, the record holds only the marks."""
-    keys = feed.keys
-    fields, owner, marks, packed = await db.run(_READ, [keys.state, keys.lease, keys.marks, keys.journal], int(journal))
+async def read_marks(db: Database, feed: Feed, chapter: int = 0) -> tuple[FeedStatus, Record]:
+    """The marks from this chapter on, with no journal."""
+    return await read_chapters(db, feed, range(chapter, chapter))
+
+
+async def read_unannounced(db: Database, feed: Feed, steps: int) -> tuple[FeedStatus, Record]:
+    """Marks from some point before the first that has not been announced. The feed has had at least `steps`."""
+    status, record = await read_marks(db, feed, chapter_of(feed.event.scheme, steps - 1))
+    return (status, record) if record.marks_before <= status.announced else await read_marks(db, feed)
+
+
+async def read_chapters(db: Database, feed: Feed, chapters: range) -> tuple[FeedStatus, Record]:
+    """The journal of these chapters, and all marks from the first of them on."""
+    keys, last = feed.keys, chapters[-1] if chapters else 0
+    openings = keys.opening(chapters.start), keys.opening(last)
+    *status, marks, first, latest, journals = await db.run(
+        _READ, [keys.state, keys.lease, keys.marks, *openings, *map(keys.journal, chapters)]
+    )
     try:
-        record = Record(_unpack(feed, packed), tuple(mark_from_dict(json.loads(mark)) for mark in marks))
+        record = Record(
+            _unpack(feed, b"".join(journals)),
+            tuple(mark_from_dict(json.loads(mark)) for mark in marks),
+            Opening(json.loads(first[2]), {}, int(first[1])) if chapters.start else None,
+            Opening({}, json.loads(latest[1]), int(latest[0])) if last else None,
+            feed.number,
+        )
     except (ValueError, KeyError, TypeError) as error:
         raise Damaged(f"the record of feed {feed.name} is unreadable: {error!r}") from None
-    return _status(fields, owner, len(marks)), record
+    return parse_status(*status), record
+
+
+async def times(db: Database, feed: Feed) -> list[tuple[int, float]]:
+    """When some of the latest places in the journal were received."""
+    notes = (note.split() for note in await db.call("LRANGE", feed.keys.clock, 0, -1))
+    return [(int(place), float(received)) for place, received in notes]
 
 
 async def mark_announced(db: Database, feed: Feed, marks: int) -> None:
     await db.run(_ANNOUNCED, [feed.keys.state, feed.keys.marks], marks)
+
+
+def _stored_position(position: Position) -> str:
+    return f'["{position.entry}", {position.left}, {position.actions}]'
+
+
+def _stored_opening(opening: Opening, received: float) -> str:
+    fields = {**vars(opening), "marks": opening.history["marks"], "received": received}
+    return json.dumps([part for name, value in fields.items() for part in (name, json.dumps(value))])
 
 
 def _pack(feed: Feed, journal: Array) -> bytes:
@@ -120,23 +159,3 @@ def _unpack(feed: Feed, packed: bytes) -> Array:
     journal = np.zeros(len(short), JOURNAL)
     journal[_SHORT_FIELDS], journal["mix"] = short, np.nan
     return journal
-
-
-def _summary(stored: dict[str, Any]) -> Summary:
-    signal = stored.pop("signal", None)
-    return Summary(**stored, signal=signal and Signal(**signal))
-
-
-def _status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:
-    fields = text_map(flat)
-    outcomes = {outcome: int(fields.get(outcome.name.lower(), 0)) for outcome in Outcome}
-    return FeedStatus(
-        Position(*json.loads(fields.get("position", "[]"))),
-        outcomes,
-        int(fields.get("logged", 0)) - sum(outcomes.values()),
-        float(fields["last_detection"]) if "last_detection" in fields else None,
-        _summary(json.loads(fields.get("summary", "{}"))),
-        int(fields.get("announced", 0)),
-        marks,
-        owner.decode() if owner else None,
-    )

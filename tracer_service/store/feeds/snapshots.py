@@ -12,7 +12,7 @@ import numpy as np
 from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
-from tracer_service.tracing.feed.record import Outcome, Record
+from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.tracer import Checkpoint
 from tracer_service.tracing.kernels.arrays import Array
 
@@ -22,6 +22,7 @@ VERSION = 1
 CHUNK = (1 << 20) - 64
 # What a killed writer leaves behind expires by itself.
 _DRAFT_SECONDS = 60
+_PARKED_SECONDS = 24 * 3600
 
 _PROMOTE = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
@@ -61,7 +62,7 @@ async def save(db: Database, feed: Feed, holder: str, checkpoint: Checkpoint) ->
         raise
 
 
-async def load(db: Database, feed: Feed, record: Record) -> Checkpoint | None:
+async def load(db: Database, feed: Feed, status: FeedStatus) -> Checkpoint | None:
     key = feed.keys.snapshot
     if (stored := await db.call("HGET", key, "manifest")) is None:
         return None
@@ -76,9 +77,18 @@ async def load(db: Database, feed: Feed, record: Record) -> Checkpoint | None:
         intact = await asyncio.to_thread(_checksum, checkpoint) == manifest["checksum"]
     except (ValueError, KeyError, TypeError, AttributeError, MemoryError):
         intact = False
-    if not intact or checkpoint.steps > len(record.having(Outcome.SCORED)) or checkpoint.marks > len(record.marks):
+    if not intact or checkpoint.steps > status.steps or checkpoint.marks > status.marks:
         raise Damaged(f"the snapshot of feed {feed.name} is damaged")
     return checkpoint
+
+
+async def discard(db: Database, feed: Feed) -> None:
+    await db.call("UNLINK", feed.keys.snapshot)
+
+
+async def let_expire(db: Database, feed: Feed) -> None:
+    """For a feed that may never come back. If it does after that, its scores are rebuilt from the record."""
+    await db.call("EXPIRE", feed.keys.snapshot, _PARKED_SECONDS)
 
 
 def _chunks(arrays: dict[str, Array]) -> Iterator[memoryview]:

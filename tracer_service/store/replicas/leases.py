@@ -42,7 +42,7 @@ async def hold(db: Database, leases: Sequence[str], holder: str) -> list[bool]:
 
 
 async def release(db: Database, lease: str, holder: str) -> None:
-    await db.run(_RELEASE, [lease], holder)
+    await db.in_company(*script(_RELEASE, [lease], holder))
 
 
 async def heartbeat(db: Database, name: str, replica: Replica) -> dict[str, Replica]:

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
+from tracer_service.store.changes import way_to_grow
 from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import Conflict
-from tracer_service.store.event import Event
+from tracer_service.store.event import Event, read_state
 
 # A script holds Redis up for as long as it runs, and Lua unpacks at most 8,000 values.
 _CHUNK = 2000
@@ -33,23 +34,34 @@ return #users
 
 async def enrol(db: Database, event: Event, users: Sequence[str]) -> int:
     """Returns how many were new. A call that cannot fit enrols nobody."""
-    distinct = list(dict.fromkeys(users))
-    chunks = [distinct[first : first + _CHUNK] for first in range(0, len(distinct), _CHUNK)]
-    capacity, keys = event.settings.users, event.keys
-    room = capacity - await db.call("LLEN", keys.users)
-    if len(distinct) > room:
-        new = sum([(await db.call("HMGET", keys.rows, *chunk)).count(None) for chunk in chunks])
+    distinct, state = list(dict.fromkeys(users)), await read_state(db, event)
+    capacity = state.settings.users
+    if len(distinct) > (room := capacity - state.enrolled):
+        new = sum([(await db.call("HMGET", event.keys.rows, *chunk)).count(None) for chunk in _chunks(distinct)])
         if new > room:
-            raise Conflict(f"event {event.name} has room for {room:,} more of its {capacity:,} users, not {new:,}")
-    added = 0
-    for chunk in chunks:
+            advice = way_to_grow(event, "users", max(capacity, new))
+            raise Conflict(
+                f"event {event.name} has room for {room:,} more of its {capacity:,} users, not {new:,}; {advice}"
+            )
+    return await add(db, event, distinct, capacity)
+
+
+async def add(db: Database, event: Event, distinct: Sequence[str], capacity: int) -> int:
+    added, keys = 0, event.keys
+    for chunk in _chunks(distinct):
         count: int = await db.run_durably(_ENROL, [keys.state, keys.rows, keys.users], capacity, *chunk)
         if count == _GONE:
             raise event.gone()
-        if count in (_CLOSED, _FULL):
-            raise Conflict(f"event {event.name} is {'closed' if count == _CLOSED else 'full'}")
+        if count == _CLOSED:
+            raise Conflict(f"event {event.name} is closed")
+        if count == _FULL:
+            raise Conflict(f"event {event.name} is full; {way_to_grow(event, 'users', capacity)}")
         added += count
     return added
+
+
+def _chunks(users: Sequence[str]) -> list[Sequence[str]]:
+    return [users[first : first + _CHUNK] for first in range(0, len(users), _CHUNK)]
 
 
 async def names(db: Database, event: Event, rows: Sequence[int]) -> list[str]:

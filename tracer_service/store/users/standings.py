@@ -115,8 +115,17 @@ async def everyone(db: Database, event: Event) -> list[Standing]:
     return [Standing(**json.loads(stored)) for stored in await db.call("HVALS", event.keys.standings)]
 
 
-async def actions(db: Database, event: Event, first: int = 0) -> list[Action]:
-    return [Action(*json.loads(stored)) for stored in await db.call("LRANGE", event.keys.actions, first, -1)]
+async def actions(db: Database, event: Event) -> list[Action]:
+    """All of them, in a list that this process shares and only ever extends."""
+    known = event.known.actions
+    first, last = max(len(known) - 1, 0), known[-1:]
+    read = [Action(*json.loads(stored)) for stored in await db.in_company("LRANGE", event.keys.actions, first, -1)]
+    if read[: len(last)] != last:
+        # A failover has taken some back.
+        event.known.actions = []
+        return await actions(db, event)
+    known += read[len(known) - first :]
+    return known
 
 
 async def revoked(db: Database, event: Event, known_revision: str) -> tuple[str, list[str] | None, int]:

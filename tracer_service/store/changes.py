@@ -1,0 +1,80 @@
+"""Changing an open event. A change is an action like any other, so every feed meets it at one place in its log."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import astuple, replace
+from typing import Any
+
+from tracer_service.store.connection.database import Database
+from tracer_service.store.errors import Conflict
+from tracer_service.store.event import Event, EventState, now, read_state
+from tracer_service.tracing.feed.log import Action
+from tracer_service.tracing.settings import CHANGEABLE, EventSettings
+
+_CHANGE = """
+if redis.call('EXISTS', KEYS[1]) == 0 then return -1 end
+if redis.call('HEXISTS', KEYS[1], 'closed') ~= tonumber(ARGV[1]) then return 0 end
+if #cjson.decode(redis.call('HGET', KEYS[1], 'changes') or '[]') ~= tonumber(ARGV[2]) then return 0 end
+redis.call('HSET', KEYS[1], 'changes', ARGV[3], 'max_feeds', ARGV[4])
+redis.call('RPUSH', KEYS[2], ARGV[5])
+return 1
+"""
+
+
+async def change(db: Database, event: Event, wanted: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the settings that it changed. Asking for a present value changes nothing."""
+    while True:
+        state = await read_state(db, event, durably=True)
+        after, changed = checked(event, state, wanted)
+        if not changed:
+            return changed
+        outcome = await db.run_durably(
+            _CHANGE,
+            [event.keys.state, event.keys.actions],
+            int(bool(state.closed)),
+            len(state.changes),
+            json.dumps([*state.changes, {"time": now(), "settings": changed}]),
+            after.max_feeds,
+            json.dumps(astuple(Action("change", settings=changed))),
+        )
+        if outcome < 0:
+            raise event.gone()
+        if outcome:
+            return changed
+
+
+def checked(event: Event, state: EventState, wanted: Mapping[str, Any]) -> tuple[EventSettings, dict[str, Any]]:
+    """The settings after the change, and those that differ."""
+    before = replace(state.settings, revision=state.settings.revision_in_force)
+    after = replace(before, **wanted)
+    changed = {name: getattr(after, name) for name in wanted if getattr(after, name) != getattr(before, name)}
+    for name, value in changed.items():
+        if reason := _obstacle(event, state, name, value):
+            raise Conflict(f"{name} of event {event.name} cannot change: {reason}")
+    return after, changed
+
+
+def cannot_grow(event: Event, name: str) -> str | None:
+    """Why `users` or `max_feeds` cannot be raised, if it cannot."""
+    if not event.scheme.grows:
+        return "only revision 2 of universal keeps a share of epsilon for growth; create a larger event"
+    if name == "users" and event.settings.own_code:
+        return "the supplied code has no more rows; create an event from a larger one"
+    return None
+
+
+def way_to_grow(event: Event, name: str, present: int) -> str:
+    command = f"tracer events set {event.name} --{name.replace('_', '-')} {2 * present}"
+    return cannot_grow(event, name) or f"raise it with `{command}`"
+
+
+def _obstacle(event: Event, state: EventState, name: str, value: Any) -> str | None:
+    if name not in CHANGEABLE:
+        return f"it is fixed at creation, and the commitment binds it. What can change is {', '.join(CHANGEABLE)}"
+    if state.closed and name != "retention_hours":
+        return "the event is closed"
+    if name not in ("users", "max_feeds"):
+        return None
+    if value < (present := getattr(state.settings, name)):
+        return f"it is {present:,}, and can only go up"
+    return cannot_grow(event, name)

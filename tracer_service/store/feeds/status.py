@@ -1,0 +1,95 @@
+"""A feed's status: its counts, its owner, and what that owner last said of it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from tracer_service.store.connection.database import Database, script, text_map
+from tracer_service.store.event import Feed
+from tracer_service.tracing.feed.log import Position
+from tracer_service.tracing.feed.record import Outcome
+from tracer_service.tracing.feed.signal import Signal
+
+_STATUS = "return {redis.call('HGETALL', KEYS[1]), redis.call('GET', KEYS[2]), redis.call('LLEN', KEYS[3])}"
+_COUNTED = [(outcome, outcome.name.lower()) for outcome in Outcome]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The owner's view after its latest commit, for those who hold no scores."""
+
+    leaders: Sequence[tuple[int, float]] = ()
+    threshold: float | None = None
+    segment: int = -1
+    signal: Signal | None = None
+    catches: int = 0
+    # The memory that the feed needs now, if that is known.
+    size: int | None = None
+    # The first step that its tests still look at, and the first that is worth showing.
+    horizon: int = 0
+    shown_from: int = 0
+
+    def as_json(self) -> str:
+        return json.dumps(vars(self) | {"signal": self.signal and vars(self.signal)})
+
+
+@dataclass(frozen=True)
+class FeedStatus:
+    position: Position
+    outcomes: dict[Outcome, int]
+    backlog: int
+    last_detection: float | None
+    summary: Summary
+    # How many marks have been passed on to the users' standings.
+    announced: int
+    marks: int
+    owner: str | None
+    retired: str | None = None
+    # Whether retention has taken the start of the log, and the first chapter that it has not yet passed.
+    trimmed: bool = False
+    untrimmed_chapter: int = 0
+
+    @property
+    def unfinished(self) -> bool:
+        return self.backlog > 0 or self.announced < self.marks
+
+    @property
+    def steps(self) -> int:
+        return self.outcomes[Outcome.SCORED]
+
+    @property
+    def has_no_signal(self) -> bool:
+        return self.summary.signal is not None and self.summary.signal.state == "absent"
+
+
+async def statuses(db: Database, feeds: Sequence[Feed]) -> list[FeedStatus]:
+    return [parse_status(*reply) for reply in await db.many(list(map(_query, feeds)))]
+
+
+async def status_of(db: Database, feed: Feed) -> FeedStatus:
+    return parse_status(*await db.in_company(*_query(feed)))
+
+
+def parse_status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:
+    fields = text_map(flat)
+    outcomes = {outcome: int(fields.get(name, 0)) for outcome, name in _COUNTED}
+    summary = json.loads(fields.get("summary", "{}"))
+    signal = summary.pop("signal", None)
+    return FeedStatus(
+        Position(*json.loads(fields.get("position", "[]"))),
+        outcomes,
+        int(fields.get("logged", 0)) - sum(outcomes.values()),
+        float(fields["last_detection"]) if "last_detection" in fields else None,
+        Summary(**summary, signal=signal and Signal(**signal)),
+        int(fields.get("announced", 0)),
+        marks,
+        owner.decode() if owner else None,
+        fields.get("retired"),
+        "trimmed" in fields,
+        int(fields.get("untrimmed_chapter", 0)),
+    )
+
+
+def _query(feed: Feed) -> Sequence[Any]:
+    return script(_STATUS, [feed.keys.state, feed.keys.lease, feed.keys.marks])

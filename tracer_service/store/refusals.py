@@ -1,0 +1,28 @@
+"""The latest refusals of each event, and of messages for events that do not exist."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from tracer_service.store import keys
+from tracer_service.store.connection.database import Database
+from tracer_service.store.event import Event
+
+KEPT = 50
+_ADD = """
+if redis.call('EXISTS', KEYS[1]) == 0 then return end
+redis.call('LPUSH', KEYS[2], unpack(ARGV, 2))
+redis.call('LTRIM', KEYS[2], 0, ARGV[1] - 1)
+"""
+
+
+async def add(db: Database, event: Event | None, refusals: Sequence[dict[str, Any]]) -> None:
+    """`refusals` are oldest first."""
+    where = [event.keys.state, event.keys.refusals] if event else [keys.META, keys.REFUSALS]
+    await db.run(_ADD, where, KEPT, *map(json.dumps, refusals))
+
+
+async def recent(db: Database, event: Event | None) -> list[dict[str, Any]]:
+    """Newest first."""
+    stored = await db.in_company("LRANGE", event.keys.refusals if event else keys.REFUSALS, 0, -1)
+    return list(map(json.loads, stored))
