@@ -22,7 +22,7 @@ from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import read_state
-from tracer_service.store.feeds import records
+from tracer_service.store.feeds.status import statuses
 from tracer_service.tracing.feed.record import Detection, Outcome
 
 EVENT = "benchmark"
@@ -56,11 +56,8 @@ class Load:
         db, event = self.catalogue.db, await self.catalogue.find(EVENT)
         async with asyncio.timeout(_PATIENCE):
             while True:
-                statuses = await records.statuses(db, list((await read_state(db, event)).feeds.values()))
-                if (
-                    sum(each.outcomes[Outcome.SCORED] + each.outcomes[Outcome.TAINTED] for each in statuses)
-                    >= self.sent
-                ):
+                found = await statuses(db, list((await read_state(db, event)).feeds.values()))
+                if sum(each.outcomes[Outcome.SCORED] + each.outcomes[Outcome.TAINTED] for each in found) >= self.sent:
                     return
                 await asyncio.sleep(0.03)
 

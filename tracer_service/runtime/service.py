@@ -13,7 +13,7 @@ import structlog
 from tracer_service.runtime import doctor
 from tracer_service.runtime.cluster.leases import Job, Leases
 from tracer_service.runtime.cluster.placement import Placement
-from tracer_service.runtime.pipeline import columns, ingest, outbox, read_check
+from tracer_service.runtime.pipeline import columns, ingest, outbox, read_check, retention
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.config import Config
 from tracer_service.runtime.replica.context import Context
@@ -48,6 +48,7 @@ class Service:
         self._duties: dict[str, Job] = {
             ingest.LEASE: self._ingest.run,
             keys.duty_lease("columns"): partial(columns.keep_columns, context),
+            keys.duty_lease("retention"): partial(retention.enforce_retention, context),
         }
         self._senders = {each.name: outbox.Sender(context, each) for each in context.destinations}
         self._duties |= {keys.duty_lease(f"deliver:{name}"): sender.run for name, sender in self._senders.items()}
@@ -61,6 +62,7 @@ class Service:
             "heartbeat": self._heartbeat,
             "placement": self._place,
             "publisher": context.publisher.stay_connected,
+            "refusals": context.refusals.save,
             "ring": context.wakeups.send,
             "listen": context.wakeups.receive,
         }
@@ -112,7 +114,7 @@ class Service:
             await self._check_store()
             await context.catalogue.upgrade()
             await self._leases.renew()
-            this = Replica(len(self._placement), context.free_bytes, self._ingest.working)
+            this = Replica(len(self._placement), context.memory.free, self._ingest.working)
             live = await leases.heartbeat(context.db, context.replica, this)
         except (StoreUnavailable, StoreRefused):
             self._last_write = -float("inf")
@@ -122,9 +124,7 @@ class Service:
         self._last_write = time.monotonic()
         self._others = [replica for name, replica in live.items() if name != context.replica]
         context.wakeups.alone = not self._others
-        for lease, job in list(self._duties.items()):
-            if lease not in self._leases:
-                await self._leases.take(lease, job)
+        await self._leases.take({lease: job for lease, job in self._duties.items() if lease not in self._leases})
         self._joined.set()
         await asyncio.sleep(_ROUND_SECONDS)
 
@@ -152,7 +152,9 @@ class Service:
     async def _place(self) -> None:
         await self._joined.wait()
         with self.context.wakeups.listen(wakeups.NEW_FEED) as new_feed:
-            items = await self.context.inventory.refresh()
+            items = await self.context.inventory.refresh(self.context.wakeups.take_unowned())
             self.context.metrics.follow(items)
             await self._placement.adjust(items, self._others)
+            # A round takes longer with more feeds, and a flurry of new ones must not make them all the replica does.
+            await asyncio.sleep(min(4 * (time.monotonic() - self.context.inventory.began), _ROUND_SECONDS))
             await woken(new_feed, _ROUND_SECONDS)

@@ -2,9 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import structlog
@@ -17,6 +18,8 @@ from tracer_service.store.replicas import leases
 log = structlog.get_logger(__name__)
 Job = Callable[[], Coroutine[Any, Any, object]]
 _PAUSE_AFTER_FAILURE = 2.0
+# So many leases are renewed in every round, and any others once they are this old.
+_ALWAYS, _RENEWAL_SECONDS = 64, 1.0
 
 
 @dataclass
@@ -33,11 +36,12 @@ class Leases:
     def __contains__(self, lease: str) -> bool:
         return lease in self._held
 
-    async def take(self, lease: str, job: Job) -> asyncio.Task[None] | None:
-        """Run `job` if the lease is free. The lease is released when the job ends."""
-        [granted] = await leases.hold(self._context.db, [lease], self._context.replica)
-        if not granted:
-            return None
+    async def take(self, jobs: Mapping[str, Job]) -> dict[str, asyncio.Task[None]]:
+        """Run each job whose lease is free. The lease is released when the job ends."""
+        granted = await leases.hold(self._context.db, list(jobs), self._context.replica)
+        return {lease: self._start(lease, jobs[lease]) for lease in compress(jobs, granted)}
+
+    def _start(self, lease: str, job: Job) -> asyncio.Task[None]:
         task = asyncio.create_task(self._run(lease, job), name=lease)
         self._held[lease] = _Held(task)
         task.add_done_callback(lambda _: self._held.pop(lease))
@@ -45,7 +49,9 @@ class Leases:
 
     async def renew(self) -> None:
         """Stop every job whose lease has passed to another replica."""
-        held = dict(self._held)
+        oldest = sorted(self._held.items(), key=lambda pair: pair[1].renewed)
+        due = time.monotonic() - _RENEWAL_SECONDS
+        held = {lease: entry for place, (lease, entry) in enumerate(oldest) if place < _ALWAYS or entry.renewed < due}
         kept = await leases.hold(self._context.db, list(held), self._context.replica)
         for (lease, entry), still_ours in zip(held.items(), kept, strict=True):
             if still_ours:

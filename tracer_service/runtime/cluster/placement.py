@@ -1,39 +1,36 @@
 """Which feeds this replica traces.
 
-A replica takes unowned feeds up to an even share of them, and beyond that those which nobody else has
-taken for a while. It hands one back each round while it has more than its share and another replica has
-room. It never takes on more than its memory limit.
+A feed that has had a detection lately needs an owner; the others are parked. A replica takes unowned feeds up to an
+even share of them, and beyond that those which nobody else has taken for a while. It hands some back while it has
+more than its share and another replica has room. It never takes on more than its memory limit: see `room`.
 """
 
 import asyncio
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
+from tracer_service.runtime.cluster import room
 from tracer_service.runtime.cluster.leases import Leases
-from tracer_service.runtime.pipeline.worker import Worker
+from tracer_service.runtime.cluster.room import Placed
+from tracer_service.runtime.pipeline.worker import Worker, park_seconds, size_needed
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.inventory import InventoryItem
 from tracer_service.store.event import Feed
+from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.store.replicas.leases import Replica
 
 _ORPHAN_SECONDS = 1.5
-
-
-@dataclass
-class _Placed:
-    worker: Worker
-    task: asyncio.Task[None]
-    size: int
-    leaving: bool = False
+# At most so many feeds are handed over in a round, each of which its next owner has to recover.
+_HANDED_BACK = 16
 
 
 class Placement:
     def __init__(self, context: Context, leases: Leases) -> None:
         self._context, self._leases = context, leases
-        self._placed: dict[str, _Placed] = {}
+        self._placed: dict[str, Placed] = {}
         self._unowned_since: dict[str, float] = {}
         context.metrics.owned.set_function(lambda: len(self._placed))
 
@@ -41,21 +38,25 @@ class Placement:
         return len(self._placed)
 
     async def adjust(self, items: Sequence[InventoryItem], others: Sequence[Replica]) -> None:
-        live = {feed.keys.lease: (feed, status) for item in items for feed, status in item.live_feeds}
+        context, live = self._context, {feed.keys.lease: (feed, s) for item in items for feed, s in item.live_feeds}
+        existing = {item.event.uid for item in items}
         for lease in self._placed.keys() - live.keys():
-            await self._leases.drop(lease)
-        share, now = math.ceil(len(live) / (1 + len(others))), time.monotonic()
+            if (placed := self._placed.get(lease)) and placed.worker.feed.event.uid in existing:
+                placed.worker.stop()
+            else:
+                await self._leases.drop(lease)
+        active = {lease: pair for lease, pair in live.items() if lease in self._placed or self._is_active(*pair)}
+        share, now = math.ceil(len(active) / (1 + len(others))), time.monotonic()
         self._unowned_since = {
             lease: self._unowned_since.get(lease, now)
-            for lease, (_, status) in live.items()
-            if lease not in self._leases and status.owner in (None, self._context.replica)
+            for lease, (_, status) in active.items()
+            if lease not in self._leases and status.owner in (None, context.replica)
         }
-        for lease, since in self._unowned_since.items():
-            if len(self._placed) < share or now - since > _ORPHAN_SECONDS:
-                await self._take(live[lease][0])
-        for feed, status in live.values():
-            if status.backlog:
-                self._context.wakeups.wake(wakeups.detections(feed))
+        waiting = sorted(self._unowned_since.items(), key=lambda pair: (-room.urgency(active[pair[0]][1]), pair[1]))
+        await self._take([(*active[lease], now - since > _ORPHAN_SECONDS) for lease, since in waiting], share)
+        for lease, placed in self._placed.items():
+            if lease in live and live[lease][1].backlog and placed.idle_seconds > _ORPHAN_SECONDS:
+                context.wakeups.wake(wakeups.detections(placed.worker.feed))
         self._shed(share, others)
 
     async def stop(self, seconds: float) -> None:
@@ -65,24 +66,51 @@ class Placement:
         if self._placed:
             await asyncio.wait([placed.task for placed in self._placed.values()], timeout=seconds)
 
-    async def _take(self, feed: Feed) -> None:
-        context, lease, size = self._context, feed.keys.lease, feed.event.scheme.screen_bytes()
-        worker = Worker(context, feed)
-        if size <= context.free_bytes and (task := await self._leases.take(lease, worker.run)):
-            context.free_bytes -= size
-            self._placed[lease] = _Placed(worker, task, size)
-            task.add_done_callback(lambda _: self._forget(lease))
+    def _is_active(self, feed: Feed, status: FeedStatus) -> bool:
+        return status.unfinished or time.time() - (status.last_detection or 0) < park_seconds(self._context, feed) / 2
 
-    def _forget(self, lease: str) -> None:
-        placed = self._placed.pop(lease)
-        self._context.free_bytes += placed.size
-        if placed.leaving:
-            self._context.wakeups.announce(wakeups.NEW_FEED)
+    async def _take(self, waiting: list[tuple[Feed, FeedStatus, bool]], share: int) -> None:
+        """`waiting` has the most urgent first, each with whether the other replicas have had their chance."""
+        memory, workers = self._context.memory, dict[str, Worker]()
+        # What more urgent feeds are waiting for.
+        spoken_for, hopeless = 0, math.inf
+        for feed, status, orphaned in waiting:
+            if not orphaned and len(self._placed) + len(workers) >= share:
+                continue
+            size = size_needed(feed, status)
+            if size <= memory.free - spoken_for or size <= min(memory.free, room.TRIFLE):
+                workers[feed.keys.lease] = Worker(self._context, feed)
+                memory.hold(workers[feed.keys.lease], size)
+            elif status.unfinished:
+                # Once the search has failed, it would fail for every other feed that is as large.
+                if size < hopeless and room.make(
+                    memory, self._placed.values(), status, size + spoken_for - memory.free
+                ):
+                    spoken_for += size
+                else:
+                    hopeless = min(hopeless, size)
+        tasks: dict[str, asyncio.Task[None]] = {}
+        try:
+            tasks = await self._leases.take({lease: worker.run for lease, worker in workers.items()})
+        finally:
+            for lease, worker in workers.items():
+                if lease in tasks:
+                    self._placed[lease] = Placed(worker, tasks[lease])
+                    tasks[lease].add_done_callback(partial(self._forget, lease))
+                else:
+                    memory.release(worker)
+
+    def _forget(self, lease: str, task: asyncio.Task[None]) -> None:
+        worker = self._placed.pop(lease).worker
+        self._context.memory.release(worker)
+        # A detection may have come while it was leaving.
+        self._context.wakeups.announce(wakeups.unowned(worker.feed))
 
     def _shed(self, share: int, others: Sequence[Replica]) -> None:
-        staying = [placed for placed in self._placed.values() if not placed.leaving]
+        staying = [placed.worker for placed in self._placed.values() if not placed.worker.stopping]
         if len(staying) > share:
-            smallest = min(staying, key=lambda placed: placed.size)
-            if any(other.feeds < share and other.free_bytes >= smallest.size for other in others):
-                smallest.leaving = True
-                smallest.worker.stop()
+            smallest = sorted(staying, key=self._context.memory.held_by)[: min(len(staying) - share, _HANDED_BACK)]
+            size = max(self._context.memory.held_by(smallest[-1]), 1)
+            wanted = sum(max(min(share - other.feeds, other.free_bytes // size), 0) for other in others)
+            for worker in smallest[: max(wanted - (len(self._placed) - len(staying)), 0)]:
+                worker.stop()

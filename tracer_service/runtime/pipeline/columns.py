@@ -19,9 +19,9 @@ _VIEWER_LAG = 32
 
 def window(item: InventoryItem, budget: int) -> list[int]:
     """The segments to hold, the most urgent first."""
-    event, head = item.event, item.state.head
-    count = 0 if item.state.closed else min(budget // columns.size(event), MAX_COLUMNS)
-    delay = event.settings.delay_segments
+    event, head, settings = item.event, item.state.head, item.state.settings
+    count = 0 if item.state.closed else min(budget // columns.size(settings.users), MAX_COLUMNS)
+    delay = settings.delay_segments
     # A feed that has only begun may show nothing but a stray.
     settled = [status for _, status in item.feeds if status.outcomes[Outcome.SCORED] >= numbering.RECENT]
     detected = [status.summary.segment + delay for status in settled or [status for _, status in item.feeds]]
@@ -51,9 +51,12 @@ async def keep_columns(context: Context) -> None:
 async def _update(context: Context, item: InventoryItem) -> None:
     event, wanted = item.event, window(item, context.config.column_budget)
     stored = await columns.stored(context.db, event)
-    if outdated := stored.difference(wanted):
+    users, outdated = item.state.settings.users, stored.difference(wanted)
+    if users > event.settings.users:
+        outdated |= await columns.too_short(context.db, event, stored, users)
+    if outdated:
         await columns.drop(context.db, event, outdated)
-    count = max(_BYTES_PER_ROUND // columns.size(event), 1)
+    count, stored = max(_BYTES_PER_ROUND // columns.size(users), 1), stored - outdated
     if missing := [segment for segment in wanted if segment not in stored][:count]:
-        made = await context.compute(lambda: {segment: event.code.column(segment) for segment in missing})
+        made = await asyncio.to_thread(lambda: {segment: event.code.column(segment, users) for segment in missing})
         await columns.put(context.db, event, made)

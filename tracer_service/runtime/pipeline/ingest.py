@@ -16,7 +16,7 @@ import structlog
 
 from tracer_service.bus import messages, topics
 from tracer_service.bus.connection import Connection, Message, connect
-from tracer_service.bus.messages import Refusal
+from tracer_service.bus.messages import Head, Refusal
 from tracer_service.runtime.pipeline.jumps import Jumps
 from tracer_service.runtime.pipeline.read_check import ReadCheck
 from tracer_service.runtime.replica import wakeups
@@ -24,9 +24,11 @@ from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.loops import cancel, forever, insist
 from tracer_service.store import event as events
 from tracer_service.store import keys
+from tracer_service.store.changes import way_to_grow
 from tracer_service.store.errors import Damaged, Fenced, NotFound
 from tracer_service.store.event import Event, EventState, Feed
 from tracer_service.store.feeds import feed_log
+from tracer_service.store.feeds.feed_log import Appended
 from tracer_service.store.replicas import leases
 from tracer_service.tracing.feed.log import Entry
 from tracer_service.tracing.feed.record import Detection
@@ -34,6 +36,8 @@ from tracer_service.tracing.feed.record import Detection
 log = structlog.get_logger(__name__)
 LEASE = keys.duty_lease("ingest")
 _LISTED_PER_REPORT = 100
+# With many feeds, a small round is followed by a pause, so that the next has more messages to share its cost.
+_SMALL_ROUND, _PAUSE_PER_FEED, _LONGEST_PAUSE = 10, 50e-6, 0.02
 
 
 @dataclass
@@ -43,13 +47,14 @@ class _Intake:
     event: Event
     state: EventState
     head: int
-    head_reported: bool = False
+    reported: Head | None = None
+    new_feeds: dict[str, Feed] = field(default_factory=dict)
     # By feed: each detection with the head as it was when it arrived.
-    detections: dict[str, list[tuple[int, Detection]]] = field(default_factory=dict)
+    detections: dict[Feed, list[tuple[int, Detection]]] = field(default_factory=dict)
 
 
-def _referred_to(state: EventState) -> tuple[int, int, int]:
-    return len(state.feeds), state.enrolled, state.actions
+def _referred_to(state: EventState, new_feeds: int = 0) -> tuple[int, int, int]:
+    return len(state.feeds) + new_feeds, state.enrolled, state.actions
 
 
 class Ingest:
@@ -85,12 +90,15 @@ class Ingest:
             try:
                 while True:
                     taken = await connection.take()
-                    await self._store(taken)
+                    feeds = await self._store(taken)
                     connection.acknowledge(taken)
+                    if len(taken) < _SMALL_ROUND < feeds:
+                        await asyncio.sleep(min(feeds * _PAUSE_PER_FEED, _LONGEST_PAUSE))
             finally:
                 self._connection = None
 
-    async def _store(self, taken: list[Message]) -> None:
+    async def _store(self, taken: list[Message]) -> int:
+        """Returns how many feeds their events have."""
         received = time.time()
         intakes: dict[str, _Intake] = {}
         for message in taken:
@@ -108,8 +116,10 @@ class Ingest:
                     intakes[name] = await insist(partial(self._open, name))
                 await self._read(intakes[name], kind, feed, message)
             except Refusal as refusal:
-                self._refuse(name, refusal, topic=message.topic[:512])
+                event = intakes[name].event if name in intakes else name
+                self._context.refusals.report(event, feed or None, refusal, topic=message.topic[:512])
         await asyncio.gather(*(self._write(intake, received) for intake in intakes.values()))
+        return sum(len(intake.state.feeds) for intake in intakes.values())
 
     async def _open(self, name: str) -> _Intake:
         try:
@@ -119,8 +129,6 @@ class Ingest:
             raise Refusal("unknown_event", str(error)) from None
         except Damaged as error:
             raise Refusal("damaged_store", str(error)) from None
-        if state.closed:
-            raise Refusal("closed_event", f"event {name} is closed")
         return _Intake(event, state, state.head)
 
     async def _replicated_state(self, event: Event) -> EventState:
@@ -133,10 +141,12 @@ class Ingest:
         return state
 
     async def _read(self, intake: _Intake, kind: str, feed: str, message: Message) -> None:
+        if intake.state.closed:
+            raise Refusal("closed_event", f"event {intake.event.name} is closed")
         if kind == "head" and not feed:
-            head = messages.parse_head(message.payload)
-            self._check_numbers(intake, message.topic, [head])
-            intake.head, intake.head_reported = head, True
+            intake.reported = messages.parse_head(message.payload)
+            self._check_numbers(intake, None, message.topic, [intake.reported.segment])
+            intake.head = intake.reported.segment
             return
         if kind != "detections":
             raise Refusal("unknown_topic", "the topics to publish on are head and detections/{feed}")
@@ -148,42 +158,41 @@ class Ingest:
         if batch.refused:
             listed = [{"index": index, "cause": cause} for index, cause in batch.refused[:_LISTED_PER_REPORT]]
             refusal = Refusal("malformed", batch.refused[0][1])
-            self._refuse(intake.event.name, refusal, len(batch.refused), topic=message.topic, entries=listed)
+            details = {"topic": message.topic, "entries": listed}
+            self._context.refusals.report(intake.event, feed, refusal, len(batch.refused), **details)
         if batch.detections:
-            await self._admit(intake, feed)
-            self._check_numbers(intake, message.topic, [each.segment for each in batch.detections])
-            intake.detections.setdefault(feed, []).extend((intake.head, each) for each in batch.detections)
+            admitted = intake.state.feeds.get(feed) or await self._admit(intake, feed)
+            self._check_numbers(intake, feed, message.topic, [each.segment for each in batch.detections])
+            intake.detections.setdefault(admitted, []).extend((intake.head, each) for each in batch.detections)
 
-    def _check_numbers(self, intake: _Intake, topic: str, numbers: list[int]) -> None:
+    def _check_numbers(self, intake: _Intake, feed: str | None, topic: str, numbers: list[int]) -> None:
         if cause := self._jumps.find(intake.event, topic, numbers, intake.head):
-            log.warning("implausible jump", event_name=intake.event.name, topic=topic, cause=cause)
-            self._refuse(intake.event.name, Refusal("implausible_jump", cause), topic=topic)
+            self._context.refusals.report(intake.event, feed, Refusal("implausible_jump", cause), topic=topic)
 
-    async def _admit(self, intake: _Intake, name: str) -> None:
-        if name not in intake.state.feeds:
+    async def _admit(self, intake: _Intake, name: str) -> Feed:
+        if name not in intake.new_feeds:
             feed = await insist(partial(events.register_feed, self._context.db, intake.event, name))
             if feed is None:
-                limit = intake.event.settings.max_feeds
-                raise Refusal("too_many_feeds", f"the event already has its max_feeds of {limit}")
-            intake.state.feeds[name] = feed
-            self._replicated[intake.event] = _referred_to(intake.state)
-            self._context.wakeups.announce(wakeups.NEW_FEED)
+                limit = intake.state.settings.max_feeds
+                advice = way_to_grow(intake.event, "max_feeds", limit)
+                raise Refusal("too_many_feeds", f"the event already has its max_feeds of {limit}; {advice}")
+            intake.new_feeds[name] = feed
+            self._replicated[intake.event] = _referred_to(intake.state, len(intake.new_feeds))
+        return intake.new_feeds[name]
 
     async def _write(self, intake: _Intake, received: float) -> None:
         stamp = Entry((), intake.head, intake.state.enrolled, intake.state.actions, received, format=keys.FORMAT)
-        await asyncio.gather(
-            *(self._append(intake.state.feeds[name], found, stamp) for name, found in intake.detections.items())
-        )
+        await asyncio.gather(*(self._append(feed, found, stamp) for feed, found in intake.detections.items()))
         # The head goes last, so that detections redelivered after a crash meet the head they first met.
-        if intake.head_reported:
-            await insist(partial(self._report_head, intake))
+        if intake.reported:
+            await insist(partial(self._report_head, intake.event, intake.reported))
 
-    async def _report_head(self, intake: _Intake) -> None:
+    async def _report_head(self, event: Event, head: Head) -> None:
         """A replica that was paused past its lease holds only repeats, but its head would turn time back."""
         context = self._context
         if await leases.hold(context.db, [LEASE], context.replica) != [True]:
             raise Fenced("another replica has taken over ingest")
-        await events.report_head(context.db, intake.event, intake.head)
+        await events.report_head(context.db, event, head.segment, head.unmarked)
 
     async def _append(self, feed: Feed, found: list[tuple[int, Detection]], stamp: Entry) -> None:
         entries = []
@@ -191,13 +200,14 @@ class Ingest:
             detections = tuple(detection for _, detection in group)
             for first in range(0, len(detections), feed_log.ENTRY_SIZE):
                 entries.append(replace(stamp, head=head, detections=detections[first : first + feed_log.ENTRY_SIZE]))
+        context = self._context
         try:
-            await insist(partial(feed_log.append, self._context.db, feed, entries, secrets.token_hex(8)))
+            appended = await insist(partial(feed_log.append, context.db, feed, entries, secrets.token_hex(8)))
         except Damaged as error:
             # Waiting would not mend it, and would hold up every other feed.
-            self._refuse(feed.event.name, Refusal("damaged_store", str(error)), len(found), feed=feed.name)
-        self._context.wakeups.announce(wakeups.detections(feed))
-
-    def _refuse(self, event: str, refusal: Refusal, count: int = 1, **details: object) -> None:
-        self._context.metrics.rejected.labels(refusal.reason).inc(count)
-        self._context.publisher.report(event, refusal.reason, str(refusal), count=count, **details)
+            return context.refusals.report(feed.event, feed.name, Refusal("damaged_store", str(error)), len(found))
+        if appended is Appended.REFUSED_AS_RETIRED:
+            refusal = Refusal("retired_feed", f"feed {feed.name} is retired; report under another name")
+            topic = topics.detections(feed.event.name, feed.name)
+            return context.refusals.report(feed.event, feed.name, refusal, len(found), topic=topic)
+        context.wakeups.announce(wakeups.detections(feed) if appended is Appended.WITH_OWNER else wakeups.unowned(feed))

@@ -15,7 +15,6 @@ from tracer_service.store.users import rules, standings
 from tracer_service.store.users.rules import Standing
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import Position
-from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.kernels.arrays import Ints
 
 
@@ -26,13 +25,13 @@ async def reinstate(context: Context, event: Event, user: str, note: str) -> Sta
     # Going on from the user's own evidence leaves out strays, and feeds that show another channel.
     start = max((position for position, _ in seen), default=-1)
     reached = numbering.furthest(start, np.concatenate([np.arange(0), *(segments for _, segments in seen)]))
-    detected = reached + event.settings.delay_segments
+    detected = reached + state.settings.delay_segments
     rule = partial(rules.reinstate, note=note, detected=detected, head=state.head)
     return await verdicts.apply(context, event, user, rule)
 
 
 async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
-    """Where the feed stands if it ever accused this row, or else -1, and every segment that it has logged.
+    """Where the feed stands if it ever accused this row, or else -1, and the segments in its record and backlog.
 
     Both are in true numbers, as far as its findings show them.
     """
@@ -40,13 +39,14 @@ async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
     # A damaged feed traces nothing, and must not keep a customer waiting.
     with suppress(Damaged):
         status, record = await records.read(context.db, feed)
-        marked = record.history(feed.event.code, steps=0)
+        marked = await asyncio.to_thread(record.history, feed.event.code)
         offset = marked.proven_offset()
         segments.append(record.journal["segment"])
-        if steps := [finding.step for finding in marked.findings if finding.row == row]:
-            scored = record.having(Outcome.SCORED)["segment"]
+        steps = [finding.step for finding in marked.findings if finding.row == row]
+        if steps or marked.is_accused(row):
             position = max(
-                numbering.position(scored[:step]) - marked.proven_offset(step) for step in (*steps, len(scored))
+                numbering.position(marked.segments_of(stop=step)) - marked.proven_offset(step)
+                for step in (*steps, len(marked))
             )
         untraced = status.position
         while entries := await feed_log.read(context.db, feed, untraced):

@@ -3,15 +3,16 @@
 import asyncio
 import math
 import time
+from functools import partial
 
 import structlog
 
 from tracer_service.runtime.replica.context import Context
-from tracer_service.runtime.replica.loops import cancel
+from tracer_service.runtime.replica.loops import cancel, insist
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
 from tracer_service.store.feeds import snapshots
-from tracer_service.tracing.feed.record import Record
+from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.tracer import Checkpoint, FeedTracer
 
 # A first guess at how fast Redis takes a snapshot, until one has been timed.
@@ -32,10 +33,10 @@ class Snapshotter:
         self._saving: asyncio.Task[None] | None = None
         self._valid_until = 0
 
-    async def load(self, record: Record) -> Checkpoint | None:
+    async def load(self, status: FeedStatus) -> Checkpoint | None:
         results = self._context.metrics.snapshots
         try:
-            checkpoint = await snapshots.load(self._context.db, self._feed, record)
+            checkpoint = await snapshots.load(self._context.db, self._feed, status)
         except Damaged as error:
             results.labels("damaged").inc()
             self._log.warning("rebuilding scores from the record", cause=str(error))
@@ -69,6 +70,13 @@ class Snapshotter:
     async def abandon(self) -> None:
         if self._saving:
             await cancel(self._saving)
+            self._saving = None
+
+    async def discard(self) -> None:
+        """For a feed that has given up its scores."""
+        await self.abandon()
+        self.unsaved_seconds = 0.0
+        await insist(partial(snapshots.discard, self._context.db, self._feed))
 
     def _start(self, tracer: FeedTracer) -> asyncio.Task[None]:
         self.unsaved_seconds, self._valid_until = 0.0, len(tracer.history) + tracer.quiet_steps

@@ -1,47 +1,46 @@
 """Changing users' standings: from a feed's findings, and at an operator's word."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+import asyncio
+from collections.abc import Callable
 from functools import partial
 
 import structlog
 
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.event import Event, Feed
+from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
 from tracer_service.store.users import roster, rules, standings
 from tracer_service.store.users.outbox import Notice
 from tracer_service.store.users.rules import Change, Standing
-from tracer_service.tracing.history import Finding, Mark, Reinstatement
+from tracer_service.tracing.feed.record import Record
+from tracer_service.tracing.marks import Finding
 
 log = structlog.get_logger(__name__)
 
 
-async def announce(context: Context, feed: Feed, marks: Sequence[Mark], announced: int) -> None:
-    """Pass on the findings among marks[announced:].
+async def announce(context: Context, feed: Feed, record: Record, announced: int) -> None:
+    """Pass on the findings among the record's marks, but for the feed's first `announced`.
 
     A feed and its event are in different cluster slots, so this is a second step after the commit. It is
     safe to repeat, and readers do it too: nobody sees a feed accuse a user who still looks untouched.
     """
-    if announced >= len(marks):
+    event, marks = feed.event, record.marks_before + len(record.marks)
+    if announced >= marks:
         return
-    pardons: Counter[int] = Counter()
-    for index, mark in enumerate(marks):
-        if isinstance(mark, Reinstatement):
-            pardons[mark.row] += mark.fresh
-        elif isinstance(mark, Finding) and index >= announced:
-            [user] = await roster.names(context.db, feed.event, [mark.row])
-            finding = {
-                "feed": feed.name,
-                "segment": mark.segment,
-                "score": mark.score,
-                "threshold": mark.threshold,
-            }
-            enforce = feed.event.settings.mode == "enforce"
-            rule = partial(rules.accuse, finding=finding, pardons=pardons[mark.row], enforce=enforce)
-            await apply(context, feed.event, user, rule)
-    await records.mark_announced(context.db, feed, len(marks))
+    state = record.mark_state()
+    for index, mark in enumerate(record.marks, record.marks_before):
+        state.apply(mark)
+        if isinstance(mark, Finding) and index >= announced:
+            [user], now = await asyncio.gather(
+                roster.names(context.db, event, [mark.row]), read_state(context.db, event)
+            )
+            finding = {"feed": feed.name, "segment": mark.segment, "score": mark.score, "threshold": mark.threshold}
+            # After a switch to observing, not even a detection from before it disconnects anyone.
+            enforce = state.changes.get("mode", event.settings.mode) == now.settings.mode == "enforce"
+            pardons = state.pardon_counts.get(mark.row, 0)
+            await apply(context, event, user, partial(rules.accuse, finding=finding, pardons=pardons, enforce=enforce))
+    await records.mark_announced(context.db, feed, marks)
 
 
 async def apply(context: Context, event: Event, user: str, rule: Callable[[Standing], Change | None]) -> Standing:

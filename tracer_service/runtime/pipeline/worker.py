@@ -7,34 +7,33 @@ from functools import partial
 
 import structlog
 
+from tracer_service.bus.messages import Refusal
 from tracer_service.runtime.pipeline import verdicts
 from tracer_service.runtime.pipeline.snapshots import Snapshotter
+from tracer_service.runtime.pipeline.summary import summarise
 from tracer_service.runtime.replica import wakeups
-from tracer_service.runtime.replica.context import SLICE_SECONDS, Context
+from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.loops import insist, woken
-from tracer_service.store import columns
+from tracer_service.runtime.replica.scoring import Work
 from tracer_service.store.event import Feed
-from tracer_service.store.feeds import feed_log, records
-from tracer_service.store.feeds.records import Summary
+from tracer_service.store.feeds import feed_log, records, snapshots
+from tracer_service.store.feeds.status import FeedStatus, Summary, status_of
 from tracer_service.store.users import standings
-from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import LogRunner, Position, Progress
-from tracer_service.tracing.feed.record import Outcome
-from tracer_service.tracing.feed.tracer import FeedTracer, Recovery
-from tracer_service.tracing.kernels.arrays import Bits
+from tracer_service.tracing.feed.recovery import Recovery
+from tracer_service.tracing.history import History
+from tracer_service.tracing.marks import Finding
 
-LEADERS = 10
 _QUIET_SECONDS = 0.25
-# Below this size, deriving a column is quicker than asking Redis for it.
-_FETCHED_COLUMN_BYTES = 1 << 17
-_FETCH_BYTES = 4 << 20
 _POLL_SECONDS = 10.0
+# A feed is parked after `park_seconds` or so many segments without a detection, whichever is longer.
+_PARK_SEGMENTS = 3
 
 
-def trace_slice(runner: LogRunner, stored_columns: dict[int, Bits], step_limit: float = math.inf) -> None:
+def trace_slice(runner: LogRunner, seconds: float, step_limit: float = math.inf) -> None:
     """Trace for a short while, stopping at once at an accusation so that it is stored without delay."""
-    deadline = time.monotonic() + SLICE_SECONDS
-    while not runner.step(stored_columns):
+    deadline = time.monotonic() + seconds
+    while not runner.step():
         if runner.idle or time.monotonic() > deadline or len(runner.tracer.history) >= step_limit:
             break
 
@@ -42,104 +41,140 @@ def trace_slice(runner: LogRunner, stored_columns: dict[int, Bits], step_limit: 
 async def refill(context: Context, feed: Feed, runner: LogRunner, until: Position | None = None) -> bool:
     """Give an idle runner the next entries, and the operator actions they refer to. True if the log has no more."""
     entries = await feed_log.read(context.db, feed, runner.position)
-    if any(entry.actions > len(runner.actions) for entry in entries):
-        runner.actions += await standings.actions(context.db, feed.event, len(runner.actions))
+    if any(entry.actions > min(len(runner.actions), runner.position.actions) for entry in entries):
+        runner.actions = await standings.actions(context.db, feed.event)
     runner.queue(entries, until)
     return len(entries) < feed_log.ENTRIES_PER_READ
 
 
+def park_seconds(context: Context, feed: Feed) -> float:
+    return max(context.config.park_seconds, _PARK_SEGMENTS * feed.event.settings.segment_seconds)
+
+
+def size_needed(feed: Feed, status: FeedStatus) -> int:
+    return status.summary.size or feed.event.scheme.footprint(History()).size
+
+
 class Worker:
+    """It ends by itself when the feed has been idle for long, or needs more memory than is free."""
+
     def __init__(self, context: Context, feed: Feed) -> None:
-        self._context, self._feed = context, feed
+        self._context, self.feed = context, feed
         self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
-        self._stopping = self._caught_up = False
-        self._announced = 0
+        self.stopping = self._caught_up = False
+        self.work = Work.HEAVY
+        # Since when it has had nothing to trace.
+        self.idle_since: float | None = None
         self._snapshotter = Snapshotter(context, feed)
 
     def stop(self) -> None:
         """Finish the slice in hand, save the scores, and return."""
-        self._stopping = True
-        self._context.wakeups.wake(wakeups.detections(self._feed))
+        self.stopping = True
+        self._context.wakeups.wake(wakeups.detections(self.feed))
 
     async def run(self) -> None:
-        with self._context.wakeups.listen(wakeups.detections(self._feed)) as arrival:
-            runner = await self._recover()
+        context = self._context
+        with context.wakeups.listen(wakeups.detections(self.feed)) as arrival:
+            if (runner := await self._recover()) is None:
+                return
             try:
-                while not self._stopping:
+                while not self.stopping:
                     await self._follow(runner, arrival)
-                await self._snapshotter.finish(runner.tracer)
+                await self._leave(runner)
             finally:
                 await self._snapshotter.abandon()
 
     async def _follow(self, runner: LogRunner, arrival: asyncio.Event) -> None:
         if runner.idle:
-            if self._caught_up and not await woken(arrival, _QUIET_SECONDS):
-                self._snapshotter.start_if_due(runner.tracer, busy=False)
-                await woken(arrival, _POLL_SECONDS)
-            self._caught_up = await insist(partial(refill, self._context, self._feed, runner))
+            if self._caught_up:
+                await self._wait(runner, arrival)
+            self._caught_up = await insist(partial(refill, self._context, self.feed, runner))
         if not runner.idle:
+            self.idle_since = None
             await self._trace(runner)
             self._snapshotter.start_if_due(runner.tracer, busy=True)
 
-    async def _recover(self) -> LogRunner:
-        context, feed, began = self._context, self._feed, time.monotonic()
+    async def _wait(self, runner: LogRunner, arrival: asyncio.Event) -> None:
+        self.idle_since = self.idle_since or time.monotonic()
+        if (left := self.idle_since + park_seconds(self._context, self.feed) - time.monotonic()) <= 0:
+            self.stopping = True
+        elif self.work is Work.LIGHT or not await woken(arrival, _QUIET_SECONDS):
+            self._snapshotter.start_if_due(runner.tracer, busy=False)
+            await woken(arrival, min(left, _POLL_SECONDS))
+
+    async def _leave(self, runner: LogRunner) -> None:
+        if self.work is Work.LIGHT:
+            return
+        status = await status_of(self._context.db, self.feed)
+        if status.retired and not status.backlog:
+            return await self._snapshotter.discard()
+        await self._snapshotter.finish(runner.tracer)
+        await snapshots.let_expire(self._context.db, self.feed)
+
+    async def _recover(self) -> LogRunner | None:
+        context, feed, event, began = self._context, self.feed, self.feed.event, time.monotonic()
         status, record = await records.read(context.db, feed)
-        await verdicts.announce(context, feed, record.marks, status.announced)
-        self._announced = len(record.marks)
-        checkpoint = await self._snapshotter.load(record)
-        event = feed.event
-        recovery = await context.compute(partial(FeedTracer.resume, event.scheme, event.code, record, checkpoint))
-        saved_steps = checkpoint.steps if checkpoint else 0
-        while await context.compute(partial(self._redo_slice, recovery)):
-            pass
-        redone = len(recovery.tracer.history) - saved_steps
+        if status.announced < status.marks:
+            await self._announce(status.steps)
+        if not context.memory.hold(self, size_needed(feed, status)):
+            return None
+        light = event.scheme.endless and record.promotion() is None
+        self._choose_work(light, status.has_no_signal)
+        checkpoint = None if light else await self._snapshotter.load(status)
+        recovery = await context.scoring.run(partial(Recovery, event.scheme, event.code, record, checkpoint), self.work)
+        while not light and await context.scoring.run(partial(self._redo_slice, recovery), self.work):
+            # Whoever needs this memory must not wait for a long recovery.
+            if self.stopping:
+                await self._snapshotter.finish(recovery.tracer)
+                return None
+        redone = len(recovery.tracer.history) - recovery.first_step
         self._log.info("tracing feed", redone=redone, seconds=round(time.monotonic() - began, 3))
         return LogRunner(recovery.tracer, status.position)
 
     def _redo_slice(self, recovery: Recovery) -> bool:
         """False once there was nothing left to redo."""
         began, redone = time.monotonic(), 0
-        while (not redone or time.monotonic() < began + SLICE_SECONDS) and recovery.advance():
+        while (not redone or time.monotonic() < began + self.work.slice_seconds) and recovery.advance():
             redone += 1
         if redone:
             self._snapshotter.unsaved_seconds += time.monotonic() - began
         return redone > 0
 
     async def _trace(self, runner: LogRunner) -> None:
-        context, feed = self._context, self._feed
-        size = columns.size(feed.event)
-        wanted = runner.upcoming(max(_FETCH_BYTES // size, 1)) if size >= _FETCHED_COLUMN_BYTES else []
-        stored = await insist(partial(columns.fetch, context.db, feed.event, wanted)) if wanted else {}
-        step_limit = await self._snapshotter.step_limit(runner.tracer)
-        progress, summary = await context.compute(partial(self._score, runner, stored, step_limit))
+        context, feed, tracer = self._context, self.feed, runner.tracer
+        step_limit = await self._snapshotter.step_limit(tracer)
+        progress, summary = await context.scoring.run(partial(self._score, runner, step_limit), self.work)
         await insist(partial(records.commit, context.db, feed, context.replica, progress, summary))
         self._count(progress)
-        if progress.marks:
-            marks = runner.tracer.history.marks
-            await insist(partial(verdicts.announce, context, feed, marks, self._announced))
-            self._announced = len(marks)
+        if any(isinstance(mark, Finding) for mark in progress.marks):
+            await insist(partial(self._announce, len(tracer.history)))
+        footprint = tracer.scheme.footprint(tracer.history)
+        if footprint.light and self.work is not Work.LIGHT:
+            await self._snapshotter.discard()
+        self._choose_work(footprint.light, summary.signal is not None and summary.signal.state == "absent")
+        self.stopping |= not context.memory.hold(self, footprint.size)
 
-    def _score(self, runner: LogRunner, stored: dict[int, Bits], step_limit: float) -> tuple[Progress, Summary]:
-        began, tracer = time.monotonic(), runner.tracer
-        trace_slice(runner, stored, step_limit)
-        steps = len(tracer.history)
-        level = tracer.scheme.level(max(steps, 1))
-        summary = Summary(
-            tracer.leaders(LEADERS),
-            level if math.isfinite(level) else tracer.scheme.threshold,
-            numbering.position(tracer.history.segments),
-            tracer.signal,
-        )
-        self._snapshotter.unsaved_seconds += time.monotonic() - began
+    def _choose_work(self, light: bool, no_signal: bool) -> None:
+        self.work = Work.LIGHT if light else Work.DOUBTFUL if no_signal else Work.HEAVY
+
+    async def _announce(self, steps: int) -> None:
+        status, record = await records.read_unannounced(self._context.db, self.feed, steps)
+        await verdicts.announce(self._context, self.feed, record, status.announced)
+
+    def _score(self, runner: LogRunner, step_limit: float) -> tuple[Progress, Summary]:
+        began = time.monotonic()
+        trace_slice(runner, self.work.slice_seconds, step_limit)
+        summary = summarise(runner.tracer)
+        if self.work is not Work.LIGHT:
+            self._snapshotter.unsaved_seconds += time.monotonic() - began
         return runner.take_progress(), summary
 
     def _count(self, progress: Progress) -> None:
-        metrics, event, now = self._context.metrics, self._feed.event.name, time.time()
+        metrics, event, now = self._context.metrics, self.feed.event, time.time()
         for outcome, count in progress.outcomes.items():
-            metrics.detections.labels(event, outcome.name.lower()).inc(count)
+            metrics.detections.labels(event.name, outcome.name.lower()).inc(count)
         for received in progress.received:
             metrics.latency.observe(max(now - received, 0.0))
-        metrics.rejected.labels("conflict").inc(progress.outcomes[Outcome.CONFLICT])
         for segment in progress.conflicts:
             cause = f"conflict: segment {segment} was already read as the other symbol, and the first one stands"
-            self._context.publisher.report(event, "conflict", cause, feed=self._feed.name, segment=segment, count=1)
+            self._context.refusals.report(event, self.feed.name, Refusal("conflict", cause), segment=segment)

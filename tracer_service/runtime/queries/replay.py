@@ -7,15 +7,17 @@ from functools import partial
 
 from tracer_service.runtime.pipeline.worker import refill, trace_slice
 from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.scoring import Work
 from tracer_service.store import keys
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
-from tracer_service.tracing.feed.log import Entry, LogRunner, Position
+from tracer_service.tracing.feed.log import Action, Entry, LogRunner, Position
 from tracer_service.tracing.feed.record import Detection, Outcome
 from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.history import Finding
+from tracer_service.tracing.history import History
+from tracer_service.tracing.marks import Finding
 
 Abandoned = Callable[[], Awaitable[bool]]
 
@@ -30,13 +32,15 @@ class Replay:
 
 
 async def of_log(context: Context, feed: Feed, abandoned: Abandoned) -> Replay:
-    status, record = await records.read(context.db, feed, journal=False)
+    status, record = await records.read_marks(context.db, feed)
+    if status.trimmed:
+        raise Conflict(f"retention has trimmed the log of feed {feed.name}; `tracer verify` still checks its evidence")
 
     async def more(runner: LogRunner) -> None:
         if runner.position != status.position:
             await refill(context, feed, runner, status.position)
 
-    replay = await _run(context, feed.event, more, abandoned)
+    replay = await _run(context, feed.event, more, abandoned, feed.number)
     stored = [mark for mark in record.marks if isinstance(mark, Finding)]
     same = [(each.row, each.step) for each in stored] == [(each.row, each.step) for each in replay.findings]
     return replace(replay, agrees=same and replay.outcomes == Counter(status.outcomes))
@@ -46,9 +50,10 @@ async def of_detections(
     context: Context, event: Event, detections: Sequence[Detection], abandoned: Abandoned
 ) -> Replay:
     state = await read_state(context.db, event)
-    waiting = [Entry(tuple(detections), -1, state.enrolled, 0, 0.0, format=keys.FORMAT)]
+    waiting = [Entry(tuple(detections), -1, state.enrolled, len(state.changes), 0.0, format=keys.FORMAT)]
 
     async def more(runner: LogRunner) -> None:
+        runner.actions = [Action("change", settings=change["settings"]) for change in state.changes]
         runner.queue(waiting)
         waiting.clear()
 
@@ -56,21 +61,22 @@ async def of_detections(
 
 
 async def _run(
-    context: Context, event: Event, more: Callable[[LogRunner], Awaitable[None]], abandoned: Abandoned
+    context: Context, event: Event, more: Callable[[LogRunner], Awaitable[None]], abandoned: Abandoned, feed: int = 0
 ) -> Replay:
-    size = event.scheme.screen_bytes()
-    if size > context.free_bytes:
-        raise Conflict(f"a replay needs {size:,} bytes, and live feeds leave this replica {context.free_bytes:,}")
-    context.free_bytes -= size
+    runner = LogRunner(FeedTracer(event.scheme, event.code, History(feed)), Position())
+    outcomes, findings = Counter[Outcome](), list[Finding]()
     try:
-        runner = LogRunner(await context.compute(partial(FeedTracer, event.scheme, event.code)), Position())
-        outcomes: Counter[Outcome] = Counter()
         await more(runner)
         while not runner.idle and not await abandoned():
-            await context.compute(partial(trace_slice, runner, {}))
-            outcomes += runner.take_progress().outcomes
+            if not context.memory.hold(runner, size := event.scheme.footprint(runner.tracer.history).size):
+                free = context.memory.free + context.memory.held_by(runner)
+                raise Conflict(f"a replay needs {size:,} bytes, and live feeds leave this replica {free:,}")
+            await context.scoring.run(partial(trace_slice, runner, Work.HEAVY.slice_seconds))
+            progress = runner.take_progress()
+            outcomes += progress.outcomes
+            findings += (mark for mark in progress.marks if isinstance(mark, Finding))
             if runner.idle:
                 await more(runner)
-        return Replay(outcomes, runner.tracer.history.findings, runner.tracer.signal)
+        return Replay(outcomes, findings, runner.tracer.signal)
     finally:
-        context.free_bytes += size
+        context.memory.release(runner)

@@ -7,6 +7,7 @@ import numpy as np
 from tracer_service.runtime.queries.scores import FeedView
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.kernels.arrays import Array, Floats, Ints
+from tracer_service.tracing.schemes.base import Verdict
 
 _ACCUSED_SHOWN = 20
 
@@ -23,6 +24,8 @@ class Path:
 class Chart:
     """Places count the feed's detections in order of arrival, but for repeats that said nothing new."""
 
+    # The first place that is drawn, and the one after the last.
+    first: int
     places: int
     paths: list[Path]
     boundary: list[tuple[int, float]]
@@ -31,27 +34,36 @@ class Chart:
 
 
 def chart(view: FeedView, points: int) -> Chart:
-    event, journal = view.feed.event, view.record.journal
+    event, journal, first = view.feed.event, view.record.journal, view.record.places_before
     history = view.record.history(event.code)
-    places = np.flatnonzero(journal["outcome"] == Outcome.SCORED)
+    places = first + np.flatnonzero(journal["outcome"] == Outcome.SCORED)
     stride = max(len(places) // points, 1)
-    paths = []
-    for finding in list(history.accused.values())[-_ACCUSED_SHOWN:]:
-        path = event.scheme.assess(history.convicting(event.code, finding)).after(history.behind(finding).first).path
-        paths.append(Path(finding.row, True, _thinned(places, path, stride)))
-    for row, _ in view.status.summary.leaders:
-        if row not in history.accused:
-            path = event.scheme.review(event.code, history, row).path
-            paths.append(Path(row, False, _thinned(places, path, stride)))
+
+    def drawn(row: int, accused: bool, verdict: Verdict) -> Path:
+        shown = _sample(len(verdict.path), stride)
+        return Path(
+            row, accused, _finite(places[verdict.first - view.record.steps_before + shown], verdict.path[shown])
+        )
+
+    findings = [each for each in history.accused.values() if each and history.holds(each)][-_ACCUSED_SHOWN:]
+    paths = [
+        drawn(
+            each.row, True, event.scheme.assess(history.convicting(event.code, each)).after(history.behind(each).first)
+        )
+        for each in findings
+    ]
+    leaders = (row for row, _ in view.status.summary.leaders if not history.is_accused(row))
+    paths += (drawn(row, False, event.scheme.review(event.code, history, row)) for row in leaders)
     shown = _sample(len(places), stride)
-    levels = np.array([event.scheme.level(step + 1) for step in shown.tolist()])
+    levels = np.array([event.scheme.level(view.record.steps_before + step + 1) for step in shown.tolist()])
     everywhere = _sample(len(journal), max(len(journal) // points, 1))
     return Chart(
-        len(journal),
+        first,
+        first + len(journal),
         paths,
         _finite(places[shown], levels),
-        list(zip(everywhere.tolist(), journal["segment"][everywhere].tolist(), strict=True)),
-        _stretches(journal["outcome"] == Outcome.TAINTED),
+        list(zip((first + everywhere).tolist(), journal["segment"][everywhere].tolist(), strict=True)),
+        _stretches(journal["outcome"] == Outcome.TAINTED, first),
     )
 
 
@@ -60,17 +72,12 @@ def _sample(count: int, stride: int) -> Ints:
     return np.union1d(np.arange(0, count, stride), np.arange(count)[-1:])
 
 
-def _thinned(places: Ints, path: Floats, stride: int) -> list[tuple[int, float]]:
-    shown = _sample(len(path), stride)
-    return _finite(places[shown], path[shown])
-
-
 def _finite(places: Ints, values: Floats) -> list[tuple[int, float]]:
     kept = np.isfinite(values)
     return list(zip(places[kept].tolist(), values[kept].round(3).tolist(), strict=True))
 
 
-def _stretches(marked: Array) -> list[tuple[int, int]]:
+def _stretches(marked: Array, first: int) -> list[tuple[int, int]]:
     """The first place of each run, and the one after its last."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    edges = first + np.flatnonzero(np.diff(marked, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))

@@ -5,17 +5,24 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from tracer_service.runtime.pipeline import verdicts
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
-from tracer_service.store.feeds.records import FeedStatus
-from tracer_service.store.users import standings
+from tracer_service.store.feeds.retention import chapters_of_evidence
+from tracer_service.store.feeds.status import FeedStatus
+from tracer_service.store.users import roster, standings
+from tracer_service.store.users.rules import Standing
 from tracer_service.tracing import evidence
-from tracer_service.tracing.feed.record import Outcome, Record
-from tracer_service.tracing.history import Finding, History, Reinstatement
+from tracer_service.tracing.feed.record import Record
+from tracer_service.tracing.marks import Finding, Reinstatement
 from tracer_service.tracing.schemes.base import Verdict
+
+# Feeds that are reviewed at a time.
+_TOGETHER = 32
 
 
 @dataclass(frozen=True)
@@ -24,16 +31,15 @@ class FeedView:
     status: FeedStatus
     record: Record
 
-    @property
-    def marked(self) -> History:
-        """A history of the marks alone, which needs no journal."""
-        return self.record.history(self.feed.event.code, steps=0)
-
-    def review(self, rows: list[int]) -> list[Verdict]:
-        """Exact scores. It needs the journal, and takes a while: call it off the event loop."""
-        event = self.feed.event
+    def review(self, standing: Standing) -> Verdict:
+        """The exact score. It takes a while: call it off the event loop."""
+        event, found = self.feed.event, standing.finding
         history = self.record.history(event.code)
-        return [event.scheme.review(event.code, history, row) for row in rows]
+        finding = history.accused.get(standing.row)
+        too_far_back = history.is_accused(standing.row) and not (finding and history.holds(finding))
+        if too_far_back and found and found["feed"] == self.feed.name:
+            return Verdict(np.array([found["score"]]), np.array([found["threshold"]]))
+        return event.scheme.review(event.code, history, standing.row)
 
 
 async def find_feed(context: Context, event: Event, name: str) -> Feed:
@@ -43,23 +49,27 @@ async def find_feed(context: Context, event: Event, name: str) -> Feed:
     return feed
 
 
-async def view_feed(context: Context, feed: Feed, journal: bool = True) -> FeedView:
-    status, record = await records.read(context.db, feed, journal)
-    # The feed's owner goes on waiting for the replicas; a reader need not.
-    with suppress(Unconfirmed):
-        await verdicts.announce(context, feed, record.marks, status.announced)
-    # The feed meets a pardon with its next detection; readers should see it at once.
-    waiting = await standings.actions(context.db, feed.event, status.position.actions)
-    step = status.outcomes[Outcome.SCORED]
-    pardons = (Reinstatement(action.row, step, True) for action in waiting if action.kind == "pardon")
-    return FeedView(feed, status, replace(record, marks=(*record.marks, *pardons)))
+async def view_feed(context: Context, feed: Feed) -> FeedView:
+    """The part of the record that is worth showing."""
+    return await _view(context, feed, *await records.read(context.db, feed, lambda status: status.summary.shown_from))
+
+
+async def view_marks(context: Context, feed: Feed) -> FeedView:
+    """All of the marks, and no journal."""
+    return await _view(context, feed, *await records.read_marks(context.db, feed))
 
 
 async def review_user(context: Context, event: Event, row: int) -> dict[str, Verdict]:
-    reviews = {}
-    for name, feed in (await read_state(context.db, event)).feeds.items():
-        view = await view_feed(context, feed)
-        [reviews[name]] = await asyncio.to_thread(view.review, [row])
+    feeds, reviews = list((await read_state(context.db, event)).feeds.values()), dict[str, Verdict]()
+    [user] = await roster.names(context.db, event, [row])
+    standing, _ = await standings.look_up(context.db, event, user)
+
+    def review(views: list[FeedView]) -> dict[str, Verdict]:
+        return {view.feed.name: view.review(standing) for view in views}
+
+    for first in range(0, len(feeds), _TOGETHER):
+        views = await asyncio.gather(*(view_feed(context, feed) for feed in feeds[first : first + _TOGETHER]))
+        reviews |= await asyncio.to_thread(review, views)
     return reviews
 
 
@@ -69,9 +79,21 @@ async def export_evidence(context: Context, event: Event, user: str, feed_name: 
     if standing.finding is None:
         raise NotFound(f"no feed has accused user {user!r:.80}, so there is no evidence")
     feed = await find_feed(context, event, feed_name or standing.finding["feed"])
-    _, record = await records.read(context.db, feed)
+    _, record = await records.read_marks(context.db, feed)
     findings = [mark for mark in record.marks if isinstance(mark, Finding) and mark.row == standing.row]
     if not findings:
         raise NotFound(f"feed {feed.name!r} has not accused user {user!r:.80}")
+    _, record = await records.read_chapters(context.db, feed, chapters_of_evidence(feed, findings[-1]))
     names = {"event": event.name, "feed": feed.name, "user": user}
     return await asyncio.to_thread(evidence.export, event.scheme, event.code, event.key, record, findings[-1], names)
+
+
+async def _view(context: Context, feed: Feed, status: FeedStatus, record: Record) -> FeedView:
+    # The feed's owner goes on waiting for the replicas; a reader need not.
+    with suppress(Unconfirmed):
+        if record.marks_before <= status.announced:
+            await verdicts.announce(context, feed, record, status.announced)
+    # The feed meets a pardon with its next detection; readers should see it at once.
+    waiting = (await standings.actions(context.db, feed.event))[status.position.actions :]
+    pardons = (Reinstatement(action.row, status.steps, True) for action in waiting if action.kind == "pardon")
+    return FeedView(feed, status, replace(record, marks=(*record.marks, *pardons)))

@@ -74,6 +74,7 @@ class Config(BaseSettings):
     column_budget: ByteSize = ByteSize(64 << 20)
     threads: int = Field(1, ge=1, le=64)
     snapshot_seconds: float = Field(1.0, gt=0)
+    park_seconds: float = Field(30.0, gt=0)
 
     master_key: HexKey | None = None
     api_token: Bearer | None = None

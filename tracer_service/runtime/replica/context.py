@@ -1,27 +1,22 @@
 """What all of a replica's tasks and routes share."""
 
-import asyncio
-import os
 import secrets
 import socket
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Iterator
 
 from tracer_service.delivery.akamai import AkamaiRevocation
 from tracer_service.delivery.destination import Destination
 from tracer_service.delivery.webhook import Webhook
 from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.runtime.replica.inventory import Inventory
+from tracer_service.runtime.replica.memory import Memory
 from tracer_service.runtime.replica.metrics import Metrics
 from tracer_service.runtime.replica.publisher import Publisher
+from tracer_service.runtime.replica.refusals import Refusals
+from tracer_service.runtime.replica.scoring import Scoring
 from tracer_service.runtime.replica.wakeups import Wakeups
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.database import Database
-
-Result = TypeVar("Result")
-# No feed keeps a scoring thread longer than this, plus one detection, while others wait.
-SLICE_SECONDS = 0.1
 
 
 class Context:
@@ -37,15 +32,12 @@ class Context:
         self.destinations: list[Destination] = [self.publisher, *_external_destinations(config)]
         self.destination_names = [destination.name for destination in self.destinations]
         self.metrics = Metrics(self.inventory, self.destination_names)
-        self.free_bytes = int(config.memory_limit)
-        self._scoring = ThreadPoolExecutor(max(2, os.cpu_count() or 1), "tracer-score")
-
-    async def compute(self, work: Callable[[], Result]) -> Result:
-        """Run on a scoring thread. Work is taken in order of arrival, so feeds share the threads fairly."""
-        return await asyncio.get_running_loop().run_in_executor(self._scoring, work)
+        self.refusals = Refusals(self.db, self.metrics, self.publisher)
+        self.memory = Memory(int(config.memory_limit))
+        self.scoring = Scoring()
 
     async def close(self) -> None:
-        self._scoring.shutdown(wait=False, cancel_futures=True)
+        self.scoring.close()
         for destination in self.destinations:
             await destination.close()
         await self.db.close()

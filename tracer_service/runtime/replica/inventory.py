@@ -1,15 +1,17 @@
 """A picture of every event and feed in the store, which placement, delivery and metrics share."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.event import Event, EventState, Feed, read_states
-from tracer_service.store.feeds import records
-from tracer_service.store.feeds.records import FeedStatus
+from tracer_service.store.feeds.status import FeedStatus, statuses
 
 # A closed event with nothing left to trace or deliver is looked at this rarely.
 _RESTING_SECONDS = 30.0
+# Feeds are read again in turn, so many a second, so that a thousand cost no more than a few hundred.
+_FEEDS_PER_SECOND = 400
 
 
 @dataclass(frozen=True)
@@ -21,8 +23,9 @@ class InventoryItem:
 
     @property
     def live_feeds(self) -> list[tuple[Feed, FeedStatus]]:
-        """The feeds that need an owner."""
-        return [(feed, status) for feed, status in self.feeds if status.unfinished or not self.state.closed]
+        """Those that have detections to trace, or may get some."""
+        closed = self.state.closed
+        return [(feed, status) for feed, status in self.feeds if status.unfinished or not (closed or status.retired)]
 
 
 class Inventory:
@@ -30,21 +33,34 @@ class Inventory:
         self._catalogue = catalogue
         self.latest: list[InventoryItem] = []
         self.began = 0.0
+        # By event id and feed number, the one that was read longest ago first.
+        self._statuses: dict[tuple[str, int], FeedStatus] = {}
 
-    async def refresh(self) -> list[InventoryItem]:
+    async def refresh(self, urgent: Collection[tuple[str, int]] = ()) -> list[InventoryItem]:
+        """The feeds in `urgent` are read whether it is their turn or not."""
+        allowance = int(min(time.monotonic() - self.began, 1) * _FEEDS_PER_SECOND)
         self.began = time.monotonic()
-        db, events = self._catalogue.db, await self._catalogue.all()
-        items = {item.event.uid: item for item in self.latest if _resting(item)}
+        db, events, stirred = self._catalogue.db, await self._catalogue.all(), {uid for uid, _ in urgent}
+        items = {item.event.uid: item for item in self.latest if _resting(item) and item.event.uid not in stirred}
         due = [event for event in events if event.uid not in items]
         states = await read_states(db, due)
-        statuses = iter(await records.statuses(db, [feed for state in states for feed in state.feeds.values()]))
+        feeds = {(feed.event.uid, feed.number): feed for state in states for feed in state.feeds.values()}
+        known = {key: status for key, status in self._statuses.items() if key in feeds}
+        chosen = {*list(known)[:allowance], *(key for key in feeds if key not in known or key in urgent)}
+        fresh = dict(zip(chosen, await statuses(db, [feeds[key] for key in chosen]), strict=True))
+        self._statuses = {key: status for key, status in known.items() if key not in fresh} | fresh
         for event, state in zip(due, states, strict=True):
-            items[event.uid] = InventoryItem(event, state, [(feed, next(statuses)) for feed in state.feeds.values()])
+            listed = [(feed, self._statuses[event.uid, feed.number]) for feed in state.feeds.values()]
+            items[event.uid] = InventoryItem(event, state, listed)
         self.latest = [items[event.uid] for event in events]
         return self.latest
 
 
 def _resting(item: InventoryItem) -> bool:
     state = item.state
-    settled = bool(state.closed) and not item.live_feeds and not any(map(state.undelivered, state.delivered))
-    return settled and time.monotonic() - item.taken < _RESTING_SECONDS
+    settled = bool(state.closed) and not any(status.unfinished or status.owner for _, status in item.feeds)
+    return (
+        settled
+        and not any(map(state.undelivered, state.delivered))
+        and time.monotonic() - item.taken < _RESTING_SECONDS
+    )

@@ -12,7 +12,8 @@ from prometheus_client.registry import Collector
 
 from tracer_service.bus.messages import REASONS
 from tracer_service.runtime.replica.inventory import Inventory, InventoryItem
-from tracer_service.store.feeds.records import FeedStatus
+from tracer_service.store.event import EventState
+from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal
 
@@ -20,7 +21,11 @@ _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30,
 
 
 def _of_signal(read: Callable[[Signal], float]) -> Callable[[FeedStatus], float | None]:
-    return lambda status: read(status.summary.signal) if status.summary.signal else None
+    return lambda status: read(status.summary.signal) if status.summary.signal and not _parked(status) else None
+
+
+def _parked(status: FeedStatus) -> bool:
+    return status.owner is None and not status.unfinished
 
 
 _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
@@ -35,10 +40,22 @@ _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
         "When a detection was last logged.",
         lambda status: status.last_detection,
     ),
-    "feed_owned": ("1 while a replica holds the feed's lease.", lambda status: status.owner is not None),
+    "feed_owned": (
+        "1 while a replica holds the feed's lease. A parked feed needs none, and has no series.",
+        lambda status: None if _parked(status) else status.owner is not None,
+    ),
+    "feed_parked": ("1 while the feed is idle and holds no memory.", _parked),
     "signal_absent": ("1 while the symbols follow no alignment.", _of_signal(lambda signal: signal.state == "absent")),
     "signal_offset": ("The reported segment number less the true one.", _of_signal(lambda signal: signal.offset)),
     "signal_swapped": ("1 if A and B are reported swapped.", _of_signal(lambda signal: signal.swapped)),
+}
+
+_EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float]]] = {
+    "enrolled_users": ("Users enrolled in an open event.", lambda state: state.enrolled),
+    "max_users": ("Users that an open event has room for.", lambda state: state.settings.users),
+    "feeds": ("Feeds that an open event has had.", lambda state: len(state.feeds)),
+    "max_feeds": ("Feeds that an open event has room for.", lambda state: state.settings.max_feeds),
+    "stream_unmarked": ("1 while the origin gives every viewer the same.", lambda state: bool(state.unmarked_since)),
 }
 
 
@@ -105,18 +122,19 @@ class _StoreGauges(Collector):
                     if (value := read(status)) is not None:
                         family.add_metric([item.event.name, feed.name], value)
             yield family
-        enrolled = GaugeMetricFamily("tracer_enrolled_users", "Users enrolled in an open event.", labels=["event"])
+        for name, (text, of_state) in _EVENT_GAUGES.items():
+            family = GaugeMetricFamily(f"tracer_{name}", text, labels=["event"])
+            for item in (item for item in items if not item.state.closed):
+                family.add_metric([item.event.name], of_state(item.state))
+            yield family
         undelivered = GaugeMetricFamily(
             "tracer_undelivered_notices",
             "Notices a destination has yet to confirm.",
             labels=["event", "destination"],
         )
         for item in items:
-            if not item.state.closed:
-                enrolled.add_metric([item.event.name], item.state.enrolled)
             for destination in self._destinations:
                 undelivered.add_metric([item.event.name, destination], item.state.undelivered(destination))
-        yield enrolled
         yield undelivered
 
 

@@ -10,10 +10,16 @@ from tracer_service.store.replicas import wakeups as stream
 
 NEW_FEED = "feeds"
 NEW_NOTICE = "notices"
+_UNOWNED = "unowned:"
 
 
 def detections(feed: Feed) -> str:
     return f"{feed.event.uid}/{feed.number}"
+
+
+def unowned(feed: Feed) -> str:
+    """Says that the feed needs an owner."""
+    return _UNOWNED + detections(feed)
 
 
 class Wakeups:
@@ -23,6 +29,7 @@ class Wakeups:
         self._unsent: set[str] = set()
         self._to_send = asyncio.Event()
         self._heard_up_to = "$"
+        self._unowned: set[str] = set()
         self.alone = False
 
     @contextmanager
@@ -36,7 +43,15 @@ class Wakeups:
             if not self._listeners[subject]:
                 del self._listeners[subject]
 
+    def take_unowned(self) -> set[tuple[str, int]]:
+        """The event's id and the number of each feed that has asked for an owner since the last call."""
+        asked, self._unowned = self._unowned, set()
+        return {(uid, int(number)) for uid, _, number in (each.partition("/") for each in asked)}
+
     def wake(self, subject: str) -> None:
+        if subject.startswith(_UNOWNED):
+            self._unowned.add(subject.removeprefix(_UNOWNED))
+            subject = NEW_FEED
         for wakeup in self._listeners.get(subject, ()):
             wakeup.set()
 

@@ -1,0 +1,68 @@
+"""Who gives way when a feed with detections to trace does not fit in memory.
+
+Idle feeds go first, then those with no signal. Feeds that are equally urgent take turns, so that none waits for ever.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from tracer_service.runtime.pipeline.worker import Worker
+from tracer_service.runtime.replica.memory import Memory
+from tracer_service.runtime.replica.scoring import Work
+from tracer_service.store.feeds.status import FeedStatus
+
+# A feed that needs no more than this keeps nobody out.
+TRIFLE = 1 << 20
+# A feed counts as idle after so many segments without a detection.
+_IDLE_SEGMENTS = 1.5
+_TURN_SECONDS = 60.0
+
+
+class Urgency(IntEnum):
+    IDLE = 0
+    NO_SIGNAL = 1
+    LIVE = 2
+
+
+@dataclass
+class Placed:
+    worker: Worker
+    task: asyncio.Task[None]
+    since: float = field(default_factory=time.monotonic)
+
+    @property
+    def idle_seconds(self) -> float:
+        return time.monotonic() - self.worker.idle_since if self.worker.idle_since else 0.0
+
+    @property
+    def urgency(self) -> Urgency:
+        if self.idle_seconds > _IDLE_SEGMENTS * self.worker.feed.event.settings.segment_seconds:
+            return Urgency.IDLE
+        return Urgency.NO_SIGNAL if self.worker.work is Work.DOUBTFUL else Urgency.LIVE
+
+
+def urgency(status: FeedStatus) -> Urgency:
+    if not status.unfinished:
+        return Urgency.IDLE
+    return Urgency.NO_SIGNAL if status.has_no_signal and (status.summary.size or 0) > TRIFLE else Urgency.LIVE
+
+
+def make(memory: Memory, placed: Iterable[Placed], status: FeedStatus, lacking: int) -> bool:
+    """Stop workers until what they will free covers `lacking`. False, with none stopped, if it cannot."""
+    own, now, yielding = urgency(status), time.monotonic(), list[Placed]()
+    for each in placed:
+        had_its_turn = each.worker.work is not Work.LIGHT and now - each.since > _TURN_SECONDS
+        if each.worker.stopping:
+            lacking -= memory.held_by(each.worker)
+        elif each.urgency < own or (each.urgency == own and had_its_turn):
+            yielding.append(each)
+    if sum(memory.held_by(each.worker) for each in yielding) < lacking:
+        return False
+    for each in sorted(yielding, key=lambda each: (each.urgency, -memory.held_by(each.worker), each.since)):
+        if lacking > 0:
+            each.worker.stop()
+            lacking -= memory.held_by(each.worker)
+    return True

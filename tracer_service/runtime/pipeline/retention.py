@@ -1,0 +1,34 @@
+"""Trimming the feeds of the events that ask for it."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.loops import forever
+from tracer_service.store.errors import Damaged
+from tracer_service.store.feeds import retention
+from tracer_service.store.feeds.status import status_of
+
+_LONGEST_PAUSE, _SHORTEST_PAUSE = 300.0, 1.0
+
+
+async def enforce_retention(context: Context) -> None:
+    """For as long as this replica has the duty."""
+    trimmed: dict[str, float] = {}
+
+    async def one_round() -> None:
+        items = context.inventory.latest
+        for uid in trimmed.keys() - {item.event.uid for item in items}:
+            del trimmed[uid]
+        for item in items:
+            seconds = 3600 * (item.state.settings.retention_hours or 0)
+            if seconds and time.time() - trimmed.get(item.event.uid, 0) > min(seconds / 10, _LONGEST_PAUSE):
+                for feed, _ in item.feeds:
+                    # A damaged feed says so itself, and must not keep the others from being trimmed.
+                    with suppress(Damaged):
+                        await retention.trim(context.db, feed, await status_of(context.db, feed), time.time() - seconds)
+                trimmed[item.event.uid] = time.time()
+        await asyncio.sleep(_SHORTEST_PAUSE)
+
+    await forever("retention", one_round)

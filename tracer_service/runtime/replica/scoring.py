@@ -1,0 +1,57 @@
+"""The threads that trace. Each kind of work has its own, so that none waits behind a slower or less urgent kind."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from enum import Enum, auto
+from typing import Any, TypeVar
+
+from tracer_service.store.connection.coalescing import Coalescer
+
+Result = TypeVar("Result")
+# Handing work to a thread costs as much as a light step, so that many go together.
+_LIGHT_BATCH = 32
+
+
+class Work(Enum):
+    LIGHT = auto()
+    HEAVY = auto()
+    # Heavy, for a feed with no signal.
+    DOUBTFUL = auto()
+
+    @property
+    def slice_seconds(self) -> float:
+        """No feed keeps a thread longer than this, plus one detection."""
+        return 0.01 if self is Work.LIGHT else 0.1
+
+
+class Scoring:
+    def __init__(self) -> None:
+        sizes = {Work.LIGHT: 1, Work.HEAVY: max(2, os.cpu_count() or 1), Work.DOUBTFUL: 1}
+        self._pools = {kind: ThreadPoolExecutor(size, f"tracer-{kind.name.lower()}") for kind, size in sizes.items()}
+        self._light = Coalescer(self._run_together, _LIGHT_BATCH)
+
+    async def run(self, job: Callable[[], Result], kind: Work = Work.HEAVY) -> Result:
+        """Work of a kind is taken in order of arrival, so feeds share its threads fairly."""
+        if kind is not Work.LIGHT:
+            return await asyncio.get_running_loop().run_in_executor(self._pools[kind], job)
+        result: Result | Exception = await self._light.ask(kind, job)
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+    def close(self) -> None:
+        for pool in self._pools.values():
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    async def _run_together(self, kind: Work, jobs: list[Callable[[], Any]]) -> list[Any]:
+        return await asyncio.get_running_loop().run_in_executor(self._pools[kind], lambda: list(map(_outcome, jobs)))
+
+
+def _outcome(job: Callable[[], Result]) -> Result | Exception:
+    """One feed's failure must not reach the others."""
+    try:
+        return job()
+    except Exception as error:
+        return error
