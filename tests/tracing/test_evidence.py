@@ -132,11 +132,12 @@ def test_an_altered_alignment_or_mix_fails(field, change, cause):
 
 def test_a_blank_step_cannot_be_made_to_count():
     document = corrected()["later"]
-    repeated = document | {"segments": document["segments"][1:2] + document["segments"][1:], "mixes": None}
+    *earlier, _, last = document["segments"]
+    repeated = document | {"segments": [*earlier, last, last], "mixes": None}
     with pytest.raises(EvidenceError, match="counted twice"):
         verify(repeated)
     with pytest.raises(EvidenceError, match=r"not convict|not the recomputed"):
-        verify(repeated | {"confidences": [0.5, *document["confidences"][1:]]})
+        verify(repeated | {"confidences": [*document["confidences"][:-2], 0.5, 1.0]})
 
 
 @pytest.mark.parametrize("changes", [{"feed_number": 16}, {"row": 5000}])

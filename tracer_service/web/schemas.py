@@ -33,6 +33,12 @@ def _setting(setting: Field[Any]) -> tuple[Any, Any]:
 
 _SETTINGS: dict[str, Any] = {setting.name: _setting(setting) for setting in fields(EventSettings)}
 Settings = create_model("Settings", __base__=Body, **_SETTINGS)
+# Any setting may be named, so that one that cannot change is answered with the reason.
+_OPTIONAL: dict[str, Any] = {
+    name: (kind, pydantic.Field(None, description=described.description))
+    for name, (kind, described) in _SETTINGS.items()
+}
+Change = create_model("Change", __base__=Body, **_OPTIONAL)
 
 
 class Enrolment(Body):
@@ -67,6 +73,7 @@ class EventReply(BaseModel):
     max_feeds: int
     mode: str
     segment_seconds: float
+    enrolment: str
     threshold: float
     bound: Literal["proven", "conditional", "none"]
     bound_note: str
@@ -82,7 +89,11 @@ class EventReply(BaseModel):
     bytes_per_feed: int
     column_key: str
     code_length: int | None = pydantic.Field(description="The segments that a supplied code has.")
-    settings: dict[str, Any] = pydantic.Field(description="The settings alone, as the commitment binds them.")
+    settings: dict[str, Any] = pydantic.Field(description="The settings at creation, as the commitment binds them.")
+    changes: list[dict[str, Any]] = pydantic.Field(description="The `time` and `settings` of each change since.")
+    unmarked_since: str | None = pydantic.Field(description="Since when the origin has given all viewers the same.")
+    warnings: list[str]
+    refusals: list[dict[str, Any]] = pydantic.Field(description="The latest, newest first.")
 
 
 class EventList(BaseModel):
@@ -141,7 +152,8 @@ class FeedReply(BaseModel):
     last_detection: float | None = pydantic.Field(description="Seconds since the epoch.")
     threshold: float
     leaders: list[Leader]
-    owner: str | None
+    owner: str | None = pydantic.Field(description="Null while the feed is parked, or waits for a replica.")
+    retired: str | None
 
 
 class FeedList(BaseModel):

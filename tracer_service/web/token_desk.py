@@ -12,9 +12,11 @@ from fastapi import HTTPException
 from tracer_service.delivery.session_secret import session_secrets
 from tracer_service.delivery.tokens import DEFAULT_WINDOW, MAX_TOKENS, SESSION_SECONDS, Algorithm, TokenIssuer, Window
 from tracer_service.runtime.replica.context import Context
+from tracer_service.store.connection.coalescing import Coalescer
+from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event
-from tracer_service.store.users import standings
-from tracer_service.web.coalescing import Coalescer
+from tracer_service.store.users.rules import Standing
+from tracer_service.web.late_enrolment import viewers
 
 Kind = Literal["window", "session"]
 Reply = dict[str, Any]
@@ -51,8 +53,8 @@ class TokenDesk:
         event = await self._context.catalogue.find(order.event)
         if self._issuer is None:
             raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")
-        found, head = await standings.look_up_each(self._context.db, event, users)
-        rows = [each.row for each in found if each and not each.disconnected]
+        found, head = await viewers(self._context, event, users)
+        rows = [each.row for each in found if isinstance(each, Standing) and not each.disconnected]
         job = self._issuer, event, order, rows, head
         try:
             small = len(rows) * (order.count or DEFAULT_WINDOW) <= _INLINE_SYMBOLS
@@ -60,8 +62,8 @@ class TokenDesk:
         except ValueError as error:
             raise HTTPException(422, str(error)) from None
         return [
-            {"error": str(standings.not_enrolled(event, user)), "status": 404}
-            if standing is None
+            {"error": str(standing), "status": 409 if isinstance(standing, Conflict) else 404}
+            if isinstance(standing, Exception)
             else {"error": is_disconnected(user).detail, "status": 403}
             if standing.disconnected
             else next(tokens)

@@ -1,16 +1,20 @@
-"""Creating, reading, closing and deleting events."""
+"""Creating, reading, changing, closing and deleting events."""
 
 import asyncio
 import json
 import math
 import time
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated, Any, cast
 
 import structlog
 from fastapi import APIRouter, Body, Query, Request, Response
+from pydantic import BaseModel
 
+from tracer_service.runtime.queries.event_warnings import warnings_for
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
+from tracer_service.store import changes, refusals
 from tracer_service.store import event as events
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, EventState
@@ -33,7 +37,7 @@ _DELIVERY_PATIENCE = 3.0
 async def list_events(context: TheContext) -> EventList:
     found = await context.catalogue.all()
     states = await events.read_states(context.db, found)
-    return EventList(events=[_reply(context, *pair) for pair in zip(found, states, strict=True)])
+    return EventList(events=await asyncio.gather(*map(partial(_reply, context), found, states)))
 
 
 @router.put("/events/{event}", dependencies=ADMIN, responses=CREATED)
@@ -72,7 +76,26 @@ async def create_event_from_code(
 
 @router.get("/events/{event}", dependencies=READERS)
 async def read_event(context: TheContext, event: TheEvent) -> EventReply:
-    return _reply(context, event, await events.read_state(context.db, event))
+    return await _reply(context, event, await events.read_state(context.db, event))
+
+
+@router.patch("/events/{event}", dependencies=ADMIN)
+async def change_event(
+    context: TheContext,
+    event: TheEvent,
+    body: Annotated[schemas.Change, Body()],  # type: ignore[valid-type]
+) -> EventReply:
+    """Raise `users` or `max_feeds`, or set `mode`, `delay_segments` or `retention_hours`. Anything else gets 409.
+
+    Suspects go on waiting for an operator when the mode becomes enforce.
+    """
+    wanted = cast(BaseModel, body).model_dump(exclude_unset=True)
+    after, changed = changes.checked(event, await events.read_state(context.db, event), wanted)
+    if "users" in changed:
+        check_memory(context, event.scheme, after.users)
+    if changed := await changes.change(context.db, event, wanted):
+        log.info("event changed", event_name=event.name, **changed)
+    return await read_event(context, event)
 
 
 @router.post("/events/{event}/close", dependencies=ADMIN)
@@ -111,11 +134,11 @@ async def reveal_key(context: TheContext, event: TheEvent) -> dict[str, str]:
     return {"key": event.key.hex(), "commitment": event.commitment}
 
 
-def check_memory(context: Context, scheme: Scheme) -> None:
-    needed, limit = scheme.screen_bytes(), int(context.config.memory_limit)
+def check_memory(context: Context, scheme: Scheme, users: int | None = None) -> None:
+    needed, limit = scheme.screen_bytes(users), int(context.config.memory_limit)
     if needed > limit:
         raise SettingsError(
-            f"{scheme.settings.users:,} users need {needed:,} bytes for each feed under scheme "
+            f"{users or scheme.settings.users:,} users need {needed:,} bytes for each feed under scheme "
             f"{scheme.settings.scheme}, over the memory limit of {limit:,} (TRACER_MEMORY_LIMIT)"
         )
 
@@ -135,14 +158,14 @@ async def _create(
     return await read_event(context, event)
 
 
-def _reply(context: Context, event: Event, state: EventState) -> EventReply:
+async def _reply(context: Context, event: Event, state: EventState) -> EventReply:
     scheme = event.scheme
     figures: dict[str, Any] = {
         name: value if math.isfinite(value) else None for name, value in scheme.figures().items()
     }
     figures["revision"] = event.settings.revision_in_force
     return EventReply(
-        **event.settings.as_dict() | figures,
+        **state.settings.as_dict() | figures,
         event=event.name,
         bound=scheme.guarantee.bound,
         bound_note=scheme.guarantee.note,
@@ -155,8 +178,12 @@ def _reply(context: Context, event: Event, state: EventState) -> EventReply:
         accusations=state.accusations,
         feeds=list(state.feeds),
         undelivered={name: state.undelivered(name) for name in context.destination_names},
-        bytes_per_feed=scheme.screen_bytes(),
+        bytes_per_feed=scheme.screen_bytes(state.settings.users),
         code_length=event.code.length,
         settings=event.settings.as_stored(),
         column_key=event.keys.column("{segment}"),
+        changes=state.changes,
+        unmarked_since=state.unmarked_since,
+        warnings=[] if state.closed else list(warnings_for(event, state)),
+        refusals=await refusals.recent(context.db, event),
     )

@@ -5,18 +5,25 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Annotated, Any
 
+import structlog
 from fastapi import APIRouter, HTTPException, Query, Request
 
 from tracer_service.bus.messages import Refusal, to_detection
 from tracer_service.runtime.queries import replay, score_paths, scores
+from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.store.feeds import feed_log, records
+from tracer_service.store.feeds.status import status_of
 from tracer_service.store.users import roster
 from tracer_service.tracing.feed.record import Detection, Outcome
 from tracer_service.tracing.feed.signal import Signal, biases_vary
+from tracer_service.tracing.mark_state import MarkState
+from tracer_service.tracing.marks import NewChapter
 from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent
 from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
 
+log = structlog.get_logger(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["feeds"])
 
 
@@ -44,7 +51,20 @@ async def read_paths(
         {"user": user, "accused": path.accused, "points": path.points}
         for user, path in zip(users, chart.paths, strict=True)
     ]
-    return vars(chart) | {"paths": named}
+    times = [pair for pair in await records.times(context.db, view.feed) if chart.first <= pair[0] < chart.places - 1]
+    if chart.places and view.status.last_detection and not view.status.backlog:
+        times.append((chart.places - 1, view.status.last_detection))
+    return vars(chart) | {"paths": named, "times": times}
+
+
+@router.post("/feeds/{feed}/retire", dependencies=ADMIN)
+async def retire_feed(context: TheContext, event: TheEvent, name: FeedName) -> FeedReply:
+    """Refuse its detections from now on, for good. What is logged is still traced, and stays readable."""
+    feed = await scores.find_feed(context, event, name)
+    await feed_log.retire(context.db, feed, traced=not (await status_of(context.db, feed)).backlog)
+    context.wakeups.announce(wakeups.unowned(feed))
+    log.info("feed retired", event_name=event.name, feed=name)
+    return await _reply(context, feed)
 
 
 @router.post("/replay", dependencies=ADMIN)
@@ -93,8 +113,11 @@ def _counts(outcomes: Mapping[Outcome, int]) -> dict[str, Any]:
 
 
 async def _reply(context: Context, feed: Feed) -> FeedReply:
-    view = await scores.view_feed(context, feed, journal=False)
-    status, marked, leaders = view.status, view.marked, dict(view.status.summary.leaders)
+    view = await scores.view_marks(context, feed)
+    status, marked, leaders = view.status, MarkState(), dict(view.status.summary.leaders)
+    # Without the chapters, nobody who is accused is put away as long gone.
+    for mark in (mark for mark in view.record.marks if not isinstance(mark, NewChapter)):
+        marked.apply(mark)
     users = await roster.names(context.db, feed.event, [*leaders, *marked.accused])
     signal = status.summary.signal or (Signal() if biases_vary(feed.event.code) else None)
     return FeedReply(
@@ -109,4 +132,5 @@ async def _reply(context: Context, feed: Feed) -> FeedReply:
         threshold=status.summary.threshold or feed.event.scheme.threshold,
         leaders=[Leader(user=user, score=score) for user, score in zip(users, leaders.values(), strict=False)],
         owner=status.owner,
+        retired=status.retired,
     )

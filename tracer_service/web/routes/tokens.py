@@ -9,10 +9,10 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 
 from tracer_service.delivery.tokens import DEFAULT_WINDOW, MAX_TOKENS, MAX_WINDOW, Algorithm
-from tracer_service.store.users import standings
 from tracer_service.tracing.evidence import as_text
 from tracer_service.tracing.settings import MAX_SEGMENT
 from tracer_service.web.dependencies import EDGES, Count, EventName, Start, TheContext, TheEvent, User, connected
+from tracer_service.web.late_enrolment import viewers
 from tracer_service.web.schemas import Body, Pattern, UserId
 from tracer_service.web.token_desk import Kind, Order, TokenDesk, is_disconnected
 
@@ -54,7 +54,9 @@ async def read_pattern(
     context: TheContext, event: TheEvent, user: User, start: Start = 0, count: Count = DEFAULT_WINDOW
 ) -> Pattern:
     """The user's variants, 0 for A and 1 for B. 403 once they are disconnected."""
-    standing, _ = await standings.look_up(context.db, event, user)
+    [standing], _ = await viewers(context, event, [user])
+    if isinstance(standing, Exception):
+        raise standing
     if standing.disconnected:
         raise is_disconnected(user)
     return Pattern(bits=as_text(event.code.rows([standing.row], np.arange(start, start + count))[0]))
