@@ -134,3 +134,28 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, event: final, feed: behind }
             exp_annotations: { summary: "The detector of feed behind of final has an offset, or A and B swapped." }
+
+  - interval: 10s
+    input_series:
+      - { series: 'tracer_stream_unmarked{event="final"}', values: 0 1 0 0 1+0x90 }
+      - { series: 'tracer_enrolled_users{event="final"}', values: 800+1x150 }
+      - { series: 'tracer_max_users{event="final"}', values: 1000+0x150 }
+      - { series: 'tracer_enrolled_users{event="exact"}', values: 1000+0x150 }
+      - { series: 'tracer_max_users{event="exact"}', values: 1000+0x150 }
+      - { series: 'tracer_feeds{event="busy"}', values: 14+0x90 15+0x60 }
+      - { series: 'tracer_max_feeds{event="busy"}', values: 16+0x150 }
+    alert_rule_test:
+      - { eval_time: 20s, alertname: TracerStreamUnmarked, exp_alerts: [] }
+      - eval_time: 3m
+        alertname: TracerStreamUnmarked
+        exp_alerts:
+          - exp_labels: { severity: critical, event: final }
+            exp_annotations: { summary: Every viewer of final is getting the same variant. }
+      - { eval_time: 10m, alertname: TracerCapacityRunningOut, exp_alerts: [] }
+      - eval_time: 20m
+        alertname: TracerCapacityRunningOut
+        exp_alerts:
+          - exp_labels: { severity: warning, event: final }
+            exp_annotations: { summary: Event final has little room left for users or feeds. }
+          - exp_labels: { severity: warning, event: busy }
+            exp_annotations: { summary: Event busy has little room left for users or feeds. }

@@ -55,6 +55,21 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Feed {{ $labels.feed }} of {{ $labels.event }} shows no trace of the event's code."
+      - alert: TracerStreamUnmarked
+        expr: max by (event) (tracer_stream_unmarked) == 1
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "Every viewer of {{ $labels.event }} is getting the same variant."
+      - alert: TracerCapacityRunningOut
+        # A roster that has filled its event and stays as it is needs nobody.
+        expr: >-
+          max by (event) (tracer_enrolled_users / tracer_max_users >= 0.9 and delta(tracer_enrolled_users[10m]) > 0)
+          or max by (event) (tracer_feeds / tracer_max_feeds >= 0.9)
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Event {{ $labels.event }} has little room left for users or feeds."
       - alert: TracerDetectorOutOfStep
         expr: max by (event, feed) (abs(tracer_signal_offset) + tracer_signal_swapped) > 0
         labels: { severity: warning }
@@ -71,7 +86,7 @@ groups:
         annotations:
           summary: "Detectors of {{ $labels.event }} contradict each other."
       - alert: TracerDetectionsRejected
-        expr: sum by (reason) (increase(tracer_rejected_total{reason!~"conflict|closed_event|implausible_jump"}[5m])) > 0
+        expr: sum by (reason) (increase(tracer_rejected_total{reason!~"conflict|closed_event|retired_feed|implausible_jump"}[5m])) > 0
         labels: { severity: warning }
         annotations:
           summary: "Detections are being refused: {{ $labels.reason }}."
