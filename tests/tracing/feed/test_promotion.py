@@ -54,6 +54,7 @@ def test_feeds_with_no_signal_get_lanes_late_and_a_few_at_a_time(feed, expected)
     findings(tracer, [Detection(segment, random.getrandbits(1)) for segment in range(2500)])
     assert promotions(tracer) == expected
     assert [found.row for found in findings(tracer, copies(tracer, 7, 2500, 200))] == [7]
+    assert promotions(tracer) == expected
 
 
 def test_lone_feeds_share_their_columns_and_hold_nothing_per_user():

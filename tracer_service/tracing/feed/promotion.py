@@ -44,7 +44,7 @@ def decide(
     its_turn = step // _LIFE % -(-settings.max_feeds // _GROUP) == history.feed // _GROUP
     if history.promoted is None:
         quiet = step - history.demoted
-        due = quiet >= scheme.patience(history) and (search.locked_lately or (its_turn and quiet >= _LONG_PATIENCE))
+        due = quiet >= scheme.patience(history) and (search.steady or (its_turn and quiet >= _LONG_PATIENCE))
         if findings or (due and _explained(code, history, step - _MOST)):
             return Demoted(step)
         return Promoted(step) if due else None

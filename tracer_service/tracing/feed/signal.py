@@ -35,6 +35,7 @@ _HELD_LEVEL = math.log(len(_ATTACKS) / _FALSE_LOCK)
 _LEVEL = _HELD_LEVEL + math.log(2 * _OFFSETS)
 # The signal is absent after this many times the readings that a lone pirate's needs.
 _PATIENCE = 5
+_SETTLED = 1.5
 _UNITS_PER_NAT = 512
 _BIAS_LEVELS = 1024
 _PAGE = 512
@@ -61,6 +62,8 @@ class SignalSearch:
         self._locked: Alignment | None = None
         # What a lone pirate's alignment would have gained since the latest lock, in nats, and gains a reading.
         self._expected = self._information = 0.0
+        # The same since the signal last came back from being absent.
+        self._present = 0.0
 
     @property
     def signal(self) -> Signal | None:
@@ -70,9 +73,16 @@ class SignalSearch:
         return Signal("absent" if self.absent else "locked" if self._locked else "searching", held.offset, held.swapped)
 
     @property
-    def locked_lately(self) -> bool:
-        """Within about the readings that a lone pirate's first lock takes. Where none can be had, one is assumed."""
-        return not self._possible or (self._locked is not None and self._expected <= _LEVEL)
+    def steady(self) -> bool:
+        """Whether it has locked lately, and came long enough ago for a lone source to have been caught since.
+
+        A signal too weak to lock twice running is steady for a moment after each lock.
+        """
+        if self._locked is None:
+            return not self._possible
+        return self._present > _SETTLED * _LEVEL and (
+            self._expected <= _LEVEL or self._present <= (_SETTLED + 0.1) * _LEVEL
+        )
 
     @property
     def absent(self) -> bool:
@@ -81,10 +91,11 @@ class SignalSearch:
     def begin_chapter(self) -> dict[str, Any]:
         """The race starts again, so that little is left to save. Returns that."""
         self._sums[:] = 0
-        return {"locked": self._locked and astuple(self._locked), "expected": self._expected}
+        return {"locked": self._locked and astuple(self._locked), "expected": self._expected, "present": self._present}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._locked, self._expected = saved["locked"] and Alignment(*saved["locked"]), saved["expected"]
+        self._present = saved["present"]
 
     def hear(self, segment: int, symbol: int, confidence: float) -> Alignment | None:
         """Take a reading as it was reported. Returns the alignment that it locks on, be it the same again."""
@@ -94,6 +105,7 @@ class SignalSearch:
         if page != self._page:
             self._turn_to(page)
         self._expected += self._information
+        self._present += self._information
         if confidence == 0.5:
             return None
         best = _add_reading(self._sums, self._gains, symbol, place)
@@ -106,6 +118,7 @@ class SignalSearch:
                 return None
             swapped, _, place = np.unravel_index(self._sums.argmax(), self._sums.shape)
             winner = Alignment(REACH - int(place), bool(swapped))
+        self._present = 0.0 if self.absent else self._present
         self._sums[:], self._locked, self._expected = 0, winner, 0.0
         return winner
 
