@@ -8,7 +8,7 @@ import typer
 from simulator.pirates.scenario import Scenario
 from tracer_service.cli.options import AsJson, Mqtt, Remote, asynchronous, from_fields, remote_command
 from tracer_service.cli.output import warn_if_unproven
-from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.settings import MAX_FEEDS, EventSettings
 
 app = typer.Typer()
 Seed = Annotated[int, typer.Option(help="Fixes the pirates' and the detector's choices.")]
@@ -25,6 +25,9 @@ async def play(
         str, typer.Option(help="The event; created with 1,000 users if it does not exist.")
     ] = "simulation",
     feed: Annotated[str | None, typer.Option(help="The pirate feed's name.", show_default="pirate-SEED")] = None,
+    feeds: Annotated[
+        int, typer.Option(min=1, max=MAX_FEEDS, help="Play so many feeds at once, each with pirates of its own.")
+    ] = 1,
     account: Annotated[list[str] | None, typer.Option(help="Restream from this enrolled account; repeatable.")] = None,
     pace: Annotated[float, typer.Option(min=0, help="Seconds per segment; 0 goes flat out.")] = 0.0,
     mqtt: Mqtt = None,
@@ -33,9 +36,12 @@ async def play(
 ) -> None:
     """Restream against a running service. Exits 1 if a pirate escapes or an innocent user is accused."""
     from simulator.live import audience, progress
+    from simulator.live.crowd import Crowd
     from simulator.live.match import Match, Report
     from tracer_service.client.detector import Detector
 
+    if account and feeds > 1:
+        raise ValueError("give --account or --feeds, not both")
     implied = len(account) - pirates.get("spares", 0) if account else len(pirates.get("theta", ())) - 1
     if implied > 0:
         pirates.setdefault("pirates", implied)
@@ -45,11 +51,18 @@ async def play(
     informed = {"theta": scenario.theta} if settings.get("score") == "neyman-pearson" else {}
     feed = feed or f"pirate-{seed}"
     async with remote.client() as client, Detector(await remote.broker(mqtt), event) as detector:
-        defaults = {"users": 1000, "delay_segments": scenario.delay} | informed
+        room = {"users": max(1000, 10 * feeds * scenario.accounts), "max_feeds": max(feeds, EventSettings.max_feeds)}
+        defaults = room | {"delay_segments": scenario.delay} | informed
         described = await audience.ensure_event(client, event, defaults, settings)
         warn_if_unproven(described)
-        audience.check_feed_is_new(described, feed)
-        accounts = account or await audience.recruit(client, described, feed, scenario.accounts, seed)
+        names = [f"{feed}-{number}" for number in range(feeds)] if feeds > 1 else [feed]
+        audience.check_feeds_are_new(described, names)
+        accounts = account or await audience.recruit(client, described, feed, feeds * scenario.accounts, seed)
+        if feeds > 1:
+            cast = [(Report(event, name, accounts[number::feeds]), scenario) for number, name in enumerate(names)]
+            reports = await progress.watch_crowd(Crowd(client, detector, cast, seed), pace)
+            progress.print_reports(reports, as_json)
+            raise typer.Exit(max(map(progress.exit_status, reports)))
         report = await progress.watch(Match(client, detector, Report(event, feed, accounts), scenario, seed), pace)
     progress.print_report(report, as_json)
     raise typer.Exit(progress.exit_status(report))

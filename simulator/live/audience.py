@@ -23,9 +23,12 @@ async def ensure_event(client: Client, event: str, defaults: dict[str, Any], ask
     return await client.create_event(event, defaults | asked)
 
 
-def check_feed_is_new(described: dict[str, Any], feed: str) -> None:
-    if feed in described["feeds"]:
-        raise ValueError(f"event {described['event']} already has a feed {feed}; choose another with --feed")
+def check_feeds_are_new(described: dict[str, Any], feeds: list[str]) -> None:
+    event, needed = described["event"], len(described["feeds"]) + len(feeds)
+    if taken := sorted(set(feeds) & set(described["feeds"])):
+        raise ValueError(f"event {event} already has a feed {taken[0]}; choose another with --feed")
+    if needed > described["max_feeds"]:
+        raise ValueError(f"event {event} has too little room: run `tracer events set {event} --max-feeds {needed}`")
 
 
 async def recruit(client: Client, described: dict[str, Any], feed: str, count: int, seed: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from simulator.live.crowd import Crowd
 from simulator.live.match import Match, Report
 from tracer_service.cli.output import plain, print_json, print_table, progress
 
@@ -30,13 +31,41 @@ def print_report(report: Report, as_json: bool, **extras: Any) -> None:
         f"\nCaught {len(report.caught)} of {len(report.pirates)} pirates in {report.segments:,} segments "
         f"({report.tainted:,} tainted) and {report.seconds:.1f} s."
     )
-    if report.at_large:
-        print(f"Still at large: {plain(report.at_large)}")
-    innocents = [each["user"] for each in report.innocents]
-    print(f"INNOCENT USERS ACCUSED: {plain(innocents)}" if innocents else "No innocent user was accused.")
+    _print_escapes_and_wrongs([report])
     for name, value in extras.items():
         print(f"{name.replace('_', ' ').capitalize()}: {plain(value)}")
 
 
 def exit_status(report: Report) -> int:
     return 1 if report.at_large or report.innocents else 0
+
+
+async def watch_crowd(crowd: Crowd, pace: float) -> list[Report]:
+    with progress() as bar:
+        task = bar.add_task("Pirates caught", total=sum(len(each.pirates) for each in crowd.reports), detail="")
+
+        def show() -> None:
+            bar.update(
+                task, completed=sum(len(each.caught) for each in crowd.reports), detail=f"segment {crowd.head:,}"
+            )
+
+        return await crowd.play(pace, show)
+
+
+def print_reports(reports: list[Report], as_json: bool) -> None:
+    if as_json:
+        return print_json({"feeds": [report.as_dict() for report in reports]})
+    caught, accounts = (sum(len(getattr(each, name)) for each in reports) for name in ("caught", "pirates"))
+    segments, seconds = max(each.segments for each in reports), max(each.seconds for each in reports)
+    print(
+        f"Caught {caught:,} of {accounts:,} pirates on {len(reports):,} feeds "
+        f"in {segments:,} segments and {seconds:.1f} s."
+    )
+    _print_escapes_and_wrongs(reports)
+
+
+def _print_escapes_and_wrongs(reports: list[Report]) -> None:
+    if at_large := [user for report in reports for user in report.at_large]:
+        print(f"Still at large: {plain(at_large)}")
+    innocents = [each["user"] for report in reports for each in report.innocents]
+    print(f"INNOCENT USERS ACCUSED: {plain(innocents)}" if innocents else "No innocent user was accused.")

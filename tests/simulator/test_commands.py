@@ -64,3 +64,11 @@ async def test_play_takes_turns_and_averages_behind_a_misaligned_detector(live):
         assert json.loads(result.stdout)["all_caught"], result.stderr
     signals = [feed["signal"] for feed in await live.api.feeds(live.event)]
     assert signals == [{"state": "locked", "offset": -10, "swapped": True}] * 2
+
+
+async def test_play_runs_many_feeds_whose_sources_come_back(live):
+    options = ["--event", live.event, "--feeds", 40, "--pirates", 1, "--spares", 1, "--delay", 5, "--users", 50_000]
+    service = {"url": live.replica.url, "api_token": live.replica.settings["api_token"], "mqtt": live.broker}
+    played = simulate("play", *options, "--json", **service)
+    assert played.returncode == 0, played.stderr
+    assert [len(feed["caught"]) for feed in json.loads(played.stdout)["feeds"]] == [2] * 40
