@@ -1,16 +1,137 @@
-"""Memory and cost per detection over a very long event."""
+"""What things cost on one feed after a million segments, against after ten thousand."""
 
-from benchmarks.load import loaded, resident_bytes
+import asyncio
+import json
+import statistics
+import time
+from collections.abc import Awaitable, Callable
+from itertools import count
+
+import httpx
+import numpy as np
+
+from benchmarks.load import EVENT, Load, loaded, resident_bytes
 from benchmarks.timing import MILLION, Table, ms, times
+from tracer_service.bus import messages, topics
+from tracer_service.tracing.feed.record import Detection
 
-_STRETCH = 20_000
+_USERS, _ENROLLED = 100_000, 5000
+_AGES = (10_000, MILLION)
+# A source that is nobody's row is never caught, so its feed keeps lanes and the whole horizon.
+_OUTSIDER = 10 * MILLION
+_TURN = 250
+_REFRESH = ("feeds/tv/paths",)
+
+
+class _Channel:
+    def __init__(self, load: Load, lone: bool) -> None:
+        self.load, self._lone, self._accounts = load, lone, count()
+
+    async def shown(self, row: int, first: int, segments: int) -> list[Detection]:
+        code = (await self.load.catalogue.find(EVENT)).code
+        symbols = code.rows([row], np.arange(first, first + segments))[0].tolist()
+        return [Detection(segment, symbol) for segment, symbol in enumerate(symbols, first)]
+
+    async def usual(self, segments: int) -> list[Detection]:
+        return await self.shown(next(self._accounts) if self._lone else _OUTSIDER, self.load.sent, segments)
+
+    async def age_to(self, age: int) -> None:
+        load = self.load
+        while load.sent < age:
+            await self._send(await self.usual(min(_TURN, age - load.sent)))
+            await load.counted(load.sent - 20 * _TURN)
+        await load.drained()
+
+    async def detection(self) -> float:
+        """A message each, over a whole chapter."""
+        began = time.perf_counter()
+        for _ in range(8):
+            await self.load.publish([("tv", each) for each in await self.usual(256)])
+        await self.load.drained(0.002)
+        return (time.perf_counter() - began) / 2048
+
+    async def recovery(self) -> float:
+        """From the first detection after it was parked."""
+        while (await self.load.api.feed(EVENT, "tv"))["owner"]:
+            await asyncio.sleep(0.2)
+        await asyncio.sleep(0.6)
+        return await self._timed((await self.shown(_OUTSIDER, self.load.sent, 1))[0])
+
+    async def catch(self) -> tuple[float, int]:
+        """The seconds that the deciding detection takes, and the size of the evidence."""
+        user = next(self._accounts)
+        event = await self.load.catalogue.find(EVENT)
+        before = await self.load.catalogue.db.call("LLEN", event.keys.accusations)
+        for detection in await self.shown(user, self.load.sent, 1000):
+            seconds = await self._timed(detection)
+            await asyncio.sleep(0.005)
+            if await self.load.catalogue.db.call("LLEN", event.keys.accusations) > before:
+                accused = (await self.load.api.accusations(EVENT))[-1]["user"]
+                return seconds, len(json.dumps(await self.load.api.evidence(EVENT, accused)))
+        raise RuntimeError("a lone account was not caught")
+
+    async def _send(self, detections: list[Detection]) -> None:
+        await self.load.broker.publish([(topics.detections(EVENT, "tv"), messages.encode_detections(detections))])
+        self.load.sent += len(detections)
+
+    async def _timed(self, detection: Detection) -> float:
+        began = time.perf_counter()
+        await self._send([detection])
+        await self.load.drained(0.0005)
+        return time.perf_counter() - began
+
+
+async def _median(call: Callable[[], Awaitable[object]]) -> float:
+    taken = []
+    for _ in range(15):
+        began = time.perf_counter()
+        await call()
+        taken.append(time.perf_counter() - began)
+    return statistics.median(taken)
+
+
+async def _costs(channel: _Channel, http: httpx.AsyncClient) -> dict[str, float]:
+    load = channel.load
+
+    async def refresh() -> None:
+        for path in _REFRESH:
+            (await http.get(f"/v1/events/{EVENT}/{path}")).raise_for_status()
+
+    costs = {
+        "A look-up": await _median(lambda: load.api.user(EVENT, str(_ENROLLED - 1))),
+        "A console refresh": await _median(refresh),
+        "A recovery": statistics.median([await channel.recovery() for _ in range(3)]),
+        "A detection": await channel.detection(),
+    }
+    seconds, size = await channel.catch()
+    await asyncio.sleep(2)
+    return costs | {
+        "A catch": seconds,
+        "Evidence, kB": size / 1e3,
+        "Replica's memory, MB": resident_bytes(load.servers.replicas[0]) / 1e6,
+        "Feed's record in Redis, kB": await _stored_bytes(load) / 1e3,
+    }
+
+
+async def _stored_bytes(load: Load) -> int:
+    db = load.catalogue.db
+    keys = [key for key in await db.scan("tracer:*/0}:*") if b"snapshot" not in key]
+    return sum(filter(None, await db.many([("MEMORY", "USAGE", key, "SAMPLES", 0) for key in keys])))
 
 
 async def measure() -> Table:
-    rows, first = [["Detections so far", "Per detection", "Against the first stretch", "Process memory"]], 0.0
-    async with loaded({"users": MILLION}) as load:
-        for start in range(0, 100_000, _STRETCH):
-            cost = await load.run(range(start, start + _STRETCH)) / _STRETCH
-            first, memory = first or cost, resident_bytes(load.servers.replicas[0])
-            rows.append([f"{load.sent:,}", ms(cost), times(cost / first), f"{memory / 1e6:.0f} MB"])
+    rows = [["Feed", "", *(f"After {age:,}" for age in _AGES), "Ratio"]]
+    settings = {"users": _USERS, "segment_seconds": 0.1, "retention_hours": 1e-4}
+    for label, lone in (("A new account every 250 segments", True), ("A source that is never caught", False)):
+        async with loaded(settings, park_seconds=1) as load:
+            await load.api.enrol(EVENT, map(str, range(_ENROLLED)))
+            replica, channel, found = load.servers.replicas[0], _Channel(load, lone), []
+            headers = {"Authorization": f"Bearer {replica.settings['api_token']}"}
+            async with httpx.AsyncClient(base_url=replica.url, headers=headers, trust_env=False) as http:
+                for age in _AGES:
+                    await channel.age_to(age)
+                    found.append(await _costs(channel, http))
+        for place, (name, young) in enumerate(found[0].items()):
+            shown = [f"{each[name]:,.0f}" if "," in name else ms(each[name]) for each in found]
+            rows.append(["" if place else label, name, *shown, times(found[1][name] / young)])
     return rows

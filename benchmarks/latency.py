@@ -1,4 +1,4 @@
-"""From publishing the deciding detection to hearing the disconnect, and how long the console waits."""
+"""From publishing the deciding detection to hearing the disconnect."""
 
 import asyncio
 import time
@@ -10,7 +10,8 @@ from benchmarks.timing import MILLION, Table, millions, ms
 from tracer_service.bus import topics
 from tracer_service.tracing.feed.record import Detection
 
-_ACCOUNTS = 100
+# By revision.
+_ACCOUNTS = {1: 20, 2: 50}
 # One account after another restreams for this long.
 _TURN = 110
 
@@ -23,8 +24,8 @@ async def _script(load: Load, accounts: int) -> list[Detection]:
     ]
 
 
-async def _latencies(load: Load) -> list[float]:
-    script = await _script(load, _ACCOUNTS)
+async def _latencies(load: Load, accounts: int) -> list[float]:
+    script = await _script(load, accounts)
     # A replay says which detections will decide, so that each can be sent on its own to an idle service.
     deciding = sorted({each["segment"] for each in (await load.api.replay_detections(EVENT, script))["accusations"]})
     await load.broker.subscribe(topics.notice(EVENT, "disconnect"))
@@ -40,28 +41,13 @@ async def _latencies(load: Load) -> list[float]:
 
 
 async def measure() -> Table:
-    rows = [["Users", "Disconnects", "p50", "p99"]]
+    rows = [["Users", "Revision", "Disconnects", "p50", "p99", "p50 against revision 1"]]
     for users in (MILLION, 10 * MILLION):
-        async with loaded({"users": users}) as load:
-            latencies = await _latencies(load)
-        rows.append([millions(users), str(len(latencies)), *map(ms, np.percentile(latencies, [50, 99]))])
+        medians = []
+        for revision, accounts in _ACCOUNTS.items():
+            async with loaded({"users": users, "revision": revision}) as load:
+                latencies = await _latencies(load, accounts)
+            medians.append(float(np.median(latencies)))
+            figures = [*map(ms, np.percentile(latencies, [50, 99])), f"{medians[-1] / medians[0]:.3f}"]
+            rows.append([millions(users), str(revision), str(len(latencies)), *figures])
     return rows
-
-
-async def console() -> Table:
-    """The calls that one refresh of the console makes."""
-    async with loaded({"users": 10 * MILLION}) as load:
-        await load.publish([("tv", each) for each in await _script(load, 25)])
-        await load.drained()
-        api, refreshes = load.api, []
-        for _ in range(9):
-            began = time.perf_counter()
-            await api.service()
-            await api.events()
-            await asyncio.gather(api.feeds(EVENT), api.accusations(EVENT), api.standings(EVENT))
-            paths = (await api.paths(EVENT, "tv"))["paths"]
-            refreshes.append(time.perf_counter() - began)
-    return [
-        ["Users", "Segments", "Paths drawn", "Median refresh"],
-        ["10 M", f"{load.sent:,}", str(len(paths)), ms(float(np.median(refreshes)))],
-    ]

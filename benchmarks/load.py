@@ -1,6 +1,7 @@
 """A real deployment under load from one detector."""
 
 import asyncio
+import os
 import tempfile
 import time
 from collections.abc import AsyncIterator, Sequence
@@ -22,7 +23,6 @@ from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import read_state
-from tracer_service.store.feeds.status import statuses
 from tracer_service.tracing.feed.record import Detection, Outcome
 
 EVENT = "benchmark"
@@ -32,6 +32,13 @@ _IN_FLIGHT = 500
 
 def resident_bytes(process: Process) -> int:
     return int(psutil.Process(process.child.pid).memory_info().rss)
+
+
+def pin(processes: Sequence[Process]) -> None:
+    """Each to a core of its own."""
+    for process, core in zip(processes, sorted(os.sched_getaffinity(0)), strict=False):
+        for thread in psutil.Process(process.child.pid).threads():
+            os.sched_setaffinity(thread.id, {core})
 
 
 @dataclass
@@ -51,15 +58,21 @@ class Load:
             )
         self.sent += len(batch)
 
-    async def drained(self) -> None:
-        """It watches Redis itself: polling the API would be a load of its own on what is being measured."""
+    async def count(self) -> int:
+        """The detections traced. It asks Redis itself: the API would be a load of its own on what is being measured."""
         db, event = self.catalogue.db, await self.catalogue.find(EVENT)
+        outcomes = [outcome.name.lower() for outcome in Outcome if not outcome.is_repeat]
+        feeds = (await read_state(db, event)).feeds.values()
+        found = await db.many([("HMGET", feed.keys.state, *outcomes) for feed in feeds])
+        return sum(int(count or 0) for counts in found for count in counts)
+
+    async def counted(self, count: int, pause: float = 0.03) -> None:
         async with asyncio.timeout(_PATIENCE):
-            while True:
-                found = await statuses(db, list((await read_state(db, event)).feeds.values()))
-                if sum(each.outcomes[Outcome.SCORED] + each.outcomes[Outcome.TAINTED] for each in found) >= self.sent:
-                    return
-                await asyncio.sleep(0.03)
+            while await self.count() < count:
+                await asyncio.sleep(pause)
+
+    async def drained(self, pause: float = 0.03) -> None:
+        await self.counted(self.sent, pause)
 
     async def run(self, segments: range, feeds: Sequence[str] = ("tv",)) -> float:
         """Seconds from the first publish until every result is stored. Nobody is behind these symbols."""
@@ -72,11 +85,13 @@ class Load:
 
 
 @asynccontextmanager
-async def loaded(settings: dict[str, Any], topology: Topology = "standalone", replicas: int = 1) -> AsyncIterator[Load]:
+async def loaded(
+    settings: dict[str, Any], topology: Topology = "standalone", replicas: int = 1, **config: object
+) -> AsyncIterator[Load]:
     """Every row of the capacity is scored, enrolled or not, so a thousand enrolled users are enough."""
     with (
         tempfile.TemporaryDirectory(prefix="tracer-bench-") as name,
-        deployment(Path(name), topology, replicas) as servers,
+        deployment(Path(name), topology, replicas, **config) as servers,
     ):
         async with servers.replicas[-1].client() as api, connect(BrokerAddress.parse(servers.broker.url())) as broker:
             await api.create_event(EVENT, settings)
