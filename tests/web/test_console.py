@@ -125,6 +125,15 @@ async def test_an_operator_changes_the_mode_grows_the_event_and_retires_a_feed(p
     await expect(page.locator("#refusals")).to_contain_text("retired feed")
 
 
+async def test_an_unmarked_stream_and_a_detector_on_the_wrong_event_are_pointed_out(page, live):
+    await live.detector.publish("tv", [Detection(0, 1)])
+    await sign_in(page, live)
+    await expect(page.locator("#strays")).to_contain_text(f"there is no event '{live.event}'")
+    await live.create()
+    await live.detector.report_head(5, unmarked=True)
+    await expect(page.locator("#needs")).to_contain_text("The stream has been unmarked")
+
+
 async def test_a_mistyped_link_says_so_and_opens_nothing_else(page, live):
     await live.create()
     await live.restream("mallory", count=5)

@@ -71,7 +71,7 @@ async def busy(night):
 async def test_what_needs_a_person_comes_first_and_feeds_sort_filter_and_page(page, busy):
     await sign_in(page, busy)
     needs, names = page.locator("#needs"), page.locator("#feeds td.feed")
-    for text in (r"5\d suspects wait", "1 feed has no signal", "1 feed is out of step", "refused", "max_feeds|feeds"):
+    for text in (r"5\d suspects wait", "1 feed has no signal", "1 feed is out of step", "refused", "its 1,010 feeds"):
         await expect(needs).to_contain_text(re.compile(text))
     await expect(page.locator("#events [aria-current] .dot")).to_have_class("dot warn")
     await expect(names).to_have_count(25)

@@ -11,25 +11,27 @@ from tracer_service.cli.output import note, print_fields, print_json, print_tabl
 from tracer_service.cli.plan import with_settings
 
 app = typer.Typer(help="Create, inspect, change, close and delete events.", no_args_is_help=True)
-_FEEDS_NAMED, _REFUSALS_SHOWN = 10, 10
+_NOT_FIELDS = ("settings", "changes", "warnings", "refusals")
+_FEEDS_NAMED, _ROWS_SHOWN = 10, 10
 
 
 def print_event(described: dict[str, Any], as_json: bool) -> None:
     if as_json:
         return print_json(described)
-    shown = {name: value for name, value in described.items() if name not in ("settings", "warnings", "refusals")}
+    shown = {name: value for name, value in described.items() if name not in _NOT_FIELDS}
     if (more := len(shown["feeds"]) - _FEEDS_NAMED) > 0:
         shown["feeds"] = [*shown["feeds"][:_FEEDS_NAMED], f"and {more:,} more"]
     print_fields(shown)
-    _print_refusals("Latest refusals", described.get("refusals", []))
+    _print_latest("changes", described.get("changes", [])[::-1], ["time", "settings"])
+    _print_latest("refusals", described.get("refusals", []), ["time", "reason", "feed", "count", "cause"])
     for warning in described.get("warnings", []):
         note(f"warning: {warning}")
 
 
-def _print_refusals(title: str, refusals: list[dict[str, Any]]) -> None:
-    if refusals:
-        print(f"\n{title}" + f" (--json has {len(refusals)})" * (len(refusals) > _REFUSALS_SHOWN) + ":")
-        print_table(refusals[:_REFUSALS_SHOWN], ["time", "reason", "feed", "count", "cause"])
+def _print_latest(what: str, rows: list[dict[str, Any]], columns: list[str]) -> None:
+    if rows:
+        print(f"\nLatest {what}" + f" ({_ROWS_SHOWN} of {len(rows)})" * (len(rows) > _ROWS_SHOWN) + ":")
+        print_table(rows[:_ROWS_SHOWN], columns)
 
 
 @remote_command(app)
@@ -59,10 +61,12 @@ async def list_events(remote: Remote, as_json: AsJson = False) -> None:
     """List the events."""
     async with remote.client() as client:
         events = await client.events()
-    if as_json:
-        return print_json({"events": events})
+        if as_json:
+            return print_json({"events": events})
+        strays = (await client.overview())["refusals"]
     columns = ["event", "scheme", "bound", "mode", "users", "enrolled", "disconnected", "closed"]
     print_table(events, columns, "No events yet.")
+    _print_latest("refusals for events that do not exist", strays, ["time", "feed", "count", "cause"])
 
 
 @remote_command(app)

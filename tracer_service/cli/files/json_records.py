@@ -1,5 +1,6 @@
 """The records of a JSON file, as it is read: JSON Lines, an array, or an object around an array."""
 
+import io
 import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -41,16 +42,18 @@ def read(lines: Iterator[Line], is_record: Callable[[Collection[str]], bool]) ->
 
 
 class _Feed:
-    """A line a read, so that the parser is never ahead of `number`."""
+    """At most a line a read, so that the parser is never ahead of `number`."""
 
     def __init__(self, lines: Iterator[Line]) -> None:
-        self._lines, self.number = lines, 0
+        self._lines, self._line, self.number = lines, io.BytesIO(), 0
 
     def read(self, size: int) -> bytes:
-        for self.number, line in self._lines if size else ():  # noqa: B020
-            if not line.startswith("```") and (content := text.as_western(line).lstrip("\ufeff")):
-                return content.encode()
-        return b""
+        while size and not (piece := self._line.read(size)):
+            self.number, line = next(self._lines, (self.number, ""))
+            if not line:
+                return b""
+            self._line = io.BytesIO(b"" if line.startswith("```") else text.as_western(line).lstrip("\ufeff").encode())
+        return piece if size else b""
 
 
 def _records(kind: str, value: Any, events: _Events, is_record: Callable[[Collection[str]], bool]) -> Iterator[Any]:

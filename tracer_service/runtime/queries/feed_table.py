@@ -11,7 +11,7 @@ from typing import Any, Literal
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.inventory import InventoryItem
 from tracer_service.store.event import Event, read_state
-from tracer_service.store.feeds.records import FeedStatus
+from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.numbering import LARGEST_GAP
 from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.settings import MAX_FEEDS
@@ -93,17 +93,9 @@ class FeedTables:
 
 
 def _row(item: InventoryItem, name: str, status: FeedStatus, now: float) -> FeedRow:
-    summary, settings = status.summary, item.event.settings
+    summary, settings = status.summary, item.state.settings
     silent = now - (status.last_detection or now) > max(_SILENT_SECONDS, _SILENT_SEGMENTS * settings.segment_seconds)
-    state: State = (
-        "retired"
-        if getattr(status, "retired", None)
-        else "ended"
-        if item.state.closed
-        else "silent"
-        if silent
-        else "on-air"
-    )
+    state: State = "retired" if status.retired else "ended" if item.state.closed else "silent" if silent else "on-air"
     signal = summary.signal if state in ("on-air", "silent") else None
     lag = item.state.head - summary.segment - settings.delay_segments
     troubles: dict[Trouble, bool] = {
@@ -120,6 +112,6 @@ def _row(item: InventoryItem, name: str, status: FeedStatus, now: float) -> Feed
         [trouble for trouble, present in troubles.items() if present],
         summary.signal,
         round(min(max(top / threshold, 0.0), 1.0), 3) if threshold > 0 else 0.0,
-        getattr(summary, "catches", status.marks),
+        summary.catches,
         status.last_detection,
     )

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from tracer_service.runtime.queries.event_warnings import warnings_for
 from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.event import Event
+from tracer_service.store.event import Event, EventState
 from tracer_service.store.users import outbox
 
 # A notice that is younger than this is merely on its way.
@@ -19,36 +20,48 @@ _RECENT_SECONDS = 15 * 60
 
 @dataclass(frozen=True)
 class Need:
-    # "suspects", "undelivered", "refusals", "warning", or a feed's trouble.
+    # "unmarked", "suspects", "undelivered", a feed's trouble, "refusals" or "capacity".
     kind: str
     text: str
     advice: str = ""
 
 
 async def of_event(
-    context: Context, event: Event, table: FeedTable, ledger: Ledger, refusals: Sequence[dict[str, Any]]
+    context: Context, state: EventState, table: FeedTable, ledger: Ledger, refusals: Sequence[dict[str, Any]]
 ) -> list[Need]:
-    found = []
+    event, warnings = table.item.event, _of_warnings(table.item.event, state)
+    found = [need for need in warnings if need.kind == "unmarked"]
     if waiting := len(ledger.suspects):
         text = _counted(waiting, "suspect waits", "suspects wait")
         found.append(Need("suspects", f"{text} for a decision.", "They keep watching until you confirm."))
-    state = table.item.state
     for destination in context.destination_names:
         if owed := state.undelivered(destination):
             oldest = await outbox.notices(context.db, event, state.notices - owed, 1)
             if oldest and _age(oldest[0]) > _DELIVERY_SECONDS:
                 text = f"{_counted(owed, 'notice has', 'notices have')} not reached {destination}."
                 found.append(Need("undelivered", text, "Pirates may still be watching. The service's log says why."))
-    found += _of_feeds(event, table)
-    found += of_refusals(refusals)
-    return found
+    capacity = [need for need in warnings if need.kind == "capacity"]
+    return [*found, *_of_feeds(event, table), *of_refusals(refusals), *capacity]
 
 
 def of_refusals(refusals: Sequence[dict[str, Any]]) -> list[Need]:
     """`refusals` are newest first."""
-    if not refusals or _age(refusals[0]) > _RECENT_SECONDS:
-        return []
-    return [Need("refusals", "Detections were refused.", f"The latest: {refusals[0]['cause']}")]
+    recent = [each for each in refusals if _age(each) <= _RECENT_SECONDS]
+    if lost := [each for each in recent if each["reason"] != "implausible_jump"]:
+        return [Need("refusals", "Detections were refused.", f"The latest: {lost[0]['cause']}")]
+    return [Need("refusals", "A message looks wrong.", _sentence(each["cause"])) for each in recent[:1]]
+
+
+def _of_warnings(event: Event, state: EventState) -> list[Need]:
+    """A warning is a fact, a semicolon and the way forward; that of an unmarked stream comes first."""
+    return [
+        Need("unmarked" if state.unmarked_since and not at else "capacity", *map(_sentence, warning.split("; ", 1)))
+        for at, warning in enumerate(() if state.closed else warnings_for(event, state))
+    ]
+
+
+def _sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:]}."
 
 
 def _of_feeds(event: Event, table: FeedTable) -> Iterator[Need]:

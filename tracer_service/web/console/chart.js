@@ -25,7 +25,7 @@ export function chart(paths) {
 function drawing(data, canvas) {
   const { width, height } = canvas.getBoundingClientRect();
   if (!width) return [];
-  const paths = data.paths.filter((path) => path.points.length), first = data.first ?? 0;
+  const paths = data.paths.filter((path) => path.points.length), { first } = data;
   const right = width - MARGIN.right, bottom = height - MARGIN.bottom;
   const x = (place) => MARGIN.left + ((right - MARGIN.left) * (Math.max(place, first) - first)) / Math.max(data.places - 1 - first, 10);
   const labels = placeLabels(paths.filter((path) => path.accused), x, width);
@@ -78,7 +78,7 @@ function placeLabels(accused, x, width) {
   return labels;
 }
 
-function timeAxis({ segments, times = [] }, x, right, height) {
+function timeAxis({ segments, times }, x, right, height) {
   let free = 0;
   return segments.map(([place, segment]) => {
     if (x(place) < free || x(place) > right - 22) return null;

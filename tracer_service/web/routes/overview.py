@@ -8,7 +8,10 @@ from pydantic import BaseModel, Field
 
 from tracer_service.runtime.queries import needs
 from tracer_service.runtime.queries.feed_table import FeedRow, FeedTable, Order, State, Trouble
+from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.queries.needs import Need
+from tracer_service.store import refusals
+from tracer_service.store.event import Event, EventState, read_state
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent
 from tracer_service.web.indexes import TheIndexes, TheLedger
 from tracer_service.web.routes.notices import First, PageSize, Part
@@ -54,11 +57,11 @@ async def read_service_overview(context: TheContext, indexes: TheIndexes) -> Ser
     async def summary(table: FeedTable) -> EventSummary:
         event, state = table.item.event, table.item.state
         ledger = await indexes.ledgers.of(event, state.notices)
-        refused: list[dict[str, Any]] = []  # REFUSALS event
-        found = await needs.of_event(context, event, table, ledger, refused)
-        return EventSummary(**_summary(table, ledger), needs=found)
+        refused = await refusals.recent(context.db, event)
+        found = await needs.of_event(context, state, table, ledger, refused)
+        return EventSummary(**_summary(event, state, ledger), needs=found)
 
-    strays: list[dict[str, Any]] = []  # REFUSALS None
+    strays = await refusals.recent(context.db, None)
     events = await asyncio.gather(*map(summary, indexes.feed_tables.latest()))
     return ServiceOverview(events=events, needs=needs.of_refusals(strays), refusals=strays)
 
@@ -68,15 +71,15 @@ async def read_event_overview(
     context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger
 ) -> EventOverview:
     """What needs a person, and the event's counts."""
-    table = await indexes.feed_tables.of(event)
-    refused: list[dict[str, Any]] = []  # REFUSALS event
+    table, state = await indexes.feed_tables.of(event), await read_state(context.db, event)
+    refused = await refusals.recent(context.db, event)
     return EventOverview(
-        **_summary(table, ledger),
-        needs=await needs.of_event(context, event, table, ledger, refused),
-        settings=event.settings.as_dict() | {"revision": event.settings.revision_in_force},
+        **_summary(event, state, ledger),
+        needs=await needs.of_event(context, state, table, ledger, refused),
+        settings=state.settings.as_dict() | {"revision": event.settings.revision_in_force},
         bound=event.scheme.guarantee.bound,
         bound_note=event.scheme.guarantee.note,
-        enrolled=table.item.state.enrolled,
+        enrolled=state.enrolled,
         accusations=len(ledger.disconnects),
         feed_counts=table.counts,
         last_detection=table.last_detection,
@@ -100,11 +103,11 @@ async def read_feed_table(
     return FeedPage(feeds=rows[start : start + count], total=len(rows))
 
 
-def _summary(table: FeedTable, ledger: TheLedger) -> dict[str, Any]:
+def _summary(event: Event, state: EventState, ledger: Ledger) -> dict[str, Any]:
     return {
-        "event": table.item.event.name,
-        "closed": table.item.state.closed,
-        "feeds": len(table.rows),
+        "event": event.name,
+        "closed": state.closed,
+        "feeds": len(state.feeds),
         "disconnected": len(ledger.cut_off),
         "suspects": len(ledger.suspects),
     }
