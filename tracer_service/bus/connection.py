@@ -5,6 +5,7 @@ codes. Both are reached through its private paho client, here and nowhere else; 
 """
 
 import asyncio
+import io
 import logging
 import secrets
 import socket
@@ -26,6 +27,7 @@ _MAX_WAITING_BYTES = 256 << 20
 _BYTES_PER_TAKE = 1 << 20
 _OVERHEAD_BYTES = 500
 _IN_FLIGHT = 100
+_READ_AHEAD = 1 << 16
 _FIRST_FAILURE_CODE, _NOT_AUTHORISED = 0x80, 0x87
 _QUIET = logging.Logger("tracer.mqtt", logging.CRITICAL)
 
@@ -49,6 +51,27 @@ class Message:
     retained: bool
     mid: int
     qos: int
+
+
+class _ReadAhead:
+    """paho makes three system calls for each message, and takes one message in each turn of the event loop."""
+
+    def __init__(self, paho: Any) -> None:
+        self._receive, self._read_packet = paho._sock_recv, paho.loop_read
+        self._buffer = io.BytesIO()
+        self._size = 0
+        paho._sock_recv, paho.loop_read = self._take, self._read_packets
+
+    def _take(self, count: int) -> bytes:
+        if self._buffer.tell() == self._size:
+            received = self._receive(max(count, _READ_AHEAD))
+            self._buffer, self._size = io.BytesIO(received), len(received)
+        return self._buffer.read(count)
+
+    def _read_packets(self) -> int:
+        while not (failure := int(self._read_packet())) and self._buffer.tell() < self._size:
+            pass
+        return failure
 
 
 class Connection:
@@ -77,6 +100,7 @@ class Connection:
         self._paho.on_connect, self._paho.on_disconnect = self._on_connect, self._on_disconnect
         self._paho.on_publish = self._on_answer
         self._paho.on_socket_register_write = self._on_output
+        _ReadAhead(self._paho)
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[Message] = deque()
         self._waiting_bytes = 0

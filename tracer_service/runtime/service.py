@@ -1,6 +1,7 @@
 """One replica: its tasks, its duties, and whether it is ready."""
 
 import asyncio
+import gc
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -55,6 +56,9 @@ class Service:
         for peer in self.connections():
             context.metrics.connected.labels(peer).set_function(partial(self._is_connected, peer))
         threads.use_threads(config.threads)
+        # With a thousand feeds, the collector would spend a sixth of the time on objects that live for one round.
+        gc.freeze()
+        gc.set_threshold(50_000)
 
     async def __aenter__(self) -> Self:
         context = self.context

@@ -182,7 +182,8 @@ class Ingest:
 
     async def _write(self, intake: _Intake, received: float) -> None:
         stamp = Entry((), intake.head, intake.state.enrolled, intake.state.actions, received, format=keys.FORMAT)
-        await asyncio.gather(*(self._append(feed, found, stamp) for feed, found in intake.detections.items()))
+        token = secrets.token_hex(8)
+        await asyncio.gather(*(self._append(feed, found, stamp, token) for feed, found in intake.detections.items()))
         # The head goes last, so that detections redelivered after a crash meet the head they first met.
         if intake.reported:
             await insist(partial(self._report_head, intake.event, intake.reported))
@@ -194,7 +195,7 @@ class Ingest:
             raise Fenced("another replica has taken over ingest")
         await events.report_head(context.db, event, head.segment, head.unmarked)
 
-    async def _append(self, feed: Feed, found: list[tuple[int, Detection]], stamp: Entry) -> None:
+    async def _append(self, feed: Feed, found: list[tuple[int, Detection]], stamp: Entry, token: str) -> None:
         entries = []
         for head, group in groupby(found, key=lambda pair: pair[0]):
             detections = tuple(detection for _, detection in group)
@@ -202,7 +203,7 @@ class Ingest:
                 entries.append(replace(stamp, head=head, detections=detections[first : first + feed_log.ENTRY_SIZE]))
         context = self._context
         try:
-            appended = await insist(partial(feed_log.append, context.db, feed, entries, secrets.token_hex(8)))
+            appended = await insist(partial(feed_log.append, context.db, feed, entries, token))
         except Damaged as error:
             # Waiting would not mend it, and would hold up every other feed.
             return context.refusals.report(feed.event, feed.name, Refusal("damaged_store", str(error)), len(found))

@@ -14,17 +14,30 @@ class Coalescer(Generic[Group, Item, Result]):
 
     def __init__(self, work: Callable[[Group, list[Item]], Awaitable[Sequence[Result]]], most: int) -> None:
         self._work, self._most = work, most
-        self._open: dict[Group, tuple[list[Item], asyncio.Task[Sequence[Result]]]] = {}
+        self._open: dict[Group, list[tuple[Item, asyncio.Future[Result]]]] = {}
+        # The event loop keeps no task alive by itself.
+        self._running: set[asyncio.Task[None]] = set()
 
-    async def ask(self, group: Group, item: Item) -> Result:
-        if group not in self._open or len(self._open[group][0]) == self._most:
-            items: list[Item] = []
-            self._open[group] = items, asyncio.create_task(self._run(group, items))
-        items, batch = self._open[group]
-        place = len(items)
-        items.append(item)
-        return (await asyncio.shield(batch))[place]
+    def ask(self, group: Group, item: Item) -> asyncio.Future[Result]:
+        batch = self._open.get(group)
+        if batch is None or len(batch) == self._most:
+            batch = self._open[group] = []
+            self._running.add(task := asyncio.create_task(self._run(group, batch)))
+            task.add_done_callback(self._running.discard)
+        batch.append((item, answer := asyncio.get_running_loop().create_future()))
+        return answer
 
-    async def _run(self, group: Group, items: list[Item]) -> Sequence[Result]:
+    async def _run(self, group: Group, batch: list[tuple[Item, asyncio.Future[Result]]]) -> None:
         self._open.pop(group, None)
-        return await self._work(group, items)
+        try:
+            results = await self._work(group, [item for item, _ in batch])
+            for (_, answer), result in zip(batch, results, strict=True):
+                if not answer.done():
+                    answer.set_result(result)
+        except Exception as error:
+            for _, answer in batch:
+                if not answer.done():
+                    answer.set_exception(error)
+        finally:
+            for _, answer in batch:
+                answer.cancel()

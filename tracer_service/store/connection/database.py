@@ -17,6 +17,7 @@ from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable
 Command = Sequence[Any]
 _REPLICATION_WAIT_MS = 2000
 _PIPELINE = 200
+_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 # By its words, because scripts and pipelines wrap the error in others.
 _DEMOTED = re.compile("read only replica|replica instances|MASTERDOWN|Link with MASTER is down|instance state changed")
 
@@ -75,11 +76,13 @@ class Database:
 
     async def in_company(self, *command: Any) -> Any:
         """Like `call`, in one pipeline with whatever else is asked for in this turn of the event loop."""
-        async with self._session() as client:
-            result, _ = await self._pipelines.ask((client, False), command)
+        try:
+            result, _ = await self._pipelines.ask((self._client or await self._connect(), False), command)
             if isinstance(result, Exception):
                 raise result
-            return result
+        except _FAILURES as error:
+            raise await self._named(error) from None
+        return result
 
     async def _pipelined(self, group: tuple[Any, bool], commands: list[Command]) -> list[tuple[Any, int]]:
         """Each command's reply or error, with the number of replicas that confirmed it if that was asked."""
@@ -125,16 +128,19 @@ class Database:
     async def _session(self) -> AsyncIterator[Any]:
         try:
             yield self._client or await self._connect()
-        except exceptions.AuthenticationError:
-            raise NotAuthorised(f"Redis at {self.address} refused the user name or password") from None
-        except (exceptions.RedisError, exceptions.RedisClusterException, OSError) as error:
-            if _DEMOTED.search(str(error)):
-                await self._reconnect()
-            if "WRONGTYPE" in str(error):
-                raise Damaged("a key in Redis holds the wrong kind of value") from None
-            # A pipeline's error quotes the failed command, which may hold part of the secret code.
-            cause = str(error).rpartition("caused error: ")[2] or type(error).__name__
-            raise StoreUnavailable(f"Redis at {self.address}: {cause}") from None
+        except _FAILURES as error:
+            raise await self._named(error) from None
+
+    async def _named(self, error: Exception) -> Exception:
+        if isinstance(error, exceptions.AuthenticationError):
+            return NotAuthorised(f"Redis at {self.address} refused the user name or password")
+        if _DEMOTED.search(str(error)):
+            await self._reconnect()
+        if "WRONGTYPE" in str(error):
+            return Damaged("a key in Redis holds the wrong kind of value")
+        # A pipeline's error quotes the failed command, which may hold part of the secret code.
+        cause = str(error).rpartition("caused error: ")[2] or type(error).__name__
+        return StoreUnavailable(f"Redis at {self.address}: {cause}")
 
     async def _owner(self, cluster: Any, key: str) -> Redis:
         """A plain client of the node that holds `key`.

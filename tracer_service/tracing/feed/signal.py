@@ -8,7 +8,8 @@ starts again. No user's row is involved. The sums would give away biases, so onl
 import math
 from dataclasses import astuple, dataclass
 from functools import cache
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -58,10 +59,10 @@ class SignalSearch:
     def __init__(self, code: Code) -> None:
         self._code, self._possible = code, biases_vary(code)
         self._sums = np.zeros((2, len(_ATTACKS), _OFFSETS), np.int16)
-        self._page, self._gains = -1, np.empty((0, 0, 0), np.int16)
+        self._page: _Page | None = None
         self._locked: Alignment | None = None
-        # What a lone pirate's alignment would have gained since the latest lock, in nats, and gains a reading.
-        self._expected = self._information = 0.0
+        # What a lone pirate's alignment would have gained since the latest lock, in nats.
+        self._expected = 0.0
         # The same since the signal last came back from being absent.
         self._present = 0.0
 
@@ -102,13 +103,13 @@ class SignalSearch:
         if not self._possible:
             return None
         page, place = divmod(segment, _PAGE)
-        if page != self._page:
-            self._turn_to(page)
-        self._expected += self._information
-        self._present += self._information
+        if self._page is None or page != self._page.number:
+            self._page = _Page.of(self._code, page)
+        self._expected += self._page.information
+        self._present += self._page.information
         if confidence == 0.5:
             return None
-        best = _add_reading(self._sums, self._gains, symbol, place)
+        best = _add_reading(self._sums, self._page.gains, symbol, place)
         return self._winner(best / _UNITS_PER_NAT) if best >= _HELD_LEVEL * _UNITS_PER_NAT else None
 
     def _winner(self, best: float) -> Alignment | None:
@@ -122,18 +123,31 @@ class SignalSearch:
         self._sums[:], self._locked, self._expected = 0, winner, 0.0
         return winner
 
-    def _turn_to(self, page: int) -> None:
-        """Lay out ln P(y | p) / P(y), shaped (y, attack, segment), for every segment that this page could mean."""
-        segments = np.arange(page * _PAGE - REACH, (page + 1) * _PAGE + REACH)
-        exists = (segments >= 0) & (segments <= last_segment(self._code))
-        levels = (self._code.biases(segments[exists]) * _BIAS_LEVELS).astype(np.int64)
+
+class _Page:
+    """ln P(y | p) / P(y), shaped (y, attack, segment), for every segment that a page of numbers could mean."""
+
+    # An event's feeds are near each other, and share a page while any of them is on it.
+    _in_use: ClassVar[WeakValueDictionary[tuple[int, int], "_Page"]] = WeakValueDictionary()
+
+    def __init__(self, code: Code, number: int) -> None:
+        self._code, self.number = code, number
+        segments = np.arange(number * _PAGE - REACH, (number + 1) * _PAGE + REACH)
+        exists = (segments >= 0) & (segments <= last_segment(code))
+        levels = (code.biases(segments[exists]) * _BIAS_LEVELS).astype(np.int64)
         present, which, counts = np.unique(levels, return_inverse=True, return_counts=True)
         chances, shares = _chances()[:, :, present], counts / len(levels)
         gains = np.log(chances / (chances @ shares)[:, :, None])
-        self._information = float((chances * gains)[:, 0].sum(axis=0) @ shares)
-        self._page, self._gains = page, np.zeros((2, len(_ATTACKS), len(segments)), np.int16)
+        # What a lone pirate's alignment gains a reading, in nats.
+        self.information = float((chances * gains)[:, 0].sum(axis=0) @ shares)
+        self.gains = np.zeros((2, len(_ATTACKS), len(segments)), np.int16)
         first = int(exists.argmax())
-        self._gains[:, :, first : first + len(levels)] = np.rint(gains * _UNITS_PER_NAT).astype(np.int16)[:, :, which]
+        self.gains[:, :, first : first + len(levels)] = np.rint(gains * _UNITS_PER_NAT).astype(np.int16)[:, :, which]
+
+    @classmethod
+    def of(cls, code: Code, number: int) -> "_Page":
+        key = id(code), number
+        return cls._in_use.get(key) or cls._in_use.setdefault(key, cls(code, number))
 
 
 @cache
