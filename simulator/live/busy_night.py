@@ -28,6 +28,7 @@ class _Restream:
     reader: SimulatedDetector
     faulty: bool
     account: str | None = None
+    next_segment: int = 0
     # The account's symbols, by segment.
     symbols: dict[int, int] = field(default_factory=dict)
 
@@ -41,7 +42,7 @@ class BusyNight:
         self._accounts = [user for user in drawn if user not in taken]
         self._restreams = [
             _Restream(
-                f"{_SITES[number % len(_SITES)]}-{number // len(_SITES) + 1}.example",
+                f"{_SITES[number % len(_SITES)]}-{number // len(_SITES) + 1}",
                 SimulatedDetector(_FAULTS.get(number, _USUAL), random),
                 number in _FAULTS,
             )
@@ -78,8 +79,8 @@ class BusyNight:
                     restream.account = None
                 # Those who are cut off take a while to find another account.
                 wanted = self._random.random() < (0.3 if turn < 5 else _COMES_BACK * min(len(segments), 8))
-                if segments.start >= _OPENING or not restream.faulty:
-                    await self._send(restream, segments, wanted)
+                if fresh := range(max(segments.start, restream.next_segment), segments.stop):
+                    await self._send(restream, fresh, wanted)
             await asyncio.sleep(_ROUND_SECONDS)
 
     async def _send(self, restream: _Restream, segments: range, may_sign_up: bool) -> None:
@@ -98,6 +99,7 @@ class BusyNight:
             restream.symbols = dict(enumerate(pattern, segments.start))
         readings = (restream.reader.read(at, restream.symbols[at]) for at in segments if at in restream.symbols)
         await self._detector.publish(restream.feed, filter(None, readings))
+        restream.next_segment = segments.stop
 
     async def _is_traced(self, feed: str) -> bool:
         try:

@@ -31,8 +31,8 @@ class FeedRow:
     state: State
     troubles: list[Trouble]
     signal: Signal | None
-    # The top score of a user who is not accused, as a share of the threshold.
-    nearness: float
+    # The top score of a user who is not accused, as a share of the threshold. None while nobody stands out.
+    nearness: float | None
     catches: int
     last_detection: float | None
 
@@ -47,7 +47,7 @@ _ORDERS: dict[Order, Callable[[FeedRow], Any]] = {
     "feed": lambda row: _natural(row.feed),
     "state": lambda row: (not row.troubles, _STATES[row.state]),
     "signal": lambda row: (not row.troubles, _SIGNALS[row.signal.state] if row.signal else len(_SIGNALS)),
-    "nearness": lambda row: row.nearness,
+    "nearness": lambda row: row.nearness or 0,
     "catches": lambda row: row.catches,
     "last_detection": lambda row: row.last_detection or 0,
 }
@@ -111,7 +111,7 @@ def _row(item: InventoryItem, name: str, status: FeedStatus, now: float) -> Feed
         state,
         [trouble for trouble, present in troubles.items() if present],
         summary.signal,
-        round(min(max(top / threshold, 0.0), 1.0), 3) if threshold > 0 else 0.0,
+        round(min(max(top / threshold, 0.0), 1.0), 3) if summary.leaders and threshold > 0 else None,
         summary.catches,
         status.last_detection,
     )

@@ -4,7 +4,7 @@ import { byId, html, show, svg } from './dom.js';
 import { count, score, timeOfDay } from './format.js';
 
 const MARGIN = { left: 34, right: 10, top: 8, bottom: 36 };
-const LABEL = { rows: 3, height: 14, letter: 6.6, letters: 18 };
+const LABEL = { rows: 5, height: 13, letter: 7.4, letters: 18 };
 const TICK_WIDTH = 95;
 
 let latest;
@@ -51,8 +51,8 @@ function drawing(data, canvas) {
       svg('title', {}, `${path.user}: ${score(value)}`),
       svg('polyline', { points: line(path.points) }),
       svg('circle', { cx: x(place), cy: y(value), r: path.accused ? 4 : 2 }),
-      label && svg('line', { x1: x(place), x2: x(place), y1: y(value), y2: labelY + 3 }),
-      label && svg('text', { x: label.left, y: labelY }, label.text),
+      label && svg('line', { x1: x(place), x2: x(place), y1: y(value), y2: labelY - 8 }),
+      label && svg('text', { x: label.end, y: labelY, 'text-anchor': 'end' }, label.text),
     );
   });
   const threshold = data.boundary.at(-1);
@@ -69,11 +69,11 @@ function placeLabels(accused, x, width) {
   const labels = new Map(), free = Array(LABEL.rows).fill(Infinity);
   for (const path of accused.toSorted((a, b) => b.points.at(-1)[0] - a.points.at(-1)[0])) {
     const letters = [...path.user], text = letters.length > LABEL.letters ? `${letters.slice(0, LABEL.letters - 1).join('')}…` : path.user;
-    const span = LABEL.letter * text.length, left = Math.min(Math.max(x(path.points.at(-1)[0]) + 6 - span, 0), width - span);
+    const span = LABEL.letter * text.length, left = Math.min(Math.max(x(path.points.at(-1)[0]) - 3 - span, 0), width - span);
     const row = free.findIndex((edge) => left + span + 6 <= edge);
     if (row < 0) continue;
     free[row] = left;
-    labels.set(path, { text, left, row });
+    labels.set(path, { text, end: left + span, row });
   }
   return labels;
 }

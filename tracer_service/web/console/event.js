@@ -52,6 +52,8 @@ export function eventPage(view) {
 
 const mayChange = (view) => view.isAdmin && !view.event.closed;
 
+const withCode = (text) => text.split('`').map((part, at) => (at % 2 ? html('code', {}, part) : part));
+
 function needs(view) {
   const { event } = view;
   const row = ({ kind, text, advice }, at) => {
@@ -59,7 +61,7 @@ function needs(view) {
     const action = label
       ? html('a', { class: `button ${kind === 'suspects' ? 'primary' : ''}`, href: linkTo({ event: event.event, ...place }) }, label)
       : kind === 'capacity' && mayChange(view) && button('Grow', () => changeEvent(view));
-    return html('li', { 'data-key': label ? kind : at }, html('p', {}, html('b', {}, text), ' ', quiet(advice)), action);
+    return html('li', { 'data-key': label ? kind : at }, html('p', {}, html('b', {}, text), ' ', quiet(withCode(advice))), action);
   };
   if (!event.needs.length) return html('p', { id: 'needs', class: 'card calm' }, 'Nothing needs you right now.');
   return html('section', { id: 'needs', class: 'card attention' }, html('h2', {}, 'Needs you now'), html('ul', {}, event.needs.map(row)));

@@ -65,6 +65,7 @@ function toolbar(event) {
 }
 
 function nearness(row) {
+  if (row.nearness === null) return html('span', { class: 'quiet', title: 'Nobody stands out yet' }, 'not yet');
   const label = 'The top score, as a share of the threshold';
   return html('span', { class: 'meter', title: label }, html('progress', { value: row.nearness, 'aria-label': label }), `${Math.floor(100 * row.nearness)}%`);
 }
