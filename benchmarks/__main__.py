@@ -8,7 +8,7 @@ from typing import Any
 
 import psutil
 
-from benchmarks import big_match, decoders, edge, endurance, enrolment, kernel, latency, scale_out, throughput
+from benchmarks import big_match, decoders, edge, endurance, enrolment, kernel, latency, recovery, throughput
 from simulator.study.doc_tables import markdown_table, replace_table
 
 BENCHMARKS: dict[str, Any] = {
@@ -16,11 +16,10 @@ BENCHMARKS: dict[str, Any] = {
     "decoders": decoders.measure,
     "throughput": throughput.measure,
     "latency": latency.measure,
-    "recovery": scale_out.recovery,
+    "recovery": recovery.measure,
     "feeds": big_match.measure,
     "real-time": big_match.real_time,
     "shared": big_match.shared,
-    "cluster": scale_out.cluster,
     "enrolment": enrolment.measure,
     "endurance": endurance.measure,
     "edge": edge.measure,

@@ -8,32 +8,28 @@ from collections.abc import Awaitable, Callable
 from itertools import count
 
 import httpx
-import numpy as np
 
-from benchmarks.load import EVENT, Load, loaded, resident_bytes
+from benchmarks.load import EVENT, OUTSIDER, Load, loaded, resident_bytes
 from benchmarks.timing import MILLION, Table, ms, times
 from tracer_service.bus import messages, topics
 from tracer_service.tracing.feed.record import Detection
 
 _USERS, _ENROLLED = 100_000, 5000
 _AGES = (10_000, MILLION)
-# A source that is nobody's row is never caught, so its feed keeps lanes and the whole horizon.
-_OUTSIDER = 10 * MILLION
 _TURN = 250
-_REFRESH = ("feeds/tv/paths",)
+# What the console asks of an event with this feed open.
+_REFRESH = ("overview", "feed-table", "feeds/tv", "feeds/tv/paths")
 
 
 class _Channel:
     def __init__(self, load: Load, lone: bool) -> None:
         self.load, self._lone, self._accounts = load, lone, count()
 
-    async def shown(self, row: int, first: int, segments: int) -> list[Detection]:
-        code = (await self.load.catalogue.find(EVENT)).code
-        symbols = code.rows([row], np.arange(first, first + segments))[0].tolist()
-        return [Detection(segment, symbol) for segment, symbol in enumerate(symbols, first)]
+    async def shown(self, row: int, segments: int) -> list[Detection]:
+        return await self.load.shown(range(self.load.sent, self.load.sent + segments), row)
 
     async def usual(self, segments: int) -> list[Detection]:
-        return await self.shown(next(self._accounts) if self._lone else _OUTSIDER, self.load.sent, segments)
+        return await self.shown(next(self._accounts) if self._lone else OUTSIDER, segments)
 
     async def age_to(self, age: int) -> None:
         load = self.load
@@ -55,14 +51,14 @@ class _Channel:
         while (await self.load.api.feed(EVENT, "tv"))["owner"]:
             await asyncio.sleep(0.2)
         await asyncio.sleep(0.6)
-        return await self._timed((await self.shown(_OUTSIDER, self.load.sent, 1))[0])
+        return await self._timed((await self.shown(OUTSIDER, 1))[0])
 
     async def catch(self) -> tuple[float, int]:
         """The seconds that the deciding detection takes, and the size of the evidence."""
         user = next(self._accounts)
         event = await self.load.catalogue.find(EVENT)
         before = await self.load.catalogue.db.call("LLEN", event.keys.accusations)
-        for detection in await self.shown(user, self.load.sent, 1000):
+        for detection in await self.shown(user, 1000):
             seconds = await self._timed(detection)
             await asyncio.sleep(0.005)
             if await self.load.catalogue.db.call("LLEN", event.keys.accusations) > before:

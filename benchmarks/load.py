@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from random import Random
 from typing import Any
 
+import numpy as np
 import psutil
 
 from simulator.rig.deployment import Deployment, Topology, deployment
@@ -26,6 +26,8 @@ from tracer_service.store.event import read_state
 from tracer_service.tracing.feed.record import Detection, Outcome
 
 EVENT = "benchmark"
+# A source that is nobody's row is never caught, so its feed keeps lanes and the whole horizon.
+OUTSIDER = 1 << 31
 _PATIENCE = 1200
 _IN_FLIGHT = 500
 
@@ -74,12 +76,14 @@ class Load:
     async def drained(self, pause: float = 0.03) -> None:
         await self.counted(self.sent, pause)
 
-    async def run(self, segments: range, feeds: Sequence[str] = ("tv",)) -> float:
-        """Seconds from the first publish until every result is stored. Nobody is behind these symbols."""
-        random, began = Random(segments.start), time.perf_counter()
-        await self.publish(
-            [(feed, Detection(segment, random.getrandbits(1))) for segment in segments for feed in feeds]
-        )
+    async def shown(self, segments: range, row: int = OUTSIDER) -> list[Detection]:
+        code = (await self.catalogue.find(EVENT)).code
+        return list(map(Detection, segments, code.rows([row], np.array(segments))[0].tolist()))
+
+    async def run(self, segments: range) -> float:
+        """Seconds from the first publish until every result is stored."""
+        detections, began = await self.shown(segments), time.perf_counter()
+        await self.publish([("tv", each) for each in detections])
         await self.drained()
         return time.perf_counter() - began
 

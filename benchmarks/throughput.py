@@ -8,12 +8,13 @@ from typing import Any
 import httpx
 import numpy as np
 
-from benchmarks.load import EVENT, Load, loaded, resident_bytes
+from benchmarks.load import Load, loaded, resident_bytes
 from benchmarks.timing import SIZES, Table, floor, millions, ms, times
 from tracer_service.tracing.feed.record import Detection
 
 _SEGMENT_SECONDS = 2.0
 _DETECTIONS_PER_ROUND = dict(zip(SIZES, (8000, 1600, 320), strict=True))
+_UNTIL_PROMOTED = 272
 _Run = Callable[[Load, range], Awaitable[float]]
 
 
@@ -28,11 +29,9 @@ async def _probe(load: Load, answers: list[float]) -> None:
 
 
 async def _run_out_of_step(load: Load, segments: range) -> float:
-    """The dearest feed: it has mixes, a correction beside its test and, after one catch, a rescoring of each."""
-    pattern, began = await load.api.pattern(EVENT, "0", segments.start, len(segments)), time.perf_counter()
-    await load.publish(
-        [("tv", Detection(at + 3, mix=0.1 + 0.8 * bit)) for at, bit in enumerate(pattern, segments.start)]
-    )
+    """The dearest feed: it has mixes, and a correction beside its test."""
+    shown, began = await load.shown(segments), time.perf_counter()
+    await load.publish([("tv", Detection(each.segment + 3, mix=0.9 if each.symbol else 0.1)) for each in shown])
     await load.drained()
     return time.perf_counter() - began
 
@@ -42,21 +41,21 @@ async def _row(label: str, settings: dict[str, Any], users: int, run: _Run = Loa
     async with loaded(settings | {"users": users}) as load:
         replica, probing = load.servers.replicas[0], asyncio.create_task(_probe(load, answers))
         idle, taken, snapshots = resident_bytes(replica), 0.0, 0.0
+        await run(load, range(_UNTIL_PROMOTED))
         # Long enough to hold its share of snapshots, whatever their period.
         while snapshots < 1 or taken < 15:
             taken += await run(load, range(load.sent, load.sent + _DETECTIONS_PER_ROUND[users]))
             snapshots = replica.metric("tracer_snapshots_total", result="saved") or 0
         probing.cancel()
-        cost, memory = taken / load.sent, (resident_bytes(replica) - idle) / users
+        cost, memory = taken / (load.sent - _UNTIL_PROMOTED), (resident_bytes(replica) - idle) / users
     figures = [ms(cost), times(cost / unit), times(_SEGMENT_SECONDS / cost), f"{memory:.1f}"]
-    return [label, millions(users), f"{load.sent:,}", *figures, ms(float(np.percentile(answers, 99)))]
+    return [label, millions(users), *figures, ms(float(np.percentile(answers, 99)))]
 
 
 async def measure() -> Table:
     header = [
         "Scheme",
         "Users",
-        "Detections",
         "Each",
         "In floors",
         "Headroom at 2 s",
