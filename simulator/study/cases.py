@@ -1,4 +1,4 @@
-"""The matches that docs/study.md reports, with their references and targets."""
+"""The matches that docs/study.md reports, with the means that the tests hold them to."""
 
 from typing import Any
 
@@ -16,22 +16,21 @@ def event(users: int, scheme: str, **options: Any) -> EventSettings:
 
 TEN = Scenario(10)
 ALL_ONE = Scenario(10, "all-1")
-# The mean of a separate prototype, where there is one.
-PAPER: list[tuple[str, Cell, int | None]] = [
-    ("`wald`", Cell(event(1000, "wald"), TEN, 200), 3230),
-    ("`wald`, delay 30", Cell(event(1000, "wald", delay_segments=30), Scenario(10, delay=30), 200), 3518),
-    ("`tardos`", Cell(event(1000, "tardos"), TEN, 60), 9467),
-    ("`group-testing`, found items leave", Cell(event(1000, "group-testing"), ALL_ONE, 1000), 316),
-    ("`group-testing`, found items stay", Cell(event(1000, "group-testing", mode="observe"), ALL_ONE, 1000), 397),
-    ("`tardos`, all-1 score and attack", Cell(event(1000, "tardos", score="all-1"), ALL_ONE, 200), None),
-    ("`tardos`, symmetric score", Cell(event(1000, "tardos", score="symmetric"), TEN, 20), None),
-    ("`tardos-non-adaptive`", Cell(event(1000, "tardos-non-adaptive"), TEN, 20), None),
-    ("`wald-two-sided`", Cell(event(1000, "wald-two-sided"), TEN, 50), None),
-    ("`wald-truncated`", Cell(event(1000, "wald-truncated"), TEN, 50), None),
-    ("`wald`, normalised", Cell(event(1000, "wald", normalise=True), TEN, 50), None),
-    ("`multi-score`", Cell(event(1000, "multi-score"), TEN, 50), None),
-    ("`curved`", Cell(event(1000, "curved"), TEN, 20), None),
-    ("`joint`", Cell(event(1000, "joint"), TEN, 10), None),
+PAPER: list[tuple[str, Cell]] = [
+    ("`wald`", Cell(event(1000, "wald"), TEN, 200)),
+    ("`wald`, delay 30", Cell(event(1000, "wald", delay_segments=30), Scenario(10, delay=30), 200)),
+    ("`tardos`", Cell(event(1000, "tardos"), TEN, 60)),
+    ("`group-testing`, found items leave", Cell(event(1000, "group-testing"), ALL_ONE, 1000)),
+    ("`group-testing`, found items stay", Cell(event(1000, "group-testing", mode="observe"), ALL_ONE, 1000)),
+    ("`tardos`, all-1 score and attack", Cell(event(1000, "tardos", score="all-1"), ALL_ONE, 200)),
+    ("`tardos`, symmetric score", Cell(event(1000, "tardos", score="symmetric"), TEN, 20)),
+    ("`tardos-non-adaptive`", Cell(event(1000, "tardos-non-adaptive"), TEN, 20)),
+    ("`wald-two-sided`", Cell(event(1000, "wald-two-sided"), TEN, 50)),
+    ("`wald-truncated`", Cell(event(1000, "wald-truncated"), TEN, 50)),
+    ("`wald`, normalised", Cell(event(1000, "wald", normalise=True), TEN, 50)),
+    ("`multi-score`", Cell(event(1000, "multi-score"), TEN, 50)),
+    ("`curved`", Cell(event(1000, "curved"), TEN, 20)),
+    ("`joint`", Cell(event(1000, "joint"), TEN, 10)),
 ]
 # Users, scenario, and the mean that `universal` is required to reach.
 TARGETS = [

@@ -41,12 +41,11 @@ def _limits(_: Results) -> Iterator[Row]:
 
 
 def _schemes(results: Results) -> Iterator[Row]:
-    yield ["Scheme", "Runs", "Segments", "Reference", "Difference", "Most tainted", "Runs accusing an innocent"]
-    for label, cell, reference in cases.PAPER:
+    yield ["Scheme", "Runs", "Segments", "Most tainted", "Runs accusing an innocent"]
+    for label, cell in cases.PAPER:
         trials = results(cell)
-        versus = [f"{reference:,}", f"{_mean(trials) / reference - 1:+.1%}"] if reference else ["", ""]
         wrong = sum(each.innocents_accused > 0 for each in trials)
-        yield [label, f"{cell.runs:,}", _shown(trials), *versus, str(max(each.tainted for each in trials)), str(wrong)]
+        yield [label, f"{cell.runs:,}", _shown(trials), str(max(each.tainted for each in trials)), str(wrong)]
 
 
 def _single_test(results: Results) -> Iterator[Row]:
@@ -57,13 +56,13 @@ def _single_test(results: Results) -> Iterator[Row]:
     yield [f"{figures['threshold'] / figures['mu1']:,.0f}", f"{mean:,.0f} ± {margin:,.0f}"]
 
 
-def _targets(results: Results) -> Iterator[Row]:
-    yield ["Users", "Pirates", "Attack", "`wald`", *_REVISIONS, "Target", "Met", "Full runs that match"]
-    for users, scenario, target in cases.TARGETS:
+def _attacks(results: Results) -> Iterator[Row]:
+    yield ["Users", "Pirates", "Attack", "`wald`", *_REVISIONS, "Full runs that match"]
+    for users, scenario, _ in cases.TARGETS:
         cell = Cell(event(users, "universal"), scenario, 200, innocents=False)
         # Against minority voting, Wald's test mostly runs into the limit of 100,000 segments.
         wald = replace(cell, settings=event(users, "wald"), runs=20 if scenario.attack == "minority" else 100)
-        figures = [_shown(results(wald)), *_by_revision(results, cell), *_against(target, results(cell))]
+        figures = [_shown(results(wald)), *_by_revision(results, cell)]
         yield [f"{users:,}", str(scenario.pirates), scenario.attack, *figures, _matching(results, cell, 3)]
 
 
@@ -77,12 +76,12 @@ def _hard_cases(results: Results) -> Iterator[Row]:
 
 
 def _turns(results: Results) -> Iterator[Row]:
-    yield ["Pirates", "A turn lasts", "Revision 1", "Revision 2", "Target", "Met", "Full runs that match"]
-    for scenario, target in cases.TURNS:
+    yield ["Pirates", "A turn lasts", "Revision 1", "Revision 2", "Full runs that match"]
+    for scenario, _ in cases.TURNS:
         large = scenario.pirates > 20
         cell = _among_a_million(scenario, 20 if large else 60)
         old, trials = results(replace(_in_revision_1(cell), runs=3 if large else 20)), results(cell)
-        figures = [_shown(old), _shown(trials), *_against(target, trials), _matching(results, cell, 1)]
+        figures = [_shown(old), _shown(trials), _matching(results, cell, 1)]
         yield [str(scenario.pirates), _turn(scenario), *figures]
 
 
@@ -94,23 +93,22 @@ def _worst_switchers(results: Results) -> Iterator[Row]:
 
 def _averaging(results: Results) -> Iterator[Row]:
     scales = [f"Scale {scale:g}" for scale in cases.SCALES]
-    yield ["Pirates", "Noise", "Revision 1", *scales, "Target", "Met", "Full runs that match"]
-    for scenario, target in cases.AVERAGING:
+    yield ["Pirates", "Noise", "Revision 1", *scales, "Full runs that match"]
+    for scenario, _ in cases.AVERAGING:
         cells = [_among_a_million(replace(scenario, mix_scale=scale), 30) for scale in cases.SCALES]
         old, scaled = results(replace(_in_revision_1(cells[0]), runs=20)), list(map(results, cells))
-        figures = [_shown(old), *map(_shown, scaled), *_against(target, max(scaled, key=_mean))]
+        figures = [_shown(old), *map(_shown, scaled)]
         yield [str(scenario.pirates), f"{scenario.mix_noise:g}", *figures, _matching(results, cells[0], 1)]
 
 
 def _out_of_step(results: Results) -> Iterator[Row]:
-    yield ["Case", "In step", "Out of step", "Target", "Met"]
+    yield ["Case", "In step", "Out of step"]
     for label, scenario in cases.OUT_OF_STEP.items():
         in_step, trials = (
             [replace(run, segments=run.segments - each.join_at) for run in results(_among_a_million(each, 40))]
             for each in (replace(scenario, offset=0, swapped=False, offset_at=0), scenario)
         )
-        target = cases.LONE_OUT_OF_STEP_TARGET if scenario.pirates == 1 and not scenario.error_rate else None
-        yield [label, _shown(in_step), _shown(trials), *_against(target, trials)]
+        yield [label, _shown(in_step), _shown(trials)]
 
 
 def _everyday(results: Results) -> Iterator[Row]:
@@ -146,10 +144,6 @@ def _by_revision(results: Results, cell: Cell) -> Row:
     return [_shown(old), _shown(new), f"{_mean(new) / _mean(old) - 1:+.1%}"]
 
 
-def _against(target: int | None, trials: list[Trial]) -> Row:
-    return [f"{target:,}", "yes" if _mean(trials) <= target else "**no**"] if target else ["", ""]
-
-
 def _matching(results: Results, cell: Cell, runs: int) -> str:
     full = results(replace(cell, runs=runs, innocents=True))
     return f"{sum(one == other for one, other in zip(full, results(cell), strict=False))} of {runs}"
@@ -179,7 +173,7 @@ _TABLES = {
     "limits": _limits,
     "schemes": _schemes,
     "single-test": _single_test,
-    "targets": _targets,
+    "attacks": _attacks,
     "hard-cases": _hard_cases,
     "turns": _turns,
     "worst-switchers": _worst_switchers,
