@@ -15,7 +15,7 @@ import numpy as np
 from simulator.rig.origin import Origin
 from simulator.rig.process import wait_for
 from simulator.video import ffmpeg, mark
-from simulator.video.origin import MANIFEST, segment_name
+from simulator.video.names import MANIFEST, segment_name
 from tracer_service.cli.output import note
 from tracer_service.tracing.kernels.arrays import Array
 

@@ -15,7 +15,7 @@ from simulator.rig.process import program
 from simulator.rig.replica import environment
 from simulator.video import ffmpeg
 from simulator.video.broadcast import Programme, broadcast
-from simulator.video.origin import MANIFEST
+from simulator.video.names import MANIFEST
 from simulator.video.pirates import VideoPirates
 from simulator.video.sessions import Session
 from tracer_service.cli.output import note, progress

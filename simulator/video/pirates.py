@@ -8,7 +8,7 @@ from random import Random
 import httpx
 
 from simulator.video import ffmpeg, restream
-from simulator.video.origin import MANIFEST, segment_name
+from simulator.video.names import MANIFEST, segment_name
 from simulator.video.sessions import Session
 from tracer_service.client.detector import Detector
 
