@@ -132,6 +132,7 @@ async def test_each_role_can_do_its_own_work_and_nothing_else(live):
         "paths",
         "accusations",
         "notices",
+        *("overview", "feed-table", "suspects", "disconnects", "search", "history"),
     ]
     assert await open_to(f"Bearer {tokens['read_token']}") == {("get", name) for name in readable}
     await live.api.close_event(live.event)
