@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from tracer_service.tracing.feed.record import Detection
 
 Json = dict[str, Any]
-_TOKENS_PER_CALL = 1000
+_USERS_PER_CALL = 1000
 
 
 class ApiError(Exception):
@@ -34,6 +34,8 @@ class ApiError(Exception):
 
 
 def _path(*parts: str) -> str:
+    if "" in parts:
+        raise ApiError(404, "the name of an event, a feed or a user cannot be empty")
     # Dots are encoded too, or an id of ".." would be resolved away.
     return "/v1/" + "/".join(quote(part, safe="").replace(".", "%2E") for part in parts)
 
@@ -99,6 +101,10 @@ class Client:
     async def event(self, event: str) -> Json:
         return await self._call("GET", "events", event)
 
+    async def change_event(self, event: str, **changes: Any) -> Json:
+        """Any of `users`, `max_feeds`, `mode`, `delay_segments` and `retention_hours`, which None turns off."""
+        return await self._call("PATCH", "events", event, json=changes)
+
     async def close_event(self, event: str) -> Json:
         return await self._call("POST", "events", event, "close")
 
@@ -114,6 +120,10 @@ class Client:
         for batch in _batches(users, MAX_ENROLMENT // 2):
             added += (await self._call("POST", "events", event, "users", json={"users": batch}))["added"]
         return added
+
+    async def roster(self, event: str, start: int = 0, count: int = 1000) -> Json:
+        """A page of `users` in the order of their rows, with the `next` start."""
+        return await self._call("GET", "events", event, "users", params={"start": start, "count": count})
 
     async def user(self, event: str, user: str) -> Json:
         return await self._call("GET", "events", event, "users", user)
@@ -146,7 +156,7 @@ class Client:
     async def tokens(self, event: str, users: Iterable[str], **options: Any) -> list[Json]:
         """For each of any number of users, what `token` returns, or an `error`. It takes the same options."""
         issued: list[Json] = []
-        for batch in _batches(users, _TOKENS_PER_CALL):
+        for batch in _batches(users, _USERS_PER_CALL):
             issued += (await self._call("POST", "events", event, "tokens", json={"users": batch, **options}))["tokens"]
         return issued
 
@@ -164,6 +174,34 @@ class Client:
     async def confirm(self, event: str, user: str, note: str = "") -> Json:
         return await self._call("POST", "events", event, "users", user, "confirm", json={"note": note})
 
+    async def confirm_many(self, event: str, users: Iterable[str], note: str = "") -> Json:
+        """Any number of suspects. The reply has those `confirmed`, and why each of the `refused` was not."""
+        result: Json = {"confirmed": [], "refused": {}}
+        for batch in _batches(users, _USERS_PER_CALL):
+            reply = await self._call("POST", "events", event, "confirmations", json={"users": batch, "note": note})
+            result["confirmed"] += reply["confirmed"]
+            result["refused"] |= reply["refused"]
+        return result
+
+    async def history(self, event: str, user: str) -> Json:
+        return await self._call("GET", "events", event, "users", user, "history")
+
+    async def search(self, event: str, part: str, start: int = 0) -> Json:
+        return await self._call("GET", "events", event, "search", params={"q": part, "start": start})
+
+    async def overview(self, event: str | None = None) -> Json:
+        """What needs a person, in one event or in all."""
+        return await self._call("GET", *(() if event is None else ("events", event)), "overview")
+
+    async def feed_table(self, event: str, **query: Any) -> Json:
+        return await self._call("GET", "events", event, "feed-table", params=query)
+
+    async def suspects(self, event: str, **query: Any) -> Json:
+        return await self._call("GET", "events", event, "suspects", params=query)
+
+    async def disconnects(self, event: str, **query: Any) -> Json:
+        return await self._call("GET", "events", event, "disconnects", params=query)
+
     async def reinstate(self, event: str, user: str, note: str = "") -> Json:
         return await self._call("POST", "events", event, "users", user, "reinstate", json={"note": note})
 
@@ -172,6 +210,9 @@ class Client:
 
     async def feed(self, event: str, feed: str) -> Json:
         return await self._call("GET", "events", event, "feeds", feed)
+
+    async def retire_feed(self, event: str, feed: str) -> Json:
+        return await self._call("POST", "events", event, "feeds", feed, "retire")
 
     async def paths(self, event: str, feed: str) -> Json:
         return await self._call("GET", "events", event, "feeds", feed, "paths")
@@ -187,9 +228,9 @@ class Client:
         return await self._call("POST", "events", event, "replay", json={"feed": feed}, timeout=None)
 
     async def replay_detections(self, event: str, detections: Iterable["Detection"]) -> Json:
-        entries = [
-            {"segment": each.segment, "symbol": each.symbol, "confidence": each.confidence} for each in detections
-        ]
+        from tracer_service.bus.messages import from_detection
+
+        entries = list(map(from_detection, detections))
         return await self._call("POST", "events", event, "replay", json={"detections": entries}, timeout=None)
 
     async def backup(self, event: str) -> AsyncIterator[bytes]:
@@ -227,11 +268,27 @@ class Client:
         try:
             yield
         except proxies.FAILURES as error:
-            raise ApiError(None, f"cannot reach the tracer at {self._url}: {error or type(error).__name__}") from None
+            raise ApiError(None, f"cannot reach the tracer at {self._url}: {_cause(error)}") from None
+
+
+def _cause(failure: BaseException) -> str:
+    if isinstance(failure, httpx.TimeoutException):
+        return "it did not answer in time"
+    if isinstance(failure, httpx.RemoteProtocolError):
+        return "it hung up, or something else listens there"
+    if str(failure) == "All connection attempts failed":
+        return "nothing answers there; is `tracer serve` running?"
+    return str(failure) or "the connection was lost"
 
 
 def _refusal(reply: httpx.Response) -> ApiError:
-    try:
-        return ApiError(reply.status_code, str(reply.json()["detail"]))
-    except (ValueError, KeyError, TypeError):
-        return ApiError(reply.status_code, f"the server answered {reply.status_code} {reply.reason_phrase}")
+    status, place = reply.status_code, reply.url.netloc.decode()
+    if status == 401:
+        return ApiError(status, f"the tracer at {place} does not accept this API token")
+    with suppress(ValueError, KeyError, TypeError):
+        # The framework's bare phrases mean that no route of ours was reached.
+        if (detail := str(reply.json()["detail"])) != reply.reason_phrase:
+            return ApiError(status, detail)
+    if status >= 500:
+        return ApiError(status, f"the tracer at {place}, or a proxy before it, has failed ({status}); see its log")
+    return ApiError(status, f"{place} does not know this request ({status}); check the address, and the versions")

@@ -17,9 +17,23 @@ from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefuse
 from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.gate import Gate
-from tracer_service.web.routes import backups, edge, events, feeds, health, notices, tokens, users
+from tracer_service.web.indexes import Indexes
+from tracer_service.web.routes import (
+    backups,
+    cases,
+    edge,
+    events,
+    feeds,
+    health,
+    notices,
+    overview,
+    roster,
+    tokens,
+    users,
+)
 from tracer_service.web.schemas import Problem
 from tracer_service.web.token_desk import TokenDesk
+from tracer_service.web.wording import plainly
 
 _STATUS: dict[type[Exception], int] = {
     ClientDisconnect: 400,
@@ -54,6 +68,7 @@ def create_app(service: Service) -> FastAPI:
     app = FastAPI(title="tracer", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.service = service
     app.state.token_desk = TokenDesk(service.context)
+    app.state.indexes = Indexes(service.context)
     app.add_middleware(Gate, config=service.context.config)
     problems: dict[int | str, dict[str, Any]] = {
         status: {"model": Problem, "description": text} for status, text in _PROBLEMS.items()
@@ -62,9 +77,12 @@ def create_app(service: Service) -> FastAPI:
         tokens.router,
         edge.router,
         users.router,
+        roster.router,
         events.router,
         feeds.router,
         notices.router,
+        cases.router,
+        overview.router,
         backups.router,
         health.api_router,
     ):
@@ -102,8 +120,9 @@ async def _invalid(request: Request, invalid: RequestValidationError) -> JSONRes
     error = invalid.errors()[0]
     if error["type"] == "json_invalid":
         return _problem(422, f"the body is not valid JSON: {error['ctx']['error']}")
-    place = ".".join(map(str, error["loc"][1:] or error["loc"]))
-    return _problem(422, f"{place:.100}: {error['msg']}")
+    steps = error["loc"][1:] or error["loc"]
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".")
+    return _problem(422, plainly(f"{place:.100}: {error['msg']}"))
 
 
 def _problem(status: int, detail: str) -> JSONResponse:
