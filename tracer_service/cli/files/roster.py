@@ -33,10 +33,11 @@ def read(
 ) -> Iterator[str]:
     """`on_column` hears the heading of the column that was chosen, if it has one."""
     lines = dropwhile(lambda line: table.is_blank(line[1]), text.lines(source, encoding, sheet, notify))
-    top = list(islice(lines, table.TITLE_LINES))
+    top = list(islice(lines, 1))
     if top and not no_header and json_records.starts(top[0][1]):
         cells = _cells_of_json(chain(top, lines), column, on_column)
     else:
+        top += islice(lines, table.TITLE_LINES - 1)
         cells = _cells_of_table(table.undrawn(table.unaligned(top, lines)), column, no_header, notify, on_column)
     return ids.checked(cells, verbatim, whole_numbers, notify)
 
