@@ -18,7 +18,7 @@ _USERS, _ENROLLED = 100_000, 5000
 _AGES = (10_000, MILLION)
 _TURN = 250
 # What the console asks of an event with this feed open.
-_REFRESH = ("overview", "feed-table", "feeds/tv", "feeds/tv/paths")
+_REFRESH = ("overview", "feed-table", "feeds/tv?recent=true", "feeds/tv/paths")
 
 
 class _Channel:

@@ -99,6 +99,8 @@ async def test_a_long_night_with_faults_leaves_the_same_marks(tmp_path, topology
             for user in accused:
                 assert verify(await live.api.evidence("match", user), key).user == user
                 assert (await live.api.user("match", user))["scores"].keys() == {"tv"}
+            recent = (await live.http.get(live.path("/feeds/tv?recent=true"))).json()
+            assert (recent["accused"], recent["catches"]) == (["13"], len(accused))
             chart = await live.api.paths("match", "tv")
             assert chart["first"] <= chart["times"][0][0] < chart["times"][-1][0] == chart["places"] - 1
 

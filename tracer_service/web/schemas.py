@@ -148,6 +148,7 @@ class FeedReply(BaseModel):
     segment: int | None = pydantic.Field(description="Where the scored segments have got to, strays left out.")
     signal: SignalReply | None = pydantic.Field(description="Null if the event's biases do not vary.")
     accused: list[str]
+    catches: int = pydantic.Field(description="Its accusations so far, set aside or not.")
     backlog: int
     last_detection: float | None = pydantic.Field(description="Seconds since the epoch.")
     threshold: float

@@ -13,10 +13,11 @@ from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
 from tracer_service.store.feeds.retention import chapters_of_evidence
-from tracer_service.store.feeds.status import FeedStatus
+from tracer_service.store.feeds.status import FeedStatus, status_of
 from tracer_service.store.users import roster, standings
 from tracer_service.store.users.rules import Standing
 from tracer_service.tracing import evidence
+from tracer_service.tracing.feed.log import chapter_of
 from tracer_service.tracing.feed.record import Record
 from tracer_service.tracing.marks import Finding, Reinstatement
 from tracer_service.tracing.schemes.base import Verdict
@@ -54,9 +55,10 @@ async def view_feed(context: Context, feed: Feed) -> FeedView:
     return await _view(context, feed, *await records.read(context.db, feed, lambda status: status.summary.shown_from))
 
 
-async def view_marks(context: Context, feed: Feed) -> FeedView:
-    """All of the marks, and no journal."""
-    return await _view(context, feed, *await records.read_marks(context.db, feed))
+async def view_marks(context: Context, feed: Feed, recent: bool) -> FeedView:
+    """No journal, and all of the marks or only the `recent` ones, which are those worth showing."""
+    first = (await status_of(context.db, feed)).summary.shown_from if recent else 0
+    return await _view(context, feed, *await records.read_marks(context.db, feed, chapter_of(feed.event.scheme, first)))
 
 
 async def review_user(context: Context, event: Event, row: int) -> dict[str, Verdict]:

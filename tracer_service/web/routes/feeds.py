@@ -18,7 +18,6 @@ from tracer_service.store.feeds.status import status_of
 from tracer_service.store.users import roster
 from tracer_service.tracing.feed.record import Detection, Outcome
 from tracer_service.tracing.feed.signal import Signal, biases_vary
-from tracer_service.tracing.mark_state import MarkState
 from tracer_service.tracing.marks import NewChapter
 from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent
 from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
@@ -34,9 +33,16 @@ async def list_feeds(context: TheContext, event: TheEvent) -> FeedList:
 
 
 @router.get("/feeds/{feed}", dependencies=READERS)
-async def read_feed(context: TheContext, event: TheEvent, name: FeedName) -> FeedReply:
+async def read_feed(
+    context: TheContext,
+    event: TheEvent,
+    name: FeedName,
+    recent: Annotated[
+        bool, Query(description="List only those accused lately, which costs the same at any age.")
+    ] = False,
+) -> FeedReply:
     """A consistent view of the detections traced so far. 404 before the first one."""
-    return await _reply(context, await scores.find_feed(context, event, name))
+    return await _reply(context, await scores.find_feed(context, event, name), recent)
 
 
 @router.get("/feeds/{feed}/paths", dependencies=READERS)
@@ -112,9 +118,9 @@ def _counts(outcomes: Mapping[Outcome, int]) -> dict[str, Any]:
     }
 
 
-async def _reply(context: Context, feed: Feed) -> FeedReply:
-    view = await scores.view_marks(context, feed)
-    status, marked, leaders = view.status, MarkState(), dict(view.status.summary.leaders)
+async def _reply(context: Context, feed: Feed, recent: bool = False) -> FeedReply:
+    view = await scores.view_marks(context, feed, recent)
+    status, marked, leaders = view.status, view.record.mark_state(), dict(view.status.summary.leaders)
     # Without the chapters, nobody who is accused is put away as long gone.
     for mark in (mark for mark in view.record.marks if not isinstance(mark, NewChapter)):
         marked.apply(mark)
@@ -131,6 +137,7 @@ async def _reply(context: Context, feed: Feed) -> FeedReply:
         last_detection=status.last_detection,
         threshold=status.summary.threshold or feed.event.scheme.threshold,
         leaders=[Leader(user=user, score=score) for user, score in zip(users, leaders.values(), strict=False)],
+        catches=marked.epoch,
         owner=status.owner,
         retired=status.retired,
     )
