@@ -15,7 +15,7 @@ let charted = {};
 
 export async function loadFeed(view, opened) {
   try {
-    const feed = await view.ask(['feeds', opened]);
+    const feed = await view.ask(['feeds', opened], { query: { recent: true } });
     const progress = JSON.stringify([view.event.event, opened, feed.last_detection, feed.scored, feed.tainted, feed.erased, feed.accused]);
     if (progress !== charted.progress) charted = { progress, paths: await view.ask(['feeds', opened, 'paths']) };
     return { feed, paths: charted.paths };
@@ -77,8 +77,8 @@ function accused({ event, feed }) {
   return html(
     'div',
     {},
-    html('h3', {}, `Accused (${count(feed.accused.length)})`),
-    html('ul', { id: 'accused' }, rows.length ? [rows, html('li', {}, all)] : html('li', {}, quiet('Nobody yet.'))),
+    html('h3', {}, `Accused (${count(feed.catches)})`),
+    html('ul', { id: 'accused' }, feed.catches ? [rows, html('li', {}, all)] : html('li', {}, quiet('Nobody yet.'))),
   );
 }
 
