@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tracer_service.tracing.kernels import add_scores, threads
-from tracer_service.tracing.schemes.universal import lanes
+from tracer_service.tracing.schemes.universal import sweep
 
 gains = st.floats(-20, 20, width=32) | st.just(-np.inf)
 
@@ -39,17 +39,18 @@ def test_a_column_of_the_wrong_size_is_refused():
         add_scores.add_column(*add_scores.new_scores(128), np.zeros(8, np.uint8), 0.0, 1.0, -1.0)
 
 
-@given(words=st.integers(1, 150), seed=st.integers(0, 99))
-def test_the_lanes_equal_numpy_and_saturate(words, seed):
+@given(words=st.integers(1, 150), width=st.sampled_from([8, 24]), seed=st.integers(0, 99))
+def test_the_lanes_equal_numpy_and_saturate(words, width, seed):
     random, users = np.random.default_rng(seed), 64 * words
-    state = random.integers(0, 32768, (users, lanes.LANES), dtype=np.int16)
-    columns = random.integers(0, 256, (lanes.BATCH, users // 8), dtype=np.uint8)
-    units = random.integers(-900, 900, (lanes.BATCH, 2, lanes.LANES))
-    levels = random.integers(31_000, 32_767, lanes.LANES, dtype=np.int16)
-    each = units[np.arange(lanes.BATCH)[:, None], np.unpackbits(columns, axis=1)]
+    state = random.integers(0, 32768, (users, width), dtype=np.int16)
+    columns = random.integers(0, 256, (sweep.BATCH, users // 8), dtype=np.uint8)
+    units = random.integers(-900, 900, (sweep.BATCH, 2, width))
+    levels = random.integers(31_000, 32_767, width, dtype=np.int16)
+    each = units[np.arange(sweep.BATCH)[:, None], np.unpackbits(columns, axis=1)]
     expected = np.clip(np.clip(state + each[:8].sum(axis=0), 0, 32767) + each[8:].sum(axis=0), 0, 32767)
-    found = lanes.sweep(state, columns, units / lanes.UNITS_PER_NAT, levels)
+    no_pairs, no_transfers = np.zeros((users, 0), np.int16), np.zeros((2, 256, 2, 0), np.float32)
+    found = sweep.sweep(state, no_pairs, columns, units / sweep.UNITS_PER_NAT, no_transfers, (levels, levels[:0]))
     assert np.array_equal(state, expected)
     assert (
-        found.tolist() == lanes.reaching(state, levels).tolist() == np.flatnonzero((expected >= levels).any(1)).tolist()
+        found.tolist() == sweep.reaching(state, levels).tolist() == np.flatnonzero((expected >= levels).any(1)).tolist()
     )
