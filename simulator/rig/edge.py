@@ -12,9 +12,9 @@ from tracer_service.delivery.tokens import TokenIssuer
 _SECRETS = ("edge_token", "token_mac_key", "token_pattern_key")
 
 
-def require_nginx() -> None:
+def require_nginx() -> str:
     try:
-        nginx.executable()
+        return nginx.executable()
     except nginx.NginxMissing as missing:
         raise MissingProgram(str(missing)) from None
 
