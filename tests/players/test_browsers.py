@@ -84,6 +84,15 @@ class Viewer:
         await self.until(lambda _, moment, __: moment < before)
         await self.until(lambda _, moment, __: moment >= FIRST_WINDOW + 2)
 
+    async def watch_on(self, moments):
+        """Until so many segments have been seen: a busy machine makes a player skip some."""
+
+        async def enough():
+            await asyncio.sleep(0.2)
+            return len({moment for _, moment, _ in await self.frames()}) >= moments
+
+        await eventually(enough, 60)
+
     async def restream(self, live):
         """Report each segment's pictures as a detector would, until the edge refuses this viewer."""
         reported = set()
@@ -131,6 +140,7 @@ async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(liv
                 for viewer in honest:
                     _, now, _ = await viewer.until(lambda *_: True)
                     await viewer.until(lambda _, moment, __, now=now: moment >= max(now + 2, cut_off_at + 12))
+                    await viewer.watch_on(40)
                 frames = {viewer.user: await viewer.frames() for viewer in viewers}
 
     assert [each["user"] for each in await live.api.accusations(live.event)] == ["mallory"]
@@ -139,6 +149,5 @@ async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(liv
         assert [frame for frame in frames[viewer.user] if frame[2] != patterns[viewer.user][frame[1]]] == []
         assert all(url.startswith((site, edge.url, "blob:", "data:")) for url in viewer.requests)
     for viewer in honest:
-        assert len({moment for _, moment, _ in frames[viewer.user]}) >= 40
         assert set(viewer.statuses) == {200}, viewer.user
     assert "warning" not in origin.log.read_text()
