@@ -1,9 +1,10 @@
 import os
 import sys
 import zlib
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import httpx
 import pytest
 from hypothesis import settings
 
@@ -57,3 +58,6 @@ async def live(service, request):
     """An event name of this test's own on the shared service, with clients for it."""
     async with Live.open(*service, event=f"event-{zlib.crc32(request.node.name.encode()):08x}") as opened:
         yield opened
+        # Hundreds of open events would keep the shared service busy for the rest of the run.
+        with suppress(httpx.TransportError):
+            await opened.http.delete(opened.path(), params={"force": True})
