@@ -4,7 +4,8 @@ import asyncio
 import json
 import statistics
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from itertools import count
 
 import httpx
@@ -15,7 +16,7 @@ from tracer_service.bus import messages, topics
 from tracer_service.tracing.feed.record import Detection
 
 _USERS, _ENROLLED = 100_000, 5000
-_AGES = (10_000, MILLION)
+_YOUNG, _OLD = 10_000, MILLION
 _TURN = 250
 # What the console asks of an event with this feed open.
 _REFRESH = ("overview", "feed-table", "feeds/tv?recent=true", "feeds/tv/paths")
@@ -23,13 +24,13 @@ _REFRESH = ("overview", "feed-table", "feeds/tv?recent=true", "feeds/tv/paths")
 
 class _Channel:
     def __init__(self, load: Load, lone: bool) -> None:
-        self.load, self._lone, self._accounts = load, lone, count()
+        self.load, self.lone, self._accounts = load, lone, count()
 
     async def shown(self, row: int, segments: int) -> list[Detection]:
         return await self.load.shown(range(self.load.sent, self.load.sent + segments), row)
 
     async def usual(self, segments: int) -> list[Detection]:
-        return await self.shown(next(self._accounts) if self._lone else OUTSIDER, segments)
+        return await self.shown(next(self._accounts) if self.lone else OUTSIDER, segments)
 
     async def age_to(self, age: int) -> None:
         load = self.load
@@ -86,25 +87,26 @@ async def _median(call: Callable[[], Awaitable[object]]) -> float:
     return statistics.median(taken)
 
 
-async def _costs(channel: _Channel, http: httpx.AsyncClient) -> dict[str, float]:
-    load = channel.load
+async def _costs(channel: _Channel) -> dict[str, float]:
+    load, replica = channel.load, channel.load.servers.replicas[0]
+    headers = {"Authorization": f"Bearer {replica.settings['api_token']}"}
 
     async def refresh() -> None:
         for path in _REFRESH:
             (await http.get(f"/v1/events/{EVENT}/{path}")).raise_for_status()
 
-    costs = {
-        "A look-up": await _median(lambda: load.api.user(EVENT, str(_ENROLLED - 1))),
-        "A console refresh": await _median(refresh),
-        "A recovery": statistics.median([await channel.recovery() for _ in range(3)]),
-        "A detection": await channel.detection(),
-    }
-    seconds, size = await channel.catch()
-    await asyncio.sleep(2)
+    async with httpx.AsyncClient(base_url=replica.url, headers=headers, trust_env=False) as http:
+        costs = {
+            "A look-up": await _median(lambda: load.api.user(EVENT, str(_ENROLLED - 1))),
+            "A console refresh": await _median(refresh),
+            "A recovery": statistics.median([await channel.recovery() for _ in range(5)]),
+            "A detection": await channel.detection(),
+        }
+    seconds, sizes = zip(*[await channel.catch() for _ in range(7)], strict=True)
     return costs | {
-        "A catch": seconds,
-        "Evidence, kB": size / 1e3,
-        "Replica's memory, MB": resident_bytes(load.servers.replicas[0]) / 1e6,
+        "A catch": statistics.median(seconds),
+        "Largest evidence, kB": max(sizes) / 1e3,
+        "Replica's memory, MB": resident_bytes(replica) / 1e6,
         "Feed's record in Redis, kB": await _stored_bytes(load) / 1e3,
     }
 
@@ -115,19 +117,23 @@ async def _stored_bytes(load: Load) -> int:
     return sum(filter(None, await db.many([("MEMORY", "USAGE", key, "SAMPLES", 0) for key in keys])))
 
 
+@asynccontextmanager
+async def _channel(lone: bool) -> AsyncIterator[_Channel]:
+    async with loaded({"users": _USERS, "segment_seconds": 0.1, "retention_hours": 1e-4}, park_seconds=1) as load:
+        await load.api.enrol(EVENT, map(str, range(_ENROLLED)))
+        yield _Channel(load, lone)
+
+
 async def measure() -> Table:
-    rows = [["Feed", "", *(f"After {age:,}" for age in _AGES), "Ratio"]]
-    settings = {"users": _USERS, "segment_seconds": 0.1, "retention_hours": 1e-4}
-    for label, lone in (("A new account every 250 segments", True), ("A source that is never caught", False)):
-        async with loaded(settings, park_seconds=1) as load:
-            await load.api.enrol(EVENT, map(str, range(_ENROLLED)))
-            replica, channel, found = load.servers.replicas[0], _Channel(load, lone), []
-            headers = {"Authorization": f"Bearer {replica.settings['api_token']}"}
-            async with httpx.AsyncClient(base_url=replica.url, headers=headers, trust_env=False) as http:
-                for age in _AGES:
-                    await channel.age_to(age)
-                    found.append(await _costs(channel, http))
-        for place, (name, young) in enumerate(found[0].items()):
-            shown = [f"{each[name]:,.0f}" if "," in name else ms(each[name]) for each in found]
-            rows.append(["" if place else label, name, *shown, times(found[1][name] / young)])
+    """A young feed is measured just after each old one: the machine's speed drifts in the time that ageing takes."""
+    rows = [["Feed", "Cost", f"After {_YOUNG:,}", f"After {_OLD:,}", "Ratio"]]
+    async with _channel(lone=True) as replaced, _channel(lone=False) as uncaught:
+        await asyncio.gather(replaced.age_to(_OLD), uncaught.age_to(_OLD))
+        for label, aged in (("A new account every 250 segments", replaced), ("A source never caught", uncaught)):
+            async with _channel(aged.lone) as fresh:
+                await fresh.age_to(_YOUNG)
+                old, young = await _costs(aged), await _costs(fresh)
+            for place, name in enumerate(young):
+                shown = [f"{each[name]:,.0f}" if "," in name else ms(each[name]) for each in (young, old)]
+                rows.append(["" if place else label, name, *shown, times(old[name] / young[name])])
     return rows
