@@ -96,9 +96,10 @@ async def real_time() -> Table:
         spent, caught = [match.core_seconds(), match.core_seconds(servers)], match.catches()
         began, behind, memory, segments = time.monotonic(), [], [], 120
         for segment in range(1, segments + 1):
-            await crowd.advance(seconds=_SEGMENT_SECONDS)
+            due = began + segment * _SEGMENT_SECONDS
+            await crowd.advance(due=due)
             await crowd.learn_of_cuts()
-            await asyncio.sleep(began + segment * _SEGMENT_SECONDS - time.monotonic())
+            await asyncio.sleep(due - time.monotonic())
             behind.append((crowd.sent - await load.count()) / len(crowd.reports))
             memory.append(resident_bytes(replica))
         seconds = time.monotonic() - began

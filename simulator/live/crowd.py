@@ -64,25 +64,26 @@ class Crowd:
         await self.prepare()
         began = time.monotonic()
         while self.head + 1 < self._length and any(report.at_large for report in self.reports):
-            await self.advance(1 if pace else min(_BURST, self._length - self.head - 1), pace)
+            due = began + (self.head + 2) * pace
+            await self.advance(1 if pace else min(_BURST, self._length - self.head - 1), due)
             if not pace:
                 await self._traced()
             await self.learn_of_cuts()
             on_progress()
-            await asyncio.sleep(began + (self.head + 1) * pace - time.monotonic())
+            await asyncio.sleep(due - time.monotonic())
         for view in await self._traced():
             report = self._feeds[view["feed"]].report
             report.tainted, report.seconds = view["tainted"], round(time.monotonic() - began, 2)
         await self.learn_of_cuts()
         return self.reports
 
-    async def advance(self, segments: int = 1, seconds: float = 0.0) -> None:
-        """Move the edge on, and send each feed's news as one message, all within these seconds."""
+    async def advance(self, segments: int = 1, due: float = 0.0) -> None:
+        """Move the edge on, and send each feed's news as one message, spread out until the clock reads `due`."""
         self.head += segments
         await self._detector.report_head(self.head)
         feeds, began = list(self._feeds.values()), time.monotonic()
         for group in range(_GROUPS):
-            await asyncio.sleep(began + seconds * group / _GROUPS - time.monotonic())
+            await asyncio.sleep(began + (due - began) * group / _GROUPS - time.monotonic())
             await asyncio.gather(*(self._report(feed, segments) for feed in feeds[group::_GROUPS]))
 
     async def learn_of_cuts(self) -> None:
