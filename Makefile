@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
 
-.PHONY: demo demo-video test lint wheel faults study benchmarks lock
+.PHONY: demo demo-video test kernels lint wheel faults study benchmarks lock
 
 demo: $(READY)
 	$(BIN)/tracer-sim demo
@@ -10,8 +10,14 @@ demo: $(READY)
 demo-video: $(READY)
 	$(BIN)/tracer-sim demo-video
 
-test: $(READY)
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+# Players run alone: a live stream does not wait for a machine that is busy with other tests.
+test: kernels
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --ignore tests/players
+	$(BIN)/pytest tests/players
+
+# Once, or every test process and service would compile them side by side.
+kernels: $(READY)
+	$(BIN)/python -c 'from tracer_service.tracing.warm_up import warm_up; warm_up()'
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -29,7 +29,9 @@ def skipping_missing_programs():
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_setup():
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("SLOW_TESTS"):
+        pytest.skip("slow; set SLOW_TESTS=1")
     return (yield from skipping_missing_programs())
 
 

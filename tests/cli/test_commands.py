@@ -2,10 +2,13 @@ import csv
 import json
 import subprocess
 
+import pytest
+
 from simulator.rig.replica import TRACER, environment
 from tests.support.live import run_tracer
 
 
+@pytest.mark.slow
 async def test_an_operators_day_on_the_command_line(live, tmp_path):
     event, roster, saved, evidence = live.event, tmp_path / "roster.csv", tmp_path / "saved.csv", tmp_path / "e.json"
     created = live.cli_json("events", "create", event, "--users", 50, "--max-colluders", 2)

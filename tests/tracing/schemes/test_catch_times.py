@@ -7,6 +7,8 @@ from simulator.pirates.scenario import Scenario
 from simulator.study import trial
 from simulator.study.cases import HARD_CASES, MILLION, TARGETS, event
 
+pytestmark = pytest.mark.slow
+
 
 def trials(settings, scenario, runs):
     return [trial.run(settings, scenario, seed, innocents=False) for seed in range(runs)]

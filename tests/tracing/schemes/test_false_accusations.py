@@ -22,6 +22,7 @@ def share_of_wrong_runs(settings, scenario, runs, segments=150):
 
 
 @pytest.mark.parametrize("scheme", ["wald", "universal"])
+@pytest.mark.slow
 def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
     shares = {name: share_of_wrong_runs(careless(scheme), case, 120) for name, case in FALSE_ACCUSATION_CASES.items()}
     assert {name: share for name, share in shares.items() if share > EPSILON} == {}
@@ -29,6 +30,7 @@ def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
 
 
 @pytest.mark.parametrize("case", MISALIGNED_CASES)
+@pytest.mark.slow
 def test_corrections_keep_within_their_own_share_of_the_bound(case):
     settings = replace(careless("universal"), epsilon=0.999)
     histories = []
@@ -44,6 +46,7 @@ def test_corrections_keep_within_their_own_share_of_the_bound(case):
 @pytest.mark.parametrize(
     "variant", [name for name in VARIANTS if BOUNDS[name] == "proven" and name not in ("wald", "universal")]
 )
+@pytest.mark.slow
 def test_every_other_scheme_that_claims_the_bound_keeps_it(variant):
     settings = careless(**VARIANTS[variant])
     length = build_scheme(settings).length or 150
