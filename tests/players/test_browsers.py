@@ -21,6 +21,10 @@ from tracer_service.web.server import http_server, listen
 
 HONEST = {"alice": ("hls.js", "master.m3u8"), "bob": ("dash.js", "live.mpd")}
 MOST_SEGMENTS, FIRST_WINDOW = 500, 64
+PLAYBACK = """video => ({
+    time: video.currentTime, ready: video.readyState, paused: video.paused, seeking: video.seeking,
+    buffered: Array.from(video.buffered, (_, at) => [video.buffered.start(at), video.buffered.end(at)]),
+})"""
 
 
 @asynccontextmanager
@@ -71,7 +75,8 @@ class Viewer:
         try:
             return await eventually(check, 60)
         except AssertionError as late:
-            late.add_note(f"{self.user}: {self.statuses}, {await self.frames()}"[-1500:])
+            late.add_note(f"{self.user}: {self.statuses}, {(await self.frames())[-40:]}")
+            late.add_note(str(await self.page.eval_on_selector("video", PLAYBACK)))
             raise
 
     async def switch_seek_and_outlast_the_first_token(self):
