@@ -47,6 +47,7 @@ def played():
     return tracer, script, journal, marks, openings, counts
 
 
+@pytest.mark.slow
 def test_what_is_held_stays_within_the_horizon_and_shrinks_without_lanes():
     tracer, _, _, marks, _, _ = played()
     held = [mark.step - mark.horizon for mark in marks if isinstance(mark, NewChapter)]

@@ -47,6 +47,7 @@ def test_the_screens_pairs_follow_the_two_state_recursion():
 
 
 @pytest.mark.parametrize(("scenario", "target"), [case for case in TURNS if case[1]], ids=lambda value: str(value)[:19])
+@pytest.mark.slow
 def test_pirates_who_take_turns_are_caught_within_the_target(scenario, target):
     assert mean_segments(scenario, max(20_000 // target, 2)) <= target
 
