@@ -109,14 +109,11 @@ class Viewer:
         return max(reported)
 
 
-@pytest.mark.parametrize(
-    ("packager", "shaka_plays"),
-    [(live_from_ffmpeg, ("master.m3u8", "live.mpd")), (live_from_shaka, ("live.mpd", "master.m3u8"))],
-    ids=["ffmpeg", "shaka packager"],
-)
-async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(live, tmp_path, packager, shaka_plays):
+@pytest.mark.parametrize("packager", [live_from_ffmpeg, live_from_shaka], ids=["ffmpeg", "shaka packager"])
+async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(live, tmp_path, packager):
     await live.create(users=10, max_feeds=1, max_colluders=1, epsilon=1e-4, segment_seconds=SECONDS)
-    plays = HONEST | {"carol": ("shaka", shaka_plays[0]), "mallory": ("shaka", shaka_plays[1])}
+    # Shaka Player seeks only in DASH here: in HLS it can stall afterwards, as docs/origin.md says.
+    plays = HONEST | {"carol": ("shaka", "live.mpd"), "mallory": ("shaka", "master.m3u8")}
     patterns = {user: await live.api.pattern(live.event, user, 0, MOST_SEGMENTS) for user in plays}
     with (
         Origin(live.event, tmp_path, tmp_path / "origin", live.variables("read"), "--patience", 10) as origin,
