@@ -12,8 +12,8 @@ demo-video: $(READY)
 
 # Players run alone: a live stream does not wait for a machine that is busy with other tests.
 test: kernels
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --ignore tests/players
-	$(BIN)/pytest tests/players
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(or $(ARGS),--ignore tests/players)
+	$(if $(ARGS),,$(BIN)/pytest tests/players)
 
 # Once, or every test process and service would compile them side by side.
 kernels: $(READY)
