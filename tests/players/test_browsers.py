@@ -1,8 +1,10 @@
 """Live streams from stock packagers, through `tracer origin` and `tracer edge`, to stock players on another origin."""
 
 import asyncio
+import time
 from collections import Counter
 from contextlib import asynccontextmanager
+from itertools import pairwise
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -20,7 +22,7 @@ from tracer_service import Detection
 from tracer_service.web.server import http_server, listen
 
 HONEST = {"alice": ("hls.js", "master.m3u8"), "bob": ("dash.js", "live.mpd")}
-MOST_SEGMENTS, FIRST_WINDOW = 500, 64
+MOST_SEGMENTS, FIRST_WINDOW, LONGEST_SKIP = 500, 64, 20
 PLAYBACK = """video => ({
     time: video.currentTime, ready: video.readyState, paused: video.paused, seeking: video.seeking,
     buffered: Array.from(video.buffered, (_, at) => [video.buffered.start(at), video.buffered.end(at)]),
@@ -55,15 +57,17 @@ async def platform(live):
 class Viewer:
     def __init__(self, page, user):
         self.page, self.user, self.requests, self.statuses, self.faults = page, user, [], Counter(), []
+        self.seen = []
         page.on("request", lambda request: self.requests.append(request.url))
         page.on("response", lambda response: self.statuses.update([response.status] * ("favicon" not in response.url)))
         page.on("pageerror", lambda error: self.faults.append(str(error)))
 
     async def frames(self):
         """Each decoded picture's height, moment and symbol."""
-        seen = await self.page.evaluate("window.seen") or {"frames": [], "errors": []}
-        assert seen["errors"] + self.faults == [], (self.user, self.statuses)
-        return [(height, *read_bars(levels)) for height, *levels in seen["frames"]]
+        new, errors = await self.page.evaluate("window.seen ? [seen.frames.splice(0), seen.errors] : [[], []]")
+        assert errors + self.faults == [], (self.user, self.statuses)
+        self.seen += [(height, *read_bars(levels)) for height, *levels in new]
+        return self.seen
 
     async def until(self, wanted):
         """The newest frame, once it is as wanted."""
@@ -100,20 +104,24 @@ class Viewer:
 
     async def restream(self, live):
         """Report each segment's pictures as a detector would, until the edge refuses this viewer."""
-        reported = set()
+        reported, deadline = set(), time.monotonic() + 150
         while not await self.page.evaluate("window.seen?.refused"):
-            new = {moment: symbol for _, moment, symbol in await self.frames() if moment not in reported}
+            _, moment, _ = await self.until(lambda *_: True)
+            assert time.monotonic() < deadline, f"still served at {moment}, after {len(reported)} reports"
+            new = {moment: symbol for _, moment, symbol in self.seen if moment not in reported}
             await live.detector.publish("tv", [Detection(*each) for each in new.items()])
             reported |= new.keys()
-            await asyncio.sleep(0.5)
         return max(reported)
 
 
-@pytest.mark.parametrize("packager", [live_from_ffmpeg, live_from_shaka], ids=["ffmpeg", "shaka packager"])
-async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(live, tmp_path, packager):
+@pytest.mark.parametrize(
+    ("packager", "shaka_plays"),
+    [(live_from_ffmpeg, ("master.m3u8", "live.mpd")), (live_from_shaka, ("live.mpd", "master.m3u8"))],
+    ids=["ffmpeg", "shaka packager"],
+)
+async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(live, tmp_path, packager, shaka_plays):
     await live.create(users=10, max_feeds=1, max_colluders=1, epsilon=1e-4, segment_seconds=SECONDS)
-    # Shaka Player seeks only in DASH here: in HLS it can stall afterwards, as docs/origin.md says.
-    plays = HONEST | {"carol": ("shaka", "live.mpd"), "mallory": ("shaka", "master.m3u8")}
+    plays = HONEST | {"carol": ("shaka", shaka_plays[0]), "mallory": ("shaka", shaka_plays[1])}
     patterns = {user: await live.api.pattern(live.event, user, 0, MOST_SEGMENTS) for user in plays}
     with (
         Origin(live.event, tmp_path, tmp_path / "origin", live.variables("read"), "--patience", 10) as origin,
@@ -152,4 +160,6 @@ async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(liv
         assert all(url.startswith((site, edge.url, "blob:", "data:")) for url in viewer.requests)
     for viewer in honest:
         assert set(viewer.statuses) == {200}, viewer.user
+        moments = sorted({moment for _, moment, _ in frames[viewer.user]})
+        assert max(later - earlier for earlier, later in pairwise(moments)) <= LONGEST_SKIP, (viewer.user, moments)
     assert "warning" not in origin.log.read_text()
