@@ -12,11 +12,13 @@ from hypothesis import strategies as st
 from simulator.study import trial
 from tests.support.feeds import OUTSIDER, copies
 from tracer_service import EventSettings, Tracer, verify
+from tracer_service.tracing.code.keyed import KeyedCode
 from tracer_service.tracing.feed.promotion import HORIZON
 from tracer_service.tracing.feed.record import CHAPTER, JOURNAL, Opening, Outcome, Record
 from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.feed.repeats import Seen
 from tracer_service.tracing.marks import NewChapter, Promoted, Realigned
+from tracer_service.tracing.schemes import build_scheme
 
 
 def script_for(tracer):
@@ -111,3 +113,18 @@ def test_a_lone_accounts_evidence_is_the_stretch_that_convicts():
     assert verify(evidence, tracer.key).segments == 128
     assert evidence["verdict"]["score"] == tracer.accusations[0].score
     assert len(json.dumps(evidence)) < 10_000
+
+
+@pytest.mark.parametrize("error_rate", [0, 0.05])
+@pytest.mark.parametrize("seed", range(3))
+def test_stakes_from_before_a_lone_account_began_do_not_swell_its_evidence(seed, error_rate):
+    tracer, rng = Tracer(EventSettings(200, max_colluders=10), bytes([seed]) * 32), np.random.default_rng(seed)
+    tracer.enrol(["late"])
+    code = KeyedCode(tracer.key, 200, build_scheme(tracer.settings).biases)
+    uncaught = code.rows([OUTSIDER], np.arange(2500))[0]
+    misread = tracer.pattern("late", 2500, 300) ^ (rng.random(300) < error_rate)
+    for segment, symbol in enumerate([*uncaught.tolist(), *misread.tolist()]):
+        tracer.detect("tv", segment, symbol)
+    evidence = tracer.evidence("late")
+    assert verify(evidence, tracer.key).segments <= 1024
+    assert len(json.dumps(evidence)) < 100_000

@@ -21,7 +21,7 @@ import numpy as np
 
 from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.feed import numbering, promotion
+from tracer_service.tracing.feed import numbering, promotion, stretches
 from tracer_service.tracing.feed.record import (
     CHAPTER,
     ERASURE,
@@ -39,7 +39,6 @@ from tracer_service.tracing.history import History, last_segment
 from tracer_service.tracing.kernels.arrays import Array, Bits
 from tracer_service.tracing.marks import (
     BackInStep,
-    Basis,
     Changed,
     CutOff,
     Demoted,
@@ -50,14 +49,13 @@ from tracer_service.tracing.marks import (
     Reinstatement,
     SetAside,
 )
-from tracer_service.tracing.schemes.base import Scheme, Screen, Verdict
+from tracer_service.tracing.schemes.base import Scheme, Screen
 from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
 
 # Every feed adds this many columns to the window that it shares with the others.
 _SHARED_COLUMNS = 4
 # Of the names of the correction's arrays in a checkpoint.
 _CORRECTED = "corrected "
-_SHORTEST_STRETCH = 128
 
 
 @dataclass(frozen=True, slots=True)
@@ -286,7 +284,7 @@ class FeedTracer:
                 screen.settle(row, -np.inf)
                 continue
             start = test.starts.get(row, 0)
-            verdict = self._verdict(test, row, basis, start)
+            verdict = stretches.verdict(self.scheme, self.code, test, row, basis, start)
             if verdict.guilty:
                 where = row, len(self.history), int(test.segments[-1])
                 stretch = len(verdict.path) if self.scheme.endless else None
@@ -296,16 +294,6 @@ class FeedTracer:
             else:
                 screen.settle(row, -np.inf if verdict.acquitted else verdict.score)
         return list(convicted.values())
-
-    def _verdict(self, test: History, row: int, basis: Basis, start: int) -> Verdict:
-        """Where old stakes may be dropped, on a recent stretch that convicts by itself. It is all the evidence."""
-        origin, stretch = self.scheme.origin(test), _SHORTEST_STRETCH if self.scheme.endless else len(test)
-        while True:
-            first = max(len(test) - stretch, origin)
-            verdict = self.scheme.assess(test.case(self.code, row, basis, start, first=first))
-            if verdict.guilty or first == origin:
-                return verdict
-            stretch *= 2
 
 
 def _prefix(test: History) -> str:
