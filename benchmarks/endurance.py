@@ -102,9 +102,10 @@ async def _costs(channel: _Channel) -> dict[str, float]:
             "A recovery": statistics.median([await channel.recovery() for _ in range(5)]),
             "A detection": await channel.detection(),
         }
-    seconds, sizes = zip(*[await channel.catch() for _ in range(7)], strict=True)
+    seconds, sizes = zip(*[await channel.catch() for _ in range(15)], strict=True)
     return costs | {
         "A catch": statistics.median(seconds),
+        "The slowest catch": max(seconds),
         "Largest evidence, kB": max(sizes) / 1e3,
         "Replica's memory, MB": resident_bytes(replica) / 1e6,
         "Feed's record in Redis, kB": await _stored_bytes(load) / 1e3,
