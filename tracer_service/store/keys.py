@@ -1,4 +1,4 @@
-"""The key layout. docs/architecture.md says what each key holds.
+"""The key layout.
 
 Hash tags put the directory, each event and each feed in a cluster slot of their own. Keys are built from
 a random id and a feed number, so no name that a user chose ever becomes part of one.
@@ -6,12 +6,12 @@ a random id and a feed number, so no name that a user chose ever becomes part of
 
 FORMAT = 2
 
-META = "tracer:{directory}:meta"
-EVENTS = "tracer:{directory}:events"
-TRASH = "tracer:{directory}:trash"
+META = "tracer:{directory}:meta"  # the format, and a check of the master key
+EVENTS = "tracer:{directory}:events"  # each event's settings and encrypted key
+TRASH = "tracer:{directory}:trash"  # ids of deleted events, to sweep
 REPLICAS = "tracer:{directory}:replicas"
-REFUSALS = "tracer:{directory}:refusals"
-WAKEUPS = "tracer:{bell}"
+REFUSALS = "tracer:{directory}:refusals"  # for events that do not exist
+WAKEUPS = "tracer:{bell}"  # a short stream that wakes replicas
 
 
 def duty_lease(duty: str) -> str:
@@ -22,18 +22,18 @@ class EventKeys:
     def __init__(self, uid: str) -> None:
         self.uid = uid
         self.prefix = prefix = f"tracer:{{{uid}}}:"
-        self.state = prefix + "state"
-        self.feeds = prefix + "feeds"
-        self.rows = prefix + "rows"
-        self.users = prefix + "users"
+        self.state = prefix + "state"  # the head, changes, closing time and delivery positions
+        self.feeds = prefix + "feeds"  # feed numbers by name
+        self.rows = prefix + "rows"  # the roster, by id
+        self.users = prefix + "users"  # and by row
         self.standings = prefix + "standings"
         self.revoked = prefix + "revoked"
-        self.actions = prefix + "actions"
+        self.actions = prefix + "actions"  # what operators did
         self.accusations = prefix + "accusations"
-        self.notices = prefix + "notices"
+        self.notices = prefix + "notices"  # the outbox
         self.refusals = prefix + "refusals"
-        self.code = prefix + "code"
-        self.columns = prefix + "columns"
+        self.code = prefix + "code"  # a supplied one, encrypted
+        self.columns = prefix + "columns"  # which are stored
         self.everything = f"tracer:*{uid}*"
 
     def column(self, segment: int | str) -> str:
@@ -44,15 +44,17 @@ class EventKeys:
 class FeedKeys:
     def __init__(self, uid: str, number: int) -> None:
         self.prefix = prefix = f"tracer:{{{uid}/{number}}}:"
-        self.state = prefix + "state"
-        self.log = prefix + "log"
-        self.marks = prefix + "marks"
+        self.state = prefix + "state"  # the position in the log, and the counts
+        self.log = prefix + "log"  # a stream of stamped detections
+        self.marks = prefix + "marks"  # accusations, cut-offs and all else that happened
         self.lease = prefix + "lease"
-        self.snapshot = prefix + "snapshot"
-        self.clock = prefix + "clock"
+        self.snapshot = prefix + "snapshot"  # the screen's scores, in checksummed chunks of 1 MiB
+        self.clock = prefix + "clock"  # times of arrival, for charts
 
     def journal(self, chapter: int = 0) -> str:
+        """Each first detection's outcome."""
         return f"{self.prefix}journal:{chapter}" if chapter else f"{self.prefix}journal"
 
     def opening(self, chapter: int) -> str:
+        """The feed's state as the chapter began."""
         return f"{self.prefix}opening:{chapter}"
