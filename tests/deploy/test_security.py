@@ -1,25 +1,16 @@
 import asyncio
-import subprocess
 
 import pytest
 
 from simulator.rig.broker import Mosquitto
-from simulator.rig.process import HOST, free_port, program
+from simulator.rig.process import HOST, free_port
 from simulator.rig.replica import Replica, new_secrets
 from simulator.rig.stores import RedisServer
+from tests.support.certificates import certificate
 from tests.support.live import Live, run_tracer
 from tracer_service import BrokerUnavailable
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.bus.connection import connect
-
-
-def certificate(directory, name):
-    """Self-signed, so it is its own authority."""
-    key, cert = directory / f"{name}.key", directory / f"{name}.pem"
-    command = [program("openssl"), "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
-    command += ["-keyout", key, "-out", cert, "-subj", f"/CN={name}", "-addext", f"subjectAltName=IP:{HOST}"]
-    subprocess.run(command, check=True, capture_output=True)
-    return cert, key
 
 
 async def test_tls_client_certificates_and_secrets_from_files(tmp_path):

@@ -1,11 +1,13 @@
 import asyncio
+import ssl
 
 import httpx
 import pytest
 
 from simulator.rig.edge import Edge
 from simulator.rig.process import HOST, free_port
-from tests.support.origins import A, B, add_segments, segment_name, write
+from tests.support.certificates import certificate
+from tests.support.origins import A, B, OriginServer, add_segments, segment_name, write
 
 pytestmark = pytest.mark.parametrize("edge", ["server"], indirect=True)
 SEGMENTS = range(40)
@@ -83,3 +85,22 @@ async def test_a_dead_origin_is_502_and_is_logged(live, viewer, tmp_path):
             assert httpx.get(f"{edge.url}/{viewer.token}/{live.event}/{file}").status_code == 502
     assert edge.log.read_text().count("the origin answered 502") == 2
     assert viewer.token not in edge.log.read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "trusted", "status"), [("localhost", True, 200), ("localhost", False, 502), ("other", True, 502)]
+)
+async def test_an_https_origin_must_prove_its_name(live, viewer, edge, tmp_path, monkeypatch, name, trusted, status):
+    cert, key = certificate(tmp_path, name)
+    monkeypatch.setenv("SSL_CERT_FILE", str(cert if trusted else certificate(tmp_path, "stranger")[0]))
+    add_segments(viewer.folder, [0])
+    write(viewer.folder, {"live.m3u8": b"playlist"})
+    server, tls = OriginServer(edge.root), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(cert, key)
+    server.socket = tls.wrap_socket(server.socket, server_side=True)
+    with server, Edge(tmp_path / "edge", f"https://localhost:{server.server_port}", live.replica) as secure:
+        replies = [
+            httpx.get(f"{secure.url}/{viewer.token}/{live.event}/{file}") for file in (segment_name(0), "live.m3u8")
+        ]
+    assert [reply.status_code for reply in replies] == [status] * 2
+    assert status != 200 or replies[0].content == (A, B)[(await viewer.pattern([0]))[0]]
