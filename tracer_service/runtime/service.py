@@ -15,7 +15,7 @@ from tracer_service.runtime import doctor
 from tracer_service.runtime.cluster.leases import Job, Leases
 from tracer_service.runtime.cluster.placement import Placement
 from tracer_service.runtime.pipeline import columns, ingest, outbox, read_check, retention
-from tracer_service.runtime.replica import wakeups
+from tracer_service.runtime.replica import heap, wakeups
 from tracer_service.runtime.replica.config import Config
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.loops import cancel, forever, woken
@@ -69,6 +69,7 @@ class Service:
             "refusals": context.refusals.save,
             "ring": context.wakeups.send,
             "listen": context.wakeups.receive,
+            "heap": heap.keep_trimmed,
         }
         self._tasks = {name: asyncio.create_task(forever(name, step), name=name) for name, step in steps.items()}
         if not context.config.embedded:
