@@ -7,6 +7,7 @@ import json
 import lzma
 import zipfile
 import zlib
+from pathlib import Path
 
 import openpyxl
 import pytest
@@ -85,6 +86,7 @@ SAVED = {
         [("B4", "000")], Users=[["March, all"], [], ["plan", "User ID"], ["a", 7], *(["b", user] for user in IDS[1:])]
     ),
     "ods": ods(["user", *IDS]),
+    "xls": (Path(__file__).parents[1] / "fixtures/roster.xls").read_bytes(),
 }
 
 
