@@ -80,6 +80,7 @@ SAVED = {
     "gzip": gzip.compress(CSV),
     "gzipped JSON": gzip.compress(json.dumps(RECORDS).encode()),
     "bzip2": bz2.compress(CSV),
+    "bzip2 -1": bz2.compress(CSV, 1),
     "xz": lzma.compress(CSV),
     "zip": zipped({"export/users.csv": CSV, "__MACOSX/._users.csv": ""}),
     "xlsx": xlsx(

@@ -15,7 +15,11 @@ _TOO_LARGE = f"a compressed file may unpack to {MAX_UNPACKED >> 30} GiB at most;
 # Deflate packs no tighter, so a larger claim is damage.
 _BEST_RATIO = 1032
 ZIP = b"PK\x03\x04"
-_STREAMS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_STREAMS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
 
 
 @contextmanager
