@@ -164,6 +164,18 @@ async def test_columns_follow_the_head_and_getbit_reads_the_pattern(live, runnin
     await eventually(lambda: asyncio.sleep(0, not redis.exists(column(segment=5000))))
 
 
+async def test_columns_are_written_again_for_the_rows_that_an_event_gains(live, running):
+    column, redis = (await live.create(users=4))["column_key"].format, running.store.client
+    await eventually(lambda: asyncio.sleep(0, redis.exists(column(segment=99))))
+    row = 8 * redis.strlen(column(segment=99))
+    await live.http.patch(live.path(), json={"users": 2 * row})
+    await live.api.enrol(live.event, map(str, range(row)))
+    user = str(row - len(USERS))
+    assert (await live.api.user(live.event, user))["row"] == row
+    pattern = await live.api.pattern(live.event, user, 0, 100)
+    await eventually(lambda: asyncio.sleep(0, [redis.getbit(column(segment=at), row) for at in range(100)] == pattern))
+
+
 def test_the_doctor_and_the_start_up_log_name_settings_that_lose_data(running, tmp_path):
     assert run_tracer("doctor", **running.settings).returncode == 0
     careless = ("--appendonly", "no", "--maxmemory-policy", "allkeys-lru")
