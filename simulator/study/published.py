@@ -57,13 +57,14 @@ def _single_test(results: Results) -> Iterator[Row]:
 
 
 def _attacks(results: Results) -> Iterator[Row]:
-    yield ["Users", "Pirates", "Attack", "`wald`", *_REVISIONS, "Full runs that match"]
+    yield ["Users", "Pirates", "Attack", "`wald`", *_REVISIONS]
     for users, scenario, _ in cases.TARGETS:
         cell = Cell(event(users, "universal"), scenario, 200, innocents=False)
         # Against minority voting, Wald's test mostly runs into the limit of 100,000 segments.
         wald = replace(cell, settings=event(users, "wald"), runs=20 if scenario.attack == "minority" else 100)
+        _confirm(results, cell, 3)
         figures = [_shown(results(wald)), *_by_revision(results, cell)]
-        yield [f"{users:,}", str(scenario.pirates), scenario.attack, *figures, _matching(results, cell, 3)]
+        yield [f"{users:,}", str(scenario.pirates), scenario.attack, *figures]
 
 
 def _hard_cases(results: Results) -> Iterator[Row]:
@@ -76,13 +77,13 @@ def _hard_cases(results: Results) -> Iterator[Row]:
 
 
 def _turns(results: Results) -> Iterator[Row]:
-    yield ["Pirates", "A turn lasts", "Revision 1", "Revision 2", "Full runs that match"]
+    yield ["Pirates", "A turn lasts", *_REVISIONS]
     for scenario, _ in cases.TURNS:
         large = scenario.pirates > 20
         cell = _among_a_million(scenario, 20 if large else 60)
         old, trials = results(replace(_in_revision_1(cell), runs=3 if large else 20)), results(cell)
-        figures = [_shown(old), _shown(trials), _matching(results, cell, 1)]
-        yield [str(scenario.pirates), _turn(scenario), *figures]
+        _confirm(results, cell, 1)
+        yield [str(scenario.pirates), _turn(scenario), _shown(old), _shown(trials)]
 
 
 def _worst_switchers(results: Results) -> Iterator[Row]:
@@ -93,12 +94,12 @@ def _worst_switchers(results: Results) -> Iterator[Row]:
 
 def _averaging(results: Results) -> Iterator[Row]:
     scales = [f"Scale {scale:g}" for scale in cases.SCALES]
-    yield ["Pirates", "Noise", "Revision 1", *scales, "Full runs that match"]
+    yield ["Pirates", "Noise", "Revision 1", *scales]
     for scenario, _ in cases.AVERAGING:
         cells = [_among_a_million(replace(scenario, mix_scale=scale), 30) for scale in cases.SCALES]
         old, scaled = results(replace(_in_revision_1(cells[0]), runs=20)), list(map(results, cells))
-        figures = [_shown(old), *map(_shown, scaled)]
-        yield [str(scenario.pirates), f"{scenario.mix_noise:g}", *figures, _matching(results, cells[0], 1)]
+        _confirm(results, cells[0], 1)
+        yield [str(scenario.pirates), f"{scenario.mix_noise:g}", _shown(old), *map(_shown, scaled)]
 
 
 def _out_of_step(results: Results) -> Iterator[Row]:
@@ -120,15 +121,14 @@ def _everyday(results: Results) -> Iterator[Row]:
 
 
 def _false_accusations(results: Results) -> Iterator[Row]:
-    yield ["Case", "`wald`", "`universal`"]
-    short = {label: replace(scenario, max_segments=300) for label, scenario in cases.FALSE_ACCUSATION_CASES.items()}
-    for label, scenario in (short | cases.MISALIGNED_CASES).items():
-        cells = [Cell(careless(name), scenario, 500 if label in short else 200) for name in ("wald", "universal")]
-        shares = [summary(cell, results(cell)) for cell in cells]
-        yield [
-            label,
-            *(f"{each['false_accusation_rate']:.3f} (at most {each['false_accusation_high']:.3f})" for each in shares),
-        ]
+    yield ["Scheme", "Lowest share", "Highest share", "Highest end of a 95% interval"]
+    short = [(replace(scenario, max_segments=300), 500) for scenario in cases.FALSE_ACCUSATION_CASES.values()]
+    long = [(scenario, 200) for scenario in cases.MISALIGNED_CASES.values()]
+    for name in ("wald", "universal"):
+        cells = [Cell(careless(name), scenario, runs) for scenario, runs in short + long]
+        found = [summary(cell, results(cell)) for cell in cells]
+        shares, ends = ([each[f"false_accusation_{figure}"] for each in found] for figure in ("rate", "high"))
+        yield [f"`{name}`", *(f"{share:.3f}" for share in (min(shares), max(shares), max(ends)))]
 
 
 def _among_a_million(scenario: Scenario, runs: int) -> Cell:
@@ -140,13 +140,12 @@ def _in_revision_1(cell: Cell) -> Cell:
 
 
 def _by_revision(results: Results, cell: Cell) -> Row:
-    old, new = results(_in_revision_1(cell)), results(cell)
-    return [_shown(old), _shown(new), f"{_mean(new) / _mean(old) - 1:+.1%}"]
+    return [_shown(results(_in_revision_1(cell))), _shown(results(cell))]
 
 
-def _matching(results: Results, cell: Cell, runs: int) -> str:
-    full = results(replace(cell, runs=runs, innocents=True))
-    return f"{sum(one == other for one, other in zip(full, results(cell), strict=False))} of {runs}"
+def _confirm(results: Results, cell: Cell, runs: int) -> None:
+    if results(replace(cell, runs=runs, innocents=True))[:runs] != results(cell)[:runs]:
+        raise RuntimeError(f"the innocent users' rows change the result of {cell}")
 
 
 def _turn(scenario: Scenario) -> str:
@@ -165,7 +164,7 @@ def _shown(trials: list[Trial]) -> str:
     return f"{mean:,.0f} ± {math.ceil(margin or 0):,}"
 
 
-_REVISIONS = ["Revision 1", "Revision 2", "Change"]
+_REVISIONS = ["Revision 1", "Revision 2"]
 _SEARCH = [_among_a_million(scenario, 20) for scenario in cases.SWITCHERS]
 _TABLES = {
     "everyday": _everyday,
