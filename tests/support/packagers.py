@@ -42,7 +42,8 @@ def ffmpeg(variant, output, segments=None, live=False, first_moment=0):
 def shaka(*arguments):
     machine = "arm64" if platform.machine() in ("arm64", "aarch64") else "x64"
     packager = from_npm(f"shaka-packager/bin/packager-{'osx' if platform.system() == 'Darwin' else 'linux'}-{machine}")
-    return [packager, *arguments, "--segment_duration", str(SECONDS), "--quiet"]
+    # It clears a cache for each file that it opens. At the default 32 MiB, it falls behind on a busy machine.
+    return [packager, *arguments, "--segment_duration", str(SECONDS), "--io_cache_size", "131072", "--quiet"]
 
 
 def package(directory, output, segments=24, variants="ab", **options):
