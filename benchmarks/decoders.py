@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.timing import MILLION, Table, floor, ms, one_core, times
 from simulator.study.trial import new_tracer
 from tracer_service.tracing.code.keyed import symbols_in
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.warm_up import warm_up
 

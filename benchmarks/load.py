@@ -23,7 +23,8 @@ from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import read_state
-from tracer_service.tracing.feed.record import Detection, Outcome
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.feed.record import Outcome
 
 EVENT = "benchmark"
 # A source that is nobody's row is never caught, so its feed keeps lanes and the whole horizon.

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.load import Load, loaded, resident_bytes
 from benchmarks.timing import SIZES, Table, floor, millions, ms, times
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 
 _SEGMENT_SECONDS = 2.0
 _DETECTIONS_PER_ROUND = dict(zip(SIZES, (8000, 1600, 320), strict=True))

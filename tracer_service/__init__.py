@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from tracer_service.client.detector import Detector as Detector
     from tracer_service.tracing.evidence import EvidenceError as EvidenceError
     from tracer_service.tracing.evidence import verify as verify
-    from tracer_service.tracing.feed.record import Detection as Detection
+    from tracer_service.tracing.feed.detection import Detection as Detection
     from tracer_service.tracing.group_testing import GroupTest as GroupTest
     from tracer_service.tracing.in_process import Accusation as Accusation
     from tracer_service.tracing.in_process import Tracer as Tracer
@@ -29,7 +29,7 @@ _MODULES = {
     "ApiError": "client.api",
     "BrokerUnavailable": "bus.connection",
     "Client": "client.api",
-    "Detection": "tracing.feed.record",
+    "Detection": "tracing.feed.detection",
     "Detector": "client.detector",
     "EventSettings": "tracing.settings",
     "EvidenceError": "tracing.evidence",

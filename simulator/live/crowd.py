@@ -13,7 +13,7 @@ from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
 from tracer_service.client.api import ApiError, Client
 from tracer_service.client.detector import Detector
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import EventSettings
 
 _WINDOW = 1024

@@ -5,7 +5,7 @@ from functools import cache, lru_cache, partial
 from random import Random
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.schemes import build_scheme
@@ -50,7 +50,7 @@ def worst_case(settings: EventSettings, pirates: int) -> Floats:
     gains = np.einsum("pz,mpyx,xz->myz", chances, tables, np.stack([pirates - ones, ones]) / pirates)
     # Drifts are of order 1/c², which is small beside the solver's tolerance.
     gains *= pirates**2
-    solution = linprog(
+    solution = scipy.optimize.linprog(
         c=np.append(np.zeros(pirates + 1), 1),
         A_ub=np.column_stack([gains[:, 1] - gains[:, 0], -np.ones(len(gains))]),
         b_ub=-gains[:, 0].sum(axis=1),

@@ -4,7 +4,7 @@ from dataclasses import replace
 from random import Random
 
 from simulator.pirates.scenario import Scenario
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.theory.restreams import read_mix
 
 # A detector that wanders or steers keeps each alignment just long enough for a lock and a test.

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.kernels.arrays import Array, Floats
 
 COLUMNS, ROWS = 64, 36

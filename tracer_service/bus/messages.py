@@ -8,9 +8,8 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from tracer_service.tracing.code.supplied import runs_out
-from tracer_service.tracing.feed.record import Detection
-from tracer_service.tracing.settings import MAX_SEGMENT
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.settings import MAX_SEGMENT, runs_out
 
 MAX_PAYLOAD = 4 << 20
 MAX_BATCH = 10_000

@@ -14,7 +14,7 @@ from tracer_service.network import proxies, urls
 from tracer_service.tracing.settings import MAX_ENROLMENT, EventSettings
 
 if TYPE_CHECKING:
-    from tracer_service.tracing.feed.record import Detection
+    from tracer_service.tracing.feed.detection import Detection
 
 Json = dict[str, Any]
 _USERS_PER_CALL = 1000

@@ -12,7 +12,7 @@ import stamina
 from tracer_service.bus import messages, topics
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 
 _PER_MESSAGE = 1000
 

@@ -23,8 +23,8 @@ from tracer_service.store.feeds import feed_log
 from tracer_service.store.feeds.status import parse_status, status_of
 from tracer_service.store.users import roster
 from tracer_service.tracing.code.supplied import MatrixCode
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry, Position, chapter_of
-from tracer_service.tracing.feed.record import Detection
 from tracer_service.tracing.settings import MAX_USERS
 
 KIND = "tracer-backup"

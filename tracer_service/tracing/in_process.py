@@ -8,7 +8,8 @@ import numpy as np
 
 from tracer_service.tracing import evidence
 from tracer_service.tracing.code.keyed import KeyedCode, new_key
-from tracer_service.tracing.feed.record import JOURNAL, Detection, JournalEntry, Record
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.feed.record import JOURNAL, JournalEntry, Record
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.marks import Finding, Mark
 from tracer_service.tracing.schemes import build_scheme

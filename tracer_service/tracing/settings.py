@@ -21,6 +21,10 @@ class SettingsError(ValueError):
     """Settings that are malformed or do not go together."""
 
 
+def runs_out(length: int) -> str:
+    return f"the supplied code has run out: it has {length:,} segments, numbered 0 to {length - 1:,}"
+
+
 def setting(kind: type, default: Any, text: str, *, within: Any = None, among: Any = None) -> Any:
     return field(default=default, metadata={"kind": kind, "text": text, "within": within, "among": among})
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tracer_service.tracing.code.keyed import KEY_BYTES, KeyedCode
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings

@@ -16,7 +16,7 @@ from tracer_service import __version__
 from tracer_service.runtime.embedded import directory, servers
 from tracer_service.runtime.replica.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
-from tracer_service.tracing.kernels import arrays
+from tracer_service.tracing.kernels import compiler
 from tracer_service.tracing.warm_up import warm_up
 from tracer_service.web.app import create_app
 from tracer_service.web.header_limit import LimitedHeaders
@@ -61,7 +61,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
             config = await stack.enter_async_context(servers.running(config, config.embedded))
         config.require("redis", "mqtt", "master_key", "api_token")
         listener = stack.enter_context(listen(config.listen))
-        if arrays.uncached:
+        if compiler.uncached:
             log.warning("kernels are compiled at every start; set NUMBA_CACHE_DIR to a writable folder")
         # Compiling holds the GIL for seconds, which leases and keepalives would not survive later.
         with compiler_events.install_listener("numba:compile", _CompilingNotice()):

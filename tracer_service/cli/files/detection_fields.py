@@ -9,7 +9,7 @@ from typing import Any
 
 from tracer_service.bus import messages, topics
 from tracer_service.cli.files import table, text
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 
 # A field's own name comes first, and wins over its other headings.
 _HEADINGS = {

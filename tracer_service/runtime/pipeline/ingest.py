@@ -30,8 +30,8 @@ from tracer_service.store.event import Event, EventState, Feed
 from tracer_service.store.feeds import feed_log
 from tracer_service.store.feeds.feed_log import Appended
 from tracer_service.store.replicas import leases
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry
-from tracer_service.tracing.feed.record import Detection
 
 log = structlog.get_logger(__name__)
 LEASE = keys.duty_lease("ingest")

@@ -12,8 +12,9 @@ from tracer_service.store import keys
 from tracer_service.store.errors import Conflict
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Action, Entry, LogRunner, Position
-from tracer_service.tracing.feed.record import Detection, Outcome
+from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history import History

@@ -7,8 +7,9 @@ from enum import IntEnum
 
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Feed, now
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry, Position
-from tracer_service.tracing.feed.record import ERASURE, Detection, stored_symbol
+from tracer_service.tracing.feed.record import ERASURE, stored_symbol
 
 # Entries are read whole, so this bounds what a worker holds in memory.
 ENTRY_SIZE = 250

@@ -23,7 +23,8 @@ from llvmlite import ir
 from numba import types
 
 from tracer_service.tracing.kernels import simd
-from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.threads import over_users
 from tracer_service.tracing.theory.biases import Biases
 

@@ -8,10 +8,11 @@ import zlib
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import rel_entr
+import scipy
 
 from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
+from tracer_service.tracing.settings import runs_out
 
 MAX_BYTES = 256 << 20
 # The chance that an honestly drawn code is refused for not matching its biases.
@@ -83,10 +84,6 @@ class MatrixCode:
         return cls(users, biases, np.ascontiguousarray(columns))
 
 
-def runs_out(length: int) -> str:
-    return f"the supplied code has run out: it has {length:,} segments, numbered 0 to {length - 1:,}"
-
-
 def _arrays(content: bytes) -> tuple[Array, Array]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -119,7 +116,7 @@ def _check_against_biases(symbols: Array, biases: Floats) -> None:
     """Wrong biases would void the proof. Chernoff's bound catches them where there are enough users."""
     users, length = symbols.shape
     shares = symbols.mean(axis=0)
-    surprise = users * (rel_entr(shares, biases) + rel_entr(1 - shares, 1 - biases))
+    surprise = users * (scipy.special.rel_entr(shares, biases) + scipy.special.rel_entr(1 - shares, 1 - biases))
     if surprise.max() > math.log(2 * length / _FALSE_ALARM):
         raise CodeError(
             f"the ones in segment {surprise.argmax()} do not match its bias; "

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
 
-from tracer_service.tracing.feed.record import CHAPTER, Detection, JournalEntry, Opening, Outcome
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.feed.record import CHAPTER, JournalEntry, Opening, Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.marks import Mark
 from tracer_service.tracing.schemes.base import Scheme

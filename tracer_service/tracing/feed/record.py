@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.history import History
 from tracer_service.tracing.kernels.arrays import Array
 from tracer_service.tracing.mark_state import MarkState
@@ -28,27 +28,6 @@ class Outcome(IntEnum):
     @property
     def is_repeat(self) -> bool:
         return self >= Outcome.DUPLICATE
-
-
-@dataclass(frozen=True, slots=True)
-class Detection:
-    """`mix` is the share of variant B in an averaged picture. Without a symbol, it gives the nearer one."""
-
-    segment: int
-    symbol: int | None = None
-    confidence: float = 1.0
-    mix: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.mix is None:
-            return
-        if isinstance(self.mix, bool) or not isinstance(self.mix, Real) or not 0 <= self.mix <= 1:
-            raise ValueError(f"mix must be a number from 0 to 1, not {self.mix!r:.40}")
-        object.__setattr__(self, "mix", float(self.mix))
-        if self.symbol is None:
-            object.__setattr__(self, "symbol", int(self.mix > 0.5))
-            # Neither symbol is nearer to an even mix.
-            object.__setattr__(self, "confidence", 0.5 if self.mix == 0.5 else self.confidence)
 
 
 ERASURE = 2

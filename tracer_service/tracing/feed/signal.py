@@ -15,7 +15,8 @@ import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.history import last_segment
-from tracer_service.tracing.kernels.arrays import Array, Floats, compiled
+from tracer_service.tracing.kernels.arrays import Array, Floats
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
 

@@ -22,16 +22,8 @@ import numpy as np
 from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.feed import numbering, promotion, stretches
-from tracer_service.tracing.feed.record import (
-    CHAPTER,
-    ERASURE,
-    Detection,
-    JournalEntry,
-    Opening,
-    Outcome,
-    Record,
-    journal_entry,
-)
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.feed.record import CHAPTER, ERASURE, JournalEntry, Opening, Outcome, Record, journal_entry
 from tracer_service.tracing.feed.repeats import FORGOTTEN, Seen
 from tracer_service.tracing.feed.signal import Signal, SignalSearch
 from tracer_service.tracing.feed.taint import Taint

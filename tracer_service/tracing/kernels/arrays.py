@@ -1,9 +1,7 @@
-"""Array types and the two helpers every numeric module shares."""
+"""Array types, and an array that grows."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -11,21 +9,6 @@ Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bits = NDArray[np.uint8]
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-# The kernels for which Numba found no writable folder.
-uncached: list[str] = []
-
-
-def compiled(function: Function) -> Function:
-    """Compile with Numba, releasing the GIL so that scoring never holds up the event loop."""
-    # Sums may be reordered to vectorise; infinities keep their meaning.
-    kernel = numba.njit(nogil=True, error_model="numpy", fastmath={"reassoc"})(function)
-    try:
-        kernel.enable_caching()
-    except RuntimeError:
-        uncached.append(function.__name__)
-    return cast(Function, kernel)
 
 
 class Growing:

@@ -12,7 +12,8 @@ import numpy as np
 from numba import types
 
 from tracer_service.tracing.kernels import simd
-from tracer_service.tracing.kernels.arrays import Array, Bits, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Array, Bits, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.threads import over_users
 
 # The counts have four bits.

@@ -6,7 +6,7 @@ from random import Random
 import numpy as np
 
 from tracer_service.tracing.code.keyed import KEY_BYTES, KeyedCode, symbols_in
-from tracer_service.tracing.feed.record import Detection
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.plan.threat import Threat
 from tracer_service.tracing.schemes import build_scheme

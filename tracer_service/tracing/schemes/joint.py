@@ -17,7 +17,8 @@ import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, symbols_in
 from tracer_service.tracing.history import Case, History
-from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.marks import Basis, Mark, Reinstatement
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane

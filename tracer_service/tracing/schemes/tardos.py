@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
@@ -82,7 +82,7 @@ def _standardised_parameters(chosen: Parts, accuse: float, miss: float) -> tuple
 
     if surplus(MAX_SEGMENT) <= 0:
         return math.inf, 0.0
-    length = math.ceil(brentq(surplus, 0, MAX_SEGMENT))
+    length = math.ceil(scipy.optimize.brentq(surplus, 0, MAX_SEGMENT))
     return length, length * scale.mean + scale.deviation * float(freedman(length, jump, accuse))
 
 

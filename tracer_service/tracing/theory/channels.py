@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from tracer_service.tracing.kernels.arrays import Floats, compiled
+from tracer_service.tracing.kernels.arrays import Floats
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.theory.biases import Biases
 
 # Each rule maps the share of pirates holding a one to θ, for segments in which they differ.

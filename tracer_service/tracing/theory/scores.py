@@ -10,7 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from tracer_service.tracing.kernels.arrays import Bits, Floats, compiled
+from tracer_service.tracing.kernels.arrays import Bits, Floats
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Biases
 from tracer_service.tracing.theory.channels import binomial

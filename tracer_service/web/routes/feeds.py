@@ -16,7 +16,8 @@ from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log, records
 from tracer_service.store.feeds.status import status_of
 from tracer_service.store.users import roster
-from tracer_service.tracing.feed.record import Detection, Outcome
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal, biases_vary
 from tracer_service.tracing.marks import NewChapter
 from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent

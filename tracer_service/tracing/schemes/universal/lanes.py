@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.schemes.universal import sweep
 from tracer_service.tracing.schemes.universal.bank import Bank, weighted_models
 from tracer_service.tracing.schemes.universal.families import FAMILIES, turns

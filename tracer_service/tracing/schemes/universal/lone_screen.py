@@ -9,7 +9,8 @@ import numpy as np
 from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.history import History
-from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.near_rows import MOST_MISMATCHES, near_rows
 from tracer_service.tracing.marks import Basis, Mark
 from tracer_service.tracing.schemes.universal.game import Game

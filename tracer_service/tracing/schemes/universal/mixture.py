@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from tracer_service.tracing.history import Witness
-from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.schemes.universal.bank import Bank
 from tracer_service.tracing.schemes.universal.families import turns
 from tracer_service.tracing.schemes.universal.families.averaging import Averaging

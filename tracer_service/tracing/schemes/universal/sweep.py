@@ -16,7 +16,8 @@ from numba import types
 from numba.core import cgutils
 
 from tracer_service.tracing.kernels import simd
-from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.threads import over_users
 
 BATCH = 16

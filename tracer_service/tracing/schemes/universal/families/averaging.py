@@ -8,9 +8,10 @@ row is involved, which is why that costs no risk.
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
-from tracer_service.tracing.kernels.arrays import Floats, Ints, compiled
+from tracer_service.tracing.kernels.arrays import Floats, Ints
+from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.row_sums import sum_rows
 
 SIZES = np.array([*range(1, 11), 12, 14, 16, 20, 25, 32, 40])
@@ -71,6 +72,7 @@ def _tables() -> tuple[Floats, Floats]:
 
     Both are shaped (clipped or within, cell, size and count, noise).
     """
+    ndtr = scipy.special.ndtr
     shares = np.concatenate([np.arange(size + 1) / size for size in SIZES])
     z = ((np.arange(_CELLS) * _CELL - 0.5)[:, None, None] - shares[:, None]) / NOISES
     within = ndtr(z + _CELL / 2 / NOISES) - ndtr(z - _CELL / 2 / NOISES)

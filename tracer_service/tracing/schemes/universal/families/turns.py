@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing.kernels.arrays import Floats, compiled
+from tracer_service.tracing.kernels.arrays import Floats
+from tracer_service.tracing.kernels.compiler import compiled
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,21 @@
+"""How a kernel is compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# The kernels for which Numba found no writable folder.
+uncached: list[str] = []
+
+
+def compiled(function: Function) -> Function:
+    """Compile with Numba, releasing the GIL so that scoring never holds up the event loop."""
+    # Sums may be reordered to vectorise; infinities keep their meaning.
+    kernel = numba.njit(nogil=True, error_model="numpy", fastmath={"reassoc"})(function)
+    try:
+        kernel.enable_caching()
+    except RuntimeError:
+        uncached.append(function.__name__)
+    return cast(Function, kernel)
