@@ -1,5 +1,7 @@
 """Turning what can be expected to go wrong into one line and exit status 1."""
 
+import atexit
+import gc
 import io
 import sys
 
@@ -19,6 +21,9 @@ def run(app: typer.Typer) -> None:
     # An id that the terminal's encoding lacks is shown escaped, instead of ending the command.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Imports make many objects and no garbage. Collecting them, then and at exit, was a quarter of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     numbers.accept_everywhere(app)
     try:
         app()
