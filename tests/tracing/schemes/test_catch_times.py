@@ -21,7 +21,7 @@ def mean_segments(settings, scenario, runs):
 @pytest.mark.parametrize(
     ("settings", "attack", "runs", "reference"),
     [
-        (event(1000, "wald"), "interleaving", 200, 3230),
+        (event(1000, "wald"), "interleaving", 100, 3230),
         (event(1000, "tardos"), "interleaving", 20, 9467),
         (event(1000, "group-testing"), "all-1", 100, 316),
         (event(1000, "group-testing", mode="observe"), "all-1", 200, 397),

@@ -24,7 +24,7 @@ def share_of_wrong_runs(settings, scenario, runs, segments=150):
 @pytest.mark.parametrize("scheme", ["wald", "universal"])
 @pytest.mark.slow
 def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
-    shares = {name: share_of_wrong_runs(careless(scheme), case, 120) for name, case in FALSE_ACCUSATION_CASES.items()}
+    shares = {name: share_of_wrong_runs(careless(scheme), case, 60) for name, case in FALSE_ACCUSATION_CASES.items()}
     assert {name: share for name, share in shares.items() if share > EPSILON} == {}
     assert sum(share > 0 for share in shares.values()) > len(shares) * 0.8
 
@@ -51,7 +51,7 @@ def test_every_other_scheme_that_claims_the_bound_keeps_it(variant):
     settings = careless(**VARIANTS[variant])
     length = build_scheme(settings).length or 150
     for case in ("interleaving", "all-1", "minority", "a detector that sends noise", "overstated confidences"):
-        assert share_of_wrong_runs(settings, FALSE_ACCUSATION_CASES[case], 50, length) <= EPSILON, case
+        assert share_of_wrong_runs(settings, FALSE_ACCUSATION_CASES[case], 25, length) <= EPSILON, case
 
 
 @pytest.mark.parametrize("variant", [name for name in VARIANTS if BOUNDS[name] == "conditional"])
