@@ -10,6 +10,8 @@ demo: $(READY)
 demo-video: $(READY)
 	$(BIN)/tracer-sim demo-video
 
+# Idle BLAS threads spin, and the tests already fill the cores.
+test: export OPENBLAS_NUM_THREADS = 1
 # Players run alone: a live stream does not wait for a machine that is busy with other tests.
 test: kernels
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(or $(ARGS),--ignore tests/players)

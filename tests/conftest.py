@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import zlib
@@ -17,6 +18,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 REQUIRE_PROGRAMS = bool(os.environ.get("REQUIRE_PROGRAMS"))
 Replica.program = [sys.executable, "-P", str(Path(__file__).parent / "support/seeded_service.py")]
+
+
+def pytest_collection_finish():
+    """Every test's imports would otherwise be searched for garbage again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def skipping_missing_programs():

@@ -21,8 +21,8 @@ USERS = ["alice", "bob", "carol", "mallory"]
 
 
 async def eventually(check, seconds=30):
-    """The first true result of an async check."""
-    deadline = time.monotonic() + seconds
+    """The first true result of an async check. A long wait asks less often, to leave the cores to the service."""
+    began = time.monotonic()
     while True:
         try:
             if result := await check():
@@ -31,8 +31,9 @@ async def eventually(check, seconds=30):
             if error.status != 404 and not error.temporary:
                 raise
             result = error
-        assert time.monotonic() < deadline, f"still {result!r} after {seconds} s"
-        await asyncio.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < seconds, f"still {result!r} after {seconds} s"
+        await asyncio.sleep(min(0.02 + waited / 8, 0.25))
 
 
 @contextmanager

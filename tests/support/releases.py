@@ -1,5 +1,6 @@
 """A released commit, taken from the repository's history and run beside the checkout."""
 
+import compileall
 import io
 import subprocess
 import sys
@@ -20,6 +21,7 @@ class Release:
             raise MissingProgram(f"commit {commit} is not in this checkout's history; run: git fetch --unshallow")
         with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
             archive.extractall(directory, filter="data")
+        compileall.compile_dir(directory / "tracer_service", quiet=1)
         self.directory = directory
         # Its folder comes first on the path, ahead of the installed checkout.
         launch = f"import sys; sys.path.insert(0, {str(directory)!r}); from tracer_service.cli.main import main; main()"
