@@ -66,7 +66,8 @@ function summarised(list) {
     summary[0] = VERSION;
     summary.writeDoubleBE(Date.now(), ASKED);
     summary.writeDoubleBE(list.event_created || 0, CREATED);
-    summary.write(list.revision.padEnd(ID_LENGTH), REVISION);
+    // Without a length, njs 0.7.9 reads on past the string until the buffer is full.
+    summary.write(list.revision.padEnd(ID_LENGTH), REVISION, ID_LENGTH);
     list.revoked.forEach((id) => {
         const bit = parseInt(id.slice(0, 4), 16) >> 1;
         summary[BITS + (bit >> 3)] |= 1 << (bit & 7);

@@ -188,6 +188,20 @@ async def test_a_stored_revocation_list_is_in_force_without_the_tracer(live, fet
         assert httpx.get(f"{edge.url}/{forged(NEXT, live.event)}/{live.event}/live.m3u8").status_code == 403
 
 
+async def test_a_summary_holds_one_bit_for_a_revoked_account_and_none_of_the_workers_memory(live, fetch, edge):
+    token = await token_of(live, "mallory")
+
+    async def refused():
+        return (await fetch(token)).status_code == 403
+
+    # A worker's memory is all zeros until it has served someone.
+    assert not await refused()
+    await live.api.disconnect(live.event, "mallory")
+    await eventually(refused)
+    summary = (edge.directory / f"{live.event}.summary").read_bytes()
+    assert int.from_bytes(summary[-4096:]).bit_count() == 1
+
+
 async def test_the_edge_follows_the_tracer_to_a_new_address(live, fetch, servers, tmp_path):
     tokens = {user: await token_of(live, user) for user in ("bob", "mallory")}
     with NameServer("127.0.0.2") as names:
