@@ -17,8 +17,9 @@ async function serve(r) {
     const request = tokens.find(r), now = Date.now();
     const path = VIEWER_PATH.exec(request.path);
     if (!path) return r.return(/^\/[^/]*$|\/$/.test(request.path) ? 401 : 403);
-    // nginx would answer this from the variant's modification time.
-    if (r.headersIn['If-Unmodified-Since']) return r.return(412);
+    // nginx would answer one from the variant's modification time, and drop the connection over the other.
+    const headers = r.headersIn;
+    if (headers['If-Unmodified-Since'] || (headers['If-Match'] || '*') !== '*') return r.return(412);
     const folder = path[1], file = path[2];
 
     let token = tokens.verify(request.bytes);

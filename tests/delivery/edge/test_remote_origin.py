@@ -59,6 +59,16 @@ async def test_no_header_gives_the_variant_away(live, viewer, origin, asked, egr
     assert asked != "Range" or (a.content, b.content) == (A[:8], B[:8])
 
 
+async def test_a_failed_precondition_leaves_the_connection_open(viewer, origin):
+    add_segments(viewer.folder, SEGMENTS)
+    replies = []
+    for segment in range(3):
+        replies.append(await viewer.get(segment_name(segment), headers={"If-Match": '"any"'}))
+        await asyncio.sleep(0.05)
+    assert len({(each.status_code, each.extensions["network_stream"]) for each in replies}) == 1
+    assert (await viewer.get(segment_name(0), headers={"If-Match": "*"})).status_code == 200
+
+
 async def test_manifests_stay_fresh_and_a_blocking_reload_reaches_the_origin(live, viewer, origin):
     write(viewer.folder, {"live.m3u8": b"one"})
     assert (await viewer.get("live.m3u8")).text == "one"
