@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
+PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+STUDIES := $(addprefix tests/tracing/schemes/test_,catch_times.py false_accusations.py)
 
-.PHONY: demo demo-video test kernels lint wheel faults study benchmarks lock
+.PHONY: demo demo-video test test-product test-studies kernels lint wheel faults study benchmarks lock
 
 demo: $(READY)
 	$(BIN)/tracer-sim demo
@@ -12,10 +14,17 @@ demo-video: $(READY)
 
 # Idle BLAS threads spin, and the tests already fill the cores.
 test: export OPENBLAS_NUM_THREADS = 1
-# Players run alone: a live stream does not wait for a machine that is busy with other tests.
 test: kernels
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(or $(ARGS),--ignore tests/players)
-	$(if $(ARGS),,$(BIN)/pytest tests/players)
+	$(if $(ARGS),$(PYTEST) $(ARGS),$(MAKE) --no-print-directory --jobs 2 test-product test-studies)
+
+# Players come last: a live stream does not wait for a machine that is busy with other tests.
+test-product:
+	$(PYTEST) $(addprefix --ignore ,tests/players $(STUDIES))
+	$(BIN)/pytest tests/players
+
+# These only compute, so they take the time that the others leave idle.
+test-studies:
+	nice -n 19 $(BIN)/pytest -n 2 --quiet --timeout 1500 $(STUDIES)
 
 # Once, or every test process and service would compile them side by side.
 kernels: $(READY)
