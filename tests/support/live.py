@@ -33,7 +33,7 @@ async def eventually(check, seconds=30):
             result = error
         waited = time.monotonic() - began
         assert waited < seconds, f"still {result!r} after {seconds} s"
-        await asyncio.sleep(min(0.02 + waited / 8, 0.25))
+        await asyncio.sleep(min(0.02 + waited / 8, 0.25, seconds - waited))
 
 
 @contextmanager
