@@ -5,16 +5,14 @@ from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Ma
 from contextlib import contextmanager, suppress
 from itertools import islice
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 from urllib.parse import quote
 
 import httpx
 
 from tracer_service.network import proxies, urls
+from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import MAX_ENROLMENT, EventSettings
-
-if TYPE_CHECKING:
-    from tracer_service.tracing.feed.detection import Detection
 
 Json = dict[str, Any]
 _USERS_PER_CALL = 1000
@@ -227,7 +225,7 @@ class Client:
     async def replay_log(self, event: str, feed: str) -> Json:
         return await self._call("POST", "events", event, "replay", json={"feed": feed}, timeout=None)
 
-    async def replay_detections(self, event: str, detections: Iterable["Detection"]) -> Json:
+    async def replay_detections(self, event: str, detections: Iterable[Detection]) -> Json:
         from tracer_service.bus.messages import from_detection
 
         entries = list(map(from_detection, detections))
