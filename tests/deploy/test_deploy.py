@@ -116,3 +116,8 @@ def test_systemd_accepts_the_unit(tmp_path):
     result = subprocess.run([program("systemd-analyze"), "verify", unit], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "tracer.service" not in result.stderr
+
+
+def test_the_edges_image_holds_every_script_and_no_secrets():
+    copied = re.findall(r"\S+\.js", (DEPLOY / "edge/Dockerfile").read_text())
+    assert set(copied) == {script.name for script in DEPLOY.glob("edge/*.js") if "secrets" not in script.name}

@@ -112,6 +112,25 @@ async def test_bad_tokens_get_401(live, fetch):
     assert (await fetch("", "live.m3u8")).status_code == 401
 
 
+@pytest.mark.parametrize(
+    ("vendor", "more", "status"),
+    [
+        (7, {}, 200),
+        (4660, {}, 200),
+        (245, {1: "an issuer", 8: {1: [b"nested", -70_000]}, 303: [2, 1]}, 200),
+        (245, {5: 1}, 200),
+        (245, {5: 2**32 - 1}, 401),
+        (245, {-70_000: 4}, 401),
+    ],
+)
+async def test_claims_beside_the_tracers_own_are_honoured_or_passed_over(live, fetch, vendor, more, status):
+    issuer, now = replace(NEXT, vendor=vendor), int(time.time())
+    created = (await live.http.get(live.path("/revocations"))).json()["event_created"]
+    grant = issuer.window(Window(0, 256), np.arange(256, dtype=np.uint8) == 3) | more
+    reply = await fetch(issuer.issue(live.event, "0" * 32, grant, now, now + 60, None, created))
+    assert (reply.status_code, reply.content == B) == (status, status == 200)
+
+
 async def test_variants_and_pace_information_cannot_be_asked_for(live, fetch, edge):
     token = await token_of(live, "alice")
     for file in ("a/segment-3.ts", "b/segment-3.ts", "B/segment-3.ts", "%61/segment-3.ts", "WMPaceInfo/segment-3.ts"):

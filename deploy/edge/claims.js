@@ -1,0 +1,57 @@
+// An authentic token's claims, which docs/edge.md lists.
+import cursor from 'cbor.js';
+
+// Undefined if one that is needed is missing. The tracer's own layout is read in place, at a third of the cursor's cost.
+function claimsIn(payload, keys) {
+    const accountAt = payload[0] - 0x52, isLong = payload[accountAt + 33] === 0x78, eventAt = accountAt + 34 + isLong;
+    const timesAt = eventAt + payload[eventAt - 1] - (isLong ? 0 : 0x60), opening = payload.readUIntBE(accountAt - 4, 4);
+    // The number of claims, and the labels and types of sub, aud, exp, iat, wmver and wmvnd.
+    const isWindow = opening === 0xaa027820;
+    if (!(isWindow || opening === 0xa8027820) || payload[accountAt + 32] !== 3 || payload.readUIntBE(timesAt, 2) !== 0x041a
+        || payload.readUIntBE(timesAt + 6, 2) !== 0x061a || payload.readUIntBE(timesAt + 12, 6) !== 0x19012c011901) {
+        return inAnyLayout(payload, keys);
+    }
+    // Then a window's length, pattern and start, and the event's creation; or that, and a session's secret.
+    const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), createdAt = isWindow ? payload.length - 14 : grantAt;
+    if (payload.readUIntBE(createdAt, 6) !== 0x3a000111701b || (isWindow && payload.readUIntBE(grantAt, 4) !== 0x19012e19)) {
+        return inAnyLayout(payload, keys);
+    }
+    const lengthAt = grantAt + (isWindow ? 10 : 20), encryptedAt = lengthAt + payload[lengthAt - 1] - 0x57;
+    const end = encryptedAt + payload.readUIntBE(lengthAt, encryptedAt - lengthAt), nonceEnd = encryptedAt + 21;
+    if (isWindow && payload.readUIntBE(end, 5) !== 0x3a0001116f) return inAnyLayout(payload, keys);
+    return {
+        account: payload.toString('utf8', accountAt, accountAt + 32),
+        event: payload.toString('utf8', eventAt, timesAt),
+        expires: payload.readUIntBE(timesAt + 2, 4),
+        eventCreated: payload.readUIntBE(createdAt + 8, 6),
+        count: isWindow ? payload.readUIntBE(grantAt + 4, 2) : undefined,
+        start: !isWindow ? undefined : payload[end + 5] < 24 ? payload[end + 5] : payload.readUIntBE(end + 6, createdAt - end - 6),
+        nonce: payload.slice(nonceEnd - 12, nonceEnd),
+        sealed: payload.slice(nonceEnd + payload[nonceEnd] - 0x56, end),
+        keys,
+    };
+}
+
+function inAnyLayout(payload, keys) {
+    const cbor = cursor(payload, 0), claims = { keys };
+    const integers = { 4: 'expires', 5: 'notBefore', 6: 'issued', 300: 'version', 302: 'count', '-70000': 'start', '-70001': 'eventCreated' };
+    cbor.next();
+    for (let left = cbor.next(); left; left--) {
+        const key = cbor.next();
+        if (integers[key]) {
+            claims[integers[key]] = cbor.integer();
+        } else if (key === 2 || key === 3) {
+            claims[key === 2 ? 'account' : 'event'] = cbor.string().toString();
+        } else if (key === 304 || key === -70002) {
+            // A COSE_Encrypt0 as the tracer writes it.
+            const encrypted = cursor(cbor.string(), 8);
+            claims.nonce = encrypted.string();
+            claims.sealed = encrypted.string();
+        } else {
+            cbor.skip();
+        }
+    }
+    return claims.version === 1 && claims.expires > 0 && claims.sealed ? claims : undefined;
+}
+
+export default claimsIn;
