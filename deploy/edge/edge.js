@@ -4,7 +4,7 @@ import origin from 'origin.js';
 import pace from 'pace.js';
 import problems from 'problems.js';
 import revocations from 'revocations.js';
-import symbols from 'symbols.js';
+import withSymbol from 'symbols.js';
 import tokens from 'tokens.js';
 
 // The folder and the file. Left out are the origin's own folders, hidden files, and characters that nginx
@@ -53,9 +53,10 @@ async function serve(r) {
         problems.report(r, `${folder}${file}: a session token needs the head, or the whole segment number`);
         return r.return(400);
     }
-    const symbol = await symbols.of(token, segment);
-    if (symbol === undefined) return r.return(401);
-    origin.sendVariant(r, folder, file, symbol, mark.range);
+    withSymbol(token, segment, (symbol) => {
+        if (symbol === undefined) r.return(401);
+        else origin.sendVariant(r, folder, file, symbol, mark.range);
+    });
 }
 
 function isForNamesake(token, eventCreated) {
