@@ -4,16 +4,19 @@ import asyncio
 import json
 import os
 import re
-import statistics
 import subprocess
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+import psutil
+
 from benchmarks.load import EVENT, loaded
 from benchmarks.timing import MILLION, Table, times
 from simulator.rig.edge import AdaptedEdge
 from simulator.rig.process import program
+from simulator.rig.replica import Replica
 from tracer_service.delivery.origin.output import OutputFolder
 
 _VIEWERS, _SEGMENTS, _REVOKED, _SEGMENT_BYTES, _ROUNDS = 500, 8, 100, 500_000, 5
@@ -34,22 +37,34 @@ class _Requests:
     connections: int = 16
 
 
-def _rate(url: str, requests: _Requests, scratch: Path, *options: str) -> float:
+def _run(server: AdaptedEdge | Replica, requests: _Requests, scratch: Path, *options: str) -> tuple[float, float]:
+    """Requests a second, and the server's CPU seconds for each."""
     for name, text in {"paths": "\n".join(requests.paths), "body": requests.body, "cycle.lua": _CYCLE}.items():
         (scratch / name).write_text(text)
-    command = [program("wrk"), "-t1", f"-c{requests.connections}", "-d3s", "-s", "cycle.lua", *options, url]
+    command = [program("wrk"), "-t1", f"-c{requests.connections}", "-d3s", "-s", "cycle.lua", *options, server.url]
+    before = _cpu_seconds(server.child.pid)
     output = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in output:
         raise RuntimeError(f"requests were refused:\n{output}")
-    return float(re.findall(r"Requests/sec:\s+([\d.]+)", output)[0])
+    rate, count = re.findall(r"Requests/sec:\s+([\d.]+)", output)[0], re.findall(r"(\d+) requests in", output)[0]
+    return float(rate), (_cpu_seconds(server.child.pid) - before) / int(count)
 
 
-async def _medians(url: str, contenders: Mapping[str, _Requests], scratch: Path, *options: str) -> dict[str, float]:
+def _cpu_seconds(pid: int) -> float:
+    parent = psutil.Process(pid)
+    return sum(each.cpu_times().user + each.cpu_times().system for each in (parent, *parent.children()))
+
+
+async def _medians(
+    server: AdaptedEdge | Replica, contenders: Mapping[str, _Requests], scratch: Path, *options: str
+) -> tuple[dict[str, float], list[float]]:
+    """Each contender's rate, and its CPU seconds a request."""
     rounds = [
-        [await asyncio.to_thread(_rate, url, each, scratch, *options) for each in contenders.values()]
+        [await asyncio.to_thread(_run, server, each, scratch, *options) for each in contenders.values()]
         for _ in range(_ROUNDS)
     ]
-    return dict(zip(contenders, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+    rates, costs = np.median(rounds, axis=0).T.tolist()
+    return dict(zip(contenders, rates, strict=True)), costs
 
 
 def _table(what: str, rates: Mapping[str, float]) -> Table:
@@ -75,7 +90,9 @@ async def measure() -> Table:
         anchor = "location /_origin/ {"
         changes = {anchor: f"location /plain/ {{ alias {scratch}/origin/; }}\n{anchor}"}
         with AdaptedEdge(scratch / "edge", scratch / "origin", load.servers.replicas[0], (), changes, 1) as edge:
-            return _table("Segments", await _medians(edge.url, contenders, scratch))
+            rates, costs = await _medians(edge, contenders, scratch)
+    column = ["CPU a request", *(times(cost / costs[0]) for cost in costs)]
+    return [[*row, cell] for row, cell in zip(_table("Segments", rates), column, strict=True)]
 
 
 async def tokens() -> Table:
@@ -90,5 +107,5 @@ async def tokens() -> Table:
             bulk: _Requests([f"/v1/events/{EVENT}/tokens"], json.dumps({"users": users}), 2),
         }
         bearer = f"Authorization: Bearer {replica.settings['edge_token']}"
-        rates = await _medians(replica.url, contenders, load.servers.directory, "-H", bearer)
+        rates, _ = await _medians(replica, contenders, load.servers.directory, "-H", bearer)
     return _table("From one replica", rates | {bulk: rates[bulk] * len(users)})
