@@ -1,7 +1,7 @@
 // An authentic token's claims, which docs/edge.md lists.
 import cursor from 'cbor.js';
 
-// Undefined if one that is needed is missing. The tracer's own layout is read in place, at a third of the cursor's cost.
+// Undefined if one that is needed is missing. The tracer's own layout is read in place, which is cheaper than the cursor.
 function claimsIn(payload, keys) {
     const accountAt = payload[0] - 0x52, isLong = payload[accountAt + 33] === 0x78, eventAt = accountAt + 34 + isLong;
     const timesAt = eventAt + payload[eventAt - 1] - (isLong ? 0 : 0x60), opening = payload.readUIntBE(accountAt - 4, 4);
