@@ -13,9 +13,9 @@ function claimsIn(payload, keys) {
     }
     // Then a window's length, pattern and start, and the event's creation; or that, and a session's secret.
     const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), createdAt = isWindow ? payload.length - 14 : grantAt;
-    if (payload.readUIntBE(createdAt, 6) !== 0x3a000111701b || (isWindow && payload.readUIntBE(grantAt, 4) !== 0x19012e19)) {
-        return inAnyLayout(payload, keys);
-    }
+    const isGranted = isWindow ? payload.readUIntBE(grantAt, 4) === 0x19012e19 && payload.readUIntBE(grantAt + 6, 3) === 0x190130
+        : payload.readUIntBE(grantAt + 14, 5) === 0x3a00011171;
+    if (!isGranted || payload.readUIntBE(createdAt, 6) !== 0x3a000111701b) return inAnyLayout(payload, keys);
     const lengthAt = grantAt + (isWindow ? 10 : 20), encryptedAt = lengthAt + payload[lengthAt - 1] - 0x57;
     const end = encryptedAt + payload.readUIntBE(lengthAt, encryptedAt - lengthAt), nonceEnd = encryptedAt + 21;
     if (isWindow && payload.readUIntBE(end, 5) !== 0x3a0001116f) return inAnyLayout(payload, keys);

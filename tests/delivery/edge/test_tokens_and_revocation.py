@@ -131,6 +131,13 @@ async def test_claims_beside_the_tracers_own_are_honoured_or_passed_over(live, f
     assert (reply.status_code, reply.content == B) == (status, status == 200)
 
 
+async def test_a_pattern_under_another_label_is_not_used(live, fetch):
+    now, created = int(time.time()), (await live.http.get(live.path("/revocations"))).json()["event_created"]
+    grant = NEXT.window(Window(0, 256), np.ones(256, np.uint8))
+    grant[305] = grant.pop(304)
+    assert (await fetch(NEXT.issue(live.event, "0" * 32, grant, now, now + 60, None, created))).status_code == 401
+
+
 async def test_variants_and_pace_information_cannot_be_asked_for(live, fetch, edge):
     token = await token_of(live, "alice")
     for file in ("a/segment-3.ts", "b/segment-3.ts", "B/segment-3.ts", "%61/segment-3.ts", "WMPaceInfo/segment-3.ts"):
