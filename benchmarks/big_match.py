@@ -8,9 +8,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import psutil
-
-from benchmarks.load import EVENT, Load, loaded, pin, resident_bytes
+from benchmarks.load import EVENT, Load, core_seconds, loaded, pin, resident_bytes
 from benchmarks.timing import MILLION, Table, floor, millions, ms, times
 from simulator.live.crowd import Crowd
 from simulator.live.match import Report
@@ -29,8 +27,7 @@ class _Match:
     crowd: Crowd
 
     def core_seconds(self, processes: list[Process] | None = None) -> float:
-        chosen = processes or self.load.servers.replicas
-        return sum(sum(psutil.Process(each.child.pid).cpu_times()[:2]) for each in chosen)
+        return sum(map(core_seconds, processes or self.load.servers.replicas))
 
     async def in_step(self, segments: int) -> float:
         """The seconds that these segments take, if each comes as soon as the one before is stored."""

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import psutil
 
-from benchmarks.load import EVENT, loaded
+from benchmarks.load import EVENT, core_seconds, loaded
 from benchmarks.timing import MILLION, Table, times
 from simulator.rig.edge import AdaptedEdge
 from simulator.rig.process import program
@@ -42,17 +41,12 @@ def _run(server: AdaptedEdge | Replica, requests: _Requests, scratch: Path, *opt
     for name, text in {"paths": "\n".join(requests.paths), "body": requests.body, "cycle.lua": _CYCLE}.items():
         (scratch / name).write_text(text)
     command = [program("wrk"), "-t1", f"-c{requests.connections}", "-d3s", "-s", "cycle.lua", *options, server.url]
-    before = _cpu_seconds(server.child.pid)
+    before = core_seconds(server, with_workers=True)
     output = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in output:
         raise RuntimeError(f"requests were refused:\n{output}")
     rate, count = re.findall(r"Requests/sec:\s+([\d.]+)", output)[0], re.findall(r"(\d+) requests in", output)[0]
-    return float(rate), (_cpu_seconds(server.child.pid) - before) / int(count)
-
-
-def _cpu_seconds(pid: int) -> float:
-    parent = psutil.Process(pid)
-    return sum(each.cpu_times().user + each.cpu_times().system for each in (parent, *parent.children()))
+    return float(rate), (core_seconds(server, with_workers=True) - before) / int(count)
 
 
 async def _medians(

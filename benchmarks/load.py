@@ -37,6 +37,12 @@ def resident_bytes(process: Process) -> int:
     return int(psutil.Process(process.child.pid).memory_info().rss)
 
 
+def core_seconds(process: Process, with_workers: bool = False) -> float:
+    """nginx works in its children. Redis's come and go, so they cannot be counted."""
+    parent = psutil.Process(process.child.pid)
+    return sum(sum(each.cpu_times()[:2]) for each in (parent, *(parent.children() if with_workers else ())))
+
+
 def pin(processes: Sequence[Process]) -> None:
     """Each to a core of its own."""
     for process, core in zip(processes, sorted(os.sched_getaffinity(0)), strict=False):
