@@ -14,7 +14,7 @@ from tests.support.live import Live, eventually
 from tracer_service import ApiError, Detection, EventSettings, verify
 from tracer_service.tracing.code.keyed import KeyedCode
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.marks import Demoted, Promoted, mark_from_dict
+from tracer_service.tracing.history.milestones import Demoted, Promoted, milestone_from_dict
 from tracer_service.tracing.schemes import build_scheme
 
 SETTINGS = {"users": 2000, "max_feeds": 1000, "max_colluders": 3, "delay_segments": 2, "segment_seconds": 0.1}
@@ -53,7 +53,7 @@ def script(patterns, stretches, first):
 
 
 @pytest.mark.parametrize("topology", FAULTS)
-async def test_a_long_night_with_faults_leaves_the_same_marks(tmp_path, topology):
+async def test_a_long_night_with_faults_leaves_the_same_milestones(tmp_path, topology):
     replicas = 1 if topology == "standalone" else 2
     with deployment(tmp_path, topology, replicas, snapshot_seconds=0.02, park_seconds=0.5) as running:
         async with Live.open(running.replicas[0], running.broker.url()) as live:
@@ -79,13 +79,15 @@ async def test_a_long_night_with_faults_leaves_the_same_marks(tmp_path, topology
             await patiently(partial(live.api.close_event, "match"))
             key = await live.api.key("match")
             expected = undisturbed(key, sent, later)
-            [(server, marks)] = faults.keys(running, "tracer:*:marks")
-            assert [mark_from_dict(json.loads(each)) for each in server.client.lrange(marks, 0, -1)] == expected
+            [(server, milestones)] = faults.keys(running, "tracer:*:marks")
+            assert [
+                milestone_from_dict(json.loads(each)) for each in server.client.lrange(milestones, 0, -1)
+            ] == expected
             assert {Promoted, Demoted} <= set(map(type, expected))
 
             async def trimmed():
                 chapters = len(faults.keys(running, "tracer:*:journal*"))
-                return server.client.xlen(marks[:-5] + b"log") == 1 and chapters < len(sent + later) // 2048
+                return server.client.xlen(milestones[:-5] + b"log") == 1 and chapters < len(sent + later) // 2048
 
             await eventually(trimmed)
             with pytest.raises(ApiError, match="retention has trimmed"):
@@ -107,11 +109,11 @@ async def test_a_long_night_with_faults_leaves_the_same_marks(tmp_path, topology
 
 def undisturbed(key, before, after):
     scheme = build_scheme(EventSettings(**SETTINGS))
-    tracer, marks = FeedTracer(scheme, KeyedCode(key, SETTINGS["users"], scheme.biases)), []
+    tracer, milestones = FeedTracer(scheme, KeyedCode(key, SETTINGS["users"], scheme.biases)), []
     for detection in before + after:
         if detection is after[0]:
             tracer.change(GROWTH)
             tracer.enrolled = GROWTH["users"]
         tracer.detect(detection)
-        marks += tracer.history.marks_since(len(marks))
-    return marks
+        milestones += tracer.history.milestones_since(len(milestones))
+    return milestones

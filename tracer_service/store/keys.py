@@ -46,7 +46,7 @@ class FeedKeys:
         self.prefix = prefix = f"tracer:{{{uid}/{number}}}:"
         self.state = prefix + "state"  # the position in the log, and the counts
         self.log = prefix + "log"  # a stream of stamped detections
-        self.marks = prefix + "marks"  # accusations, cut-offs and all else that happened
+        self.milestones = prefix + "marks"  # accusations, cut-offs and the like, under their released key
         self.lease = prefix + "lease"
         self.snapshot = prefix + "snapshot"  # the screen's scores, in checksummed chunks of 1 MiB
         self.clock = prefix + "clock"  # times of arrival, for charts

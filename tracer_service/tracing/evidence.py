@@ -11,9 +11,9 @@ from tracer_service.tracing.code.commitment import commitment, key_digest
 from tracer_service.tracing.code.keyed import Code, KeyedCode
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.record import Outcome, Record
-from tracer_service.tracing.history import Case, History, Witness
+from tracer_service.tracing.history.feed_history import Case, History, Witness
+from tracer_service.tracing.history.milestones import Finding
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
-from tracer_service.tracing.marks import Finding
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import RULED_OUT, Scheme, Verdict
 from tracer_service.tracing.settings import MAX_FEEDS, MAX_SEGMENT, MAX_USERS, EventSettings
@@ -50,7 +50,7 @@ def export(
     scheme: Scheme, code: Code, key: bytes, record: Record, finding: Finding, names: dict[str, str]
 ) -> dict[str, Any]:
     """The evidence as JSON values. `names` gives the event, the feed and the user."""
-    history = record.history(code, finding.step, record.marks_before + record.marks.index(finding))
+    history = record.history(code, finding.step, record.milestones_before + record.milestones.index(finding))
     test, case = history.behind(finding), history.convicting(code, finding)
     segments, whole = test.segments_of(case.first), len(case.bits) == finding.step
     scored = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)

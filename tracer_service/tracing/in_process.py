@@ -11,7 +11,7 @@ from tracer_service.tracing.code.keyed import KeyedCode, new_key
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import JOURNAL, JournalEntry, Record
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.marks import Finding, Mark
+from tracer_service.tracing.history.milestones import Finding, Milestone
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
 
@@ -35,7 +35,7 @@ class Tracer:
         self._code = KeyedCode(self.key, settings.users, self._scheme.biases)
         self._rows: dict[str, int] = {}
         self._users: list[str] = []
-        self._feeds: dict[str, tuple[FeedTracer, list[JournalEntry], list[Mark]]] = {}
+        self._feeds: dict[str, tuple[FeedTracer, list[JournalEntry], list[Milestone]]] = {}
         self._accused: dict[str, tuple[Accusation, Finding]] = {}
         self._head = -1
 
@@ -68,12 +68,12 @@ class Tracer:
             if len(self._feeds) == self.settings.max_feeds:
                 raise ValueError(f"the event already has its max_feeds of {self.settings.max_feeds}")
             self._feeds[feed] = FeedTracer(self._scheme, self._code), [], []
-        tracer, journal, marks = self._feeds[feed]
+        tracer, journal, milestones = self._feeds[feed]
         tracer.enrolled, tracer.head = len(self._users), self._head
         result = tracer.detect(detection)
         if result.entry:
             journal.append(result.entry)
-        marks += tracer.history.marks_since(len(marks))
+        milestones += tracer.history.milestones_since(len(milestones))
         new = []
         for finding in result.findings:
             if (user := self._users[finding.row]) not in self._accused:
@@ -101,8 +101,8 @@ class Tracer:
         if user not in self._accused:
             raise KeyError(f"user {user!r} is not accused")
         accusation, finding = self._accused[user]
-        _, journal, marks = self._feeds[accusation.feed]
-        record = Record(np.array(journal, JOURNAL), tuple(marks))
+        _, journal, milestones = self._feeds[accusation.feed]
+        record = Record(np.array(journal, JOURNAL), tuple(milestones))
         names = {"event": self.name, "feed": accusation.feed, "user": user}
         return evidence.export(self._scheme, self._code, self.key, record, finding, names)
 

@@ -12,7 +12,7 @@ from tracer_service import Detection, EventSettings
 from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record
 from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.feed.signal import Signal
-from tracer_service.tracing.marks import mark_from_dict, mark_to_dict
+from tracer_service.tracing.history.milestones import milestone_from_dict, milestone_to_dict
 from tracer_service.tracing.schemes import build_scheme
 
 LONE = [name for name, case in OUT_OF_STEP.items() if case.pirates == 1 and not case.error_rate]
@@ -116,7 +116,7 @@ def test_redelivery_changes_nothing_even_among_reused_numbers():
     twice = [each for first in range(0, len(script), 25) for each in script[first : first + 25] * 2]
     entries = [disturbed.detect(each).entry for each in twice]
     assert str(list(filter(None, entries))) == str(list(filter(None, journal)))
-    assert (sorted(plain.history.accused), disturbed.history.marks) == (list(range(7)), plain.history.marks)
+    assert (sorted(plain.history.accused), disturbed.history.milestones) == (list(range(7)), plain.history.milestones)
 
 
 @pytest.mark.parametrize(("saved", "stopped"), [(300, 560), (555, 700), (640, 1140), (1150, 1500)])
@@ -128,13 +128,15 @@ def test_a_tracer_resumed_amid_corrections_goes_on_exactly_as_one_that_never_sto
             checkpoint = whole.checkpoint()
             checkpoint = replace(checkpoint, arrays={name: array.copy() for name, array in checkpoint.arrays.items()})
         if index == stopped:
-            marks = tuple(mark_from_dict(mark_to_dict(mark)) for mark in whole.history.marks)
-            record = Record(np.array(list(filter(None, journal)), JOURNAL), marks)
+            milestones = tuple(
+                milestone_from_dict(milestone_to_dict(milestone)) for milestone in whole.history.milestones
+            )
+            record = Record(np.array(list(filter(None, journal)), JOURNAL), milestones)
         journal.append(whole.detect(detection).entry)
     for start in (checkpoint, None):
         resumed = Recovery(whole.scheme, whole.code, record, start).finish()
         assert [resumed.detect(each).entry for each in script[stopped:]] == journal[stopped:]
-        assert (resumed.history.marks, resumed.signal) == (whole.history.marks, whole.signal)
+        assert (resumed.history.milestones, resumed.signal) == (whole.history.milestones, whole.signal)
         assert dict(resumed.leaders(5)) == pytest.approx(dict(whole.leaders(5)))
 
 

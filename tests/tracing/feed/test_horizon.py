@@ -17,7 +17,7 @@ from tracer_service.tracing.feed.promotion import HORIZON
 from tracer_service.tracing.feed.record import CHAPTER, JOURNAL, Opening, Outcome, Record
 from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.feed.repeats import Seen
-from tracer_service.tracing.marks import NewChapter, Promoted, Realigned
+from tracer_service.tracing.history.milestones import NewChapter, Promoted, Realigned
 from tracer_service.tracing.schemes import build_scheme
 
 
@@ -36,45 +36,45 @@ def script_for(tracer):
 
 @cache
 def played():
-    """The tracer, its script, journal and marks, each chapter's opening, and its marks so far after each detection."""
+    """The tracer, its script, journal and milestones, the chapters' openings, and milestone counts by detection."""
     tracer = trial.new_tracer(EventSettings(1_000_000, max_colluders=2, delay_segments=2), 0, 640)
-    script, journal, marks, openings, counts = script_for(tracer), [], [], {0: None}, []
+    script, journal, milestones, openings, counts = script_for(tracer), [], [], {0: None}, []
     for detection in script:
         result = tracer.detect(detection)
         journal.append(result.entry)
-        marks += tracer.history.marks_since(len(marks))
-        counts.append(len(marks))
+        milestones += tracer.history.milestones_since(len(milestones))
+        counts.append(len(milestones))
         if result.opening:
             openings[len(tracer.history)] = Opening(**json.loads(json.dumps(vars(result.opening))))
-    return tracer, script, journal, marks, openings, counts
+    return tracer, script, journal, milestones, openings, counts
 
 
 @pytest.mark.slow
 def test_what_is_held_stays_within_the_horizon_and_shrinks_without_lanes():
-    tracer, _, _, marks, _, _ = played()
-    held = [mark.step - mark.horizon for mark in marks if isinstance(mark, NewChapter)]
+    tracer, _, _, milestones, _, _ = played()
+    held = [milestone.step - milestone.horizon for milestone in milestones if isinstance(milestone, NewChapter)]
     assert (held[2], max(held), held[-1]) == (2 * CHAPTER, HORIZON, 2 * CHAPTER)
-    assert sum(isinstance(mark, Promoted) for mark in marks) == 2
-    assert any(isinstance(mark, Realigned) for mark in marks)
+    assert sum(isinstance(milestone, Promoted) for milestone in milestones) == 2
+    assert any(isinstance(milestone, Realigned) for milestone in milestones)
     assert len(tracer.history.segments) < 3 * CHAPTER
-    assert len(tracer.history.marks) < 150
+    assert len(tracer.history.milestones) < 150
     assert tracer.history.epoch >= 104
     assert tracer.history.is_accused(0)
 
 
 @pytest.mark.parametrize("stopped", [6500, 8300, 36_500, 43_800, 47_000, 55_000])
 def test_a_tracer_resumed_from_its_horizon_goes_on_exactly_as_one_that_never_stopped(stopped):
-    whole, script, journal, marks, openings, counts = played()
-    so_far = marks[: counts[stopped - 1]]
-    last = next(mark for mark in reversed(so_far) if isinstance(mark, NewChapter))
+    whole, script, journal, milestones, openings, counts = played()
+    so_far = milestones[: counts[stopped - 1]]
+    last = next(milestone for milestone in reversed(so_far) if isinstance(milestone, NewChapter))
     record = Record(opening=openings[last.horizon], latest=openings[last.step])
     entries = np.array(journal[record.places_before : stopped], JOURNAL)
-    record = replace(record, journal=entries, marks=tuple(so_far[record.marks_before :]))
+    record = replace(record, journal=entries, milestones=tuple(so_far[record.milestones_before :]))
     resumed = Recovery(whole.scheme, whole.code, record).finish()
     assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE
     going_on = script[stopped : stopped + 700]
     assert str([resumed.detect(each).entry for each in going_on]) == str(journal[stopped : stopped + 700])
-    assert resumed.history.marks_since(len(so_far)) == marks[len(so_far) : counts[stopped + 699]]
+    assert resumed.history.milestones_since(len(so_far)) == milestones[len(so_far) : counts[stopped + 699]]
 
 
 @given(st.lists(st.lists(st.integers(0, 2**31 - 1) | st.integers(0, 2000), max_size=150), max_size=6))

@@ -12,14 +12,14 @@ from tests.support.feeds import OUTSIDER, copies, findings
 from tracer_service import Detection, EventSettings
 from tracer_service.tracing.feed import promotion
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.history import History
-from tracer_service.tracing.marks import Promoted
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Promoted
 
 BIG_MATCH = EventSettings(10_000_000, max_feeds=1000)
 
 
 def promotions(tracer):
-    return [mark.step for mark in tracer.history.marks if isinstance(mark, Promoted)]
+    return [milestone.step for milestone in tracer.history.milestones if isinstance(milestone, Promoted)]
 
 
 @pytest.mark.parametrize("faults", [{}, {"error_rate": 0.05, "erasure_rate": 0.05}])

@@ -38,7 +38,7 @@ def test_an_offset_and_a_swap_are_found_under_any_attack(attack, offset, swapped
 @pytest.mark.parametrize("options", [{"scheme": "wald"}, {"scheme": "tardos"}, {"revision": 1}], ids=str)
 def test_other_schemes_report_an_offset_and_correct_nothing(options):
     tracer = played(Scenario(1, offset=-1, swapped=True, max_segments=600), **options)
-    assert (tracer.signal, tracer.history.marks) == (Signal("locked", -1, True), [])
+    assert (tracer.signal, tracer.history.milestones) == (Signal("locked", -1, True), [])
 
 
 @pytest.mark.parametrize("fault", [{"detector": "noise"}, {"detector": "constant"}, {"offset": 1001}], ids=str)

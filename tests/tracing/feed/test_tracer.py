@@ -12,7 +12,7 @@ from tests.support.schemes import VARIANTS
 from tracer_service import Detection, EventSettings
 from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record
 from tracer_service.tracing.feed.recovery import Recovery
-from tracer_service.tracing.marks import Basis, mark_from_dict, mark_to_dict
+from tracer_service.tracing.history.milestones import Basis, milestone_from_dict, milestone_to_dict
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 detections = st.lists(
@@ -169,7 +169,8 @@ def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_
             whole.set_aside(0, 400, 900)
         if index == 555:
             record = Record(
-                np.array(journal, JOURNAL), tuple(mark_from_dict(mark_to_dict(m)) for m in whole.history.marks)
+                np.array(journal, JOURNAL),
+                tuple(milestone_from_dict(milestone_to_dict(m)) for m in whole.history.milestones),
             )
         journal.append(whole.detect(detection).entry)
     for start in (checkpoint, None):
@@ -177,7 +178,7 @@ def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_
         assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE
         entries = [resumed.detect(each).entry for each in script[555:]]
         assert np.array(entries, JOURNAL).tobytes() == np.array(journal[555:], JOURNAL).tobytes()
-        assert resumed.history.marks == whole.history.marks
+        assert resumed.history.milestones == whole.history.milestones
 
 
 @pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in ("universal", "universal-1", "joint")])

@@ -39,14 +39,14 @@ async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
     # A damaged feed traces nothing, and must not keep a customer waiting.
     with suppress(Damaged):
         status, record = await records.read(context.db, feed)
-        marked = await asyncio.to_thread(record.history, feed.event.code)
-        offset = marked.proven_offset()
+        history = await asyncio.to_thread(record.history, feed.event.code)
+        offset = history.proven_offset()
         segments.append(record.journal["segment"])
-        steps = [finding.step for finding in marked.findings if finding.row == row]
-        if steps or marked.is_accused(row):
+        steps = [finding.step for finding in history.findings if finding.row == row]
+        if steps or history.is_accused(row):
             position = max(
-                numbering.position(marked.segments_of(stop=step)) - marked.proven_offset(step)
-                for step in (*steps, len(marked))
+                numbering.position(history.segments_of(stop=step)) - history.proven_offset(step)
+                for step in (*steps, len(history))
             )
         untraced = status.position
         while entries := await feed_log.read(context.db, feed, untraced):

@@ -14,33 +14,38 @@ from tracer_service.store.users import roster, rules, standings
 from tracer_service.store.users.outbox import Notice
 from tracer_service.store.users.rules import Change, Standing
 from tracer_service.tracing.feed.record import Record
-from tracer_service.tracing.marks import Finding
+from tracer_service.tracing.history.milestones import Finding
 
 log = structlog.get_logger(__name__)
 
 
 async def announce(context: Context, feed: Feed, record: Record, announced: int) -> None:
-    """Pass on the findings among the record's marks, but for the feed's first `announced`.
+    """Pass on the findings among the record's milestones, but for the feed's first `announced`.
 
     A feed and its event are in different cluster slots, so this is a second step after the commit. It is
     safe to repeat, and readers do it too: nobody sees a feed accuse a user who still looks untouched.
     """
-    event, marks = feed.event, record.marks_before + len(record.marks)
-    if announced >= marks:
+    event, milestones = feed.event, record.milestones_before + len(record.milestones)
+    if announced >= milestones:
         return
-    state = record.mark_state()
-    for index, mark in enumerate(record.marks, record.marks_before):
-        state.apply(mark)
-        if isinstance(mark, Finding) and index >= announced:
+    state = record.milestone_state()
+    for index, milestone in enumerate(record.milestones, record.milestones_before):
+        state.apply(milestone)
+        if isinstance(milestone, Finding) and index >= announced:
             [user], now = await asyncio.gather(
-                roster.names(context.db, event, [mark.row]), read_state(context.db, event)
+                roster.names(context.db, event, [milestone.row]), read_state(context.db, event)
             )
-            finding = {"feed": feed.name, "segment": mark.segment, "score": mark.score, "threshold": mark.threshold}
+            finding = {
+                "feed": feed.name,
+                "segment": milestone.segment,
+                "score": milestone.score,
+                "threshold": milestone.threshold,
+            }
             # After a switch to observing, not even a detection from before it disconnects anyone.
             enforce = state.changes.get("mode", event.settings.mode) == now.settings.mode == "enforce"
-            pardons = state.pardon_counts.get(mark.row, 0)
+            pardons = state.pardon_counts.get(milestone.row, 0)
             await apply(context, event, user, partial(rules.accuse, finding=finding, pardons=pardons, enforce=enforce))
-    await records.mark_announced(context.db, feed, marks)
+    await records.mark_announced(context.db, feed, milestones)
 
 
 async def apply(context: Context, event: Event, user: str, rule: Callable[[Standing], Change | None]) -> Standing:

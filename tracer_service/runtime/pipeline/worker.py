@@ -21,8 +21,8 @@ from tracer_service.store.feeds.status import FeedStatus, Summary, status_of
 from tracer_service.store.users import standings
 from tracer_service.tracing.feed.log import LogRunner, Position, Progress
 from tracer_service.tracing.feed.recovery import Recovery
-from tracer_service.tracing.history import History
-from tracer_service.tracing.marks import Finding
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Finding
 
 _QUIET_SECONDS = 0.25
 _POLL_SECONDS = 10.0
@@ -114,7 +114,7 @@ class Worker:
     async def _recover(self) -> LogRunner | None:
         context, feed, event, began = self._context, self.feed, self.feed.event, time.monotonic()
         status, record = await records.read(context.db, feed)
-        if status.announced < status.marks:
+        if status.announced < status.milestones:
             await self._announce(status.steps)
         if not context.memory.hold(self, size_needed(feed, status)):
             return None
@@ -146,7 +146,7 @@ class Worker:
         progress, summary = await context.scoring.run(partial(self._score, runner, step_limit), self.work)
         await insist(partial(records.commit, context.db, feed, context.replica, progress, summary))
         self._count(progress)
-        if any(isinstance(mark, Finding) for mark in progress.marks):
+        if any(isinstance(milestone, Finding) for milestone in progress.milestones):
             await insist(partial(self._announce, len(tracer.history)))
         footprint = tracer.scheme.footprint(tracer.history)
         if footprint.light and self.work is not Work.LIGHT:

@@ -17,8 +17,8 @@ from tracer_service.tracing.feed.log import Action, Entry, LogRunner, Position
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.history import History
-from tracer_service.tracing.marks import Finding
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Finding
 
 Abandoned = Callable[[], Awaitable[bool]]
 
@@ -33,7 +33,7 @@ class Replay:
 
 
 async def of_log(context: Context, feed: Feed, abandoned: Abandoned) -> Replay:
-    status, record = await records.read_marks(context.db, feed)
+    status, record = await records.read_milestones(context.db, feed)
     if status.trimmed:
         raise Conflict(f"retention has trimmed the log of feed {feed.name}; `tracer verify` still checks its evidence")
 
@@ -42,7 +42,7 @@ async def of_log(context: Context, feed: Feed, abandoned: Abandoned) -> Replay:
             await refill(context, feed, runner, status.position)
 
     replay = await _run(context, feed.event, more, abandoned, feed.number)
-    stored = [mark for mark in record.marks if isinstance(mark, Finding)]
+    stored = [milestone for milestone in record.milestones if isinstance(milestone, Finding)]
     same = [(each.row, each.step) for each in stored] == [(each.row, each.step) for each in replay.findings]
     return replace(replay, agrees=same and replay.outcomes == Counter(status.outcomes))
 
@@ -75,7 +75,7 @@ async def _run(
             await context.scoring.run(partial(trace_slice, runner, Work.HEAVY.slice_seconds))
             progress = runner.take_progress()
             outcomes += progress.outcomes
-            findings += (mark for mark in progress.marks if isinstance(mark, Finding))
+            findings += (milestone for milestone in progress.milestones if isinstance(milestone, Finding))
             if runner.idle:
                 await more(runner)
         return Replay(outcomes, findings, runner.tracer.signal)

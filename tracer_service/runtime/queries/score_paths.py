@@ -77,7 +77,7 @@ def _finite(places: Ints, values: Floats) -> list[tuple[int, float]]:
     return list(zip(places[kept].tolist(), values[kept].round(3).tolist(), strict=True))
 
 
-def _stretches(marked: Array, first: int) -> list[tuple[int, int]]:
+def _stretches(chosen: Array, first: int) -> list[tuple[int, int]]:
     """The first place of each run, and the one after its last."""
-    edges = first + np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    edges = first + np.flatnonzero(np.diff(chosen, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))

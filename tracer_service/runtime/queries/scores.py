@@ -19,7 +19,7 @@ from tracer_service.store.users.rules import Standing
 from tracer_service.tracing import evidence
 from tracer_service.tracing.feed.log import chapter_of
 from tracer_service.tracing.feed.record import Record
-from tracer_service.tracing.marks import Finding, Reinstatement
+from tracer_service.tracing.history.milestones import Finding, Reinstatement
 from tracer_service.tracing.schemes.base import Verdict
 
 # Feeds that are reviewed at a time.
@@ -55,10 +55,12 @@ async def view_feed(context: Context, feed: Feed) -> FeedView:
     return await _view(context, feed, *await records.read(context.db, feed, lambda status: status.summary.shown_from))
 
 
-async def view_marks(context: Context, feed: Feed, recent: bool) -> FeedView:
-    """No journal, and all of the marks or only the `recent` ones, which are those worth showing."""
+async def view_milestones(context: Context, feed: Feed, recent: bool) -> FeedView:
+    """No journal, and all of the milestones or only the `recent` ones, which are those worth showing."""
     first = (await status_of(context.db, feed)).summary.shown_from if recent else 0
-    return await _view(context, feed, *await records.read_marks(context.db, feed, chapter_of(feed.event.scheme, first)))
+    return await _view(
+        context, feed, *await records.read_milestones(context.db, feed, chapter_of(feed.event.scheme, first))
+    )
 
 
 async def review_user(context: Context, event: Event, row: int) -> dict[str, Verdict]:
@@ -81,8 +83,10 @@ async def export_evidence(context: Context, event: Event, user: str, feed_name: 
     if standing.finding is None:
         raise NotFound(f"no feed has accused user {user!r:.80}, so there is no evidence")
     feed = await find_feed(context, event, feed_name or standing.finding["feed"])
-    _, record = await records.read_marks(context.db, feed)
-    findings = [mark for mark in record.marks if isinstance(mark, Finding) and mark.row == standing.row]
+    _, record = await records.read_milestones(context.db, feed)
+    findings = [
+        milestone for milestone in record.milestones if isinstance(milestone, Finding) and milestone.row == standing.row
+    ]
     if not findings:
         raise NotFound(f"feed {feed.name!r} has not accused user {user!r:.80}")
     _, record = await records.read_chapters(context.db, feed, chapters_of_evidence(feed, findings[-1]))
@@ -93,9 +97,9 @@ async def export_evidence(context: Context, event: Event, user: str, feed_name: 
 async def _view(context: Context, feed: Feed, status: FeedStatus, record: Record) -> FeedView:
     # The feed's owner goes on waiting for the replicas; a reader need not.
     with suppress(Unconfirmed):
-        if record.marks_before <= status.announced:
+        if record.milestones_before <= status.announced:
             await verdicts.announce(context, feed, record, status.announced)
     # The feed meets a pardon with its next detection; readers should see it at once.
     waiting = (await standings.actions(context.db, feed.event))[status.position.actions :]
     pardons = (Reinstatement(action.row, status.steps, True) for action in waiting if action.kind == "pardon")
-    return FeedView(feed, status, replace(record, marks=(*record.marks, *pardons)))
+    return FeedView(feed, status, replace(record, milestones=(*record.milestones, *pardons)))

@@ -1,6 +1,6 @@
 """Each feed's record: what tracing its log has produced, committed under the owner's lease.
 
-The marks are one list. The journal is a string for each chapter, and every chapter but the first has an opening.
+The milestones are one list. The journal is a string for each chapter, and every chapter but the first has an opening.
 """
 
 import json
@@ -14,8 +14,8 @@ from tracer_service.store.event import Feed
 from tracer_service.store.feeds.status import FeedStatus, Summary, parse_status, status_of
 from tracer_service.tracing.feed.log import Position, Progress, chapter_of
 from tracer_service.tracing.feed.record import JOURNAL, Opening, Record
+from tracer_service.tracing.history.milestones import Finding, milestone_from_dict, milestone_to_dict
 from tracer_service.tracing.kernels.arrays import Array
-from tracer_service.tracing.marks import Finding, mark_from_dict, mark_to_dict
 
 # Events of revision 1 keep the journal of format 1, which has only the fields that they use.
 _SHORT_FIELDS = ["segment", "symbol", "outcome", "confidence"]
@@ -64,7 +64,15 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
     noted = (places - 1) // _CLOCK_STRIDE > (places - len(progress.journal) - 1) // _CLOCK_STRIDE
     if not await db.run_durably(
         _COMMIT,
-        [keys.state, keys.lease, keys.log, keys.journal(chapter), keys.marks, keys.clock, keys.opening(chapter + 1)],
+        [
+            keys.state,
+            keys.lease,
+            keys.log,
+            keys.journal(chapter),
+            keys.milestones,
+            keys.clock,
+            keys.opening(chapter + 1),
+        ],
         holder,
         _stored_position(progress.start),
         _stored_position(progress.end),
@@ -73,9 +81,9 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
         summary.as_json(),
         json.dumps({outcome.name.lower(): count for outcome, count in progress.outcomes.items()}),
         f"{places - 1} {progress.received[-1]:.1f}" if noted else "",
-        int(any(isinstance(mark, Finding) for mark in progress.marks)),
+        int(any(isinstance(milestone, Finding) for milestone in progress.milestones)),
         _stored_opening(progress.opening, progress.received[-1]) if progress.opening else "",
-        *(json.dumps(mark_to_dict(mark)) for mark in progress.marks),
+        *(json.dumps(milestone_to_dict(milestone)) for milestone in progress.milestones),
     ):
         raise Fenced(f"feed {feed.name} has moved on without this replica")
 
@@ -97,28 +105,28 @@ async def read(
         wanted = chapters(status)
 
 
-async def read_marks(db: Database, feed: Feed, chapter: int = 0) -> tuple[FeedStatus, Record]:
-    """The marks from this chapter on, with no journal."""
+async def read_milestones(db: Database, feed: Feed, chapter: int = 0) -> tuple[FeedStatus, Record]:
+    """The milestones from this chapter on, with no journal."""
     return await read_chapters(db, feed, range(chapter, chapter))
 
 
 async def read_unannounced(db: Database, feed: Feed, steps: int) -> tuple[FeedStatus, Record]:
-    """Marks from some point before the first that has not been announced. The feed has had at least `steps`."""
-    status, record = await read_marks(db, feed, chapter_of(feed.event.scheme, steps - 1))
-    return (status, record) if record.marks_before <= status.announced else await read_marks(db, feed)
+    """Milestones from some point before the first that has not been announced. The feed has had at least `steps`."""
+    status, record = await read_milestones(db, feed, chapter_of(feed.event.scheme, steps - 1))
+    return (status, record) if record.milestones_before <= status.announced else await read_milestones(db, feed)
 
 
 async def read_chapters(db: Database, feed: Feed, chapters: range) -> tuple[FeedStatus, Record]:
-    """The journal of these chapters, and all marks from the first of them on."""
+    """The journal of these chapters, and all milestones from the first of them on."""
     keys, last = feed.keys, chapters[-1] if chapters else 0
     openings = keys.opening(chapters.start), keys.opening(last)
-    *status, marks, first, latest, journals = await db.run(
-        _READ, [keys.state, keys.lease, keys.marks, *openings, *map(keys.journal, chapters)]
+    *status, milestones, first, latest, journals = await db.run(
+        _READ, [keys.state, keys.lease, keys.milestones, *openings, *map(keys.journal, chapters)]
     )
     try:
         record = Record(
             _unpack(feed, b"".join(journals)),
-            tuple(mark_from_dict(json.loads(mark)) for mark in marks),
+            tuple(milestone_from_dict(json.loads(milestone)) for milestone in milestones),
             Opening(json.loads(first[2]), {}, int(first[1])) if chapters.start else None,
             Opening({}, json.loads(latest[1]), int(latest[0])) if last else None,
             feed.number,
@@ -134,8 +142,8 @@ async def times(db: Database, feed: Feed) -> list[tuple[int, float]]:
     return [(int(place), float(received)) for place, received in notes]
 
 
-async def mark_announced(db: Database, feed: Feed, marks: int) -> None:
-    await db.run(_ANNOUNCED, [feed.keys.state, feed.keys.marks], marks)
+async def mark_announced(db: Database, feed: Feed, milestones: int) -> None:
+    await db.run(_ANNOUNCED, [feed.keys.state, feed.keys.milestones], milestones)
 
 
 def _stored_position(position: Position) -> str:

@@ -1,11 +1,11 @@
-"""Trimming what a feed no longer needs. The marks stay, and so does every chapter that holds evidence."""
+"""Trimming what a feed no longer needs. The milestones stay, and so does every chapter that holds evidence."""
 
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Feed
 from tracer_service.store.feeds import records
 from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.log import chapter_of
-from tracer_service.tracing.marks import Finding
+from tracer_service.tracing.history.milestones import Finding
 
 # A script holds Redis up for as long as it runs.
 _ENTRIES_AT_ONCE = 20_000
@@ -47,8 +47,8 @@ async def _trim_chapters(db: Database, feed: Feed, status: FeedStatus, before: f
             return
         if evidence is None:
             # No finding after this reading can reach back past the horizon.
-            _, record = await records.read_marks(db, feed, chapter)
-            findings = (mark for mark in record.marks if isinstance(mark, Finding))
+            _, record = await records.read_milestones(db, feed, chapter)
+            findings = (milestone for milestone in record.milestones if isinstance(milestone, Finding))
             evidence = {each for finding in findings for each in chapters_of_evidence(feed, finding)}
         parts = [keys.state, keys.journal(chapter), keys.opening(chapter)]
         await db.run(_PASS_CHAPTER, parts, chapter, int(chapter in evidence))

@@ -48,7 +48,7 @@ async def save(db: Database, feed: Feed, holder: str, checkpoint: Checkpoint) ->
         manifest = {
             "version": VERSION,
             "steps": checkpoint.steps,
-            "marks": checkpoint.marks,
+            "marks": checkpoint.milestones,
             "arrays": {name: (array.dtype.str, array.shape) for name, array in checkpoint.arrays.items()},
             "checksum": await asyncio.to_thread(_checksum, checkpoint),
         }
@@ -77,7 +77,7 @@ async def load(db: Database, feed: Feed, status: FeedStatus) -> Checkpoint | Non
         intact = await asyncio.to_thread(_checksum, checkpoint) == manifest["checksum"]
     except (ValueError, KeyError, TypeError, AttributeError, MemoryError):
         intact = False
-    if not intact or checkpoint.steps > status.steps or checkpoint.marks > status.marks:
+    if not intact or checkpoint.steps > status.steps or checkpoint.milestones > status.milestones:
         raise Damaged(f"the snapshot of feed {feed.name} is damaged")
     return checkpoint
 
@@ -100,7 +100,7 @@ def _chunks(arrays: dict[str, Array]) -> Iterator[memoryview]:
 
 def _checksum(checkpoint: Checkpoint) -> int:
     layout = [(name, array.dtype.str, array.shape) for name, array in checkpoint.arrays.items()]
-    checksum = zlib.crc32(json.dumps([checkpoint.steps, checkpoint.marks, layout]).encode())
+    checksum = zlib.crc32(json.dumps([checkpoint.steps, checkpoint.milestones, layout]).encode())
     for chunk in _chunks(checkpoint.arrays):
         checksum = zlib.crc32(chunk, checksum)
     return checksum

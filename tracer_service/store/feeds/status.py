@@ -41,9 +41,9 @@ class FeedStatus:
     backlog: int
     last_detection: float | None
     summary: Summary
-    # How many marks have been passed on to the users' standings.
+    # How many milestones have been passed on to the users' standings.
     announced: int
-    marks: int
+    milestones: int
     owner: str | None
     retired: str | None = None
     # Whether retention has taken the start of the log, and the first chapter that it has not yet passed.
@@ -52,7 +52,7 @@ class FeedStatus:
 
     @property
     def unfinished(self) -> bool:
-        return self.backlog > 0 or self.announced < self.marks
+        return self.backlog > 0 or self.announced < self.milestones
 
     @property
     def steps(self) -> int:
@@ -71,7 +71,7 @@ async def status_of(db: Database, feed: Feed) -> FeedStatus:
     return parse_status(*await db.in_company(*_query(feed)))
 
 
-def parse_status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus:
+def parse_status(flat: list[Any], owner: bytes | None, milestones: int) -> FeedStatus:
     fields = text_map(flat)
     outcomes = {outcome: int(fields.get(name, 0)) for outcome, name in _COUNTED}
     summary = json.loads(fields.get("summary", "{}"))
@@ -83,7 +83,7 @@ def parse_status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus
         float(fields["last_detection"]) if "last_detection" in fields else None,
         Summary(**summary, signal=signal and Signal(**signal)),
         int(fields.get("announced", 0)),
-        marks,
+        milestones,
         owner.decode() if owner else None,
         fields.get("retired"),
         "trimmed" in fields,
@@ -92,4 +92,4 @@ def parse_status(flat: list[Any], owner: bytes | None, marks: int) -> FeedStatus
 
 
 def _query(feed: Feed) -> Sequence[Any]:
-    return script(_STATUS, [feed.keys.state, feed.keys.lease, feed.keys.marks])
+    return script(_STATUS, [feed.keys.state, feed.keys.lease, feed.keys.milestones])

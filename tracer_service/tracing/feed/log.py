@@ -9,7 +9,7 @@ from typing import Any, Literal
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import CHAPTER, JournalEntry, Opening, Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer
-from tracer_service.tracing.marks import Mark
+from tracer_service.tracing.history.milestones import Milestone
 from tracer_service.tracing.schemes.base import Scheme
 
 
@@ -70,7 +70,7 @@ class Progress:
     end: Position
     outcomes: Counter[Outcome] = field(default_factory=Counter)
     journal: list[JournalEntry] = field(default_factory=list)
-    marks: list[Mark] = field(default_factory=list)
+    milestones: list[Milestone] = field(default_factory=list)
     conflicts: list[int] = field(default_factory=list)
     received: list[float] = field(default_factory=list)
     # The chapter that `journal` belongs to, and the opening of the next if it has filled that.
@@ -109,7 +109,7 @@ class LogRunner:
         """
         entry, index = self._waiting.popleft()
         tracer, progress, detection = self.tracer, self._progress, entry.detections[index]
-        marks, actions = tracer.history.mark_count, max(self.position.actions, entry.actions)
+        milestones, actions = tracer.history.milestone_count, max(self.position.actions, entry.actions)
         tracer.head, tracer.enrolled, tracer.doubts_numbers = entry.head, entry.enrolled, entry.format > 1
         tracer.is_disconnected = partial(_is_disconnected, self.actions, actions)
         for action in self.actions[self.position.actions : actions]:
@@ -118,14 +118,14 @@ class LogRunner:
 
         self.position = progress.end = Position(entry.id, len(entry.detections) - index - 1, actions)
         progress.outcomes[result.outcome] += 1
-        progress.marks += tracer.history.marks_since(marks)
+        progress.milestones += tracer.history.milestones_since(milestones)
         progress.received.append(entry.received)
         progress.opening, progress.places = result.opening, tracer.places
         if result.entry:
             progress.journal.append(result.entry)
         if result.outcome is Outcome.CONFLICT:
             progress.conflicts.append(detection.segment)
-        return tracer.history.mark_count > marks
+        return tracer.history.milestone_count > milestones
 
     def take_progress(self) -> Progress:
         progress, self._progress = self._progress, self._no_progress()

@@ -10,8 +10,8 @@ import numpy as np
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.feed.record import CHAPTER
 from tracer_service.tracing.feed.signal import SignalSearch
-from tracer_service.tracing.history import History
-from tracer_service.tracing.marks import Demoted, Finding, NewChapter, Promoted
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Demoted, Finding, NewChapter, Promoted
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.tracing.history import History
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestone_state import MilestoneState
+from tracer_service.tracing.history.milestones import BackInStep, Demoted, Milestone, NewChapter, Promoted, Realigned
 from tracer_service.tracing.kernels.arrays import Array
-from tracer_service.tracing.mark_state import MarkState
-from tracer_service.tracing.marks import BackInStep, Demoted, Mark, NewChapter, Promoted, Realigned
 
 
 class Outcome(IntEnum):
@@ -68,10 +68,10 @@ class Opening:
 
 @dataclass(frozen=True)
 class Record:
-    """The journal and the marks since `opening`, or since the feed began."""
+    """The journal and the milestones since `opening`, or since the feed began."""
 
     journal: Array = field(default_factory=lambda: np.empty(0, JOURNAL))
-    marks: tuple[Mark, ...] = ()
+    milestones: tuple[Milestone, ...] = ()
     opening: Opening | None = None
     # The opening of the last chapter here.
     latest: Opening | None = None
@@ -82,7 +82,7 @@ class Record:
         return self.opening.history["steps"] if self.opening else 0
 
     @property
-    def marks_before(self) -> int:
+    def milestones_before(self) -> int:
         return self.opening.history["marks"] if self.opening else 0
 
     @property
@@ -94,21 +94,21 @@ class Record:
         return entries
 
     def promotion(self) -> int | None:
-        """The place among `marks` of the one that began the present lanes. They never outlive the horizon."""
-        for place in reversed(range(len(self.marks))):
-            if isinstance(self.marks[place], Promoted | Demoted):
-                return place if isinstance(self.marks[place], Promoted) else None
+        """The place among `milestones` of the one that began the present lanes. They never outlive the horizon."""
+        for place in reversed(range(len(self.milestones))):
+            if isinstance(self.milestones[place], Promoted | Demoted):
+                return place if isinstance(self.milestones[place], Promoted) else None
         return None
 
-    def mark_state(self) -> MarkState:
-        """Before the first of the marks here."""
-        state = MarkState()
+    def milestone_state(self) -> MilestoneState:
+        """Before the first of the milestones here."""
+        state = MilestoneState()
         if self.opening:
             state.load(self.opening.history)
         return state
 
-    def history(self, code: Code, steps: int | None = None, marks: int | None = None) -> History:
-        """The history in full, or as it was after so many steps and marks."""
+    def history(self, code: Code, steps: int | None = None, milestones: int | None = None) -> History:
+        """The history in full, or as it was after so many steps and milestones."""
         history, before = History(self.feed), self.steps_before
         if self.opening:
             history.load(self.opening.history)
@@ -119,9 +119,9 @@ class Record:
                 correction.extend(code, scored[correction.first + len(correction) - before : stop], blank=False)
 
         history.extend(code, scored, scored["corrected_only"])
-        for mark in self.marks[: None if marks is None else marks - self.marks_before]:
-            if isinstance(mark, Realigned | BackInStep | NewChapter):
-                fill_correction(mark.step - before)
-            history.apply(mark)
+        for milestone in self.milestones[: None if milestones is None else milestones - self.milestones_before]:
+            if isinstance(milestone, Realigned | BackInStep | NewChapter):
+                fill_correction(milestone.step - before)
+            history.apply(milestone)
         fill_correction(len(scored))
         return history

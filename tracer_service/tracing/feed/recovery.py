@@ -12,18 +12,21 @@ class Recovery:
     def __init__(self, scheme: Scheme, code: Code, record: Record, checkpoint: Checkpoint | None = None) -> None:
         self._record, self._scored = record, record.having(Outcome.SCORED)
         start = self._screens_began() if scheme.endless else Checkpoint(0, 0, {})
-        if checkpoint and checkpoint.steps >= start.steps and checkpoint.marks >= start.marks:
+        if checkpoint and checkpoint.steps >= start.steps and checkpoint.milestones >= start.milestones:
             start = checkpoint
         self.first_step = start.steps
-        self.tracer = FeedTracer(scheme, code, record.history(code, start.steps, start.marks))
+        self.tracer = FeedTracer(scheme, code, record.history(code, start.steps, start.milestones))
         self.tracer.restore(start, record)
 
     def advance(self) -> bool:
-        """Redo one step or mark; False once there is none left."""
-        history, marks = self.tracer.history, self._record.marks
-        mark, step = history.mark_count - self._record.marks_before, len(history) - self._record.steps_before
-        if mark < len(marks) and marks[mark].step <= len(history):
-            self.tracer.apply(marks[mark])
+        """Redo one step or milestone; False once there is none left."""
+        history, milestones = self.tracer.history, self._record.milestones
+        milestone, step = (
+            history.milestone_count - self._record.milestones_before,
+            len(history) - self._record.steps_before,
+        )
+        if milestone < len(milestones) and milestones[milestone].step <= len(history):
+            self.tracer.apply(milestones[milestone])
         elif step < len(self._scored):
             self.tracer.score(self._scored[step].item())
         else:
@@ -38,6 +41,8 @@ class Recovery:
     def _screens_began(self) -> Checkpoint:
         record = self._record
         if (place := record.promotion()) is not None:
-            return Checkpoint(record.marks[place].step, record.marks_before + place + 1, {})
+            return Checkpoint(record.milestones[place].step, record.milestones_before + place + 1, {})
         # Without lanes there is nothing to redo.
-        return Checkpoint(record.steps_before + len(self._scored), record.marks_before + len(record.marks), {})
+        return Checkpoint(
+            record.steps_before + len(self._scored), record.milestones_before + len(record.milestones), {}
+        )

@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.history import last_segment
+from tracer_service.tracing.history.feed_history import last_segment
 from tracer_service.tracing.kernels.arrays import Array, Floats
 from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.theory import channels

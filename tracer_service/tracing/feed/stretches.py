@@ -1,8 +1,8 @@
 """Which steps a verdict rests on. Where old stakes may be dropped, it is a recent stretch that convicts by itself."""
 
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.history import History
-from tracer_service.tracing.marks import Basis
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Basis
 from tracer_service.tracing.schemes.base import Scheme, Verdict
 
 _SHORTEST = 128

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from tracer_service.tracing.feed import numbering
-from tracer_service.tracing.history import History
-from tracer_service.tracing.marks import CutOff, SetAside, TaintLifted
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import CutOff, SetAside, TaintLifted
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,17 @@ class Taint:
         return head if position > head + numbering.LARGEST_GAP else max(position + self.delay, head)
 
     def lowered(self) -> Iterator[TaintLifted | SetAside]:
-        """A mark for every limit that was taken from a higher head than today's."""
+        """A milestone for every limit that was taken from a higher head than today's."""
         history, step = self.history, len(self.history)
         if history.tainted_through > self.head + min(history.proven_offset(), 0):
             limits = []
-            for mark in reversed(history.marks):
-                if isinstance(mark, CutOff) and mark.tainted_through >= 0 and mark.step > history.horizon:
-                    limits.append(self.limit(mark.step))
+            for milestone in reversed(history.milestones):
+                if (
+                    isinstance(milestone, CutOff)
+                    and milestone.tainted_through >= 0
+                    and milestone.step > history.horizon
+                ):
+                    limits.append(self.limit(milestone.step))
                     if limits[-1] >= history.tainted_through:
                         break
             if limits and limits[-1] < history.tainted_through:

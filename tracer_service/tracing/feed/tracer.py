@@ -27,20 +27,20 @@ from tracer_service.tracing.feed.record import CHAPTER, ERASURE, JournalEntry, O
 from tracer_service.tracing.feed.repeats import FORGOTTEN, Seen
 from tracer_service.tracing.feed.signal import Signal, SignalSearch
 from tracer_service.tracing.feed.taint import Taint
-from tracer_service.tracing.history import History, last_segment
-from tracer_service.tracing.kernels.arrays import Array, Bits
-from tracer_service.tracing.marks import (
+from tracer_service.tracing.history.feed_history import History, last_segment
+from tracer_service.tracing.history.milestones import (
     BackInStep,
     Changed,
     CutOff,
     Demoted,
     Finding,
-    Mark,
+    Milestone,
     Promoted,
     Realigned,
     Reinstatement,
     SetAside,
 )
+from tracer_service.tracing.kernels.arrays import Array, Bits
 from tracer_service.tracing.schemes.base import Scheme, Screen
 from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
 
@@ -61,10 +61,10 @@ class Result:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The screens' state after so many steps and marks. `arrays` are live: see `quiet_steps`."""
+    """The screens' state after so many steps and milestones. `arrays` are live: see `quiet_steps`."""
 
     steps: int
-    marks: int
+    milestones: int
     arrays: dict[str, Array]
 
 
@@ -116,7 +116,7 @@ class FeedTracer:
     def cut_off(self, row: int) -> None:
         """An operator disconnected this user. That taints the feed only if it had accused them."""
         history, accused = self.history, self.history.is_accused(row)
-        # With a thousand feeds, a mark in each for every confirmation would swamp the records.
+        # With a thousand feeds, a milestone in each for every confirmation would swamp the records.
         if not history.is_cut_off(row) and (accused or not self.scheme.endless):
             self.apply(CutOff(row, len(history), self._taint().limit(len(history)) if accused else -1))
 
@@ -155,7 +155,7 @@ class FeedTracer:
             for test, screen in self._screens.items()
             for name, array in screen.arrays().items()
         }
-        return Checkpoint(len(self.history), self.history.mark_count, arrays)
+        return Checkpoint(len(self.history), self.history.milestone_count, arrays)
 
     def restore(self, checkpoint: Checkpoint, record: Record) -> None:
         """The history is as of the checkpoint. What the feed has heard is brought level with the whole record."""
@@ -182,14 +182,14 @@ class FeedTracer:
         if resting:
             self._screens.clear()
 
-    def apply(self, mark: Mark) -> None:
-        self.history.apply(mark)
-        if isinstance(mark, Changed):
-            self.settings = replace(self.settings, **mark.settings)
-        running = () if isinstance(mark, Promoted | Demoted) else self.history.running
+    def apply(self, milestone: Milestone) -> None:
+        self.history.apply(milestone)
+        if isinstance(milestone, Changed):
+            self.settings = replace(self.settings, **milestone.settings)
+        running = () if isinstance(milestone, Promoted | Demoted) else self.history.running
         self._screens = {test: screen for test, screen in self._screens.items() if test in running}
         for screen in self._screens.values():
-            screen.notice(mark)
+            screen.notice(milestone)
 
     def _screen(self, test: History) -> Screen:
         if test not in self._screens:
@@ -225,10 +225,10 @@ class FeedTracer:
         return detection.segment > correction.tainted_through and not counted
 
     def _reconsider(self) -> None:
-        if self.doubts_numbers and self._reconsidered != (self.head, self.history.mark_count):
-            for mark in self._taint().lowered():
-                self.apply(mark)
-            self._reconsidered = self.head, self.history.mark_count
+        if self.doubts_numbers and self._reconsidered != (self.head, self.history.milestone_count):
+            for milestone in self._taint().lowered():
+                self.apply(milestone)
+            self._reconsidered = self.head, self.history.milestone_count
 
     def _hear(self, entry: JournalEntry) -> Alignment | None:
         segment, symbol, _, confidence, _, _ = entry
@@ -246,8 +246,8 @@ class FeedTracer:
 
     def _pace(self, findings: list[Finding]) -> Opening | None:
         history = self.history
-        if mark := promotion.decide(self.scheme, self.code, history, self.settings, self._search, findings):
-            self.apply(mark)
+        if milestone := promotion.decide(self.scheme, self.code, history, self.settings, self._search, findings):
+            self.apply(milestone)
         if len(history) % CHAPTER:
             return None
         self.apply(promotion.new_chapter(history))

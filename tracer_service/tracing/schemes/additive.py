@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, padded
-from tracer_service.tracing.history import Case, History
+from tracer_service.tracing.history.feed_history import Case, History
+from tracer_service.tracing.history.milestones import Basis, Finding, Milestone, Reinstatement
 from tracer_service.tracing.kernels import add_scores
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
-from tracer_service.tracing.marks import Basis, Finding, Mark, Reinstatement
 from tracer_service.tracing.schemes.base import TOLERANCE, Forecast, Guarantee, Scheme, Verdict
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory.biases import Biases
@@ -120,12 +120,12 @@ class AdditiveScreen:
                 top = max(top, float(score))
             self._top = max(self._top, top)
 
-    def notice(self, mark: Mark) -> None:
-        if isinstance(mark, Finding):
-            self.settle(mark.row, -math.inf)
-        elif isinstance(mark, Reinstatement) and mark.fresh:
+    def notice(self, milestone: Milestone) -> None:
+        if isinstance(milestone, Finding):
+            self.settle(milestone.row, -math.inf)
+        elif isinstance(milestone, Reinstatement) and milestone.fresh:
             for scores, _ in self._lanes:
-                scores[mark.row] = 0
+                scores[milestone.row] = 0
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
         level = self._level - TOLERANCE

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.history import Case, History
+from tracer_service.tracing.history.feed_history import Case, History
+from tracer_service.tracing.history.milestones import Basis, Milestone
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats
-from tracer_service.tracing.marks import Basis, Mark
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory.biases import Biases
 from tracer_service.tracing.theory.boundaries import Boundary
@@ -91,8 +91,8 @@ class Screen(Protocol):
     def add(self, column: Bits) -> None:
         """Take in the history's newest step."""
 
-    def notice(self, mark: Mark) -> None:
-        """Take in the history's newest mark."""
+    def notice(self, milestone: Milestone) -> None:
+        """Take in the history's newest milestone."""
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
         """The rows below `enrolled` that may be over the boundary, each with the test to apply."""

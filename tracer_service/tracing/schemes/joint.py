@@ -16,10 +16,10 @@ import math
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, symbols_in
-from tracer_service.tracing.history import Case, History
+from tracer_service.tracing.history.feed_history import Case, History
+from tracer_service.tracing.history.milestones import Basis, Milestone, Reinstatement
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.kernels.compiler import compiled
-from tracer_service.tracing.marks import Basis, Mark, Reinstatement
 from tracer_service.tracing.schemes import parts
 from tracer_service.tracing.schemes.additive import Additive, Lane
 from tracer_service.tracing.schemes.base import PROVEN, TOLERANCE, Forecast, Scheme, Verdict
@@ -118,9 +118,9 @@ class PairScreen:
         self._alone += alone[0, bits]
         self._any_over = _add_pairs(self._pairs, self._alone, bits, together[0], self._level)
 
-    def notice(self, mark: Mark) -> None:
-        self._singles.notice(mark)
-        self._any_over |= isinstance(mark, Reinstatement)
+    def notice(self, milestone: Milestone) -> None:
+        self._singles.notice(milestone)
+        self._any_over |= isinstance(milestone, Reinstatement)
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
         nominees = self._singles.nominate(enrolled)

@@ -19,7 +19,7 @@ from tracer_service.store.users import roster
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal, biases_vary
-from tracer_service.tracing.marks import NewChapter
+from tracer_service.tracing.history.milestones import NewChapter
 from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent
 from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
 
@@ -120,17 +120,17 @@ def _counts(outcomes: Mapping[Outcome, int]) -> dict[str, Any]:
 
 
 async def _reply(context: Context, feed: Feed, recent: bool = False) -> FeedReply:
-    view = await scores.view_marks(context, feed, recent)
-    status, marked, leaders = view.status, view.record.mark_state(), dict(view.status.summary.leaders)
+    view = await scores.view_milestones(context, feed, recent)
+    status, state, leaders = view.status, view.record.milestone_state(), dict(view.status.summary.leaders)
     # Without the chapters, nobody who is accused is put away as long gone.
-    for mark in (mark for mark in view.record.marks if not isinstance(mark, NewChapter)):
-        marked.apply(mark)
-    users = await roster.names(context.db, feed.event, [*leaders, *marked.accused])
+    for milestone in (milestone for milestone in view.record.milestones if not isinstance(milestone, NewChapter)):
+        state.apply(milestone)
+    users = await roster.names(context.db, feed.event, [*leaders, *state.accused])
     signal = status.summary.signal or (Signal() if biases_vary(feed.event.code) else None)
     return FeedReply(
         feed=feed.name,
         **_counts(status.outcomes),
-        tainted_through=marked.tainted_through if marked.tainted_through >= 0 else None,
+        tainted_through=state.tainted_through if state.tainted_through >= 0 else None,
         segment=status.summary.segment if status.summary.segment >= 0 else None,
         signal=None if signal is None else SignalReply(**asdict(signal)),
         accused=users[len(leaders) :],
@@ -138,7 +138,7 @@ async def _reply(context: Context, feed: Feed, recent: bool = False) -> FeedRepl
         last_detection=status.last_detection,
         threshold=status.summary.threshold or feed.event.scheme.threshold,
         leaders=[Leader(user=user, score=score) for user, score in zip(users, leaders.values(), strict=False)],
-        catches=marked.epoch,
+        catches=state.epoch,
         owner=status.owner,
         retired=status.retired,
     )

@@ -8,7 +8,7 @@ from simulator.pirates.scenario import Scenario
 from simulator.study import trial
 from simulator.study.cases import MILLION, event
 from tracer_service import EventSettings
-from tracer_service.tracing.history import Case, Witness
+from tracer_service.tracing.history.feed_history import Case, Witness
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.universal.game import growth_weights
 from tracer_service.tracing.schemes.universal.mixture import epoch_share

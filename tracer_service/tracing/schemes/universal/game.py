@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing.history import History
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Basis
 from tracer_service.tracing.kernels.arrays import Floats, Ints
-from tracer_service.tracing.marks import Basis
 from tracer_service.tracing.schemes.universal.bank import Bank, weighted_models
 from tracer_service.tracing.schemes.universal.lanes import Layout, fixed_layout, learning_layout
 from tracer_service.tracing.schemes.universal.mixture import Mixture, Spread, epoch_share

@@ -8,9 +8,9 @@ import numpy as np
 
 from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code, padded
-from tracer_service.tracing.history import History
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Basis, Finding, Milestone
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
-from tracer_service.tracing.marks import Basis, Finding, Mark
 from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.lanes import Lanes
 from tracer_service.tracing.schemes.universal.shortlist import Shortlist
@@ -49,9 +49,9 @@ class LaneScreen:
                 self._add_for_rescoring()
         self._take(column)
 
-    def notice(self, mark: Mark) -> None:
-        self._shortlist.notice(mark)
-        if isinstance(mark, Finding):
+    def notice(self, milestone: Milestone) -> None:
+        self._shortlist.notice(milestone)
+        if isinstance(milestone, Finding):
             self._add_for_rescoring()
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:

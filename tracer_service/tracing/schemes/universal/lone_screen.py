@@ -8,11 +8,11 @@ import numpy as np
 
 from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code
-from tracer_service.tracing.history import History
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Basis, Milestone
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.near_rows import MOST_MISMATCHES, near_rows
-from tracer_service.tracing.marks import Basis, Mark
 from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.shortlist import Shortlist
 
@@ -38,8 +38,8 @@ class LoneScreen:
     def add(self, column: Bits) -> None:
         self._shortlist.advance(column)
 
-    def notice(self, mark: Mark) -> None:
-        self._shortlist.notice(mark)
+    def notice(self, milestone: Milestone) -> None:
+        self._shortlist.notice(milestone)
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
         return self._current().nominate(enrolled)

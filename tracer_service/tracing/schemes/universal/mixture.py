@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tracer_service.tracing.history import Witness
+from tracer_service.tracing.history.feed_history import Witness
 from tracer_service.tracing.kernels.arrays import Bits, Floats, Growing, Ints
 from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.schemes.universal.bank import Bank

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, padded
-from tracer_service.tracing.history import Case, History
-from tracer_service.tracing.marks import Basis
+from tracer_service.tracing.history.feed_history import Case, History
+from tracer_service.tracing.history.milestones import Basis
 from tracer_service.tracing.schemes.base import PROVEN, Footprint, Forecast, Scheme, Screen, Verdict
 from tracer_service.tracing.schemes.universal.families.family import Model
 from tracer_service.tracing.schemes.universal.families.interleaving import INTERLEAVING

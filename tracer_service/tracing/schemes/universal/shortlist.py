@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code, symbols_in
-from tracer_service.tracing.history import History
+from tracer_service.tracing.history.feed_history import History
+from tracer_service.tracing.history.milestones import Basis, Milestone, Reinstatement
 from tracer_service.tracing.kernels.arrays import Bits, Floats, Ints
-from tracer_service.tracing.marks import Basis, Mark, Reinstatement
 from tracer_service.tracing.schemes.base import TOLERANCE
 from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.mixture import UNCOUNTED
@@ -40,10 +40,10 @@ class Shortlist:
         for table in self._tables.values():
             table.advance(column)
 
-    def notice(self, mark: Mark) -> None:
+    def notice(self, milestone: Milestone) -> None:
         self._basis = None
-        if isinstance(mark, Reinstatement) and mark.fresh and (plain := self._tables.get(0)):
-            plain.seat(plain.rows[plain.rows != mark.row])
+        if isinstance(milestone, Reinstatement) and milestone.fresh and (plain := self._tables.get(0)):
+            plain.seat(plain.rows[plain.rows != milestone.row])
             self._tables = {0: plain}
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:

@@ -1,6 +1,6 @@
-"""Marks: what happened in a feed besides its readings.
+"""Milestones: what happened in a feed besides its readings.
 
-A step is a count of scored segments. A mark at step s took effect after the first s of them.
+A step is a count of scored segments. A milestone at step s took effect after the first s of them.
 """
 
 from dataclasses import asdict, dataclass
@@ -125,7 +125,7 @@ class NewChapter:
     horizon: int
 
 
-Mark = (
+Milestone = (
     Finding
     | CutOff
     | Reinstatement
@@ -138,7 +138,7 @@ Mark = (
     | Demoted
     | NewChapter
 )
-_KINDS: dict[str, type[Mark]] = {
+_KINDS: dict[str, type[Milestone]] = {
     "finding": Finding,
     "cut-off": CutOff,
     "reinstatement": Reinstatement,
@@ -154,11 +154,11 @@ _KINDS: dict[str, type[Mark]] = {
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 
 
-def mark_to_dict(mark: Mark) -> dict[str, Any]:
-    return {"kind": _NAMES[type(mark)], **asdict(mark)}
+def milestone_to_dict(milestone: Milestone) -> dict[str, Any]:
+    return {"kind": _NAMES[type(milestone)], **asdict(milestone)}
 
 
-def mark_from_dict(stored: dict[str, Any]) -> Mark:
+def milestone_from_dict(stored: dict[str, Any]) -> Milestone:
     values = {name: value for name, value in stored.items() if name != "kind"}
     if basis := values.get("basis"):
         values["basis"] = Basis(**basis | {"witnesses": tuple(map(tuple, basis["witnesses"]))})

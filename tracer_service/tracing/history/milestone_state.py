@@ -1,4 +1,4 @@
-"""What a feed's marks add up to. It can be saved, so that nobody needs to read the marks from before."""
+"""What a feed's milestones add up to. It can be saved, so that nobody needs to read the milestones from before."""
 
 from base64 import b64decode, b64encode
 from dataclasses import astuple
@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from tracer_service.tracing.kernels.arrays import Ints
-from tracer_service.tracing.marks import (
+from tracer_service.tracing.history.milestones import (
     Changed,
     CutOff,
     Demoted,
     Finding,
-    Mark,
+    Milestone,
     NewChapter,
     Promoted,
     Reinstatement,
     SetAside,
     TaintLifted,
 )
+from tracer_service.tracing.kernels.arrays import Ints
 from tracer_service.tracing.settings import MAX_COLLUDERS
 
 _PLAIN = ("epoch", "since", "tainted_through", "changes", "grown", "promoted", "demoted", "had_lanes", "horizon")
 _BY_ROW = ("starts", "pardon_counts", "caught")
 
 
-class MarkState:
+class MilestoneState:
     def __init__(self) -> None:
         # How many findings there have been, and the step of the last.
         self.epoch = self.since = 0
@@ -58,36 +58,38 @@ class MarkState:
     def is_cut_off(self, row: int) -> bool:
         return row in self.cut_off or self._is_long_gone(row)
 
-    def apply(self, mark: Mark) -> None:
-        match mark:
+    def apply(self, milestone: Milestone) -> None:
+        match milestone:
             case Finding(row=row):
-                self.epoch, self.since = self.epoch + 1, mark.step
-                self.accused[row] = mark
+                self.epoch, self.since = self.epoch + 1, milestone.step
+                self.accused[row] = milestone
                 self.caught.pop(row, None)
                 self.caught[row] = self.cut_off.get(row)
                 if len(self.caught) > 2 * MAX_COLLUDERS:
                     del self.caught[next(iter(self.caught))]
             case CutOff(row=row):
-                self.cut_off[row] = mark.step
-                self.tainted_through = max(self.tainted_through, mark.tainted_through)
-                self._silence(row, mark.step)
+                self.cut_off[row] = milestone.step
+                self.tainted_through = max(self.tainted_through, milestone.tainted_through)
+                self._silence(row, milestone.step)
             case Reinstatement():
-                self._reinstate(mark)
+                self._reinstate(milestone)
             case SetAside(row=row):
-                self.pardons.setdefault(row, []).append(mark)
+                self.pardons.setdefault(row, []).append(milestone)
             case TaintLifted():
-                self.tainted_through = min(self.tainted_through, mark.tainted_through)
+                self.tainted_through = min(self.tainted_through, milestone.tainted_through)
             case Changed():
-                self.changes = self.changes | mark.settings
-                self.grown = mark.step if "users" in mark.settings else self.grown
+                self.changes = self.changes | milestone.settings
+                self.grown = milestone.step if "users" in milestone.settings else self.grown
             case Promoted():
-                self.promoted = mark.step
+                self.promoted = milestone.step
             case Demoted():
-                self.had_lanes = self.had_lanes if self.promoted is None else mark.step
-                self.promoted, self.demoted = None, mark.step
+                self.had_lanes = self.had_lanes if self.promoted is None else milestone.step
+                self.promoted, self.demoted = None, milestone.step
             case NewChapter():
-                self.horizon = mark.horizon
-                self._archive([row for row, found in self.accused.items() if not found or found.step < mark.horizon])
+                self.horizon = milestone.horizon
+                self._archive(
+                    [row for row, found in self.accused.items() if not found or found.step < milestone.horizon]
+                )
 
     def save(self) -> dict[str, Any]:
         """As JSON values. Of the findings, only who is accused is kept."""
@@ -99,7 +101,7 @@ class MarkState:
             "accused": [row for row in self.accused if row not in self.cut_off],
             "cut_off": [(row, step) for row, step in self.cut_off.items() if row not in self.accused],
             "long_gone": b64encode(rows.tobytes()).decode(),
-            "pardons": [astuple(marks[-1]) for marks in self.pardons.values()],
+            "pardons": [astuple(milestones[-1]) for milestones in self.pardons.values()],
         }
 
     def load(self, saved: dict[str, Any]) -> None:
@@ -115,16 +117,16 @@ class MarkState:
         rows = self._long_gone
         return bool(len(rows)) and row in rows[rows.searchsorted(row) :][:1]
 
-    def _reinstate(self, mark: Reinstatement) -> None:
-        row = mark.row
+    def _reinstate(self, milestone: Reinstatement) -> None:
+        row = milestone.row
         if self._is_long_gone(row):
             self._long_gone, self.accused[row] = self._long_gone[self._long_gone != row], None
         self.cut_off.pop(row, None)
-        if mark.fresh:
+        if milestone.fresh:
             self.accused.pop(row, None)
-            self.starts[row] = mark.step
+            self.starts[row] = milestone.step
             self.pardon_counts[row] = self.pardon_counts.get(row, 0) + 1
-            self._silence(row, mark.step)
+            self._silence(row, milestone.step)
 
     def _silence(self, row: int, step: int) -> None:
         if row in self.caught and self.caught[row] is None:

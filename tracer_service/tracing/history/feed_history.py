@@ -1,4 +1,4 @@
-"""What a feed has established so far: its scored segments since the horizon, and its marks.
+"""What a feed has established so far: its scored segments since the horizon, and its milestones.
 
 A feed's history takes the detections as they were reported. A correction has a history of its own, which takes
 the same steps under another alignment, and counts them from where it began. A step that one of them cannot count
@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.history.milestone_state import MilestoneState
+from tracer_service.tracing.history.milestones import BackInStep, Basis, Finding, Milestone, NewChapter, Realigned
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Growing, Ints
-from tracer_service.tracing.mark_state import MarkState
-from tracer_service.tracing.marks import BackInStep, Basis, Finding, Mark, NewChapter, Realigned
 from tracer_service.tracing.settings import MAX_SEGMENT
 from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
 
@@ -48,7 +48,7 @@ class Case:
     feed: int = 0
 
 
-class History(MarkState):
+class History(MilestoneState):
     def __init__(self, feed: int = 0, number: int = 0, alignment: Alignment = IN_STEP, first: int = 0) -> None:
         super().__init__()
         self.feed = feed
@@ -56,14 +56,14 @@ class History(MarkState):
         self.number, self.alignment, self.first = number, alignment, first
         self.corrections: list[History] = []
         self.correction: History | None = None
-        # The steps, marks and corrections that came before those held here.
-        self.forgotten = self._forgotten_marks = self._forgotten_corrections = 0
+        # The steps, milestones and corrections that came before those held here.
+        self.forgotten = self._forgotten_milestones = self._forgotten_corrections = 0
         self._segments = Growing(np.int64)
         self._biases = Growing(np.float64)
         self._symbols = Growing(np.uint8)
         self._confidences = Growing(np.float64)
         self._mixes = Growing(np.float64)
-        self.marks: list[Mark] = []
+        self.milestones: list[Milestone] = []
         # The step of each finding whose test had another offset than the one before, with that offset.
         self._offsets = [(0, 0)]
 
@@ -87,15 +87,15 @@ class History(MarkState):
         return self._mixes.values[self._span(first, stop)]
 
     @property
-    def mark_count(self) -> int:
-        return self._forgotten_marks + len(self.marks)
+    def milestone_count(self) -> int:
+        return self._forgotten_milestones + len(self.milestones)
 
-    def marks_since(self, count: int) -> list[Mark]:
-        return self.marks[count - self._forgotten_marks :]
+    def milestones_since(self, count: int) -> list[Milestone]:
+        return self.milestones[count - self._forgotten_milestones :]
 
     @property
     def findings(self) -> list[Finding]:
-        return [mark for mark in self.marks if isinstance(mark, Finding)]
+        return [milestone for milestone in self.milestones if isinstance(milestone, Finding)]
 
     @property
     def running(self) -> list["History"]:
@@ -135,38 +135,42 @@ class History(MarkState):
         self._confidences.extend(np.where(blank, 0.5, steps["confidence"]))
         self._mixes.extend(np.where(blank, np.nan, 1 - steps["mix"] if self.alignment.swapped else steps["mix"]))
 
-    def apply(self, mark: Mark) -> None:
-        self.marks.append(mark)
-        super().apply(mark)
-        match mark:
+    def apply(self, milestone: Milestone) -> None:
+        self.milestones.append(milestone)
+        super().apply(milestone)
+        match milestone:
             case Realigned():
-                self._begin_correction(Alignment(mark.offset, mark.swapped), mark.step)
+                self._begin_correction(Alignment(milestone.offset, milestone.swapped), milestone.step)
                 return
             case BackInStep():
                 self.correction = None
             case NewChapter():
-                self._forget(mark.horizon)
-            case Finding() if not self.number and self.behind(mark).alignment.offset != self.proven_offset():
-                self._offsets.append((mark.step, self.behind(mark).alignment.offset))
+                self._forget(milestone.horizon)
+            case Finding() if not self.number and self.behind(milestone).alignment.offset != self.proven_offset():
+                self._offsets.append((milestone.step, self.behind(milestone).alignment.offset))
         if (correction := self.correction) is not None:
-            if isinstance(mark, NewChapter):
-                mark = replace(mark, horizon=max(mark.horizon - correction.first, 0))
-            correction.apply(replace(mark, step=max(mark.step - correction.first, 0)))
+            if isinstance(milestone, NewChapter):
+                milestone = replace(milestone, horizon=max(milestone.horizon - correction.first, 0))
+            correction.apply(replace(milestone, step=max(milestone.step - correction.first, 0)))
 
     def save(self) -> dict[str, Any]:
         correction = self.correction
         return super().save() | {
             "steps": len(self),
-            "marks": self.mark_count,
+            "marks": self.milestone_count,
             "corrections": self._forgotten_corrections + len(self.corrections),
             "offset": self.proven_offset(),
             "correction": None if correction is None else (astuple(correction.alignment), correction.save()),
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        """Go on from what `save` gave, with none of the steps and marks before it."""
+        """Go on from what `save` gave, with none of the steps and milestones before it."""
         super().load(saved)
-        self.forgotten, self._forgotten_marks, self._offsets = saved["steps"], saved["marks"], [(0, saved["offset"])]
+        self.forgotten, self._forgotten_milestones, self._offsets = (
+            saved["steps"],
+            saved["marks"],
+            [(0, saved["offset"])],
+        )
         self._forgotten_corrections = saved["corrections"]
         if saved["correction"]:
             alignment, its_own = saved["correction"]
@@ -177,13 +181,13 @@ class History(MarkState):
         """The places among these steps that do not count for this user."""
         segments = self.segments_of(first, stop)
         through = np.full(len(segments), -1)
-        for mark in self.pardons.get(row, ()):
-            through[max(mark.step - first, 0) :] = mark.through
+        for milestone in self.pardons.get(row, ()):
+            through[max(milestone.step - first, 0) :] = milestone.through
         return np.flatnonzero(segments <= through)
 
     def excused(self) -> list[int]:
         """The rows for which the newest step does not count."""
-        return [row for row, marks in self.pardons.items() if self.segments[-1] <= marks[-1].through]
+        return [row for row, milestones in self.pardons.items() if self.segments[-1] <= milestones[-1].through]
 
     def witnesses(self, code: Code, basis: Basis, first: int = 0, stop: int | None = None) -> tuple[Witness, ...]:
         if not basis.witnesses:
@@ -225,20 +229,24 @@ class History(MarkState):
     def _begin_correction(self, alignment: Alignment, first: int) -> None:
         """It knows all that has happened, as of its own step 0. The taint was in the numbering that it gives up."""
         correction = self._add_correction(alignment, first)
-        MarkState.load(correction, MarkState.save(self))
+        MilestoneState.load(correction, MilestoneState.save(self))
         correction.since = correction.grown = correction.demoted = correction.horizon = 0
         correction.tainted_through, correction.promoted = -1, None if self.promoted is None else 0
         correction.starts, correction.cut_off = dict.fromkeys(self.starts, 0), dict.fromkeys(correction.cut_off, 0)
         correction.caught = {row: None if until is None else 0 for row, until in self.caught.items()}
-        correction.pardons = {row: [replace(marks[-1], step=0)] for row, marks in self.pardons.items()}
+        correction.pardons = {row: [replace(milestones[-1], step=0)] for row, milestones in self.pardons.items()}
 
     def _forget(self, horizon: int) -> None:
         if (count := horizon - self.forgotten) <= 0:
             return
         for values in (self._segments, self._biases, self._symbols, self._confidences, self._mixes):
             values.drop_first(count)
-        old = sum(mark.step < horizon for mark in self.marks)
-        self.forgotten, self._forgotten_marks, self.marks = horizon, self._forgotten_marks + old, self.marks[old:]
+        old = sum(milestone.step < horizon for milestone in self.milestones)
+        self.forgotten, self._forgotten_milestones, self.milestones = (
+            horizon,
+            self._forgotten_milestones + old,
+            self.milestones[old:],
+        )
         ended = sum(each.first + len(each) < horizon for each in self.corrections if each is not self.correction)
         self._forgotten_corrections, self.corrections = self._forgotten_corrections + ended, self.corrections[ended:]
 
