@@ -18,6 +18,7 @@ log = structlog.get_logger(__name__)
 
 _EXPECTED = (StoreUnavailable, StoreRefused, Damaged, BrokerUnavailable, DeliveryFailed)
 _HEALTHY_AFTER = 10.0
+_REPEAT_SECONDS = 60.0
 
 
 async def woken(wakeup: asyncio.Event, seconds: float) -> bool:
@@ -49,11 +50,11 @@ async def insist(write: Callable[[], Awaitable[Result]]) -> Result:
 
 
 async def forever(name: str, step: Callable[[], Awaitable[object]], longest_pause: float = 1.0) -> NoReturn:
-    """Call `step` again and again, backing off while it fails. A cause is logged once while it lasts.
+    """Call `step` again and again, backing off while it fails. A cause is logged once a minute while it lasts.
 
     Only losing its lease ends it.
     """
-    pauses, last_cause = _pauses(longest_pause), None
+    pauses, last_cause, logged = _pauses(longest_pause), None, 0.0
     while True:
         began = time.monotonic()
         try:
@@ -63,7 +64,8 @@ async def forever(name: str, step: Callable[[], Awaitable[object]], longest_paus
         except Exception as error:
             if time.monotonic() - began > _HEALTHY_AFTER + longest_pause:
                 pauses, last_cause = _pauses(longest_pause), None
-            if str(error) != last_cause:
+            if str(error) != last_cause or time.monotonic() - logged > _REPEAT_SECONDS:
+                logged = time.monotonic()
                 expected = isinstance(error, _EXPECTED)
                 report = log.warning if expected else log.error
                 report("task failed; retrying", task=name, cause=str(error), exc_info=not expected)
