@@ -8,6 +8,8 @@ from contextlib import suppress
 
 from simulator.rig.broker import ACL
 from simulator.rig.process import HOST, program, wait_for
+from tracer_service.bus import probes
+from tracer_service.bus.connection import KEEPALIVE
 from tracer_service.store.replicas.leases import LEASE_SECONDS
 
 
@@ -149,6 +151,18 @@ def freeze_broker(running, chance, match):
         time.sleep(chance.choice([2, 12]))
 
 
+def pause_replica_in_a_flood(running, chance, match):
+    """The broker hangs up on the silent replica, and has more queued for its return than may be in flight."""
+    [replica] = running.replicas
+    connections = replica.log.read_text().count("taking detections")
+    topic, payload = probes.HEAD
+    flood = [program("mosquitto_pub"), "-L", f"{match.broker}/{topic}", "-m", payload, "--repeat", "300"]
+    with replica.paused():
+        subprocess.run(flood, check=True, timeout=30)
+        time.sleep(1.5 * KEEPALIVE + 2)
+    wait_for(lambda: replica.log.read_text().count("taking detections") > connections, "ingest to be back", seconds=30)
+
+
 def retain_a_detection(running, chance, match):
     """The broker hands a retained message over again at each new subscription."""
     feed, detections = next(step for step in match.sent if step[0] != "head")
@@ -170,6 +184,7 @@ ANYWHERE = [
     deny_disconnects,
 ]
 BY_TOPOLOGY = {
+    "embedded": [pause_replica_in_a_flood],
     "standalone": [*ANYWHERE, kill_redis, stall_redis, fill_redis, make_redis_read_only],
     "sentinel": [*ANYWHERE, fail_over, fill_redis],
     "cluster": [*ANYWHERE, kill_redis, stall_redis],

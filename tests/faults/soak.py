@@ -7,24 +7,38 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from itertools import repeat
 from pathlib import Path
 from random import Random
+from types import SimpleNamespace
 
 import stamina
 
 from simulator.rig.deployment import deployment
 from tests.faults.faults import BY_TOPOLOGY
 from tests.faults.match import scripted
+from tests.support.live import embedded
 
 FAULTS_PER_MATCH = 17
 
 
+@contextmanager
+def started(directory, topology, replicas):
+    """What the faults strike, and its broker's address."""
+    # Snapshots are taken often, so that faults land in and between them.
+    if topology == "embedded":
+        with embedded(directory, snapshot_seconds=0.02) as (replica, broker):
+            yield SimpleNamespace(replicas=[replica]), broker
+    else:
+        with deployment(directory, topology, replicas, snapshot_seconds=0.02) as running:
+            yield running, running.broker.url()
+
+
 async def survive(directory, topology, faults, chance, scheme="universal", replicas=2):
     """Strike with each fault in turn, at random moments. Returns the match, once it has been checked."""
-    # Snapshots are taken often, so that faults land in and between them.
-    with deployment(directory, topology, replicas, snapshot_seconds=0.02) as running:
-        async with scripted(running.replicas[0], running.broker.url(), scheme=scheme) as match, match.on_air():
+    with started(directory, topology, replicas) as (running, broker):
+        async with scripted(running.replicas[0], broker, scheme=scheme) as match, match.on_air():
             for fault in faults:
                 await asyncio.sleep(chance.uniform(0.3, 1.5))
                 await asyncio.to_thread(fault, running, chance, match)

@@ -50,3 +50,7 @@ async def test_killing_the_embedded_service_loses_nothing_that_it_had_logged(tmp
                 replica.kill()
                 await asyncio.to_thread(lambda: replica.start().until_ready())
             await match.check()
+
+
+async def test_ingest_comes_back_to_a_full_queue_at_the_embedded_broker(tmp_path):
+    await survive(tmp_path, "embedded", [faults.pause_replica_in_a_flood], Random(0))

@@ -10,7 +10,7 @@ import logging
 import secrets
 import socket
 from collections import deque
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -79,6 +79,8 @@ class Connection:
         self._address = address
         # Before MQTT 5, a broker acknowledges even a message that it refuses.
         self.hears_refusals = mqtt5
+        # Whether the broker still had the session, with its subscriptions and its queue.
+        self.resumed = False
         self._client = aiomqtt.Client(
             address.host,
             address.port,
@@ -98,21 +100,32 @@ class Connection:
         self._paho.manual_ack_set(True)
         self._paho.on_message = self._on_message
         self._paho.on_connect, self._paho.on_disconnect = self._on_connect, self._on_disconnect
-        self._paho.on_publish = self._on_answer
+        self._paho.on_publish, self._paho.on_subscribe = self._on_answer, self._on_subscribe
         self._paho.on_socket_register_write = self._on_output
         _ReadAhead(self._paho)
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[Message] = deque()
         self._waiting_bytes = 0
         self._answers: dict[int, asyncio.Future[int]] = {}
+        self._subscribing: dict[int | None, str] = {}
         self._stirred = asyncio.Event()
         self._failure: str | None = None
 
     async def subscribe(self, topic: str) -> None:
-        with self._translated():
-            granted = await self._client.subscribe(topic, qos=1)
-        if granted[0] != 1:
-            raise BrokerUnavailable(f"the broker at {self._address} refused a QoS 1 subscription to {topic}")
+        """Return when the broker confirms, or when it starts to send what it queued for a resumed session.
+
+        rumqttd withholds its confirmation while 100 messages are unacknowledged, so waiting for it alone would
+        time out at every reconnection. A refusal that comes late ends the connection.
+        """
+        self.check()
+        _, mid = self._paho.subscribe(topic, qos=1)
+        self._subscribing[mid] = topic
+        try:
+            async with asyncio.timeout(TIMEOUT):
+                await self._until(lambda: mid not in self._subscribing or (self.resumed and bool(self._waiting)))
+        except TimeoutError:
+            self._fail(f"it does not confirm the subscription to {topic}")
+        self.check()
 
     async def publish(self, messages: Iterable[tuple[str, bytes]]) -> None:
         """Send in order, without waiting in between; return when the broker has them all."""
@@ -150,9 +163,7 @@ class Connection:
 
     async def take(self) -> list[Message]:
         """Wait for messages, and return those that have arrived, up to about a mebibyte."""
-        while not self._waiting and not self._failure:
-            self._stirred.clear()
-            await self._stirred.wait()
+        await self._until(lambda: bool(self._waiting))
         self.check()
         taken, size = [], 0
         while self._waiting and size < _BYTES_PER_TAKE:
@@ -174,6 +185,12 @@ class Connection:
         if self._failure:
             raise BrokerUnavailable(f"the broker at {self._address}: {self._failure}")
 
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        """Or until the connection fails."""
+        while not condition() and not self._failure:
+            self._stirred.clear()
+            await self._stirred.wait()
+
     def _fail(self, cause: str) -> None:
         self._failure = self._failure or cause
         while self._answers:
@@ -181,6 +198,7 @@ class Connection:
         self._stirred.set()
 
     def _on_connect(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        self.resumed = flags.session_present
         self._paho._max_inflight_messages = min(_IN_FLIGHT, getattr(properties, "ReceiveMaximum", _IN_FLIGHT))
         self._client._on_connect(client, userdata, flags, reason, properties)
 
@@ -193,6 +211,12 @@ class Connection:
     def _on_answer(self, client: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
         if answer := self._answers.pop(mid, None):
             answer.set_result(getattr(reason, "value", reason))
+
+    def _on_subscribe(self, client: Any, userdata: Any, mid: int, granted: Any, properties: Any) -> None:
+        topic = self._subscribing.pop(mid, None)
+        if granted[0] != 1:
+            self._fail(f"it refused a QoS 1 subscription to {topic}")
+        self._stirred.set()
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         if self._failure:
