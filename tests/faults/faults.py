@@ -184,7 +184,7 @@ ANYWHERE = [
     deny_disconnects,
 ]
 BY_TOPOLOGY = {
-    "embedded": [pause_replica_in_a_flood],
+    "embedded": [pause_replica_in_a_flood, pause_replica_past_its_lease],
     "standalone": [*ANYWHERE, kill_redis, stall_redis, fill_redis, make_redis_read_only],
     "sentinel": [*ANYWHERE, fail_over, fill_redis],
     "cluster": [*ANYWHERE, kill_redis, stall_redis],

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 from tracer_service.network import urls
 
+# The user name by which the embedded broker recognises the tracer.
+EMBEDDED_USER = "tracer-embedded"
+
 
 @dataclass(frozen=True)
 class BrokerAddress:
@@ -30,6 +33,11 @@ class BrokerAddress:
         except ValueError:
             raise ValueError("the broker address has a malformed port") from None
         return cls(parts.hostname, port, tls, address.username, address.password)
+
+    @property
+    def embedded(self) -> bool:
+        """Whether it is the embedded broker, which acknowledges a message only after the tracer has stored it."""
+        return self.username == EMBEDDED_USER
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

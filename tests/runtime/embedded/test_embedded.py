@@ -1,12 +1,23 @@
 import asyncio
 import json
 import stat
+from collections import Counter
+from contextlib import suppress
+from itertools import count
 
+import aiomqtt
 import psutil
+import pytest
 
-from simulator.rig.process import wait_for
+from simulator.rig.process import HOST, wait_for
 from tests.support.live import USERS, Live, embedded, eventually, run_tracer
+from tracer_service import BrokerUnavailable, Detection
+from tracer_service.bus import topics
+from tracer_service.bus.address import BrokerAddress
+from tracer_service.bus.connection import connect
+from tracer_service.bus.messages import encode_detections
 from tracer_service.runtime.embedded.directory import SECRETS
+from tracer_service.runtime.replica.loops import cancel
 
 
 def all_gone(processes):
@@ -19,7 +30,7 @@ async def test_embedded_mode_survives_a_kill_refuses_a_twin_and_leaves_nothing_r
         assert {stat.S_IMODE((data / name).stat().st_mode) for name in SECRETS} == {0o600}
         children = psutil.Process(replica.child.pid).children(recursive=True)
         listening = [each.laddr.ip for child in children for each in child.net_connections() if each.status == "LISTEN"]
-        assert listening == ["127.0.0.1"] * 2
+        assert listening == ["127.0.0.1"] * 3
         async with Live.open(replica, broker) as live:
             await live.create()
             copies = await live.copies("mallory", 0, 300)
@@ -58,4 +69,87 @@ async def test_an_embedded_server_that_dies_is_started_again(tmp_path):
                 server.kill()
             wait_for(lambda: replica.status("/readyz") == 503, "the loss to show")
             await eventually(live.api.ready)
+            assert (await live.restream("mallory"))["accused"] == ["mallory"]
+
+
+def broker_of(replica):
+    servers = [each for each in psutil.Process(replica.child.pid).children(recursive=True) if not each.children()]
+    [broker] = [each for each in servers if each.name().startswith("python")]
+    return broker
+
+
+async def test_every_detection_that_was_acknowledged_is_traced_across_restarts(tmp_path):
+    acknowledged = []
+
+    async def publish(broker, feed):
+        """Only what was not acknowledged is sent again."""
+        segments = count()
+        segment = next(segments)
+        while True:
+            with suppress(BrokerUnavailable):
+                async with connect(BrokerAddress.parse(broker)) as connection:
+                    while True:
+                        payload = encode_detections([Detection(segment, None)])
+                        await connection.publish([(topics.detections("match", feed), payload)])
+                        acknowledged.append(feed)
+                        segment = next(segments)
+                        await asyncio.sleep(0.002)
+            await asyncio.sleep(0.01)
+
+    async def some_more():
+        before = len(acknowledged)
+        await eventually(lambda: asyncio.sleep(0, len(acknowledged) > before + 50))
+
+    with embedded(tmp_path) as (replica, broker):
+        async with replica.client() as api:
+            await api.create_event("match", {"users": 10})
+            publishers = [asyncio.create_task(publish(broker, feed)) for feed in ("one", "two")]
+            for end in (replica.stop, replica.kill):
+                await some_more()
+                await asyncio.to_thread(end)
+                await asyncio.to_thread(lambda: replica.start().until_ready())
+            await some_more()
+            broker_of(replica).kill()
+            await asyncio.sleep(0.2)
+            await some_more()
+            await asyncio.gather(*map(cancel, publishers))
+
+            async def missing():
+                traced = {feed["feed"]: feed["erased"] for feed in await api.feeds("match")}
+                return Counter(acknowledged) - Counter(traced)
+
+            async def all_traced():
+                return not await missing()
+
+            with suppress(AssertionError):
+                await eventually(all_traced, 10)
+            assert await missing() == {}, f"of {len(acknowledged)}"
+            assert (await api.event("match"))["refusals"] == []
+
+
+@pytest.mark.parametrize("qos", [1, 2])
+async def test_a_publisher_is_answered_only_once_the_tracer_has_stored_its_message(tmp_path, qos):
+    with embedded(tmp_path) as (replica, broker):
+        async with Live.open(replica, broker) as live, aiomqtt.Client(HOST, BrokerAddress.parse(broker).port) as client:
+            await live.create()
+            with replica.paused():
+                await client.publish("elsewhere", b"not for the tracer", qos)
+                payload = encode_detections([Detection(0, 1)])
+                publishing = asyncio.create_task(client.publish(topics.detections("match", "tv"), payload, qos))
+                assert not (await asyncio.wait([publishing], timeout=0.5))[0]
+            await publishing
+            assert (await live.traced(1))["scored"] == 1
+
+
+async def test_a_broker_that_accepts_no_more_connections_is_started_again(tmp_path):
+    """rumqttd gets into that state when a client with a slash in its id has tried twice."""
+    with embedded(tmp_path) as (replica, broker):
+        for _ in range(2):
+            with pytest.raises(BrokerUnavailable):
+                async with connect(BrokerAddress.parse(broker), "detector/1"):
+                    pass
+        wait_for(lambda: "an embedded server died" in replica.log.read_text(), "the restart", seconds=30)
+        wait_for(lambda: replica.log.read_text().count("taking detections") > 1, "ingest to be back")
+        async with Live.open(replica, broker) as live:
+            await live.create()
             assert (await live.restream("mallory"))["accused"] == ["mallory"]

@@ -83,7 +83,8 @@ class Ingest:
     async def _consume(self) -> None:
         context = self._context
         session = f"tracer-{await context.catalogue.check()}"
-        async with connect(context.config.broker_address(), session) as connection:
+        address = context.config.broker_address()
+        async with connect(address, session) as connection:
             await connection.subscribe(topics.EVERYTHING)
             self._connection = connection
             log.info("taking detections", session=session)
@@ -92,7 +93,8 @@ class Ingest:
                     taken = await connection.take()
                     feeds = await self._store(taken)
                     connection.acknowledge(taken)
-                    if len(taken) < _SMALL_ROUND < feeds:
+                    # The embedded broker's publishers would have to wait out the pause.
+                    if len(taken) < _SMALL_ROUND < feeds and not address.embedded:
                         await asyncio.sleep(min(feeds * _PAUSE_PER_FEED, _LONGEST_PAUSE))
             finally:
                 self._connection = None
