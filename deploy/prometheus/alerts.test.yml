@@ -159,3 +159,18 @@ tests:
             exp_annotations: { summary: Event final has little room left for users or feeds. }
           - exp_labels: { severity: warning, event: busy }
             exp_annotations: { summary: Event busy has little room left for users or feeds. }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tracer_rejected_total{instance="old", reason="lost_session"}', values: 0+0x4 1+0x60 }
+      - { series: 'tracer_rejected_total{instance="new", reason="lost_session"}', values: _x40 1+0x20 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: TracerBrokerSessionLost, exp_alerts: [] }
+      - { eval_time: 6m, alertname: TracerDetectionsRejected, exp_alerts: [] }
+      - { eval_time: 30m, alertname: TracerBrokerSessionLost, exp_alerts: [] }
+      - eval_time: 6m
+        alertname: TracerBrokerSessionLost
+        exp_alerts: &session-lost
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: "The broker has lost the tracer's session, and any detections that were queued in it." }
+      - { eval_time: 42m, alertname: TracerBrokerSessionLost, exp_alerts: *session-lost }

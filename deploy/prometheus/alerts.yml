@@ -80,13 +80,21 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A head or a segment number has jumped."
+      - alert: TracerBrokerSessionLost
+        # A replica may find the loss as it starts, and increase() misses a count that precedes the first scrape.
+        expr: >-
+          count(increase(tracer_rejected_total{reason="lost_session"}[15m]) > 0
+          or (tracer_rejected_total{reason="lost_session"} > 0 unless tracer_rejected_total{reason="lost_session"} offset 15m))
+        labels: { severity: critical }
+        annotations:
+          summary: "The broker has lost the tracer's session, and any detections that were queued in it."
       - alert: TracerConflictingSymbols
         expr: sum by (event) (increase(tracer_detections_total{outcome="conflict"}[5m])) > 3
         labels: { severity: warning }
         annotations:
           summary: "Detectors of {{ $labels.event }} contradict each other."
       - alert: TracerDetectionsRejected
-        expr: sum by (reason) (increase(tracer_rejected_total{reason!~"conflict|closed_event|retired_feed|implausible_jump"}[5m])) > 0
+        expr: sum by (reason) (increase(tracer_rejected_total{reason!~"conflict|closed_event|retired_feed|implausible_jump|lost_session"}[5m])) > 0
         labels: { severity: warning }
         annotations:
           summary: "Detections are being refused: {{ $labels.reason }}."

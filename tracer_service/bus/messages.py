@@ -24,6 +24,7 @@ REASONS = (
     "damaged_store",
     "conflict",
     "implausible_jump",
+    "lost_session",
 )
 _SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
 

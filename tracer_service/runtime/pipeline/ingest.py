@@ -29,13 +29,17 @@ from tracer_service.store.errors import Damaged, Fenced, NotFound
 from tracer_service.store.event import Event, EventState, Feed
 from tracer_service.store.feeds import feed_log
 from tracer_service.store.feeds.feed_log import Appended
-from tracer_service.store.replicas import leases
+from tracer_service.store.replicas import broker_session, leases
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry
 
 log = structlog.get_logger(__name__)
 LEASE = keys.duty_lease("ingest")
 _LISTED_PER_REPORT = 100
+_LOST_SESSION = (
+    "the broker has lost the tracer's session, and with it any detections that it took while the tracer was away; "
+    "send all recent detections again, under the same feed names"
+)
 # With many feeds, a small round is followed by a pause, so that the next has more messages to share its cost.
 _SMALL_ROUND, _PAUSE_PER_FEED, _LONGEST_PAUSE = 10, 50e-6, 0.02
 
@@ -62,6 +66,7 @@ class Ingest:
         self._context = context
         self._connection: Connection | None = None
         self._jumps = Jumps()
+        self._unreported_loss = False
         self.read_check = ReadCheck(context.config.broker_address())
         self._replicated: WeakKeyDictionary[Event, tuple[int, int, int]] = WeakKeyDictionary()
 
@@ -84,8 +89,15 @@ class Ingest:
         context = self._context
         session = f"tracer-{await context.catalogue.check()}"
         address = context.config.broker_address()
+        had_session = await broker_session.had_one(context.db)
         async with connect(address, session) as connection:
+            # The embedded broker forgets its sessions at every start, but has acknowledged only what is stored.
+            self._unreported_loss |= had_session and not connection.resumed and not address.embedded
             await connection.subscribe(topics.EVERYTHING)
+            if not had_session:
+                await broker_session.remember(context.db)
+            if self._unreported_loss:
+                await self._report_lost_session()
             self._connection = connection
             log.info("taking detections", session=session)
             try:
@@ -98,6 +110,17 @@ class Ingest:
                         await asyncio.sleep(min(feeds * _PAUSE_PER_FEED, _LONGEST_PAUSE))
             finally:
                 self._connection = None
+
+    async def _report_lost_session(self) -> None:
+        """To every open event, since nobody can tell whose detections were lost."""
+        context = self._context
+        known = await context.catalogue.all()
+        states = await events.read_states(context.db, known)
+        log.error("detections may have been lost", cause=_LOST_SESSION)
+        for event, state in zip(known, states, strict=True):
+            if not state.closed:
+                context.refusals.report(event, None, Refusal("lost_session", _LOST_SESSION))
+        self._unreported_loss = False
 
     async def _store(self, taken: list[Message]) -> int:
         """Returns how many feeds their events have."""

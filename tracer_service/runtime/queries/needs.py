@@ -47,6 +47,8 @@ async def of_event(
 def of_refusals(refusals: Sequence[dict[str, Any]]) -> list[Need]:
     """`refusals` are newest first."""
     recent = [each for each in refusals if _age(each) <= _RECENT_SECONDS]
+    if sessions := [each for each in recent if each["reason"] == "lost_session"]:
+        return [Need("refusals", "Detections may have been lost.", _sentence(sessions[0]["cause"]))]
     if lost := [each for each in recent if each["reason"] != "implausible_jump"]:
         return [Need("refusals", "Detections were refused.", f"The latest: {lost[0]['cause']}")]
     return [Need("refusals", "A message looks wrong.", _sentence(each["cause"])) for each in recent[:1]]
