@@ -12,6 +12,7 @@ NOTICES = {
     "creation": "created",
     "disconnect": "disconnects",
     "reinstatement": "reinstatements",
+    "reissue": "reissues",
     "suspicion": "suspects",
 }
 OUTGOING = frozenset({*NOTICES.values(), "rejected"})

@@ -94,4 +94,6 @@ async def _examine_acl(address: BrokerAddress, diagnosis: Diagnosis) -> None:
             "cannot tell whether this broker lets the tracer publish notices; see docs/durability.md"
         )
     for kind in denied or ():
-        diagnosis.problems.append(f"the broker's ACL does not let the tracer publish on {topics.notice('+', kind)}")
+        # Earlier ACLs have no rule for reissues, and a deployment that never reissues needs none.
+        findings = diagnosis.notes if kind == "reissue" else diagnosis.problems
+        findings.append(f"the broker's ACL does not let the tracer publish on {topics.notice('+', kind)}")
