@@ -11,6 +11,7 @@ import typer
 import tracer_service
 from simulator.cli.main import app as simulator
 from tracer_service.cli.main import app as tracer
+from tracer_service.runtime.replica.config import Config
 
 
 def commands(command, name):
@@ -78,7 +79,8 @@ def describe(url):
         served = [*routes(http.get("/openapi.json").json()), *metrics(http.get("/metrics").text)]
     programs = {"tracer": tracer, "tracer-sim": simulator}
     flags = [each for name, app in programs.items() for each in commands(typer.main.get_command(app), name)]
-    return dict([*served, *flags, *library()])
+    settings = [(f"setting {name}", {}) for name in Config.model_fields]
+    return dict([*served, *flags, *settings, *library()])
 
 
 if __name__ == "__main__":

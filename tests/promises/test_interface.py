@@ -6,16 +6,10 @@ from pathlib import Path
 import pytest
 
 from tests.promises.interface import describe
-from tracer_service.runtime.replica.config import Config
+from tests.support.releases import FIRST, RELEASES
 
-RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/released-interface.json").read_text())
-SETTINGS = """
-listen embedded mqtt_listen log_level memory_limit column_budget threads snapshot_seconds master_key api_token
-edge_token read_token redis redis_password redis_sentinel_password redis_ca redis_cert redis_key wait_replicas mqtt
-mqtt_password mqtt_ca mqtt_cert mqtt_key token_mac_key token_pattern_key token_signing_key token_key_id token_vendor
-webhook_url webhook_secret akamai_url akamai_list_id akamai_client_token akamai_client_secret akamai_access_token
-akamai_duration
-"""
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASED = {commit: json.loads((FIXTURES / f"interface-{commit}.json").read_text()) for commit in RELEASES}
 FINDING = "id type event user feed segment score threshold time cause sequence revocation_id"
 TOPICS = {
     "created": "id type event settings commitment time",
@@ -39,10 +33,13 @@ def breaks(released, current):
             yield f"{name} now requires {sorted(demanded)}"
 
 
-async def test_released_routes_flags_metrics_and_library_names_remain(live):
+async def test_released_routes_flags_settings_metrics_and_library_names_remain(live):
     await live.create()
     await live.restream("mallory", count=10)
-    assert list(breaks(RELEASED, describe(live.replica.url))) == []
+    current = describe(live.replica.url)
+    assert {commit: list(breaks(RELEASED[commit], current)) for commit in RELEASES} == {
+        commit: [] for commit in RELEASES
+    }
 
 
 @pytest.mark.parametrize(
@@ -50,12 +47,9 @@ async def test_released_routes_flags_metrics_and_library_names_remain(live):
     [None, {"names": []}, {"ordered": ["self", "segment", "feed"]}, {"required": ["confidence"]}],
 )
 def test_each_kind_of_break_is_noticed(changed):
-    entry = changed and RELEASED["Tracer.detect"] | changed
-    assert len(list(breaks(RELEASED, RELEASED | {"Tracer.detect": entry}))) == 1
-
-
-def test_released_settings_remain():
-    assert set(SETTINGS.split()) <= set(Config.model_fields)
+    released = RELEASED[FIRST]
+    entry = changed and released["Tracer.detect"] | changed
+    assert len(list(breaks(released, released | {"Tracer.detect": entry}))) == 1
 
 
 @pytest.mark.parametrize("topic", TOPICS)

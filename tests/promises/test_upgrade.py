@@ -1,4 +1,4 @@
-"""The first release makes events on a real Redis, and this checkout then takes over in place."""
+"""Each release makes events on a real Redis, and this checkout then takes over in place."""
 
 import asyncio
 import json
@@ -10,7 +10,7 @@ from simulator.rig.deployment import deployment
 from simulator.rig.process import wait_for
 from tests.support.codes import drawn_code, npz
 from tests.support.live import USERS, Live, run_tracer
-from tests.support.releases import FIRST, Release
+from tests.support.releases import FIRST, RELEASES, Release
 from tests.support.replies import assert_holds, everything
 from tracer_service import Detection
 
@@ -53,8 +53,8 @@ async def stored_replies(live):
     }
 
 
-async def eventful(live):
-    """Catches and every manual action, with a wrong head and a stale mirror, which the release takes as they come."""
+async def eventful(live, commit):
+    """Catches and every manual action, with a wrong head and a stale mirror."""
     code = npz(code=MATRIX, biases=BIASES) if live.event == "supplied" else None
     await live.api.create_event(live.event, COMMON | EVENTS[live.event], code)
     await live.api.enrol(live.event, [*USERS, "trudy"])
@@ -66,22 +66,23 @@ async def eventful(live):
     await live.detector.report_head(3)
     await live.send([Detection(0, 0), Detection(0, 1), Detection(400, None), Detection(405, 1, 0.7)])
     await live.api.reinstate(live.event, "mallory", "a stolen password")
-    assert (await live.send(copies, "mirror é"))["accused"] == ["mallory"]
+    # Since the second release, a pardon also covers a mirror that brings the old segments later.
+    assert (await live.send(copies, "mirror é"))["accused"] == ["mallory"] * (commit == FIRST)
     await live.restream("trudy", 500, 8, "half-way")
 
 
 async def use_the_release(upgraded, replica):
     for event in EVENTS:
         async with Live.open(replica, upgraded.running.broker.url(), event) as live:
-            await eventful(live)
+            await eventful(live, upgraded.release.commit)
             upgraded.replies[event] = await stored_replies(live)
             backup = b"".join([chunk async for chunk in live.api.backup(event)])
             (upgraded.running.directory / f"{event}.backup").write_bytes(backup)
 
 
-@pytest.fixture(scope="module")
-def upgraded(tmp_path_factory):
-    release = Release(FIRST, tmp_path_factory.mktemp("release"))
+@pytest.fixture(scope="module", params=RELEASES)
+def upgraded(request, tmp_path_factory):
+    release = Release(request.param, tmp_path_factory.mktemp("release"))
     with deployment(tmp_path_factory.mktemp("upgrade"), replicas=0) as running:
         upgraded = Upgraded(release, running)
         with release.replica(running.directory / "released", **running.settings) as replica:
@@ -134,8 +135,9 @@ async def test_the_old_commands_work_against_the_new_service(upgraded, tmp_path,
     assert "agrees_with_record: yes" in cli("replay", event)
     cli("evidence", event, "mallory", "--output", evidence)
     checked = upgraded.release.cli("verify", evidence)
-    # The release does not know revision 2's arithmetic, and says so.
-    assert "The evidence holds" in checked.stdout if revision == 1 else "format version 2" in checked.stderr
+    # The first release does not know revision 2's arithmetic, and says so.
+    known = revision == 1 or upgraded.release.commit != FIRST
+    assert "The evidence holds" in checked.stdout if known else "format version 2" in checked.stderr
     assert "active" in cli("users", "reinstate", event, "mallory")
     cli("backup", event, backup)
     cli("events", "delete", event, "--yes")
@@ -145,6 +147,7 @@ async def test_the_old_commands_work_against_the_new_service(upgraded, tmp_path,
     assert event in cli("events", "list")
 
 
+@pytest.mark.parametrize("upgraded", [FIRST], indirect=True)
 def test_a_released_replica_does_not_run_on_upgraded_data(upgraded):
     result = upgraded.release.cli("serve", "--listen", "127.0.0.1:0", **upgraded.running.settings)
     assert (result.returncode, "this tracer reads up to 1: upgrade it" in result.stderr) == (1, True)

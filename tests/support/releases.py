@@ -11,7 +11,7 @@ from simulator.rig.process import MissingProgram, program
 from simulator.rig.replica import Replica, environment
 
 ROOT = Path(__file__).parents[2]
-FIRST = "c3ae794"
+FIRST, SECOND = RELEASES = "c3ae794", "0a157ce"
 
 
 class Release:
@@ -22,7 +22,7 @@ class Release:
         with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
             archive.extractall(directory, filter="data")
         compileall.compile_dir(directory / "tracer_service", quiet=1)
-        self.directory = directory
+        self.commit, self.directory = commit, directory
         # Its folder comes first on the path, ahead of the installed checkout.
         launch = f"import sys; sys.path.insert(0, {str(directory)!r}); from tracer_service.cli.main import main; main()"
         self.program = [sys.executable, "-c", launch]
