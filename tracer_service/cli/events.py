@@ -1,5 +1,6 @@
 """`tracer events ...`"""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -86,6 +87,9 @@ async def change(
     delay_segments: Annotated[int | None, typer.Option(help="Segments by which pirates lag the edge.")] = None,
     retention_hours: Annotated[float | None, typer.Option(help="Trim logs that are older than this.")] = None,
     no_retention: Annotated[bool, typer.Option("--no-retention", help="Keep every log from now on.")] = False,
+    expect: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Fail unless this setting has this value now.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Change an event while it runs."""
@@ -97,8 +101,21 @@ async def change(
         changes["retention_hours"] = retention_hours
     if not changes:
         raise ValueError("name what to change: --users, --max-feeds, --mode, --delay-segments or --retention-hours")
+    if expect:
+        changes["expect"] = dict(map(_expected_setting, expect))
     async with remote.client() as client:
         print_event(await client.change_event(event, **changes), as_json)
+
+
+def _expected_setting(given: str) -> tuple[str, Any]:
+    name, equals, text = given.partition("=")
+    if not equals:
+        raise ValueError(f"--expect takes NAME=VALUE, such as mode=observe, not {given!r}")
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = text
+    return name.replace("-", "_"), value
 
 
 remote_command(app, "feeds")(list_feeds)

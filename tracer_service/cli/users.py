@@ -1,14 +1,19 @@
 """`tracer users ...`"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from tracer_service.cli import output
 from tracer_service.cli.options import AsJson, EventName, Remote, UserId, remote_command
 from tracer_service.cli.output import print_fields, print_json, print_table
 
 app = typer.Typer(help="Enrol, look up, disconnect and reinstate users.", no_args_is_help=True)
 Note = Annotated[str, typer.Option(help="Why; kept in the notice and the log.")]
+Expect = Annotated[
+    str | None,
+    typer.Option(metavar="STATUS", help="Fail unless the user is now this: active, suspected or disconnected."),
+]
 Start = Annotated[int, typer.Option(help="The first segment.")]
 Count = Annotated[int, typer.Option(help="How many segments.")]
 
@@ -69,21 +74,33 @@ async def issue_token(
 
 
 @remote_command(app)
-async def disconnect(event: EventName, user: UserId, remote: Remote, note: Note = "", as_json: AsJson = False) -> None:
+async def disconnect(
+    event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
+) -> None:
     """Disconnect a user by hand."""
     async with remote.client() as client:
-        print_fields(await client.disconnect(event, user, note), as_json)
+        _print_outcome(await client.disconnect(event, user, note, expect), as_json)
 
 
 @remote_command(app)
-async def confirm(event: EventName, user: UserId, remote: Remote, note: Note = "", as_json: AsJson = False) -> None:
+async def confirm(
+    event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
+) -> None:
     """Disconnect a suspect whom observe mode has reported."""
     async with remote.client() as client:
-        print_fields(await client.confirm(event, user, note), as_json)
+        _print_outcome(await client.confirm(event, user, note, expect), as_json)
 
 
 @remote_command(app)
-async def reinstate(event: EventName, user: UserId, remote: Remote, note: Note = "", as_json: AsJson = False) -> None:
+async def reinstate(
+    event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
+) -> None:
     """Restore a user's service, or dismiss a suspect. Old evidence is set aside."""
     async with remote.client() as client:
-        print_fields(await client.reinstate(event, user, note), as_json)
+        _print_outcome(await client.reinstate(event, user, note, expect), as_json)
+
+
+def _print_outcome(outcome: dict[str, Any], as_json: bool) -> None:
+    print_fields({name: value for name, value in outcome.items() if as_json or name != "detail"}, as_json)
+    if outcome.get("detail"):
+        output.note(f"warning: {outcome['detail']}")

@@ -100,7 +100,10 @@ class Client:
         return await self._call("GET", "events", event)
 
     async def change_event(self, event: str, **changes: Any) -> Json:
-        """Any of `users`, `max_feeds`, `mode`, `delay_segments` and `retention_hours`, which None turns off."""
+        """Any of `users`, `max_feeds`, `mode`, `delay_segments` and `retention_hours`, which None turns off.
+
+        With `expect={"mode": "observe"}`, nothing changes unless those settings have those values.
+        """
         return await self._call("PATCH", "events", event, json=changes)
 
     async def close_event(self, event: str) -> Json:
@@ -166,18 +169,30 @@ class Client:
             "GET", "events", event, "users", user, "evidence", params={"feed": feed} if feed else {}
         )
 
-    async def disconnect(self, event: str, user: str, note: str = "") -> Json:
-        return await self._call("POST", "events", event, "users", user, "disconnect", json={"note": note})
+    async def disconnect(
+        self, event: str, user: str, note: str = "", expect: str | None = None, expect_sequence: int | None = None
+    ) -> Json:
+        """The user's standing, and whether it `changed`. A user who is not as expected raises ApiError with 409."""
+        return await self._act(event, user, "disconnect", note=note, expect=expect, expect_sequence=expect_sequence)
 
-    async def confirm(self, event: str, user: str, note: str = "") -> Json:
-        return await self._call("POST", "events", event, "users", user, "confirm", json={"note": note})
+    async def confirm(
+        self, event: str, user: str, note: str = "", expect: str | None = None, expect_sequence: int | None = None
+    ) -> Json:
+        return await self._act(event, user, "confirm", note=note, expect=expect, expect_sequence=expect_sequence)
 
-    async def confirm_many(self, event: str, users: Iterable[str], note: str = "") -> Json:
-        """Any number of suspects. The reply has those `confirmed`, and why each of the `refused` was not."""
-        result: Json = {"confirmed": [], "refused": {}}
+    async def reinstate(
+        self, event: str, user: str, note: str = "", expect: str | None = None, expect_sequence: int | None = None
+    ) -> Json:
+        return await self._act(event, user, "reinstate", note=note, expect=expect, expect_sequence=expect_sequence)
+
+    async def confirm_many(self, event: str, users: Iterable[str], note: str = "", expect: str | None = None) -> Json:
+        """Any number of suspects. The reply has those `confirmed`, the `unchanged` among them, and the `refused`."""
+        result: Json = {"confirmed": [], "unchanged": [], "refused": {}}
         for batch in _batches(users, _USERS_PER_CALL):
-            reply = await self._call("POST", "events", event, "confirmations", json={"users": batch, "note": note})
+            body = _given(users=batch, note=note, expect=expect)
+            reply = await self._call("POST", "events", event, "confirmations", json=body)
             result["confirmed"] += reply["confirmed"]
+            result["unchanged"] += reply.get("unchanged", [])
             result["refused"] |= reply["refused"]
         return result
 
@@ -199,9 +214,6 @@ class Client:
 
     async def disconnects(self, event: str, **query: Any) -> Json:
         return await self._call("GET", "events", event, "disconnects", params=query)
-
-    async def reinstate(self, event: str, user: str, note: str = "") -> Json:
-        return await self._call("POST", "events", event, "users", user, "reinstate", json={"note": note})
 
     async def feeds(self, event: str) -> list[Json]:
         return list((await self._call("GET", "events", event, "feeds"))["feeds"])
@@ -243,6 +255,9 @@ class Client:
     async def restore(self, backup: bytes | AsyncIterable[bytes], source_master_key: str | None = None) -> Json:
         headers = {"Source-Master-Key": source_master_key} if source_master_key else {}
         return await self._call("POST", "restore", content=backup, headers=headers, timeout=None)
+
+    async def _act(self, event: str, user: str, action: str, **body: Any) -> Json:
+        return await self._call("POST", "events", event, "users", user, action, json=_given(**body))
 
     async def _pages(self, event: str, name: str, start: int | None) -> list[Json]:
         found: list[Json] = []

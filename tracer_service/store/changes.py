@@ -21,10 +21,11 @@ return 1
 """
 
 
-async def change(db: Database, event: Event, wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns the settings that it changed. Asking for a present value changes nothing."""
+async def change(db: Database, event: Event, wanted: Mapping[str, Any], expected: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the settings that it changed. Refused unless the `expected` settings are the present ones."""
     while True:
         state = await read_state(db, event, durably=True)
+        _check_expected(event, state, expected)
         after, changed = checked(event, state, wanted)
         if not changed:
             return changed
@@ -66,6 +67,15 @@ def cannot_grow(event: Event, name: str) -> str | None:
 def way_to_grow(event: Event, name: str, present: int) -> str:
     command = f"tracer events set {event.name} --{name.replace('_', '-')} {2 * present}"
     return cannot_grow(event, name) or f"raise it with `{command}`"
+
+
+def _check_expected(event: Event, state: EventState, expected: Mapping[str, Any]) -> None:
+    present = state.settings.as_dict() | {"revision": state.settings.revision_in_force}
+    for name, value in expected.items():
+        if (found := present.get(name)) != value:
+            raise Conflict(
+                f"{name} of event {event.name} is {found}, not {value!s:.40} as expected, so nothing was changed"
+            )
 
 
 def _obstacle(event: Event, state: EventState, name: str, value: Any) -> str | None:

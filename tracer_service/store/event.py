@@ -88,6 +88,8 @@ class EventState:
     head: int
     closed: str | None
     enrolled: int
+    # How many rows of the code are used up, which is also the next user's row.
+    rows: int
     actions: int
     disconnected: int
     notices: int
@@ -108,7 +110,7 @@ _STATE = """
 local version = redis.call('HLEN', KEYS[2]) .. '-' .. (redis.call('HGET', KEYS[1], 'feeds_version') or '')
 return {redis.call('HGETALL', KEYS[1]), version, version ~= ARGV[1] and redis.call('HGETALL', KEYS[2]),
         redis.call('LLEN', KEYS[3]), redis.call('LLEN', KEYS[4]), redis.call('SCARD', KEYS[5]),
-        redis.call('LLEN', KEYS[6]), redis.call('LLEN', KEYS[7])}
+        redis.call('LLEN', KEYS[6]), redis.call('LLEN', KEYS[7]), redis.call('HLEN', KEYS[8])}
 """
 _HEAD = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return end
@@ -135,7 +137,7 @@ return number
 
 def _state_keys(event: Event) -> list[str]:
     keys = event.keys
-    return [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations]
+    return [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations, keys.rows]
 
 
 def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> EventState:
@@ -150,11 +152,12 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
     delivered = {name[10:]: int(value) for name, value in fields.items() if name.startswith("delivered:")}
     changes = json.loads(fields.get("changes", "[]"))
     changed = {name: value for change in changes for name, value in change["settings"].items()}
-    enrolled, actions, disconnected, notices, accusations = reply[3:]
+    rows, actions, disconnected, notices, accusations, enrolled = reply[3:]
     return EventState(
         int(fields.get("head", -1)),
         fields.get("closed"),
         enrolled,
+        rows,
         actions,
         disconnected,
         notices,

@@ -19,6 +19,7 @@ from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.gate import Gate
 from tracer_service.web.indexes import Indexes
 from tracer_service.web.routes import (
+    actions,
     backups,
     cases,
     edge,
@@ -77,6 +78,7 @@ def create_app(service: Service) -> FastAPI:
         tokens.router,
         edge.router,
         users.router,
+        actions.router,
         roster.router,
         events.router,
         feeds.router,

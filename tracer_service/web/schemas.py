@@ -38,15 +38,15 @@ _OPTIONAL: dict[str, Any] = {
     name: (kind, pydantic.Field(None, description=described.description))
     for name, (kind, described) in _SETTINGS.items()
 }
-Change = create_model("Change", __base__=Body, **_OPTIONAL)
+_EXPECT: Any = (
+    create_model("ExpectedSettings", __base__=Body, **_OPTIONAL) | None,
+    pydantic.Field(None, description="Change nothing unless these settings have these values."),
+)
+Change = create_model("Change", __base__=Body, **_OPTIONAL, expect=_EXPECT)
 
 
 class Enrolment(Body):
     users: list[UserId] = pydantic.Field(max_length=MAX_ENROLMENT, fail_fast=True)
-
-
-class Note(Body):
-    note: str = pydantic.Field("", max_length=500, description="Why; kept in the notice and the log.")
 
 
 class ReplayRequest(Body):
@@ -110,6 +110,7 @@ class StandingReply(BaseModel):
     status: Literal["active", "disconnected"]
     suspected: bool = pydantic.Field(description="Accused in observe mode, and awaiting an operator.")
     finding: dict[str, Any] | None = pydantic.Field(description="The latest accusation, even if set aside.")
+    user_sequence: int = pydantic.Field(description="The `sequence` of the user's latest notice, or 0.")
     row: int
     revocation_id: str
 

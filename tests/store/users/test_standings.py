@@ -19,5 +19,5 @@ async def test_a_finding_that_a_worker_and_a_reader_pass_on_at_once_is_announced
         await asyncio.gather(*(db.call("PING") for _ in range(4)))
         after = await asyncio.gather(*(standings.change(db, event, "mallory", rule, heard.append) for _ in range(4)))
         await db.close()
-    assert [each.disconnected for each in after] == [True] * 4
+    assert sorted((each.disconnected, changed) for each, changed in after) == [(True, False)] * 3 + [(True, True)]
     assert [notice["type"] for notice in heard] == ["disconnect"]

@@ -6,19 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from tracer_service.runtime.pipeline import verdicts
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.errors import Damaged
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log, records
 from tracer_service.store.users import rules, standings
-from tracer_service.store.users.rules import Standing
+from tracer_service.store.users.rules import Rule
 from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import Position
 from tracer_service.tracing.kernels.arrays import Ints
 
 
-async def reinstate(context: Context, event: Event, user: str, note: str) -> Standing:
+async def reinstatement(context: Context, event: Event, user: str, note: str) -> Rule:
+    """The rule that reinstates this user at the present live edge."""
     current, _ = await standings.look_up(context.db, event, user)
     state = await read_state(context.db, event)
     seen = await asyncio.gather(*(_seen(context, feed, current.row) for feed in state.feeds.values()))
@@ -26,8 +26,7 @@ async def reinstate(context: Context, event: Event, user: str, note: str) -> Sta
     start = max((position for position, _ in seen), default=-1)
     reached = numbering.furthest(start, np.concatenate([np.arange(0), *(segments for _, segments in seen)]))
     detected = reached + state.settings.delay_segments
-    rule = partial(rules.reinstate, note=note, detected=detected, head=state.head)
-    return await verdicts.apply(context, event, user, rule)
+    return partial(rules.reinstate, note=note, detected=detected, head=state.head)
 
 
 async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:

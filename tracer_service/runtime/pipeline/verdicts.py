@@ -1,7 +1,6 @@
 """Changing users' standings: from a feed's findings, and at an operator's word."""
 
 import asyncio
-from collections.abc import Callable
 from functools import partial
 
 import structlog
@@ -12,7 +11,7 @@ from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import records
 from tracer_service.store.users import roster, rules, standings
 from tracer_service.store.users.outbox import Notice
-from tracer_service.store.users.rules import Change, Standing
+from tracer_service.store.users.rules import Rule, Standing
 from tracer_service.tracing.feed.record import Record
 from tracer_service.tracing.history.milestones import Finding
 
@@ -48,7 +47,8 @@ async def announce(context: Context, feed: Feed, record: Record, announced: int)
     await records.mark_announced(context.db, feed, milestones)
 
 
-async def apply(context: Context, event: Event, user: str, rule: Callable[[Standing], Change | None]) -> Standing:
+async def apply(context: Context, event: Event, user: str, rule: Rule) -> tuple[Standing, bool]:
+    """The new standing, and whether this call changed it."""
     return await standings.change(context.db, event, user, rule, partial(_publish, context))
 
 

@@ -11,6 +11,6 @@ _NEARLY_FULL = 0.9
 def warnings_for(event: Event, state: EventState) -> Iterator[str]:
     if state.unmarked_since:
         yield f"the stream has been unmarked since {state.unmarked_since}, so it traces nobody; see the origin's log"
-    for name, used, what in (("users", state.enrolled, "users"), ("max_feeds", len(state.feeds), "feeds")):
+    for name, used, what in (("users", state.rows, "users"), ("max_feeds", len(state.feeds), "feeds")):
         if used >= _NEARLY_FULL * (most := getattr(state.settings, name)):
             yield f"the event has {used:,} of its {most:,} {what}; {way_to_grow(event, name, most)}"

@@ -68,6 +68,10 @@ class Ledger:
     def status(self, user: str) -> str:
         return "disconnected" if user in self.cut_off else "suspected" if user in self.suspects else "active"
 
+    def sequence(self, user: str) -> int:
+        """The `sequence` of the user's latest notice, or 0."""
+        return len(self.places.get(user, ()))
+
     def users_like(self, part: str, most: int) -> list[str]:
         wanted = part.casefold()
         return list(islice((user for user in reversed(self.places) if wanted in user.casefold()), most))

@@ -51,7 +51,7 @@ async def of_detections(
     context: Context, event: Event, detections: Sequence[Detection], abandoned: Abandoned
 ) -> Replay:
     state = await read_state(context.db, event)
-    waiting = [Entry(tuple(detections), -1, state.enrolled, len(state.changes), 0.0, format=keys.FORMAT)]
+    waiting = [Entry(tuple(detections), -1, state.rows, len(state.changes), 0.0, format=keys.FORMAT)]
 
     async def more(runner: LogRunner) -> None:
         runner.actions = [Action("change", settings=change["settings"]) for change in state.changes]

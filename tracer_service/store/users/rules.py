@@ -4,10 +4,14 @@ A finding in any feed disconnects a user, once; in observe mode it only makes th
 that rests on evidence from before their latest pardon does nothing.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
+from tracer_service.store.errors import Conflict
 from tracer_service.tracing.feed.log import Action
+
+Status = Literal["active", "suspected", "disconnected"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,10 @@ class Standing:
     def suspected(self) -> bool:
         return self.accused and not self.disconnected
 
+    @property
+    def status(self) -> Status:
+        return "disconnected" if self.disconnected else "suspected" if self.accused else "active"
+
 
 @dataclass(frozen=True)
 class Change:
@@ -34,7 +42,22 @@ class Change:
     action: Action | None = None
 
 
+Rule = Callable[[Standing], Change | None]
 _NO_FINDING = dict.fromkeys(("feed", "segment", "score", "threshold"))
+
+
+def only_if(rule: Rule, status: Status | None, sequence: int | None) -> Rule:
+    """`rule`, for a user who still has the status and the latest notice that the operator saw. None accepts any."""
+
+    def checked(standing: Standing) -> Change | None:
+        user = f"user {standing.user!r:.80}"
+        if status not in (None, standing.status):
+            raise Conflict(f"{user} is {standing.status}, not {status} as expected, so nothing was changed")
+        if sequence not in (None, standing.notices):
+            raise Conflict(f"{user} has changed since you looked, so nothing was changed; see their history")
+        return rule(standing)
+
+    return checked
 
 
 def accuse(standing: Standing, finding: dict[str, Any], pardons: int, enforce: bool) -> Change | None:
@@ -55,6 +78,12 @@ def disconnect(standing: Standing, note: str) -> Change | None:
     grounds = standing.finding if standing.accused and standing.finding else _NO_FINDING
     notice = {"type": "disconnect", "cause": "confirmed" if standing.accused else "manual", **grounds}
     return Change(replace(standing, disconnected=True), notice | {"note": note}, Action("cut-off", standing.row))
+
+
+def confirm(standing: Standing, note: str) -> Change | None:
+    if not standing.accused:
+        raise Conflict(f"user {standing.user!r:.80} is not a suspect")
+    return disconnect(standing, note)
 
 
 def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1) -> Change | None:

@@ -8,7 +8,7 @@ from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import NotFound, Unconfirmed
 from tracer_service.store.event import Event, now
 from tracer_service.store.users.outbox import Notice
-from tracer_service.store.users.rules import Change, Standing
+from tracer_service.store.users.rules import Rule, Standing
 from tracer_service.tracing.feed.log import Action
 
 _LOOK_UP = """
@@ -61,16 +61,16 @@ async def change(
     db: Database,
     event: Event,
     user: str,
-    rule: Callable[[Standing], Change | None],
+    rule: Rule,
     on_notice: Callable[[Notice], None],
-) -> Standing:
-    """Apply `rule` to the current standing, and return the new one. `on_notice` hears of a notice that it makes."""
+) -> tuple[Standing, bool]:
+    """Apply `rule`. Returns the new standing, and whether this call changed it. `on_notice` gets any new notice."""
     keys = event.keys
     while True:
         standing, stored, _ = await _read(db, event, user)
         if (step := rule(standing)) is None:
             if await db.run_durably(_STORED, [keys.standings], standing.row) == stored:
-                return standing
+                return standing, False
             continue
         after = replace(step.standing, notices=standing.notices + bool(step.notice))
         revocation = event.revocation_id(after.row)
@@ -105,7 +105,7 @@ async def change(
             if changed == _CHANGED_HERE and notice:
                 on_notice(notice)
         if changed:
-            return after
+            return after, changed == _CHANGED_HERE
         if not await db.call("EXISTS", keys.state):
             raise event.gone()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import Any, Literal
+from typing import Any
 
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
@@ -11,6 +11,7 @@ from tracer_service.runtime.queries.ledger import Case, Ledger
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event
 from tracer_service.store.users import outbox, search, standings
+from tracer_service.store.users.rules import Status
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent, User
 from tracer_service.web.indexes import TheLedger
 from tracer_service.web.routes.notices import First, PageSize, Part
@@ -23,7 +24,8 @@ _MATCHES, _HISTORY = 20, 200
 
 class Match(BaseModel):
     user: str
-    status: Literal["active", "suspected", "disconnected"] = Field(description="As it is now.")
+    status: Status = Field(description="As it is now.")
+    user_sequence: int = Field(description="The `sequence` of the user's latest notice, or 0.")
 
 
 class CaseReply(NoticeReply, Match):
@@ -71,7 +73,7 @@ async def search_users(context: TheContext, event: TheEvent, ledger: TheLedger, 
         [exact], _ = await standings.look_up_each(context.db, event, [q])
         first = [q] * bool(exact) + ledger.users_like(q, _MATCHES)
     others, following = await search.users_like(context.db, event, q, start, _MATCHES)
-    found = [{"user": user, "status": ledger.status(user)} for user in dict.fromkeys(first + others)]
+    found = [_present(ledger, user) for user in dict.fromkeys(first + others)]
     return Matches.model_validate({"users": found, "next": following})
 
 
@@ -83,6 +85,10 @@ async def read_history(context: TheContext, event: TheEvent, ledger: TheLedger, 
     return History.model_validate(standing_fields(event, standing) | {"notices": notices})
 
 
+def _present(ledger: Ledger, user: str) -> dict[str, Any]:
+    return {"user": user, "status": ledger.status(user), "user_sequence": ledger.sequence(user)}
+
+
 def _matching(cases: Collection[Case], part: str) -> Collection[Case]:
     if not (wanted := part.casefold()):
         return cases
@@ -91,5 +97,5 @@ def _matching(cases: Collection[Case], part: str) -> Collection[Case]:
 
 async def _page(context: Context, event: Event, ledger: Ledger, cases: Iterable[Case], total: int) -> CasePage:
     notices = await outbox.notices_at(context.db, event, [case.place for case in cases])
-    rows: list[dict[str, Any]] = [notice | {"status": ledger.status(notice["user"])} for notice in notices]
+    rows: list[dict[str, Any]] = [notice | _present(ledger, notice["user"]) for notice in notices]
     return CasePage.model_validate({"cases": rows, "total": total})

@@ -90,10 +90,11 @@ async def change_event(
     Suspects go on waiting for an operator when the mode becomes enforce.
     """
     wanted = cast(BaseModel, body).model_dump(exclude_unset=True)
+    expected = wanted.pop("expect", None) or {}
     after, changed = changes.checked(event, await events.read_state(context.db, event), wanted)
     if "users" in changed:
         check_memory(context, event.scheme, after.users)
-    if changed := await changes.change(context.db, event, wanted):
+    if changed := await changes.change(context.db, event, wanted, expected):
         log.info("event changed", event_name=event.name, **changed)
     return await read_event(context, event)
 

@@ -1,0 +1,93 @@
+"""What an operator can do to a user. An action may name the status that they saw, and says if it did nothing."""
+
+from functools import partial
+
+import structlog
+from fastapi import APIRouter
+from pydantic import BaseModel, Field
+
+from tracer_service.runtime.pipeline import pardons, verdicts
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.errors import Conflict, NotFound
+from tracer_service.store.event import Event
+from tracer_service.store.users import rules
+from tracer_service.store.users.rules import Rule, Status
+from tracer_service.web.dependencies import ADMIN, TheContext, TheEvent, User
+from tracer_service.web.routes.users import standing_fields
+from tracer_service.web.schemas import Body, StandingReply, UserId
+
+log = structlog.get_logger(__name__)
+router = APIRouter(prefix="/events/{event}", tags=["users"], dependencies=ADMIN)
+
+
+class Decision(Body):
+    note: str = Field(default="", max_length=500, description="Why; kept in the notice and the log.")
+    expect: Status | None = Field(default=None, description="Act only on a user who has this status.")
+
+
+class UserDecision(Decision):
+    expect_sequence: int | None = Field(default=None, ge=0, description="Act only if `user_sequence` is still this.")
+
+
+class Confirmations(Decision):
+    users: list[UserId] = Field(max_length=1000, fail_fast=True)
+
+
+class Outcome(StandingReply):
+    changed: bool = Field(description="False if the user had this status already. The note is then not stored.")
+    detail: str | None = Field(description="Says so, if nothing was changed.")
+
+
+class Confirmed(BaseModel):
+    confirmed: list[str]
+    unchanged: list[str] = Field(description="Those of `confirmed` who were disconnected already.")
+    refused: dict[str, str] = Field(description="The cause, by user.")
+
+
+_NO_BODY = UserDecision()
+
+
+@router.post("/users/{user}/disconnect")
+async def disconnect_user(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+    """Disconnect by hand, with or without evidence."""
+    return await _act(context, event, user, body, partial(rules.disconnect, note=body.note))
+
+
+@router.post("/users/{user}/confirm")
+async def confirm_suspect(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+    """Disconnect a user whom observe mode has reported, and nobody else."""
+    return await _act(context, event, user, body, partial(rules.confirm, note=body.note))
+
+
+@router.post("/confirmations")
+async def confirm_suspects(context: TheContext, event: TheEvent, body: Confirmations) -> Confirmed:
+    """Confirm many. One who is not a suspect, or not as expected, is left as they are and named in the reply."""
+    reply, decision = (
+        Confirmed(confirmed=[], unchanged=[], refused={}),
+        UserDecision(note=body.note, expect=body.expect),
+    )
+    for user in dict.fromkeys(body.users):
+        try:
+            if not (await confirm_suspect(context, event, user, decision)).changed:
+                reply.unchanged.append(user)
+            reply.confirmed.append(user)
+        except (Conflict, NotFound) as error:
+            reply.refused[user] = str(error)
+    return reply
+
+
+@router.post("/users/{user}/reinstate")
+async def reinstate_user(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+    """Restore service, or dismiss a suspect. For an accused user, only later segments count from now on."""
+    return await _act(context, event, user, body, await pardons.reinstatement(context, event, user, body.note))
+
+
+async def _act(context: Context, event: Event, user: str, decision: UserDecision, rule: Rule) -> Outcome:
+    rule = rules.only_if(rule, decision.expect, decision.expect_sequence)
+    standing, changed = await verdicts.apply(context, event, user, rule)
+    detail = None
+    if not changed:
+        detail = f"user {user!r:.80} is {standing.status} already, so nothing was changed"
+        detail += " and the note was not stored" * bool(decision.note)
+        log.info("an action changed nothing", event_name=event.name, user=user, note=decision.note)
+    return Outcome(**standing_fields(event, standing), changed=changed, detail=detail)
