@@ -22,3 +22,20 @@ async def test_a_whole_batch_fits_one_call_and_a_full_list_still_takes_reinstate
         )
         assert len(akamai.revoked) == 5000
         await destination.close()
+
+
+async def test_a_reissue_keeps_the_old_id_listed_and_is_offered_again_if_the_list_is_full():
+    def reissue(kind, old):
+        return [notices(kind, [old + 100])[0] | {"old_revocation_id": f"{old:032x}"}]
+
+    with RevocationList(limit=3).serving() as akamai:
+        destination = AkamaiRevocation(akamai.url, 7, 1800, tuple(AKAMAI.values()))
+        dismissal = reissue("reinstatement", 2)
+        await destination.deliver(
+            notices("disconnect", [1]) + reissue("reinstatement", 1) + dismissal + reissue("reissue", 3)
+        )
+        assert akamai.revoked == {f"{number:032x}" for number in (1, 2, 3)}
+        with pytest.raises(NoticesRefused) as refusal:
+            await destination.deliver(reissue("reissue", 4))
+        assert refusal.value.ids == {"reissue 104"}
+        await destination.close()

@@ -147,7 +147,6 @@ async def test_the_old_commands_work_against_the_new_service(upgraded, tmp_path,
     assert event in cli("events", "list")
 
 
-@pytest.mark.parametrize("upgraded", [FIRST], indirect=True)
 def test_a_released_replica_does_not_run_on_upgraded_data(upgraded):
     result = upgraded.release.cli("serve", "--listen", "127.0.0.1:0", **upgraded.running.settings)
-    assert (result.returncode, "this tracer reads up to 1: upgrade it" in result.stderr) == (1, True)
+    assert (result.returncode, "has format 3, but this tracer reads up to" in result.stderr) == (1, True)

@@ -61,3 +61,32 @@ async def test_settings_change_only_if_they_are_as_the_operator_saw_them(live):
     assert len((await live.api.event(live.event))["changes"]) == 1
     expected = ["--expect", "mode=enforce", "--expect", "max-feeds=16"]
     assert live.cli_json("events", "set", live.event, "--users", 200, *expected)["users"] == 200
+
+
+async def test_a_reissue_revokes_the_old_id_for_good_and_leaves_the_status(live):
+    api, event = live.api, live.event
+    await live.create()
+    first, pattern = (await api.token(event, "bob"))["revocation_id"], await api.pattern(event, "bob")
+    async with live.hearing("reissues") as heard:
+        second = live.cli_json("users", "reissue", event, "bob", "--note", "a lost phone")["revocation_id"]
+        [notice] = await heard(1)
+    assert (notice["old_revocation_id"], notice["revocation_id"], notice["note"]) == (first, second, "a lost phone")
+    assert (await api.token(event, "bob"))["revocation_id"] == second != first
+    assert (await api.revocations(event), (await api.event(event))["disconnected"]) == ([first], 0)
+    assert (await api.standings(event), await api.pattern(event, "bob")) == ([], pattern)
+
+    await api.disconnect(event, "bob")
+    third = (await api.reissue(event, "bob"))["revocation_id"]
+    assert (await api.search(event, "bob"))["users"][0]["status"] == "disconnected"
+    assert (await api.event(event))["disconnected"] == 1
+    await api.reinstate(event, "bob")
+    assert set(await api.revocations(event)) == {first, second}
+
+    await api.disconnect(event, "bob")
+    fourth = live.cli_json("users", "reinstate", event, "bob", "--reissue")["revocation_id"]
+    notice = (await api.notices(event))[-1]
+    assert (notice["type"], notice["old_revocation_id"], notice["revocation_id"]) == ("reinstatement", third, fourth)
+    # A colleague's plain reinstatement may have come first, and the old tokens must stop all the same.
+    assert (await api.reinstate(event, "bob", reissue=True))["changed"]
+    assert set(await api.revocations(event)) == {first, second, third, fourth}
+    assert (await api.event(event))["disconnected"] == 0

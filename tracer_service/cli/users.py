@@ -93,11 +93,28 @@ async def confirm(
 
 @remote_command(app)
 async def reinstate(
-    event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
+    event: EventName,
+    user: UserId,
+    remote: Remote,
+    note: Note = "",
+    reissue: Annotated[
+        bool, typer.Option("--reissue", help="Keep their old tokens revoked. Use it if the password was stolen.")
+    ] = False,
+    expect: Expect = None,
+    as_json: AsJson = False,
 ) -> None:
     """Restore a user's service, or dismiss a suspect. Old evidence is set aside."""
     async with remote.client() as client:
-        _print_outcome(await client.reinstate(event, user, note, expect), as_json)
+        _print_outcome(await client.reinstate(event, user, note, expect, reissue=reissue), as_json)
+
+
+@remote_command(app, "reissue")
+async def reissue_tokens(
+    event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
+) -> None:
+    """Revoke every token that a user has now, for good. Their status stays, and new tokens play."""
+    async with remote.client() as client:
+        _print_outcome(await client.reissue(event, user, note, expect), as_json)
 
 
 def _print_outcome(outcome: dict[str, Any], as_json: bool) -> None:

@@ -181,9 +181,23 @@ class Client:
         return await self._act(event, user, "confirm", note=note, expect=expect, expect_sequence=expect_sequence)
 
     async def reinstate(
+        self,
+        event: str,
+        user: str,
+        note: str = "",
+        expect: str | None = None,
+        expect_sequence: int | None = None,
+        reissue: bool = False,
+    ) -> Json:
+        """Without `reissue`, the user's old tokens play again, whoever holds them."""
+        conditions = {"expect": expect, "expect_sequence": expect_sequence}
+        return await self._act(event, user, "reinstate", note=note, reissue=reissue or None, **conditions)
+
+    async def reissue(
         self, event: str, user: str, note: str = "", expect: str | None = None, expect_sequence: int | None = None
     ) -> Json:
-        return await self._act(event, user, "reinstate", note=note, expect=expect, expect_sequence=expect_sequence)
+        """Revoke the user's present tokens for good. Tokens that are issued afterwards play."""
+        return await self._act(event, user, "reissue", note=note, expect=expect, expect_sequence=expect_sequence)
 
     async def confirm_many(self, event: str, users: Iterable[str], note: str = "", expect: str | None = None) -> Json:
         """Any number of suspects. The reply has those `confirmed`, the `unchanged` among them, and the `refused`."""

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import requests
@@ -31,21 +31,21 @@ class AkamaiRevocation:
         self._next_call = 0.0
 
     async def deliver(self, notices: Sequence[dict[str, Any]]) -> None:
-        # The list is a set, so each account's last notice decides.
-        latest = {each["revocation_id"]: each for each in notices if each["type"] in ("disconnect", "reinstatement")}
-        restored = [account for account, notice in latest.items() if notice["type"] == "reinstatement"]
-        revoked = [notice for notice in latest.values() if notice["type"] == "disconnect"]
+        # The list is a set, so each id's last notice decides.
+        latest = {account: (revokes, notice["id"]) for notice in notices for account, revokes in _changes(notice)}
+        restored = [account for account, (revokes, _) in latest.items() if not revokes]
+        revoked = [account for account, (revokes, _) in latest.items() if revokes]
         # Removals go first: they must not wait behind additions that a full list refuses.
         for first in range(0, len(restored), self.batch):
             await self._post("remove", restored[first : first + self.batch])
         for first in range(0, len(revoked), self.batch):
-            accounts = (notice["revocation_id"] for notice in revoked[first : first + self.batch])
+            accounts = revoked[first : first + self.batch]
             try:
                 await self._post("add", [{"id": account, "durationSeconds": self._duration} for account in accounts])
             except DeliveryFailed as failure:
                 if failure.pause:
                     raise
-                raise NoticesRefused(str(failure), {notice["id"] for notice in revoked[first:]}) from None
+                raise NoticesRefused(str(failure), {latest[account][1] for account in revoked[first:]}) from None
 
     async def close(self) -> None:
         await self._client.aclose()
@@ -59,3 +59,11 @@ class AkamaiRevocation:
             await post(self._client, url, body, {"Authorization": signed.headers["Authorization"]})
         finally:
             self._next_call = time.monotonic() + _SECONDS_BETWEEN_CALLS
+
+
+def _changes(notice: dict[str, Any]) -> Iterator[tuple[str, bool]]:
+    """Each revocation id that a notice changes, and whether it is revoked afterwards."""
+    if "old_revocation_id" in notice:
+        yield notice["old_revocation_id"], True
+    elif notice["type"] in ("disconnect", "reinstatement"):
+        yield notice["revocation_id"], notice["type"] == "disconnect"

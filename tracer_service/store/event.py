@@ -65,8 +65,8 @@ class Event:
         """An id that is the same on every replica and after every replay, and reveals nothing."""
         return hmac.digest(subkey(self.key, "ids"), (self.salt + subject).encode(), "sha256")[:16].hex()
 
-    def revocation_id(self, row: int) -> str:
-        return self.opaque_id(f"account {row}")
+    def revocation_id(self, row: int, reissues: int = 0) -> str:
+        return self.opaque_id(f"account {row} reissue {reissues}" if reissues else f"account {row}")
 
     def gone(self) -> NotFound:
         return NotFound(f"event {self.name} has been deleted")
@@ -152,14 +152,14 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
     delivered = {name[10:]: int(value) for name, value in fields.items() if name.startswith("delivered:")}
     changes = json.loads(fields.get("changes", "[]"))
     changed = {name: value for change in changes for name, value in change["settings"].items()}
-    rows, actions, disconnected, notices, accusations, enrolled = reply[3:]
+    rows, actions, revoked, notices, accusations, enrolled = reply[3:]
     return EventState(
         int(fields.get("head", -1)),
         fields.get("closed"),
         enrolled,
         rows,
         actions,
-        disconnected,
+        revoked - int(fields.get("reissues", 0)),
         notices,
         accusations,
         delivered,

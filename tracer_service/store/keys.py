@@ -4,7 +4,7 @@ Hash tags put the directory, each event and each feed in a cluster slot of their
 a random id and a feed number, so no name that a user chose ever becomes part of one.
 """
 
-FORMAT = 2
+FORMAT = 3
 
 META = "tracer:{directory}:meta"  # the format, and a check of the master key
 EVENTS = "tracer:{directory}:events"  # each event's settings and encrypted key
@@ -27,7 +27,7 @@ class EventKeys:
         self.rows = prefix + "rows"  # the roster, by id
         self.users = prefix + "users"  # and by row
         self.standings = prefix + "standings"
-        self.revoked = prefix + "revoked"
+        self.revoked = prefix + "revoked"  # the ids of disconnected users, and those that a reissue replaced
         self.actions = prefix + "actions"  # what operators did
         self.accusations = prefix + "accusations"
         self.notices = prefix + "notices"  # the outbox

@@ -168,7 +168,7 @@ class NoticeReply(BaseModel):
     model_config = ConfigDict(extra="allow")
 
     id: str
-    type: Literal["creation", "disconnect", "reinstatement", "suspicion"]
+    type: Literal["creation", "disconnect", "reinstatement", "suspicion", "reissue"]
     event: str
     time: str
 

@@ -54,10 +54,10 @@ class TokenDesk:
         if self._issuer is None:
             raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")
         found, head = await viewers(self._context, event, users)
-        rows = [each.row for each in found if isinstance(each, Standing) and not each.disconnected]
-        job = self._issuer, event, order, rows, head
+        allowed = [each for each in found if isinstance(each, Standing) and not each.disconnected]
+        job = self._issuer, event, order, allowed, head
         try:
-            small = len(rows) * (order.count or DEFAULT_WINDOW) <= _INLINE_SYMBOLS
+            small = len(allowed) * (order.count or DEFAULT_WINDOW) <= _INLINE_SYMBOLS
             tokens = iter(_tokens(*job) if small else await asyncio.to_thread(_tokens, *job))
         except ValueError as error:
             raise HTTPException(422, str(error)) from None
@@ -71,7 +71,9 @@ class TokenDesk:
         ]
 
 
-def _tokens(issuer: TokenIssuer, event: Event, order: Order, rows: list[int], head: int) -> list[Reply]:
+def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standing], head: int) -> list[Reply]:
+    rows = [user.row for user in users]
+    accounts = [event.revocation_id(user.row, user.reissues) for user in users]
     if order.kind == "session":
         if order.start is not None or order.count is not None:
             raise ValueError("a session token has no window: leave out start and count")
@@ -99,5 +101,5 @@ def _tokens(issuer: TokenIssuer, event: Event, order: Order, rows: list[int], he
             "revocation_id": account,
             **shared,
         }
-        for account, grant in zip(map(event.revocation_id, rows), grants, strict=True)
+        for account, grant in zip(accounts, grants, strict=True)
     ]

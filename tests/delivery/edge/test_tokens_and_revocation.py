@@ -187,6 +187,18 @@ async def test_revocation_and_reinstatement_reach_old_tokens_within_two_seconds(
     assert await refused() == crowd[1:13]
 
 
+async def test_after_a_reissue_only_the_new_tokens_play(live, fetch):
+    async def both_kinds(user):
+        return [(await live.api.token(live.event, user, kind=kind))["token"] for kind in ("window", "session")]
+
+    stolen = await both_kinds("alice") + await both_kinds("bob")
+    await live.api.disconnect(live.event, "alice")
+    await live.api.reinstate(live.event, "alice", reissue=True)
+    await live.api.reissue(live.event, "bob")
+    new = await both_kinds("alice") + await both_kinds("bob")
+    assert [(await fetch(token)).status_code for token in stolen + new] == [403] * 4 + [200] * 4
+
+
 async def test_a_token_ends_with_its_event_and_not_with_a_restore(live, fetch):
     old = await token_of(live, "alice")
     assert (await fetch(old)).status_code == 200

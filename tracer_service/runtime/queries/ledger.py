@@ -57,6 +57,8 @@ class Ledger:
         if (user := notice.get("user")) is None:
             return
         self.places.setdefault(user, []).append(place)
+        if notice["type"] == "reissue":
+            return
         self.suspects.pop(user, None)
         self.cut_off.discard(user)
         if notice["type"] == "suspicion":

@@ -25,10 +25,17 @@ class Standing:
     pardons: int = 0
     # Numbers this user's notices, which gives each a stable id and an order.
     notices: int = 0
+    # Each reissue gives the user a new revocation id, and revokes the old one for good.
+    reissues: int = 0
 
     @property
     def suspected(self) -> bool:
         return self.accused and not self.disconnected
+
+    @property
+    def was_flagged(self) -> bool:
+        """Whether the user was ever suspected or disconnected. A reissue makes at most one notice."""
+        return self.notices > self.reissues
 
     @property
     def status(self) -> Status:
@@ -96,3 +103,9 @@ def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1)
     cleared = replace(standing, disconnected=False, accused=False, pardons=standing.pardons + standing.accused)
     action = Action("pardon", standing.row, detected, head) if standing.accused else Action("restore", standing.row)
     return Change(cleared, {"type": "reinstatement", "note": note}, action)
+
+
+def reissue(standing: Standing, note: str, after: Rule | None = None) -> Change:
+    """Replace the user's revocation id. If the rule `after` changes something first, one notice tells of both."""
+    change = (after and after(standing)) or Change(standing, {"type": "reissue", "note": note})
+    return replace(change, standing=replace(change.standing, reissues=standing.reissues + 1))

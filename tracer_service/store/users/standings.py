@@ -18,12 +18,17 @@ return {rows, standings, redis.call('HGET', KEYS[3], 'head')}
 """
 _STORED = "return redis.call('HGET', KEYS[1], ARGV[1]) or ''"
 _CHANGE = """
-local row, before, after, notice, is_disconnect, revocation, disconnected, action = unpack(ARGV)
+local row, before, after, notice, is_disconnect, revocation, disconnected, action, old_revocation = unpack(ARGV)
 local current = redis.call('HGET', KEYS[2], row) or ''
 if current == after then return 2 end
 if current ~= before or redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
 redis.call('HSET', KEYS[2], row, after)
 if redis.call(disconnected == '1' and 'SADD' or 'SREM', KEYS[3], revocation) == 1 then
+  redis.call('HINCRBY', KEYS[1], 'revision', 1)
+end
+if old_revocation ~= '' then
+  redis.call('SADD', KEYS[3], old_revocation)
+  redis.call('HINCRBY', KEYS[1], 'reissues', 1)
   redis.call('HINCRBY', KEYS[1], 'revision', 1)
 end
 if notice ~= '' then redis.call('RPUSH', KEYS[4], notice) end
@@ -73,7 +78,8 @@ async def change(
                 return standing, False
             continue
         after = replace(step.standing, notices=standing.notices + bool(step.notice))
-        revocation = event.revocation_id(after.row)
+        revocation = event.revocation_id(after.row, after.reissues)
+        old_revocation = event.revocation_id(after.row, standing.reissues) if after.reissues > standing.reissues else ""
         notice = step.notice and {
             "id": event.opaque_id(f"notice {after.row} {after.notices}"),
             "event": event.name,
@@ -82,6 +88,7 @@ async def change(
             "time": now(),
             "sequence": after.notices,
             "revocation_id": revocation,
+            **({"old_revocation_id": old_revocation} if old_revocation else {}),
         }
         changed: object = False
         try:
@@ -96,6 +103,7 @@ async def change(
                 revocation,
                 int(after.disconnected),
                 json.dumps(astuple(step.action)) if step.action else "",
+                old_revocation,
             )
         except Unconfirmed as unconfirmed:
             # The retry will find nothing to change, so this is the only chance to log it.
@@ -111,7 +119,7 @@ async def change(
 
 
 async def everyone(db: Database, event: Event) -> list[Standing]:
-    """Every user who was ever accused or disconnected."""
+    """Every user who was ever accused, disconnected or reissued."""
     return [Standing(**json.loads(stored)) for stored in await db.call("HVALS", event.keys.standings)]
 
 

@@ -29,6 +29,10 @@ class UserDecision(Decision):
     expect_sequence: int | None = Field(default=None, ge=0, description="Act only if `user_sequence` is still this.")
 
 
+class Reinstatement(UserDecision):
+    reissue: bool = Field(default=False, description="Keep the user's old tokens revoked, as after a stolen password.")
+
+
 class Confirmations(Decision):
     users: list[UserId] = Field(max_length=1000, fail_fast=True)
 
@@ -44,7 +48,7 @@ class Confirmed(BaseModel):
     refused: dict[str, str] = Field(description="The cause, by user.")
 
 
-_NO_BODY = UserDecision()
+_NO_BODY, _PLAIN = UserDecision(), Reinstatement()
 
 
 @router.post("/users/{user}/disconnect")
@@ -77,9 +81,18 @@ async def confirm_suspects(context: TheContext, event: TheEvent, body: Confirmat
 
 
 @router.post("/users/{user}/reinstate")
-async def reinstate_user(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+async def reinstate_user(context: TheContext, event: TheEvent, user: User, body: Reinstatement = _PLAIN) -> Outcome:
     """Restore service, or dismiss a suspect. For an accused user, only later segments count from now on."""
-    return await _act(context, event, user, body, await pardons.reinstatement(context, event, user, body.note))
+    rule = await pardons.reinstatement(context, event, user, body.note)
+    if body.reissue:
+        rule = partial(rules.reissue, note=body.note, after=rule)
+    return await _act(context, event, user, body, rule)
+
+
+@router.post("/users/{user}/reissue")
+async def reissue_user(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+    """Revoke every token that the user has now, for good. New ones get a new revocation id; the status stays."""
+    return await _act(context, event, user, body, partial(rules.reissue, note=body.note))
 
 
 async def _act(context: Context, event: Event, user: str, decision: UserDecision, rule: Rule) -> Outcome:

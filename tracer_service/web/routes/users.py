@@ -27,7 +27,8 @@ async def enrol_users(context: TheContext, event: TheEvent, body: Enrolment) -> 
 @router.get("/standings", dependencies=READERS)
 async def list_standings(context: TheContext, event: TheEvent) -> StandingList:
     """Everyone who is or was suspected or disconnected."""
-    found = sorted(await standings.everyone(context.db, event), key=lambda each: each.row)
+    flagged = [each for each in await standings.everyone(context.db, event) if each.was_flagged]
+    found = sorted(flagged, key=lambda each: each.row)
     return StandingList(users=[StandingReply(**standing_fields(event, each)) for each in found])
 
 
@@ -62,5 +63,5 @@ def standing_fields(event: Event, current: Standing) -> dict[str, Any]:
         "finding": current.finding,
         "user_sequence": current.notices,
         "row": current.row,
-        "revocation_id": event.revocation_id(current.row),
+        "revocation_id": event.revocation_id(current.row, current.reissues),
     }
