@@ -1,9 +1,13 @@
 """The routes behind the console's lists."""
 
+import csv
+import json
 from types import SimpleNamespace
 
+import pytest
+
 from simulator.rig.stores import RedisServer
-from tracer_service import EventSettings
+from tracer_service import ApiError, EventSettings
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
@@ -48,3 +52,38 @@ async def test_the_ledger_forgets_notices_that_a_failover_took_back(tmp_path):
             assert ledger.cut_off == {user}
             await db.call("RPOP", event.keys.notices)
         await db.close()
+
+
+async def test_each_disconnect_has_its_own_evidence_and_says_whether_it_was_undone(live):
+    api, event = live.api, live.event
+    await live.create()
+    await live.restream("mallory", 0, 150)
+    stolen = await api.reinstate(event, "mallory", "a stolen password")
+    await live.restream("mallory", 200, 200)
+    assert (stolen["accused"], (await api.history(event, "mallory"))["accused"]) == (False, True)
+    await api.reinstate(event, "mallory", "once more")
+    by_hand = await api.disconnect(event, "mallory", "unpaid")
+    assert (by_hand["accused"], by_hand["finding"]["feed"]) == (False, "tv")
+    await api.disconnect(event, "bob")
+    await api.reinstate(event, "bob")
+
+    first, second, manual, _ = live.cli_json("accusations", event)["accusations"]
+    for case in (first, second):
+        evidence = await api.evidence(event, "mallory", sequence=case["sequence"])
+        assert evidence["verdict"]["segment"] == case["segment"]
+    assert first["segment"] < 150 < second["segment"]
+    for sequence, cause in ((manual["sequence"], "rests on no evidence"), (99, "has no notice")):
+        with pytest.raises(ApiError, match=cause):
+            await api.evidence(event, "mallory", sequence=sequence)
+    exported = live.cli("evidence", event, "mallory", "--sequence", first["sequence"])
+    assert json.loads(exported.stdout)["verdict"]["segment"] == first["segment"]
+    assert "set aside" in exported.stderr
+
+    rows = list(csv.DictReader(live.cli("accusations", event, "--csv").stdout.splitlines()))
+    assert [(row["status"], bool(row["reinstated"]), row["reinstatement_note"]) for row in rows] == [
+        ("disconnected", True, "a stolen password"),
+        ("disconnected", True, "once more"),
+        ("disconnected", False, ""),
+        ("active", True, ""),
+    ]
+    assert first["reinstated"] in live.cli("accusations", event).stdout

@@ -5,7 +5,7 @@ import re
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,6 +17,7 @@ from tracer_service.cli.output import note, plain, print_json, print_table, warn
 app = typer.Typer()
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write to this file.")]
 _COLUMNS = ["time", "user", "feed", "segment", "score", "threshold", "cause"]
+_CSV_COLUMNS = ["id", "event", *_COLUMNS, "note", "status", "reinstated", "reinstatement_note"]
 
 
 @remote_command(app)
@@ -27,16 +28,18 @@ async def accusations(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write that CSV to this file.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List an event's disconnects, oldest first."""
+    """List an event's disconnects, oldest first, with each user's status now and the time of any reinstatement."""
+    found: list[dict[str, Any]] = []
     async with remote.client() as client:
-        found = await client.accusations(event)
+        while page := (await client.disconnects(event, order="oldest", start=len(found), count=1000))["cases"]:
+            found += page
     if as_csv or output:
-        content = spreadsheet.to_csv(found, ["id", "event", *_COLUMNS, "note"])
+        content = spreadsheet.to_csv(found, _CSV_COLUMNS)
         output.write_bytes(content) if output else sys.stdout.buffer.write(content)
     elif as_json:
         print_json({"accusations": found})
     else:
-        print_table(found, _COLUMNS, "Nobody has been disconnected.")
+        print_table(found, [*_COLUMNS, "sequence", "status", "reinstated"], "Nobody has been disconnected.")
 
 
 @remote_command(app)
@@ -45,12 +48,19 @@ async def evidence(
     user: UserId,
     remote: Remote,
     feed: Annotated[str | None, typer.Option(help="A feed other than the one that accused them first.")] = None,
+    sequence: Annotated[
+        int | None, typer.Option(help="Which catch, as `tracer accusations` numbers it.", show_default="the latest")
+    ] = None,
     output: Output = None,
     as_json: Annotated[bool, typer.Option("--json", help="The file is JSON either way.")] = False,
 ) -> None:
     """Export the evidence against a user as one self-contained file."""
     async with remote.client() as client:
-        document = json.dumps(await client.evidence(event, user, feed))
+        document = json.dumps(await client.evidence(event, user, feed, sequence))
+        history = await client.history(event, user)
+    later = [notice for notice in history["notices"] if sequence and notice["sequence"] > sequence]
+    if not history["accused"] or any(notice["type"] == "reinstatement" for notice in later):
+        note(f"warning: user {user} was reinstated after this catch, so this evidence is set aside")
     if output is None:
         return print(document)
     output.write_text(document + "\n")

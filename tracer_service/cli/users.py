@@ -39,7 +39,9 @@ async def flagged(event: EventName, remote: Remote, as_json: AsJson = False) -> 
         users = await client.standings(event)
     if as_json:
         return print_json({"users": users})
-    print_table(users, ["user", "status", "suspected", "finding"], "Nobody has been suspected or disconnected.")
+    print_table(
+        users, ["user", "status", "suspected", "accused", "finding"], "Nobody has been suspected or disconnected."
+    )
 
 
 @remote_command(app)

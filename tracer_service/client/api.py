@@ -164,10 +164,10 @@ class Client:
     async def revocations(self, event: str) -> list[str]:
         return list((await self._call("GET", "events", event, "revocations"))["revoked"])
 
-    async def evidence(self, event: str, user: str, feed: str | None = None) -> Json:
-        return await self._call(
-            "GET", "events", event, "users", user, "evidence", params={"feed": feed} if feed else {}
-        )
+    async def evidence(self, event: str, user: str, feed: str | None = None, sequence: int | None = None) -> Json:
+        """Of the latest catch, or of the one that the user's notice with this `sequence` tells of."""
+        wanted = _given(feed=feed or None, sequence=sequence)
+        return await self._call("GET", "events", event, "users", user, "evidence", params=wanted)
 
     async def disconnect(
         self, event: str, user: str, note: str = "", expect: str | None = None, expect_sequence: int | None = None

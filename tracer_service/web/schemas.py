@@ -109,6 +109,7 @@ class StandingReply(BaseModel):
     user: str
     status: Literal["active", "disconnected"]
     suspected: bool = pydantic.Field(description="Accused in observe mode, and awaiting an operator.")
+    accused: bool = pydantic.Field(description="Whether `finding` stands: no reinstatement has set it aside.")
     finding: dict[str, Any] | None = pydantic.Field(description="The latest accusation, even if set aside.")
     user_sequence: int = pydantic.Field(description="The `sequence` of the user's latest notice, or 0.")
     row: int

@@ -37,6 +37,7 @@ class Ledger:
         self.disconnects: list[Case] = []
         self.cut_off: set[str] = set()
         self.places: dict[str, list[int]] = {}
+        self._reinstatements: set[int] = set()
 
     async def catch_up(self, context: Context, event: Event) -> None:
         async with self._reading:
@@ -66,6 +67,12 @@ class Ledger:
         elif notice["type"] == "disconnect":
             self.disconnects.append(Case(place, user, notice["feed"]))
             self.cut_off.add(user)
+        else:
+            self._reinstatements.add(place)
+
+    def reinstatement(self, case: Case) -> int | None:
+        """The place of the notice that undid this case, if one has."""
+        return next((at for at in self.places[case.user] if at > case.place and at in self._reinstatements), None)
 
     def status(self, user: str) -> str:
         return "disconnected" if user in self.cut_off else "suspected" if user in self.suspects else "active"

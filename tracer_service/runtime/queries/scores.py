@@ -15,6 +15,7 @@ from tracer_service.store.feeds import records
 from tracer_service.store.feeds.retention import chapters_of_evidence
 from tracer_service.store.feeds.status import FeedStatus, status_of
 from tracer_service.store.users import roster, standings
+from tracer_service.store.users.outbox import Notice
 from tracer_service.store.users.rules import Standing
 from tracer_service.tracing import evidence
 from tracer_service.tracing.feed.log import chapter_of
@@ -77,8 +78,10 @@ async def review_user(context: Context, event: Event, row: int) -> dict[str, Ver
     return reviews
 
 
-async def export_evidence(context: Context, event: Event, user: str, feed_name: str | None) -> dict[str, Any]:
-    """The latest finding against the user in this feed, by default the one that accused them."""
+async def export_evidence(
+    context: Context, event: Event, user: str, feed_name: str | None, notice: Notice | None = None
+) -> dict[str, Any]:
+    """The finding that `notice` rests on, or else the latest. The feed is by default the one that accused the user."""
     standing, _ = await standings.look_up(context.db, event, user)
     if standing.finding is None:
         raise NotFound(f"no feed has accused user {user!r:.80}, so there is no evidence")
@@ -87,6 +90,8 @@ async def export_evidence(context: Context, event: Event, user: str, feed_name: 
     findings = [
         milestone for milestone in record.milestones if isinstance(milestone, Finding) and milestone.row == standing.row
     ]
+    if notice:
+        findings = [each for each in findings if (each.segment, each.score) == (notice["segment"], notice["score"])]
     if not findings:
         raise NotFound(f"feed {feed.name!r} has not accused user {user!r:.80}")
     _, record = await records.read_chapters(context.db, feed, chapters_of_evidence(feed, findings[-1]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
@@ -11,6 +11,7 @@ from tracer_service.runtime.queries.ledger import Case, Ledger
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event
 from tracer_service.store.users import outbox, search, standings
+from tracer_service.store.users.outbox import Notice
 from tracer_service.store.users.rules import Status
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent, User
 from tracer_service.web.indexes import TheLedger
@@ -30,6 +31,9 @@ class Match(BaseModel):
 
 class CaseReply(NoticeReply, Match):
     """The notice, with the user's status now."""
+
+    reinstated: str | None = Field(description="When this disconnect was undone, if it was.")
+    reinstatement_note: str | None
 
 
 class CasePage(BaseModel):
@@ -57,12 +61,19 @@ async def list_suspects(
 
 @router.get("/disconnects")
 async def list_disconnects(
-    context: TheContext, event: TheEvent, ledger: TheLedger, q: Part = "", start: First = 0, count: PageSize = 25
+    context: TheContext,
+    event: TheEvent,
+    ledger: TheLedger,
+    q: Part = "",
+    start: First = 0,
+    count: PageSize = 25,
+    order: Literal["newest", "oldest"] = "newest",
 ) -> CasePage:
-    """Every disconnect, newest first."""
+    """Every disconnect, and whether it was undone. With the oldest first, new ones do not shift the pages."""
     found = list(_matching(ledger.disconnects, q)) if q else ledger.disconnects
     end = max(len(found) - start, 0)
-    return await _page(context, event, ledger, reversed(found[max(end - count, 0) : end]), len(found))
+    page = found[start : start + count] if order == "oldest" else reversed(found[max(end - count, 0) : end])
+    return await _page(context, event, ledger, page, len(found))
 
 
 @router.get("/search")
@@ -96,6 +107,16 @@ def _matching(cases: Collection[Case], part: str) -> Collection[Case]:
 
 
 async def _page(context: Context, event: Event, ledger: Ledger, cases: Iterable[Case], total: int) -> CasePage:
-    notices = await outbox.notices_at(context.db, event, [case.place for case in cases])
-    rows: list[dict[str, Any]] = [notice | _present(ledger, notice["user"]) for notice in notices]
+    undone_at = {case.place: ledger.reinstatement(case) for case in cases}
+    places = [*undone_at, *filter(None, undone_at.values())]
+    notices: dict[int | None, Notice] = dict(
+        zip(places, await outbox.notices_at(context.db, event, places), strict=False)
+    )
+    rows = [
+        notices[place]
+        | _present(ledger, notices[place]["user"])
+        | {"reinstated": notices.get(later, {}).get("time"), "reinstatement_note": notices.get(later, {}).get("note")}
+        for place, later in undone_at.items()
+        if place in notices
+    ]
     return CasePage.model_validate({"cases": rows, "total": total})

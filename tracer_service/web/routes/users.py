@@ -1,17 +1,19 @@
 """Enrolling and looking up users, and their evidence."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Request
+from fastapi import APIRouter, HTTPException, Query, Request
 from fastapi.responses import JSONResponse
 
 from tracer_service.runtime.queries import scores
+from tracer_service.store.errors import NotFound
 from tracer_service.store.event import Event, read_state
-from tracer_service.store.users import roster, standings
+from tracer_service.store.users import outbox, roster, standings
 from tracer_service.store.users.rules import Standing
 from tracer_service.tracing.schemes.base import RULED_OUT
 from tracer_service.web.dependencies import ADMIN, READERS, TheContext, TheEvent, User
 from tracer_service.web.gate import Role
+from tracer_service.web.indexes import TheIndexes
 from tracer_service.web.schemas import Enrolled, Enrolment, StandingList, StandingReply, UserReply
 
 router = APIRouter(prefix="/events/{event}", tags=["users"])
@@ -47,12 +49,29 @@ async def read_user(context: TheContext, event: TheEvent, user: User) -> UserRep
 
 @router.get("/users/{user}/evidence", dependencies=READERS, response_model=dict[str, Any])
 async def export_evidence(
-    context: TheContext, event: TheEvent, user: User, request: Request, feed: str | None = None
+    context: TheContext,
+    event: TheEvent,
+    user: User,
+    request: Request,
+    indexes: TheIndexes,
+    feed: str | None = None,
+    sequence: Annotated[int | None, Query(ge=1, description="That of the notice whose evidence is wanted.")] = None,
 ) -> JSONResponse:
     """The file that `tracer verify` checks. It holds part of the code, so it is for admins until closing."""
     if request.scope["role"] is not Role.ADMIN and not (await read_state(context.db, event)).closed:
         raise HTTPException(403, "evidence is for admins until the event is closed")
-    return JSONResponse(await scores.export_evidence(context, event, user, feed))
+    if sequence is None:
+        return JSONResponse(await scores.export_evidence(context, event, user, feed))
+    places = (await indexes.ledgers.of(event)).places.get(user, [])
+    found = await outbox.notices_at(context.db, event, places[sequence - 1 : sequence])
+    if not found:
+        raise NotFound(f"user {user!r:.80} has no notice with sequence {sequence}")
+    [notice] = found
+    if not notice.get("feed"):
+        raise NotFound(f"notice {sequence} of user {user!r:.80} was an operator's decision, and rests on no evidence")
+    if feed not in (None, notice["feed"]):
+        raise NotFound(f"notice {sequence} of user {user!r:.80} rests on feed {notice['feed']!r}")
+    return JSONResponse(await scores.export_evidence(context, event, user, notice["feed"], notice))
 
 
 def standing_fields(event: Event, current: Standing) -> dict[str, Any]:
@@ -60,6 +79,7 @@ def standing_fields(event: Event, current: Standing) -> dict[str, Any]:
         "user": current.user,
         "status": "disconnected" if current.disconnected else "active",
         "suspected": current.suspected,
+        "accused": current.accused,
         "finding": current.finding,
         "user_sequence": current.notices,
         "row": current.row,
