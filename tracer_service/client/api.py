@@ -248,6 +248,18 @@ class Client:
     async def notices(self, event: str, start: int = 0) -> list[Json]:
         return await self._pages(event, "notices", start)
 
+    async def stuck_notices(self, event: str) -> list[Json]:
+        """The notices that a destination refuses, each with its cause."""
+        return await self._pages(event, "stuck-notices", 0, "stuck")
+
+    async def retry_notices(self, event: str, destination: str, ids: Iterable[str]) -> Json:
+        choice = {"destination": destination, "ids": list(ids)}
+        return await self._call("POST", "events", event, "stuck-notices", "retry", json=choice)
+
+    async def drop_notices(self, event: str, destination: str, ids: Iterable[str]) -> Json:
+        choice = {"destination": destination, "ids": list(ids)}
+        return await self._call("POST", "events", event, "stuck-notices", "drop", json=choice)
+
     async def replay_log(self, event: str, feed: str) -> Json:
         return await self._call("POST", "events", event, "replay", json={"feed": feed}, timeout=None)
 
@@ -273,11 +285,11 @@ class Client:
     async def _act(self, event: str, user: str, action: str, **body: Any) -> Json:
         return await self._call("POST", "events", event, "users", user, action, json=_given(**body))
 
-    async def _pages(self, event: str, name: str, start: int | None) -> list[Json]:
+    async def _pages(self, event: str, name: str, start: int | None, field: str = "") -> list[Json]:
         found: list[Json] = []
         while start is not None:
             page = await self._call("GET", "events", event, name, params={"start": start})
-            found, start = found + page[name], page["next"]
+            found, start = found + page[field or name], page["next"]
         return found
 
     async def _call(self, method: str, *parts: str, **request: Any) -> Json:

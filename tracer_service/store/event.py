@@ -94,7 +94,9 @@ class EventState:
     disconnected: int
     notices: int
     accusations: int
+    # By destination: the place of the first notice that it is owed, and how many later ones it is no longer owed.
     delivered: dict[str, int]
+    passed: dict[str, int]
     feeds: Mapping[str, Feed]
     settings: EventSettings
     # Each has the `time` and the new `settings`.
@@ -103,7 +105,8 @@ class EventState:
 
     def undelivered(self, destination: str) -> int:
         """A destination configured after the event closed is owed nothing."""
-        return self.notices - self.delivered.get(destination, self.notices if self.closed else 0)
+        first = self.delivered.get(destination, self.notices if self.closed else 0)
+        return self.notices - first - self.passed.get(destination, 0)
 
 
 _STATE = """
@@ -150,6 +153,7 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
         }
         event.known.feeds = version, known
     delivered = {name[10:]: int(value) for name, value in fields.items() if name.startswith("delivered:")}
+    passed = {name[7:]: int(value) for name, value in fields.items() if name.startswith("passed:")}
     changes = json.loads(fields.get("changes", "[]"))
     changed = {name: value for change in changes for name, value in change["settings"].items()}
     rows, actions, revoked, notices, accusations, enrolled = reply[3:]
@@ -163,6 +167,7 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
         notices,
         accusations,
         delivered,
+        passed,
         known,
         replace(event.settings, **changed) if changed else event.settings,
         changes,
