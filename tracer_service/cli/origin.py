@@ -31,9 +31,14 @@ async def origin(
     first_segment: Annotated[int, typer.Option(min=0, help="The lowest segment number to use.")] = 0,
     patience: Annotated[float, typer.Option(min=0.1, help="Seconds to wait for a late variant.")] = 3.0,
     mqtt: Mqtt = None,
+    keep_seconds: Annotated[
+        float | None,
+        typer.Option(min=0, help="How long video stays on disk for `tracer watch`.", show_default="360"),
+    ] = None,
 ) -> None:
     """Follow a packager's A and B folders: pair and pad the segments, write the manifests, and publish the head."""
     from tracer_service.delivery.origin.follower import Follower
+    from tracer_service.delivery.origin.keeping import KEEP_SECONDS
     from tracer_service.delivery.origin.output import OutputFolder
     from tracer_service.delivery.origin.packager import servable
 
@@ -46,7 +51,8 @@ async def origin(
     state = await _state(event, remote, output, first_segment, must_ask=once)
     with output.locked():
         output.clear_all_but(state)
-        follower = Follower(a_dir, b_dir, output, state, 0 if once else patience, note)
+        kept = KEEP_SECONDS if keep_seconds is None else keep_seconds
+        follower = Follower(a_dir, b_dir, output, state, 0 if once else patience, note, kept)
         if once:
             return await _once(follower, event, remote, mqtt)
         await _follow(follower, event, remote, mqtt)

@@ -15,7 +15,7 @@ from simulator.rig.edge import Edge
 from simulator.rig.origin import Origin
 from tests.support.live import eventually
 from tests.support.packagers import HLS, SECONDS, live_from_ffmpeg, package
-from tracer_service.delivery.manifests import dash
+from tracer_service.delivery.manifests import dash, originals
 from tracer_service.delivery.origin import state
 from tracer_service.delivery.origin.follower import Follower, Head
 from tracer_service.delivery.origin.output import OutputFolder
@@ -38,11 +38,11 @@ class Stream:
         self.recorded, self.directory, self.out, self.said = recorded, directory, directory / "out", []
         self.start_origin()
 
-    def start_origin(self, lowest=0, created="now"):
+    def start_origin(self, lowest=0, created="now", **options):
         resumed, output = state.resumed(state.load(self.out), created, SECONDS, lowest), OutputFolder(self.out)
         output.clear_all_but(resumed)
         self.follower = Follower(
-            self.directory / "a", self.directory / "b", output, resumed, PATIENCE, self.said.append
+            self.directory / "a", self.directory / "b", output, resumed, PATIENCE, self.said.append, **options
         )
 
     def package(self, count, variants="ab", life=0, window=4, ended=False):
@@ -105,11 +105,32 @@ def test_the_stream_goes_on_unmarked_while_a_variant_is_lost(stream, left, lost)
 
 
 def test_the_window_slides_expired_files_go_and_the_end_is_passed_on(stream):
+    stream.start_origin(keep_seconds=0)
     for count in range(1, 21):
         stream.package(count, ended=count == 20)
     assert (stream.playlist.media_sequence, len(stream.playlist.segments), stream.playlist.is_endlist) == (16, 4, True)
     for part in ("a", "b", "WMPaceInfo"):
         assert {each.name for each in (stream.out / part).iterdir()} == {f"live{at}.ts" for at in range(12, 20)}
+
+
+def test_video_stays_for_the_watcher_past_the_window_and_through_a_restart(stream):
+    for count in range(1, 26):
+        if count in (1, 15):
+            stream.start_origin(keep_seconds=16 * SECONDS)
+        stream.package(count)
+    [kept] = originals.read((stream.out / originals.FILE).read_bytes()).renditions.values()
+    assert [(each.number, each.path) for each in kept] == [(at, f"live{at}.ts") for at in range(9, 25)]
+    assert len(stream.playlist.segments) == 4
+    for part in ("a", "b"):
+        assert {each.name for each in (stream.out / part).iterdir()} == {each.path for each in kept}
+
+
+def test_the_list_of_originals_keeps_its_format(stream):
+    stream.package(2)
+    pinned = FIXTURE.with_name("originals-1.json").read_bytes().strip()
+    assert (stream.out / originals.FILE).read_bytes() == pinned == originals.read(pinned).encoded()
+    with pytest.raises(ValueError, match="has version 2, but this tracer reads up to 1"):
+        originals.read(pinned.replace(b'"version":1', b'"version":2'))
 
 
 @pytest.mark.parametrize(("count", "listed"), [(5, [1, 2, 3, 4]), (12, [8, 9, 10, 11])])

@@ -15,8 +15,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from tracer_service.delivery.manifests import originals
 from tracer_service.delivery.manifests.listing import Piece, place
-from tracer_service.delivery.origin import dash_writer, hls_writer, numbering, variants
+from tracer_service.delivery.origin import dash_writer, hls_writer, keeping, numbering, variants
 from tracer_service.delivery.origin.numbering import NotYet
 from tracer_service.delivery.origin.offers import Offer, offers
 from tracer_service.delivery.origin.output import OutputFolder
@@ -40,7 +41,14 @@ class Head:
 
 class Follower:
     def __init__(
-        self, a: Path, b: Path, output: OutputFolder, state: State, patience: float, say: Callable[[str], None]
+        self,
+        a: Path,
+        b: Path,
+        output: OutputFolder,
+        state: State,
+        patience: float,
+        say: Callable[[str], None],
+        keep_seconds: float = keeping.KEEP_SECONDS,
     ) -> None:
         """With no `patience`, the folders are taken to be final."""
         self.state, self._output, self._patience, self._say = state, output, patience, say
@@ -49,6 +57,7 @@ class Follower:
         self._waiting: dict[tuple[str, object], float] = {}
         self._troubles: dict[str, str] = {}
         self._saved, self._looked = b"", -math.inf
+        self._keep_seconds, self._originals = keep_seconds, keeping.load(output.root)
 
     @property
     def head(self) -> Head | None:
@@ -256,10 +265,13 @@ class Follower:
                 if track.format == "HLS" and track.entries
             }
             written |= {path: text for path in run.periods if (text := dash_writer.manifest(state, path))}
-            files = state.files
+            files_before |= self._originals.files if self._originals else set()
+            self._originals = keeping.updated(self._originals, state, self._keep_seconds)
+            files = state.files | self._originals.files
             state.shared = {path: digest for path, digest in state.shared.items() if path in files}
             self._saved = state.model_dump_json().encode()
             self._output.put(FILE, self._saved, durably=True)
+            self._output.put(originals.FILE, self._originals.encoded())
             for path, text in written.items():
                 self._output.put(path, text)
             for path in files_before - files:

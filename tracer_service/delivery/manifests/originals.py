@@ -1,0 +1,52 @@
+"""The origin's list of its recent video segments, from which `tracer watch` finds the A and B of each.
+
+Version 1, pinned by a fixture. It reaches further back than the manifests do, because pirates run behind the live
+edge. Its name starts with a dot, so the edge never serves it to a viewer.
+"""
+
+import json
+from typing import NamedTuple
+
+FILE, VERSION = ".originals.json", 1
+
+
+class Original(NamedTuple):
+    """One segment of one rendition. Paths are from the top of the event's folder, without the variant's folder."""
+
+    number: int
+    seconds: float
+    path: str
+    marked: bool
+    init: str | None
+    # Its EXT-X-KEY lines, and those of their keys that the origin publishes.
+    key_lines: list[str]
+    key_files: list[str]
+
+    @property
+    def files(self) -> list[str]:
+        return [self.path, *self.key_files, *filter(None, [self.init])]
+
+
+class Originals(NamedTuple):
+    event_created: str
+    segment_seconds: float
+    # Each rendition's segments, oldest first.
+    renditions: dict[str, list[Original]]
+
+    @property
+    def files(self) -> set[str]:
+        return {path for segments in self.renditions.values() for segment in segments for path in segment.files}
+
+    def encoded(self) -> bytes:
+        return json.dumps({"version": VERSION, **self._asdict()}, separators=(",", ":")).encode()
+
+
+def read(content: bytes) -> Originals:
+    try:
+        stored = json.loads(content)
+        if stored["version"] <= VERSION:
+            renditions = {name: [Original(*each) for each in rows] for name, rows in stored["renditions"].items()}
+            return Originals(stored["event_created"], float(stored["segment_seconds"]), renditions)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ValueError(f"the origin's {FILE} is damaged") from None
+    raise ValueError(f"the origin's {FILE} has version {stored['version']}, but this tracer reads up to {VERSION}")
