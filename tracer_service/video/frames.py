@@ -1,0 +1,17 @@
+"""Seeing PyAV's frames as arrays."""
+
+import av
+import numpy as np
+
+from tracer_service.video.picture.planes import Planes
+
+
+def planes_of(frame: av.VideoFrame) -> Planes:
+    """Views of the frame's own memory if it is 8-bit 4:2:0, and otherwise of a converted copy."""
+    if frame.format.name not in ("yuv420p", "yuvj420p"):
+        frame = frame.reformat(format="yuv420p")
+    y, u, v = (
+        np.frombuffer(memoryview(plane), np.uint8).reshape(-1, plane.line_size)[: plane.height, : plane.width]
+        for plane in frame.planes
+    )
+    return Planes(y, u, v)

@@ -1,0 +1,35 @@
+"""Pictures as arrays, and making them smaller."""
+
+from typing import Any, NamedTuple
+
+import cv2
+from numpy.typing import NDArray
+
+Image = NDArray[Any]
+# Width and height, in pixels.
+Size = tuple[int, int]
+
+
+class Planes(NamedTuple):
+    """A YUV 4:2:0 picture of 8 bits."""
+
+    y: Image
+    u: Image
+    v: Image
+
+    @property
+    def size(self) -> Size:
+        return self.y.shape[1], self.y.shape[0]
+
+    def resized(self, size: Size) -> "Planes":
+        half = size[0] // 2, size[1] // 2
+        return Planes(resized(self.y, size), resized(self.u, half), resized(self.v, half))
+
+
+def resized(image: Image, size: Size) -> Image:
+    """Always a new array. It halves first, because OpenCV averages areas quickly only at whole ratios."""
+    while image.shape[1] >= 1.9 * size[0] and image.shape[0] >= 1.9 * size[1]:
+        image = cv2.resize(image, (image.shape[1] // 2, image.shape[0] // 2), interpolation=cv2.INTER_LINEAR)
+        if image.shape[::-1] == size:
+            return image
+    return cv2.resize(image, size, interpolation=cv2.INTER_LINEAR)
