@@ -1,0 +1,1 @@
+"""`tracer encode`: one input to two marked ladders."""
