@@ -11,6 +11,7 @@ from tracer_service.cli import (
     check_stream,
     detections,
     edge,
+    encode,
     errors,
     events,
     evidence,
@@ -25,6 +26,7 @@ from tracer_service.cli import (
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
 for commands in (
     serve.app,
+    encode.app,
     origin.app,
     edge.app,
     check_stream.app,

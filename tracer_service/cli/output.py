@@ -2,11 +2,15 @@
 
 import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+_LOGGED_STATUS_SECONDS = 10.0
 
 
 def plain(value: Any) -> str:
@@ -63,3 +67,25 @@ def progress() -> "Progress":
 
     label, detail = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[detail]}"))
     return Progress(label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), detail, console=Console(stderr=True))
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    """Yields a function that shows a long command's status: in place at a terminal, and now and then in a log."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.live import Live
+        from rich.text import Text
+
+        with Live(console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False) as live:
+            yield lambda status: live.update(Text(plain(status)), refresh=True)
+        return
+    logged = -_LOGGED_STATUS_SECONDS
+
+    def log(status: str) -> None:
+        nonlocal logged
+        if time.monotonic() - logged >= _LOGGED_STATUS_SECONDS:
+            logged = time.monotonic()
+            note(status)
+
+    yield log

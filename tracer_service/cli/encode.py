@@ -1,0 +1,76 @@
+"""`tracer encode`."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tracer_service.cli import video_extra
+from tracer_service.cli.options import EventName, Remote, remote_command
+from tracer_service.cli.output import note, status_line
+
+if TYPE_CHECKING:
+    from tracer_service.video.encode.job import Progress
+
+app = typer.Typer()
+
+
+@remote_command(app)
+async def encode(
+    event: EventName,
+    source: Annotated[
+        str, typer.Argument(metavar="INPUT", help="A file, - for standard input, or an RTMP, SRT, UDP or HTTP address.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="This writes DIR/a and DIR/b, for `tracer origin`.")],
+    remote: Remote,
+    ladder: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Such as 720p:3000k,360p:800k.", show_default="to suit the input")
+    ] = None,
+    strength: Annotated[float, typer.Option(min=0, max=10, help="The mark's strength; 0 is no mark.")] = 1.0,
+    once: Annotated[bool, typer.Option("--once", help="Encode at full speed, and keep every segment listed.")] = False,
+    listen: Annotated[bool, typer.Option("--listen", help="Wait for a push to the address in INPUT.")] = False,
+    encoder: Annotated[str, typer.Option(metavar="NAME", help="FFmpeg's name for the video encoder.")] = "libx264",
+    encoder_option: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Such as preset=fast. May be repeated.")
+    ] = None,
+    window_seconds: Annotated[float, typer.Option(min=1, help="How far back the live manifests reach.")] = 30.0,
+    segment_seconds: Annotated[
+        float | None,
+        typer.Option(max=3600, help="Use this instead of asking the service.", show_default="the event's"),
+    ] = None,
+    # Accepted so that one set of options serves this command and `tracer origin`. The encoder needs no broker.
+    mqtt: Annotated[str | None, typer.Option(hidden=True)] = None,
+) -> None:
+    """Watermark one input, and encode it as an A and a B ladder in HLS and DASH."""
+    video_extra.require()
+    from tracer_service.video.encode import job
+    from tracer_service.video.encode.ladder import parse
+    from tracer_service.video.encode.packaging import Encoder
+
+    if str(out).partition("/")[0].endswith(":"):
+        raise ValueError("--out must be a folder on this machine, not an address")
+    rungs, chosen = None if ladder is None else parse(ladder), Encoder(encoder, _options(encoder_option or []))
+    if segment_seconds is None:
+        async with remote.client() as client:
+            segment_seconds = float((await client.event(event))["segment_seconds"])
+    settings = job.Settings(source, out, segment_seconds, rungs, strength, once, listen, window_seconds, chosen)
+    with status_line() as show:
+        done = job.encode(settings, note, lambda progress: show(_in_words(progress)), video_extra.stop_on_signals())
+    if done:
+        note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {out / 'a'} and {out / 'b'}.")
+
+
+def _options(given: list[str]) -> dict[str, str]:
+    if malformed := [each for each in given if "=" not in each]:
+        raise ValueError(f"--encoder-option takes NAME=VALUE, such as preset=fast, not {malformed[0]!r:.40}")
+    return {name.lstrip("-"): value for name, _, value in (each.partition("=") for each in given)}
+
+
+def _in_words(progress: "Progress") -> str:
+    total = f" of {_clock(progress.total_seconds)}" if progress.total_seconds else ""
+    return f"Encoded {_clock(progress.seconds)}{total}, {progress.segments:,} segments, at {progress.speed:.2f}x."
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))

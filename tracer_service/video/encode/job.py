@@ -1,0 +1,216 @@
+"""The encoder's loop. Once the first picture is encoded, nothing that the source does stops the output."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import av
+import cv2
+
+from tracer_service.video.encode import conform, ladder, packaging
+from tracer_service.video.encode.ladders import MarkedLadders
+from tracer_service.video.encode.pace import Pace
+from tracer_service.video.encode.source import Connected, Ended, Source
+from tracer_service.video.encode.timeline import SAMPLE_RATE, Timeline
+from tracer_service.video.warner import Warner
+
+SHORTEST_SEGMENT_SECONDS = 0.5
+# When only the pictures or only the sound stop, the missing one is filled in to within this much of the other.
+_MOST_SKEW_SECONDS = 3.0
+_WARN_LAG_SECONDS = 3.0
+_MOST_EARLY_SOUND = 500
+_BT_709 = 1
+
+
+@dataclass(frozen=True)
+class Settings:
+    address: str
+    out: Path
+    segment_seconds: float
+    rungs: list[ladder.Rung] | None = None
+    strength: float = 1.0
+    once: bool = False
+    listen: bool = False
+    window_seconds: float = 30.0
+    encoder: packaging.Encoder = field(default_factory=packaging.Encoder)
+    key: bytes | None = None
+
+    def __post_init__(self) -> None:
+        if self.segment_seconds < SHORTEST_SEGMENT_SECONDS:
+            raise ValueError(
+                f"segments of {self.segment_seconds:g} s are too short to carry the mark; "
+                f"create the event with --segment-seconds {SHORTEST_SEGMENT_SECONDS} or more"
+            )
+
+
+@dataclass(frozen=True)
+class Progress:
+    seconds: float
+    total_seconds: float | None
+    segments: int
+    speed: float
+
+
+def encode(
+    settings: Settings, say: Callable[[str], None], show: Callable[[Progress], None], stop: threading.Event
+) -> Progress | None:
+    """Runs until the source ends or `stop` is set. Returns None if that was before the first picture."""
+    cv2.setNumThreads(1)
+    source = Source(settings.address, settings.listen, settings.once, say)
+    with closing(source), packaging.claimed(settings.out):
+        if settings.listen:
+            say(f"Waiting for a push to {source.name}.")
+        connected: Connected | None = None
+        early_sound: list[av.AudioFrame] = []
+        while not stop.is_set():
+            match source.take(0.2):
+                case Ended(error=error):
+                    raise error or ValueError(f"{source.name} holds no picture that can be decoded")
+                case Connected() as connected:
+                    early_sound = []
+                case av.AudioFrame() as sound:
+                    early_sound = [*early_sound[-_MOST_EARLY_SOUND:], sound]
+                case av.VideoFrame() as first if connected:
+                    try:
+                        return _Run(settings, source, connected, first, say).to_the_end(early_sound, show, stop)
+                    except av.FFmpegError as error:
+                        raise OSError(f"cannot encode into {settings.out}: {error.strerror}") from None
+    return None
+
+
+class _Run:
+    def __init__(
+        self, settings: Settings, source: Source, connected: Connected, first: av.VideoFrame, say: Callable[[str], None]
+    ) -> None:
+        self._settings, self._source, self._say, self._first = settings, source, say, first
+        self._format = _choose_format(settings, connected, first, say)
+        self._ladders = MarkedLadders(settings.out, self._format, settings.strength, settings.key)
+        self._timeline, self._pace = Timeline(self._format.rate), Pace(time.monotonic(), source.is_file)
+        self._pictures = conform.Pictures(self._format.renditions[0].size, connected.pixel_aspect)
+        self._sound, self._total_seconds = conform.Sound(), connected.seconds
+        self._last_picture: av.VideoFrame | None = None
+        self._is_filling, self._damaged_packets = False, 0
+        self._warn = Warner(say)
+
+    def to_the_end(
+        self, early_sound: list[av.AudioFrame], show: Callable[[Progress], None], stop: threading.Event
+    ) -> Progress:
+        self._take(self._first)
+        for frame in early_sound:
+            self._take(frame)
+        arrived = shown = time.monotonic()
+        failure = None
+        while not stop.is_set():
+            item = self._source.take(0.1)
+            if isinstance(item, Ended):
+                failure = item.error
+                break
+            if item is not None:
+                self._take(item)
+                arrived = time.monotonic()
+            if not self._settings.once:
+                self._keep_time(arrived, item is None, stop)
+            if time.monotonic() - shown >= 1:
+                show(self._progress())
+                shown = time.monotonic()
+        self._add_pictures(self._pictures.flush())
+        self._ladders.add_silence(self._timeline.fill_sound(self._timeline.seconds))
+        self._ladders.close()
+        if failure:
+            raise failure
+        return self._progress()
+
+    def _take(self, item: Connected | av.VideoFrame | av.AudioFrame) -> None:
+        timeline = self._timeline
+        if isinstance(item, Connected):
+            self._pictures = conform.Pictures(self._format.renditions[0].size, item.pixel_aspect)
+            timeline.restart()
+            if item.has_sound and not self._format.has_sound:
+                self._warn("the source now has sound, but the stream began without; restart to include it")
+            return
+        if self._is_filling:
+            self._say("The source is back.")
+            self._is_filling = False
+        try:
+            pictures = list(self._pictures.convert(item)) if isinstance(item, av.VideoFrame) else []
+            sounds = list(self._sound.convert(item)) if isinstance(item, av.AudioFrame) else []
+        except (av.FFmpegError, ValueError) as error:
+            return self._warn(f"a frame of the source cannot be converted, and is left out: {error}")
+        if pictures and (problem := conform.hdr_problem(pictures[0])):
+            self._warn(problem)
+        self._add_pictures(pictures)
+        for timestamp, samples in sounds:
+            shift = timeline.place_sound(timestamp, samples.shape[1])
+            self._ladders.add_silence(shift)
+            self._ladders.add_sound(samples[:, max(-shift, 0) :])
+        self._repeat_picture(timeline.fill_pictures(timeline.samples / SAMPLE_RATE - _MOST_SKEW_SECONDS))
+        self._ladders.add_silence(timeline.fill_sound(timeline.seconds - _MOST_SKEW_SECONDS))
+
+    def _add_pictures(self, frames: Iterable[av.VideoFrame]) -> None:
+        for frame in frames:
+            self._last_picture = self._last_picture or frame
+            if (repeats := self._timeline.place_picture(frame.time)) is not None:
+                self._repeat_picture(repeats)
+                self._ladders.add_picture(frame)
+            self._last_picture = frame
+
+    def _repeat_picture(self, count: int) -> None:
+        for _ in range(count if self._last_picture else 0):
+            assert self._last_picture
+            self._ladders.add_picture(self._last_picture)
+
+    def _keep_time(self, arrived: float, is_idle: bool, stop: threading.Event) -> None:
+        timeline, now = self._timeline, time.monotonic()
+        if is_idle and not self._is_filling and self._pace.is_starved(timeline.seconds, arrived, now):
+            self._say("warning: the source has stopped; viewers get its last picture and silence until it is back")
+            self._is_filling = True
+        if self._is_filling:
+            self._repeat_picture(timeline.fill_pictures(timeline.seconds + self._pace.lag(timeline.seconds, now)))
+            self._ladders.add_silence(timeline.fill_sound(timeline.seconds))
+            timeline.restart()
+        if wait := self._pace.wait_before(timeline.seconds, now):
+            stop.wait(wait)
+
+    def _progress(self) -> Progress:
+        position, now = self._timeline.seconds, time.monotonic()
+        lag, speed = self._pace.lag(position, now), self._pace.speed(position, now)
+        if not self._settings.once and lag > _WARN_LAG_SECONDS and speed < 0.98:
+            self._warn(
+                f"the encoder is not keeping up: it runs at {speed:.2f}x and is {lag:.0f} s behind. "
+                "Use a smaller --ladder, a faster preset or more cores, or check that the source sends in real time",
+                "speed",
+            )
+        if self._source.damaged_packets > self._damaged_packets:
+            self._damaged_packets = self._source.damaged_packets
+            self._warn(f"{self._damaged_packets:,} packets of the source could not be decoded so far", "damage")
+        return Progress(position, self._total_seconds, self._ladders.segments, speed)
+
+
+def _choose_format(
+    settings: Settings, connected: Connected, first: av.VideoFrame, say: Callable[[str], None]
+) -> packaging.Format:
+    if problem := conform.hdr_problem(first):
+        raise ValueError(problem)
+    size = conform.display_size(first, connected.pixel_aspect)
+    rate = conform.output_rate(connected.rate, settings.segment_seconds)
+    renditions = ladder.renditions(settings.rungs, size, rate)
+    if min(renditions[0].size) > min(size):
+        say(f"warning: --ladder scales the input up from {size[0]}x{size[1]}, which costs bits and adds no detail")
+    if not settings.strength:
+        say("warning: with --strength 0 the variants carry no mark, so nobody can be traced")
+    sound = "with sound" if connected.has_sound else "without sound"
+    say(f"Encoding A and B as {', '.join(map(str, renditions))}; {float(rate):.5g} frames a second, {sound}.")
+    is_rgb = first.format.is_rgb or first.format.has_palette
+    return packaging.Format(
+        renditions,
+        rate,
+        settings.segment_seconds,
+        connected.has_sound,
+        settings.encoder,
+        (_BT_709 if is_rgb else first.colorspace, first.color_primaries, first.color_trc),
+        None if settings.once else settings.window_seconds,
+        bool(settings.strength),
+    )

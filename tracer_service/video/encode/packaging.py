@@ -1,0 +1,179 @@
+"""Encoding the two ladders, and writing each as fragmented MP4 with an HLS and a DASH manifest."""
+
+from __future__ import annotations
+
+import fcntl
+import math
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, cast
+
+import av
+import numpy as np
+from av.video.frame import PictureType
+
+from tracer_service.video.encode.ladder import Rendition
+from tracer_service.video.encode.timeline import SAMPLE_RATE
+from tracer_service.video.picture.planes import Image
+
+_OUR_FILES = ("manifest.mpd*", "master.m3u8*", "media_*.m3u8*", "init-stream*.m4s*", "chunk-stream*.m4s*")
+_SOUND_BITRATE = 128_000
+# Key frames come only where they are asked for. `stitchable` keeps A's and B's decoder settings the same.
+_ENCODER_DEFAULTS = {
+    "libx264": {"preset": "veryfast", "forced-idr": "1", "x264-params": "scenecut=0:stitchable=1"},
+    "libx265": {"preset": "veryfast", "forced-idr": "1", "x265-params": "scenecut=0:open-gop=0:log-level=error"},
+    "h264_nvenc": {"forced-idr": "1", "no-scenecut": "1"},
+    "hevc_nvenc": {"forced-idr": "1", "no-scenecut": "1"},
+}
+# The start of a SEI message with 16 bytes of "user data unregistered", which decoders ignore.
+_SEI_HEADERS = {"h264": b"\0\0\0\1\x06\x05\x10", "hevc": b"\0\0\0\1\x4e\x01\x05\x10"}
+
+
+@dataclass(frozen=True)
+class Encoder:
+    name: str = "libx264"
+    options: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        try:
+            is_video = av.Codec(self.name, "w").type == "video"
+        except ValueError:
+            is_video = False
+        if not is_video:
+            raise ValueError(f"PyAV has no video encoder {self.name!r:.40}; try libx264, libx265 or h264_nvenc")
+
+    def options_for(self, rendition: Rendition) -> dict[str, str]:
+        defaults = _ENCODER_DEFAULTS.get(self.name, {})
+        limits = {"maxrate": str(rendition.bitrate * 3 // 2), "bufsize": str(2 * rendition.bitrate)}
+        joined = {
+            name: f"{defaults[name]}:{value}"
+            for name, value in self.options.items()
+            if name.endswith("-params") and name in defaults
+        }
+        return (limits | defaults if defaults else {}) | dict(self.options) | joined
+
+
+@dataclass(frozen=True)
+class Format:
+    """What the two variants have in common."""
+
+    renditions: list[Rendition]
+    rate: Fraction
+    segment_seconds: float
+    has_sound: bool
+    encoder: Encoder
+    # FFmpeg's numbers for the matrix, the primaries and the transfer characteristic.
+    colour: tuple[int, int, int]
+    # How far back the manifests reach; None keeps every segment.
+    window_seconds: float | None
+    is_marked: bool
+
+
+@contextmanager
+def claimed(out: Path) -> Iterator[None]:
+    """Keeps a second encoder out of this folder."""
+    out.mkdir(parents=True, exist_ok=True)
+    with (out / ".encode.lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(f"another `tracer encode` is writing {out}") from None
+        yield
+
+
+class Variant:
+    """One ladder, in one folder. It replaces what an earlier run left there."""
+
+    def __init__(self, folder: Path, described: Format) -> None:
+        folder.mkdir(exist_ok=True)
+        for pattern in _OUR_FILES:
+            for file in folder.glob(pattern):
+                file.unlink()
+        self._format = described
+        path = str(folder.resolve() / "manifest.mpd")
+        self._container = av.open(path, "w", format="dash", container_options=_muxer_options(described))
+        self._video = [self._add_video(rendition) for rendition in described.renditions]
+        self._sound = None
+        if described.has_sound:
+            self._sound = self._container.add_stream("aac", SAMPLE_RATE, layout="stereo", bit_rate=_SOUND_BITRATE)
+
+    def add_picture(self, rendition: int, frame: av.VideoFrame, number: int, begins_segment: bool) -> None:
+        frame.pts, frame.time_base = number, 1 / self._format.rate
+        frame.pict_type = PictureType.I if begins_segment else PictureType.NONE
+        self._write_video(self._video[rendition], frame)
+
+    def encode_sound(self, samples: Image | None, position: int) -> list[av.Packet[Any]]:
+        """Sound is not marked, so one variant encodes it for both. None gives what the encoder still holds."""
+        assert self._sound is not None
+        if samples is None:
+            return self._sound.encode(None)
+        frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(samples), "fltp", "stereo")
+        frame.sample_rate, frame.pts, frame.time_base = SAMPLE_RATE, position, Fraction(1, SAMPLE_RATE)
+        return self._sound.encode(frame)
+
+    def add_sound(self, packet: av.Packet[Any]) -> None:
+        self._container.mux_one(_copied(packet, bytes(packet), self._sound))
+
+    def close(self) -> None:
+        for stream in self._video:
+            self._write_video(stream, None)
+        self._container.close()
+
+    def _add_video(self, rendition: Rendition) -> av.VideoStream:
+        encoder, rate = self._format.encoder, self._format.rate
+        stream = cast(av.VideoStream, self._container.add_stream(encoder.name, rate))
+        codec = stream.codec_context
+        codec.width, codec.height = rendition.size
+        codec.pix_fmt, codec.bit_rate, codec.sample_aspect_ratio = "yuv420p", rendition.bitrate, Fraction(1)
+        codec.colorspace, codec.color_primaries, codec.color_trc = self._format.colour
+        codec.gop_size, codec.time_base = math.ceil(2 * rate * self._format.segment_seconds), 1 / rate
+        codec.thread_type, codec.options = "FRAME", encoder.options_for(rendition)
+        try:
+            codec.open()
+        except av.FFmpegError as error:
+            raise ValueError(
+                f"{encoder.name} cannot encode {rendition} on this machine with these options: {error.strerror}"
+            ) from None
+        # FFmpeg hands back the options that it did not use.
+        if unknown := sorted(codec.options.keys() & encoder.options.keys()):
+            raise ValueError(f"{encoder.name} has no option {unknown[0]!r:.40}")
+        return stream
+
+    def _write_video(self, stream: av.VideoStream, frame: av.VideoFrame | None) -> None:
+        for packet in stream.encode(frame):
+            if packet.is_keyframe and self._format.is_marked:
+                packet = _made_unique(packet, stream)
+            self._container.mux_one(packet)
+
+
+def _made_unique(packet: av.Packet[Any], stream: av.VideoStream) -> av.Packet[Any]:
+    """An encoder can round the mark away in a black picture, and the origin refuses variants that are identical."""
+    header, content = _SEI_HEADERS.get(stream.codec_context.codec.canonical_name), bytes(packet)
+    if header is None or not content.startswith((b"\0\0\1", b"\0\0\0\1")):
+        return packet
+    # Hexadecimal digits, since zero bytes could look like the start of another unit.
+    return _copied(packet, header + secrets.token_hex(8).encode() + b"\x80" + content, stream)
+
+
+def _copied(packet: av.Packet[Any], content: bytes, stream: Any) -> av.Packet[Any]:
+    copy: av.Packet[Any] = av.Packet(content)
+    copy.stream, copy.time_base, copy.is_keyframe = stream, packet.time_base, packet.is_keyframe
+    copy.pts, copy.dts, copy.duration = packet.pts, packet.dts, packet.duration
+    return copy
+
+
+def _muxer_options(described: Format) -> dict[str, str]:
+    seconds, window = described.segment_seconds, described.window_seconds
+    # FFmpeg cuts at the first key frame after `seg_duration`, and a segment can be a frame short of the full length.
+    groups = [f"id=0,seg_duration={0.75 * seconds:f},streams=v", *["id=1,streams=a"] * described.has_sound]
+    return {
+        "seg_duration": f"{seconds:f}",
+        "adaptation_sets": " ".join(groups),
+        "dash_segment_type": "mp4",
+        "hls_playlist": "1",
+        "window_size": str(0 if window is None else max(math.ceil(window / seconds), 3)),
+    }
