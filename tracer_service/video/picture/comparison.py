@@ -1,0 +1,122 @@
+"""Comparing a pirate's picture, laid over the original, with A and B, block by block.
+
+In each block the pirate's fine detail is fitted as the sum of: the detail of (A + B) / 2, a blur of that, a small
+shift of that, and (B − A) / 2. The first three take up the pirate's changes of contrast, sharpness and position.
+The last is the mark, whose factor is positive for B and negative for A.
+"""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from tracer_service.tracing.kernels.compiler import compiled
+from tracer_service.video.picture.planes import Image, Planes, resized
+from tracer_service.video.picture.programme import BLOCK
+
+# The mark is read apart in coarse luma, where ours is; in fine luma, where the two encodes' rounding differs; and in
+# colour, which some other makers use.
+CHANNELS = 3
+# The terms of the fit, in the order in which they are removed from the pirate's picture.
+_ORIGINAL, _BLUR, _ACROSS, _DOWN, _MARK, _PIRATE = range(6)
+# No block is taken to have less noise than this variance, since its pixels were rounded to whole levels.
+_LEAST_NOISE = 0.1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Arrays of one value for each block. Sums are over the block's pixels."""
+
+    # The pirate's detail times the original's, and each of the two times itself.
+    shared: Image
+    original: Image
+    pirate: Image
+    # The products xx, xy and yy of the original's gradient, then x and y times what the pirate's picture adds.
+    shift: Image
+    # The mark times the pirate's picture, and times itself.
+    projection: Image
+    energy: Image
+    noise: Image
+
+
+def fit(pirate: Image, a: Image, b: Image, block: int, blur: int) -> Fit:
+    """Of one plane. Detail is what a box blur of `blur` pixels removes."""
+    middle = cv2.addWeighted(a, 0.5, b, 0.5, 0, dtype=cv2.CV_32F)
+    mark = cv2.addWeighted(a, -0.5, b, 0.5, 0, dtype=cv2.CV_32F)
+    images = middle, mark, pirate.astype(np.float32, copy=False)
+    middle, mark, pirate = (cv2.subtract(image, cv2.blur(image, (blur, blur))) for image in images)
+    sums = np.empty((11, a.shape[0] // block, a.shape[1] // block), np.float32)
+    _fit_blocks(middle, mark, pirate, block, sums)
+    return Fit(sums[0], sums[1], sums[2], sums[3:8], sums[8], sums[9], sums[10] + _LEAST_NOISE)
+
+
+def coarse_fit(pirate: Image, a: Image, b: Image) -> Fit:
+    """Of luma, at half the working size."""
+    half = a.shape[1] // 2, a.shape[0] // 2
+    pirate, a, b = (resized(each.astype(np.float32), half) for each in (pirate, a, b))
+    return fit(pirate, a, b, BLOCK // 2, 5)
+
+
+def mark_in(pirate: Planes, a: Planes, b: Planes, coarse: Fit) -> Image:
+    """The projection and the energy, each over the noise, shaped (2, channel, block row, block column)."""
+    fine = fit(pirate.y, a.y, b.y, BLOCK, 3)
+    u, v = fit(pirate.u, a.u, b.u, BLOCK // 2, 5), fit(pirate.v, a.v, b.v, BLOCK // 2, 5)
+    coarse_sums, fine_sums, u_sums, v_sums = (
+        np.stack([each.projection, each.energy]) / each.noise for each in (coarse, fine, u, v)
+    )
+    return np.stack([coarse_sums, fine_sums, u_sums + v_sums], axis=1)
+
+
+@compiled
+def _fit_blocks(middle: Image, mark: Image, pirate: Image, block: int, out: Image) -> None:
+    height, width = middle.shape
+    terms, columns = np.zeros((6, block, width), np.float32), np.empty((6, 6, width), np.float32)
+    gram = np.empty((6, 6))
+    for top in range(0, height, block):
+        for line in range(block):
+            y = top + line
+            here, above, below = middle[y], middle[max(y - 1, 0)], middle[min(y + 1, height - 1)]
+            left, centre, right, up, down = here[:-2], here[1:-1], here[2:], above[1:-1], below[1:-1]
+            blur, across, along = terms[_BLUR, line, 1:], terms[_ACROSS, line, 1:], terms[_DOWN, line, 1:]
+            for x in range(width - 2):
+                blur[x] = left[x] + right[x] + up[x] + down[x] - np.float32(4) * centre[x]
+            for x in range(width - 2):
+                across[x] = np.float32(0.5) * (right[x] - left[x])
+            for x in range(width - 2):
+                along[x] = np.float32(0.5) * (down[x] - up[x])
+            for term, image in ((_ORIGINAL, middle), (_MARK, mark), (_PIRATE, pirate)):
+                source, target = image[y], terms[term, line]
+                for x in range(width):
+                    target[x] = source[x]
+        # Summed down the columns first, which the processor can do for many columns at once.
+        columns[:] = 0
+        for i in range(6):
+            for j in range(i, 6):
+                sums = columns[i, j]
+                for line in range(block):
+                    first, second = terms[i, line], terms[j, line]
+                    for x in range(width):
+                        sums[x] += first[x] * second[x]
+        for column in range(width // block):
+            for i in range(6):
+                for j in range(i, 6):
+                    total, part = np.float32(0), columns[i, j, column * block : (column + 1) * block]
+                    for x in range(block):
+                        total += part[x]
+                    gram[i, j] = total
+            _solve(gram, block * block, out[:, top // block, column])
+
+
+@compiled
+def _solve(gram: Image, pixels: int, out: Image) -> None:
+    """Gaussian elimination on the upper triangle, which removes one term after another from those that follow."""
+    out[0], out[1], out[2] = gram[_ORIGINAL, _PIRATE], gram[_ORIGINAL, _ORIGINAL], gram[_PIRATE, _PIRATE]
+    for term in range(_MARK):
+        if term == _ACROSS:
+            out[3], out[4], out[5] = gram[_ACROSS, _ACROSS], gram[_ACROSS, _DOWN], gram[_DOWN, _DOWN]
+            out[6], out[7] = gram[_ACROSS, _PIRATE], gram[_DOWN, _PIRATE]
+        pivot = gram[term, term] * 1.00001 + 1e-3
+        for i in range(term + 1, 6):
+            for j in range(i, 6):
+                gram[i, j] -= gram[term, i] * gram[term, j] / pivot
+    out[8], out[9], out[10] = gram[_MARK, _PIRATE], gram[_MARK, _MARK], max(gram[_PIRATE, _PIRATE], 0) / (pixels - 4)

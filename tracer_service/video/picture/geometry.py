@@ -1,0 +1,127 @@
+"""Where the programme lies in a pirate's picture, and keeping that fitted.
+
+A *placement* is a homography from the programme to the pirate's picture, each taken to span -1 to 1 both ways. So it
+holds for any resolution of either, and covers scaling, cropping, mirroring, a frame and a camera's perspective.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import cv2
+import numpy as np
+
+from tracer_service.video.picture import comparison
+from tracer_service.video.picture.comparison import Fit
+from tracer_service.video.picture.planes import Image, Planes, Size
+from tracer_service.video.picture.programme import BLOCK
+
+# How much of what earlier frames said is kept at each new one.
+_POSITION_MEMORY, _OVERLAY_MEMORY = 0.8, 0.9
+# A block whose detail correlates with the programme's by less than this is under a logo or a ticker.
+_LEAST_CORRELATION = 0.5
+# Detail with a variance under this is too faint to tell whether a block matches.
+_FAINT = 1.5
+_COARSE_PIXELS = (BLOCK // 2) ** 2
+
+
+def to_unit(size: Size) -> Image:
+    """From pixel coordinates to -1 to 1."""
+    return np.array([[2 / size[0], 0, 1 / size[0] - 1], [0, 2 / size[1], 1 / size[1] - 1], [0, 0, 1]])
+
+
+def laid_over(image: Image, placement: Image, size: Size) -> Image:
+    """One plane of the pirate's picture, moved to where it lies in a programme of this size."""
+    matrix = np.linalg.inv(to_unit((image.shape[1], image.shape[0]))) @ placement @ to_unit(size)
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    return cv2.warpPerspective(image, matrix, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+
+
+def visible(placement: Image, grid: Size) -> Image:
+    """1 for each cell of the programme that the pirate's picture shows whole, and otherwise 0."""
+    projected = _corners(grid) @ placement.T
+    inside = (np.abs(projected[..., :2]) <= 1.01 * projected[..., 2:]).all(axis=-1)
+    return np.asarray(inside[1:, 1:] & inside[:-1, 1:] & inside[1:, :-1] & inside[:-1, :-1], np.float32)
+
+
+def is_plausible(placement: Image) -> bool:
+    """Whether a good part of the programme is in view, at a size that can be read."""
+    corners = np.array([[-1, -1, 1], [1, -1, 1], [1, 1, 1], [-1, 1, 1]]) @ placement.T
+    if not np.isfinite(corners).all() or corners[:, 2].min() < 0.4 * corners[:, 2].max():
+        return False
+    area = cv2.contourArea((corners[:, :2] / corners[:, 2:]).astype(np.float32)) / 4
+    return bool(area > 0.06 and visible(placement, (16, 16)).mean() > 0.15)
+
+
+class Geometry:
+    """A placement that improves with every frame, and the blocks that show the programme and not an overlay."""
+
+    def __init__(self, placement: Image, size: Size) -> None:
+        self.placement, self._size = placement / placement[2, 2], size
+        self._grid = size[0] // BLOCK, size[1] // BLOCK
+        self._information = np.zeros((8, 8))
+        self._agreement = np.zeros((3, self._grid[1], self._grid[0]), np.float32)
+        self.usable = visible(self.placement, self._grid)
+
+    def luma(self, pirate: Planes) -> Image:
+        return laid_over(pirate.y, self.placement, self._size)
+
+    def planes(self, pirate: Planes) -> Planes:
+        half = self._size[0] // 2, self._size[1] // 2
+        return Planes(self.luma(pirate), *(laid_over(plane, self.placement, half) for plane in pirate[1:]))
+
+    def matching(self, fit: Fit) -> Image:
+        """1 for the usable blocks that also match in this one frame."""
+        return np.asarray(self.usable * _correlates(fit.shared, fit.original, fit.pirate), np.float32)
+
+    def learn(self, fits: Sequence[Fit], memory: float = _POSITION_MEMORY) -> None:
+        """Take coarse fits that were made with the present placement, and move it by one Gauss-Newton step."""
+        across, down = _flow(self._grid, self._size)
+        information, pull = np.zeros((8, 8)), np.zeros(8)
+        for fit in fits:
+            weights = self.matching(fit) / fit.noise
+            contrast = float((weights * fit.shared).sum() / ((weights * fit.original).sum() + 1e-6))
+            xx, xy, yy, x, y = (weights * fit.shift).reshape(5, -1, 1)
+            information += contrast**2 * (across.T @ (xx * across + xy * down) + down.T @ (xy * across + yy * down))
+            pull += contrast * (x * across + y * down).sum(axis=0)
+            self._agreement = _OVERLAY_MEMORY * self._agreement + np.stack([fit.shared, fit.original, fit.pirate])
+        self._information = memory * self._information + information
+        # The added diagonal holds still whatever a picture with little detail says nothing about.
+        step = np.linalg.solve(self._information + np.eye(8) * (1e-4 * self._information.trace() + 1e3), pull)
+        moved = self.placement @ np.linalg.inv(np.eye(3) + np.append(step, 0).reshape(3, 3))
+        self.placement = moved / moved[2, 2]
+        self.usable = visible(self.placement, self._grid) * _correlates(*self._agreement * (1 - _OVERLAY_MEMORY))
+
+
+def refined(placement: Image, pairs: Sequence[tuple[Planes, Image]], size: Size, steps: int) -> tuple[Image, float]:
+    """Fit to pairs of a pirate's picture and the original's luma. Also says what share of the detail then matches."""
+    for _ in range(steps):
+        geometry = Geometry(placement, size)
+        fits = [comparison.coarse_fit(geometry.luma(pirate), original, original) for pirate, original in pairs]
+        detailed = [geometry.usable * np.minimum(fit.original / (_FAINT * 4 * _COARSE_PIXELS), 1) for fit in fits]
+        explained = [np.maximum(fit.shared, 0) ** 2 / (fit.original * fit.pirate + 1) for fit in fits]
+        quality = float((np.stack(detailed) * explained).sum() / (np.sum(detailed) + 1))
+        geometry.learn(fits)
+        placement = geometry.placement
+    return placement, quality
+
+
+def _correlates(shared: Image, original: Image, pirate: Image) -> Image:
+    faint = _FAINT * _COARSE_PIXELS
+    return np.asarray(shared + faint > _LEAST_CORRELATION * np.sqrt((original + faint) * (pirate + faint)))
+
+
+@cache
+def _corners(grid: Size) -> Image:
+    x, y = np.meshgrid(np.linspace(-1, 1, grid[0] + 1), np.linspace(-1, 1, grid[1] + 1))
+    return np.stack([x, y, np.ones_like(x)], axis=-1)
+
+
+@cache
+def _flow(grid: Size, size: Size) -> tuple[Image, Image]:
+    """How far each of a homography's eight numbers moves each block, across and down, in coarse pixels."""
+    corners = _corners(grid)
+    x, y, one = ((corners[1:, 1:] + corners[:-1, :-1]) / 2).reshape(-1, 3).T
+    zero = 0 * one
+    across = np.stack([x, y, one, zero, zero, zero, -x * x, -x * y], axis=1)
+    down = np.stack([zero, zero, zero, x, y, one, -x * y, -y * y], axis=1)
+    return across * size[0] / 4, down * size[1] / 4

@@ -1,0 +1,53 @@
+"""What one segment of a pirate's copy shows of the mark, before any calibration."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracer_service.video.picture.planes import Image
+
+# Neighbouring blocks share some of their noise, so the variance that is counted block by block is too low.
+_SHARED_NOISE = 1.3
+# The strengths, in standard deviations, that a mark which is really there is expected to have.
+_STRENGTHS = np.array([[2.0], [4.0], [8.0]])
+
+
+@dataclass(frozen=True)
+class Measurement:
+    segment: int
+    # For each channel: 1 for a perfect copy of B, -1 for one of A. Re-encoding brings it nearer to 0.
+    values: Image
+    covariance: Image
+
+    @classmethod
+    def from_sums(cls, segment: int, sums: Image) -> "Measurement":
+        """`sums` adds up `comparison.mark_in` over the frames.
+
+        The noise is measured from how the blocks disagree. An encoder repeats its errors from frame to frame, so a
+        figure that was worked out from single frames would be far too low.
+        """
+        projections, energies = sums.reshape(2, sums.shape[1], -1).astype(np.float64)
+        totals = energies.sum(axis=1, keepdims=True) + 1e-6
+        values = projections.sum(axis=1, keepdims=True) / totals
+        shares = energies / totals
+        # A block that holds most of the energy pulls the value towards itself, which hides its own error.
+        errors = (projections - values * energies) / totals / np.maximum(1 - shares, 0.01)
+        covariance = _SHARED_NOISE * errors @ errors.T
+        return cls(segment, values[:, 0], covariance + np.diag(np.maximum(1 / totals[:, 0] - covariance.diagonal(), 0)))
+
+    @property
+    def deviations(self) -> Image:
+        """How many standard deviations each channel's value is from 0."""
+        return np.asarray(self.values / np.sqrt(self.covariance.diagonal()))
+
+    @property
+    def clarity(self) -> float:
+        return float((self.deviations**2).sum())
+
+    @property
+    def evidence(self) -> float:
+        """The log-likelihood ratio of "this segment's mark is in the copy", as A or as B, against "it is not"."""
+        products = _STRENGTHS * self.deviations
+        ratios = np.logaddexp(products, -products) - math.log(2) - _STRENGTHS**2 / 2
+        return float(np.logaddexp.reduce(ratios, axis=None) - math.log(ratios.size))

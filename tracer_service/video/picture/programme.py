@@ -1,0 +1,86 @@
+"""What the reader needs to know of the original programme, and of a pirate's picture."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import cv2
+import numpy as np
+
+from tracer_service.video.picture.planes import Image, Planes, Size, resized
+
+# Pictures are compared in square blocks of this many pixels, at about the size of 480×270.
+BLOCK, _PIXELS = 16, 480 * 270
+# Key frames are searched at this size, whatever their shape.
+SEARCH_SIZE = 32, 18
+# Edges are cut to this many levels, so that a bright logo does not outweigh the rest of a thumbnail.
+_STRONGEST_EDGE = 16
+
+
+def working_size(original: Size) -> Size:
+    scale = min(math.sqrt(_PIXELS / (original[0] * original[1])), 1)
+    width, height = (max(round(side * scale / BLOCK), 4) * BLOCK for side in original)
+    return width, height
+
+
+def thumbnail(luma: Image) -> Image:
+    """The edges of a picture of the working size, at a quarter of it, as one row. It tells frames apart."""
+    small = resized(luma, (luma.shape[1] // 4, luma.shape[0] // 4)).astype(np.float32)
+    return np.asarray((small - cv2.blur(small, (7, 7))).clip(-_STRONGEST_EDGE, _STRONGEST_EDGE)).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class PiratePicture:
+    # On the pirate's own clock, which only goes forward.
+    time: float
+    planes: Planes
+
+    @cached_property
+    def small(self) -> Image:
+        return resized(self.planes.y, (2 * SEARCH_SIZE[0], 2 * SEARCH_SIZE[1]))
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Times are in seconds on the programme's clock."""
+
+    number: int
+    start: float
+    end: float
+    # Those that have it, largest picture first.
+    renditions: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    """One variant of one segment, at the working size."""
+
+    # From the segment's start.
+    times: Image
+    frames: list[Planes]
+
+    @cached_property
+    def thumbnails(self) -> Image:
+        return np.stack([thumbnail(frame.y) for frame in self.frames])
+
+    def at(self, time: float) -> Planes:
+        return self.frames[int(np.abs(self.times - time).argmin())]
+
+
+class Programme(Protocol):
+    """Its methods give None for a segment that has gone or cannot be decoded."""
+
+    @property
+    def size(self) -> Size:
+        """The working size."""
+
+    @property
+    def segments(self) -> Sequence[Segment]:
+        """Oldest first."""
+
+    def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None: ...
+
+    def key_frame(self, segment: Segment) -> Image | None:
+        """The luma of the first frame, at the working size."""
