@@ -1,0 +1,137 @@
+"""Following a pirate through the programme, frame by frame, once it is roughly known where they are."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracer_service.video.picture import comparison
+from tracer_service.video.picture.geometry import Geometry
+from tracer_service.video.picture.measurement import Measurement
+from tracer_service.video.picture.planes import Image, Planes
+from tracer_service.video.picture.programme import BLOCK, PiratePicture, Programme, Segment, thumbnail
+
+# A picture is looked for this far either side of where the pirate's clock puts it.
+_REACH_SECONDS = 0.26
+_LEAST_SIMILARITY = 0.6
+# Where frames look alike the clock decides: one at the edge of the reach must differ this much less to be chosen.
+_CLOCK_PREFERENCE = 0.5
+# Each match moves the offset this share of the way, which follows a drifting clock and evens out jitter.
+_OFFSET_STEP = 0.3
+# Added to a thumbnail's variance, so that two flat pictures count as alike.
+_FLAT = 0.3
+# Another rendition is tried after this many segments, and taken if it shows the mark this much more clearly.
+_RENDITION_INTERVAL, _CLEARER = 16, 1.3
+
+
+@dataclass(frozen=True)
+class Lock:
+    """Where a pirate is in the programme."""
+
+    # The programme's time minus the pirate's.
+    offset: float
+    placement: Image
+    rendition: str | None = None
+
+
+@dataclass(frozen=True)
+class Finished:
+    measurement: Measurement
+    # The pirate's time at the last picture of the segment.
+    until: float
+
+
+class Follower:
+    def __init__(self, programme: Programme, lock: Lock) -> None:
+        self._programme, self._offset, self._rendition = programme, lock.offset, lock.rendition
+        self._geometry = Geometry(lock.placement, programme.size)
+        # The pirate's time at the last picture that matched.
+        self.matched_at: float | None = None
+        self._segment: Segment | None = None
+        # The open segment's pictures, laid over the programme, by their time in the segment.
+        self._pictures: dict[float, Planes] = {}
+        self._sums: Image | None = None
+        self._segments_read = self._renditions_tried = 0
+
+    @property
+    def lock(self) -> Lock:
+        return Lock(self._offset, self._geometry.placement, self._rendition)
+
+    def add(self, picture: PiratePicture) -> Finished | None:
+        """Returns the previous segment if this picture is past it."""
+        expected, laid_over = picture.time + self._offset, self._geometry.planes(picture.planes)
+        match = self._match(laid_over.y, expected)
+        if match is None:
+            return self.finish() if self._segment and expected > self._segment.end + _REACH_SECONDS else None
+        segment, time = match
+        finished = self.finish() if self._segment and segment.number != self._segment.number else None
+        self._offset += _OFFSET_STEP * (segment.start + time - expected)
+        self._segment, self.matched_at = segment, picture.time
+        # A frozen picture matches the same frame again, and adds nothing.
+        if time not in self._pictures:
+            self._pictures[time] = laid_over
+            sums = self._compare(segment, self._rendition_of(segment), time, learn=True)
+            self._sums = self._sums if sums is None else sums if self._sums is None else self._sums + sums
+        return finished
+
+    def finish(self) -> Finished | None:
+        """Close the open segment."""
+        segment, finished = self._segment, None
+        if segment and self._sums is not None and self.matched_at is not None:
+            measured = self._in_best_rendition(segment, Measurement.from_sums(segment.number, self._sums))
+            finished = Finished(measured, self.matched_at)
+        self._segment, self._sums, self._pictures = None, None, {}
+        return finished
+
+    def _rendition_of(self, segment: Segment) -> str:
+        return self._rendition if self._rendition in segment.renditions else segment.renditions[0]
+
+    def _match(self, luma: Image, expected: float) -> tuple[Segment, float] | None:
+        """The original frame that the picture shows, as its segment and its time within that."""
+        scale = BLOCK // 4
+        weights = self._geometry.usable.repeat(scale, axis=0).repeat(scale, axis=1).ravel()
+        if weights.mean() < 0.05:
+            return None
+        seen, flat = thumbnail(luma) * weights, _FLAT * weights.sum()
+        segments, best, least = self._programme.segments, None, np.inf
+        first = bisect_right(segments, expected - _REACH_SECONDS, key=lambda each: each.end)
+        stop = bisect_right(segments, expected + _REACH_SECONDS, key=lambda each: each.start)
+        for segment in segments[first:stop]:
+            if not (decoded := self._programme.decoded(segment, self._rendition_of(segment), 0)):
+                continue
+            late = (segment.start + decoded.times - expected) / _REACH_SECONDS
+            near = slice(*late.searchsorted([-1, 1]))
+            frames = decoded.thumbnails[near]
+            similarity = (frames @ seen + flat) / np.sqrt((frames**2 @ weights + flat) * (seen @ seen + flat))
+            costs = (1.0001 - similarity) * (1 + _CLOCK_PREFERENCE * np.abs(late[near]))
+            if len(costs) and costs.min() < least and similarity[costs.argmin()] >= _LEAST_SIMILARITY:
+                best, least = (segment, float(decoded.times[near][costs.argmin()])), costs.min()
+        return best
+
+    def _compare(self, segment: Segment, rendition: str, time: float, learn: bool = False) -> Image | None:
+        a, b = (self._programme.decoded(segment, rendition, symbol) for symbol in (0, 1))
+        if not a or not b:
+            return None
+        pirate, frame_a, frame_b = self._pictures[time], a.at(time), b.at(time)
+        coarse = comparison.coarse_fit(pirate.y, frame_a.y, frame_b.y)
+        sums = comparison.mark_in(pirate, frame_a, frame_b, coarse) * self._geometry.matching(coarse)
+        if learn:
+            self._geometry.learn([coarse])
+        return np.asarray(sums)
+
+    def _in_best_rendition(self, segment: Segment, measured: Measurement) -> Measurement:
+        """The mark is clearest against the rendition that the pirate took, whose own rounding is in the copy too."""
+        self._segments_read += 1
+        current, count = self._rendition_of(segment), len(segment.renditions)
+        is_due = self._segments_read < count or not self._segments_read % _RENDITION_INTERVAL
+        if count == 1 or not (is_due or measured.evidence < 0):
+            return measured
+        others = [each for each in segment.renditions if each != current]
+        other = others[self._renditions_tried % len(others)]
+        self._renditions_tried += 1
+        sums = [found for time in self._pictures if (found := self._compare(segment, other, time)) is not None]
+        rival = Measurement.from_sums(segment.number, np.sum(sums, axis=0)) if sums else measured
+        if rival.evidence > 0 and rival.clarity > _CLEARER * measured.clarity:
+            self._rendition = other
+            return rival
+        return measured

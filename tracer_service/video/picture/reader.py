@@ -1,0 +1,108 @@
+"""A pirate's pictures in, detections out. No I/O and no clock.
+
+1. A segment gets a symbol only once the mark has shown that its number is right, in it or in the next few.
+2. Pictures are held until then. If that takes too long they are searched for in the whole programme, and read from
+   the place where they are found, so little is lost to a break or a jump.
+"""
+
+from collections import deque
+from enum import Enum
+
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.video.picture.calibration import Calibration
+from tracer_service.video.picture.follower import Finished, Follower
+from tracer_service.video.picture.measurement import Measurement
+from tracer_service.video.picture.programme import PiratePicture, Programme
+from tracer_service.video.picture.search import Search
+
+# The mark's log-likelihood ratio that confirms a place which was right before.
+_CONFIRMED = 4.0
+# More segments than this without a confirmation are erased.
+_MOST_UNCONFIRMED = 6
+_HELD_SECONDS, _LOST_SECONDS = 20.0, 2.0
+_MOST_FINAL_SEARCHES = 40
+
+
+class Sight(Enum):
+    SEARCHING = "searching"
+    READING = "reading"
+    # The pictures are the programme's, but no delay shows its mark.
+    NO_MARK = "no mark"
+    NO_PROGRAMME = "no programme"
+
+
+def picture_interval(segment_seconds: float) -> float:
+    """The time between the pictures worth reading. Neighbouring frames share most of their noise, and add little."""
+    return min(0.2, segment_seconds / 4)
+
+
+class Reader:
+    def __init__(self, programme: Programme, segment_seconds: float, is_live: bool) -> None:
+        """A live pirate is first looked for near the programme's end, and a recording near its start."""
+        self._programme, self._is_live = programme, is_live
+        self._search, self._calibration = Search(programme), Calibration()
+        self._follower: Follower | None = None
+        # A search needs pictures of at least one key frame, and of enough segments to show the mark.
+        self._search_seconds = max(2.0, 1.5 * segment_seconds)
+        self._held_seconds = max(_HELD_SECONDS, 3 * self._search_seconds)
+        self._held: deque[PiratePicture] = deque()
+        self._unconfirmed: list[Measurement] = []
+        self._evidence = 0.0
+        # The pirate's time at the last search or confirmation.
+        self._settled_at: float | None = None
+        self.sight = Sight.SEARCHING
+
+    def add(self, picture: PiratePicture) -> list[Detection]:
+        self._held.append(picture)
+        while picture.time - self._held[0].time > self._held_seconds:
+            self._held.popleft()
+        self._settled_at = picture.time if self._settled_at is None else self._settled_at
+        found = self._take(self._follower.add(picture)) if self._follower else []
+        patience = self._search_seconds * (1.5 if self.sight is Sight.READING else 1)
+        if picture.time - self._settled_at >= patience and self._held:
+            found += self._look()
+        return found
+
+    def finish(self) -> list[Detection]:
+        """At the end of a stream or a connection: read what is still held."""
+        found = self._take(self._follower.finish()) if self._follower else []
+        for _ in range(_MOST_FINAL_SEARCHES):
+            if len(self._held) < 4 or self.sight is Sight.READING:
+                break
+            found += self._look()
+            found += self._take(self._follower.finish()) if self._follower else []
+            if not self._search.has_more:
+                break
+        return found
+
+    def _look(self) -> list[Detection]:
+        follower, newest = self._follower, self._held[-1].time
+        self._settled_at = newest
+        if not (segments := self._programme.segments):
+            return []
+        last = follower.lock if follower else None
+        likely = last.offset if last else segments[-1].end - newest if self._is_live else segments[0].start - newest
+        recent = [each for each in self._held if newest - each.time <= 2 * self._search_seconds]
+        lock = self._search.find(recent, last, likely)
+        if lock is None:
+            matched = follower and follower.matched_at is not None and newest - follower.matched_at < _LOST_SECONDS
+            self.sight = Sight.NO_MARK if matched or self._search.saw_programme else Sight.NO_PROGRAMME
+            return []
+        self._follower, self._unconfirmed, self._evidence = Follower(self._programme, lock), [], 0.0
+        found = [detection for each in list(self._held) for detection in self._take(self._follower.add(each))]
+        self._settled_at = newest
+        return found
+
+    def _take(self, finished: Finished | None) -> list[Detection]:
+        if finished is None:
+            return []
+        self._unconfirmed.append(finished.measurement)
+        self._evidence = max(self._evidence + finished.measurement.evidence, 0)
+        if self._evidence < _CONFIRMED:
+            too_many = len(self._unconfirmed) > _MOST_UNCONFIRMED
+            return [Detection(self._unconfirmed.pop(0).segment)] if too_many else []
+        confirmed, self._unconfirmed, self._evidence = self._unconfirmed, [], 0.0
+        self.sight, self._settled_at = Sight.READING, finished.until
+        while self._held and self._held[0].time <= finished.until:
+            self._held.popleft()
+        return self._calibration.detections(confirmed)
