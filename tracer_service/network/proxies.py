@@ -16,13 +16,17 @@ FAILURES = (httpx.HTTPError, SOCKSError)
 
 def transport(url: httpx.URL) -> httpx.AsyncHTTPTransport:
     """For a client that talks to this address alone."""
+    return httpx.AsyncHTTPTransport(proxy=proxy_for(url))
+
+
+def proxy_for(url: httpx.URL) -> httpx.Proxy | None:
     proxies = getproxies()
     kind = url.scheme if url.scheme in proxies else "all"
     exempt = ["localhost", "127.0.0.0/8", "::1", "0.0.0.0", "::", *proxies.get("no", "").replace(",", " ").split()]
     if kind not in proxies or any(_covers(entry.lower(), url) for entry in exempt):
-        return httpx.AsyncHTTPTransport()
+        return None
     try:
-        return httpx.AsyncHTTPTransport(proxy=proxies[kind] if "://" in proxies[kind] else f"http://{proxies[kind]}")
+        return httpx.Proxy(proxies[kind] if "://" in proxies[kind] else f"http://{proxies[kind]}")
     except (ValueError, httpx.InvalidURL):
         raise ValueError(
             f"{kind.upper()}_PROXY must be an http, https or socks5 address; correct it, or add {url.host} to NO_PROXY"

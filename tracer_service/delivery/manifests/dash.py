@@ -119,6 +119,7 @@ def _listing(root: Element, representation: Element, files: Lister | None) -> Li
         epoch=root.get("availabilityStartTime"),
         video="video" in kinds,
         first_segment=None if ours is None else int(ours.attrib["value"]),
+        bandwidth=int(representation.get("bandwidth", 0)),
     )
 
 

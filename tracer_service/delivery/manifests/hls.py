@@ -24,6 +24,7 @@ class Master:
     # Media playlists.
     uris: list[str]
     video_uris: list[str]
+    bandwidths: dict[str, int]
 
 
 def read(text: str) -> Master | Listing | None:
@@ -47,7 +48,8 @@ def _master(text: str, parsed: dict[str, Any]) -> Master:
     streams = {each["uri"]: each["stream_info"].get("codecs") for each in parsed["playlists"]}
     media = [each["uri"] for each in parsed["media"] if "uri" in each]
     video = [uri for uri, codecs in streams.items() if not codecs or _VIDEO_CODEC.search(codecs)]
-    return Master(text, [*streams, *media], video)
+    bandwidths = {each["uri"]: each["stream_info"].get("bandwidth", 0) for each in parsed["playlists"]}
+    return Master(text, [*streams, *media], video, bandwidths)
 
 
 def _keep_lines(line: str, number: int, data: dict[str, Any], state: dict[str, Any]) -> bool:

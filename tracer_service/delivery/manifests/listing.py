@@ -75,6 +75,8 @@ class Listing:
     video: bool | None = None
     # The tracer's number for the first piece, in manifests that `tracer origin` wrote.
     first_segment: int | None = None
+    # DASH only, in bits a second.
+    bandwidth: int = 0
 
     @property
     def segments(self) -> list[Piece]:

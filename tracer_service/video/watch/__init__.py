@@ -1,0 +1,1 @@
+"""`tracer watch`: a pirate's address to detections."""

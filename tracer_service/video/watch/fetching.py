@@ -1,0 +1,156 @@
+"""Fetching from a pirate's server, which may be hostile.
+
+Every request, also after a redirect, must go to a public address or to the host that the operator named. The name is
+resolved once and the connection is made to that very address, so a name server cannot switch it after the check.
+"""
+
+import ipaddress
+import re
+import socket
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import httpx
+
+from tracer_service.network import proxies
+
+WAIT_SECONDS, DOWNLOAD_SECONDS, MOST_REDIRECTS = 10.0, 30.0, 5
+# Many servers refuse a client that does not look like a browser.
+_BROWSER = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36"
+_CREDENTIALS = ("authorization", "cookie")
+_MOST_HOSTS = 16
+# These carry an IPv4 address in their last 32 bits: IPv4-mapped, IPv4-compatible and NAT64.
+_CARRY_IPV4 = [ipaddress.IPv6Network(each) for each in ("::ffff:0:0/96", "::/96", "64:ff9b::/96")]
+
+
+class SourceError(Exception):
+    """The pirate's stream cannot be read just now. The message holds no part of an address's path or query."""
+
+
+def is_public(address: str) -> bool:
+    parsed = ipaddress.ip_address(address)
+    if isinstance(parsed, ipaddress.IPv6Address):
+        if any(parsed in network for network in _CARRY_IPV4):
+            parsed = ipaddress.IPv4Address(int(parsed) & 0xFFFFFFFF)
+        elif parsed.is_site_local or parsed.is_reserved:
+            return False
+        else:
+            parsed = parsed.sixtofour or parsed
+    return parsed.is_global and not parsed.is_multicast
+
+
+class Fetcher:
+    def __init__(self, address: str, headers: Mapping[str, str], alive: Callable[[], None]) -> None:
+        """`address` is the one that the operator gave. `alive` is called while a download makes progress."""
+        named, self._alive = urlsplit(address), alive
+        # A playlist that the operator saved to disk may name the files beside it. One from a server may name none.
+        self._folder = Path(unquote(named.path)).parent.resolve() if named.scheme == "file" else None
+        given = httpx.Headers({name.encode(): value.encode() for name, value in headers.items()})
+        credentials = {name: given.pop(name) for name in _CREDENTIALS if name in given}
+        given.setdefault("User-Agent", _BROWSER)
+        given.setdefault("Accept-Encoding", "gzip")
+        guard = _Guard(None if self._folder else httpx.URL(address).host, credentials)
+        self._http = httpx.Client(headers=given, transport=guard, timeout=WAIT_SECONDS)
+
+    @contextmanager
+    def stream(self, url: str, span: tuple[int, int] | None = None) -> Iterator[httpx.Response]:
+        """The reply after any redirects, whose body has not been read."""
+        headers = {"Range": f"bytes={span[0]}-{sum(span) - 1}"} if span else {}
+        try:
+            for _ in range(MOST_REDIRECTS + 1):
+                if not url.lower().startswith(("http://", "https://")):
+                    raise SourceError(
+                        f"refused to follow a {url.partition(':')[0]!r:.20} address; only HTTP is allowed"
+                    )
+                # httpx would follow redirects too, but it reads each one's whole body first.
+                with self._http.stream("GET", url, headers=headers) as reply:
+                    if reply.has_redirect_location:
+                        url = str(reply.url.join(reply.headers["Location"]))
+                        continue
+                    _check(reply)
+                    yield reply
+                    return
+        except httpx.TimeoutException:
+            raise SourceError(f"{urlsplit(url).hostname} sent nothing for {WAIT_SECONDS:.0f} s") from None
+        except (*proxies.FAILURES, httpx.InvalidURL, UnicodeError) as error:
+            raise SourceError(f"the connection failed: {error!s:.150}") from None
+        raise SourceError(f"the server redirects more than {MOST_REDIRECTS} times")
+
+    def get(self, url: str, most_bytes: int, span: tuple[int, int] | None = None) -> tuple[str, bytes]:
+        """The address after redirects, and the content. `span` is the first byte and the length."""
+        if self._folder and url.startswith("file:"):
+            return url, self._read_file(Path(unquote(urlsplit(url).path)), most_bytes, span)
+        with self.stream(url, span) as reply:
+            content = b"".join(self.limited(reply.iter_bytes(), most_bytes, DOWNLOAD_SECONDS))
+        ignored_range = span and reply.status_code != 206
+        return str(reply.url), content[span[0] : sum(span)] if span and ignored_range else content
+
+    def limited(self, chunks: Iterator[bytes], most_bytes: int, most_seconds: float) -> Iterator[bytes]:
+        deadline, size = time.monotonic() + most_seconds, 0
+        for chunk in chunks:
+            if (size := size + len(chunk)) > most_bytes:
+                raise SourceError(f"a file is larger than the limit of {most_bytes >> 20:,} MiB")
+            if time.monotonic() > deadline:
+                raise SourceError(f"a file takes longer than the limit of {most_seconds:.0f} s to download")
+            self._alive()
+            yield chunk
+
+    def _read_file(self, path: Path, most_bytes: int, span: tuple[int, int] | None) -> bytes:
+        if not self._folder or not path.resolve().is_relative_to(self._folder):
+            raise SourceError("refused to read a file outside the playlist's folder")
+        with path.open("rb") as file:
+            file.seek(span[0] if span else 0)
+            content = file.read(min(span[1], most_bytes + 1) if span else most_bytes + 1)
+        return b"".join(self.limited(iter([content]), most_bytes, DOWNLOAD_SECONDS))
+
+
+def _check(reply: httpx.Response) -> None:
+    if not reply.is_success:
+        hint = "; it may want a Referer, a User-Agent or a Cookie, which --header sends"
+        refused = reply.status_code in (401, 403)
+        phrase = httpx.codes.get_reason_phrase(reply.status_code)
+        raise SourceError(f"{reply.url.host} answers {reply.status_code} {phrase}{hint if refused else ''}")
+    # One layer of gzip grows a thousandfold at most, but layers multiply.
+    if re.search("br|zstd|,", reply.headers.get("Content-Encoding", ""), re.IGNORECASE):
+        raise SourceError("the reply is compressed in a way that was not asked for")
+
+
+class _Guard(httpx.BaseTransport):
+    def __init__(self, named_host: str | None, credentials: dict[str, str]) -> None:
+        self._named_host, self._credentials = named_host, credentials
+        # A pool for each name, because names that share an address do not share a certificate.
+        self._pools: dict[tuple[str, str], httpx.HTTPTransport] = {}
+
+    def handle_request(self, request: httpx.Request) -> httpx.Response:
+        url, headers, proxy = request.url, request.headers.copy(), proxies.proxy_for(request.url)
+        target, extensions = url, dict(request.extensions)
+        if url.host == self._named_host:
+            headers.update(self._credentials)
+        else:
+            address = _public_address(url.raw_host.decode())
+            # A proxy resolves the name again for itself, so its own rules must keep it out of private networks.
+            if not proxy:
+                target, extensions["sni_hostname"] = url.copy_with(host=address), url.raw_host.decode()
+        if (url.scheme, url.host) not in self._pools:
+            if len(self._pools) == _MOST_HOSTS:
+                self._pools.pop(next(iter(self._pools))).close()
+            self._pools[url.scheme, url.host] = httpx.HTTPTransport(proxy=proxy, verify=_certificates())
+        pinned = httpx.Request(request.method, target, headers=headers, extensions=extensions)
+        return self._pools[url.scheme, url.host].handle_request(pinned)
+
+
+_certificates = cache(httpx.create_ssl_context)
+
+
+def _public_address(host: str) -> str:
+    try:
+        addresses = [str(found[4][0]) for found in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
+    except OSError:
+        raise SourceError(f"the name {host!r:.80} cannot be resolved") from None
+    if not all(map(is_public, addresses)):
+        raise SourceError(f"refused to go to {host!r:.80}, which is neither public nor the host that you named")
+    return min(addresses, key=lambda address: ":" in address)

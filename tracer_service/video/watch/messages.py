@@ -1,0 +1,97 @@
+"""What `tracer watch` and its decoder process say to each other, over a socket."""
+
+import pickle
+import socket
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from tracer_service.video.picture.planes import Planes, Size
+
+_ALIVE_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Job:
+    address: str
+    headers: dict[str, str]
+    once: bool
+    # The time between the pictures that are wanted.
+    interval: float
+    # The last `Alive.position` of a decoder that crashed. This one goes on after it.
+    resume_after: int | None = None
+
+
+@dataclass(frozen=True)
+class Alive:
+    # A playlist's sequence number, or a count of a recording's batches.
+    position: int | None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A run of coded frames. The answer says whether to decode it."""
+
+    size: Size
+    seconds: float
+    # Each frame's fingerprint, and whether it is a key frame.
+    frames: list[tuple[bytes | None, bool]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    # As the stream gives it, so it may jump.
+    time: float
+    planes: Planes
+
+
+@dataclass(frozen=True)
+class Problem:
+    message: str
+    # Whether the connection is lost, and will be made again.
+    disconnected: bool = False
+
+
+@dataclass(frozen=True)
+class End:
+    error: str | None = None
+
+
+class Channel:
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection, self._file = connection, connection.makefile("rb")
+
+    def send(self, message: Job | Alive | Batch | Picture | Problem | End | bool) -> None:
+        self._connection.sendall(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+
+    def receive(self) -> Any:
+        return pickle.load(self._file)
+
+    def close(self) -> None:
+        self._file.close()
+        self._connection.close()
+
+
+class Parent(Channel):
+    """The decoder's end. The watcher takes a decoder that says nothing for too long to have hung."""
+
+    _position: int | None = None
+    _spoke = 0.0
+
+    def at(self, position: int) -> None:
+        self._position, self._spoke = position, 0.0
+        self.alive()
+
+    def alive(self) -> None:
+        if time.monotonic() - self._spoke >= _ALIVE_SECONDS / 2:
+            self._spoke = time.monotonic()
+            self.send(Alive(self._position))
+
+    def sleep(self, seconds: float) -> None:
+        while seconds > 0:
+            self.alive()
+            time.sleep(min(seconds, _ALIVE_SECONDS))
+            seconds -= _ALIVE_SECONDS
+
+    def warn(self, message: str) -> None:
+        self.send(Problem(message))
