@@ -1,0 +1,124 @@
+"""Opening a pirate's stream in whichever form it comes: a playlist, an endless response, RTMP, SRT or a file."""
+
+import io
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any, cast
+from urllib.parse import unquote, urlsplit
+
+import av
+import httpx
+from av.container import InputContainer
+
+from tracer_service.video import srt
+from tracer_service.video.watch import media, playlists
+from tracer_service.video.watch.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, Fetcher, SourceError
+from tracer_service.video.watch.messages import Job, Parent
+
+MOST_RECORDING_BYTES, RECORDING_SECONDS = 4 << 30, 1800.0
+_START_BYTES = 2 * media.DISGUISE_BYTES
+
+
+class Stream:
+    def __init__(self, job: Job, parent: Parent) -> None:
+        self._job, self._parent = job, parent
+        self._fetcher = Fetcher(job.address, job.headers, parent.alive)
+        self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after)
+        # Whether the open container is a whole recording, which would start from its beginning if opened again.
+        self.is_recording = False
+
+    def containers(self) -> Iterator[InputContainer]:
+        """One for each segment of a playlist, and otherwise just one. A live stream raises when it ends."""
+        address = urlsplit(self._job.address)
+        if address.scheme == "file":
+            yield from self._file(Path(unquote(address.path)))
+        elif address.scheme in ("http", "https"):
+            yield from self._http()
+        elif address.scheme == "srt":
+            with srt.receiving(self._job.address) as received:
+                yield from self._until_its_end(media.opened(received))
+        else:
+            options = media.options("rtmp,rtmps,tcp,tls")
+            if referer := httpx.Headers(self._job.headers).get("Referer"):
+                options["rtmp_pageurl"] = referer
+            opened = av.open(self._job.address, "r", options=options, timeout=WAIT_SECONDS, metadata_errors="replace")
+            yield from self._until_its_end(opened)
+
+    def _file(self, path: Path) -> Iterator[InputContainer]:
+        with path.open("rb") as file:
+            start = file.peek(_START_BYTES)
+            if playlists.is_manifest(start):
+                yield from self._segments(*self._fetcher.get(self._job.address, playlists.MOST_PLAYLIST_BYTES))
+            else:
+                yield from self._recording(file, start)
+
+    def _http(self) -> Iterator[InputContainer]:
+        with self._fetcher.stream(self._job.address) as reply:
+            chunks, start = reply.iter_bytes(), b""
+            while len(start) < _START_BYTES and (chunk := next(chunks, b"")):
+                start += chunk
+            whole, offset = chain([start], chunks), media.start_of(start)
+            has_length = int(reply.headers.get("Content-Length", MOST_RECORDING_BYTES + 1)) <= MOST_RECORDING_BYTES
+            if playlists.is_manifest(start):
+                content = b"".join(self._fetcher.limited(whole, playlists.MOST_PLAYLIST_BYTES, DOWNLOAD_SECONDS))
+            elif offset is None and not start.startswith(b"RIFF"):
+                raise playlists.not_video(start)
+            elif not has_length or start[offset:].startswith((b"\x47", b"FLV")):
+                # A live stream may claim a length, so MPEG-TS and FLV are never downloaded first.
+                self.is_recording = has_length
+                yield from self._until_its_end(media.opened(_as_file(chain([start[offset:]], chunks))))
+                return
+            else:
+                # An MP4 file may have its index at the end.
+                with tempfile.TemporaryFile() as file:
+                    file.writelines(self._fetcher.limited(whole, MOST_RECORDING_BYTES, RECORDING_SECONDS))
+                    file.seek(0)
+                    yield from self._recording(file, start)
+                return
+        yield from self._segments(str(reply.url), content)
+
+    def _segments(self, url: str, manifest: bytes) -> Iterator[InputContainer]:
+        for content in self._playlist.segments(url, manifest):
+            try:
+                container = media.opened(content)
+            except av.FFmpegError as error:
+                self._parent.warn(f"a segment was skipped: {error.strerror}")
+                continue
+            with container:
+                yield container
+
+    def _recording(self, file: IO[bytes], start: bytes) -> Iterator[InputContainer]:
+        self.is_recording = True
+        if (offset := media.start_of(start)) and start[offset] == 0x47:
+            file.seek(offset)
+            file = _as_file(iter(partial(file.read, 1 << 16), b""))
+        yield from self._until_its_end(media.opened(file))
+
+    def _until_its_end(self, container: InputContainer) -> Iterator[InputContainer]:
+        with container:
+            yield container
+        if not self._job.once and not self.is_recording:
+            raise SourceError("the stream has ended")
+
+
+def _as_file(chunks: Iterator[bytes]) -> IO[bytes]:
+    return cast(IO[bytes], _Body(chunks))
+
+
+class _Body(io.RawIOBase):
+    """Chunks as a file that can only be read forward."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self._rest = chunks, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._chunks, b""))
+        count = min(len(buffer), len(self._rest))
+        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
