@@ -1,0 +1,98 @@
+"""Reading an event's files at the origin, in a folder or on a web server. Never through a viewer's session."""
+
+import posixpath
+import re
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import quote, unquote, urlsplit
+
+import httpx
+
+from tracer_service.delivery.manifests import originals
+from tracer_service.delivery.manifests.originals import Original, Originals
+from tracer_service.network import proxies
+from tracer_service.video.watch.aes import decrypted
+
+_WAIT_SECONDS = 10.0
+_ENCRYPTED_SAMPLES = re.compile(rb"encv.*sinf", re.DOTALL)
+DRM = (
+    "the originals are protected by DRM, so they cannot be decoded; give --origin the output of a second "
+    "`tracer origin` that follows the same encodes before they are encrypted"
+)
+
+
+class Unreadable(ValueError):
+    """The operator has to change something before any original can be read."""
+
+
+class Origin:
+    def __init__(self, place: str, event: str, keys: list[bytes]) -> None:
+        """`keys` are AES-128 keys that the origin does not publish."""
+        self._keys, self._http = keys, None
+        self.name = f"{place.rstrip('/')}/{event}"
+        if "://" in place:
+            if not place.lower().startswith(("http://", "https://")):
+                raise ValueError("--origin must be a folder, or an http:// or https:// address")
+            url = httpx.URL(self.name)
+            self.name = str(url.copy_with(username=None, password=None))
+            transport = httpx.HTTPTransport(proxy=proxies.proxy_for(url))
+            self._http = httpx.Client(base_url=url, transport=transport, timeout=_WAIT_SECONDS, follow_redirects=True)
+        self._listed: tuple[object, Originals] | None = None
+
+    def listing(self) -> Originals | None:
+        """None if the origin has published nothing. The same object for as long as nothing changes."""
+        version: object = None
+        if not self._http:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                status = Path(self.name, originals.FILE).stat()
+                version = status.st_mtime_ns, status.st_ino, status.st_size
+        if not self._listed or version is None or version != self._listed[0]:
+            if (content := self._read(originals.FILE)) is None:
+                return None
+            version = version or hash(content)
+            if not self._listed or version != self._listed[0]:
+                self._listed = version, originals.read(content)
+        return self._listed[1]
+
+    def media(self, original: Original, symbol: int) -> bytes | None:
+        """A segment in the clear, after its init segment. None if it has gone."""
+        content = self._read(_in_variant(original.path, symbol if original.marked else 0))
+        init = self._read(_in_variant(original.init, 0)) if original.init else b""
+        if content is None or init is None:
+            return None
+        if _ENCRYPTED_SAMPLES.search(init) or any("METHOD=AES-128" not in line for line in original.key_lines):
+            raise Unreadable(DRM)
+        return init + (self._decrypted(original, content) if original.key_lines else content)
+
+    def _decrypted(self, original: Original, content: bytes) -> bytes:
+        line = original.key_lines[0]
+        found = re.search(r"IV=0[xX]([0-9a-fA-F]+)", line)
+        iv = int(found[1] if found else "0", 16).to_bytes(16)
+        published = [key for path in original.key_files if (key := self._read(_in_variant(path, 0)))]
+        for key in [*published, *self._keys]:
+            with suppress(ValueError):
+                return decrypted(content, key, iv)
+        uri = re.search(r'URI="([^"]*)"', line)
+        name = posixpath.basename(unquote(urlsplit(uri[1]).path)) if uri else ""
+        given = "none of the keys given fits" if self._keys else "the origin does not hold their key"
+        raise Unreadable(f"the originals are encrypted with AES-128, and {given}; give the key {name!r:.60} with --key")
+
+    def _read(self, path: str) -> bytes | None:
+        if not self._http:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                return Path(self.name, path).read_bytes()
+            return None
+        try:
+            reply = self._http.get(quote(path), headers={"Cache-Control": "no-cache"})
+        except proxies.FAILURES as error:
+            raise ConnectionError(f"the origin at {self.name} cannot be reached: {error or 'no answer'}") from None
+        if reply.status_code in (403, 404, 410):
+            return None
+        if not reply.is_success:
+            raise ConnectionError(f"the origin at {self.name} answers {reply.status_code} for {path}")
+        return reply.content
+
+
+def _in_variant(path: str, symbol: int) -> str:
+    folder, name = posixpath.split(path)
+    return posixpath.join(folder, "ab"[symbol], name)
