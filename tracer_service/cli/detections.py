@@ -41,6 +41,7 @@ async def detect(
     """Publish detections, and fail if the tracer refuses any. A file is checked whole first; a pipe is not."""
     from tracer_service.bus import topics
     from tracer_service.cli.files import detections
+    from tracer_service.cli.receipts import open_receipts
     from tracer_service.client import refusals
     from tracer_service.client.detector import Detector
 
@@ -54,7 +55,7 @@ async def detect(
         note(f"skipped {error}")
 
     async with AsyncExitStack() as stack:
-        receipts = await _receipts(stack, remote, event, api_is_optional=bool(mqtt))
+        receipts = await open_receipts(stack, remote, event, api_is_optional=bool(mqtt))
         if file == STANDARD_INPUT:
             readings = detections.read(sys.stdin.buffer, encoding, skip, notify=note, **how)
         else:
@@ -71,20 +72,6 @@ async def detect(
         await receipts.collect()
     print_fields({"published": published, "skipped": skipped}, as_json)
     raise typer.Exit(bool(skipped))
-
-
-async def _receipts(stack: AsyncExitStack, remote: Remote, event: str, api_is_optional: bool) -> "Receipts":
-    from tracer_service.cli.receipts import Receipts
-    from tracer_service.client.api import ApiError
-
-    if remote.token:
-        client = await stack.enter_async_context(remote.client())
-        try:
-            return Receipts(event, client, await client.event(event))
-        except ApiError:
-            if not api_is_optional:
-                raise
-    return Receipts(event, None, {})
 
 
 async def _publish(detector: "Detector", receipts: "Receipts", feed: str, readings: Iterator["Reading"]) -> int:

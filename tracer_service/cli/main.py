@@ -21,6 +21,7 @@ from tracer_service.cli import (
     roster,
     serve,
     users,
+    watch,
 )
 
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
@@ -30,6 +31,7 @@ for commands in (
     origin.app,
     edge.app,
     check_stream.app,
+    watch.app,
     plan.app,
     detections.app,
     evidence.app,

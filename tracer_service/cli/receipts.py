@@ -3,9 +3,11 @@
 import asyncio
 import time
 from collections import Counter
+from contextlib import AsyncExitStack
 from typing import Any
 
 from tracer_service.bus import topics
+from tracer_service.cli.options import Remote
 from tracer_service.cli.output import note
 from tracer_service.client.api import ApiError, Client
 
@@ -23,7 +25,7 @@ class Receipts:
     """`client` is None for a sender that has only the broker."""
 
     def __init__(self, event: str, client: Client | None, described: dict[str, Any]) -> None:
-        self._event, self._client = event, client
+        self._event, self._client, self.described = event, client, described
         self._old_refusals = described.get("refusals", [])
         self._expected: Counter[str] = Counter()
         self._warned: set[tuple[str, str]] = set()
@@ -91,3 +93,14 @@ class Receipts:
     def _ride_out(error: ApiError) -> None:
         if error.status != 404 and not error.temporary:
             raise error
+
+
+async def open_receipts(stack: AsyncExitStack, remote: Remote, event: str, api_is_optional: bool) -> Receipts:
+    if remote.token:
+        client = await stack.enter_async_context(remote.client())
+        try:
+            return Receipts(event, client, await client.event(event))
+        except ApiError:
+            if not api_is_optional:
+                raise
+    return Receipts(event, None, {})
