@@ -67,9 +67,14 @@ class WebhookReceiver(Receiver):
     def __init__(self):
         super().__init__()
         self.notices = []
+        # By user: the status with which their notices are refused.
+        self.statuses = {}
 
     def handle(self, path, headers, body):
-        self.notices.append(Webhook(WEBHOOK_SECRET).verify(body, dict(headers)))
+        notice = Webhook(WEBHOOK_SECRET).verify(body, dict(headers))
+        if status := self.statuses.get(notice.get("user")):
+            return status
+        self.notices.append(notice)
         return 204
 
 

@@ -16,6 +16,7 @@ from tracer_service.cli import (
     events,
     evidence,
     feeds,
+    notices,
     origin,
     plan,
     roster,
@@ -40,6 +41,7 @@ for commands in (
     app.add_typer(commands)
 app.add_typer(events.app, name="events")
 app.add_typer(feeds.app, name="feeds")
+app.add_typer(notices.app, name="notices")
 app.add_typer(roster.app, name="roster")
 app.add_typer(users.app, name="users")
 

@@ -7,13 +7,13 @@ from typing import Any, Protocol
 class DeliveryFailed(Exception):
     """The destination did not confirm. The same notices will be offered again, after at least `pause` seconds."""
 
-    def __init__(self, cause: str, pause: float = 0.0) -> None:
+    def __init__(self, cause: str, pause: float = 0.0, status: int | None = None) -> None:
         super().__init__(cause)
-        self.pause = pause
+        self.pause, self.status = pause, status
 
 
 class NoticesRefused(DeliveryFailed):
-    """The destination took all but the notices with these ids. Later ones need not wait for them."""
+    """The destination took all but the notices with these ids. Other users' notices need not wait for them."""
 
     def __init__(self, cause: str, ids: Collection[str]) -> None:
         super().__init__(cause)
@@ -22,7 +22,7 @@ class NoticesRefused(DeliveryFailed):
 
 class Destination(Protocol):
     name: str
-    # How many new notices it is offered at once. Those that it refused before come on top.
+    # How many new notices it is offered at once. The same users' stuck notices come on top.
     batch: int
     # The longest pause between attempts while it fails.
     patience: float

@@ -28,7 +28,8 @@ async def post(client: httpx.AsyncClient, url: str, body: bytes, headers: dict[s
         raise DeliveryFailed(f"{host}: {type(error).__name__}") from None
     if not reply.is_success:
         pause = min(max(_pause(reply.headers), 1), _LONGEST_PAUSE) if reply.status_code == 429 else 0
-        raise DeliveryFailed(f"{host} answered {reply.status_code}: {reply.text[:200]}", pause)
+        cause = f"{host} answered {reply.status_code}: {reply.text[:200]}".removesuffix(": ")
+        raise DeliveryFailed(cause, pause, reply.status_code)
 
 
 def _pause(headers: httpx.Headers) -> float:

@@ -11,7 +11,7 @@ from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, EventState
-from tracer_service.store.users import outbox
+from tracer_service.store.users import deliveries, outbox
 
 # A notice that is younger than this is merely on its way.
 _DELIVERY_SECONDS = 10
@@ -20,7 +20,7 @@ _RECENT_SECONDS = 15 * 60
 
 @dataclass(frozen=True)
 class Need:
-    # "unmarked", "suspects", "undelivered", a feed's trouble, "refusals" or "capacity".
+    # "unmarked", "suspects", "stuck", "undelivered", a feed's trouble, "refusals" or "capacity".
     kind: str
     text: str
     advice: str = ""
@@ -35,13 +35,24 @@ async def of_event(
         text = _counted(waiting, "suspect waits", "suspects wait")
         found.append(Need("suspects", f"{text} for a decision.", "They keep watching until you confirm."))
     for destination in context.destination_names:
-        if owed := state.undelivered(destination):
-            oldest = await outbox.notices(context.db, event, state.notices - owed, 1)
-            if oldest and _age(oldest[0]) > _DELIVERY_SECONDS:
-                text = f"{_counted(owed, 'notice has', 'notices have')} not reached {destination}."
-                found.append(Need("undelivered", text, "Pirates may still be watching. The service's log says why."))
+        if state.undelivered(destination):
+            found += await _of_destination(context, event, state, destination)
     capacity = [need for need in warnings if need.kind == "capacity"]
     return [*found, *_of_feeds(event, table), *of_refusals(refusals), *capacity]
+
+
+async def _of_destination(context: Context, event: Event, state: EventState, destination: str) -> list[Need]:
+    bookmark, found = (await deliveries.load(context.db, event, destination)).bookmark, []
+    if stuck := bookmark.stuck.values():
+        latest = max(stuck, key=lambda held: held.tried)
+        text = f"{_counted(len(stuck), 'notice is', 'notices are')} stuck at {destination}."
+        found.append(Need("stuck", text, f"The latest cause: {latest.cause}"))
+    oldest = await outbox.notices(context.db, event, bookmark.next, 1)
+    if oldest and _age(oldest[0]) > _DELIVERY_SECONDS:
+        text = f"{_counted(state.notices - bookmark.next, 'notice has', 'notices have')} not reached {destination}."
+        cause = f"The cause: {bookmark.outage}" if bookmark.outage else "They are still being sent."
+        found.append(Need("undelivered", text, f"Pirates may still be watching. {cause}"))
+    return found
 
 
 def of_refusals(refusals: Sequence[dict[str, Any]]) -> list[Need]:

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import AfterValidator, ByteSize, Field, FilePath, SecretStr, ValidationError, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from tracer_service.bus import topics
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.delivery import akamai, webhook
 from tracer_service.delivery.tokens import TokenIssuer
@@ -55,6 +56,19 @@ def split_listen(address: str) -> tuple[str, int]:
 def _listen(address: str) -> str:
     split_listen(address)
     return address
+
+
+def notice_kinds(listed: str) -> list[str]:
+    """From names with commas between them."""
+    kinds = [kind.strip() for kind in listed.split(",")]
+    if unknown := [kind for kind in kinds if kind not in topics.NOTICES]:
+        raise ValueError(f"{unknown[0]!r} is not one of {', '.join(topics.NOTICES)}")
+    return kinds
+
+
+def _notice_kinds(listed: str) -> str:
+    notice_kinds(listed)
+    return listed
 
 
 HexKey = Annotated[SecretStr, AfterValidator(_hex_key)]
@@ -103,6 +117,7 @@ class Config(BaseSettings):
 
     webhook_url: WebAddress | None = None
     webhook_secret: SecretStr | None = None
+    webhook_notices: Annotated[str, AfterValidator(_notice_kinds)] = ",".join(topics.NOTICES)
 
     akamai_url: WebAddress | None = None
     akamai_list_id: int | None = Field(None, ge=0)

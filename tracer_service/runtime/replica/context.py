@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from tracer_service.delivery.akamai import AkamaiRevocation
 from tracer_service.delivery.destination import Destination
 from tracer_service.delivery.webhook import Webhook
-from tracer_service.runtime.replica.config import Config, reveal
+from tracer_service.runtime.replica.config import Config, notice_kinds, reveal
 from tracer_service.runtime.replica.inventory import Inventory
 from tracer_service.runtime.replica.memory import Memory
 from tracer_service.runtime.replica.metrics import Metrics
@@ -45,7 +45,7 @@ class Context:
 
 def _external_destinations(config: Config) -> Iterator[Destination]:
     if config.webhook_url:
-        yield Webhook(reveal(config.webhook_url), reveal(config.webhook_secret))
+        yield Webhook(reveal(config.webhook_url), reveal(config.webhook_secret), notice_kinds(config.webhook_notices))
     if config.akamai_list_id is not None:
         credentials = (
             reveal(config.akamai_client_token),

@@ -1,4 +1,4 @@
-"""An event's notices, kept in order, and how far each destination has been served."""
+"""An event's notices, kept in order."""
 
 import json
 from collections.abc import Sequence
@@ -10,10 +10,6 @@ from tracer_service.store.event import Event
 Notice = dict[str, Any]
 
 _PAGE = "return redis.call('LRANGE', KEYS[1], ARGV[1], ARGV[2])"
-_ADVANCE = """
-if redis.call('EXISTS', KEYS[1]) == 1 and tonumber(redis.call('HGET', KEYS[1], ARGV[1]) or 0) < tonumber(ARGV[2])
-then redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) end
-"""
 
 
 def creation(event: Event) -> str:
@@ -39,10 +35,6 @@ async def to_deliver(db: Database, event: Event, first: int, count: int) -> list
 async def accusations(db: Database, event: Event, first: int, count: int) -> list[Notice]:
     """The notices of type "disconnect" alone."""
     return await _page(db, event.keys.accusations, first, count)
-
-
-async def mark_delivered(db: Database, event: Event, destination: str, count: int) -> None:
-    await db.run(_ADVANCE, [event.keys.state], f"delivered:{destination}", count)
 
 
 async def _page(db: Database, key: str, first: int, count: int) -> list[Notice]:
