@@ -169,3 +169,18 @@ def test_a_mangled_file_raises_nothing_but_an_evidence_error(data, value):
     document[data.draw(st.sampled_from(sorted(document.keys() - {"user", "feed", "row", "version", "mixes"})))] = value
     with pytest.raises(EvidenceError):
         verify(document, KEY)
+
+
+def test_evidence_stays_small_however_many_segments_were_discarded():
+    tracer, erasures = Tracer(EventSettings(100), KEY), 20_000
+    tracer.enrol(["mallory"])
+    pattern = tracer.pattern("mallory", 0, 10) + [None] * erasures + tracer.pattern("mallory", erasures + 10, 300)
+    for segment, symbol in enumerate(pattern):
+        tracer.detect("tv", segment, symbol)
+    text = json.dumps(tracer.evidence("mallory"))
+    document = json.loads(text)
+    assert len(text) < 15_000
+    assert verify(document, KEY).user == "mallory"
+    listed, omitted = document["discarded"]["erased"], document["discarded"]["omitted"]
+    assert (listed[-1], omitted) == (erasures + 9, {"tainted": 0, "erased": erasures - len(listed)})
+    assert (document["version"], "omitted" in last_evidence()["discarded"]) == (2, False)

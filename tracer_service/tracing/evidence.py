@@ -20,9 +20,10 @@ from tracer_service.tracing.settings import MAX_FEEDS, MAX_SEGMENT, MAX_USERS, E
 from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
 
 FORMAT = "tracer-evidence"
-# Version 2 adds `test.set_aside`, and for revision 2 `test.first`, `feed_number`, `mixes` and `alignment`. A file that
-# has no use for them is written as version 1, which all can read.
+# Version 2 adds `test.set_aside`, the optional `discarded.omitted`, and for revision 2 `test.first`, `feed_number`,
+# `mixes` and `alignment`. A file that has no use for them is written as version 1, which all can read.
 VERSIONS = (1, 2)
+_DISCARDS_LISTED = 256
 
 
 class EvidenceError(ValueError):
@@ -61,9 +62,10 @@ def export(
         earlier.having(outcome)["segment"].astype(np.int64) - test.alignment.offset
         for outcome in (Outcome.TAINTED, Outcome.ERASED)
     )
+    discarded = _discarded(tainted=tainted[~np.isin(tainted, segments)], erased=np.setdiff1d(erased, segments))
     return {
         "format": FORMAT,
-        "version": 2 if set_aside or scheme.corrects else 1,
+        "version": 2 if set_aside or scheme.corrects or "omitted" in discarded else 1,
         **names,
         "settings": scheme.settings.as_stored(),
         "key_digest": digest,
@@ -76,10 +78,7 @@ def export(
         **({"feed_number": case.feed} if scheme.grows else {}),
         **(_as_reported(test, case, reported) if scheme.corrects else {}),
         "segments": segments.tolist(),
-        "discarded": {
-            "tainted": tainted[~np.isin(tainted, segments)].tolist(),
-            "erased": np.setdiff1d(erased, segments).tolist(),
-        },
+        "discarded": discarded,
         "biases": case.biases.tolist(),
         "pirate_symbols": as_text(reported["symbol"]),
         "confidences": case.confidences.tolist(),
@@ -91,6 +90,13 @@ def export(
         ],
         "score_path": _finite(scheme.assess(case).path).tolist(),
     }
+
+
+def _discarded(**by_kind: Ints) -> dict[str, Any]:
+    """The verdict does not rest on these segments, and a feed may have any number, so only the last are listed."""
+    omitted = {kind: max(len(segments) - _DISCARDS_LISTED, 0) for kind, segments in by_kind.items()}
+    listed: dict[str, Any] = {kind: segments[omitted[kind] :].tolist() for kind, segments in by_kind.items()}
+    return listed | ({"omitted": omitted} if any(omitted.values()) else {})
 
 
 def _as_reported(test: History, case: Case, reported: Array) -> dict[str, Any]:
