@@ -105,3 +105,13 @@ def test_input_past_a_limit_is_refused_whole(payload, reason):
 def test_any_topic_can_be_answered(rest):
     answer = topics.rejected(topics.split(f"tracer/v1/{rest}")[0])
     assert answer.count("/") == 3 and answer.isprintable() and not {"+", "#"} & set(answer)
+
+
+@pytest.mark.parametrize("innermost", [b"[]", b"{ }", b"[1]"])
+def test_200_levels_of_nesting_are_taken_and_201_are_not(innermost):
+    def nested(levels):
+        return b'{"segment": 0, "symbol": 1, "extra": ' + b"[" * (levels - 2) + innermost + b"]" * (levels - 2) + b"}"
+
+    assert len(parse_detections(nested(200)).detections) == 1
+    with pytest.raises(Refusal, match="more than 200 levels"):
+        parse_detections(nested(201))

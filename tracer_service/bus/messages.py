@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from tracer_service.tracing.settings import MAX_SEGMENT, runs_out
 
 MAX_PAYLOAD = 4 << 20
 MAX_BATCH = 10_000
+MAX_NESTING = 200
 REASONS = (
     "malformed",
     "oversized",
@@ -26,6 +28,8 @@ REASONS = (
     "implausible_jump",
     "lost_session",
 )
+_TOO_DEEP = f"the message has more than {MAX_NESTING} levels of nesting"
+_EMPTY_LEVEL = re.compile(rb"\[\s*\]|\{\s*\}")
 _SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
 
 
@@ -107,10 +111,24 @@ def _parse(payload: bytes) -> Any:
     if len(payload) > MAX_PAYLOAD:
         raise Refusal("oversized", f"a message holds at most {MAX_PAYLOAD:,} bytes, not {len(payload):,}")
     try:
-        # This parser also refuses nesting past 200 levels and numbers past 4,300 digits.
-        return from_json(payload.removeprefix(codecs.BOM_UTF8))
+        # This parser also refuses numbers past 4,300 digits, and any value inside more than 200 levels.
+        document = from_json(payload.removeprefix(codecs.BOM_UTF8))
     except ValueError as error:
+        if str(error).startswith("recursion limit"):
+            raise Refusal("malformed", _TOO_DEEP) from None
         raise Refusal("malformed", f"not valid JSON: {error}") from None
+    # It lets an empty 201st level through.
+    if _EMPTY_LEVEL.search(payload) and _nesting(document) > MAX_NESTING:
+        raise Refusal("malformed", _TOO_DEEP)
+    return document
+
+
+def _nesting(document: Any) -> int:
+    depth, level = 0, [document]
+    while containers := [each for each in level if isinstance(each, list | dict)]:
+        depth += 1
+        level = [value for each in containers for value in (each.values() if isinstance(each, dict) else each)]
+    return depth
 
 
 def _segment(entry: Any) -> int:
