@@ -3,6 +3,8 @@
 import asyncio
 import json
 import re
+import shutil
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -121,3 +123,25 @@ def test_systemd_accepts_the_unit(tmp_path):
 def test_the_edges_image_holds_every_script_and_no_secrets():
     copied = re.findall(r"\S+\.js", (DEPLOY / "edge/Dockerfile").read_text())
     assert set(copied) == {script.name for script in DEPLOY.glob("edge/*.js") if "secrets" not in script.name}
+
+
+def mode(path):
+    return stat.S_IMODE(path.stat().st_mode)
+
+
+@pytest.mark.parametrize(
+    ("name", "folder_mode", "file_mode"), [("secrets", 0o700, 0o644), ("own", 0o700, 0o600), ("edge", 0o755, 0o600)]
+)
+def test_make_secrets_keeps_other_users_out_of_an_existing_folder(tmp_path, name, folder_mode, file_mode):
+    """Compose's containers must read the files in `secrets`, and `edge` is a folder that holds other things."""
+    shutil.copy(DEPLOY / "make-secrets", tmp_path)
+    shutil.copytree(DEPLOY / "edge", tmp_path / "edge")
+    folder = tmp_path / name
+    folder.mkdir(exist_ok=True)
+    folder.chmod(0o755)
+    (folder / "master_key").write_text("kept")
+    (folder / "master_key").chmod(0o644)
+    subprocess.run([tmp_path / "make-secrets", folder], check=True, capture_output=True)
+    assert mode(folder) == folder_mode
+    assert {mode(folder / each) for each in ("master_key", "api_token", "mqtt_users", "edge_secrets.js")} == {file_mode}
+    assert (folder / "master_key").read_text() == "kept"
