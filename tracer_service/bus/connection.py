@@ -1,7 +1,7 @@
 """One MQTT connection, with acknowledgement left to the caller.
 
 aiomqtt acknowledges on receipt, which loses whatever is in memory at a crash, and drops the broker's reason
-codes. Both are reached through its private paho client, here and nowhere else; that is why its version is pinned.
+codes. Both are reached through its private paho client, here and nowhere else; so both libraries are pinned.
 """
 
 import asyncio
