@@ -178,7 +178,7 @@ async def test_columns_are_written_again_for_the_rows_that_an_event_gains(live, 
 
 def test_the_doctor_and_the_start_up_log_name_settings_that_lose_data(running, tmp_path):
     assert run_tracer("doctor", **running.settings).returncode == 0
-    careless = ("--appendonly", "no", "--maxmemory-policy", "allkeys-lru")
+    careless = ("--appendonly", "no", "--maxmemory-policy", "allkeys-lru", "--maxmemory", "0")
     with (
         RedisServer(tmp_path / "redis", *careless) as redis,
         Mosquitto(tmp_path / "broker", "max_queued_messages 1000") as broker,
@@ -187,7 +187,9 @@ def test_the_doctor_and_the_start_up_log_name_settings_that_lose_data(running, t
         result = run_tracer("doctor", "--json", **settings)
         problems = json.loads(result.stdout)["problems"]
         assert result.returncode == 1
-        for problem, setting in zip(problems, ("appendonly", "maxmemory-policy", "max_queued_messages"), strict=True):
+        for problem, setting in zip(
+            problems, ("appendonly", "maxmemory-policy", "no maxmemory", "max_queued_messages"), strict=True
+        ):
             assert setting in problem
         with Replica(tmp_path / "replica", **settings) as replica:
             wait_for(lambda: all(problem in replica.log.read_text() for problem in problems), "the warnings")

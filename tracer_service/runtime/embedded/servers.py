@@ -1,6 +1,7 @@
 """Embedded mode: a real Valkey server and a real MQTT broker, both from wheels, as supervised children."""
 
 import asyncio
+import os
 import socket
 import subprocess
 import sys
@@ -28,6 +29,7 @@ requirepass {password}
 appendonly yes
 appendfsync always
 save ""
+maxmemory {memory}
 maxmemory-policy noeviction
 """
 
@@ -48,7 +50,8 @@ async def running(config: Config, folder: Path) -> AsyncIterator[Config]:
             raise ConfigError(f"cannot use {folder}: {error.strerror}") from None
 
         port, password = free_port(), directory.secret(folder, "store_password")
-        directory.write_private(folder / "valkey.conf", _VALKEY.format(port=port, password=password))
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+        directory.write_private(folder / "valkey.conf", _VALKEY.format(port=port, password=password, memory=memory))
         store = _Server("store", [str(get_binary_path()), "valkey.conf"], folder, lock, LOOPBACK, port)
         await stack.enter_async_context(store.running())
         settings["redis"] = f"redis://:{password}@{LOOPBACK}:{port}"

@@ -14,11 +14,12 @@ _SAFE = {
     "no-appendfsync-on-rewrite": ("no", "a power cut during a log rewrite loses acknowledged detections"),
     "maxmemory-policy": ("noeviction", "a full memory silently drops keys"),
 }
+_KILLED = "so the system kills it when memory runs out; set maxmemory to half of its machine's memory"
 
 
 async def risks(db: Database) -> tuple[list[str], list[str]]:
-    """What is unsafe on each primary, and what it would not show."""
-    found, unseen = [], []
+    """What is unsafe on each primary, and notes on what it would not show or may be wrong."""
+    found, notes = [], []
     for host, port in await db.primaries():
         try:
             info, settings = await _read(db, host, port)
@@ -26,8 +27,10 @@ async def risks(db: Database) -> tuple[list[str], list[str]]:
             raise StoreUnavailable(f"Redis at {host}:{port}: {error}") from None
         found += [f"Redis {host}:{port}: {risk}" for risk in _risks_of(info, settings, db.replicas)]
         if hidden := [name for name in _SAFE if name not in settings] + ([] if info else ["replicas", "maxmemory"]):
-            unseen.append(f"Redis {host}:{port} does not show these, so check them by hand: {', '.join(hidden)}")
-    return found, unseen
+            notes.append(f"Redis {host}:{port} does not show these, so check them by hand: {', '.join(hidden)}")
+        if info.get("maxmemory", 0) >= info.get("total_system_memory", 0) > 0:
+            notes.append(f"Redis {host}:{port}: its maxmemory is more than its machine has, {_KILLED}")
+    return found, notes
 
 
 async def _read(db: Database, host: str, port: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -61,6 +64,8 @@ def _risks_of(info: dict[str, Any], settings: dict[str, Any], awaited: int) -> l
         found.append("it has replicas that writes do not wait for, so a failover loses data; set --wait-replicas")
     if replicas < awaited:
         found.append(f"--wait-replicas is {awaited} but {replicas} are connected, so writes cannot finish")
+    if info.get("maxmemory") == 0:
+        found.append(f"it has no maxmemory, {_KILLED}")
     if info.get("maxmemory") and info["used_memory"] > 0.8 * info["maxmemory"]:
         found.append("over 80% of maxmemory is used; when it is full, detections wait in the broker")
     return found
