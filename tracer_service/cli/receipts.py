@@ -68,7 +68,7 @@ class Receipts:
         if waiting and self._client:
             raise TimeoutError(
                 f"the broker has the detections, but the tracer has not stored them after {_PATIENCE:.0f} s; "
-                "check that it is ready and uses this broker. Sending them again is harmless"
+                "check that it is ready and uses this broker. Sending them again under the same feed names is harmless"
             )
 
     async def _logged(self, feed: str) -> int:

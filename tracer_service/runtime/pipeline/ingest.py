@@ -233,7 +233,8 @@ class Ingest:
             # Waiting would not mend it, and would hold up every other feed.
             return context.refusals.report(feed.event, feed.name, Refusal("damaged_store", str(error)), len(found))
         if appended is Appended.REFUSED_AS_RETIRED:
-            refusal = Refusal("retired_feed", f"feed {feed.name} is retired; report under another name")
+            advice = "report under another name, but never resend a stretch that was picked by its scores"
+            refusal = Refusal("retired_feed", f"feed {feed.name} is retired; {advice}")
             topic = topics.detections(feed.event.name, feed.name)
             return context.refusals.report(feed.event, feed.name, refusal, len(found), topic=topic)
         context.wakeups.announce(wakeups.detections(feed) if appended is Appended.WITH_OWNER else wakeups.unowned(feed))

@@ -55,7 +55,7 @@ export const refusals = {
       { name: 'times', heading: 'Count', cell: (row) => `×${count(row.count)}` },
       { name: 'cause', heading: 'Cause', cell: (row) => name(row.cause) },
     ];
-    const advice = html('p', { class: 'quiet' }, 'The latest ones. A refused detection is lost unless it is sent again.');
+    const advice = html('p', { class: 'quiet' }, 'The latest ones. A refused detection is lost unless it is sent again. Send all of them, never a stretch picked from a score chart: under a new feed name, that can get an innocent user accused.');
     return card('Refusals', advice, table('refusals', columns, event.refusals, (row) => row.reason));
   },
 };
