@@ -58,7 +58,7 @@ class _Intake:
 
 
 def _referred_to(state: EventState, new_feeds: int = 0) -> tuple[int, int, int]:
-    return len(state.feeds) + new_feeds, state.enrolled, state.actions
+    return len(state.feeds) + new_feeds, state.rows, state.actions
 
 
 class Ingest:
@@ -206,7 +206,7 @@ class Ingest:
         return intake.new_feeds[name]
 
     async def _write(self, intake: _Intake, received: float) -> None:
-        stamp = Entry((), intake.head, intake.state.enrolled, intake.state.actions, received, format=keys.FORMAT)
+        stamp = Entry((), intake.head, intake.state.rows, intake.state.actions, received, format=keys.FORMAT)
         token = secrets.token_hex(8)
         await asyncio.gather(*(self._append(feed, found, stamp, token) for feed, found in intake.detections.items()))
         # The head goes last, so that detections redelivered after a crash meet the head they first met.

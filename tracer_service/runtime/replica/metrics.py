@@ -51,7 +51,7 @@ _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
 }
 
 _EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float]]] = {
-    "enrolled_users": ("Users enrolled in an open event.", lambda state: state.enrolled),
+    "enrolled_users": ("Users enrolled in an open event, plus any rows that were skipped.", lambda state: state.rows),
     "max_users": ("Users that an open event has room for.", lambda state: state.settings.users),
     "feeds": ("Feeds that an open event has had.", lambda state: len(state.feeds)),
     "max_feeds": ("Feeds that an open event has room for.", lambda state: state.settings.max_feeds),
