@@ -38,7 +38,10 @@ async def detect(
     erase_unsure: EraseUnsure = False,
     as_json: AsJson = False,
 ) -> None:
-    """Publish detections, and fail if the tracer refuses any. A file is checked whole first; a pipe is not."""
+    """Publish detections, and fail if the tracer refuses any. A file is checked whole first; a pipe is not.
+
+    Never send a stretch that you picked by its scores under a new feed name: that can get an innocent user accused.
+    """
     from tracer_service.bus import topics
     from tracer_service.cli.files import detections
     from tracer_service.cli.receipts import open_receipts
