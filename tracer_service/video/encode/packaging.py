@@ -16,11 +16,12 @@ import av
 import numpy as np
 from av.video.frame import PictureType
 
+from tracer_service.video.encode.dash_manifest import DRAFT, DashManifest
 from tracer_service.video.encode.ladder import Rendition
 from tracer_service.video.encode.timeline import SAMPLE_RATE
 from tracer_service.video.picture.planes import Image
 
-_OUR_FILES = ("manifest.mpd*", "master.m3u8*", "media_*.m3u8*", "init-stream*.m4s*", "chunk-stream*.m4s*")
+_OUR_FILES = (DRAFT, "manifest.mpd", "master.m3u8*", "media_*.m3u8*", "init-stream*.m4s*", "chunk-stream*.m4s*")
 _SOUND_BITRATE = 128_000
 # Key frames come only where they are asked for. `stitchable` keeps A's and B's decoder settings the same.
 _ENCODER_DEFAULTS = {
@@ -94,8 +95,10 @@ class Variant:
             for file in folder.glob(pattern):
                 file.unlink()
         self._format = described
-        path = str(folder.resolve() / "manifest.mpd")
-        self._container = av.open(path, "w", format="dash", container_options=_muxer_options(described))
+        self._manifest = DashManifest(folder.resolve())
+        self._container = av.open(
+            str(self._manifest.draft), "w", format="dash", container_options=_muxer_options(described)
+        )
         self._video = [self._add_video(rendition) for rendition in described.renditions]
         self._sound = None
         if described.has_sound:
@@ -117,11 +120,13 @@ class Variant:
 
     def add_sound(self, packet: av.Packet[Any]) -> None:
         self._container.mux_one(_copied(packet, bytes(packet), self._sound))
+        self._manifest.update()
 
     def close(self) -> None:
         for stream in self._video:
             self._write_video(stream, None)
         self._container.close()
+        self._manifest.update()
 
     def _add_video(self, rendition: Rendition) -> av.VideoStream:
         encoder, rate = self._format.encoder, self._format.rate
@@ -132,6 +137,9 @@ class Variant:
         codec.colorspace, codec.color_primaries, codec.color_trc = self._format.colour
         codec.gop_size, codec.time_base = math.ceil(2 * rate * self._format.segment_seconds), 1 / rate
         codec.thread_type, codec.options = "FRAME", encoder.options_for(rendition)
+        if codec.codec.canonical_name == "hevc":
+            # Apple's players need this tag, and FFmpeg names the codec in the manifests only with it.
+            codec.codec_tag = "hvc1"
         try:
             codec.open()
         except av.FFmpegError as error:
@@ -148,6 +156,7 @@ class Variant:
             if packet.is_keyframe and self._format.is_marked:
                 packet = _made_unique(packet, stream)
             self._container.mux_one(packet)
+        self._manifest.update()
 
 
 def _made_unique(packet: av.Packet[Any], stream: av.VideoStream) -> av.Packet[Any]:
@@ -169,7 +178,8 @@ def _copied(packet: av.Packet[Any], content: bytes, stream: Any) -> av.Packet[An
 def _muxer_options(described: Format) -> dict[str, str]:
     seconds, window = described.segment_seconds, described.window_seconds
     # FFmpeg cuts at the first key frame after `seg_duration`, and a segment can be a frame short of the full length.
-    groups = [f"id=0,seg_duration={0.75 * seconds:f},streams=v", *["id=1,streams=a"] * described.has_sound]
+    groups = [f"id={at},seg_duration={0.75 * seconds:f},streams={at}" for at in range(len(described.renditions))]
+    groups += [f"id={len(groups)},streams=a"] * described.has_sound
     return {
         "seg_duration": f"{seconds:f}",
         "adaptation_sets": " ".join(groups),
