@@ -1,6 +1,7 @@
 """The console in real Chromium. Set SCREENSHOTS to a folder to keep pictures of each state."""
 
 import os
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,16 @@ async def watched_page():
         yield page
     assert faults == []
     assert all(url.startswith("http://127.0.0.1:") for url in requests)
+
+
+@asynccontextmanager
+async def touch_screen(page):
+    """A phone in the same browser."""
+    phone = await page.context.browser.new_page(viewport=PHONE, has_touch=True, is_mobile=True)
+    faults = []
+    phone.on("pageerror", lambda error: faults.append(str(error)))
+    yield phone
+    assert faults == []
 
 
 async def picture(page, name):

@@ -1,20 +1,18 @@
-// The tabs of suspects, disconnects and refusals.
+// The tabs of suspects and disconnects.
 import { here, linkTo, refreshNow } from './address.js';
 import { confirmMany, decisionButtons } from './decisions.js';
-import { button, html, name, notice, quiet, reporting, table, tag } from './dom.js';
+import { button, card, html, name, notice, quiet, reporting, table, tag } from './dom.js';
 import { downloadDisconnects, evidenceButton } from './downloads.js';
 import { clock, count, plural, score } from './format.js';
 import { filterBox, loadPage, pager } from './paging.js';
 import { statusTag, userLink } from './user.js';
 
 const LARGEST_PAGE = 1000;
-// Ticks last across pages and refreshes, but not across events or tabs.
-const ticked = new Set();
-let tickedIn;
+// The ids of the ticked rows. A row loses its tick when it leaves the page, so nobody out of sight is selected.
+let ticked = new Set();
 
 const loading = (route) => async (view) => ({ page: await loadPage((query) => view.ask([route], { query })) });
 const feedLink = (view, feed) => html('a', { href: linkTo({ event: view.event.event, feed }), title: feed }, name(feed));
-const card = (title, ...children) => html('section', { class: 'card list', 'data-key': title, 'aria-label': title }, children);
 
 export const suspects = {
   title: 'Suspects',
@@ -23,7 +21,7 @@ export const suspects = {
   draw(view) {
     const { event, page } = view;
     if (!event.suspects) return card('Suspects', notice('Nobody waits for a decision', html('p', {}, 'In observe mode, accused users wait here until you confirm or dismiss them.')));
-    tickedIn = event.event;
+    ticked = new Set(page.cases.map((row) => row.id).filter((id) => ticked.has(id)));
     const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), view.isAdmin && page.total > 0 && bulkButton(view));
     const columns = [view.isAdmin && tickColumn(page.cases), ...caseColumns(view)].filter(Boolean);
     return card('Suspects', toolbar, rows('suspects', columns, page), pager(page));
@@ -36,40 +34,21 @@ export const disconnects = {
   load: loading('disconnects'),
   draw(view) {
     if (!view.event.accusations) return card('Disconnects', notice('Nobody has been disconnected'));
-    const now = { name: 'now', heading: 'Now', cell: (row) => (row.status === 'active' ? tag('reinstated', 'good') : statusTag(row.status)) };
+    const now = { name: 'now', heading: 'Now', cell: (row) => (row.reinstated ? [tag('reinstated', 'good'), ' ', quiet(clock(row.reinstated))] : statusTag(row.status)) };
     const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), button('Export all as CSV', () => reporting(downloadDisconnects(view))));
     return card('Disconnects', toolbar, rows('disconnects', caseColumns(view).toSpliced(-1, 0, now), view.page), pager(view.page));
   },
 };
 
-export const refusals = {
-  title: 'Refusals',
-  badge: (event) => event.refusals.length > 0 && tag(count(event.refusals.length), event.needs.some((need) => need.kind === 'refusals') ? 'warn' : ''),
-  load: () => ({}),
-  draw({ event }) {
-    if (!event.refusals.length) return card('Refusals', notice('Nothing has been refused'));
-    const columns = [
-      { name: 'when', heading: 'When', cell: (row) => clock(row.time) },
-      { name: 'reason', heading: 'Reason', cell: (row) => tag(row.reason.replaceAll('_', ' '), 'warn') },
-      { name: 'feed', heading: 'Feed', cell: (row) => (row.feed ? name(row.feed) : '–') },
-      { name: 'times', heading: 'Count', cell: (row) => `×${count(row.count)}` },
-      { name: 'cause', heading: 'Cause', cell: (row) => name(row.cause) },
-    ];
-    const advice = html('p', { class: 'quiet' }, 'The latest ones. A refused detection is lost unless it is sent again. Send all of them, never a stretch picked from a score chart: under a new feed name, that can get an innocent user accused.');
-    return card('Refusals', advice, table('refusals', columns, event.refusals, (row) => row.reason));
-  },
-};
-
-addEventListener('hashchange', () => (here().event === tickedIn && here().view === 'suspects') || ticked.clear());
-addEventListener('decided', ({ detail: users }) => users.forEach((user) => ticked.delete(user)));
+addEventListener('hashchange', () => here().view === 'suspects' || ticked.clear());
 
 function rows(id, columns, page) {
-  return page.total ? table(id, columns, page.cases, (row) => row.id) : html('p', { class: 'quiet' }, 'Nobody matches.');
+  return page.total ? table(id, columns, page.cases, (row) => row.id, { hold: 'always' }) : html('p', { class: 'quiet' }, 'Nobody matches.');
 }
 
 function caseColumns(view) {
   const strength = (row) => (row.feed === null ? quiet('none: by hand') : [html('b', {}, score(row.score)), quiet(` against ${score(row.threshold)}`)]);
-  const actions = (row) => html('div', { class: 'actions' }, row.feed !== null && evidenceButton(view, row.user, row.feed), row.status !== 'active' && decisionButtons(view, row));
+  const actions = (row) => html('div', { class: 'actions' }, row.feed !== null && evidenceButton(view, row.user, row.sequence), !row.reinstated && decisionButtons(view, row));
   return [
     { name: 'user', heading: 'User', cell: (row) => userLink(row.user) },
     { name: 'when', heading: 'When', cell: (row) => quiet(clock(row.time)) },
@@ -80,18 +59,21 @@ function caseColumns(view) {
 }
 
 function tickColumn(cases) {
-  const box = (label, users) => {
+  const box = (label, ids) => {
     const onchange = ({ target }) => {
-      users.forEach((user) => (target.checked ? ticked.add(user) : ticked.delete(user)));
+      // A held list may not show every row of the page yet.
+      const shown = new Set([...target.closest('table').tBodies[0].rows].map((row) => row.dataset.key));
+      for (const id of ids) target.checked && shown.has(id) ? ticked.add(id) : ticked.delete(id);
       refreshNow();
     };
-    return html('input', { type: 'checkbox', 'aria-label': label, checked: users.every((user) => ticked.has(user)), onchange });
+    return html('input', { type: 'checkbox', 'aria-label': label, checked: ids.every((id) => ticked.has(id)), onchange });
   };
-  return { name: 'tick', heading: box('Select this page', cases.map((row) => row.user)), cell: (row) => box(`Select ${row.user}`, [row.user]) };
+  return { name: 'tick', heading: box('Select this page', cases.map((row) => row.id)), cell: (row) => box(`Select ${row.user}`, [row.id]) };
 }
 
 function bulkButton(view) {
-  if (ticked.size) return button(`Confirm ${count(ticked.size)} selected`, () => confirmMany(view, [...ticked]), 'danger');
+  const selected = () => view.page.cases.filter((row) => ticked.has(row.id)).map((row) => row.user);
+  if (ticked.size) return button(`Confirm ${count(ticked.size)} selected`, () => confirmMany(view, selected()), 'danger');
   const label = view.page.q ? `Confirm ${plural(view.page.total, 'result')}` : `Confirm all ${count(view.page.total)}`;
   return button(label, () => reporting(everySuspect(view).then((users) => confirmMany(view, users))), 'danger');
 }

@@ -1,78 +1,86 @@
-// What an operator can do, each after a question that says what follows.
-import { refreshNow } from './address.js';
-import { button, byId, html, name, toast } from './dom.js';
-import { count, plural, sentence } from './format.js';
+// What an operator can do about users and feeds. Each request says what the operator saw, so that it cannot undo a colleague's work.
+import { byId, html, name } from './dom.js';
+import { count, plural } from './format.js';
+import { ask, field, Overtaken } from './question.js';
 
 const PER_REQUEST = 200;
+const NAMES_TOLD = 5;
+// `reissue` says whether that choice is ticked at first. A suspect is still watching, and a reissue would interrupt them.
 const DECISIONS = {
-  confirm: ['Confirm', 'danger', 'They are disconnected at once, and the segments they tainted are discarded.'],
-  disconnect: ['Disconnect', 'danger', 'No feed has accused this user, so the false-accusation bound does not cover this.'],
-  reinstate: ['Reinstate', 'primary', 'They can watch again, and the evidence so far is set aside.'],
-  dismiss: ['Dismiss', 'primary', 'They keep watching, and the evidence so far is set aside.'],
+  confirm: { verb: 'Confirm', style: 'danger', effect: 'They are disconnected at once, and the segments they tainted are discarded.' },
+  disconnect: { verb: 'Disconnect', style: 'danger', effect: 'No accusation stands against this user, so the false-accusation bound does not cover this.' },
+  reinstate: { verb: 'Reinstate', style: 'primary', effect: 'They can watch again, and the evidence so far is set aside.', reissue: true },
+  dismiss: { verb: 'Dismiss', style: 'primary', effect: 'They keep watching, and the evidence so far is set aside.', route: 'reinstate', reissue: false },
+  reissue: { verb: 'Reissue tokens', of: ' of', style: 'danger', effect: 'Every token that they have now stops playing, for good, and their player must fetch a new one. If their password was stolen, change it first.' },
 };
-const OFFERED = { active: ['disconnect'], suspected: ['dismiss', 'confirm'], disconnected: ['reinstate'] };
+const OFFERED = { active: ['reissue', 'disconnect'], suspected: ['dismiss', 'confirm'], disconnected: ['reinstate'] };
 
-export const field = (label, control, hint) => html('label', {}, label, control, hint && html('small', { class: 'quiet' }, hint));
 const noteField = () => field('Note for the log', html('input', { name: 'note', maxlength: 500, autocomplete: 'off' }));
 
-// `act` takes the form's values and returns what to tell. If it fails, the form stays, with the cause.
-export function ask({ title, effect, fields, verb, style, act }) {
-  const dialog = byId('decision'), problem = html('p', { class: 'problem', role: 'alert' });
-  const submit = html('button', { class: style }, verb);
-  const onsubmit = async (submitted) => {
-    submitted.preventDefault();
-    submit.disabled = true;
-    try {
-      toast(await act(Object.fromEntries(new FormData(submitted.target))));
-      dialog.close();
-    } catch (error) {
-      problem.textContent = sentence(error.message);
-    }
-    submit.disabled = false;
-    refreshNow();
-  };
-  const actions = html('div', { class: 'actions' }, button('Cancel', () => dialog.close()), submit);
-  dialog.replaceChildren(html('form', { onsubmit }, html('h2', { id: 'decision-title' }, title), effect && html('p', { class: 'quiet' }, effect), fields, problem, actions));
-  if (!dialog.open) dialog.showModal();
+function reissueField(checked) {
+  const hint = 'Their player must fetch a new token. Without this, a thief who has an old one can watch again. Change a stolen password first.';
+  return field([html('input', { type: 'checkbox', name: 'reissue', checked }), 'Reissue their tokens'], null, hint);
 }
 
-const decided = (users) => dispatchEvent(new CustomEvent('decided', { detail: users }));
-
-export function decisionButtons(view, { user, status }) {
+// `seen` is the user as the page shows them: { user, status, user_sequence }.
+export function decisionButtons(view, seen) {
   const offer = (decision) =>
-    html('button', { 'data-key': decision, class: decision === 'confirm' && 'danger', onclick: () => decide(view, user, decision) }, DECISIONS[decision][0]);
-  return view.isAdmin && OFFERED[status].map(offer);
+    html('button', { 'data-key': decision, class: decision === 'confirm' && 'danger', onclick: () => decide(view, seen, decision) }, DECISIONS[decision].verb);
+  return view.isAdmin && OFFERED[seen.status].map(offer);
 }
 
-function decide(view, user, decision) {
-  const [verb, style, effect] = DECISIONS[decision];
-  const act = async (body) => {
-    const standing = await view.ask(['users', user, decision === 'dismiss' ? 'reinstate' : decision], { body });
-    decided([user]);
-    return `${user} is ${standing.status === 'active' ? 'watching' : 'disconnected'}.`;
+function decide(view, { user, status, user_sequence: sequence }, decision) {
+  const { verb, of = '', style, effect, route = decision, reissue } = DECISIONS[decision];
+  const act = async (typed) => {
+    const body = { note: typed.note, expect: status, expect_sequence: sequence, ...(typed.reissue && { reissue: true }) };
+    const outcome = await view.ask(['users', user, route], { body }).catch(overtakenOnConflict);
+    if (!outcome.changed) throw new Overtaken(outcome.detail);
+    if (typed.reissue || decision === 'reissue') return `${user} can watch with a new token. Their old tokens stay revoked.`;
+    return `${user} is ${outcome.status === 'active' ? 'watching' : 'disconnected'}.`;
   };
-  ask({ title: [`${verb} `, name(user), '?'], effect, fields: noteField(), verb, style, act });
+  ask({ title: [`${verb}${of} `, name(user), '?'], effect, fields: [noteField(), reissue !== undefined && reissueField(reissue)], verb, style, act });
+}
+
+function overtakenOnConflict(error) {
+  throw error.status === 409 ? new Overtaken(error.message) : error;
+}
+
+function listed(users) {
+  const more = users.length - NAMES_TOLD;
+  return `${users.slice(0, NAMES_TOLD).join(', ')}${more > 0 ? ` and ${count(more)} more` : ''}`;
 }
 
 export function confirmMany(view, users) {
-  const [verb, style, effect] = DECISIONS.confirm, done = html('progress', { max: users.length, value: 0, 'aria-label': 'Confirmed so far' });
+  const { verb, style, effect } = DECISIONS.confirm, done = html('progress', { max: users.length, value: 0, 'aria-label': 'Confirmed so far' });
+  const names = html('ul', { class: 'names', tabindex: 0, 'aria-label': 'Who will be disconnected' }, users.map((user) => html('li', {}, name(user))));
+  const confirmed = [], refused = [];
   const act = async ({ note }) => {
-    let confirmed = 0;
-    // Closing the dialog stops the rest.
-    for (let first = 0; first < users.length && done.isConnected && byId('decision').open; first += PER_REQUEST) {
-      const some = users.slice(first, first + PER_REQUEST);
-      confirmed += (await view.ask(['confirmations'], { body: { users: some, note } })).confirmed.length;
-      done.value = first + some.length;
-      decided(some);
+    // Closing the dialog stops the rest. After a failure, a second try goes on from there.
+    while (done.value < users.length && done.isConnected && byId('decision').open) {
+      const some = users.slice(done.value, done.value + PER_REQUEST);
+      const reply = await view.ask(['confirmations'], { body: { users: some, note, expect: 'suspected' } });
+      confirmed.push(...reply.confirmed);
+      refused.push(...Object.keys(reply.refused));
+      done.value += some.length;
     }
-    const rest = users.length - confirmed;
-    return `${plural(confirmed, 'suspect')} disconnected.${rest ? ` Left as they were, being no longer suspects or cancelled: ${count(rest)}.` : ''}`;
+    const unasked = users.length - done.value;
+    const told = [
+      confirmed.length ? `Disconnected ${listed(confirmed)}.` : 'Nobody was disconnected.',
+      refused.length && `Nothing changed for ${listed(refused)}: already dismissed or disconnected.`,
+      unasked && `Cancelled for the other ${count(unasked)}.`,
+    ].filter(Boolean).join(' ');
+    if (refused.length) throw new Overtaken(told);
+    return told;
   };
-  ask({ title: `Confirm ${plural(users.length, 'suspect')}?`, effect, fields: [noteField(), done], verb, style, act });
+  ask({ title: `Confirm ${plural(users.length, 'suspect')}?`, effect, fields: [names, noteField(), done], verb, style, act });
 }
 
 export function retire(view, feed) {
-  const act = () => view.ask(['feeds', feed, 'retire'], { method: 'POST' }).then(() => `${feed} is retired.`);
+  const act = async () => {
+    if ((await view.ask(['feeds', feed], { query: { recent: true } })).retired) throw new Overtaken('The feed is retired already, so nothing was changed.');
+    await view.ask(['feeds', feed, 'retire'], { method: 'POST' });
+    return `${feed} is retired.`;
+  };
   const effect = 'Its later detections are refused, for good. Its accusations and evidence stay.';
   ask({ title: ['Retire ', name(feed), '?'], effect, verb: 'Retire', style: 'danger', act });
 }

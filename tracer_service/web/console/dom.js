@@ -1,4 +1,5 @@
 // Building the page. Strings become text nodes, so nothing that a user or a detector named is ever markup.
+import { heldOrder, isHeld } from './holding.js';
 
 export const byId = (id) => document.getElementById(id);
 
@@ -29,8 +30,8 @@ export function show(parent, ...children) {
   if (focused?.isConnected && document.activeElement !== focused) focused.focus({ preventScroll: true });
 }
 
-function patchChildren(parent, wanted) {
-  const spare = [...parent.childNodes];
+function patchChildren(parent, children) {
+  const spare = [...parent.childNodes], wanted = isHeld(parent) ? heldOrder(spare, children) : children;
   const kept = wanted.map((node) => {
     const at = spare.findIndex((each) => identity(each) === identity(node));
     return at < 0 ? node : patch(spare.splice(at, 1)[0], node);
@@ -40,6 +41,7 @@ function patchChildren(parent, wanted) {
 }
 
 function patch(current, wanted) {
+  if (current === wanted) return current;
   if (current instanceof Text) {
     if (current.data !== wanted.data) current.data = wanted.data;
     return current;
@@ -62,16 +64,19 @@ export const dot = (tone) => html('i', { class: `dot ${tone}` });
 export const quiet = (...text) => html('span', { class: 'quiet' }, text);
 export const button = (label, onclick, style = false) => html('button', { type: 'button', class: style, onclick }, label);
 
+export const card = (title, ...children) => html('section', { class: 'card list', 'data-key': title, 'aria-label': title }, children);
+
 export function notice(title, ...more) {
   return html('div', { class: 'empty' }, html('h2', {}, title), more);
 }
 
 // A column is { name, heading, cell, sorted }. Its name is the class of its cells, which the phone layout places.
-export function table(id, columns, rows, keyOf, isCurrent = () => false) {
+// `hold` says when the rows keep their places; see holding.js.
+export function table(id, columns, rows, keyOf, { isCurrent = () => false, hold = true } = {}) {
   const heading = (column) => html('th', { class: column.name, scope: 'col', 'aria-sort': column.sorted }, column.heading);
   const cells = (row) => columns.map((column) => html('td', { class: column.name }, column.cell(row)));
   const line = (row) => html('tr', { 'data-key': keyOf(row), 'aria-current': isCurrent(row) && 'true' }, cells(row));
-  return html('table', { id }, html('thead', {}, html('tr', {}, columns.map(heading))), html('tbody', {}, rows.map(line)));
+  return html('table', { id }, html('thead', {}, html('tr', {}, columns.map(heading))), html('tbody', { 'data-hold': hold }, rows.map(line)));
 }
 
 let toastTimer;

@@ -1,10 +1,11 @@
 // The page of one event: its title, its tabs, and what needs a person.
 import { here, linkTo } from './address.js';
 import { call } from './api.js';
-import { disconnects, refusals, suspects } from './cases.js';
+import { disconnects, suspects } from './cases.js';
 import { button, html, name, notice, quiet, tag } from './dom.js';
 import { feeds } from './feeds.js';
 import { ago, count, odds, plural } from './format.js';
+import { refusals } from './refusals.js';
 import { changeEvent } from './settings.js';
 
 // A tab is { title, badge(event), load(view), draw(view) }.
@@ -12,6 +13,7 @@ const TABS = { '': feeds, suspects, disconnects, refusals };
 const WAYS_ON = {
   suspects: ['Review', { view: 'suspects' }],
   refusals: ['See why', { view: 'refusals' }],
+  stuck: ['See them', { view: 'refusals' }],
   ...Object.fromEntries(['no-signal', 'out-of-step', 'backlog', 'far-from-head'].map((show) => [show, ['Show', { show }]])),
 };
 

@@ -78,7 +78,7 @@ function accused({ event, feed }) {
     'div',
     {},
     html('h3', {}, `Accused (${count(feed.catches)})`),
-    html('ul', { id: 'accused' }, feed.catches ? [rows, html('li', {}, all)] : html('li', {}, quiet('Nobody yet.'))),
+    html('ul', { id: 'accused', 'data-hold': true }, feed.catches ? [rows, html('li', {}, all)] : html('li', {}, quiet('Nobody yet.'))),
   );
 }
 
@@ -87,5 +87,5 @@ function leaders(feed) {
     html('li', { 'data-key': user }, userLink(user), quiet(`${score(value)} of ${score(feed.threshold)}`)),
   );
   const heading = html('h3', { title: 'Some innocent users always lead by chance.' }, 'Top scores, not accused');
-  return html('div', {}, heading, html('ol', { id: 'leaders' }, rows.length ? rows : html('li', {}, quiet('Nobody stands out yet.'))));
+  return html('div', {}, heading, html('ol', { id: 'leaders', 'data-hold': true }, rows.length ? rows : html('li', {}, quiet('Nobody stands out yet.'))));
 }

@@ -36,7 +36,7 @@ function draw(view) {
     return html('section', { class: 'card' }, notice('No detections yet', html('p', {}, 'Feeds appear as soon as a detector publishes to'), topic));
   }
   const rows = page.total
-    ? table('feeds', COLUMNS.map((each) => column(view, each)), page.feeds, (row) => row.feed, (row) => row.feed === opened)
+    ? table('feeds', COLUMNS.map((each) => column(view, each)), page.feeds, (row) => row.feed, { isCurrent: (row) => row.feed === opened })
     : html('p', { class: 'quiet' }, 'No feed matches.');
   const list = html('section', { class: 'card list', 'aria-label': 'Feeds' }, toolbar(event), rows, pager(page));
   return html('div', { id: 'feeds-tab', class: opened && event.feeds > 1 ? 'split' : false }, opened && feedPanel(view), list);

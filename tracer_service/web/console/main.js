@@ -4,6 +4,7 @@ import { call, token } from './api.js';
 import { byId, show } from './dom.js';
 import { eventPage, loadEvent, noEvents, noSuchEvent } from './event.js';
 import { showFrame, showOutage } from './frame.js';
+import { holdingRows } from './holding.js';
 import './keys.js';
 import { followSearch } from './search.js';
 import { followUser } from './user.js';
@@ -27,8 +28,10 @@ async function refresh() {
     const view = here().event && (await loadEvent(service));
     if (mine !== round) return;
     lastHeard = Date.now();
-    showFrame(service, overview);
-    showPage(view);
+    holdingRows(() => {
+      showFrame(service, overview);
+      showPage(view);
+    });
   } catch (error) {
     if (mine !== round) return;
     if (error.status === 401) return showSignIn('That token is not valid.');

@@ -1,7 +1,7 @@
 // Changing an event while it runs.
-import { ask, field } from './decisions.js';
 import { html } from './dom.js';
 import { count, typedNumber } from './format.js';
+import { ask, field, Overtaken } from './question.js';
 
 const MODES = { enforce: 'Enforce: disconnect at once', observe: 'Observe: wait for a decision' };
 
@@ -17,9 +17,16 @@ export function changeEvent(view) {
   ];
   const act = async (typed) => {
     const changes = Object.entries(typed).map(([key, text]) => [key, typedNumber(text)]).filter(([key, value]) => value !== settings[key]);
-    if (!changes.length) return 'Nothing was changed.';
-    await view.ask([], { method: 'PATCH', body: Object.fromEntries(changes) });
-    return `${event} is changed.`;
+    const expect = Object.fromEntries(Object.keys(typed).map((key) => [key, settings[key]]));
+    try {
+      // Sent even with no change: whoever saves the form believes that it shows the settings in force.
+      await view.ask([], { method: 'PATCH', body: { ...Object.fromEntries(changes), expect } });
+    } catch (error) {
+      const present = error.status === 409 && (await view.ask(['overview'])).settings;
+      if (!present || Object.keys(expect).every((key) => present[key] === expect[key])) throw error;
+      throw new Overtaken(`Somebody changed the settings after this form was opened: ${error.message}. Close it and open it again.`);
+    }
+    return changes.length ? `${event} is changed.` : 'Nothing was changed.';
   };
   ask({ title: `Settings of ${event}`, fields, verb: 'Save', style: 'primary', act });
 }

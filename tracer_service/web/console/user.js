@@ -9,6 +9,7 @@ const SCORES_SHOWN = 8;
 // Each feed's score is worked out afresh, so among more feeds than this they wait to be asked for.
 const FEEDS_SCORED_UNASKED = 20;
 const TAGS = { active: ['watching', 'good'], suspected: ['suspected', 'warn'], disconnected: ['disconnected', 'bad'] };
+const TYPES = { suspicion: 'Suspected', reinstatement: 'Reinstated or dismissed', reissue: 'Tokens reissued' };
 const CAUSES = { evidence: 'Disconnected', confirmed: 'Confirmed by an operator', manual: 'Disconnected by hand' };
 
 const dialog = byId('user');
@@ -51,12 +52,14 @@ async function loadScores(view, mine) {
 }
 
 function describe(view, history, mine) {
-  const { user, finding } = history, status = history.suspected ? 'suspected' : history.status;
-  const actions = html('div', { class: 'actions' }, statusTag(status), finding && evidenceButton(view, user), decisionButtons(view, { user, status }));
-  const entries = history.notices.toReversed().map(entry);
+  const { user, accused, notices } = history, status = history.suspected ? 'suspected' : history.status;
+  const actions = html('div', { class: 'actions' }, statusTag(status), accused && evidenceButton(view, user), decisionButtons(view, { ...history, status }));
+  const lastReinstatement = notices.findLastIndex((notice) => notice.type === 'reinstatement');
+  const entries = notices.map((notice, at) => entry(view, notice, at < lastReinstatement)).toReversed();
+  const why = headline(history);
   return [
     actions,
-    finding && html('p', {}, 'Accused by ', grounds(finding), status === 'active' ? '. That has been set aside.' : '.'),
+    why && html('p', { id: 'grounds' }, why),
     html('h3', {}, 'History'),
     html('ol', { id: 'history' }, entries.length ? entries : html('li', {}, quiet('Never suspected or disconnected.'))),
     html('h3', {}, 'Scores now'),
@@ -64,12 +67,18 @@ function describe(view, history, mine) {
   ];
 }
 
-const grounds = (finding) => [name(finding.feed), ` at segment ${count(finding.segment)}, with ${score(finding.score)} against a threshold of ${score(finding.threshold)}`];
+function headline({ accused, finding, status }) {
+  if (accused) return ['Accused by ', name(finding.feed), ` at segment ${count(finding.segment)}, with ${score(finding.score)} against a threshold of ${score(finding.threshold)}.`];
+  if (status === 'disconnected') return 'Disconnected by hand. No accusation stands against them.';
+  return finding && 'An earlier accusation has been set aside.';
+}
 
-function entry(notice) {
-  const what = { suspicion: 'Suspected', reinstatement: 'Reinstated or dismissed' }[notice.type] ?? CAUSES[notice.cause];
+function entry(view, notice, setAside) {
+  const what = [TYPES[notice.type] ?? CAUSES[notice.cause], notice.type === 'reinstatement' && notice.old_revocation_id && ', with tokens reissued'];
   const where = notice.cause === 'evidence' && quiet(' on ', name(notice.feed), ` at segment ${count(notice.segment)}`);
-  return html('li', { 'data-key': notice.id }, quiet(clock(notice.time)), html('div', {}, what, where, notice.note && html('q', {}, name(notice.note))));
+  const evidence = setAside && where && evidenceButton(view, notice.user, notice.sequence, 'Evidence, set aside');
+  const text = html('div', {}, what, where, notice.note && html('q', {}, name(notice.note)), evidence);
+  return html('li', { 'data-key': notice.id }, quiet(clock(notice.time)), text);
 }
 
 function scores(view, mine) {
