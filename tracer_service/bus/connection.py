@@ -107,6 +107,7 @@ class Connection:
         self._waiting: deque[Message] = deque()
         self._waiting_bytes = 0
         self._answers: dict[int, asyncio.Future[int]] = {}
+        self._last_answer = self._loop.time()
         self._subscribing: dict[int | None, str] = {}
         self._stirred = asyncio.Event()
         self._failure: str | None = None
@@ -155,8 +156,11 @@ class Connection:
             self.check()
             answers.append(answer := self._loop.create_future())
             self._answers[self._paho.publish(topic, payload, qos).mid] = answer
-        if answers and (await asyncio.wait(answers, timeout=TIMEOUT))[1]:
-            self._fail("it does not answer")
+        # A broker that is answering earlier messages is slow, not gone, and reconnecting would only add to its work.
+        seconds = TIMEOUT
+        while answers and (await asyncio.wait(answers, timeout=seconds))[1]:
+            if (seconds := self._last_answer + TIMEOUT - self._loop.time()) <= 0:
+                self._fail("it does not answer")
         if any(answer.cancelled() for answer in answers):
             self.check()
         return [answer.result() for answer in answers]
@@ -210,6 +214,7 @@ class Connection:
 
     def _on_answer(self, client: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
         if answer := self._answers.pop(mid, None):
+            self._last_answer = self._loop.time()
             answer.set_result(getattr(reason, "value", reason))
 
     def _on_subscribe(self, client: Any, userdata: Any, mid: int, granted: Any, properties: Any) -> None:

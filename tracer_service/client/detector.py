@@ -1,5 +1,6 @@
 """Publishing detections and heads, with reconnection."""
 
+import asyncio
 import json
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
@@ -36,12 +37,16 @@ class Detector:
         self._event, self._patience = event, patience
         self._stack = AsyncExitStack()
         self._connection: Connection | None = None
+        self._connecting: asyncio.Task[Connection] | None = None
 
     async def __aenter__(self) -> Self:
-        await self._connected()
+        await self._reconnect()
         return self
 
     async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._connecting is not None:
+            self._connecting.cancel()
+            await asyncio.gather(self._connecting, return_exceptions=True)
         await self._stack.aclose()
 
     async def publish(self, feed: str, detections: Iterable[Detection]) -> None:
@@ -57,11 +62,18 @@ class Detector:
     async def _send(self, topic: str, payload: bytes) -> None:
         async for attempt in stamina.retry_context(on=_may_pass, attempts=None, timeout=self._patience, wait_max=1):
             with attempt:
-                await (await self._connected(afresh=attempt.num > 1)).publish([(topic, payload)])
+                await (await self._connected()).publish([(topic, payload)])
 
-    async def _connected(self, afresh: bool = False) -> Connection:
-        if afresh or self._connection is None or not self._connection.alive:
-            self._connection = None
-            await self._stack.aclose()
-            self._connection = await self._stack.enter_async_context(connect_to_publish(self._address))
+    async def _connected(self) -> Connection:
+        """Calls that are under way at the same time share one connection, and one attempt to replace it."""
+        if self._connection is not None and self._connection.alive:
+            return self._connection
+        if self._connecting is None or self._connecting.done():
+            self._connecting = asyncio.create_task(self._reconnect())
+        return await asyncio.shield(self._connecting)
+
+    async def _reconnect(self) -> Connection:
+        self._connection = None
+        await self._stack.aclose()
+        self._connection = await self._stack.enter_async_context(connect_to_publish(self._address))
         return self._connection
