@@ -54,5 +54,5 @@ async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(
         with pytest.raises(ApiError, match=cause):
             await live.api.restore(content)
         assert live.event not in [each["event"] for each in await live.api.events()]
-    await live.api.restore(backup)
+    await live.api.restore(backup, enrolled_since=0)
     assert await everything(live.api, live.event) == before

@@ -11,7 +11,7 @@ import typer
 
 from tracer_service.cli.events import print_event
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
-from tracer_service.cli.output import print_fields
+from tracer_service.cli.output import note, print_fields
 
 app = typer.Typer()
 _GZIP = b"\x1f\x8b"
@@ -45,6 +45,9 @@ async def restore(
         str | None,
         typer.Option(envvar="TRACER_SOURCE_MASTER_KEY", help="The backup's master key, if not this service's."),
     ] = None,
+    enrolled_since: Annotated[
+        int | None, typer.Option(min=0, help="The most users that were enrolled after the backup; 0 for nobody.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Create an event from a backup. It appears whole or not at all."""
@@ -59,4 +62,13 @@ async def restore(
                 raise ValueError(f"{file} is damaged or cut short: {error}") from None
 
         async with remote.client() as client:
-            print_event(await client.restore(chunks(), source_master_key), as_json)
+            restored = await client.restore(chunks(), source_master_key, enrolled_since)
+    print_event(restored, as_json)
+    if restored["closed"]:
+        return
+    note("Disconnects, reinstatements and reissues made after the backup are lost: repeat them.")
+    if enrolled_since is None and not restored.get("enrolment_stopped"):
+        note(
+            f"New users get rows past the backup's capacity of {restored['users']:,}. If the event grew after the "
+            f"backup, first run: tracer roster resume {restored['event']} --enrolled-since MOST_USERS"
+        )

@@ -12,7 +12,7 @@ from tracer_service.cli.output import note, print_fields, print_json, print_tabl
 from tracer_service.cli.plan import with_settings
 
 app = typer.Typer(help="Create, inspect, change, close and delete events.", no_args_is_help=True)
-_NOT_FIELDS = ("settings", "changes", "warnings", "refusals")
+_NOT_FIELDS = ("settings", "changes", "enrolment_stopped", "warnings", "refusals")
 _FEEDS_NAMED, _ROWS_SHOWN = 10, 10
 
 
@@ -25,7 +25,7 @@ def print_event(described: dict[str, Any], as_json: bool) -> None:
     print_fields(shown)
     _print_latest("changes", described.get("changes", [])[::-1], ["time", "settings"])
     _print_latest("refusals", described.get("refusals", []), ["time", "reason", "feed", "count", "cause"])
-    for warning in described.get("warnings", []):
+    for warning in filter(None, [described.get("enrolment_stopped"), *described.get("warnings", [])]):
         note(f"warning: {warning}")
 
 

@@ -113,7 +113,7 @@ async def _enrol(client: "Client", event: str, users: Iterator[str], count: int)
 async def list_roster(
     event: EventName,
     remote: Remote,
-    start: Annotated[int, typer.Option(min=0, help="The first row.")] = 0,
+    start: Annotated[int, typer.Option(min=0, help="How many users to pass over.")] = 0,
     count: Annotated[int, typer.Option(min=1, max=_BATCH, help="How many.")] = 20,
     as_json: AsJson = False,
 ) -> None:
@@ -122,10 +122,27 @@ async def list_roster(
         page = await client.roster(event, start, count)
     if as_json:
         return print_json(page)
-    rows = [{"row": row, "user": user} for row, user in enumerate(page["users"], start)]
+    rows = [{"row": row, "user": user} for row, user in zip(page["rows"], page["users"], strict=True)]
     print_table(rows, ["row", "user"], f"No user from row {start:,} on.")
     if page["next"] is not None:
         note(f"{page['enrolled']:,} users are enrolled; go on with --start {page['next']}.")
+
+
+@remote_command(app)
+async def resume(
+    event: EventName,
+    remote: Remote,
+    enrolled_since: Annotated[
+        int, typer.Option(min=0, help="The most users that can have been enrolled in the time that was lost.")
+    ],
+    as_json: AsJson = False,
+) -> None:
+    """Enrol again after a restore or a loss in Redis. Too low a number can get an innocent user cut off."""
+    async with remote.client() as client:
+        resumed = await client.resume_enrolment(event, enrolled_since)
+    print_fields(resumed, as_json)
+    if not resumed["changed"]:
+        note(f"warning: no rows of event {event} are in doubt, so nothing was changed")
 
 
 @remote_command(app)

@@ -126,6 +126,10 @@ class Client:
         """A page of `users` in the order of their rows, with the `next` start."""
         return await self._call("GET", "events", event, "users", params={"start": start, "count": count})
 
+    async def resume_enrolment(self, event: str, enrolled_since: int) -> Json:
+        """After a restore or a loss in Redis: at most so many users were enrolled in the time that was lost."""
+        return await self._call("POST", "events", event, "resume-enrolment", json={"enrolled_since": enrolled_since})
+
     async def user(self, event: str, user: str) -> Json:
         return await self._call("GET", "events", event, "users", user)
 
@@ -278,9 +282,16 @@ class Client:
                 async for chunk in reply.aiter_bytes():
                     yield chunk
 
-    async def restore(self, backup: bytes | AsyncIterable[bytes], source_master_key: str | None = None) -> Json:
+    async def restore(
+        self,
+        backup: bytes | AsyncIterable[bytes],
+        source_master_key: str | None = None,
+        enrolled_since: int | None = None,
+    ) -> Json:
+        """`enrolled_since` is the most users that were enrolled after the backup was taken, if you know."""
         headers = {"Source-Master-Key": source_master_key} if source_master_key else {}
-        return await self._call("POST", "restore", content=backup, headers=headers, timeout=None)
+        query = _given(enrolled_since=enrolled_since)
+        return await self._call("POST", "restore", content=backup, headers=headers, params=query, timeout=None)
 
     async def _act(self, event: str, user: str, action: str, **body: Any) -> Json:
         return await self._call("POST", "events", event, "users", user, action, json=_given(**body))

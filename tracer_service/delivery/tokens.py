@@ -3,6 +3,7 @@
 import base64
 import hmac
 import secrets
+import struct
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -26,7 +27,7 @@ SESSION_SECONDS = 24 * 3600
 # CWT claims. The negative ones are ours, from the range for private use.
 SUBJECT, AUDIENCE, EXPIRES, ISSUED = 2, 3, 4, 6
 WM_VERSION, WM_VENDOR, WM_PATTERN_LENGTH, WM_PATTERN = 300, 301, 302, 304
-WINDOW_START, EVENT_CREATED, SESSION_SECRET = -70_000, -70_001, -70_002
+WINDOW_START, EVENT_CREATED, SESSION_SECRET, ROW = -70_000, -70_001, -70_002, -70_003
 # COSE header labels, algorithms and tags.
 _ALG, _KID, _IV = 1, 4, 5
 _A256GCM, _HMAC_256, _ES256 = 3, 5, -7
@@ -124,6 +125,11 @@ class TokenIssuer:
         signed = self.signing_key.sign(_cbor(["Signature1", _SIGNATURE_HEADER, b"", claims]), ec.ECDSA(hashes.SHA256()))
         signature = b"".join(half.to_bytes(32) for half in decode_dss_signature(signed))
         return _cbor(cbor2.CBORTag(_SIGN1, [_SIGNATURE_HEADER, {_KID: self.key_id.encode()}, claims, signature]))
+
+
+def row_claim(row: int, rolled_back: int) -> dict[int, Any]:
+    """By this the bundled edge knows the token of a user whom a later rollback has forgotten."""
+    return {ROW: struct.pack(">II", row, rolled_back)}
 
 
 def _cbor(value: Any) -> bytes:

@@ -15,17 +15,16 @@ from dataclasses import asdict
 from typing import Any
 
 from tracer_service.store.catalogue import Blueprint, Catalogue, check_format
-from tracer_service.store.connection.database import Database
+from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.encryption import encrypt
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log
 from tracer_service.store.feeds.status import parse_status, status_of
-from tracer_service.store.users import roster
+from tracer_service.store.users import rollbacks, roster
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry, Position, chapter_of
-from tracer_service.tracing.settings import MAX_USERS
 
 KIND = "tracer-backup"
 _USERS_PER_LINE = 20_000
@@ -36,6 +35,7 @@ _COMMANDS = {
     "list": (["LRANGE", 0, -1], "RPUSH"),
     "set": (["SMEMBERS"], "SADD"),
     "string": (["GET"], "SET"),
+    "length": (["LLEN"], ""),
 }
 _EVENT_PARTS = {
     "state": "hash",
@@ -91,11 +91,12 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
         while entries := await feed_log.read(db, feed, position):
             yield {"feed": feed.number, "log": [asdict(entry) for entry in entries]}
             position = Position(entries[-1].id)
-    parts = await _read_together(db, event.keys.prefix, _EVENT_PARTS, list(_EVENT_PARTS))
-    first = 0
-    while users := await db.call("LRANGE", event.keys.users, first, first + _USERS_PER_LINE - 1):
-        yield {"users": [user.decode() for user in users]}
-        first += len(users)
+    # Users who are enrolled after this are left out, since this state may not account for their rows.
+    parts = await _read_together(db, event.keys.prefix, _EVENT_PARTS | {"users": "length"}, [*_EVENT_PARTS, "users"])
+    enrolled, skipped = int(parts.pop("users")[0]), json.loads(text_map(parts["state"]).get("skipped", "[]"))
+    for first in range(0, enrolled, _USERS_PER_LINE):
+        users = await db.call("LRANGE", event.keys.users, first, min(first + _USERS_PER_LINE, enrolled) - 1)
+        yield {"users": [user.decode() for user in users], "skipped": skipped}
     if not parts["state"] or not await db.call("EXISTS", event.keys.state):
         raise event.gone()
     yield {"parts": _encoded(parts)}
@@ -151,8 +152,13 @@ def unlock(catalogue: Catalogue, header: dict[str, Any], master_key: bytes | Non
 
 
 async def restore(
-    catalogue: Catalogue, blueprint: Blueprint, header: dict[str, Any], parts: AsyncIterator[dict[str, Any]]
+    catalogue: Catalogue,
+    blueprint: Blueprint,
+    header: dict[str, Any],
+    parts: AsyncIterator[dict[str, Any]],
+    enrolled_since: int | None = None,
 ) -> Event:
+    """`enrolled_since` is the most users that were enrolled after the backup was taken, if the operator knows."""
     try:
         await catalogue.find(blueprint.name, durably=True)
     except NotFound:
@@ -162,9 +168,9 @@ async def restore(
     try:
         supplied = blueprint.supplied_code(b64decode(header["code"])) if blueprint.settings.own_code else None
         async with catalogue.building(blueprint, supplied) as event:
-            await catalogue.db.call("HSET", event.keys.state, "head", -1)
             async for part in parts:
                 await _restore_part(catalogue.db, event, part)
+            await rollbacks.after_restore(catalogue.db, event, enrolled_since)
     except BackupError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, IndexError, struct.error) as error:
@@ -175,8 +181,7 @@ async def restore(
 async def _restore_part(db: Database, event: Event, part: dict[str, Any]) -> None:
     feed = Feed(event, "", int(part["feed"])) if "feed" in part else None
     if "users" in part:
-        # The event's state comes last, and until then nothing says how far it has grown.
-        await roster.add(db, event, part["users"], MAX_USERS)
+        await roster.restore(db, event, part["users"], part.get("skipped", []))
     elif feed and "log" in part:
         entries = [
             Entry(**entry | {"detections": tuple(Detection(**each) for each in entry["detections"])})

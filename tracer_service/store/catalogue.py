@@ -15,7 +15,7 @@ from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.encryption import decrypt, encrypt
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now, read_state
-from tracer_service.store.users import outbox
+from tracer_service.store.users import outbox, rollbacks
 from tracer_service.tracing.code.keyed import KeyedCode, new_key, subkey
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
@@ -130,6 +130,7 @@ class Catalogue:
             with suppress(Conflict):
                 async with self.building(blueprint, supplied) as event:
                     await self.db.run_durably(_BEGIN, [event.keys.state, event.keys.notices], outbox.creation(event))
+                    await rollbacks.check(self.db, event)
                 return event, True
             event = await self.find(name, durably=True)
         # A request that names no revision matches either, and a changed event still matches the one that made it.
@@ -181,6 +182,9 @@ class Catalogue:
         return Blueprint(described["name"], described["created"], settings, key, described.get("salt", ""))
 
     async def delete(self, event: Event) -> None:
+        # Deleting is how a damaged event is got rid of, so it must work on one.
+        with suppress(Damaged, ValueError, TypeError):
+            await rollbacks.remember(self.db, event)
         due = time.time() + _SECOND_SWEEP_SECONDS
         await self.db.run_durably(_WITHDRAW, [keys.EVENTS, keys.TRASH], event.name, event.uid, due)
         await self._purge(event.uid)

@@ -18,6 +18,19 @@ from tracer_service.tracing.feed.log import Action
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings
 
+# The first row and the end of each range of rows that no user will get, in order.
+Skipped = list[tuple[int, int]]
+# For scripts: how many rows are used up, from the keys of the state and of the list of users.
+ROWS = """
+local function rows(state, users)
+  local count = redis.call('LLEN', users)
+  for _, range in ipairs(cjson.decode(redis.call('HGET', state, 'skipped') or '[]')) do
+    count = count + range[2] - range[1]
+  end
+  return count
+end
+"""
+
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
@@ -25,8 +38,12 @@ def now() -> str:
 
 @dataclass
 class _Known:
-    """What this process has read of an event's longer lists, so that it reads them again only once they change."""
+    """What this process has read of an event."""
 
+    # The most rows in use and the highest capacity that it has seen. If Redis has fewer, it has lost writes.
+    rows: int = 0
+    capacity: int = 0
+    # The longer lists, which it reads again only once they change.
     feeds: tuple[bytes, Mapping[str, "Feed"]] = (b"", {})
     actions: list[Action] = field(default_factory=list)
 
@@ -84,6 +101,18 @@ class Feed:
 
 
 @dataclass(frozen=True)
+class Doubt:
+    """After a rollback, the unused rows before `end` may belong to users whom the store has forgotten."""
+
+    cause: str
+    # The rows before this one are known to have been issued.
+    issued: int
+    end: int
+    # How many more users the event had room for.
+    room: int
+
+
+@dataclass(frozen=True)
 class EventState:
     head: int
     closed: str | None
@@ -102,6 +131,15 @@ class EventState:
     # Each has the `time` and the new `settings`.
     changes: list[dict[str, Any]]
     unmarked_since: str | None
+    # The time of each, in seconds since the epoch, and the rows that survived it. See users/rollbacks.py.
+    rollbacks: list[tuple[int, int]]
+    doubt: Doubt | None
+    skipped: Skipped
+
+    @property
+    def rolled_back(self) -> int:
+        """The time of the latest rollback, or 0."""
+        return self.rollbacks[-1][0] if self.rollbacks else 0
 
     def undelivered(self, destination: str) -> int:
         """A destination configured after the event closed is owed nothing."""
@@ -113,7 +151,7 @@ _STATE = """
 local version = redis.call('HLEN', KEYS[2]) .. '-' .. (redis.call('HGET', KEYS[1], 'feeds_version') or '')
 return {redis.call('HGETALL', KEYS[1]), version, version ~= ARGV[1] and redis.call('HGETALL', KEYS[2]),
         redis.call('LLEN', KEYS[3]), redis.call('LLEN', KEYS[4]), redis.call('SCARD', KEYS[5]),
-        redis.call('LLEN', KEYS[6]), redis.call('LLEN', KEYS[7]), redis.call('HLEN', KEYS[8])}
+        redis.call('LLEN', KEYS[6]), redis.call('LLEN', KEYS[7])}
 """
 _HEAD = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return end
@@ -140,7 +178,7 @@ return number
 
 def _state_keys(event: Event) -> list[str]:
     keys = event.keys
-    return [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations, keys.rows]
+    return [keys.state, keys.feeds, keys.users, keys.actions, keys.revoked, keys.notices, keys.accusations]
 
 
 def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> EventState:
@@ -156,12 +194,15 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
     passed = {name[7:]: int(value) for name, value in fields.items() if name.startswith("passed:")}
     changes = json.loads(fields.get("changes", "[]"))
     changed = {name: value for change in changes for name, value in change["settings"].items()}
-    rows, actions, revoked, notices, accusations, enrolled = reply[3:]
+    enrolled, actions, revoked, notices, accusations = reply[3:]
+    settings = replace(event.settings, **changed) if changed else event.settings
+    event.known.capacity = max(event.known.capacity, settings.users)
+    skipped = json.loads(fields.get("skipped", "[]"))
     return EventState(
         int(fields.get("head", -1)),
         fields.get("closed"),
         enrolled,
-        rows,
+        enrolled + sum(end - first for first, end in skipped),
         actions,
         revoked - int(fields.get("reissues", 0)),
         notices,
@@ -169,9 +210,12 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
         delivered,
         passed,
         known,
-        replace(event.settings, **changed) if changed else event.settings,
+        settings,
         changes,
         fields.get("unmarked_since"),
+        json.loads(fields.get("rollbacks", "[]")),
+        Doubt(**json.loads(fields["doubt"])) if fields.get("doubt") else None,
+        skipped,
     )
 
 

@@ -9,6 +9,7 @@ FORMAT = 3
 META = "tracer:{directory}:meta"  # the format, and a check of the master key
 EVENTS = "tracer:{directory}:events"  # each event's settings and encrypted key
 TRASH = "tracer:{directory}:trash"  # ids of deleted events, to sweep
+DELETED = "tracer:{directory}:deleted"  # how many rows each deleted event had, in case it is restored
 REPLICAS = "tracer:{directory}:replicas"
 REFUSALS = "tracer:{directory}:refusals"  # for events that do not exist
 WAKEUPS = "tracer:{bell}"  # a short stream that wakes replicas
@@ -22,7 +23,7 @@ class EventKeys:
     def __init__(self, uid: str) -> None:
         self.uid = uid
         self.prefix = prefix = f"tracer:{{{uid}}}:"
-        self.state = prefix + "state"  # the head, changes, closing time and delivery positions
+        self.state = prefix + "state"  # the head, changes, rollbacks, closing time and delivery positions
         self.feeds = prefix + "feeds"  # feed numbers by name
         self.rows = prefix + "rows"  # the roster, by id
         self.users = prefix + "users"  # and by row

@@ -1,35 +1,50 @@
-"""Enrolling viewers as they ask for tokens."""
+"""Looking up the viewers who ask for tokens, and enrolling them if the event does that."""
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.errors import Conflict
+from tracer_service.store.errors import Conflict, StoreUnavailable, Unconfirmed
 from tracer_service.store.event import Event
 from tracer_service.store.users import roster, standings
 from tracer_service.store.users.rules import Standing
+from tracer_service.store.users.standings import Moment
 from tracer_service.tracing.settings import MAX_USER_ID
 
 _USER_ID = re.compile(rf"[^\x00-\x1f\x7f]{{1,{MAX_USER_ID}}}")
 
 
-async def viewers(context: Context, event: Event, users: Sequence[str]) -> tuple[list[Standing | Exception], int]:
-    """Each user's standing, or why they have none, and the event's head."""
-    found, head = await standings.look_up_each(context.db, event, users)
+async def viewers(context: Context, event: Event, users: Sequence[str]) -> tuple[list[Standing | Exception], Moment]:
+    """Each user's standing, or why they can have no token now."""
+    db, refusal = context.db, None
+    found, moment = await standings.look_up_each(db, event, users)
     new = [user for user, standing in zip(users, found, strict=True) if standing is None and _USER_ID.fullmatch(user)]
-    refusal = None
     if new and event.settings.enrolment == "on-token":
         refusal = await _enrol(context, event, list(dict.fromkeys(new)))
-        found, head = await standings.look_up_each(context.db, event, users)
-    return [
-        each or refusal or standings.not_enrolled(event, user) for user, each in zip(users, found, strict=True)
-    ], head
+        found, moment = await standings.look_up_each(db, event, users)
+    # A failover could forget a row that the replicas lack, and it would then be given to a second user.
+    if any(each and each.row >= moment.confirmed_rows for each in found) and not db.replicas_lag:
+        with suppress(Unconfirmed):
+            await roster.confirm(db, event)
+            found, moment = await standings.look_up_each(db, event, users)
+
+    def answer(user: str, standing: Standing | None) -> Standing | Exception:
+        if standing is None:
+            return refusal or standings.not_enrolled(event, user)
+        if standing.row >= moment.confirmed_rows:
+            return StoreUnavailable(f"Redis's replicas have not yet confirmed the enrolment of user {user!r:.80}")
+        return standing
+
+    return list(map(answer, users, found)), moment
 
 
-async def _enrol(context: Context, event: Event, users: list[str]) -> Conflict | None:
+async def _enrol(context: Context, event: Event, users: list[str]) -> Exception | None:
     """As many as there is room for."""
     try:
-        await roster.enrol(context.db, event, users)
+        await roster.enrol(context.db, event, users, context.config.memory_limit)
+    except Unconfirmed as unconfirmed:
+        return unconfirmed
     except Conflict as refusal:
         if len(users) == 1:
             return refusal

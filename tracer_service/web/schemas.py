@@ -92,6 +92,7 @@ class EventReply(BaseModel):
     settings: dict[str, Any] = pydantic.Field(description="The settings at creation, as the commitment binds them.")
     changes: list[dict[str, Any]] = pydantic.Field(description="The `time` and `settings` of each change since.")
     unmarked_since: str | None = pydantic.Field(description="Since when the origin has given all viewers the same.")
+    enrolment_stopped: str | None = pydantic.Field(description="Why new users are refused after a rollback.")
     warnings: list[str]
     refusals: list[dict[str, Any]] = pydantic.Field(description="The latest, newest first.")
 

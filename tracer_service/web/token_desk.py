@@ -10,12 +10,21 @@ import numpy as np
 from fastapi import HTTPException
 
 from tracer_service.delivery.session_secret import session_secrets
-from tracer_service.delivery.tokens import DEFAULT_WINDOW, MAX_TOKENS, SESSION_SECONDS, Algorithm, TokenIssuer, Window
+from tracer_service.delivery.tokens import (
+    DEFAULT_WINDOW,
+    MAX_TOKENS,
+    SESSION_SECONDS,
+    Algorithm,
+    TokenIssuer,
+    Window,
+    row_claim,
+)
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.connection.coalescing import Coalescer
-from tracer_service.store.errors import Conflict
+from tracer_service.store.errors import Conflict, StoreUnavailable
 from tracer_service.store.event import Event
 from tracer_service.store.users.rules import Standing
+from tracer_service.store.users.standings import Moment
 from tracer_service.web.late_enrolment import viewers
 
 Kind = Literal["window", "session"]
@@ -53,16 +62,16 @@ class TokenDesk:
         event = await self._context.catalogue.find(order.event)
         if self._issuer is None:
             raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")
-        found, head = await viewers(self._context, event, users)
+        found, moment = await viewers(self._context, event, users)
         allowed = [each for each in found if isinstance(each, Standing) and not each.disconnected]
-        job = self._issuer, event, order, allowed, head
+        job = self._issuer, event, order, allowed, moment
         try:
             small = len(allowed) * (order.count or DEFAULT_WINDOW) <= _INLINE_SYMBOLS
             tokens = iter(_tokens(*job) if small else await asyncio.to_thread(_tokens, *job))
         except ValueError as error:
             raise HTTPException(422, str(error)) from None
         return [
-            {"error": str(standing), "status": 409 if isinstance(standing, Conflict) else 404}
+            {"error": str(standing), "status": _status(standing)}
             if isinstance(standing, Exception)
             else {"error": is_disconnected(user).detail, "status": 403}
             if standing.disconnected
@@ -71,8 +80,12 @@ class TokenDesk:
         ]
 
 
-def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standing], head: int) -> list[Reply]:
-    rows = [user.row for user in users]
+def _status(refusal: Exception) -> int:
+    return 409 if isinstance(refusal, Conflict) else 503 if isinstance(refusal, StoreUnavailable) else 404
+
+
+def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standing], moment: Moment) -> list[Reply]:
+    rows, head = [user.row for user in users], moment.head
     accounts = [event.revocation_id(user.row, user.reissues) for user in users]
     if order.kind == "session":
         if order.start is not None or order.count is not None:
@@ -85,6 +98,7 @@ def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standin
         window, lifetime = chosen, chosen.lifetime(head, event.settings.segment_seconds)
         patterns = event.code.rows(rows, np.arange(chosen.start, chosen.start + count))
         grants = map(partial(issuer.window, chosen), patterns)
+    claims = (grant | row_claim(row, moment.rolled_back) for row, grant in zip(rows, grants, strict=True))
     issued = int(time.time())
     shared = {
         "expires": issued + lifetime,
@@ -96,10 +110,16 @@ def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standin
     return [
         {
             "token": issuer.issue(
-                event.name, account, grant, issued, issued + lifetime, order.algorithm, event.created_ms
+                event.name,
+                account,
+                grant,
+                issued,
+                issued + lifetime,
+                order.algorithm,
+                event.created_ms,
             ),
             "revocation_id": account,
             **shared,
         }
-        for account, grant in zip(accounts, grants, strict=True)
+        for account, grant in zip(accounts, claims, strict=True)
     ]

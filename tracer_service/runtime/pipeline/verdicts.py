@@ -32,8 +32,16 @@ async def announce(context: Context, feed: Feed, record: Record, announced: int)
         state.apply(milestone)
         if isinstance(milestone, Finding) and index >= announced:
             [user], now = await asyncio.gather(
-                roster.names(context.db, event, [milestone.row]), read_state(context.db, event)
+                roster.owners(context.db, event, [milestone.row]), read_state(context.db, event)
             )
+            if user is None:
+                log.warning(
+                    "a user whom a rollback forgot is restreaming; only the bundled edge refuses their tokens",
+                    event_name=event.name,
+                    feed=feed.name,
+                    revocation_id=event.revocation_id(milestone.row),
+                )
+                continue
             finding = {
                 "feed": feed.name,
                 "segment": milestone.segment,

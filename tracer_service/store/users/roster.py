@@ -1,79 +1,166 @@
-"""Who has which row of the code. Rows are given out in order, and for good."""
+"""Who has which row of the code. Rows are given out in order, and for good.
 
+The list of users leaves out rows that were skipped after a rollback, so a user's place in it can be below their row.
+"""
+
+import json
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 from tracer_service.store.changes import way_to_grow
 from tracer_service.store.connection.database import Database
-from tracer_service.store.errors import Conflict
-from tracer_service.store.event import Event, read_state
+from tracer_service.store.connection.server_changes import SERVER
+from tracer_service.store.errors import Conflict, Unconfirmed
+from tracer_service.store.event import ROWS, Event, Skipped, read_state
+from tracer_service.store.users import rollbacks
 
 # A script holds Redis up for as long as it runs, and Lua unpacks at most 8,000 values.
 _CHUNK = 2000
-_GONE, _CLOSED, _FULL = -1, -2, -3
+_GONE, _CLOSED, _FULL, _UNCHECKED, _IN_DOUBT = -1, -2, -3, -4, -5
 
-_ENROL = """
-if redis.call('EXISTS', KEYS[1]) == 0 then return -1 end
-if redis.call('HEXISTS', KEYS[1], 'closed') == 1 then return -2 end
-local known, size = redis.call('HMGET', KEYS[2], unpack(ARGV, 2)), redis.call('LLEN', KEYS[3])
-local users, rows = {}, {}
+_ENROL = f"""{SERVER}{ROWS}
+local capacity, seen = tonumber(ARGV[1]), tonumber(ARGV[2])
+if redis.call('EXISTS', KEYS[1]) == 0 then return {{-1, 0}} end
+if redis.call('HEXISTS', KEYS[1], 'closed') == 1 then return {{-2, 0}} end
+local known, size = redis.call('HMGET', KEYS[2], unpack(ARGV, 3)), rows(KEYS[1], KEYS[3])
+local users, numbered = {{}}, {{}}
 for i = 1, #known do
   if not known[i] then
-    rows[#rows + 1] = ARGV[i + 1]
-    rows[#rows + 1] = string.format('%d', size + #users)
-    users[#users + 1] = ARGV[i + 1]
+    numbered[#numbered + 1] = ARGV[i + 2]
+    numbered[#numbered + 1] = string.format('%d', size + #users)
+    users[#users + 1] = ARGV[i + 2]
   end
 end
-if size + #users > tonumber(ARGV[1]) then return -3 end
-if #users > 0 then
-  redis.call('HSET', KEYS[2], unpack(rows))
-  redis.call('RPUSH', KEYS[3], unpack(users))
-end
-return #users
+if #users == 0 then return {{0, size}} end
+local last_server, doubt = unpack(redis.call('HMGET', KEYS[1], 'server', 'doubt'))
+if not last_server or cjson.decode(last_server).id ~= server() then return {{-4, 0}} end
+if doubt and doubt ~= '' then return {{-5, 0}} end
+if size < seen then return {{-4, 0}} end
+if size + #users > capacity then return {{-3, 0}} end
+redis.call('HSETNX', KEYS[1], 'confirmed_rows', string.format('%d', size))
+redis.call('HSET', KEYS[2], unpack(numbered))
+redis.call('RPUSH', KEYS[3], unpack(users))
+return {{#users, size + #users}}
+"""
+_COUNT = f"{ROWS} return rows(KEYS[1], KEYS[2])"
+_CONFIRM = """
+local confirmed = redis.call('HGET', KEYS[1], 'confirmed_rows')
+if confirmed and tonumber(confirmed) < tonumber(ARGV[1]) then redis.call('HSET', KEYS[1], 'confirmed_rows', ARGV[1]) end
+"""
+_RESTORE = """
+if redis.call('LLEN', KEYS[2]) ~= tonumber(ARGV[1]) then return end
+local users = {}
+for i = 2, #ARGV, 2 do users[#users + 1] = ARGV[i] end
+redis.call('HSET', KEYS[1], unpack(ARGV, 2))
+redis.call('RPUSH', KEYS[2], unpack(users))
 """
 
 
-async def enrol(db: Database, event: Event, users: Sequence[str]) -> int:
-    """Returns how many were new. A call that cannot fit enrols nobody."""
+async def enrol(db: Database, event: Event, users: Sequence[str], memory_limit: float = math.inf) -> int:
+    """Returns how many were new. A call that cannot fit enrols nobody.
+
+    After a rollback the event may have to grow, which it does only as far as one feed fits `memory_limit`.
+    """
     distinct, state = list(dict.fromkeys(users)), await read_state(db, event)
     capacity = state.settings.users
-    if len(distinct) > (room := capacity - state.enrolled):
+    if len(distinct) > (room := capacity - state.rows):
         new = sum([(await db.call("HMGET", event.keys.rows, *chunk)).count(None) for chunk in _chunks(distinct)])
         if new > room:
             advice = way_to_grow(event, "users", max(capacity, new))
             raise Conflict(
                 f"event {event.name} has room for {room:,} more of its {capacity:,} users, not {new:,}; {advice}"
             )
-    return await add(db, event, distinct, capacity)
-
-
-async def add(db: Database, event: Event, distinct: Sequence[str], capacity: int) -> int:
-    added, keys = 0, event.keys
+    added, keys = 0, [event.keys.state, event.keys.rows, event.keys.users]
     for chunk in _chunks(distinct):
-        count: int = await db.run_durably(_ENROL, [keys.state, keys.rows, keys.users], capacity, *chunk)
-        if count == _GONE:
-            raise event.gone()
-        if count == _CLOSED:
-            raise Conflict(f"event {event.name} is closed")
-        if count == _FULL:
-            raise Conflict(f"event {event.name} is full; {way_to_grow(event, 'users', capacity)}")
+        while True:
+            count, rows = await db.run_durably(_ENROL, keys, capacity, event.known.rows, *chunk)
+            if count >= 0:
+                break
+            capacity = await _clear_obstacle(db, event, count, capacity, memory_limit)
         added += count
+        await _note_confirmed(db, event, rows)
     return added
+
+
+async def _clear_obstacle(db: Database, event: Event, obstacle: int, capacity: int, memory_limit: float) -> int:
+    """Returns the capacity to try again with, or raises the reason why nobody can be enrolled."""
+    if obstacle == _GONE:
+        raise event.gone()
+    if obstacle == _CLOSED:
+        raise Conflict(f"event {event.name} is closed")
+    if obstacle == _UNCHECKED:
+        await rollbacks.check(db, event)
+    if obstacle == _IN_DOUBT:
+        await rollbacks.skip_doubtful_rows(db, event, memory_limit)
+    present = (await read_state(db, event)).settings.users
+    if obstacle == _FULL and present == capacity:
+        raise Conflict(f"event {event.name} is full; {way_to_grow(event, 'users', capacity)}")
+    return present
+
+
+async def confirm(db: Database, event: Event) -> None:
+    """Wait until Redis's replicas have every row, also those of an enrolment that ended in Unconfirmed."""
+    await _note_confirmed(db, event, await db.run_durably(_COUNT, [event.keys.state, event.keys.users]))
+
+
+async def _note_confirmed(db: Database, event: Event, rows: int) -> None:
+    event.known.rows = max(event.known.rows, rows)
+    if db.replicas:
+        # The rows are safe. If this note is lost, the next token request for one of them confirms them again.
+        with suppress(Unconfirmed):
+            await db.run_durably(_CONFIRM, [event.keys.state], rows)
+
+
+async def restore(db: Database, event: Event, users: Sequence[str], skipped: Skipped) -> None:
+    """Append these users of a backup, in the rows that they had."""
+    place = await db.call("LLEN", event.keys.users)
+    for chunk in _chunks(users):
+        pairs = ((user, _row_at(at, skipped)) for at, user in enumerate(chunk, place))
+        arguments = (part for pair in pairs for part in pair)
+        await db.run_durably(_RESTORE, [event.keys.rows, event.keys.users], place, *arguments)
+        place += len(chunk)
+
+
+async def owners(db: Database, event: Event, rows: Sequence[int]) -> list[str | None]:
+    """The user of each row, or None for a row that was skipped or forgotten in a rollback."""
+    if not rows:
+        return []
+    stored, rolled_back = await db.in_company("HMGET", event.keys.state, "skipped", "rollbacks")
+    skipped = json.loads(stored or "[]")
+    places = {row: place for row in rows if (place := _place_of(row, skipped)) is not None}
+    found = await db.many([("LINDEX", event.keys.users, place) for place in places.values()])
+    if None in found and not rolled_back:
+        raise event.gone()
+    users = {row: user.decode() for row, user in zip(places, found, strict=True) if user is not None}
+    return list(map(users.get, rows))
+
+
+async def names(db: Database, event: Event, rows: Sequence[int]) -> list[str]:
+    """What to call each row in a reply."""
+    users = await owners(db, event, rows)
+    return [user or f"(forgotten user of row {row})" for row, user in zip(rows, users, strict=True)]
+
+
+async def page(db: Database, event: Event, first: int, count: int) -> tuple[dict[int, str], int]:
+    """The users from the `first` on, by row, and how many are enrolled."""
+    found = await db.call("LRANGE", event.keys.users, first, first + count - 1)
+    state = await read_state(db, event)
+    return {_row_at(place, state.skipped): user.decode() for place, user in enumerate(found, first)}, state.enrolled
+
+
+def _row_at(place: int, skipped: Skipped) -> int:
+    row = place
+    for first, end in skipped:
+        row += (end - first) * (row >= first)
+    return row
+
+
+def _place_of(row: int, skipped: Skipped) -> int | None:
+    if any(first <= row < end for first, end in skipped):
+        return None
+    return row - sum(end - first for first, end in skipped if end <= row)
 
 
 def _chunks(users: Sequence[str]) -> list[Sequence[str]]:
     return [users[first : first + _CHUNK] for first in range(0, len(users), _CHUNK)]
-
-
-async def names(db: Database, event: Event, rows: Sequence[int]) -> list[str]:
-    found = await db.many([("LINDEX", event.keys.users, row) for row in rows])
-    if None in found:
-        raise event.gone()
-    return [name.decode() for name in found]
-
-
-async def page(db: Database, event: Event, first: int, count: int) -> tuple[list[str], int]:
-    """The users of these rows, and how many are enrolled."""
-    found, enrolled = await db.many(
-        [("LRANGE", event.keys.users, first, first + count - 1), ("LLEN", event.keys.users)]
-    )
-    return [name.decode() for name in found], enrolled

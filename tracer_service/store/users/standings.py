@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple, replace
+from dataclasses import asdict, astuple, dataclass, replace
 
 from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import NotFound, Unconfirmed
@@ -10,11 +10,12 @@ from tracer_service.store.event import Event, now
 from tracer_service.store.users.outbox import Notice
 from tracer_service.store.users.rules import Rule, Standing
 from tracer_service.tracing.feed.log import Action
+from tracer_service.tracing.settings import MAX_USERS
 
 _LOOK_UP = """
 local rows, standings = redis.call('HMGET', KEYS[1], unpack(ARGV)), {}
 for i, row in ipairs(rows) do standings[i] = row and redis.call('HGET', KEYS[2], row) or '' end
-return {rows, standings, redis.call('HGET', KEYS[3], 'head')}
+return {rows, standings, redis.call('HMGET', KEYS[3], 'head', 'rollbacks', 'confirmed_rows')}
 """
 _STORED = "return redis.call('HGET', KEYS[1], ARGV[1]) or ''"
 _CHANGE = """
@@ -44,18 +45,32 @@ return {revision, revision ~= ARGV[2] and redis.call('SMEMBERS', KEYS[2]), redis
 """
 
 
+@dataclass(frozen=True)
+class Moment:
+    """What a token needs of the event's state, read in one step with the standings."""
+
+    head: int
+    # The time of the latest rollback, or 0.
+    rolled_back: int
+    # The rows before this one cannot be lost in a failover.
+    confirmed_rows: int
+
+
 async def look_up(db: Database, event: Event, user: str) -> tuple[Standing, int]:
-    """The user's standing and, since a token needs both, the event's head."""
+    """The user's standing, and the event's head."""
     standing, _, head = await _read(db, event, user)
     return standing, head
 
 
-async def look_up_each(db: Database, event: Event, users: Sequence[str]) -> tuple[list[Standing | None], int]:
-    """The same for up to a few thousand users, with None for those who are not enrolled."""
-    rows, stored, head = await db.run(_LOOK_UP, _look_up_keys(event), *users)
-    return [row and _parse(user, each, row) for user, each, row in zip(users, stored, rows, strict=True)], int(
-        head or -1
+async def look_up_each(db: Database, event: Event, users: Sequence[str]) -> tuple[list[Standing | None], Moment]:
+    """The standings of up to a few thousand users, with None for those who are not enrolled."""
+    rows, stored, (head, rollbacks, confirmed) = await db.run(_LOOK_UP, _look_up_keys(event), *users)
+    moment = Moment(
+        int(head or -1),
+        json.loads(rollbacks)[-1][0] if rollbacks else 0,
+        int(confirmed) if confirmed and db.replicas else MAX_USERS,
     )
+    return [row and _parse(user, each, row) for user, each, row in zip(users, stored, rows, strict=True)], moment
 
 
 def not_enrolled(event: Event, user: str) -> NotFound:
@@ -143,7 +158,7 @@ async def revoked(db: Database, event: Event, known_revision: str) -> tuple[str,
 
 
 async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, int]:
-    [row], [stored], head = await db.run(_LOOK_UP, _look_up_keys(event), user)
+    [row], [stored], (head, *_) = await db.run(_LOOK_UP, _look_up_keys(event), user)
     if row is None:
         raise not_enrolled(event, user)
     return _parse(user, stored, row), stored, int(head or -1)

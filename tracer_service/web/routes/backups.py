@@ -5,16 +5,18 @@ from collections.abc import AsyncIterator
 from typing import Annotated
 
 import structlog
-from fastapi import APIRouter, Header, Request
+from fastapi import APIRouter, Header, Query, Request
 from fastapi.responses import StreamingResponse
 
 from tracer_service.store import backup
 from tracer_service.store.backup import BackupError
 from tracer_service.store.errors import StoreRefused
 from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.settings import MAX_USERS
 from tracer_service.web.dependencies import ADMIN, TheContext, TheEvent
 from tracer_service.web.gate import MAX_BODY
 from tracer_service.web.routes.events import BINARY_BODY, check_memory, read_event
+from tracer_service.web.routes.roster import ENROLLED_SINCE
 from tracer_service.web.schemas import EventReply
 
 log = structlog.get_logger(__name__)
@@ -38,6 +40,7 @@ async def restore_event(
     context: TheContext,
     request: Request,
     source_master_key: Annotated[str | None, Header(pattern="^[0-9a-fA-F]{64}$")] = None,
+    enrolled_since: Annotated[int | None, Query(ge=0, le=MAX_USERS, description=ENROLLED_SINCE)] = None,
 ) -> EventReply:
     """Create an event from a backup. It appears whole or not at all."""
     master_key = bytes.fromhex(source_master_key) if source_master_key else None
@@ -45,7 +48,7 @@ async def restore_event(
         header, parts = await backup.describe(_lines(request))
         blueprint = backup.unlock(context.catalogue, header, master_key)
         check_memory(context, await asyncio.to_thread(build_scheme, blueprint.settings))
-        event = await backup.restore(context.catalogue, blueprint, header, parts)
+        event = await backup.restore(context.catalogue, blueprint, header, parts, enrolled_since)
     except StoreRefused as refusal:
         raise BackupError(str(refusal)) from None
     log.info("event restored", event_name=event.name)

@@ -18,6 +18,7 @@ from tracer_service.store import changes, refusals
 from tracer_service.store import event as events
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, EventState
+from tracer_service.store.users import rollbacks
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
@@ -185,6 +186,7 @@ async def _reply(context: Context, event: Event, state: EventState) -> EventRepl
         column_key=event.keys.column("{segment}"),
         changes=state.changes,
         unmarked_since=state.unmarked_since,
+        enrolment_stopped=rollbacks.why_stopped(event, state, context.config.memory_limit),
         warnings=[] if state.closed else list(warnings_for(event, state)),
         refusals=await refusals.recent(context.db, event),
     )

@@ -2,20 +2,36 @@
 
 from typing import Annotated
 
+import structlog
 from fastapi import APIRouter, Query
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from tracer_service.store.users import roster
-from tracer_service.web.dependencies import READERS, TheContext, TheEvent
+from tracer_service.store.event import read_state
+from tracer_service.store.users import rollbacks, roster
+from tracer_service.tracing.settings import MAX_USERS
+from tracer_service.web.dependencies import ADMIN, READERS, TheContext, TheEvent
 from tracer_service.web.routes.notices import First
+from tracer_service.web.schemas import Body
 
+log = structlog.get_logger(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["users"])
+ENROLLED_SINCE = "The most users that can have been enrolled in the time that was lost; 0 for nobody."
 
 
 class RosterPage(BaseModel):
     users: list[str]
+    rows: list[int] = Field(description="Each user's row.")
     next: int | None
     enrolled: int
+
+
+class Resumption(Body):
+    enrolled_since: int = Field(ge=0, le=MAX_USERS, strict=True, description=ENROLLED_SINCE)
+
+
+class Resumed(BaseModel):
+    changed: bool = Field(description="False if no rows were in doubt.")
+    next_row: int
 
 
 @router.get("/users", dependencies=READERS)
@@ -25,4 +41,15 @@ async def list_users(
     """The enrolled ids, in the order of their rows."""
     users, enrolled = await roster.page(context.db, event, start, count)
     end = start + len(users)
-    return RosterPage(users=users, next=end if users and end < enrolled else None, enrolled=enrolled)
+    following = end if users and end < enrolled else None
+    return RosterPage(users=list(users.values()), rows=list(users), next=following, enrolled=enrolled)
+
+
+@router.post("/resume-enrolment", dependencies=ADMIN)
+async def resume_enrolment(context: TheContext, event: TheEvent, body: Resumption) -> Resumed:
+    """After a restore or a loss in Redis, say how many users may have been forgotten. Only their rows are skipped."""
+    changed = await rollbacks.limit_doubt(context.db, event, body.enrolled_since)
+    if changed:
+        log.info("enrolment resumed", event_name=event.name, enrolled_since=body.enrolled_since)
+    state = await read_state(context.db, event)
+    return Resumed(changed=changed, next_row=state.doubt.end if state.doubt else state.rows)

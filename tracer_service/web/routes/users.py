@@ -22,7 +22,7 @@ router = APIRouter(prefix="/events/{event}", tags=["users"])
 @router.post("/users", dependencies=ADMIN)
 async def enrol_users(context: TheContext, event: TheEvent, body: Enrolment) -> Enrolled:
     """Give each new user a row of the code, for good. Repeating it is harmless."""
-    added = await roster.enrol(context.db, event, body.users)
+    added = await roster.enrol(context.db, event, body.users, context.config.memory_limit)
     return Enrolled(added=added, enrolled=(await read_state(context.db, event)).enrolled)
 
 

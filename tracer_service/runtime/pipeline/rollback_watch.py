@@ -1,0 +1,19 @@
+"""Noticing a rollback of Redis even while nobody is being enrolled, so that forgotten users' tokens stop."""
+
+import asyncio
+from contextlib import suppress
+
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.errors import NotFound
+from tracer_service.store.users import rollbacks
+
+_ROUND_SECONDS = 1.0
+
+
+async def check_open_events(context: Context) -> None:
+    """Every replica does this, since each remembers how many rows it has seen."""
+    await asyncio.sleep(_ROUND_SECONDS)
+    for item in context.inventory.latest:
+        if not item.state.closed:
+            with suppress(NotFound):
+                await rollbacks.check(context.db, item.event)

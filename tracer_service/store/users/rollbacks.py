@@ -1,0 +1,180 @@
+"""Keeping rows from being issued twice after a rollback: a restore, power cut or failover that may forget enrolments.
+
+1. A rollback is recorded with its time and the number of rows that survived it. The edge refuses every token from
+   before that time for a later row.
+2. The later rows, up to the highest capacity that the event is known to have had, are then in doubt.
+3. Nobody is enrolled while rows are in doubt. The next enrolment skips them, and raises the capacity to make up for
+   them. If the event cannot grow, an operator must first say how many were issued at most.
+"""
+
+import json
+import time
+from dataclasses import asdict, replace
+
+import structlog
+
+from tracer_service.store import changes, keys
+from tracer_service.store.connection import server_changes
+from tracer_service.store.connection.database import Database
+from tracer_service.store.connection.server_changes import Server
+from tracer_service.store.errors import Conflict
+from tracer_service.store.event import ROWS, Doubt, Event, EventState, read_state
+from tracer_service.tracing.settings import MAX_USERS
+
+log = structlog.get_logger(__name__)
+
+_SURVEY = f"""{server_changes.SERVER}{ROWS}
+local id, was_replica = server()
+local state = redis.call('HMGET', KEYS[1], 'head', 'closed', 'server', 'doubt', 'confirmed_rows')
+if not state[1] or state[2] then return false end
+return {{id, was_replica, rows(KEYS[1], KEYS[2]), state[3], state[4], state[5]}}
+"""
+# Sets fields of the state, unless a rollback was recorded or rows were used since the caller read it.
+_UPDATE = f"""{ROWS}
+if redis.call('EXISTS', KEYS[1]) == 0 then return -1 end
+if rows(KEYS[1], KEYS[2]) ~= tonumber(ARGV[1]) then return 0 end
+if #cjson.decode(redis.call('HGET', KEYS[1], 'rollbacks') or '[]') ~= tonumber(ARGV[2]) then return 0 end
+redis.call('HSET', KEYS[1], unpack(ARGV, 3))
+return 1
+"""
+# HDEL comes first: it works when Redis is out of memory, and lets the rest of the script write.
+_KEEP_HIGHEST = """
+redis.call('HDEL', KEYS[1], '')
+for i = 1, #ARGV, 2 do
+  if tonumber(ARGV[i + 1]) > tonumber(redis.call('HGET', KEYS[1], ARGV[i]) or 0) then
+    redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1])
+  end
+end
+"""
+_REMEMBERED = ("rows", "capacity", "time")
+
+
+async def check(db: Database, event: Event) -> None:
+    """Record a rollback if Redis has changed in a way that can lose writes, or has fewer rows than this process saw."""
+    while True:
+        seen = event.known.rows
+        if not (survey := await db.run(_SURVEY, [event.keys.state, event.keys.users])):
+            return
+        server_id, was_replica, rows, stored, doubt, confirmed = survey
+        before = Server(**json.loads(stored)) if stored else None
+        lost = seen > max(rows, Doubt(**json.loads(doubt)).issued if doubt else 0)
+        if before and before.id == server_id.decode() and not lost:
+            event.known.rows = max(event.known.rows, int(confirmed or rows) if db.replicas else rows)
+            return
+        after = await Server.described(db, server_id.decode())
+        cause = before and server_changes.possible_loss(db, before, after, was_replica)
+        cause = "Redis has lost enrolments" if lost else cause
+        state = await read_state(db, event)
+        fields = {"server": json.dumps(asdict(after))}
+        if cause:
+            fields |= _rollback(event, state, cause, seen, event.known.capacity)
+        # If another replica has dealt with the change meanwhile, `state` is already past it.
+        if await db.call("HGET", event.keys.state, "server") != stored:
+            continue
+        if await _update(db, event, state, fields) and cause:
+            log.error("enrolments may have been lost", event_name=event.name, cause=cause, rows=state.rows)
+
+
+async def remember(db: Database, event: Event) -> None:
+    """Before an event is deleted, keep how far it had got, in case an older backup of it is restored here."""
+    state = await read_state(db, event)
+    issued, end = (state.doubt.issued, state.doubt.end) if state.doubt else (0, 0)
+    values = max(state.rows, issued), max(state.settings.users, end), state.rolled_back
+    pairs = zip(_remembered_fields(event), values, strict=True)
+    await db.run_durably(_KEEP_HIGHEST, [keys.DELETED], *(part for pair in pairs for part in pair))
+
+
+async def after_restore(db: Database, event: Event, enrolled_since: int | None) -> None:
+    """`event` is restored and not yet published."""
+    await db.call("HDEL", event.keys.state, "server", "confirmed_rows")
+    state = await read_state(db, event)
+    if state.closed:
+        return
+    issued, capacity, latest = (
+        int(each or 0) for each in await db.call("HMGET", keys.DELETED, *_remembered_fields(event))
+    )
+    fields = _rollback(event, state, "it was restored from a backup", issued, capacity, latest)
+    await _update(db, event, state, fields)
+    await check(db, event)
+    if enrolled_since is not None:
+        await limit_doubt(db, event, enrolled_since)
+
+
+async def limit_doubt(db: Database, event: Event, enrolled_since: int) -> bool:
+    """Take an operator's word that the rollback forgot at most so many users. False if no rows are in doubt."""
+    while (state := await read_state(db, event, durably=True)).doubt:
+        if (least := state.doubt.issued - state.rows) > enrolled_since:
+            raise Conflict(f"event {event.name} is known to have used at least {least:,} more of its rows")
+        end = state.rows + enrolled_since
+        if end < state.settings.users or changes.cannot_grow(event, "users"):
+            fields = _skipping(state, min(end, state.settings.users))
+        else:
+            fields = {"doubt": json.dumps(asdict(replace(state.doubt, end=end)))}
+        if await _update(db, event, state, fields):
+            return True
+    return False
+
+
+async def skip_doubtful_rows(db: Database, event: Event, memory_limit: float) -> None:
+    """The event keeps the room for new users that it had. Raises Conflict if it cannot grow by that much."""
+    while (state := await read_state(db, event)).doubt:
+        if reason := why_stopped(event, state, memory_limit):
+            raise Conflict(reason)
+        if (capacity := _capacity_needed(state, state.doubt)) > state.settings.users:
+            await changes.change(db, event, {"users": capacity}, {})
+        if await _update(db, event, state, _skipping(state, state.doubt.end)):
+            log.warning(
+                "rows skipped; take a new backup", event_name=event.name, next_row=state.doubt.end, users=capacity
+            )
+
+
+def why_stopped(event: Event, state: EventState, memory_limit: float) -> str | None:
+    """If only an operator can let new users be enrolled again: the cause, a semicolon and the way forward."""
+    if not state.doubt or state.closed or (capacity := _capacity_needed(state, state.doubt)) == state.settings.users:
+        return None
+    if changes.cannot_grow(event, "users"):
+        obstacle = "it cannot grow past them"
+    elif capacity > MAX_USERS or event.scheme.screen_bytes(capacity) > memory_limit:
+        obstacle = "growing past them would exceed TRACER_MEMORY_LIMIT"
+    else:
+        return None
+    return (
+        f"event {event.name} enrols no new users: {state.doubt.cause}, so its free rows may belong to users whom it "
+        f"has forgotten, and {obstacle}; if nobody was enrolled in the time that was lost, run "
+        f"`tracer roster resume {event.name} --enrolled-since 0`, or give the most that can have been"
+    )
+
+
+def _capacity_needed(state: EventState, doubt: Doubt) -> int:
+    return state.settings.users if doubt.end < state.settings.users else doubt.end + doubt.room
+
+
+def _rollback(
+    event: Event, state: EventState, cause: str, issued: int, capacity: int, latest: int = 0
+) -> dict[str, str]:
+    """The fields that record one. `issued`, `capacity` and the `latest` rollback's time are known from elsewhere."""
+    when = max(int(time.time()), latest + 1, state.rolled_back + 1)
+    fields = {"rollbacks": json.dumps([*state.rollbacks, (when, state.rows)])}
+    if state.doubt:
+        issued, capacity = max(issued, state.doubt.issued), max(capacity, state.doubt.end)
+    doubt = Doubt(cause, issued, max(issued, capacity, state.settings.users), state.settings.users - state.rows)
+    if doubt.room or not changes.cannot_grow(event, "users"):
+        fields["doubt"] = json.dumps(asdict(doubt))
+    return fields
+
+
+def _skipping(state: EventState, end: int) -> dict[str, str]:
+    return {"doubt": "", "skipped": json.dumps(state.skipped + [(state.rows, end)] * (end > state.rows))}
+
+
+async def _update(db: Database, event: Event, state: EventState, fields: dict[str, str]) -> bool:
+    arguments = state.rows, len(state.rollbacks), *(part for pair in fields.items() for part in pair)
+    outcome: int = await db.run_durably(_UPDATE, [event.keys.state, event.keys.users], *arguments)
+    if outcome < 0:
+        raise event.gone()
+    return bool(outcome)
+
+
+def _remembered_fields(event: Event) -> list[str]:
+    """An opaque id is the same in every copy of an event, and differs between events of the same name."""
+    return [f"{event.opaque_id('deleted')}:{name}" for name in _REMEMBERED]
