@@ -3,7 +3,8 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends nginx libnginx-mod-http-js \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o 10001 -g 10001 /var/lib/tracer-edge
-COPY nginx.conf cbor.js claims.js edge.js lookup.js origin.js pace.js problems.js revocations.js sidecar.js symbols.js tokens.js /etc/tracer-edge/
+COPY nginx.conf cbor.js claims.js edge.js lock.js lookup.js origin.js pace.js problems.js refresh.js revocations.js \
+    revocations_v1.js sidecar.js sorted_ids.js state.js symbols.js tokens.js /etc/tracer-edge/
 USER 10001:10001
 EXPOSE 8081
 STOPSIGNAL SIGQUIT

@@ -6,16 +6,18 @@ function claimsIn(payload, keys) {
     const accountAt = payload[0] - 0x52, isLong = payload[accountAt + 33] === 0x78, eventAt = accountAt + 34 + isLong;
     const timesAt = eventAt + payload[eventAt - 1] - (isLong ? 0 : 0x60), opening = payload.readUIntBE(accountAt - 4, 4);
     // The number of claims, and the labels and types of sub, aud, exp, iat, wmver and wmvnd.
-    const isWindow = opening === 0xaa027820;
-    if (!(isWindow || opening === 0xa8027820) || payload[accountAt + 32] !== 3 || payload.readUIntBE(timesAt, 2) !== 0x041a
+    const isWindow = opening === 0xab027820;
+    if (!(isWindow || opening === 0xa9027820) || payload[accountAt + 32] !== 3 || payload.readUIntBE(timesAt, 2) !== 0x041a
         || payload.readUIntBE(timesAt + 6, 2) !== 0x061a || payload.readUIntBE(timesAt + 12, 6) !== 0x19012c011901) {
         return inAnyLayout(payload, keys);
     }
-    // Then a window's length, pattern and start, and the event's creation; or that, and a session's secret.
-    const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), createdAt = isWindow ? payload.length - 14 : grantAt;
+    // Then a window's length, pattern and start, and the event's creation; or that, and a session's secret. The row is last.
+    const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), rowAt = payload.length - 14, createdAt = isWindow ? rowAt - 14 : grantAt;
     const isGranted = isWindow ? payload.readUIntBE(grantAt, 4) === 0x19012e19 && payload.readUIntBE(grantAt + 6, 3) === 0x190130
         : payload.readUIntBE(grantAt + 14, 5) === 0x3a00011171;
-    if (!isGranted || payload.readUIntBE(createdAt, 6) !== 0x3a000111701b) return inAnyLayout(payload, keys);
+    if (!isGranted || payload.readUIntBE(createdAt, 6) !== 0x3a000111701b || payload.readUIntBE(rowAt, 6) !== 0x3a0001117248) {
+        return inAnyLayout(payload, keys);
+    }
     const lengthAt = grantAt + (isWindow ? 10 : 20), encryptedAt = lengthAt + payload[lengthAt - 1] - 0x57;
     const end = encryptedAt + payload.readUIntBE(lengthAt, encryptedAt - lengthAt), nonceEnd = encryptedAt + 21;
     if (isWindow && payload.readUIntBE(end, 5) !== 0x3a0001116f) return inAnyLayout(payload, keys);
@@ -24,6 +26,8 @@ function claimsIn(payload, keys) {
         event: payload.toString('utf8', eventAt, timesAt),
         expires: payload.readUIntBE(timesAt + 2, 4),
         eventCreated: payload.readUIntBE(createdAt + 8, 6),
+        row: payload.readUIntBE(rowAt + 6, 4),
+        rolledBack: payload.readUIntBE(rowAt + 10, 4),
         count: isWindow ? payload.readUIntBE(grantAt + 4, 2) : undefined,
         start: !isWindow ? undefined : payload[end + 5] < 24 ? payload[end + 5] : payload.readUIntBE(end + 6, createdAt - end - 6),
         nonce: payload.slice(nonceEnd - 12, nonceEnd),
@@ -47,6 +51,10 @@ function inAnyLayout(payload, keys) {
             const encrypted = cursor(cbor.string(), 8);
             claims.nonce = encrypted.string();
             claims.sealed = encrypted.string();
+        } else if (key === -70003) {
+            const pair = cbor.string();
+            claims.row = pair.readUIntBE(0, 4);
+            claims.rolledBack = pair.readUIntBE(4, 4);
         } else {
             cbor.skip();
         }

@@ -3,6 +3,7 @@ import fromOrigin from 'lookup.js';
 import origin from 'origin.js';
 import pace from 'pace.js';
 import problems from 'problems.js';
+import refreshing from 'refresh.js';
 import revocations from 'revocations.js';
 import withSymbol from 'symbols.js';
 import tokens from 'tokens.js';
@@ -27,15 +28,17 @@ async function serve(r) {
     if (!token || !folder.startsWith(`/${token.event}/`) || token.notBefore * 1000 > now) return r.return(401);
     const event = token.event;
     // A revoked account hears 403 even with an expired token: renewing would not help.
-    let listed = revocations.lookUp(r, event, token.account, now);
+    let listed = revocations.lookUp(r, event, token.account);
     // The event may also have been made anew since the list was fetched.
-    if (listed.isDue || (listed.eventCreated && token.eventCreated > listed.eventCreated)) {
-        const answered = await revocations.refresh(r, event);
-        listed = revocations.lookUp(r, event, token.account, Date.now());
-        if (!answered && token.eventCreated > listed.eventCreated && listed.eventCreated) listed = { head: -1 };
+    const isNewer = listed.eventCreated && token.eventCreated > listed.eventCreated;
+    if (isNewer || refreshing.isDue(listed, now)) {
+        await refreshing.refresh(r, event, listed, isNewer);
+        listed = revocations.lookUp(r, event, token.account);
+        if (!listed.answered && token.eventCreated > listed.eventCreated && listed.eventCreated) listed = revocations.NO_STATUS;
     }
     if (listed.revoked) return r.return(403);
     if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
+    if (revocations.isForgotten(token, listed)) return r.return(401);
     if (token.expires * 1000 <= now) return r.return(401);
     if (file.endsWith('.m3u8') || file.endsWith('.mpd')) return origin.sendManifest(r, folder, file);
 

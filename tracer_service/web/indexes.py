@@ -1,4 +1,4 @@
-"""The in-memory indexes from which the console's routes answer."""
+"""The in-memory indexes from which the console's and the edge's routes answer."""
 
 from typing import Annotated
 
@@ -6,6 +6,7 @@ from fastapi import Depends, Request
 
 from tracer_service.runtime.queries.feed_table import FeedTables
 from tracer_service.runtime.queries.ledger import Ledger, Ledgers
+from tracer_service.runtime.queries.revocation_list import RevocationLists
 from tracer_service.runtime.replica.context import Context
 from tracer_service.web.dependencies import TheEvent
 
@@ -13,6 +14,7 @@ from tracer_service.web.dependencies import TheEvent
 class Indexes:
     def __init__(self, context: Context) -> None:
         self.ledgers, self.feed_tables = Ledgers(context), FeedTables(context)
+        self.revocation_lists = RevocationLists(context)
 
 
 async def _indexes(request: Request) -> Indexes:

@@ -193,7 +193,13 @@ class BiasList(BaseModel):
     biases: list[float]
 
 
-class Revocations(BaseModel):
+class Listed(BaseModel):
+    """What an edge needs to know of the event, beside the revoked ids."""
+
+    event_created: int = pydantic.Field(description="Milliseconds since the epoch, as in this event's tokens.")
+    rollbacks: list[tuple[int, int]] = pydantic.Field(description="The time of each, and the rows that survived it.")
+
+
+class Revocations(Listed):
     revision: str
     revoked: list[str]
-    event_created: int = pydantic.Field(description="Milliseconds since the epoch, as in this event's tokens.")

@@ -2,7 +2,9 @@
 
 import asyncio
 import getpass
+import json
 import os
+import shutil
 import struct
 import time
 from dataclasses import replace
@@ -18,10 +20,10 @@ from simulator.rig.process import DEPLOY, HOST, free_port
 from tests.support.live import eventually
 from tests.support.name_server import NameServer
 from tests.support.origins import A, B, add_segments, pace_info, segment_name, write
-from tests.support.releases import FIRST, Release
+from tests.support.releases import RELEASES, SECOND, Release
 from tracer_service.delivery.edge.addresses import name_servers
 from tracer_service.delivery.edge.files import replaced
-from tracer_service.delivery.tokens import TokenIssuer, Window
+from tracer_service.delivery.tokens import TokenIssuer, Window, row_claim
 
 NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
 NEXT = TokenIssuer("2", 245, b"p" * 32, b"m" * 32, NEXT_SIGNING_KEY)
@@ -126,14 +128,14 @@ async def test_bad_tokens_get_401(live, fetch):
 async def test_claims_beside_the_tracers_own_are_honoured_or_passed_over(live, fetch, vendor, more, status):
     issuer, now = replace(NEXT, vendor=vendor), int(time.time())
     created = (await live.http.get(live.path("/revocations"))).json()["event_created"]
-    grant = issuer.window(Window(0, 256), np.arange(256, dtype=np.uint8) == 3) | more
+    grant = issuer.window(Window(0, 256), np.arange(256, dtype=np.uint8) == 3) | row_claim(0, 0) | more
     reply = await fetch(issuer.issue(live.event, "0" * 32, grant, now, now + 60, None, created))
     assert (reply.status_code, reply.content == B) == (status, status == 200)
 
 
 async def test_a_pattern_under_another_label_is_not_used(live, fetch):
     now, created = int(time.time()), (await live.http.get(live.path("/revocations"))).json()["event_created"]
-    grant = NEXT.window(Window(0, 256), np.ones(256, np.uint8))
+    grant = NEXT.window(Window(0, 256), np.ones(256, np.uint8)) | row_claim(0, 0)
     grant[305] = grant.pop(304)
     assert (await fetch(NEXT.issue(live.event, "0" * 32, grant, now, now + 60, None, created))).status_code == 401
 
@@ -226,18 +228,41 @@ async def test_a_stored_revocation_list_is_in_force_without_the_tracer(live, fet
         assert httpx.get(f"{edge.url}/{forged(NEXT, live.event)}/{live.event}/live.m3u8").status_code == 403
 
 
-async def test_a_summary_holds_one_bit_for_a_revoked_account_and_none_of_the_workers_memory(live, fetch, edge):
-    token = await token_of(live, "mallory")
+async def test_revocation_files_of_version_2_are_in_force_without_the_tracer(live, fetch, servers, tmp_path):
+    status = {"version": 2, "cursor": "", "asked": 0, "answered": True, "complete": True, "boot": "", "revision": ""}
+    status |= {"eventCreated": 0, "head": -1, "rollbacks": [[1000, 5]]}
+    write(tmp_path / f"{live.event}.revocations", {"status": json.dumps(status).encode(), "abc": b"abc" + b"0" * 29})
+    now, grant = int(time.time()), NEXT.window(Window(0, 8), np.ones(8, np.uint8))
+    claims = [("abc", 4, 0), ("abd", 4, 0), ("abd", 5, 0), ("abd", 5, 1000)]
+    tokens = [NEXT.issue(live.event, id + "0" * 29, grant | row_claim(*row), now, now + 60) for id, *row in claims]
+    with AdaptedEdge(tmp_path, servers[3], live.replica, [NEXT], {f":{live.replica.port}": f":{free_port()}"}) as edge:
+        replies = [httpx.get(f"{edge.url}/{token}/{live.event}/live.m3u8") for token in tokens]
+    assert [each.status_code for each in replies] == [403, 200, 401, 200]
 
-    async def refused():
-        return (await fetch(token)).status_code == 403
 
-    # A worker's memory is all zeros until it has served someone.
-    assert not await refused()
-    await live.api.disconnect(live.event, "mallory")
-    await eventually(refused)
-    summary = (edge.directory / f"{live.event}.summary").read_bytes()
-    assert int.from_bytes(summary[-4096:]).bit_count() == 1
+async def test_an_earlier_releases_files_give_way_to_the_tracers_list(live, fetch, servers, tmp_path):
+    files = {".revoked": b"0" * 32 + b"revision-1".ljust(32), ".summary": SUMMARY, f".revoked.{'f' * 32}": b""}
+    write(tmp_path, {live.event + ending: content for ending, content in files.items()})
+    with AdaptedEdge(tmp_path, servers[3], live.replica, [NEXT]) as edge:
+        assert httpx.get(f"{edge.url}/{forged(NEXT, live.event)}/{live.event}/live.m3u8").status_code == 200
+    assert [each.suffix for each in tmp_path.glob(f"{live.event}*")] == [".revocations"]
+
+
+async def test_tokens_of_users_whom_a_restore_forgot_stop_playing(live, fetch):
+    async def tokens(user):
+        await live.api.enrol(live.event, [user])
+        return [(await live.api.token(live.event, user, kind=kind))["token"] for kind in ("window", "session")]
+
+    backup = b"".join([chunk async for chunk in live.api.backup(live.event)])
+    remembered, forgotten = await tokens("mallory"), []
+    for user in ("pirate", "enrolled after the first restore"):
+        forgotten += await tokens(user)
+        assert (await fetch(forgotten[-1])).status_code == 200
+        await live.api.delete_event(live.event)
+        await live.api.restore(backup)
+    new = await tokens("honest")
+    await asyncio.sleep(1.1)
+    assert [(await fetch(token)).status_code for token in remembered + new + forgotten] == [200] * 4 + [401] * 4
 
 
 async def test_the_edge_follows_the_tracer_to_a_new_address(live, fetch, servers, tmp_path):
@@ -282,12 +307,16 @@ async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(l
         live.replica.start().until_ready()
 
 
-@pytest.mark.parametrize("released", [True, False], ids=["the first release's", "today's"])
-async def test_a_configuration_edited_by_hand_runs_these_scripts(live, fetch, servers, tmp_path, released):
+@pytest.mark.parametrize(
+    ("released", "its_scripts"), [*((commit, False) for commit in RELEASES), (SECOND, True), (None, False)]
+)
+async def test_a_configuration_edited_by_hand_runs(live, fetch, servers, tmp_path, released, its_scripts):
     tokens = [await token_of(live, user) for user in ("alice", "mallory")]
     await live.api.disconnect(live.event, "mallory")
-    deploy = Release(FIRST, tmp_path / "released").directory / "deploy" if released else DEPLOY
+    deploy = Release(released, tmp_path / "released").directory / "deploy" if released else DEPLOY
     edge = AdaptedEdge(tmp_path, servers[3], live.replica)
+    for script in (deploy / "edge").glob("*.js") if its_scripts else ():
+        shutil.copy(script, tmp_path)
     places = {
         **dict.fromkeys(["/etc/tracer-edge", "/run/secrets", "/var/lib/tracer-edge"], tmp_path),
         "/srv/origin": servers[3],
@@ -320,7 +349,7 @@ def test_tokens_of_every_size_are_read_alike(servers, tmp_path, key_id, event):
             segments = [start, start + 1, start + count - 2, start + count - 1, start + count]
             add_segments(servers[3] / event, segments)
             for algorithm in ("HS256", "ES256"):
-                grant = issuer.window(Window(start, count), symbols)
+                grant = issuer.window(Window(start, count), symbols) | row_claim(start, 0)
                 token = issuer.issue(event, "0" * 32, grant, now, now + 60, algorithm, 1000 * now)
                 *served, past = [httpx.get(f"{edge.url}/{token}/{event}/{segment_name(at)}") for at in segments]
                 assert [each.content for each in served] == [(A, B)[bit] for bit in symbols[[0, 1, -2, -1]]]

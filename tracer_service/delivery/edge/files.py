@@ -1,6 +1,7 @@
 """Writing the edge's folder: the shipped nginx files with this deployment's addresses and secrets."""
 
 import base64
+import hmac
 import json
 import os
 import re
@@ -75,10 +76,11 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
         "worker_processes auto;": f"worker_processes {settings.workers or 'auto'};"
         + "\nuser root;" * (not os.geteuid()),
         "js_path /etc/tracer-edge/;\n    js_path /run/secrets/;": f"js_path {_quoted(directory)};",
+        "/dev/shm/tracer-edge": _spare_directory(settings, directory),
         "resolver 127.0.0.11": f"resolver {addresses.name_servers()}",
         "0.0.0.0:8081": f"{addresses.bracketed(settings.host)}:{settings.port}{both}",
-        "http://tracer:8080/v1/events/$listed_event/revocations;": (
-            f"{tracer.scheme}://{tracer.place}{tracer.path}/v1/events/$listed_event/revocations;"
+        "http://tracer:8080/v1/events/$listed_event/revocations?$args;": (
+            f"{tracer.scheme}://{tracer.place}{tracer.path}/v1/events/$listed_event/revocations?$args;"
             f"\n            proxy_set_header Host {tracer.host};{_tls(tracer, 12)}"
         ),
         _UNMARKED_NAMES: _UNMARKED_NAMES + "".join(rules),
@@ -94,6 +96,11 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
     changes["    server {"] = f"    proxy_cache_path {_quoted(directory / 'cache')} {zone};\n\n    server {{"
     block = replaced((DEPLOY / "edge/remote-origin.conf").read_text(), remote)
     return replaced(_LOCAL_ORIGIN.sub(lambda _: block, text), changes)
+
+
+def _spare_directory(settings: EdgeSettings, directory: Path) -> str:
+    """The same after a restart, and a name that another account on the machine cannot guess and take first."""
+    return f"/dev/shm/tracer-edge-{hmac.digest(settings.edge_token.encode(), bytes(directory), 'sha256')[:12].hex()}"
 
 
 def _name_rules(settings: EdgeSettings) -> list[tuple[str, int]]:

@@ -39,10 +39,6 @@ return 1
 """
 # The script's 2 means that someone else has just made the same change, and will tell of it.
 _CHANGED_HERE = 1
-_REVOKED = """
-local revision = ARGV[1] .. '-' .. (redis.call('HGET', KEYS[1], 'revision') or 0)
-return {revision, revision ~= ARGV[2] and redis.call('SMEMBERS', KEYS[2]), redis.call('HGET', KEYS[1], 'head')}
-"""
 
 
 @dataclass(frozen=True)
@@ -149,12 +145,6 @@ async def actions(db: Database, event: Event) -> list[Action]:
         return await actions(db, event)
     known += read[len(known) - first :]
     return known
-
-
-async def revoked(db: Database, event: Event, known_revision: str) -> tuple[str, list[str] | None, int]:
-    """The list's revision, its revocation ids unless the caller has that revision, and the event's head."""
-    revision, ids, head = await db.run(_REVOKED, [event.keys.state, event.keys.revoked], event.uid, known_revision)
-    return revision.decode(), None if ids is None else sorted(each.decode() for each in ids), int(head or -1)
 
 
 async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, int]:

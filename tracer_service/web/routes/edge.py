@@ -1,33 +1,80 @@
 """What an edge needs: the revocation list. Also the biases, for admins."""
 
+import json
+from functools import partial
 from typing import Annotated
 
 import numpy as np
-from fastapi import APIRouter, Header, Response
+from fastapi import APIRouter, Header, Query, Response
+from pydantic import Field
 
-from tracer_service.store.users import standings
+from tracer_service.runtime.queries.revocation_list import BUCKETS, RevocationList
+from tracer_service.store.users import revocations
+from tracer_service.store.users.revocations import Changes
 from tracer_service.web.dependencies import ADMIN, EDGES, Count, Start, TheContext, TheEvent
-from tracer_service.web.schemas import BiasList, Revocations
+from tracer_service.web.indexes import TheIndexes
+from tracer_service.web.schemas import BiasList, Listed, Revocations
 
 router = APIRouter(prefix="/events/{event}", tags=["edge"])
+# The edge gives up on a reply after 0.4 seconds.
+_PATIENCE = 0.2
+_CURSOR = r"^([0-9a-f]{16}-[0-9]{1,12}-[0-9a-f]{12}(:[0-9]{1,4})?)?$"
+
+
+class RevocationPage(Listed):
+    """What a copy of the list needs next: part of the list itself, or changes to it."""
+
+    cursor: str
+    more: bool = Field(description="Whether to ask again at once.")
+    first_bucket: int = 0
+    buckets: list[str] = Field(
+        default=[], description="Each replaces the ids whose first three hex digits are its number: sorted, joined."
+    )
+    revoked: list[str] = Field(description="Ids to add.")
+    restored: list[str] = Field(description="Ids to remove.")
 
 
 @router.get(
     "/revocations",
     dependencies=EDGES,
-    response_model=Revocations,
+    response_model=Revocations | RevocationPage,
     responses={304: {"description": "The list is still the one that If-None-Match names."}},
 )
 async def list_revocations(
-    context: TheContext, event: TheEvent, response: Response, if_none_match: Annotated[str, Header()] = ""
-) -> Revocations | Response:
-    """The revocation ids of the users who are disconnected now. `Tracer-Head` has the head, or -1."""
-    revision, revoked, head = await standings.revoked(context.db, event, if_none_match.strip('"'))
-    response.headers["ETag"] = f'"{revision}"'
-    response.headers["Tracer-Head"] = str(head)
-    if revoked is None:
-        return Response(status_code=304, headers=response.headers)
-    return Revocations(revision=revision, revoked=revoked, event_created=event.created_ms)
+    context: TheContext,
+    event: TheEvent,
+    indexes: TheIndexes,
+    cursor: Annotated[str | None, Query(pattern=_CURSOR, description="Empty, or that of the last page.")] = None,
+    if_none_match: Annotated[str, Header()] = "",
+) -> Response:
+    """The ids to refuse: all of them or, with a `cursor`, a page. `Tracer-Head` has the head, or -1."""
+    position, _, bucket = (cursor or "").partition(":")
+    changes = await revocations.changes(context.db, event, position)
+    headers, kept = {"Tracer-Head": str(changes.head)}, indexes.revocation_lists.of(event)
+    listed = Listed(event_created=event.created_ms, rollbacks=changes.rollbacks)
+    if cursor is not None:
+        page = await _page(kept, listed, changes, position, bucket)
+        return Response(page.model_dump_json(), headers=headers, media_type="application/json")
+    # A rollback changes the reply, though not the list.
+    suffix = f"-{len(changes.rollbacks)}" * bool(changes.rollbacks)
+    if if_none_match.strip('"') == changes.revision + suffix:
+        return Response(status_code=304, headers=headers | {"ETag": f'"{changes.revision}{suffix}"'})
+    revision, ids = await kept.as_json()
+    start = json.dumps({"revision": revision + suffix, **listed.model_dump()})[:-1]
+    body = b"".join([start.encode(), b', "revoked": ', ids, b"}"])
+    return Response(body, headers=headers | {"ETag": f'"{revision}{suffix}"'}, media_type="application/json")
+
+
+async def _page(kept: RevocationList, listed: Listed, changes: Changes, position: str, bucket: str) -> RevocationPage:
+    """A cursor with a `bucket` is part of the way through the whole list, and then goes on from its `position`."""
+    page = partial(RevocationPage, **vars(listed))
+    if changes.follows and not bucket:
+        kept.keep_ready(changes.position)
+        return page(cursor=changes.position, more=changes.more, revoked=changes.revoked, restored=changes.restored)
+    position, first = (position, min(int(bucket), BUCKETS)) if changes.follows else (changes.position, 0)
+    buckets = await kept.page(first, _PATIENCE)
+    cursor = position if (end := first + len(buckets)) == BUCKETS else f"{position}:{end}"
+    return page(cursor=cursor, more=True, first_bucket=first, buckets=buckets, revoked=[], restored=[])
 
 
 @router.get("/biases", dependencies=ADMIN)

@@ -1,0 +1,110 @@
+// Keeping the revocation list current. njs 0.7 runs only within requests, so one viewer's request does it for all.
+import fs from 'fs';
+import earlierList from 'revocations_v1.js';
+import lock from 'lock.js';
+import problems from 'problems.js';
+import revocations from 'revocations.js';
+import secrets from 'edge_secrets.js';
+import state from 'state.js';
+
+const REFRESH_AFTER_MS = 1000;
+// Up to this age, other requests use the list while one refreshes it. Past it the edge was idle, and they wait.
+const TRUSTED_UNTIL_MS = 1800;
+// How long a refresh may hold up other requests, and its own. Only the first copy of a very long list takes so long.
+const LONGEST_WAIT_MS = 3000, LONGEST_REFRESH_MS = 5000;
+// A lock that was not renewed for this long belongs to a request that has died.
+const ABANDONED_AFTER_MS = 2000;
+const POLL_MS = 40, BUCKETS = 4096;
+
+// A time far ahead means that the clock was set back.
+function isDue(status, now) {
+    return Math.abs(now - status.asked) >= REFRESH_AFTER_MS;
+}
+
+// `urgently` is for a request that needs an answer given after it arrived.
+async function refresh(r, event, status, urgently) {
+    const arrived = Date.now(), wanted = urgently ? arrived : arrived - REFRESH_AFTER_MS + 1;
+    const mustWait = urgently || Math.abs(arrived - status.asked) >= TRUSTED_UNTIL_MS;
+    try {
+        for (let now = arrived; now - arrived < LONGEST_WAIT_MS; now = Date.now()) {
+            const folder = state.folderOf(r, event), last = lock.current(folder);
+            if (!last.isHeld && last.began >= wanted && last.began < now + REFRESH_AFTER_MS) return;
+            const isBusy = Math.abs(now - last.renewed) < (last.isHeld ? ABANDONED_AFTER_MS : POLL_MS);
+            if (isBusy) {
+                if (!mustWait || last.isHeld && now - last.began > LONGEST_WAIT_MS) return;
+                await new Promise((resume) => setTimeout(resume, POLL_MS));
+            } else if (lock.take(r, folder, last)) {
+                await copyChanges(r, event, last);
+                return;
+            }
+        }
+    } catch (error) {
+        problems.report(r, `revocation list of ${event} not refreshed: ${error}`);
+    }
+}
+
+// If the tracer does not answer, the last list stays in force.
+async function copyChanges(r, event, held) {
+    const folder = state.folderOf(r, event), status = revocations.statusIn(r, event, folder);
+    const wasComplete = status.complete, boot = bootId();
+    // A power cut may have lost any of the files.
+    if (status.boot !== boot) Object.assign(status, { boot, cursor: '', revision: '' });
+    let asked = held.began;
+    try {
+        for (let more = true; more && Date.now() - held.began < LONGEST_REFRESH_MS;) {
+            asked = Date.now();
+            const reply = await ask(r, event, status);
+            if (!lock.renew(held)) return;
+            more = takeIn(r, folder, status, reply);
+        }
+    } catch (error) {
+        status.answered = false;
+        problems.report(r, `revocation list of ${event} not refreshed: ${error}`);
+    }
+    if (!lock.renew(held)) return;
+    try {
+        state.writeLast(r, folder, 'status', JSON.stringify(Object.assign(status, { asked })));
+        if (status.complete && !wasComplete) earlierList.remove(r, event);
+    } finally {
+        lock.release(held, asked);
+    }
+}
+
+function ask(r, event, status) {
+    r.variables.tracer_token = secrets.edgeToken;
+    r.variables.known_revision = `"${status.revision}"`;
+    return r.subrequest(`/_tracer/${event}/revocations`, { args: `cursor=${status.cursor}` });
+}
+
+// Stores the reply, and updates `status`. Returns whether the tracer has more.
+function takeIn(r, folder, status, reply) {
+    if (reply.status !== 200 && reply.status !== 304) throw Error(`the tracer answered ${reply.status}`);
+    status.answered = true;
+    status.head = Number(reply.headersOut['Tracer-Head'] || -1);
+    if (reply.status === 304) return false;
+    const body = JSON.parse(reply.responseText), page = body.cursor === undefined ? asPage(body) : body;
+    revocations.store(r, folder, page);
+    status.cursor = page.cursor;
+    status.revision = body.revision || '';
+    status.eventCreated = body.event_created || 0;
+    status.rollbacks = body.rollbacks || [];
+    status.complete = status.complete || !page.more;
+    return page.more;
+}
+
+// The list comes in one piece from an earlier release's tracer, or through an nginx.conf that drops the cursor.
+function asPage(list) {
+    const buckets = new Array(BUCKETS).fill('');
+    list.revoked.forEach((id) => { buckets[parseInt(id.slice(0, 3), 16)] += id; });
+    return { cursor: '', more: false, first_bucket: 0, buckets, revoked: [], restored: [] };
+}
+
+function bootId() {
+    try {
+        return fs.readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
+    } catch (notLinux) {
+        return '';
+    }
+}
+
+export default { isDue, refresh };

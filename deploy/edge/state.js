@@ -1,0 +1,79 @@
+// An event's state files, which all workers share. A file that the disk cannot take goes to the spare folder, which is in
+// memory. A file there takes precedence, until the disk has room for it again.
+import fs from 'fs';
+import problems from 'problems.js';
+
+const DRAFT = 'draft';
+
+function folderOf(r, event) {
+    const spare = r.variables.spare_directory && `${r.variables.spare_directory}/${event}`;
+    return { disk: `${r.variables.revocations_directory}/${event}.revocations`, spare, hasSpare: spare && exists(spare) };
+}
+
+function exists(path) {
+    return Boolean(fs.statSync(path, { throwIfNoEntry: false }));
+}
+
+// The file's bytes, or undefined if there is none.
+function read(folder, name) {
+    return folder.hasSpare && contents(`${folder.spare}/${name}`) || contents(`${folder.disk}/${name}`);
+}
+
+function contents(path) {
+    try {
+        // Asking first is much cheaper than an exception.
+        return exists(path) ? fs.readFileSync(path) : undefined;
+    } catch (error) {
+        if (error.code === 'ENOENT') return undefined;
+        throw error;
+    }
+}
+
+// Only the request that holds the lock may write. Throws if neither folder takes the file.
+function write(r, folder, name, content) {
+    try {
+        replace(folder.disk, name, content);
+    } catch (error) {
+        if (!folder.spare) throw error;
+        problems.report(r, `cannot write to ${folder.disk}, so revocations are kept in ${folder.spare}: ${error}`);
+        return writeSpare(folder, name, content);
+    }
+    if (folder.hasSpare) remove(`${folder.spare}/${name}`);
+}
+
+// For a file that describes the others. The disk must not get it before it has all of them, since memory can be lost.
+function writeLast(r, folder, name, content) {
+    const waiting = folder.hasSpare ? fs.readdirSync(folder.spare).filter((each) => /^[0-9a-f]+$/.test(each)) : [];
+    const moved = waiting.every((each) => {
+        write(r, folder, each, read(folder, each));
+        return !exists(`${folder.spare}/${each}`);
+    });
+    if (moved) write(r, folder, name, content);
+    else writeSpare(folder, name, content);
+}
+
+function writeSpare(folder, name, content) {
+    replace(folder.spare, name, content);
+    folder.hasSpare = true;
+}
+
+function replace(directory, name, content) {
+    makeDirectory(directory);
+    try {
+        fs.writeFileSync(`${directory}/${DRAFT}`, content);
+        fs.renameSync(`${directory}/${DRAFT}`, `${directory}/${name}`);
+    } catch (error) {
+        remove(`${directory}/${DRAFT}`);
+        throw error;
+    }
+}
+
+function makeDirectory(path) {
+    if (!exists(path)) fs.mkdirSync(path, { mode: 448, recursive: true });
+}
+
+function remove(path) {
+    if (exists(path)) fs.unlinkSync(path);
+}
+
+export default { folderOf, exists, read, contents, write, writeLast, makeDirectory, remove };

@@ -1,0 +1,130 @@
+"""A replica's copy of an event's revocation list, for edges that need all of it.
+
+It is read from Redis once and then follows the changes, so any number of edges cost Redis the same as one.
+"""
+
+import asyncio
+import json
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.event import Event
+from tracer_service.store.users import revocations
+from tracer_service.store.users.revocations import ID_LENGTH
+
+# An id's bucket is its first three hex digits. The edge keeps a file for each.
+BUCKETS = 4096
+# Half of what the edge's nginx takes in one reply.
+_PAGE_BYTES = 2 << 20
+
+
+class RevocationList:
+    def __init__(self, context: Context, event: Event) -> None:
+        self._db, self._event = context.db, event
+        # Each is its sorted ids, joined.
+        self._buckets = [""] * BUCKETS
+        self._position = self._revision = ""
+        self._json: tuple[str, bytes] = ("", b"")
+        self._reading = asyncio.Lock()
+        # The event loop keeps no task alive by itself.
+        self._updates: set[asyncio.Task[None]] = set()
+
+    def keep_ready(self, position: str) -> None:
+        """Start to catch up with `position`, so that the next new edge need not wait while Redis is read."""
+        if position != self._position and not self._updates:
+            self._start_update()
+
+    async def page(self, first: int, patience: float) -> list[str]:
+        """The buckets from `first` on, as of this call or later. None of them if the list is still being read."""
+        update = self._start_update()
+        await asyncio.wait([update], timeout=patience)
+        if not update.done():
+            return []
+        update.result()
+        end, size = first, 0
+        while end < BUCKETS and size < _PAGE_BYTES:
+            size, end = size + len(self._buckets[end]), end + 1
+        return self._buckets[first:end]
+
+    async def as_json(self) -> tuple[str, bytes]:
+        """The present revision, and the list as a JSON array."""
+        await self._update()
+        async with self._reading:
+            if self._json[0] != self._position:
+                self._json = self._position, await asyncio.to_thread(self._encode)
+            return self._revision, self._json[1]
+
+    def _encode(self) -> bytes:
+        # A bucket at a time: one call for a million ids would keep the event loop from running.
+        parts = (json.dumps(_ids(each), separators=(",", ":"))[1:-1] for each in self._buckets if each)
+        return f"[{','.join(parts)}]".encode()
+
+    def _start_update(self) -> asyncio.Task[None]:
+        self._updates.add(update := asyncio.create_task(self._update()))
+        update.add_done_callback(self._forget)
+        return update
+
+    def _forget(self, update: asyncio.Task[None]) -> None:
+        self._updates.discard(update)
+        # Nobody may be waiting for it any more. The next request meets the same failure, and reports it.
+        if not update.cancelled():
+            update.exception()
+
+    async def _update(self) -> None:
+        async with self._reading:
+            while True:
+                changes = await revocations.changes(self._db, self._event, self._position)
+                if not changes.follows:
+                    self._buckets, self._position = await self._read_whole(), changes.position
+                    continue
+                self._apply(changes.revoked, set.add)
+                self._apply(changes.restored, set.discard)
+                self._position, self._revision = changes.position, changes.revision
+                if changes.more:
+                    continue
+                if sum(map(len, self._buckets)) == changes.size * ID_LENGTH:
+                    return
+                # A scan that spans a failover can miss ids.
+                self._position, self._json = "", ("", b"")
+
+    async def _read_whole(self) -> list[str]:
+        batches = [ids async for ids in revocations.scan(self._db, self._event)]
+        return await asyncio.to_thread(_in_buckets, b"".join(batches))
+
+    def _apply(self, ids: Iterable[str], change: Callable[[set[str], str], None]) -> None:
+        for each in ids:
+            members = set(_ids(self._buckets[_bucket_of(each)]))
+            change(members, each)
+            self._buckets[_bucket_of(each)] = "".join(sorted(members))
+
+
+class RevocationLists:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._by_event: dict[str, RevocationList] = {}
+
+    def of(self, event: Event) -> RevocationList:
+        if event.uid not in self._by_event:
+            existing = {item.event.uid for item in self._context.inventory.latest}
+            self._by_event = {uid: each for uid, each in self._by_event.items() if uid in existing}
+            self._by_event[event.uid] = RevocationList(self._context, event)
+        return self._by_event[event.uid]
+
+
+def _in_buckets(joined: bytes) -> list[str]:
+    ids = np.frombuffer(joined, f"S{ID_LENGTH}")
+    # Sorting by the first eight digits, as a number, is quick and leaves the exact sort almost nothing to do.
+    ids = np.sort(ids[np.argsort(np.frombuffer(joined, ">u8")[:: ID_LENGTH // 8])], kind="stable")
+    ids = np.delete(ids, np.flatnonzero(ids[1:] == ids[:-1]))
+    starts = np.searchsorted(ids, [b"%03x" % bucket for bucket in range(1, BUCKETS)])
+    return [bucket.tobytes().decode() for bucket in np.split(ids, starts)]
+
+
+def _bucket_of(revocation_id: str) -> int:
+    return int(revocation_id[:3], 16)
+
+
+def _ids(bucket: str) -> list[str]:
+    return [bucket[at : at + ID_LENGTH] for at in range(0, len(bucket), ID_LENGTH)]

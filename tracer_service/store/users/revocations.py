@@ -1,0 +1,84 @@
+"""Reading the revocation list: whole, or only what has changed.
+
+Every change of the list comes with a notice that names the id. So the notices serve as its change log, and a position
+among them says how much a reader has seen.
+"""
+
+import json
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+from tracer_service.store.connection.database import Database
+from tracer_service.store.event import Event
+
+ID_LENGTH = 32
+# A script holds Redis up for as long as it runs.
+_NOTICES_AT_ONCE, _IDS_AT_ONCE = 500, 5000
+# For a reader who is further behind than so many notices, the whole list is quicker.
+_FURTHEST_BEHIND = 10_000
+
+# A position holds a digest of the notice before it, so that it stops matching if a failover takes that notice back.
+_CHANGES = """
+local function position(count)
+  return ARGV[1] .. '-' .. count .. '-' .. redis.sha1hex(redis.call('LINDEX', KEYS[3], count - 1) or ''):sub(1, 12)
+end
+local total, seen = redis.call('LLEN', KEYS[3]), tonumber(string.match(ARGV[2], '^%x+%-(%d+)%-') or -1)
+local follows = seen > 0 and seen <= total and total - seen <= tonumber(ARGV[4]) and position(seen) == ARGV[2]
+local reached, ids = follows and math.min(seen + ARGV[3], total) or total, {{}, {}}
+for _, notice in ipairs(follows and redis.call('LRANGE', KEYS[3], seen, reached - 1) or {}) do
+  for id in string.gmatch(notice, 'revocation_id": "(%x+)"') do
+    table.insert(ids[2 - redis.call('SISMEMBER', KEYS[2], id)], id)
+  end
+end
+return {follows and 1 or 0, position(reached), total - reached, ids[1], ids[2], redis.call('SCARD', KEYS[2]),
+        redis.call('HMGET', KEYS[1], 'revision', 'head', 'rollbacks')}
+"""
+_SCAN = """
+local found = redis.call('SSCAN', KEYS[1], ARGV[1], 'COUNT', ARGV[2])
+return {found[1], table.concat(found[2])}
+"""
+
+
+@dataclass(frozen=True)
+class Changes:
+    # False if the reader's position is unknown or too old. They then read the whole list, and go on from `position`.
+    follows: bool
+    position: str
+    more: bool
+    # The ids that changed, by whether they are on the list now.
+    revoked: list[str]
+    restored: list[str]
+    # The rest is as of now.
+    size: int
+    revision: str
+    head: int
+    rollbacks: list[tuple[int, int]]
+
+
+async def changes(db: Database, event: Event, position: str) -> Changes:
+    keys = [event.keys.state, event.keys.revoked, event.keys.notices]
+    reply = await db.run(_CHANGES, keys, event.uid, position, _NOTICES_AT_ONCE, _FURTHEST_BEHIND)
+    follows, reached, left, revoked, restored, size, (revision, head, rollbacks) = reply
+    if head is None:
+        raise event.gone()
+    return Changes(
+        bool(follows),
+        reached.decode(),
+        bool(left),
+        [each.decode() for each in revoked],
+        [each.decode() for each in restored],
+        size,
+        f"{event.uid}-{int(revision or 0)}",
+        int(head),
+        json.loads(rollbacks or "[]"),
+    )
+
+
+async def scan(db: Database, event: Event) -> AsyncIterator[bytes]:
+    """The list in batches of joined ids. An id may come twice, and one that changes meanwhile may or may not come."""
+    cursor = b"0"
+    while True:
+        cursor, ids = await db.run(_SCAN, [event.keys.revoked], cursor, _IDS_AT_ONCE)
+        yield ids
+        if cursor == b"0":
+            return
