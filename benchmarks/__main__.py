@@ -8,7 +8,18 @@ from typing import Any
 
 import psutil
 
-from benchmarks import big_match, decoders, edge, endurance, enrolment, kernel, latency, recovery, throughput
+from benchmarks import (
+    big_match,
+    decoders,
+    edge,
+    endurance,
+    enrolment,
+    kernel,
+    latency,
+    recovery,
+    revocation,
+    throughput,
+)
 from simulator.study.doc_tables import markdown_table, replace_table
 
 BENCHMARKS: dict[str, Any] = {
@@ -24,6 +35,7 @@ BENCHMARKS: dict[str, Any] = {
     "endurance": endurance.measure,
     "edge": edge.measure,
     "tokens": edge.tokens,
+    "revocation": revocation.measure,
 }
 
 parser = argparse.ArgumentParser(description="Run benchmarks on loopback. All of them need 20 GB of memory.")
