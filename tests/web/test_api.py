@@ -122,6 +122,7 @@ async def test_each_role_can_do_its_own_work_and_nothing_else(live):
         ("get", name) for name in ("pattern", "token", "revocations")
     } | {("post", "tokens")}
     readable = [
+        "stuck-notices",
         "service",
         "events",
         "{event}",
