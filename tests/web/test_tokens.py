@@ -75,3 +75,16 @@ async def test_the_edge_role_may_ask_for_a_thousand_tokens_and_no_more(live):
     reply = await live.http.post(live.path("/tokens"), json={"users": crowd}, headers=edge)
     assert (reply.status_code, "1000" in reply.json()["detail"]) == (422, True)
     assert len(await live.api.tokens(live.event, crowd)) == 1001
+
+
+async def test_no_window_runs_past_the_last_segment_number(live):
+    await live.create()
+    last = 2**31 - 1
+    for route in ("/users/alice/pattern", "/users/alice/token", "/biases"):
+        fits, past = [
+            await live.http.get(live.path(route), params={"start": last - back, "count": 8}) for back in (7, 6)
+        ]
+        assert (fits.status_code, past.status_code) == (200, 422), route
+        assert "2,147,483,647" in past.json()["detail"]
+    await live.move_head(last - 3)
+    assert (await live.api.token(live.event, "alice", count=64))["start"] == last - 63

@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from tracer_service.tracing.kernels.arrays import Bits
+from tracer_service.tracing.settings import MAX_SEGMENT
 
 Algorithm = Literal["HS256", "ES256"]
 # In-band positions have 15 bits and edges wrap, so a window's length must divide this.
@@ -51,7 +52,7 @@ class Window:
     def following(cls, head: int, count: int, code_length: int | None = None) -> Self:
         """The window for a live viewer, with room to seek back."""
         start = 0 if head < 3 * count // 4 else head - count // 4
-        return cls(start if code_length is None else max(min(start, code_length - count), 0), count)
+        return cls(max(min(start, (code_length or MAX_SEGMENT + 1) - count), 0), count)
 
     def lifetime(self, head: int, segment_seconds: float) -> int:
         """Seconds for which a token is valid: it expires before a live viewer runs off its end."""

@@ -3,6 +3,7 @@
 from typing import Annotated, Any
 from urllib.parse import unquote
 
+import numpy as np
 from fastapi import Depends, HTTPException, Path, Query, Request, Security
 from fastapi.security import HTTPBearer
 
@@ -10,6 +11,7 @@ from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.service import Service
 from tracer_service.store.errors import StoreUnavailable
 from tracer_service.store.event import Event
+from tracer_service.tracing.kernels.arrays import Ints
 from tracer_service.tracing.settings import MAX_SEGMENT
 from tracer_service.web.gate import Role
 
@@ -70,3 +72,9 @@ User = Annotated[str, Depends(_user)]
 FeedName = Annotated[str, Depends(_feed_name)]
 Start = Annotated[int, Query(ge=0, le=MAX_SEGMENT, description="The first segment.")]
 Count = Annotated[int, Query(ge=1, le=32_768, description="How many segments.")]
+
+
+def segments_of(start: int, count: int) -> Ints:
+    if start + count - 1 > MAX_SEGMENT:
+        raise HTTPException(422, f"{count:,} segments from {start:,} run past the last segment number, {MAX_SEGMENT:,}")
+    return np.arange(start, start + count)

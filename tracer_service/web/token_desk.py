@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 from fastapi import HTTPException
 
 from tracer_service.delivery.session_secret import session_secrets
@@ -25,6 +24,7 @@ from tracer_service.store.errors import Conflict, StoreUnavailable
 from tracer_service.store.event import Event
 from tracer_service.store.users.rules import Standing
 from tracer_service.store.users.standings import Moment
+from tracer_service.web.dependencies import segments_of
 from tracer_service.web.late_enrolment import viewers
 
 Kind = Literal["window", "session"]
@@ -96,7 +96,7 @@ def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standin
         count = order.count or DEFAULT_WINDOW
         chosen = Window.following(head, count, event.code.length) if order.start is None else Window(order.start, count)
         window, lifetime = chosen, chosen.lifetime(head, event.settings.segment_seconds)
-        patterns = event.code.rows(rows, np.arange(chosen.start, chosen.start + count))
+        patterns = event.code.rows(rows, segments_of(chosen.start, count))
         grants = map(partial(issuer.window, chosen), patterns)
     claims = (grant | row_claim(row, moment.rolled_back) for row, grant in zip(rows, grants, strict=True))
     issued = int(time.time())

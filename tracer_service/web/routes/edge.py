@@ -4,14 +4,13 @@ import json
 from functools import partial
 from typing import Annotated
 
-import numpy as np
 from fastapi import APIRouter, Header, Query, Response
 from pydantic import Field
 
 from tracer_service.runtime.queries.revocation_list import BUCKETS, RevocationList
 from tracer_service.store.users import revocations
 from tracer_service.store.users.revocations import Changes
-from tracer_service.web.dependencies import ADMIN, EDGES, Count, Start, TheContext, TheEvent
+from tracer_service.web.dependencies import ADMIN, EDGES, Count, Start, TheContext, TheEvent, segments_of
 from tracer_service.web.indexes import TheIndexes
 from tracer_service.web.schemas import BiasList, Listed, Revocations
 
@@ -79,4 +78,4 @@ async def _page(kept: RevocationList, listed: Listed, changes: Changes, position
 
 @router.get("/biases", dependencies=ADMIN)
 async def read_biases(event: TheEvent, start: Start = 0, count: Count = 4096) -> BiasList:
-    return BiasList(biases=event.code.biases(np.arange(start, start + count)).tolist())
+    return BiasList(biases=event.code.biases(segments_of(start, count)).tolist())

@@ -3,7 +3,6 @@
 from typing import Annotated
 from urllib.parse import unquote
 
-import numpy as np
 from fastapi import APIRouter, Path, Query, Request
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
@@ -11,7 +10,17 @@ from pydantic import BaseModel, Field
 from tracer_service.delivery.tokens import DEFAULT_WINDOW, MAX_TOKENS, MAX_WINDOW, Algorithm
 from tracer_service.tracing.evidence import as_text
 from tracer_service.tracing.settings import MAX_SEGMENT
-from tracer_service.web.dependencies import EDGES, Count, EventName, Start, TheContext, TheEvent, User, connected
+from tracer_service.web.dependencies import (
+    EDGES,
+    Count,
+    EventName,
+    Start,
+    TheContext,
+    TheEvent,
+    User,
+    connected,
+    segments_of,
+)
 from tracer_service.web.late_enrolment import viewers
 from tracer_service.web.schemas import Body, Pattern, UserId
 from tracer_service.web.token_desk import Kind, Order, TokenDesk, is_disconnected
@@ -59,7 +68,7 @@ async def read_pattern(
         raise standing
     if standing.disconnected:
         raise is_disconnected(user)
-    return Pattern(bits=as_text(event.code.rows([standing.row], np.arange(start, start + count))[0]))
+    return Pattern(bits=as_text(event.code.rows([standing.row], segments_of(start, count))[0]))
 
 
 # Every viewer calls this at kick-off, so it does without the usual dependencies, which cost as much as a token.
