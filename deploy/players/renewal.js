@@ -10,7 +10,7 @@ const REMEMBERED = 20;
 const FORBIDDEN = 403;
 
 export class TokenSession {
-    #fetchToken; #onRefused; #timer; #stopped = false; #earlier = []; #stops = [];
+    #fetchToken; #onRefused; #timer; #account; #checking; #stopped = false; #earlier = []; #stops = []; #resumes = [];
 
     static async start(fetchToken, onRefused = () => {}) {
         const session = new TokenSession();
@@ -34,16 +34,18 @@ export class TokenSession {
         const theirs = hls.config.xhrSetup;
         hls.config.xhrSetup = (xhr, address) => {
             xhr.open('GET', this.rewrite(address), true);
-            xhr.addEventListener('load', () => this.#heard(xhr.status));
+            xhr.addEventListener('load', () => this.#heard(xhr.status, xhr.responseURL));
             return theirs?.(xhr, this.rewrite(address));
         };
         this.#stops.push(() => hls.stopLoad());
+        // It does not retry a 403.
+        this.#resumes.push(() => hls.startLoad());
     }
 
     attachDashJs(player) {
         player.addRequestInterceptor(async (request) => Object.assign(request, { url: this.rewrite(request.url) }));
         player.addResponseInterceptor(async (response) => {
-            this.#heard(response.status);
+            this.#heard(response.status, response.request.url);
             return response;
         });
         this.#stops.push(() => player.reset());
@@ -53,13 +55,25 @@ export class TokenSession {
         player.getNetworkingEngine().registerRequestFilter((type, request) => {
             request.uris = request.uris.map((address) => this.rewrite(address));
         });
-        player.addEventListener('downloadfailed', (event) => this.#heard(event.httpResponseCode));
+        player.addEventListener('downloadfailed', (event) => this.#heard(event.httpResponseCode, event.request.uris[0]));
         // Left alone, it would retry a 403 for ever.
         this.#stops.push(() => player.unload());
     }
 
-    #heard(status) {
+    // After a reissue the edge refuses the old token, and the session service has a new one for the same viewer.
+    async #heard(status, address) {
         if (status !== FORBIDDEN || this.#stopped) return;
+        if (this.#checking || !this.#earlier.some((token) => address?.includes(token))) {
+            const refused = this.#account;
+            this.#checking ??= this.#renew().catch(() => {}).then(() => { this.#checking = undefined; });
+            await this.#checking;
+            if (this.#account === refused) return this.#refuse();
+        }
+        if (!this.#stopped) this.#resumes.forEach((resume) => resume());
+    }
+
+    #refuse() {
+        if (this.#stopped) return;
         this.stop();
         setTimeout(() => this.#stops.forEach((stop) => stop()));
         this.#onRefused();
@@ -67,17 +81,19 @@ export class TokenSession {
 
     async #renew() {
         const response = await this.#fetchToken();
-        this.#heard(response.status);
+        if (response.status === FORBIDDEN) this.#refuse();
         if (!response.ok) throw Error(`no token: status ${response.status}`);
         const reply = await response.json();
         if (this.token) this.#earlier.push(this.token);
         if (this.#earlier.length > REMEMBERED) this.#earlier.splice(1, 1);
         this.token = reply.token;
+        this.#account = reply.revocation_id;
         // `renew_after` is half way. As a difference, it needs no right clock on this device.
         this.#renewIn(1000 * (reply.expires - reply.renew_after));
     }
 
     #renewIn(milliseconds) {
+        clearTimeout(this.#timer);
         if (!this.#stopped) this.#timer = setTimeout(() => this.#renew().catch(() => this.#renewIn(RETRY_MS)), milliseconds);
     }
 }

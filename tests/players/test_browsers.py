@@ -102,6 +102,13 @@ class Viewer:
 
         await eventually(enough, 60)
 
+    async def outlast_a_reissue(self, live):
+        await live.api.reissue(live.event, self.user)
+        await eventually(lambda: asyncio.sleep(0, self.statuses[403]))
+        head = (await live.api.event(live.event))["head"]
+        await self.until(lambda _, moment, __: moment > head + 2)
+        assert not await self.page.evaluate("seen.refused")
+
     async def restream(self, live):
         """Report each segment's pictures as a detector would, until the edge refuses this viewer."""
         reported, deadline = set(), time.monotonic() + 150
@@ -151,6 +158,8 @@ async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(liv
                     _, now, _ = await viewer.until(lambda *_: True)
                     await viewer.until(lambda _, moment, __, now=now: moment >= max(now + 2, cut_off_at + 12))
                     await viewer.watch_on(40)
+                statuses = {viewer.user: set(viewer.statuses) for viewer in honest}
+                await asyncio.gather(*(viewer.outlast_a_reissue(live) for viewer in honest))
                 frames = {viewer.user: await viewer.frames() for viewer in viewers}
 
     assert [each["user"] for each in await live.api.accusations(live.event)] == ["mallory"]
@@ -159,7 +168,7 @@ async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(liv
         assert [frame for frame in frames[viewer.user] if frame[2] != patterns[viewer.user][frame[1]]] == []
         assert all(url.startswith((site, edge.url, "blob:", "data:")) for url in viewer.requests)
     for viewer in honest:
-        assert set(viewer.statuses) == {200}, viewer.user
+        assert statuses[viewer.user] == {200}, viewer.user
         moments = sorted({moment for _, moment, _ in frames[viewer.user]})
         assert max(later - earlier for earlier, later in pairwise(moments)) <= LONGEST_SKIP, (viewer.user, moments)
     assert "warning" not in origin.log.read_text()
