@@ -14,7 +14,7 @@ import structlog
 from tracer_service.runtime import doctor
 from tracer_service.runtime.cluster.leases import Job, Leases
 from tracer_service.runtime.cluster.placement import Placement
-from tracer_service.runtime.pipeline import columns, ingest, outbox, read_check, retention
+from tracer_service.runtime.pipeline import columns, ingest, outbox, read_check, retention, rollback_watch
 from tracer_service.runtime.replica import heap, wakeups
 from tracer_service.runtime.replica.config import Config
 from tracer_service.runtime.replica.context import Context
@@ -70,6 +70,7 @@ class Service:
             "ring": context.wakeups.send,
             "listen": context.wakeups.receive,
             "heap": heap.keep_trimmed,
+            "rollbacks": partial(rollback_watch.check_open_events, context),
         }
         self._tasks = {name: asyncio.create_task(forever(name, step), name=name) for name, step in steps.items()}
         if not context.config.embedded:
