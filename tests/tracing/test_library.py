@@ -37,3 +37,12 @@ def test_a_user_on_two_feeds_is_accused_once():
         tracer.enrol(map(str, range(9)))
     with pytest.raises(KeyError, match="not enrolled"):
         tracer.pattern("nobody")
+
+
+@pytest.mark.parametrize(("start", "count"), [(-1, 4), (2**31 - 3, 4), (0, -1)])
+def test_a_pattern_outside_the_segment_numbers_is_refused(start, count):
+    tracer = Tracer(EventSettings(8))
+    tracer.enrol(["alice"])
+    assert len(tracer.pattern("alice", 2**31 - 4, 4)) == 4
+    with pytest.raises(ValueError, match="from 0 to 2,147,483,647"):
+        tracer.pattern("alice", start, count)

@@ -13,7 +13,7 @@ from tracer_service.tracing.feed.record import JOURNAL, JournalEntry, Record
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history.milestones import Finding, Milestone
 from tracer_service.tracing.schemes import build_scheme
-from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.settings import MAX_SEGMENT, EventSettings
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Tracer:
 
     def pattern(self, user: str, start: int = 0, count: int = 4096) -> list[int]:
         """The variants to serve this user: 0 for A, 1 for B."""
+        if not 0 <= start <= start + count <= MAX_SEGMENT + 1:
+            raise ValueError(f"segments are numbered from 0 to {MAX_SEGMENT:,}, so there are no {count} from {start}")
         symbols: list[int] = self._code.rows([self._row(user)], np.arange(start, start + count))[0].tolist()
         return symbols
 
