@@ -174,3 +174,15 @@ tests:
           - exp_labels: { severity: critical }
             exp_annotations: { summary: "The broker has lost the tracer's session, and any detections that were queued in it." }
       - { eval_time: 42m, alertname: TracerBrokerSessionLost, exp_alerts: *session-lost }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tracer_enrolment_stopped{event="final"}', values: 0 0 1 1 }
+      - { series: 'tracer_enrolment_stopped{event="other"}', values: 0 0 0 0 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TracerEnrolmentStopped, exp_alerts: [] }
+      - eval_time: 3m
+        alertname: TracerEnrolmentStopped
+        exp_alerts:
+          - exp_labels: { severity: critical, event: final }
+            exp_annotations: { summary: Event final turns new users away after a restore or a loss of data. }

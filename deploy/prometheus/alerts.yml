@@ -61,6 +61,11 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Every viewer of {{ $labels.event }} is getting the same variant."
+      - alert: TracerEnrolmentStopped
+        expr: max by (event) (tracer_enrolment_stopped) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "Event {{ $labels.event }} turns new users away after a restore or a loss of data."
       - alert: TracerCapacityRunningOut
         # A roster that has filled its event and stays as it is needs nobody.
         expr: >-

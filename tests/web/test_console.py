@@ -176,3 +176,18 @@ async def test_the_read_only_role_is_offered_no_action_at_ten_million_users(page
     actions = re.compile("Reinstate|Evidence|Confirm|Disconnect|Settings|Retire")
     await expect(page.locator("button").filter(has_text=actions)).to_have_count(0)
     await live.api.delete_event(live.event)
+
+
+async def test_enrolment_that_a_restore_has_stopped_is_pointed_out_with_the_way_forward(page, live):
+    await live.create(scheme="wald")
+    backup = b"".join([chunk async for chunk in live.api.backup(live.event)])
+    await live.api.delete_event(live.event)
+    await live.api.restore(backup)
+    await sign_in(page, live)
+    await expect(page.locator("#needs")).to_contain_text("New users are being turned away")
+    await expect(page.locator("#needs code")).to_have_text(f"tracer roster resume {live.event} --enrolled-since 0")
+    assert live.replica.metric("tracer_enrolment_stopped", event=live.event) == 1
+    await picture(page, "enrolment-stopped")
+    assert live.cli("roster", "resume", live.event, "--enrolled-since", 0).returncode == 0
+    await expect(page.locator("#needs")).to_have_text("Nothing needs you right now.")
+    assert live.replica.metric("tracer_enrolment_stopped", event=live.event) == 0

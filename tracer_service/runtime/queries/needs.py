@@ -11,7 +11,7 @@ from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, EventState
-from tracer_service.store.users import deliveries, outbox
+from tracer_service.store.users import deliveries, outbox, rollbacks
 
 # A notice that is younger than this is merely on its way.
 _DELIVERY_SECONDS = 10
@@ -20,7 +20,7 @@ _RECENT_SECONDS = 15 * 60
 
 @dataclass(frozen=True)
 class Need:
-    # "unmarked", "suspects", "stuck", "undelivered", a feed's trouble, "refusals" or "capacity".
+    # "unmarked", "enrolment", "suspects", "stuck", "undelivered", a feed's trouble, "refusals" or "capacity".
     kind: str
     text: str
     advice: str = ""
@@ -31,6 +31,8 @@ async def of_event(
 ) -> list[Need]:
     event, warnings = table.item.event, _of_warnings(table.item.event, state)
     found = [need for need in warnings if need.kind == "unmarked"]
+    if stopped := rollbacks.why_stopped(event, state, context.config.memory_limit):
+        found.append(Need("enrolment", "New users are being turned away.", _sentence(stopped)))
     if waiting := len(ledger.suspects):
         text = _counted(waiting, "suspect waits", "suspects wait")
         found.append(Need("suspects", f"{text} for a decision.", "They keep watching until you confirm."))

@@ -31,7 +31,7 @@ class Context:
         self.publisher = Publisher(config.broker_address())
         self.destinations: list[Destination] = [self.publisher, *_external_destinations(config)]
         self.destination_names = [destination.name for destination in self.destinations]
-        self.metrics = Metrics(self.inventory, self.destination_names)
+        self.metrics = Metrics(self.inventory, self.destination_names, config.memory_limit)
         self.refusals = Refusals(self.db, self.metrics, self.publisher)
         self.memory = Memory(int(config.memory_limit))
         self.scoring = Scoring()

@@ -14,6 +14,7 @@ from tracer_service.bus.messages import REASONS
 from tracer_service.runtime.replica.inventory import Inventory, InventoryItem
 from tracer_service.store.event import EventState
 from tracer_service.store.feeds.status import FeedStatus
+from tracer_service.store.users.rollbacks import why_stopped
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal
 
@@ -62,11 +63,11 @@ _EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float]]] = {
 class Metrics:
     """Counters count this replica's work. Gauges describe the store, so every replica reports them alike."""
 
-    def __init__(self, inventory: Inventory, destinations: list[str]) -> None:
+    def __init__(self, inventory: Inventory, destinations: list[str], memory_limit: int) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        registry.register(_StoreGauges(inventory, destinations))
+        registry.register(_StoreGauges(inventory, destinations, memory_limit))
 
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(name, text, labels, namespace="tracer", registry=registry)
@@ -110,8 +111,8 @@ class Metrics:
 
 
 class _StoreGauges(Collector):
-    def __init__(self, inventory: Inventory, destinations: list[str]) -> None:
-        self._inventory, self._destinations = inventory, destinations
+    def __init__(self, inventory: Inventory, destinations: list[str], memory_limit: int) -> None:
+        self._inventory, self._destinations, self._memory_limit = inventory, destinations, memory_limit
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         items = self._inventory.latest
@@ -127,6 +128,11 @@ class _StoreGauges(Collector):
             for item in (item for item in items if not item.state.closed):
                 family.add_metric([item.event.name], of_state(item.state))
             yield family
+        text = "1 while an event enrols no new users, because the store may have forgotten some."
+        stopped = GaugeMetricFamily("tracer_enrolment_stopped", text, labels=["event"])
+        for item in (item for item in items if not item.state.closed):
+            stopped.add_metric([item.event.name], bool(why_stopped(item.event, item.state, self._memory_limit)))
+        yield stopped
         undelivered = GaugeMetricFamily(
             "tracer_undelivered_notices",
             "Notices a destination has yet to confirm.",

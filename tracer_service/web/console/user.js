@@ -36,13 +36,18 @@ export async function followUser(view) {
     if (!mine.scores && view.event.feeds <= FEEDS_SCORED_UNASKED) loadScores(view, mine);
     body = describe(view, history, mine);
   } catch (error) {
-    body = html('p', { class: 'problem' }, error.status === 404 ? 'This id is not enrolled. Ids are exact: case and spaces count.' : sentence(error.message));
+    body = html('p', { class: 'problem' }, error.status === 404 ? notEnrolled(user) : sentence(error.message));
   }
   if (mine !== opened) return;
   // The name takes the focus, so that a long dialog opens at its top.
   const title = html('h2', { id: 'user-title', tabindex: -1, autofocus: true }, name(user));
   show(dialog, html('div', { class: 'title' }, title, button('Close', () => dialog.close())), body);
   if (!dialog.open) dialog.showModal();
+}
+
+function notEnrolled(user) {
+  if (/^\(forgotten user of row \d+\)$/.test(user)) return 'A restore or a loss of data made the tracer forget whose row this is, so nobody can be disconnected for it.';
+  return 'This id is not enrolled. Ids are exact: case and spaces count.';
 }
 
 async function loadScores(view, mine) {
