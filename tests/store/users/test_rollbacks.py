@@ -143,6 +143,20 @@ async def test_a_failover_skips_rows_unless_writes_waited_for_the_replica(tmp_pa
         assert await enrol_in_a_new_process(pair.url, "bob", awaited) == row
 
 
+async def test_a_running_service_notices_an_older_disk_by_itself(tmp_path):
+    with deployment(tmp_path) as running:
+        async with Live.open(running.replicas[0], running.broker.url()) as live:
+            await live.create(scheme="wald")
+            saved = save_disk(running.store)
+            await live.api.enrol(live.event, ["pirate"])
+            restart_from(running.store, saved)
+
+            async def stopped():
+                return (await live.api.event(live.event))["enrolment_stopped"]
+
+            assert "lost enrolments" in await eventually(stopped, 10)
+
+
 async def test_no_token_is_issued_for_a_row_that_a_failover_could_forget(tmp_path):
     with deployment(tmp_path, "managed") as running:
         async with Live.open(running.replicas[0], running.broker.url()) as live:
