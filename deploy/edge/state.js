@@ -6,8 +6,14 @@ import problems from 'problems.js';
 const DRAFT = 'draft';
 
 function folderOf(r, event) {
+    const disk = `${r.variables.revocations_directory}/${event}.revocations`;
     const spare = r.variables.spare_directory && `${r.variables.spare_directory}/${event}`;
-    return { disk: `${r.variables.revocations_directory}/${event}.revocations`, spare, hasSpare: spare && exists(spare) };
+    try {
+        return { disk, spare, hasSpare: spare && exists(spare) };
+    } catch (unusable) {
+        // The list on the disk must stay in force. If that disk fills up, the failed write is reported.
+        return { disk };
+    }
 }
 
 function exists(path) {
