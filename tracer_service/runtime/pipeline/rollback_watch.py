@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.errors import NotFound
+from tracer_service.store.errors import Damaged, NotFound
 from tracer_service.store.users import rollbacks
 
 _ROUND_SECONDS = 1.0
@@ -15,5 +15,6 @@ async def check_open_events(context: Context) -> None:
     await asyncio.sleep(_ROUND_SECONDS)
     for item in context.inventory.latest:
         if not item.state.closed:
-            with suppress(NotFound):
+            # An event that is deleted or damaged must not keep the others from being checked.
+            with suppress(NotFound, Damaged, ValueError):
                 await rollbacks.check(context.db, item.event)

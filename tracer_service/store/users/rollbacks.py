@@ -71,8 +71,9 @@ async def check(db: Database, event: Event) -> None:
         # If another replica has dealt with the change meanwhile, `state` is already past it.
         if await db.call("HGET", event.keys.state, "server") != stored:
             continue
-        if await _update(db, event, state, fields) and cause:
+        if cause:
             log.error("enrolments may have been lost", event_name=event.name, cause=cause, rows=state.rows)
+        await _update(db, event, state, fields)
 
 
 async def remember(db: Database, event: Event) -> None:
