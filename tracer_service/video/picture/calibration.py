@@ -1,4 +1,4 @@
-"""Turning measurements into detections, with a gain and a spread that are learnt from the feed itself."""
+"""Turning measurements into detections, with a gain that is learnt from the feed itself."""
 
 import math
 from collections import deque
@@ -10,11 +10,17 @@ from tracer_service.video.picture.measurement import Measurement
 from tracer_service.video.picture.planes import Image
 
 _REMEMBERED_SEGMENTS = 100
-# The gain differs from scene to scene. Until the feed shows by how much, it is taken to vary by this share.
-_ASSUMED_SPREAD, _ASSUMED_SEGMENTS = 0.4, 4
+# The sizes at which a segment's mark may come through, as multiples of the feed's gain.
+_SIZE_STEP = 0.2
+_SIZES = np.exp(np.arange(-3, 1.7, _SIZE_STEP))
+# Until the feed shows otherwise, most are within a factor of two of the gain. That belief is worth a few segments.
+_ASSUMED_SHARES, _ASSUMED_SEGMENTS = np.exp(-(np.log(_SIZES) ** 2) / (2 * 0.7**2)), 4
+_ASSUMED_SHARES /= _ASSUMED_SHARES.sum()
+# The density of readings that fit no size, as when frames were matched wrongly.
+_STRAY_DENSITY = 2e-4
 # A segment is erased if the mark is expected to be weaker than this many standard deviations of its noise.
 _WEAKEST = 0.7
-# The model of the noise is not to be trusted any further.
+# A confidence of 1 is kept for segments that are recognised exactly.
 _MOST_CONFIDENCE = 0.9999
 
 
@@ -31,16 +37,11 @@ class Calibration:
         if not gains.any():
             return [Detection(each.segment) for each in measurements]
         readings, variances = _combined(values, covariances, gains)
-        weights = 1 / (variances + _ASSUMED_SPREAD**2)
-        gain = np.average(np.abs(readings), weights=weights)
-        excess = np.average((np.abs(readings) - gain) ** 2 - variances, weights=weights)
-        spread = (len(readings) * max(excess, 0) + _ASSUMED_SEGMENTS * _ASSUMED_SPREAD**2) / (
-            len(readings) + _ASSUMED_SEGMENTS
-        )
+        shares = _shares_of_sizes(readings, variances)
         found = []
         for each in measurements:
             reading, variance = _combined(each.values, each.covariance, gains)
-            found.append(_detection(each.segment, float(reading), float(variance), min(float(gain), 1), spread))
+            found.append(_detection(each.segment, reading, variance, shares))
         return found
 
 
@@ -57,11 +58,27 @@ def _combined(values: Image, covariances: Image, gains: Image) -> tuple[Image, I
     return (weights * values).sum(axis=-1), np.einsum("...i,...ij,...j", weights, covariances, weights)
 
 
-def _detection(segment: int, reading: float, variance: float, gain: float, spread: float) -> Detection:
+def _likelihoods(readings: Image, variances: Image) -> Image:
+    """Of each reading, if the copy is B and its mark has each of the sizes."""
+    spread = variances[..., None] + (_SIZE_STEP * _SIZES) ** 2
+    densities = np.exp(-((readings[..., None] - _SIZES) ** 2) / (2 * spread)) / np.sqrt(2 * math.pi * spread)
+    return np.asarray(densities + _STRAY_DENSITY)
+
+
+def _shares_of_sizes(readings: Image, variances: Image) -> Image:
+    """How often the mark comes through at each size, by expectation-maximisation. It differs from scene to scene."""
+    either = _likelihoods(readings, variances) + _likelihoods(-readings, variances)
+    shares = _ASSUMED_SHARES
+    for _ in range(3):
+        counts = (shares * either / (either @ shares)[:, None]).sum(axis=0)
+        shares = (counts + _ASSUMED_SEGMENTS * _ASSUMED_SHARES) / (len(readings) + _ASSUMED_SEGMENTS)
+    return np.asarray(shares)
+
+
+def _detection(segment: int, reading: Image, variance: Image, shares: Image) -> Detection:
     # Judged by the expected signal: erasing by the reading itself would drop the even mixes of averaging pirates.
-    if gain < _WEAKEST * math.sqrt(variance):
+    if shares @ _SIZES < _WEAKEST * math.sqrt(variance):
         return Detection(segment)
-    log_ratio = 2 * gain * reading / (variance + spread)
-    confidence = min(1 / (1 + math.exp(-abs(log_ratio))), _MOST_CONFIDENCE)
-    mix = min(max((1 + reading) / 2, 0), 1)
-    return Detection(segment, int(reading > 0), round(confidence, 4), round(mix, 4))
+    if_a, if_b = (float(_likelihoods(np.asarray(sign * reading), np.asarray(variance)) @ shares) for sign in (-1, 1))
+    confidence, mix = max(if_a, if_b) / (if_a + if_b), min(max((1 + float(reading)) / 2, 0), 1)
+    return Detection(segment, int(reading > 0), min(round(confidence, 4), _MOST_CONFIDENCE), round(mix, 4))

@@ -16,7 +16,7 @@ from tracer_service.video.picture.programme import BLOCK
 
 # The mark is read apart in coarse luma, where ours is; in fine luma, where the two encodes' rounding differs; and in
 # colour, which some other makers use.
-CHANNELS = 3
+COARSE_LUMA, FINE_LUMA, COLOUR = range(3)
 # The terms of the fit, in the order in which they are removed from the pirate's picture.
 _ORIGINAL, _BLUR, _ACROSS, _DOWN, _MARK, _PIRATE = range(6)
 # No block is taken to have less noise than this variance, since its pixels were rounded to whole levels.

@@ -13,7 +13,7 @@ import numpy as np
 from tracer_service.video.picture.planes import Image, Size, resized
 
 # The mark's root mean square at strength 1, in levels of luma out of 255, where the picture has average detail.
-LEVELS = 0.3
+LEVELS = 0.25
 # The pattern has about this many cells at any resolution: 96 by 54 in a 16:9 picture.
 _CELLS = 96 * 54
 # The eye sees a change most easily in flat areas, so the mark is weaker there and stronger in busy ones.

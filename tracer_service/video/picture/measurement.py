@@ -5,10 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tracer_service.video.picture.comparison import FINE_LUMA
 from tracer_service.video.picture.planes import Image
 
 # Neighbouring blocks share some of their noise, so the variance that is counted block by block is too low.
 _SHARED_NOISE = 1.3
+# If one variant happens to be encoded better than the other, any copy of the scene is a little nearer to it, in
+# every block alike: also a replay, or a copy from before the mark. That bias lies in the finest detail first. So a
+# poor copy, which has lost that detail and shows the mark faintly, has little bias too.
+_LEAST_BIAS, _MOST_BIAS, _BIAS_PER_FINE_VALUE = 0.008, 0.03, 1.5
+# Encoders spend few bits on colour, so there A and B differ more by chance.
+_BIAS_BY_CHANNEL = np.array([1, 1, 2.5])
 # The strengths, in standard deviations, that a mark which is really there is expected to have.
 _STRENGTHS = np.array([[2.0], [4.0], [8.0]])
 
@@ -34,7 +41,10 @@ class Measurement:
         # A block that holds most of the energy pulls the value towards itself, which hides its own error.
         errors = (projections - values * energies) / totals / np.maximum(1 - shares, 0.01)
         covariance = _SHARED_NOISE * errors @ errors.T
-        return cls(segment, values[:, 0], covariance + np.diag(np.maximum(1 / totals[:, 0] - covariance.diagonal(), 0)))
+        # With few blocks that can come out too low by chance, so it is raised to what independent pixels would give.
+        shortfall = np.maximum(1 / totals[:, 0] - covariance.diagonal(), 0)
+        bias = np.clip(_BIAS_PER_FINE_VALUE * abs(values[FINE_LUMA, 0]), _LEAST_BIAS, _MOST_BIAS)
+        return cls(segment, values[:, 0], covariance + np.diag(shortfall + (_BIAS_BY_CHANNEL * bias) ** 2))
 
     @property
     def deviations(self) -> Image:
