@@ -64,7 +64,9 @@ class Decoder:
         size = stream.codec_context.width, stream.codec_context.height
         if size[0] * size[1] > media.MOST_PIXELS:
             raise SourceError(f"its picture of {size[0]}x{size[1]} is larger than the limit of 4096x2304")
-        if (setup := (stream.codec_context.name, stream.codec_context.extradata, stream.time_base)) != self._setup:
+        # An MPEG-TS segment that does not start with a key frame has no decoder settings, and needs the last ones.
+        settings = stream.codec_context.extradata or (self._codec.extradata if self._codec else None)
+        if (setup := (stream.codec_context.name, settings, stream.time_base)) != self._setup:
             self._decode(None)
             self._codec, self._setup, self._unit = media.new_decoder(stream), setup, float(stream.time_base or 0)
             # Frames that no other frame is built on are the worst ones, and more pictures come than are wanted.

@@ -36,7 +36,7 @@ def start_of(content: bytes) -> int | None:
 
 def options(protocols: str = "none") -> dict[str, str]:
     """`skip_frame` keeps FFmpeg from decoding pictures just to describe the stream."""
-    limits = {"max_pixels": str(MOST_PIXELS), "analyzeduration": "1000000", "skip_frame": "all"}
+    limits = {"analyzeduration": "1000000", "skip_frame": "all"}
     return {"protocol_whitelist": protocols, "format_whitelist": _FORMATS} | limits
 
 
