@@ -14,6 +14,8 @@ from simulator.video import mark
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.kernels.arrays import Array
 
+NEARLY_LOSSLESS = ("-c:v", "libx264", "-preset", "ultrafast", "-crf", "8", "-pix_fmt", "yuv420p")
+
 
 class Ffmpeg:
     def __init__(self, process: subprocess.Popen[bytes], errors: IO[bytes]) -> None:
@@ -54,6 +56,11 @@ def running(*arguments: object) -> Iterator[Ffmpeg]:
             if process.poll() is None:
                 process.kill()
                 process.communicate()
+
+
+def run(*arguments: object) -> None:
+    with running(*arguments) as started:
+        started.finish()
 
 
 def local(path: Path) -> str:

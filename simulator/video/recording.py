@@ -1,0 +1,84 @@
+"""A marked programme on disk, with no service: its origin, what a subscriber gets, and a pirate's copy of that."""
+
+import json
+import subprocess
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from random import Random
+from typing import Self
+
+from simulator.rig.replica import TRACER
+from simulator.video import ffmpeg
+from simulator.video.copies import Treatment
+from tracer_service.delivery.manifests import originals
+from tracer_service.delivery.origin import state
+from tracer_service.delivery.origin.follower import Follower
+from tracer_service.delivery.origin.output import OutputFolder
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.video.encode import job, ladder
+
+EVENT = "match"
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The packager's folders are `folder`/a and /b, and the origin is `folder`/origin."""
+
+    folder: Path
+    first_segment: int = 0
+
+    @classmethod
+    def encoded(
+        cls, source: Path, folder: Path, seconds: float, rungs: str | None = None, strength: float = 1, first: int = 0
+    ) -> Self:
+        """The mark's key is fixed, so that runs can be compared."""
+        chosen = ladder.parse(rungs) if rungs else None
+        settings = job.Settings(str(source), folder, seconds, chosen, strength, once=True, key=b"simulator")
+        job.encode(settings, lambda _: None, lambda _: None, threading.Event())
+        return cls(folder, first)
+
+    def published(self, seconds: float) -> Self:
+        fresh = state.resumed(None, "now", seconds, self.first_segment)
+        Follower(
+            self.folder / "a", self.folder / "b", OutputFolder(self.origin / EVENT), fresh, 0, lambda _: None
+        ).look()
+        return self
+
+    @property
+    def origin(self) -> Path:
+        return self.folder / "origin"
+
+    def listed(self, rendition: int = 0) -> list[originals.Original]:
+        listing = originals.read((self.origin / EVENT / originals.FILE).read_bytes())
+        return list(listing.renditions.values())[rendition]
+
+    def random_symbols(self, seed: int) -> dict[int, int]:
+        random = Random(seed)
+        return {each.number: random.randrange(2) for each in self.listed()}
+
+    def as_served(self, symbols: dict[int, int], out: Path, rendition: int = 0) -> Path:
+        """The video that a subscriber with these symbols gets, in one file."""
+        segments, folder = [each for each in self.listed(rendition) if each.number in symbols], self.origin / EVENT
+        with out.open("wb") as file:
+            file.write((folder / "a" / segments[0].init).read_bytes() if segments[0].init else b"")
+            file.writelines((folder / "ab"[symbols[each.number]] / each.path).read_bytes() for each in segments)
+        return out
+
+    def watch_command(self, pirate: Path | str, *options: object) -> list[str]:
+        arguments = "watch", EVENT, "tv", pirate, "--origin", self.origin, "--dry-run", *options
+        return [*TRACER, *map(str, arguments)]
+
+    def read(self, pirate: Path | str, *options: object) -> list[Detection]:
+        """What `tracer watch --once` reports."""
+        result = subprocess.run(self.watch_command(pirate, "--once", *options), capture_output=True, text=True)
+        return [Detection(**json.loads(line)) for line in result.stdout.splitlines()]
+
+
+def pirated(copies: Sequence[Path], treatment: Treatment, out: Path) -> Path:
+    """Several copies are averaged."""
+    inputs = [word for each in copies for word in ("-i", ffmpeg.local(each))]
+    average = f"mix=inputs={len(copies)}," if len(copies) > 1 else ""
+    ffmpeg.run(*inputs, "-an", "-filter_complex", average + treatment.filters, *treatment.encoding, ffmpeg.local(out))
+    return out
