@@ -1,0 +1,77 @@
+"""Pirates' servers on loopback: MediaMTX, and a web server with the habits that public bug reports describe."""
+
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
+
+from simulator.rig.process import HOST, Process, free_port, program
+
+PNG_HEADER = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\0\0\0\x01\x08\x06\0\0\0\x1f\x15\xc4\x89\0\0\0\0IEND\xaeB`\x82"
+
+
+class MediaMtx(Process):
+    """It takes RTMP, and serves that as RTMP, SRT and low-latency HLS. Its other listeners are off."""
+
+    def __init__(self, directory):
+        rtmp, hls, srt = (f"{HOST}:{free_port()}" for _ in range(3))
+        off = dict.fromkeys(["rtsp", "webrtc", "api", "metrics", "pprof", "playback"], False)
+        settings = {"rtmpAddress": rtmp, "hlsAddress": hls, "srtAddress": srt, "hlsAlwaysRemux": True}
+        directory.mkdir(parents=True, exist_ok=True)
+        (directory / "mediamtx.yml").write_text(json.dumps(off | settings | {"paths": {"tv": {}}}))
+        super().__init__([program("mediamtx"), "mediamtx.yml"], directory, int(rtmp.partition(":")[2]))
+        self.urls = {
+            "RTMP": f"rtmp://{rtmp}/tv",
+            "SRT": f"srt://{srt}?streamid=read:tv",
+            "HLS": f"http://{hls}/tv/index.m3u8",
+        }
+
+
+class PirateServer(ThreadingHTTPServer):
+    """It serves `root`. `replies` has, by path, bytes to send instead, or a function that is given the request."""
+
+    daemon_threads = True
+
+    def __init__(self, root, host=HOST):
+        super().__init__((host, 0), _Handler)
+        self.root, self.url = root, f"http://{host}:{self.server_port}"
+        self.requests, self.replies, self.wanted_headers = [], {}, {}
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, request, client_address):
+        """The watcher hangs up on replies that break its limits."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        server, path = self.server, unquote(self.path.partition("?")[0])
+        server.requests.append((path, dict(self.headers)))
+        reply, file = server.replies.get(path), server.root / path.lstrip("/")
+        if any(self.headers[name] != value for name, value in server.wanted_headers.items()):
+            self.send(b"<html><style>p{}</style><p>Hotlinking is not allowed\x1b[2J</p></html>")
+        elif callable(reply):
+            reply(self)
+        elif reply is not None or file.is_file():
+            self.send(file.read_bytes() if reply is None else reply)
+        else:
+            self.send(b"", 404)
+
+    def send(self, content, status=200, **headers):
+        self.begin(status, Content_Length=len(content), **headers)
+        self.wfile.write(content)
+
+    def begin(self, status=200, **headers):
+        self.send_response(status)
+        for name, value in headers.items():
+            self.send_header(name.replace("_", "-"), value)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
