@@ -101,9 +101,9 @@ def _edges(images: Image, shown: Image | float = 1.0) -> Image:
     size: Size = images.shape[2], images.shape[1]
     blurred = _shrinking(size[1], size[1], 0, 1, 5) @ images @ _shrinking(size[0], size[0], 0, 1, 5).T
     edges = images - blurred
-    # The square root keeps a bright logo from outweighing the rest.
-    rows = (edges / np.sqrt(np.abs(edges) + 4) * shown).reshape(len(images), -1)
-    return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 0.5), np.float32)
+    # Strong and faint edges count nearly alike, so that a bright logo or ticker counts only by its area.
+    rows = (edges / (np.abs(edges) + 3) * shown).reshape(len(images), -1)
+    return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 0.2), np.float32)
 
 
 @cache

@@ -9,15 +9,18 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from tracer_service.video.picture import placing
+import numpy as np
+
+from tracer_service.video.picture import geometry, placing
 from tracer_service.video.picture.follower import Follower, Lock
 from tracer_service.video.picture.key_frames import KeyFrames, Likeness
 from tracer_service.video.picture.planes import Image
-from tracer_service.video.picture.programme import PiratePicture, Programme
+from tracer_service.video.picture.programme import PiratePicture, Programme, thumbnail
 
-# Shares of the detail that a placement matches: enough to try it, and enough to look no further.
-_FAIR_PLACEMENT, _GOOD_PLACEMENT = 0.4, 0.75
-_LEAST_LIKENESS = 0.6
+# Shares of the detail that a placement matches: enough to improve on it, to try it, and to look no further.
+_ROUGH_PLACEMENT, _FAIR_PLACEMENT, _GOOD_PLACEMENT = 0.15, 0.4, 0.75
+_POLISHING_PAIRS, _POLISHING_STEPS = 3, 6
+_LEAST_LIKENESS = 0.5
 # The work that one search may do. The next search goes on with the delays that are left.
 _PAIRS, _TRIALS, _MOST_PICTURES = 2, 8, 24
 # The mark's log-likelihood ratio at which a delay is accepted, and given up.
@@ -31,6 +34,7 @@ class Search:
     def __init__(self, programme: Programme) -> None:
         self._programme, self._key_frames = programme, KeyFrames(programme)
         self._refuted: list[float] = []
+        self._best_rough: Image | None = None
         # Whether the last search saw the programme's pictures, and whether it left delays untried.
         self.saw_programme = self.has_more = False
 
@@ -63,18 +67,39 @@ class Search:
             yield last.placement
         few = pictures[:: math.ceil(len(pictures) / _MOST_PICTURES)]
         pairs = {each.segment: each for each in reversed(self._key_frames.with_any_placement(few))}
-        best, best_quality = None, _FAIR_PLACEMENT
+        rough = [] if self._best_rough is None else [self._polished(pictures, self._best_rough)]
         for pair in sorted(pairs.values(), key=lambda each: -each.score)[:_PAIRS]:
             if (original := self._programme.key_frame(pair.segment)) is None:
                 continue
+            found = []
             for placement, quality in placing.placements(pair.picture.planes, original, pair.placement):
                 if quality > _GOOD_PLACEMENT:
                     yield placement
                     return
-                if quality > best_quality:
-                    best, best_quality = placement, quality
-        if best is not None:
-            yield best
+                found.append((placement, quality))
+            if found and (best := max(found, key=_quality))[1] > _ROUGH_PLACEMENT:
+                rough.append(self._polished(pictures, best[0]))
+        placement, quality = max(rough, key=_quality, default=(np.eye(3), 0.0))
+        self._best_rough = placement if quality > _ROUGH_PLACEMENT else None
+        if quality > _FAIR_PLACEMENT:
+            yield placement
+
+    def _polished(self, pictures: Sequence[PiratePicture], placement: Image) -> tuple[Image, float]:
+        """The first pair may be of slightly different moments. Better pairs and a better placement are found in turn."""
+        size, quality = self._programme.size, 0.0
+        for _ in range(2):
+            pairs = []
+            for each in self._key_frames.with_placement(pictures, placement)[:_POLISHING_PAIRS]:
+                if decoded := self._programme.decoded(each.segment, each.segment.renditions[-1], 0):
+                    seen = thumbnail(geometry.laid_over(each.picture.planes.y, placement, size))
+                    likeness = decoded.thumbnails @ seen / (np.linalg.norm(decoded.thumbnails, axis=1) + 1)
+                    pairs.append((each.picture.planes, decoded.frames[likeness.argmax()].y))
+            if not pairs:
+                break
+            placement, quality = geometry.refined(placement, pairs, size, _POLISHING_STEPS)
+            if not geometry.is_plausible(placement):
+                return placement, 0.0
+        return placement, quality
 
     def _trial(self, pictures: Sequence[PiratePicture], lock: Lock) -> Lock | None:
         follower, evidence = Follower(self._programme, lock), 0.0
@@ -89,6 +114,10 @@ class Search:
         if evidence <= 0:
             self._refuted.append(lock.offset)
         return None
+
+
+def _quality(found: tuple[Image, float]) -> float:
+    return found[1]
 
 
 def _offset(likeness: Likeness) -> float:
