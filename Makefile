@@ -10,7 +10,7 @@ demo: $(READY)
 	$(BIN)/tracer-sim demo
 
 demo-video: $(READY)
-	$(BIN)/tracer-sim demo-video
+	$(BIN)/tracer-sim demo-video --pirates 1 --picture out/demo-video.png $(if $(INPUT),--video "$$INPUT")
 
 # Idle BLAS threads spin, and the tests already fill the cores.
 test: export OPENBLAS_NUM_THREADS = 1

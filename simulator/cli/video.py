@@ -8,18 +8,20 @@ from typing import Annotated
 import typer
 
 from simulator.cli.play import Seed
+from tracer_service.cli import video_extra
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, asynchronous, remote_command
 from tracer_service.cli.output import note
 
 app = typer.Typer()
-_VIDEO_HELP = "Any video file, looped; ffmpeg's test source if left out."
 
 
 @remote_command(app)
 async def broadcast(
     event: EventName,
     remote: Remote,
-    video: Annotated[Path | None, typer.Argument(help=_VIDEO_HELP)] = None,
+    video: Annotated[
+        Path | None, typer.Argument(help="Any video file, looped; ffmpeg's test source if left out.")
+    ] = None,
     origin: Annotated[Path, typer.Option(help="The folder that the edge serves.")] = Path("out/origin"),
     segments: Annotated[int | None, typer.Option(min=1, help="Stop after so many.", show_default="never")] = None,
     mqtt: Mqtt = None,
@@ -56,18 +58,45 @@ async def demo_video(
     users: int = 10_000,
     pirates: Annotated[int, typer.Option(min=1, max=5)] = 3,
     attack: Annotated[str, typer.Option(help="interleaving, or averaging of frames.")] = "interleaving",
-    video: Annotated[Path | None, typer.Option(help=_VIDEO_HELP)] = None,
+    video: Annotated[Path | None, typer.Option(help="Any video file; its first 30 seconds are looped.")] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
+    picture: Annotated[
+        Path | None, typer.Option(help="Save a picture of a frame, its mark and the pirate's copy here.")
+    ] = None,
 ) -> None:
-    """Trace colluders from re-encoded pictures, through nginx, ffmpeg, Redis and Mosquitto."""
+    """Play a live match through `tracer encode`, the origin and the edge, and catch its pirates with `tracer watch`."""
     from simulator.live import progress
-    from simulator.video import demo, restream
+    from simulator.video import chains, demo
+    from simulator.video.pirates import ATTACKS
 
-    if attack not in restream.ATTACKS:
-        raise ValueError(f"attack must be one of {', '.join(restream.ATTACKS)}")
-    outcome = await demo.run(users, pirates, attack, video, seed)
+    if attack not in ATTACKS:
+        raise ValueError(f"attack must be one of {', '.join(ATTACKS)}")
+    if video and not video.is_file():
+        raise ValueError(f"{video} is not a file")
+    if picture:
+        video_extra.require()
+
+    def new_chain(stage: chains.Stage) -> chains.Chain:
+        if video_extra.is_installed():
+            return chains.ProductChain(stage, video)
+        note("The extra [video] is not installed, so the simulator's reference mark stands in for the real one.")
+        return chains.ReferenceChain(stage, video)
+
+    def draw(stage: chains.Stage) -> None:
+        if picture:
+            from simulator.video import illustration
+
+            illustration.draw(stage, picture)
+            note(f"Saved {picture}.")
+
+    outcome = await demo.run(demo.Scenario(users, pirates, attack, seed), new_chain, draw)
+    refused = outcome.refused_by_edge
     progress.print_report(
-        outcome.report, as_json, refused_by_edge=outcome.refused_by_edge, honest_viewer=outcome.honest
+        outcome.report,
+        as_json,
+        refused_by_edge=list(refused),
+        seconds_until_refused=refused,
+        honest_viewer=outcome.honest,
     )
     raise typer.Exit(not outcome.succeeded)

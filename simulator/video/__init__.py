@@ -1,1 +1,1 @@
-"""Real video: A and B renditions with a reference mark, pirates who re-encode, and a detector."""
+"""Real video: a live match with pirates who re-encode, recordings for tests, and a reference mark."""

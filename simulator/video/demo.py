@@ -1,8 +1,10 @@
-"""Packager to edge to pirates to detector to tracer and back, with real video and real servers."""
+"""A live match with real video and real servers: marked, played, re-encoded by a pirate, read back and cut off."""
 
 import asyncio
 import tempfile
 import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,23 +16,30 @@ from simulator.rig.edge import Edge, require_nginx
 from simulator.rig.process import program
 from simulator.rig.replica import environment
 from simulator.video import ffmpeg
-from simulator.video.broadcast import Programme, broadcast
-from simulator.video.names import MANIFEST
-from simulator.video.pirates import VideoPirates
-from simulator.video.sessions import Session
+from simulator.video.chains import Chain, Stage
+from simulator.video.pirates import Pirates
 from tracer_service.cli.output import note, progress
 from tracer_service.client.api import Client
-from tracer_service.client.detector import Detector
 
 EVENT, FEED = "match", "pirate-tv"
-SEGMENT_SECONDS = 0.16
 _MAX_SEGMENTS = 2000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    users: int
+    pirates: int
+    attack: str = "interleaving"
+    seed: int = 0
+    # How many seconds of video the pirate's playlist holds when the detector starts.
+    head_start: int = 1
 
 
 @dataclass(frozen=True)
 class Outcome:
     report: Report
-    refused_by_edge: list[str]
+    # For each account, the seconds from the detector's start to the edge's first 403.
+    refused_by_edge: dict[str, float]
     # What the honest viewer's player got, read back from its recording.
     honest: dict[str, Any]
 
@@ -43,88 +52,101 @@ class Outcome:
         return bool(traced and sorted(self.refused_by_edge) == sorted(self.report.pirates) and undisturbed)
 
 
-async def run(users: int, pirates: int, attack: str, video: Path | None, seed: int) -> Outcome:
-    programme = Programme(video, SEGMENT_SECONDS)
+async def run(
+    scenario: Scenario, new_chain: Callable[[Stage], Chain], afterwards: Callable[[Stage], None] = lambda _: None
+) -> Outcome:
+    """`afterwards` can look at the match's files before they are deleted."""
     for name in ("ffmpeg", "redis-server", "mosquitto"):
         program(name)
     require_nginx()
     note("Starting Redis, Mosquitto, the service, `tracer edge` and `tracer origin`.")
-    with (
-        tempfile.TemporaryDirectory(prefix="tracer-video-") as name,
-        deployment(Path(name)) as servers,
-        Edge(Path(name, "edge"), Path(name, "origin"), servers.replicas[0]) as edge,
-    ):
-        async with servers.replicas[0].client() as client:
-            settings = {"users": users, "max_feeds": 1, "segment_seconds": SEGMENT_SECONDS}
-            described = await client.create_event(EVENT, settings)
-            honest, *accounts = await audience.recruit(client, described, FEED, pirates + 1, seed)
-            sessions = [Session(client, edge.url, EVENT, user) for user in accounts]
-            gang = VideoPirates(sessions, attack, seed, servers.directory)
-            # A stock player cannot renew a token.
-            token = (await client.token(EVENT, honest, kind="session"))["token"]
-            address = f"{edge.url}/{token}/{EVENT}/{MANIFEST}"
-            return await _play(servers, client, programme, gang, (honest, address), Report(EVENT, FEED, accounts))
-
-
-async def _play(
-    servers: Deployment,
-    client: Client,
-    programme: Programme,
-    gang: VideoPirates,
-    honest: tuple[str, str],
-    report: Report,
-) -> Outcome:
-    origin, recording, began = servers.directory / "origin", servers.directory / "honest.ts", time.monotonic()
-    viewer, address = honest
-
-    def finished(segment: int) -> bool:
-        report.segments = segment + 1
-        bar.update(task, completed=len(gang.refused), detail=f"segment {segment:,}, {gang.segments_read:,} read")
-        return segment >= _MAX_SEGMENTS or not gang.active
-
-    with progress() as bar:
-        task = bar.add_task("Pirates refused by the edge", total=len(report.pirates), detail="")
-        service = servers.replicas[0]
-        variables = environment(
-            url=service.url, api_token=service.settings["read_token"], mqtt=servers.broker.url("packager")
+    async with AsyncExitStack() as stack:
+        servers = stack.enter_context(deployment(Path(stack.enter_context(tempfile.TemporaryDirectory()))))
+        stage = _stage(servers)
+        chain = new_chain(stage)
+        edge = stack.enter_context(Edge(stage.folder / "edge", stage.origin, servers.replicas[0]))
+        client = await stack.enter_async_context(servers.replicas[0].client())
+        described = await client.create_event(
+            EVENT, {"users": scenario.users, "segment_seconds": chain.segment_seconds}
         )
-        async with Detector(servers.broker.url("detector"), EVENT) as detector:
-            on_air = asyncio.create_task(broadcast(programme, EVENT, origin, variables, finished))
-            while not (origin / EVENT / MANIFEST).exists() and not on_air.done():
-                await asyncio.sleep(0.1)
-            piracy = asyncio.create_task(gang.restream(detector, FEED))
-            errors = await _watch(address, recording, on_air, piracy)
-    report.seconds = round(time.monotonic() - began, 1)
-    report.tainted = (await client.feed(EVENT, FEED))["tainted"]
-    for accusation in await client.accusations(EVENT):
-        report.record(accusation)
-    return Outcome(report, list(gang.refused), await _read_back(client, viewer, recording) | {"errors": errors})
+        viewer, *accounts = await audience.recruit(client, described, FEED, scenario.pirates + 1, scenario.seed)
+
+        async def address(user: str) -> str:
+            # A stock player cannot renew a token.
+            return f"{edge.url}/{(await client.token(EVENT, user, kind='session'))['token']}/{EVENT}"
+
+        stolen = {user: await address(user) for user in accounts}
+        pirates = stack.enter_context(Pirates(stolen, scenario.attack, scenario.seed, stage.folder / "pirate"))
+        match = _Match(stage, chain, pirates, client, Report(EVENT, FEED, accounts))
+        outcome = await match.play(viewer, await address(viewer), scenario.head_start)
+        afterwards(stage)
+        return outcome
 
 
-async def _watch(address: str, recording: Path, on_air: asyncio.Task[None], piracy: asyncio.Task[None]) -> str:
-    """Play the stream with stock ffmpeg until the broadcast ends. Returns whatever it complained of."""
-    with ffmpeg.running("-xerror", "-i", address, "-c", "copy", ffmpeg.local(recording), "-f", "null", "-") as player:
-        try:
-            done, _ = await asyncio.wait([on_air, piracy], return_when=asyncio.FIRST_COMPLETED)
-            if not any(task.exception() for task in done):
-                await asyncio.wait([on_air])
-        finally:
-            on_air.cancel()
-            piracy.cancel()
-            ended = await asyncio.gather(on_air, piracy, return_exceptions=True)
-        for failure in ended:
-            if isinstance(failure, Exception):
-                raise failure
-        status = await asyncio.to_thread(player.process.wait, 60)
-        return player.complaints()[-500:] or (f"exit status {status}" if status else "")
-
-
-async def _read_back(client: Client, viewer: str, recording: Path) -> dict[str, Any]:
-    seen = await asyncio.to_thread(list, ffmpeg.read_mark(recording))
-    pattern = await client.pattern(EVENT, viewer, 0, _MAX_SEGMENTS + 1)
-    return {
-        "segments": len(seen),
-        "tokens": 1,
-        "gaps": seen[-1].segment - seen[0].segment + 1 - len(seen) if seen else 0,
-        "wrong_variants": sum(each.symbol != pattern[each.segment] for each in seen),
+def _stage(servers: Deployment) -> Stage:
+    service = servers.replicas[0]
+    variables = {
+        role: environment(url=service.url, api_token=service.settings["read_token"], mqtt=servers.broker.url(role))
+        for role in ("packager", "detector")
     }
+    return Stage(EVENT, FEED, servers.directory, variables)
+
+
+class _Match:
+    def __init__(self, stage: Stage, chain: Chain, pirates: Pirates, client: Client, report: Report) -> None:
+        self._stage, self._chain, self._pirates, self._client, self._report = stage, chain, pirates, client, report
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def play(self, viewer: str, address: str, head_start: int) -> Outcome:
+        chain, pirates, report = self._chain, self._pirates, self._report
+        stop, recording, began = asyncio.Event(), self._stage.folder / "honest.ts", time.monotonic()
+        on_air = asyncio.create_task(chain.broadcast(stop))
+        self._tasks.append(on_air)
+        try:
+            await self._until((self._stage.origin / EVENT / chain.manifest).exists)
+            watching = "-xerror", "-live_start_index", 0, "-i", f"{address}/{chain.manifest}"
+            with ffmpeg.running(*watching, "-c", "copy", ffmpeg.local(recording), "-f", "null", "-") as player:
+                with ffmpeg.running(*pirates.ffmpeg_arguments(chain.playlist)) as restreamer:
+                    await self._until((pirates.folder / f"live{head_start - 1}.ts").exists, restreamer)
+                    detecting_since = time.monotonic()
+                    self._tasks.append(asyncio.create_task(chain.detect(pirates)))
+                    await self._until(lambda: not pirates.active, restreamer)
+                stop.set()
+                await on_air
+                status = await asyncio.to_thread(player.process.wait, 60)
+                errors = player.complaints()[-500:] or (f"exit status {status}" if status else "")
+        finally:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+        report.seconds = round(time.monotonic() - began, 1)
+        report.tainted = (await self._client.feed(EVENT, FEED))["tainted"]
+        for accusation in await self._client.accusations(EVENT):
+            report.record(accusation)
+        refused = {user: round(when - detecting_since, 1) for user, when in pirates.refused.items()}
+        return Outcome(report, refused, await self._read_back(viewer, recording) | {"errors": errors})
+
+    async def _until(self, condition: Callable[[], bool], restreamer: ffmpeg.Ffmpeg | None = None) -> None:
+        """Or until the match has gone on too long. Raises if a part of it fails."""
+        report = self._report
+        with progress(transient=True) as bar:
+            shown = bar.add_task("Pirates refused by the edge", total=len(report.pirates), detail="")
+            while not condition() and report.segments < _MAX_SEGMENTS:
+                for task in filter(asyncio.Task.done, self._tasks):
+                    task.result()
+                if restreamer and restreamer.process.poll() is not None and self._pirates.active:
+                    raise ChildProcessError(f"the pirate's ffmpeg stopped: {restreamer.complaints()[-300:]}")
+                head = (await self._client.event(EVENT))["head"]
+                report.segments = 0 if head is None else head + 1
+                bar.update(shown, completed=len(self._pirates.refused), detail=f"segment {report.segments:,}")
+                await asyncio.sleep(0.2)
+
+    async def _read_back(self, viewer: str, recording: Path) -> dict[str, Any]:
+        seen = await asyncio.to_thread(self._chain.read_back, recording)
+        pattern = await self._client.pattern(EVENT, viewer, 0, 2 * _MAX_SEGMENTS)
+        return {
+            "segments": len(seen),
+            "tokens": 1,
+            "gaps": seen[-1].segment - seen[0].segment + 1 - len(seen) if seen else 0,
+            "wrong_variants": sum(each.symbol != pattern[each.segment] for each in seen),
+        }

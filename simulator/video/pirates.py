@@ -1,69 +1,80 @@
-"""Pirates at the edge, and the detector that watches what they put out."""
+"""A live pirate: a stock ffmpeg that plays the stream with stolen accounts, shrinks it, and serves it as HLS."""
 
-import asyncio
-import re
+import threading
+import time
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from random import Random
 
 import httpx
 
-from simulator.video import ffmpeg, restream
-from simulator.video.names import MANIFEST, segment_name
-from simulator.video.sessions import Session
-from tracer_service.client.detector import Detector
+from simulator.rig.process import HOST
+from simulator.video.copies import TREATMENTS
 
-_MOST_PER_ROUND = 25
-_ROUND_SECONDS = 1.0
+ATTACKS = ("interleaving", "averaging")
+_TREATMENT = TREATMENTS["360p at 500 kbit/s"]
+_LISTED_SEGMENTS = 90
 
 
-class VideoPirates:
-    def __init__(self, sessions: list[Session], attack: str, seed: int, scratch: Path) -> None:
-        self.active = list(sessions)
-        # Each account that the edge answered with 403, and the first segment it did not get.
-        self.refused: dict[str, int] = {}
-        self.segments_read = 0
-        self._attack, self._random, self._scratch = attack, Random(seed), scratch
-        self._next = 0
+class Pirates(ThreadingHTTPServer):
+    """Their web server. It serves the restream, and swaps accounts at the edge for their ffmpeg."""
 
-    async def restream(self, detector: Detector, feed: str) -> None:
-        """Until the edge refuses every account."""
-        async with httpx.AsyncClient(timeout=10, trust_env=False) as http:
-            while self.active:
-                pause = asyncio.create_task(asyncio.sleep(_ROUND_SECONDS))
-                segments = await self._new_segments(http)
-                fetched = [await self._copies(http, session, segments) for session in list(self.active)]
-                if streams := [copies for copies in fetched if copies]:
-                    by_segment = list(zip(*streams, strict=True))
-                    video = await asyncio.to_thread(
-                        restream.pirate_copy, by_segment, self._attack, self._random, self._scratch
-                    )
-                    detections = await asyncio.to_thread(list, ffmpeg.read_mark(video))
-                    await detector.publish(feed, detections)
-                    self.segments_read += len(detections)
-                await pause
+    daemon_threads = True
 
-    async def _new_segments(self, http: httpx.AsyncClient) -> list[int]:
-        manifest = await self._get(http, self.active[0], MANIFEST, self._next)
-        listed = map(int, re.findall(rb"segment-(\d+)\.ts", manifest or b""))
-        # Pirates who have fallen behind skip ahead, as their own viewers would want.
-        segments = [segment for segment in listed if segment >= self._next][-_MOST_PER_ROUND:]
-        self._next = segments[-1] + 1 if segments else self._next
-        return segments
+    def __init__(self, accounts: dict[str, str], attack: str, seed: int, folder: Path) -> None:
+        """`accounts` has each user's address of the event's folder at the edge."""
+        super().__init__((HOST, 0), _Handler)
+        folder.mkdir()
+        self.folder, self.url = folder, f"http://{HOST}:{self.server_port}/restream/live.m3u8"
+        # When the edge first answered each account with 403.
+        self.refused: dict[str, float] = {}
+        self._accounts, self._attack, self._random = accounts, attack, Random(seed)
+        self._http = httpx.Client(trust_env=False, timeout=10)
+        threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
 
-    async def _copies(self, http: httpx.AsyncClient, session: Session, segments: list[int]) -> list[bytes]:
-        copies = []
-        for segment in segments:
-            if (copy := await self._get(http, session, segment_name(segment), segment)) is None:
-                return []
-            copies.append(copy)
-        return copies
+    def server_close(self) -> None:
+        self.shutdown()
+        super().server_close()
 
-    async def _get(self, http: httpx.AsyncClient, session: Session, file: str, segment: int) -> bytes | None:
-        reply = await http.get(await session.url(file))
-        if reply.status_code == 403:
-            self.active.remove(session)
-            self.refused[session.user] = segment
-            return None
-        if not reply.is_success:
-            raise ConnectionError(f"the edge answered {reply.status_code} for {file}")
-        return reply.content
+    @property
+    def active(self) -> list[str]:
+        return [user for user in self._accounts if user not in self.refused]
+
+    def ffmpeg_arguments(self, playlist: str) -> list[object]:
+        players = len(self._accounts) if self._attack == "averaging" else 1
+        addresses = [f"http://{HOST}:{self.server_port}/{player}/{playlist}" for player in range(players)]
+        inputs = [word for each in addresses for word in ("-live_start_index", 0, "-probesize", 100_000, "-i", each)]
+        average = f"mix=inputs={players}," if players > 1 else ""
+        coding = "-an", "-filter_complex", average + _TREATMENT.filters, *_TREATMENT.encoding, "-g", 25
+        packaging = "-hls_time", 1, "-hls_list_size", _LISTED_SEGMENTS, "-hls_flags", "temp_file"
+        return ["-copyts", *inputs, *coding, *packaging, self.folder / "live.m3u8"]
+
+    def fetch(self, player: int, file: str) -> tuple[int, bytes]:
+        while active := self.active:
+            user = active[player % len(active)] if self._attack == "averaging" else self._random.choice(active)
+            reply = self._http.get(f"{self._accounts[user]}/{file}")
+            if reply.status_code != 403:
+                return reply.status_code, reply.content
+            self.refused.setdefault(user, time.monotonic())
+        return 403, b""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Pirates
+
+    def do_GET(self) -> None:
+        _, place, file = self.path.split("/", 2)
+        saved = self.server.folder / Path(file).name
+        if place == "restream":
+            status, content = (200, saved.read_bytes()) if saved.is_file() else (404, b"")
+        else:
+            status, content = self.server.fetch(int(place), file)
+        with suppress(ConnectionError):
+            self.send_response(status)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content)
+
+    def log_message(self, format: str, *args: object) -> None:
+        pass

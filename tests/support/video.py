@@ -59,8 +59,8 @@ class Running:
 
     def until(self, condition, seconds=60):
         def check():
-            ended = self.process.poll() is not None
-            assert (found := condition()) or not ended, self.said
+            ended, found = self.process.poll() is not None, condition()
+            assert found or not ended, self.said
             return found
 
         try:

@@ -60,13 +60,21 @@ def warn_if_unproven(described: Mapping[str, Any]) -> None:
         note(f"warning: {described['bound_note']}")
 
 
-def progress() -> "Progress":
-    """A bar on standard error. Tasks may set a `detail` field."""
+def progress(transient: bool = False) -> "Progress":
+    """A bar on standard error. Tasks may set a `detail` field. A `transient` one is erased at its end."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     label, detail = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[detail]}"))
-    return Progress(label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), detail, console=Console(stderr=True))
+    return Progress(
+        label,
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        detail,
+        console=Console(stderr=True),
+        transient=transient,
+    )
 
 
 @contextmanager

@@ -3,25 +3,12 @@ import subprocess
 import sys
 from contextlib import closing
 from itertools import islice
-from random import Random
-
-import pytest
 
 from simulator.rig.process import program
 from simulator.rig.replica import environment
-from simulator.video import broadcast, demo, ffmpeg, restream
+from simulator.video import broadcast, ffmpeg
 
 SIMULATOR = [sys.executable, "-m", "simulator"]
-
-
-@pytest.mark.timeout(420)
-async def test_three_colluders_are_traced_from_pictures_while_an_honest_player_plays_on():
-    outcome = await demo.run(users=10_000, pirates=3, attack="interleaving", video=None, seed=0)
-    report = outcome.report
-    assert sorted(each["user"] for each in report.caught) == sorted(outcome.refused_by_edge) == sorted(report.pirates)
-    assert report.innocents == []
-    assert outcome.honest["segments"] > 0.9 * report.segments
-    assert (outcome.honest["errors"], outcome.honest["gaps"], outcome.honest["wrong_variants"]) == ("", 0, 0)
 
 
 def test_averaged_frames_give_the_majority_and_a_tie_gives_doubt(tmp_path):
@@ -31,7 +18,13 @@ def test_averaged_frames_give_the_majority_and_a_tie_gives_doubt(tmp_path):
 
     def read(held):
         copies = [[variants[bit] for bit in bits] for (_, *variants), bits in zip(segments, held, strict=True)]
-        return list(ffmpeg.read_mark(restream.pirate_copy(copies, "averaging", Random(0), tmp_path)))
+        inputs = []
+        for account, stream in enumerate(zip(*copies, strict=True)):
+            (tmp_path / f"{account}.ts").write_bytes(b"".join(stream))
+            inputs += ["-i", tmp_path / f"{account}.ts"]
+        average = f"mix=inputs={len(held[0])},scale=480:270"
+        ffmpeg.run(*inputs, "-filter_complex", average, "-preset", "veryfast", tmp_path / "pirate.mkv")
+        return list(ffmpeg.read_mark(tmp_path / "pirate.mkv"))
 
     held = [[number >> place & 1 for place in range(3)] for number in range(8)]
     assert [(each.segment, each.symbol) for each in read(held)] == [

@@ -1,0 +1,132 @@
+"""The two ends of the demo: what marks and publishes the programme, and what reads a pirate's copy."""
+
+import asyncio
+import json
+import subprocess
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import ClassVar, Protocol
+
+from simulator.rig.origin import Origin
+from simulator.rig.process import HOST, Process, free_port, program
+from simulator.rig.replica import TRACER
+from simulator.video import broadcast, ffmpeg, footage, names
+from simulator.video.pirates import Pirates
+from tracer_service.client.detector import Detector
+from tracer_service.tracing.feed.detection import Detection
+
+_SIZE, _MOST_SECONDS = (960, 540), 30
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Where a match is played."""
+
+    event: str
+    feed: str
+    folder: Path
+    # The variables with which a command finds the service and the broker, for the roles "packager" and "detector".
+    variables: Mapping[str, Mapping[str, str]]
+
+    @property
+    def origin(self) -> Path:
+        return self.folder / "origin"
+
+
+class Chain(Protocol):
+    segment_seconds: ClassVar[float]
+    # What a viewer opens, and the playlist of the largest rendition.
+    manifest: ClassVar[str]
+    playlist: ClassVar[str]
+
+    async def broadcast(self, stop: asyncio.Event) -> None:
+        """Until `stop` is set. The manifests then end."""
+
+    async def detect(self, pirates: Pirates) -> None:
+        """Until it is cancelled."""
+
+    def read_back(self, recording: Path) -> list[Detection]: ...
+
+
+class Command(Process):
+    """A program with no port to wait for."""
+
+    def __init__(self, command: list[object], folder: Path, variables: Mapping[str, str] | None = None) -> None:
+        super().__init__(command, folder, 0, variables)
+
+    def answers(self) -> bool:
+        return True
+
+
+class ProductChain:
+    """`tracer encode`, `tracer origin` and `tracer watch`."""
+
+    segment_seconds, manifest, playlist = 0.5, "master.m3u8", "media_0.m3u8"
+
+    def __init__(self, stage: Stage, video: Path | None, size: tuple[int, int] = _SIZE) -> None:
+        self._stage, self._size = stage, size
+        clips = [video] if video else list(filter(None, map(footage.clip, ("bigbuckbunny.mp4", "bikes.mp4"))))
+        if not clips:
+            clips = [stage.folder / "test-source.mkv"]
+            ffmpeg.run("-f", "lavfi", "-i", "testsrc2=size=960x540:duration=10", *ffmpeg.NEARLY_LOSSLESS, clips[0])
+        self.programme = footage.reel(clips, size, stage.folder / "programme.mkv", _MOST_SECONDS)
+
+    async def broadcast(self, stop: asyncio.Event) -> None:
+        stage, source = self._stage, f"http://{HOST}:{free_port()}/programme"
+        packager, variables = stage.folder / "packager", stage.variables["packager"]
+        playing = "-v", "error", "-re", "-stream_loop", -1, "-i", self.programme, "-c", "copy", "-f", "matroska"
+        encoding = "encode", stage.event, source, "--out", packager, "--ladder", f"{min(self._size)}p"
+        with (
+            Command([program("ffmpeg"), *playing, "-listen", 1, source], stage.folder / "camera") as camera,
+            Origin(stage.event, packager, stage.origin, variables, "--keep-seconds", 3600) as origin,
+        ):
+            with Command([*TRACER, *encoding], stage.folder / "encoder", variables) as encoder:
+                await _while_running(stop, camera, encoder, origin)
+            while "#EXT-X-ENDLIST" not in (stage.origin / stage.event / self.playlist).read_text():
+                origin.check()
+                await asyncio.sleep(0.1)
+
+    async def detect(self, pirates: Pirates) -> None:
+        stage = self._stage
+        watching = "watch", stage.event, stage.feed, pirates.url, "--origin", stage.origin
+        with Command([*TRACER, *watching], stage.folder / "watcher", stage.variables["detector"]) as watcher:
+            await _while_running(asyncio.Event(), watcher)
+
+    def read_back(self, recording: Path) -> list[Detection]:
+        stage = self._stage
+        command = [*TRACER, "watch", stage.event, "honest", str(recording), "--origin", str(stage.origin), "--dry-run"]
+        printed = subprocess.run([*command, "--once"], capture_output=True, text=True).stdout
+        return [Detection(**json.loads(line)) for line in printed.splitlines()]
+
+
+class ReferenceChain:
+    """The simulator's reference mark, which needs none of the video libraries."""
+
+    segment_seconds, manifest, playlist = 0.16, names.MANIFEST, names.MANIFEST
+
+    def __init__(self, stage: Stage, video: Path | None) -> None:
+        self._stage, self._programme = stage, broadcast.Programme(video, self.segment_seconds)
+
+    async def broadcast(self, stop: asyncio.Event) -> None:
+        stage = self._stage
+        variables = stage.variables["packager"]
+        await broadcast.broadcast(self._programme, stage.event, stage.origin, variables, lambda _: stop.is_set())
+
+    async def detect(self, pirates: Pirates) -> None:
+        async with Detector(self._stage.variables["detector"]["TRACER_MQTT"], self._stage.event) as detector:
+            for number in count():
+                while not (segment := pirates.folder / f"live{number}.ts").exists():
+                    await asyncio.sleep(0.1)
+                await detector.publish(self._stage.feed, await asyncio.to_thread(self.read_back, segment))
+
+    def read_back(self, recording: Path) -> list[Detection]:
+        return list(ffmpeg.read_mark(recording))
+
+
+async def _while_running(stop: asyncio.Event, *processes: Process) -> None:
+    while not stop.is_set():
+        for each in processes:
+            each.check()
+        await asyncio.sleep(0.1)
