@@ -32,7 +32,9 @@ async function refresh(r, event, status, urgently) {
             const isBusy = Math.abs(now - last.renewed) < (last.isHeld ? ABANDONED_AFTER_MS : POLL_MS);
             if (isBusy) {
                 if (!mustWait || last.isHeld && now - last.began > LONGEST_WAIT_MS) return;
-                await new Promise((resume) => setTimeout(resume, POLL_MS));
+                // Ever less often, so that waiting requests leave the CPU to the one that is copying.
+                const pause = POLL_MS + (now - arrived >> 2);
+                await new Promise((resume) => setTimeout(resume, pause));
             } else if (lock.take(r, folder, last)) {
                 await copyChanges(r, event, last);
                 return;
@@ -51,12 +53,15 @@ async function copyChanges(r, event, held) {
     if (status.boot !== boot) Object.assign(status, { boot, cursor: '', revision: '' });
     let asked = held.began;
     try {
-        for (let more = true; more && Date.now() - held.began < LONGEST_REFRESH_MS;) {
+        let more = true;
+        while (more && Date.now() - held.began < LONGEST_REFRESH_MS) {
             asked = Date.now();
             const reply = await ask(r, event, status);
             if (!lock.renew(held)) return;
             more = takeIn(r, folder, status, reply);
         }
+        // Leave the list due, so that the next request goes on with it.
+        if (more) asked -= REFRESH_AFTER_MS;
     } catch (error) {
         status.answered = false;
         problems.report(r, `revocation list of ${event} not refreshed: ${error}`);
