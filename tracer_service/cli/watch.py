@@ -38,7 +38,7 @@ async def watch(
         list[str] | None, typer.Option(metavar="'NAME: VALUE'", help="Send this to the pirate. May be repeated.")
     ] = None,
     key: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="An AES-128 key of the originals. May be repeated.")
+        list[Path] | None, typer.Option(metavar="FILE", help="The originals' AES-128 key or DRM content key.")
     ] = None,
     once: Annotated[bool, typer.Option("--once", help="Read what is there at full speed, and stop.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print JSON Lines, and publish nothing.")] = False,
@@ -125,4 +125,4 @@ def _key(file: Path) -> bytes:
         key = content if len(content) == 16 else bytes.fromhex(content.decode("utf-8-sig").strip().removeprefix("0x"))
         if len(key) == 16:
             return key
-    raise ValueError(f"{file} is not an AES-128 key, which is 16 bytes or 32 hexadecimal digits")
+    raise ValueError(f"{file} is not a key, which is 16 bytes or 32 hexadecimal digits")

@@ -1,6 +1,5 @@
 """Originals that we did not encode or mark, that are encrypted, or that are on another server."""
 
-import shutil
 import subprocess
 
 import av
@@ -11,6 +10,7 @@ from simulator.video import ffmpeg
 from simulator.video.copies import Treatment
 from simulator.video.recording import Recording, pirated
 from tests.support.origins import OriginServer
+from tests.support.packagers import shaka
 from tests.support.video import assert_read
 
 KEY = bytes(range(16))
@@ -81,13 +81,23 @@ def test_encrypted_originals_are_read_with_their_key(key_server, match, tmp_path
     assert_read(recording.read(tmp_path / "copy.ts", *keys), served)
 
 
-def test_originals_under_drm_are_refused_with_what_to_provide(match, tmp_path):
-    shutil.copytree(match.recording.origin, tmp_path / "origin")
-    scrambling = "-encryption_scheme", "cenc-aes-ctr", "-encryption_key", KEY.hex(), "-encryption_kid", KEY.hex()
-    ffmpeg.run("-i", match.served, "-t", 0.1, "-c", "copy", *scrambling, tmp_path / "scrambled.mp4")
-    shutil.copy(tmp_path / "scrambled.mp4", tmp_path / "origin/match/a/init-stream0.m4s")
-    result = subprocess.run(Recording(tmp_path).watch_command(match.copy), capture_output=True, text=True, timeout=60)
-    assert (result.returncode, "protected by DRM" in result.stderr) == (1, True)
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["cenc", "cbcs"])
+def test_originals_under_drm_are_read_with_the_content_key(scheme, match, tmp_path):
+    for symbol, variant in enumerate("ab"):
+        clear = match.recording.as_served(dict.fromkeys(match.symbols, symbol), tmp_path / f"{variant}.mp4")
+        folder = tmp_path / variant
+        stream = f"in={clear},stream=video,init_segment={folder}/init.mp4,segment_template={folder}/$Number$.m4s"
+        keys = "--enable_raw_key_encryption", "--keys", f"key_id={KEY[::-1].hex()}:key={KEY.hex()}", "--iv", KEY.hex()
+        listing = "--generate_static_live_mpd", "--mpd_output", folder / "live.mpd"
+        subprocess.run(shaka(stream, *keys, "--protection_scheme", scheme, "--clear_lead", "0", *listing), check=True)
+    recording = Recording(tmp_path, min(match.symbols)).published(1)
+    (tmp_path / "right").write_bytes(KEY)
+    (tmp_path / "wrong").write_bytes(bytes(16))
+    for keys, cause in (([], "give their one content key"), (["--key", tmp_path / "wrong"], "is --key the right key")):
+        result = subprocess.run(recording.watch_command(match.copy, *keys), capture_output=True, text=True, timeout=60)
+        assert (result.returncode, cause in result.stderr) == (1, True), result.stderr
+    assert_read(recording.read(match.copy, "--key", tmp_path / "right"), match.symbols)
 
 
 def test_the_origin_may_be_a_web_server(match):

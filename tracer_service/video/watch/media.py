@@ -40,9 +40,11 @@ def options(protocols: str = "none") -> dict[str, str]:
     return {"protocol_whitelist": protocols, "format_whitelist": _FORMATS} | limits
 
 
-def opened(source: bytes | IO[bytes]) -> InputContainer:
+def opened(source: bytes | IO[bytes], content_key: bytes | None = None) -> InputContainer:
+    """`content_key` is for MP4 under Common Encryption."""
     file = io.BytesIO(source) if isinstance(source, bytes) else source
-    return av.open(file, "r", options=options(), metadata_errors="replace")
+    decryption = {"decryption_key": content_key.hex()} if content_key else {}
+    return av.open(file, "r", options=options() | decryption, metadata_errors="replace")
 
 
 def video_of(container: InputContainer) -> av.VideoStream:

@@ -7,18 +7,16 @@ from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 import httpx
+from av.container import InputContainer
 
 from tracer_service.delivery.manifests import originals
 from tracer_service.delivery.manifests.originals import Original, Originals
 from tracer_service.network import proxies
+from tracer_service.video.watch import media
 from tracer_service.video.watch.aes import decrypted
 
 _WAIT_SECONDS = 10.0
-_ENCRYPTED_SAMPLES = re.compile(rb"encv.*sinf", re.DOTALL)
-DRM = (
-    "the originals are protected by DRM, so they cannot be decoded; give --origin the output of a second "
-    "`tracer origin` that follows the same encodes before they are encrypted"
-)
+_COMMON_ENCRYPTION = re.compile(rb"encv.*sinf", re.DOTALL)
 
 
 class Unreadable(ValueError):
@@ -27,8 +25,8 @@ class Unreadable(ValueError):
 
 class Origin:
     def __init__(self, place: str, event: str, keys: list[bytes]) -> None:
-        """`keys` are AES-128 keys that the origin does not publish."""
-        self._keys, self._http = keys, None
+        """`keys` are those that the origin does not publish: of AES-128, or the content key of DRM."""
+        self.keys, self._http = keys, None
         self.name = f"{place.rstrip('/')}/{event}"
         if "://" in place:
             if not place.lower().startswith(("http://", "https://")):
@@ -54,27 +52,31 @@ class Origin:
                 self._listed = version, originals.read(content)
         return self._listed[1]
 
-    def media(self, original: Original, symbol: int) -> bytes | None:
-        """A segment in the clear, after its init segment. None if it has gone."""
+    def open(self, original: Original, symbol: int) -> InputContainer | None:
+        """A segment, decrypted. None if it has gone."""
         content = self._read(_in_variant(original.path, symbol if original.marked else 0))
         init = self._read(_in_variant(original.init, 0)) if original.init else b""
         if content is None or init is None:
             return None
-        if _ENCRYPTED_SAMPLES.search(init) or any("METHOD=AES-128" not in line for line in original.key_lines):
-            raise Unreadable(DRM)
-        return init + (self._decrypted(original, content) if original.key_lines else content)
+        if _COMMON_ENCRYPTION.search(init):
+            if len(self.keys) != 1:
+                raise Unreadable("the originals are protected by DRM; give their one content key with --key")
+            return media.opened(init + content, self.keys[0])
+        if any("METHOD=AES-128" not in line for line in original.key_lines):
+            raise Unreadable("the originals are MPEG-TS under SAMPLE-AES, which cannot be read; package them as MP4")
+        return media.opened(init + (self._decrypted(original, content) if original.key_lines else content))
 
     def _decrypted(self, original: Original, content: bytes) -> bytes:
         line = original.key_lines[0]
         found = re.search(r"IV=0[xX]([0-9a-fA-F]+)", line)
         iv = int(found[1] if found else "0", 16).to_bytes(16)
         published = [key for path in original.key_files if (key := self._read(_in_variant(path, 0)))]
-        for key in [*published, *self._keys]:
+        for key in [*published, *self.keys]:
             with suppress(ValueError):
                 return decrypted(content, key, iv)
         uri = re.search(r'URI="([^"]*)"', line)
         name = posixpath.basename(unquote(urlsplit(uri[1]).path)) if uri else ""
-        given = "none of the keys given fits" if self._keys else "the origin does not hold their key"
+        given = "none of the keys given fits" if self.keys else "the origin does not hold their key"
         raise Unreadable(f"the originals are encrypted with AES-128, and {given}; give the key {name!r:.60} with --key")
 
     def _read(self, path: str) -> bytes | None:

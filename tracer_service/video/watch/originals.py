@@ -2,18 +2,22 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import TypeVar
 
 import av
 import numpy as np
+from av.container import InputContainer
 
 from tracer_service.delivery.manifests.originals import Original, Originals
 from tracer_service.video.frames import planes_of
-from tracer_service.video.picture.planes import Image, Planes, Size, resized
+from tracer_service.video.picture.planes import Image, Size, resized
 from tracer_service.video.picture.programme import Decoded, Segment, working_size
 from tracer_service.video.watch import media
 from tracer_service.video.watch.origin import Origin, Unreadable
 
+Result = TypeVar("Result")
 _REFRESH_SECONDS = 0.2
 # Both variants of the segment that is being read, of its neighbours, and of one other rendition.
 _KEPT_DECODED = 8
@@ -31,7 +35,8 @@ class OriginProgramme:
         self._refreshed = time.monotonic()
         self._take(listing)
         if not self.sizes:
-            raise Unreadable(f"no segment at {origin.name} can be decoded")
+            hint = "; is --key the right key?" if origin.keys else ""
+            raise Unreadable(f"the newest segments at {origin.name} cannot be decoded{hint}")
         self.size = working_size(next(iter(self.sizes.values())))
 
     def refresh(self, at_once: bool = False) -> None:
@@ -48,24 +53,29 @@ class OriginProgramme:
         if listing and listing is not self._listing:
             self._take(listing)
 
-    def media(self, number: int, rendition: str, symbol: int) -> bytes | None:
-        original = self._originals.get(rendition, {}).get(number)
+    def read(self, number: int, rendition: str, symbol: int, how: Callable[[InputContainer], Result]) -> Result | None:
+        """Apply `how` to one variant of a segment. None, with a warning, if that cannot be done."""
+        if (original := self._originals.get(rendition, {}).get(number)) is None:
+            return None
         try:
-            content = self._origin.media(original, symbol) if original else None
+            if container := self._origin.open(original, symbol):
+                with container:
+                    return how(container)
+            # A live origin deletes its oldest segments all the time.
+            if self.segments and number > self.segments[0].number + 10:
+                self._warn(f"the origin lists files that it does not have, in {rendition}")
+        except Unreadable:
+            raise
+        except (av.FFmpegError, ValueError):
+            self._warn(f"some of the origin's segments cannot be decoded, in {rendition}")
         except OSError as error:
             self._warn(str(error))
-            return None
-        # A live origin deletes its oldest segments all the time.
-        if original and content is None and self.segments and original.number > self.segments[0].number + 10:
-            self._warn(f"the origin lists files that it does not have, in {rendition}")
-        return content
+        return None
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None:
         key = segment.number, rendition, symbol
         if key not in self._decoded:
-            frames = self._frames(*key)
-            times = np.array([time for time, _ in frames])
-            self._decoded[key] = Decoded(times - times[0], [planes for _, planes in frames]) if frames else None
+            self._decoded[key] = self.read(*key, self._all_frames)
             if len(self._decoded) > _KEPT_DECODED:
                 self._decoded.popitem(last=False)
         self._decoded.move_to_end(key)
@@ -73,40 +83,21 @@ class OriginProgramme:
 
     def key_frame(self, segment: Segment) -> Image | None:
         large_enough = [each for each in segment.renditions if self.sizes[each][0] >= self.size[0]]
-        frame = self._first_frame(segment.number, (large_enough or segment.renditions[:1])[-1])
+        frame = self.read(segment.number, (large_enough or segment.renditions[:1])[-1], 0, _first_frame)
         return resized(planes_of(frame).y, self.size) if frame else None
 
-    def _frames(self, number: int, rendition: str, symbol: int) -> list[tuple[float, Planes]]:
-        if (content := self.media(number, rendition, symbol)) is None:
-            return []
-        try:
-            with media.opened(content) as container:
-                stream = media.video_of(container)
-                decoder, unit = media.new_decoder(stream), float(stream.time_base or 0)
-                return [
-                    ((frame.pts or 0) * unit, planes_of(frame).resized(self.size))
-                    for packet in [*media.packets(container), None]
-                    for frame in decoder.decode(packet)
-                ]
-        except (av.FFmpegError, ValueError):
-            self._warn(f"some of the origin's segments cannot be decoded, in {rendition}")
-            return []
-
-    def _first_frame(self, number: int, rendition: str) -> av.VideoFrame | None:
-        if (content := self.media(number, rendition, 0)) is None:
-            return None
-        try:
-            with media.opened(content) as container:
-                decoder = media.new_decoder(media.video_of(container))
-                return [*decoder.decode(next(media.packets(container))), *decoder.decode(None)][0]
-        except (av.FFmpegError, ValueError, StopIteration, IndexError):
-            return None
+    def _all_frames(self, container: InputContainer) -> Decoded:
+        unit = float(media.video_of(container).time_base or 0)
+        frames = [((frame.pts or 0) * unit, planes_of(frame).resized(self.size)) for frame in _decode(container)]
+        if not frames:
+            raise ValueError("it holds no picture")
+        return Decoded(np.array([time - frames[0][0] for time, _ in frames]), [planes for _, planes in frames])
 
     def _take(self, listing: Originals) -> None:
         self._listing = listing
         self._originals = {name: {each.number: each for each in rows} for name, rows in listing.renditions.items()}
         for name, rows in listing.renditions.items():
-            if name not in self.sizes and rows and (frame := self._first_frame(rows[-1].number, name)):
+            if name not in self.sizes and rows and (frame := self.read(rows[-1].number, name, 0, _first_frame)):
                 sizes = self.sizes | {name: (frame.width, frame.height)}
                 self.sizes = dict(sorted(sizes.items(), key=lambda item: -item[1][0] * item[1][1]))
         listed = {name: self._originals[name] for name in self.sizes if name in self._originals}
@@ -120,3 +111,16 @@ class OriginProgramme:
                 start = segment.start if segment else missing
                 segment = Segment(number, start, start + listed[renditions[0]][number].seconds, renditions)
             self.segments.append(previous := segment)
+
+
+def _decode(container: InputContainer, most_packets: int | None = None) -> Iterator[av.VideoFrame]:
+    decoder = media.new_decoder(media.video_of(container))
+    for packet in [*islice(media.packets(container), most_packets), None]:
+        yield from decoder.decode(packet)
+
+
+def _first_frame(container: InputContainer) -> av.VideoFrame:
+    frame = next(_decode(container, 1), None)
+    if frame is None or frame.is_corrupt:
+        raise ValueError("its key frame is damaged")
+    return frame

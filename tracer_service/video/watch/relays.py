@@ -1,8 +1,6 @@
 """Reading a pirate who passes on our own coded frames, by their fingerprints and with no decoding."""
 
-from contextlib import suppress
-
-import av
+from av.container import InputContainer
 
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Size
@@ -55,7 +53,7 @@ class Relays:
 
     def _index(self, number: int, rendition: str) -> list[bytes]:
         """Every key frame, and the first frame in which A and B differ."""
-        a, b = (self._frames(number, rendition, symbol) for symbol in (0, 1))
+        a, b = (self._programme.read(number, rendition, symbol, _fingerprints) or [] for symbol in (0, 1))
         added, has_differed = [], False
         for (in_a, is_key_frame), (in_b, _) in zip(a, b, strict=False):
             differs = bool(in_a and in_b and in_a != in_b)
@@ -69,8 +67,6 @@ class Relays:
             has_differed |= differs
         return added
 
-    def _frames(self, number: int, rendition: str, symbol: int) -> list[tuple[bytes | None, bool]]:
-        if content := self._programme.media(number, rendition, symbol):
-            with suppress(av.FFmpegError), media.opened(content) as container:
-                return [(media.fingerprint(each), each.is_keyframe) for each in media.packets(container)]
-        return []
+
+def _fingerprints(container: InputContainer) -> list[tuple[bytes | None, bool]]:
+    return [(media.fingerprint(each), each.is_keyframe) for each in media.packets(container)]
