@@ -146,8 +146,12 @@ class _Run:
             shift = timeline.place_sound(timestamp, samples.shape[1])
             self._ladders.add_silence(shift)
             self._ladders.add_sound(samples[:, max(-shift, 0) :])
-        self._repeat_picture(timeline.fill_pictures(timeline.samples / SAMPLE_RATE - _MOST_SKEW_SECONDS))
-        self._ladders.add_silence(timeline.fill_sound(timeline.seconds - _MOST_SKEW_SECONDS))
+        if repeats := timeline.fill_pictures(timeline.samples / SAMPLE_RATE - _MOST_SKEW_SECONDS):
+            self._warn("the source sends sound but no pictures, so viewers get its last picture")
+            self._repeat_picture(repeats)
+        if (silence := timeline.fill_sound(timeline.seconds - _MOST_SKEW_SECONDS)) and self._format.has_sound:
+            self._warn("the source sends pictures but no sound, so viewers get silence")
+            self._ladders.add_silence(silence)
 
     def _add_pictures(self, frames: Iterable[av.VideoFrame]) -> None:
         for frame in frames:

@@ -134,17 +134,20 @@ class Source:
             opened = av.open(received, "r", options=options, metadata_errors="replace")
         else:
             options |= {"protocol_whitelist": _NETWORK_PROTOCOLS} | (_UDP_OPTIONS if self._scheme == "udp" else {})
-            options |= _LISTEN_OPTIONS[self._scheme] if self._listen else {}
+            options |= _LISTEN_OPTIONS[self._scheme] if self._listen else {"reconnect": "1"}
             timeout = _OPEN_SECONDS, _READ_SECONDS
             opened = av.open(self._address, options=options, timeout=timeout, metadata_errors="replace")
         return stack.enter_context(opened)
 
-    @staticmethod
-    def _describe(container: InputContainer) -> Connected:
+    def _describe(self, container: InputContainer) -> Connected:
         video = container.streams.best("video")
         if not isinstance(video, av.VideoStream) or video.disposition & av.stream.Disposition.attached_pic:
             raise ValueError("it has no video")
-        seconds = container.duration / av.time_base if container.duration else None
+        # A push can claim a duration too, but its end must not end the match.
+        is_download = self._scheme in ("http", "https") and (container.size or 0) > 0 and not self._listen
+        seconds = (
+            container.duration / av.time_base if container.duration and (is_download or not self._scheme) else None
+        )
         rate = video.guessed_rate or video.average_rate
         # With a variable rate, the guess can be the unit of the timestamps.
         rate = video.average_rate if rate and rate > 61 and video.average_rate else rate
