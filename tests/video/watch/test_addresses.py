@@ -86,13 +86,16 @@ def test_it_reads_what_a_live_playlist_holds_and_then_follows_it_through_an_outa
         watcher.until_read(numbers[8])
         listed[0] = None
         watcher.until_said("answers 503 Service Unavailable; connecting again")
-        listed[0] = range(7, len(numbers))
+        listed[0] = range(10, len(numbers))
         watcher.until_read(numbers[-1])
         assert watcher.interrupt() == 0
-    assert symbols_of(watcher.detections) == {key: value for key, value in match.symbols.items() if key != numbers[7]}
+    assert symbols_of(watcher.detections) == {
+        key: value for key, value in match.symbols.items() if key not in numbers[7:10:2]
+    }
     assert "a segment was skipped: the server sent text instead of video: 'Too many requests'" in watcher.said
     fetched = [path for path, _ in server.requests if path.endswith(".ts")]
-    assert fetched == [f"/tv{at}.ts" for at in range(len(numbers))]
+    assert fetched == [f"/tv{at}.ts" for at in range(len(numbers)) if at != 9]
+    assert "some segments left its playlist before they could be read" in watcher.said
 
 
 @pytest.mark.parametrize("container", ["mpegts", pytest.param("flv", marks=slow)])
@@ -104,14 +107,16 @@ def test_an_endless_response_is_read_across_a_reconnect(container, match, server
     parts = iter(range(2))
 
     def send_a_part(asked):
-        asked.begin()
-        asked.wfile.write((tmp_path / str(next(parts))).read_bytes())
+        """The first part breaks off in the middle of a chunk."""
+        content = (tmp_path / str(part := next(parts))).read_bytes()
+        asked.begin(**{} if part else {"Transfer_Encoding": "chunked"})
+        asked.wfile.write(content if part else b"%x\r\n" % (len(content) + 1) + content)
 
     server.replies["/live"] = send_a_part
     numbers = sorted(match.symbols)
     with running(match.recording.watch_command(f"{server.url}/live"), tmp_path) as watcher:
-        watcher.until_read(numbers[-2])
-    assert "the stream has ended; connecting again" in watcher.said
+        watcher.until_said("the stream has ended; connecting again")
+    assert re.search("the connection failed: .*; connecting again", watcher.said) and "crashed" not in watcher.said
     assert_read(watcher.detections, {each: match.symbols[each] for each in numbers[:7] + numbers[9:]})
 
 

@@ -44,22 +44,27 @@ class Decoder:
         while True:
             try:
                 for container in self._stream.containers():
-                    self._read(container)
+                    self._read_or_skip(container)
                 self._decode(None)
                 return self._parent.send(End())
             except _FAILURES as error:
                 self._decode(None)
                 self._setup = None
-                cause = "nothing arrives" if isinstance(error, av.ExitError) else getattr(error, "strerror", None)
                 if self._job.once or self._stream.is_recording:
-                    return self._parent.send(End(cause or str(error)))
-                self._parent.send(Problem(cause or str(error), disconnected=True))
+                    return self._parent.send(End(_cause(error)))
+                self._parent.send(Problem(_cause(error), disconnected=True))
             self._parent.sleep(_RETRY_SECONDS[min(self._failures, len(_RETRY_SECONDS) - 1)])
             self._failures += 1
 
+    def _read_or_skip(self, container: InputContainer) -> None:
+        try:
+            self._read(container)
+        except _FAILURES as error:
+            if not self._stream.is_segmented:
+                raise
+            self._parent.warn(f"a segment was skipped: {_cause(error)}")
+
     def _read(self, container: InputContainer) -> None:
-        if not container.streams.video and self._batches:
-            return self._parent.warn("a segment was skipped: it holds no video")
         stream = media.video_of(container)
         size = stream.codec_context.width, stream.codec_context.height
         if size[0] * size[1] > media.MOST_PIXELS:
@@ -102,6 +107,11 @@ class Decoder:
                 width, height = (max(2 * round(side * scale / 2), 16) for side in (frame.width, frame.height))
                 self._parent.send(Picture(time, planes_of(frame).resized((width, height))))
             self._last_time = time
+
+
+def _cause(error: Exception) -> str:
+    """FFmpeg's full message would hold the address."""
+    return "nothing arrives" if isinstance(error, av.ExitError) else getattr(error, "strerror", None) or str(error)
 
 
 def _batches(container: InputContainer) -> Iterator[list[av.Packet[Any]]]:

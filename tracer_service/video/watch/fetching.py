@@ -60,7 +60,7 @@ class Fetcher:
     def stream(self, url: str, span: tuple[int, int] | None = None) -> Iterator[httpx.Response]:
         """The reply after any redirects, whose body has not been read."""
         headers = {"Range": f"bytes={span[0]}-{sum(span) - 1}"} if span else {}
-        try:
+        with _in_plain_words():
             for _ in range(MOST_REDIRECTS + 1):
                 if not url.lower().startswith(("http://", "https://")):
                     raise SourceError(
@@ -74,10 +74,6 @@ class Fetcher:
                     _check(reply)
                     yield reply
                     return
-        except httpx.TimeoutException:
-            raise SourceError(f"{urlsplit(url).hostname} sent nothing for {WAIT_SECONDS:.0f} s") from None
-        except (*proxies.FAILURES, httpx.InvalidURL, UnicodeError) as error:
-            raise SourceError(f"the connection failed: {error!s:.150}") from None
         raise SourceError(f"the server redirects more than {MOST_REDIRECTS} times")
 
     def get(self, url: str, most_bytes: int, span: tuple[int, int] | None = None) -> tuple[str, bytes]:
@@ -85,7 +81,7 @@ class Fetcher:
         if self._folder and url.startswith("file:"):
             return url, self._read_file(Path(unquote(urlsplit(url).path)), most_bytes, span)
         with self.stream(url, span) as reply:
-            content = b"".join(self.limited(reply.iter_bytes(), most_bytes, DOWNLOAD_SECONDS))
+            content = b"".join(self.limited(body_of(reply), most_bytes, DOWNLOAD_SECONDS))
         ignored_range = span and reply.status_code != 206
         return str(reply.url), content[span[0] : sum(span)] if span and ignored_range else content
 
@@ -106,6 +102,21 @@ class Fetcher:
             file.seek(span[0] if span else 0)
             content = file.read(min(span[1], most_bytes + 1) if span else most_bytes + 1)
         return b"".join(self.limited(iter([content]), most_bytes, DOWNLOAD_SECONDS))
+
+
+def body_of(reply: httpx.Response) -> Iterator[bytes]:
+    with _in_plain_words():
+        yield from reply.iter_bytes()
+
+
+@contextmanager
+def _in_plain_words() -> Iterator[None]:
+    try:
+        yield
+    except httpx.TimeoutException:
+        raise SourceError(f"the server sent nothing for {WAIT_SECONDS:.0f} s") from None
+    except (*proxies.FAILURES, httpx.InvalidURL, UnicodeError) as error:
+        raise SourceError(f"the connection failed: {error!s:.150}") from None
 
 
 def _check(reply: httpx.Response) -> None:

@@ -42,6 +42,7 @@ class Playlist:
         self._fetcher, self._parent, self._once, self._resume_after = fetcher, parent, once, resume_after
         self._taken: set[tuple[int, str]] = set()
         self._was_live = False
+        self._last_ordinal: int | None = None
         self._small_file = lru_cache(4)(self._fetch)
 
     def segments(self, url: str, content: bytes) -> Iterator[bytes]:
@@ -80,7 +81,11 @@ class Playlist:
         if self._was_live and not self._once:
             ages = accumulate(piece.seconds for piece in reversed(pieces))
             pieces = pieces[sum(age > _BACKLOG_SECONDS for age in ages) :]
-        return [piece for piece in pieces if _identity(piece) not in self._taken]
+        new = [piece for piece in pieces if _identity(piece) not in self._taken and "#EXT-X-GAP" not in piece.tags]
+        if new and self._last_ordinal is not None and new[0].ordinal > self._last_ordinal + 1 and listing.numbered:
+            self._parent.warn("some segments left its playlist before they could be read")
+        self._last_ordinal = pieces[-1].ordinal if pieces else self._last_ordinal
+        return new
 
     def _listing(self, url: str, content: bytes, may_be_master: bool = True) -> tuple[str, Listing]:
         """The video rendition with the highest bitrate, and the address that its segments are relative to."""

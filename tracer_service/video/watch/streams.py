@@ -15,7 +15,7 @@ from av.container import InputContainer
 
 from tracer_service.video import srt
 from tracer_service.video.watch import media, playlists
-from tracer_service.video.watch.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, Fetcher, SourceError
+from tracer_service.video.watch.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, Fetcher, SourceError, body_of
 from tracer_service.video.watch.messages import Job, Parent
 
 MOST_RECORDING_BYTES, RECORDING_SECONDS = 4 << 30, 1800.0
@@ -29,10 +29,12 @@ class Stream:
         self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after)
         # Whether the open container is a whole recording, which would start from its beginning if opened again.
         self.is_recording = False
+        # Whether the containers are a playlist's segments, so that a bad one can be skipped.
+        self.is_segmented = False
 
     def containers(self) -> Iterator[InputContainer]:
         """One for each segment of a playlist, and otherwise just one. A live stream raises when it ends."""
-        address = urlsplit(self._job.address)
+        address, self.is_segmented = urlsplit(self._job.address), False
         if address.scheme == "file":
             yield from self._file(Path(unquote(address.path)))
         elif address.scheme in ("http", "https"):
@@ -57,7 +59,7 @@ class Stream:
 
     def _http(self) -> Iterator[InputContainer]:
         with self._fetcher.stream(self._job.address) as reply:
-            chunks, start = reply.iter_bytes(), b""
+            chunks, start = body_of(reply), b""
             while len(start) < _START_BYTES and (chunk := next(chunks, b"")):
                 start += chunk
             whole, offset = chain([start], chunks), media.start_of(start)
@@ -81,6 +83,7 @@ class Stream:
         yield from self._segments(str(reply.url), content)
 
     def _segments(self, url: str, manifest: bytes) -> Iterator[InputContainer]:
+        self.is_segmented = True
         for content in self._playlist.segments(url, manifest):
             try:
                 container = media.opened(content)
