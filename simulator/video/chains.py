@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 from simulator.rig.origin import Origin
 from simulator.rig.process import HOST, Process, free_port, program
@@ -36,10 +36,10 @@ class Stage:
 
 
 class Chain(Protocol):
-    segment_seconds: ClassVar[float]
+    segment_seconds: float
     # What a viewer opens, and the playlist of the largest rendition.
-    manifest: ClassVar[str]
-    playlist: ClassVar[str]
+    manifest: str
+    playlist: str
 
     async def broadcast(self, stop: asyncio.Event) -> None:
         """Until `stop` is set. The manifests then end."""

@@ -47,7 +47,7 @@ class Reader:
         self._held_seconds = max(_HELD_SECONDS, 3 * self._search_seconds)
         self._held: deque[PiratePicture] = deque()
         self._unconfirmed: list[Measurement] = []
-        self._evidence = 0.0
+        self._evidence, self._failed_searches = 0.0, 0
         # The pirate's time at the last search or confirmation.
         self._settled_at: float | None = None
         self.sight = Sight.SEARCHING
@@ -58,8 +58,7 @@ class Reader:
             self._held.popleft()
         self._settled_at = picture.time if self._settled_at is None else self._settled_at
         found = self._take(self._follower.add(picture)) if self._follower else []
-        patience = self._search_seconds * (1.5 if self.sight is Sight.READING else 1)
-        if picture.time - self._settled_at >= patience and self._held:
+        if picture.time - self._settled_at >= self._patience() and self._held:
             found += self._look()
         return found
 
@@ -75,6 +74,12 @@ class Reader:
                 break
         return found
 
+    def _patience(self) -> float:
+        """Searching is costly, so it slows down during a long break. The held pictures make up for the wait."""
+        if self.sight is Sight.READING:
+            return 1.5 * self._search_seconds
+        return self._search_seconds * min(1 + self._failed_searches // 4, 3)
+
     def _look(self) -> list[Detection]:
         follower, newest = self._follower, self._held[-1].time
         self._settled_at = newest
@@ -84,6 +89,7 @@ class Reader:
         likely = last.offset if last else segments[-1].end - newest if self._is_live else segments[0].start - newest
         recent = [each for each in self._held if newest - each.time <= 2 * self._search_seconds]
         lock = self._search.find(recent, last, likely)
+        self._failed_searches = 0 if lock or self._search.has_more else self._failed_searches + 1
         if lock is None:
             matched = follower and follower.matched_at is not None and newest - follower.matched_at < _LOST_SECONDS
             self.sight = Sight.NO_MARK if matched or self._search.saw_programme else Sight.NO_PROGRAMME

@@ -85,7 +85,7 @@ class Search:
             yield placement
 
     def _polished(self, pictures: Sequence[PiratePicture], placement: Image) -> tuple[Image, float]:
-        """The first pair may be of slightly different moments. Better pairs and a better placement are found in turn."""
+        """The first pair may be of different moments, so pairs and placement are improved in turn."""
         size, quality = self._programme.size, 0.0
         for _ in range(2):
             pairs = []
