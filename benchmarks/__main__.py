@@ -20,6 +20,7 @@ from benchmarks import (
     revocation,
     throughput,
 )
+from benchmarks.video import catching, cost, quality, reading, removal
 from simulator.study.doc_tables import markdown_table, replace_table
 
 BENCHMARKS: dict[str, Any] = {
@@ -36,6 +37,13 @@ BENCHMARKS: dict[str, Any] = {
     "edge": edge.measure,
     "tokens": edge.tokens,
     "revocation": revocation.measure,
+    "video-quality": quality.measure,
+    "video-reading": reading.measure,
+    "video-catching": catching.measure,
+    "video-live": catching.live,
+    "video-cpu": cost.cpu,
+    "video-memory": cost.memory,
+    "video-removal": removal.measure,
 }
 
 parser = argparse.ArgumentParser(description="Run benchmarks on loopback. All of them need 20 GB of memory.")

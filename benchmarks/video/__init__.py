@@ -1,0 +1,1 @@
+"""Benchmarks of `tracer encode` and `tracer watch`, on real footage."""
