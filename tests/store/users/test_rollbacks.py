@@ -52,6 +52,17 @@ async def test_a_viewer_who_enrols_after_a_restore_is_not_cut_off_for_a_forgotte
     assert (await live.api.replay_log(live.event, "second"))["agrees_with_record"]
 
 
+async def test_a_notice_after_a_restore_never_has_the_id_of_one_that_was_forgotten(live):
+    """A receiver drops a notice whose id it has seen, and would leave the pirate watching."""
+    await live.create()
+    backup, ids = await backup_of(live), set()
+    for _ in range(3):
+        await live.api.disconnect(live.event, "mallory")
+        ids.add((await live.api.accusations(live.event))[0]["id"])
+        await put_back(live, backup)
+    assert len(ids) == 3
+
+
 async def test_growth_since_the_backup_and_a_second_restore_reuse_no_row(live):
     await live.create(users=5, enrolment="on-token")
     backup = await backup_of(live)

@@ -54,18 +54,14 @@ class Moment:
 
 async def look_up(db: Database, event: Event, user: str) -> tuple[Standing, int]:
     """The user's standing, and the event's head."""
-    standing, _, head = await _read(db, event, user)
-    return standing, head
+    standing, _, moment = await _read(db, event, user)
+    return standing, moment.head
 
 
 async def look_up_each(db: Database, event: Event, users: Sequence[str]) -> tuple[list[Standing | None], Moment]:
     """The standings of up to a few thousand users, with None for those who are not enrolled."""
-    rows, stored, (head, rollbacks, confirmed) = await db.run(_LOOK_UP, _look_up_keys(event), *users)
-    moment = Moment(
-        int(head or -1),
-        json.loads(rollbacks)[-1][0] if rollbacks else 0,
-        int(confirmed) if confirmed and db.replicas else MAX_USERS,
-    )
+    rows, stored, state = await db.run(_LOOK_UP, _look_up_keys(event), *users)
+    moment = _moment(db, *state)
     return [row and _parse(user, each, row) for user, each, row in zip(users, stored, rows, strict=True)], moment
 
 
@@ -83,7 +79,7 @@ async def change(
     """Apply `rule`. Returns the new standing, and whether this call changed it. `on_notice` gets any new notice."""
     keys = event.keys
     while True:
-        standing, stored, _ = await _read(db, event, user)
+        standing, stored, moment = await _read(db, event, user)
         if (step := rule(standing)) is None:
             if await db.run_durably(_STORED, [keys.standings], standing.row) == stored:
                 return standing, False
@@ -91,8 +87,10 @@ async def change(
         after = replace(step.standing, notices=standing.notices + bool(step.notice))
         revocation = event.revocation_id(after.row, after.reissues)
         old_revocation = event.revocation_id(after.row, standing.reissues) if after.reissues > standing.reissues else ""
+        # A rollback sets the count of notices back, and a receiver drops an id that it has seen before.
+        since = f" after {moment.rolled_back}" if moment.rolled_back else ""
         notice = step.notice and {
-            "id": event.opaque_id(f"notice {after.row} {after.notices}"),
+            "id": event.opaque_id(f"notice {after.row} {after.notices}{since}"),
             "event": event.name,
             "user": user,
             **step.notice,
@@ -147,11 +145,19 @@ async def actions(db: Database, event: Event) -> list[Action]:
     return known
 
 
-async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, int]:
-    [row], [stored], (head, *_) = await db.run(_LOOK_UP, _look_up_keys(event), user)
+async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, Moment]:
+    [row], [stored], state = await db.run(_LOOK_UP, _look_up_keys(event), user)
     if row is None:
         raise not_enrolled(event, user)
-    return _parse(user, stored, row), stored, int(head or -1)
+    return _parse(user, stored, row), stored, _moment(db, *state)
+
+
+def _moment(db: Database, head: bytes | None, rollbacks: bytes | None, confirmed: bytes | None) -> Moment:
+    return Moment(
+        int(head or -1),
+        json.loads(rollbacks)[-1][0] if rollbacks else 0,
+        int(confirmed) if confirmed and db.replicas else MAX_USERS,
+    )
 
 
 def _look_up_keys(event: Event) -> list[str]:
