@@ -3,6 +3,7 @@ BIN := .venv/bin
 READY := .venv/installed
 PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 STUDIES := $(addprefix tests/tracing/schemes/test_,catch_times.py false_accusations.py)
+LIVE := tests/players tests/simulator/video/test_live_match.py
 
 .PHONY: demo demo-video test test-product test-studies kernels lint wheel faults study benchmarks lock
 
@@ -17,10 +18,10 @@ test: export OPENBLAS_NUM_THREADS = 1
 test: kernels
 	$(if $(ARGS),$(PYTEST) $(ARGS),$(MAKE) --no-print-directory --jobs 2 test-product test-studies)
 
-# Players come last: a live stream does not wait for a machine that is busy with other tests.
+# Live matches come last: a live stream does not wait for a machine that is busy with other tests.
 test-product:
-	$(PYTEST) $(addprefix --ignore ,tests/players $(STUDIES))
-	$(BIN)/pytest tests/players
+	$(PYTEST) $(addprefix --ignore ,$(LIVE) $(STUDIES))
+	$(BIN)/pytest $(LIVE)
 
 # These only compute, so they take the time that the others leave idle.
 test-studies:

@@ -35,8 +35,8 @@ class MissingProgram(OSError):
 def program(name: str) -> str:
     found = shutil.which(name, path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]))
     if found is None:
-        package = _DEBIAN_PACKAGES.get(name, name)
-        raise MissingProgram(f"{name} is not installed; on Debian or Ubuntu, run: apt-get install {package}")
+        from_debian = f"on Debian or Ubuntu, run: apt-get install {_DEBIAN_PACKAGES.get(name, name)}"
+        raise MissingProgram(f"{name} is not installed; {'conda-forge has it' if name == 'mediamtx' else from_debian}")
     return found
 
 
