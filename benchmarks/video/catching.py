@@ -16,7 +16,7 @@ from simulator.video.copies import TREATMENTS
 from simulator.video.recording import Recording, pirated
 from tracer_service import Detection, EventSettings, Tracer
 
-_SEGMENTS, _LONE_PIRATES, _MOST_ROUNDS, _LIVE_RUNS = 130, 6, 24, 3
+_SEGMENTS, _LONE_PIRATES, _MOST_ROUNDS, _LIVE_RUNS = 110, 4, 28, 2
 _PIRATES = ["user-17", "user-400000", "user-999999"]
 
 

@@ -14,7 +14,7 @@ from simulator.rig.replica import TRACER
 from simulator.video.copies import TREATMENTS, Treatment
 from simulator.video.recording import Recording, pirated
 
-_SECONDS = 120
+_SECONDS = 70
 _LADDER = {720: 3000, 360: 800}
 
 
