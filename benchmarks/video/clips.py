@@ -43,7 +43,7 @@ CLIPS = [
     Clip("Megamind.avi", "opencv-doc", True),
     Clip("vtest.avi", "opencv-doc", True),
     Clip("box.mp4", "opencv-doc", False),
-    Clip("cup.mp4", "opencv-doc", False),
+    Clip("cup.mp4", "opencv-doc", True),
     Clip("cockatoo.mp4", "python3-imageio", False),
     Clip("cityCC0.mpg", "python-kivy-examples", False),
 ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from itertools import product
 
 import cv2
@@ -17,6 +17,8 @@ Window = tuple[float, float, float, float]
 _OUTLINE_SIZE = 16, 9
 # Key frames are compared this many at a time, so that memory does not grow with the programme's length.
 _BATCH = 256
+# A row or a column that changes by less than this on average counts as still.
+_STILL_LEVELS = 1.0
 
 
 def _windows(sizes: Sequence[tuple[float, float]], places: Sequence[tuple[int, int]]) -> list[Window]:
@@ -29,7 +31,6 @@ _CROPS = _windows([(0.85, 0.85)], [(-1, -1), (-1, 1), (1, -1), (1, 1)]) + _windo
 )
 _PLACES = _windows([(side, side) for side in (1, 0.87, 0.75, 0.62, 0.5)], list(product((-1, 0, 1), (-1, 0, 1))))
 _PLACES += _windows([(1, 0.75), (0.75, 1)], [(0, 0)])
-_PLACES += [(x, y, -width, height) for x, y, width, height in _PLACES]
 
 
 @dataclass(frozen=True)
@@ -47,15 +48,21 @@ class KeyFrames:
 
     def with_any_placement(self, pictures: Sequence[PiratePicture]) -> list[Likeness]:
         """For each picture, the best key frame and a rough placement. The most alike come first."""
-        outlines = [np.concatenate([_outlines(each.small[None], place) for place in _PLACES]) for each in pictures]
+        places = [
+            (x, y, side * width, height)
+            for x, y, width, height in [*_PLACES, _moving_part(pictures)]
+            for side in (1, -1)
+        ]
+        small = np.stack([each.small for each in pictures])
+        outlines = np.stack([_outlines(small, place) for place in places], axis=1)
         best: dict[PiratePicture, Likeness] = {}
         for segments, frames in self._batches():
             cropped = np.concatenate([_outlines(frames, crop) for crop in _CROPS])
             for picture, outline in zip(pictures, outlines, strict=True):
                 scores = outline @ cropped.T
                 if picture not in best or scores.max() > best[picture].score:
-                    place, crop, index = np.unravel_index(scores.argmax(), (len(_PLACES), len(_CROPS), len(segments)))
-                    placement = _matrix(_PLACES[place]) @ np.linalg.inv(_matrix(_CROPS[crop]))
+                    place, crop, index = np.unravel_index(scores.argmax(), (len(places), len(_CROPS), len(segments)))
+                    placement = _matrix(places[place]) @ np.linalg.inv(_matrix(_CROPS[crop]))
                     best[picture] = Likeness(float(scores.max()), picture, segments[index], placement)
         return sorted(best.values(), key=lambda each: -each.score)
 
@@ -86,6 +93,18 @@ class KeyFrames:
         return None if luma is None else cv2.resize(luma, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
 
 
+def _moving_part(pictures: Sequence[PiratePicture]) -> Window:
+    """What is left without the rows and columns at the edges that never change, such as bars or a frame."""
+    lumas = [each.planes.y for each in pictures if each.planes.size == pictures[-1].planes.size]
+    changes = np.ptp(np.stack(lumas), axis=0)
+    spans = []
+    for change in (changes.mean(axis=0), changes.mean(axis=1)):
+        moving = np.flatnonzero(change >= min(_STILL_LEVELS, change.max()))
+        first, last = 2 * moving[0] / len(change) - 1, 2 * (moving[-1] + 1) / len(change) - 1
+        spans.append((float(first + last) / 2, float(last - first) / 2))
+    return spans[0][0], spans[1][0], spans[0][1], spans[1][1]
+
+
 def _matrix(window: Window) -> Image:
     return np.array([[window[2], 0, window[0]], [0, window[3], window[1]], [0, 0, 1]])
 
@@ -106,7 +125,7 @@ def _edges(images: Image, shown: Image | float = 1.0) -> Image:
     return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 0.2), np.float32)
 
 
-@cache
+@lru_cache(256)
 def _shrinking(pixels: int, cells: int, centre: float, half: float, width: float = 1) -> Image:
     """The matrix that averages a row of pixels into cells across a window, each over `width` cells."""
     middles = (centre + half * ((2 * np.arange(cells) + 1) / cells - 1) + 1) / 2 * pixels
