@@ -92,7 +92,7 @@ class Follower:
         weights = self._geometry.usable.repeat(scale, axis=0).repeat(scale, axis=1).ravel()
         if weights.mean() < 0.05:
             return None
-        seen, flat = thumbnail(luma) * weights, _FLAT * weights.sum()
+        seen, flat = thumbnail(luma, self._programme.size) * weights, _FLAT * weights.sum()
         segments, best, least = self._programme.segments, None, np.inf
         first = bisect_right(segments, expected - _REACH_SECONDS, key=lambda each: each.end)
         stop = bisect_right(segments, expected + _REACH_SECONDS, key=lambda each: each.start)

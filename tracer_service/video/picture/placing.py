@@ -1,6 +1,6 @@
 """Working out a placement from one pirate's picture and one original frame that looks like it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import cv2
@@ -23,6 +23,14 @@ def placements(pirate: Planes, original: Image, guess: Image) -> Iterator[tuple[
             placement, quality = geometry.refined(rough, [(pirate, original)], size, _REFINING_STEPS)
             if geometry.is_plausible(placement):
                 yield placement, quality
+
+
+def fitted_to_all(pairs: Sequence[tuple[Planes, Image]], guess: Image) -> tuple[Image, float]:
+    """Each pair suggests a placement. The one that suits all the pairs best is refined on all of them."""
+    size = pairs[0][1].shape[1], pairs[0][1].shape[0]
+    suggested = [_by_correlation(pirate.y, original, guess, size) for pirate, original in pairs]
+    candidates = [geometry.refined(each, pairs, size, 1) for each in [guess, *filter(geometry.is_plausible, suggested)]]
+    return geometry.refined(max(candidates, key=lambda each: each[1])[0], pairs, size, _REFINING_STEPS)
 
 
 def _rough_placements(pirate: Planes, original: Image, guess: Image, size: Size) -> Iterator[Image | None]:
@@ -54,7 +62,8 @@ def _by_correlation(luma: Image, original: Image, placement: Image, size: Size) 
 
 def _edges(image: Image) -> Image:
     edges = image.astype(np.float32) - cv2.blur(image.astype(np.float32), (9, 9))
-    return np.asarray(edges / np.sqrt(np.abs(edges) + 4))
+    # Strong and faint edges count nearly alike, so that a logo or a ticker counts only by its area.
+    return np.asarray(edges / (np.abs(edges) + 6))
 
 
 def _features(luma: Image) -> tuple[Image, Image | None]:

@@ -25,11 +25,21 @@ class Planes(NamedTuple):
         half = size[0] // 2, size[1] // 2
         return Planes(resized(self.y, size), resized(self.u, half), resized(self.v, half))
 
+    def halved_towards(self, size: Size) -> "Planes":
+        """The cheap part of `resized`, for a picture that is kept and may never be needed at that size."""
+        half = size[0] // 2, size[1] // 2
+        return Planes(_halved(self.y, size), _halved(self.u, half), _halved(self.v, half))
+
 
 def resized(image: Image, size: Size) -> Image:
     """Always a new array. It halves first, because OpenCV averages areas quickly only at whole ratios."""
+    halved = _halved(image, size)
+    if halved is not image and halved.shape[::-1] == size:
+        return halved
+    return cv2.resize(halved, size, interpolation=cv2.INTER_LINEAR)
+
+
+def _halved(image: Image, size: Size) -> Image:
     while image.shape[1] >= 1.9 * size[0] and image.shape[0] >= 1.9 * size[1]:
         image = cv2.resize(image, (image.shape[1] // 2, image.shape[0] // 2), interpolation=cv2.INTER_LINEAR)
-        if image.shape[::-1] == size:
-            return image
-    return cv2.resize(image, size, interpolation=cv2.INTER_LINEAR)
+    return image

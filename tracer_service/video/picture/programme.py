@@ -25,9 +25,9 @@ def working_size(original: Size) -> Size:
     return width, height
 
 
-def thumbnail(luma: Image) -> Image:
-    """The edges of a picture of the working size, at a quarter of it, as one row. It tells frames apart."""
-    small = resized(luma, (luma.shape[1] // 4, luma.shape[0] // 4)).astype(np.float32)
+def thumbnail(luma: Image, size: Size) -> Image:
+    """The edges of a picture at a quarter of the working size, as one row. It tells frames apart."""
+    small = resized(luma, (size[0] // 4, size[1] // 4)).astype(np.float32)
     return np.asarray((small - cv2.blur(small, (7, 7))).clip(-_STRONGEST_EDGE, _STRONGEST_EDGE)).ravel()
 
 
@@ -55,18 +55,19 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """One variant of one segment, at the working size."""
+    """One variant of one segment. Few of its frames are read, so only those are brought to the working `size`."""
 
     # From the segment's start.
     times: Image
     frames: list[Planes]
+    size: Size
 
     @cached_property
     def thumbnails(self) -> Image:
-        return np.stack([thumbnail(frame.y) for frame in self.frames])
+        return np.stack([thumbnail(frame.y, self.size) for frame in self.frames])
 
     def at(self, time: float) -> Planes:
-        return self.frames[int(np.abs(self.times - time).argmin())]
+        return self.frames[int(np.abs(self.times - time).argmin())].resized(self.size)
 
 
 class Programme(Protocol):

@@ -33,7 +33,7 @@ class Sight(Enum):
 
 def picture_interval(segment_seconds: float) -> float:
     """The time between the pictures worth reading. Neighbouring frames share most of their noise, and add little."""
-    return min(0.2, segment_seconds / 4)
+    return min(0.2, segment_seconds / 3)
 
 
 class Reader:

@@ -19,7 +19,7 @@ from tracer_service.video.picture.programme import PiratePicture, Programme, thu
 
 # Shares of the detail that a placement matches: enough to improve on it, to try it, and to look no further.
 _ROUGH_PLACEMENT, _FAIR_PLACEMENT, _GOOD_PLACEMENT = 0.15, 0.4, 0.75
-_POLISHING_PAIRS, _POLISHING_STEPS = 3, 6
+_POLISHING_PAIRS, _APART_SECONDS = 4, 0.5
 _LEAST_LIKENESS = 0.5
 # The work that one search may do. The next search goes on with the delays that are left.
 _PAIRS, _TRIALS, _MOST_PICTURES = 2, 8, 24
@@ -66,9 +66,8 @@ class Search:
         if last:
             yield last.placement
         few = pictures[:: math.ceil(len(pictures) / _MOST_PICTURES)]
-        pairs = {each.segment: each for each in reversed(self._key_frames.with_any_placement(few))}
         rough = [] if self._best_rough is None else [self._polished(pictures, self._best_rough)]
-        for pair in sorted(pairs.values(), key=lambda each: -each.score)[:_PAIRS]:
+        for pair in _apart(self._key_frames.with_any_placement(few), _PAIRS):
             if (original := self._programme.key_frame(pair.segment)) is None:
                 continue
             found = []
@@ -89,14 +88,14 @@ class Search:
         size, quality = self._programme.size, 0.0
         for _ in range(2):
             pairs = []
-            for each in self._key_frames.with_placement(pictures, placement)[:_POLISHING_PAIRS]:
+            for each in _apart(self._key_frames.with_placement(pictures, placement), _POLISHING_PAIRS):
                 if decoded := self._programme.decoded(each.segment, each.segment.renditions[-1], 0):
-                    seen = thumbnail(geometry.laid_over(each.picture.planes.y, placement, size))
+                    seen = thumbnail(geometry.laid_over(each.picture.planes.y, placement, size), size)
                     likeness = decoded.thumbnails @ seen / (np.linalg.norm(decoded.thumbnails, axis=1) + 1)
-                    pairs.append((each.picture.planes, decoded.frames[likeness.argmax()].y))
+                    pairs.append((each.picture.planes, decoded.at(decoded.times[likeness.argmax()]).y))
             if not pairs:
                 break
-            placement, quality = geometry.refined(placement, pairs, size, _POLISHING_STEPS)
+            placement, quality = placing.fitted_to_all(pairs, placement)
             if not geometry.is_plausible(placement):
                 return placement, 0.0
         return placement, quality
@@ -114,6 +113,17 @@ class Search:
         if evidence <= 0:
             self._refuted.append(lock.offset)
         return None
+
+
+def _apart(alike: list[Likeness], count: int) -> list[Likeness]:
+    """The best pairs of different moments. One moment cannot tell a moving object from a different placement."""
+    chosen: list[Likeness] = []
+    for each in alike:
+        if len(chosen) < count and all(
+            abs(each.picture.time - other.picture.time) > _APART_SECONDS for other in chosen
+        ):
+            chosen.append(each)
+    return chosen
 
 
 def _quality(found: tuple[Image, float]) -> float:

@@ -88,10 +88,12 @@ class OriginProgramme:
 
     def _all_frames(self, container: InputContainer) -> Decoded:
         unit = float(media.video_of(container).time_base or 0)
-        frames = [((frame.pts or 0) * unit, planes_of(frame).resized(self.size)) for frame in _decode(container)]
+        frames = [((frame.pts or 0) * unit, planes_of(frame).halved_towards(self.size)) for frame in _decode(container)]
         if not frames:
             raise ValueError("it holds no picture")
-        return Decoded(np.array([time - frames[0][0] for time, _ in frames]), [planes for _, planes in frames])
+        return Decoded(
+            np.array([time - frames[0][0] for time, _ in frames]), [planes for _, planes in frames], self.size
+        )
 
     def _take(self, listing: Originals) -> None:
         self._listing = listing
