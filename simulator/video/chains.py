@@ -18,6 +18,8 @@ from tracer_service.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
 
 _SIZE, _MOST_SECONDS = (960, 540), 30
+# In production the encoder has a machine of its own. Here it must not take the cores from a watcher that is catching up.
+_ELSEWHERE = "nice", "-n", 15
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class ProductChain:
             Command([program("ffmpeg"), *playing, "-listen", 1, source], stage.folder / "camera") as camera,
             Origin(stage.event, packager, stage.origin, variables, "--keep-seconds", 3600) as origin,
         ):
-            with Command([*TRACER, *encoding], stage.folder / "encoder", variables) as encoder:
+            with Command([*_ELSEWHERE, *TRACER, *encoding], stage.folder / "encoder", variables) as encoder:
                 await _while_running(stop, camera, encoder, origin)
             while "#EXT-X-ENDLIST" not in (stage.origin / stage.event / self.playlist).read_text():
                 origin.check()
