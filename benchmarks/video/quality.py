@@ -14,7 +14,7 @@ from benchmarks.timing import Table
 from benchmarks.video.clips import CLIPS, Clip
 from simulator.video.recording import Recording
 
-_SECONDS = 10
+_SECONDS = 5
 
 
 def measure() -> Table:

@@ -10,9 +10,9 @@ from benchmarks.video.clips import CLIPS, Clip
 from simulator.video.copies import TREATMENTS
 from simulator.video.recording import Recording, pirated
 
-_SECONDS = 30
+_SECONDS = 20
 # The copy starts this many segments into the programme, so that the reader has a delay to find.
-_LATE = 5
+_LATE = 3
 # For each segment that the pirate showed: whether its symbol was right, or None if it had none, and the confidence.
 Outcomes = list[tuple[bool | None, float]]
 

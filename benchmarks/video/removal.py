@@ -24,7 +24,7 @@ _ATTACKS = [(0.0, 0.0), (0.5, 1.0), (2.0, 1.0), (0.5, 2.0), (2.0, 2.0), (0.5, 4.
 
 def measure() -> Table:
     with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(2) as pool:
-        source = footage.reel([each.path for each in clips.CLIPS], _SIZE, Path(name, "source.mkv"), 5)
+        source = footage.reel([each.path for each in clips.CLIPS], _SIZE, Path(name, "source.mkv"), 3)
         recording = Recording.encoded(source, Path(name), 1, "540p:1800k").published(1)
         rows = list(pool.map(partial(_row, recording, source), _ATTACKS))
     return [["The estimate", "VMAF-NEG before re-encoding", "Right", "Wrong", "Not read"], *rows]
