@@ -18,7 +18,7 @@ from tracer_service.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
 
 _SIZE, _MOST_SECONDS = (960, 540), 30
-# In production the encoder has a machine of its own. Here it must not take the cores from a watcher that is catching up.
+# In production the encoder has a machine of its own, so here it yields the cores to a watcher that is catching up.
 _ELSEWHERE = "nice", "-n", 15
 
 

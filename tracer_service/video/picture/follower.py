@@ -1,6 +1,7 @@
 """Following a pirate through the programme, frame by frame, once it is roughly known where they are."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from tracer_service.video.picture.programme import BLOCK, PiratePicture, Program
 
 # A picture is looked for this far either side of where the pirate's clock puts it.
 _REACH_SECONDS = 0.26
+# The originals are decoded this far ahead, on another core, which lets the reader catch up with a playlist sooner.
+_AHEAD_SECONDS = 0.7
 _LEAST_SIMILARITY = 0.6
 # Where frames look alike the clock decides: one at the edge of the reach must differ this much less to be chosen.
 _CLOCK_PREFERENCE = 0.5
@@ -66,6 +69,9 @@ class Follower:
         segment, time = match
         finished = self.finish() if self._segment and segment.number != self._segment.number else None
         self._offset += _OFFSET_STEP * (segment.start + time - expected)
+        if finished and finished.measurement.evidence > 0:
+            for later in self._segments_between(segment.end, segment.end + _AHEAD_SECONDS):
+                self._programme.expect(later, self._rendition_of(later))
         self._segment, self.matched_at = segment, picture.time
         # A frozen picture matches the same frame again, and adds nothing.
         if time not in self._pictures:
@@ -86,6 +92,11 @@ class Follower:
     def _rendition_of(self, segment: Segment) -> str:
         return self._rendition if self._rendition in segment.renditions else segment.renditions[0]
 
+    def _segments_between(self, start: float, end: float) -> Sequence[Segment]:
+        segments = self._programme.segments
+        first = bisect_right(segments, start, key=lambda each: each.end)
+        return segments[first : bisect_right(segments, end, key=lambda each: each.start)]
+
     def _match(self, luma: Image, expected: float) -> tuple[Segment, float] | None:
         """The original frame that the picture shows, as its segment and its time within that."""
         scale = BLOCK // 4
@@ -93,10 +104,8 @@ class Follower:
         if weights.mean() < 0.05:
             return None
         seen, flat = thumbnail(luma, self._programme.size) * weights, _FLAT * weights.sum()
-        segments, best, least = self._programme.segments, None, np.inf
-        first = bisect_right(segments, expected - _REACH_SECONDS, key=lambda each: each.end)
-        stop = bisect_right(segments, expected + _REACH_SECONDS, key=lambda each: each.start)
-        for segment in segments[first:stop]:
+        best, least = None, np.inf
+        for segment in self._segments_between(expected - _REACH_SECONDS, expected + _REACH_SECONDS):
             if not (decoded := self._programme.decoded(segment, self._rendition_of(segment), 0)):
                 continue
             late = (segment.start + decoded.times - expected) / _REACH_SECONDS

@@ -83,5 +83,8 @@ class Programme(Protocol):
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None: ...
 
+    def expect(self, segment: Segment, rendition: str) -> None:
+        """Both variants will be asked for soon."""
+
     def key_frame(self, segment: Segment) -> Image | None:
         """The luma of the first frame, at the working size."""

@@ -3,6 +3,7 @@
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import TypeVar
 
@@ -20,7 +21,7 @@ from tracer_service.video.watch.origin import Origin, Unreadable
 Result = TypeVar("Result")
 _REFRESH_SECONDS = 0.2
 # Both variants of the segment that is being read, of its neighbours, and of one other rendition.
-_KEPT_DECODED = 8
+_KEPT_DECODED = 10
 
 
 class OriginProgramme:
@@ -31,7 +32,8 @@ class OriginProgramme:
         # Each rendition's picture size, largest first.
         self.sizes: dict[str, Size] = {}
         self._originals: dict[str, dict[int, Original]] = {}
-        self._decoded: OrderedDict[tuple[int, str, int], Decoded | None] = OrderedDict()
+        self._decoded: OrderedDict[tuple[int, str, int], Future[Decoded | None]] = OrderedDict()
+        self._decoders = ThreadPoolExecutor(2)
         self._refreshed = time.monotonic()
         self._take(listing)
         if not self.sizes:
@@ -73,18 +75,25 @@ class OriginProgramme:
         return None
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None:
-        key = segment.number, rendition, symbol
-        if key not in self._decoded:
-            self._decoded[key] = self.read(*key, self._all_frames)
-            if len(self._decoded) > _KEPT_DECODED:
-                self._decoded.popitem(last=False)
-        self._decoded.move_to_end(key)
-        return self._decoded[key]
+        return self._decoding(segment.number, rendition, symbol).result()
+
+    def expect(self, segment: Segment, rendition: str) -> None:
+        for symbol in (0, 1):
+            self._decoding(segment.number, rendition, symbol)
 
     def key_frame(self, segment: Segment) -> Image | None:
         large_enough = [each for each in segment.renditions if self.sizes[each][0] >= self.size[0]]
         frame = self.read(segment.number, (large_enough or segment.renditions[:1])[-1], 0, _first_frame)
         return resized(planes_of(frame).y, self.size) if frame else None
+
+    def _decoding(self, number: int, rendition: str, symbol: int) -> Future[Decoded | None]:
+        key = number, rendition, symbol
+        if key not in self._decoded:
+            self._decoded[key] = self._decoders.submit(self.read, *key, self._all_frames)
+            if len(self._decoded) > _KEPT_DECODED:
+                self._decoded.popitem(last=False)
+        self._decoded.move_to_end(key)
+        return self._decoded[key]
 
     def _all_frames(self, container: InputContainer) -> Decoded:
         unit = float(media.video_of(container).time_base or 0)
