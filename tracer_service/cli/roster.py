@@ -122,7 +122,8 @@ async def list_roster(
         page = await client.roster(event, start, count)
     if as_json:
         return print_json(page)
-    rows = [{"row": row, "user": user} for row, user in zip(page["rows"], page["users"], strict=True)]
+    numbers = page.get("rows", range(start, start + len(page["users"])))
+    rows = [{"row": row, "user": user} for row, user in zip(numbers, page["users"], strict=True)]
     print_table(rows, ["row", "user"], f"No user from row {start:,} on.")
     if page["next"] is not None:
         note(f"{page['enrolled']:,} users are enrolled; go on with --start {page['next']}.")

@@ -20,7 +20,7 @@ ENROLLED_SINCE = "The most users that can have been enrolled in the time that wa
 
 class RosterPage(BaseModel):
     users: list[str]
-    rows: list[int] = Field(description="Each user's row.")
+    rows: list[int] = Field([], description="Each user's row. It is left out if the rows just count on from `start`.")
     next: int | None
     enrolled: int
 
@@ -34,7 +34,7 @@ class Resumed(BaseModel):
     next_row: int
 
 
-@router.get("/users", dependencies=READERS)
+@router.get("/users", dependencies=READERS, response_model_exclude_defaults=True)
 async def list_users(
     context: TheContext, event: TheEvent, start: First = 0, count: Annotated[int, Query(ge=1, le=50_000)] = 1000
 ) -> RosterPage:
@@ -42,7 +42,8 @@ async def list_users(
     users, enrolled = await roster.page(context.db, event, start, count)
     end = start + len(users)
     following = end if users and end < enrolled else None
-    return RosterPage(users=list(users.values()), rows=list(users), next=following, enrolled=enrolled)
+    rows = [] if list(users) == list(range(start, end)) else list(users)
+    return RosterPage(users=list(users.values()), rows=rows, next=following, enrolled=enrolled)
 
 
 @router.post("/resume-enrolment", dependencies=ADMIN)
