@@ -32,7 +32,9 @@ async def test_an_open_event_moves_whole_to_a_cluster_with_another_master_key_an
             assert await everything(moved.api, live.event) == await everything(live.api, live.event)
             views = [await each.restream("carol", 200, 150) for each in (live, moved)]
             assert views[0]["accused"] == views[1]["accused"] == ["carol"]
-            assert len({(await each.api.accusations(live.event))[-1]["id"] for each in (live, moved)}) == 1
+            here, there = [(await each.api.accusations(live.event))[-1] for each in (live, moved)]
+            # A restore is a rollback, after which notices get ids that cannot have been delivered before.
+            assert {name for name in here if here[name] != there[name]} - {"time"} == {"id"}
             assert (await moved.api.replay_log(live.event, "tv"))["agrees_with_record"]
 
 
