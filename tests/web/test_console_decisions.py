@@ -64,6 +64,20 @@ async def test_a_bulk_confirmation_names_its_people_and_leaves_out_whom_the_filt
     assert [await live.status(user) for user in SUSPECTS] == ["active", "disconnected", "active"]
 
 
+async def test_a_filter_typed_while_the_list_is_loading_still_hides_its_rows(page, live):
+    await with_suspects(page, live)
+    await row(page, "alice").hover()
+
+    async def type_before_the_reply(route):
+        reply = await route.fetch()
+        # Without the filter's own refresh, which would overtake this one on a quick machine.
+        await page.evaluate("import('/console/address.js').then((address) => address.amend({ q: 'o' }))")
+        await route.fulfill(response=reply)
+
+    await page.route("**/suspects?*", type_before_the_reply, times=1)
+    await expect(page.locator("#suspects td.user")).to_have_text(["bob", "carol"])
+
+
 async def test_a_double_tap_does_not_answer_the_question_and_rows_stay_put_on_a_phone(page, live):
     async with touch_screen(page) as phone:
         await with_suspects(phone, live)

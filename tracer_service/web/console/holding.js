@@ -9,11 +9,12 @@ let drawnFor, released, outdated;
 for (const type of ['pointerdown', 'pointermove']) addEventListener(type, ({ pointerType }) => (byTouch = pointerType !== 'mouse'));
 
 // Rows move freely in the first drawing after the operator has changed the view, or has called `releaseRows`.
-export function holdingRows(draw) {
-  released ||= drawnFor !== location.hash;
+// `place` is the address that the rows were loaded for, which the operator may have changed meanwhile.
+export function holdingRows(place, draw) {
+  released ||= drawnFor !== place;
   outdated = false;
   draw();
-  [drawnFor, released] = [location.hash, false];
+  [drawnFor, released] = [place, false];
   document.getElementById('held').hidden = !outdated;
 }
 

@@ -25,10 +25,11 @@ async function refresh() {
     if (mine !== round) return;
     // Pinned, so that a newly created event does not take the page from under the operator.
     if (!here().event) amend({ event: (overview.events.findLast((each) => !each.closed) ?? overview.events.at(-1))?.event });
+    const place = location.hash;
     const view = here().event && (await loadEvent(service));
     if (mine !== round) return;
     lastHeard = Date.now();
-    holdingRows(() => {
+    holdingRows(place, () => {
       showFrame(service, overview);
       showPage(view);
     });
