@@ -8,6 +8,7 @@ const RETRY_MS = 2000;
 // Besides the first: a player resolves addresses against the manifest that it last loaded.
 const REMEMBERED = 20;
 const FORBIDDEN = 403;
+const SHAKA_RECOVERABLE = 1;
 
 export class TokenSession {
     #fetchToken; #onRefused; #timer; #account; #checking; #stopped = false; #earlier = []; #stops = []; #resumes = [];
@@ -55,7 +56,11 @@ export class TokenSession {
         player.getNetworkingEngine().registerRequestFilter((type, request) => {
             request.uris = request.uris.map((address) => this.rewrite(address));
         });
-        player.addEventListener('downloadfailed', (event) => this.#heard(event.httpResponseCode, event.request.uris[0]));
+        player.addEventListener('downloadfailed', (event) => {
+            // It takes a 403 as fatal, but after a reissue its next try has the new token.
+            if (event.httpResponseCode === FORBIDDEN) event.error.severity = SHAKA_RECOVERABLE;
+            this.#heard(event.httpResponseCode, event.request.uris[0]);
+        });
         // Left alone, it would retry a 403 for ever.
         this.#stops.push(() => player.unload());
     }
