@@ -11,6 +11,7 @@ from benchmarks.timing import Table, times
 from benchmarks.video import clips
 from simulator.rig.process import program
 from simulator.rig.replica import TRACER
+from simulator.video import ffmpeg
 from simulator.video.copies import TREATMENTS, Treatment
 from simulator.video.recording import Recording, pirated
 
@@ -80,15 +81,18 @@ def _row(job: str, ours: float, ffmpegs: float) -> list[str]:
 
 
 def memory() -> Table:
-    """With small pictures, which take less time and make any growth stand out more."""
+    """With few and small pictures, which take less time and make any growth stand out more."""
     peaks = []
     for minutes in (10, 100):
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            encoding = _usage(_encode(clips.reel(60 * minutes, folder / "source.mkv", (256, 144)), folder))
+            reel, source = clips.reel(70, folder / "reel.mkv", (256, 144)), folder / "source.mkv"
+            ffmpeg.run("-i", reel, "-an", "-r", 6, *ffmpeg.NEARLY_LOSSLESS, folder / "sparse.mkv")
+            ffmpeg.run("-stream_loop", -1, "-i", folder / "sparse.mkv", "-t", 60 * minutes, "-c", "copy", source)
+            encoding = _usage(_encode(source, folder, "--ladder", "144p:200k"))
             recording = Recording(folder).published(1)
             served = recording.as_served(recording.random_symbols(0), folder / "served.mp4")
-            copy = pirated([served], Treatment("scale=224:126", "200k"), folder / "copy.ts")
+            copy = pirated([served], Treatment("scale=224:126", "100k"), folder / "copy.ts")
             peaks.append((encoding.ru_maxrss, _usage(recording.watch_command(copy, "--once")).ru_maxrss))
     rows = [["Peak memory of", "10 minutes", "100 minutes", "Ratio"]]
     for job, short, long in zip(("`tracer encode`", "`tracer watch`"), *peaks, strict=True):

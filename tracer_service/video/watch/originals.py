@@ -89,7 +89,7 @@ class OriginProgramme:
     def _decoding(self, number: int, rendition: str, symbol: int) -> Future[Decoded | None]:
         key = number, rendition, symbol
         if key not in self._decoded:
-            self._decoded[key] = self._decoders.submit(self.read, *key, self._all_frames)
+            self._decoded[key] = self._decoders.submit(lambda: self.read(*key, self._all_frames))
             if len(self._decoded) > _KEPT_DECODED:
                 self._decoded.popitem(last=False)
         self._decoded.move_to_end(key)
