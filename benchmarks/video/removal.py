@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from benchmarks.timing import Table
-from benchmarks.video import clips, quality
+from benchmarks.video import clips
 from simulator.video import ffmpeg, footage
 from simulator.video.copies import TREATMENTS
 from simulator.video.recording import Recording, pirated
@@ -26,20 +26,19 @@ def measure() -> Table:
     with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(2) as pool:
         source = footage.reel([each.path for each in clips.CLIPS], _SIZE, Path(name, "source.mkv"), 3)
         recording = Recording.encoded(source, Path(name), 1, "540p:1800k").published(1)
-        rows = list(pool.map(partial(_row, recording, source), _ATTACKS))
-    return [["The estimate", "VMAF-NEG before re-encoding", "Right", "Wrong", "Not read"], *rows]
+        rows = list(pool.map(partial(_row, recording), _ATTACKS))
+    return [["The estimate", "Right", "Wrong", "Not read"], *rows]
 
 
-def _row(recording: Recording, source: Path, attack: tuple[float, float]) -> list[str]:
+def _row(recording: Recording, attack: tuple[float, float]) -> list[str]:
     symbols = recording.random_symbols(0)
     with tempfile.TemporaryDirectory() as name:
         cleaned = _cleaned(recording.as_served(symbols, Path(name, "served.mp4")), Path(name, "cleaned.mp4"), *attack)
         detections = recording.read(pirated([cleaned], TREATMENTS["360p at 500 kbit/s"], Path(name, "copy.ts")))
-        score = quality.vmaf(cleaned, source)
     verdicts = [each.symbol == symbols[each.segment] for each in detections if each.symbol is not None]
     words = f"Up to {attack[0]:g} levels, subtracted {attack[1]:g}×" if attack[1] else "None"
     counts = verdicts.count(True), verdicts.count(False), len(symbols) - len(verdicts)
-    return [words, f"{score:.1f}", *map(str, counts)]
+    return [words, *map(str, counts)]
 
 
 def _estimate(lumas: Image, most: float) -> Image:
