@@ -2,14 +2,13 @@
 
 import base64
 import re
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from urllib.parse import unquote
 
 import cbor2
 
-from simulator.rig.process import HOST
+from tests.support.web_server import WebServer
 
 A, B = b"A" * 188, b"B" * 188
 
@@ -34,23 +33,12 @@ def add_segments(folder, segments, name=segment_name, a="a/", b="b/"):
         write(folder, {a + file: A, b + file: B, f"WMPaceInfo/{file}": pace_info(segment % 32_768)})
 
 
-class OriginServer(ThreadingHTTPServer):
+class OriginServer(WebServer):
     """It has every habit that could give a variant away. With `egress`, sidecars come as headers alone."""
 
-    daemon_threads, request_queue_size = True, 128
-
     def __init__(self, root):
-        super().__init__((HOST, 0), _Handler)
-        self.root, self.url, self.requests = root, f"http://{HOST}:{self.server_port}", []
+        super().__init__(_Handler, root)
         self.egress, self.delay, self.status = False, 0, None
-
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
-        return self
-
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -1,11 +1,11 @@
 """Pirates' servers on loopback: MediaMTX, and a web server with the habits that public bug reports describe."""
 
 import json
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from urllib.parse import unquote
 
 from simulator.rig.process import HOST, Process, free_port, program
+from tests.support.web_server import WebServer
 
 PNG_HEADER = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\0\0\0\x01\x08\x06\0\0\0\x1f\x15\xc4\x89\0\0\0\0IEND\xaeB`\x82"
 
@@ -27,23 +27,12 @@ class MediaMtx(Process):
         }
 
 
-class PirateServer(ThreadingHTTPServer):
+class PirateServer(WebServer):
     """It serves `root`. `replies` has, by path, bytes to send instead, or a function that is given the request."""
 
-    daemon_threads = True
-
     def __init__(self, root, host=HOST):
-        super().__init__((host, 0), _Handler)
-        self.root, self.url = root, f"http://{host}:{self.server_port}"
-        self.requests, self.replies, self.wanted_headers = [], {}, {}
-
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
-        return self
-
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
+        super().__init__(_Handler, root, host)
+        self.replies, self.wanted_headers = {}, {}
 
     def handle_error(self, request, client_address):
         """The watcher hangs up on replies that break its limits."""
