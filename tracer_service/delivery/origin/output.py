@@ -1,13 +1,12 @@
 """The event's folder at the origin, in the layout that the edge reads."""
 
-import fcntl
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import cbor2
 
+from tracer_service import locks
 from tracer_service.delivery.origin.state import State, load
 
 _VERSION, _SEGMENTS, _POSITION = 1, 2, 6
@@ -21,15 +20,8 @@ class OutputFolder:
         self.root = root
         self._written: dict[str, bytes] = {}
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        self.root.mkdir(parents=True, exist_ok=True)
-        with (self.root / ".lock").open("w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"another `tracer origin` is writing {self.root}") from None
-            yield
+    def locked(self) -> AbstractContextManager[int]:
+        return locks.exclusive(self.root / ".lock", ValueError(f"another `tracer origin` is writing {self.root}"))
 
     def clear_all_but(self, state: State) -> None:
         """Remove what the state on disk has published and `state` has forgotten, as a deleted namesake's stream."""

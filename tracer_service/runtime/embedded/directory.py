@@ -1,14 +1,13 @@
 """The embedded mode's directory: its lock, its secrets and the addresses it is running on."""
 
-import fcntl
 import json
 import os
 import secrets
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
+
+from tracer_service import locks
 
 SECRETS = ("master_key", "api_token", "edge_token", "read_token", "token_mac_key", "token_pattern_key")
 # Long enough for the servers of a killed service to finish writing and exit.
@@ -19,33 +18,14 @@ class DirectoryBusy(Exception):
     pass
 
 
-@contextmanager
-def locked(directory: Path) -> Iterator[int]:
+def locked(directory: Path) -> AbstractContextManager[int]:
     directory.mkdir(0o700, parents=True, exist_ok=True)
-    descriptor = os.open(directory / "lock", os.O_CREAT | os.O_RDWR, 0o600)
-    try:
-        deadline = time.monotonic() + _LOCK_PATIENCE
-        while not _try_lock(descriptor):
-            if time.monotonic() > deadline:
-                raise DirectoryBusy(f"{directory} is in use by another tracer")
-            time.sleep(0.05)
-        yield descriptor
-    finally:
-        os.close(descriptor)
+    busy = DirectoryBusy(f"{directory} is in use by another tracer")
+    return locks.exclusive(directory / "lock", busy, _LOCK_PATIENCE, mode=0o600)
 
 
 def in_use(directory: Path) -> bool:
-    with suppress(FileNotFoundError), (directory / "lock").open() as file:
-        return not _try_lock(file.fileno())
-    return False
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+    return locks.is_held(directory / "lock")
 
 
 def secret(directory: Path, name: str) -> str:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import fcntl
 import math
 import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
@@ -16,6 +15,7 @@ import av
 import numpy as np
 from av.video.frame import PictureType
 
+from tracer_service import locks
 from tracer_service.video.encode.dash_manifest import DRAFT, DashManifest
 from tracer_service.video.encode.ladder import Rendition
 from tracer_service.video.encode.timeline import SAMPLE_RATE
@@ -74,16 +74,9 @@ class Format:
     is_marked: bool
 
 
-@contextmanager
-def claimed(out: Path) -> Iterator[None]:
+def claimed(out: Path) -> AbstractContextManager[int]:
     """Keeps a second encoder out of this folder."""
-    out.mkdir(parents=True, exist_ok=True)
-    with (out / ".encode.lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(f"another `tracer encode` is writing {out}") from None
-        yield
+    return locks.exclusive(out / ".encode.lock", ValueError(f"another `tracer encode` is writing {out}"))
 
 
 class Variant:
