@@ -3,55 +3,20 @@
 import asyncio
 import time
 from collections import Counter
-from contextlib import asynccontextmanager
 from itertools import pairwise
-from pathlib import Path
-from urllib.parse import urlencode
 
 import pytest
-from fastapi import FastAPI
-from fastapi.responses import FileResponse, JSONResponse
 
 from simulator.rig.edge import Edge
 from simulator.rig.origin import Origin
-from simulator.rig.process import DEPLOY, HOST
+from tests.players.site import FIRST_WINDOW, PLAYBACK, open_viewer, platform
 from tests.support.browser import chromium
 from tests.support.live import eventually
-from tests.support.packagers import SECONDS, from_npm, live_from_ffmpeg, live_from_shaka, read_bars
+from tests.support.packagers import SECONDS, live_from_ffmpeg, live_from_shaka, read_bars
 from tracer_service import Detection
-from tracer_service.web.server import http_server, listen
 
 HONEST = {"alice": ("hls.js", "master.m3u8"), "bob": ("dash.js", "live.mpd")}
-MOST_SEGMENTS, FIRST_WINDOW, LONGEST_SKIP = 500, 64, 20
-PLAYBACK = """video => ({
-    time: video.currentTime, ready: video.readyState, paused: video.paused, seeking: video.seeking,
-    buffered: Array.from(video.buffered, (_, at) => [video.buffered.start(at), video.buffered.end(at)]),
-})"""
-
-
-@asynccontextmanager
-async def platform(live):
-    """The page, the players and a session service, whose first token for each viewer soon runs out."""
-    files = {
-        "viewer.html": Path(__file__).with_name("viewer.html"),
-        "renewal.js": DEPLOY / "players/renewal.js",
-        "hls.js": from_npm("hls.js/dist/hls.min.js"),
-        "dash.js": from_npm("dashjs/dist/modern/umd/dash.all.min.js"),
-        "shaka.js": from_npm("shaka-player/dist/shaka-player.compiled.js"),
-    }
-    app, issued = FastAPI(), Counter()
-
-    @app.get("/token/{user}")
-    async def token(user: str):
-        issued[user] += 1
-        window = {"start": 0, "count": FIRST_WINDOW} if issued[user] == 1 else {}
-        reply = await live.http.get(live.path(f"/users/{user}/token"), params=window)
-        return JSONResponse(reply.json(), reply.status_code)
-
-    app.get("/{name}")(lambda name: FileResponse(files[name]) if name in files else JSONResponse({}, 404))
-    with listen(f"{HOST}:0") as listener:
-        async with http_server(app, listener):
-            yield f"http://{HOST}:{listener.getsockname()[1]}"
+MOST_SEGMENTS, LONGEST_SKIP = 500, 20
 
 
 class Viewer:
@@ -144,12 +109,8 @@ async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(liv
                 await eventually(on_air, 60)
                 for viewer in viewers:
                     player, manifest = plays[viewer.user]
-                    page = {
-                        "user": viewer.user,
-                        "player": player,
-                        "manifest": f"{edge.url}/TOKEN/{live.event}/{manifest}",
-                    }
-                    await viewer.page.goto(f"{site}/viewer.html?{urlencode(page)}", wait_until="commit")
+                    address = f"{edge.url}/TOKEN/{live.event}/{manifest}"
+                    await open_viewer(viewer.page, site, viewer.user, player, address)
                 watching = [viewer.switch_seek_and_outlast_the_first_token() for viewer in honest]
                 cut_off_at, *_ = await asyncio.gather(mallory.restream(live), *watching)
                 await asyncio.sleep(1)

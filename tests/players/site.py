@@ -1,0 +1,52 @@
+"""The web site that serves viewer.html to the browser tests."""
+
+from collections import Counter
+from contextlib import asynccontextmanager
+from pathlib import Path
+from urllib.parse import urlencode
+
+from fastapi import FastAPI
+from fastapi.responses import FileResponse, JSONResponse
+
+from simulator.rig.process import DEPLOY, HOST
+from tests.support.packagers import from_npm
+from tracer_service.web.server import http_server, listen
+
+FIRST_WINDOW = 64
+PLAYBACK = """video => ({
+    time: video.currentTime, ready: video.readyState, paused: video.paused, seeking: video.seeking,
+    ended: video.ended, duration: video.duration, height: video.videoHeight, sound: video.webkitAudioDecodedByteCount,
+    played: Array.from(video.played, (_, at) => [video.played.start(at), video.played.end(at)]),
+    buffered: Array.from(video.buffered, (_, at) => [video.buffered.start(at), video.buffered.end(at)]),
+})"""
+
+
+@asynccontextmanager
+async def platform(live):
+    """The page, the players and a session service, whose first token for each viewer soon runs out."""
+    files = {
+        "viewer.html": Path(__file__).with_name("viewer.html"),
+        "renewal.js": DEPLOY / "players/renewal.js",
+        "hls.js": from_npm("hls.js/dist/hls.min.js"),
+        "dash.js": from_npm("dashjs/dist/modern/umd/dash.all.min.js"),
+        "shaka.js": from_npm("shaka-player/dist/shaka-player.compiled.js"),
+    }
+    app, issued = FastAPI(), Counter()
+
+    @app.get("/token/{user}")
+    async def token(user: str):
+        issued[user] += 1
+        window = {"start": 0, "count": FIRST_WINDOW} if issued[user] == 1 else {}
+        reply = await live.http.get(live.path(f"/users/{user}/token"), params=window)
+        return JSONResponse(reply.json(), reply.status_code)
+
+    app.get("/{name}")(lambda name: FileResponse(files[name]) if name in files else JSONResponse({}, 404))
+    with listen(f"{HOST}:0") as listener:
+        async with http_server(app, listener):
+            yield f"http://{HOST}:{listener.getsockname()[1]}"
+
+
+async def open_viewer(page, site, user, player, manifest):
+    """The page replaces TOKEN in the manifest's address with the user's token."""
+    query = urlencode({"user": user, "player": player, "manifest": manifest})
+    await page.goto(f"{site}/viewer.html?{query}", wait_until="commit")
