@@ -7,11 +7,10 @@ The last is the mark, whose factor is positive for B and negative for A.
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from tracer_service.tracing.kernels.compiler import compiled
-from tracer_service.video.picture.planes import Image, Planes, resized
+from tracer_service.video.picture.planes import Image, Planes
 from tracer_service.video.picture.programme import BLOCK
 
 # The mark is read apart in coarse luma, where ours is; in fine luma, where the two encodes' rounding differs; and in
@@ -39,22 +38,21 @@ class Fit:
     noise: Image
 
 
-def fit(pirate: Image, a: Image, b: Image, block: int, blur: int) -> Fit:
-    """Of one plane. Detail is what a box blur of `blur` pixels removes."""
-    middle = cv2.addWeighted(a, 0.5, b, 0.5, 0, dtype=cv2.CV_32F)
-    mark = cv2.addWeighted(a, -0.5, b, 0.5, 0, dtype=cv2.CV_32F)
-    images = middle, mark, pirate.astype(np.float32, copy=False)
-    middle, mark, pirate = (cv2.subtract(image, cv2.blur(image, (blur, blur))) for image in images)
-    sums = np.empty((11, a.shape[0] // block, a.shape[1] // block), np.float32)
-    _fit_blocks(middle, mark, pirate, block, sums)
+def fit(pirate: Image, a: Image, b: Image, block: int, blur: int, halve: bool = False) -> Fit:
+    """Of one 8-bit plane, or of its half-size copy. Detail is what a box blur of `blur` pixels, 3 or 5, removes."""
+    height, width = (side // 2 if halve else side for side in a.shape)
+    middle, mark, seen = np.empty((3, height, width), np.float32)
+    _detail_of_mix(a, 0.5, b, 0.5, blur, middle)
+    _detail_of_mix(a, -0.5, b, 0.5, blur, mark)
+    _detail_of_mix(pirate, 1.0, pirate, 0.0, blur, seen)
+    sums = np.empty((11, height // block, width // block), np.float32)
+    _fit_blocks(middle, mark, seen, block, sums)
     return Fit(sums[0], sums[1], sums[2], sums[3:8], sums[8], sums[9], sums[10] + _LEAST_NOISE)
 
 
 def coarse_fit(pirate: Image, a: Image, b: Image) -> Fit:
     """Of luma, at half the working size."""
-    half = a.shape[1] // 2, a.shape[0] // 2
-    pirate, a, b = (resized(each.astype(np.float32), half) for each in (pirate, a, b))
-    return fit(pirate, a, b, BLOCK // 2, 5)
+    return fit(pirate, a, b, BLOCK // 2, 5, halve=True)
 
 
 def mark_in(pirate: Planes, a: Planes, b: Planes, coarse: Fit) -> Image:
@@ -65,6 +63,41 @@ def mark_in(pirate: Planes, a: Planes, b: Planes, coarse: Fit) -> Image:
         np.stack([each.projection, each.energy]) / each.noise for each in (coarse, fine, u, v)
     )
     return np.stack([coarse_sums, fine_sums, u_sums + v_sums], axis=1)
+
+
+@compiled
+def _detail_of_mix(first: Image, first_share: float, second: Image, second_share: float, blur: int, out: Image) -> None:
+    """A mix of two planes minus its box blur, with mirrored edges. `out` is of their size, or of half that.
+
+    It works line by line, because whole intermediate pictures do not fit in the processor's cache.
+    """
+    height, width = out.shape
+    halve, reach = first.shape[0] > height, blur // 2
+    p, q = np.float32(first_share), np.float32(second_share)
+    outer, share = np.float32(blur == 5), np.float32(1 / blur**2)
+    # The last lines of the mix, and their sums down the columns with two more columns at each side.
+    lines, sums = np.zeros((5, width), np.float32), np.empty(width + 4, np.float32)
+    for y in range(-reach, height + reach):
+        source, line = min(abs(y), 2 * height - 2 - y), lines[y % blur]
+        if halve:
+            f0, f1, s0, s1 = first[2 * source], first[2 * source + 1], second[2 * source], second[2 * source + 1]
+            for x in range(width):
+                f = np.float32(np.int32(f0[2 * x] + f0[2 * x + 1] + f1[2 * x] + f1[2 * x + 1]))
+                s = np.float32(np.int32(s0[2 * x] + s0[2 * x + 1] + s1[2 * x] + s1[2 * x + 1]))
+                line[x] = np.float32(0.25) * (p * f + q * s)
+        else:
+            f0, s0 = first[source], second[source]
+            for x in range(width):
+                line[x] = p * np.float32(f0[x]) + q * np.float32(s0[x])
+        if y < reach:
+            continue
+        for x in range(width):
+            sums[x + 2] = lines[0, x] + lines[1, x] + lines[2, x] + lines[3, x] + lines[4, x]
+        sums[0], sums[1], sums[width + 2], sums[width + 3] = sums[4], sums[3], sums[width], sums[width - 1]
+        centre, target = lines[(y - reach) % blur], out[y - reach]
+        for x in range(width):
+            box = sums[x + 1] + sums[x + 2] + sums[x + 3] + outer * (sums[x] + sums[x + 4])
+            target[x] = centre[x] - share * box
 
 
 @compiled
