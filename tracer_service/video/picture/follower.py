@@ -25,6 +25,8 @@ _OFFSET_STEP = 0.3
 _FLAT = 0.3
 # Another rendition is tried after this many segments, and taken if it shows the mark this much more clearly.
 _RENDITION_INTERVAL, _CLEARER = 16, 1.3
+# Where the mark's log-likelihood ratio is this high, one picture is enough to rule another rendition out.
+_CLEAR_EVIDENCE = 14.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Follower:
         self._segment: Segment | None = None
         # The open segment's pictures, laid over the programme, by their time in the segment.
         self._pictures: dict[float, Planes] = {}
-        self._sums: Image | None = None
+        # `comparison.mark_in` of those that could be compared, in the order in which they came.
+        self._sums: dict[float, Image] = {}
         self._segments_read = self._renditions_tried = 0
 
     @property
@@ -76,17 +79,17 @@ class Follower:
         # A frozen picture matches the same frame again, and adds nothing.
         if time not in self._pictures:
             self._pictures[time] = laid_over
-            sums = self._compare(segment, self._rendition_of(segment), time, learn=True)
-            self._sums = self._sums if sums is None else sums if self._sums is None else self._sums + sums
+            if (sums := self._compare(segment, self._rendition_of(segment), time, learn=True)) is not None:
+                self._sums[time] = sums
         return finished
 
     def finish(self) -> Finished | None:
         """Close the open segment."""
         segment, finished = self._segment, None
-        if segment and self._sums is not None and self.matched_at is not None:
-            measured = self._in_best_rendition(segment, Measurement.from_sums(segment.number, self._sums))
-            finished = Finished(measured, self.matched_at)
-        self._segment, self._sums, self._pictures = None, None, {}
+        if segment and self._sums and self.matched_at is not None:
+            measured = Measurement.from_sums(segment.number, np.sum(list(self._sums.values()), axis=0))
+            finished = Finished(self._in_best_rendition(segment, measured), self.matched_at)
+        self._segment, self._sums, self._pictures = None, {}, {}
         return finished
 
     def _rendition_of(self, segment: Segment) -> str:
@@ -119,11 +122,11 @@ class Follower:
 
     def _compare(self, segment: Segment, rendition: str, time: float, learn: bool = False) -> Image | None:
         a, b = (self._programme.decoded(segment, rendition, symbol) for symbol in (0, 1))
-        if not a or not b:
-            return None
-        pirate, frame_a, frame_b = self._pictures[time], a.at(time), b.at(time)
-        coarse = comparison.coarse_fit(pirate.y, frame_a.y, frame_b.y)
-        sums = comparison.mark_in(pirate, frame_a, frame_b, coarse) * self._geometry.matching(coarse)
+        return self._mark_in(self._pictures[time], a.at(time), b.at(time), learn) if a and b else None
+
+    def _mark_in(self, pirate: Planes, a: Planes, b: Planes, learn: bool = False) -> Image:
+        coarse = comparison.coarse_fit(pirate.y, a.y, b.y)
+        sums = comparison.mark_in(pirate, a, b, coarse) * self._geometry.matching(coarse)
         if learn:
             self._geometry.learn([coarse])
         return np.asarray(sums)
@@ -132,15 +135,27 @@ class Follower:
         """The mark is clearest against the rendition that the pirate took, whose own rounding is in the copy too."""
         self._segments_read += 1
         current, count = self._rendition_of(segment), len(segment.renditions)
+        in_doubt = self._segments_read < count or measured.evidence < _CLEAR_EVIDENCE
         is_due = self._segments_read < count or not self._segments_read % _RENDITION_INTERVAL
         if count == 1 or not (is_due or measured.evidence < 0):
             return measured
         others = [each for each in segment.renditions if each != current]
         other = others[self._renditions_tried % len(others)]
         self._renditions_tried += 1
+        if not in_doubt and not self._starts_clearer(segment, other):
+            return measured
         sums = [found for time in self._pictures if (found := self._compare(segment, other, time)) is not None]
         rival = Measurement.from_sums(segment.number, np.sum(sums, axis=0)) if sums else measured
         if rival.evidence > 0 and rival.clarity > _CLEARER * measured.clarity:
             self._rendition = other
             return rival
         return measured
+
+    def _starts_clearer(self, segment: Segment, rendition: str) -> bool:
+        """Judged by the segment's first picture, since a large rendition costs several times more to decode."""
+        time = min(self._sums)
+        a, b = (self._programme.frame(segment, rendition, symbol, time) for symbol in (0, 1))
+        if not a or not b:
+            return False
+        rival = Measurement.from_sums(segment.number, self._mark_in(self._pictures[time], a, b))
+        return rival.clarity > Measurement.from_sums(segment.number, self._sums[time]).clarity

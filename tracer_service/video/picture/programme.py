@@ -83,6 +83,9 @@ class Programme(Protocol):
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None: ...
 
+    def frame(self, segment: Segment, rendition: str, symbol: int, time: float) -> Planes | None:
+        """What `decoded(...).at(time)` gives, without decoding the rest of the segment."""
+
     def expect(self, segment: Segment, rendition: str) -> None:
         """Both variants will be asked for soon."""
 

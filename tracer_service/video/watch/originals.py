@@ -13,7 +13,7 @@ from av.container import InputContainer
 
 from tracer_service.delivery.manifests.originals import Original, Originals
 from tracer_service.video.frames import planes_of
-from tracer_service.video.picture.planes import Image, Size, resized
+from tracer_service.video.picture.planes import Image, Planes, Size, resized
 from tracer_service.video.picture.programme import Decoded, Segment, working_size
 from tracer_service.video.watch import media
 from tracer_service.video.watch.origin import Origin, Unreadable
@@ -77,6 +77,10 @@ class OriginProgramme:
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None:
         return self._decoding(segment.number, rendition, symbol).result()
 
+    def frame(self, segment: Segment, rendition: str, symbol: int, time: float) -> Planes | None:
+        frame = self.read(segment.number, rendition, symbol, lambda container: _frame_at(container, time))
+        return planes_of(frame).resized(self.size) if frame else None
+
     def expect(self, segment: Segment, rendition: str) -> None:
         for symbol in (0, 1):
             self._decoding(segment.number, rendition, symbol)
@@ -128,6 +132,20 @@ def _decode(container: InputContainer, most_packets: int | None = None) -> Itera
     decoder = media.new_decoder(media.video_of(container))
     for packet in [*islice(media.packets(container), most_packets), None]:
         yield from decoder.decode(packet)
+
+
+def _frame_at(container: InputContainer, time: float) -> av.VideoFrame:
+    """The frame nearest to a time from the segment's start. Of the others, only those that it may need are decoded."""
+    stream, packets = media.video_of(container), list(media.packets(container))
+    stamps = np.array([each.pts or 0 for each in packets])
+    index = int(np.abs((stamps - stamps.min()) * float(stream.time_base or 0) - time).argmin())
+    decoder, frames = media.new_decoder(stream), list[av.VideoFrame]()
+    for packet in [*packets[: index + 1], None]:
+        decoder.skip_frame = "DEFAULT" if packet is None or packet is packets[index] else "NONREF"
+        frames += (each for each in decoder.decode(packet) if each.pts == packets[index].pts)
+    if not frames:
+        raise ValueError("a frame is missing")
+    return frames[0]
 
 
 def _first_frame(container: InputContainer) -> av.VideoFrame:
