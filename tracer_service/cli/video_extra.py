@@ -1,7 +1,10 @@
 """What the commands that need the extra `[video]` share."""
 
+import gc
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 
@@ -14,6 +17,17 @@ def require() -> None:
         raise ValueError(
             "this command needs the video libraries; in the tracer's checkout, run: pip install '.[video]'"
         )
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Large libraries make many objects that are never freed, so the garbage collector is told to skip them."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def stop_on_signals() -> threading.Event:

@@ -48,8 +48,9 @@ async def watch(
     video_extra.require()
     # The reader's matrices are small, and idle BLAS threads would spin on every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from tracer_service.bus import topics
-    from tracer_service.video.watch import job
+    with video_extra.importing():
+        from tracer_service.bus import topics
+        from tracer_service.video.watch import job
 
     topics.check_feed_name(feed)
     settings = job.Settings(event, pirate, origin, dict(map(_header, header or ())), list(map(_key, key or ())), once)

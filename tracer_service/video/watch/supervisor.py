@@ -17,6 +17,13 @@ from tracer_service.video.watch.messages import Alive, Batch, Channel, End, Job,
 # Longer than any wait for the network, after which the decoder would report by itself.
 HUNG_SECONDS = 25.0
 _MOST_RESTARTS_IN_ONE_PLACE = 3
+_TUNING = {
+    # Idle BLAS threads would spin on every core.
+    "OPENBLAS_NUM_THREADS": "1",
+    # By default glibc gives each picture's memory back to the kernel, which has to page it in again for the next.
+    "MALLOC_MMAP_THRESHOLD_": str(16 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(32 << 20),
+}
 
 
 class Supervisor:
@@ -57,7 +64,7 @@ class Supervisor:
                     stdout=output,
                     stderr=output,
                     pass_fds=[theirs.fileno()],
-                    env=variables | {"OPENBLAS_NUM_THREADS": "1"},
+                    env=variables | _TUNING,
                     start_new_session=True,
                 )
             try:
