@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BufferedReader
+from types import SimpleNamespace
 from typing import IO, cast
 
 # ffmpeg gives up after this long without data, so it also ends by itself if this process is killed.
@@ -35,6 +36,7 @@ def receiving(url: str, listen: bool = False) -> Iterator[IO[bytes]]:
                     # The last line starts with the address, which may hold a passphrase.
                     cause = errors.read().decode(errors="replace").strip().rpartition(": ")[2]
                     raise ConnectionError(f"no SRT connection: {cause or 'nothing was sent'}")
-                yield output
+                # The plain `read` waits until it has all that was asked for, which delays a stream of a low bitrate.
+                yield cast(IO[bytes], SimpleNamespace(read=output.read1))
             finally:
                 relay.kill()

@@ -21,6 +21,8 @@ SHORTEST_SEGMENT_SECONDS = 0.5
 # When only the pictures or only the sound stop, the missing one is filled in to within this much of the other.
 _MOST_SKEW_SECONDS = 3.0
 _WARN_LAG_SECONDS = 3.0
+# A lost connection gives its last few frames when it is closed, so the source is only back once it sends this much.
+_RETURN_SECONDS = 1.0
 _MOST_EARLY_SOUND = 500
 _BT_709 = 1
 
@@ -93,6 +95,8 @@ class _Run:
         self._sound, self._total_seconds = conform.Sound(), connected.seconds
         self._last_picture: av.VideoFrame | None = None
         self._is_filling, self._damaged_packets = False, 0
+        # While the source is reported as stopped: the output time up to which we last filled in for it.
+        self._filled_until: float | None = None
         self._warn = Warner(say)
 
     def to_the_end(
@@ -131,9 +135,10 @@ class _Run:
             if item.has_sound and not self._format.has_sound:
                 self._warn("the source now has sound, but the stream began without; restart to include it")
             return
-        if self._is_filling:
+        self._is_filling = False
+        if self._filled_until is not None and timeline.seconds > self._filled_until + _RETURN_SECONDS:
             self._say("The source is back.")
-            self._is_filling = False
+            self._filled_until = None
         try:
             pictures = list(self._pictures.convert(item)) if isinstance(item, av.VideoFrame) else []
             sounds = list(self._sound.convert(item)) if isinstance(item, av.AudioFrame) else []
@@ -169,12 +174,14 @@ class _Run:
     def _keep_time(self, arrived: float, is_idle: bool, stop: threading.Event) -> None:
         timeline, now = self._timeline, time.monotonic()
         if is_idle and not self._is_filling and self._pace.is_starved(timeline.seconds, arrived, now):
-            self._say("warning: the source has stopped; viewers get its last picture and silence until it is back")
+            if self._filled_until is None:
+                self._say("warning: the source has stopped; viewers get its last picture and silence until it is back")
             self._is_filling = True
         if self._is_filling:
             self._repeat_picture(timeline.fill_pictures(timeline.seconds + self._pace.lag(timeline.seconds, now)))
             self._ladders.add_silence(timeline.fill_sound(timeline.seconds))
             timeline.restart()
+            self._filled_until = timeline.seconds
         if wait := self._pace.wait_before(timeline.seconds, now):
             stop.wait(wait)
 
