@@ -1,12 +1,14 @@
 """`tracer encode` on live sources that a stock ffmpeg sends, on loopback."""
 
+import subprocess
+
 import av
 import m3u8
 import numpy as np
 import pytest
 
 from simulator.rig.process import HOST, free_port, program, wait_for
-from simulator.rig.replica import TRACER
+from simulator.rig.replica import TRACER, environment
 from simulator.video import ffmpeg
 from simulator.video.recording import Recording
 from tests.support.live import run_tracer
@@ -54,6 +56,10 @@ def test_the_output_goes_on_while_a_source_drops_out_and_comes_back(way, tmp_pat
         encoder.until_said("the source has stopped")
         before = listed(tmp_path)
         encoder.until(lambda: listed(tmp_path) >= before + 5)
+        if way != "UDP":
+            # The last frames of a lost connection only come out of the decoder when it is closed.
+            encoder.until_said("trying again until it works")
+        assert "The source is back." not in encoder.said
         send_until(lambda: "The source is back." in encoder.said)
         assert encoder.interrupt() == 0
     assert "secret" not in encoder.said
@@ -61,9 +67,23 @@ def test_the_output_goes_on_while_a_source_drops_out_and_comes_back(way, tmp_pat
     assert all(each.marked and abs(each.seconds - 0.5) < 0.03 for each in segments[:-1])
     frames = lumas(joined(tmp_path / "a"))
     moves = np.abs(np.diff(frames, axis=0)).mean(axis=(1, 2)) > 0.8
-    assert moves[-12:].sum() > 6 and (~moves).sum() > 50
+    # A busy machine can freeze the picture again between the sender's end and the encoder's.
+    moves_after_a_freeze = moves[(~moves).cumsum() > 45]
+    assert moves[:25].sum() > 6 and moves_after_a_freeze.sum() > 12
     with av.open(str(joined(tmp_path / "a", 1))) as sound:
         assert abs(sum(frame.samples for frame in sound.decode(audio=0)) / 48_000 - len(frames) / 25) < 0.7
+
+
+@pytest.mark.parametrize("change", ["-mpegts_start_pid 600", "-map 0 -map 1 -map 1"], ids=["new PIDs", "a new track"])
+def test_a_transport_stream_goes_on_when_its_tracks_change(change, tmp_path):
+    """As when a contribution feed switches to its backup encoder."""
+    source = "-f lavfi -i testsrc2=size=192x108 -f lavfi -i sine -t 2 -preset ultrafast -c:v libx264 -c:a aac".split()
+    ffmpeg.run(*source, tmp_path / "main.ts")
+    ffmpeg.run(*source, *change.split(), tmp_path / "backup.ts")
+    command = [*TRACER, "encode", "match", "-", "--out", str(tmp_path), "--once", "--segment-seconds", "1"]
+    sent = (tmp_path / "main.ts").read_bytes() * 2 + (tmp_path / "backup.ts").read_bytes()
+    subprocess.run(command, input=sent, check=True, env=environment())
+    assert len(lumas(joined(tmp_path / "a"))) >= 148
 
 
 async def test_a_file_plays_in_real_time_at_the_events_segment_length(live, tmp_path):

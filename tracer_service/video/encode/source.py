@@ -14,6 +14,7 @@ import av
 from av.container import InputContainer
 
 from tracer_service.video import srt
+from tracer_service.video.demuxing import demuxed
 
 _SCHEMES = ("rtmp", "rtmps", "srt", "udp", "rtp", "tcp", "http", "https")
 _LISTEN_OPTIONS = {"rtmp": {"listen": "1"}, "tcp": {"listen": "1"}, "http": {"listen": "1"}, "srt": {}, "udp": {}}
@@ -123,10 +124,12 @@ class Source:
             self._closed.wait(_RETRY_SECONDS)
 
     def _open(self, stack: ExitStack) -> InputContainer:
+        # Without this, FFmpeg takes a transport stream's new PIDs for new tracks, and the old tracks fall silent.
+        options = {"merge_pmt_versions": "1"}
         # By default FFmpeg studies a live stream for five seconds before it gives the first frame.
-        options = {} if self.is_file else {"analyzeduration": "1500000"}
+        options |= {} if self.is_file else {"analyzeduration": "1500000"}
         if self.is_file:
-            opened = av.open(f"file:{self._address}", metadata_errors="replace")
+            opened = av.open(f"file:{self._address}", options=options, metadata_errors="replace")
         elif not self._scheme:
             opened = av.open(f"pipe:{sys.stdin.fileno()}", options=options, metadata_errors="replace")
         elif self._scheme == "srt":
@@ -157,7 +160,7 @@ class Source:
         video = container.streams.best("video")
         assert isinstance(video, av.VideoStream)
         video.thread_type = "AUTO"
-        for packet in container.demux([video, *container.streams.audio[:1]]):
+        for packet in demuxed(container, [video, *container.streams.audio[:1]]):
             try:
                 frames = packet.decode()
             except av.FFmpegError:
