@@ -53,7 +53,9 @@ export class TokenSession {
     }
 
     attachShaka(player) {
-        player.getNetworkingEngine().registerRequestFilter((type, request) => {
+        player.getNetworkingEngine().registerRequestFilter(async (type, request) => {
+            // It filters a retry before its pause, so the filter must wait for the token that a 403 made us ask for.
+            await this.#checking;
             request.uris = request.uris.map((address) => this.rewrite(address));
         });
         player.addEventListener('downloadfailed', (event) => {
