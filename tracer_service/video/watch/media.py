@@ -11,6 +11,8 @@ from typing import IO, Any
 import av
 from av.container import InputContainer
 
+from tracer_service.video.demuxing import demuxed
+
 # The largest picture that is decoded.
 MOST_PIXELS = 4096 * 2304
 # A false header is looked for in this many bytes.
@@ -55,7 +57,7 @@ def video_of(container: InputContainer) -> av.VideoStream:
 
 
 def packets(container: InputContainer) -> Iterator[av.Packet[Any]]:
-    return (packet for packet in container.demux(video_of(container)) if packet.size)
+    return (packet for packet in demuxed(container, [video_of(container)]) if packet.size)
 
 
 def new_decoder(stream: av.VideoStream) -> av.VideoCodecContext:
