@@ -77,7 +77,7 @@ def test_the_output_goes_on_while_a_source_drops_out_and_comes_back(way, tmp_pat
 @pytest.mark.parametrize("change", ["-mpegts_start_pid 600", "-map 0 -map 1 -map 1"], ids=["new PIDs", "a new track"])
 def test_a_transport_stream_goes_on_when_its_tracks_change(change, tmp_path):
     """As when a contribution feed switches to its backup encoder."""
-    source = ["-f", "lavfi", "-i", "testsrc2=size=192x108", "-f", "lavfi", "-i", "sine", "-t", "2", "-preset", "ultrafast", "-c:v", "libx264", "-c:a", "aac"]
+    source = [*SOURCE.replace("-re ", "").split(), "-t", 2]
     ffmpeg.run(*source, tmp_path / "main.ts")
     ffmpeg.run(*source, *change.split(), tmp_path / "backup.ts")
     command = [*TRACER, "encode", "match", "-", "--out", str(tmp_path), "--once", "--segment-seconds", "1"]
