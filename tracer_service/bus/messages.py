@@ -30,6 +30,7 @@ REASONS = (
 )
 _TOO_DEEP = f"the message has more than {MAX_NESTING} levels of nesting"
 _EMPTY_LEVEL = re.compile(rb"\[\s*\]|\{\s*\}")
+_LONGEST_CAUSE = 300
 _SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
 
 
@@ -53,6 +54,10 @@ class Head:
     segment: int
     # Whether every viewer is getting the same variant.
     unmarked: bool = False
+    # Why, in the origin's words.
+    cause: str = ""
+    # Whether the stream is over, so that no later head is due.
+    ended: bool = False
 
 
 def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
@@ -71,7 +76,9 @@ def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
 
 def parse_head(payload: bytes) -> Head:
     entry = _parse(payload)
-    return Head(_segment(entry), entry.get("unmarked") is True)
+    segment, cause = _segment(entry), entry.get("cause")
+    printable = "".join(filter(str.isprintable, cause[:_LONGEST_CAUSE])) if isinstance(cause, str) else ""
+    return Head(segment, entry.get("unmarked") is True, printable, entry.get("ended") is True)
 
 
 def to_detection(entry: Any, code_length: int | None = None) -> Detection:

@@ -54,9 +54,15 @@ class Detector:
         while batch := list(islice(remaining, _PER_MESSAGE)):
             await self._send(topic, messages.encode_detections(batch))
 
-    async def report_head(self, segment: int, unmarked: bool = False) -> None:
-        """Tell the tracer the newest segment that the edge can serve, and whether all viewers get the same."""
-        head = {"segment": segment} | ({"unmarked": True} if unmarked else {})
+    async def report_head(
+        self, segment: int, unmarked: bool = False, cause: str | None = None, ended: bool = False
+    ) -> None:
+        """Tell the tracer the newest segment that the edge can serve.
+
+        `unmarked` says that all viewers get the same variant, and `cause` why. `ended` says that the stream is over.
+        """
+        details = {"unmarked": unmarked, "cause": cause, "ended": ended}
+        head = {"segment": segment} | {name: value for name, value in details.items() if value}
         await self._send(topics.head(self._event), json.dumps(head).encode())
 
     async def _send(self, topic: str, payload: bytes) -> None:

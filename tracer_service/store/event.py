@@ -3,6 +3,7 @@
 import hmac
 import json
 import secrets
+import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -131,6 +132,9 @@ class EventState:
     # Each has the `time` and the new `settings`.
     changes: list[dict[str, Any]]
     unmarked_since: str | None
+    unmarked_cause: str
+    # When the head last changed, in seconds since the epoch. None before the stream begins, and once it has ended.
+    head_moved: float | None
     # The time of each, in seconds since the epoch, and the rows that survived it. See users/rollbacks.py.
     rollbacks: list[tuple[int, int]]
     doubt: Doubt | None
@@ -140,6 +144,10 @@ class EventState:
     def rolled_back(self) -> int:
         """The time of the latest rollback, or 0."""
         return self.rollbacks[-1][0] if self.rollbacks else 0
+
+    @property
+    def head_age(self) -> float | None:
+        return None if self.head_moved is None else max(time.time() - self.head_moved, 0)
 
     def undelivered(self, destination: str) -> int:
         """A destination configured after the event closed is owed nothing."""
@@ -155,9 +163,12 @@ return {redis.call('HGETALL', KEYS[1]), version, version ~= ARGV[1] and redis.ca
 """
 _HEAD = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return end
-redis.call('HSET', KEYS[1], 'head', ARGV[1])
-if ARGV[2] == '' then redis.call('HDEL', KEYS[1], 'unmarked_since')
-else redis.call('HSETNX', KEYS[1], 'unmarked_since', ARGV[2]) end
+local head, unmarked_since, cause, moved = unpack(ARGV)
+if moved == '' then redis.call('HDEL', KEYS[1], 'head_moved')
+else redis.call(redis.call('HGET', KEYS[1], 'head') == head and 'HSETNX' or 'HSET', KEYS[1], 'head_moved', moved) end
+redis.call('HSET', KEYS[1], 'head', head, 'unmarked_cause', cause)
+if unmarked_since == '' then redis.call('HDEL', KEYS[1], 'unmarked_since')
+else redis.call('HSETNX', KEYS[1], 'unmarked_since', unmarked_since) end
 """
 _SET_ONCE = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
@@ -213,6 +224,8 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
         settings,
         changes,
         fields.get("unmarked_since"),
+        fields.get("unmarked_cause", ""),
+        float(fields["head_moved"]) if "head_moved" in fields else None,
         json.loads(fields.get("rollbacks", "[]")),
         Doubt(**json.loads(fields["doubt"])) if fields.get("doubt") else None,
         skipped,
@@ -231,8 +244,10 @@ async def read_states(db: Database, events: list[Event]) -> list[EventState]:
     return [_parse_state(event, feeds, reply) for (event, _, feeds), reply in zip(known, replies, strict=True)]
 
 
-async def report_head(db: Database, event: Event, segment: int, unmarked: bool = False) -> None:
-    await db.run_durably(_HEAD, [event.keys.state], segment, now() if unmarked else "")
+async def report_head(
+    db: Database, event: Event, segment: int, unmarked: bool = False, cause: str = "", ended: bool = False
+) -> None:
+    await db.run_durably(_HEAD, [event.keys.state], segment, now() * unmarked, cause, "" if ended else time.time())
 
 
 async def close(db: Database, event: Event, destinations: Iterable[str]) -> None:

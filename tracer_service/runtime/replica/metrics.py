@@ -51,12 +51,13 @@ _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
     "signal_swapped": ("1 if A and B are reported swapped.", _of_signal(lambda signal: signal.swapped)),
 }
 
-_EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float]]] = {
+_EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float | None]]] = {
     "enrolled_users": ("Users enrolled in an open event, plus any rows that were skipped.", lambda state: state.rows),
     "max_users": ("Users that an open event has room for.", lambda state: state.settings.users),
     "feeds": ("Feeds that an open event has had.", lambda state: len(state.feeds)),
     "max_feeds": ("Feeds that an open event has room for.", lambda state: state.settings.max_feeds),
     "stream_unmarked": ("1 while the origin gives every viewer the same.", lambda state: bool(state.unmarked_since)),
+    "head_age_seconds": ("Time since the head of a running stream last moved.", lambda state: state.head_age),
 }
 
 
@@ -126,7 +127,8 @@ class _StoreGauges(Collector):
         for name, (text, of_state) in _EVENT_GAUGES.items():
             family = GaugeMetricFamily(f"tracer_{name}", text, labels=["event"])
             for item in (item for item in items if not item.state.closed):
-                family.add_metric([item.event.name], of_state(item.state))
+                if (value := of_state(item.state)) is not None:
+                    family.add_metric([item.event.name], value)
             yield family
         text = "1 while an event enrols no new users, because the store may have forgotten some."
         stopped = GaugeMetricFamily("tracer_enrolment_stopped", text, labels=["event"])
