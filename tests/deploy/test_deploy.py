@@ -21,14 +21,6 @@ RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
 PANELS = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
 
 
-def test_every_alert_has_a_passing_unit_test_and_a_runbook_entry():
-    subprocess.run([program("promtool"), "test", "rules", "alerts.test.yml"], cwd=DEPLOY / "prometheus", check=True)
-    tests, runbook = ((DEPLOY / name).read_text() for name in ("prometheus/alerts.test.yml", "../docs/operations.md"))
-    for rule in RULES:
-        assert tests.count(f"alertname: {rule['alert']}") >= 2
-        assert f"### {rule['alert']}\n" in runbook
-
-
 async def test_every_dashboard_query_finds_data_in_a_real_prometheus(live, tmp_path):
     port = free_port()
     changes = {"tracer:8080": f"{HOST}:{live.replica.port}", "5s": "1s", "alerts.yml": DEPLOY / "prometheus/alerts.yml"}

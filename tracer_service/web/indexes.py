@@ -1,13 +1,17 @@
 """The in-memory indexes from which the console's and the edge's routes answer."""
 
+import asyncio
 from typing import Annotated
 
 from fastapi import Depends, Request
 
-from tracer_service.runtime.queries.feed_table import FeedTables
+from tracer_service.runtime.queries import needs
+from tracer_service.runtime.queries.conditions import Need
+from tracer_service.runtime.queries.feed_table import FeedTable, FeedTables
 from tracer_service.runtime.queries.ledger import Ledger, Ledgers
 from tracer_service.runtime.queries.revocation_list import RevocationLists
 from tracer_service.runtime.replica.context import Context
+from tracer_service.store import refusals
 from tracer_service.web.dependencies import TheEvent
 
 
@@ -15,6 +19,22 @@ class Indexes:
     def __init__(self, context: Context) -> None:
         self.ledgers, self.feed_tables = Ledgers(context), FeedTables(context)
         self.revocation_lists = RevocationLists(context)
+        self._context = context
+        # Kept so that an alert does not resolve merely because Redis is away.
+        self.latest_needs: dict[str, list[Need]] = {}
+
+    async def needs(self) -> dict[str, list[Need]]:
+        """By event, as of the latest inventory. Those of the whole service are under ""."""
+        context = self._context
+
+        async def of_event(table: FeedTable) -> tuple[str, list[Need]]:
+            event, state = table.item.event, table.item.state
+            ledger, refused = await self.ledgers.of(event, state.notices), await refusals.recent(context.db, event)
+            return event.name, await needs.of_event(context, state, table, ledger, refused)
+
+        found = dict(await asyncio.gather(*map(of_event, self.feed_tables.latest())))
+        self.latest_needs = found | {"": list(needs.of_refusals(await refusals.recent(context.db, None)))}
+        return self.latest_needs
 
 
 async def _indexes(request: Request) -> Indexes:

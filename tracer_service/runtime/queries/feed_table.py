@@ -10,17 +10,21 @@ from typing import Any, Literal
 
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.inventory import InventoryItem
-from tracer_service.store.event import Event, read_state
+from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.numbering import LARGEST_GAP
+from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.settings import MAX_FEEDS
 
 State = Literal["on-air", "silent", "retired", "ended"]
-Trouble = Literal["no-signal", "out-of-step", "backlog", "far-from-head"]
+Trouble = Literal["no-signal", "out-of-step", "backlog", "far-from-head", "only-discards", "no-owner"]
 Order = Literal["feed", "state", "signal", "nearness", "catches", "last_detection"]
 _SILENT_SECONDS, _SILENT_SEGMENTS = 15, 5
 _LARGE_BACKLOG = 100
+_UNOWNED_SECONDS = 10
+# A feed scores nothing if it has so many useless detections in a row, or discards for so long after a catch.
+_USELESS_DETECTIONS, _DISCARDING_SECONDS = 30, 120
 _STATES = {"on-air": 0, "silent": 1, "ended": 2, "retired": 3}
 _SIGNALS = {"absent": 0, "searching": 1, "locked": 2}
 
@@ -47,7 +51,7 @@ _ORDERS: dict[Order, Callable[[FeedRow], Any]] = {
     "feed": lambda row: _natural(row.feed),
     "state": lambda row: (not row.troubles, _STATES[row.state]),
     "signal": lambda row: (not row.troubles, _SIGNALS[row.signal.state] if row.signal else len(_SIGNALS)),
-    "nearness": lambda row: row.nearness or 0,
+    "nearness": lambda row: (row.state == "on-air", row.nearness or 0),
     "catches": lambda row: row.catches,
     "last_detection": lambda row: row.last_detection or 0,
 }
@@ -57,11 +61,13 @@ class FeedTable:
     def __init__(self, item: InventoryItem) -> None:
         now = time.time()
         self.item = item
-        self.rows = sorted((_row(item, feed.name, status, now) for feed, status in item.feeds), key=_ORDERS["feed"])
+        self.rows = sorted((_row(item, feed, status, now) for feed, status in item.feeds), key=_ORDERS["feed"])
         self.counts: Counter[str] = Counter(label for row in self.rows for label in (row.state, *row.troubles))
         self.last_detection = max((row.last_detection or 0 for row in self.rows), default=0) or None
 
-    def select(self, show: State | Trouble | None, part: str, order: Order, descending: bool) -> list[FeedRow]:
+    def select(
+        self, show: str | None, part: str = "", order: Order = "feed", descending: bool = False
+    ) -> list[FeedRow]:
         wanted = part.casefold()
         rows = [row for row in self.rows if show in (None, row.state, *row.troubles) and wanted in row.feed.casefold()]
         return sorted(rows, key=_ORDERS[order], reverse=descending)
@@ -92,22 +98,27 @@ class FeedTables:
         return known if known and known.item is item else FeedTable(item)
 
 
-def _row(item: InventoryItem, name: str, status: FeedStatus, now: float) -> FeedRow:
+def _row(item: InventoryItem, feed: Feed, status: FeedStatus, now: float) -> FeedRow:
     summary, settings = status.summary, item.state.settings
     silent = now - (status.last_detection or now) > max(_SILENT_SECONDS, _SILENT_SEGMENTS * settings.segment_seconds)
     state: State = "retired" if status.retired else "ended" if item.state.closed else "silent" if silent else "on-air"
     signal = summary.signal if state in ("on-air", "silent") else None
     lag = item.state.head - summary.segment - settings.delay_segments
+    trend = item.trends[feed.number]
+    unscored = {outcome: count - trend.outcomes[outcome] for outcome, count in status.outcomes.items()}
+    discards_long = unscored.pop(Outcome.TAINTED) > 0 and item.taken - trend.scored_at > _DISCARDING_SECONDS
     troubles: dict[Trouble, bool] = {
         "no-signal": bool(signal and signal.state == "absent"),
         "out-of-step": bool(signal and signal.state != "absent" and (signal.offset or signal.swapped)),
         "backlog": status.backlog > _LARGE_BACKLOG,
         "far-from-head": state == "on-air" and summary.segment >= 0 and lag > LARGEST_GAP,
+        "only-discards": state == "on-air" and (discards_long or sum(unscored.values()) >= _USELESS_DETECTIONS),
+        "no-owner": item.taken - trend.served_at > _UNOWNED_SECONDS,
     }
     top = max((score for _, score in summary.leaders), default=0.0)
     threshold = summary.threshold or item.event.scheme.threshold
     return FeedRow(
-        name,
+        feed.name,
         state,
         [trouble for trouble, present in troubles.items() if present],
         summary.signal,

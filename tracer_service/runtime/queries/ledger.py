@@ -5,6 +5,7 @@ It is kept in memory and reads only the notices that are new, so a look at it co
 
 import asyncio
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import islice
 
 from tracer_service.runtime.replica.context import Context
@@ -13,6 +14,8 @@ from tracer_service.store.users import outbox
 from tracer_service.store.users.outbox import Notice
 
 _PAGE = 1000
+# A restream that lags can go on for this long after its source is cut off.
+_LONGEST_LAG_SECONDS = 300
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +41,8 @@ class Ledger:
         self.cut_off: set[str] = set()
         self.places: dict[str, list[int]] = {}
         self._reinstatements: set[int] = set()
+        # The time of each feed's latest disconnect, in seconds since the epoch.
+        self._last_cut_off: dict[str | None, float] = {}
 
     async def catch_up(self, context: Context, event: Event) -> None:
         async with self._reading:
@@ -67,12 +72,17 @@ class Ledger:
         elif notice["type"] == "disconnect":
             self.disconnects.append(Case(place, user, notice["feed"]))
             self.cut_off.add(user)
+            self._last_cut_off[notice["feed"]] = datetime.fromisoformat(notice["time"]).timestamp()
         else:
             self._reinstatements.add(place)
 
     def reinstatement(self, case: Case) -> int | None:
         """The place of the notice that undid this case, if one has."""
         return next((at for at in self.places[case.user] if at > case.place and at in self._reinstatements), None)
+
+    def explains_stop(self, feed: str, stopped: float) -> bool:
+        """Whether a restream that stopped at this time did so because its source was disconnected."""
+        return stopped < self._last_cut_off.get(feed, 0) + _LONGEST_LAG_SECONDS
 
     def status(self, user: str) -> str:
         return "disconnected" if user in self.cut_off else "suspected" if user in self.suspects else "active"

@@ -1,110 +1,84 @@
-"""What in an event needs a person now, the most pressing first."""
+"""Finding which of the conditions hold now."""
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from tracer_service.runtime.queries.event_warnings import warnings_for
+from tracer_service.runtime.queries import event_warnings, feed_needs
+from tracer_service.runtime.queries.conditions import Condition, Need, most_pressing_first
 from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
+from tracer_service.runtime.queries.phrases import counted, sentence
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, EventState
 from tracer_service.store.users import deliveries, outbox, rollbacks
 
-# A notice that is younger than this is merely on its way.
+# A notice that is younger than this is still on its way.
 _DELIVERY_SECONDS = 10
 _RECENT_SECONDS = 15 * 60
-
-
-@dataclass(frozen=True)
-class Need:
-    # "unmarked", "enrolment", "suspects", "stuck", "undelivered", a feed's trouble, "refusals" or "capacity".
-    kind: str
-    text: str
-    advice: str = ""
+# Two detectors of one feed may disagree now and then.
+_MOST_CONFLICTS = 3
+_REFUSALS = {
+    Condition.LOST_SESSION: ("Detections may have been lost.", "Send them again under the same feed names."),
+    Condition.REJECTED: ("Detections were refused.", "Mend the cause, and send all of them again."),
+    Condition.CONFLICTS: ("A feed gets both symbols for a segment.", "Give each restream its own feed name."),
+    Condition.JUMP: ("A segment number has jumped.", "If it was the head, publish the true one."),
+    Condition.STILL_SENDING: ("Detections for a retired feed or a closed event were refused.", "Stop that detector."),
+}
+_REASONS = {
+    "lost_session": Condition.LOST_SESSION,
+    "conflict": Condition.CONFLICTS,
+    "implausible_jump": Condition.JUMP,
+    "retired_feed": Condition.STILL_SENDING,
+    "closed_event": Condition.STILL_SENDING,
+}
 
 
 async def of_event(
     context: Context, state: EventState, table: FeedTable, ledger: Ledger, refusals: Sequence[dict[str, Any]]
 ) -> list[Need]:
-    event, warnings = table.item.event, _of_warnings(table.item.event, state)
-    found = [need for need in warnings if need.kind == "unmarked"]
+    event = table.item.event
+    found = [*feed_needs.of_feeds(table, ledger), *of_refusals(refusals)]
+    for warning in event_warnings.of_event(event, state):
+        found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy)))
     if stopped := rollbacks.why_stopped(event, state, context.config.memory_limit):
-        found.append(Need("enrolment", "New users are being turned away.", _sentence(stopped)))
+        found.append(Need(Condition.ENROLMENT_STOPPED, "New users are being turned away.", sentence(stopped)))
     if waiting := len(ledger.suspects):
-        text = _counted(waiting, "suspect waits", "suspects wait")
-        found.append(Need("suspects", f"{text} for a decision.", "They keep watching until you confirm."))
+        text = f"{counted(waiting, 'suspect waits', 'suspects wait')} for a decision."
+        found.append(Need(Condition.SUSPECTS, text, "They keep watching until you confirm.", {"view": "suspects"}))
     for destination in context.destination_names:
         if state.undelivered(destination):
             found += await _of_destination(context, event, state, destination)
-    capacity = [need for need in warnings if need.kind == "capacity"]
-    return [*found, *_of_feeds(event, table), *of_refusals(refusals), *capacity]
+    return most_pressing_first(found)
 
 
 async def _of_destination(context: Context, event: Event, state: EventState, destination: str) -> list[Need]:
     bookmark, found = (await deliveries.load(context.db, event, destination)).bookmark, []
+    subjects = [{"destination": destination}]
     if stuck := bookmark.stuck.values():
-        latest = max(stuck, key=lambda held: held.tried)
-        text = f"{_counted(len(stuck), 'notice is', 'notices are')} stuck at {destination}."
-        found.append(Need("stuck", text, f"The latest cause: {latest.cause}"))
+        text = f"{counted(len(stuck), 'notice is', 'notices are')} stuck at {destination}."
+        cause = sentence(f"the latest cause: {max(stuck, key=lambda held: held.tried).cause}")
+        advice = f"{cause} Repair that, or act by hand and drop the notice."
+        found.append(Need(Condition.STUCK, text, advice, {"view": "refusals"}, subjects))
     oldest = await outbox.notices(context.db, event, bookmark.next, 1)
     if oldest and _age(oldest[0]) > _DELIVERY_SECONDS:
-        text = f"{_counted(state.notices - bookmark.next, 'notice has', 'notices have')} not reached {destination}."
-        cause = f"The cause: {bookmark.outage}" if bookmark.outage else "They are still being sent."
-        found.append(Need("undelivered", text, f"Pirates may still be watching. {cause}"))
+        text = f"{counted(state.notices - bookmark.next, 'notice has', 'notices have')} not reached {destination}."
+        cause = sentence(f"the cause: {bookmark.outage}") if bookmark.outage else "They are still being sent."
+        advice = f"{cause} Pirates may still be watching, so cut them off by hand until it is repaired."
+        found.append(Need(Condition.UNDELIVERED, text, advice, {"view": "disconnects"}, subjects))
     return found
 
 
-def of_refusals(refusals: Sequence[dict[str, Any]]) -> list[Need]:
+def of_refusals(refusals: Sequence[dict[str, Any]]) -> Iterator[Need]:
     """`refusals` are newest first."""
     recent = [each for each in refusals if _age(each) <= _RECENT_SECONDS]
-    if sessions := [each for each in recent if each["reason"] == "lost_session"]:
-        return [Need("refusals", "Detections may have been lost.", _sentence(sessions[0]["cause"]))]
-    if lost := [each for each in recent if each["reason"] != "implausible_jump"]:
-        return [Need("refusals", "Detections were refused.", f"The latest: {lost[0]['cause']}")]
-    return [Need("refusals", "A message looks wrong.", _sentence(each["cause"])) for each in recent[:1]]
-
-
-def _of_warnings(event: Event, state: EventState) -> list[Need]:
-    """A warning is a fact, a semicolon and the way forward; that of an unmarked stream comes first."""
-    return [
-        Need("unmarked" if state.unmarked_since and not at else "capacity", *map(_sentence, warning.split("; ", 1)))
-        for at, warning in enumerate(() if state.closed else warnings_for(event, state))
-    ]
-
-
-def _sentence(clause: str) -> str:
-    return f"{clause[:1].upper()}{clause[1:]}."
-
-
-def _of_feeds(event: Event, table: FeedTable) -> Iterator[Need]:
-    corrects = event.settings.revision_in_force > 1
-    remedy = "The tracer corrects that; repair the detector all the same."
-    wording = {
-        "no-signal": ("has", "have", "no signal.", "It may be another channel, or an unmarked stream."),
-        "out-of-step": (
-            "is",
-            "are",
-            "out of step.",
-            remedy if corrects else "Nobody is caught until its repair.",
-        ),
-        "backlog": ("is", "are", "waiting to be traced.", "Nothing is lost. If it lasts, add a replica."),
-        "far-from-head": (
-            "is",
-            "are",
-            f"far behind the head, {table.item.state.head:,}.",
-            "A catch discards everything up to there. If the stream is not there yet, publish the true head.",
-        ),
-    }
-    for trouble, (one, many, text, advice) in wording.items():
-        if count := table.counts[trouble]:
-            yield Need(trouble, f"{_counted(count, f'feed {one}', f'feeds {many}')} {text}", advice)
-
-
-def _counted(count: int, one: str, many: str) -> str:
-    return f"{count:,} {one if count == 1 else many}"
+    for condition, (text, advice) in _REFUSALS.items():
+        matching = [each for each in recent if _REASONS.get(each["reason"], Condition.REJECTED) is condition]
+        if sum(each["count"] for each in matching) > (_MOST_CONFLICTS if condition is Condition.CONFLICTS else 0):
+            latest = sentence(f"the latest: {matching[0]['cause']}")
+            subjects = [{"reason": each["reason"]} for each in matching]
+            yield Need(condition, text, f"{latest} {advice}", {"view": "refusals"}, subjects)
 
 
 def _age(stamped: dict[str, Any]) -> float:

@@ -1,12 +1,13 @@
 """A picture of every event and feed in the store, which placement, delivery and metrics share."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.event import Event, EventState, Feed, read_states
 from tracer_service.store.feeds.status import FeedStatus, statuses
+from tracer_service.tracing.feed.record import Outcome
 
 # A closed event with nothing left to trace or deliver is looked at this rarely.
 _RESTING_SECONDS = 30.0
@@ -15,10 +16,28 @@ _FEEDS_PER_SECOND = 400
 
 
 @dataclass(frozen=True)
+class Trend:
+    """What this replica has seen of a feed over time. The times are of its monotonic clock."""
+
+    # The feed's counts when it last scored a detection, and that time.
+    outcomes: Mapping[Outcome, int]
+    scored_at: float
+    # When it last had an owner, or nothing to trace.
+    served_at: float
+
+    def after(self, status: FeedStatus, now: float) -> "Trend":
+        has_scored = status.steps != self.outcomes[Outcome.SCORED]
+        outcomes, scored_at = (status.outcomes, now) if has_scored else (self.outcomes, self.scored_at)
+        return Trend(outcomes, scored_at, now if status.owner or not status.unfinished else self.served_at)
+
+
+@dataclass(frozen=True)
 class InventoryItem:
     event: Event
     state: EventState
     feeds: list[tuple[Feed, FeedStatus]]
+    # By feed number.
+    trends: Mapping[int, Trend] = field(default_factory=dict)
     taken: float = field(default_factory=time.monotonic)
 
     @property
@@ -49,9 +68,15 @@ class Inventory:
         chosen = {*list(known)[:allowance], *(key for key in feeds if key not in known or key in urgent)}
         fresh = dict(zip(chosen, await statuses(db, [feeds[key] for key in chosen]), strict=True))
         self._statuses = {key: status for key, status in known.items() if key not in fresh} | fresh
+        earlier = {item.event.uid: item.trends for item in self.latest}
+        new = Trend(dict.fromkeys(Outcome, 0), self.began, self.began)
         for event, state in zip(due, states, strict=True):
             listed = [(feed, self._statuses[event.uid, feed.number]) for feed in state.feeds.values()]
-            items[event.uid] = InventoryItem(event, state, listed)
+            trends = {
+                feed.number: earlier.get(event.uid, {}).get(feed.number, new).after(status, self.began)
+                for feed, status in listed
+            }
+            items[event.uid] = InventoryItem(event, state, listed, trends)
         self.latest = [items[event.uid] for event in events]
         return self.latest
 

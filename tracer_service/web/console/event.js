@@ -10,12 +10,7 @@ import { changeEvent } from './settings.js';
 
 // A tab is { title, badge(event), load(view), draw(view) }.
 const TABS = { '': feeds, suspects, disconnects, refusals };
-const WAYS_ON = {
-  suspects: ['Review', { view: 'suspects' }],
-  refusals: ['See why', { view: 'refusals' }],
-  stuck: ['See them', { view: 'refusals' }],
-  ...Object.fromEntries(['no-signal', 'out-of-step', 'backlog', 'far-from-head'].map((show) => [show, ['Show', { show }]])),
-};
+const LINK_LABELS = { suspects: 'Review', refusals: 'See why' };
 
 // Null if there is no such event.
 export async function loadEvent(service) {
@@ -58,12 +53,12 @@ const withCode = (text) => text.split('`').map((part, at) => (at % 2 ? html('cod
 
 function needs(view) {
   const { event } = view;
-  const row = ({ kind, text, advice }, at) => {
-    const [label, place] = WAYS_ON[kind] ?? [];
-    const action = label
-      ? html('a', { class: `button ${kind === 'suspects' ? 'primary' : ''}`, href: linkTo({ event: event.event, ...place }) }, label)
+  const row = ({ kind, alert, text, advice, place }) => {
+    const action = Object.keys(place).length
+      ? html('a', { class: `button ${kind === 'suspects' ? 'primary' : ''}`, href: linkTo({ event: event.event, ...place }) }, LINK_LABELS[kind] ?? 'Show')
       : kind === 'capacity' && mayChange(view) && button('Grow', () => changeEvent(view));
-    return html('li', { 'data-key': label ? kind : at }, html('p', {}, html('b', {}, text), ' ', quiet(withCode(advice))), action);
+    const runbook = html('small', { title: 'The name of the alert, and of its entry in docs/operations.md' }, `Runbook: ${alert}`);
+    return html('li', { 'data-key': alert }, html('p', {}, html('b', {}, text), ' ', quiet(withCode(advice), ' ', runbook)), action);
   };
   if (!event.needs.length) return html('p', { id: 'needs', class: 'card calm' }, 'Nothing needs you right now.');
   return html('section', { id: 'needs', class: 'card attention' }, html('h2', {}, 'Needs you now'), html('ul', {}, event.needs.map(row)));

@@ -10,6 +10,8 @@ export const FILTERS = {
   'out-of-step': 'Out of step',
   backlog: 'Backlog',
   'far-from-head': 'Behind the head',
+  'only-discards': 'Scores nothing',
+  'no-owner': 'Not traced',
 };
 
 export const stateLabel = (state) => [dot(state === 'on-air' ? 'good' : ''), (FILTERS[state] ?? state).toLowerCase()];

@@ -11,7 +11,7 @@ import structlog
 from fastapi import APIRouter, Body, Query, Request, Response
 from pydantic import BaseModel
 
-from tracer_service.runtime.queries.event_warnings import warnings_for
+from tracer_service.runtime.queries import event_warnings
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store import changes, refusals
@@ -187,6 +187,6 @@ async def _reply(context: Context, event: Event, state: EventState) -> EventRepl
         changes=state.changes,
         unmarked_since=state.unmarked_since,
         enrolment_stopped=rollbacks.why_stopped(event, state, context.config.memory_limit),
-        warnings=[] if state.closed else list(warnings_for(event, state)),
+        warnings=list(map(str, event_warnings.of_event(event, state))),
         refusals=await refusals.recent(context.db, event),
     )

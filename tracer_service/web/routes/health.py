@@ -10,12 +10,14 @@ from prometheus_client import generate_latest
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from tracer_service import __version__
+from tracer_service.runtime.queries.conditions import ConditionGauge
 from tracer_service.runtime.replica.metrics import Scores
 from tracer_service.runtime.service import Service
 from tracer_service.store import keys
 from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
 from tracer_service.web.dependencies import READERS, TheService
 from tracer_service.web.gate import Role
+from tracer_service.web.indexes import TheIndexes
 
 router = APIRouter(tags=["health"])
 api_router = APIRouter(tags=["health"])
@@ -43,14 +45,17 @@ async def ready_for_requests(service: TheService) -> JSONResponse:
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-async def metrics(service: TheService, request: Request) -> Response:
+async def metrics(service: TheService, indexes: TheIndexes, request: Request) -> Response:
     """Open to all, except that scores need the read-only token."""
     context = service.context
-    if service.connections()["redis"] and time.monotonic() - context.inventory.began > _FRESH_SECONDS:
+    if service.connections()["redis"]:
         with suppress(*_UNREACHABLE):
-            context.metrics.follow(await asyncio.wait_for(context.inventory.refresh(), _PATIENCE))
+            if time.monotonic() - context.inventory.began > _FRESH_SECONDS:
+                context.metrics.follow(await asyncio.wait_for(context.inventory.refresh(), _PATIENCE))
+        with suppress(*_UNREACHABLE):
+            await asyncio.wait_for(indexes.needs(), _PATIENCE)
     scores = Scores(context.inventory.latest, shown=request.scope["role"] in (Role.ADMIN, Role.READER))
-    text = generate_latest(context.metrics.registry) + generate_latest(scores)
+    text = b"".join(map(generate_latest, (context.metrics.registry, scores, ConditionGauge(indexes.latest_needs))))
     return Response(text, headers={"Cache-Control": "no-store"}, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

@@ -1,15 +1,15 @@
 """What an operator watches. Each reply has a bounded size, however many feeds and disconnects there are."""
 
-import asyncio
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from tracer_service.runtime.queries import needs
-from tracer_service.runtime.queries.feed_table import FeedRow, FeedTable, Order, State, Trouble
+from tracer_service.runtime.queries.conditions import Need
+from tracer_service.runtime.queries.feed_table import FeedRow, Order, State, Trouble
 from tracer_service.runtime.queries.ledger import Ledger
-from tracer_service.runtime.queries.needs import Need
 from tracer_service.store import refusals
 from tracer_service.store.event import Event, EventState, read_state
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent
@@ -19,18 +19,26 @@ from tracer_service.web.routes.notices import First, PageSize, Part
 router = APIRouter(tags=["overview"], dependencies=READERS)
 
 
+class NeedReply(BaseModel):
+    kind: str
+    alert: str = Field(description="The name of its Prometheus alert, and of its entry in the runbook.")
+    text: str
+    advice: str
+    place: Mapping[str, str] = Field(description="The fields of the console's address that lead to the details.")
+
+
 class EventSummary(BaseModel):
     event: str
     closed: str | None
     feeds: int
     disconnected: int
     suspects: int
-    needs: list[Need]
+    needs: list[NeedReply]
 
 
 class ServiceOverview(BaseModel):
     events: list[EventSummary]
-    needs: list[Need]
+    needs: list[NeedReply]
     refusals: list[dict[str, Any]] = Field(description="Of messages for events that do not exist.")
 
 
@@ -53,17 +61,12 @@ class FeedPage(BaseModel):
 @router.get("/overview")
 async def read_service_overview(context: TheContext, indexes: TheIndexes) -> ServiceOverview:
     """Every event in brief, oldest first, as it was a few seconds ago at most."""
-
-    async def summary(table: FeedTable) -> EventSummary:
-        event, state = table.item.event, table.item.state
-        ledger = await indexes.ledgers.of(event, state.notices)
-        refused = await refusals.recent(context.db, event)
-        found = await needs.of_event(context, state, table, ledger, refused)
-        return EventSummary(**_summary(event, state, ledger), needs=found)
-
-    strays = await refusals.recent(context.db, None)
-    events = await asyncio.gather(*map(summary, indexes.feed_tables.latest()))
-    return ServiceOverview(events=events, needs=needs.of_refusals(strays), refusals=strays)
+    items, found = context.inventory.latest, await indexes.needs()
+    events = []
+    for item in items:
+        ledger = await indexes.ledgers.of(item.event, item.state.notices)
+        events.append(EventSummary(**_summary(item.event, item.state, ledger), needs=_replies(found[item.event.name])))
+    return ServiceOverview(events=events, needs=_replies(found[""]), refusals=await refusals.recent(context.db, None))
 
 
 @router.get("/events/{event}/overview")
@@ -75,7 +78,7 @@ async def read_event_overview(
     refused = await refusals.recent(context.db, event)
     return EventOverview(
         **_summary(event, state, ledger),
-        needs=await needs.of_event(context, state, table, ledger, refused),
+        needs=_replies(await needs.of_event(context, state, table, ledger, refused)),
         settings=state.settings.as_dict() | {"revision": event.settings.revision_in_force},
         bound=event.scheme.guarantee.bound,
         bound_note=event.scheme.guarantee.note,
@@ -111,3 +114,12 @@ def _summary(event: Event, state: EventState, ledger: Ledger) -> dict[str, Any]:
         "disconnected": len(ledger.cut_off),
         "suspects": len(ledger.suspects),
     }
+
+
+def _replies(found: list[Need]) -> list[NeedReply]:
+    return [
+        NeedReply(
+            kind=need.condition.kind, alert=need.condition.alert, text=need.text, advice=need.advice, place=need.place
+        )
+        for need in found
+    ]
