@@ -9,10 +9,21 @@ from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
 
 KEPT = 50
+# A full list drops the oldest entry of its most frequent reason, so that a flood of one kind hides no other.
 _ADD = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return end
 redis.call('LPUSH', KEYS[2], unpack(ARGV, 2))
-redis.call('LTRIM', KEYS[2], 0, ARGV[1] - 1)
+local entries, by_reason = redis.call('LRANGE', KEYS[2], 0, -1), {}
+for _, entry in ipairs(entries) do
+  local reason = string.match(entry, '"reason": "(.-)"') or ''
+  by_reason[reason] = by_reason[reason] or {}
+  table.insert(by_reason[reason], entry)
+end
+for _ = ARGV[1] + 1, #entries do
+  local most = {}
+  for _, alike in pairs(by_reason) do if #alike > #most then most = alike end end
+  redis.call('LREM', KEYS[2], -1, table.remove(most))
+end
 """
 
 
