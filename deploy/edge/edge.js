@@ -42,16 +42,16 @@ async function serve(r) {
     if (token.expires * 1000 <= now) return r.return(401);
     if (file.endsWith('.m3u8') || file.endsWith('.mpd')) return origin.sendManifest(r, folder, file);
 
-    let mark;
+    let mark, segment;
     try {
         mark = pace.nearby(r, folder, file) || await fromOrigin(r, folder, file);
+        if (mark.position !== UNMARKED) segment = pace.segmentOf(r, file, mark, listed.head, token.start);
     } catch (refusal) {
         if (!refusal.status) throw refusal;
         if (refusal.problem) problems.report(r, `${folder}${file}: ${refusal.problem}`);
         return r.return(refusal.status);
     }
     if (mark.position === UNMARKED) return origin.sendVariant(r, folder, file, 0, mark.range);
-    const segment = pace.segmentOf(file, mark, listed.head, token.start);
     if (segment === undefined) {
         problems.report(r, `${folder}${file}: a session token needs the head, or the whole segment number`);
         return r.return(400);

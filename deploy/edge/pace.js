@@ -5,7 +5,7 @@ import markIn from 'sidecar.js';
 // In hex, the sidecar of one whole file, marked or not, with its anchor if it has one. Most are like this.
 const USUAL_SIDECAR = /^a[23]01010281a106(?:20|19(....)|18(..)|(0.|1[0-7]))(?:3a0001116f(?:1a(.{8})|19(....)|18(..)|(0.|1[0-7])))?$/;
 // In-band positions have 15 bits.
-const POSITIONS = 32768, BEHIND_THE_HEAD = 24576, MAX_SEGMENT = 0x7fffffff;
+const POSITIONS = 32768, MAX_SEGMENT = 0x7fffffff;
 
 // Straight from the disk, which is much cheaper than a subrequest. Undefined if the sidecar is not there.
 function nearby(r, folder, file) {
@@ -24,14 +24,17 @@ function nearby(r, folder, file) {
 }
 
 // The whole number behind a position, from the surest source there is. Undefined if there is none.
-function segmentOf(file, mark, head, windowStart) {
+function segmentOf(r, file, mark, head, windowStart) {
     const position = mark.position;
     if (position >= POSITIONS) return position;
     if (mark.anchor >= 0) return mark.anchor + (position - mark.anchor & POSITIONS - 1);
-    const from = (lowest) => lowest + (position - lowest & POSITIONS - 1);
+    // Another origin's positions may start again sooner.
+    const cycle = Number(r.variables.position_cycle) || POSITIONS;
+    if (position >= cycle) throw { status: 400, problem: `position ${position} does not fit --position-cycle ${cycle}` };
+    const from = (lowest) => lowest + (position + cycle - lowest % cycle) % cycle;
     const named = mark.range ? NaN : Number((/(\d+)\.\w+$/.exec(file) || [])[1]);
-    if (named <= MAX_SEGMENT && named % POSITIONS === position) return named;
-    if (head >= 0) return from(Math.max(head - BEHIND_THE_HEAD, 0));
+    if (named <= MAX_SEGMENT && named % cycle === position) return named;
+    if (head >= 0) return from(Math.max(head - Math.floor(cycle * 3 / 4), 0));
     return windowStart === undefined ? undefined : from(windowStart);
 }
 

@@ -30,6 +30,9 @@ def edge(
     ] = None,
     unmarked: Annotated[str | None, typer.Option(metavar="REGEX", help="More files that need no WMPaceInfo.")] = None,
     marked: Annotated[str | None, typer.Option(metavar="REGEX", help="The only files that need WMPaceInfo.")] = None,
+    position_cycle: Annotated[
+        int, typer.Option(min=8, max=32_768, help="After how many segments another origin's positions start again.")
+    ] = 32_768,
     other_keys: Annotated[
         list[str] | None, typer.Option(metavar="ID=DIR", help="Also accept tokens of the keys in this folder.")
     ] = None,
@@ -66,6 +69,7 @@ def edge(
         marked,
         cache_megabytes,
         workers,
+        position_cycle,
     )
     if not os.geteuid():
         note("warning: nginx's workers will run as root; outside a container, use an account of the edge's own")

@@ -9,7 +9,7 @@ from simulator.rig.edge import Edge, require_nginx
 from simulator.rig.process import HOST, Process, free_port, program, wait_for
 from simulator.rig.replica import TRACER, environment
 from tests.support.live import Live, embedded, run_tracer
-from tests.support.origins import A, add_segments, write
+from tests.support.origins import A, B, add_segments, pace_info, write
 
 
 def edge_command(live, tmp_path, *options, **settings):
@@ -45,6 +45,20 @@ async def test_names_of_unmarked_files_can_be_given(live, tmp_path, option, serv
     write(tmp_path / live.event, {f"{name}.m4s": A for name in names})
     with Edge(tmp_path / "edge", tmp_path, live.replica, *option) as edge:
         assert [httpx.get(f"{edge.url}/{token}/{live.event}/{name}.m4s").status_code for name in names] == served
+
+
+async def test_positions_that_start_again_early_get_their_own_segments_symbols(live, tmp_path):
+    await live.create()
+    segments, folder = range(10_220, 10_260), tmp_path / live.event
+    await live.move_head(segments[-1])
+    add_segments(folder, [*segments, 600], "{}-x.ts".format)
+    write(folder, {f"WMPaceInfo/{at}-x.ts": pace_info(at % 512) for at in segments})
+    with Edge(tmp_path / "edge", tmp_path, live.replica, "--position-cycle", 512) as edge, httpx.Client() as http:
+        for options in ({}, {"count": 512}, {"kind": "session"}):
+            link = f"{edge.url}/{(await live.api.token(live.event, 'alice', **options))['token']}/{live.event}"
+            served = [http.get(f"{link}/{at}-x.ts").content for at in segments]
+            assert served == [(A, B)[bit] for bit in await live.api.pattern(live.event, "alice", segments[0], 40)]
+        assert http.get(f"{link}/600-x.ts").status_code == 400
 
 
 async def test_the_keys_before_a_rotation_keep_working_and_nginx_ends_with_the_command(live, tmp_path):

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from tracer_service.delivery.edge import addresses, nginx
 from tracer_service.delivery.edge.addresses import Server
-from tracer_service.delivery.tokens import TokenIssuer
+from tracer_service.delivery.tokens import MAX_WINDOW, TokenIssuer
 
 _PACKAGE = Path(__file__).parents[2]
 # Beside the package in a checkout, inside it in a wheel.
@@ -37,6 +37,7 @@ class EdgeSettings:
     marked: str | None = None
     cache_megabytes: int = 2048
     workers: int | None = None
+    position_cycle: int = MAX_WINDOW
 
 
 def write(settings: EdgeSettings, directory: Path) -> Path:
@@ -77,6 +78,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
         + "\nuser root;" * (not os.geteuid()),
         "js_path /etc/tracer-edge/;\n    js_path /run/secrets/;": f"js_path {_quoted(directory)};",
         "/dev/shm/tracer-edge": _spare_directory(settings, directory),
+        "$position_cycle 32768": f"$position_cycle {settings.position_cycle}",
         "resolver 127.0.0.11": f"resolver {addresses.name_servers()}",
         "0.0.0.0:8081": f"{addresses.bracketed(settings.host)}:{settings.port}{both}",
         "http://tracer:8080/v1/events/$listed_event/revocations?$args;": (
