@@ -11,14 +11,14 @@ function claimsIn(payload, keys) {
         || payload.readUIntBE(timesAt + 6, 2) !== 0x061a || payload.readUIntBE(timesAt + 12, 6) !== 0x19012c011901) {
         return inAnyLayout(payload, keys);
     }
-    // Then a window's length, pattern and start, and the event's creation; or that, and a session's secret. The row is last.
-    const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), rowAt = payload.length - 14, createdAt = isWindow ? rowAt - 14 : grantAt;
+    // Then a window's length, pattern and start, or a session's secret. The row and the event's creation are last.
+    const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), createdAt = payload.length - 14, rowAt = createdAt - 14;
     const isGranted = isWindow ? payload.readUIntBE(grantAt, 4) === 0x19012e19 && payload.readUIntBE(grantAt + 6, 3) === 0x190130
-        : payload.readUIntBE(grantAt + 14, 5) === 0x3a00011171;
-    if (!isGranted || payload.readUIntBE(createdAt, 6) !== 0x3a000111701b || payload.readUIntBE(rowAt, 6) !== 0x3a0001117248) {
+        : payload.readUIntBE(grantAt, 5) === 0x3a00011171;
+    if (!isGranted || payload.readUIntBE(createdAt, 6) !== 0x3a0001117348 || payload.readUIntBE(rowAt, 6) !== 0x3a0001117248) {
         return inAnyLayout(payload, keys);
     }
-    const lengthAt = grantAt + (isWindow ? 10 : 20), encryptedAt = lengthAt + payload[lengthAt - 1] - 0x57;
+    const lengthAt = grantAt + (isWindow ? 10 : 6), encryptedAt = lengthAt + payload[lengthAt - 1] - 0x57;
     const end = encryptedAt + payload.readUIntBE(lengthAt, encryptedAt - lengthAt), nonceEnd = encryptedAt + 21;
     if (isWindow && payload.readUIntBE(end, 5) !== 0x3a0001116f) return inAnyLayout(payload, keys);
     return {
@@ -29,7 +29,7 @@ function claimsIn(payload, keys) {
         row: payload.readUIntBE(rowAt + 6, 4),
         rolledBack: payload.readUIntBE(rowAt + 10, 4),
         count: isWindow ? payload.readUIntBE(grantAt + 4, 2) : undefined,
-        start: !isWindow ? undefined : payload[end + 5] < 24 ? payload[end + 5] : payload.readUIntBE(end + 6, createdAt - end - 6),
+        start: !isWindow ? undefined : payload[end + 5] < 24 ? payload[end + 5] : payload.readUIntBE(end + 6, rowAt - end - 6),
         nonce: payload.slice(nonceEnd - 12, nonceEnd),
         sealed: payload.slice(nonceEnd + payload[nonceEnd] - 0x56, end),
         keys,
@@ -55,6 +55,8 @@ function inAnyLayout(payload, keys) {
             const pair = cbor.string();
             claims.row = pair.readUIntBE(0, 4);
             claims.rolledBack = pair.readUIntBE(4, 4);
+        } else if (key === -70004) {
+            claims.eventCreated = cbor.string().readUIntBE(2, 6);
         } else {
             cbor.skip();
         }

@@ -11,7 +11,8 @@ from cwt import COSE, COSEKey, VerifyError
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tracer_service.delivery.tokens import TokenIssuer, Window
+from tracer_service.delivery.recipient import Recipient
+from tracer_service.delivery.tokens import TokenIssuer, Window, row_claim
 
 MAC_KEY, PATTERN_KEY = bytes(range(32)), bytes(range(32, 64))
 SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
@@ -62,3 +63,26 @@ def test_a_token_expires_before_a_live_viewer_leaves_its_window(start, power, ah
     head = start + ahead % window.count
     assert 0 < window.lifetime(head, 2.0) < (start + window.count - head) * 2.0
     assert window.lifetime(-1, 2.0) < window.count * 2.0
+
+
+def claims_of(token):
+    return cbor2.loads(COSE.new().decode(base64.urlsafe_b64decode(token + "=="), VERIFYING_KEYS["HS256"]))
+
+
+def test_no_claim_is_an_integer_over_32_bits_which_would_crash_akamais_module():
+    grant = ISSUER.window(Window(2**31 - 8, 8), np.ones(8, np.uint8)) | row_claim(9, 1_800_000_000)
+    claims = claims_of(ISSUER.issue("final", "f" * 32, grant, 1_800_000_000, 1_800_000_060, None, 1_800_000_000_123))
+    assert max(each for each in claims.values() if isinstance(each, int)) < 2**32
+    assert claims[-70_004] == bytes.fromhex("000001a3185c507b")
+
+
+def test_an_independent_library_decrypts_the_standards_form_with_the_recipients_key():
+    grant = ISSUER.window(Window(0, 16), np.arange(16) % 3 == 0, Recipient(PUBLIC_PEM.decode(), PATTERN_KEY))
+    sealed = claims_of(ISSUER.issue("final", "f" * 32, grant, 1000, 2000))[304]
+    private = SIGNING_KEY.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    key = COSEKey.from_pem(private, alg="ECDH-SS+A128KW")
+    protected, header, _ = sealed.value[3][0]
+    context = [-3, [None, header[-22], None], [None, None, None], [128, protected]]
+    assert (sealed.tag, COSE.new().decode(cbor2.dumps(sealed), key, context=context)) == (96, b"\x92\x49")

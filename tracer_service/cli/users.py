@@ -67,11 +67,16 @@ async def issue_token(
     start: Annotated[int | None, typer.Option(help="The first segment.", show_default="follows the head")] = None,
     count: Annotated[int | None, typer.Option(help="How many segments.", show_default="4096")] = None,
     kind: Annotated[str, typer.Option(help="window, or session: it lasts a day, at the bundled edge.")] = "window",
+    recipient: Annotated[
+        typer.FileText | None, typer.Option(help="Encrypt the pattern for another maker's edge: its public key's file.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Print a watermark token for a user."""
     async with remote.client() as client:
-        issued = await client.token(event, user, start, count, kind=kind)
+        issued = await client.token(
+            event, user, start, count, kind=kind, recipient=recipient.read() if recipient else None
+        )
     print_json(issued) if as_json else print(issued["token"])
 
 

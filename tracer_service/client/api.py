@@ -153,9 +153,10 @@ class Client:
         count: int | None = None,
         algorithm: str | None = None,
         kind: str | None = None,
+        recipient: str | None = None,
     ) -> Json:
         """With no `start`, the window follows the head. `kind="session"` has no window."""
-        options = _given(start=start, count=count, algorithm=algorithm, kind=kind)
+        options = _given(start=start, count=count, algorithm=algorithm, kind=kind, recipient=recipient)
         return await self._call("GET", "events", event, "users", user, "token", params=options)
 
     async def tokens(self, event: str, users: Iterable[str], **options: Any) -> list[Json]:

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from tracer_service.delivery.recipient import Recipient
 from tracer_service.tracing.kernels.arrays import Bits
 from tracer_service.tracing.settings import MAX_SEGMENT
 
@@ -28,7 +29,8 @@ SESSION_SECONDS = 24 * 3600
 # CWT claims. The negative ones are ours, from the range for private use.
 SUBJECT, AUDIENCE, EXPIRES, ISSUED = 2, 3, 4, 6
 WM_VERSION, WM_VENDOR, WM_PATTERN_LENGTH, WM_PATTERN = 300, 301, 302, 304
-WINDOW_START, EVENT_CREATED, SESSION_SECRET, ROW = -70_000, -70_001, -70_002, -70_003
+# -70001 is retired: it held the event's creation as an integer of over 32 bits, which crashes Akamai's module.
+WINDOW_START, SESSION_SECRET, ROW, EVENT_CREATED = -70_000, -70_002, -70_003, -70_004
 # COSE header labels, algorithms and tags.
 _ALG, _KID, _IV = 1, 4, 5
 _A256GCM, _HMAC_256, _ES256 = 3, 5, -7
@@ -90,17 +92,18 @@ class TokenIssuer:
             **grant,
         }
         if event_created is not None:
-            claims[EVENT_CREATED] = event_created
+            claims[EVENT_CREATED] = event_created.to_bytes(8)
         signed = algorithm == "ES256" or (algorithm is None and self.mac_key is None)
         token = self._sign(_cbor(claims)) if signed else self._authenticate(_cbor(claims))
         return base64.urlsafe_b64encode(token).rstrip(b"=").decode()
 
-    def window(self, window: Window, symbols: Bits) -> dict[int, Any]:
-        """`symbols` are those of the window's segments, in order."""
+    def window(self, window: Window, symbols: Bits, recipient: Recipient | None = None) -> dict[int, Any]:
+        """`symbols` are those of the window's segments, in order. A `recipient` gets the standard's own form."""
         # Edges read bit (segment mod count).
         wrap = -window.start % window.count
         pattern = np.packbits(np.concatenate((symbols[wrap:], symbols[:wrap]))).tobytes()
-        return {WM_PATTERN_LENGTH: window.count, WM_PATTERN: self._encrypt(pattern), WINDOW_START: window.start}
+        sealed = recipient.encrypt(pattern) if recipient else self._encrypt(pattern)
+        return {WM_PATTERN_LENGTH: window.count, WM_PATTERN: sealed, WINDOW_START: window.start}
 
     def session(self, secret: bytes) -> dict[int, Any]:
         return {SESSION_SECRET: self._encrypt(secret)}

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from fastapi import HTTPException
 
+from tracer_service.delivery.recipient import Recipient
 from tracer_service.delivery.session_secret import session_secrets
 from tracer_service.delivery.tokens import (
     DEFAULT_WINDOW,
@@ -40,6 +41,7 @@ class Order:
     start: int | None = None
     count: int | None = None
     algorithm: Algorithm | None = None
+    recipient: str | None = None
 
 
 def is_disconnected(user: str) -> HTTPException:
@@ -90,6 +92,8 @@ def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standin
     if order.kind == "session":
         if order.start is not None or order.count is not None:
             raise ValueError("a session token has no window: leave out start and count")
+        if order.recipient is not None:
+            raise ValueError("a session token works only at the bundled edge: leave out recipient")
         window, lifetime = None, SESSION_SECONDS
         grants = map(issuer.session, session_secrets(event.code, rows))
     else:
@@ -97,7 +101,8 @@ def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standin
         chosen = Window.following(head, count, event.code.length) if order.start is None else Window(order.start, count)
         window, lifetime = chosen, chosen.lifetime(head, event.settings.segment_seconds)
         patterns = event.code.rows(rows, segments_of(chosen.start, count))
-        grants = map(partial(issuer.window, chosen), patterns)
+        recipient = None if order.recipient is None else Recipient(order.recipient, issuer.pattern_key)
+        grants = map(partial(issuer.window, chosen, recipient=recipient), patterns)
     claims = (grant | row_claim(row, moment.rolled_back) for row, grant in zip(rows, grants, strict=True))
     issued = int(time.time())
     shared = {

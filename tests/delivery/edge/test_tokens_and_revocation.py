@@ -13,6 +13,7 @@ import httpx
 import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from simulator.rig.deployment import deployment
 from simulator.rig.edge import AdaptedEdge
@@ -131,6 +132,22 @@ async def test_claims_beside_the_tracers_own_are_honoured_or_passed_over(live, f
     grant = issuer.window(Window(0, 256), np.arange(256, dtype=np.uint8) == 3) | row_claim(0, 0) | more
     reply = await fetch(issuer.issue(live.event, "0" * 32, grant, now, now + 60, None, created))
     assert (reply.status_code, reply.content == B) == (status, status == 200)
+
+
+async def test_a_released_token_with_the_events_creation_as_an_integer_plays_for_that_event_alone(live, fetch):
+    created = (await live.http.get(live.path("/revocations"))).json()["event_created"]
+    tokens = [forged(NEXT, live.event, more=row_claim(0, 0) | {-70_001: at}) for at in (created, created - 1)]
+    assert [(await fetch(token)).status_code for token in tokens] == [200, 401]
+
+
+async def test_a_token_for_another_makers_edge_gets_no_segment(live, fetch, tmp_path):
+    public = NEXT_SIGNING_KEY.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
+    (tmp_path / "edge.pem").write_bytes(public)
+    issued = live.cli_json("users", "token", live.event, "alice", "--recipient", tmp_path / "edge.pem")
+    assert (await fetch(issued["token"])).status_code == 401
+    for options, cause in (({"recipient": "x"}, "P-256"), ({"recipient": public.decode(), "kind": "session"}, "leave")):
+        refused = await live.http.get(live.path("/users/alice/token"), params=options)
+        assert (refused.status_code, cause in refused.text) == (422, True)
 
 
 async def test_a_pattern_under_another_label_is_not_used(live, fetch):

@@ -33,6 +33,9 @@ class TokenOptions(BaseModel):
     start: int | None = Field(None, ge=0, le=MAX_SEGMENT, description="The first segment; it follows the head.")
     count: int | None = Field(None, ge=1, le=MAX_WINDOW, description=f"A power of two; {DEFAULT_WINDOW} if left out.")
     algorithm: Algorithm | None = None
+    recipient: str | None = Field(
+        None, max_length=400, description="Another maker's edge's P-256 public key, in PEM, for ECDH-SS+A128KW."
+    )
 
 
 class TokenOrder(Body, TokenOptions):
