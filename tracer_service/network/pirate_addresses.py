@@ -1,0 +1,120 @@
+"""Pirates' addresses as operators paste them: one at a time, as lines of text, or as an M3U list of channels."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+MOST_IN_A_LIST, LONGEST_ADDRESS, MOST_HEADERS = 200, 4096, 20
+_DEFAULT_PORTS = {"http": 80, "https": 443, "rtmp": 1935, "rtmps": 443, "srt": None}
+# Other SRT options could make the watcher listen, or bind to an address.
+_SRT_OPTIONS = ("streamid", "passphrase", "pbkeylen", "latency")
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_VLC_HEADERS = {"http-referrer": "Referer", "http-user-agent": "User-Agent", "http-origin": "Origin"}
+# Shorter parts of an address, such as "hls", are too common in ordinary messages to be hidden.
+_SHORTEST_SECRET = 4
+
+
+@dataclass(frozen=True)
+class PirateAddress:
+    """Its path, query and headers may hold an account's password, so errors never quote them."""
+
+    url: str = field(repr=False)
+    headers: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if len(self.url) > LONGEST_ADDRESS or not self.url.isprintable():
+            raise ValueError(f"an address is one line of at most {LONGEST_ADDRESS:,} characters")
+        try:
+            parts = urlsplit(self.url)
+            port = parts.port
+        except ValueError:
+            raise ValueError("the address has a malformed host or port") from None
+        if parts.scheme not in _DEFAULT_PORTS or not parts.hostname or " " in parts.netloc:
+            raise ValueError("an address starts with http://, https://, rtmp://, rtmps:// or srt://, and then a host")
+        if parts.scheme == "srt":
+            options = [each for each in parse_qsl(parts.query, True) if each != ("mode", "caller")]
+            if not port or any(name not in _SRT_OPTIONS for name, _ in options):
+                raise ValueError(f"an SRT address has a port, and no options but {', '.join(_SRT_OPTIONS)}")
+        if len(self.headers) > MOST_HEADERS or sum(map(len, [*self.headers, *self.headers.values()])) > 16_384:
+            raise ValueError(f"a source has at most {MOST_HEADERS} headers, of 16,384 characters in all")
+        if not all(_HEADER_NAME.fullmatch(name) and value.isprintable() for name, value in self.headers.items()):
+            raise ValueError("a header has a name without spaces, such as Referer, and a value on one line")
+
+    @property
+    def host(self) -> str:
+        return urlsplit(self.url).hostname or ""
+
+    @property
+    def without_secrets(self) -> str:
+        parts = urlsplit(self.url)
+        rest = "/…" if parts.path.strip("/") or parts.query else ""
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2].lower()}{rest}"
+
+    @property
+    def canonical(self) -> str:
+        """The same for addresses that differ only in how they are written."""
+        parts = urlsplit(self.url)
+        port, query = parts.port or _DEFAULT_PORTS[parts.scheme], sorted(parts.query.split("&"))
+        # An SRT stream id may start with "#!::".
+        fragment = parts.fragment if parts.scheme == "srt" else ""
+        return repr((parts.scheme, parts.username, self.host, port, unquote(parts.path) or "/", query, fragment))
+
+    def redacted(self, message: str) -> str:
+        """A server's error page may repeat what it was sent."""
+        parts = urlsplit(self.url)
+        sent = " ".join([parts.username or "", parts.password or "", parts.path, parts.query, *self.headers.values()])
+        secrets = {word for text in (sent, unquote(sent)) for word in re.split(r"[\s/?&=;,]+", text)} - {self.host}
+        for secret in sorted(secrets, key=len, reverse=True):
+            if len(secret) >= _SHORTEST_SECRET:
+                message = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "…", message)
+        return message
+
+
+@dataclass(frozen=True)
+class Listed:
+    line: int
+    # The channel's name in an M3U list, or "".
+    title: str
+    # The address, or why the line is not one.
+    address: PirateAddress | str
+
+
+def parse_list(text: str) -> list[Listed]:
+    if "#EXT-X-" in text:
+        raise ValueError("this is the playlist of one stream, not a list of channels; give its address instead")
+    found = list(_entries(text))
+    if not found:
+        raise ValueError("there is no address in this text")
+    if len(found) > MOST_IN_A_LIST:
+        raise ValueError(
+            f"the list has {len(found):,} addresses, and the limit is {MOST_IN_A_LIST}; "
+            "keep only the channels that may show your programme"
+        )
+    return found
+
+
+def _entries(text: str) -> Iterator[Listed]:
+    title, headers = "", dict[str, str]()
+    for number, line in enumerate((each.strip("\ufeff\u200b \t\xa0") for each in text.splitlines()), 1):
+        if line.startswith("#EXTINF"):
+            title = re.sub(r'"[^"]*"', "", line).partition(",")[2].strip()
+        elif line.startswith("#EXTVLCOPT:"):
+            option, _, value = line.partition(":")[2].partition("=")
+            headers |= {_VLC_HEADERS[option]: value} if option in _VLC_HEADERS else {}
+        elif line and not line.startswith("#"):
+            for each in re.split(r"[\s,;]+(?=(?:https?|rtmps?|srt)://)", line):
+                yield Listed(number, title, _address(each, headers))
+            title, headers = "", {}
+
+
+def _address(pasted: str, headers: Mapping[str, str]) -> PirateAddress | str:
+    """Kodi's lists put headers after a bar: `https://host/live.m3u8|Referer=...`."""
+    url, _, options = pasted.strip("<>\"'").partition("|")
+    after_bar = {
+        name: unquote(value) for name, _, value in (each.partition("=") for each in options.split("&")) if name
+    }
+    try:
+        return PirateAddress(url, {**headers, **after_bar})
+    except ValueError as error:
+        return str(error)
