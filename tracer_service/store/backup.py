@@ -46,6 +46,10 @@ _EVENT_PARTS = {
     "accusations": "list",
     "notices": "list",
     "refusals": "list",
+    "sources": "hash",
+    "source_reports": "hash",
+    "pictures": "hash",
+    "catch_pictures": "hash",
 }
 # A journal or an opening is named with its chapter, as in its key.
 _FEED_PARTS = {"state": "hash", "marks": "list", "clock": "list", "journal": "string", "opening": "hash"}

@@ -11,6 +11,7 @@ EVENTS = "tracer:{directory}:events"  # each event's settings and encrypted key
 TRASH = "tracer:{directory}:trash"  # ids of deleted events, to sweep
 DELETED = "tracer:{directory}:deleted"  # how many rows each deleted event had, in case it is restored
 REPLICAS = "tracer:{directory}:replicas"
+WATCHERS = "tracer:{directory}:watchers"
 REFUSALS = "tracer:{directory}:refusals"  # for events that do not exist
 WAKEUPS = "tracer:{bell}"  # a short stream that wakes replicas
 
@@ -33,9 +34,16 @@ class EventKeys:
         self.accusations = prefix + "accusations"
         self.notices = prefix + "notices"  # the outbox
         self.refusals = prefix + "refusals"
+        self.sources = prefix + "sources"  # pirates' addresses by feed name, encrypted
+        self.source_reports = prefix + "source_reports"  # what a watcher last said of each
+        self.pictures = prefix + "pictures"  # the latest of each source
+        self.catch_pictures = prefix + "catch_pictures"  # by the id of the notice
         self.code = prefix + "code"  # a supplied one, encrypted
         self.columns = prefix + "columns"  # which are stored
         self.everything = f"tracer:*{uid}*"
+
+    def source_lease(self, feed: str) -> str:
+        return f"{self.prefix}source_lease:{feed.encode().hex()}"
 
     def column(self, segment: int | str) -> str:
         # No hash tag: columns are the bulk of an event, so they spread over the cluster.

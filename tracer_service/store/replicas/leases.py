@@ -1,8 +1,9 @@
-"""Leases, and the list of live replicas. Both expire by Redis's clock, so no two clocks are compared."""
+"""Leases, and lists of live processes. Both expire by Redis's clock, so no two clocks are compared."""
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from tracer_service.store import keys
 from tracer_service.store.connection.database import Database, script, text_map
@@ -17,10 +18,9 @@ redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2])
 return 1
 """
 _RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
-_HEARTBEAT = """
-local clock = redis.call('TIME')
-local now = clock[1] + clock[2] / 1e6
-redis.call('HSET', KEYS[1], ARGV[1], string.format('[%.3f, %s]', now + ARGV[3], ARGV[2]))
+_NOW = "local clock = redis.call('TIME') local now = clock[1] + clock[2] / 1e6 "
+_ANNOUNCE = _NOW + "redis.call('HSET', KEYS[1], ARGV[1], string.format('[%.3f, %s]', now + ARGV[3], ARGV[2]))"
+_LIVE = """
 local all = redis.call('HGETALL', KEYS[1])
 for i = 1, #all, 2 do
   if cjson.decode(all[i + 1])[1] < now then redis.call('HDEL', KEYS[1], all[i]) end
@@ -36,9 +36,9 @@ class Replica:
     ingesting: bool
 
 
-async def hold(db: Database, leases: Sequence[str], holder: str) -> list[bool]:
+async def hold(db: Database, leases: Sequence[str], holder: str, seconds: int = LEASE_SECONDS) -> list[bool]:
     """Take or renew each lease; True where `holder` now has it."""
-    return list(map(bool, await db.many([script(_HOLD, [lease], holder, LEASE_SECONDS) for lease in leases])))
+    return list(map(bool, await db.many([script(_HOLD, [lease], holder, seconds) for lease in leases])))
 
 
 async def release(db: Database, lease: str, holder: str) -> None:
@@ -47,8 +47,21 @@ async def release(db: Database, lease: str, holder: str) -> None:
 
 async def heartbeat(db: Database, name: str, replica: Replica) -> dict[str, Replica]:
     """Report this replica, and learn of all live ones. It fails whenever Redis takes no writes."""
-    live = text_map(await db.run(_HEARTBEAT, [keys.REPLICAS], name, json.dumps(vars(replica)), LEASE_SECONDS))
-    return {other: Replica(**json.loads(stored)[1]) for other, stored in live.items()}
+    live = await announce(db, keys.REPLICAS, name, vars(replica), LEASE_SECONDS)
+    return {other: Replica(**fields) for other, fields in live.items()}
+
+
+async def announce(db: Database, key: str, name: str, fields: dict[str, Any], seconds: float) -> dict[str, Any]:
+    """List a process under `key` for so many seconds. Returns the fields of all who are listed there, by name."""
+    return _listed(await db.run(_ANNOUNCE + _LIVE, [key], name, json.dumps(fields), seconds))
+
+
+async def announced(db: Database, key: str) -> dict[str, Any]:
+    return _listed(await db.run(_NOW + _LIVE, [key]))
+
+
+def _listed(reply: list[Any]) -> dict[str, Any]:
+    return {name: json.loads(stored)[1] for name, stored in text_map(reply).items()}
 
 
 async def leave(db: Database, name: str) -> None:

@@ -1,0 +1,71 @@
+"""What watchers say of sources: each one's state and latest picture, and a picture from the time of each catch."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+from tracer_service.store.connection.database import Database, text_map
+from tracer_service.store.event import Event
+
+Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-mark", "reading"]
+_SAVE = """
+if redis.call('HEXISTS', KEYS[1], ARGV[1]) == 0 then return end
+redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
+if ARGV[3] ~= '' then redis.call('HSET', KEYS[3], ARGV[1], ARGV[3]) end
+local picture = #ARGV > 3 and redis.call('HGET', KEYS[3], ARGV[1])
+if picture then for i = 4, #ARGV do redis.call('HSETNX', KEYS[4], ARGV[i], picture) end end
+"""
+
+
+@dataclass(frozen=True)
+class Report:
+    """Times are in seconds since the epoch."""
+
+    phase: Phase
+    cause: str
+    time: float
+    delay_seconds: float | None
+    # The share of the latest segments whose mark could be read.
+    readable: float | None
+    # When the origin published the newest video that this source has been seen to show.
+    shown_until: float | None
+    picture_time: float | None
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Two small JPEG files, in base64."""
+
+    pirate: str
+    original: str | None
+    time: float
+    # The source's address at that time, as `Source.sealed` has it.
+    sealed: str
+
+
+async def of_event(db: Database, event: Event) -> dict[str, Report]:
+    stored = text_map(await db.run("return redis.call('HGETALL', KEYS[1])", [event.keys.source_reports]))
+    return {feed: Report(**json.loads(report)) for feed, report in stored.items()}
+
+
+async def save(
+    db: Database, event: Event, feed: str, report: Report, picture: Picture | None, catches: Sequence[str]
+) -> None:
+    """`catches` are the ids of recent notices. Each that has no picture yet gets the source's latest."""
+    keys = [event.keys.sources, event.keys.source_reports, event.keys.pictures, event.keys.catch_pictures]
+    await db.run(
+        _SAVE, keys, feed, json.dumps(asdict(report)), json.dumps(asdict(picture)) if picture else "", *catches
+    )
+
+
+async def latest_picture(db: Database, event: Event, feed: str) -> Picture | None:
+    return _picture(await db.in_company("HGET", event.keys.pictures, feed))
+
+
+async def catch_picture(db: Database, event: Event, notice_id: str) -> Picture | None:
+    return _picture(await db.in_company("HGET", event.keys.catch_pictures, notice_id))
+
+
+def _picture(stored: bytes | None) -> Picture | None:
+    return Picture(**json.loads(stored)) if stored else None
