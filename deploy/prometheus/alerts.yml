@@ -52,6 +52,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Notices of {{ $labels.event }} are not reaching {{ $labels.destination }}."
+      - alert: TracerSourceUnwatched
+        expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerSourceUnwatched"})
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "No watcher is reading source {{ $labels.feed }} of {{ $labels.event }}."
       - alert: TracerFeedHasNoOwner
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerFeedHasNoOwner"})
         for: 10s

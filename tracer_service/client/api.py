@@ -274,6 +274,31 @@ class Client:
         entries = list(map(from_detection, detections))
         return await self._call("POST", "events", event, "replay", json={"detections": entries}, timeout=None)
 
+    async def add_source(
+        self, event: str, url: str, feed: str | None = None, headers: Mapping[str, str] | None = None
+    ) -> Json:
+        """Have the watchers read a pirate's address."""
+        body = _given(url=url, feed=feed, headers=headers and dict(headers))
+        return await self._call("POST", "events", event, "sources", json=body)
+
+    async def add_sources(self, event: str, text: str, headers: Mapping[str, str] | None = None) -> Json:
+        """`text` has one address a line, or is an M3U list of channels."""
+        body = {"text": text, "headers": dict(headers or {})}
+        return await self._call("POST", "events", event, "source-lists", json=body)
+
+    async def sources(self, event: str) -> list[Json]:
+        return list((await self._call("GET", "events", event, "sources"))["sources"])
+
+    async def remove_source(self, event: str, feed: str) -> None:
+        await self._call("DELETE", "events", event, "sources", feed)
+
+    async def watcher_check_in(self, watcher: str, capacity: int, events: list[str], reports: list[Json]) -> Json:
+        body = {"capacity": capacity, "events": events, "reports": reports}
+        return await self._call("PUT", "watchers", watcher, json=body)
+
+    async def watcher_leave(self, watcher: str) -> None:
+        await self._call("DELETE", "watchers", watcher)
+
     async def backup(self, event: str) -> AsyncIterator[bytes]:
         with self._translated():
             async with self._http.stream("GET", _path("events", event, "backup")) as reply:

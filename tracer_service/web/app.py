@@ -29,8 +29,10 @@ from tracer_service.web.routes import (
     notices,
     overview,
     roster,
+    sources,
     tokens,
     users,
+    watchers,
 )
 from tracer_service.web.schemas import Problem
 from tracer_service.web.token_desk import TokenDesk
@@ -58,7 +60,8 @@ _PROBLEMS = {
     503: "Redis is unavailable; try again.",
 }
 _CONSOLE_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
@@ -82,6 +85,8 @@ def create_app(service: Service) -> FastAPI:
         roster.router,
         events.router,
         feeds.router,
+        sources.router,
+        watchers.router,
         notices.router,
         cases.router,
         overview.router,

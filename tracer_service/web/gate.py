@@ -20,6 +20,7 @@ class Role(StrEnum):
     ADMIN = "admin"
     EDGE = "edge"
     READER = "read-only"
+    WATCHER = "watcher"
 
 
 # The first that fits counts. A backup is streamed a line at a time, so only its lines are limited.
@@ -28,13 +29,19 @@ _BODY_LIMITS = [
     (Role.ADMIN, re.compile("/v1/restore"), 1 << 50),
     (Role.ADMIN, re.compile(".*"), MAX_BODY),
     (Role.EDGE, re.compile("/v1/events/[^/]+/tokens"), 4 << 20),
+    (Role.WATCHER, re.compile("/v1/watchers/[^/]+"), 16 << 20),
 ]
 
 
 class Gate:
     def __init__(self, app: ASGIApp, config: Config) -> None:
         self._app = app
-        tokens = {Role.ADMIN: config.api_token, Role.EDGE: config.edge_token, Role.READER: config.read_token}
+        tokens = {
+            Role.ADMIN: config.api_token,
+            Role.EDGE: config.edge_token,
+            Role.READER: config.read_token,
+            Role.WATCHER: config.watcher_token,
+        }
         self._digests = {role: _digest(reveal(token)) for role, token in tokens.items() if token}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from tracer_service import locks
 
-SECRETS = ("master_key", "api_token", "edge_token", "read_token", "token_mac_key", "token_pattern_key")
+SECRETS = ("master_key", "api_token", "edge_token", "read_token", "watcher_token", "token_mac_key", "token_pattern_key")
 # Long enough for the servers of a killed service to finish writing and exit.
 _LOCK_PATIENCE = 3.0
 

@@ -20,6 +20,7 @@ class Condition(Enum):
     SUSPECTS = "TracerSuspectsWaiting", "suspects"
     STUCK = "TracerNoticesStuck", "stuck"
     UNDELIVERED = "TracerUndeliveredDisconnects", "undelivered"
+    UNWATCHED = "TracerSourceUnwatched", "unwatched"
     NO_OWNER = "TracerFeedHasNoOwner", "no-owner"
     ONLY_DISCARDS = "TracerFeedOnlyDiscards", "only-discards"
     NO_SIGNAL = "TracerFeedHasNoSignal", "no-signal"

@@ -42,7 +42,9 @@ class Ledger:
         self.places: dict[str, list[int]] = {}
         self._reinstatements: set[int] = set()
         # The time of each feed's latest disconnect, in seconds since the epoch.
-        self._last_cut_off: dict[str | None, float] = {}
+        self.last_cut_off: dict[str | None, float] = {}
+        # By feed, the time and the notice's id of each suspicion or disconnect that its evidence led to.
+        self.catches: dict[str, list[tuple[float, str]]] = {}
 
     async def catch_up(self, context: Context, event: Event) -> None:
         async with self._reading:
@@ -65,6 +67,9 @@ class Ledger:
         self.places.setdefault(user, []).append(place)
         if notice["type"] == "reissue":
             return
+        time = datetime.fromisoformat(notice["time"]).timestamp()
+        if notice.get("cause") == "evidence":
+            self.catches.setdefault(notice["feed"], []).append((time, notice["id"]))
         self.suspects.pop(user, None)
         self.cut_off.discard(user)
         if notice["type"] == "suspicion":
@@ -72,7 +77,7 @@ class Ledger:
         elif notice["type"] == "disconnect":
             self.disconnects.append(Case(place, user, notice["feed"]))
             self.cut_off.add(user)
-            self._last_cut_off[notice["feed"]] = datetime.fromisoformat(notice["time"]).timestamp()
+            self.last_cut_off[notice["feed"]] = time
         else:
             self._reinstatements.add(place)
 
@@ -82,7 +87,7 @@ class Ledger:
 
     def explains_stop(self, feed: str, stopped: float) -> bool:
         """Whether a restream that stopped at this time did so because its source was disconnected."""
-        return stopped < self._last_cut_off.get(feed, 0) + _LONGEST_LAG_SECONDS
+        return stopped < self.last_cut_off.get(feed, 0) + _LONGEST_LAG_SECONDS
 
     def status(self, user: str) -> str:
         return "disconnected" if user in self.cut_off else "suspected" if user in self.suspects else "active"

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
-from tracer_service.runtime.queries import event_warnings, feed_needs
+from tracer_service.runtime.queries import event_warnings, feed_needs, source_table
 from tracer_service.runtime.queries.conditions import Condition, Need, most_pressing_first
 from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
@@ -40,6 +40,7 @@ async def of_event(
 ) -> list[Need]:
     event = table.item.event
     found = [*feed_needs.of_feeds(table, ledger), *of_refusals(refusals)]
+    found += await source_table.needs(context.db, table.item, ledger)
     for warning in event_warnings.of_event(event, state):
         found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy)))
     if stopped := rollbacks.why_stopped(event, state, context.config.memory_limit):

@@ -94,6 +94,7 @@ class Config(BaseSettings):
     api_token: Bearer | None = None
     edge_token: Bearer | None = None
     read_token: Bearer | None = None
+    watcher_token: Bearer | None = None
 
     redis: SecretStr | None = None
     redis_password: SecretStr | None = None
@@ -148,9 +149,11 @@ class Config(BaseSettings):
             missing = [name for name in group if getattr(self, name) is None]
             if 0 < len(missing) < len(group):
                 raise ValueError(f"{variable(missing[0])} is missing: it goes with {variable(group[0])}")
-        tokens = [reveal(token) for token in (self.api_token, self.edge_token, self.read_token) if token]
+        tokens = [
+            reveal(token) for token in (self.api_token, self.edge_token, self.read_token, self.watcher_token) if token
+        ]
         if len(set(tokens)) < len(tokens):
-            raise ValueError("the admin, edge and read-only tokens must differ")
+            raise ValueError("the admin, edge, watcher and read-only tokens must differ")
         try:
             webhook.secret_bytes(reveal(self.webhook_secret))
         except ValueError:

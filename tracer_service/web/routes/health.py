@@ -15,7 +15,7 @@ from tracer_service.runtime.replica.metrics import Scores
 from tracer_service.runtime.service import Service
 from tracer_service.store import keys
 from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
-from tracer_service.web.dependencies import READERS, TheService
+from tracer_service.web.dependencies import TheService, allow
 from tracer_service.web.gate import Role
 from tracer_service.web.indexes import TheIndexes
 
@@ -59,7 +59,7 @@ async def metrics(service: TheService, indexes: TheIndexes, request: Request) ->
     return Response(text, headers={"Cache-Control": "no-store"}, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
-@api_router.get("/service", dependencies=READERS)
+@api_router.get("/service", dependencies=[allow(Role.READER, Role.WATCHER)])
 async def describe_service(service: TheService, request: Request) -> dict[str, object]:
     """The caller's role, the broker's address without credentials, and the state of the connections."""
     return {

@@ -12,6 +12,7 @@ from tracer_service.runtime.queries.feed_table import FeedRow, Order, State, Tro
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.store import refusals
 from tracer_service.store.event import Event, EventState, read_state
+from tracer_service.store.sources import directory
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent
 from tracer_service.web.indexes import TheIndexes, TheLedger
 from tracer_service.web.routes.notices import First, PageSize, Part
@@ -48,6 +49,7 @@ class EventOverview(EventSummary):
     bound_note: str
     enrolled: int
     accusations: int
+    sources: int
     feed_counts: dict[str, int] = Field(description="How many feeds have each state, and each trouble.")
     last_detection: float | None
     refusals: list[dict[str, Any]]
@@ -84,6 +86,7 @@ async def read_event_overview(
         bound_note=event.scheme.guarantee.note,
         enrolled=state.enrolled,
         accusations=len(ledger.disconnects),
+        sources=sum(not each.removed for each in (await directory.of_event(context.db, event)).values()),
         feed_counts=table.counts,
         last_detection=table.last_detection,
         refusals=refused,

@@ -1,0 +1,168 @@
+"""Pirates' addresses: adding, listing and removing them."""
+
+from typing import Literal
+
+import structlog
+from fastapi import APIRouter, HTTPException, Request, Response
+from pydantic import BaseModel, Field
+
+from tracer_service.bus import topics
+from tracer_service.network import pirate_addresses
+from tracer_service.network.pirate_addresses import PirateAddress
+from tracer_service.runtime.queries import source_table
+from tracer_service.runtime.queries.source_table import SourceRow, SourceState
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.errors import Conflict, NotFound
+from tracer_service.store.event import Event, read_state
+from tracer_service.store.feeds.status import status_of
+from tracer_service.store.sources import directory, reports
+from tracer_service.store.sources.directory import Source
+from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent, allow
+from tracer_service.web.gate import Role
+from tracer_service.web.indexes import TheIndexes, TheLedger
+from tracer_service.web.schemas import Body
+
+log = structlog.get_logger(__name__)
+router = APIRouter(prefix="/events/{event}", tags=["sources"])
+
+
+class NewSource(Body):
+    url: str
+    feed: str | None = Field(default=None, description="Made from the host if left out.")
+    headers: dict[str, str] = Field(default={}, description="Sent to the pirate's server, such as a Referer.")
+
+
+class PastedList(Body):
+    text: str = Field(max_length=1 << 20, description="One address a line, or an M3U list of channels.")
+    headers: dict[str, str] = Field(default={}, description="For the addresses that bring none of these.")
+
+
+class Added(BaseModel):
+    feed: str
+    address: str = Field(description="Without its path, query and password.")
+    new: bool = Field(description="False if the address was being watched already.")
+
+
+class ListOutcome(BaseModel):
+    sources: list[Added]
+    refused: list[dict[Literal["line", "cause"], int | str]]
+
+
+class SourceReply(BaseModel):
+    feed: str
+    address: str = Field(description="Without its path, query and password.")
+    url: str | None = Field(description="The whole address. Null for the read-only token.")
+    added: str
+    state: SourceState
+    cause: str
+    watcher: str | None
+    delay_seconds: float | None
+    readable: float | None = Field(description="The share of the latest segments whose mark could be read.")
+    picture_time: float | None
+    catches: int | None = Field(description="Null for the watcher's token.")
+    came_back: bool | None = Field(description="Whether it went on after its latest disconnect, on another account.")
+
+
+class SourceList(BaseModel):
+    sources: list[SourceReply]
+
+
+class PictureReply(BaseModel):
+    pirate: str = Field(description="A small JPEG file, in base64.")
+    original: str | None
+    time: float
+
+
+@router.post("/sources", dependencies=ADMIN, status_code=201, responses={200: {"model": Added}})
+async def add_source(context: TheContext, event: TheEvent, body: NewSource, response: Response) -> Added:
+    """Have the watchers read this address. 200 if they do already."""
+    try:
+        address = PirateAddress(body.url.strip(), body.headers)
+        if body.feed is not None:
+            topics.check_feed_name(body.feed)
+    except ValueError as error:
+        raise HTTPException(422, str(error)) from None
+    added = await _add(context, event, await _known(context, event), address, body.feed)
+    response.status_code = 201 if added.new else 200
+    return added
+
+
+@router.post("/source-lists", dependencies=ADMIN)
+async def add_sources(context: TheContext, event: TheEvent, body: PastedList) -> ListOutcome:
+    """Add every address in a text. A line that cannot be added is named in the reply, and stops no other."""
+    try:
+        listed = pirate_addresses.parse_list(body.text)
+    except ValueError as error:
+        raise HTTPException(422, str(error)) from None
+    outcome, known = ListOutcome(sources=[], refused=[]), await _known(context, event)
+    for each in listed:
+        try:
+            if isinstance(each.address, str):
+                raise ValueError(each.address)
+            address = PirateAddress(each.address.url, {**body.headers, **each.address.headers})
+            outcome.sources.append(await _add(context, event, known, address, None, each.title))
+        except (ValueError, Conflict) as error:
+            outcome.refused.append({"line": each.line, "cause": str(error)})
+    return outcome
+
+
+@router.get("/sources", dependencies=[allow(Role.READER, Role.WATCHER)])
+async def list_sources(
+    context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger, request: Request
+) -> SourceList:
+    """Oldest first."""
+    rows = await source_table.rows(context.db, (await indexes.feed_tables.of(event)).item, ledger)
+    return SourceList(sources=[_reply(event, row, request.scope["role"]) for row in rows if not row.source.removed])
+
+
+@router.get("/sources/{feed}/picture", dependencies=READERS)
+async def read_picture(context: TheContext, event: TheEvent, feed: FeedName) -> PictureReply:
+    """A recent picture of the pirate's stream, and the original of that moment."""
+    if not (picture := await reports.latest_picture(context.db, event, feed)):
+        raise NotFound(f"there is no picture of source {feed!r:.80} yet")
+    return PictureReply(pirate=picture.pirate, original=picture.original, time=picture.time)
+
+
+@router.delete("/sources/{feed}", dependencies=ADMIN, status_code=204)
+async def remove_source(context: TheContext, event: TheEvent, feed: FeedName) -> None:
+    """Stop watching it. Its feed, with its scores and evidence, stays."""
+    await directory.remove(context.db, event, feed, feed in (await read_state(context.db, event)).feeds)
+    log.info("source removed", event_name=event.name, feed=feed)
+
+
+async def _known(context: Context, event: Event) -> dict[str, Source]:
+    if (await read_state(context.db, event)).closed:
+        raise Conflict(f"event {event.name} is closed, so it takes no sources")
+    return await directory.of_event(context.db, event)
+
+
+async def _add(
+    context: Context, event: Event, known: dict[str, Source], address: PirateAddress, feed: str | None, title: str = ""
+) -> Added:
+    source, is_new = await directory.add(context.db, event, known, address, feed, title)
+    registered = (await read_state(context.db, event)).feeds.get(source.feed)
+    if registered and (await status_of(context.db, registered)).retired:
+        await directory.remove(context.db, event, source.feed, has_feed=True)
+        raise Conflict(f"feed {source.feed} is retired; add this address under a new feed name")
+    if is_new:
+        log.info("source added", event_name=event.name, feed=source.feed, address=address.without_secrets)
+    return Added(feed=source.feed, address=address.without_secrets, new=is_new)
+
+
+def _reply(event: Event, row: SourceRow, role: Role) -> SourceReply:
+    address, report, is_watcher = row.source.address(event), row.report, role is Role.WATCHER
+    is_reading = report is not None and row.state == "reading"
+    return SourceReply(
+        feed=row.source.feed,
+        address=address.without_secrets,
+        url=None if role is Role.READER else address.url,
+        added=row.source.added,
+        state="gone-dark" if is_watcher and row.state == "cut-off" else row.state,
+        cause=report.cause if report and row.watcher else "",
+        watcher=row.watcher,
+        delay_seconds=report.delay_seconds if report and is_reading else None,
+        readable=report.readable if report and is_reading else None,
+        picture_time=report.picture_time if report else None,
+        catches=None if is_watcher else row.catches,
+        came_back=None if is_watcher else row.came_back,
+    )
