@@ -14,7 +14,7 @@ class Warner:
     def __call__(self, message: str, subject: str | None = None) -> None:
         """Messages with one `subject` count as the same, whatever their figures."""
         now = time.monotonic()
-        self._said = {each: said for each, said in self._said.items() if now - said < _AGAIN_SECONDS}
+        self._said = {each: said for each, said in self._said.copy().items() if now - said < _AGAIN_SECONDS}
         if (subject or message) not in self._said:
             self._said[subject or message] = now
             self._say(f"warning: {message}")

@@ -1,7 +1,9 @@
 """The programme as the origin has it: which segments there are, and their pictures, decoded when they are needed."""
 
+import math
+import os
+import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
@@ -17,33 +19,45 @@ from tracer_service.video.picture.planes import Image, Planes, Size, resized
 from tracer_service.video.picture.programme import Decoded, Segment, working_size
 from tracer_service.video.watch import media
 from tracer_service.video.watch.origin import Origin, Unreadable
+from tracer_service.video.watch.recent_work import RecentWork
 
 Result = TypeVar("Result")
 _REFRESH_SECONDS = 0.2
 # Both variants of the segment that is being read, of its neighbours, and of one other rendition.
 _KEPT_DECODED = 10
+# A search goes through the key frames of all that the origin keeps, which is six minutes by default.
+_SHARED_SEGMENTS = 800
+# Of each coded frame of a segment, and whether it is a key frame.
+Fingerprints = list[tuple[bytes | None, bool]]
 
 
 class OriginProgramme:
-    def __init__(self, origin: Origin, listing: Originals, warn: Callable[[str], None]) -> None:
+    def __init__(self, origin: Origin, listing: Originals, warn: Callable[[str], None], shared_bytes: int = 0) -> None:
+        """Several threads may read one programme. `shared_bytes` keeps what one has decoded for those that lag it."""
         self._origin, self._warn, self._listing = origin, warn, listing
         self.segment_seconds, self.event_created = listing.segment_seconds, listing.event_created
         self.segments: list[Segment] = []
         # Each rendition's picture size, largest first.
         self.sizes: dict[str, Size] = {}
         self._originals: dict[str, dict[int, Original]] = {}
-        self._decoded: OrderedDict[tuple[int, str, int], Future[Decoded | None]] = OrderedDict()
-        self._decoders = ThreadPoolExecutor(2)
-        self._refreshed = time.monotonic()
+        self._refreshed, self._refreshing = time.monotonic(), threading.Lock()
         self._take(listing)
         if not self.sizes:
             hint = "; is --key the right key?" if origin.keys else ""
             raise Unreadable(f"the newest segments at {origin.name} cannot be decoded{hint}")
         self.size = working_size(next(iter(self.sizes.values())))
+        decoders = ThreadPoolExecutor(max(os.cpu_count() or 0, 2) if shared_bytes else 2)
+        kept = max(shared_bytes // self._decoded_bytes(), _KEPT_DECODED) if shared_bytes else _KEPT_DECODED
+        self._decoded = RecentWork[Decoded | None](decoders, kept)
+        self._key_frames = RecentWork[Image | None](decoders, _SHARED_SEGMENTS * bool(shared_bytes))
+        self._fingerprints = RecentWork[Fingerprints | None](decoders, 4 * _SHARED_SEGMENTS * bool(shared_bytes))
 
     def refresh(self, at_once: bool = False) -> None:
-        if not at_once and time.monotonic() - self._refreshed < _REFRESH_SECONDS:
-            return
+        with self._refreshing:
+            if at_once or time.monotonic() - self._refreshed >= _REFRESH_SECONDS:
+                self._refresh()
+
+    def _refresh(self) -> None:
         try:
             listing = self._origin.listing()
         except (OSError, ValueError) as error:
@@ -85,19 +99,35 @@ class OriginProgramme:
         for symbol in (0, 1):
             self._decoding(segment.number, rendition, symbol)
 
+    def fingerprints(self, number: int, rendition: str, symbol: int) -> Fingerprints:
+        key = number, rendition, symbol
+        return self._fingerprints.start(key, lambda: self.read(*key, _fingerprints)).result() or []
+
+    def first_picture(self, number: int, symbol: int) -> Planes | None:
+        """In the smallest rendition."""
+        frame = self.read(number, list(self.sizes)[-1], symbol, _first_frame)
+        return planes_of(frame) if frame else None
+
     def key_frame(self, segment: Segment) -> Image | None:
+        return self._key_frames.start(segment.number, lambda: self._key_frame(segment)).result()
+
+    def _decoded_bytes(self) -> int:
+        """What one variant of a segment takes in memory, judged by the newest one of the largest rendition."""
+        newest = self.segments[-1]
+        sample = self.read(newest.number, newest.renditions[0], 0, self._all_frames)
+        if not sample:
+            return 1 << 30
+        size = sample.thumbnails.nbytes + sum(plane.nbytes for frame in sample.frames for plane in frame)
+        return math.ceil(size * max(self.segment_seconds / max(newest.end - newest.start, 0.01), 1))
+
+    def _key_frame(self, segment: Segment) -> Image | None:
         large_enough = [each for each in segment.renditions if self.sizes[each][0] >= self.size[0]]
         frame = self.read(segment.number, (large_enough or segment.renditions[:1])[-1], 0, _first_frame)
         return resized(planes_of(frame).y, self.size) if frame else None
 
     def _decoding(self, number: int, rendition: str, symbol: int) -> Future[Decoded | None]:
         key = number, rendition, symbol
-        if key not in self._decoded:
-            self._decoded[key] = self._decoders.submit(lambda: self.read(*key, self._all_frames))
-            if len(self._decoded) > _KEPT_DECODED:
-                self._decoded.popitem(last=False)
-        self._decoded.move_to_end(key)
-        return self._decoded[key]
+        return self._decoded.start(key, lambda: self.read(*key, self._all_frames))
 
     def _all_frames(self, container: InputContainer) -> Decoded:
         unit = float(media.video_of(container).time_base or 0)
@@ -118,14 +148,19 @@ class OriginProgramme:
         listed = {name: self._originals[name] for name in self.sizes if name in self._originals}
         # A segment keeps its start on the programme's clock for as long as it is listed.
         known, previous = {each.number: each for each in self.segments}, self.segments[0] if self.segments else None
-        self.segments = []
+        segments = []
         for number in sorted(set().union(*listed.values())):
             renditions, segment = tuple(name for name in listed if number in listed[name]), known.get(number)
             if segment is None or segment.renditions != renditions:
                 missing = previous.end + (number - previous.number - 1) * self.segment_seconds if previous else 0.0
                 start = segment.start if segment else missing
                 segment = Segment(number, start, start + listed[renditions[0]][number].seconds, renditions)
-            self.segments.append(previous := segment)
+            segments.append(previous := segment)
+        self.segments = segments
+
+
+def _fingerprints(container: InputContainer) -> Fingerprints:
+    return [(media.fingerprint(each), each.is_keyframe) for each in media.packets(container)]
 
 
 def _decode(container: InputContainer, most_packets: int | None = None) -> Iterator[av.VideoFrame]:

@@ -1,10 +1,7 @@
 """Reading a pirate who passes on our own coded frames, by their fingerprints and with no decoding."""
 
-from av.container import InputContainer
-
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Size
-from tracer_service.video.watch import media
 from tracer_service.video.watch.messages import Batch
 from tracer_service.video.watch.originals import OriginProgramme
 
@@ -53,7 +50,7 @@ class Relays:
 
     def _index(self, number: int, rendition: str) -> list[bytes]:
         """Every key frame, and the first frame in which A and B differ."""
-        a, b = (self._programme.read(number, rendition, symbol, _fingerprints) or [] for symbol in (0, 1))
+        a, b = (self._programme.fingerprints(number, rendition, symbol) for symbol in (0, 1))
         added, has_differed = [], False
         for (in_a, is_key_frame), (in_b, _) in zip(a, b, strict=False):
             differs = bool(in_a and in_b and in_a != in_b)
@@ -66,7 +63,3 @@ class Relays:
                         added.append(fingerprint)
             has_differed |= differs
         return added
-
-
-def _fingerprints(container: InputContainer) -> list[tuple[bytes | None, bool]]:
-    return [(media.fingerprint(each), each.is_keyframe) for each in media.packets(container)]
