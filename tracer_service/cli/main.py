@@ -21,8 +21,10 @@ from tracer_service.cli import (
     plan,
     roster,
     serve,
+    sources,
     users,
     watch,
+    watcher,
 )
 
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
@@ -33,6 +35,7 @@ for commands in (
     edge.app,
     check_stream.app,
     watch.app,
+    watcher.app,
     plan.app,
     detections.app,
     evidence.app,
@@ -43,6 +46,7 @@ app.add_typer(events.app, name="events")
 app.add_typer(feeds.app, name="feeds")
 app.add_typer(notices.app, name="notices")
 app.add_typer(roster.app, name="roster")
+app.add_typer(sources.app, name="sources")
 app.add_typer(users.app, name="users")
 
 

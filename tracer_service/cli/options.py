@@ -89,6 +89,7 @@ class Remote:
 
     url: str
     token: str
+    embedded: Path | None = None
 
     def client(self) -> "Client":
         from tracer_service.client.api import Client
@@ -142,7 +143,7 @@ def _remote(
     token_file = token_file or (embedded and embedded / "api_token")
     if token_file and not token:
         token = token_file.read_text("utf-8-sig")
-    return Remote(url or DEFAULT_URL, (token or "").strip())
+    return Remote(url or DEFAULT_URL, (token or "").strip(), embedded)
 
 
 with_remote = expand("remote", list(inspect.signature(_remote).parameters.values()), _remote)

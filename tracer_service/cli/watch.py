@@ -2,10 +2,9 @@
 
 import json
 import os
-import re
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -13,13 +12,15 @@ import typer
 from tracer_service.cli import video_extra
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, status_line
+from tracer_service.cli.watch_options import Headers, Keys, OriginPlace, headers, keys
 
 if TYPE_CHECKING:
     import threading
     from collections.abc import Callable
 
     from tracer_service.tracing.feed.detection import Detection
-    from tracer_service.video.watch.job import Settings, Status
+    from tracer_service.video.watch.job import Settings
+    from tracer_service.video.watch.reading import Status
 
 app = typer.Typer()
 _BROKER_PATIENCE_SECONDS = 5.0
@@ -32,14 +33,10 @@ async def watch(
     pirate: Annotated[
         str, typer.Argument(metavar="URL_OR_FILE", help="HLS, DASH, MPEG-TS or FLV over HTTP; RTMP; SRT; or a file.")
     ],
-    origin: Annotated[str, typer.Option(metavar="DIR_OR_URL", help="What `tracer origin` writes, as for the edge.")],
+    origin: OriginPlace,
     remote: Remote,
-    header: Annotated[
-        list[str] | None, typer.Option(metavar="'NAME: VALUE'", help="Send this to the pirate. May be repeated.")
-    ] = None,
-    key: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="The originals' AES-128 key or DRM content key.")
-    ] = None,
+    header: Headers = None,
+    key: Keys = None,
     once: Annotated[bool, typer.Option("--once", help="Read what is there at full speed, and stop.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print JSON Lines, and publish nothing.")] = False,
     mqtt: Mqtt = None,
@@ -53,13 +50,13 @@ async def watch(
         from tracer_service.video.watch import job
 
     topics.check_feed_name(feed)
-    settings = job.Settings(event, pirate, origin, dict(map(_header, header or ())), list(map(_key, key or ())), once)
+    settings = job.Settings(event, pirate, origin, headers(header), keys(key), once)
     stop = video_extra.stop_on_signals()
     with status_line() as line:
 
         def show(status: "Status") -> None:
             delay = "" if status.delay_seconds is None else f", {status.delay_seconds:.0f} s behind the origin"
-            line(f"{status.state}: {_counts(status)}{delay}.")
+            line(f"{status.phase.replace('-', ' ').capitalize()}: {_counts(status)}{delay}.")
 
         if dry_run:
             status = job.watch(settings, _print, note, show, stop)
@@ -79,7 +76,8 @@ async def _publish(
     from tracer_service.cli.receipts import open_receipts
     from tracer_service.client import refusals
     from tracer_service.client.detector import Detector
-    from tracer_service.video.watch.publishing import watch_and_publish
+    from tracer_service.video.watch import job
+    from tracer_service.video.watch.publishing import read_and_publish
 
     def hear(report: dict[str, Any]) -> None:
         receipts.hear(report)
@@ -95,7 +93,8 @@ async def _publish(
         if deaf := await stack.enter_async_context(refusals.listening(broker, settings.event, hear)):
             note(f"warning: refusals cannot be heard: {deaf}")
         settings = replace(settings, event_created=receipts.described.get("created"))
-        status = await watch_and_publish(settings, detector, feed, receipts.expect, note, show, stop)
+        read = partial(job.watch, settings, say=note, show=show, stop=stop)
+        status = await read_and_publish(read, detector, feed, note, stop, receipts.expect)
         await receipts.collect()
     return status
 
@@ -108,22 +107,3 @@ def _print(detections: "list[Detection]") -> None:
 
 def _counts(status: "Status") -> str:
     return f"{status.counts['read']:,} segments read, {status.counts['erased']:,} unreadable"
-
-
-def _header(given: str) -> tuple[str, str]:
-    # The value is not quoted in the error, since it may be a password.
-    if not (found := re.fullmatch(r"([\w!#$%&'*+.^`|~-]+):[ \t]*([^\r\n\0]*)", given.strip(), re.ASCII)):
-        raise ValueError(
-            "--header takes a name, a colon and a value on one line, such as 'Referer: https://a.example/'"
-        )
-    return found[1], found[2]
-
-
-def _key(file: Path) -> bytes:
-    with file.open("rb") as opened:
-        content = opened.read(100)
-    with suppress(ValueError):
-        key = content if len(content) == 16 else bytes.fromhex(content.decode("utf-8-sig").strip().removeprefix("0x"))
-        if len(key) == 16:
-            return key
-    raise ValueError(f"{file} is not a key, which is 16 bytes or 32 hexadecimal digits")

@@ -4,6 +4,7 @@ import asyncio
 import json
 import shutil
 import threading
+from functools import partial
 
 import pytest
 
@@ -50,9 +51,6 @@ async def test_detections_wait_for_a_broker_that_is_away(match, tmp_path, monkey
     settings, said, sent = job.Settings("match", str(match.served), str(match.recording.origin)), [], []
     monkeypatch.setattr(publishing, "_LAST_TRIES", 60)
 
-    async def expect(feed, count):
-        pass
-
     with Mosquitto(tmp_path) as broker:
         async with Detector(broker.url("detector"), "match", patience=0.2) as detector:
             publish = detector.publish
@@ -63,8 +61,9 @@ async def test_detections_wait_for_a_broker_that_is_away(match, tmp_path, monkey
 
             detector.publish = recording
             broker.kill()
-            arguments = settings, detector, "tv", expect, said.append, lambda _: None, threading.Event()
-            watching = asyncio.create_task(publishing.watch_and_publish(*arguments))
+            stop = threading.Event()
+            read = partial(job.watch, settings, say=said.append, show=lambda _: None, stop=stop)
+            watching = asyncio.create_task(publishing.read_and_publish(read, detector, "tv", said.append, stop))
             while not any("held until the broker is back" in line for line in said):
                 assert not watching.done()
                 await asyncio.sleep(0.05)

@@ -52,6 +52,7 @@ class Follower:
         self._geometry = Geometry(lock.placement, programme.size)
         # The pirate's time at the last picture that matched.
         self.matched_at: float | None = None
+        self._last_match: tuple[Planes, Segment, float] | None = None
         self._segment: Segment | None = None
         # The open segment's pictures, laid over the programme, by their time in the segment.
         self._pictures: dict[float, Planes] = {}
@@ -62,6 +63,14 @@ class Follower:
     @property
     def lock(self) -> Lock:
         return Lock(self._offset, self._geometry.placement, self._rendition)
+
+    def last_match(self) -> tuple[Planes, Planes] | None:
+        """The last picture that matched, and the original frame that it shows."""
+        if not self._last_match:
+            return None
+        picture, segment, time = self._last_match
+        decoded = self._programme.decoded(segment, self._rendition_of(segment), 0)
+        return (picture, decoded.at(time)) if decoded else None
 
     def add(self, picture: PiratePicture) -> Finished | None:
         """Returns the previous segment if this picture is past it."""
@@ -75,7 +84,7 @@ class Follower:
         if finished and finished.measurement.evidence > 0:
             for later in self._segments_between(segment.end, segment.end + _AHEAD_SECONDS):
                 self._programme.expect(later, self._rendition_of(later))
-        self._segment, self.matched_at = segment, picture.time
+        self._segment, self.matched_at, self._last_match = segment, picture.time, (picture.planes, segment, time)
         # A frozen picture matches the same frame again, and adds nothing.
         if time not in self._pictures:
             self._pictures[time] = laid_over

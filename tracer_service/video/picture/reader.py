@@ -12,6 +12,7 @@ from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.calibration import Calibration
 from tracer_service.video.picture.follower import Finished, Follower
 from tracer_service.video.picture.measurement import Measurement
+from tracer_service.video.picture.planes import Planes
 from tracer_service.video.picture.programme import PiratePicture, Programme
 from tracer_service.video.picture.search import Search
 
@@ -73,6 +74,9 @@ class Reader:
             if not self._search.has_more:
                 break
         return found
+
+    def last_match(self) -> tuple[Planes, Planes] | None:
+        return self._follower.last_match() if self._follower else None
 
     def _patience(self) -> float:
         """Searching is costly, so it slows down during a long break. The held pictures make up for the wait."""

@@ -44,7 +44,9 @@ def is_public(address: str) -> bool:
 
 
 class Fetcher:
-    def __init__(self, address: str, headers: Mapping[str, str], alive: Callable[[], None]) -> None:
+    def __init__(
+        self, address: str, headers: Mapping[str, str], alive: Callable[[], None], public_only: bool = False
+    ) -> None:
         """`address` is the one that the operator gave. `alive` is called while a download makes progress."""
         named, self._alive = urlsplit(address), alive
         # A playlist that the operator saved to disk may name the files beside it. One from a server may name none.
@@ -53,7 +55,7 @@ class Fetcher:
         credentials = {name: given.pop(name) for name in _CREDENTIALS if name in given}
         given.setdefault("User-Agent", _BROWSER)
         given.setdefault("Accept-Encoding", "gzip")
-        guard = _Guard(None if self._folder else httpx.URL(address).host, credentials)
+        guard = _Guard(None if self._folder else httpx.URL(address).host, credentials, public_only)
         self._http = httpx.Client(headers=given, transport=guard, timeout=WAIT_SECONDS)
 
     @contextmanager
@@ -121,7 +123,7 @@ def _in_plain_words() -> Iterator[None]:
 
 def _check(reply: httpx.Response) -> None:
     if not reply.is_success:
-        hint = "; it may want a Referer, a User-Agent or a Cookie, which --header sends"
+        hint = "; it may want a Referer, a User-Agent or a Cookie, which you can give as a header"
         refused = reply.status_code in (401, 403)
         phrase = httpx.codes.get_reason_phrase(reply.status_code)
         raise SourceError(f"{reply.url.host} answers {reply.status_code} {phrase}{hint if refused else ''}")
@@ -131,18 +133,18 @@ def _check(reply: httpx.Response) -> None:
 
 
 class _Guard(httpx.BaseTransport):
-    def __init__(self, named_host: str | None, credentials: dict[str, str]) -> None:
-        self._named_host, self._credentials = named_host, credentials
+    def __init__(self, named_host: str | None, credentials: dict[str, str], public_only: bool) -> None:
+        self._named_host, self._credentials, self._public_only = named_host, credentials, public_only
         # A pool for each name, because names that share an address do not share a certificate.
         self._pools: dict[tuple[str, str], httpx.HTTPTransport] = {}
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         url, headers, proxy = request.url, request.headers.copy(), proxies.proxy_for(request.url)
         target, extensions = url, dict(request.extensions)
-        if url.host == self._named_host:
+        if is_named := url.host == self._named_host:
             headers.update(self._credentials)
-        else:
-            address = _public_address(url.raw_host.decode())
+        if self._public_only or not is_named:
+            address = public_address(url.raw_host.decode(), is_named)
             # A proxy resolves the name again for itself, so its own rules must keep it out of private networks.
             if not proxy:
                 target, extensions["sni_hostname"] = url.copy_with(host=address), url.raw_host.decode()
@@ -157,11 +159,13 @@ class _Guard(httpx.BaseTransport):
 _certificates = cache(httpx.create_ssl_context)
 
 
-def _public_address(host: str) -> str:
+def public_address(host: str, is_named: bool) -> str:
     try:
         addresses = [str(found[4][0]) for found in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
     except OSError:
         raise SourceError(f"the name {host!r:.80} cannot be resolved") from None
     if not all(map(is_public, addresses)):
+        if is_named:
+            raise SourceError(f"{host!r:.80} is on a private network, which needs `tracer watcher --allow-private`")
         raise SourceError(f"refused to go to {host!r:.80}, which is neither public nor the host that you named")
     return min(addresses, key=lambda address: ":" in address)

@@ -18,6 +18,8 @@ class Job:
     once: bool
     # The time between the pictures that are wanted.
     interval: float
+    # Whether the address itself must be public too, as those that it leads to always must.
+    public_only: bool = False
     # The last `Alive.position` of a decoder that crashed. This one goes on after it.
     resume_after: int | None = None
 

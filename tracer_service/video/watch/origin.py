@@ -52,6 +52,17 @@ class Origin:
                 self._listed = version, originals.read(content)
         return self._listed[1]
 
+    def first_listing(self, event_created: str | None) -> Originals:
+        """Raises ConnectionError until the origin has segments of the event that was created at that time."""
+        listing = self.listing()
+        if listing and event_created not in (None, listing.event_created):
+            raise ConnectionError(f"{self.name} was written for an earlier event of this name")
+        if not listing or not any(listing.renditions.values()):
+            raise ConnectionError(
+                f"{self.name} has no {originals.FILE}, which `tracer origin` writes with its first segment"
+            )
+        return listing
+
     def open(self, original: Original, symbol: int) -> InputContainer | None:
         """A segment, decrypted. None if it has gone."""
         content = self._read(_in_variant(original.path, symbol if original.marked else 0))

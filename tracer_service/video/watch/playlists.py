@@ -91,6 +91,8 @@ class Playlist:
         """The video rendition with the highest bitrate, and the address that its segments are relative to."""
         if not is_manifest(content[: media.DISGUISE_BYTES]):
             raise not_video(content)
+        if b"#EXT-X-" not in content and (channels := len(re.findall(rb"#EXTINF: ?(?:-1|0)[ ,]", content))):
+            raise SourceError(f"it is a list of {channels:,} channels; give the addresses in it that may be yours")
         try:
             if b"#EXTM3U" not in content[: media.DISGUISE_BYTES]:
                 found: hls.Master | Listing | None = max(

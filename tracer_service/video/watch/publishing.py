@@ -8,28 +8,27 @@ from tracer_service.bus.connection import BrokerUnavailable, PublishRefused
 from tracer_service.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.warner import Warner
-from tracer_service.video.watch.job import Settings, Status, watch
+from tracer_service.video.watch.reading import Status
 
 # Once the reading has ended, the broker gets this many more tries.
 _LAST_TRIES = 3
 
 
-async def watch_and_publish(
-    settings: Settings,
+async def read_and_publish(
+    read: Callable[[Callable[[list[Detection]], None]], Status],
     detector: Detector,
     feed: str,
-    expect: Callable[[str, int], Awaitable[None]],
     say: Callable[[str], None],
-    show: Callable[[Status], None],
     stop: threading.Event,
+    expect: Callable[[str, int], Awaitable[None]] | None = None,
 ) -> Status:
-    """`expect` is told how many detections are about to be published."""
+    """`read` runs on a thread until `stop` is set. `expect` is told how many detections are about to be published."""
     loop, found = asyncio.get_running_loop(), asyncio.Queue[list[Detection] | None]()
 
     def report(detections: list[Detection]) -> None:
         loop.call_soon_threadsafe(found.put_nowait, detections)
 
-    reading = asyncio.ensure_future(asyncio.to_thread(watch, settings, report, say, show, stop))
+    reading = asyncio.ensure_future(asyncio.to_thread(read, report))
     reading.add_done_callback(lambda _: found.put_nowait(None))
     try:
         warn, has_ended = Warner(say), False
@@ -37,7 +36,8 @@ async def watch_and_publish(
             waiting = [await found.get(), *(found.get_nowait() for _ in range(found.qsize()))]
             has_ended = waiting[-1] is None
             if batch := [detection for each in waiting for detection in each or ()]:
-                await expect(feed, len(batch))
+                if expect:
+                    await expect(feed, len(batch))
                 await _deliver(detector, feed, batch, reading.done, warn)
     finally:
         stop.set()

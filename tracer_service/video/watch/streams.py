@@ -15,7 +15,14 @@ from av.container import InputContainer
 
 from tracer_service.video import srt
 from tracer_service.video.watch import media, playlists
-from tracer_service.video.watch.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, Fetcher, SourceError, body_of
+from tracer_service.video.watch.fetching import (
+    DOWNLOAD_SECONDS,
+    WAIT_SECONDS,
+    Fetcher,
+    SourceError,
+    body_of,
+    public_address,
+)
 from tracer_service.video.watch.messages import Job, Parent
 
 MOST_RECORDING_BYTES, RECORDING_SECONDS = 4 << 30, 1800.0
@@ -25,7 +32,7 @@ _START_BYTES = 2 * media.DISGUISE_BYTES
 class Stream:
     def __init__(self, job: Job, parent: Parent) -> None:
         self._job, self._parent = job, parent
-        self._fetcher = Fetcher(job.address, job.headers, parent.alive)
+        self._fetcher = Fetcher(job.address, job.headers, parent.alive, job.public_only)
         self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after)
         # Whether the open container is a whole recording, which would start from its beginning if opened again.
         self.is_recording = False
@@ -40,14 +47,31 @@ class Stream:
         elif address.scheme in ("http", "https"):
             yield from self._http()
         elif address.scheme == "srt":
-            with srt.receiving(self._job.address) as received:
+            with srt.receiving(self._checked_address()) as received:
                 yield from self._until_its_end(media.opened(received))
         else:
             options = media.options("rtmp,rtmps,tcp,tls")
             if referer := httpx.Headers(self._job.headers).get("Referer"):
                 options["rtmp_pageurl"] = referer
-            opened = av.open(self._job.address, "r", options=options, timeout=WAIT_SECONDS, metadata_errors="replace")
+            if self._job.public_only:
+                # The connection goes to the address that was checked, and the server must still hear its name.
+                application = address.path.rpartition("/")[0] or address.path
+                options["rtmp_tcurl"] = f"{address.scheme}://{address.netloc.rpartition('@')[2]}{application}"
+                options["verifyhost"] = address.hostname or ""
+            opened = av.open(
+                self._checked_address(), "r", options=options, timeout=WAIT_SECONDS, metadata_errors="replace"
+            )
             yield from self._until_its_end(opened)
+
+    def _checked_address(self) -> str:
+        """For FFmpeg, which would resolve a name again and could get another answer."""
+        parts = urlsplit(self._job.address)
+        if not self._job.public_only:
+            return self._job.address
+        found = public_address(parts.hostname or "", is_named=True)
+        credentials, at, _ = parts.netloc.rpartition("@")
+        host = (f"[{found}]" if ":" in found else found) + (f":{parts.port}" if parts.port else "")
+        return self._job.address.replace(parts.netloc, credentials + at + host, 1)
 
     def _file(self, path: Path) -> Iterator[InputContainer]:
         with path.open("rb") as file:

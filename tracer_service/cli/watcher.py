@@ -1,0 +1,56 @@
+"""`tracer watcher`."""
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Annotated
+
+import typer
+
+from tracer_service.cli import video_extra
+from tracer_service.cli.options import Mqtt, Remote, remote_command
+from tracer_service.cli.output import note
+from tracer_service.cli.watch_options import Keys, OriginPlace, keys
+
+app = typer.Typer()
+_SOURCES_A_CORE = 10
+
+
+@remote_command(app)
+async def watcher(
+    origin: OriginPlace,
+    remote: Remote,
+    allow_private: Annotated[
+        bool, typer.Option("--allow-private", help="Also read addresses on private networks and on this machine.")
+    ] = False,
+    most_sources: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="How many to read at once.", show_default="10 a core")
+    ] = None,
+    cache_megabytes: Annotated[int, typer.Option(min=1, help="For each event's decoded originals.")] = 2048,
+    key: Keys = None,
+    mqtt: Mqtt = None,
+) -> None:
+    """Read the pirates' addresses that operators add in the console or with `tracer sources add`."""
+    video_extra.require()
+    # The reader's matrices are small, and idle BLAS threads would spin on every core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with video_extra.importing():
+        from tracer_service.runtime.replica.config import Config, reveal
+        from tracer_service.video.watch.origin import Origin
+        from tracer_service.video.watch.watcher import Settings, Watcher
+
+    # A mistyped --origin is refused now, and not when the first source arrives.
+    Origin(origin, "", [])
+    file = remote.embedded and remote.embedded / "watcher_token"
+    token = reveal(Config.load().watcher_token) or (file.read_text().strip() if file and file.exists() else "")
+    if not token and not remote.token:
+        raise ValueError("no token: set TRACER_WATCHER_TOKEN to the service's, or give --embedded DIR")
+    if not token:
+        note("warning: running with the admin token. A watcher handles hostile input; give it TRACER_WATCHER_TOKEN.")
+    remote = replace(remote, token=token or remote.token)
+    most = most_sources or min(_SOURCES_A_CORE * (os.cpu_count() or 1), 1000)
+    settings = Settings(origin, most, cache_megabytes << 20, allow_private, keys(key))
+    async with remote.client() as client:
+        running = Watcher(settings, client, partial(remote.broker, mqtt), note)
+        note(f"Watcher {running.name} is waiting for sources, and takes up to {most:,}.")
+        await running.run(video_extra.stop_on_signals())

@@ -1,0 +1,173 @@
+"""Reading one pirate: from the decoder's messages to detections, and saying what state the pirate is in."""
+
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Literal
+
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.video.picture.planes import Planes
+from tracer_service.video.picture.programme import PiratePicture
+from tracer_service.video.picture.reader import Reader, Sight
+from tracer_service.video.warner import Warner
+from tracer_service.video.watch.messages import Batch, End, Job, Picture, Problem
+from tracer_service.video.watch.originals import OriginProgramme
+from tracer_service.video.watch.relays import Relays
+from tracer_service.video.watch.supervisor import Supervisor
+
+Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-mark", "reading"]
+_LOST: dict[Sight, Phase] = {Sight.NO_PROGRAMME: "not-our-programme", Sight.NO_MARK: "no-mark"}
+_RECENT_SEGMENTS = 30
+# A timestamp that goes back, or further forward than this, belongs to a new clock.
+_LONGEST_GAP_SECONDS = 60.0
+_REMEMBERED_SEGMENTS = 4096
+# A search or two may fail on a hard scene. The operator is told after this much of the pirate's video.
+_REPORT_AFTER_SECONDS = 6.0
+NOT_FOUND = {
+    Sight.SEARCHING: "it held too little video to search for",
+    Sight.NO_PROGRAMME: "it shows another programme, or a part of ours that the origin no longer has",
+    Sight.NO_MARK: (
+        "it looks like our programme, but no mark can be read: it is frozen, too degraded, "
+        "or taken from a source that is not marked"
+    ),
+}
+
+
+class NeverFound(ValueError):
+    """A stream was read to its end, and gave no symbol."""
+
+
+@dataclass
+class Status:
+    phase: Phase = "connecting"
+    # Why nothing is being read.
+    cause: str = ""
+    # Of segments: "read" and "erased".
+    counts: Counter[str] = field(default_factory=Counter)
+    # The numbers of the latest segments that were read.
+    recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_SEGMENTS))
+    # How far the last segment that was read is behind the origin's newest.
+    delay_seconds: float | None = None
+
+    @property
+    def readable(self) -> float | None:
+        """The share of the latest segments whose mark could be read."""
+        numbers = list(self.recent)
+        latest = {each for each in numbers if 0 <= numbers[-1] - each < _RECENT_SEGMENTS}
+        return len(latest) / (numbers[-1] - min(latest) + 1) if latest else None
+
+
+class Reading:
+    def __init__(
+        self,
+        programme: OriginProgramme,
+        job: Job,
+        report: Callable[[list[Detection]], None],
+        say: Callable[[str], None],
+        warn: Warner,
+    ) -> None:
+        self._programme, self._job, self._report, self._say, self._warn = programme, job, report, say, warn
+        self._reader = Reader(programme, programme.segment_seconds, is_live=not job.address.startswith("file:"))
+        self._relays, self._status = Relays(programme), Status()
+        # Whether each recent segment has been given a symbol, or only an erasure.
+        self._reported: dict[int, bool] = {}
+        # The pirate's time made to run on through jumps, the stream's own time there, and when reading last worked.
+        self._time = self._stream_time = self._read_at = 0.0
+        self._last_problem: str | None = None
+        self._last_picture: Planes | None = None
+        self._last_relayed: Detection | None = None
+        self._announced = ""
+
+    def pictures(self) -> tuple[Planes | None, Planes | None]:
+        """What the pirate shows now, and the original of that moment, or the newest one. Call it from `show`."""
+        programme, phase = self._programme, self._status.phase
+        if phase == "reading" and self._relays.is_relay and (relayed := self._last_relayed):
+            # A relay's frames are not decoded, since they are our own.
+            own = programme.first_picture(relayed.segment, relayed.symbol or 0)
+            return own, own
+        if phase == "reading" and (pair := self._reader.last_match()):
+            return pair
+        if phase in ("connecting", "refused") or not programme.segments:
+            return None, None
+        return self._last_picture, programme.first_picture(programme.segments[-1].number, 0)
+
+    def to_the_end(self, show: Callable[[Status], None], stop: threading.Event) -> Status:
+        shown, ending = time.monotonic(), None
+        with closing(Supervisor(self._job, self._take_batch, stop).messages()) as messages:
+            for message in messages:
+                if isinstance(message, Picture):
+                    self._take_picture(message)
+                elif isinstance(message, Problem):
+                    self._take_problem(message)
+                elif isinstance(message, End):
+                    ending = message
+                if time.monotonic() - shown >= 1:
+                    show(self._status)
+                    shown = time.monotonic()
+        if ending is None:
+            return self._status
+        self._publish(self._reader.finish(), "Reading")
+        if ending.error and self._status.counts["read"]:
+            self._warn(f"the pirate's stream broke off: {ending.error}")
+        elif ending.error or (self._last_problem and not self._time and not self._status.counts["read"]):
+            raise ValueError(f"the pirate's stream cannot be read: {ending.error or self._last_problem}")
+        elif not self._status.counts["read"]:
+            raise NeverFound(f"the programme was never found in the pirate's stream: {NOT_FOUND[self._reader.sight]}")
+        return self._status
+
+    def _take_batch(self, batch: Batch) -> bool:
+        self._programme.refresh()
+        relayed = self._relays.read(batch)
+        self._last_relayed = relayed[-1] if relayed else self._last_relayed
+        self._publish(relayed, "Reading a relay of our own segments")
+        return not self._relays.is_relay
+
+    def _take_picture(self, picture: Picture) -> None:
+        step = picture.time - self._stream_time
+        self._time += step if self._time and 0 < step <= _LONGEST_GAP_SECONDS else self._job.interval
+        self._stream_time, self._last_picture = picture.time, picture.planes
+        self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
+        sight, was_reading = self._reader.sight, self._status.phase == "reading"
+        if sight in (Sight.NO_MARK, Sight.NO_PROGRAMME) and self._time - self._read_at > _REPORT_AFTER_SECONDS:
+            lost = "lost the picture" if was_reading else "the programme has not been found"
+            self._warn(f"{lost}: {NOT_FOUND[sight]}. Still searching.", f"{sight} {self._read_at}")
+            self._stop_reading(_LOST[sight], NOT_FOUND[sight])
+        elif self._status.phase in ("connecting", "refused"):
+            self._stop_reading("searching", "")
+
+    def _stop_reading(self, phase: Phase, cause: str) -> None:
+        self._status.phase, self._status.cause, self._status.delay_seconds, self._announced = phase, cause, None, ""
+
+    def _take_problem(self, problem: Problem) -> None:
+        self._last_problem = problem.message
+        if problem.disconnected:
+            self._publish(self._reader.finish(), "Reading")
+            self._stop_reading("refused", problem.message)
+        again = "; connecting again" if problem.disconnected else ""
+        # A hostile server could vary the words of its errors without end.
+        self._warn(f"the pirate's stream: {problem.message}{again}", problem.message[:40])
+
+    def _publish(self, detections: list[Detection], state: str) -> None:
+        """Each segment is reported once, except that a symbol may follow an erasure."""
+        new, status = [], self._status
+        for each in detections:
+            has_symbol, had_symbol = each.symbol is not None, self._reported.get(each.segment)
+            if had_symbol is None or (has_symbol and not had_symbol):
+                new.append(each)
+                self._reported[each.segment] = has_symbol
+                status.counts["read" if has_symbol else "erased"] += 1
+                status.counts["erased"] -= had_symbol is False
+        while len(self._reported) > _REMEMBERED_SEGMENTS:
+            del self._reported[next(iter(self._reported))]
+        if new:
+            self._report(new)
+        if read := [each.segment for each in detections if each.symbol is not None]:
+            newest = self._programme.segments[-1].number
+            status.delay_seconds, self._read_at = (newest - read[-1]) * self._programme.segment_seconds, self._time
+            if self._announced != state:
+                self._say(f"{state}, from segment {read[0]:,}.")
+            status.phase, status.cause, self._announced = "reading", "", state
+            status.recent.extend(read)

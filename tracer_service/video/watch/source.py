@@ -1,0 +1,105 @@
+"""One of a watcher's sources: reading it for as long as it is assigned, and what to report of it."""
+
+import asyncio
+import base64
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import cv2
+import numpy as np
+
+from tracer_service.client.detector import Detector
+from tracer_service.network.pirate_addresses import PirateAddress
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.video.picture.planes import Planes
+from tracer_service.video.picture.reader import picture_interval
+from tracer_service.video.warner import Warner
+from tracer_service.video.watch.messages import Job
+from tracer_service.video.watch.originals import OriginProgramme
+from tracer_service.video.watch.publishing import read_and_publish
+from tracer_service.video.watch.reading import NeverFound, Reading, Status
+
+_PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
+_RETRY_SECONDS = 10.0
+
+
+class WatchedSource:
+    def __init__(
+        self,
+        feed: str,
+        address: PirateAddress,
+        programme: OriginProgramme,
+        detector: Detector,
+        allow_private: bool,
+        say: Callable[[str], None],
+    ) -> None:
+        self.address, self.programme, self._feed = address, programme, feed
+        scheme, _, rest = address.url.partition("://")
+        interval = picture_interval(programme.segment_seconds)
+        self._job = Job(f"{scheme.lower()}://{rest}", dict(address.headers), False, interval, not allow_private)
+        self._say: Callable[[str], None] = lambda message: say(f"{feed}: {address.redacted(message)}")
+        self._status, self._pictures, self._pictured_at = Status(), dict[str, str](), -_PICTURE_SECONDS
+        self._stop, self._dropped = threading.Event(), asyncio.Event()
+        self.task = asyncio.create_task(self._run(detector))
+
+    def report(self) -> dict[str, Any]:
+        """Each picture is given once."""
+        status, pictures, self._pictures = self._status, self._pictures, {}
+        return pictures | {
+            "phase": status.phase,
+            "cause": self.address.redacted(status.cause)[:500],
+            "delay_seconds": status.delay_seconds and max(status.delay_seconds, 0),
+            "readable": status.readable,
+        }
+
+    def drop(self) -> None:
+        """The task ends once it has published what was read."""
+        self._dropped.set()
+        self._stop.set()
+
+    async def _run(self, detector: Detector) -> None:
+        while not self._dropped.is_set():
+            self._stop = threading.Event()
+            try:
+                await read_and_publish(self._read, detector, self._feed, self._say, self._stop)
+                self._status = Status("refused", "it is a recording, and has been read to its end")
+                return
+            except NeverFound as error:
+                self._status = Status("not-our-programme", str(error))
+                return self._say(f"warning: {error}")
+            # Whatever goes wrong with one source must not end the others.
+            except Exception as error:
+                self._status = Status("refused", str(error) or type(error).__name__)
+                self._say(f"warning: {self._status.cause}")
+            await asyncio.wait([waiting := asyncio.create_task(self._dropped.wait())], timeout=_RETRY_SECONDS)
+            waiting.cancel()
+
+    def _read(self, publish: Callable[[list[Detection]], None]) -> Status:
+        has_read = False
+
+        def report(detections: list[Detection]) -> None:
+            """A feed's first detection uses up one of `max_feeds`, so erasures alone must not start one."""
+            nonlocal has_read
+            if has_read := has_read or any(each.symbol is not None for each in detections):
+                publish(detections)
+
+        def show(status: Status) -> None:
+            self._status = status
+            if time.monotonic() - self._pictured_at >= _PICTURE_SECONDS:
+                pirate, original = reading.pictures()
+                if pirate:
+                    self._pictures = {"pirate": _jpeg(pirate)} | ({"original": _jpeg(original)} if original else {})
+                    self._pictured_at = time.monotonic()
+
+        reading = Reading(self.programme, self._job, report, self._say, Warner(self._say))
+        return reading.to_the_end(show, self._stop)
+
+
+def _jpeg(planes: Planes) -> str:
+    scale = min(box / side for box, side in zip(_PICTURE_BOX, planes.size, strict=True))
+    width, height = (max(2 * round(side * scale / 2), 2) for side in planes.size)
+    small = np.concatenate([plane.ravel() for plane in planes.resized((width, height))]).reshape(-1, width)
+    _, encoded = cv2.imencode(".jpg", cv2.cvtColor(small, cv2.COLOR_YUV2BGR_I420), [cv2.IMWRITE_JPEG_QUALITY, 70])
+    return base64.b64encode(encoded.tobytes()).decode()
