@@ -37,6 +37,7 @@ export async function call(parts, { query = {}, body, method = body ? 'POST' : '
   } catch {
     throw new ApiError(0, 'The service does not answer.');
   }
+  if (reply.status === 204) return {};
   const answer = await reply.json().catch(() => null);
   if (!reply.ok || !answer) throw new ApiError(reply.status, answer?.detail ?? `The service answered ${reply.status}.`);
   return answer;

@@ -7,9 +7,10 @@ import { feeds } from './feeds.js';
 import { ago, count, odds, plural } from './format.js';
 import { refusals } from './refusals.js';
 import { changeEvent } from './settings.js';
+import { sources } from './sources.js';
 
 // A tab is { title, badge(event), load(view), draw(view) }.
-const TABS = { '': feeds, suspects, disconnects, refusals };
+const TABS = { '': feeds, suspects, disconnects, refusals, sources };
 const LINK_LABELS = { suspects: 'Review', refusals: 'See why' };
 
 // Null if there is no such event.

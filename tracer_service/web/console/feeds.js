@@ -33,7 +33,7 @@ function draw(view) {
   const { event, page, opened } = view;
   if (!event.feeds && !opened) {
     const topic = html('code', {}, `tracer/v1/${event.event}/detections/{feed}`);
-    return html('section', { class: 'card' }, notice('No detections yet', html('p', {}, 'Feeds appear as soon as a detector publishes to'), topic));
+    return html('section', { class: 'card' }, notice('No detections yet', html('p', {}, html('a', { href: linkWith({ view: 'sources' }) }, 'Add a pirate’s address'), ', or have a detector of your own publish to'), topic));
   }
   const rows = page.total
     ? table('feeds', COLUMNS.map((each) => column(view, each)), page.feeds, (row) => row.feed, { isCurrent: (row) => row.feed === opened })

@@ -9,7 +9,7 @@ const KEYS = {
   k: () => step(-1),
   x: () => document.activeElement.closest('tr')?.querySelector('[type=checkbox]')?.click(),
   Escape: () => byId('close-feed')?.click(),
-  ...Object.fromEntries([0, 1, 2, 3].map((at) => [at + 1, openTab(at)])),
+  ...Object.fromEntries([0, 1, 2, 3, 4].map((at) => [at + 1, openTab(at)])),
 };
 
 function step(by) {
@@ -19,7 +19,7 @@ function step(by) {
 }
 
 addEventListener('keydown', (pressed) => {
-  const typing = pressed.target.matches('input:not([type=checkbox]), select');
+  const typing = pressed.target.matches('input:not([type=checkbox]), select, textarea');
   if (typing && pressed.key === 'Escape' && !pressed.target.closest('dialog')) return pressed.target.blur();
   const elsewhere = typing || byId('console').hidden || document.querySelector('dialog[open]');
   if (elsewhere || pressed.ctrlKey || pressed.metaKey || pressed.altKey || !Object.hasOwn(KEYS, pressed.key)) return;

@@ -1,0 +1,117 @@
+"""`tracer watcher`, with sources from the API and from the console."""
+
+from contextlib import ExitStack
+
+import pytest
+from playwright.async_api import expect
+
+from simulator.rig.process import program
+from simulator.rig.replica import TRACER, environment
+from simulator.video import ffmpeg
+from simulator.video.recording import Recording
+from tests.support.live import eventually
+from tests.support.pirate_servers import MediaMtx, PirateServer
+from tests.support.video import real_footage, running
+from tests.web.browsing import PHONE, open_tab, picture, sign_in, watched_page  # noqa: F401
+
+pytestmark = pytest.mark.slow
+
+
+def publish(live, packager, out):
+    result = live.cli("origin", live.event, packager / "a", packager / "b", "--out", out, "--once")
+    assert result.returncode == 0, result.stderr
+
+
+def watcher(live, origin, name, *options):
+    variables = environment(
+        url=live.replica.url, watcher_token=live.replica.settings["watcher_token"], mqtt=live.broker
+    )
+    return running([*TRACER, "watcher", "--origin", origin, *options], origin, name, variables)
+
+
+async def sources_once(live, condition):
+    async def check():
+        found = {each["feed"]: each for each in await live.api.sources(live.event)}
+        return condition(found) and found
+
+    return await eventually(check, 90)
+
+
+async def test_a_private_address_is_not_contacted_without_permission(live, match, tmp_path):
+    await live.create(segment_seconds=1)
+    publish(live, match.recording.folder, tmp_path)
+    with PirateServer(tmp_path) as server, watcher(live, tmp_path, "watcher"):
+        for scheme in ("http", "rtmp", "srt"):
+            await live.api.add_source(live.event, server.url.replace("http", scheme), scheme)
+        await sources_once(live, lambda found: all("--allow-private" in each["cause"] for each in found.values()))
+        assert server.requests == []
+
+
+async def test_bad_sources_hold_up_no_other_and_a_killed_watchers_sources_move(live, match, tmp_path):
+    await live.create(segment_seconds=1)
+    publish(live, match.recording.folder, tmp_path)
+    ffmpeg.run("-f", "lavfi", "-i", "testsrc2=size=320x180:duration=8", tmp_path / "other.ts")
+    with PirateServer(tmp_path) as server, ExitStack() as stack:
+        server.replies = {
+            "/good.ts": match.copy.read_bytes(),
+            "/hunter2/echo": b"<p>wrong password: hunter2</p>",
+            "/list.m3u": b"#EXTM3U\n#EXTINF:-1,Sport\n1.ts\n#EXTINF:-1,News\n2.ts\n",
+        }
+        for path in ("hunter2/echo", "list.m3u", "other.ts", "good.ts"):
+            await live.api.add_source(live.event, f"{server.url}/{path}", path.rpartition("/")[2])
+        first = stack.enter_context(watcher(live, tmp_path, "first", "--allow-private", "--most-sources", 4))
+        causes = {"echo": "wrong password: …", "list.m3u": "list of 2 channels", "other.ts": "another programme"}
+        found = await sources_once(live, lambda found: all(causes[each] in found[each]["cause"] for each in causes))
+        assert [found[each]["state"] for each in causes] == ["refused", "refused", "not-our-programme"]
+        await live.traced(14, "good.ts", 90)
+        assert (await live.api.event(live.event))["feeds"] == ["good.ts"]
+        await live.api.add_source(live.event, f"{server.url}/missing", "missing")
+        first.until_said("this watcher is full at 4 sources, and nobody reads 1 more")
+        assert "hunter2" not in first.said
+
+        for feed in ("good.ts", "other.ts"):
+            await live.api.remove_source(live.event, feed)
+        second = stack.enter_context(watcher(live, tmp_path, "second", "--allow-private"))
+        second.until_said("is waiting for sources")
+        first.process.kill()
+        name = second.said.split()[1]
+        await sources_once(live, lambda found: [each["watcher"] for each in found.values()] == [name] * 3)
+        assert second.interrupt() == 0
+        await sources_once(live, lambda found: not any(each["watcher"] for each in found.values()))
+
+
+@pytest.mark.timeout(300)
+async def test_an_address_pasted_into_the_console_leads_to_a_catch(page, live, tmp_path):
+    program("mediamtx")
+    await live.create(users=5, max_feeds=2, segment_seconds=0.5)
+    recording = Recording.encoded(real_footage(tmp_path / "source.mkv", (426, 240)), tmp_path, 0.5).published(0.5)
+    publish(live, tmp_path, tmp_path / "served")
+    pattern = dict(enumerate(await live.api.pattern(live.event, "mallory", 0, len(recording.listed()))))
+    served = recording.as_served(pattern, tmp_path / "served.mp4")
+    coding = "-vf", "scale=384:216", "-c:v", "libx264", "-preset", "veryfast", "-b:v", "500k", "-g", 25, "-bf", 0
+    ffmpeg.run("-i", served, *coding, tmp_path / "copy.mp4")
+    with MediaMtx(tmp_path / "mediamtx") as server, watcher(live, tmp_path / "served", "watcher", "--allow-private"):
+        await sign_in(page, live)
+        await open_tab(page, "Sources")
+        await page.get_by_role("button", name="Add addresses").click()
+        await page.locator("#decision textarea").fill(f"{server.urls['HLS']}\n<b>no address</b>")
+        await page.get_by_role("button", name="Add", exact=True).click()
+        await expect(page.locator("#decision .problem")).to_contain_text("Added 1 source. Line 2: an address starts")
+        await page.get_by_role("button", name="Cancel").click()
+        state = page.locator("#sources .state")
+        await expect(state).to_contain_text("Refused", timeout=90_000)
+
+        push = "-re", "-stream_loop", -1, "-i", tmp_path / "copy.mp4", "-c", "copy", "-f", "flv", server.urls["RTMP"]
+        with running([program("ffmpeg"), *push], tmp_path, "pirate"):
+            await expect(state).to_contain_text("the mark reads in", timeout=120_000)
+            await expect(page.locator("#sources .outcome")).to_contain_text("1 account caught", timeout=120_000)
+            await expect(page.locator("#sources img")).to_have_count(2)
+            assert await page.locator("#sources img").first.evaluate("image => image.decode().then(() => true)")
+            await picture(page, "sources")
+        assert [each["user"] for each in await live.api.accusations(live.event)] == ["mallory"]
+        await expect(state).not_to_contain_text("Reading", timeout=90_000)
+        await page.set_viewport_size(PHONE)
+        await picture(page, "sources-phone")
+        await page.get_by_role("button", name="Remove").click()
+        await page.locator("#decision").get_by_role("button", name="Remove").click()
+        await expect(page.get_by_text("No sources yet")).to_be_visible()

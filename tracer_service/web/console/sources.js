@@ -1,0 +1,100 @@
+// The tab of sources: the pirates' addresses that watchers read.
+import { linkTo, refreshNow } from './address.js';
+import { button, card, dot, html, name, notice, quiet, tag } from './dom.js';
+import { ago, count, plural, sentence } from './format.js';
+import { filterBox, loadPage, pager } from './paging.js';
+import { ask, field } from './question.js';
+
+const STATES = {
+  unwatched: ['Waiting for a watcher', 'warn'],
+  connecting: ['Connecting', ''],
+  refused: ['Refused', 'bad'],
+  searching: ['Looking for our programme', ''],
+  'not-our-programme': ['Not our programme', ''],
+  'no-mark': ['Our programme, but no mark', 'warn'],
+  reading: ['Reading', 'good'],
+  'cut-off': ['Source cut off', 'good'],
+  'gone-dark': ['Gone dark', ''],
+  stopped: ['No longer watched', ''],
+};
+const FRESH_PICTURE_SECONDS = 15;
+
+// By event and feed. A picture is fetched again only when the service has a newer one.
+let pictures = new Map();
+
+export const sources = {
+  title: 'Sources',
+  badge: (event) => tag(count(event.sources), event.needs.some((need) => need.kind === 'unwatched') ? 'warn' : ''),
+  load,
+  draw(view) {
+    const { event, page } = view;
+    const add = view.isAdmin && !event.closed && button('Add addresses', () => addSources(view), 'primary');
+    if (!event.sources) return card('Sources', notice('No sources yet', html('p', {}, 'Paste the address of a pirate’s stream, and a watcher starts reading it.'), add));
+    const list = html('ul', { id: 'sources', 'data-hold': true }, page.sources.map((source) => row(view, source)));
+    return card('Sources', html('div', { class: 'toolbar' }, filterBox('Filter sources'), add), page.total ? list : html('p', { class: 'quiet' }, 'No source matches.'), pager(page));
+  },
+};
+
+const keyOf = (view, source) => `${view.event.event} ${source.feed}`;
+
+async function load(view) {
+  const all = (await view.ask(['sources'])).sources;
+  const page = await loadPage(({ q = '', start, count: size }) => {
+    const matching = all.filter((each) => `${each.feed} ${each.url ?? each.address}`.toLowerCase().includes(q.trim().toLowerCase()));
+    return { sources: matching.slice(start, start + size), total: matching.length };
+  });
+  const withPicture = async (source) => {
+    const known = pictures.get(keyOf(view, source));
+    return [keyOf(view, source), known?.time >= source.picture_time ? known : await view.ask(['sources', source.feed, 'picture']).catch(() => known)];
+  };
+  pictures = new Map(await Promise.all(page.sources.filter((each) => each.picture_time).map(withPicture)));
+  return { page };
+}
+
+function row(view, source) {
+  const [label, tone] = STATES[source.state] ?? [source.state, ''], picture = pictures.get(keyOf(view, source));
+  const hasFeed = source.catches > 0 || source.readable !== null;
+  const title = hasFeed ? html('a', { href: linkTo({ event: view.event.event, feed: source.feed }) }, name(source.feed)) : name(source.feed);
+  const figures = source.state === 'reading' && `${Math.round(source.delay_seconds)} s behind · the mark reads in ${Math.round(100 * source.readable)}% of segments`;
+  const facts = html(
+    'div',
+    { class: 'facts' },
+    html('h2', {}, title),
+    // Text, not a link: a pirate's page must not open from the console.
+    html('p', { class: 'quiet address' }, name(source.url ?? source.address)),
+    html('p', { class: 'state' }, dot(tone), html('b', {}, label), ' ', quiet(figures || (source.cause && name(sentence(source.cause))))),
+    source.catches > 0 && html('p', { class: 'outcome' }, `${plural(source.catches, 'account')} caught. `, source.came_back && tag('came back with another account', 'warn')),
+  );
+  const remove = view.isAdmin && button('Remove', () => removeSource(view, source.feed));
+  return html('li', { 'data-key': source.feed }, html('div', { class: 'pictures' }, shown(view, picture)), facts, remove);
+}
+
+function shown(view, picture) {
+  const age = picture && view.now - picture.time > FRESH_PICTURE_SECONDS ? `, ${ago(view.now - picture.time)}` : '';
+  const figure = (caption, jpeg) =>
+    html('figure', {}, jpeg ? html('img', { src: `data:image/jpeg;base64,${jpeg}`, alt: '' }) : html('div', {}, 'no picture'), html('figcaption', {}, caption));
+  return [figure(`Pirate${age}`, picture?.pirate), figure('Original', picture?.original)];
+}
+
+function addSources(view) {
+  const text = html('textarea', { name: 'text', rows: 6, required: true, spellcheck: 'false', placeholder: 'https://pirate.example/live/index.m3u8' });
+  const fields = [
+    field('Addresses', text, 'One a line, or an M3U list of channels. HLS, DASH, MPEG-TS, FLV, RTMP and SRT work.'),
+    field('The page that plays them', html('input', { name: 'referer', autocomplete: 'off' }), 'Optional. It is sent as the Referer, which some servers demand.'),
+  ];
+  const act = async (typed) => {
+    const referer = typed.referer.trim();
+    const { sources: taken, refused } = await view.ask(['source-lists'], { body: { text: typed.text, headers: referer ? { Referer: referer } : {} } });
+    const added = taken.filter((each) => each.new).length, repeats = taken.filter((each) => !each.new).map((each) => each.feed);
+    const told = `Added ${plural(added, 'source')}.${repeats.length ? ` Already watched: ${[...new Set(repeats)].slice(0, 5).join(', ')}.` : ''}`;
+    refreshNow();
+    if (refused.length) throw new Error(`${told} ${refused.slice(0, 5).map(({ line, cause }) => `Line ${line}: ${cause}.`).join(' ')}${refused.length > 5 ? ` ${count(refused.length - 5)} more are refused` : ''}`);
+    return told;
+  };
+  ask({ title: 'Add pirates’ addresses', fields, verb: 'Add', style: 'primary', act });
+}
+
+function removeSource(view, feed) {
+  const act = () => view.ask(['sources', feed], { method: 'DELETE' }).then(() => `${feed} is no longer watched.`);
+  ask({ title: ['Stop watching ', name(feed), '?'], effect: 'Its scores and evidence stay, and you can add the address again.', verb: 'Remove', style: 'danger', act });
+}
