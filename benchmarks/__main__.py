@@ -20,7 +20,7 @@ from benchmarks import (
     revocation,
     throughput,
 )
-from benchmarks.video import catching, cost, quality, reading, removal
+from benchmarks.video import catching, cost, quality, reading, removal, watcher
 from simulator.study.doc_tables import markdown_table, replace_table
 
 BENCHMARKS: dict[str, Any] = {
@@ -44,6 +44,7 @@ BENCHMARKS: dict[str, Any] = {
     "video-cpu": cost.cpu,
     "video-memory": cost.memory,
     "video-removal": removal.measure,
+    "watcher": watcher.measure,
 }
 
 parser = argparse.ArgumentParser(description="Run benchmarks on loopback. All of them need 20 GB of memory.")

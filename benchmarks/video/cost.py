@@ -30,7 +30,7 @@ def _usage(command: Sequence[object]) -> resource.struct_rusage:
     return usage
 
 
-def _core_seconds(*commands: Sequence[object]) -> float:
+def core_seconds(*commands: Sequence[object]) -> float:
     return sum(usage.ru_utime + usage.ru_stime for usage in map(_usage, commands))
 
 
@@ -57,8 +57,8 @@ def cpu() -> Table:
     with tempfile.TemporaryDirectory() as name:
         folder, ladder = Path(name), ",".join(f"{lines}p:{rate}k" for lines, rate in _LADDER.items())
         source = clips.reel(_SECONDS, folder / "source.mkv", (1280, 720))
-        encoding = _core_seconds(_encode(source, folder, "--ladder", ladder))
-        unmarked = _core_seconds(_unmarked_ladders(source, folder / "plain"))
+        encoding = core_seconds(_encode(source, folder, "--ladder", ladder))
+        unmarked = core_seconds(_unmarked_ladders(source, folder / "plain"))
         recording = Recording(folder).published(1)
         symbols = recording.random_symbols(0)
         rows = [["Job", "Core-seconds", "ffmpeg's", "Ratio"], _row("Encode 720p and 360p", encoding, unmarked)]
@@ -70,9 +70,9 @@ def cpu() -> Table:
             ]
             # Once beforehand, so that the reader's kernels are compiled.
             assert len(recording.read(copy)) >= _SECONDS - 1
-            watching = _core_seconds(recording.watch_command(copy, "--once"))
+            watching = core_seconds(recording.watch_command(copy, "--once"))
             decoders = [[program("ffmpeg"), "-threads", 1, "-i", each, "-f", "null", "-"] for each in (copy, *variants)]
-            rows.append(_row(f"Watch a 360p copy of the {lines}p rendition", watching, _core_seconds(*decoders)))
+            rows.append(_row(f"Watch a 360p copy of the {lines}p rendition", watching, core_seconds(*decoders)))
     return rows
 
 
