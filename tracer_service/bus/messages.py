@@ -30,7 +30,7 @@ REASONS = (
 )
 _TOO_DEEP = f"the message has more than {MAX_NESTING} levels of nesting"
 _EMPTY_LEVEL = re.compile(rb"\[\s*\]|\{\s*\}")
-_LONGEST_CAUSE = 300
+_LONGEST_TEXT = 300
 _SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
 
 
@@ -58,6 +58,8 @@ class Head:
     cause: str = ""
     # Whether the stream is over, so that no later head is due.
     ended: bool = False
+    # By this a standby origin recognises the segment, and gives it the same number. The service only passes it on.
+    anchor: str = ""
 
 
 def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
@@ -76,9 +78,12 @@ def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
 
 def parse_head(payload: bytes) -> Head:
     entry = _parse(payload)
-    segment, cause = _segment(entry), entry.get("cause")
-    printable = "".join(filter(str.isprintable, cause[:_LONGEST_CAUSE])) if isinstance(cause, str) else ""
-    return Head(segment, entry.get("unmarked") is True, printable, entry.get("ended") is True)
+    segment, cause, anchor = _segment(entry), _text(entry.get("cause")), _text(entry.get("anchor"))
+    return Head(segment, entry.get("unmarked") is True, cause, entry.get("ended") is True, anchor)
+
+
+def _text(value: Any) -> str:
+    return "".join(filter(str.isprintable, value[:_LONGEST_TEXT])) if isinstance(value, str) else ""
 
 
 def to_detection(entry: Any, code_length: int | None = None) -> Detection:

@@ -55,13 +55,19 @@ class Detector:
             await self._send(topic, messages.encode_detections(batch))
 
     async def report_head(
-        self, segment: int, unmarked: bool = False, cause: str | None = None, ended: bool = False
+        self,
+        segment: int,
+        unmarked: bool = False,
+        cause: str | None = None,
+        ended: bool = False,
+        anchor: str | None = None,
     ) -> None:
         """Tell the tracer the newest segment that the edge can serve.
 
         `unmarked` says that all viewers get the same variant, and `cause` why. `ended` says that the stream is over.
+        `anchor` identifies the segment to a standby origin.
         """
-        details = {"unmarked": unmarked, "cause": cause, "ended": ended}
+        details = {"unmarked": unmarked, "cause": cause, "ended": ended, "anchor": anchor}
         head = {"segment": segment} | {name: value for name, value in details.items() if value}
         await self._send(topics.head(self._event), json.dumps(head).encode())
 

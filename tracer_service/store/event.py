@@ -135,6 +135,7 @@ class EventState:
     unmarked_cause: str
     # When the head last changed, in seconds since the epoch. None before the stream begins, and once it has ended.
     head_moved: float | None
+    head_anchor: str | None
     # The time of each, in seconds since the epoch, and the rows that survived it. See users/rollbacks.py.
     rollbacks: list[tuple[int, int]]
     doubt: Doubt | None
@@ -163,10 +164,10 @@ return {redis.call('HGETALL', KEYS[1]), version, version ~= ARGV[1] and redis.ca
 """
 _HEAD = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return end
-local head, unmarked_since, cause, moved = unpack(ARGV)
+local head, unmarked_since, cause, moved, anchor = unpack(ARGV)
 if moved == '' then redis.call('HDEL', KEYS[1], 'head_moved')
 else redis.call(redis.call('HGET', KEYS[1], 'head') == head and 'HSETNX' or 'HSET', KEYS[1], 'head_moved', moved) end
-redis.call('HSET', KEYS[1], 'head', head, 'unmarked_cause', cause)
+redis.call('HSET', KEYS[1], 'head', head, 'unmarked_cause', cause, 'head_anchor', anchor)
 if unmarked_since == '' then redis.call('HDEL', KEYS[1], 'unmarked_since')
 else redis.call('HSETNX', KEYS[1], 'unmarked_since', unmarked_since) end
 """
@@ -226,6 +227,7 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
         fields.get("unmarked_since"),
         fields.get("unmarked_cause", ""),
         float(fields["head_moved"]) if "head_moved" in fields else None,
+        fields.get("head_anchor") or None,
         json.loads(fields.get("rollbacks", "[]")),
         Doubt(**json.loads(fields["doubt"])) if fields.get("doubt") else None,
         skipped,
@@ -245,9 +247,16 @@ async def read_states(db: Database, events: list[Event]) -> list[EventState]:
 
 
 async def report_head(
-    db: Database, event: Event, segment: int, unmarked: bool = False, cause: str = "", ended: bool = False
+    db: Database,
+    event: Event,
+    segment: int,
+    unmarked: bool = False,
+    cause: str = "",
+    ended: bool = False,
+    anchor: str = "",
 ) -> None:
-    await db.run_durably(_HEAD, [event.keys.state], segment, now() * unmarked, cause, "" if ended else time.time())
+    moved = "" if ended else time.time()
+    await db.run_durably(_HEAD, [event.keys.state], segment, now() * unmarked, cause, moved, anchor)
 
 
 async def close(db: Database, event: Event, destinations: Iterable[str]) -> None:

@@ -91,6 +91,7 @@ class EventReply(BaseModel):
     code_length: int | None = pydantic.Field(description="The segments that a supplied code has.")
     settings: dict[str, Any] = pydantic.Field(description="The settings at creation, as the commitment binds them.")
     changes: list[dict[str, Any]] = pydantic.Field(description="The `time` and `settings` of each change since.")
+    head_anchor: str | None = pydantic.Field(description="By this a standby origin recognises the head's segment.")
     unmarked_since: str | None = pydantic.Field(description="Since when the origin has given all viewers the same.")
     enrolment_stopped: str | None = pydantic.Field(description="Why new users are refused after a rollback.")
     warnings: list[str]

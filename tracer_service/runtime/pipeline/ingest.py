@@ -218,7 +218,7 @@ class Ingest:
         context = self._context
         if await leases.hold(context.db, [LEASE], context.replica) != [True]:
             raise Fenced("another replica has taken over ingest")
-        await events.report_head(context.db, event, head.segment, head.unmarked, head.cause, head.ended)
+        await events.report_head(context.db, event, **vars(head))
 
     async def _append(self, feed: Feed, found: list[tuple[int, Detection]], stamp: Entry, token: str) -> None:
         entries = []

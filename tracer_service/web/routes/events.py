@@ -185,6 +185,7 @@ async def _reply(context: Context, event: Event, state: EventState) -> EventRepl
         settings=event.settings.as_stored(),
         column_key=event.keys.column("{segment}"),
         changes=state.changes,
+        head_anchor=state.head_anchor,
         unmarked_since=state.unmarked_since,
         enrolment_stopped=rollbacks.why_stopped(event, state, context.config.memory_limit),
         warnings=list(map(str, event_warnings.of_event(event, state))),
