@@ -2,25 +2,25 @@
 import cursor from 'cbor.js';
 
 // Undefined if one that is needed is missing. The tracer's own layout is read in place, which is cheaper than the cursor.
-function claimsIn(payload, keys) {
+function claimsIn(payload, keyId, keys) {
     const accountAt = payload[0] - 0x52, isLong = payload[accountAt + 33] === 0x78, eventAt = accountAt + 34 + isLong;
     const timesAt = eventAt + payload[eventAt - 1] - (isLong ? 0 : 0x60), opening = payload.readUIntBE(accountAt - 4, 4);
     // The number of claims, and the labels and types of sub, aud, exp, iat, wmver and wmvnd.
     const isWindow = opening === 0xab027820;
     if (!(isWindow || opening === 0xa9027820) || payload[accountAt + 32] !== 3 || payload.readUIntBE(timesAt, 2) !== 0x041a
         || payload.readUIntBE(timesAt + 6, 2) !== 0x061a || payload.readUIntBE(timesAt + 12, 6) !== 0x19012c011901) {
-        return inAnyLayout(payload, keys);
+        return inAnyLayout(payload, keyId, keys);
     }
     // Then a window's length, pattern and start, or a session's secret. The row and the event's creation are last.
     const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), createdAt = payload.length - 14, rowAt = createdAt - 14;
     const isGranted = isWindow ? payload.readUIntBE(grantAt, 4) === 0x19012e19 && payload.readUIntBE(grantAt + 6, 3) === 0x190130
         : payload.readUIntBE(grantAt, 5) === 0x3a00011171;
     if (!isGranted || payload.readUIntBE(createdAt, 6) !== 0x3a0001117348 || payload.readUIntBE(rowAt, 6) !== 0x3a0001117248) {
-        return inAnyLayout(payload, keys);
+        return inAnyLayout(payload, keyId, keys);
     }
     const lengthAt = grantAt + (isWindow ? 10 : 6), encryptedAt = lengthAt + payload[lengthAt - 1] - 0x57;
     const end = encryptedAt + payload.readUIntBE(lengthAt, encryptedAt - lengthAt), nonceEnd = encryptedAt + 21;
-    if (isWindow && payload.readUIntBE(end, 5) !== 0x3a0001116f) return inAnyLayout(payload, keys);
+    if (isWindow && payload.readUIntBE(end, 5) !== 0x3a0001116f) return inAnyLayout(payload, keyId, keys);
     return {
         account: payload.toString('utf8', accountAt, accountAt + 32),
         event: payload.toString('utf8', eventAt, timesAt),
@@ -32,12 +32,13 @@ function claimsIn(payload, keys) {
         start: !isWindow ? undefined : payload[end + 5] < 24 ? payload[end + 5] : payload.readUIntBE(end + 6, rowAt - end - 6),
         nonce: payload.slice(nonceEnd - 12, nonceEnd),
         sealed: payload.slice(nonceEnd + payload[nonceEnd] - 0x56, end),
+        keyId,
         keys,
     };
 }
 
-function inAnyLayout(payload, keys) {
-    const cbor = cursor(payload, 0), claims = { keys };
+function inAnyLayout(payload, keyId, keys) {
+    const cbor = cursor(payload, 0), claims = { keyId, keys };
     const integers = { 4: 'expires', 5: 'notBefore', 6: 'issued', 300: 'version', 302: 'count', '-70000': 'start', '-70001': 'eventCreated' };
     cbor.next();
     for (let left = cbor.next(); left; left--) {

@@ -1,70 +1,97 @@
-// Serves each viewer their own variant of a segment.
+// Serves each viewer their own variant of a segment or, with a CDN, that variant's address there.
+import addresses from 'cdn_addresses.js';
 import fromOrigin from 'lookup.js';
 import origin from 'origin.js';
 import pace from 'pace.js';
+import paths from 'paths.js';
 import problems from 'problems.js';
+import pull from 'cdn_pull.js';
 import refreshing from 'refresh.js';
 import revocations from 'revocations.js';
-import withSymbol from 'symbols.js';
+import symbols from 'symbols.js';
 import tokens from 'tokens.js';
+import withPersonalPlaylist from 'playlists.js';
+import withToken from 'query_token.js';
 
-// The folder and the file. Left out are the origin's own folders, hidden files, and characters that nginx
-// would read a second time.
-const VIEWER_PATH = /^((?:\/(?!(?:a|b|WMPaceInfo)\/|\.)[^/%?\\\x00-\x1f]+)+\/)(?!\.)([^/%?\\\x00-\x1f]+)$/i;
-const UNMARKED = -1;
 const CLOCK_SKEW_SECONDS = 5;
 
+// Every viewer's request is admitted here, and then goes to sendManifest or sendMedia.
 async function serve(r) {
-    const request = tokens.find(r), now = Date.now();
-    const path = VIEWER_PATH.exec(request.path);
-    if (!path) return r.return(/^\/[^/]*$|\/$/.test(request.path) ? 401 : 403);
+    const request = tokens.find(r), now = Date.now(), cdns = r.variables.cdn_urls;
+    const pulled = cdns && !request.isInPath && addresses.parse(request.path), path = paths.split(request.path);
+    if (!path && !pulled) return r.return(/^\/[^/]*$|\/$/.test(request.path) ? 401 : 403);
     // nginx would answer one from the variant's modification time, and drop the connection over the other.
     const headers = r.headersIn;
     if (headers['If-Unmodified-Since'] || (headers['If-Match'] || '*') !== '*') return r.return(412);
+    if (pulled) return pull(r, pulled).catch((refusal) => refuse(r, pulled.path, refusal));
     const folder = path[1], file = path[2];
 
     let token = tokens.verify(request.bytes);
     if (token && token.then) token = await token;
     if (!token || !folder.startsWith(`/${token.event}/`) || token.notBefore * 1000 > now) return r.return(401);
-    const event = token.event;
+    let listed = revocations.lookUp(r, token.event, token.account);
+    if (refreshing.isNeeded(listed, token, now)) listed = await refreshing.lookUpAgain(r, token, listed);
     // A revoked account hears 403 even with an expired token: renewing would not help.
-    let listed = revocations.lookUp(r, event, token.account);
-    // The event may also have been made anew since the list was fetched.
-    const isNewer = listed.eventCreated && token.eventCreated > listed.eventCreated;
-    if (isNewer || refreshing.isDue(listed, now)) {
-        await refreshing.refresh(r, event, listed, isNewer);
-        listed = revocations.lookUp(r, event, token.account);
-        if (!listed.answered && token.eventCreated > listed.eventCreated && listed.eventCreated) listed = revocations.NO_STATUS;
-    }
     if (listed.revoked) return r.return(403);
     if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
     if (revocations.isForgotten(token, listed)) return r.return(401);
     if (token.expires * 1000 <= now) return r.return(401);
-    if (file.endsWith('.m3u8') || file.endsWith('.mpd')) return origin.sendManifest(r, folder, file);
 
-    let mark, segment;
-    try {
-        mark = pace.nearby(r, folder, file) || await fromOrigin(r, folder, file);
-        if (mark.position !== UNMARKED) segment = pace.segmentOf(r, file, mark, listed.head, token.start);
-    } catch (refusal) {
-        if (!refusal.status) throw refusal;
-        if (refusal.problem) problems.report(r, `${folder}${file}: ${refusal.problem}`);
-        return r.return(refusal.status);
-    }
-    if (mark.position === UNMARKED) return origin.sendVariant(r, folder, file, 0, mark.range);
-    if (segment === undefined) {
-        problems.report(r, `${folder}${file}: a session token needs the head, or the whole segment number`);
-        return r.return(400);
-    }
-    withSymbol(token, segment, (symbol) => {
-        if (symbol === undefined) r.return(401);
-        else origin.sendVariant(r, folder, file, symbol, mark.range);
-    });
+    if (file.endsWith('.m3u8') || file.endsWith('.mpd')) sendManifest(r, token, listed, cdns, folder, file, request);
+    else sendMedia(r, token, listed, cdns, folder, file);
 }
 
 function isForNamesake(token, eventCreated) {
     if (token.eventCreated !== undefined) return token.eventCreated !== eventCreated;
     return token.issued < eventCreated / 1000 - CLOCK_SKEW_SECONDS;
+}
+
+function sendManifest(r, token, listed, cdns, folder, file, request) {
+    const send = (content) => {
+        if (request.isInQuery) sendWithToken(r, folder, file, content, request.bytes.toString('base64url'));
+        else if (content) r.return(200, content);
+        else origin.sendManifest(r, folder, file);
+    };
+    if (cdns && file.endsWith('.m3u8')) withPersonalPlaylist(r, token, listed, cdns, folder, file, send);
+    else send(undefined);
+}
+
+async function sendWithToken(r, folder, file, content, tokenText) {
+    const text = content ? content.toString() : await origin.readManifest(r, folder + file, origin.directives(r));
+    if (text) r.return(200, withToken(text, folder, file, tokenText));
+    else origin.sendManifest(r, folder, file);
+}
+
+async function sendMedia(r, token, listed, cdns, folder, file) {
+    let mark, segment;
+    try {
+        mark = pace.nearby(r, folder, file, r.headersIn) || await fromOrigin(r, folder, file, r.headersIn);
+        segment = pace.segmentOf(r, file, mark, listed.head, token.start);
+    } catch (refusal) {
+        return refuse(r, folder + file, refusal);
+    }
+    const isMarked = segment !== pace.UNMARKED;
+    const send = (chosen) => {
+        if (!cdns || !suitsCdn(r, file, isMarked)) return origin.sendVariant(r, folder, file, chosen[0], mark.range);
+        const resource = addresses.resourceOf(token.eventCreated || listed.eventCreated, isMarked ? segment : undefined, undefined, folder + file);
+        r.return(302, addresses.baseFor(cdns, token) + addresses.tagOf(token.keys, chosen[0], resource) + resource);
+    };
+    if (!isMarked) send([0]);
+    else if (!symbols.covers(token, segment)) r.return(401);
+    else symbols.withSymbols(token, [segment], undefined, (refusal) => refuse(r, folder + file, refusal), send);
+}
+
+// A player would repeat its Range at the CDN, which would need the whole file for it, with other segments' variants.
+// An unmarked file that is not named as media may be a key, which must stay behind the token.
+function suitsCdn(r, file, isMarked) {
+    if ((r.headersIn['Range'] || 'bytes=0-') !== 'bytes=0-') return false;
+    return isMarked || /\.(ts|mp[34]|m4[savf]|cmf[vati]|dash|ism[va]|init|webm|aac|[ae]c3|(web)?vtt|ttml|dfxp|jpe?g|png|webp)$/i.test(file);
+}
+
+function refuse(r, path, refusal) {
+    const problem = refusal.status ? refusal.problem : refusal;
+    if (problem) problems.report(r, `${path}: ${problem}`);
+    r.return(refusal.status || 500);
 }
 
 export default { serve, tryNextPlace: origin.tryNextPlace, keepSafeHeaders: origin.keepSafeHeaders };

@@ -2,28 +2,29 @@
 import origin from 'origin.js';
 import markIn from 'sidecar.js';
 
-async function fromOrigin(r, folder, file) {
+// `asked` has the request's headers, of which the Range may decide the position.
+async function fromOrigin(r, folder, file, asked) {
     // One variant asked for by its own name would be served to everybody, as an A or an unmarked file.
     const disguised = variantOf(folder, file);
     const own = await ask(r, `${folder}WMPaceInfo/${file}`, {});
-    if (own) return await markInReply(r, own, folder, file);
+    if (own) return await markInReply(r, own, folder, file, asked);
     if (disguised && await isMarked(r, disguised[0], disguised[1])) throw { status: 403 };
 
     const headers = await find(r, folder, file, 0);
     if (!headers) throw { status: 404 };
-    if (headers['WMPaceInfoEgress']) return markIn(r, Buffer.from(headers['WMPaceInfoEgress'], 'base64url'), file);
+    if (headers['WMPaceInfoEgress']) return markIn(asked, Buffer.from(headers['WMPaceInfoEgress'], 'base64url'), file);
     if (hasUnmarkedName(r, folder, file)) return { position: -1 };
     throw { status: 400, problem: 'no WMPaceInfo, and not the name of an unmarked file' };
 }
 
-async function markInReply(r, reply, folder, file) {
+async function markInReply(r, reply, folder, file, asked) {
     try {
-        return markIn(r, sidecarIn(reply), file);
+        return markIn(asked, sidecarIn(reply), file);
     } catch (refusal) {
         if (!refusal.mayGrow) throw refusal;
         // The argument is only part of the cache's key, so this gets past a copy from when the file was shorter.
         const fresh = await ask(r, `${folder}WMPaceInfo/${file}`, { args: refusal.mayGrow });
-        return markIn(r, sidecarIn(fresh || reply), file);
+        return markIn(asked, sidecarIn(fresh || reply), file);
     }
 }
 

@@ -1,4 +1,8 @@
 // Where the origin keeps things, and sending them on.
+import fs from 'fs';
+
+// It is held in memory. remote-origin.conf has the same limit.
+const LONGEST_RANGE = 64 << 20;
 
 // Every layout's place for a variant. B never falls back on A: that would be an untraceable stream.
 function places(folder, file, symbol) {
@@ -6,10 +10,58 @@ function places(folder, file, symbol) {
     return [`${folder}a/${file}`, `${folder}0/${file}`, folder + file];
 }
 
+// A low-latency player's requests to block. Any other argument could hold the token, or defeat the cache.
+function directives(r) {
+    const args = r.variables.args;
+    return args ? args.split('&').filter((each) => /^_HLS_\w+=\w+$/.test(each)).join('&') : '';
+}
+
 function sendManifest(r, folder, file) {
-    // A low-latency player's requests to block. Any other argument could hold the token, or defeat the cache.
-    const directives = (r.variables.args || '').split('&').filter((each) => /^_HLS_\w+=\w+$/.test(each));
-    r.internalRedirect(`/_origin${folder}${file}${directives.length ? '?' : ''}${directives.join('&')}`);
+    const args = directives(r);
+    r.internalRedirect(`/_origin${folder}${file}${args && '?'}${args}`);
+}
+
+// The manifest's text. Undefined if it cannot be read, in which case sendManifest gives the right error.
+async function readManifest(r, path, args) {
+    try {
+        if (!r.variables.origin_read) return r.variables.origin_directory && fs.readFileSync(r.variables.origin_directory + path).toString();
+        const reply = await r.subrequest(r.variables.origin_read + path, { args: args || '' });
+        return reply.status === 200 ? reply.responseBuffer.toString() : undefined;
+    } catch (unreadable) {
+        return undefined;
+    }
+}
+
+// The bytes of a variant in `range`, which is "first-last". Throws a refusal, as sidecar.js describes it.
+async function readRange(r, folder, file, symbol, range) {
+    const ends = range.split('-').map(Number), size = ends[1] + 1 - ends[0], candidates = places(folder, file, symbol);
+    if (!(size > 0 && size <= LONGEST_RANGE)) throw { status: 400, problem: `a byte range must have 1 to ${LONGEST_RANGE} bytes` };
+    for (let at = 0; at < candidates.length; at++) {
+        const bytes = r.variables.origin_read ? await rangeFromServer(r, candidates[at], ends[0], size)
+            : rangeFromFile(r.variables.origin_directory + candidates[at], ends[0], size);
+        if (bytes && bytes.length < size) break;
+        if (bytes) return bytes;
+    }
+    throw { status: 404 };
+}
+
+function rangeFromFile(path, first, size) {
+    if (!fs.statSync(path, { throwIfNoEntry: false })) return undefined;
+    const bytes = Buffer.alloc(size), file = fs.openSync(path, 'r');
+    try {
+        return bytes.slice(0, fs.readSync(file, bytes, 0, size, first));
+    } finally {
+        fs.closeSync(file);
+    }
+}
+
+async function rangeFromServer(r, path, first, size) {
+    r.variables.origin_range = `bytes=${first}-${first + size - 1}`;
+    const reply = await r.subrequest(r.variables.origin_read + path);
+    if ([403, 404, 410, 416].includes(reply.status)) return undefined;
+    if (reply.status === 200) return reply.responseBuffer.slice(first, first + size);
+    if (reply.status !== 206) throw { status: 502, problem: `the origin answered ${reply.status}` };
+    return reply.responseBuffer;
 }
 
 // `range` is what a remote origin is asked for, where one file holds many segments.
@@ -35,4 +87,4 @@ function keepSafeHeaders(r) {
     Object.keys(r.headersOut).filter((name) => !safe.test(name)).forEach((name) => delete r.headersOut[name]);
 }
 
-export default { places, sendManifest, sendVariant, tryNextPlace, keepSafeHeaders };
+export default { places, directives, sendManifest, readManifest, readRange, sendVariant, tryNextPlace, keepSafeHeaders };

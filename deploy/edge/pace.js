@@ -5,10 +5,10 @@ import markIn from 'sidecar.js';
 // In hex, the sidecar of one whole file, marked or not, with its anchor if it has one. Most are like this.
 const USUAL_SIDECAR = /^a[23]01010281a106(?:20|19(....)|18(..)|(0.|1[0-7]))(?:3a0001116f(?:1a(.{8})|19(....)|18(..)|(0.|1[0-7])))?$/;
 // In-band positions have 15 bits.
-const POSITIONS = 32768, MAX_SEGMENT = 0x7fffffff;
+const POSITIONS = 32768, UNMARKED = -1, MAX_SEGMENT = 0x7fffffff;
 
 // Straight from the disk, which is much cheaper than a subrequest. Undefined if the sidecar is not there.
-function nearby(r, folder, file) {
+function nearby(r, folder, file, headers) {
     const directory = r.variables.origin_directory;
     if (!directory) return undefined;
     let sidecar;
@@ -18,15 +18,15 @@ function nearby(r, folder, file) {
         return undefined;
     }
     const usual = USUAL_SIDECAR.exec(sidecar);
-    if (!usual) return markIn(r, Buffer.from(sidecar, 'hex'), file);
+    if (!usual) return markIn(headers, Buffer.from(sidecar, 'hex'), file);
     const position = parseInt(usual[1] || usual[2] || usual[3] || '-1', 16);
     return { position, anchor: parseInt(usual[4] || usual[5] || usual[6] || usual[7], 16) };
 }
 
-// The whole number behind a position, from the surest source there is. Undefined if there is none.
+// The whole number behind a position, from the surest source there is, or UNMARKED. Throws a refusal if there is none.
 function segmentOf(r, file, mark, head, windowStart) {
     const position = mark.position;
-    if (position >= POSITIONS) return position;
+    if (position >= POSITIONS || position === UNMARKED) return position;
     if (mark.anchor >= 0) return mark.anchor + (position - mark.anchor & POSITIONS - 1);
     // Another origin's positions may start again sooner.
     const cycle = Number(r.variables.position_cycle) || POSITIONS;
@@ -35,7 +35,8 @@ function segmentOf(r, file, mark, head, windowStart) {
     const named = mark.range ? NaN : Number((/(\d+)\.\w+$/.exec(file) || [])[1]);
     if (named <= MAX_SEGMENT && named % cycle === position) return named;
     if (head >= 0) return from(Math.max(head - Math.floor(cycle * 3 / 4), 0));
-    return windowStart === undefined ? undefined : from(windowStart);
+    if (windowStart === undefined) throw { status: 400, problem: 'a session token needs the head, or the whole segment number' };
+    return from(windowStart);
 }
 
-export default { nearby, segmentOf };
+export default { UNMARKED, nearby, segmentOf };

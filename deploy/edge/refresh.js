@@ -17,8 +17,20 @@ const ABANDONED_AFTER_MS = 2000;
 const POLL_MS = 40, BUCKETS = 4096;
 
 // A time far ahead means that the clock was set back.
-function isDue(status, now) {
-    return Math.abs(now - status.asked) >= REFRESH_AFTER_MS;
+function isNeeded(status, token, now) {
+    return Math.abs(now - status.asked) >= REFRESH_AFTER_MS || isNewer(token, status);
+}
+
+// The event may have been made anew since the list was fetched.
+function isNewer(token, status) {
+    return status.eventCreated > 0 && token.eventCreated > status.eventCreated;
+}
+
+// What revocations.lookUp says of the token's account after a refresh.
+async function lookUpAgain(r, token, status) {
+    await refresh(r, token.event, status, isNewer(token, status));
+    const listed = revocations.lookUp(r, token.event, token.account);
+    return !listed.answered && isNewer(token, listed) ? revocations.NO_STATUS : listed;
 }
 
 // `urgently` is for a request that needs an answer given after it arrived.
@@ -112,4 +124,4 @@ function bootId() {
     }
 }
 
-export default { isDue, refresh };
+export default { isNeeded, lookUpAgain };

@@ -39,7 +39,7 @@ function lookUp(r, event, account) {
 }
 
 function statusIn(r, event, folder) {
-    const stored = state.read(folder, 'status');
+    const stored = state.read(folder, 'status', true);
     try {
         const status = JSON.parse(stored.toString());
         if (status.version === NO_STATUS.version) return status;

@@ -7,23 +7,31 @@ const SEGMENTS = 2, FILE_SIZE = 3, START = 4, REGEX = 5, POSITION = 6;
 const ANCHOR = -70000;
 const UNMARKED = -1;
 
-function markIn(r, bytes, file) {
-    const cbor = cursor(bytes, 0), entries = [];
-    let fileSize, anchor;
+// A playlist of byte ranges asks about one long sidecar many times. Like all state in njs, this lasts for one request.
+let lastParsed;
+
+function markIn(headers, bytes, file) {
     try {
-        for (let left = cbor.next(); left; left--) {
-            const key = cbor.next();
-            if (key === SEGMENTS) for (let count = cbor.next(); count; count--) entries.push(entry(cbor));
-            else if (key === ANCHOR) anchor = cbor.integer();
-            else if (key === FILE_SIZE) fileSize = cbor.integer();
-            else cbor.skip();
-        }
+        if (!lastParsed || !lastParsed.bytes.equals(bytes)) lastParsed = parse(bytes);
+        const entries = lastParsed.entries, anchor = lastParsed.anchor;
         const only = entries[0], plain = entries.length === 1 && only.regex === undefined;
-        if (only.start !== undefined) return { position: byRange(r, entries, fileSize), anchor, range: r.headersIn['Range'] };
+        if (only.start !== undefined) return { position: byRange(headers, entries, lastParsed.fileSize), anchor, range: headers['Range'] };
         return { position: plain ? only.position : byName(entries, file), anchor };
     } catch (error) {
         throw error.status ? error : { status: 400, problem: `unreadable WMPaceInfo: ${error}` };
     }
+}
+
+function parse(bytes) {
+    const cbor = cursor(bytes, 0), sidecar = { bytes, entries: [] };
+    for (let left = cbor.next(); left; left--) {
+        const key = cbor.next();
+        if (key === SEGMENTS) for (let count = cbor.next(); count; count--) sidecar.entries.push(entry(cbor));
+        else if (key === ANCHOR) sidecar.anchor = cbor.integer();
+        else if (key === FILE_SIZE) sidecar.fileSize = cbor.integer();
+        else cbor.skip();
+    }
+    return sidecar;
 }
 
 function entry(cbor) {
@@ -46,11 +54,11 @@ function byName(entries, file) {
     return sole(whole.length ? whole : matching('(?:', ')'), 'the name');
 }
 
-function byRange(r, entries, fileSize) {
+function byRange(headers, entries, fileSize) {
     // An open range may outgrow the sidecar, and a failed If-Range gets the whole file.
-    const asked = /^bytes=(\d{1,15})-(\d{1,15})$/.exec(r.headersIn['Range'] || '');
+    const asked = /^bytes=(\d{1,15})-(\d{1,15})$/.exec(headers['Range'] || '');
     const first = asked && Number(asked[1]), last = asked && Number(asked[2]);
-    if (!asked || first > last || r.headersIn['If-Range']) throw { status: 400, problem: 'ask for one closed byte range' };
+    if (!asked || first > last || headers['If-Range']) throw { status: 400, problem: 'ask for one closed byte range' };
     if (last >= fileSize) throw { status: 400, problem: 'the range passes the end of the file', mayGrow: `to=${last}` };
     const touched = entries.filter((each, at) => each.start <= last && !(entries[at + 1] && entries[at + 1].start <= first));
     return sole(first < entries[0].start ? [] : touched, 'the range');

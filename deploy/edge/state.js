@@ -6,8 +6,8 @@ import problems from 'problems.js';
 const DRAFT = 'draft';
 
 function folderOf(r, event) {
-    const disk = `${r.variables.revocations_directory}/${event}.revocations`;
-    const spare = r.variables.spare_directory && `${r.variables.spare_directory}/${event}`;
+    const variables = r.variables, spares = variables.spare_directory;
+    const disk = `${variables.revocations_directory}/${event}.revocations`, spare = spares && `${spares}/${event}`;
     try {
         return { disk, spare, hasSpare: spare && exists(spare) };
     } catch (unusable) {
@@ -20,15 +20,15 @@ function exists(path) {
     return Boolean(fs.statSync(path, { throwIfNoEntry: false }));
 }
 
-// The file's bytes, or undefined if there is none.
-function read(folder, name) {
-    return folder.hasSpare && contents(`${folder.spare}/${name}`) || contents(`${folder.disk}/${name}`);
+// The file's bytes, or undefined if there is none. `isExpected` is for a file that is nearly always there.
+function read(folder, name, isExpected) {
+    return folder.hasSpare && contents(`${folder.spare}/${name}`) || contents(`${folder.disk}/${name}`, isExpected);
 }
 
-function contents(path) {
+function contents(path, isExpected) {
     try {
         // Asking first is much cheaper than an exception.
-        return exists(path) ? fs.readFileSync(path) : undefined;
+        return isExpected || exists(path) ? fs.readFileSync(path) : undefined;
     } catch (error) {
         if (error.code === 'ENOENT') return undefined;
         throw error;

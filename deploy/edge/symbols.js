@@ -1,41 +1,88 @@
-// A viewer's symbol for a segment: 0 for A, 1 for B.
+// A viewer's symbols: 0 for A, 1 for B.
 
-// Calls `use` with it, or with undefined if the token does not cover the segment or was encrypted under another key.
-// A callback spares the caller an `await`, which is dear in njs.
-async function withSymbol(token, segment, use) {
-    // What the cipher authenticates: ["Encrypt0", the protected header, no external data].
-    const CONTEXT = '8368456e63727970743043a1010340';
-    // The session secret's layout; tracer_service/delivery/session_secret.py describes it.
-    const SECRET_VERSION = 1, ROW = 1, SYMBOL_KEY = 9, BIAS_KEY = 41, BIASES = 73;
-    // Outside its window a token would give another segment's symbol, which is no evidence.
-    const count = token.count, isSession = count === undefined;
-    if (!isSession && !(segment >= token.start && segment < token.start + count)) return use(undefined);
-    const subtle = crypto.subtle;
-    let opened;
+// The session secret's layout; tracer_service/delivery/session_secret.py describes it.
+const SECRET_VERSION = 1, ROW = 1, SYMBOL_KEY = 9, BIAS_KEY = 41, BIASES = 73;
+// After so many segments of a long playlist, the worker turns to other viewers.
+const SEGMENTS_A_TURN = 128;
+
+// Outside its window a token would give another segment's symbol, which is no evidence.
+function covers(token, segment) {
+    return token.count === undefined || segment >= token.start && segment < token.start + token.count;
+}
+
+// Calls `use` with the symbols of the segments, which the token must cover, or else `fail` with a refusal.
+// `levels` may have their biases. A callback spares the caller an `await`, which is dear in njs.
+async function withSymbols(token, segments, levels, fail, use) {
+    const count = token.count, length = segments.length, chosen = [];
     try {
-        const key = await subtle.importKey('raw', Buffer.from(token.keys.pattern, 'hex'), 'AES-GCM', false, ['decrypt']);
-        const cipher = { name: 'AES-GCM', iv: token.nonce, additionalData: Buffer.from(CONTEXT, 'hex') };
-        opened = await subtle.decrypt(cipher, key, token.sealed);
-    } catch (undecryptable) {
-        return use(undefined);
+        const patternKey = await patternKeyOf(token);
+        const opened = await decrypt(patternKey, token);
+        const plain = Buffer.from(opened);
+        if (count !== undefined) {
+            for (let at = 0; at < length; at++) chosen[at] = plain[segments[at] % count >> 3] >> (7 - (segments[at] & 7)) & 1;
+        } else {
+            // Version 1 of the derivation in tracer_service/tracing/code/keyed.py.
+            const row = plain.readUIntBE(ROW + 2, 6), lane = row % 8, key = await keyIn(plain, SYMBOL_KEY);
+            if (!levels) levels = await levelsIn(plain, segments);
+            for (let first = 0; first < length; first += SEGMENTS_A_TURN) {
+                if (first) await new Promise(afterOtherRequests);
+                const blocks = await encryptEach(key, segments, first, Math.min(first + SEGMENTS_A_TURN, length), (row - lane) / 8);
+                for (let at = 0; at < blocks.length; at++) {
+                    chosen[first + at] = new DataView(blocks[at]).getUint16(2 * lane, true) < levels[first + at] ? 1 : 0;
+                }
+            }
+        }
+    } catch (error) {
+        return fail({ status: 401, problem: `a token's pattern cannot be read, as when its pattern key differs: ${error}` });
     }
-    const plain = Buffer.from(opened);
-    if (!isSession) return use(plain[segment % count >> 3] >> (7 - (segment & 7)) & 1);
-    if (plain[0] !== SECRET_VERSION) return use(undefined);
+    use(chosen);
+}
 
-    // Version 1 of the derivation in tracer_service/tracing/code/keyed.py.
-    // WebCrypto has no ECB, but CBC from a zero vector begins with the same block.
-    const cipher = { name: 'AES-CBC', iv: '\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0' }, uses = ['encrypt'];
-    const row = plain.readUIntBE(ROW + 2, 6), lane = row % 8, input = Buffer.alloc(16);
-    input.writeUIntBE(segment, 2, 6);
-    const biasKey = await subtle.importKey('raw', plain.slice(BIAS_KEY, BIASES), 'AES-CBC', false, uses);
-    const biasBlock = await subtle.encrypt(cipher, biasKey, input);
-    input.writeUIntBE((row - lane) / 8, 10, 6);
-    const symbolKey = await subtle.importKey('raw', plain.slice(SYMBOL_KEY, BIAS_KEY), 'AES-CBC', false, uses);
-    const symbolBlock = await subtle.encrypt(cipher, symbolKey, input);
-    const draw = Buffer.from(biasBlock), lanes = Buffer.from(symbolBlock);
-    const uniform = (draw.readUIntBE(0, 6) * 32 + (draw[6] >> 3)) / 2 ** 53;
-    use(lanes[2 * lane] + 256 * lanes[2 * lane + 1] < level(plain, BIASES, uniform) ? 1 : 0);
+function afterOtherRequests(resume) {
+    setTimeout(resume, 1);
+}
+
+// The segments' biases in 65,536ths, from a session token. They are the same for every viewer of the event.
+async function levelsOf(token, segments) {
+    const patternKey = await patternKeyOf(token);
+    const opened = await decrypt(patternKey, token);
+    return await levelsIn(Buffer.from(opened), segments);
+}
+
+function patternKeyOf(token) {
+    return crypto.subtle.importKey('raw', Buffer.from(token.keys.pattern, 'hex'), 'AES-GCM', false, ['decrypt']);
+}
+
+function decrypt(key, token) {
+    // What the cipher authenticates: ["Encrypt0", the protected header, no external data].
+    const cipher = { name: 'AES-GCM', iv: token.nonce, additionalData: Buffer.from('8368456e63727970743043a1010340', 'hex') };
+    return crypto.subtle.decrypt(cipher, key, token.sealed);
+}
+
+function keyIn(secret, at) {
+    if (secret[0] !== SECRET_VERSION) throw Error('its session secret is of a later version');
+    return crypto.subtle.importKey('raw', secret.slice(at, at + 32), 'AES-CBC', false, ['encrypt']);
+}
+
+// WebCrypto has no ECB, but CBC from a zero vector begins with the same block. njs reads the input before it returns.
+function encryptEach(key, segments, first, end, group) {
+    const cipher = { name: 'AES-CBC', iv: Buffer.alloc(16) }, input = Buffer.alloc(16), subtle = crypto.subtle;
+    input.writeUIntBE(group, 10, 6);
+    const blocks = [];
+    for (let at = first; at < end; at++) {
+        input.writeUIntBE(segments[at], 2, 6);
+        blocks.push(subtle.encrypt(cipher, key, input));
+    }
+    return Promise.all(blocks);
+}
+
+async function levelsIn(secret, segments) {
+    const key = await keyIn(secret, BIAS_KEY);
+    const blocks = await encryptEach(key, segments, 0, segments.length, 0);
+    return blocks.map((block) => {
+        const draw = Buffer.from(block);
+        return level(secret, BIASES, (draw.readUIntBE(0, 6) * 32 + (draw[6] >> 3)) / 2 ** 53);
+    });
 }
 
 // The bias for a draw, in 65,536ths, from the distribution described at `at`.
@@ -49,4 +96,4 @@ function level(secret, at, uniform) {
     return secret.readUIntBE(at + 8, 2);
 }
 
-export default withSymbol;
+export default { covers, withSymbols, levelsOf };

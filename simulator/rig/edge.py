@@ -41,13 +41,15 @@ class AdaptedEdge(Process):
         more_keys: Sequence[TokenIssuer] = (),
         changes: Mapping[str, str] | None = None,
         workers: int = 2,
+        cdns: Sequence[str] = (),
     ) -> None:
         require_nginx()
         port, (token, mac, pattern) = free_port(), (tracer.settings[name] for name in _SECRETS)
         issuers = [TokenIssuer("1", 1, bytes.fromhex(pattern), bytes.fromhex(mac), None), *more_keys]
         service = Server.parse(tracer.url, "the tracer's address")
         written = files.write(
-            files.EdgeSettings(origin, HOST, port, service, token, issuers, workers=workers), directory
+            files.EdgeSettings(origin, HOST, port, service, token, issuers, workers=workers, cdns=tuple(cdns)),
+            directory,
         )
         written.write_text(files.replaced(written.read_text(), changes or {}))
         super().__init__(nginx.in_the_foreground(written), directory, port)

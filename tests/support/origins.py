@@ -4,7 +4,7 @@ import base64
 import re
 import time
 from http.server import BaseHTTPRequestHandler
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import cbor2
 
@@ -31,6 +31,11 @@ def add_segments(folder, segments, name=segment_name, a="a/", b="b/"):
     for segment in segments:
         file = name(segment)
         write(folder, {a + file: A, b + file: B, f"WMPaceInfo/{file}": pace_info(segment % 32_768)})
+
+
+def media_playlist(segments, name=segment_name):
+    lines = ["#EXTM3U", "#EXT-X-TARGETDURATION:2", f"#EXT-X-MEDIA-SEQUENCE:{segments[0]}"]
+    return "\n".join([*lines, *(f"#EXTINF:2,\n{quote(name(at))}" for at in segments), ""]).encode()
 
 
 class OriginServer(WebServer):

@@ -21,6 +21,9 @@ _KEYS = ("token_mac_key", "token_pattern_key", "token_signing_key")
 def edge(
     origin: Annotated[str, typer.Option(metavar="DIR_OR_URL", help="What holds a folder for each event.")],
     listen: Annotated[str, typer.Option(help="HOST:PORT for viewers.")] = "127.0.0.1:8081",
+    cdn: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="A CDN that pulls from this edge; repeat it for several.")
+    ] = None,
     write: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write nginx's files, here.")] = None,
     state: Annotated[
         Path | None,
@@ -45,7 +48,7 @@ def edge(
 ) -> None:
     """Run nginx as the A/B edge. It reads TRACER_EDGE_TOKEN and the TRACER_TOKEN_* keys, or --embedded."""
     from tracer_service.delivery.edge import files, nginx
-    from tracer_service.delivery.edge.addresses import Server
+    from tracer_service.delivery.edge.addresses import Server, cdn_url
     from tracer_service.runtime import edge_process
     from tracer_service.runtime.embedded import directory
     from tracer_service.runtime.replica.config import Config, reveal, split_listen
@@ -70,6 +73,7 @@ def edge(
         cache_megabytes,
         workers,
         position_cycle,
+        tuple(map(cdn_url, cdn or ())),
     )
     if not os.geteuid():
         note("warning: nginx's workers will run as root; outside a container, use an account of the edge's own")

@@ -15,8 +15,9 @@ from tracer_service.runtime.embedded import die_with_parent, directory
 def run(settings: files.EdgeSettings, state: Path, say: Callable[[str], None]) -> None:
     try:
         with directory.locked(state) as lock:
-            # It may hold another origin's files.
-            shutil.rmtree(state / "cache", ignore_errors=True)
+            # They may hold another origin's files.
+            for folder in ("cache", "playlists"):
+                shutil.rmtree(state / folder, ignore_errors=True)
             command = nginx.in_the_foreground(files.write(settings, state))
             say(f"Starting the edge at http://{bracketed(settings.host)}:{settings.port}/<token>/<event>/<file>")
             _relay([sys.executable, "-I", die_with_parent.__file__, str(lock), *command], lock, say)

@@ -90,6 +90,8 @@ async def test_the_keys_before_a_rotation_keep_working_and_nginx_ends_with_the_c
         ([], {"edge_token": "wrong"}, "refuses TRACER_EDGE_TOKEN"),
         ([], {"edge_token": ""}, "set TRACER_EDGE_TOKEN"),
         (["--origin", "ftp://127.0.0.1/x"], {}, "--origin must be http"),
+        (["--cdn", "cdn.example"], {}, "--cdn must be http"),
+        (["--cdn", 'https://cdn.example/$uri";'], {}, "--cdn must be http"),
         (["--unmarked", "("], {}, "not a regular expression"),
     ],
 )

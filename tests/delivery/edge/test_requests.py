@@ -1,10 +1,12 @@
 """What browsers and other people's packagers need of the edge."""
 
+import re
 import shutil
+from urllib.parse import urljoin
 
 import pytest
 
-from tests.support.origins import A, B, add_segments, segment_name, write
+from tests.support.origins import A, B, add_segments, media_playlist, segment_name, write
 
 SEGMENTS = range(40)
 LAYOUTS = [("a/", "b/"), ("0/", "1/"), ("", "b/"), ("", "1/"), ("", "b.")]
@@ -74,6 +76,27 @@ async def test_the_token_may_be_in_the_path_the_query_or_a_header(live, viewer):
     ]
     assert [(await viewer.http.get(url, headers=headers)).content for url, headers in ways] == [B] * 5
     assert {(await viewer.http.get(f"/{file}{query}")).status_code for query in ("", "?wmt=x")} == {401}
+
+
+async def test_a_token_in_a_manifests_query_is_handed_on_to_its_own_addresses_alone(live, viewer):
+    add_segments(viewer.folder / "hd", SEGMENTS)
+    master = b'#EXTM3U\n#EXT-X-MEDIA:URI="https://ads.example/x.m3u8"\n#EXT-X-STREAM-INF:BANDWIDTH=1\nhd/live.m3u8\n'
+    mpd = b"""<MPD><Period><BaseURL>hd/</BaseURL><SegmentTemplate media="segment-$Number$.ts"/></Period>
+        <Period><BaseURL>https://ads.example/</BaseURL><SegmentTemplate media="ad-$Number$.ts"/></Period></MPD>"""
+    write(viewer.folder, {"master.m3u8": master, "hd/live.m3u8": media_playlist(SEGMENTS), "live.mpd": mpd})
+
+    async def follow(reply):
+        return await viewer.http.get(urljoin(str(reply.url), reply.text.split()[-1]))
+
+    master, media, mpd, missing = [
+        await viewer.http.get(f"/{live.event}/{file}?token={viewer.token}")
+        for file in ("master.m3u8", "hd/live.m3u8", "live.mpd", "no.m3u8")
+    ]
+    template = re.search('media="(.*?)"', mpd.text)[1]
+    last = [await follow(await follow(master)), await follow(media)]
+    last.append(await viewer.http.get(f"/{live.event}/hd/{template.replace('$Number$', '39')}"))
+    assert [each.content for each in last] == [(A, B)[(await viewer.pattern(SEGMENTS))[-1]]] * 3
+    assert (master.text.count(viewer.token), mpd.text.count(viewer.token), missing.status_code) == (1, 1, 404)
 
 
 async def test_a_page_on_another_origin_may_read_every_answer(live, viewer):

@@ -34,6 +34,16 @@ class Server:
         return cls(parts.scheme, f"{bracketed(_reachable(name))}:{port}", parts.netloc, name, path)
 
 
+def cdn_url(address: str) -> str:
+    """With no slash at its end. Only viewers go there, so the name is not looked up."""
+    plain = r"https?://([a-z0-9][\w.-]*|\[[0-9a-f:]+\])(:\d{1,5})?(/[a-z0-9][\w.~-]{0,62})*/?"
+    if not re.fullmatch(plain, address, re.ASCII | re.IGNORECASE):
+        raise ValueError(
+            "--cdn must be http:// or https://, a host and perhaps a plain path, with no password or query"
+        )
+    return address.rstrip("/")
+
+
 def bracketed(host: str) -> str:
     return f"[{host}]" if ":" in host else host
 

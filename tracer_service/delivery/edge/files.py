@@ -38,10 +38,11 @@ class EdgeSettings:
     cache_megabytes: int = 2048
     workers: int | None = None
     position_cycle: int = MAX_WINDOW
+    cdns: tuple[str, ...] = ()
 
 
 def write(settings: EdgeSettings, directory: Path) -> Path:
-    """Returns the configuration file. The folder also gets the revocation lists and the cache."""
+    """Returns the configuration file. The folder also gets the revocation lists, the cache and playlist templates."""
     directory = directory.resolve()
     text = _configuration(settings, directory)
     directory.mkdir(0o700, parents=True, exist_ok=True)
@@ -79,6 +80,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
         "js_path /etc/tracer-edge/;\n    js_path /run/secrets/;": f"js_path {_quoted(directory)};",
         "/dev/shm/tracer-edge": _spare_directory(settings, directory),
         "$position_cycle 32768": f"$position_cycle {settings.position_cycle}",
+        '$cdn_urls ""': f'$cdn_urls "{" ".join(settings.cdns)}"',
         "resolver 127.0.0.11": f"resolver {addresses.name_servers()}",
         "0.0.0.0:8081": f"{addresses.bracketed(settings.host)}:{settings.port}{both}",
         "http://tracer:8080/v1/events/$listed_event/revocations?$args;": (

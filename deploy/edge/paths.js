@@ -1,0 +1,36 @@
+// The paths that a viewer may ask for: /<event>/.../<file>.
+
+// Left out are the origin's own folders, hidden files, and characters that nginx would read a second time.
+const VIEWER_PATH = /^((?:\/(?!(?:a|b|WMPaceInfo)\/|\.)[^/%?\\\x00-\x1f]+)+\/)(?!\.)([^/%?\\\x00-\x1f]+)$/i;
+
+// An array with the path, its folder and its file, or null if viewers may not ask for it.
+function split(path) {
+    return VIEWER_PATH.exec(path);
+}
+
+// Whether a manifest's address is relative to the manifest's own folder.
+function isRelative(uri) {
+    return !/^(\/|[a-z][a-z0-9+.-]*:)/i.test(uri);
+}
+
+// As `split`, for an address in a manifest in `folder`. Null if it leads out of the event.
+function resolve(folder, uri) {
+    if (!isRelative(uri)) return null;
+    const parts = folder.split('/').slice(0, -1);
+    try {
+        const staysInside = decodeURIComponent(uri.split(/[?#]/)[0]).split('/').every((part) => {
+            if (part === '..') parts.pop();
+            else if (part !== '.') parts.push(part);
+            return parts.length > 1;
+        });
+        return staysInside ? split(parts.join('/')) : null;
+    } catch (badEscape) {
+        return null;
+    }
+}
+
+function encode(path) {
+    return encodeURI(path).replace(/#/g, '%23');
+}
+
+export default { split, isRelative, resolve, encode };

@@ -1,0 +1,128 @@
+// Making a media playlist into a template: all the work that is the same for every viewer.
+// `text` is the playlist with variant A's CDN addresses. Each marked address has an entry in `offsets` (of its tag, in
+// bytes), in `segments` and, for session tokens, in `levels` (the biases). `tags` has its two tags, A's first.
+// An address that cannot be placed stays as it is, so the player asks the edge, which redirects or says what is wrong.
+import addresses from 'cdn_addresses.js';
+import fromOrigin from 'lookup.js';
+import pace from 'pace.js';
+import paths from 'paths.js';
+import symbols from 'symbols.js';
+
+const LOOKUPS_AT_ONCE = 16;
+
+// Not a master playlist, one whose reply depends on the request, or one whose addresses are not plain files.
+function canBeTemplate(text) {
+    return !/^#EXT-X-(STREAM-INF|I-FRAMES-ONLY|DEFINE|SERVER-CONTROL:.*CAN-(BLOCK-RELOAD=YES|SKIP-UNTIL))/m.test(text);
+}
+
+// `order` is described in playlists.js. `earlier` is the last template's `memo`, which spares looking its files up again.
+// `pause` is called often, and may return a promise to wait for.
+async function build(r, order, text, earlier, pause) {
+    const playlist = await parse(text, pause);
+    // A playlist that has gone back comes from a restarted packager, whose names may mean other segments now.
+    const known = earlier && earlier.first <= playlist.first && earlier.end <= playlist.end ? earlier.places : {};
+    const unknown = playlist.files.filter((each) => known[each.key] === undefined);
+    for (let at = 0; at < unknown.length; at += LOOKUPS_AT_ONCE) {
+        const batch = unknown.slice(at, at + LOOKUPS_AT_ONCE);
+        const found = await Promise.all(batch.map((each) => place(r, order, each)));
+        const marked = found.filter((each) => each && each.tagB);
+        if (order.isSession && marked.length) {
+            const levels = await symbols.levelsOf(order.token, marked.map((each) => each.segment));
+            marked.forEach((each, index) => { each.level = levels[index]; });
+        }
+        batch.forEach((each, index) => { known[each.key] = found[index]; });
+        await pause();
+    }
+    return await assemble(order.base, playlist, known, pause);
+}
+
+// `files` are the media addresses, each with the text before it. Keys are not among them: they stay behind the token.
+// `first` and `end` are media sequence numbers, and `rest` is the text after the last file.
+async function parse(text, pause) {
+    const lines = text.split('\n'), first = Number((/^#EXT-X-MEDIA-SEQUENCE:(\d+)/m.exec(text) || [0, 0])[1]);
+    const playlist = { files: [], first, end: first, rest: '', nextByte: {}, byteRange: undefined };
+    for (let at = 0; at < lines.length; at++) {
+        readLine(playlist, lines[at].trim());
+        if (at % 128 === 127) await pause();
+    }
+    return playlist;
+}
+
+function readLine(playlist, line) {
+    const tag = line.startsWith('#EXT-X-') && /^#EXT-X-(MAP|PART):(?:.*,)?URI="([^"]*)"/.exec(line);
+    if (tag) {
+        const range = /BYTERANGE="([\d@]+)"/.exec(line), bare = line.replace(/,BYTERANGE="[\d@]+"|BYTERANGE="[\d@]+",/, '');
+        const start = bare.indexOf(`URI="${tag[2]}"`) + 'URI="'.length;
+        playlist.rest += bare.slice(0, start);
+        addFile(playlist, tag[1], tag[2], range && range[1]);
+        playlist.rest = `${bare.slice(start + tag[2].length)}\n`;
+    } else if (line.startsWith('#EXT-X-BYTERANGE:')) {
+        playlist.byteRange = line.slice(line.indexOf(':') + 1);
+    } else if (line.startsWith('#')) {
+        playlist.rest += `${line}\n`;
+    } else if (line) {
+        addFile(playlist, '', line, playlist.byteRange);
+        playlist.rest = '\n';
+        playlist.byteRange = undefined;
+        playlist.end++;
+    }
+}
+
+// `kind` is the tag's name, or empty for a segment. A range with no offset follows the last one of its kind.
+function addFile(playlist, kind, uri, byteRange) {
+    const file = { kind, uri, before: playlist.rest };
+    if (byteRange) {
+        const numbers = byteRange.split('@').map(Number), follows = numbers.length === 1 && kind !== 'MAP';
+        const start = (follows ? playlist.nextByte[kind] : numbers[1]) || 0;
+        playlist.nextByte[kind] = start + numbers[0];
+        file.range = `${start}-${start + numbers[0] - 1}`;
+        file.explicit = `${numbers[0]}@${start}`;
+    }
+    file.key = `${kind === 'MAP' ? '' : playlist.end} ${file.range} ${uri}`;
+    playlist.files.push(file);
+}
+
+// The file's resource, segment and tags, or null if it stays at the edge.
+async function place(r, order, entry) {
+    const path = paths.resolve(order.folder, entry.uri), headers = { Range: entry.range && `bytes=${entry.range}` };
+    if (!path || entry.range && !/^\d+-\d+$/.test(entry.range)) return null;
+    let segment;
+    try {
+        const mark = pace.nearby(r, path[1], path[2], headers) || await fromOrigin(r, path[1], path[2], headers);
+        segment = pace.segmentOf(r, path[2], mark, order.head, order.start);
+    } catch (refusal) {
+        if (!refusal.status) throw refusal;
+        return null;
+    }
+    const isMarked = segment !== pace.UNMARKED, keys = order.token.keys;
+    const resource = addresses.resourceOf(order.created, isMarked ? segment : undefined, entry.range, path[0]);
+    return { resource, segment, tagA: addresses.tagOf(keys, 0, resource), tagB: isMarked && addresses.tagOf(keys, 1, resource) };
+}
+
+async function assemble(base, playlist, known, pause) {
+    const pieces = [], tags = [], offsets = [], segments = [], levels = [], places = {};
+    let size = 0;
+    for (let at = 0; at < playlist.files.length; at++) {
+        const file = playlist.files[at], found = places[file.key] = known[file.key];
+        const piece = file.before + (found ? base + found.tagA + found.resource : asWritten(file));
+        pieces.push(piece);
+        size += Buffer.byteLength(piece);
+        if (found && found.tagB) {
+            offsets.push(size - found.resource.length - addresses.TAG_LENGTH);
+            segments.push(found.segment);
+            levels.push(found.level || 0);
+            tags.push(found.tagA + found.tagB);
+        }
+        if (at % 64 === 63) await pause();
+    }
+    const memo = { first: playlist.first, end: playlist.end, places };
+    return { text: pieces.join('') + playlist.rest, tags: tags.join(''), offsets, segments, levels, memo };
+}
+
+// With its offset, since the range before it may have become a CDN address.
+function asWritten(file) {
+    if (!file.range) return file.uri;
+    return file.kind ? `${file.uri}",BYTERANGE="${file.explicit}` : `#EXT-X-BYTERANGE:${file.explicit}\n${file.uri}`;
+}
+
+export default { canBeTemplate, build };

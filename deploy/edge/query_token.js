@@ -1,0 +1,34 @@
+// Handing a token from a manifest's query on to the addresses in it. A stock player would drop the query.
+// An absolute address may be another party's, so it never gets the token.
+import paths from 'paths.js';
+
+// In the path, so that the playlists below a master playlist need no rewriting.
+function inPlaylist(text, folder, token) {
+    const prefix = '../'.repeat(folder.split('/').length - 2) + token + paths.encode(folder);
+    const rewrite = (uri) => paths.isRelative(uri) && !uri.startsWith('{$') ? prefix + uri : uri;
+    return text.split('\n').map((line) => {
+        const trimmed = line.trim();
+        if (!trimmed.startsWith('#')) return trimmed && rewrite(trimmed);
+        return line.replace(/([:,]URI=")([^"]*)/g, (_, name, uri) => name + rewrite(uri));
+    }).join('\n');
+}
+
+// In each file's query, which leaves the manifest's base addresses as they are.
+function inMpd(text, token) {
+    const rewrite = (_, opening, uri) => {
+        const isFile = paths.isRelative(uri) && !uri.endsWith('/');
+        return opening + (isFile ? `${uri}${uri.includes('?') ? '&amp;' : '?'}wmt=${token}` : uri);
+    };
+    const isElsewhere = (part) => /<BaseURL[^>]*>\s*(\/|[a-z][a-z0-9+.-]*:)/i.test(part);
+    const parts = text.split('<Period');
+    if (isElsewhere(parts[0])) return text;
+    return parts.map((part) => isElsewhere(part) ? part : part
+        .replace(/(\s(?:media|initialization|sourceURL)=["'])([^"']+)/g, rewrite)
+        .replace(/(<BaseURL[^>]*>\s*)([^<\s]+)/g, rewrite)).join('<Period');
+}
+
+function withToken(text, folder, file, token) {
+    return file.endsWith('.mpd') ? inMpd(text, token) : inPlaylist(text, folder, token);
+}
+
+export default withToken;

@@ -1,0 +1,48 @@
+// A playlist template on disk, in version 1. Every playlist request reads one, so it needs no parsing.
+// First come doubles: the ten in `load`, and then the segments, the offsets and the levels. The tags and the text follow.
+import fs from 'fs';
+import addresses from 'cdn_addresses.js';
+
+const VERSION = 1, FIELDS = 10;
+
+// Undefined if it is missing, damaged or of another version. `bytes` is this request's own copy.
+function load(path) {
+    try {
+        const bytes = fs.readFileSync(path), memory = bytes.buffer, head = new Float64Array(memory, 0, FIELDS), count = head[2];
+        if (head[0] !== VERSION || head[1] !== bytes.length) return undefined;
+        const tagsAt = 8 * (FIELDS + 3 * count), template = {
+            bytes, count, tagsAt, textAt: tagsAt + 2 * addresses.TAG_LENGTH * count,
+            // When the origin's playlist was last read, and its file's time and size then.
+            checked: head[3], modified: head[4], size: head[5],
+            isPlain: head[6], digest: head[7],
+        };
+        if (!count) return template;
+        template.lowest = head[8];
+        template.highest = head[9];
+        template.segments = new Float64Array(memory, 8 * FIELDS, count);
+        template.offsets = new Float64Array(memory, 8 * (FIELDS + count), count);
+        template.levels = new Float64Array(memory, 8 * (FIELDS + 2 * count), count);
+        return template;
+    } catch (missingOrDamaged) {
+        return undefined;
+    }
+}
+
+// `built` comes from playlist_template.js, and is undefined for a playlist that is served as it is.
+function encode(built, digest) {
+    const segments = built ? built.segments : [], rest = Buffer.from(built ? built.tags + built.text : '');
+    const numbers = new Float64Array([
+        VERSION, 8 * (FIELDS + 3 * segments.length) + rest.length, segments.length, 0, 0, 0, built ? 0 : 1, digest,
+        segments.reduce((one, other) => Math.min(one, other), Infinity), segments.reduce((one, other) => Math.max(one, other), 0),
+    ].concat(segments, built ? built.offsets : [], built ? built.levels : []));
+    return Buffer.concat([Buffer.from(numbers.buffer), rest]);
+}
+
+function stamp(bytes, checked, modified, size) {
+    const head = new Float64Array(bytes.buffer, 0, FIELDS);
+    head[3] = checked;
+    head[4] = modified;
+    head[5] = size;
+}
+
+export default { load, encode, stamp };
