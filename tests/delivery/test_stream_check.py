@@ -6,6 +6,7 @@ import cbor2
 import httpx
 import pytest
 
+from simulator.rig.cdn import Cdn
 from simulator.rig.edge import Edge
 from simulator.rig.process import HOST
 from tests.support.origins import A, B, OriginServer, add_segments, pace_info, segment_name, write
@@ -59,6 +60,23 @@ async def test_a_sound_stream_passes_wherever_its_token_goes(live, edge, folder,
     result, verdict = check(live, edge.url + address.replace("EVENT", live.event), *options)
     assert (result.returncode, verdict["result"]) == (0, "traceable"), result.stderr
     assert "warning" not in result.stderr
+
+
+async def test_a_stream_through_a_cdn_passes_and_its_faults_are_told_apart(live, edge, folder, tmp_path):
+    cdn = Cdn(tmp_path / "varnish")
+    with Edge(tmp_path / "edge", edge.origin, live.replica, "--cdn", cdn.url) as chooser, cdn.pulling_from(chooser):
+        master = f"{chooser.url}/{live.event}/master.m3u8"
+        for options in ([master], [f"{master}?wmt={{token}}", "--kind", "session"], [master, "--header", "WM-Token"]):
+            result, verdict = check(live, *options)
+            assert (result.returncode, verdict["result"]) == (0, "traceable"), result.stderr
+        token = (await live.api.token(live.event, "alice"))["token"]
+        write(tmp_path, {"shared/live.m3u8": httpx.get(f"{chooser.url}/{token}/{live.event}/hd/live.m3u8").content})
+        with OriginServer(tmp_path / "shared") as server:
+            assert check(live, f"{server.url}/live.m3u8?t={{token}}")[1]["result"] == "cached"
+        add_segments(folder / "sd", SEGMENTS)
+        write(folder / "sd", {f"b/{segment_name(at)}": A for at in SEGMENTS})
+        write(folder, {"sd/live.m3u8": (folder / "hd/live.m3u8").read_bytes()})
+        assert check(live, f"{chooser.url}/{live.event}/sd/live.m3u8")[1]["result"] == "unmarked"
 
 
 async def test_variants_of_two_sizes_get_a_warning(live, edge, folder):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from tracer_service.delivery.manifests.listing import Address, Listing
 from tracer_service.delivery.stream_check import comparison
-from tracer_service.delivery.stream_check.viewer import Refused, Viewer
+from tracer_service.delivery.stream_check.viewer import CDN_ADDRESS, Refused, Viewer
 
 # For `count` segments from `start`: whether the two patterns differ.
 Differences = Callable[[int, int], Awaitable[list[bool]]]
@@ -25,8 +25,8 @@ class Rendition:
     seen: dict[int, bool] = field(default_factory=dict)
     expected: dict[int, bool] = field(default_factory=dict)
     numbers: dict[str, int] = field(default_factory=dict)
-    # A segment that the accounts should have had different copies of.
-    sample: Address | None = None
+    # A segment that the accounts should have had different copies of, as each was told to fetch it.
+    sample: tuple[Address, Address] | None = None
     cache_hits: bool = False
     sizes_differ: bool = False
 
@@ -56,20 +56,20 @@ class StreamCheck:
             listings = {key: each for key, each in (await self.viewers[0].video(url)).items() if each.segments}
             if not listings:
                 raise ValueError(f"{url} lists no video segment")
-            head = await self.head()
+            head, theirs = await self.head(), await self.viewers[1].video(url)
             for (manifest, name), listing in listings.items():
                 title = f"{manifest.partition('?')[0].rpartition('/')[2]} {name}".strip()
                 rendition = renditions.setdefault((manifest, name), Rendition(manifest, title, 0, ""))
                 _number(rendition, listing, head, offset)
-                await self._compare(rendition, listing)
+                await self._compare(rendition, _both_addresses(listing, theirs.get((manifest, name))), listing.ended)
             settled = all(comparison.is_settled(each.seen, each.expected) for each in renditions.values())
             if settled or all(each.ended for each in listings.values()) or time.monotonic() > deadline:
                 return [await self._verdict(each) for each in renditions.values()]
             await asyncio.sleep(pause)
 
-    async def _compare(self, rendition: Rendition, listing: Listing) -> None:
+    async def _compare(self, rendition: Rendition, addresses: dict[int, tuple[Address, Address]], ended: bool) -> None:
         """Newest first, as the oldest may be deleted under us."""
-        pieces = {piece.ordinal + rendition.offset: piece for piece in listing.segments[-256:]}
+        pieces = {ordinal + rendition.offset: both for ordinal, both in addresses.items()}
         wanted = [segment for segment in pieces if segment > max(rendition.seen, default=-1)]
         if wanted:
             rendition.expected |= enumerate(await self.differences(wanted[0], wanted[-1] - wanted[0] + 1), wanted[0])
@@ -77,9 +77,12 @@ class StreamCheck:
             if comparison.is_settled(rendition.seen, rendition.expected):
                 return
             try:
-                one, other = [await each.segment(rendition.manifest, pieces[segment].address) for each in self.viewers]
+                one, other = [
+                    await viewer.segment(rendition.manifest, address)
+                    for viewer, address in zip(self.viewers, pieces[segment], strict=True)
+                ]
             except Refused as refusal:
-                if refusal.status == 404 and not listing.ended and segment < wanted[0] + len(wanted) // 2:
+                if refusal.status == 404 and not ended and segment < wanted[0] + len(wanted) // 2:
                     return
                 raise
             rendition.seen[segment] = one.digest != other.digest
@@ -88,7 +91,7 @@ class StreamCheck:
             if rendition.expected[segment] and segment >= max(
                 each for each in rendition.seen if rendition.expected[each]
             ):
-                rendition.sample = pieces[segment].address
+                rendition.sample = pieces[segment]
 
     async def _verdict(self, rendition: Rendition) -> Verdict:
         seen, expected = rendition.seen, rendition.expected
@@ -124,14 +127,25 @@ class StreamCheck:
 
     async def _is_shared(self, rendition: Rendition) -> bool:
         """A cache shows by giving way to a new query, or by serving a forged token only what it already holds."""
-        manifest, sample = rendition.manifest, rendition.sample
-        assert sample
+        assert rendition.sample
+        manifest, (sample, other) = rendition.manifest, rendition.sample
+        if at_cdn := CDN_ADDRESS.search(sample.uri):
+            # The edge never gives two variants of a marked segment one address, so the playlist was shared.
+            return bool(at_cdn["segment"]) and sample == other
         fresh = [await _digest(each, manifest, sample, f"fresh={secrets.token_hex(8)}") for each in self.viewers]
         if fresh[0] != fresh[1]:
             return True
         missing = replace(sample, uri=f"no-such-{secrets.token_hex(4)}-{sample.uri.rpartition('/')[2]}")
         held, not_held = [await _digest(self.stranger, manifest, each) for each in (sample, missing)]
         return isinstance(held, str) and not_held in (401, 403)
+
+
+def _both_addresses(mine: Listing, theirs: Listing | None) -> dict[int, tuple[Address, Address]]:
+    """By ordinal, for the newest segments that both accounts were offered. An HLS playlist may be a viewer's own."""
+    recent = {piece.ordinal: piece.address for piece in mine.segments[-256:]}
+    # A list with no numbers is a DASH manifest, which is the same for everybody.
+    other = {piece.ordinal: piece.address for piece in theirs.segments} if theirs and mine.numbered else recent
+    return {ordinal: (address, other[ordinal]) for ordinal, address in recent.items() if ordinal in other}
 
 
 async def _digest(viewer: Viewer, manifest: str, address: Address, query: str = "") -> str | int | None:

@@ -14,6 +14,8 @@ from tracer_service.network import proxies
 
 PLACEHOLDER = "{token}"
 _TOKEN = re.compile(r"(?<![\w-])[\w-]{100,}")
+# What `tracer edge --cdn` writes; deploy/edge/cdn_addresses.js describes it.
+CDN_ADDRESS = re.compile(r"/_cdn/1/[0-9a-f]{32}/\d+\.(?P<segment>\d+)?")
 _MAX_MANIFEST = 32 << 20
 _MEANINGS = {
     401: "the token is refused, or does not cover it",
@@ -77,7 +79,7 @@ class Viewer:
 
     async def _stream(self, url: str, span: tuple[int, int] | None, limit: int = 1 << 30) -> AsyncIterator[bytes]:
         headers = {"Range": f"bytes={span[0]}-{sum(span) - 1}"} if span else {}
-        if self._header:
+        if self._header and not CDN_ADDRESS.search(url):
             headers[self._header] = "Bearer " * (self._header.lower() == "authorization") + self.token
         try:
             async with self._http.stream("GET", url.replace(PLACEHOLDER, self.token), headers=headers) as reply:
@@ -98,6 +100,8 @@ class Viewer:
 
 
 def joined(base: str, uri: str) -> str:
-    """A token in the query is handed down, as a player's hook would."""
+    """A token in the query is handed down, as a player's hook would, but not to a CDN that needs none."""
+    if CDN_ADDRESS.search(uri):
+        return urljoin(base, uri)
     url, query = _TOKEN.sub(PLACEHOLDER, urljoin(base, uri)), urlsplit(base).query
     return url + ("&" if "?" in url else "?") + query if PLACEHOLDER in query and PLACEHOLDER not in url else url
