@@ -32,6 +32,8 @@ export class TokenSession {
 
     // Call each of these before the player loads the stream.
     attachHlsJs(hls) {
+        // With a CDN, a token under a rotated key gets other addresses for the same segments, which hls.js takes for a broken playlist.
+        hls.config.ignorePlaylistParsingErrors = true;
         const theirs = hls.config.xhrSetup;
         hls.config.xhrSetup = (xhr, address) => {
             xhr.open('GET', this.rewrite(address), true);

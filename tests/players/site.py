@@ -1,15 +1,18 @@
 """The web site that serves viewer.html to the browser tests."""
 
+import time
 from collections import Counter
 from contextlib import asynccontextmanager
 from pathlib import Path
 from urllib.parse import urlencode
 
+import numpy as np
 from fastapi import FastAPI
 from fastapi.responses import FileResponse, JSONResponse
 
 from simulator.rig.process import DEPLOY, HOST
 from tests.support.packagers import from_npm
+from tracer_service.delivery.tokens import Window
 from tracer_service.web.server import http_server, listen
 
 FIRST_WINDOW = 64
@@ -22,8 +25,11 @@ PLAYBACK = """video => ({
 
 
 @asynccontextmanager
-async def platform(live):
-    """The page, the players and a session service, whose first token for each viewer soon runs out."""
+async def platform(live, rotated=None):
+    """The page, the players and a session service, whose first token for each viewer soon runs out.
+
+    Later tokens are under the keys of the issuer `rotated`, if there is one.
+    """
     files = {
         "viewer.html": Path(__file__).with_name("viewer.html"),
         "renewal.js": DEPLOY / "players/renewal.js",
@@ -38,7 +44,13 @@ async def platform(live):
         issued[user] += 1
         window = {"start": 0, "count": FIRST_WINDOW} if issued[user] == 1 else {}
         reply = await live.http.get(live.path(f"/users/{user}/token"), params=window)
-        return JSONResponse(reply.json(), reply.status_code)
+        body = reply.json()
+        if rotated and reply.is_success and not window:
+            created = (await live.http.get(live.path("/revocations"))).json()["event_created"]
+            pattern = await live.api.pattern(live.event, user, body["start"], body["count"])
+            grant, now = rotated.window(Window(body["start"], body["count"]), np.array(pattern)), int(time.time())
+            body["token"] = rotated.issue(live.event, body["revocation_id"], grant, now, body["expires"], None, created)
+        return JSONResponse(body, reply.status_code)
 
     app.get("/{name}")(lambda name: FileResponse(files[name]) if name in files else JSONResponse({}, 404))
     with listen(f"{HOST}:0") as listener:

@@ -3,20 +3,25 @@
 import asyncio
 import time
 from collections import Counter
+from contextlib import nullcontext
 from itertools import pairwise
 
 import pytest
 
+from simulator.rig.cdn import Cdn
 from simulator.rig.edge import Edge
 from simulator.rig.origin import Origin
 from tests.players.site import FIRST_WINDOW, PLAYBACK, open_viewer, platform
 from tests.support.browser import chromium
 from tests.support.live import eventually
+from tests.support.origins import write
 from tests.support.packagers import SECONDS, live_from_ffmpeg, live_from_shaka, read_bars
 from tracer_service import Detection
+from tracer_service.delivery.tokens import TokenIssuer
 
 HONEST = {"alice": ("hls.js", "master.m3u8"), "bob": ("dash.js", "live.mpd")}
 MOST_SEGMENTS, LONGEST_SKIP = 500, 20
+NEXT_KEYS = TokenIssuer("2", 245, b"p" * 32, b"m" * 32, None)
 
 
 class Viewer:
@@ -87,19 +92,25 @@ class Viewer:
 
 
 @pytest.mark.parametrize(
-    ("packager", "shaka_plays"),
-    [(live_from_ffmpeg, ("master.m3u8", "live.mpd")), (live_from_shaka, ("live.mpd", "master.m3u8"))],
-    ids=["ffmpeg", "shaka packager"],
+    ("packager", "shaka_plays", "with_cdn"),
+    [(live_from_ffmpeg, ("master.m3u8", "live.mpd"), True), (live_from_shaka, ("live.mpd", "master.m3u8"), False)],
+    ids=["ffmpeg, through a CDN and a change of keys", "shaka packager"],
 )
-async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(live, tmp_path, packager, shaka_plays):
+async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(
+    live, tmp_path, packager, shaka_plays, with_cdn
+):
     await live.create(users=10, max_feeds=1, max_colluders=1, epsilon=1e-4, segment_seconds=SECONDS)
     plays = HONEST | {"carol": ("shaka", shaka_plays[0]), "mallory": ("shaka", shaka_plays[1])}
     patterns = {user: await live.api.pattern(live.event, user, 0, MOST_SEGMENTS) for user in plays}
+    cdn, keys = Cdn(tmp_path / "varnish"), {"mac": NEXT_KEYS.mac_key, "pattern": NEXT_KEYS.pattern_key}
+    write(tmp_path / "keys", {f"token_{name}_key": key.hex().encode() for name, key in keys.items()})
+    options = ["--cdn", cdn.url, "--other-keys", f"2={tmp_path / 'keys'}"] * with_cdn
     with (
         Origin(live.event, tmp_path, tmp_path / "origin", live.variables("read"), "--patience", 10) as origin,
-        Edge(tmp_path / "edge", tmp_path / "origin", live.replica) as edge,
+        Edge(tmp_path / "edge", tmp_path / "origin", live.replica, *options) as edge,
+        cdn.pulling_from(edge) if with_cdn else nullcontext(),
     ):
-        async with platform(live) as site, chromium() as browser:
+        async with platform(live, NEXT_KEYS if with_cdn else None) as site, chromium() as browser:
             *honest, mallory = viewers = [Viewer(await browser.new_page(), user) for user in plays]
             with packager(tmp_path, MOST_SEGMENTS, window=40):
 
@@ -127,9 +138,10 @@ async def test_viewers_see_their_patterns_and_only_the_restreamer_is_cut_off(liv
     assert mallory.statuses[403] > 0 and len(mallory.requests) == asked
     for viewer in viewers:
         assert [frame for frame in frames[viewer.user] if frame[2] != patterns[viewer.user][frame[1]]] == []
-        assert all(url.startswith((site, edge.url, "blob:", "data:")) for url in viewer.requests)
+        assert all(url.startswith((site, edge.url, cdn.url, "blob:", "data:")) for url in viewer.requests)
     for viewer in honest:
-        assert statuses[viewer.user] == {200}, viewer.user
+        assert statuses[viewer.user] - {302} == {200}, viewer.user
+        assert any(url.startswith(cdn.url) for url in viewer.requests) == with_cdn
         moments = sorted({moment for _, moment, _ in frames[viewer.user]})
         assert max(later - earlier for earlier, later in pairwise(moments)) <= LONGEST_SKIP, (viewer.user, moments)
     assert "warning" not in origin.log.read_text()
