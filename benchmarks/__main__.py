@@ -10,6 +10,7 @@ import psutil
 
 from benchmarks import (
     big_match,
+    cdn,
     decoders,
     edge,
     endurance,
@@ -35,6 +36,7 @@ BENCHMARKS: dict[str, Any] = {
     "enrolment": enrolment.measure,
     "endurance": endurance.measure,
     "edge": edge.measure,
+    "cdn": cdn.measure,
     "tokens": edge.tokens,
     "revocation": revocation.measure,
     "video-quality": quality.measure,

@@ -30,17 +30,27 @@ end
 
 
 @dataclass(frozen=True)
-class _Requests:
+class Requests:
     paths: list[str]
     body: str = ""
     connections: int = 16
+    seconds: int = 3
 
 
-def _run(server: AdaptedEdge | Replica, requests: _Requests, scratch: Path, *options: str) -> tuple[float, float]:
+def run_wrk(server: AdaptedEdge | Replica, requests: Requests, scratch: Path, *options: str) -> tuple[float, float]:
     """Requests a second, and the server's CPU seconds for each."""
     for name, text in {"paths": "\n".join(requests.paths), "body": requests.body, "cycle.lua": _CYCLE}.items():
         (scratch / name).write_text(text)
-    command = [program("wrk"), "-t1", f"-c{requests.connections}", "-d3s", "-s", "cycle.lua", *options, server.url]
+    command = [
+        program("wrk"),
+        "-t1",
+        f"-c{requests.connections}",
+        f"-d{requests.seconds}s",
+        "-s",
+        "cycle.lua",
+        *options,
+        server.url,
+    ]
     before = core_seconds(server, with_workers=True)
     output = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True).stdout
     if "Non-2xx" in output:
@@ -50,11 +60,11 @@ def _run(server: AdaptedEdge | Replica, requests: _Requests, scratch: Path, *opt
 
 
 async def _medians(
-    server: AdaptedEdge | Replica, contenders: Mapping[str, _Requests], scratch: Path, *options: str
+    server: AdaptedEdge | Replica, contenders: Mapping[str, Requests], scratch: Path, *options: str
 ) -> tuple[dict[str, float], list[float]]:
     """Each contender's rate, and its CPU seconds a request."""
     rounds = [
-        [await asyncio.to_thread(_run, server, each, scratch, *options) for each in contenders.values()]
+        [await asyncio.to_thread(run_wrk, server, each, scratch, *options) for each in contenders.values()]
         for _ in range(_ROUNDS)
     ]
     rates, costs = np.median(rounds, axis=0).T.tolist()
@@ -76,11 +86,11 @@ async def measure() -> Table:
             await load.api.disconnect(EVENT, str(user))
         files = [f"{index % _SEGMENTS}.ts" for index in range(_VIEWERS)]
         plain = [f"/plain/{EVENT}/{'ab'[index % 3 % 2]}/{file}" for index, file in enumerate(files)]
-        contenders = {"Plain nginx": _Requests(plain)}
+        contenders = {"Plain nginx": Requests(plain)}
         for kind in ("window", "session"):
             tokens = await load.api.tokens(EVENT, viewers, kind=kind)
             paths = [f"/{each['token']}/{EVENT}/{file}" for each, file in zip(tokens, files, strict=True)]
-            contenders[f"The edge, {kind} tokens"] = _Requests(paths)
+            contenders[f"The edge, {kind} tokens"] = Requests(paths)
         anchor = "location /_origin/ {"
         changes = {anchor: f"location /plain/ {{ alias {scratch}/origin/; }}\n{anchor}"}
         with AdaptedEdge(scratch / "edge", scratch / "origin", load.servers.replicas[0], (), changes, 1) as edge:
@@ -95,10 +105,10 @@ async def tokens() -> Table:
         singles = [f"/v1/events/{EVENT}/users/{user}/token" for user in users]
         bulk = "Tokens, 1,000 a request"
         contenders = {
-            "`/healthz`": _Requests(["/healthz"]),
-            "Tokens, one a request": _Requests(singles),
-            "Session tokens, one a request": _Requests([f"{path}?kind=session" for path in singles]),
-            bulk: _Requests([f"/v1/events/{EVENT}/tokens"], json.dumps({"users": users}), 2),
+            "`/healthz`": Requests(["/healthz"]),
+            "Tokens, one a request": Requests(singles),
+            "Session tokens, one a request": Requests([f"{path}?kind=session" for path in singles]),
+            bulk: Requests([f"/v1/events/{EVENT}/tokens"], json.dumps({"users": users}), 2),
         }
         bearer = f"Authorization: Bearer {replica.settings['edge_token']}"
         rates, _ = await _medians(replica, contenders, load.servers.directory, "-H", bearer)
