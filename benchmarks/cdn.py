@@ -100,6 +100,19 @@ def _slow_wait(edge: AdaptedEdge, paths: list[str], seconds: float) -> float:
     return float(np.percentile(waits, 99))
 
 
+def _warm_up(edge: AdaptedEdge, folders: dict[str, list[str]]) -> float:
+    """Has every template made, and returns the longest wait for one."""
+    waits = []
+    with closing(HTTPConnection(HOST, edge.port)) as server:
+        for length in (_SHORT, _LONG):
+            for path in _playlists([folders[kind][0] for kind in _KINDS], length).paths:
+                began = time.monotonic()
+                if _get(server, path).count(b"/_cdn/") != length:
+                    raise RuntimeError("a playlist lacks CDN addresses")
+                waits.append(time.monotonic() - began)
+    return max(waits)
+
+
 async def _costs(edge: AdaptedEdge, contenders: dict[str, Requests], scratch: Path) -> dict[str, float]:
     """The edge's CPU seconds for each viewer and segment."""
     rounds = [
@@ -139,6 +152,7 @@ async def measure() -> Table:
         with edge, cdn.pulling_from(edge):
             live = asyncio.create_task(stream.run())
             share = await asyncio.to_thread(_cached_share, edge, cdn, folders["window"])
+            first = await asyncio.to_thread(_warm_up, edge, folders)
             costs = await _costs(edge, contenders, scratch)
             short = _playlists(folders["window"], _SHORT).paths
             long = replace(_playlists(folders["session"], _LONG), connections=4, seconds=5)
@@ -158,6 +172,7 @@ async def measure() -> Table:
             [f"Viewers a core: {name}", f"{_SEGMENT_SECONDS / cost:,.0f}", times(cost / plain)]
             for name, cost in costs.items()
         ),
+        ["Wait for a long playlist on a new edge, the first viewer's", f"{1000 * first:.0f} ms", ""],
         ["Wait for a short playlist, p99, on an idle worker", f"{1000 * alone:.1f} ms", ""],
         ["The same, while four clients fetch long playlists flat out", f"{1000 * beside:.1f} ms", ""],
     ]
