@@ -17,6 +17,7 @@ from tracer_service.cli import (
     evidence,
     feeds,
     notices,
+    operators,
     origin,
     plan,
     roster,
@@ -45,6 +46,7 @@ for commands in (
 app.add_typer(events.app, name="events")
 app.add_typer(feeds.app, name="feeds")
 app.add_typer(notices.app, name="notices")
+app.add_typer(operators.app, name="operators")
 app.add_typer(roster.app, name="roster")
 app.add_typer(sources.app, name="sources")
 app.add_typer(users.app, name="users")

@@ -299,6 +299,25 @@ class Client:
     async def watcher_leave(self, watcher: str) -> None:
         await self._call("DELETE", "watchers", watcher)
 
+    async def add_operator(self, name: str, role: str) -> Json:
+        """`role` is "viewer", "operator" or "admin". The reply has their `token`, which cannot be read again."""
+        return await self._call("POST", "operators", json={"name": name, "role": role})
+
+    async def operators(self) -> list[Json]:
+        return list((await self._call("GET", "operators"))["operators"])
+
+    async def remove_operator(self, name: str) -> None:
+        await self._call("DELETE", "operators", name)
+
+    async def activity(self) -> list[Json]:
+        """Who made each decision and change, oldest first."""
+        found: list[Json] = []
+        start = ""
+        while start is not None:
+            page = await self._call("GET", "activity", params={"start": start})
+            found, start = found + page["entries"], page["next"]
+        return found
+
     async def backup(self, event: str) -> AsyncIterator[bytes]:
         with self._translated():
             async with self._http.stream("GET", _path("events", event, "backup")) as reply:

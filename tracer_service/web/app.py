@@ -16,6 +16,8 @@ from tracer_service.store.backup import BackupError
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
 from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
+from tracer_service.web.activity_log import ActivityLog
+from tracer_service.web.callers import Callers
 from tracer_service.web.gate import Gate
 from tracer_service.web.indexes import Indexes
 from tracer_service.web.routes import (
@@ -30,6 +32,7 @@ from tracer_service.web.routes import (
     overview,
     roster,
     sources,
+    team,
     tokens,
     users,
     watchers,
@@ -73,7 +76,8 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     app.state.token_desk = TokenDesk(service.context)
     app.state.indexes = Indexes(service.context)
-    app.add_middleware(Gate, config=service.context.config)
+    app.add_middleware(ActivityLog, db=service.context.db)
+    app.add_middleware(Gate, callers=Callers(service.context.config, service.context.db))
     problems: dict[int | str, dict[str, Any]] = {
         status: {"model": Problem, "description": text} for status, text in _PROBLEMS.items()
     }
@@ -91,6 +95,7 @@ def create_app(service: Service) -> FastAPI:
         cases.router,
         overview.router,
         backups.router,
+        team.router,
         health.api_router,
     ):
         app.include_router(router, prefix="/v1", responses=problems)

@@ -13,7 +13,7 @@ from tracer_service.store.errors import StoreUnavailable
 from tracer_service.store.event import Event
 from tracer_service.tracing.kernels.arrays import Ints
 from tracer_service.tracing.settings import MAX_SEGMENT
-from tracer_service.web.gate import Role
+from tracer_service.web.callers import Caller, Role
 
 # The gate has checked the token by now; this only tells OpenAPI about it.
 _BEARER = HTTPBearer(auto_error=False)
@@ -23,13 +23,19 @@ def allow(*roles: Role) -> Any:
     """Let the admin and these roles through."""
 
     async def check(request: Request, _: Annotated[Any, Security(_BEARER)]) -> None:
-        if request.scope["role"] not in (Role.ADMIN, *roles):
-            raise HTTPException(403, f"the {request.scope['role']} token may not do this")
+        if (role := request.scope["caller"].role) not in (Role.ADMIN, *roles):
+            raise HTTPException(403, f"the {role} token may not do this")
 
     return Depends(check)
 
 
-ADMIN, READERS, EDGES = [allow()], [allow(Role.READER)], [allow(Role.EDGE)]
+ADMIN, OPERATORS, EDGES = [allow()], [allow(Role.OPERATOR)], [allow(Role.EDGE)]
+READERS = [allow(Role.OPERATOR, Role.READER)]
+
+
+async def _caller(request: Request) -> Caller:
+    caller: Caller = request.scope["caller"]
+    return caller
 
 
 async def _service(request: Request) -> Service:
@@ -64,6 +70,7 @@ async def _feed_name(feed: Annotated[str, Path(description="The feed's name, per
     return unquote(feed)
 
 
+TheCaller = Annotated[Caller, Depends(_caller)]
 TheService = Annotated[Service, Depends(_service)]
 TheContext = Annotated[Context, Depends(_context)]
 EventName = Annotated[str, Depends(_event_name)]

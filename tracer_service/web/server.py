@@ -91,6 +91,8 @@ async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[No
             lifespan="off",
             http=LimitedHeaders,
             ws="none",
+            # The sign-in proxy is known by the address that really connects.
+            proxy_headers=False,
             timeout_keep_alive=_IDLE_SECONDS,
             timeout_graceful_shutdown=3,
         )

@@ -4,6 +4,7 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import replace
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -71,6 +72,17 @@ def _notice_kinds(listed: str) -> str:
     return listed
 
 
+def networks(listed: str) -> list[IPv4Network | IPv6Network]:
+    """From addresses or networks with commas between them."""
+    return [ip_network(each, strict=False) for each in listed.replace(",", " ").split()]
+
+
+def _networks(listed: str) -> str:
+    if any(not each.prefixlen for each in networks(listed)):
+        raise ValueError("must name your proxies; with every address, anyone could sign in under any name")
+    return listed
+
+
 HexKey = Annotated[SecretStr, AfterValidator(_hex_key)]
 Bearer = Annotated[SecretStr, AfterValidator(_bearer)]
 WebAddress = Annotated[SecretStr, AfterValidator(_web_address)]
@@ -95,6 +107,8 @@ class Config(BaseSettings):
     edge_token: Bearer | None = None
     read_token: Bearer | None = None
     watcher_token: Bearer | None = None
+    sign_in_proxies: Annotated[str, AfterValidator(_networks)] = ""
+    sign_in_header: str = Field("X-Forwarded-Email", pattern=r"^[A-Za-z0-9-]+$")
 
     redis: SecretStr | None = None
     redis_password: SecretStr | None = None

@@ -67,6 +67,16 @@ def only_if(rule: Rule, status: Status | None, sequence: int | None) -> Rule:
     return checked
 
 
+def made_by(rule: Rule, name: str) -> Rule:
+    """`rule`, with the operator's name in its notice."""
+
+    def signed(standing: Standing) -> Change | None:
+        change = rule(standing)
+        return replace(change, notice=change.notice | {"by": name}) if change and change.notice else change
+
+    return signed
+
+
 def accuse(standing: Standing, finding: dict[str, Any], pardons: int, enforce: bool) -> Change | None:
     """`pardons` is how many of this user's pardons the feed had seen when it made the finding."""
     if standing.accused or pardons < standing.pardons:

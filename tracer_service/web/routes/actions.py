@@ -12,12 +12,13 @@ from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event
 from tracer_service.store.users import rules
 from tracer_service.store.users.rules import Rule, Status
-from tracer_service.web.dependencies import ADMIN, TheContext, TheEvent, User
+from tracer_service.web.callers import Caller
+from tracer_service.web.dependencies import OPERATORS, TheCaller, TheContext, TheEvent, User
 from tracer_service.web.routes.users import standing_fields
 from tracer_service.web.schemas import Body, StandingReply, UserId
 
 log = structlog.get_logger(__name__)
-router = APIRouter(prefix="/events/{event}", tags=["users"], dependencies=ADMIN)
+router = APIRouter(prefix="/events/{event}", tags=["users"], dependencies=OPERATORS)
 
 
 class Decision(Body):
@@ -52,19 +53,23 @@ _NO_BODY, _PLAIN = UserDecision(), Reinstatement()
 
 
 @router.post("/users/{user}/disconnect")
-async def disconnect_user(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+async def disconnect_user(
+    context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: UserDecision = _NO_BODY
+) -> Outcome:
     """Disconnect by hand, with or without evidence."""
-    return await _act(context, event, user, body, partial(rules.disconnect, note=body.note))
+    return await _act(context, caller, event, user, body, partial(rules.disconnect, note=body.note))
 
 
 @router.post("/users/{user}/confirm")
-async def confirm_suspect(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+async def confirm_suspect(
+    context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: UserDecision = _NO_BODY
+) -> Outcome:
     """Disconnect a user whom observe mode has reported, and nobody else."""
-    return await _act(context, event, user, body, partial(rules.confirm, note=body.note))
+    return await _act(context, caller, event, user, body, partial(rules.confirm, note=body.note))
 
 
 @router.post("/confirmations")
-async def confirm_suspects(context: TheContext, event: TheEvent, body: Confirmations) -> Confirmed:
+async def confirm_suspects(context: TheContext, caller: TheCaller, event: TheEvent, body: Confirmations) -> Confirmed:
     """Confirm many. One who is not a suspect, or not as expected, is left as they are and named in the reply."""
     reply, decision = (
         Confirmed(confirmed=[], unchanged=[], refused={}),
@@ -72,7 +77,7 @@ async def confirm_suspects(context: TheContext, event: TheEvent, body: Confirmat
     )
     for user in dict.fromkeys(body.users):
         try:
-            if not (await confirm_suspect(context, event, user, decision)).changed:
+            if not (await confirm_suspect(context, caller, event, user, decision)).changed:
                 reply.unchanged.append(user)
             reply.confirmed.append(user)
         except (Conflict, NotFound) as error:
@@ -81,22 +86,28 @@ async def confirm_suspects(context: TheContext, event: TheEvent, body: Confirmat
 
 
 @router.post("/users/{user}/reinstate")
-async def reinstate_user(context: TheContext, event: TheEvent, user: User, body: Reinstatement = _PLAIN) -> Outcome:
+async def reinstate_user(
+    context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: Reinstatement = _PLAIN
+) -> Outcome:
     """Restore service, or dismiss a suspect. For an accused user, only later segments count from now on."""
     rule = await pardons.reinstatement(context, event, user, body.note)
     if body.reissue:
         rule = partial(rules.reissue, note=body.note, after=rule)
-    return await _act(context, event, user, body, rule)
+    return await _act(context, caller, event, user, body, rule)
 
 
 @router.post("/users/{user}/reissue")
-async def reissue_user(context: TheContext, event: TheEvent, user: User, body: UserDecision = _NO_BODY) -> Outcome:
+async def reissue_user(
+    context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: UserDecision = _NO_BODY
+) -> Outcome:
     """Revoke every token that the user has now, for good. New ones get a new revocation id; the status stays."""
-    return await _act(context, event, user, body, partial(rules.reissue, note=body.note))
+    return await _act(context, caller, event, user, body, partial(rules.reissue, note=body.note))
 
 
-async def _act(context: Context, event: Event, user: str, decision: UserDecision, rule: Rule) -> Outcome:
-    rule = rules.only_if(rule, decision.expect, decision.expect_sequence)
+async def _act(
+    context: Context, caller: Caller, event: Event, user: str, decision: UserDecision, rule: Rule
+) -> Outcome:
+    rule = rules.made_by(rules.only_if(rule, decision.expect, decision.expect_sequence), caller.name)
     standing, changed = await verdicts.apply(context, event, user, rule)
     detail = None
     if not changed:

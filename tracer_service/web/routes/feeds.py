@@ -20,7 +20,7 @@ from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal, biases_vary
 from tracer_service.tracing.history.milestones import NewChapter
-from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent
+from tracer_service.web.dependencies import ADMIN, OPERATORS, READERS, FeedName, TheContext, TheEvent
 from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
 
 log = structlog.get_logger(__name__)
@@ -64,7 +64,7 @@ async def read_paths(
     return vars(chart) | {"paths": named, "times": times}
 
 
-@router.post("/feeds/{feed}/retire", dependencies=ADMIN)
+@router.post("/feeds/{feed}/retire", dependencies=OPERATORS)
 async def retire_feed(context: TheContext, event: TheEvent, name: FeedName) -> FeedReply:
     """Refuse its detections from now on, for good. What is logged is still traced, and stays readable."""
     feed = await scores.find_feed(context, event, name)

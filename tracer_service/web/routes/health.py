@@ -15,8 +15,8 @@ from tracer_service.runtime.replica.metrics import Scores
 from tracer_service.runtime.service import Service
 from tracer_service.store import keys
 from tracer_service.store.errors import Damaged, StoreRefused, StoreUnavailable
-from tracer_service.web.dependencies import TheService, allow
-from tracer_service.web.gate import Role
+from tracer_service.web.callers import PEOPLE, Role
+from tracer_service.web.dependencies import TheCaller, TheService, allow
 from tracer_service.web.indexes import TheIndexes
 
 router = APIRouter(tags=["health"])
@@ -47,24 +47,25 @@ async def ready_for_requests(service: TheService) -> JSONResponse:
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 async def metrics(service: TheService, indexes: TheIndexes, request: Request) -> Response:
     """Open to all, except that scores need the read-only token."""
-    context = service.context
+    context, caller = service.context, request.scope["caller"]
     if service.connections()["redis"]:
         with suppress(*_UNREACHABLE):
             if time.monotonic() - context.inventory.began > _FRESH_SECONDS:
                 context.metrics.follow(await asyncio.wait_for(context.inventory.refresh(), _PATIENCE))
         with suppress(*_UNREACHABLE):
             await asyncio.wait_for(indexes.needs(), _PATIENCE)
-    scores = Scores(context.inventory.latest, shown=request.scope["role"] in (Role.ADMIN, Role.READER))
+    scores = Scores(context.inventory.latest, shown=bool(caller and caller.role in PEOPLE))
     text = b"".join(map(generate_latest, (context.metrics.registry, scores, ConditionGauge(indexes.latest_needs))))
     return Response(text, headers={"Cache-Control": "no-store"}, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
-@api_router.get("/service", dependencies=[allow(Role.READER, Role.WATCHER)])
-async def describe_service(service: TheService, request: Request) -> dict[str, object]:
-    """The caller's role, the broker's address without credentials, and the state of the connections."""
+@api_router.get("/service", dependencies=[allow(*PEOPLE, Role.WATCHER)])
+async def describe_service(service: TheService, caller: TheCaller) -> dict[str, object]:
+    """The caller's role and name, the broker's address without credentials, and the state of the connections."""
     return {
         "version": __version__,
-        "role": request.scope["role"],
+        "role": caller.role,
+        "name": caller.name,
         "mqtt": str(service.context.config.broker_address()),
         "checks": await _checks(service),
         "causes": service.troubles(),

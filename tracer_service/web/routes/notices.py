@@ -12,7 +12,7 @@ from tracer_service.runtime.replica.context import Context
 from tracer_service.store.errors import NotFound
 from tracer_service.store.users import deliveries, outbox
 from tracer_service.tracing.settings import MAX_USER_ID
-from tracer_service.web.dependencies import ADMIN, READERS, TheContext, TheEvent
+from tracer_service.web.dependencies import OPERATORS, READERS, TheContext, TheEvent
 from tracer_service.web.schemas import AccusationPage, Body, NoticePage
 
 log = structlog.get_logger(__name__)
@@ -95,13 +95,13 @@ async def list_stuck_notices(
     return StuckPage(stuck=rows, total=len(found), next=start + count if start + count < len(found) else None)
 
 
-@router.post("/stuck-notices/retry", dependencies=ADMIN)
+@router.post("/stuck-notices/retry", dependencies=OPERATORS)
 async def retry_stuck_notices(context: TheContext, event: TheEvent, choice: StuckChoice) -> StuckOutcome:
     """Try them again now. Those that are refused again stay in the list."""
     return _outcome(context, choice, await deliveries.retry(context.db, event, _known(context, choice), {*choice.ids}))
 
 
-@router.post("/stuck-notices/drop", dependencies=ADMIN)
+@router.post("/stuck-notices/drop", dependencies=OPERATORS)
 async def drop_stuck_notices(context: TheContext, event: TheEvent, choice: StuckChoice) -> StuckOutcome:
     """This destination will never get them, and their users' later notices go on. They stay in `/notices`."""
     dropped = await deliveries.drop(context.db, event, _known(context, choice), {*choice.ids})

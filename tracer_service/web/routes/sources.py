@@ -3,7 +3,7 @@
 from typing import Literal
 
 import structlog
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
 from tracer_service.bus import topics
@@ -17,8 +17,8 @@ from tracer_service.store.event import Event, read_state
 from tracer_service.store.feeds.status import status_of
 from tracer_service.store.sources import directory, reports
 from tracer_service.store.sources.directory import Source
-from tracer_service.web.dependencies import ADMIN, READERS, FeedName, TheContext, TheEvent, allow
-from tracer_service.web.gate import Role
+from tracer_service.web.callers import PEOPLE, Role
+from tracer_service.web.dependencies import OPERATORS, READERS, FeedName, TheCaller, TheContext, TheEvent, allow
 from tracer_service.web.indexes import TheIndexes, TheLedger
 from tracer_service.web.schemas import Body
 
@@ -73,7 +73,7 @@ class PictureReply(BaseModel):
     time: float
 
 
-@router.post("/sources", dependencies=ADMIN, status_code=201, responses={200: {"model": Added}})
+@router.post("/sources", dependencies=OPERATORS, status_code=201, responses={200: {"model": Added}})
 async def add_source(context: TheContext, event: TheEvent, body: NewSource, response: Response) -> Added:
     """Have the watchers read this address. 200 if they do already."""
     try:
@@ -87,7 +87,7 @@ async def add_source(context: TheContext, event: TheEvent, body: NewSource, resp
     return added
 
 
-@router.post("/source-lists", dependencies=ADMIN)
+@router.post("/source-lists", dependencies=OPERATORS)
 async def add_sources(context: TheContext, event: TheEvent, body: PastedList) -> ListOutcome:
     """Add every address in a text. A line that cannot be added is named in the reply, and stops no other."""
     try:
@@ -106,13 +106,13 @@ async def add_sources(context: TheContext, event: TheEvent, body: PastedList) ->
     return outcome
 
 
-@router.get("/sources", dependencies=[allow(Role.READER, Role.WATCHER)])
+@router.get("/sources", dependencies=[allow(*PEOPLE, Role.WATCHER)])
 async def list_sources(
-    context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger, request: Request
+    context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger, caller: TheCaller
 ) -> SourceList:
     """Oldest first."""
     rows = await source_table.rows(context.db, (await indexes.feed_tables.of(event)).item, ledger)
-    return SourceList(sources=[_reply(event, row, request.scope["role"]) for row in rows if not row.source.removed])
+    return SourceList(sources=[_reply(event, row, caller.role) for row in rows if not row.source.removed])
 
 
 @router.get("/sources/{feed}/picture", dependencies=READERS)
@@ -123,7 +123,7 @@ async def read_picture(context: TheContext, event: TheEvent, feed: FeedName) -> 
     return PictureReply(pirate=picture.pirate, original=picture.original, time=picture.time)
 
 
-@router.delete("/sources/{feed}", dependencies=ADMIN, status_code=204)
+@router.delete("/sources/{feed}", dependencies=OPERATORS, status_code=204)
 async def remove_source(context: TheContext, event: TheEvent, feed: FeedName) -> None:
     """Stop watching it. Its feed, with its scores and evidence, stays."""
     await directory.remove(context.db, event, feed, feed in (await read_state(context.db, event)).feeds)

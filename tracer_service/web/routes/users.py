@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Query, Request
+from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import JSONResponse
 
 from tracer_service.runtime.queries import scores
@@ -11,8 +11,8 @@ from tracer_service.store.event import Event, read_state
 from tracer_service.store.users import outbox, roster, standings
 from tracer_service.store.users.rules import Standing
 from tracer_service.tracing.schemes.base import RULED_OUT
-from tracer_service.web.dependencies import ADMIN, READERS, TheContext, TheEvent, User
-from tracer_service.web.gate import Role
+from tracer_service.web.callers import Role
+from tracer_service.web.dependencies import ADMIN, READERS, TheCaller, TheContext, TheEvent, User
 from tracer_service.web.indexes import TheIndexes
 from tracer_service.web.schemas import Enrolled, Enrolment, StandingList, StandingReply, UserReply
 
@@ -52,13 +52,13 @@ async def export_evidence(
     context: TheContext,
     event: TheEvent,
     user: User,
-    request: Request,
+    caller: TheCaller,
     indexes: TheIndexes,
     feed: str | None = None,
     sequence: Annotated[int | None, Query(ge=1, description="That of the notice whose evidence is wanted.")] = None,
 ) -> JSONResponse:
     """The file that `tracer verify` checks. It holds part of the code, so it is for admins until closing."""
-    if request.scope["role"] is not Role.ADMIN and not (await read_state(context.db, event)).closed:
+    if caller.role is not Role.ADMIN and not (await read_state(context.db, event)).closed:
         raise HTTPException(403, "evidence is for admins until the event is closed")
     if sequence is None:
         return JSONResponse(await scores.export_evidence(context, event, user, feed))

@@ -14,8 +14,8 @@ from tracer_service.store.sources import directory, reports, watchers
 from tracer_service.store.sources.directory import MOST_SOURCES, Source
 from tracer_service.store.sources.reports import Phase, Picture, Report
 from tracer_service.store.sources.watchers import Watcher
+from tracer_service.web.callers import Role
 from tracer_service.web.dependencies import TheContext, allow
-from tracer_service.web.gate import Role
 from tracer_service.web.indexes import Indexes, TheIndexes
 from tracer_service.web.schemas import Body
 

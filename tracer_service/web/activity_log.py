@@ -1,0 +1,76 @@
+"""Recording who made each decision and change. It wraps every route, so that a new one cannot be forgotten."""
+
+import json
+from contextlib import suppress
+from typing import Any
+from urllib.parse import unquote
+
+import structlog
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from tracer_service.store.connection.database import Database
+from tracer_service.store.errors import StoreRefused, StoreUnavailable
+from tracer_service.store.event import now
+from tracer_service.store.team import activity
+from tracer_service.tracing.settings import CHANGEABLE
+from tracer_service.web.callers import PEOPLE
+
+log = structlog.get_logger(__name__)
+# These routes change nothing, though their method is POST.
+_ONLY_ASKING = ("/tokens", "/replay", "/whose")
+# Only these fields are recorded, so that no token, key or pirate's address ever is.
+_OF_REQUEST = ("note", "reissue", "name", "role", "destination", "enrolled_since", *CHANGEABLE)
+_OF_REPLY = ("event", "changed", "added", "left", "confirmed", "feed", "address", "sources")
+_LARGEST_BODY = 1 << 20
+
+
+class ActivityLog:
+    def __init__(self, app: ASGIApp, db: Database) -> None:
+        self._app, self._db = app, db
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        caller = scope.get("caller")
+        is_change = scope.get("method") not in (None, "GET", "HEAD") and not scope["path"].endswith(_ONLY_ASKING)
+        if not (is_change and caller and caller.role in PEOPLE):
+            return await self._app(scope, receive, send)
+        request, start = bytearray(), list[Message]()
+
+        async def receive_and_copy() -> Message:
+            message = await receive()
+            request.extend(message.get("body", b"") if len(request) <= _LARGEST_BODY else b"")
+            return message
+
+        async def record_and_send(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                return start.append(message)
+            if start:
+                if start[0]["status"] < 300:
+                    await self._record(scope, _fields(request, _OF_REQUEST), _fields(message["body"], _OF_REPLY))
+                await send(start.pop())
+            await send(message)
+
+        await self._app(scope, receive_and_copy, record_and_send)
+
+    async def _record(self, scope: Scope, asked: dict[str, Any], answered: dict[str, Any]) -> None:
+        # A list of users is a roster. The reply says how many of them it changed.
+        details = {name: value for name, value in asked.items() if not isinstance(value, list)} | answered
+        details |= {name: unquote(value) for name, value in scope["path_params"].items()}
+        entry = {
+            "time": now(),
+            "by": scope["caller"].name,
+            "action": scope["endpoint"].__name__,
+            "event": details.pop("event", None),
+            "user": details.pop("user", None),
+            "details": details,
+        }
+        try:
+            await activity.add(self._db, entry)
+        except (StoreUnavailable, StoreRefused) as error:
+            # The change itself has been made, so the caller must not be told that it failed.
+            log.error("a change is missing from the activity log", entry=entry, cause=str(error))
+
+
+def _fields(body: bytes | bytearray, names: tuple[str, ...]) -> dict[str, Any]:
+    with suppress(ValueError, AttributeError, RecursionError):
+        return {name: value for name, value in json.loads(body).items() if name in names and value != ""}
+    return {}
