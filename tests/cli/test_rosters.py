@@ -27,6 +27,23 @@ def read(content, column=None, no_header=False, **options):
     return list(roster.read(source, None, column, no_header, said.append, **options)), " ".join(said)
 
 
+@pytest.mark.parametrize(
+    ("content", "ids", "said"),
+    [
+        ("""user_id,email\n"'auth0|a","'a@x.org"\n"'auth0|b","'b@x.org"\n""", ["auth0|a", "auth0|b"], "apostrophe"),
+        ("user\n'007'\n'008'\n", ["007", "008"], "apostrophe"),
+        ("user\nann\n'007\nbob\n", ["ann", "'007", "bob"], "line 3"),
+        ('{"id": "realm", "users": [{"id": "u-0"}, {"id": "u-1"}]}', ["u-0", "u-1"], "'users'"),
+        ('{"id": 7, "name": "Gold", "members": ["ann", "bob"]}', ["ann", "bob"], "'members'"),
+        ('[{"id": "r1", "users": [{"id": "u"}]}, {"id": "r2", "users": []}]', ["r1", "r2"], "warning: each record"),
+        ('{"id": "ann", "items": [1, 2]}', ["ann"], ""),
+    ],
+)
+def test_apostrophes_and_lists_inside_records_are_read_as_meant_or_warned_of(content, ids, said):
+    found, notes = read(content)
+    assert (found, said in notes, bool(notes)) == (ids, True, bool(said))
+
+
 def zipped(files):
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:

@@ -32,6 +32,11 @@ def checked(
             f"the ids look like whole numbers saved as floats; --whole-numbers reads {cell} as {cell[:-2]}, "
             "and --verbatim as it stands",
         )
+    # Some exports start every text with an apostrophe, so that a spreadsheet does not convert it.
+    is_quoted = not verbatim and len(present) > 1 and all(cell.startswith("'") for _, cell in present)
+    if is_quoted and not all(cell[1:].startswith(FORMULA_STARTS) for _, cell in present):
+        notify("note: the ids start with an apostrophe, which is left out; --verbatim keeps it")
+    warned_of_apostrophe = verbatim or is_quoted
     guessed, counts, examples = False, dict[str, int](), dict[str, list[str]]()
     for number, cell in chain(opening, cells):
         if not verbatim and (kind := NOT_IDS.get(cell)):
@@ -44,7 +49,13 @@ def checked(
             notify(
                 f"note: line {number} is not UTF-8; read as Windows-1252 it gives {user!r}. --encoding overrides this."
             )
-        yield _valid(user if verbatim else _meant(user, number, whole_numbers), number)
+        if is_quoted and user.startswith("'"):
+            user = user[1:].removesuffix("'")
+        user = user if verbatim else _meant(user, number, whole_numbers)
+        if user.startswith("'") and not warned_of_apostrophe:
+            warned_of_apostrophe = True
+            notify(f"warning: the id on line {number} starts with an apostrophe, which is kept: {user!r:.60}")
+        yield _valid(user, number)
     for kind, count in counts.items():
         notify(f"warning: left out {kind} ({count:,}): {', '.join(examples[kind])}; --verbatim takes them as ids")
 

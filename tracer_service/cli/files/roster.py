@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from itertools import chain, dropwhile, islice
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from tracer_service.cli.files import ids, json_records, table, text
 from tracer_service.cli.files.table import Header, Line
@@ -15,6 +15,7 @@ _ID_HEADINGS = (
     {*(f"{holder}id" for holder in _HOLDERS), "user", "subscriber"},
     {*_HOLDERS, "users", "subscribers", "userids", "subscriberids", "id", "ids", "uid", "username"},
 )
+_PEOPLE = {"users", "subscribers", "customers", "viewers", "members"}
 _TITLE_WORDS = re.compile(rf"\b({'|'.join(_HOLDERS)}|roster|export|report|list|id|number|sep)s?\b", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d]([^\W\d]|[ #.-])*")
 
@@ -35,16 +36,33 @@ def read(
     lines = dropwhile(lambda line: table.is_blank(line[1]), text.lines(source, encoding, sheet, notify))
     top = list(islice(lines, 1))
     if top and not no_header and json_records.starts(top[0][1]):
-        cells = _cells_of_json(chain(top, lines), column, on_column)
+        cells = _cells_of_json(chain(top, lines), column, notify, on_column)
     else:
         top += islice(lines, table.TITLE_LINES - 1)
         cells = _cells_of_table(table.undrawn(table.unaligned(top, lines)), column, no_header, notify, on_column)
     return ids.checked(cells, verbatim, whole_numbers, notify)
 
 
-def _cells_of_json(lines: Iterator[Line], column: str | None, on_column: Callable[[str], None]) -> Iterator[Line]:
+def _people(records: Iterator[tuple[int, Any]], notify: Callable[[str], None]) -> Iterator[tuple[int, Any]]:
+    """The export of a realm or a group has an id of its own, and its people in a list."""
+    opening = list(islice(records, 2))
+    number, first = opening[0] if opening else (0, None)
+    fields = first if isinstance(first, dict) else {}
+    if name := next(
+        (name for name, value in fields.items() if table.heading(name) in _PEOPLE and isinstance(value, list)), None
+    ):
+        if len(opening) == 1:
+            notify(f"note: the file is one object, so the ids are taken from its list {name!r}")
+            return ((number, each) for each in fields[name])
+        notify(f"warning: each record has a list {name!r}, but the records' own ids are taken; export that list alone")
+    return chain(opening, records)
+
+
+def _cells_of_json(
+    lines: Iterator[Line], column: str | None, notify: Callable[[str], None], on_column: Callable[[str], None]
+) -> Iterator[Line]:
     wanted, key = _wanted(column), None
-    for number, record in json_records.read(lines, lambda names: not wanted.isdisjoint(names)):
+    for number, record in _people(json_records.read(lines, lambda names: not wanted.isdisjoint(names)), notify):
         if isinstance(record, dict):
             fields = {table.heading(name): value for name, value in record.items()}
             if key is None:
@@ -53,7 +71,9 @@ def _cells_of_json(lines: Iterator[Line], column: str | None, on_column: Callabl
                     raise FileError(
                         number, f"none of {names:.200} is {column or 'a known id field'}; choose one with --column"
                     )
-                written = list(record)[_id_column(Header(number, ",", list(record)), column)]
+                plain = [name for name, value in record.items() if not isinstance(value, list)]
+                candidates = list(record) if wanted.isdisjoint(map(table.heading, plain)) else plain
+                written = candidates[_id_column(Header(number, ",", candidates), column)]
                 on_column(written)
                 key = table.heading(written)
             record = fields.get(key)
