@@ -96,3 +96,17 @@ async def test_clearing_a_retained_topic_is_no_error(live):
     retain(live, "detections/old", "")
     await live.send([Detection(0, 1)])
     assert live.replica.metric("tracer_rejected_total") == before
+
+
+async def test_a_new_feed_is_not_blamed_for_another_feeds_jump(live):
+    await live.create()
+    for segment in (0, STRAY, STRAY + 1):
+        await live.send([Detection(segment, 0)])
+    result = live.cli("detect", live.event, "sound", "-", stdin='{"segment": 1, "symbol": 0}\n')
+    await live.send([Detection(STRAY + 2, 0)], "last")
+
+    async def blamed():
+        feeds = {each["feed"] for each in (await live.api.event(live.event))["refusals"]}
+        return "last" in feeds and feeds
+
+    assert (await eventually(blamed), "warning" in result.stderr) == ({"tv", "last"}, False)
