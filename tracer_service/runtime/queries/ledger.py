@@ -12,6 +12,8 @@ from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event
 from tracer_service.store.users import outbox
 from tracer_service.store.users.outbox import Notice
+from tracer_service.store.users.rules import Status
+from tracer_service.store.users.search import folded
 
 _PAGE = 1000
 # A restream that lags can go on for this long after its source is cut off.
@@ -89,7 +91,7 @@ class Ledger:
         """Whether a restream that stopped at this time did so because its source was disconnected."""
         return stopped < self.last_cut_off.get(feed, 0) + _LONGEST_LAG_SECONDS
 
-    def status(self, user: str) -> str:
+    def status(self, user: str) -> Status:
         return "disconnected" if user in self.cut_off else "suspected" if user in self.suspects else "active"
 
     def sequence(self, user: str) -> int:
@@ -97,8 +99,8 @@ class Ledger:
         return len(self.places.get(user, ()))
 
     def users_like(self, part: str, most: int) -> list[str]:
-        wanted = part.casefold()
-        return list(islice((user for user in reversed(self.places) if wanted in user.casefold()), most))
+        wanted = folded(part)
+        return list(islice((user for user in reversed(self.places) if wanted in folded(user)), most))
 
 
 class Ledgers:

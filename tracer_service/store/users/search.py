@@ -1,30 +1,40 @@
 """Finding enrolled users by part of their id. There is no index, so the roster is read a stretch at a time."""
 
+import re
+import unicodedata
+
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
 
 # A script holds Redis up for as long as it runs.
 _CHUNK, _CHUNKS_PER_CALL = 5000, 40
-_SEARCH = """
-local part, most = ARGV[1], tonumber(ARGV[4])
-local users, found, read = redis.call('LRANGE', KEYS[1], ARGV[2], ARGV[3]), {}, 0
-while read < #users and #found < most do
-  read = read + 1
-  if string.find(string.lower(users[read]), part, 1, true) then found[#found + 1] = users[read] end
-end
-return {found, read, redis.call('LLEN', KEYS[1])}
-"""
+_READ = "return {table.concat(redis.call('LRANGE', KEYS[1], ARGV[1], ARGV[2]), '\\n'), redis.call('LLEN', KEYS[1])}"
+# Accents, spaces, and the invisible characters that come along when an id is copied from a mail or a chat.
+_IGNORED = re.compile("[\u0300-\u036f \t\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+
+
+def folded(text: str) -> str:
+    """The form in which ids are searched: without case, accents or spaces."""
+    if text.isascii():
+        return text.lower().replace(" ", "").replace("\t", "")
+    return _IGNORED.sub("", unicodedata.normalize("NFKD", text.casefold()))
 
 
 async def users_like(db: Database, event: Event, part: str, row: int, most: int) -> tuple[list[str], int | None]:
-    """Matches from `row` on, whatever their ASCII letters' case, and the row to go on from."""
-    found: list[str] = []
+    """Matches from `row` on, and the row to go on from."""
+    found, wanted = list[str](), folded(part)
     for _ in range(_CHUNKS_PER_CALL):
-        arguments = (part.encode().lower(), row, row + _CHUNK - 1, most - len(found))
-        matches, read, enrolled = await db.run(_SEARCH, [event.keys.users], *arguments)
-        found, row = found + [each.decode() for each in matches], row + read
-        if row >= enrolled:
+        joined, enrolled = await db.run(_READ, [event.keys.users], row, row + _CHUNK - 1)
+        users, end = joined.decode(), row + _CHUNK
+        # Most stretches have no match, and one search through the whole text shows that.
+        if users and wanted in (searched := folded(users)):
+            for place, (user, each) in enumerate(zip(users.split("\n"), searched.split("\n"), strict=True), row):
+                found += [user] * (wanted in each)
+                if len(found) == most:
+                    end = place + 1
+                    break
+        if (row := end) >= enrolled:
             return found, None
-        if len(found) >= most:
+        if len(found) == most:
             break
     return found, row
