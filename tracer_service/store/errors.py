@@ -37,5 +37,9 @@ class NotFound(LookupError):
     pass
 
 
+class Barred(Exception):
+    """The user may have no token: they are disconnected, banned, or no longer a subscriber."""
+
+
 class Conflict(Exception):
     """The request contradicts what is stored."""

@@ -1,13 +1,14 @@
 """Looking up the viewers who ask for tokens, and enrolling them if the event does that."""
 
+import asyncio
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.errors import Conflict, StoreUnavailable, Unconfirmed
+from tracer_service.store.errors import Barred, Conflict, StoreUnavailable, Unconfirmed
 from tracer_service.store.event import Event
-from tracer_service.store.users import roster, standings
+from tracer_service.store.users import bans, roster, standings
 from tracer_service.store.users.rules import Standing
 from tracer_service.store.users.standings import Moment
 from tracer_service.tracing.settings import MAX_USER_ID
@@ -18,8 +19,10 @@ _USER_ID = re.compile(rf"[^\x00-\x1f\x7f]{{1,{MAX_USER_ID}}}")
 async def viewers(context: Context, event: Event, users: Sequence[str]) -> tuple[list[Standing | Exception], Moment]:
     """Each user's standing, or why they can have no token now."""
     db, refusal = context.db, None
-    found, moment = await standings.look_up_each(db, event, users)
-    new = [user for user, standing in zip(users, found, strict=True) if standing is None and _USER_ID.fullmatch(user)]
+    (found, moment), in_force = await asyncio.gather(standings.look_up_each(db, event, users), bans.of_each(db, users))
+    banned = {ban.user for ban in in_force if ban}
+    unknown = (user for user, standing in zip(users, found, strict=True) if standing is None)
+    new = [user for user in unknown if user not in banned and _USER_ID.fullmatch(user)]
     if new and event.settings.enrolment == "on-token":
         refusal = await _enrol(context, event, list(dict.fromkeys(new)))
         found, moment = await standings.look_up_each(db, event, users)
@@ -30,8 +33,14 @@ async def viewers(context: Context, event: Event, users: Sequence[str]) -> tuple
             found, moment = await standings.look_up_each(db, event, users)
 
     def answer(user: str, standing: Standing | None) -> Standing | Exception:
+        if user in banned:
+            return Barred(f"user {user!r:.80} is banned")
         if standing is None:
             return refusal or standings.not_enrolled(event, user)
+        if standing.disconnected or standing.left:
+            return Barred(
+                f"user {user!r:.80} is {'disconnected' if standing.disconnected else 'no longer a subscriber'}"
+            )
         if standing.row >= moment.confirmed_rows:
             return StoreUnavailable(f"Redis's replicas have not yet confirmed the enrolment of user {user!r:.80}")
         return standing

@@ -114,6 +114,7 @@ class StandingReply(BaseModel):
     accused: bool = pydantic.Field(description="Whether `finding` stands: no reinstatement has set it aside.")
     finding: dict[str, Any] | None = pydantic.Field(description="The latest accusation, even if set aside.")
     user_sequence: int = pydantic.Field(description="The `sequence` of the user's latest notice, or 0.")
+    left: bool = pydantic.Field(description="No longer a subscriber, so they get no tokens.")
     row: int
     revocation_id: str
 

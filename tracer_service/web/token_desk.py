@@ -21,7 +21,7 @@ from tracer_service.delivery.tokens import (
 )
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.connection.coalescing import Coalescer
-from tracer_service.store.errors import Conflict, StoreUnavailable
+from tracer_service.store.errors import Barred, Conflict, StoreUnavailable
 from tracer_service.store.event import Event
 from tracer_service.store.users.rules import Standing
 from tracer_service.store.users.standings import Moment
@@ -44,10 +44,6 @@ class Order:
     recipient: str | None = None
 
 
-def is_disconnected(user: str) -> HTTPException:
-    return HTTPException(403, f"user {user!r:.80} is disconnected")
-
-
 class TokenDesk:
     def __init__(self, context: Context) -> None:
         self._context, self._issuer = context, context.config.token_issuer()
@@ -65,7 +61,7 @@ class TokenDesk:
         if self._issuer is None:
             raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")
         found, moment = await viewers(self._context, event, users)
-        allowed = [each for each in found if isinstance(each, Standing) and not each.disconnected]
+        allowed = [each for each in found if isinstance(each, Standing)]
         job = self._issuer, event, order, allowed, moment
         try:
             small = len(allowed) * (order.count or DEFAULT_WINDOW) <= _INLINE_SYMBOLS
@@ -73,17 +69,14 @@ class TokenDesk:
         except ValueError as error:
             raise HTTPException(422, str(error)) from None
         return [
-            {"error": str(standing), "status": _status(standing)}
-            if isinstance(standing, Exception)
-            else {"error": is_disconnected(user).detail, "status": 403}
-            if standing.disconnected
-            else next(tokens)
-            for user, standing in zip(users, found, strict=True)
+            {"error": str(standing), "status": _status(standing)} if isinstance(standing, Exception) else next(tokens)
+            for standing in found
         ]
 
 
 def _status(refusal: Exception) -> int:
-    return 409 if isinstance(refusal, Conflict) else 503 if isinstance(refusal, StoreUnavailable) else 404
+    statuses = {Barred: 403, Conflict: 409, StoreUnavailable: 503}
+    return next((status for kind, status in statuses.items() if isinstance(refusal, kind)), 404)
 
 
 def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standing], moment: Moment) -> list[Reply]:

@@ -53,6 +53,9 @@ class Bookmark:
     def stuck(self) -> dict[str, Held]:
         return {user: each for user, each in self.held.items() if each.cause}
 
+    def owes(self, place: int) -> bool:
+        return place >= self.next or any(place in each.places for each in self.held.values())
+
     def before(self, fresh: Collection[Notice]) -> list[int]:
         """The places of the held notices that must be offered ahead of these new ones."""
         return [place for user in set(map(user_of, fresh)) & self.held.keys() for place in self.held[user].places]

@@ -27,6 +27,8 @@ class Standing:
     notices: int = 0
     # Each reissue gives the user a new revocation id, and revokes the old one for good.
     reissues: int = 0
+    # No longer a subscriber. They get no tokens, and keep their row in case they come back.
+    left: bool = False
 
     @property
     def suspected(self) -> bool:
@@ -119,3 +121,15 @@ def reissue(standing: Standing, note: str, after: Rule | None = None) -> Change:
     """Replace the user's revocation id. If the rule `after` changes something first, one notice tells of both."""
     change = (after and after(standing)) or Change(standing, {"type": "reissue", "note": note})
     return replace(change, standing=replace(change.standing, reissues=standing.reissues + 1))
+
+
+def leave(standing: Standing) -> Change | None:
+    """Leaving is a reissue with no new token, so it reaches every destination and accuses nobody."""
+    if standing.left:
+        return None
+    change = reissue(standing, "no longer a subscriber")
+    return replace(change, standing=replace(change.standing, left=True))
+
+
+def come_back(standing: Standing) -> Change | None:
+    return Change(replace(standing, left=False)) if standing.left else None

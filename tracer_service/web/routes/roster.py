@@ -6,12 +6,13 @@ import structlog
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
+from tracer_service.runtime.pipeline import leavers
 from tracer_service.store.event import read_state
-from tracer_service.store.users import rollbacks, roster
+from tracer_service.store.users import rollbacks, roster, standings
 from tracer_service.tracing.settings import MAX_USERS
-from tracer_service.web.dependencies import ADMIN, READERS, TheContext, TheEvent
+from tracer_service.web.dependencies import ADMIN, READERS, TheCaller, TheContext, TheEvent
 from tracer_service.web.routes.notices import First
-from tracer_service.web.schemas import Body
+from tracer_service.web.schemas import Body, UserId
 
 log = structlog.get_logger(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["users"])
@@ -23,6 +24,18 @@ class RosterPage(BaseModel):
     rows: list[int] = Field([], description="Each user's row. It is left out if the rows just count on from `start`.")
     next: int | None
     enrolled: int
+
+
+class Leavers(Body):
+    users: list[UserId] = Field(max_length=1000, fail_fast=True)
+
+
+class LeaverList(BaseModel):
+    users: list[str]
+
+
+class Left(BaseModel):
+    left: int = Field(description="How many of them were subscribers until now.")
 
 
 class Resumption(Body):
@@ -54,3 +67,14 @@ async def resume_enrolment(context: TheContext, event: TheEvent, body: Resumptio
         log.info("enrolment resumed", event_name=event.name, enrolled_since=body.enrolled_since)
     state = await read_state(context.db, event)
     return Resumed(changed=changed, next_row=state.doubt.end if state.doubt else state.rows)
+
+
+@router.post("/leavers", dependencies=ADMIN)
+async def remove_subscribers(context: TheContext, caller: TheCaller, event: TheEvent, body: Leavers) -> Left:
+    """Revoke these users' tokens and give them no more, until they are enrolled again. Their rows stay theirs."""
+    return Left(left=await leavers.leave(context, event, body.users, caller.name))
+
+
+@router.get("/leavers", dependencies=READERS)
+async def list_leavers(context: TheContext, event: TheEvent) -> LeaverList:
+    return LeaverList(users=[each.user for each in await standings.everyone(context.db, event) if each.left])

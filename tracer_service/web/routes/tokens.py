@@ -23,7 +23,7 @@ from tracer_service.web.dependencies import (
 )
 from tracer_service.web.late_enrolment import viewers
 from tracer_service.web.schemas import Body, Pattern, UserId
-from tracer_service.web.token_desk import Kind, Order, TokenDesk, is_disconnected
+from tracer_service.web.token_desk import Kind, Order, TokenDesk
 
 router = APIRouter(prefix="/events/{event}", tags=["edge"], dependencies=EDGES)
 
@@ -69,8 +69,6 @@ async def read_pattern(
     [standing], _ = await viewers(context, event, [user])
     if isinstance(standing, Exception):
         raise standing
-    if standing.disconnected:
-        raise is_disconnected(user)
     return Pattern(bits=as_text(event.code.rows([standing.row], segments_of(start, count))[0]))
 
 

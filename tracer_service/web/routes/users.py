@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import JSONResponse
 
+from tracer_service.runtime.pipeline import leavers
 from tracer_service.runtime.queries import scores
 from tracer_service.store.errors import NotFound
 from tracer_service.store.event import Event, read_state
@@ -21,9 +22,10 @@ router = APIRouter(prefix="/events/{event}", tags=["users"])
 
 @router.post("/users", dependencies=ADMIN)
 async def enrol_users(context: TheContext, event: TheEvent, body: Enrolment) -> Enrolled:
-    """Give each new user a row of the code, for good. Repeating it is harmless."""
+    """Give each new user a row of the code, for good. One who had left gets tokens again. Repeating it is harmless."""
     added = await roster.enrol(context.db, event, body.users, context.config.memory_limit)
-    return Enrolled(added=added, enrolled=(await read_state(context.db, event)).enrolled)
+    returned = await leavers.come_back(context, event, body.users)
+    return Enrolled(added=added + returned, enrolled=(await read_state(context.db, event)).enrolled)
 
 
 @router.get("/standings", dependencies=READERS)
@@ -82,6 +84,7 @@ def standing_fields(event: Event, current: Standing) -> dict[str, Any]:
         "accused": current.accused,
         "finding": current.finding,
         "user_sequence": current.notices,
+        "left": current.left,
         "row": current.row,
         "revocation_id": event.revocation_id(current.row, current.reissues),
     }

@@ -1,0 +1,39 @@
+"""Users who are no longer subscribers, and those who come back."""
+
+import asyncio
+from collections.abc import Sequence
+
+from tracer_service.runtime.pipeline import verdicts
+from tracer_service.runtime.replica.context import Context
+from tracer_service.store.event import Event
+from tracer_service.store.users import rules, standings
+from tracer_service.store.users.rules import Rule
+
+_LOOKED_UP_AT_ONCE, _CHANGED_AT_ONCE = 2000, 25
+# This field of the event's state spares the many events without leavers a second look at every enrolment.
+_HAS_LEAVERS = "has_leavers"
+_NOTE_LEAVERS = "if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HSET', KEYS[1], ARGV[1], 1) end"
+
+
+async def leave(context: Context, event: Event, users: Sequence[str], by: str) -> int:
+    """Returns how many of them were enrolled and had not left yet."""
+    await context.db.run_durably(_NOTE_LEAVERS, [event.keys.state], _HAS_LEAVERS)
+    return await _apply(context, event, users, rules.made_by(rules.leave, by))
+
+
+async def come_back(context: Context, event: Event, users: Sequence[str]) -> int:
+    """Returns how many of them had left."""
+    has_leavers = await context.db.in_company("HEXISTS", event.keys.state, _HAS_LEAVERS)
+    return await _apply(context, event, users, rules.come_back) if has_leavers else 0
+
+
+async def _apply(context: Context, event: Event, users: Sequence[str], rule: Rule) -> int:
+    due: list[str] = []
+    for first in range(0, len(users), _LOOKED_UP_AT_ONCE):
+        found, _ = await standings.look_up_each(context.db, event, users[first : first + _LOOKED_UP_AT_ONCE])
+        due += (each.user for each in found if each and rule(each))
+    changed = 0
+    for first in range(0, len(due), _CHANGED_AT_ONCE):
+        changes = (verdicts.apply(context, event, user, rule) for user in due[first : first + _CHANGED_AT_ONCE])
+        changed += sum(was_changed for _, was_changed in await asyncio.gather(*changes))
+    return changed
