@@ -9,8 +9,8 @@ from functools import lru_cache
 from typing import Any, Literal
 
 from tracer_service.runtime.replica.context import Context
-from tracer_service.runtime.replica.inventory import InventoryItem
-from tracer_service.store.event import Event, Feed, read_state
+from tracer_service.runtime.replica.inventory import InventoryItem, read_item
+from tracer_service.store.event import Event, Feed
 from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.numbering import LARGEST_GAP
 from tracer_service.tracing.feed.record import Outcome
@@ -91,7 +91,7 @@ class FeedTables:
                 self._tables[event.uid] = self._table(item)
                 return self._tables[event.uid]
         # Created a moment ago.
-        return FeedTable(InventoryItem(event, await read_state(self._context.db, event), []))
+        return FeedTable(await read_item(self._context.db, event))
 
     def _table(self, item: InventoryItem) -> FeedTable:
         known = self._tables.get(item.event.uid)

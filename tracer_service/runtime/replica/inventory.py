@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from tracer_service.store.catalogue import Catalogue
-from tracer_service.store.event import Event, EventState, Feed, read_states
+from tracer_service.store.connection.database import Database
+from tracer_service.store.event import Event, EventState, Feed, read_state, read_states
 from tracer_service.store.feeds.status import FeedStatus, statuses
 from tracer_service.tracing.feed.record import Outcome
 
@@ -37,7 +38,7 @@ class InventoryItem:
     state: EventState
     feeds: list[tuple[Feed, FeedStatus]]
     # By feed number.
-    trends: Mapping[int, Trend] = field(default_factory=dict)
+    trends: Mapping[int, Trend]
     taken: float = field(default_factory=time.monotonic)
 
     @property
@@ -79,6 +80,13 @@ class Inventory:
             items[event.uid] = InventoryItem(event, state, listed, trends)
         self.latest = [items[event.uid] for event in events]
         return self.latest
+
+
+async def read_item(db: Database, event: Event) -> InventoryItem:
+    """One event as it is right now."""
+    state, now = await read_state(db, event), time.monotonic()
+    feeds = list(zip(state.feeds.values(), await statuses(db, list(state.feeds.values())), strict=True))
+    return InventoryItem(event, state, feeds, {feed.number: Trend(status.outcomes, now, now) for feed, status in feeds})
 
 
 def _resting(item: InventoryItem) -> bool:

@@ -25,6 +25,7 @@ if last ~= ARGV[1] then
   for i = 4, #ARGV, 4 do
     redis.call('XADD', KEYS[2], ARGV[i], 'stamp', ARGV[i + 1], 'detections', ARGV[i + 2], 'mixes', ARGV[i + 3])
   end
+  if redis.call('HEXISTS', KEYS[1], 'logged') == 0 then redis.call('HSET', KEYS[1], 'first_detection', ARGV[3]) end
   redis.call('HINCRBY', KEYS[1], 'logged', ARGV[2])
   redis.call('HSET', KEYS[1], 'last_append', ARGV[1], 'last_detection', ARGV[3])
 end

@@ -49,6 +49,8 @@ class FeedStatus:
     # Whether retention has taken the start of the log, and the first chapter that it has not yet passed.
     trimmed: bool = False
     untrimmed_chapter: int = 0
+    # None for a feed that began under data format 2 or earlier.
+    first_detection: float | None = None
 
     @property
     def unfinished(self) -> bool:
@@ -88,6 +90,7 @@ def parse_status(flat: list[Any], owner: bytes | None, milestones: int) -> FeedS
         fields.get("retired"),
         "trimmed" in fields,
         int(fields.get("untrimmed_chapter", 0)),
+        float(fields["first_detection"]) if "first_detection" in fields else None,
     )
 
 
