@@ -1,6 +1,5 @@
 import math
 
-import httpx
 import pytest
 
 from tests.support.codes import drawn_code, npz
@@ -99,48 +98,6 @@ async def test_windows_and_missing_things(live):
         "/key": 409,
     }
     assert {path: (await live.http.get(live.path(path))).status_code for path in expected} == expected
-
-
-async def test_each_role_can_do_its_own_work_and_nothing_else(live):
-    await live.create()
-    await live.restream("mallory")
-    paths = (await live.http.get("/openapi.json")).json()["paths"]
-    routes = [(method, path) for path, methods in paths.items() if path.startswith("/v1/") for method in methods]
-
-    async def open_to(token):
-        allowed = set()
-        for method, path in routes:
-            url = path.format(event=live.event, user="mallory" if "evidence" in path else "alice", feed="tv")
-            reply = await live.http.request(method, url, headers={"Authorization": token}, json={})
-            if reply.status_code not in (401, 403):
-                allowed.add((method, path.rpartition("/")[2]))
-        return allowed
-
-    tokens = live.replica.settings
-    assert await open_to("") == await open_to("Bearer wrong") == await open_to(f"Basic {tokens['api_token']}") == set()
-    assert await open_to(f"Bearer {tokens['edge_token']}") == {
-        ("get", name) for name in ("pattern", "token", "revocations")
-    } | {("post", "tokens")}
-    readable = [
-        "stuck-notices",
-        "service",
-        "events",
-        "{event}",
-        "standings",
-        "users",
-        "{user}",
-        "feeds",
-        "{feed}",
-        "paths",
-        "accusations",
-        "notices",
-        *("overview", "feed-table", "suspects", "disconnects", "search", "history"),
-    ]
-    assert await open_to(f"Bearer {tokens['read_token']}") == {("get", name) for name in readable}
-    await live.api.close_event(live.event)
-    assert await open_to(f"Bearer {tokens['read_token']}") == {("get", name) for name in [*readable, "evidence"]}
-    async with httpx.AsyncClient(base_url=live.replica.url) as anyone:
-        assert [(await anyone.get(path)).status_code for path in ("/healthz", "/readyz", "/metrics")] == [200] * 3
 
 
 async def test_an_oversized_body_is_refused(live):

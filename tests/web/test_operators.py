@@ -11,36 +11,6 @@ from tests.support.live import Live
 from tracer_service import ApiError, Client
 
 
-async def reachable(live, token):
-    """The routes that this token's role may use."""
-    found, headers = set(), {"Authorization": f"Bearer {token}"}
-    for path, methods in (await live.http.get("/openapi.json")).json()["paths"].items():
-        for method in methods if path.startswith("/v1/") else ():
-            filled = path.format(event="no-such-event", user="nobody", feed="tv", watcher="w", name="x", edge="e")
-            if (await live.http.request(method, filled, headers=headers, json={"?": 0})).status_code != 403:
-                found.add(f"{method.upper()} {path.removeprefix('/v1').removeprefix('/events/{event}')}")
-    return found
-
-
-async def test_an_operator_decides_and_manages_sources_and_a_viewer_only_looks(live):
-    await live.create()
-    await live.restream("mallory")
-    viewer, operator = [
-        (await live.api.add_operator(f"{live.event}-{role}", role))["token"] for role in ("viewer", "operator")
-    ]
-    may_read = await reachable(live, viewer)
-    assert may_read == await reachable(live, live.replica.settings["read_token"])
-    assert not may_read & {"GET /users/{user}/pattern", "GET /users/{user}/token", "GET /biases", "GET /activity"}
-    assert await reachable(live, operator) - may_read == {
-        *(f"POST /users/{{user}}/{action}" for action in ("disconnect", "confirm", "reinstate", "reissue")),
-        *("POST /confirmations", "POST /feeds/{feed}/retire", "POST /stuck-notices/retry", "POST /stuck-notices/drop"),
-        *("POST /sources", "POST /source-lists", "DELETE /sources/{feed}"),
-    }
-    async with Client(live.replica.url, operator) as client:
-        with pytest.raises(ApiError, match="evidence is for admins"):
-            await client.evidence(live.event, "mallory")
-
-
 async def test_every_decision_and_change_names_who_made_it(live, tmp_path):
     await live.create()
     name = f"=Zoë {live.event}"

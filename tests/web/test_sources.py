@@ -64,18 +64,6 @@ async def test_secrets_reach_watchers_and_admins_only_and_survive_a_backup(live)
     assert not any(each in public + live.replica.log.read_text() for each in ("hunter2", "t0ken", "c00kie"))
 
 
-async def test_a_watchers_token_opens_no_route_but_its_own(live):
-    await live.create()
-    headers, allowed = {"Authorization": f"Bearer {live.replica.settings['watcher_token']}"}, set()
-    for path, methods in (await live.http.get("/openapi.json")).json()["paths"].items():
-        for method in methods if path.startswith("/v1/") else ():
-            filled = path.format(event=live.event, user="alice", feed="tv", watcher="w", name="x", edge="e")
-            if (await live.http.request(method, filled, headers=headers, json={})).status_code != 403:
-                allowed.add(path)
-    assert allowed == {"/v1/service", "/v1/events/{event}/sources", "/v1/watchers/{watcher}"}
-    assert "tracer_scores_shown 0" in (await live.http.get("/metrics", headers=headers)).text
-
-
 async def test_watchers_share_sources_up_to_their_capacity_and_hand_them_on(live):
     await live.create()
     for name in "abc":

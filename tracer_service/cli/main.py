@@ -8,6 +8,7 @@ import typer
 from tracer_service import __version__
 from tracer_service.cli import (
     backups,
+    bans,
     check_stream,
     detections,
     edge,
@@ -20,7 +21,9 @@ from tracer_service.cli import (
     operators,
     origin,
     plan,
+    report,
     roster,
+    roster_sync,
     serve,
     sources,
     users,
@@ -40,9 +43,12 @@ for commands in (
     plan.app,
     detections.app,
     evidence.app,
+    report.app,
     backups.app,
 ):
     app.add_typer(commands)
+app.add_typer(bans.app, name="bans")
+roster.app.add_typer(roster_sync.app)
 app.add_typer(events.app, name="events")
 app.add_typer(feeds.app, name="feeds")
 app.add_typer(notices.app, name="notices")

@@ -33,6 +33,19 @@ async def show(event: EventName, user: UserId, remote: Remote, as_json: AsJson =
 
 
 @remote_command(app)
+async def history(user: UserId, remote: Remote, as_json: AsJson = False) -> None:
+    """Show what has happened to a user in every event, and any ban."""
+    async with remote.client() as client:
+        account = await client.account(user)
+    if as_json:
+        return print_json(account)
+    notices = [notice for event in account["events"] for notice in event["notices"]]
+    print_table(notices, ["time", "event", "type", "cause", "feed", "by", "note"], "No history in any event.")
+    if ban := account["ban"]:
+        output.note(f"Banned by {ban['by']} since {ban['time']}. {ban['note']}")
+
+
+@remote_command(app)
 async def flagged(event: EventName, remote: Remote, as_json: AsJson = False) -> None:
     """List everyone who is or was suspected or disconnected."""
     async with remote.client() as client:

@@ -299,6 +299,37 @@ class Client:
     async def watcher_leave(self, watcher: str) -> None:
         await self._call("DELETE", "watchers", watcher)
 
+    async def remove_subscribers(self, event: str, users: Iterable[str]) -> int:
+        """Revoke their tokens and give them no more, until `enrol` names them again. Returns how many that changed."""
+        left = 0
+        for batch in _batches(users, _USERS_PER_CALL):
+            left += (await self._call("POST", "events", event, "leavers", json={"users": batch}))["left"]
+        return left
+
+    async def leavers(self, event: str) -> list[str]:
+        return list((await self._call("GET", "events", event, "leavers"))["users"])
+
+    async def account(self, user: str) -> Json:
+        """The user's history in every event, and any ban."""
+        return await self._call("GET", "users", user, "history")
+
+    async def ban(self, user: str, note: str = "") -> Json:
+        return await self._call("PUT", "bans", user, json={"note": note})
+
+    async def lift_ban(self, user: str) -> None:
+        await self._call("DELETE", "bans", user)
+
+    async def bans(self) -> list[Json]:
+        return list((await self._call("GET", "bans"))["bans"])
+
+    async def report(self, event: str, pseudonyms: bool = False) -> str:
+        """One HTML page for the rights holder."""
+        with self._translated():
+            reply = await self._http.get(_path("events", event, "report"), params={"pseudonyms": pseudonyms})
+        if not reply.is_success:
+            raise _refusal(reply)
+        return reply.text
+
     async def add_operator(self, name: str, role: str) -> Json:
         """`role` is "viewer", "operator" or "admin". The reply has their `token`, which cannot be read again."""
         return await self._call("POST", "operators", json={"name": name, "role": role})

@@ -13,7 +13,7 @@ from starlette.staticfiles import StaticFiles
 from tracer_service import __version__
 from tracer_service.runtime.service import Service
 from tracer_service.store.backup import BackupError
-from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
+from tracer_service.store.errors import Barred, Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable
 from tracer_service.tracing.code.supplied import CodeError
 from tracer_service.tracing.settings import SettingsError
 from tracer_service.web.activity_log import ActivityLog
@@ -21,6 +21,7 @@ from tracer_service.web.callers import Callers
 from tracer_service.web.gate import Gate
 from tracer_service.web.indexes import Indexes
 from tracer_service.web.routes import (
+    accounts,
     actions,
     backups,
     cases,
@@ -30,6 +31,7 @@ from tracer_service.web.routes import (
     health,
     notices,
     overview,
+    report,
     roster,
     sources,
     team,
@@ -43,6 +45,7 @@ from tracer_service.web.wording import plainly
 
 _STATUS: dict[type[Exception], int] = {
     ClientDisconnect: 400,
+    Barred: 403,
     NotFound: 404,
     Conflict: 409,
     SettingsError: 422,
@@ -55,7 +58,7 @@ _STATUS: dict[type[Exception], int] = {
 _PROBLEMS = {
     400: "The body is unreadable.",
     401: "No valid token.",
-    403: "The token's role may not do this, or the user is disconnected.",
+    403: "The token's role may not do this, or the user may have no token.",
     404: "No such event, user or feed.",
     409: "It contradicts what is stored.",
     413: "The body is too large.",
@@ -95,6 +98,8 @@ def create_app(service: Service) -> FastAPI:
         cases.router,
         overview.router,
         backups.router,
+        accounts.router,
+        report.router,
         team.router,
         health.api_router,
     ):

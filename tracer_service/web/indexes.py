@@ -12,6 +12,7 @@ from tracer_service.runtime.queries.ledger import Ledger, Ledgers
 from tracer_service.runtime.queries.revocation_list import RevocationLists
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store import refusals
+from tracer_service.store.event import Event
 from tracer_service.web.dependencies import TheEvent
 
 
@@ -22,6 +23,11 @@ class Indexes:
         self._context = context
         # Kept so that an alert does not resolve merely because Redis is away.
         self.latest_needs: dict[str, list[Need]] = {}
+
+    async def all_ledgers(self) -> list[tuple[Event, Ledger]]:
+        """Oldest first."""
+        events = await self._context.catalogue.all()
+        return list(zip(events, await asyncio.gather(*map(self.ledgers.of, events)), strict=True))
 
     async def needs(self) -> dict[str, list[Need]]:
         """By event, as of the latest inventory. Those of the whole service are under ""."""

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from tracer_service.runtime.queries.ledger import Case, Ledger
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.event import Event
-from tracer_service.store.users import outbox, search, standings
+from tracer_service.store.event import Event, read_state
+from tracer_service.store.users import deliveries, outbox, search, standings
 from tracer_service.store.users.outbox import Notice
 from tracer_service.store.users.rules import Status
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent, User
@@ -34,6 +34,7 @@ class CaseReply(NoticeReply, Match):
 
     reinstated: str | None = Field(description="When this disconnect was undone, if it was.")
     reinstatement_note: str | None
+    undelivered: list[str] = Field(description="The destinations that have not confirmed this notice yet.")
 
 
 class CasePage(BaseModel):
@@ -68,9 +69,10 @@ async def list_disconnects(
     start: First = 0,
     count: PageSize = 25,
     order: Literal["newest", "oldest"] = "newest",
+    feed: Annotated[str | None, Query(description="Only those of the feed with exactly this name.")] = None,
 ) -> CasePage:
     """Every disconnect, and whether it was undone. With the oldest first, new ones do not shift the pages."""
-    found = list(_matching(ledger.disconnects, q)) if q else ledger.disconnects
+    found = _matching(ledger.disconnects, q, feed) if q or feed else ledger.disconnects
     end = max(len(found) - start, 0)
     page = found[start : start + count] if order == "oldest" else reversed(found[max(end - count, 0) : end])
     return await _page(context, event, ledger, page, len(found))
@@ -81,8 +83,8 @@ async def search_users(context: TheContext, event: TheEvent, ledger: TheLedger, 
     """Users whose id holds `q`. The first page starts with an exact match, and with users who have a history."""
     first: list[str] = []
     if not start:
-        [exact], _ = await standings.look_up_each(context.db, event, [q])
-        first = [q] * bool(exact) + ledger.users_like(q, _MATCHES)
+        exact, _ = await standings.look_up_each(context.db, event, [q, q.strip()])
+        first = [each.user for each in exact if each] + ledger.users_like(q, _MATCHES)
     others, following = await search.users_like(context.db, event, q, start, _MATCHES)
     found = [_present(ledger, user) for user in dict.fromkeys(first + others)]
     return Matches.model_validate({"users": found, "next": following})
@@ -100,10 +102,12 @@ def _present(ledger: Ledger, user: str) -> dict[str, Any]:
     return {"user": user, "status": ledger.status(user), "user_sequence": ledger.sequence(user)}
 
 
-def _matching(cases: Collection[Case], part: str) -> Collection[Case]:
-    if not (wanted := part.casefold()):
-        return cases
-    return [case for case in cases if wanted in case.user.casefold() or wanted in (case.feed or "").casefold()]
+def _matching(cases: Collection[Case], part: str, feed: str | None = None) -> list[Case]:
+    wanted = search.folded(part)
+    of_feed = [case for case in cases if feed in (None, case.feed)]
+    return (
+        [case for case in of_feed if wanted in search.folded(f"{case.user}\n{case.feed or ''}")] if wanted else of_feed
+    )
 
 
 async def _page(context: Context, event: Event, ledger: Ledger, cases: Iterable[Case], total: int) -> CasePage:
@@ -112,10 +116,14 @@ async def _page(context: Context, event: Event, ledger: Ledger, cases: Iterable[
     notices: dict[int | None, Notice] = dict(
         zip(places, await outbox.notices_at(context.db, event, places), strict=False)
     )
+    state = await read_state(context.db, event)
+    owed = [name for name in context.destination_names if state.undelivered(name)]
+    bookmarks = {name: (await deliveries.load(context.db, event, name)).bookmark for name in owed}
     rows = [
         notices[place]
         | _present(ledger, notices[place]["user"])
         | {"reinstated": notices.get(later, {}).get("time"), "reinstatement_note": notices.get(later, {}).get("note")}
+        | {"undelivered": [name for name, bookmark in bookmarks.items() if bookmark.owes(place)]}
         for place, later in undone_at.items()
         if place in notices
     ]

@@ -7,24 +7,33 @@ from typing import Annotated, Any
 
 import structlog
 from fastapi import APIRouter, HTTPException, Query, Request
+from pydantic import Field
 
 from tracer_service.bus.messages import Refusal, to_detection
 from tracer_service.runtime.queries import replay, score_paths, scores
+from tracer_service.runtime.queries.feed_table import State
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log, records
 from tracer_service.store.feeds.status import status_of
 from tracer_service.store.users import roster
+from tracer_service.store.users.rules import Status
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal, biases_vary
 from tracer_service.tracing.history.milestones import NewChapter
 from tracer_service.web.dependencies import ADMIN, OPERATORS, READERS, FeedName, TheContext, TheEvent
+from tracer_service.web.indexes import TheIndexes
 from tracer_service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
 
 log = structlog.get_logger(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["feeds"])
+
+
+class FeedDetails(FeedReply):
+    state: State
+    statuses: dict[str, Status] = Field(description="The present status of each user in `accused`.")
 
 
 @router.get("/feeds", dependencies=READERS)
@@ -36,14 +45,19 @@ async def list_feeds(context: TheContext, event: TheEvent) -> FeedList:
 @router.get("/feeds/{feed}", dependencies=READERS)
 async def read_feed(
     context: TheContext,
+    indexes: TheIndexes,
     event: TheEvent,
     name: FeedName,
     recent: Annotated[
         bool, Query(description="List only those accused lately, which costs the same at any age.")
     ] = False,
-) -> FeedReply:
+) -> FeedDetails:
     """A consistent view of the detections traced so far. 404 before the first one."""
-    return await _reply(context, await scores.find_feed(context, event, name), recent)
+    reply = await _reply(context, await scores.find_feed(context, event, name), recent)
+    ledger, table = await indexes.ledgers.of(event), await indexes.feed_tables.of(event)
+    # A feed that is not in the table yet has only just had its first detection.
+    state: State = next((row.state for row in table.rows if row.feed == name), "on-air")
+    return FeedDetails(**vars(reply), state=state, statuses={user: ledger.status(user) for user in reply.accused})
 
 
 @router.get("/feeds/{feed}/paths", dependencies=READERS)

@@ -1,0 +1,128 @@
+"""An account across all events: its history, finding it, and banning it."""
+
+from contextlib import suppress
+from functools import partial
+
+from fastapi import APIRouter, HTTPException
+from pydantic import BaseModel, Field
+
+from tracer_service.runtime.pipeline import verdicts
+from tracer_service.store.errors import NotFound
+from tracer_service.store.event import read_states
+from tracer_service.store.users import bans, outbox, rules, search
+from tracer_service.store.users.bans import Ban
+from tracer_service.store.users.rules import Status
+from tracer_service.tracing.settings import MAX_USER_ID
+from tracer_service.web.dependencies import OPERATORS, READERS, TheCaller, TheContext, User
+from tracer_service.web.indexes import TheIndexes
+from tracer_service.web.routes.notices import Part
+from tracer_service.web.schemas import Body, NoticeReply
+
+router = APIRouter(tags=["accounts"])
+_MATCHES, _NOTICES = 20, 50
+
+
+class InEvent(BaseModel):
+    event: str
+    status: Status
+
+
+class EventHistory(InEvent):
+    created: str
+    notices: list[NoticeReply] = Field(description=f"The latest {_NOTICES}, oldest first.")
+
+
+class Account(BaseModel):
+    user: str
+    ban: Ban | None
+    events: list[EventHistory] = Field(description="Those in which the user has a history, oldest first.")
+
+
+class AccountMatch(BaseModel):
+    user: str
+    banned: bool
+    events: list[InEvent]
+
+
+class AccountMatches(BaseModel):
+    users: list[AccountMatch]
+
+
+class NewBan(Body):
+    note: str = Field(default="", max_length=500, description="Why.")
+
+
+class BanOutcome(BaseModel):
+    ban: Ban
+    changed: bool = Field(description="False if the account was banned already.")
+    revoked_in: list[str] = Field(description="The open events in which its tokens were revoked.")
+
+
+class BanList(BaseModel):
+    bans: list[Ban]
+
+
+_NO_NOTE = NewBan()
+
+
+@router.get("/users/{user}/history", dependencies=READERS)
+async def read_account(context: TheContext, indexes: TheIndexes, user: User) -> Account:
+    """The user's notices in every event that has not been deleted, and any ban."""
+    events = []
+    for event, ledger in await indexes.all_ledgers():
+        if places := ledger.places.get(user):
+            notices = await outbox.notices_at(context.db, event, places[-_NOTICES:])
+            events.append(
+                {"event": event.name, "created": event.created, "status": ledger.status(user), "notices": notices}
+            )
+    [ban] = await bans.of_each(context.db, [user])
+    return Account.model_validate({"user": user, "ban": ban, "events": events})
+
+
+@router.get("/search", dependencies=READERS)
+async def search_accounts(context: TheContext, indexes: TheIndexes, q: Part) -> AccountMatches:
+    """Users whose id holds `q`, among those who are banned or have a history in any event."""
+    ledgers, wanted = await indexes.all_ledgers(), search.folded(q)
+    banned = {ban.user for ban in await bans.everyone(context.db)}
+    found = sorted(user for user in banned if wanted in search.folded(user))
+    found += (user for _, ledger in reversed(ledgers) for user in ledger.users_like(q, _MATCHES))
+    matches = [
+        {
+            "user": user,
+            "banned": user in banned,
+            "events": [
+                {"event": event.name, "status": each.status(user)} for event, each in ledgers if user in each.places
+            ],
+        }
+        for user in list(dict.fromkeys(found))[:_MATCHES]
+    ]
+    return AccountMatches.model_validate({"users": matches})
+
+
+@router.get("/bans", dependencies=READERS)
+async def list_bans(context: TheContext) -> BanList:
+    return BanList(bans=await bans.everyone(context.db))
+
+
+@router.put("/bans/{user}", dependencies=OPERATORS)
+async def ban_account(context: TheContext, caller: TheCaller, user: User, body: NewBan = _NO_NOTE) -> BanOutcome:
+    """The account gets no token in any event, also in later ones, and its present tokens are revoked."""
+    if len(user) > MAX_USER_ID:
+        raise HTTPException(422, f"a user's id has at most {MAX_USER_ID} characters")
+    ban, is_new = await bans.add(context.db, user, caller.name, body.note)
+    revoke = rules.made_by(partial(rules.reissue, note=f"banned: {ban.note}" if ban.note else "banned"), caller.name)
+    events, revoked_in = await context.catalogue.all(), []
+    # Also for a ban that is not new, since a request that failed half way is simply sent again.
+    for event, state in zip(events, await read_states(context.db, events), strict=True):
+        if not state.closed:
+            with suppress(NotFound):
+                await verdicts.apply(context, event, user, revoke)
+                revoked_in.append(event.name)
+    return BanOutcome(ban=ban, changed=is_new, revoked_in=revoked_in)
+
+
+@router.delete("/bans/{user}", dependencies=OPERATORS, status_code=204)
+async def lift_ban(context: TheContext, user: User) -> None:
+    """The account gets tokens again, except in an event in which it is disconnected."""
+    if not await bans.lift(context.db, user):
+        raise NotFound(f"user {user!r:.80} is not banned, so nothing was changed")
