@@ -90,7 +90,7 @@ async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(p
         await disconnects.get_by_role("button", name="Evidence").click()
     assert verify(json.loads((await (await started.value).path()).read_text())).user == MARKUP
 
-    for user, shown in (("nobody", "No enrolled id"), ("alice", "watching"), (MARKUP, "Accused by <b>tv")):
+    for user, shown in (("nobody", "No enrolled id"), ("alice", "watching"), (MARKUP, "on evidence from <b>tv")):
         await page.keyboard.press("Escape")
         await find(page, user)
         await expect(page.locator("dialog[open]")).to_contain_text(shown)

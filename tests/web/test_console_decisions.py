@@ -204,7 +204,9 @@ async def test_each_catch_has_its_own_evidence_and_evidence_set_aside_accuses_no
     await live.api.reinstate(live.event, "mallory")
     await live.api.disconnect(live.event, "mallory")
     await find(page, "mallory")
-    await expect(page.locator("#grounds")).to_have_text("Disconnected by hand. No accusation stands against them.")
+    await expect(page.locator("#grounds")).to_have_text(
+        "Disconnected by hand. No watermark evidence stands against them."
+    )
     await expect(page.locator("#history").get_by_role("button", name="Evidence, set aside")).to_have_count(2)
     await picture(page, "by-hand")
     await page.set_viewport_size(PHONE)

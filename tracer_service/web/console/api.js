@@ -23,14 +23,15 @@ function encode(part) {
   return encodeURIComponent(part);
 }
 
-export async function call(parts, { query = {}, body, method = body ? 'POST' : 'GET', patient = Boolean(body) } = {}) {
+export async function call(parts, { query = {}, body, method = body ? 'POST' : 'GET', patient = Boolean(body), asText = false } = {}) {
   const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
   const address = `../v1/${parts.map(encode).join('/')}?${given}`;
   let reply;
   try {
     reply = await fetch(address, {
       method,
-      headers: { Authorization: `Bearer ${token.get()}`, 'Content-Type': 'application/json' },
+      // Behind a sign-in proxy there is no token.
+      headers: { ...(token.get() && { Authorization: `Bearer ${token.get()}` }), 'Content-Type': 'application/json' },
       body: body && JSON.stringify(body),
       signal: AbortSignal.timeout(patient ? PATIENT_MS : TIMEOUT_MS),
     });
@@ -38,6 +39,7 @@ export async function call(parts, { query = {}, body, method = body ? 'POST' : '
     throw new ApiError(0, 'The service does not answer.');
   }
   if (reply.status === 204) return {};
+  if (reply.ok && asText) return reply.text();
   const answer = await reply.json().catch(() => null);
   if (!reply.ok || !answer) throw new ApiError(reply.status, answer?.detail ?? `The service answered ${reply.status}.`);
   return answer;

@@ -1,5 +1,5 @@
 // The tabs of suspects and disconnects.
-import { here, linkTo, refreshNow } from './address.js';
+import { here, linkTo, linkWith, refreshNow } from './address.js';
 import { confirmMany, decisionButtons } from './decisions.js';
 import { button, card, html, name, notice, quiet, reporting, table, tag } from './dom.js';
 import { downloadDisconnects, evidenceButton } from './downloads.js';
@@ -11,7 +11,7 @@ const LARGEST_PAGE = 1000;
 // The ids of the ticked rows. A row loses its tick when it leaves the page, so nobody out of sight is selected.
 let ticked = new Set();
 
-const loading = (route) => async (view) => ({ page: await loadPage((query) => view.ask([route], { query })) });
+const loading = (route) => async (view) => ({ page: await loadPage((query) => view.ask([route], { query: { ...query, feed: here().of } })) });
 const feedLink = (view, feed) => html('a', { href: linkTo({ event: view.event.event, feed }), title: feed }, name(feed));
 
 export const suspects = {
@@ -20,10 +20,10 @@ export const suspects = {
   load: loading('suspects'),
   draw(view) {
     const { event, page } = view;
-    if (!event.suspects) return card('Suspects', notice('Nobody waits for a decision', html('p', {}, 'In observe mode, accused users wait here until you confirm or dismiss them.')));
+    if (!event.suspects) return card('Suspects', notice('Nobody waits for a decision', html('p', {}, 'In observe mode, users whom the evidence points to wait here until you confirm or dismiss them.')));
     ticked = new Set(page.cases.map((row) => row.id).filter((id) => ticked.has(id)));
-    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), view.isAdmin && page.total > 0 && bulkButton(view));
-    const columns = [view.isAdmin && tickColumn(page.cases), ...caseColumns(view)].filter(Boolean);
+    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), view.mayDecide && page.total > 0 && bulkButton(view));
+    const columns = [view.mayDecide && tickColumn(page.cases), ...caseColumns(view)].filter(Boolean);
     return card('Suspects', toolbar, rows('suspects', columns, page), pager(page));
   },
 };
@@ -34,11 +34,14 @@ export const disconnects = {
   load: loading('disconnects'),
   draw(view) {
     if (!view.event.accusations) return card('Disconnects', notice('Nobody has been disconnected'));
-    const now = { name: 'now', heading: 'Now', cell: (row) => (row.reinstated ? [tag('reinstated', 'good'), ' ', quiet(clock(row.reinstated))] : statusTag(row.status)) };
-    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), button('Export all as CSV', () => reporting(downloadDisconnects(view))));
+    const now = { name: 'now', heading: 'Now', cell: (row) => (row.reinstated ? [tag('reinstated', 'good'), ' ', quiet(clock(row.reinstated))] : [statusTag(row.status), undelivered(row)]) };
+    const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), ofOneFeed(), button('Export all as CSV', () => reporting(downloadDisconnects(view))));
     return card('Disconnects', toolbar, rows('disconnects', caseColumns(view).toSpliced(-1, 0, now), view.page), pager(view.page));
   },
 };
+
+const undelivered = (row) => row.undelivered.length > 0 && [' ', tag(`not yet at ${row.undelivered.join(', ')}`, 'warn')];
+const ofOneFeed = () => here().of && html('a', { class: 'button', href: linkWith({ of: '', start: 0 }), title: 'Show every feed' }, 'Only ', name(here().of), ' ✕');
 
 addEventListener('hashchange', () => here().view === 'suspects' || ticked.clear());
 

@@ -1,6 +1,7 @@
 // What an operator can do about users and feeds. Each request says what the operator saw, so that it cannot undo a colleague's work.
-import { byId, html, name } from './dom.js';
-import { count, plural } from './format.js';
+import { call } from './api.js';
+import { button, byId, html, name } from './dom.js';
+import { ago, count, plural } from './format.js';
 import { ask, field, Overtaken } from './question.js';
 
 const PER_REQUEST = 200;
@@ -8,7 +9,7 @@ const NAMES_TOLD = 5;
 // `reissue` says whether that choice is ticked at first. A suspect is still watching, and a reissue would interrupt them.
 const DECISIONS = {
   confirm: { verb: 'Confirm', style: 'danger', effect: 'They are disconnected at once, and the segments they tainted are discarded.' },
-  disconnect: { verb: 'Disconnect', style: 'danger', effect: 'No accusation stands against this user, so the false-accusation bound does not cover this.' },
+  disconnect: { verb: 'Disconnect', style: 'danger', effect: 'No watermark evidence stands against this user, so the limit on false accusations does not cover this.' },
   reinstate: { verb: 'Reinstate', style: 'primary', effect: 'They can watch again, and the evidence so far is set aside.', reissue: true },
   dismiss: { verb: 'Dismiss', style: 'primary', effect: 'They keep watching, and the evidence so far is set aside.', route: 'reinstate', reissue: false },
   reissue: { verb: 'Reissue tokens', of: ' of', style: 'danger', effect: 'Every token that they have now stops playing, for good, and their player must fetch a new one. If their password was stolen, change it first.' },
@@ -26,7 +27,7 @@ function reissueField(checked) {
 export function decisionButtons(view, seen) {
   const offer = (decision) =>
     html('button', { 'data-key': decision, class: decision === 'confirm' && 'danger', onclick: () => decide(view, seen, decision) }, DECISIONS[decision].verb);
-  return view.isAdmin && OFFERED[seen.status].map(offer);
+  return view.mayDecide && OFFERED[seen.status].map(offer);
 }
 
 function decide(view, { user, status, user_sequence: sequence }, decision) {
@@ -75,12 +76,30 @@ export function confirmMany(view, users) {
   ask({ title: `Confirm ${plural(users.length, 'suspect')}?`, effect, fields: [names, noteField(), done], verb, style, act });
 }
 
-export function retire(view, feed) {
+export function banButton(view, { user, ban }) {
+  const impose = () => {
+    const act = async ({ note }) => {
+      if (!(await call(['bans', user], { method: 'PUT', body: { note } })).changed) throw new Overtaken(`${user} was banned already.`);
+      return `${user} is banned.`;
+    };
+    const effect = 'Their present tokens stop, and they get none in any event until the ban is lifted.';
+    ask({ title: ['Ban ', name(user), '?'], effect, fields: noteField(), verb: 'Ban', style: 'danger', act });
+  };
+  const lift = () => {
+    const act = () => call(['bans', user], { method: 'DELETE' }).then(() => `${user} is no longer banned.`);
+    const effect = 'They get tokens again, except in an event in which they are disconnected.';
+    ask({ title: ['Lift the ban of ', name(user), '?'], effect, verb: 'Lift the ban', style: 'primary', act });
+  };
+  return view.mayDecide && (ban ? button('Lift the ban', lift) : button('Ban', impose));
+}
+
+export function retire(view, { feed, state, last_detection: last }) {
   const act = async () => {
     if ((await view.ask(['feeds', feed], { query: { recent: true } })).retired) throw new Overtaken('The feed is retired already, so nothing was changed.');
     await view.ask(['feeds', feed, 'retire'], { method: 'POST' });
     return `${feed} is retired.`;
   };
-  const effect = 'Its later detections are refused, for good. Its accusations and evidence stay.';
+  const now = state === 'on-air' ? 'It is on air now, and nobody more can be caught on it.' : `It is silent. Its last detection came ${ago(view.now - last)}.`;
+  const effect = `${now} Its later detections are refused, for good. Its catches and evidence stay.`;
   ask({ title: ['Retire ', name(feed), '?'], effect, verb: 'Retire', style: 'danger', act });
 }

@@ -89,4 +89,15 @@ export function toast(message) {
   toastTimer = setTimeout(() => box.hidePopover(), 6000);
 }
 
-export const reporting = (action) => action.catch((error) => toast(`That did not go through: ${error.message}`));
+const awaited = new Set();
+
+// A moving bar at the top says that a click is waiting for the service.
+export function showWaiting(what, isWaiting) {
+  awaited[isWaiting ? 'add' : 'delete'](what);
+  byId('waiting').hidden = !awaited.size;
+}
+
+export function reporting(action) {
+  showWaiting(action, true);
+  return action.catch((error) => toast(`That did not go through: ${error.message}`)).finally(() => showWaiting(action, false));
+}

@@ -1,5 +1,7 @@
-// Files that the console saves: evidence, and the disconnects as `tracer accusations --csv` writes them.
+// Files that the console saves: evidence, the report, the activity log, and the disconnects as `tracer accusations --csv` writes them.
+import { call } from './api.js';
 import { button, html, reporting } from './dom.js';
+import { ask, field } from './question.js';
 
 const COLUMNS = ['id', 'event', 'time', 'user', 'feed', 'segment', 'score', 'threshold', 'cause', 'note', 'status', 'reinstated', 'reinstatement_note'];
 const LARGEST_PAGE = 1000;
@@ -9,21 +11,49 @@ const LIKE_A_FORMULA = /^(\s*[=+\-@＝＋－＠]|[\t\r])/;
 export function evidenceButton(view, user, sequence, label = 'Evidence') {
   const download = async () => {
     const evidence = await view.ask(['users', user, 'evidence'], { query: { sequence }, patient: true });
-    const parts = ['evidence', view.event.event, user.replace(/[^\w@.-]/g, '_'), sequence].filter(Boolean);
+    const parts = ['evidence', view.event.event, inFileName(user), sequence].filter(Boolean);
     save(`${parts.join('-')}.json`, 'application/json', [JSON.stringify(evidence)]);
   };
   return (view.isAdmin || view.event.closed) && button(label, () => reporting(download()));
 }
 
+// Letters of any script stay. Anything else becomes its code point, so that two ids never share a name.
+const inFileName = (user) => user.replace(/[^\p{L}\p{M}\p{N}_@.-]/gu, (other) => `(${other.codePointAt(0).toString(16)})`);
+
+export function askForReport(view) {
+  const fields = field([html('input', { type: 'checkbox', name: 'pseudonyms' }), 'Replace account ids with pseudonyms'], null, 'Operators’ notes are then left out too.');
+  const act = async (typed) => {
+    const page = await view.ask(['report'], { query: { pseudonyms: Boolean(typed.pseudonyms) }, patient: true, asText: true });
+    save(`report-${view.event.event}.html`, 'text/html', [page]);
+    return 'The report is saved. Open it to print it.';
+  };
+  ask({ title: `Report on ${view.event.event}`, effect: 'One page for the rights holder: the pirate feeds, the accounts caught, and how long it took.', fields, verb: 'Download', style: 'primary', act });
+}
+
+export async function downloadActivity() {
+  const rows = [];
+  for (let start = ''; start !== null; ) {
+    const page = await call(['activity'], { query: { start } });
+    rows.push(...page.entries.map((entry) => ({ ...entry, details: JSON.stringify(entry.details) })));
+    start = page.next;
+  }
+  saveCsv('activity.csv', ['time', 'by', 'action', 'event', 'user', 'details'], rows);
+}
+
 export async function downloadDisconnects(view) {
-  // Without a byte-order mark, Excel garbles accents.
-  const lines = [`\ufeff${COLUMNS.join(',')}\r\n`];
+  const rows = [];
   for (let start = 0, total = 1; start < total; start += LARGEST_PAGE) {
     const page = await view.ask(['disconnects'], { query: { order: 'oldest', start, count: LARGEST_PAGE } });
-    for (const row of page.cases) lines.push(`${COLUMNS.map((column) => cell(row[column] ?? '')).join(',')}\r\n`);
+    rows.push(...page.cases);
     total = page.total;
   }
-  save(`disconnects-${view.event.event}.csv`, 'text/csv', lines);
+  saveCsv(`disconnects-${view.event.event}.csv`, COLUMNS, rows);
+}
+
+function saveCsv(file, columns, rows) {
+  const lines = rows.map((row) => `${columns.map((column) => cell(row[column] ?? '')).join(',')}\r\n`);
+  // Without a byte-order mark, Excel garbles accents.
+  save(file, 'text/csv', [`\ufeff${columns.join(',')}\r\n`, ...lines]);
 }
 
 // An apostrophe keeps text that could be a formula as text.

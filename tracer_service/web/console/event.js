@@ -3,6 +3,7 @@ import { here, linkTo } from './address.js';
 import { call } from './api.js';
 import { disconnects, suspects } from './cases.js';
 import { button, html, name, notice, quiet, tag } from './dom.js';
+import { askForReport } from './downloads.js';
 import { feeds } from './feeds.js';
 import { ago, count, odds, plural } from './format.js';
 import { refusals } from './refusals.js';
@@ -11,7 +12,7 @@ import { sources } from './sources.js';
 
 // A tab is { title, badge(event), load(view), draw(view) }.
 const TABS = { '': feeds, suspects, disconnects, refusals, sources };
-const LINK_LABELS = { suspects: 'Review', refusals: 'See why' };
+const LINK_LABELS = { suspects: 'Review', refusals: 'See why', stuck: 'See them' };
 
 // Null if there is no such event.
 export async function loadEvent(service) {
@@ -19,7 +20,7 @@ export async function loadEvent(service) {
   if (!/^[a-z\d][\w.-]*$/i.test(place.event)) return null;
   const ask = (parts, options) => call(['events', place.event, ...parts], options);
   try {
-    const view = { event: await ask(['overview']), tab, ask, now: service.time, isAdmin: service.role === 'admin' };
+    const view = { event: await ask(['overview']), tab, ask, now: service.time, isAdmin: service.role === 'admin', mayDecide: service.role !== 'read-only' };
     return { ...view, ...(await tab.load(view)) };
   } catch (error) {
     if (error.status === 404) return null;
@@ -41,7 +42,7 @@ export function eventPage(view) {
   return html(
     'div',
     { id: 'event', 'data-key': event.event, class: tab === feeds && here().feed ? 'on-a-feed' : false },
-    html('div', { class: 'title' }, html('h1', {}, event.event), state, tag(scheme), mayChange(view) && button('Settings', () => changeEvent(view))),
+    html('div', { class: 'title' }, html('h1', {}, event.event), state, tag(scheme), button('Report', () => askForReport(view)), mayChange(view) && button('Settings', () => changeEvent(view))),
     html('nav', { id: 'tabs', 'aria-label': 'This event' }, Object.entries(TABS).map(tabLink)),
     tab === feeds && [needs(view), figures(view)],
     tab.draw(view),

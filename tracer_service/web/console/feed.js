@@ -1,11 +1,11 @@
-// One feed: its chart, who it has accused, and who is nearest.
+// One feed: its chart, whom it has caught, and who is nearest.
 import { here, linkTo, linkWith } from './address.js';
 import { chart } from './chart.js';
 import { retire } from './decisions.js';
 import { button, html, name, quiet, tag } from './dom.js';
 import { clock, count, plural, score } from './format.js';
-import { signalWarning } from './signal.js';
-import { userLink } from './user.js';
+import { signalWarning, stateLabel } from './signal.js';
+import { statusTag, userLink } from './user.js';
 
 const USERS_SHOWN = 5;
 const LARGEST_GAP = 1000;
@@ -31,8 +31,8 @@ export function feedPanel(view) {
     'div',
     { class: 'title' },
     html('h2', {}, name(opened)),
-    feed?.retired && tag(`retired at ${clock(feed.retired)}`),
-    feed && !feed.retired && view.isAdmin && !event.closed && button('Retire', () => retire(view, opened)),
+    feed && html('span', { class: 'state' }, feed.retired ? tag(`retired at ${clock(feed.retired)}`) : stateLabel(feed.state)),
+    feed && !feed.retired && view.mayDecide && !event.closed && button('Retire', () => retire(view, feed)),
     here().feed && html('a', { id: 'close-feed', class: 'button', href: linkWith({ feed: '' }) }, 'Close'),
   );
   const body = feed ? details(view) : html('p', { class: 'problem' }, view.feedProblem);
@@ -46,12 +46,13 @@ function details(view) {
   const why = 'A catch is evidence about the other pirates, so an earlier stretch can turn out to have been over the threshold.';
   return [
     warnings(view).map((text) => html('p', { class: 'warning' }, text)),
+    feed.signal?.state === 'absent' && !feed.retired && !event.closed && noSignalSteps(view),
     chart(view.paths),
     html(
       'ul',
       { class: 'legend' },
-      key('accused', 'accused'),
-      key('leading', 'not accused'),
+      key('accused', 'caught'),
+      key('leading', 'not caught'),
       key('boundary', 'threshold'),
       key('tainted', 'discarded after a catch'),
       rescored && html('li', { title: why }, 'past rescored at each catch'),
@@ -59,6 +60,17 @@ function details(view) {
     html('div', { class: 'columns' }, accused(view), leaders(feed)),
     html('p', { class: 'quiet counts' }, COUNTS.filter((kind) => feed[kind]).map((kind) => `${count(feed[kind])} ${kind}`).join(' · ')),
   ];
+}
+
+function noSignalSteps({ event, feed }) {
+  const picture = event.sources > 0 && [' ', html('a', { href: linkTo({ event: event.event, view: 'sources', q: feed.feed }) }, 'See its picture'), '.'];
+  const steps = [
+    ['Check that it shows this event, and not another channel.', picture],
+    ['Check that your own stream is marked, with ', html('code', {}, 'tracer check-stream'), '.'],
+    'Try the detector on a recording of an account that you know.',
+    'If all is well, leave it running: a very large coalition looks the same at first.',
+  ];
+  return html('ol', { class: 'steps' }, steps.map((step) => html('li', {}, step)));
 }
 
 function warnings({ event, feed }) {
@@ -72,12 +84,12 @@ function warnings({ event, feed }) {
 }
 
 function accused({ event, feed }) {
-  const rows = feed.accused.slice(-USERS_SHOWN).toReversed().map((user) => html('li', { 'data-key': user }, userLink(user)));
-  const all = html('a', { href: linkTo({ event: event.event, view: 'disconnects', q: feed.feed }) }, 'Its disconnects');
+  const rows = feed.accused.slice(-USERS_SHOWN).toReversed().map((user) => html('li', { 'data-key': user }, userLink(user), statusTag(feed.statuses[user])));
+  const all = html('a', { href: linkTo({ event: event.event, view: 'disconnects', of: feed.feed }) }, 'Its disconnects');
   return html(
     'div',
     {},
-    html('h3', {}, `Accused (${count(feed.catches)})`),
+    html('h3', {}, `Caught (${count(feed.catches)})`),
     html('ul', { id: 'accused', 'data-hold': true }, feed.catches ? [rows, html('li', {}, all)] : html('li', {}, quiet('Nobody yet.'))),
   );
 }
@@ -86,6 +98,6 @@ function leaders(feed) {
   const rows = feed.leaders.slice(0, USERS_SHOWN).map(({ user, score: value }) =>
     html('li', { 'data-key': user }, userLink(user), quiet(`${score(value)} of ${score(feed.threshold)}`)),
   );
-  const heading = html('h3', { title: 'Some innocent users always lead by chance.' }, 'Top scores, not accused');
+  const heading = html('h3', { title: 'Some innocent users always lead by chance.' }, 'Top scores, not caught');
   return html('div', {}, heading, html('ol', { id: 'leaders', 'data-hold': true }, rows.length ? rows : html('li', {}, quiet('Nobody stands out yet.'))));
 }

@@ -1,5 +1,6 @@
 // What surrounds every page: the connections, an outage, and the list of events.
 import { here, linkTo } from './address.js';
+import { token } from './api.js';
 import { byId, dot, html, show, tag } from './dom.js';
 import { clock, count, plural, sentence } from './format.js';
 
@@ -42,7 +43,12 @@ function showConnections(service, outage, stale) {
   byId('console').classList.toggle('stale', stale);
   byId('outage').hidden = !outage;
   show(byId('outage'), outage);
-  if (service) byId('role').textContent = service.role;
+  if (service) {
+    byId('role').textContent = service.name.startsWith('(') ? service.role : `${service.name} · ${service.role}`;
+    byId('activity').hidden = service.role !== 'admin';
+  }
+  // A sign-in proxy has its own way to sign out.
+  byId('sign-out').hidden = !token.get();
   const light = ([peer, label]) => {
     const up = service?.checks[peer];
     return html('li', { title: label }, dot(!service ? '' : up ? 'good' : 'bad'), html('span', {}, service && !up ? `${label} down` : label));

@@ -1,7 +1,8 @@
 // Signing in, and keeping the page current.
 import { amend, here } from './address.js';
-import { call, token } from './api.js';
-import { byId, show } from './dom.js';
+import { ApiError, call, token } from './api.js';
+import { byId, reporting, show, showWaiting } from './dom.js';
+import { downloadActivity } from './downloads.js';
 import { eventPage, loadEvent, noEvents, noSuchEvent } from './event.js';
 import { showFrame, showOutage } from './frame.js';
 import { holdingRows } from './holding.js';
@@ -16,11 +17,11 @@ let round = 0;
 
 async function refresh() {
   clearTimeout(timer);
-  if (!token.get()) return showSignIn();
   const mine = ++round, began = performance.now();
   let service;
   try {
     service = await call(['service']);
+    if (['edge', 'watcher'].includes(service.role)) throw new ApiError(403, `The ${service.role} token cannot open the console.`);
     const overview = await call(['overview']);
     if (mine !== round) return;
     // Pinned, so that a newly created event does not take the page from under the operator.
@@ -35,35 +36,40 @@ async function refresh() {
     });
   } catch (error) {
     if (mine !== round) return;
-    if (error.status === 401) return showSignIn('That token is not valid.');
-    if (error.status === 403) return showSignIn('The edge token cannot open the console.');
+    if (error.status === 401) return showSignIn(token.get() ? 'That token is not valid.' : '');
+    if (error.status === 403) return showSignIn(service || !token.get() ? error.message : 'The edge token cannot open the console.');
+    if (!token.get() && !lastHeard) return showSignIn(error.message);
     showOutage(service, error, lastHeard);
   }
+  showWaiting('page', false);
   // A long event takes longer to chart; the console must not be what slows the service down.
   if (!document.hidden) timer = setTimeout(refresh, Math.max(REFRESH_MS, Math.min(2 * (performance.now() - began), 5000)));
 }
 
 function showPage(view) {
-  const { event, view: tab, feed, start } = here();
+  const { event, view: tab, feed, start, show: filter } = here();
   show(byId('page'), view ? eventPage(view) : event ? noSuchEvent(event) : noEvents());
   const waiting = view?.event?.needs.length ? `(${view.event.needs.length}) ` : '';
   document.title = view ? `${waiting}${event} · tracer` : 'tracer';
   byId('search').hidden = !view;
-  const place = JSON.stringify([event, tab, feed, start]);
-  if (place !== placeShown) scrollToWhatChanged(feed, start);
+  const place = JSON.stringify([event, tab, feed, start, filter]);
+  if (place !== placeShown) scrollToWhatChanged(feed, start, filter);
   placeShown = place;
   followUser(view);
   followSearch(view);
 }
 
-function scrollToWhatChanged(feed, start) {
+function scrollToWhatChanged(feed, start, filter) {
   if (feed) return byId('chart')?.scrollIntoView({ block: 'nearest' });
+  const list = filter && document.querySelector('#page .list');
+  if (list && list.getBoundingClientRect().top > innerHeight / 2) return list.scrollIntoView();
   const top = start ? document.querySelector('#page .list') : document.body;
   if (top?.getBoundingClientRect().top < 0) top.scrollIntoView();
 }
 
 function showSignIn(problem = '') {
   round++;
+  showWaiting('page', false);
   clearTimeout(timer);
   token.forget();
   lastHeard = undefined;
@@ -84,6 +90,7 @@ function signIn(offered) {
 // A link may carry the token in its fragment, which is never sent to a server. It leaves the address at once.
 function follow() {
   const offered = here().token;
+  showWaiting('page', true);
   if (!offered) return refresh();
   amend({ token: '' });
   signIn(offered);
@@ -95,8 +102,9 @@ byId('sign-in').onsubmit = (submitted) => {
   byId('token').value = '';
 };
 byId('sign-out').onclick = () => showSignIn();
+byId('activity').onclick = () => reporting(downloadActivity());
 byId('skip').onclick = () => byId('page').focus();
 addEventListener('hashchange', follow);
 addEventListener('refresh', refresh);
-document.addEventListener('visibilitychange', () => !document.hidden && token.get() && refresh());
+document.addEventListener('visibilitychange', () => !document.hidden && !byId('console').hidden && refresh());
 follow();

@@ -19,6 +19,7 @@ export function ask({ title, effect, fields, verb, style, act }) {
   const onsubmit = async (submitted) => {
     submitted.preventDefault();
     submit.disabled = true;
+    submit.textContent = 'Working…';
     try {
       toast(await act(Object.fromEntries(new FormData(form))));
       if (form.isConnected) dialog.close();
@@ -31,6 +32,7 @@ export function ask({ title, effect, fields, verb, style, act }) {
       }
     }
     submit.disabled = false;
+    submit.textContent = verb;
     releaseRows();
   };
   // The Enter that opened the dialog may still be held down.

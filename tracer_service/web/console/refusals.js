@@ -42,7 +42,7 @@ function stuckNotices(view) {
     { name: 'kind', heading: 'Notice', cell: (row) => [`${row.type} to ${row.destination}`, row.waiting > 0 && quiet(`, and ${count(row.waiting)} behind it`)] },
     { name: 'when', heading: 'Tried', cell: (row) => quiet(`${plural(row.attempts, 'time')}, last at ${clock(row.tried)}`) },
     { name: 'cause', heading: 'Cause', cell: (row) => name(row.cause) },
-    view.isAdmin && { name: 'decide', heading: html('span', { class: 'unseen' }, 'Actions'), cell: actions },
+    view.mayDecide && { name: 'decide', heading: html('span', { class: 'unseen' }, 'Actions'), cell: actions },
   ].filter(Boolean);
   const advice = html('p', { class: 'quiet' }, 'The destination refuses these. Each is tried again at least once a minute, and other users’ notices go on.');
   const rows = table('stuck', columns, view.page.stuck, (row) => `${row.destination} ${row.id}`, { hold: 'always' });

@@ -1,6 +1,7 @@
 // Finding a user by part of their id.
 import { amend, go, here, linkWith } from './address.js';
-import { button, byId, html, name, quiet, show } from './dom.js';
+import { call } from './api.js';
+import { button, byId, html, name, quiet, show, tag } from './dom.js';
 import { count, sentence } from './format.js';
 import { statusTag, userLink } from './user.js';
 
@@ -11,7 +12,7 @@ let search = {};
 
 byId('search').onsubmit = (submitted) => {
   submitted.preventDefault();
-  go({ find: byId('user-id').value.trim(), user: '' });
+  go({ find: byId('user-id').value.replace(/^[\s\u200b-\u200f\ufeff]+|[\s\u200b-\u200f\ufeff]+$/g, ''), user: '' });
 };
 
 dialog.onclose = () => {
@@ -24,8 +25,12 @@ export function followSearch(view) {
   const { find, event, user } = here();
   if (!view || !find) return dialog.close();
   // The user's dialog must stay on top.
-  if (user || (search.part === find && search.event === event)) return;
-  search = { part: find, event, found: new Map(), next: 0 };
+  const { suspects, disconnected, accusations } = view.event, isSame = search.part === find && search.event === event;
+  // The statuses are read again after any decision, and after a look at one of the users.
+  const statuses = user ? null : `${suspects} ${disconnected} ${accusations}`;
+  if (user) search.statuses = null;
+  if (user || (isSame && search.statuses === statuses)) return;
+  search = { part: find, event, statuses, found: new Map(), elsewhere: [], next: 0, isRepeat: isSame };
   searchOn(view, search);
   if (!dialog.open) dialog.showModal();
 }
@@ -34,8 +39,9 @@ export function followSearch(view) {
 async function searchOn(view, mine) {
   const enough = mine.found.size + ENOUGH;
   try {
+    if (!mine.next) mine.elsewhere = (await call(['search'], { query: { q: mine.part } })).users;
     while (mine === search && mine.next !== null && mine.found.size < enough) {
-      draw(mine, quiet(`Searching… ${count(mine.next)} of ${count(view.event.enrolled)} ids read.`));
+      if (!mine.isRepeat || mine.next) draw(mine, quiet(`Searching… ${count(mine.next)} of ${count(view.event.enrolled)} ids read.`));
       const page = await view.ask(['search'], { query: { q: mine.part, start: mine.next } });
       for (const match of page.users) mine.found.set(match.user, match.status);
       mine.next = page.next;
@@ -43,13 +49,20 @@ async function searchOn(view, mine) {
   } catch (error) {
     return draw(mine, html('span', { class: 'problem' }, sentence(error.message)));
   }
-  if (mine === search && mine.found.size === 1 && mine.found.has(mine.part)) return location.replace(linkWith({ find: '', user: mine.part }));
-  draw(mine, mine.next !== null ? button('More', () => searchOn(view, mine)) : !mine.found.size && quiet('No enrolled id holds that.'));
+  if (mine === search && !mine.isRepeat && everyone(mine).length === 1 && mine.found.has(mine.part)) return location.replace(linkWith({ find: '', user: mine.part }));
+  draw(mine, mine.next !== null ? button('More', () => searchOn(view, mine)) : !everyone(mine).length && quiet('No enrolled id holds that.'));
 }
+
+const everyone = (mine) => [...new Set([...mine.found.keys(), ...(mine.next === 0 ? [] : mine.elsewhere.map((each) => each.user))])];
 
 function draw(mine, ending) {
   if (mine !== search) return;
   const title = html('h2', { id: 'matches-title', tabindex: -1, autofocus: true }, 'Users like “', name(mine.part), '”');
-  const rows = [...mine.found].map(([user, status]) => html('li', { 'data-key': user }, userLink(user), statusTag(status)));
+  const rows = everyone(mine).map((user) => {
+    const { banned, events = [] } = mine.elsewhere.find((each) => each.user === user) ?? {};
+    const others = events.filter((each) => each.event !== mine.event).map((each) => (each.status === 'active' ? `history in ${each.event}` : `${each.status} in ${each.event}`));
+    const status = mine.found.has(user) ? statusTag(mine.found.get(user)) : tag('not in this event');
+    return html('li', { 'data-key': user }, html('div', {}, userLink(user), others.length > 0 && html('small', { class: 'quiet' }, others.join(', '))), banned ? tag('banned', 'bad') : status);
+  });
   show(dialog, html('div', { class: 'title' }, title, button('Close', () => dialog.close())), html('ul', {}, rows), html('p', { role: 'status' }, ending));
 }

@@ -4,16 +4,20 @@ import { count, typedNumber } from './format.js';
 import { ask, field, Overtaken } from './question.js';
 
 const MODES = { enforce: 'Enforce: disconnect at once', observe: 'Observe: wait for a decision' };
+const LABELS = { mode: 'Mode', users: 'Capacity in users', max_feeds: 'Most feeds', delay_segments: 'Delay in segments' };
+
+// The service starts its message with the setting's name in the API.
+const withLabels = (message) => message.replace(/^\w+/, (key) => (Object.hasOwn(LABELS, key) ? `“${LABELS[key]}”` : key));
 
 export function changeEvent(view) {
   const { event, settings, enrolled, feeds } = view.event;
   const number = (key) => html('input', { name: key, value: count(settings[key]), required: true, autocomplete: 'off' });
   const modes = Object.entries(MODES).map(([value, label]) => html('option', { value, selected: value === settings.mode }, label));
   const fields = [
-    field('Mode', html('select', { name: 'mode' }, modes), 'Suspects who are waiting stay suspects.'),
-    field('Capacity in users', number('users'), `${count(enrolled)} are enrolled. It can only grow.`),
-    field('Most feeds', number('max_feeds'), `${count(feeds)} are in use. It can only grow.`),
-    field('Delay in segments', number('delay_segments'), 'How far the pirates lag the edge.'),
+    field(LABELS.mode, html('select', { name: 'mode' }, modes), 'Suspects who are waiting stay suspects.'),
+    field(LABELS.users, number('users'), `${count(enrolled)} are enrolled. It can only grow.`),
+    field(LABELS.max_feeds, number('max_feeds'), `${count(feeds)} are in use. It can only grow.`),
+    field(LABELS.delay_segments, number('delay_segments'), 'How far the pirates lag the edge.'),
   ];
   const act = async (typed) => {
     const changes = Object.entries(typed).map(([key, text]) => [key, typedNumber(text)]).filter(([key, value]) => value !== settings[key]);
@@ -23,8 +27,9 @@ export function changeEvent(view) {
       await view.ask([], { method: 'PATCH', body: { ...Object.fromEntries(changes), expect } });
     } catch (error) {
       const present = error.status === 409 && (await view.ask(['overview'])).settings;
-      if (!present || Object.keys(expect).every((key) => present[key] === expect[key])) throw error;
-      throw new Overtaken(`Somebody changed the settings after this form was opened: ${error.message}. Close it and open it again.`);
+      const cause = withLabels(error.message);
+      if (!present || Object.keys(expect).every((key) => present[key] === expect[key])) throw new Error(cause);
+      throw new Overtaken(`Somebody changed the settings after this form was opened: ${cause}. Close it and open it again.`);
     }
     return changes.length ? `${event} is changed.` : 'Nothing was changed.';
   };

@@ -28,7 +28,7 @@ export const sources = {
   load,
   draw(view) {
     const { event, page } = view;
-    const add = view.isAdmin && !event.closed && button('Add addresses', () => addSources(view), 'primary');
+    const add = view.mayDecide && !event.closed && button('Add addresses', () => addSources(view), 'primary');
     if (!event.sources) return card('Sources', notice('No sources yet', html('p', {}, 'Paste the address of a pirate’s stream, and a watcher starts reading it.'), add));
     const list = html('ul', { id: 'sources', 'data-hold': true }, page.sources.map((source) => row(view, source)));
     return card('Sources', html('div', { class: 'toolbar' }, filterBox('Filter sources'), add), page.total ? list : html('p', { class: 'quiet' }, 'No source matches.'), pager(page));
@@ -65,7 +65,7 @@ function row(view, source) {
     html('p', { class: 'state' }, dot(tone), html('b', {}, label), ' ', quiet(figures || (source.cause && name(sentence(source.cause))))),
     source.catches > 0 && html('p', { class: 'outcome' }, `${plural(source.catches, 'account')} caught. `, source.came_back && tag('came back with another account', 'warn')),
   );
-  const remove = view.isAdmin && button('Remove', () => removeSource(view, source.feed));
+  const remove = view.mayDecide && button('Remove', () => removeSource(view, source.feed));
   return html('li', { 'data-key': source.feed }, html('div', { class: 'pictures' }, shown(view, picture)), facts, remove);
 }
 

@@ -1,6 +1,7 @@
 // The dialog of one user: their standing, their history and their scores.
-import { amend, here, linkWith, refreshNow } from './address.js';
-import { decisionButtons } from './decisions.js';
+import { amend, here, linkTo, linkWith, refreshNow } from './address.js';
+import { call } from './api.js';
+import { banButton, decisionButtons } from './decisions.js';
 import { button, byId, html, name, quiet, show, table, tag } from './dom.js';
 import { evidenceButton } from './downloads.js';
 import { clock, count, plural, score, sentence } from './format.js';
@@ -10,7 +11,7 @@ const SCORES_SHOWN = 8;
 const FEEDS_SCORED_UNASKED = 20;
 const TAGS = { active: ['watching', 'good'], suspected: ['suspected', 'warn'], disconnected: ['disconnected', 'bad'] };
 const TYPES = { suspicion: 'Suspected', reinstatement: 'Reinstated or dismissed', reissue: 'Tokens reissued' };
-const CAUSES = { evidence: 'Disconnected', confirmed: 'Confirmed by an operator', manual: 'Disconnected by hand' };
+const CAUSES = { evidence: 'Disconnected', confirmed: 'Confirmed', manual: 'Disconnected by hand' };
 
 const dialog = byId('user');
 let opened = {};
@@ -32,11 +33,11 @@ export async function followUser(view) {
   const mine = opened;
   let body;
   try {
-    const history = await view.ask(['users', user, 'history']);
-    if (!mine.scores && view.event.feeds <= FEEDS_SCORED_UNASKED) loadScores(view, mine);
-    body = describe(view, history, mine);
+    const inThisEvent = view.ask(['users', user, 'history']).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+    const [history, account] = await Promise.all([inThisEvent, call(['users', user, 'history'])]);
+    body = [account.ban && banned(account.ban), history ? describe(view, history, account, mine) : notEnrolled(view, account), elsewhere(view, account)];
   } catch (error) {
-    body = html('p', { class: 'problem' }, error.status === 404 ? notEnrolled(user) : sentence(error.message));
+    body = html('p', { class: 'problem' }, sentence(error.message));
   }
   if (mine !== opened) return;
   // The name takes the focus, so that a long dialog opens at its top.
@@ -45,20 +46,41 @@ export async function followUser(view) {
   if (!dialog.open) dialog.showModal();
 }
 
-function notEnrolled(user) {
-  if (/^\(forgotten user of row \d+\)$/.test(user)) return 'A restore or a loss of data made the tracer forget whose row this is, so nobody can be disconnected for it.';
-  return 'This id is not enrolled. Ids are exact: case and spaces count.';
+function notEnrolled(view, account) {
+  const problem = (text) => html('p', { class: 'problem' }, text);
+  if (/^\(forgotten user of row \d+\)$/.test(account.user)) return problem('A restore or a loss of data made the tracer forget whose row this is, so nobody can be disconnected for it.');
+  if (!account.ban && !account.events.length) return problem('This id is not enrolled. Ids are exact: case and spaces count.');
+  return html('div', { class: 'actions' }, tag('not enrolled in this event'), banButton(view, account));
 }
 
+const banned = ({ by, time, note }) => html('p', { id: 'ban', class: 'warning' }, 'Banned from every event by ', name(by), `, ${clock(time)}. `, note && html('q', {}, name(note)));
+
+function elsewhere(view, { user, events }) {
+  const row = ({ event, status, notices }) => {
+    const last = notices.findLast((notice) => notice.type !== 'reissue') ?? notices.at(-1);
+    const what = html('div', {}, html('a', { href: linkTo({ event, user }) }, event), ' ', statusTag(status), ' ', quiet(summary(last), by(last)), last.note && html('q', {}, name(last.note)));
+    return html('li', { 'data-key': event }, quiet(clock(last.time)), what);
+  };
+  const rows = events.filter((each) => each.event !== view.event.event).toReversed().map(row);
+  return rows.length > 0 && [html('h3', {}, 'In other events'), html('ol', { id: 'elsewhere' }, rows)];
+}
+
+const summary = (notice) => TYPES[notice.type] ?? CAUSES[notice.cause];
+const by = (notice) => notice.by && [' by ', name(notice.by)];
+
 async function loadScores(view, mine) {
-  mine.scores = { pending: true };
-  mine.scores = await view.ask(['users', mine.user], { patient: true }).catch((error) => ({ error }));
+  const pending = (mine.scores = { pending: true });
+  const found = await view.ask(['users', mine.user], { patient: true }).catch((error) => ({ error }));
+  if (mine.scores === pending) mine.scores = found;
   refreshNow();
 }
 
-function describe(view, history, mine) {
+function describe(view, history, account, mine) {
+  // A reinstatement starts the user's scores afresh.
+  if (mine.sequence !== history.user_sequence) Object.assign(mine, { sequence: history.user_sequence, scores: undefined });
+  if (!mine.scores && view.event.feeds <= FEEDS_SCORED_UNASKED) loadScores(view, mine);
   const { user, accused, notices } = history, status = history.suspected ? 'suspected' : history.status;
-  const actions = html('div', { class: 'actions' }, statusTag(status), accused && evidenceButton(view, user), decisionButtons(view, { ...history, status }));
+  const actions = html('div', { class: 'actions' }, history.left && status === 'active' ? tag('no longer a subscriber') : statusTag(status), accused && evidenceButton(view, user), banButton(view, account), decisionButtons(view, { ...history, status }));
   const lastReinstatement = notices.findLastIndex((notice) => notice.type === 'reinstatement');
   const entries = notices.map((notice, at) => entry(view, notice, at < lastReinstatement)).toReversed();
   const why = headline(history);
@@ -73,16 +95,16 @@ function describe(view, history, mine) {
 }
 
 function headline({ accused, finding, status }) {
-  if (accused) return ['Accused by ', name(finding.feed), ` at segment ${count(finding.segment)}, with ${score(finding.score)} against a threshold of ${score(finding.threshold)}.`];
-  if (status === 'disconnected') return 'Disconnected by hand. No accusation stands against them.';
-  return finding && 'An earlier accusation has been set aside.';
+  if (accused) return [status === 'disconnected' ? 'Disconnected on evidence from ' : 'Suspected on evidence from ', name(finding.feed), ` at segment ${count(finding.segment)}, with ${score(finding.score)} against a threshold of ${score(finding.threshold)}.`];
+  if (status === 'disconnected') return 'Disconnected by hand. No watermark evidence stands against them.';
+  return finding && 'Earlier evidence has been set aside.';
 }
 
 function entry(view, notice, setAside) {
-  const what = [TYPES[notice.type] ?? CAUSES[notice.cause], notice.type === 'reinstatement' && notice.old_revocation_id && ', with tokens reissued'];
+  const what = [summary(notice), notice.type === 'reinstatement' && notice.old_revocation_id && ', with tokens reissued'];
   const where = notice.cause === 'evidence' && quiet(' on ', name(notice.feed), ` at segment ${count(notice.segment)}`);
   const evidence = setAside && where && evidenceButton(view, notice.user, notice.sequence, 'Evidence, set aside');
-  const text = html('div', {}, what, where, notice.note && html('q', {}, name(notice.note)), evidence);
+  const text = html('div', {}, what, quiet(by(notice)), where, notice.note && html('q', {}, name(notice.note)), evidence);
   return html('li', { 'data-key': notice.id }, quiet(clock(notice.time)), text);
 }
 
