@@ -1,6 +1,6 @@
 """`tracer origin` as a child process."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from simulator.rig.process import Process
@@ -8,10 +8,22 @@ from simulator.rig.replica import TRACER
 
 
 class Origin(Process):
-    """It follows `packager`/a and `packager`/b. `variables` say how to reach the service and the broker."""
+    """It follows `packager`/a and `packager`/b. `variables` say how to reach the service and the broker.
 
-    def __init__(self, event: str, packager: Path, out: Path, variables: Mapping[str, str], *options: object) -> None:
-        command = [*TRACER, "origin", event, packager / "a", packager / "b", "--out", out.resolve(), *options]
+    `source` replaces the two folders, with two addresses or with `--listen` and an address.
+    """
+
+    def __init__(
+        self,
+        event: str,
+        packager: Path,
+        out: Path,
+        variables: Mapping[str, str],
+        *options: object,
+        source: Sequence[object] = (),
+    ) -> None:
+        source = source or (packager / "a", packager / "b")
+        command = [*TRACER, "origin", event, *source, "--out", out.resolve(), *options]
         super().__init__(command, packager / "follower", 0, variables)
         self._lock = out / event / ".lock"
 

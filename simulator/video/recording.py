@@ -13,7 +13,7 @@ from simulator.rig.replica import TRACER
 from simulator.video import ffmpeg
 from simulator.video.copies import Treatment
 from tracer_service.delivery.manifests import originals
-from tracer_service.delivery.origin import state
+from tracer_service.delivery.origin.folders import Folder
 from tracer_service.delivery.origin.follower import Follower
 from tracer_service.delivery.origin.output import OutputFolder
 from tracer_service.tracing.feed.detection import Detection
@@ -40,10 +40,8 @@ class Recording:
         return cls(folder, first)
 
     def published(self, seconds: float) -> Self:
-        fresh = state.resumed(None, "now", seconds, self.first_segment)
-        Follower(
-            self.folder / "a", self.folder / "b", OutputFolder(self.origin / EVENT), fresh, 0, lambda _: None
-        ).look()
+        sources, output = (Folder(self.folder / "a"), Folder(self.folder / "b")), OutputFolder(self.origin / EVENT)
+        Follower(sources, output, ("now", seconds), 0, lambda _: None, self.first_segment).look()
         return self
 
     @property

@@ -1,10 +1,11 @@
 """`tracer origin`."""
 
 import asyncio
+import re
 import signal
-from contextlib import suppress
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,136 +13,157 @@ from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
 
 if TYPE_CHECKING:
-    from tracer_service.delivery.origin.follower import Follower, Head
-    from tracer_service.delivery.origin.output import OutputFolder
-    from tracer_service.delivery.origin.state import State
+    from tracer_service.cli.heads import HeadReporter
+    from tracer_service.delivery.origin.follower import Follower
+    from tracer_service.delivery.origin.packager import Source
 
 app = typer.Typer()
 _POLL_SECONDS = 0.05
+# Also with one slash, as a program that took it for a path would leave it.
+_ADDRESS = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
 @remote_command(app)
 async def origin(
     event: EventName,
-    a_dir: Annotated[Path, typer.Argument(help="Where the packager writes variant A.")],
-    b_dir: Annotated[Path, typer.Argument(help="Where it writes variant B.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The edge's origin; this writes DIR/EVENT/.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="The edge's origin; this writes DIR/EVENT/.")],
     remote: Remote,
+    a_dir: Annotated[
+        str | None, typer.Argument(metavar="[A]", help="Variant A: the packager's folder, or its manifest's address.")
+    ] = None,
+    b_dir: Annotated[str | None, typer.Argument(metavar="[B]", help="Variant B, likewise.")] = None,
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Instead of A and B: take uploads under /a/ and /b/ at this address."),
+    ] = None,
     once: Annotated[bool, typer.Option("--once", help="Publish what is there, and stop.")] = False,
     first_segment: Annotated[int, typer.Option(min=0, help="The lowest segment number to use.")] = 0,
     patience: Annotated[float, typer.Option(min=0.1, help="Seconds to wait for a late variant.")] = 3.0,
     mqtt: Mqtt = None,
     keep_seconds: Annotated[
-        float | None,
-        typer.Option(min=0, help="How long video stays on disk for `tracer watch`.", show_default="360"),
-    ] = None,
+        float, typer.Option(min=0, help="How long video stays on disk for `tracer watch`.")
+    ] = 360.0,
 ) -> None:
-    """Follow a packager's A and B folders: pair and pad the segments, write the manifests, and publish the head."""
+    """Follow a packager's A and B output: pair and pad the segments, write the manifests, and publish the head."""
+    from tracer_service.cli.heads import HeadReporter
+    from tracer_service.delivery.origin.core.paths import servable
     from tracer_service.delivery.origin.follower import Follower
-    from tracer_service.delivery.origin.keeping import KEEP_SECONDS
     from tracer_service.delivery.origin.output import OutputFolder
-    from tracer_service.delivery.origin.packager import servable
 
-    output = OutputFolder(out / servable(f"{event}/"))
-    _check_apart(a_dir, b_dir, output.root)
-    if missing := [str(folder) for folder in (a_dir, b_dir) if not folder.is_dir()]:
+    if _ADDRESS.match(out):
+        raise ValueError("--out must be a folder on this machine, not an address; a web server can serve that folder")
+    places = [place for place in (a_dir, b_dir) if place]
+    if len(places) != (0 if listen else 2):
+        raise ValueError("give the packager's A and B, as two folders or two addresses, or else --listen HOST:PORT")
+    if listen and once:
+        raise ValueError("--once cannot go with --listen, as nothing has been uploaded yet")
+    output = OutputFolder(Path(out) / servable(f"{event}/"))
+    with ExitStack() as stack:
+        if listen:
+            address, password = _upload_settings(listen)
+        else:
+            sources = _sources(places, output.root, once, patience, stack)
+        described = await _described(event, remote, output.root, must_ask=once)
+        stack.enter_context(output.locked())
+        if listen:
+            sources = _uploads(address, password, output.root / ".ingest", stack)
+        identity = (described["created"], described["segment_seconds"]) if described else None
+        follower = Follower(sources, output, identity, 0 if once else patience, note, first_segment, keep_seconds)
+        reporter = HeadReporter(event, remote, mqtt, follower, described)
+        await (_once if once else _follow)(follower, reporter)
+
+
+def _sources(places: list[str], out: Path, once: bool, patience: float, stack: ExitStack) -> tuple["Source", "Source"]:
+    from tracer_service.delivery.origin.folders import Folder
+    from tracer_service.delivery.origin.polling import Server
+
+    if all(map(_ADDRESS.match, places)):
+        a = Server(places[0], None, max(patience, 1))
+        b = Server(places[1], a.path, max(patience, 1))
+        if places[0] == places[1]:
+            raise ValueError("A and B must be two different addresses")
+        for server in (a, b):
+            stack.enter_context(server.polled(once))
+        return a, b
+    if any(map(_ADDRESS.match, places)):
+        raise ValueError("A and B must be two folders or two addresses, not one of each")
+    folders = [folder.resolve() for folder in (*map(Path, places), out)]
+    if any(one is not other and one.is_relative_to(other) for one in folders for other in folders):
+        raise ValueError("A, B and the output must be three folders, none of them inside another")
+    if files := [place for place in places if Path(place).is_file()]:
+        raise ValueError(f"{files[0]} is a file; give the folder that the packager writes")
+    if missing := [place for place in places if not Path(place).is_dir()]:
         if once:
             raise ValueError(f"there is no folder {missing[0]}")
         note(f"Waiting for {' and '.join(missing)} to appear.")
-    state = await _state(event, remote, output, first_segment, must_ask=once)
-    with output.locked():
-        output.clear_all_but(state)
-        kept = KEEP_SECONDS if keep_seconds is None else keep_seconds
-        follower = Follower(a_dir, b_dir, output, state, 0 if once else patience, note, kept)
-        if once:
-            return await _once(follower, event, remote, mqtt)
-        await _follow(follower, event, remote, mqtt)
+    return Folder(Path(places[0])), Folder(Path(places[1]))
 
 
-def _check_apart(*folders: Path) -> None:
-    places = [folder.resolve() for folder in folders]
-    if any(one is not other and one.is_relative_to(other) for one in places for other in places):
-        raise ValueError("A, B and the output must be three folders, none of them inside another")
+def _upload_settings(listen: str) -> tuple[tuple[str, int], str]:
+    from tracer_service.runtime.replica.config import Config, reveal, split_listen
+
+    if not (password := reveal(Config.load().ingest_password)):
+        raise ValueError("--listen needs a password for the packager: set TRACER_INGEST_PASSWORD")
+    try:
+        return split_listen("" if "/" in listen else listen), password
+    except ValueError as error:
+        raise ValueError(f"--listen {error}") from None
 
 
-async def _state(event: str, remote: Remote, output: "OutputFolder", first_segment: int, must_ask: bool) -> "State":
+def _uploads(address: tuple[str, int], password: str, root: Path, stack: ExitStack) -> tuple["Source", "Source"]:
+    from tracer_service.delivery.origin.folders import Folder
+    from tracer_service.delivery.origin.ingest import receiving
+
+    host = f"[{address[0]}]" if ":" in address[0] else address[0]
+    port = stack.enter_context(receiving(address, root, password, note))
+    note(f"Taking uploads under http://{host}:{port}/a/ and /b/.")
+    return Folder(root / "a"), Folder(root / "b")
+
+
+async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> dict[str, Any] | None:
+    """None if the service is away, and there is a stored state to go on from."""
     from tracer_service.client.api import ApiError
-    from tracer_service.delivery.origin import state
+    from tracer_service.delivery.origin.storage import FILE
 
-    stored = state.load(output.root)
     try:
         async with remote.client() as client:
-            described = await client.event(event)
+            described: dict[str, Any] = await client.event(event)
     except ApiError as error:
-        if must_ask or not stored or not error.temporary:
+        if must_ask or not error.temporary or not (out / FILE).exists():
             raise
         # The match must not stop for the tracer's sake.
-        note(f"warning: going on from where {output.root} left off: {error}")
-        return stored
+        note(f"warning: going on from where {out} left off: {error}")
+        return None
     if described["closed"]:
         raise ValueError(f"event {event} is closed, so nothing in this stream could be traced")
-    unused = 0 if described["head"] is None else described["head"] + 1
-    return state.resumed(stored, described["created"], described["segment_seconds"], max(unused, first_segment))
+    return described
 
 
-async def _once(follower: "Follower", event: str, remote: Remote, mqtt: str | None) -> None:
-    from tracer_service.client.detector import Detector
-
-    async with Detector(await remote.broker(mqtt), event) as packager:
+async def _once(follower: "Follower", reporter: "HeadReporter") -> None:
+    async with reporter.connected() as packager:
         follower.look()
         tracks = [track for track in follower.state.tracks.values() if track.video]
         if bare := [track.title for track in tracks if not any(entry.marked for entry in track.entries)]:
             raise ValueError(f"no segment of {bare[0]} is marked: the variants do not line up, or one is missing")
         if head := follower.head:
-            await packager.report_head(head.segment, head.unmarked)
+            await reporter.report_last(packager, head)
             note(f"Published up to segment {head.segment:,}.")
 
 
-async def _follow(follower: "Follower", event: str, remote: Remote, mqtt: str | None) -> None:
-    stop, head = asyncio.Event(), None
+async def _follow(follower: "Follower", reporter: "HeadReporter") -> None:
+    stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    heads: asyncio.Queue[Head] = asyncio.Queue()
-    reporting = asyncio.create_task(_report(heads, event, remote, mqtt))
+    reporting = asyncio.create_task(reporter.run())
     try:
         while not stop.is_set():
+            reporter.pass_on()
             await asyncio.to_thread(follower.look)
-            if (newest := follower.head) and newest != head:
-                heads.put_nowait(head := newest)
+            reporter.offer(follower.head)
             if reporting.done():
                 reporting.result()
             await asyncio.sleep(_POLL_SECONDS)
-        with suppress(TimeoutError):
-            await asyncio.wait_for(heads.join(), 2)
+        await reporter.flush()
     finally:
         reporting.cancel()
         await asyncio.gather(reporting, return_exceptions=True)
-
-
-async def _report(heads: "asyncio.Queue[Head]", event: str, remote: Remote, mqtt: str | None) -> None:
-    """Apart from the following, so that viewers play on while the broker is away. A refusal at the start ends both."""
-    from tracer_service.bus.connection import BrokerUnavailable, PublishRefused
-    from tracer_service.client.api import ApiError
-    from tracer_service.client.detector import Detector
-
-    head, reported, warned = None, False, False
-    while True:
-        try:
-            async with Detector(await remote.broker(mqtt), event, patience=2) as packager:
-                while True:
-                    while head is None or not heads.empty():
-                        if head:
-                            heads.task_done()
-                        head = await heads.get()
-                    await packager.report_head(head.segment, head.unmarked)
-                    heads.task_done()
-                    if warned:
-                        note("The head is being published again.")
-                    head, reported, warned = None, True, False
-        except (BrokerUnavailable, ApiError) as error:
-            if isinstance(error, PublishRefused) and error.denied and not reported:
-                raise
-            if not warned:
-                note(f"warning: the head is not being published, so new tokens fall behind the stream: {error}")
-            warned = True
-            await asyncio.sleep(1)

@@ -9,6 +9,7 @@ import pytest
 
 from simulator.rig.edge import Edge
 from tests.support.packagers import DASH, FRAMES, HLS, SECONDS, ffmpeg, package, shaka, watch
+from tests.support.scripted import encrypted
 
 SEGMENTS = 24
 ONE, BOTH = "-map [low] ENCODE", "-map [low] -map [high] -map 1:a ENCODE -b:v:0 50k -b:v:1 200k"
@@ -146,6 +147,15 @@ async def test_otherwise_parts_share_their_segments_variant(live, edge, tmp_path
             files = ["init.mp4", *re.findall(names, playlist)]
             (tmp_path / "copy.mp4").write_bytes(b"".join(httpx.get(f"{base}/{name}").content for name in files))
             assert watch(tmp_path / "copy.mp4")[::FRAMES] == [(moment, pattern[moment // 4]) for moment in moments]
+
+
+async def test_an_encrypted_init_segment(live, edge, publish, tmp_path):
+    package(tmp_path, f"{ONE} {VOD} -hls_segment_type fmp4 live.m3u8", 8)
+    for file in [*tmp_path.glob("?/*.m4s"), *tmp_path.glob("?/init.mp4")]:
+        file.write_bytes(encrypted(file.read_bytes(), bytes(range(16))))
+        file.with_name("k.key").write_bytes(bytes(range(16)))
+    rewrite("#EXT-X-MAP", f'#EXT-X-KEY:METHOD=AES-128,URI="k.key",IV=0x{"0" * 32}\n#EXT-X-MAP')(tmp_path)
+    await check_viewers(live, edge, publish(), ["live.m3u8"], 8)
 
 
 async def test_a_lost_variant_is_served_unmarked_with_a_warning(live, edge, publish, tmp_path):

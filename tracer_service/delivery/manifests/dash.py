@@ -30,11 +30,14 @@ def parse(content: bytes) -> Element:
     return root
 
 
-def read(root: Element, files: Lister | None = None) -> list[Listing]:
-    """The last period's renditions. Where no timeline says which segments exist, `files` does, or else the clock."""
+def read(root: Element, files: Lister | None = None, last: int = _MAX_SEGMENTS) -> list[Listing]:
+    """The last period's renditions, each with its `last` segments.
+
+    Where no timeline says which segments exist, `files` does, or else the clock.
+    """
     periods = root.findall(f"{NAMESPACE}Period")
     try:
-        return [_listing(root, each, files) for period in periods[-1:] for each in representations(period)]
+        return [_listing(root, each, files, last) for period in periods[-1:] for each in representations(period)]
     except (KeyError, ValueError, ZeroDivisionError) as error:
         raise ManifestError(str(error) if isinstance(error, ManifestError) else f"it is malformed: {error!r}") from None
 
@@ -78,19 +81,22 @@ def _inherited(representation: Element, path: str) -> list[Element]:
     return [found for level in levels for found in level.findall(NAMESPACE + path)]
 
 
-def _listing(root: Element, representation: Element, files: Lister | None) -> Listing:
+def _listing(root: Element, representation: Element, files: Lister | None, last: int) -> Listing:
     settings, ended = template(representation), root.get("type") != "dynamic"
     timescale, first = int(settings.get("timescale", 1)), int(settings.get("startNumber", 1))
     if timelines := _inherited(representation, f"SegmentTemplate/{NAMESPACE}SegmentTimeline"):
-        timed = list(enumerate(_timeline(timelines[-1]), first))
+        listed = list(_timeline(timelines[-1]))
+        skipped = max(len(listed) - last, 0)
+        timed = list(enumerate(listed[skipped:], first + skipped))
     elif "duration" in settings:
         length, offset = int(settings["duration"]), int(settings.get("presentationTimeOffset", 0))
         # A live packager may still be writing its newest file.
         on_disk = files(settings["media"])[: None if ended else -1] if files else None
         numbers = _due(root, first, length / timescale) if on_disk is None else on_disk
-        timed = [(number, (offset + (number - first) * length, length)) for number in numbers]
+        skipped = max(len(numbers) - last, 0)
+        timed = [(number, (offset + (number - first) * length, length)) for number in numbers[skipped:]]
     else:
-        timed = []
+        timed, skipped = [], 0
     base = "".join((each.text or "").strip().removeprefix("./") for each in _inherited(representation, "BaseURL"))
     init = Address(base + settings["initialization"]) if "initialization" in settings else None
     pieces = tuple(
@@ -114,12 +120,12 @@ def _listing(root: Element, representation: Element, files: Lister | None) -> Li
         representation.attrib["id"],
         pieces,
         ended,
-        sum(piece.seconds for piece in pieces),
         numbered="$Number" in settings["media"],
         epoch=root.get("availabilityStartTime"),
         video="video" in kinds,
-        first_segment=None if ours is None else int(ours.attrib["value"]),
+        first_segment=None if ours is None else int(ours.attrib["value"]) + skipped,
         bandwidth=int(representation.get("bandwidth", 0)),
+        skipped=skipped,
     )
 
 

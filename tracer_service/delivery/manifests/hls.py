@@ -1,5 +1,6 @@
 """Reading HLS playlists."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,14 +8,19 @@ from typing import Any
 
 import m3u8
 
-from tracer_service.delivery.manifests.listing import Address, Key, Listing, ManifestError, Piece
+from tracer_service.delivery.manifests.listing import Address, Header, Key, Listing, ManifestError, Piece
 
 FIRST_SEGMENT = "#TRACER-FIRST-SEGMENT:"
 # What describes a whole playlist, or is read into a Piece. Any other tag is passed on with its segment.
 _UNDERSTOOD = re.compile(
     r"#EXT(M3U|INF|-X-(VERSION|TARGETDURATION|MEDIA-SEQUENCE|DISCONTINUITY|PLAYLIST-TYPE|ENDLIST|INDEPENDENT-SEGMENTS"
-    r"|ALLOW-CACHE|START|BYTERANGE|BITRATE|MAP|KEY|PROGRAM-DATE-TIME|PART|SERVER-CONTROL|PRELOAD-HINT|RENDITION-REPORT))"
+    r"|ALLOW-CACHE|START|BYTERANGE|BITRATE|MAP|KEY|PROGRAM-DATE-TIME|PART|SERVER-CONTROL|PRELOAD-HINT|RENDITION-REPORT"
+    r"|DATERANGE|DEFINE))"
 )
+_HEADER_TAGS = re.compile(r"^#EXT-X-(?:PLAYLIST-TYPE|START|INDEPENDENT-SEGMENTS|ALLOW-CACHE|DEFINE)[^\r\n]*", re.M)
+_HEADER_VALUES = re.compile(rf"{FIRST_SEGMENT}|#EXT-X-(VERSION|TARGETDURATION|PART-INF|\w+-SEQUENCE|I-FRAMES-ONLY)")
+# A segment has one key for each DRM system. This is more than there are.
+_MOST_KEYS = 12
 _VIDEO_CODEC = re.compile("avc|hvc|hev|av01|vp0|dvh|dva")
 
 
@@ -27,21 +33,66 @@ class Master:
     bandwidths: dict[str, int]
 
 
-def read(text: str) -> Master | Listing | None:
-    """None for a playlist of I-frames, whose pictures would be one variant's."""
+def read(text: str, last: int | None = None) -> Master | Listing | None:
+    """None for a playlist of I-frames, whose pictures would be one variant's. `last` limits the segments parsed."""
     if not text.lstrip().startswith("#EXTM3U"):
         raise ManifestError("it does not start with #EXTM3U")
     try:
-        parsed = m3u8.parse(text, custom_tags_parser=_keep_lines)
+        end, skipped, discontinuities = _end_of(text, last)
+        parsed = m3u8.parse(end, custom_tags_parser=_keep_lines)
         if parsed["is_variant"]:
             return _master(text, parsed)
         if parsed["is_i_frames_only"]:
             return None
-        pieces, first = tuple(_pieces(parsed)), re.search(rf"^{FIRST_SEGMENT}(\d+)", text, re.MULTILINE)
-    except (ValueError, KeyError, IndexError) as error:
+        pieces = tuple(_pieces(parsed, skipped, discontinuities))
+        if not all(0 <= piece.seconds < math.inf for piece in pieces):
+            raise ValueError("a duration is negative or not a number")
+    except (ValueError, KeyError, IndexError, OverflowError) as error:
         raise ManifestError(f"it is not a valid playlist: {error!r}") from None
-    seconds = sum(piece.seconds for piece in pieces if piece.part is None)
-    return Listing("HLS", "", pieces, parsed["is_endlist"], seconds, first_segment=int(first[1]) if first else None)
+    first = re.search(rf"^{FIRST_SEGMENT}(\d+)", end, re.MULTILINE)
+    header = Header(
+        parsed.get("version") or 0,
+        parsed.get("targetduration") or 0,
+        parsed["part_inf"].get("part_target", 0.0) if "part_inf" in parsed else 0.0,
+        tuple(dict.fromkeys(_HEADER_TAGS.findall(end))),
+    )
+    return Listing(
+        "HLS",
+        "",
+        pieces,
+        parsed["is_endlist"],
+        first_segment=int(first[1]) + skipped if first else None,
+        skipped=skipped,
+        header=header,
+        dateranges=tuple(re.findall(r"#EXT-X-DATERANGE:[^\r\n]*", text)),
+    )
+
+
+def _end_of(text: str, last: int | None) -> tuple[str, int, int]:
+    """A playlist of only the `last` segments, and how many segments and discontinuities it leaves out.
+
+    Parsing a six-hour playlist takes a third of a second, and searching it takes a millisecond.
+    """
+    if last is None or (skipped := text.count("\n#EXTINF") - last) <= 0:
+        return text, 0, 0
+    at = len(text)
+    for _ in range(last + 1):
+        at = text.rfind("\n#EXTINF", 0, at)
+    uri = re.compile(r"\n[^#\s][^\n]*").search(text, at)
+    # A byte range with no start depends on all the ranges before it.
+    if not uri or re.search(r"#EXT-X-BYTERANGE:\d+\s", text[uri.end() :]):
+        return text, 0, 0
+    older, top = text[: uri.end()], text[: text.find("\n#EXTINF")].splitlines()
+    header = [line for line in top if _HEADER_VALUES.match(line) or _HEADER_TAGS.match(line)]
+    init = max(older.rfind("\n#EXT-X-MAP:"), 0)
+    in_force = _last_lines(older[:init], "#EXT-X-KEY:", _MOST_KEYS) + _last_lines(older[init:], "#EXT-X-MAP:", 1)
+    in_force += _last_lines(older[init:], "#EXT-X-KEY:", _MOST_KEYS)
+    discontinuities = older.count("#EXT-X-DISCONTINUITY") - older.count("#EXT-X-DISCONTINUITY-")
+    return "\n".join([*header, *in_force, text[uri.end() :]]), skipped, discontinuities
+
+
+def _last_lines(text: str, tag: str, count: int) -> list[str]:
+    return [tag + rest.partition("\n")[0] for rest in text.rsplit(f"\n{tag}", count)[1:]]
 
 
 def _master(text: str, parsed: dict[str, Any]) -> Master:
@@ -58,22 +109,29 @@ def _keep_lines(line: str, number: int, data: dict[str, Any], state: dict[str, A
         keys, key = state.setdefault("keys", {}), m3u8.parse(line)["keys"][0]
         keys[key.get("keyformat", "identity")] = line, key
         state["keys"] = {} if key["method"] == "NONE" else keys
-    elif line.startswith(("#EXTINF", "#EXT-X-PART:")):
-        context = {"keys": list(state.get("keys", {}).values()), "map": state.get("current_segment_map")}
-        state.setdefault("segment", {}).update(context, begins_timeline=state.get("discontinuity", False))
+    elif line.startswith("#EXT-X-MAP:"):
+        state["init_keys"] = list(state.get("keys", {}).values())
     elif line.startswith("#EXT") and not _UNDERSTOOD.match(line):
         state.setdefault("segment", {}).setdefault("tags", []).append(line)
+    # These tags may also stand between a segment's EXTINF and its address.
+    if line.startswith(("#EXTINF", "#EXT-X-PART:")) or state.get("expect_segment"):
+        state.setdefault("segment", {}).update(
+            keys=list(state.get("keys", {}).values()),
+            init_keys=state.get("init_keys", ()),
+            map=state.get("current_segment_map"),
+            discontinuity=state.get("discontinuity", False),
+        )
     return False
 
 
-def _pieces(parsed: dict[str, Any]) -> Iterator[Piece]:
-    timeline = parsed.get("discontinuity_sequence", 0)
+def _pieces(parsed: dict[str, Any], skipped: int, discontinuities: int) -> Iterator[Piece]:
+    timeline = parsed.get("discontinuity_sequence", 0) + discontinuities
     # Where each file's last range ended, for ranges that give no start.
     segment_ends: dict[str, int] = {}
     part_ends: dict[str, int] = {}
-    for ordinal, segment in enumerate(parsed["segments"], parsed["media_sequence"]):
-        timeline += segment.get("begins_timeline", False)
-        parts, init = segment.get("parts", ()), segment.get("map")
+    for ordinal, segment in enumerate(parsed["segments"], parsed["media_sequence"] + skipped):
+        timeline += segment.get("discontinuity", False)
+        parts, init = segment.get("parts", ()), segment.get("init_section") or segment.get("map")
         clock = parts[0].get("program_date_time") if parts else segment.get("current_program_date_time")
         shared = Piece(
             ordinal,
@@ -81,7 +139,9 @@ def _pieces(parsed: dict[str, Any]) -> Iterator[Piece]:
             0,
             init and _address(init, {}),
             keys=tuple(_key(line, key, ordinal) for line, key in segment.get("keys", ())),
+            init_keys=tuple(_key(line, key, ordinal) for line, key in segment.get("init_keys", ())),
             timeline=timeline,
+            discontinuity=segment.get("discontinuity", False),
             clock=_iso(clock),
             tags=tuple(segment.get("tags", ())),
         )

@@ -42,7 +42,10 @@ class Piece:
     independent: bool = True
     # HLS only. `timeline` counts discontinuities, and `tags` are lines to pass on, such as ad markers.
     keys: tuple[Key, ...] = ()
+    # The keys that were in force at the EXT-X-MAP line.
+    init_keys: tuple[Key, ...] = ()
     timeline: int = 0
+    discontinuity: bool = False
     clock: str | None = None
     tags: tuple[str, ...] = ()
     # DASH only: the start and the length, in the rendition's ticks.
@@ -59,14 +62,23 @@ def place(ordinal: int, part: int | None) -> tuple[int, float]:
 
 
 @dataclass(frozen=True)
+class Header:
+    """What an HLS media playlist says of itself."""
+
+    version: int = 0
+    target: int = 0
+    part_target: float = 0.0
+    # Lines to pass on, such as EXT-X-START.
+    tags: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Listing:
     format: Format
     # The representation's id; empty in HLS, where a playlist is one rendition.
     name: str
     pieces: tuple[Piece, ...]
     ended: bool
-    # How far back the manifest reaches.
-    seconds: float
     # False if `ordinal` starts from 0 wherever the list starts.
     numbered: bool = True
     # When the packager says that it started.
@@ -77,6 +89,11 @@ class Listing:
     first_segment: int | None = None
     # DASH only, in bits a second.
     bandwidth: int = 0
+    # How many older segments the manifest lists before `pieces`, when only its end was read.
+    skipped: int = 0
+    header: Header = Header()
+    # HLS only: every EXT-X-DATERANGE line. Packagers put them anywhere, and add them to old segments.
+    dateranges: tuple[str, ...] = ()
 
     @property
     def segments(self) -> list[Piece]:

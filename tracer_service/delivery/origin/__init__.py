@@ -1,1 +1,1 @@
-"""From a packager's A and B folders to what an edge needs. follower.py has the rules."""
+"""From a packager's A and B output to what an edge needs. core/ makes the decisions, and follower.py does the I/O."""

@@ -3,14 +3,15 @@
 import posixpath
 import re
 import time
+from bisect import bisect_left
 from datetime import UTC, datetime
 
 from lxml import etree
 
 from tracer_service.delivery.manifests import dash
 from tracer_service.delivery.manifests.dash import NAMESPACE, Element
-from tracer_service.delivery.origin.hls_writer import relative
-from tracer_service.delivery.origin.state import Entry, Period, Run, State, Track
+from tracer_service.delivery.origin.core.paths import relative
+from tracer_service.delivery.origin.core.state import Entry, Period, Run, State, Track
 
 # Players ignore a rendition that joins a period late, so a period waits this many segments for all of them.
 _WAIT_SEGMENTS = 4
@@ -21,8 +22,9 @@ def manifest(state: State, path: str) -> bytes | None:
     """None while there is nothing to play. It also fixes, in `state`, where a new period starts."""
     tracks = [track for track in state.tracks.values() if track.manifest == path]
     root, periods, end = None, list[Element](), 0.0
+    entries = {track.name: track.listed() for track in tracks}
     for run in (run for run in state.runs if path in run.periods):
-        listed = {track.name: (track, [each for each in track.listed() if each.run == run.number]) for track in tracks}
+        listed = {track.name: (track, _in_run(entries[track.name], run)) for track in tracks}
         renditions = {name: found for name, found in listed.items() if found[1]}
         source, period = dash.parse(run.periods[path].text.encode()), run.periods[path]
         element = source.findall(f"{NAMESPACE}Period")[-1]
@@ -46,6 +48,18 @@ def manifest(state: State, path: str) -> bytes | None:
     else:
         root.set("mediaPresentationDuration", _duration(end))
     return etree.tostring(root, xml_declaration=True, encoding="utf-8", pretty_print=True)
+
+
+def without_timelines(content: bytes) -> str:
+    """What the state keeps of the packager's manifest."""
+    root = dash.parse(content)
+    etree.strip_elements(root, f"{NAMESPACE}SegmentTimeline")
+    return etree.tostring(root, encoding="unicode")
+
+
+def _in_run(entries: list[Entry], run: Run) -> list[Entry]:
+    first, after = (bisect_left(entries, number, key=lambda each: each.run) for number in (run.number, run.number + 1))
+    return entries[first:after]
 
 
 def _playable(element: Element, renditions: _Renditions, period: Period) -> bool:
@@ -110,13 +124,18 @@ def _describe(
     settings |= {"startNumber": str(entries[0].ordinal + 1)} if re.search(r"\$Number", source["media"]) else {}
     settings |= {"initialization": relative(track.manifest, entries[-1].init)} if entries[-1].init else {}
     template = etree.SubElement(representation, f"{NAMESPACE}SegmentTemplate", settings)
-    timeline, end = etree.SubElement(template, f"{NAMESPACE}SegmentTimeline"), None
+    # Each is a start, a length and a count of repeats.
+    stretches, end = list[list[int]](), None
     for start, length in (entry.ticks for entry in entries if entry.ticks):
-        if start == end and timeline[-1].get("d") == str(length):
-            timeline[-1].set("r", str(int(timeline[-1].get("r", 0)) + 1))
+        if start == end and stretches[-1][1] == length:
+            stretches[-1][2] += 1
         else:
-            etree.SubElement(timeline, f"{NAMESPACE}S", t=str(start), d=str(length))
+            stretches.append([start, length, 0])
         end = start + length
+    timeline = etree.SubElement(template, f"{NAMESPACE}SegmentTimeline")
+    for start, length, repeats in stretches:
+        times = {"t": str(start), "d": str(length)} | ({"r": str(repeats)} if repeats else {})
+        etree.SubElement(timeline, f"{NAMESPACE}S", times)
 
 
 def _duration(seconds: float) -> str:

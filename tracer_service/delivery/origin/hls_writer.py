@@ -1,54 +1,100 @@
 """Writing the playlists that viewers get."""
 
-import math
-import posixpath
 import re
+from collections import deque
+from collections.abc import Callable
 from itertools import groupby
-from urllib.parse import quote
 
-from tracer_service.delivery.manifests.hls import FIRST_SEGMENT, Master
-from tracer_service.delivery.origin.state import Entry, Track
+from tracer_service.delivery.manifests.hls import FIRST_SEGMENT
+from tracer_service.delivery.origin.core.ledger import listed_seconds
+from tracer_service.delivery.origin.core.paths import relative
+from tracer_service.delivery.origin.core.state import Entry, Track
 
 _SEGMENTS_WITH_PARTS = 4
+_URI = re.compile(r'(?<=[:,]URI=")[^"]*')
+_STREAM = re.compile(r"^(#EXT-X-STREAM-INF:.*\n(?:#.*\n|\n)*)(.+)\n?", re.MULTILINE)
 
 
-def relative(manifest: str, path: str) -> str:
-    return quote(posixpath.relpath(path, posixpath.dirname(manifest) or "."), safe="/=(),~+$")
+def master(text: str, address: Callable[[str], str | None]) -> bytes | None:
+    """`address` gives our address for a media playlist, or None to leave it out. None if no stream is left.
+
+    I-frame playlists are left out too, and hints of keys, whose names may change.
+    """
+    lines, groups = [], set()
+    for line in text.splitlines():
+        if line.startswith("#EXT-X-MEDIA:"):
+            if uri := _URI.search(line):
+                if not (ours := address(uri[0])):
+                    continue
+                line = line[: uri.start()] + ours + line[uri.end() :]
+            groups |= {*re.findall(r'GROUP-ID="([^"]*)"', line)}
+        if not line.startswith(("#EXT-X-I-FRAME-STREAM-INF", "#EXT-X-SESSION-KEY")):
+            lines.append(line)
+
+    def stream(found: re.Match[str]) -> str:
+        tag = re.sub(r',(?:AUDIO|VIDEO|SUBTITLES)="([^"]*)"', lambda at: at[0] * (at[1] in groups), found[1])
+        return f"{tag}{ours}\n" if (ours := address(found[2].strip())) else ""
+
+    written = _STREAM.sub(stream, "\n".join([*lines, ""]))
+    return written.encode() if _STREAM.search(written) else None
 
 
-def master(playlist: Master) -> bytes:
-    """Without I-frame playlists, and without hints of keys, whose names may change."""
-    return re.sub(r"(?m)^#EXT-X-(I-FRAME-STREAM-INF|SESSION-KEY).*\n?", "", playlist.text).encode()
+class MediaPlaylist:
+    """It keeps the text of older segments, so that a six-hour playlist costs little more than a short one."""
 
+    def __init__(self, track: Track) -> None:
+        self._track = track
+        # The text of consecutive segments, up to but not including `_next`.
+        self._settled: deque[str] = deque()
+        self._next = 0
 
-def media(track: Track) -> bytes:
-    entries = track.listed()
-    first, parts = entries[0], [entry.seconds for entry in track.entries if entry.part is not None]
-    target = max(math.floor(max(entry.seconds for entry in track.entries) + 0.5), 1)
-    lines = [
-        "#EXTM3U",
-        f"#EXT-X-VERSION:{6 if first.init or first.key_lines else 3}",
-        f"#EXT-X-TARGETDURATION:{target}",
-    ]
-    lines += [f"#EXT-X-MEDIA-SEQUENCE:{first.sequence}", f"#EXT-X-DISCONTINUITY-SEQUENCE:{first.timeline}"]
-    if track.video:
-        lines.append(f"{FIRST_SEGMENT}{first.sequence}")
-    if parts:
-        # Files on a disk cannot block a reload, so players poll.
-        lines.append(f"#EXT-X-SERVER-CONTROL:PART-HOLD-BACK={4 * max(parts):.3f}")
-        lines.append(f"#EXT-X-PART-INF:PART-TARGET={max(parts):.5f}")
-    segments, before = [list(group) for _, group in groupby(entries, lambda entry: entry.sequence)], None
-    for index, pieces in enumerate(segments, -len(segments)):
-        lines += _changes(track.manifest, before, pieces[0]) + _lines(track, pieces, -index <= _SEGMENTS_WITH_PARTS)
-        before = pieces[0]
-    return "\n".join([*lines, *["#EXT-X-ENDLIST"] * track.ended, ""]).encode()
+    def text(self) -> bytes:
+        track = self._track
+        first, newest = track.first_listed, track.entries[-1].sequence
+        while self._settled and self._next - len(self._settled) <= first:
+            self._settled.popleft()
+        self._next = max(self._next, first + 1)
+        recent = max(newest + 1 - _SEGMENTS_WITH_PARTS, self._next)
+        self._settled += self._segments(self._next, recent)
+        self._next = recent
+        segments = [*self._segments(first, first + 1), *self._settled, *self._segments(recent, newest + 1)]
+        return "".join([self._header(), *segments, "#EXT-X-ENDLIST\n" * track.ended]).encode()
+
+    def _header(self) -> str:
+        track = self._track
+        header, first = track.header, track.entries[track.index(track.first_listed)]
+        assert header
+        version = max(header.version, 6 if track.entries[-1].init else 0)
+        lines = ["#EXTM3U", f"#EXT-X-VERSION:{version}", f"#EXT-X-TARGETDURATION:{header.target}", *header.tags]
+        lines += [f"#EXT-X-MEDIA-SEQUENCE:{first.sequence}", f"#EXT-X-DISCONTINUITY-SEQUENCE:{first.timeline}"]
+        if track.video:
+            lines.append(f"{FIRST_SEGMENT}{first.sequence}")
+        if header.part_target:
+            # Files on a disk cannot block a reload, so players poll.
+            lines.append(f"#EXT-X-SERVER-CONTROL:PART-HOLD-BACK={4 * header.part_target:.3f}")
+            lines.append(f"#EXT-X-PART-INF:PART-TARGET={header.part_target:.5f}")
+        lines += [line for line, sequence in track.dateranges.items() if sequence < first.sequence]
+        return "\n".join([*lines, ""])
+
+    def _segments(self, start: int, stop: int) -> list[str]:
+        track, texts = self._track, []
+        at, newest = track.index(start), track.entries[-1].sequence
+        before = track.entries[at - 1] if start > track.first_listed else None
+        for sequence, group in groupby(track.entries[at : track.index(stop)], lambda entry: entry.sequence):
+            pieces = list(group)
+            lines = [line for line, precedes in track.dateranges.items() if precedes == sequence]
+            lines += _changes(track.manifest, before, pieces[0])
+            lines += _lines(track, pieces, newest - sequence < _SEGMENTS_WITH_PARTS)
+            texts.append("\n".join([*lines, ""]))
+            before = pieces[0]
+        return texts
 
 
 def _changes(manifest: str, before: Entry | None, entry: Entry) -> list[str]:
     lines = ["#EXT-X-DISCONTINUITY"] * (entry.timeline - before.timeline if before else 0)
-    keys = before.key_lines if before else []
+    keys = before.key_lines if before else ()
     new_init = entry.init and entry.init != (before and before.init)
-    # A key in force would be taken to cover the init segment too.
+    # Init segments are published in the clear, and a key in force would be taken to cover them.
     if keys and (new_init or not entry.key_lines):
         lines.append("#EXT-X-KEY:METHOD=NONE")
     if entry.init and new_init:
@@ -61,9 +107,12 @@ def _changes(manifest: str, before: Entry | None, entry: Entry) -> list[str]:
 def _lines(track: Track, pieces: list[Entry], with_parts: bool) -> list[str]:
     whole = pieces[-1] if pieces[-1].part is None else None
     parts, lines = pieces[:-1] if whole else pieces, list(pieces[-1].tags if whole else pieces[0].tags)
-    complete = [each.part for each in parts] == list(range(len(parts)))
+    complete = [each.part for each in parts] == list(range(len(parts))) and track.header and track.header.part_target
     if with_parts and complete and (not whole or sum(each.seconds for each in parts) > 0.95 * whole.seconds):
         for each in parts:
             uri, independent = relative(track.manifest, each.path), ",INDEPENDENT=YES" * each.independent
-            lines.append(f'#EXT-X-PART:DURATION={each.seconds:.5f},URI="{uri}"{independent}')
-    return lines + ([f"#EXTINF:{whole.seconds:.6f},", relative(track.manifest, whole.path)] if whole else [])
+            lines.append(f'#EXT-X-PART:DURATION={listed_seconds(track, each):.5f},URI="{uri}"{independent}')
+    if whole:
+        lines += ["#EXT-X-GAP"] * whole.gap
+        lines += [f"#EXTINF:{listed_seconds(track, whole):.6f},", relative(track.manifest, whole.path)]
+    return lines

@@ -1,13 +1,13 @@
 """The event's folder at the origin, in the layout that the edge reads."""
 
 import os
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import cbor2
 
 from tracer_service import locks
-from tracer_service.delivery.origin.state import State, load
 
 _VERSION, _SEGMENTS, _POSITION = 1, 2, 6
 # Ours, from the range for private use: the whole number, as a position has only 15 bits.
@@ -22,14 +22,6 @@ class OutputFolder:
 
     def locked(self) -> AbstractContextManager[int]:
         return locks.exclusive(self.root / ".lock", ValueError(f"another `tracer origin` is writing {self.root}"))
-
-    def clear_all_but(self, state: State) -> None:
-        """Remove what the state on disk has published and `state` has forgotten, as a deleted namesake's stream."""
-        if (stored := load(self.root)) and stored.event_created != state.event_created:
-            for track in stored.tracks.values():
-                (self.root / track.manifest).unlink(missing_ok=True)
-            for path in stored.files:
-                self.remove(path)
 
     def add_marked(self, path: str, segment: int, a: bytes, b: bytes) -> None:
         pace = {_VERSION: 1, _SEGMENTS: [{_POSITION: segment % _POSITIONS}], _SEGMENT_NUMBER: segment}
@@ -56,12 +48,25 @@ class OutputFolder:
         return [file.parent / part / file.name for part in ("a", "b", "WMPaceInfo")]
 
 
+def _created(path: Path) -> BinaryIO:
+    try:
+        return path.open("wb")
+    except FileNotFoundError:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path.open("wb")
+
+
 def _replace(path: Path, content: bytes, durably: bool = False) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(".draft")
-    with draft.open("wb") as file:
-        file.write(content)
-        if durably:
-            file.flush()
-            os.fsync(file.fileno())
-    draft.replace(path)
+    try:
+        with _created(draft) as file:
+            file.write(content)
+            if durably:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        # An error from a write, such as a full disk, names no file.
+        raise OSError(error.errno, error.strerror, str(path)) from None

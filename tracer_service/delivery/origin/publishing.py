@@ -1,83 +1,103 @@
-"""Copying one piece into the event's folder, with the init segment and keys that it needs."""
+"""The media files in the event's folder: writing each piece with its init segment and keys, and removing old ones."""
 
 import hashlib
 import posixpath
+from collections import Counter
+from dataclasses import replace
+from datetime import datetime, timedelta
 from urllib.parse import urlsplit
 
-from tracer_service.delivery.manifests.listing import Address
-from tracer_service.delivery.origin.hls_writer import relative
+from tracer_service.delivery.origin.core import ledger, variants
+from tracer_service.delivery.origin.core.paths import relative, servable
+from tracer_service.delivery.origin.core.state import Entry, State, Track
+from tracer_service.delivery.origin.core.variants import Copy
 from tracer_service.delivery.origin.output import OutputFolder
-from tracer_service.delivery.origin.packager import resolved, servable
-from tracer_service.delivery.origin.state import Entry, Run, State, Track
-from tracer_service.delivery.origin.variants import Copy
+from tracer_service.delivery.origin.storage import Storage
+
+# Of init segments and keys. The name that was used longest ago is forgotten first.
+_REMEMBERED_NAMES = 1000
 
 
 class Publisher:
-    def __init__(self, state: State, output: OutputFolder) -> None:
-        self._state, self._output = state, output
+    def __init__(self, state: State, output: OutputFolder, storage: Storage) -> None:
+        self._state, self._output, self._storage = state, output, storage
+        # How many entries need each file, and which of the files are marked.
+        self._uses: Counter[str] = Counter()
+        self._marked: set[str] = set()
+        self._unused: set[str] = set()
+        for track in state.tracks.values():
+            self._count(track.entries)
 
-    def path_of(self, track: Track, run: Run, address: Address) -> str:
-        """A byte range becomes a file of its own, so that each variant can be padded, and cached, apart."""
-        folder, name = posixpath.split(resolved(track.manifest, address.uri))
-        stem, ending = posixpath.splitext(name)
-        span = f"-{address.span[0]}-{address.span[1]}" if address.span else ""
-        return posixpath.join(folder, f"{run.prefix}{stem}{span}{ending}")
-
-    def add(self, track: Track, run: Run, copy: Copy, sequence: int, pair: tuple[bytes, bytes] | None) -> None:
-        piece, path = copy.piece, self.path_of(track, run, copy.piece.address)
+    def write(self, track: Track, entry: Entry, copy: Copy, pair: tuple[bytes, bytes] | None) -> Entry:
         # HLS and DASH may share a file, which must not change once either has named it.
-        twin = next(
-            (
-                each
-                for other in self._state.tracks.values()
-                for each in other.entries[-200:]
-                if each.path == path and other is not track
-            ),
-            None,
-        )
-        if not twin and pair:
-            self._output.add_marked(path, sequence, *pair)
-        elif not twin:
-            self._output.add_unmarked(path, copy.content)
-        key_lines, key_files = self._keys(track, run, copy)
-        track.entries.append(
-            Entry(
-                path=path,
-                run=run.number,
-                ordinal=piece.ordinal,
-                part=piece.part,
-                sequence=sequence,
-                marked=twin.marked if twin else bool(pair),
-                seconds=piece.seconds,
-                independent=piece.independent,
-                init=self._share(self.path_of(track, run, piece.init), copy.init) if piece.init else None,
-                key_lines=key_lines,
-                key_files=key_files,
-                timeline=piece.timeline + run.timeline_offset,
-                clock=piece.clock,
-                tags=list(piece.tags),
-                ticks=piece.ticks,
-            )
+        is_shared = entry.path in self._uses
+        if not is_shared and pair:
+            self._output.add_marked(entry.path, entry.sequence, *pair)
+        elif not is_shared:
+            self._output.add_unmarked(entry.path, copy.unmarked)
+        address, run = copy.piece.init, self._state.runs[-1]
+        init = self._share(ledger.path_of(track, run, address), copy.init) if address else None
+        key_lines, key_files = self._keys(track, copy)
+        return replace(
+            entry,
+            marked=entry.path in self._marked if is_shared else bool(pair),
+            init=init,
+            key_lines=key_lines,
+            key_files=key_files,
+            clock=entry.clock or _next_clock(track, entry),
         )
 
-    def _keys(self, track: Track, run: Run, copy: Copy) -> tuple[list[str], list[str]]:
+    def added(self, track_id: str, entries: list[Entry]) -> None:
+        self._count(entries)
+        self._storage.add(track_id, entries)
+
+    def release(self, entries: list[Entry]) -> None:
+        """Their files go at the next `remove_unused`, unless another entry needs them."""
+        for path in (path for entry in entries for path in entry.files):
+            self._uses[path] -= 1
+            if not self._uses[path]:
+                del self._uses[path]
+                self._marked.discard(path)
+                self._unused.add(path)
+
+    def remove_unused(self) -> None:
+        while self._unused:
+            if (path := self._unused.pop()) not in self._uses:
+                self._output.remove(path)
+
+    def _count(self, entries: list[Entry]) -> None:
+        self._uses.update(path for entry in entries for path in entry.files)
+        self._marked.update(entry.path for entry in entries if entry.marked)
+
+    def _keys(self, track: Track, copy: Copy) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """A key at another server stays there, even if we were given a copy for padding."""
         lines, files = [], []
         for key in copy.piece.keys:
-            if urlsplit(key.uri).scheme or key.uri.startswith("//") or key not in copy.keys:
+            if not variants.is_local(key) or key not in copy.keys:
                 lines.append(key.line)
                 continue
-            name = run.prefix + posixpath.basename(urlsplit(key.uri).path)
+            name = self._state.runs[-1].prefix + posixpath.basename(urlsplit(key.uri).path)
             files.append(self._share(servable(posixpath.join(posixpath.dirname(track.manifest), name)), copy.keys[key]))
             lines.append(key.line.replace(f'"{key.uri}"', f'"{relative(track.manifest, files[-1])}"'))
-        return lines, files
+        return tuple(lines), tuple(files)
 
     def _share(self, path: str, content: bytes) -> str:
         """Other content never gets the same name, as caches and players remember it."""
         digest, shared = hashlib.sha256(content).hexdigest()[:16], self._state.shared
-        if shared.get(path, digest) != digest:
+        shared[path] = first_digest = shared.pop(path, digest)
+        if len(shared) > _REMEMBERED_NAMES:
+            del shared[next(iter(shared))]
+        if first_digest != digest:
             path = posixpath.join(posixpath.dirname(path), f"{digest[:8]}-{posixpath.basename(path)}")
-        if path not in shared:
+        if path not in self._uses:
             self._output.add_unmarked(path, content)
-            shared[path] = digest
         return path
+
+
+def _next_clock(track: Track, entry: Entry) -> str | None:
+    """A packager may date only its first segment, but a playlist with a date range must always have a date."""
+    last = track.entries[-1] if track.entries else None
+    if not last or not last.clock or last.part is not None or last.timeline != entry.timeline:
+        return None
+    seconds = last.seconds * (entry.sequence - last.sequence)
+    return (datetime.fromisoformat(last.clock) + timedelta(seconds=seconds)).isoformat(timespec="milliseconds")

@@ -109,6 +109,7 @@ class Config(BaseSettings):
     watcher_token: Bearer | None = None
     sign_in_proxies: Annotated[str, AfterValidator(_networks)] = ""
     sign_in_header: str = Field("X-Forwarded-Email", pattern=r"^[A-Za-z0-9-]+$")
+    ingest_password: SecretStr | None = None
 
     redis: SecretStr | None = None
     redis_password: SecretStr | None = None

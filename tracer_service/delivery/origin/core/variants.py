@@ -1,0 +1,159 @@
+"""Loading one variant's copy of a piece, and making a pair of copies fit to be swapped."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.padding import PKCS7
+
+from tracer_service.delivery.in_band_pace import blanked
+from tracer_service.delivery.manifests.listing import Key, Piece
+from tracer_service.delivery.origin.core import containers
+from tracer_service.delivery.origin.core.containers import Completeness
+from tracer_service.delivery.origin.core.offers import Offer
+
+_FRAME_SECONDS = 0.015
+_FINGERPRINT_BYTES = 1 << 17
+
+
+class Unavailable(ValueError):
+    """No viewer could play this copy as it is now."""
+
+
+class Misaligned(ValueError):
+    """Two copies cannot be swapped for each other."""
+
+
+@dataclass(frozen=True)
+class Copy:
+    piece: Piece
+    # As the packager wrote it.
+    content: bytes
+    # Decrypted, and without in-band WMPaceInfo, which names the variant. It is empty if a key server has the key and
+    # we have no copy that fits; `problem` then says so.
+    plain: bytes
+    init: bytes
+    # Those that the packager's folder has.
+    keys: dict[Key, bytes]
+    completeness: Completeness
+    problem: str = ""
+
+    @property
+    def unmarked(self) -> bytes:
+        """What viewers get if this copy is served alone."""
+        return self.content if self.problem else _encrypted(self.plain, self)
+
+    @property
+    def video(self) -> bool:
+        """Raises if that cannot be told: taken for audio, the copy would be served unmarked."""
+        if self.problem:
+            raise Unavailable(self.problem)
+        return containers.holds_video(self.init, self.plain)
+
+
+def fingerprint(content: bytes) -> str:
+    """The length and digest of a file's start. They still match if the file grows."""
+    start = content[:_FINGERPRINT_BYTES]
+    return f"{len(start)}:{_digest(start)}"
+
+
+def matches(offer: Offer, piece: Piece, known: str) -> bool | None:
+    """Whether the piece has the `known` fingerprint. None if its file cannot be read."""
+    # Version 1 of the state has a digest of the whole file, and no length.
+    length, _, digest = known.rpartition(":")
+    try:
+        content = offer.files.fetch(offer.path, piece.address, int(length) if length else None)
+    except ValueError:
+        return None
+    return None if content is None else _digest(content) == digest
+
+
+def is_local(key: Key) -> bool:
+    """Whether viewers get this key from the origin, rather than from a key server."""
+    return not urlsplit(key.uri).scheme and not key.uri.startswith("//")
+
+
+def load(offer: Offer, piece: Piece) -> Copy:
+    try:
+        content = None if "#EXT-X-GAP" in piece.tags else offer.files.fetch(offer.path, piece.address)
+        init = offer.files.fetch(offer.path, piece.init) if piece.init else b""
+    except ValueError as error:
+        raise Unavailable(str(error)) from None
+    if content is None or init is None:
+        raise Unavailable(f"variant {offer.variant}{'' if content is None else ' has an init segment that'} is missing")
+    keys = {key: found for key in {*piece.keys, *piece.init_keys} if (found := offer.files.key(offer.path, key.uri))}
+    if init and not containers.is_mp4(init):
+        init = _decrypted(init, piece.init_keys, keys)
+    try:
+        plain = _decrypted(content, piece.keys, keys)
+    except Unavailable as error:
+        if all(map(is_local, piece.keys)) or len(content) % 16:
+            raise
+        return Copy(piece, content, b"", init, keys, Completeness.SHORT, str(error))
+    completeness = containers.completeness(init, plain, piece.seconds)
+    if completeness == Completeness.CUT:
+        raise Unavailable(f"variant {offer.variant} is cut short")
+    return Copy(piece, content, blanked(plain), init, keys, completeness)
+
+
+def paired(a: Copy, b: Copy) -> tuple[bytes, bytes]:
+    """Both at one size, and fit to play with A's manifest, init segment and key."""
+    plain, seconds = (a.plain, b.plain), a.piece.seconds
+    if a.problem or b.problem:
+        raise Unavailable(a.problem or b.problem)
+    if abs(seconds - b.piece.seconds) > _FRAME_SECONDS:
+        raise Misaligned(f"A's lasts {seconds:g} s and B's {b.piece.seconds:g} s")
+    start_a, start_b = containers.start_seconds(a.init, plain[0]), containers.start_seconds(b.init, plain[1])
+    if start_a is not None and start_b is not None and abs(start_a - start_b) > seconds / 4:
+        raise Misaligned(f"A's starts at {start_a:g} s and B's at {start_b:g} s")
+    if containers.decoder_setup(a.init) != containers.decoder_setup(b.init):
+        raise Misaligned("their init segments differ in the decoder's settings, or in the key id or IV")
+    if _sample_keys(a) != _sample_keys(b):
+        raise Misaligned("their samples are encrypted under different keys")
+    if plain[0] == plain[1]:
+        raise Misaligned("they are identical, so they carry no mark")
+    try:
+        padded = containers.padded(*plain)
+    except ValueError as error:
+        raise Misaligned(str(error)) from None
+    return _encrypted(padded[0], a), _encrypted(padded[1], a)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _cipher(listed: Sequence[Key], held: dict[Key, bytes]) -> Cipher[modes.CBC] | None:
+    """For whole-segment encryption, under which padding has to go inside."""
+    whole = [key for key in listed if key.method == "AES-128"]
+    if whole and whole[0] not in held:
+        name = whole[0].uri.partition("?")[0].rpartition("/")[2]
+        raise Unavailable(f"padding AES-128 segments needs their key: save it as {name} beside the playlist")
+    return Cipher(algorithms.AES(held[whole[0]]), modes.CBC(whole[0].iv)) if whole else None
+
+
+def _decrypted(content: bytes, listed: Sequence[Key], held: dict[Key, bytes]) -> bytes:
+    if not (cipher := _cipher(listed, held)):
+        return content
+    unpadder = PKCS7(128).unpadder()
+    try:
+        plain = unpadder.update(cipher.decryptor().update(content)) + unpadder.finalize()
+    except ValueError:
+        plain = b""
+    # One wrong key in 256 gives valid padding.
+    if len(content) % 16 or not containers.is_known(plain):
+        raise Unavailable("it does not decrypt: it is cut short, or its key is wrong")
+    return plain
+
+
+def _encrypted(plain: bytes, like: Copy) -> bytes:
+    if not (cipher := _cipher(like.piece.keys, like.keys)):
+        return plain
+    padder = PKCS7(128).padder()
+    return cipher.encryptor().update(padder.update(plain) + padder.finalize())
+
+
+def _sample_keys(copy: Copy) -> list[tuple[str, bytes | None]]:
+    return [(key.line, copy.keys.get(key)) for key in copy.piece.keys if key.method != "AES-128"]
