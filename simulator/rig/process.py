@@ -5,7 +5,6 @@ import random
 import shutil
 import signal
 import socket
-import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -14,6 +13,7 @@ from types import TracebackType
 from typing import Self, TypeVar
 
 from tracer_service.delivery.edge import files
+from tracer_service.processes.child import Child
 
 DEPLOY = files.DEPLOY
 Result = TypeVar("Result")
@@ -71,7 +71,7 @@ class Process:
         self.command = list(map(str, command))
         self.directory, self.port, self.env = directory, port, env
         self.log = directory / "output.log"
-        self._child: subprocess.Popen[bytes] | None = None
+        self._child: Child | None = None
 
     def __enter__(self) -> Self:
         return self.start()
@@ -80,16 +80,14 @@ class Process:
         self.stop()
 
     @property
-    def child(self) -> subprocess.Popen[bytes]:
+    def child(self) -> Child:
         assert self._child is not None, "not started"
         return self._child
 
     def start(self) -> Self:
         self.directory.mkdir(parents=True, exist_ok=True)
         with self.log.open("ab") as output:
-            self._child = subprocess.Popen(
-                self.command, cwd=self.directory, env=self.env, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-            )
+            self._child = Child(self.command, cwd=self.directory, env=self.env, stdout=output, stderr=output)
         try:
             wait_for(self._is_up, f"{self.command[0]} to start", 120)
         except BaseException:
@@ -98,12 +96,7 @@ class Process:
         return self
 
     def stop(self) -> int:
-        self.child.send_signal(signal.SIGCONT)
-        self.child.terminate()
-        try:
-            return self.child.wait(20)
-        except subprocess.TimeoutExpired:
-            return self.kill()
+        return self.child.stop()
 
     def kill(self) -> int:
         self.child.kill()

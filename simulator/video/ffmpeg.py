@@ -11,6 +11,7 @@ import numpy as np
 
 from simulator.rig.process import program
 from simulator.video import mark
+from tracer_service.processes.child import Child
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.kernels.arrays import Array
 
@@ -18,7 +19,7 @@ NEARLY_LOSSLESS = ("-c:v", "libx264", "-preset", "ultrafast", "-crf", "8", "-pix
 
 
 class Ffmpeg:
-    def __init__(self, process: subprocess.Popen[bytes], errors: IO[bytes]) -> None:
+    def __init__(self, process: Child, errors: IO[bytes]) -> None:
         assert process.stdin and process.stdout
         self.process, self.input, self.output, self._errors = process, process.stdin, process.stdout, errors
 
@@ -48,14 +49,9 @@ class Ffmpeg:
 @contextmanager
 def running(*arguments: object) -> Iterator[Ffmpeg]:
     command = [program("ffmpeg"), "-hide_banner", "-loglevel", "error", "-y", *map(str, arguments)]
-    with tempfile.TemporaryFile() as errors:
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors)
-        try:
-            yield Ffmpeg(process, errors)
-        finally:
-            if process.poll() is None:
-                process.kill()
-                process.communicate()
+    pipe = subprocess.PIPE
+    with tempfile.TemporaryFile() as errors, Child(command, stdin=pipe, stdout=pipe, stderr=errors) as process:
+        yield Ffmpeg(process, errors)
 
 
 def run(*arguments: object) -> None:

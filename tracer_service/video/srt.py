@@ -9,7 +9,9 @@ from io import BufferedReader
 from types import SimpleNamespace
 from typing import IO, cast
 
-# ffmpeg gives up after this long without data, so it also ends by itself if this process is killed.
+from tracer_service.processes.child import Child
+
+# ffmpeg gives up after this long without data.
 _WAIT_MICROSECONDS = "10000000"
 
 
@@ -27,16 +29,13 @@ def receiving(url: str, listen: bool = False) -> Iterator[IO[bytes]]:
     copy = ["-map", "0", "-c", "copy", "-flush_packets", "1", "-f", "data", "-"]
     with tempfile.TemporaryFile() as errors:
         command = [require_ffmpeg(), "-nostdin", "-v", "error", *source, *copy]
-        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors) as relay:
-            try:
-                output = cast(BufferedReader, relay.stdout)
-                if not output.peek(1):
-                    relay.wait()
-                    errors.seek(0)
-                    # The last line starts with the address, which may hold a passphrase.
-                    cause = errors.read().decode(errors="replace").strip().rpartition(": ")[2]
-                    raise ConnectionError(f"no SRT connection: {cause or 'nothing was sent'}")
-                # The plain `read` waits until it has all that was asked for, which delays a stream of a low bitrate.
-                yield cast(IO[bytes], SimpleNamespace(read=output.read1))
-            finally:
-                relay.kill()
+        with Child(command, stdout=subprocess.PIPE, stderr=errors) as relay:
+            output = cast(BufferedReader, relay.stdout)
+            if not output.peek(1):
+                relay.wait()
+                errors.seek(0)
+                # The last line starts with the address, which may hold a passphrase.
+                cause = errors.read().decode(errors="replace").strip().rpartition(": ")[2]
+                raise ConnectionError(f"no SRT connection: {cause or 'nothing was sent'}")
+            # The plain `read` waits until it has all that was asked for, which delays a stream of a low bitrate.
+            yield cast(IO[bytes], SimpleNamespace(read=output.read1))

@@ -73,8 +73,7 @@ async def test_an_embedded_server_that_dies_is_started_again(tmp_path):
 
 
 def broker_of(replica):
-    servers = [each for each in psutil.Process(replica.child.pid).children(recursive=True) if not each.children()]
-    [broker] = [each for each in servers if each.name().startswith("python")]
+    [broker] = [each for each in psutil.Process(replica.child.pid).children() if ".broker" in " ".join(each.cmdline())]
     return broker
 
 

@@ -2,16 +2,15 @@
 
 import os
 import pickle
-import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 
+from tracer_service.processes.child import Child
 from tracer_service.video.watch.messages import Alive, Batch, Channel, End, Job, Picture, Problem
 
 # Longer than any wait for the network, after which the decoder would report by itself.
@@ -30,7 +29,7 @@ class Supervisor:
     def __init__(self, job: Job, wants_decoded: Callable[[Batch], bool], stop: threading.Event) -> None:
         self._job, self._wants_decoded, self._stop = job, wants_decoded, stop
         self._position: int | None = None
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process: Child | None = None
 
     def messages(self) -> Generator[Alive | Picture | Problem | End, None, None]:
         """Until the stream ends, or `stop` is set."""
@@ -59,13 +58,12 @@ class Supervisor:
         command = [sys.executable, "-P", "-m", "tracer_service.video.watch.decoder", str(theirs.fileno())]
         with tempfile.TemporaryFile() as output, closing(Channel(ours)) as channel:
             with theirs:
-                process = self._process = subprocess.Popen(
+                process = self._process = Child(
                     command,
                     stdout=output,
                     stderr=output,
                     pass_fds=[theirs.fileno()],
                     env=variables | _TUNING,
-                    start_new_session=True,
                 )
             try:
                 yield from self._converse(channel)
@@ -75,7 +73,7 @@ class Supervisor:
             except (EOFError, ConnectionError, pickle.UnpicklingError):
                 cause = "the decoder crashed"
             finally:
-                self._kill()
+                process.kill()
                 process.wait()
             output.seek(0)
             last_line = output.read().decode(errors="replace").strip().rpartition("\n")[2]
@@ -97,10 +95,5 @@ class Supervisor:
     def _kill_when_stopped(self) -> None:
         """The decoder may be waiting for the network, and Ctrl-C should not."""
         self._stop.wait()
-        self._kill()
-
-    def _kill(self) -> None:
-        """With its own children, such as the ffmpeg that receives SRT."""
-        if (process := self._process) and process.returncode is None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
+        if self._process:
+            self._process.kill()

@@ -1,0 +1,1 @@
+"""Starting, restarting and stopping child processes, for the whole project."""
