@@ -14,22 +14,26 @@ if TYPE_CHECKING:
     from tracer_service.video.encode.job import Progress
 
 app = typer.Typer()
+Input = Annotated[
+    str, typer.Argument(metavar="INPUT", help="A file, - for standard input, or an RTMP, SRT, UDP or HTTP address.")
+]
+Ladder = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Such as 720p:3000k,360p:800k.", show_default="to suit the input")
+]
+Loop = Annotated[bool, typer.Option("--loop", help="Play a file again and again.")]
 
 
 @remote_command(app)
 async def encode(
     event: EventName,
-    source: Annotated[
-        str, typer.Argument(metavar="INPUT", help="A file, - for standard input, or an RTMP, SRT, UDP or HTTP address.")
-    ],
+    source: Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="This writes DIR/a and DIR/b, for `tracer origin`.")],
     remote: Remote,
-    ladder: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Such as 720p:3000k,360p:800k.", show_default="to suit the input")
-    ] = None,
+    ladder: Ladder = None,
     strength: Annotated[float, typer.Option(min=0, max=10, help="The mark's strength; 0 is no mark.")] = 1.0,
     once: Annotated[bool, typer.Option("--once", help="Encode at full speed, and keep every segment listed.")] = False,
     listen: Annotated[bool, typer.Option("--listen", help="Wait for a push to the address in INPUT.")] = False,
+    loop: Loop = False,
     encoder: Annotated[str, typer.Option(metavar="NAME", help="FFmpeg's name for the video encoder.")] = "libx264",
     encoder_option: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Such as preset=fast. May be repeated.")
@@ -54,7 +58,9 @@ async def encode(
     if segment_seconds is None:
         async with remote.client() as client:
             segment_seconds = float((await client.event(event))["segment_seconds"])
-    settings = job.Settings(source, out, segment_seconds, rungs, strength, once, listen, window_seconds, chosen)
+    settings = job.Settings(
+        source, out, segment_seconds, rungs, strength, once, listen, window_seconds, chosen, loop=loop
+    )
     with status_line() as show:
         done = job.encode(settings, note, lambda progress: show(_in_words(progress)), video_extra.stop_on_signals())
     if done:

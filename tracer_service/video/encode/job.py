@@ -39,6 +39,7 @@ class Settings:
     window_seconds: float = 30.0
     encoder: packaging.Encoder = field(default_factory=packaging.Encoder)
     key: bytes | None = None
+    loop: bool = False
 
     def __post_init__(self) -> None:
         if self.segment_seconds < SHORTEST_SEGMENT_SECONDS:
@@ -61,7 +62,7 @@ def encode(
 ) -> Progress | None:
     """Runs until the source ends or `stop` is set. Returns None if that was before the first picture."""
     cv2.setNumThreads(1)
-    source = Source(settings.address, settings.listen, settings.once, say)
+    source = Source(settings.address, settings.listen, settings.once, say, settings.loop)
     with closing(source), packaging.claimed(settings.out):
         if settings.listen:
             say(f"Waiting for a push to {source.name}.")

@@ -46,9 +46,10 @@ Item = Connected | av.VideoFrame | av.AudioFrame | Ended
 
 
 class Source:
-    def __init__(self, address: str, listen: bool, once: bool, say: Callable[[str], None]) -> None:
+    def __init__(self, address: str, listen: bool, once: bool, say: Callable[[str], None], loop: bool = False) -> None:
         """`address` is a path, a URL, or "-" for standard input. With `once`, a lost connection ends the source."""
         self._address, self._listen, self._once, self._say = address, listen, once, say
+        self._loop = loop
         self._scheme = address.partition("://")[0].lower() if "://" in address else None
         self.is_file = not self._scheme and address != "-"
         # Without the path and the query, which often hold a stream key.
@@ -77,6 +78,8 @@ class Source:
             raise ValueError("--listen needs an address to listen at, such as rtmp://0.0.0.0:1935/live/key")
         if self.is_file and (not Path(self._address).exists() or Path(self._address).is_dir()):
             raise ValueError(f"there is no file {self._address}")
+        if self._loop and (self._once or not self.is_file or not Path(self._address).is_file()):
+            raise ValueError("--loop needs a file, and does not go with --once")
         if self._scheme == "srt":
             srt.require_ffmpeg()
 
@@ -106,7 +109,12 @@ class Source:
                         self._say(f"{self.name} is connected.")
                     reported, has_begun = None, True
                     yield connected
-                    yield from self._frames(container)
+                    has_frames = False
+                    for frame in self._frames(container):
+                        has_frames = has_frames or isinstance(frame, av.VideoFrame)
+                        yield frame
+                if self._loop and has_frames:
+                    continue
                 if not self._scheme or self._once or connected.seconds:
                     return
                 cause = "the stream has ended"
@@ -148,9 +156,8 @@ class Source:
             raise ValueError("it has no video")
         # A push can claim a duration too, but its end must not end the match.
         is_download = self._scheme in ("http", "https") and (container.size or 0) > 0 and not self._listen
-        seconds = (
-            container.duration / av.time_base if container.duration and (is_download or not self._scheme) else None
-        )
+        has_end = (is_download or not self._scheme) and not self._loop
+        seconds = container.duration / av.time_base if container.duration and has_end else None
         rate = video.guessed_rate or video.average_rate
         # With a variable rate, the guess can be the unit of the timestamps.
         rate = video.average_rate if rate and rate > 61 and video.average_rate else rate
