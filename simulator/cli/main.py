@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from simulator.cli import play, study, video
+from simulator.cli import play, restream, study, video
 from tracer_service.cli import errors
 from tracer_service.cli.main import print_version
 
 app = errors.new_app("Play pirates against the tracer.")
-for commands in (play.app, study.app, video.app):
+for commands in (play.app, study.app, video.app, restream.app):
     app.add_typer(commands)
 
 
