@@ -8,7 +8,7 @@ from typing import Protocol
 from tracer_service.delivery.manifests import dash, hls
 from tracer_service.delivery.manifests.listing import Listing, ManifestError
 from tracer_service.delivery.origin.core.offers import NEWEST, Files, Offer
-from tracer_service.delivery.origin.core.paths import servable as servable
+from tracer_service.delivery.origin.core.paths import servable
 
 # A playlist that does not end with a line break may be half written, until it has stayed the same for this long.
 _UNFINISHED_SECONDS = 0.5
