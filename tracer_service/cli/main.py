@@ -26,6 +26,7 @@ from tracer_service.cli import (
     roster_sync,
     serve,
     sources,
+    up,
     users,
     watch,
     watcher,
@@ -33,6 +34,7 @@ from tracer_service.cli import (
 
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
 for commands in (
+    up.app,
     serve.app,
     encode.app,
     origin.app,

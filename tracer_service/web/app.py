@@ -119,9 +119,12 @@ def create_app(service: Service) -> FastAPI:
 
 
 class _Console(StaticFiles):
-    def file_response(self, *arguments: Any, **options: Any) -> Response:
-        response = super().file_response(*arguments, **options)
+    def file_response(self, full_path: Any, *arguments: Any, **options: Any) -> Response:
+        response = super().file_response(full_path, *arguments, **options)
         response.headers.update(_CONSOLE_HEADERS)
+        if Path(full_path).name == "player.html":
+            # Its stream comes from the edge, which is another origin.
+            response.headers["Content-Security-Policy"] += "; media-src http: https:; connect-src http: https:"
         return response
 
 

@@ -1,0 +1,78 @@
+"""The parts of `tracer up`: each is a `tracer` command that is kept running, and whose messages are passed on."""
+
+import asyncio
+import json
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, suppress
+from pathlib import Path
+
+from tracer_service.processes.child import Child
+from tracer_service.processes.restarting import kept_running
+
+_ROUTINE = ("Encoded ", "Starting the edge", "Waiting for /", "Watcher ")
+_NEWS = {"disconnect": "{user} is cut off.", "suspicion": "{user} is a suspect; decide in the console."}
+
+
+class Parts:
+    def __init__(self, logs: Path, variables: Mapping[str, str], say: Callable[[str], None]) -> None:
+        self._logs, self._variables, self._say = logs, variables, say
+        # Until then, a part that fails has most likely been set up wrongly, and starting it again would not help.
+        self.is_on_air = False
+        self._failure: str | None = None
+
+    def running(self, name: str, *arguments: object, has_input: bool = False) -> AbstractAsyncContextManager[None]:
+        log = self._logs / f"{name}.log"
+
+        def start() -> Child:
+            command = [sys.executable, "-P", "-m", "tracer_service", *arguments]
+            stdin = None if has_input else subprocess.DEVNULL
+            child = Child(command, env=self._variables, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+            threading.Thread(target=self._pass_on, args=(name, child, log), daemon=True).start()
+            return child
+
+        def has_ended(status: int) -> bool:
+            if has_input and not status:
+                self._say("The input has ended. The rest keeps running until Ctrl-C.")
+                return False
+            how = f"was killed by signal {-status}" if status < 0 else f"stopped with exit status {status}"
+            if self.is_on_air:
+                self._say(f"warning: the {name} {how}; starting it again. Its log is {log}")
+            else:
+                self._failure = self._failure or f"the {name} {how} before the stream was on air; its log is {log}"
+            return self.is_on_air
+
+        return kept_running(start, has_ended)
+
+    async def pause(self) -> None:
+        """For loops that wait for something. It raises if a part has failed to start."""
+        await asyncio.sleep(0.1)
+        if self._failure:
+            raise ChildProcessError(self._failure)
+
+    def _pass_on(self, name: str, child: Child, log: Path) -> None:
+        assert child.stdout
+        with child.stdout:
+            for raw in child.stdout:
+                # A full disk must not block the part, which would wait for this pipe.
+                with suppress(OSError), log.open("ab") as file:
+                    file.write(raw)
+                if message := _worth_showing(raw.decode(errors="replace").strip()):
+                    self._say(f"{name}: {message}")
+
+
+def _worth_showing(line: str) -> str | None:
+    """The service logs JSON, and the other parts plain lines."""
+    try:
+        entry = json.loads(line)
+        level, message = entry.pop("level"), entry.pop("message")
+    except (ValueError, KeyError, AttributeError, TypeError):
+        return None if line.startswith(_ROUTINE) else line
+    if message in _NEWS:
+        return _NEWS[message].format(user=entry.get("user"))
+    details: Sequence[str] = [f"{name}: {value}" for name, value in entry.items() if name != "time" and value]
+    if level in ("warning", "error") or message.startswith("compiling"):
+        return f"{message} ({', '.join(details)})" if details else str(message)
+    return None
