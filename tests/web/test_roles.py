@@ -10,7 +10,7 @@ READING = {
     *("GET ~/users", "GET ~/users/{user}", "GET ~/users/{user}/history"),
     *("GET ~/feeds", "GET ~/feeds/{feed}", "GET ~/feeds/{feed}/paths", "GET ~/feed-table"),
     *("GET ~/accusations", "GET ~/notices", "GET ~/stuck-notices", "GET ~/suspects", "GET ~/disconnects"),
-    *("GET ~/sources", "GET ~/sources/{feed}/picture"),
+    *("GET ~/sources", "GET ~/sources/{feed}/picture", "POST ~/whose"),
 }
 DECIDING = {
     *(f"POST ~/users/{{user}}/{action}" for action in ("disconnect", "confirm", "reinstate", "reissue")),

@@ -33,6 +33,18 @@ async def show(event: EventName, user: UserId, remote: Remote, as_json: AsJson =
 
 
 @remote_command(app)
+async def whose(
+    event: EventName,
+    text: Annotated[str, typer.Argument(help="A token, an address that holds one, or a revocation id.")],
+    remote: Remote,
+    as_json: AsJson = False,
+) -> None:
+    """Show whose token this is."""
+    async with remote.client() as client:
+        print_fields(await client.whose(event, text), as_json)
+
+
+@remote_command(app)
 async def history(user: UserId, remote: Remote, as_json: AsJson = False) -> None:
     """Show what has happened to a user in every event, and any ban."""
     async with remote.client() as client:

@@ -349,6 +349,10 @@ class Client:
             found, start = found + page["entries"], page["next"]
         return found
 
+    async def whose(self, event: str, text: str) -> Json:
+        """The `user` behind a token, an address that holds one, or a revocation id."""
+        return await self._call("POST", "events", event, "whose", json={"text": text})
+
     async def backup(self, event: str) -> AsyncIterator[bytes]:
         with self._translated():
             async with self._http.stream("GET", _path("events", event, "backup")) as reply:

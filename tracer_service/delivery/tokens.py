@@ -2,11 +2,14 @@
 
 import base64
 import hmac
+import re
 import secrets
 import struct
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, Self
+from urllib.parse import unquote
 
 import cbor2
 import numpy as np
@@ -39,6 +42,8 @@ _ENCRYPTION_HEADER, _MAC_HEADER, _SIGNATURE_HEADER = (
     cbor2.dumps({_ALG: each}) for each in (_A256GCM, _HMAC_256, _ES256)
 )
 _ENCRYPTION_CONTEXT = cbor2.dumps(["Encrypt0", _ENCRYPTION_HEADER, b""])
+# Every token starts with its COSE tag and the opening of its header.
+_TOKEN = re.compile(r"0[Yo]RD[A-Za-z0-9_-]{60,}")
 
 
 @dataclass(frozen=True)
@@ -134,6 +139,26 @@ class TokenIssuer:
 def row_claim(row: int, rolled_back: int) -> dict[int, Any]:
     """By this the bundled edge knows the token of a user whom a later rollback has forgotten."""
     return {ROW: struct.pack(">II", row, rolled_back)}
+
+
+@dataclass(frozen=True)
+class Holder:
+    """Whom a token names. The tokens of earlier releases have no row."""
+
+    event: str
+    revocation_id: str
+    row: int | None
+
+
+def holder_in(text: str) -> Holder | None:
+    """From the first readable token in `text`, which is not authenticated."""
+    # A pirate's link may hold ours in its query, percent-encoded.
+    for token in _TOKEN.findall(unquote(unquote(text))):
+        with suppress(cbor2.CBORError, ValueError, TypeError, LookupError, AttributeError, struct.error):
+            claims = cbor2.loads(cbor2.loads(base64.urlsafe_b64decode(token + "==")).value[2])
+            row = struct.unpack(">II", claims[ROW])[0] if ROW in claims else None
+            return Holder(str(claims[AUDIENCE]), str(claims[SUBJECT]), row)
+    return None
 
 
 def _cbor(value: Any) -> bytes:

@@ -79,9 +79,13 @@ class Event:
     def created_ms(self) -> int:
         return round(datetime.fromisoformat(self.created).timestamp() * 1000)
 
+    @cached_property
+    def _id_key(self) -> bytes:
+        return subkey(self.key, "ids")
+
     def opaque_id(self, subject: str) -> str:
         """An id that is the same on every replica and after every replay, and reveals nothing."""
-        return hmac.digest(subkey(self.key, "ids"), (self.salt + subject).encode(), "sha256")[:16].hex()
+        return hmac.digest(self._id_key, (self.salt + subject).encode(), "sha256")[:16].hex()
 
     def revocation_id(self, row: int, reissues: int = 0) -> str:
         return self.opaque_id(f"account {row} reissue {reissues}" if reissues else f"account {row}")

@@ -38,6 +38,7 @@ from tracer_service.web.routes import (
     tokens,
     users,
     watchers,
+    whose,
 )
 from tracer_service.web.schemas import Problem
 from tracer_service.web.token_desk import TokenDesk
@@ -96,6 +97,7 @@ def create_app(service: Service) -> FastAPI:
         watchers.router,
         notices.router,
         cases.router,
+        whose.router,
         overview.router,
         backups.router,
         accounts.router,

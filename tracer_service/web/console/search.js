@@ -1,19 +1,25 @@
-// Finding a user by part of their id.
+// Finding a user by part of their id, or by a token of theirs.
 import { amend, go, here, linkWith } from './address.js';
 import { call } from './api.js';
-import { button, byId, html, name, quiet, show, tag } from './dom.js';
+import { button, byId, html, name, quiet, reporting, show, tag } from './dom.js';
 import { count, sentence } from './format.js';
 import { statusTag, userLink } from './user.js';
 
-const ENOUGH = 20;
+const ENOUGH = 20, LONGEST_ID = 256;
+const TOKEN = /0[Yo]RD[\w-]{60}/, REVOCATION_ID = /^[0-9a-f]{32}$/i;
 
 const dialog = byId('matches');
 let search = {};
 
 byId('search').onsubmit = (submitted) => {
   submitted.preventDefault();
-  go({ find: byId('user-id').value.replace(/^[\s\u200b-\u200f\ufeff]+|[\s\u200b-\u200f\ufeff]+$/g, ''), user: '' });
+  const typed = byId('user-id').value.replace(/^[\s\u200b-\u200f\ufeff]+|[\s\u200b-\u200f\ufeff]+$/g, '');
+  // A token must stay out of the page's address, which people share.
+  if (TOKEN.test(typed) || typed.length > LONGEST_ID) reporting(whose(here().event, typed).then((user) => go({ find: '', user })));
+  else go({ find: typed, user: '' });
 };
+
+const whose = async (event, text) => (await call(['events', event, 'whose'], { body: { text } })).user;
 
 dialog.onclose = () => {
   if (dialog.open) return;
@@ -45,6 +51,11 @@ async function searchOn(view, mine) {
       const page = await view.ask(['search'], { query: { q: mine.part, start: mine.next } });
       for (const match of page.users) mine.found.set(match.user, match.status);
       mine.next = page.next;
+    }
+    // A user's own id may look the same, so ids are searched first.
+    if (mine === search && !everyone(mine).length && REVOCATION_ID.test(mine.part)) {
+      const user = await whose(mine.event, mine.part);
+      return mine === search && location.replace(linkWith({ find: '', user }));
     }
   } catch (error) {
     return draw(mine, html('span', { class: 'problem' }, sentence(error.message)));
