@@ -7,12 +7,13 @@ from pathlib import Path
 import pytest
 
 from simulator.rig.deployment import deployment
-from tests.support.live import Live
+from tests.support.live import Live, eventually
 from tests.support.replies import assert_holds, everything
-from tracer_service import verify
+from tracer_service import ApiError, Client, verify
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 MASTER_KEY = "0" * 64
+FIXTURE_TOKEN = "tracer_op_dcc75373e962d07d63c91f6239df4103b6a9179ff3092f9528654e3eb88bc8b2"
 EVENTS = {"format-1": "fixture", "format-2": "fixture-2", "revision-2": "fixture-revision-2", "format-3": "fixture-3"}
 
 
@@ -49,3 +50,31 @@ async def test_the_data_in_redis_opens(tmp_path, version):
             running.store.client.restore(key, 0, bytes.fromhex(dumped))
         async with Live.open(running.add_replica(), running.broker.url(), EVENTS[version]) as live:
             await check_stored_event(live, version)
+
+
+async def check_sources_and_leavers(live):
+    async def assigned():
+        found = (await live.api.watcher_check_in("fixture", 2, [live.event], []))["sources"]
+        return {each["url"]: each["headers"] for each in found}
+
+    headers = (await eventually(assigned))["https://pirate.example/live/index.m3u8?key=1"]
+    assert headers == {"Referer": "https://site.example/"}
+    assert [each["feed"] for each in await live.api.sources(live.event)] == ["tv", "news"]
+    assert (await live.api.report(live.event)).count("data:image/jpeg;base64,/9j/") == 2
+    assert await live.api.leavers(live.event) == ["carol"]
+
+
+async def test_sources_leavers_operators_bans_and_the_activity_log_open(tmp_path):
+    with deployment(tmp_path, replicas=0, master_key=MASTER_KEY) as running:
+        for key, dumped in json.loads(stored("format-3-team", "redis.json.gz")).items():
+            running.store.client.restore(key, 0, bytes.fromhex(dumped))
+        async with Live.open(running.add_replica(), running.broker.url(), "fixture-team") as live:
+            async with Client(live.replica.url, FIXTURE_TOKEN) as ann:
+                assert (await ann.service())["name"] == "ann"
+            with pytest.raises(ApiError, match="banned"):
+                await live.api.token(live.event, "bob")
+            assert "ban_account" in [each["action"] for each in await live.api.activity()]
+            await check_sources_and_leavers(live)
+            await live.api.delete_event(live.event, force=True)
+            await live.api.restore(stored("format-3-team", "backup.gz"))
+            await check_sources_and_leavers(live)
