@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from tracer_service.cli import numbers
+from tracer_service.cli import help_pages, numbers
 from tracer_service.cli.output import note
 from tracer_service.web.wording import plainly
 
@@ -25,6 +25,7 @@ def run(app: typer.Typer) -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     numbers.accept_everywhere(app)
+    help_pages.use_everywhere(app)
     try:
         app()
     except Exception as error:
