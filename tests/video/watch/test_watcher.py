@@ -80,6 +80,17 @@ async def test_bad_sources_hold_up_no_other_and_a_killed_watchers_sources_move(l
         await sources_once(live, lambda found: not any(each["watcher"] for each in found.values()))
 
 
+async def test_the_delay_grows_while_a_pirates_playlist_stands_still(live, match, tmp_path):
+    """Otherwise a restream that was cut off would seem to go on, as if with another account."""
+    await live.create(segment_seconds=1)
+    publish(live, match.recording.folder, tmp_path)
+    ffmpeg.run("-i", match.copy, "-c", "copy", "-hls_list_size", 0, "-hls_flags", "omit_endlist", tmp_path / "tv.m3u8")
+    with PirateServer(tmp_path) as server, watcher(live, tmp_path, "watcher", "--allow-private"):
+        await live.api.add_source(live.event, f"{server.url}/tv.m3u8", "tv")
+        await live.traced(12, seconds=90)
+        await sources_once(live, lambda found: (found["tv"]["delay_seconds"] or 0) > 8)
+
+
 @pytest.mark.timeout(300)
 async def test_an_address_pasted_into_the_console_leads_to_a_catch(page, live, tmp_path):
     program("mediamtx")

@@ -49,8 +49,13 @@ class Status:
     counts: Counter[str] = field(default_factory=Counter)
     # The numbers of the latest segments that were read.
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_SEGMENTS))
-    # How far the last segment that was read is behind the origin's newest.
-    delay_seconds: float | None = None
+    # When the origin published the last segment that was read, by the monotonic clock.
+    published: float | None = None
+
+    @property
+    def delay_seconds(self) -> float | None:
+        """It grows while the pirate's stream stands still."""
+        return None if self.published is None else max(time.monotonic() - self.published, 0)
 
     @property
     def readable(self) -> float | None:
@@ -139,7 +144,7 @@ class Reading:
             self._stop_reading("searching", "")
 
     def _stop_reading(self, phase: Phase, cause: str) -> None:
-        self._status.phase, self._status.cause, self._status.delay_seconds, self._announced = phase, cause, None, ""
+        self._status.phase, self._status.cause, self._status.published, self._announced = phase, cause, None, ""
 
     def _take_problem(self, problem: Problem) -> None:
         self._last_problem = problem.message
@@ -166,7 +171,8 @@ class Reading:
             self._report(new)
         if read := [each.segment for each in detections if each.symbol is not None]:
             newest = self._programme.segments[-1].number
-            status.delay_seconds, self._read_at = (newest - read[-1]) * self._programme.segment_seconds, self._time
+            status.published = time.monotonic() - (newest - read[-1]) * self._programme.segment_seconds
+            self._read_at = self._time
             if self._announced != state:
                 self._say(f"{state}, from segment {read[0]:,}.")
             status.phase, status.cause, self._announced = "reading", "", state

@@ -50,7 +50,7 @@ class WatchedSource:
         return pictures | {
             "phase": status.phase,
             "cause": self.address.redacted(status.cause)[:500],
-            "delay_seconds": status.delay_seconds and max(status.delay_seconds, 0),
+            "delay_seconds": status.delay_seconds,
             "readable": status.readable,
         }
 
