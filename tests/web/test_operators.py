@@ -22,7 +22,9 @@ async def test_every_decision_and_change_names_who_made_it(live, tmp_path):
             await client.confirm(live.event, "alice")
         assert (await heard(1))[0]["by"] == name
     await live.api.change_event(live.event, mode="observe")
-    await live.api.token(live.event, "alice")
+    await live.api.tokens(live.event, ["alice"])
+    await live.api.watcher_check_in("as-admin", 1, [], [])
+    assert "check_in" not in [each["action"] for each in await live.api.activity()]
     await live.api.delete_event(live.event, force=True)
     entries = live.cli_json("operators", "log", "--event", live.event)["entries"]
     assert [(each["by"], each["action"], each["user"]) for each in entries] == [

@@ -1,6 +1,7 @@
 """Recording who made each decision and change. It wraps every route, so that a new one cannot be forgotten."""
 
 import json
+import re
 from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
@@ -16,8 +17,8 @@ from tracer_service.tracing.settings import CHANGEABLE
 from tracer_service.web.callers import PEOPLE
 
 log = structlog.get_logger(__name__)
-# These routes change nothing, though their method is POST.
-_ONLY_ASKING = ("/tokens", "/replay", "/whose")
+# These decide nothing, whatever their method. A watcher may check in with the admin token, every second.
+_ROUTINE = re.compile("/v1/(events/[^/]+/(tokens|replay|whose)|watchers/[^/]+)")
 # Only these fields are recorded, so that no token, key or pirate's address ever is.
 _OF_REQUEST = ("note", "reissue", "name", "role", "destination", "enrolled_since", *CHANGEABLE)
 _OF_REPLY = ("event", "changed", "added", "left", "confirmed", "feed", "address", "sources")
@@ -30,7 +31,7 @@ class ActivityLog:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         caller = scope.get("caller")
-        is_change = scope.get("method") not in (None, "GET", "HEAD") and not scope["path"].endswith(_ONLY_ASKING)
+        is_change = scope.get("method") not in (None, "GET", "HEAD") and not _ROUTINE.fullmatch(scope["path"])
         if not (is_change and caller and caller.role in PEOPLE):
             return await self._app(scope, receive, send)
         request, start = bytearray(), list[Message]()
