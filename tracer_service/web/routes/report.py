@@ -10,7 +10,7 @@ from typing import Annotated
 
 import jinja2
 from fastapi import APIRouter, Query
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, Response
 
 from tracer_service.runtime.queries import report
 from tracer_service.runtime.queries.report import Facts, seconds_of
@@ -44,7 +44,8 @@ _PAGES = jinja2.Environment(
 _PAGES.filters |= {"duration": _duration, "moment": _moment, "count": "{:,}".format}
 
 
-@router.get("/events/{event}/report", response_class=HTMLResponse)
+# With HTMLResponse as the class, OpenAPI would describe the errors as HTML too.
+@router.get("/events/{event}/report", response_class=Response, responses={200: {"content": {"text/html": {}}}})
 async def write_report(
     context: TheContext,
     caller: TheCaller,
