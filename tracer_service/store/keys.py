@@ -16,6 +16,7 @@ OPERATOR_TOKENS = "tracer:{directory}:operator_tokens"  # each one's name, by th
 ACTIVITY = "tracer:{directory}:activity"  # a stream of who did what
 BANS = "tracer:{directory}:bans"  # by user id
 WATCHERS = "tracer:{directory}:watchers"
+EDGES = "tracer:{directory}:edges"  # the latest report of each
 REFUSALS = "tracer:{directory}:refusals"  # for events that do not exist
 WAKEUPS = "tracer:{bell}"  # a short stream that wakes replicas
 
@@ -44,10 +45,15 @@ class EventKeys:
         self.catch_pictures = prefix + "catch_pictures"  # by the id of the notice
         self.code = prefix + "code"  # a supplied one, encrypted
         self.columns = prefix + "columns"  # which are stored
+        self.wanted_accounts = prefix + "wanted_accounts"  # those near the limit on networks
         self.everything = f"tracer:*{uid}*"
 
     def source_lease(self, feed: str) -> str:
         return f"{self.prefix}source_lease:{feed.encode().hex()}"
+
+    def networks(self, key_id: str, account: str) -> str:
+        """The hashed networks that have used an account lately."""
+        return f"{self.prefix}networks:{key_id}:{account.split('/')[1]}"
 
     def column(self, segment: int | str) -> str:
         # No hash tag: columns are the bulk of an event, so they spread over the cluster.

@@ -1,6 +1,7 @@
 """Reinstating a user, which for an accused one needs to know how far the stream has got."""
 
 import asyncio
+import time
 from contextlib import suppress
 from functools import partial
 
@@ -26,7 +27,7 @@ async def reinstatement(context: Context, event: Event, user: str, note: str) ->
     start = max((position for position, _ in seen), default=-1)
     reached = numbering.furthest(start, np.concatenate([np.arange(0), *(segments for _, segments in seen)]))
     detected = reached + state.settings.delay_segments
-    return partial(rules.reinstate, note=note, detected=detected, head=state.head)
+    return partial(rules.reinstate, note=note, detected=detected, head=state.head, now=time.time())
 
 
 async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:

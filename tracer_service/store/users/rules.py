@@ -2,6 +2,8 @@
 
 A finding in any feed disconnects a user, once; in observe mode it only makes them a suspect. A finding
 that rests on evidence from before their latest pardon does nothing.
+
+A shared link makes a suspect too, but it is no watermark evidence: it never touches `accused`, `finding` or `pardons`.
 """
 
 from collections.abc import Callable
@@ -12,6 +14,8 @@ from tracer_service.store.errors import Conflict
 from tracer_service.tracing.feed.log import Action
 
 Status = Literal["active", "suspected", "disconnected"]
+# How long an operator's word that a link is not shared holds.
+EXCUSED_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,14 @@ class Standing:
     reissues: int = 0
     # No longer a subscriber. They get no tokens, and keep their row in case they come back.
     left: bool = False
+    # The counts of networks for which the user is suspected or disconnected, until an operator clears them.
+    sharing: dict[str, int] | None = None
+    # In seconds since the epoch. Until then, their present tokens are not flagged for sharing again.
+    excused_until: float = 0
 
     @property
     def suspected(self) -> bool:
-        return self.accused and not self.disconnected
+        return (self.accused or bool(self.sharing)) and not self.disconnected
 
     @property
     def was_flagged(self) -> bool:
@@ -41,7 +49,7 @@ class Standing:
 
     @property
     def status(self) -> Status:
-        return "disconnected" if self.disconnected else "suspected" if self.accused else "active"
+        return "disconnected" if self.disconnected else "suspected" if self.suspected else "active"
 
 
 @dataclass(frozen=True)
@@ -90,37 +98,55 @@ def accuse(standing: Standing, finding: dict[str, Any], pardons: int, enforce: b
     return Change(replace(accused, disconnected=enforce), notice)
 
 
+def suspect_of_sharing(
+    standing: Standing, counts: dict[str, int], reissues: int, now: float, enforce: bool
+) -> Change | None:
+    """`counts` are those of the tokens that the user had after so many `reissues`."""
+    if standing.disconnected or standing.reissues != reissues or now < standing.excused_until:
+        return None
+    flagged, grounds = replace(standing, sharing=counts), {"cause": "sharing", **_NO_FINDING, "sharing": counts}
+    if enforce:
+        notice = {"type": "disconnect", **grounds}
+        return Change(replace(flagged, disconnected=True), notice, Action("cut-off", standing.row))
+    return None if standing.suspected else Change(flagged, {"type": "suspicion", **grounds})
+
+
 def disconnect(standing: Standing, note: str) -> Change | None:
     """An operator's disconnect. Of a suspect, it is their confirmation."""
     if standing.disconnected:
         return None
     grounds = standing.finding if standing.accused and standing.finding else _NO_FINDING
     notice = {"type": "disconnect", "cause": "confirmed" if standing.accused else "manual", **grounds}
+    if standing.sharing and not standing.accused:
+        notice |= {"cause": "sharing", "sharing": standing.sharing}
     return Change(replace(standing, disconnected=True), notice | {"note": note}, Action("cut-off", standing.row))
 
 
 def confirm(standing: Standing, note: str) -> Change | None:
-    if not standing.accused:
+    if not standing.accused and not standing.sharing:
         raise Conflict(f"user {standing.user!r:.80} is not a suspect")
     return disconnect(standing, note)
 
 
-def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1) -> Change | None:
+def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1, now: float = 0) -> Change | None:
     """Only an accused user's test starts afresh. A second test for anyone else would overspend epsilon.
 
     `detected` and `head` are where the stream has got to. Segments up to there are set aside.
     """
-    if not standing.disconnected and not standing.accused:
+    if standing.status == "active":
         return None
     cleared = replace(standing, disconnected=False, accused=False, pardons=standing.pardons + standing.accused)
-    action = Action("pardon", standing.row, detected, head) if standing.accused else Action("restore", standing.row)
+    if standing.sharing:
+        cleared = replace(cleared, sharing=None, excused_until=now + EXCUSED_SECONDS)
+    restore = Action("restore", standing.row) if standing.disconnected else None
+    action = Action("pardon", standing.row, detected, head) if standing.accused else restore
     return Change(cleared, {"type": "reinstatement", "note": note}, action)
 
 
 def reissue(standing: Standing, note: str, after: Rule | None = None) -> Change:
     """Replace the user's revocation id. If the rule `after` changes something first, one notice tells of both."""
     change = (after and after(standing)) or Change(standing, {"type": "reissue", "note": note})
-    return replace(change, standing=replace(change.standing, reissues=standing.reissues + 1))
+    return replace(change, standing=replace(change.standing, reissues=standing.reissues + 1, excused_until=0))
 
 
 def leave(standing: Standing) -> Change | None:
