@@ -36,6 +36,8 @@ async function serve(r) {
     if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
     if (revocations.isForgotten(token, listed)) return r.return(401);
     if (token.expires * 1000 <= now) return r.return(401);
+    // For counting the networks that use an account. The variable exists only where a reporter reads that log.
+    if (r.variables.admitted !== undefined) r.variables.admitted = `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
 
     if (file.endsWith('.m3u8') || file.endsWith('.mpd')) sendManifest(r, token, listed, cdns, folder, file, request);
     else sendMedia(r, token, listed, cdns, folder, file);

@@ -74,6 +74,7 @@ async function copyChanges(r, event, held) {
         }
         // Leave the list due, so that the next request goes on with it.
         if (more) asked -= REFRESH_AFTER_MS;
+        else status.confirmed = asked;
     } catch (error) {
         status.answered = false;
         problems.report(r, `revocation list of ${event} not refreshed: ${error}`);

@@ -14,6 +14,8 @@ const NO_STATUS = {
     // Whether the tracer answered then, and whether the copy has ever been whole.
     answered: false,
     complete: false,
+    // When the copy was last known to be current. The reporter tells the tracer its age.
+    confirmed: 0,
     // Of the machine, at that time.
     boot: '',
     // The ETag, if the tracer sent the list in one piece.

@@ -52,6 +52,24 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Notices of {{ $labels.event }} are not reaching {{ $labels.destination }}."
+      - alert: TracerNoEdge
+        expr: max by (event) (tracer_condition{condition="TracerNoEdge"})
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "No edge is running for {{ $labels.event }}."
+      - alert: TracerEdgeDown
+        expr: max by (event, edge) (tracer_condition{condition="TracerEdgeDown"})
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "Edge {{ $labels.edge }} has stopped reporting."
+      - alert: TracerEdgeStale
+        expr: max by (event, edge) (tracer_condition{condition="TracerEdgeStale"})
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "Edge {{ $labels.edge }} cannot refresh the revocation list of {{ $labels.event }}."
       - alert: TracerSourceUnwatched
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerSourceUnwatched"})
         for: 15s

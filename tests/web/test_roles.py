@@ -10,16 +10,23 @@ READING = {
     *("GET ~/users", "GET ~/users/{user}", "GET ~/users/{user}/history"),
     *("GET ~/feeds", "GET ~/feeds/{feed}", "GET ~/feeds/{feed}/paths", "GET ~/feed-table"),
     *("GET ~/accusations", "GET ~/notices", "GET ~/stuck-notices", "GET ~/suspects", "GET ~/disconnects"),
-    *("GET ~/sources", "GET ~/sources/{feed}/picture", "POST ~/whose"),
+    *("GET ~/sources", "GET ~/sources/{feed}/picture", "POST ~/whose", "GET ~/sharing", "GET /edges"),
 }
 DECIDING = {
     *(f"POST ~/users/{{user}}/{action}" for action in ("disconnect", "confirm", "reinstate", "reissue")),
     *("POST ~/confirmations", "POST ~/feeds/{feed}/retire", "POST ~/stuck-notices/retry", "POST ~/stuck-notices/drop"),
     *("POST ~/sources", "POST ~/source-lists", "DELETE ~/sources/{feed}", "PUT /bans/{user}", "DELETE /bans/{user}"),
+    "DELETE /edges/{edge}",
 }
 SHARED_TOKENS = {
     "read_token": READING,
-    "edge_token": {"GET ~/users/{user}/pattern", "GET ~/users/{user}/token", "POST ~/tokens", "GET ~/revocations"},
+    "edge_token": {
+        "GET ~/users/{user}/pattern",
+        "GET ~/users/{user}/token",
+        "POST ~/tokens",
+        "GET ~/revocations",
+        "PUT /edges/{edge}",
+    },
     "watcher_token": {"GET /service", "GET ~/sources", "PUT /watchers/{watcher}", "DELETE /watchers/{watcher}"},
 }
 

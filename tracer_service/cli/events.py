@@ -118,6 +118,24 @@ def _expected_setting(given: str) -> tuple[str, Any]:
     return name.replace("-", "_"), value
 
 
+@remote_command(app)
+async def sharing(
+    event: EventName,
+    remote: Remote,
+    max_networks: Annotated[int | None, typer.Option(help="The most that may use one account in a minute.")] = None,
+    disconnect: Annotated[
+        bool | None, typer.Option(help="Disconnect an account over that limit without an operator, in enforce mode.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show or change what the event does about shared links."""
+    async with remote.client() as client:
+        policy = await client.sharing(event, max_networks, disconnect)
+        print_fields(policy, as_json)
+        if policy["disconnect"] and (await client.event(event))["mode"] == "observe":
+            note("warning: the event is in observe mode, so these accounts still wait for an operator")
+
+
 remote_command(app, "feeds")(list_feeds)
 
 

@@ -12,6 +12,7 @@ from tracer_service.cli import (
     check_stream,
     detections,
     edge,
+    edges,
     encode,
     errors,
     events,
@@ -51,6 +52,7 @@ for commands in (
     app.add_typer(commands)
 app.add_typer(bans.app, name="bans")
 roster.app.add_typer(roster_sync.app)
+app.add_typer(edges.app, name="edges")
 app.add_typer(events.app, name="events")
 app.add_typer(feeds.app, name="feeds")
 app.add_typer(notices.app, name="notices")

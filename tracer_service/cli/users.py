@@ -65,7 +65,9 @@ async def flagged(event: EventName, remote: Remote, as_json: AsJson = False) -> 
     if as_json:
         return print_json({"users": users})
     print_table(
-        users, ["user", "status", "suspected", "accused", "finding"], "Nobody has been suspected or disconnected."
+        users,
+        ["user", "status", "suspected", "accused", "finding", "sharing"],
+        "Nobody has been suspected or disconnected.",
     )
 
 
@@ -118,7 +120,7 @@ async def disconnect(
 async def confirm(
     event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
 ) -> None:
-    """Disconnect a suspect whom observe mode has reported."""
+    """Disconnect a suspect, whom observe mode or a shared link has reported."""
     async with remote.client() as client:
         _print_outcome(await client.confirm(event, user, note, expect), as_json)
 

@@ -349,6 +349,21 @@ class Client:
             found, start = found + page["entries"], page["next"]
         return found
 
+    async def sharing(self, event: str, max_networks: int | None = None, disconnect: bool | None = None) -> Json:
+        """The event's policy on shared links, after any change that is given."""
+        if changes := _given(max_networks=max_networks, disconnect=disconnect):
+            return await self._call("PATCH", "events", event, "sharing", json=changes)
+        return await self._call("GET", "events", event, "sharing")
+
+    async def edges(self) -> list[Json]:
+        return list((await self._call("GET", "edges"))["edges"])
+
+    async def forget_edge(self, name: str) -> None:
+        await self._call("DELETE", "edges", name)
+
+    async def report_edge(self, name: str, report: Json) -> Json:
+        return await self._call("PUT", "edges", name, json=report)
+
     async def whose(self, event: str, text: str) -> Json:
         """The `user` behind a token, an address that holds one, or a revocation id."""
         return await self._call("POST", "events", event, "whose", json={"text": text})

@@ -13,6 +13,7 @@ from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import StoreRefused, StoreUnavailable
 from tracer_service.store.event import now
 from tracer_service.store.team import activity
+from tracer_service.store.users.sharing import Policy
 from tracer_service.tracing.settings import CHANGEABLE
 from tracer_service.web.callers import PEOPLE
 
@@ -20,7 +21,7 @@ log = structlog.get_logger(__name__)
 # These decide nothing, whatever their method. A watcher may check in with the admin token, every second.
 _ROUTINE = re.compile("/v1/(events/[^/]+/(tokens|replay|whose)|watchers/[^/]+)")
 # Only these fields are recorded, so that no token, key or pirate's address ever is.
-_OF_REQUEST = ("note", "reissue", "name", "role", "destination", "enrolled_since", *CHANGEABLE)
+_OF_REQUEST = ("note", "reissue", "name", "role", "destination", "enrolled_since", *CHANGEABLE, *vars(Policy()))
 _OF_REPLY = ("event", "changed", "added", "left", "confirmed", "feed", "address", "sources")
 _LARGEST_BODY = 1 << 20
 

@@ -26,6 +26,7 @@ from tracer_service.web.routes import (
     backups,
     cases,
     edge,
+    edge_reports,
     events,
     feeds,
     health,
@@ -88,6 +89,7 @@ def create_app(service: Service) -> FastAPI:
     for router in (
         tokens.router,
         edge.router,
+        edge_reports.router,
         users.router,
         actions.router,
         roster.router,

@@ -24,7 +24,7 @@ _BODY_LIMITS = [
     (Role.ADMIN, re.compile(".*"), MAX_BODY),
     (Role.OPERATOR, re.compile(".*"), 4 << 20),
     (Role.READER, re.compile("/v1/events/[^/]+/whose"), 64 << 10),
-    (Role.EDGE, re.compile("/v1/events/[^/]+/tokens"), 4 << 20),
+    (Role.EDGE, re.compile("/v1/events/[^/]+/tokens|/v1/edges/[^/]+"), 4 << 20),
     (Role.WATCHER, re.compile("/v1/watchers/[^/]+"), 16 << 20),
 ]
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from tracer_service.runtime.queries import needs
+from tracer_service.runtime.queries import edge_needs, needs
 from tracer_service.runtime.queries.conditions import Need
 from tracer_service.runtime.queries.feed_table import FeedTable, FeedTables
 from tracer_service.runtime.queries.ledger import Ledger, Ledgers
@@ -13,6 +13,7 @@ from tracer_service.runtime.queries.revocation_list import RevocationLists
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store import refusals
 from tracer_service.store.event import Event
+from tracer_service.store.replicas import edges
 from tracer_service.web.dependencies import TheEvent
 
 
@@ -31,15 +32,16 @@ class Indexes:
 
     async def needs(self) -> dict[str, list[Need]]:
         """By event, as of the latest inventory. Those of the whole service are under ""."""
-        context = self._context
+        context, listed = self._context, await edges.listed(self._context.db)
 
         async def of_event(table: FeedTable) -> tuple[str, list[Need]]:
             event, state = table.item.event, table.item.state
             ledger, refused = await self.ledgers.of(event, state.notices), await refusals.recent(context.db, event)
-            return event.name, await needs.of_event(context, state, table, ledger, refused)
+            return event.name, await needs.of_event(context, state, table, ledger, refused, listed)
 
         found = dict(await asyncio.gather(*map(of_event, self.feed_tables.latest())))
-        self.latest_needs = found | {"": list(needs.of_refusals(await refusals.recent(context.db, None)))}
+        strays = needs.of_refusals(await refusals.recent(context.db, None))
+        self.latest_needs = found | {"": [*edge_needs.of_service(listed), *strays]}
         return self.latest_needs
 
 

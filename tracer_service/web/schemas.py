@@ -110,9 +110,10 @@ class Enrolled(BaseModel):
 class StandingReply(BaseModel):
     user: str
     status: Literal["active", "disconnected"]
-    suspected: bool = pydantic.Field(description="Accused in observe mode, and awaiting an operator.")
+    suspected: bool = pydantic.Field(description="Awaiting an operator: see `accused` and `sharing` for why.")
     accused: bool = pydantic.Field(description="Whether `finding` stands: no reinstatement has set it aside.")
     finding: dict[str, Any] | None = pydantic.Field(description="The latest accusation, even if set aside.")
+    sharing: dict[str, int] | None = pydantic.Field(description="The counts of a shared link, until it is dismissed.")
     user_sequence: int = pydantic.Field(description="The `sequence` of the user's latest notice, or 0.")
     left: bool = pydantic.Field(description="No longer a subscriber, so they get no tokens.")
     row: int

@@ -74,3 +74,9 @@ def _table(path: str) -> list[list[str]]:
         lines = [line.partition("#")[0].split() for line in Path(path).read_text().splitlines()]
         return [line for line in lines if len(line) > 1]
     return []
+
+
+def edge_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,127}", name):
+        raise ValueError(f"an edge's name is up to 128 letters, digits, '_', '.', ':' or '-', not {name!r:.80}")
+    return name

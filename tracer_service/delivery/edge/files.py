@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+import ipaddress
 import json
 import os
 import re
@@ -13,7 +14,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from tracer_service.delivery.edge import addresses, nginx
+from tracer_service.delivery.edge import addresses, nginx, request_log
 from tracer_service.delivery.edge.addresses import Server
 from tracer_service.delivery.tokens import MAX_WINDOW, TokenIssuer
 
@@ -21,6 +22,7 @@ _PACKAGE = Path(__file__).parents[2]
 # Beside the package in a checkout, inside it in a wheel.
 DEPLOY = next(path for path in (_PACKAGE / "deploy", _PACKAGE.parent / "deploy") if path.is_dir())
 _LOCAL_ORIGIN = re.compile(r" *# The origin, a folder.*# The origin ends here.\n", re.DOTALL)
+_PROBLEM_LOG = "    access_log /dev/stderr problems if=$worth_logging;\n"
 _UNMARKED_NAMES = "map $path_in_event $unmarked_name {\n"
 
 
@@ -39,6 +41,10 @@ class EdgeSettings:
     workers: int | None = None
     position_cycle: int = MAX_WINDOW
     cdns: tuple[str, ...] = ()
+    # Where a reporter receives the log of admitted requests, if one runs.
+    log: request_log.LogAddress | None = None
+    trusted_proxies: tuple[str, ...] = ()
+    forwarded_header: str = "X-Forwarded-For"
 
 
 def write(settings: EdgeSettings, directory: Path) -> Path:
@@ -52,8 +58,18 @@ def write(settings: EdgeSettings, directory: Path) -> Path:
     secrets = {"edgeToken": settings.edge_token, "keys": {each.key_id: _keys(each) for each in settings.issuers}}
     (directory / "edge_secrets.js").touch(0o600)
     (directory / "edge_secrets.js").write_text(f"export default {json.dumps(secrets, indent=4)};\n")
+    if settings.log:
+        # It holds the log's tag.
+        (directory / "nginx.conf").touch()
+        (directory / "nginx.conf").chmod(0o600)
     (directory / "nginx.conf").write_text(text)
     return directory / "nginx.conf"
+
+
+def status_files(settings: EdgeSettings, directory: Path, event: str) -> list[Path]:
+    """Where the status of an event's revocation list may be. As in state.js, the spare folder takes precedence."""
+    directory = directory.resolve()
+    return [Path(_spare_directory(settings, directory), event, "status"), directory / f"{event}.revocations/status"]
 
 
 def replaced(text: str, replacements: Mapping[str, object]) -> str:
@@ -88,6 +104,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
             f"\n            proxy_set_header Host {tracer.host};{_tls(tracer, 12)}"
         ),
         _UNMARKED_NAMES: _UNMARKED_NAMES + "".join(rules),
+        _PROBLEM_LOG: _PROBLEM_LOG + "".join(f"    {line};\n" for line in _counting(settings)),
     }
     if isinstance(origin, Path):
         return replaced(text, changes | {"/srv/origin/": _quoted(f"{origin.resolve()}/")})
@@ -100,6 +117,26 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
     changes["    server {"] = f"    proxy_cache_path {_quoted(directory / 'cache')} {zone};\n\n    server {{"
     block = replaced((DEPLOY / "edge/remote-origin.conf").read_text(), remote)
     return replaced(_LOCAL_ORIGIN.sub(lambda _: block, text), changes)
+
+
+def _counting(settings: EdgeSettings) -> list[str]:
+    """The directives that find each viewer's address, and send it to the reporter."""
+    try:
+        lines = [f"set_real_ip_from {ipaddress.ip_network(each)}" for each in settings.trusted_proxies]
+    except ValueError as error:
+        raise ValueError(f"--trusted-proxy takes an address or a network, such as 10.0.0.0/8: {error}") from None
+    if not re.fullmatch("[A-Za-z0-9-]+", header := settings.forwarded_header):
+        raise ValueError(f"--forwarded-header takes a header's name, not {header!r:.80}")
+    if header.lower() == "forwarded":
+        raise ValueError("nginx cannot read the Forwarded header; name one that holds plain addresses")
+    if lines:
+        # nginx joins repeated lines of X-Forwarded-For only if the name is spelt this way.
+        lines += [f"real_ip_header {header.title()}", "real_ip_recursive on"]
+    if log := settings.log:
+        target = f"syslog:server={request_log.HOST}:{log.port},tag={log.tag},nohostname"
+        lines += ["js_var $admitted", "log_format admitted '$admitted $remote_addr'"]
+        lines += [f"access_log {target} admitted if=$admitted"]
+    return lines
 
 
 def _spare_directory(settings: EdgeSettings, directory: Path) -> str:

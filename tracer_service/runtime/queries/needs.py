@@ -1,17 +1,18 @@
 """Finding which of the conditions hold now."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from tracer_service.runtime.queries import event_warnings, feed_needs, source_table
+from tracer_service.runtime.queries import edge_needs, event_warnings, feed_needs, source_table
 from tracer_service.runtime.queries.conditions import Condition, Need, most_pressing_first
 from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.queries.phrases import counted, sentence
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store.event import Event, EventState
+from tracer_service.store.replicas.edges import Edge
 from tracer_service.store.users import deliveries, outbox, rollbacks
 
 # A notice that is younger than this is still on its way.
@@ -36,10 +37,15 @@ _REASONS = {
 
 
 async def of_event(
-    context: Context, state: EventState, table: FeedTable, ledger: Ledger, refusals: Sequence[dict[str, Any]]
+    context: Context,
+    state: EventState,
+    table: FeedTable,
+    ledger: Ledger,
+    refusals: Sequence[dict[str, Any]],
+    edges: Mapping[str, Edge],
 ) -> list[Need]:
     event = table.item.event
-    found = [*feed_needs.of_feeds(table, ledger), *of_refusals(refusals)]
+    found = [*feed_needs.of_feeds(table, ledger), *of_refusals(refusals), *edge_needs.of_event(event, state, edges)]
     found += await source_table.needs(context.db, table.item, ledger)
     for warning in event_warnings.of_event(event, state):
         found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy)))
@@ -47,6 +53,8 @@ async def of_event(
         found.append(Need(Condition.ENROLMENT_STOPPED, "New users are being turned away.", sentence(stopped)))
     if waiting := len(ledger.suspects):
         text = f"{counted(waiting, 'suspect waits', 'suspects wait')} for a decision."
+        if shared := sum(case.feed is None for case in ledger.suspects.values()):
+            text += f" {counted(shared, 'is', 'are')} suspected of a shared link, with no watermark evidence."
         found.append(Need(Condition.SUSPECTS, text, "They keep watching until you confirm.", {"view": "suspects"}))
     for destination in context.destination_names:
         if state.undelivered(destination):

@@ -3,7 +3,7 @@ import { here, linkTo, linkWith, refreshNow } from './address.js';
 import { confirmMany, decisionButtons } from './decisions.js';
 import { button, card, html, name, notice, quiet, reporting, table, tag } from './dom.js';
 import { downloadDisconnects, evidenceButton } from './downloads.js';
-import { clock, count, plural, score } from './format.js';
+import { clock, count, networks, plural, score } from './format.js';
 import { filterBox, loadPage, pager } from './paging.js';
 import { statusTag, userLink } from './user.js';
 
@@ -20,7 +20,7 @@ export const suspects = {
   load: loading('suspects'),
   draw(view) {
     const { event, page } = view;
-    if (!event.suspects) return card('Suspects', notice('Nobody waits for a decision', html('p', {}, 'In observe mode, users whom the evidence points to wait here until you confirm or dismiss them.')));
+    if (!event.suspects) return card('Suspects', notice('Nobody waits for a decision', html('p', {}, 'In observe mode, users whom the evidence points to wait here until you confirm or dismiss them. So do users whose link is shared.')));
     ticked = new Set(page.cases.map((row) => row.id).filter((id) => ticked.has(id)));
     const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), view.mayDecide && page.total > 0 && bulkButton(view));
     const columns = [view.mayDecide && tickColumn(page.cases), ...caseColumns(view)].filter(Boolean);
@@ -50,7 +50,8 @@ function rows(id, columns, page) {
 }
 
 function caseColumns(view) {
-  const strength = (row) => (row.feed === null ? quiet('none: by hand') : [html('b', {}, score(row.score)), quiet(` against ${score(row.threshold)}`)]);
+  const noScore = (row) => (row.sharing ? [tag('shared link', 'warn'), ' ', quiet(networks(row.sharing))] : quiet('none: by hand'));
+  const strength = (row) => (row.feed === null ? noScore(row) : [html('b', {}, score(row.score)), quiet(` against ${score(row.threshold)}`)]);
   const actions = (row) => html('div', { class: 'actions' }, row.feed !== null && evidenceButton(view, row.user, row.sequence), !row.reinstated && decisionButtons(view, row));
   return [
     { name: 'user', heading: 'User', cell: (row) => userLink(row.user) },
@@ -75,18 +76,18 @@ function tickColumn(cases) {
 }
 
 function bulkButton(view) {
-  const selected = () => view.page.cases.filter((row) => ticked.has(row.id)).map((row) => row.user);
+  const selected = () => view.page.cases.filter((row) => ticked.has(row.id));
   if (ticked.size) return button(`Confirm ${count(ticked.size)} selected`, () => confirmMany(view, selected()), 'danger');
   const label = view.page.q ? `Confirm ${plural(view.page.total, 'result')}` : `Confirm all ${count(view.page.total)}`;
-  return button(label, () => reporting(everySuspect(view).then((users) => confirmMany(view, users))), 'danger');
+  return button(label, () => reporting(everySuspect(view).then((cases) => confirmMany(view, cases))), 'danger');
 }
 
 // Named before the question is asked, so that nobody who is accused meanwhile is confirmed unseen.
 async function everySuspect(view) {
-  const users = new Set();
+  const byUser = new Map();
   for (let start = 0; start < view.page.total; start += LARGEST_PAGE) {
     const query = { q: view.page.q, start, count: Math.min(LARGEST_PAGE, view.page.total - start) };
-    for (const row of (await view.ask(['suspects'], { query })).cases) users.add(row.user);
+    for (const row of (await view.ask(['suspects'], { query })).cases) byUser.set(row.user, row);
   }
-  return [...users];
+  return [...byUser.values()];
 }

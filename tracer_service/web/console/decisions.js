@@ -14,6 +14,12 @@ const DECISIONS = {
   dismiss: { verb: 'Dismiss', style: 'primary', effect: 'They keep watching, and the evidence so far is set aside.', route: 'reinstate', reissue: false },
   reissue: { verb: 'Reissue tokens', of: ' of', style: 'danger', effect: 'Every token that they have now stops playing, for good, and their player must fetch a new one. If their password was stolen, change it first.' },
 };
+// For a user whose only fault is a shared link.
+const SHARING_EFFECTS = {
+  confirm: 'They are disconnected at once for a shared link. That is no watermark evidence, so the limit on false accusations does not cover this.',
+  reinstate: 'They can watch again. Unless you reissue, the shared link plays again too, and is not flagged for an hour.',
+  dismiss: 'They keep watching. Unless you reissue, so does everyone who has their link, and it is not flagged for an hour.',
+};
 const OFFERED = { active: ['reissue', 'disconnect'], suspected: ['dismiss', 'confirm'], disconnected: ['reinstate'] };
 
 const noteField = () => field('Note for the log', html('input', { name: 'note', maxlength: 500, autocomplete: 'off' }));
@@ -23,15 +29,16 @@ function reissueField(checked) {
   return field([html('input', { type: 'checkbox', name: 'reissue', checked }), 'Reissue their tokens'], null, hint);
 }
 
-// `seen` is the user as the page shows them: { user, status, user_sequence }.
+// `seen` is the user as the page shows them: { user, status, user_sequence, sharing, accused }.
 export function decisionButtons(view, seen) {
   const offer = (decision) =>
     html('button', { 'data-key': decision, class: decision === 'confirm' && 'danger', onclick: () => decide(view, seen, decision) }, DECISIONS[decision].verb);
   return view.mayDecide && OFFERED[seen.status].map(offer);
 }
 
-function decide(view, { user, status, user_sequence: sequence }, decision) {
-  const { verb, of = '', style, effect, route = decision, reissue } = DECISIONS[decision];
+function decide(view, { user, status, user_sequence: sequence, sharing, accused }, decision) {
+  const { verb, of = '', style, route = decision, reissue } = DECISIONS[decision];
+  const effect = (sharing && !accused && SHARING_EFFECTS[decision]) || DECISIONS[decision].effect;
   const act = async (typed) => {
     const body = { note: typed.note, expect: status, expect_sequence: sequence, ...(typed.reissue && { reissue: true }) };
     const outcome = await view.ask(['users', user, route], { body }).catch(overtakenOnConflict);
@@ -51,9 +58,12 @@ function listed(users) {
   return `${users.slice(0, NAMES_TOLD).join(', ')}${more > 0 ? ` and ${count(more)} more` : ''}`;
 }
 
-export function confirmMany(view, users) {
-  const { verb, style, effect } = DECISIONS.confirm, done = html('progress', { max: users.length, value: 0, 'aria-label': 'Confirmed so far' });
-  const names = html('ul', { class: 'names', tabindex: 0, 'aria-label': 'Who will be disconnected' }, users.map((user) => html('li', {}, name(user))));
+export function confirmMany(view, cases) {
+  const users = cases.map((row) => row.user), shared = cases.filter((row) => row.sharing).length;
+  const unproven = shared ? ` For ${count(shared)} of them the cause is a shared link, which the limit on false accusations does not cover.` : '';
+  const effect = DECISIONS.confirm.effect + unproven;
+  const { verb, style } = DECISIONS.confirm, done = html('progress', { max: users.length, value: 0, 'aria-label': 'Confirmed so far' });
+  const names = html('ul', { class: 'names', tabindex: 0, 'aria-label': 'Who will be disconnected' }, cases.map((row) => html('li', {}, name(row.user), row.sharing && ' (shared link)')));
   const confirmed = [], refused = [];
   const act = async ({ note }) => {
     // Closing the dialog stops the rest. After a failure, a second try goes on from there.

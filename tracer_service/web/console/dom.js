@@ -101,3 +101,6 @@ export function reporting(action) {
   showWaiting(action, true);
   return action.catch((error) => toast(`That did not go through: ${error.message}`)).finally(() => showWaiting(action, false));
 }
+
+// In the service's advice, commands stand between backticks.
+export const withCode = (text) => text.split('`').map((part, at) => (at % 2 ? html('code', {}, part) : part));

@@ -2,7 +2,7 @@
 import { here, linkTo } from './address.js';
 import { call } from './api.js';
 import { disconnects, suspects } from './cases.js';
-import { button, html, name, notice, quiet, tag } from './dom.js';
+import { button, html, name, notice, quiet, tag, withCode } from './dom.js';
 import { askForReport } from './downloads.js';
 import { feeds } from './feeds.js';
 import { ago, count, odds, plural } from './format.js';
@@ -50,8 +50,6 @@ export function eventPage(view) {
 }
 
 const mayChange = (view) => view.isAdmin && !view.event.closed;
-
-const withCode = (text) => text.split('`').map((part, at) => (at % 2 ? html('code', {}, part) : part));
 
 function needs(view) {
   const { event } = view;

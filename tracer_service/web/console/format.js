@@ -4,6 +4,8 @@ export const count = (value) => value.toLocaleString('en');
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? '' : 's'}`;
 export const score = (value) => (value <= -1e29 ? 'ruled out' : value.toFixed(1));
 
+export const networks = (sharing) => `${plural(sharing.networks, 'network')} in a minute, over the limit of ${count(sharing.max_networks)}`;
+
 export const timeOfDay = (time) => new Date(time).toLocaleTimeString('en-GB');
 
 export function clock(time) {

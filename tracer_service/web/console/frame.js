@@ -1,7 +1,7 @@
 // What surrounds every page: the connections, an outage, and the list of events.
 import { here, linkTo } from './address.js';
 import { token } from './api.js';
-import { byId, dot, html, show, tag } from './dom.js';
+import { byId, dot, html, show, tag, withCode } from './dom.js';
 import { clock, count, plural, sentence } from './format.js';
 
 const PEERS = { redis: 'Store', mqtt: 'Broker', ingest: 'Ingest' };
@@ -10,7 +10,7 @@ export function showFrame(service, { events, needs }) {
   showConnections(service, trouble(service), false);
   const rank = (event) => (event.closed ? 2 : event.needs.length ? 0 : 1);
   show(byId('events'), events.toReversed().sort((a, b) => rank(a) - rank(b)).map(eventLink));
-  show(byId('strays'), needs.map((need) => html('p', {}, html('b', {}, need.text), ' ', need.advice)));
+  show(byId('strays'), needs.map((need) => html('p', {}, html('b', {}, need.text), ' ', withCode(need.advice))));
 }
 
 export function showOutage(service, error, lastHeard) {

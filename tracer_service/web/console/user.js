@@ -4,14 +4,14 @@ import { call } from './api.js';
 import { banButton, decisionButtons } from './decisions.js';
 import { button, byId, html, name, quiet, show, table, tag } from './dom.js';
 import { evidenceButton } from './downloads.js';
-import { clock, count, plural, score, sentence } from './format.js';
+import { clock, count, networks, plural, score, sentence } from './format.js';
 
 const SCORES_SHOWN = 8;
 // Each feed's score is worked out afresh, so among more feeds than this they wait to be asked for.
 const FEEDS_SCORED_UNASKED = 20;
 const TAGS = { active: ['watching', 'good'], suspected: ['suspected', 'warn'], disconnected: ['disconnected', 'bad'] };
 const TYPES = { suspicion: 'Suspected', reinstatement: 'Reinstated or dismissed', reissue: 'Tokens reissued' };
-const CAUSES = { evidence: 'Disconnected', confirmed: 'Confirmed', manual: 'Disconnected by hand' };
+const CAUSES = { evidence: 'Disconnected', confirmed: 'Confirmed', manual: 'Disconnected by hand', sharing: 'Disconnected' };
 
 const dialog = byId('user');
 let opened = {};
@@ -65,7 +65,7 @@ function elsewhere(view, { user, events }) {
   return rows.length > 0 && [html('h3', {}, 'In other events'), html('ol', { id: 'elsewhere' }, rows)];
 }
 
-const summary = (notice) => TYPES[notice.type] ?? CAUSES[notice.cause];
+const summary = (notice) => (TYPES[notice.type] ?? CAUSES[notice.cause]) + (notice.sharing ? ` for a shared link (${networks(notice.sharing)})` : '');
 const by = (notice) => notice.by && [' by ', name(notice.by)];
 
 async function loadScores(view, mine) {
@@ -94,8 +94,9 @@ function describe(view, history, account, mine) {
   ];
 }
 
-function headline({ accused, finding, status }) {
+function headline({ accused, finding, sharing, status }) {
   if (accused) return [status === 'disconnected' ? 'Disconnected on evidence from ' : 'Suspected on evidence from ', name(finding.feed), ` at segment ${count(finding.segment)}, with ${score(finding.score)} against a threshold of ${score(finding.threshold)}.`];
+  if (sharing) return `${status === 'disconnected' ? 'Disconnected' : 'Suspected'} for a shared link: ${networks(sharing)}. No watermark evidence stands against them.`;
   if (status === 'disconnected') return 'Disconnected by hand. No watermark evidence stands against them.';
   return finding && 'Earlier evidence has been set aside.';
 }

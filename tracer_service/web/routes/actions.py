@@ -64,7 +64,7 @@ async def disconnect_user(
 async def confirm_suspect(
     context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: UserDecision = _NO_BODY
 ) -> Outcome:
-    """Disconnect a user whom observe mode has reported, and nobody else."""
+    """Disconnect a suspect, whom observe mode or a shared link has reported, and nobody else."""
     return await _act(context, caller, event, user, body, partial(rules.confirm, note=body.note))
 
 

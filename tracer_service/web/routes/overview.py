@@ -12,6 +12,7 @@ from tracer_service.runtime.queries.feed_table import FeedRow, Order, State, Tro
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.store import refusals
 from tracer_service.store.event import Event, EventState, read_state
+from tracer_service.store.replicas import edges
 from tracer_service.store.sources import directory
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent
 from tracer_service.web.indexes import TheIndexes, TheLedger
@@ -80,7 +81,7 @@ async def read_event_overview(
     refused = await refusals.recent(context.db, event)
     return EventOverview(
         **_summary(event, state, ledger),
-        needs=_replies(await needs.of_event(context, state, table, ledger, refused)),
+        needs=_replies(await needs.of_event(context, state, table, ledger, refused, await edges.listed(context.db))),
         settings=state.settings.as_dict() | {"revision": event.settings.revision_in_force},
         bound=event.scheme.guarantee.bound,
         bound_note=event.scheme.guarantee.note,

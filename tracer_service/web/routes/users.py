@@ -69,6 +69,8 @@ async def export_evidence(
     if not found:
         raise NotFound(f"user {user!r:.80} has no notice with sequence {sequence}")
     [notice] = found
+    if notice.get("cause") == "sharing":
+        raise NotFound(f"notice {sequence} of user {user!r:.80} is about a shared link, and has no watermark evidence")
     if not notice.get("feed"):
         raise NotFound(f"notice {sequence} of user {user!r:.80} was an operator's decision, and rests on no evidence")
     if feed not in (None, notice["feed"]):
@@ -83,6 +85,7 @@ def standing_fields(event: Event, current: Standing) -> dict[str, Any]:
         "suspected": current.suspected,
         "accused": current.accused,
         "finding": current.finding,
+        "sharing": current.sharing,
         "user_sequence": current.notices,
         "left": current.left,
         "row": current.row,
