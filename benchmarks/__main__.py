@@ -20,6 +20,7 @@ from benchmarks import (
     origin,
     recovery,
     revocation,
+    sharing,
     throughput,
 )
 from benchmarks.video import catching, cost, quality, reading, removal, watcher
@@ -39,6 +40,7 @@ BENCHMARKS: dict[str, Any] = {
     "edge": edge.measure,
     "cdn": cdn.measure,
     "origin": origin.measure,
+    "sharing": sharing.measure,
     "tokens": edge.tokens,
     "revocation": revocation.measure,
     "video-quality": quality.measure,

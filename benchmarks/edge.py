@@ -5,7 +5,7 @@ import json
 import os
 import re
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.load import EVENT, core_seconds, loaded
 from benchmarks.timing import MILLION, Table, times
-from simulator.rig.edge import AdaptedEdge
+from simulator.rig.edge import AdaptedEdge, Edge
 from simulator.rig.process import program
 from simulator.rig.replica import Replica
 from tracer_service.delivery.origin.output import OutputFolder
@@ -22,9 +22,11 @@ _VIEWERS, _SEGMENTS, _REVOKED, _SEGMENT_BYTES, _ROUNDS = 500, 8, 100, 500_000, 5
 _CYCLE = """
 local paths, at, body = {}, 0, io.open("body"):read("*a")
 for line in io.lines("paths") do paths[#paths + 1] = line end
+local headers = {}
+for line in io.lines("addresses") do headers[#headers + 1] = {["X-Forwarded-For"] = line} end
 request = function()
   at = at % #paths + 1
-  return body == "" and wrk.format(nil, paths[at]) or wrk.format("POST", paths[at], nil, body)
+  return body == "" and wrk.format(nil, paths[at], headers[at]) or wrk.format("POST", paths[at], nil, body)
 end
 """
 
@@ -35,11 +37,16 @@ class Requests:
     body: str = ""
     connections: int = 16
     seconds: int = 3
+    # The viewer's address for each path, as a proxy would forward it.
+    addresses: Sequence[str] = ()
 
 
-def run_wrk(server: AdaptedEdge | Replica, requests: Requests, scratch: Path, *options: str) -> tuple[float, float]:
+def run_wrk(
+    server: AdaptedEdge | Edge | Replica, requests: Requests, scratch: Path, *options: str
+) -> tuple[float, float]:
     """Requests a second, and the server's CPU seconds for each."""
-    for name, text in {"paths": "\n".join(requests.paths), "body": requests.body, "cycle.lua": _CYCLE}.items():
+    lists = {"paths": "\n".join(requests.paths), "addresses": "\n".join(requests.addresses)}
+    for name, text in (lists | {"body": requests.body, "cycle.lua": _CYCLE}).items():
         (scratch / name).write_text(text)
     command = [
         program("wrk"),

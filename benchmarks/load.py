@@ -40,7 +40,9 @@ def resident_bytes(process: Process) -> int:
 def core_seconds(process: Process, with_workers: bool = False) -> float:
     """nginx works in its children. Redis's come and go, so they cannot be counted."""
     parent = psutil.Process(process.child.pid)
-    return sum(sum(each.cpu_times()[:2]) for each in (parent, *(parent.children() if with_workers else ())))
+    return sum(
+        sum(each.cpu_times()[:2]) for each in (parent, *(parent.children(recursive=True) if with_workers else ()))
+    )
 
 
 def pin(processes: Sequence[Process]) -> None:

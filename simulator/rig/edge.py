@@ -22,11 +22,13 @@ def require_nginx() -> str:
 class Edge(Process):
     """`tracer edge`, with further `options`."""
 
-    def __init__(self, directory: Path, origin: Path | str, tracer: Replica, *options: object) -> None:
+    def __init__(
+        self, directory: Path, origin: Path | str, tracer: Replica, *options: object, workers: int = 2
+    ) -> None:
         require_nginx()
         port, secrets = free_port(), {name: tracer.settings[name] for name in _SECRETS}
         command = [*TRACER, "edge", "--origin", origin, "--listen", f"{HOST}:{port}", "--state", directory, *options]
-        super().__init__([*command, "--workers", 2], directory, port, environment(url=tracer.url, **secrets))
+        super().__init__([*command, "--workers", workers], directory, port, environment(url=tracer.url, **secrets))
         self.url = f"http://{HOST}:{port}"
 
 

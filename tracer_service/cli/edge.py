@@ -1,7 +1,11 @@
 """`tracer edge`."""
 
+import hmac
 import os
 import shlex
+import signal
+import socket
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +19,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 _KEYS = ("token_mac_key", "token_pattern_key", "token_signing_key")
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 
 
 @app.command()
@@ -41,14 +46,32 @@ def edge(
     ] = None,
     cache_megabytes: Annotated[int, typer.Option(min=1, help="The cache of a remote origin.")] = 2048,
     workers: Annotated[int | None, typer.Option(min=1, help="nginx's workers.", show_default="one a core")] = None,
+    name: Annotated[
+        str | None, typer.Option(help="This edge's name in alerts. No two may share one.", show_default="HOSTNAME:PORT")
+    ] = None,
+    trusted_proxy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NETWORK", help="A proxy whose header gives the viewer's address; repeat it for several."),
+    ] = None,
+    forwarded_header: Annotated[str, typer.Option(metavar="NAME", help="That header.")] = "X-Forwarded-For",
+    network_key_file: Annotated[
+        Path | None, typer.Option(help="A secret for hashing networks, which all edges have and the service has not.")
+    ] = None,
+    reporter_port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65_535, help="The UDP port for nginx's log. With --write, stay running to report."),
+    ] = None,
     url: Annotated[str | None, typer.Option(envvar="TRACER_URL", help="The service.", show_default=DEFAULT_URL)] = None,
     embedded: Annotated[
         Path | None, typer.Option(envvar="TRACER_EMBEDDED", help="Take the address and secrets from this folder.")
     ] = None,
 ) -> None:
     """Run nginx as the A/B edge. It reads TRACER_EDGE_TOKEN and the TRACER_TOKEN_* keys, or --embedded."""
+    from tracer_service.client.api import Client
     from tracer_service.delivery.edge import files, nginx
-    from tracer_service.delivery.edge.addresses import Server, cdn_url
+    from tracer_service.delivery.edge.addresses import Server, cdn_url, edge_name
+    from tracer_service.delivery.edge.reporter import Reporter
+    from tracer_service.delivery.edge.request_log import RequestLog
     from tracer_service.runtime import edge_process
     from tracer_service.runtime.embedded import directory
     from tracer_service.runtime.replica.config import Config, reveal, split_listen
@@ -74,18 +97,49 @@ def edge(
         workers,
         position_cycle,
         tuple(map(cdn_url, cdn or ())),
+        trusted_proxies=tuple(trusted_proxy or ()),
+        forwarded_header=forwarded_header,
     )
+    name = edge_name(name or f"{socket.gethostname()}:{port}")
+    network_key = _network_key(network_key_file) if network_key_file else _derived(settings.edge_token, "networks")
     if not os.geteuid():
         note("warning: nginx's workers will run as root; outside a container, use an account of the edge's own")
-    if write:
-        written = shlex.quote(str(files.write(settings, write)))
-        return note(f"Start the edge with: nginx -e stderr -c {written} -g 'daemon off;'")
-    nginx.executable()
+    if write and not reporter_port:
+        note("warning: without --reporter-port, the tracer neither sees this edge nor notices its shared links")
+        return _say_how_to_start(files.write(settings, write))
+    if not write:
+        nginx.executable()
     _check_edge_token(url, settings.edge_token)
     if isinstance(settings.origin, Path) and not settings.origin.is_dir():
         note(f"warning: there is no folder {origin} yet, so every file is a 404")
     home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
-    edge_process.run(settings, state or home / f"tracer/edge-{host}-{port}", note)
+    folder = write or state or home / f"tracer/edge-{host}-{port}"
+    log = RequestLog(reporter_port or 0, _derived(settings.edge_token, "request log")[:12].hex())
+    settings = replace(settings, log=log.address)
+    reporter = Reporter(name, settings, folder, log, network_key, note)
+    if write:
+        # Blocked before the reporter's thread starts, so that they reach `sigwait`.
+        signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        _say_how_to_start(files.write(settings, write))
+    with reporter.running(Client(url, settings.edge_token)):
+        if write:
+            signal.sigwait(_STOP_SIGNALS)
+        else:
+            edge_process.run(settings, folder, note)
+
+
+def _say_how_to_start(configuration: Path) -> None:
+    note(f"Start the edge with: nginx -e stderr -c {shlex.quote(str(configuration))} -g 'daemon off;'")
+
+
+def _derived(edge_token: str, purpose: str) -> bytes:
+    return hmac.digest(edge_token.encode(), purpose.encode(), "sha256")
+
+
+def _network_key(file: Path) -> bytes:
+    if len(key := file.read_bytes().strip()) < 32:
+        raise ValueError(f"{file} must hold at least 32 characters; make it with `openssl rand -hex 32`")
+    return key
 
 
 def _secrets_in(folder: Path | None, *names: str) -> dict[str, str]:

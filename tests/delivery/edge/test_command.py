@@ -82,6 +82,8 @@ async def test_the_keys_before_a_rotation_keep_working_and_nginx_ends_with_the_c
             assert end() == status
         wait_for(lambda: not edge.answers(), "nginx to end", 10)
     assert "not refreshed" not in edge.log.read_text()
+    # A killed edge would show as down in every later test's console.
+    await live.http.delete(f"/v1/edges/{socket.gethostname()}:{port}")
 
 
 @pytest.mark.parametrize(
