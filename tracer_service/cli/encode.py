@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tracer_service.cli import video_extra
+from tracer_service.cli.metrics import MetricsAddress, of_encoder, served
 from tracer_service.cli.options import EventName, Remote, remote_command
 from tracer_service.cli.output import note, status_line
 
@@ -43,6 +44,7 @@ async def encode(
         float | None,
         typer.Option(max=3600, help="Use this instead of asking the service.", show_default="the event's"),
     ] = None,
+    metrics: MetricsAddress = None,
     # Accepted so that one set of options serves this command and `tracer origin`. The encoder needs no broker.
     mqtt: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
@@ -61,8 +63,15 @@ async def encode(
     settings = job.Settings(
         source, out, segment_seconds, rungs, strength, once, listen, window_seconds, chosen, loop=loop
     )
-    with status_line() as show:
-        done = job.encode(settings, note, lambda progress: show(_in_words(progress)), video_extra.stop_on_signals())
+    latest: Progress | None = None
+    with served(metrics, lambda: of_encoder(event, latest)), status_line() as show:
+
+        def follow(progress: "Progress") -> None:
+            nonlocal latest
+            latest = progress
+            show(_in_words(progress))
+
+        done = job.encode(settings, note, follow, video_extra.stop_on_signals())
     if done:
         note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {out / 'a'} and {out / 'b'}.")
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from tracer_service.cli.metrics import MetricsAddress, of_origin, served
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
 
@@ -43,6 +44,7 @@ async def origin(
     keep_seconds: Annotated[
         float, typer.Option(min=0, help="How long video stays on disk for `tracer watch`.")
     ] = 360.0,
+    metrics: MetricsAddress = None,
 ) -> None:
     """Follow a packager's A and B output: pair and pad the segments, write the manifests, and publish the head."""
     from tracer_service.cli.heads import HeadReporter
@@ -69,6 +71,7 @@ async def origin(
             sources = _uploads(address, password, output.root / ".ingest", stack)
         identity = (described["created"], described["segment_seconds"]) if described else None
         follower = Follower(sources, output, identity, 0 if once else patience, note, first_segment, keep_seconds)
+        stack.enter_context(served(metrics, lambda: of_origin(event, follower.outcomes)))
         reporter = HeadReporter(event, remote, mqtt, follower, described)
         await (_once if once else _follow)(follower, reporter)
 

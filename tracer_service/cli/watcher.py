@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from tracer_service.cli import video_extra
+from tracer_service.cli.metrics import MetricsAddress, of_watcher, served
 from tracer_service.cli.options import Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
 from tracer_service.cli.watch_options import Keys, OriginPlace, keys
@@ -29,6 +30,7 @@ async def watcher(
     cache_megabytes: Annotated[int, typer.Option(min=1, help="For each event's decoded originals.")] = 2048,
     key: Keys = None,
     mqtt: Mqtt = None,
+    metrics: MetricsAddress = None,
 ) -> None:
     """Read the pirates' addresses that operators add in the console or with `tracer sources add`."""
     video_extra.require()
@@ -52,5 +54,6 @@ async def watcher(
     settings = Settings(origin, most, cache_megabytes << 20, allow_private, keys(key))
     async with remote.client() as client:
         running = Watcher(settings, client, partial(remote.broker, mqtt), note)
-        note(f"Watcher {running.name} is waiting for sources, and takes up to {most:,}.")
-        await running.run(video_extra.stop_on_signals())
+        with served(metrics, partial(of_watcher, running, most)):
+            note(f"Watcher {running.name} is waiting for sources, and takes up to {most:,}.")
+            await running.run(video_extra.stop_on_signals())

@@ -59,6 +59,7 @@ class Follower:
         self._looked = -math.inf
         # The newest segment that viewers can get.
         self.head: Head | None = None
+        self.outcomes = self._publisher.outcomes
 
     def look(self, now: float | None = None) -> None:
         """It raises only before the first video is published, or if the packager's output is final."""

@@ -25,6 +25,8 @@ class Publisher:
         self._uses: Counter[str] = Counter()
         self._marked: set[str] = set()
         self._unused: set[str] = set()
+        # Video segments since this process started. A dropped one is a gap in the playlist.
+        self.outcomes = {"marked": 0, "unmarked": 0, "dropped": 0}
         for track in state.tracks.values():
             self._count(track.entries)
 
@@ -50,6 +52,9 @@ class Publisher:
     def added(self, track_id: str, entries: list[Entry]) -> None:
         self._count(entries)
         self._storage.add(track_id, entries)
+        for entry in entries:
+            if self._state.tracks[track_id].video and entry.part is None:
+                self.outcomes["dropped" if entry.gap else "marked" if entry.marked else "unmarked"] += 1
 
     def release(self, entries: list[Entry]) -> None:
         """Their files go at the next `remove_unused`, unless another entry needs them."""

@@ -55,6 +55,9 @@ class Progress:
     total_seconds: float | None
     segments: int
     speed: float
+    # Seconds that the output is behind the clock.
+    lag: float
+    source_missing: bool
 
 
 def encode(
@@ -198,7 +201,8 @@ class _Run:
         if self._source.damaged_packets > self._damaged_packets:
             self._damaged_packets = self._source.damaged_packets
             self._warn(f"{self._damaged_packets:,} packets of the source could not be decoded so far", "damage")
-        return Progress(position, self._total_seconds, self._ladders.segments, speed)
+        is_missing = self._filled_until is not None
+        return Progress(position, self._total_seconds, self._ladders.segments, speed, max(lag, 0), is_missing)
 
 
 def _choose_format(

@@ -52,6 +52,8 @@ class Watcher:
         self._sources: dict[tuple[str, str], WatchedSource] = {}
         self._ending: set[asyncio.Task[None]] = set()
         self._stack = AsyncExitStack()
+        # The sources' states at the latest check-in, whether or not the service answered.
+        self.reports: list[Json] = []
 
     async def run(self, stop: threading.Event) -> None:
         """Until `stop` is set. While the service is away, it goes on with the sources that it has."""
@@ -79,7 +81,7 @@ class Watcher:
 
     async def _check_in(self) -> None:
         reports = [{"event": event, "feed": feed, **each.report()} for (event, feed), each in self._sources.items()]
-        most = self._settings.most_sources
+        self.reports, most = reports, self._settings.most_sources
         reply = await self._client.watcher_check_in(self.name, most, list(self._programmes), reports)
         self._follow_events(reply["events"])
         await self._follow_sources([each for each in reply["sources"] if each["event"] in self._programmes])
