@@ -1,4 +1,5 @@
 # One machine: ./make-secrets && docker compose up --build. Ports are published on loopback only.
+# compose.video.yaml adds the encoder, the origin and a watcher.
 name: tracer
 
 services:
@@ -20,9 +21,11 @@ services:
       TRACER_API_TOKEN_FILE: /run/secrets/api_token
       TRACER_EDGE_TOKEN_FILE: /run/secrets/edge_token
       TRACER_READ_TOKEN_FILE: /run/secrets/read_token
+      TRACER_WATCHER_TOKEN_FILE: /run/secrets/watcher_token
       TRACER_TOKEN_MAC_KEY_FILE: /run/secrets/token_mac_key
       TRACER_TOKEN_PATTERN_KEY_FILE: /run/secrets/token_pattern_key
-    secrets: [redis_password, mqtt_tracer, master_key, api_token, edge_token, read_token, token_mac_key, token_pattern_key]
+    secrets:
+      [redis_password, mqtt_tracer, master_key, api_token, edge_token, read_token, watcher_token, token_mac_key, token_pattern_key]
 
   redis:
     image: redis:7.2
@@ -47,13 +50,22 @@ services:
     secrets: [mqtt_users]
 
   edge:
-    build: edge
+    build: { context: .., dockerfile: deploy/Dockerfile, target: edge }
+    # The service lists each edge by its host name, which should outlast the container.
+    hostname: edge
     restart: unless-stopped
+    read_only: true
+    tmpfs: [/tmp]
     cap_drop: [ALL]
     depends_on: [tracer]
     ports: ["127.0.0.1:8081:8081"]
     volumes: ["${ORIGIN:-../out/origin}:/srv/origin:ro", "edge:/var/lib/tracer-edge"]
-    secrets: [edge_secrets.js]
+    environment:
+      TRACER_URL: http://tracer:8080
+      TRACER_EDGE_TOKEN_FILE: /run/secrets/edge_token
+      TRACER_TOKEN_MAC_KEY_FILE: /run/secrets/token_mac_key
+      TRACER_TOKEN_PATTERN_KEY_FILE: /run/secrets/token_pattern_key
+    secrets: [edge_token, token_mac_key, token_pattern_key]
 
   prometheus:
     image: prom/prometheus:v2.53.0
@@ -82,11 +94,11 @@ secrets:
   api_token: { file: secrets/api_token }
   edge_token: { file: secrets/edge_token }
   read_token: { file: secrets/read_token }
+  watcher_token: { file: secrets/watcher_token }
   token_mac_key: { file: secrets/token_mac_key }
   token_pattern_key: { file: secrets/token_pattern_key }
   redis_password: { file: secrets/redis_password }
   redis_auth.conf: { file: secrets/redis_auth.conf }
   mqtt_tracer: { file: secrets/mqtt_tracer }
   mqtt_users: { file: secrets/mqtt_users }
-  edge_secrets.js: { file: secrets/edge_secrets.js }
   grafana_password: { file: secrets/grafana_password }

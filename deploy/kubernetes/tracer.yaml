@@ -1,4 +1,4 @@
-# The service alone: bring Redis and a broker, set up as in ../redis and ../mosquitto.
+# The service alone: bring Redis and a broker, set up as in ../redis and ../mosquitto. video.yaml has the rest.
 #   ../make-secrets && kubectl create secret generic tracer --from-file=../secrets
 #   kubectl apply -f tracer.yaml
 apiVersion: v1
@@ -17,6 +17,7 @@ data:
   TRACER_API_TOKEN_FILE: /run/secrets/api_token
   TRACER_EDGE_TOKEN_FILE: /run/secrets/edge_token
   TRACER_READ_TOKEN_FILE: /run/secrets/read_token
+  TRACER_WATCHER_TOKEN_FILE: /run/secrets/watcher_token
   TRACER_TOKEN_MAC_KEY_FILE: /run/secrets/token_mac_key
   TRACER_TOKEN_PATTERN_KEY_FILE: /run/secrets/token_pattern_key
 ---
@@ -95,6 +96,7 @@ spec:
               - { key: api_token, path: api_token }
               - { key: edge_token, path: edge_token }
               - { key: read_token, path: read_token }
+              - { key: watcher_token, path: watcher_token }
               - { key: token_mac_key, path: token_mac_key }
               - { key: token_pattern_key, path: token_pattern_key }
         - name: scratch
