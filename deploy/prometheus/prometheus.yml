@@ -2,7 +2,7 @@ global:
   scrape_interval: 5s
   evaluation_interval: 5s
 
-rule_files: [alerts.yml]
+rule_files: [alerts.yml, video_alerts.yml]
 
 scrape_configs:
   - job_name: tracer
@@ -11,3 +11,7 @@ scrape_configs:
     # List every replica: counters are each replica's own.
     static_configs:
       - targets: ["tracer:8080"]
+  - job_name: tracer-video
+    # compose.video.yaml mounts video_targets.yml here. Without it there are no targets, and so no alerts for them.
+    file_sd_configs:
+      - files: [/etc/tracer-targets/*.yml]

@@ -1,0 +1,30 @@
+# docs/video-operations.md has a runbook entry for each. Test with: promtool test rules video_alerts.test.yml
+groups:
+  - name: tracer-video
+    rules:
+      - alert: TracerVideoPartDown
+        expr: up{job="tracer-video"} == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "The {{ $labels.part }} at {{ $labels.instance }} does not answer."
+      - alert: TracerEncoderHasNoSource
+        expr: tracer_encoder_source_missing == 1
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "The encoder of {{ $labels.event }} gets nothing from its source."
+      - alert: TracerEncoderNotKeepingUp
+        # The same test as for the encoder's own warning. One that is late but catching up needs nobody.
+        expr: tracer_encoder_lag_seconds > 3 and tracer_encoder_speed < 0.98
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "The encoder of {{ $labels.event }} is slower than real time, and {{ $value | humanizeDuration }} behind."
+      - alert: TracerWatcherFallingBehind
+        # A delay includes the pirate's own, so only growth counts. `for` outlasts the step that a new, later pirate makes.
+        expr: deriv(tracer_watcher_largest_delay_seconds[2m]) > 0.1
+        for: 3m
+        labels: { severity: warning }
+        annotations:
+          summary: "The watcher at {{ $labels.instance }} reads a source more slowly than it plays."
