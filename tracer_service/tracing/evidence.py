@@ -74,7 +74,7 @@ def export(
         "verdict": {"segment": finding.segment, "score": finding.score, "threshold": finding.threshold},
         "test": {"start": case.start, "epoch": case.epoch, "since": case.since}
         | ({"set_aside": set_aside} if set_aside else {})
-        | ({"first": case.first} if scheme.endless else {}),
+        | ({"first": case.first} if scheme.has_horizon else {}),
         **({"feed_number": case.feed} if scheme.grows else {}),
         **(_as_reported(test, case, reported) if scheme.corrects else {}),
         "segments": segments.tolist(),
@@ -211,7 +211,7 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
     others = document["conditioned_on"]
     _require(len(others) <= 2 * scheme.settings.max_colluders, "too many users are conditioned on")
     points = [test["start"], test["since"], *(other["until"] or 0 for other in others)]
-    first, feed = test["first"] if scheme.endless else 0, document["feed_number"] if scheme.grows else 0
+    first, feed = test["first"] if scheme.has_horizon else 0, document["feed_number"] if scheme.grows else 0
     _require(_is_count(first, 2 * MAX_SEGMENT) and _is_count(feed, MAX_FEEDS), "the test's place is malformed")
     _require(all(_is_count(point, first + steps) for point in points), "a step lies outside the evidence")
     _require(_is_count(test["epoch"], MAX_SEGMENT), "the epoch is malformed")

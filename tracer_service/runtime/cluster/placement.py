@@ -78,7 +78,7 @@ class Placement:
             if not orphaned and len(self._placed) + len(workers) >= share:
                 continue
             size = size_needed(feed, status)
-            if size <= memory.free - spoken_for or size <= min(memory.free, room.TRIFLE):
+            if size <= memory.free - spoken_for or size <= min(memory.free, room.SMALL_FEED_BYTES):
                 workers[feed.keys.lease] = Worker(self._context, feed)
                 memory.hold(workers[feed.keys.lease], size)
             elif status.unfinished:

@@ -14,8 +14,8 @@ from tracer_service.runtime.replica.memory import Memory
 from tracer_service.runtime.replica.scoring import Work
 from tracer_service.store.feeds.status import FeedStatus
 
-# A feed that needs no more than this keeps nobody out.
-TRIFLE = 1 << 20
+# A feed that needs no more memory than this is always given it, since that cannot keep another feed waiting.
+SMALL_FEED_BYTES = 1 << 20
 # A feed counts as idle after so many segments without a detection.
 _IDLE_SEGMENTS = 1.5
 _TURN_SECONDS = 60.0
@@ -47,7 +47,7 @@ class Placed:
 def urgency(status: FeedStatus) -> Urgency:
     if not status.unfinished:
         return Urgency.IDLE
-    return Urgency.NO_SIGNAL if status.has_no_signal and (status.summary.size or 0) > TRIFLE else Urgency.LIVE
+    return Urgency.NO_SIGNAL if status.has_no_signal and (status.summary.size or 0) > SMALL_FEED_BYTES else Urgency.LIVE
 
 
 def make(memory: Memory, placed: Iterable[Placed], status: FeedStatus, lacking: int) -> bool:

@@ -23,7 +23,7 @@ def summarise(tracer: FeedTracer) -> Summary:
         history.epoch,
         scheme.footprint(history).size,
         history.horizon,
-        max(history.horizon, _shown_from(tracer, leaders)) if scheme.endless else 0,
+        max(history.horizon, _shown_from(tracer, leaders)) if scheme.has_horizon else 0,
     )
 
 

@@ -118,7 +118,7 @@ class Worker:
             await self._announce(status.steps)
         if not context.memory.hold(self, size_needed(feed, status)):
             return None
-        light = event.scheme.endless and record.promotion() is None
+        light = event.scheme.has_lone_mode and record.promotion() is None
         self._choose_work(light, status.has_no_signal)
         checkpoint = None if light else await self._snapshotter.load(status)
         recovery = await context.scoring.run(partial(Recovery, event.scheme, event.code, record, checkpoint), self.work)

@@ -147,7 +147,7 @@ class LogRunner:
 
 def chapter_of(scheme: Scheme, step: int) -> int:
     """Without a horizon, the first chapter never ends."""
-    return max(step, 0) // CHAPTER if scheme.endless else 0
+    return max(step, 0) // CHAPTER if scheme.has_horizon else 0
 
 
 def _is_disconnected(actions: list[Action], count: int, row: int) -> bool:

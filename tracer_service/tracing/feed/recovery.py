@@ -11,7 +11,7 @@ class Recovery:
 
     def __init__(self, scheme: Scheme, code: Code, record: Record, checkpoint: Checkpoint | None = None) -> None:
         self._record, self._scored = record, record.having(Outcome.SCORED)
-        start = self._screens_began() if scheme.endless else Checkpoint(0, 0, {})
+        start = self._screens_began() if scheme.has_horizon else Checkpoint(0, 0, {})
         if checkpoint and checkpoint.steps >= start.steps and checkpoint.milestones >= start.milestones:
             start = checkpoint
         self.first_step = start.steps

@@ -12,7 +12,7 @@ _RECENT, _NEARLY, _SHORT_ENOUGH = 256, 8.0, 1024
 
 
 def verdict(scheme: Scheme, code: Code, test: History, row: int, basis: Basis, start: int) -> Verdict:
-    origin, stretch = scheme.origin(test), _SHORTEST if scheme.endless else len(test)
+    origin, stretch = scheme.origin(test), _SHORTEST if scheme.has_horizon else len(test)
     while True:
         first = max(len(test) - stretch, origin)
         found = scheme.assess(test.case(code, row, basis, start, first=first))

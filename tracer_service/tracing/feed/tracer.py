@@ -101,7 +101,7 @@ class FeedTracer:
         corrected_only = as_reported not in (Outcome.SCORED, Outcome.ERASED) and self._correction_takes(detection)
         outcome = Outcome.SCORED if corrected_only else as_reported
         entry, findings = journal_entry(detection, outcome, corrected_only), list[Finding]()
-        paced = self.scheme.endless and outcome is Outcome.SCORED
+        paced = self.scheme.has_lone_mode and outcome is Outcome.SCORED
         if paced and not len(self.history) and promotion.is_small(self.settings):
             self.apply(Promoted(0))
         if outcome is Outcome.SCORED:
@@ -117,7 +117,7 @@ class FeedTracer:
         """An operator disconnected this user. That taints the feed only if it had accused them."""
         history, accused = self.history, self.history.is_accused(row)
         # With a thousand feeds, a milestone in each for every confirmation would swamp the records.
-        if not history.is_cut_off(row) and (accused or not self.scheme.endless):
+        if not history.is_cut_off(row) and (accused or not self.scheme.has_lone_mode):
             self.apply(CutOff(row, len(history), self._taint().limit(len(history)) if accused else -1))
 
     def reinstate(self, row: int, fresh: bool = True) -> None:
@@ -173,7 +173,7 @@ class FeedTracer:
     def score(self, entry: JournalEntry) -> None:
         segment, symbol, _, confidence, mix, corrected_only = entry
         # No lone source is behind a feed with no signal, and its screen can be made again from the history.
-        resting = self.scheme.endless and self.history.promoted is None and self._search.absent
+        resting = self.scheme.has_lone_mode and self.history.promoted is None and self._search.absent
         for test in self.history.running:
             screen = None if resting else self._screen(test)
             test.append(self.code, segment, symbol, confidence, mix, blank=corrected_only and not test.number)
@@ -279,7 +279,7 @@ class FeedTracer:
             verdict = stretches.verdict(self.scheme, self.code, test, row, basis, start)
             if verdict.guilty:
                 where = row, len(self.history), int(test.segments[-1])
-                stretch = len(verdict.path) if self.scheme.endless else None
+                stretch = len(verdict.path) if self.scheme.has_horizon else None
                 convicted[row] = Finding(
                     *where, verdict.score, verdict.threshold, start, basis.within(verdict.first), test.number, stretch
                 )

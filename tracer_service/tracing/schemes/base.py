@@ -121,8 +121,10 @@ class Scheme(ABC):
     corrects: bool = False
     # Whether it keeps one for rows and feeds that are added later.
     grows: bool = False
-    # Whether it drops old stakes, and keeps scores for every user only while a feed is promoted.
-    endless: bool = False
+    # Whether its tests look back only a fixed number of segments, so that a feed can run for ever.
+    has_horizon: bool = False
+    # Whether it keeps a score for every user only while a feed may have several sources, and otherwise looks for one.
+    has_lone_mode: bool = False
 
     @abstractmethod
     def assess(self, case: Case) -> Verdict: ...

@@ -31,13 +31,22 @@ class Revision:
     corrections: float = 0.0
     # The share that is kept for rows added later, and likewise for feeds.
     growth: float = 0.0
-    # Whether it has a horizon, and does without lanes for a lone source.
-    endless: bool = False
+    # As in `Scheme`.
+    has_horizon: bool = False
+    has_lone_mode: bool = False
 
 
 REVISIONS = {
     1: Revision(fixed_layout),
-    2: Revision(learning_layout, averaging=1 / 16, turns=1 / 4, corrections=1 / 32, growth=1 / 64, endless=True),
+    2: Revision(
+        learning_layout,
+        averaging=1 / 16,
+        turns=1 / 4,
+        corrections=1 / 32,
+        growth=1 / 64,
+        has_horizon=True,
+        has_lone_mode=True,
+    ),
 }
 
 
@@ -58,7 +67,7 @@ class Game:
         return math.log(min(history.users(self.users) / 100, 20_000))
 
     def has_lanes(self, history: History) -> bool:
-        return not self.revision.endless or history.promoted is not None
+        return not self.revision.has_lone_mode or history.promoted is not None
 
     def origin(self, history: History) -> int:
         """The step from which stakes are kept."""

@@ -18,10 +18,10 @@ from tracer_service.tracing.schemes.universal.shortlist import Shortlist
 
 # A search is made every so many steps, over so many of the latest. What it finds stays listed for as long again.
 EVERY, DEPTH = 16, 96
-# The innocent users whom a search may be expected to find.
-_STRANGERS = 3
-# Columns are read for everyone until this share of users is left.
-_STRAGGLERS = 1e-4
+# A search is strict enough that about this many innocent users match by chance.
+_EXPECTED_INNOCENTS = 3
+# A search reads whole columns until only this share of users still matches.
+_REMAINING_SHARE = 1e-4
 
 
 class LoneScreen:
@@ -74,7 +74,7 @@ class LoneScreen:
         chances = np.where(symbols, 1 - biases, biases)
         order = np.argsort(-chances, kind="stable")
         order = order[confidences[order] > 0.5]
-        mismatches, telling = _limit(chances[order], _STRANGERS / history.users(self._game.users))
+        mismatches, telling = _limit(chances[order], _EXPECTED_INNOCENTS / history.users(self._game.users))
         if mismatches < 0:
             return np.arange(0)
         users = history.users(self._code.users)
@@ -94,4 +94,4 @@ def _limit(chances: Floats, share: float) -> tuple[int, int]:
         within[index + 1] = (1 - chance) * within[index]
         within[index + 1, 1:] += chance * within[index, :-1]
     mismatches = int((within[-1] <= min(share, 0.5)).sum()) - 1
-    return mismatches, min(int((within[:, mismatches] > _STRAGGLERS).sum()), len(chances))
+    return mismatches, min(int((within[:, mismatches] > _REMAINING_SHARE).sum()), len(chances))

@@ -34,7 +34,7 @@ class Universal(Scheme):
         self.game = Game(settings)
         self.threshold, self.biases = self.game.threshold, self.game.biases
         self.corrects = self.game.revision.corrections > 0
-        self.endless = self.game.revision.endless
+        self.has_horizon, self.has_lone_mode = self.game.revision.has_horizon, self.game.revision.has_lone_mode
         self.grows = self.game.revision.growth > 0
         self.assumed = channels.named("interleaving", settings.max_colluders)
 
