@@ -21,7 +21,7 @@ from tracer_service.runtime.pipeline.jumps import Jumps
 from tracer_service.runtime.pipeline.read_check import ReadCheck
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
-from tracer_service.runtime.replica.loops import cancel, forever, insist
+from tracer_service.runtime.replica.loops import cancel, forever, until_stored
 from tracer_service.store import event as events
 from tracer_service.store import keys
 from tracer_service.store.changes import way_to_grow
@@ -138,7 +138,7 @@ class Ingest:
                 continue
             try:
                 if name not in intakes:
-                    intakes[name] = await insist(partial(self._open, name))
+                    intakes[name] = await until_stored(partial(self._open, name))
                 await self._read(intakes[name], kind, feed, message)
             except Refusal as refusal:
                 event = intakes[name].event if name in intakes else name
@@ -196,7 +196,7 @@ class Ingest:
 
     async def _admit(self, intake: _Intake, name: str) -> Feed:
         if name not in intake.new_feeds:
-            feed = await insist(partial(events.register_feed, self._context.db, intake.event, name))
+            feed = await until_stored(partial(events.register_feed, self._context.db, intake.event, name))
             if feed is None:
                 limit = intake.state.settings.max_feeds
                 advice = way_to_grow(intake.event, "max_feeds", limit)
@@ -211,7 +211,7 @@ class Ingest:
         await asyncio.gather(*(self._append(feed, found, stamp, token) for feed, found in intake.detections.items()))
         # The head goes last, so that detections redelivered after a crash meet the head they first met.
         if intake.reported:
-            await insist(partial(self._report_head, intake.event, intake.reported))
+            await until_stored(partial(self._report_head, intake.event, intake.reported))
 
     async def _report_head(self, event: Event, head: Head) -> None:
         """A replica that was paused past its lease holds only repeats, but its head would turn time back."""
@@ -228,7 +228,7 @@ class Ingest:
                 entries.append(replace(stamp, head=head, detections=detections[first : first + feed_log.ENTRY_SIZE]))
         context = self._context
         try:
-            appended = await insist(partial(feed_log.append, context.db, feed, entries, token))
+            appended = await until_stored(partial(feed_log.append, context.db, feed, entries, token))
         except Damaged as error:
             # Waiting would not mend it, and would hold up every other feed.
             return context.refusals.report(feed.event, feed.name, Refusal("damaged_store", str(error)), len(found))

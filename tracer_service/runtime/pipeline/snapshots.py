@@ -8,7 +8,7 @@ from functools import partial
 import structlog
 
 from tracer_service.runtime.replica.context import Context
-from tracer_service.runtime.replica.loops import cancel, insist
+from tracer_service.runtime.replica.loops import cancel, until_stored
 from tracer_service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.store.event import Feed
 from tracer_service.store.feeds import snapshots
@@ -76,7 +76,7 @@ class Snapshotter:
         """For a feed that has given up its scores."""
         await self.abandon()
         self.unsaved_seconds = 0.0
-        await insist(partial(snapshots.discard, self._context.db, self._feed))
+        await until_stored(partial(snapshots.discard, self._context.db, self._feed))
 
     def _start(self, tracer: FeedTracer) -> asyncio.Task[None]:
         self.unsaved_seconds, self._valid_until = 0.0, len(tracer.history) + tracer.quiet_steps

@@ -13,7 +13,7 @@ from tracer_service.runtime.pipeline.snapshots import Snapshotter
 from tracer_service.runtime.pipeline.summary import summarise
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
-from tracer_service.runtime.replica.loops import insist, woken
+from tracer_service.runtime.replica.loops import until_stored, woken
 from tracer_service.runtime.replica.scoring import Work
 from tracer_service.store.event import Feed
 from tracer_service.store.feeds import feed_log, records, snapshots
@@ -88,7 +88,7 @@ class Worker:
         if runner.idle:
             if self._caught_up:
                 await self._wait(runner, arrival)
-            self._caught_up = await insist(partial(refill, self._context, self.feed, runner))
+            self._caught_up = await until_stored(partial(refill, self._context, self.feed, runner))
         if not runner.idle:
             self.idle_since = None
             await self._trace(runner)
@@ -144,10 +144,10 @@ class Worker:
         context, feed, tracer = self._context, self.feed, runner.tracer
         step_limit = await self._snapshotter.step_limit(tracer)
         progress, summary = await context.scoring.run(partial(self._score, runner, step_limit), self.work)
-        await insist(partial(records.commit, context.db, feed, context.replica, progress, summary))
+        await until_stored(partial(records.commit, context.db, feed, context.replica, progress, summary))
         self._count(progress)
         if any(isinstance(milestone, Finding) for milestone in progress.milestones):
-            await insist(partial(self._announce, len(tracer.history)))
+            await until_stored(partial(self._announce, len(tracer.history)))
         footprint = tracer.scheme.footprint(tracer.history)
         if footprint.light and self.work is not Work.LIGHT:
             await self._snapshotter.discard()

@@ -31,7 +31,7 @@ async def woken(wakeup: asyncio.Event, seconds: float) -> bool:
     return was_set
 
 
-async def insist(write: Callable[[], Awaitable[Result]]) -> Result:
+async def until_stored(write: Callable[[], Awaitable[Result]]) -> Result:
     """Repeat a call until Redis takes it."""
     # Setting up the retries costs as much as a call, and is nearly always for nothing.
     with suppress(StoreUnavailable):
