@@ -14,6 +14,8 @@ import withPersonalPlaylist from 'playlists.js';
 import withToken from 'query_token.js';
 
 const CLOCK_SKEW_SECONDS = 5;
+// Some repeats are logged too, or a player could hide by sending a refused request ahead of the real ones.
+const SHARE_OF_REPEATS_LOGGED = 1 / 32;
 
 // Every viewer's request is admitted here, and then goes to sendManifest or sendMedia.
 async function serve(r) {
@@ -36,11 +38,17 @@ async function serve(r) {
     if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
     if (revocations.isForgotten(token, listed)) return r.return(401);
     if (token.expires * 1000 <= now) return r.return(401);
-    // For counting the networks that use an account. The variable exists only where a reporter reads that log.
-    if (r.variables.admitted !== undefined) r.variables.admitted = `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
+    logForCounting(r, token);
 
     if (file.endsWith('.m3u8') || file.endsWith('.mpd')) sendManifest(r, token, listed, cdns, folder, file, request);
     else sendMedia(r, token, listed, cdns, folder, file);
+}
+
+// For counting the networks that use an account. The variable exists only where a reporter reads that log.
+function logForCounting(r, token) {
+    const variables = r.variables;
+    if (variables.limit_req_status === 'REJECTED_DRY_RUN' && Math.random() >= SHARE_OF_REPEATS_LOGGED) return;
+    if (variables.admitted !== undefined) variables.admitted = `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
 }
 
 function isForNamesake(token, eventCreated) {

@@ -136,6 +136,11 @@ def _counting(settings: EdgeSettings) -> list[str]:
         target = f"syslog:server={request_log.HOST}:{log.port},tag={log.tag},nohostname"
         lines += ["js_var $admitted", "log_format admitted '$admitted $remote_addr'"]
         lines += [f"access_log {target} admitted if=$admitted"]
+        # A line for every request would cost too much. A rate limit that refuses nothing tells which are repeats.
+        # The first 120 characters of a token hold the account. Without a token in the path, nothing is a repeat.
+        repeats = 'map $uri $token_and_address { "~^/(?:wmt:)?([\\w-]{120})" $1$remote_addr; }'
+        lines += [f"{repeats} limit_req_zone $token_and_address zone=repeats:16m rate=6r/m"]
+        lines += ["limit_req zone=repeats", "limit_req_dry_run on"]
     return lines
 
 
