@@ -53,6 +53,8 @@ services:
     build: { context: .., dockerfile: deploy/Dockerfile, target: edge }
     # The service lists each edge by its host name, which should outlast the container.
     hostname: edge
+    # Each of nginx's workers takes 4,096 connections, and some engines allow only 1,024 open files.
+    ulimits: { nofile: 16384 }
     restart: unless-stopped
     read_only: true
     tmpfs: [/tmp]
