@@ -4,11 +4,13 @@ This runs apart from the following, so that viewers play on while the broker or 
 """
 
 import asyncio
-import secrets
+import hashlib
+import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from tracer_service.bus.connection import BrokerUnavailable, PublishRefused
@@ -24,10 +26,16 @@ _READ_SECONDS = 1.0
 
 class HeadReporter:
     def __init__(
-        self, event: str, remote: Remote, mqtt: str | None, follower: Follower, described: dict[str, Any] | None
+        self,
+        event: str,
+        remote: Remote,
+        mqtt: str | None,
+        follower: Follower,
+        out: Path,
+        described: dict[str, Any] | None,
     ) -> None:
         self._event, self._remote, self._mqtt, self._follower = event, remote, mqtt, follower
-        self._turns = Turns(secrets.token_hex(4), follower.state.segment_seconds)
+        self._turns = Turns(_name_of(out), follower.state.segment_seconds)
         self._newest: Head | None = None
         self._unsent: Head | None = None
         self._wake = asyncio.Event()
@@ -94,6 +102,11 @@ class HeadReporter:
 
     def _hear(self, described: dict[str, Any]) -> None:
         self._turns.hear(described["head"], Anchor.read(described.get("head_anchor")), time.monotonic())
+
+
+def _name_of(out: Path) -> str:
+    """The same after a restart, or the origin would take its own last head for another origin's, and wait."""
+    return hashlib.sha256(repr((socket.gethostname(), out.resolve(), out.stat().st_ino)).encode()).hexdigest()[:8]
 
 
 async def _send(packager: Detector, head: Head) -> None:

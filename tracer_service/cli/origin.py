@@ -72,7 +72,7 @@ async def origin(
         identity = (described["created"], described["segment_seconds"]) if described else None
         follower = Follower(sources, output, identity, 0 if once else patience, note, first_segment, keep_seconds)
         stack.enter_context(served(metrics, lambda: of_origin(event, follower.outcomes)))
-        reporter = HeadReporter(event, remote, mqtt, follower, described)
+        reporter = HeadReporter(event, remote, mqtt, follower, output.root, described)
         await (_once if once else _follow)(follower, reporter)
 
 
