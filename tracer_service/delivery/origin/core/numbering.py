@@ -12,7 +12,7 @@ from statistics import median
 from tracer_service.delivery.manifests.listing import Address, Format, Piece
 from tracer_service.delivery.origin.core import variants
 from tracer_service.delivery.origin.core.offers import Offer
-from tracer_service.delivery.origin.core.paths import resolved
+from tracer_service.delivery.origin.core.paths import is_later, resolved
 from tracer_service.delivery.origin.core.standby import Anchor
 from tracer_service.delivery.origin.core.state import Run, State
 
@@ -52,7 +52,9 @@ def check_variants(video: list[Offer], lead: list[Offer]) -> None:
         raise ValueError(problems[0])
 
 
-def new_run(state: State, lead: list[Offer], covered: Mapping[Offer, Address], lowest: int, number: int) -> Run:
+def new_run(
+    state: State, offers: list[Offer], lead: list[Offer], covered: Mapping[Offer, Address], lowest: int, number: int
+) -> Run:
     """It begins where some rendition has both variants, and after any moment that the last run published."""
     firsts: dict[str, int] = {}
     for offer in lead:
@@ -66,11 +68,25 @@ def new_run(state: State, lead: list[Offer], covered: Mapping[Offer, Address], l
     return Run(
         number=number,
         first_segment=lowest,
-        prefix="" if number == 1 else f"r{number}-",
+        prefix="" if number == 1 or _names_go_on(state, offers) else f"r{number}-",
         offsets={lead[0].listing.format: lowest - first},
         timeline_offset=timeline - min(offer.reaching(first).pieces[0].timeline for offer in lead),
         parts_per_segment=lead[0].per_segment,
     )
+
+
+def _names_go_on(state: State, offers: list[Offer]) -> bool:
+    """Whether a restarted packager uses only names that sort after its earlier ones, so that none comes twice."""
+    if not state.runs or state.runs[-1].prefix or state.runs[-1].renames:
+        return False
+
+    def is_new(offer: Offer) -> bool:
+        highest, first = state.tracks[offer.track_id].highest_names.get("segment"), offer.pieces[0]
+        # An init segment or a key usually keeps its name, and a part or a byte range is named in another way.
+        is_plain = not (first.init or first.keys or first.address.span) and first.part is None
+        return bool(highest and is_plain and is_later(_file(offer, first)[0], highest))
+
+    return {each.track_id for each in offers} == state.tracks.keys() and all(map(is_new, offers))
 
 
 def adopted_run(state: State, video: list[Offer], per_segment: int | None, anchor: Anchor) -> Run | None:

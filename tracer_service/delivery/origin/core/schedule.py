@@ -214,7 +214,8 @@ class Schedule:
         self._troubles.end("anchor")
         marks = {each: self._progress[each.track_id, each.variant].covered for each in video}
         covered = {offer: address for offer, address in marks.items() if address}
-        state.runs.append(run or numbering.new_run(state, lead, covered, max(state.next_segment, self._unused), number))
+        lowest = max(state.next_segment, self._unused)
+        state.runs.append(run or numbering.new_run(state, offers, lead, covered, lowest, number))
         for offer in offers:
             state.tracks[offer.track_id].seen.pop(offer.variant, None)
         self._pairings.clear()
