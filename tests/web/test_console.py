@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 from playwright.async_api import expect
 
@@ -11,8 +12,10 @@ from simulator.pirates.scenario import Scenario
 from simulator.rig.deployment import deployment
 from simulator.rig.process import HOST, free_port
 from tests.support.live import Live
-from tests.web.browsing import decide, find, open_tab, picture, sign_in
+from tests.web.browsing import PHONE, decide, find, open_tab, picture, sign_in
 from tracer_service import Detection, verify
+from tracer_service.runtime.queries import conditions
+from tracer_service.runtime.queries.conditions import Condition
 
 MARKUP = '<img src=x onerror="document.title=1">/é'
 
@@ -130,8 +133,31 @@ async def test_an_unmarked_stream_and_a_detector_on_the_wrong_event_are_pointed_
     await sign_in(page, live)
     await expect(page.locator("#strays")).to_contain_text(f"there is no event '{live.event}'")
     await live.create()
-    await live.detector.report_head(5, unmarked=True)
-    await expect(page.locator("#needs")).to_contain_text("The stream has been unmarked")
+    await live.detector.report_head(5, unmarked=True, cause="variant B is missing")
+    await page.locator("#needs li").filter(has_text="The stream has been unmarked").get_by_role("link").click()
+    await expect(page.get_by_role("region", name="Origin")).to_contain_text("Variant B is missing.")
+    await picture(page, "stream")
+    await page.set_viewport_size(PHONE)
+    await picture(page, "stream-phone")
+
+
+async def test_every_condition_has_a_finder_and_an_item_in_the_console(page, live):
+    finders = "".join(each.read_text() for each in Path(conditions.__file__).parent.glob("*.py"))
+    assert {each.name for each in Condition} == set(re.findall(r"\bCondition\.([A-Z_]+)\b", finders))
+    await live.create()
+    said = {"text": "Wrong.", "advice": "Do this.", "place": {"view": "stream"}}
+    needs = [{"kind": each.kind, "alert": each.alert} | said for each in Condition]
+
+    async def with_every_condition(route):
+        await route.fulfill(json=await (await route.fetch()).json() | {"needs": needs})
+
+    await page.route(f"**{live.path('/overview')}*", with_every_condition)
+    await sign_in(page, live)
+    await expect(page.locator("#needs li p")).to_have_text(
+        [f"Wrong. Do this. Runbook: {each.alert}" for each in Condition]
+    )
+    await expect(page.locator("#needs li a")).to_have_count(len(Condition))
+    await page.unroute_all(behavior="ignoreErrors")
 
 
 async def test_a_mistyped_link_says_so_and_opens_nothing_else(page, live):

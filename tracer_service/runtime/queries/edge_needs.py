@@ -9,6 +9,7 @@ from tracer_service.store.event import Event, EventState
 from tracer_service.store.replicas.edges import Edge
 
 _NAMED = 5
+_PLACE = {"view": "stream"}
 
 
 def of_service(edges: Mapping[str, Edge]) -> Iterator[Need]:
@@ -26,12 +27,12 @@ def of_event(event: Event, state: EventState, edges: Mapping[str, Edge]) -> Iter
     if stale := [name for name, edge in serving.items() if edge.is_running and edge.events[event.name]["stale"]]:
         text = f"{counted(len(stale), 'edge has', 'edges have')} a stale revocation list: {_listed(stale)}."
         advice = "Disconnected users can still watch there. The edge's log says why it cannot refresh the list."
-        yield Need(Condition.EDGE_STALE, text, advice, subjects=[{"edge": name} for name in stale])
+        yield Need(Condition.EDGE_STALE, text, advice, _PLACE, [{"edge": name} for name in stale])
     is_over = state.closed or (state.head >= 0 and state.head_moved is None)
     if serving and not is_over and not any(edge.is_running for edge in edges.values()):
         last = max(serving, key=lambda name: serving[name].reported)
         advice = f"Start an edge or, if the match is over, run `tracer events close {event.name}`."
-        yield Need(Condition.NO_EDGE, f"No edge is running, so nobody can watch. The last was {last}.", advice)
+        yield Need(Condition.NO_EDGE, f"No edge is running, so nobody can watch. The last was {last}.", advice, _PLACE)
 
 
 def _listed(names: list[str]) -> str:

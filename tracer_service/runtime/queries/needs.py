@@ -22,7 +22,7 @@ _RECENT_SECONDS = 15 * 60
 _MOST_CONFLICTS = 3
 _REFUSALS = {
     Condition.LOST_SESSION: ("Detections may have been lost.", "Send them again under the same feed names."),
-    Condition.REJECTED: ("Detections were refused.", "Mend the cause, and send all of them again."),
+    Condition.REJECTED: ("Detections were refused.", "Fix the cause, and send all of them again."),
     Condition.CONFLICTS: ("A feed gets both symbols for a segment.", "Give each restream its own feed name."),
     Condition.JUMP: ("A segment number has jumped.", "If it was the head, publish the true one."),
     Condition.STILL_SENDING: ("Detections for a retired feed or a closed event were refused.", "Stop that detector."),
@@ -48,7 +48,8 @@ async def of_event(
     found = [*feed_needs.of_feeds(table, ledger), *of_refusals(refusals), *edge_needs.of_event(event, state, edges)]
     found += await source_table.needs(context.db, table.item, ledger)
     for warning in event_warnings.of_event(event, state):
-        found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy)))
+        place = {} if warning.condition is Condition.CAPACITY else {"view": "stream"}
+        found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy), place))
     if stopped := rollbacks.why_stopped(event, state, context.config.memory_limit):
         found.append(Need(Condition.ENROLMENT_STOPPED, "New users are being turned away.", sentence(stopped)))
     if waiting := len(ledger.suspects):

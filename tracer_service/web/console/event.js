@@ -9,9 +9,10 @@ import { ago, count, odds, plural } from './format.js';
 import { refusals } from './refusals.js';
 import { changeEvent } from './settings.js';
 import { sources } from './sources.js';
+import { stream } from './stream.js';
 
 // A tab is { title, badge(event), load(view), draw(view) }.
-const TABS = { '': feeds, suspects, disconnects, refusals, sources };
+const TABS = { '': feeds, suspects, disconnects, refusals, sources, stream };
 const LINK_LABELS = { suspects: 'Review', refusals: 'See why', stuck: 'See them' };
 
 // Null if there is no such event.

@@ -44,6 +44,13 @@ class ServiceOverview(BaseModel):
     refusals: list[dict[str, Any]] = Field(description="Of messages for events that do not exist.")
 
 
+class Stream(BaseModel):
+    head: int | None
+    head_age_seconds: float | None = Field(description="Null once the stream has ended.")
+    unmarked_since: str | None
+    unmarked_cause: str
+
+
 class EventOverview(EventSummary):
     settings: dict[str, Any] = Field(description="As they are now, changes included.")
     bound: Literal["proven", "conditional", "none"]
@@ -51,6 +58,7 @@ class EventOverview(EventSummary):
     enrolled: int
     accusations: int
     sources: int
+    stream: Stream
     feed_counts: dict[str, int] = Field(description="How many feeds have each state, and each trouble.")
     last_detection: float | None
     refusals: list[dict[str, Any]]
@@ -88,6 +96,12 @@ async def read_event_overview(
         enrolled=state.enrolled,
         accusations=len(ledger.disconnects),
         sources=sum(not each.removed for each in (await directory.of_event(context.db, event)).values()),
+        stream=Stream(
+            head=state.head if state.head >= 0 else None,
+            head_age_seconds=state.head_age,
+            unmarked_since=state.unmarked_since,
+            unmarked_cause=state.unmarked_cause,
+        ),
         feed_counts=table.counts,
         last_detection=table.last_detection,
         refusals=refused,
