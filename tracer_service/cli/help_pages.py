@@ -9,7 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 
 JOBS = {
     "Run everything on one machine": ["up"],
-    "Watermark and serve a stream": ["encode", "origin", "edge", "check-stream"],
+    "Watermark and serve a stream": ["encode", "origin", "edge", "edges", "check-stream"],
     "Read pirates' streams": ["sources", "watcher", "watch", "detect", "feeds"],
     "Set up events and users": ["plan", "events", "roster", "users", "bans"],
     "Review the results": ["accusations", "report", "evidence", "verify", "replay"],
