@@ -32,14 +32,16 @@ class Indexes:
 
     async def needs(self) -> dict[str, list[Need]]:
         """By event, as of the latest inventory. Those of the whole service are under ""."""
-        context, listed = self._context, await edges.listed(self._context.db)
+        # Taken before any wait, so that the caller's inventory has the same events.
+        context, tables = self._context, self.feed_tables.latest()
+        listed = await edges.listed(context.db)
 
         async def of_event(table: FeedTable) -> tuple[str, list[Need]]:
             event, state = table.item.event, table.item.state
             ledger, refused = await self.ledgers.of(event, state.notices), await refusals.recent(context.db, event)
             return event.name, await needs.of_event(context, state, table, ledger, refused, listed)
 
-        found = dict(await asyncio.gather(*map(of_event, self.feed_tables.latest())))
+        found = dict(await asyncio.gather(*map(of_event, tables)))
         strays = needs.of_refusals(await refusals.recent(context.db, None))
         self.latest_needs = found | {"": [*edge_needs.of_service(listed), *strays]}
         return self.latest_needs
