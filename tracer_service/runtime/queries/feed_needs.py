@@ -20,7 +20,7 @@ def of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
             "is",
             "are",
             "not being traced",
-            "Nothing is lost. Add a replica, or give one more memory.",
+            "Nothing is lost. Add a replica, or raise TRACER_MEMORY_LIMIT.",
         ),
         Condition.ONLY_DISCARDS: (
             "has",
