@@ -37,6 +37,11 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+def seconds_of(time: str) -> float:
+    """A time as `now` writes it, in seconds since the epoch."""
+    return datetime.fromisoformat(time).timestamp()
+
+
 @dataclass
 class _Known:
     """What this process has read of an event."""
@@ -77,7 +82,7 @@ class Event:
 
     @cached_property
     def created_ms(self) -> int:
-        return round(datetime.fromisoformat(self.created).timestamp() * 1000)
+        return round(seconds_of(self.created) * 1000)
 
     @cached_property
     def _id_key(self) -> bytes:

@@ -1,11 +1,10 @@
 """The conditions that concern edges."""
 
 from collections.abc import Iterator, Mapping
-from datetime import datetime
 
 from tracer_service.runtime.queries.conditions import Condition, Need
 from tracer_service.runtime.queries.phrases import counted
-from tracer_service.store.event import Event, EventState
+from tracer_service.store.event import Event, EventState, seconds_of
 from tracer_service.store.replicas.edges import Edge
 
 _NAMED = 5
@@ -22,7 +21,7 @@ def of_service(edges: Mapping[str, Edge]) -> Iterator[Need]:
 
 
 def of_event(event: Event, state: EventState, edges: Mapping[str, Edge]) -> Iterator[Need]:
-    created = datetime.fromisoformat(event.created).timestamp()
+    created = seconds_of(event.created)
     serving = {name: edge for name, edge in edges.items() if event.name in edge.events and edge.reported > created}
     if stale := [name for name, edge in serving.items() if edge.is_running and edge.events[event.name]["stale"]]:
         text = f"{counted(len(stale), 'edge has', 'edges have')} a stale revocation list: {_listed(stale)}."

@@ -5,11 +5,10 @@ It is kept in memory and reads only the notices that are new, so a look at it co
 
 import asyncio
 from dataclasses import dataclass
-from datetime import datetime
 from itertools import islice
 
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.event import Event
+from tracer_service.store.event import Event, seconds_of
 from tracer_service.store.users import outbox
 from tracer_service.store.users.outbox import Notice
 from tracer_service.store.users.rules import Status
@@ -69,7 +68,7 @@ class Ledger:
         self.places.setdefault(user, []).append(place)
         if notice["type"] == "reissue":
             return
-        time = datetime.fromisoformat(notice["time"]).timestamp()
+        time = seconds_of(notice["time"])
         if notice.get("cause") == "evidence":
             self.catches.setdefault(notice["feed"], []).append((time, notice["id"]))
         self.suspects.pop(user, None)

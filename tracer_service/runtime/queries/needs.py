@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import datetime
 from typing import Any
 
 from tracer_service.runtime.queries import edge_needs, event_warnings, feed_needs, source_table
@@ -11,7 +10,7 @@ from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.queries.phrases import counted, sentence
 from tracer_service.runtime.replica.context import Context
-from tracer_service.store.event import Event, EventState
+from tracer_service.store.event import Event, EventState, seconds_of
 from tracer_service.store.replicas.edges import Edge
 from tracer_service.store.users import deliveries, outbox, rollbacks
 
@@ -92,4 +91,4 @@ def of_refusals(refusals: Sequence[dict[str, Any]]) -> Iterator[Need]:
 
 
 def _age(stamped: dict[str, Any]) -> float:
-    return time.time() - datetime.fromisoformat(stamped["time"]).timestamp()
+    return time.time() - seconds_of(stamped["time"])

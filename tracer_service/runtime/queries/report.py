@@ -1,7 +1,6 @@
 """The facts of an event's report: each pirate feed, who was caught on it, and what happened next."""
 
 from dataclasses import dataclass, field
-from datetime import datetime
 from urllib.parse import urlsplit
 
 from tracer_service.runtime.queries import source_table
@@ -9,7 +8,7 @@ from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.replica.inventory import InventoryItem
 from tracer_service.store.connection.database import Database
-from tracer_service.store.event import Event
+from tracer_service.store.event import Event, seconds_of
 from tracer_service.store.feeds import records
 from tracer_service.store.sources import directory, reports
 from tracer_service.store.sources.reports import Picture
@@ -51,10 +50,6 @@ class Facts:
     restreams: list[Restream]
     # The disconnects that rest on no watermark evidence.
     others: list[CutOff]
-
-
-def seconds_of(time: str) -> float:
-    return datetime.fromisoformat(time).timestamp()
 
 
 async def gather(db: Database, item: InventoryItem, ledger: Ledger, whole_addresses: bool) -> Facts:

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Literal
 
 from tracer_service.runtime.queries.conditions import Condition, Need
@@ -11,6 +10,7 @@ from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.queries.phrases import counted
 from tracer_service.runtime.replica.inventory import InventoryItem
 from tracer_service.store.connection.database import Database
+from tracer_service.store.event import seconds_of
 from tracer_service.store.sources import directory, reports, watchers
 from tracer_service.store.sources.directory import Source
 from tracer_service.store.sources.reports import Phase, Report
@@ -81,6 +81,6 @@ async def needs(db: Database, item: InventoryItem, ledger: Ledger) -> list[Need]
 
 def _long_unwatched(found: list[SourceRow]) -> Iterator[str]:
     for row in (each for each in found if each.state == "unwatched"):
-        since = max(datetime.fromisoformat(row.source.added).timestamp(), row.report.time if row.report else 0)
+        since = max(seconds_of(row.source.added), row.report.time if row.report else 0)
         if time.time() - since > _TAKEOVER_SECONDS:
             yield row.source.feed

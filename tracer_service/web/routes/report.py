@@ -13,9 +13,9 @@ from fastapi import APIRouter, Query
 from fastapi.responses import HTMLResponse, Response
 
 from tracer_service.runtime.queries import report
-from tracer_service.runtime.queries.report import Facts, seconds_of
+from tracer_service.runtime.queries.report import Facts
 from tracer_service.runtime.replica.inventory import read_item
-from tracer_service.store.event import Event, EventState
+from tracer_service.store.event import Event, EventState, seconds_of
 from tracer_service.web.callers import Role
 from tracer_service.web.dependencies import READERS, TheCaller, TheContext, TheEvent
 from tracer_service.web.indexes import TheLedger
