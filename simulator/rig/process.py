@@ -14,6 +14,7 @@ from typing import Self, TypeVar
 
 from tracer_service.delivery.edge import files
 from tracer_service.processes.child import Child
+from tracer_service.runtime.embedded.ports import is_listening
 
 DEPLOY = files.DEPLOY
 Result = TypeVar("Result")
@@ -111,9 +112,7 @@ class Process:
             self.child.send_signal(signal.SIGCONT)
 
     def answers(self) -> bool:
-        with suppress(OSError), socket.create_connection((HOST, self.port), 1):
-            return True
-        return False
+        return is_listening(HOST, self.port)
 
     def check(self) -> None:
         if self.child.poll() is not None:

@@ -17,6 +17,7 @@ from tracer_service.cli.encode import Input, Ladder, Loop
 from tracer_service.cli.options import EventName, asynchronous
 from tracer_service.cli.output import note, warn_if_unproven
 from tracer_service.cli.plan import with_settings
+from tracer_service.network.urls import local_host
 
 if TYPE_CHECKING:
     from tracer_service.client.api import Client
@@ -37,7 +38,7 @@ class _Listener:
 
     @property
     def local(self) -> "_Listener":
-        return _Listener({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host), self.port)
+        return _Listener(local_host(self.host), self.port)
 
 
 @app.command()

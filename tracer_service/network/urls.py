@@ -30,3 +30,8 @@ def split(url: str, what: str) -> Url:
         return Url(urlsplit(f"{scheme}://{place}"), unquote(username) or None, unquote(password) or None)
     except ValueError:
         raise ValueError(f"{what} has a malformed host") from None
+
+
+def local_host(listening_on: str) -> str:
+    """The host at which this machine reaches a server of its own, which may listen on every address."""
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listening_on, listening_on)

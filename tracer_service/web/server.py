@@ -13,6 +13,7 @@ from fastapi import FastAPI
 from numba.core import event as compiler_events
 
 from tracer_service import __version__
+from tracer_service.network.urls import local_host
 from tracer_service.runtime.embedded import directory, servers
 from tracer_service.runtime.replica.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
@@ -70,7 +71,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
         app = create_app(service)
         await stack.enter_async_context(service)
         host, port = listener.getsockname()[:2]
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        host = local_host(host)
         url, mqtt = f"http://{f'[{host}]' if ':' in host else host}:{port}", str(config.broker_address())
         if config.embedded:
             directory.publish_addresses(config.embedded, url, mqtt)

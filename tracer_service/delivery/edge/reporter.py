@@ -15,12 +15,12 @@ from tracer_service.delivery.edge import files
 from tracer_service.delivery.edge.list_age import list_state
 from tracer_service.delivery.edge.networks import NetworkCounter
 from tracer_service.delivery.edge.request_log import RequestLog
+from tracer_service.network.urls import local_host
 
 MOST_EVENTS = 200
 _REPORT_SECONDS, _SIGN_OFF_SECONDS = 2, 5
 # Reading the log in batches costs far less than waking for each line.
 _BATCH_SECONDS, _BATCH_LINES = 0.02, 200
-_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class Service(Protocol):
@@ -104,7 +104,7 @@ class Reporter:
             await asyncio.sleep(_REPORT_SECONDS if self._has_reported else 0.2)
 
     async def _nginx_listens(self) -> bool:
-        host = _LOOPBACK.get(self._settings.host, self._settings.host)
+        host = local_host(self._settings.host)
         with suppress(OSError):
             # Python 3.11's wait_for can swallow the cancellation that stops this task.
             async with asyncio.timeout(_REPORT_SECONDS):
