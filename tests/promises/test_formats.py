@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,15 @@ EVENTS = {"format-1": "fixture", "format-2": "fixture-2", "revision-2": "fixture
 def stored(version, name):
     content = (FIXTURES / f"{version}.{name}").read_bytes()
     return gzip.decompress(content) if name.endswith(".gz") else content
+
+
+@asynccontextmanager
+async def service_on_stored_data(directory, version, event):
+    with deployment(directory, replicas=0, master_key=MASTER_KEY) as running:
+        for key, dumped in json.loads(stored(version, "redis.json.gz")).items():
+            running.store.client.restore(key, 0, bytes.fromhex(dumped))
+        async with Live.open(running.add_replica(), running.broker.url(), event) as live:
+            yield live
 
 
 async def check_stored_event(live, version):
@@ -45,11 +55,8 @@ async def test_a_backup_opens(service, version):
 
 @pytest.mark.parametrize("version", EVENTS)
 async def test_the_data_in_redis_opens(tmp_path, version):
-    with deployment(tmp_path, replicas=0, master_key=MASTER_KEY) as running:
-        for key, dumped in json.loads(stored(version, "redis.json.gz")).items():
-            running.store.client.restore(key, 0, bytes.fromhex(dumped))
-        async with Live.open(running.add_replica(), running.broker.url(), EVENTS[version]) as live:
-            await check_stored_event(live, version)
+    async with service_on_stored_data(tmp_path, version, EVENTS[version]) as live:
+        await check_stored_event(live, version)
 
 
 async def check_sources_and_leavers(live):
@@ -65,16 +72,34 @@ async def check_sources_and_leavers(live):
 
 
 async def test_sources_leavers_operators_bans_and_the_activity_log_open(tmp_path):
-    with deployment(tmp_path, replicas=0, master_key=MASTER_KEY) as running:
-        for key, dumped in json.loads(stored("format-3-team", "redis.json.gz")).items():
-            running.store.client.restore(key, 0, bytes.fromhex(dumped))
-        async with Live.open(running.add_replica(), running.broker.url(), "fixture-team") as live:
-            async with Client(live.replica.url, FIXTURE_TOKEN) as ann:
-                assert (await ann.service())["name"] == "ann"
-            with pytest.raises(ApiError, match="banned"):
-                await live.api.token(live.event, "bob")
-            assert "ban_account" in [each["action"] for each in await live.api.activity()]
-            await check_sources_and_leavers(live)
-            await live.api.delete_event(live.event, force=True)
-            await live.api.restore(stored("format-3-team", "backup.gz"))
-            await check_sources_and_leavers(live)
+    async with service_on_stored_data(tmp_path, "format-3-team", "fixture-team") as live:
+        async with Client(live.replica.url, FIXTURE_TOKEN) as ann:
+            assert (await ann.service())["name"] == "ann"
+        with pytest.raises(ApiError, match="banned"):
+            await live.api.token(live.event, "bob")
+        assert "ban_account" in [each["action"] for each in await live.api.activity()]
+        await check_sources_and_leavers(live)
+        await live.api.delete_event(live.event, force=True)
+        await live.api.restore(stored("format-3-team", "backup.gz"))
+        await check_sources_and_leavers(live)
+
+
+async def check_shared_links(live):
+    assert live.cli_json("events", "sharing", live.event) == {"max_networks": 5, "disconnect": False}
+    counts = {"networks": 7, "max_networks": 5, "seconds": 60}
+    standings = await live.api.standings(live.event)
+    assert [(each["user"], each["status"], each["suspected"], each["sharing"]) for each in standings] == [
+        ("alice", "active", True, counts),
+        ("bob", "active", False, None),
+        ("mallory", "disconnected", False, counts),
+    ]
+    [case] = (await live.api.disconnects(live.event))["cases"]
+    assert (case["user"], case["cause"]) == ("mallory", "sharing")
+
+
+async def test_the_sharing_policy_and_its_suspects_open(tmp_path):
+    async with service_on_stored_data(tmp_path, "format-3-sharing", "fixture-sharing") as live:
+        await check_shared_links(live)
+        await live.api.delete_event(live.event, force=True)
+        await live.api.restore(stored("format-3-sharing", "backup.gz"))
+        await check_shared_links(live)
