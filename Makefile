@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 STUDIES := $(addprefix tests/tracing/schemes/test_,catch_times.py false_accusations.py)
 LIVE := tests/players tests/simulator/video/test_live_match.py tests/cli/test_up.py
 
-.PHONY: demo demo-video test test-product test-studies kernels lint wheel faults study benchmarks lock
+.PHONY: demo demo-video test test-all test-product test-studies kernels lint wheel faults study benchmarks lock
 
 demo: $(READY)
 	$(BIN)/tracer-sim demo
@@ -14,8 +14,12 @@ demo-video: $(READY)
 	$(BIN)/tracer-sim demo-video --pirates 1 --picture out/demo-video.png $(if $(INPUT),--video "$$INPUT")
 
 # Idle BLAS threads spin, and the tests already fill the cores.
-test: export OPENBLAS_NUM_THREADS = 1
+test test-all: export OPENBLAS_NUM_THREADS = 1
 test: kernels
+	$(PYTEST) $(ARGS)
+
+test-all: export SLOW_TESTS = 1
+test-all: kernels
 	$(if $(ARGS),$(PYTEST) $(ARGS),$(MAKE) --no-print-directory --jobs 2 test-product test-studies)
 
 # Live matches come last: a live stream does not wait for a machine that is busy with other tests.

@@ -38,7 +38,7 @@ def skipping_missing_programs():
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not os.environ.get("SLOW_TESTS"):
-        pytest.skip("slow; set SLOW_TESTS=1")
+        pytest.skip("slow: `make test-all` runs it, and so does SLOW_TESTS=1")
     return (yield from skipping_missing_programs())
 
 
