@@ -1,1 +1,4 @@
-"""Redis: key layout, logs, records, snapshots, leases and the outbox. Every write is safe to repeat."""
+"""Everything that the service keeps in Redis.
+
+A timeout does not say whether a command ran, so every write here is safe to repeat.
+"""

@@ -1,8 +1,8 @@
-"""An event as JSON Lines, to move it between stores of any kind or version.
+"""Backing up an event as JSON Lines, and restoring it into a store of any topology or version.
 
-The first line describes the event, with its key still encrypted. Each later line is a part of one Redis
-key, named relative to the event. The last holds a checksum of all before it. Columns and snapshots are
-left out: they are derived again.
+The first line describes the event, with its key still encrypted. Later lines hold the contents of its Redis keys, named
+relative to the event. The last line is a checksum of all the others. Columns and snapshots are left out, because they
+can be derived again.
 """
 
 import hashlib
@@ -29,7 +29,7 @@ from tracer_service.tracing.feed.log import Entry, Position, chapter_of
 KIND = "tracer-backup"
 _USERS_PER_LINE = 20_000
 
-# Each key's type, and the commands that read it whole and write it back.
+# For each type of key: the command that reads all of it, and the one that writes it back.
 _COMMANDS = {
     "hash": (["HGETALL"], "HSET"),
     "list": (["LRANGE", 0, -1], "RPUSH"),
@@ -51,7 +51,7 @@ _EVENT_PARTS = {
     "pictures": "hash",
     "catch_pictures": "hash",
 }
-# A journal or an opening is named with its chapter, as in its key.
+# The names of journals and openings may end in a chapter number, as their keys do.
 _FEED_PARTS = {"state": "hash", "marks": "list", "clock": "list", "journal": "string", "opening": "hash"}
 _PART_NAME = re.compile(r"([a-z]+)(:[0-9]+)?")
 _READ_TOGETHER = """
@@ -82,7 +82,7 @@ async def export(catalogue: Catalogue, event: Event) -> AsyncIterator[bytes]:
 
 
 async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, Any]]:
-    """In an order that is safe on a live event: whatever a part refers to is read after it."""
+    """The backup's lines. Data is read after whatever refers to it, so a live event's backup is consistent."""
     db = catalogue.db
     header = {"kind": KIND, **catalogue.describe(event)}
     if isinstance(event.code, MatrixCode):
@@ -95,7 +95,7 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
         while entries := await feed_log.read(db, feed, position):
             yield {"feed": feed.number, "log": [asdict(entry) for entry in entries]}
             position = Position(entries[-1].id)
-    # Users who are enrolled after this are left out, since this state may not account for their rows.
+    # Leave out users who are enrolled after this read, because the state read here may not account for their rows.
     parts = await _read_together(db, event.keys.prefix, _EVENT_PARTS | {"users": "length"}, [*_EVENT_PARTS, "users"])
     enrolled, skipped = int(parts.pop("users")[0]), json.loads(text_map(parts["state"]).get("skipped", "[]"))
     for first in range(0, enrolled, _USERS_PER_LINE):
@@ -107,7 +107,7 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
 
 
 async def _feed_parts(db: Database, feed: Feed) -> AsyncIterator[dict[str, list[bytes]]]:
-    """Whole chapters never change, so they go first, and the last one together with the state."""
+    """A feed's record. Finished chapters never change; the current one is read atomically with the state."""
     keys, chapter = feed.keys, 0
     while True:
         names = [key.removeprefix(keys.prefix) for key in (keys.journal(chapter), keys.opening(chapter))]
@@ -138,7 +138,7 @@ def _encoded(parts: dict[str, list[bytes]]) -> dict[str, list[str]]:
 
 
 async def describe(lines: AsyncIterator[bytes]) -> tuple[dict[str, Any], AsyncIterator[dict[str, Any]]]:
-    """The first line, and the rest, which raise at their end unless the checksum is right."""
+    """The backup's header, and an iterator over its other lines that raises at the end if the checksum is wrong."""
     parts = _checked(lines)
     header = await anext(parts, None)
     if not header or header.get("kind") != KIND:
@@ -148,7 +148,7 @@ async def describe(lines: AsyncIterator[bytes]) -> tuple[dict[str, Any], AsyncIt
 
 
 def unlock(catalogue: Catalogue, header: dict[str, Any], master_key: bytes | None) -> Blueprint:
-    """`master_key` is the one the backup was made under, if it is not this store's."""
+    """Decrypt the header. Pass `master_key` if the backup was made under another master key than this store's."""
     try:
         return catalogue.unlock(header, master_key)
     except (KeyError, TypeError, ValueError) as error:
@@ -162,7 +162,7 @@ async def restore(
     parts: AsyncIterator[dict[str, Any]],
     enrolled_since: int | None = None,
 ) -> Event:
-    """`enrolled_since` is the most users that were enrolled after the backup was taken, if the operator knows."""
+    """`enrolled_since` is an upper bound on the users enrolled after the backup was taken, if the operator has one."""
     try:
         await catalogue.find(blueprint.name, durably=True)
     except NotFound:
@@ -200,7 +200,8 @@ async def _restore_part(db: Database, event: Event, part: dict[str, Any]) -> Non
                 _REPLACE, [prefix + name], _COMMANDS[_type_of(name, types)][1], *map(b64decode, values)
             )
         if feed and "state" in part["parts"]:
-            # The log may have been trimmed, or have grown while it was read. Appending it counts what is untraced.
+            # The backed-up `logged` may not match the backed-up log, which can be trimmed or newer. Reset it to the
+            # traced count; restoring the log then adds the untraced detections.
             await db.call("HSET", feed.keys.state, "logged", sum((await status_of(db, feed)).outcomes.values()))
 
 

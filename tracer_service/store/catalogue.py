@@ -22,7 +22,7 @@ from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings, SettingsError
 
 EVENT_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
-# A deleted event is swept again after this long, for writes that were already on their way.
+# A deleted event's keys are removed again after this long, to catch writes that were in flight.
 _SECOND_SWEEP_SECONDS = 60
 _ABANDONED_SECONDS = 6 * 3600
 
@@ -42,8 +42,8 @@ if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
 redis.call('ZREM', KEYS[2], ARGV[3])
 return 1
 """
-# HDEL comes first: it works when Redis is out of memory, and lets the rest of the script write.
-_WITHDRAW = """
+# HDEL comes first because Redis allows it when out of memory, and then allows the script's other writes too.
+_UNPUBLISH = """
 local stored = redis.call('HGET', KEYS[1], ARGV[1])
 if stored and cjson.decode(stored).uid == ARGV[2] then redis.call('HDEL', KEYS[1], ARGV[1]) end
 redis.call('ZADD', KEYS[2], ARGV[3], ARGV[2])
@@ -58,7 +58,7 @@ def check_format(found: Any, what: str) -> None:
 
 @dataclass(frozen=True)
 class Blueprint:
-    """What an event is made from, and what a backup carries over."""
+    """The values that define an event. A backup carries them to another store."""
 
     name: str
     created: str
@@ -84,23 +84,26 @@ class Catalogue:
         self._outdated = False
 
     async def check(self) -> str:
-        """Refuse a store of another master key or a newer format. Returns the deployment's id."""
-        proof = subkey(self._master_key, "master key check").hex()
-        fresh = ("format", keys.FORMAT, "key_check", proof, "deployment", secrets.token_hex(8))
+        """Refuse a store that has another master key or a newer format. Returns the deployment's id."""
+        key_check = subkey(self._master_key, "master key check").hex()
+        fresh = ("format", keys.FORMAT, "key_check", key_check, "deployment", secrets.token_hex(8))
         meta = text_map(await self.db.run(_INITIALISE, [keys.META], *fresh))
         check_format(int(meta["format"]), "the data in Redis")
-        if meta["key_check"] != proof:
+        if meta["key_check"] != key_check:
             raise StoreRefused("wrong master key: the data in Redis was written with another TRACER_MASTER_KEY")
         self._outdated = int(meta["format"]) < keys.FORMAT
         return meta["deployment"]
 
     async def upgrade(self) -> None:
-        """Older data is read as it is. The new number stops older replicas, which would misread what we add."""
+        """Raise the store's format number, to lock out older replicas that would misread new data.
+
+        Older data needs no conversion.
+        """
         if self._outdated:
             await self.db.run(_UPGRADE, [keys.META], keys.FORMAT)
 
     async def find(self, name: str, durably: bool = False) -> Event:
-        """`durably` is for a caller who will report a creation or a deletion as done."""
+        """Find an event by name. Pass `durably` if the result will be reported as a finished creation or deletion."""
         run = self.db.run_durably if durably else self.db.run
         stored = await run(_FIND, [keys.EVENTS], name) if EVENT_NAME.fullmatch(name) else None
         if stored is None:
@@ -108,7 +111,10 @@ class Catalogue:
         return await self._open(stored)
 
     async def all(self) -> list[Event]:
-        """Oldest first. An unreadable event is left out, so that it holds up no other; `find` says why."""
+        """All events, oldest first.
+
+        An unreadable one is skipped so that it blocks no other; `find` gives the reason.
+        """
         directory = await self.db.call("HVALS", keys.EVENTS)
         events = []
         for stored in directory:
@@ -121,7 +127,7 @@ class Catalogue:
     async def create(
         self, name: str, settings: EventSettings, supplied: MatrixCode | None = None
     ) -> tuple[Event, bool]:
-        """The event of this name, and whether this call made it."""
+        """Create the event, or return an existing one with the same settings. The flag says whether it is new."""
         try:
             event = await self.find(name, durably=True)
         except NotFound:
@@ -133,7 +139,8 @@ class Catalogue:
                     await rollbacks.check(self.db, event)
                 return event, True
             event = await self.find(name, durably=True)
-        # A request that names no revision matches either, and a changed event still matches the one that made it.
+        # A repeated request may match the settings at creation or the current ones. One that names no revision matches
+        # any revision.
         revision = {"revision": event.settings.revision_in_force}
         first, stored = (
             each.as_dict() | revision for each in (event.settings, (await read_state(self.db, event)).settings)
@@ -149,9 +156,11 @@ class Catalogue:
 
     @asynccontextmanager
     async def building(self, blueprint: Blueprint, supplied: MatrixCode | None) -> AsyncIterator[Event]:
-        """An event that appears, whole, when the block ends. If it never does, its keys are swept."""
+        """Yield a new event, which becomes visible only when the block ends. If it never ends, `sweep` cleans up."""
         if not EVENT_NAME.fullmatch(name := blueprint.name):
-            raise SettingsError("an event name is 1 to 64 letters, digits, '_', '.' or '-', and starts with no sign")
+            raise SettingsError(
+                "an event name is 1 to 64 letters, digits, '_', '.' or '-', and must start with a letter or a digit"
+            )
         uid = secrets.token_hex(8)
         event = await asyncio.to_thread(blueprint.assemble, uid, supplied)
         await self.db.call("ZADD", keys.TRASH, time.time() + _ABANDONED_SECONDS, uid)
@@ -182,11 +191,11 @@ class Catalogue:
         return Blueprint(described["name"], described["created"], settings, key, described.get("salt", ""))
 
     async def delete(self, event: Event) -> None:
-        # Deleting is how a damaged event is got rid of, so it must work on one.
+        # Deleting is the way to get rid of a damaged event, so damage must not prevent it.
         with suppress(Damaged, ValueError, TypeError):
             await rollbacks.remember(self.db, event)
         due = time.time() + _SECOND_SWEEP_SECONDS
-        await self.db.run_durably(_WITHDRAW, [keys.EVENTS, keys.TRASH], event.name, event.uid, due)
+        await self.db.run_durably(_UNPUBLISH, [keys.EVENTS, keys.TRASH], event.name, event.uid, due)
         await self._purge(event.uid)
 
     async def sweep(self) -> None:
@@ -204,7 +213,7 @@ class Catalogue:
             if stored not in self._opened:
                 try:
                     self._opened[stored] = await self._load(json.loads(stored))
-                # The store's master key has been checked, so a key that does not open is damaged.
+                # The master key was checked at start-up, so WrongKey here means that the event is damaged.
                 except (ValueError, KeyError, TypeError, WrongKey) as error:
                     raise Damaged(f"a stored event is unreadable: {error!r}") from None
             return self._opened[stored]

@@ -1,4 +1,7 @@
-"""Changing an open event. A change is an action like any other, so every feed meets it at one place in its log."""
+"""Changing an event's settings.
+
+A change is logged as an action, so each feed applies it at a fixed point in its log.
+"""
 
 import json
 from collections.abc import Mapping
@@ -22,7 +25,7 @@ return 1
 
 
 async def change(db: Database, event: Event, wanted: Mapping[str, Any], expected: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns the settings that it changed. Refused unless the `expected` settings are the present ones."""
+    """Apply `wanted`, and return the settings that changed. Refuses unless `expected` matches the current ones."""
     while True:
         state = await read_state(db, event, durably=True)
         _check_expected(event, state, expected)
@@ -45,7 +48,7 @@ async def change(db: Database, event: Event, wanted: Mapping[str, Any], expected
 
 
 def checked(event: Event, state: EventState, wanted: Mapping[str, Any]) -> tuple[EventSettings, dict[str, Any]]:
-    """The settings after the change, and those that differ."""
+    """Validate a change. Returns all the settings after it, and the ones that it changes."""
     before = replace(state.settings, revision=state.settings.revision_in_force)
     after = replace(before, **wanted)
     changed = {name: getattr(after, name) for name in wanted if getattr(after, name) != getattr(before, name)}
@@ -56,9 +59,9 @@ def checked(event: Event, state: EventState, wanted: Mapping[str, Any]) -> tuple
 
 
 def cannot_grow(event: Event, name: str) -> str | None:
-    """Why `users` or `max_feeds` cannot be raised, if it cannot."""
+    """The reason why `users` or `max_feeds` cannot be raised, or None if it can."""
     if not event.scheme.grows:
-        return "only revision 2 of universal keeps a share of epsilon for growth; create a larger event"
+        return "only revision 2 of universal reserves part of epsilon for growth; create a larger event"
     if name == "users" and event.settings.own_code:
         return "the supplied code has no more rows; create an event from a larger one"
     return None
@@ -80,7 +83,7 @@ def _check_expected(event: Event, state: EventState, expected: Mapping[str, Any]
 
 def _obstacle(event: Event, state: EventState, name: str, value: Any) -> str | None:
     if name not in CHANGEABLE:
-        return f"it is fixed at creation, and the commitment binds it. What can change is {', '.join(CHANGEABLE)}"
+        return f"it is fixed at creation, as part of the commitment. These can change: {', '.join(CHANGEABLE)}"
     if state.closed and name != "retention_hours":
         return "the event is closed"
     if name not in ("users", "max_feeds"):

@@ -1,4 +1,4 @@
-"""The code's packed columns around the live edge, where an edge can read them with GETBIT."""
+"""The code's packed columns for the segments around the head, stored so that an edge can read them with GETBIT."""
 
 from collections.abc import Collection
 
@@ -17,7 +17,7 @@ async def stored(db: Database, event: Event) -> set[int]:
 
 
 async def too_short(db: Database, event: Event, segments: Collection[int], users: int) -> set[int]:
-    """Those that were written before the event grew."""
+    """The segments whose columns were written before the event grew, and so lack the new rows."""
     sizes = await db.many([("STRLEN", event.keys.column(segment)) for segment in segments])
     return {segment for segment, found in zip(segments, sizes, strict=True) if found < size(users)}
 

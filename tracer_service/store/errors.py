@@ -6,7 +6,7 @@ class StoreUnavailable(Exception):
 
 
 class Unconfirmed(StoreUnavailable):
-    """The primary ran a script, with this `result`, and too few replicas have said that they follow."""
+    """The primary ran a script and returned `result`, but too few replicas confirmed it in time."""
 
     def __init__(self, cause: str, result: object) -> None:
         super().__init__(cause)
@@ -30,7 +30,7 @@ class Damaged(Exception):
 
 
 class Fenced(Exception):
-    """Another replica has taken over, or the store is no longer where this one left it."""
+    """A write was refused: another replica now owns the feed, or the stored position is not the expected one."""
 
 
 class NotFound(LookupError):

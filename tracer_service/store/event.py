@@ -19,9 +19,9 @@ from tracer_service.tracing.feed.log import Action
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings
 
-# The first row and the end of each range of rows that no user will get, in order.
+# The ranges of rows that no user will get, in order, each as (first, end) with `end` excluded.
 Skipped = list[tuple[int, int]]
-# For scripts: how many rows are used up, from the keys of the state and of the list of users.
+# A Lua function for scripts: the number of rows used, enrolled or skipped. It takes the keys of the state and users.
 ROWS = """
 local function rows(state, users)
   local count = redis.call('LLEN', users)
@@ -43,13 +43,13 @@ def seconds_of(time: str) -> float:
 
 
 @dataclass
-class _Known:
-    """What this process has read of an event."""
+class _Cached:
+    """What this process remembers from earlier reads of an event."""
 
-    # The most rows in use and the highest capacity that it has seen. If Redis has fewer, it has lost writes.
+    # The most rows in use and the highest capacity seen so far. If Redis later shows fewer rows, it has lost writes.
     rows: int = 0
     capacity: int = 0
-    # The longer lists, which it reads again only once they change.
+    # Cached copies of long lists, which are read again only when they change.
     feeds: tuple[bytes, Mapping[str, "Feed"]] = (b"", {})
     actions: list[Action] = field(default_factory=list)
 
@@ -57,19 +57,19 @@ class _Known:
 @dataclass(frozen=True, eq=False)
 class Event:
     name: str
-    # New each time an event is created, so that reusing a name mixes nothing up.
+    # Random for each creation, so that a new event never shares keys with a deleted one of the same name.
     uid: str
     created: str
     scheme: Scheme
     key: bytes = field(repr=False)
-    # Events made from one supplied code share a key, and this keeps their ids apart. Empty in format 1.
+    # Events made from the same supplied code have the same key, so this keeps their ids distinct. Empty in format 1.
     salt: str
     code: Code = field(repr=False)
-    known: _Known = field(default_factory=_Known, repr=False)
+    known: _Cached = field(default_factory=_Cached, repr=False)
 
     @property
     def settings(self) -> EventSettings:
-        """As at its creation. Its state has the present ones."""
+        """The settings at creation. EventState has the current ones."""
         return self.scheme.settings
 
     @cached_property
@@ -89,7 +89,7 @@ class Event:
         return subkey(self.key, "ids")
 
     def opaque_id(self, subject: str) -> str:
-        """An id that is the same on every replica and after every replay, and reveals nothing."""
+        """An id for `subject` that is the same on every replica and in every replay, but reveals nothing."""
         return hmac.digest(self._id_key, (self.salt + subject).encode(), "sha256")[:16].hex()
 
     def revocation_id(self, row: int, reissues: int = 0) -> str:
@@ -112,7 +112,7 @@ class Feed:
 
 @dataclass(frozen=True)
 class Doubt:
-    """After a rollback, the unused rows before `end` may belong to users whom the store has forgotten."""
+    """After a rollback, the unused rows before `end` may already have been given to users whom the store lost."""
 
     cause: str
     # The rows before this one are known to have been issued.
@@ -133,7 +133,7 @@ class EventState:
     disconnected: int
     notices: int
     accusations: int
-    # By destination: the place of the first notice that it is owed, and how many later ones it is no longer owed.
+    # By destination: the index of its first undelivered notice, and how many later notices were delivered or dropped.
     delivered: dict[str, int]
     passed: dict[str, int]
     feeds: Mapping[str, Feed]
@@ -145,7 +145,7 @@ class EventState:
     # When the head last changed, in seconds since the epoch. None before the stream begins, and once it has ended.
     head_moved: float | None
     head_anchor: str | None
-    # The time of each, in seconds since the epoch, and the rows that survived it. See users/rollbacks.py.
+    # Each rollback's time, in seconds since the epoch, and the number of rows that survived. See users/rollbacks.py.
     rollbacks: list[tuple[int, int]]
     doubt: Doubt | None
     skipped: Skipped
@@ -160,7 +160,10 @@ class EventState:
         return None if self.head_moved is None else max(time.time() - self.head_moved, 0)
 
     def undelivered(self, destination: str) -> int:
-        """A destination configured after the event closed is owed nothing."""
+        """The notices still to be sent to this destination.
+
+        Zero if it was added after the event closed.
+        """
         first = self.delivered.get(destination, self.notices if self.closed else 0)
         return self.notices - first - self.passed.get(destination, 0)
 
@@ -269,13 +272,13 @@ async def report_head(
 
 
 async def close(db: Database, event: Event, destinations: Iterable[str]) -> None:
-    """Stop taking detections and users. `destinations` are still owed every notice."""
+    """Stop accepting detections and users. All notices are still delivered to `destinations`."""
     owed = [part for name in destinations for part in (f"delivered:{name}", 0)]
     await db.run_durably(_SET_ONCE, [event.keys.state], *owed, "closed", now())
 
 
 async def register_feed(db: Database, event: Event, name: str) -> Feed | None:
-    """None once the event has max_feeds other feeds: the threshold has paid for no more."""
+    """Find or create a feed. Returns None if the event already has max_feeds others, the most that its bound covers."""
     keys = [event.keys.state, event.keys.feeds]
     number = await db.run_durably(_REGISTER_FEED, keys, name, event.settings.max_feeds, secrets.token_hex(4))
     return None if number is None else Feed(event, name, number)

@@ -1,23 +1,23 @@
-"""The key layout.
+"""The names of the Redis keys.
 
-Hash tags put the directory, each event and each feed in a cluster slot of their own. Keys are built from
-a random id and a feed number, so no name that a user chose ever becomes part of one.
+Hash tags keep the directory, each event and each feed within one cluster slot. Keys are built from a random id and a
+feed number, so no name that a user chose appears in one as written.
 """
 
 FORMAT = 3
 
 META = "tracer:{directory}:meta"  # the format, and a check of the master key
 EVENTS = "tracer:{directory}:events"  # each event's settings and encrypted key
-TRASH = "tracer:{directory}:trash"  # ids of deleted events, to sweep
+TRASH = "tracer:{directory}:trash"  # ids of deleted or unfinished events, whose keys are still to be removed
 DELETED = "tracer:{directory}:deleted"  # how many rows each deleted event had, in case it is restored
 REPLICAS = "tracer:{directory}:replicas"
 OPERATORS = "tracer:{directory}:operators"  # by name
-OPERATOR_TOKENS = "tracer:{directory}:operator_tokens"  # each one's name, by the digest of their token
+OPERATOR_TOKENS = "tracer:{directory}:operator_tokens"  # operators' names, by the digest of their token
 ACTIVITY = "tracer:{directory}:activity"  # a stream of who did what
 BANS = "tracer:{directory}:bans"  # by user id
 WATCHERS = "tracer:{directory}:watchers"
 EDGES = "tracer:{directory}:edges"  # the latest report of each
-REFUSALS = "tracer:{directory}:refusals"  # for events that do not exist
+REFUSALS = "tracer:{directory}:refusals"  # refused messages for events that do not exist
 WAKEUPS = "tracer:{bell}"  # a short stream that wakes replicas
 
 
@@ -31,21 +31,21 @@ class EventKeys:
         self.prefix = prefix = f"tracer:{{{uid}}}:"
         self.state = prefix + "state"  # the head, changes, rollbacks, closing time and delivery positions
         self.feeds = prefix + "feeds"  # feed numbers by name
-        self.rows = prefix + "rows"  # the roster, by id
-        self.users = prefix + "users"  # and by row
+        self.rows = prefix + "rows"  # each user's row, by user id
+        self.users = prefix + "users"  # user ids, in the order of their rows
         self.standings = prefix + "standings"
-        self.revoked = prefix + "revoked"  # the ids of disconnected users, and those that a reissue replaced
-        self.actions = prefix + "actions"  # what operators did
+        self.revoked = prefix + "revoked"  # revocation ids: of disconnected users, and those replaced by a reissue
+        self.actions = prefix + "actions"  # operators' actions, which every feed applies
         self.accusations = prefix + "accusations"
         self.notices = prefix + "notices"  # the outbox
         self.refusals = prefix + "refusals"
         self.sources = prefix + "sources"  # pirates' addresses by feed name, encrypted
-        self.source_reports = prefix + "source_reports"  # what a watcher last said of each
-        self.pictures = prefix + "pictures"  # the latest of each source
+        self.source_reports = prefix + "source_reports"  # the latest report on each source
+        self.pictures = prefix + "pictures"  # the latest picture of each source
         self.catch_pictures = prefix + "catch_pictures"  # by the id of the notice
-        self.code = prefix + "code"  # a supplied one, encrypted
-        self.columns = prefix + "columns"  # which are stored
-        self.wanted_accounts = prefix + "wanted_accounts"  # those near the limit on networks
+        self.code = prefix + "code"  # the supplied code, if any, encrypted
+        self.columns = prefix + "columns"  # the segments whose columns are stored
+        self.wanted_accounts = prefix + "wanted_accounts"  # accounts that are near the limit on networks
         self.everything = f"tracer:*{uid}*"
 
     def source_lease(self, feed: str) -> str:
@@ -65,15 +65,15 @@ class FeedKeys:
         self.prefix = prefix = f"tracer:{{{uid}/{number}}}:"
         self.state = prefix + "state"  # the position in the log, and the counts
         self.log = prefix + "log"  # a stream of stamped detections
-        self.milestones = prefix + "marks"  # accusations, cut-offs and the like, under their released key
+        self.milestones = prefix + "marks"  # named "marks" in released formats
         self.lease = prefix + "lease"
         self.snapshot = prefix + "snapshot"  # the screen's scores, in checksummed chunks of 1 MiB
-        self.clock = prefix + "clock"  # times of arrival, for charts
+        self.clock = prefix + "clock"  # arrival times of some journal entries, for charts
 
     def journal(self, chapter: int = 0) -> str:
-        """Each first detection's outcome."""
+        """One chapter of the journal: each detection and its outcome."""
         return f"{self.prefix}journal:{chapter}" if chapter else f"{self.prefix}journal"
 
     def opening(self, chapter: int) -> str:
-        """The feed's state as the chapter began."""
+        """The feed's state at the start of this chapter."""
         return f"{self.prefix}opening:{chapter}"

@@ -35,5 +35,5 @@ async def add(db: Database, event: Event | None, refusals: Sequence[dict[str, An
 
 async def recent(db: Database, event: Event | None) -> list[dict[str, Any]]:
     """Newest first."""
-    stored = await db.in_company("LRANGE", event.keys.refusals if event else keys.REFUSALS, 0, -1)
+    stored = await db.call_batched("LRANGE", event.keys.refusals if event else keys.REFUSALS, 0, -1)
     return list(map(json.loads, stored))

@@ -10,27 +10,31 @@ from tracer_service.store.errors import Barred, Conflict, StoreUnavailable, Unco
 from tracer_service.store.event import Event
 from tracer_service.store.users import bans, roster, standings
 from tracer_service.store.users.rules import Standing
-from tracer_service.store.users.standings import Moment
+from tracer_service.store.users.standings import TokenState
 from tracer_service.tracing.settings import MAX_USER_ID
 
 _USER_ID = re.compile(rf"[^\x00-\x1f\x7f]{{1,{MAX_USER_ID}}}")
 
 
-async def viewers(context: Context, event: Event, users: Sequence[str]) -> tuple[list[Standing | Exception], Moment]:
+async def viewers(
+    context: Context, event: Event, users: Sequence[str]
+) -> tuple[list[Standing | Exception], TokenState]:
     """Each user's standing, or why they can have no token now."""
     db, refusal = context.db, None
-    (found, moment), in_force = await asyncio.gather(standings.look_up_each(db, event, users), bans.of_each(db, users))
+    (found, token_state), in_force = await asyncio.gather(
+        standings.look_up_each(db, event, users), bans.of_each(db, users)
+    )
     banned = {ban.user for ban in in_force if ban}
     unknown = (user for user, standing in zip(users, found, strict=True) if standing is None)
     new = [user for user in unknown if user not in banned and _USER_ID.fullmatch(user)]
     if new and event.settings.enrolment == "on-token":
         refusal = await _enrol(context, event, list(dict.fromkeys(new)))
-        found, moment = await standings.look_up_each(db, event, users)
+        found, token_state = await standings.look_up_each(db, event, users)
     # A failover could forget a row that the replicas lack, and it would then be given to a second user.
-    if any(each and each.row >= moment.confirmed_rows for each in found) and not db.replicas_lag:
+    if any(each and each.row >= token_state.confirmed_rows for each in found) and not db.replicas_lag:
         with suppress(Unconfirmed):
             await roster.confirm(db, event)
-            found, moment = await standings.look_up_each(db, event, users)
+            found, token_state = await standings.look_up_each(db, event, users)
 
     def answer(user: str, standing: Standing | None) -> Standing | Exception:
         if user in banned:
@@ -41,11 +45,11 @@ async def viewers(context: Context, event: Event, users: Sequence[str]) -> tuple
             return Barred(
                 f"user {user!r:.80} is {'disconnected' if standing.disconnected else 'no longer a subscriber'}"
             )
-        if standing.row >= moment.confirmed_rows:
+        if standing.row >= token_state.confirmed_rows:
             return StoreUnavailable(f"Redis's replicas have not yet confirmed the enrolment of user {user!r:.80}")
         return standing
 
-    return list(map(answer, users, found)), moment
+    return list(map(answer, users, found)), token_state
 
 
 async def _enrol(context: Context, event: Event, users: list[str]) -> Exception | None:

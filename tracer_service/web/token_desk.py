@@ -24,7 +24,7 @@ from tracer_service.store.connection.coalescing import Coalescer
 from tracer_service.store.errors import Barred, Conflict, StoreUnavailable
 from tracer_service.store.event import Event
 from tracer_service.store.users.rules import Standing
-from tracer_service.store.users.standings import Moment
+from tracer_service.store.users.standings import TokenState
 from tracer_service.web.dependencies import segments_of
 from tracer_service.web.late_enrolment import viewers
 
@@ -60,9 +60,9 @@ class TokenDesk:
         event = await self._context.catalogue.find(order.event)
         if self._issuer is None:
             raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")
-        found, moment = await viewers(self._context, event, users)
+        found, token_state = await viewers(self._context, event, users)
         allowed = [each for each in found if isinstance(each, Standing)]
-        job = self._issuer, event, order, allowed, moment
+        job = self._issuer, event, order, allowed, token_state
         try:
             small = len(allowed) * (order.count or DEFAULT_WINDOW) <= _INLINE_SYMBOLS
             tokens = iter(_tokens(*job) if small else await asyncio.to_thread(_tokens, *job))
@@ -79,8 +79,10 @@ def _status(refusal: Exception) -> int:
     return next((status for kind, status in statuses.items() if isinstance(refusal, kind)), 404)
 
 
-def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standing], moment: Moment) -> list[Reply]:
-    rows, head = [user.row for user in users], moment.head
+def _tokens(
+    issuer: TokenIssuer, event: Event, order: Order, users: list[Standing], token_state: TokenState
+) -> list[Reply]:
+    rows, head = [user.row for user in users], token_state.head
     accounts = [event.revocation_id(user.row, user.reissues) for user in users]
     if order.kind == "session":
         if order.start is not None or order.count is not None:
@@ -96,7 +98,7 @@ def _tokens(issuer: TokenIssuer, event: Event, order: Order, users: list[Standin
         patterns = event.code.rows(rows, segments_of(chosen.start, count))
         recipient = None if order.recipient is None else Recipient(order.recipient, issuer.pattern_key)
         grants = map(partial(issuer.window, chosen, recipient=recipient), patterns)
-    claims = (grant | row_claim(row, moment.rolled_back) for row, grant in zip(rows, grants, strict=True))
+    claims = (grant | row_claim(row, token_state.rolled_back) for row, grant in zip(rows, grants, strict=True))
     issued = int(time.time())
     shared = {
         "expires": issued + lifetime,

@@ -8,7 +8,7 @@ NOTICES = [{"id": str(place), "user": user} for place, user in enumerate(USERS)]
 
 
 def one_round(bookmark, refused, batch, now, taken):
-    """As the sender offers them, to a destination that takes every notice that is not in `refused`."""
+    """Send the notices as the sender would, to a destination that accepts all except `refused`."""
     fresh = list(range(len(NOTICES)))[bookmark.next : bookmark.next + batch]
     for retrying in (False, True):
         places = bookmark.due(now, batch) if retrying else bookmark.before([NOTICES[each] for each in fresh]) + fresh

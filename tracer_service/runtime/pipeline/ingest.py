@@ -89,7 +89,7 @@ class Ingest:
         context = self._context
         session = f"tracer-{await context.catalogue.check()}"
         address = context.config.broker_address()
-        had_session = await broker_session.had_one(context.db)
+        had_session = await broker_session.has_existed(context.db)
         async with connect(address, session) as connection:
             # The embedded broker forgets its sessions at every start, but has acknowledged only what is stored.
             self._unreported_loss |= had_session and not connection.resumed and not address.embedded

@@ -23,7 +23,7 @@ async def leave(context: Context, event: Event, users: Sequence[str], by: str) -
 
 async def come_back(context: Context, event: Event, users: Sequence[str]) -> int:
     """Returns how many of them had left."""
-    has_leavers = await context.db.in_company("HEXISTS", event.keys.state, _HAS_LEAVERS)
+    has_leavers = await context.db.call_batched("HEXISTS", event.keys.state, _HAS_LEAVERS)
     return await _apply(context, event, users, rules.come_back) if has_leavers else 0
 
 

@@ -63,8 +63,8 @@ class RedisAddress:
         return Redis(host=host, port=port, db=self.database, **self._options())
 
     def sentinel(self) -> Sentinel:
-        watchers = self._options() | {"username": None, "password": self.sentinel_password}
-        return Sentinel(self.hosts, sentinel_kwargs=watchers, **self._options())
+        sentinel_options = self._options() | {"username": None, "password": self.sentinel_password}
+        return Sentinel(self.hosts, sentinel_kwargs=sentinel_options, **self._options())
 
     def cluster(self) -> RedisCluster:
         nodes = [ClusterNode(host, port) for host, port in self.hosts]
@@ -79,7 +79,7 @@ class RedisAddress:
             "socket_timeout": TIMEOUT,
             "socket_connect_timeout": TIMEOUT,
             "socket_read_size": 1 << 20,
-            # One more try replaces a connection that a restart left dead; callers own the rest.
+            # Retry once, to replace a connection that died in a restart. Further retries are up to the caller.
             "retry": Retry(NoBackoff(), 1),
             **({"ssl": True, **tls} if self.tls else {}),
         }

@@ -1,4 +1,4 @@
-"""Serving the requests that arrive together with one piece of work."""
+"""Batching: requests that arrive together are served by one call."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Sequence
@@ -10,12 +10,12 @@ Result = TypeVar("Result")
 
 
 class Coalescer(Generic[Group, Item, Result]):
-    """Nobody waits for company: a batch is whatever was asked for in one turn of the event loop."""
+    """Batches the requests made in one iteration of the event loop, so that no request waits for later ones."""
 
     def __init__(self, work: Callable[[Group, list[Item]], Awaitable[Sequence[Result]]], most: int) -> None:
         self._work, self._most = work, most
         self._open: dict[Group, list[tuple[Item, asyncio.Future[Result]]]] = {}
-        # The event loop keeps no task alive by itself.
+        # The event loop holds only weak references to tasks.
         self._running: set[asyncio.Task[None]] = set()
 
     def ask(self, group: Group, item: Item) -> asyncio.Future[Result]:

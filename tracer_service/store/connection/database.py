@@ -1,4 +1,4 @@
-"""The one way to Redis. It hides the topology, and turns the client's many errors into three."""
+"""All access to Redis. It hides the topology, and maps the client's many errors to those in errors.py."""
 
 import asyncio
 import re
@@ -18,12 +18,12 @@ Command = Sequence[Any]
 _REPLICATION_WAIT_MS = 2000
 _PIPELINE = 200
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
-# By its words, because scripts and pipelines wrap the error in others.
+# Errors that mean the server is no longer the primary. Matched by text, because scripts and pipelines wrap them.
 _DEMOTED = re.compile("read only replica|replica instances|MASTERDOWN|Link with MASTER is down|instance state changed")
 
 
 def script(source: str, keys: Sequence[str], *arguments: Any) -> Command:
-    """Scripts are short and sent whole, so a restart or failover can never answer NOSCRIPT."""
+    """An EVAL command. Scripts are short and always sent in full, so a restart or failover cannot cause NOSCRIPT."""
     return ("EVAL", source, len(keys), *keys, *arguments)
 
 
@@ -36,7 +36,7 @@ class Database:
         self._nodes: dict[str, Redis] = {}
         self._connecting = asyncio.Lock()
         self._unconfirmed_at = -float("inf")
-        # Below the client's limit of 100 connections, past which it fails instead of waiting.
+        # Stay below the client's limit of 100 connections, at which it fails instead of waiting.
         self._slots = asyncio.Semaphore(64)
         self._pipelines = Coalescer(self._pipelined, _PIPELINE)
 
@@ -58,12 +58,12 @@ class Database:
             return list(await pipeline.execute())
 
     async def run_durably(self, source: str, keys: Sequence[str], *arguments: Any) -> Any:
-        """Run a script and return only once the configured number of replicas has its writes, and all that it read.
+        """Run a script, and wait until the configured number of replicas has both its writes and the data that it read.
 
-        The second matters as much: a retry may find the work done by an attempt that was never confirmed.
+        The reads matter because a retry may find its work already done, by an earlier attempt that was never confirmed.
         """
         if not self.replicas:
-            return await self.in_company(*script(source, keys, *arguments))
+            return await self.call_batched(*script(source, keys, *arguments))
         async with self._session() as client:
             server = await self._owner(client, keys[0]) if isinstance(client, RedisCluster) else client
             result, confirmed = await self._pipelines.ask((server, True), script(source, keys, *arguments))
@@ -74,24 +74,25 @@ class Database:
             raise Unconfirmed(f"{confirmed} of {self.replicas} Redis replicas confirmed a write", result)
         return result
 
-    async def in_company(self, *command: Any) -> Any:
-        """Like `call`, in one pipeline with whatever else is asked for in this turn of the event loop."""
+    async def call_batched(self, *command: Any) -> Any:
+        """Like `call`, but shares a pipeline with the other commands issued in this iteration of the event loop."""
         try:
             result, _ = await self._pipelines.ask((self._client or await self._connect(), False), command)
             if isinstance(result, Exception):
                 raise result
         except _FAILURES as error:
-            raise await self._named(error) from None
+            raise await self._translated(error) from None
         return result
 
     async def _pipelined(self, group: tuple[Any, bool], commands: list[Command]) -> list[tuple[Any, int]]:
-        """Each command's reply or error, with the number of replicas that confirmed it if that was asked."""
+        """Each command's reply or error and, for a durable batch, the number of replicas that confirmed it."""
         server, durably = group
         pipeline = server.pipeline(transaction=False)
         for command in commands:
             pipeline.execute_command(*command)
         if durably:
-            # WAIT covers this connection's writes only, and a repeated script may have made none.
+            # WAIT covers only this connection's writes, and a repeated script may have made none. So write a dummy key
+            # first.
             pipeline.execute_command("SET", f"{commands[0][3]}:barrier", "", "PX", 1000)
             pipeline.execute_command("WAIT", self.replicas, _REPLICATION_WAIT_MS)
         async with self._slots:
@@ -102,7 +103,7 @@ class Database:
 
     @property
     def replicas_lag(self) -> bool:
-        """Whether a write has just failed for want of replicas. Callers keep retrying, so it lasts while they do."""
+        """Whether a write recently failed for lack of replicas. Callers retry, so this stays true during the fault."""
         return time.monotonic() - self._unconfirmed_at < 2 * _REPLICATION_WAIT_MS / 1000
 
     async def scan(self, pattern: str) -> list[bytes]:
@@ -129,9 +130,9 @@ class Database:
         try:
             yield self._client or await self._connect()
         except _FAILURES as error:
-            raise await self._named(error) from None
+            raise await self._translated(error) from None
 
-    async def _named(self, error: Exception) -> Exception:
+    async def _translated(self, error: Exception) -> Exception:
         if isinstance(error, exceptions.AuthenticationError):
             return NotAuthorised(f"Redis at {self.address} refused the user name or password")
         if _DEMOTED.search(str(error)):
@@ -143,11 +144,12 @@ class Database:
         return StoreUnavailable(f"Redis at {self.address}: {cause}")
 
     async def _owner(self, cluster: Any, key: str) -> Redis:
-        """A plain client of the node that holds `key`.
+        """A non-cluster client for the node that holds `key`.
 
-        A cluster pipeline retries each command apart, so a new primary's WAIT would vouch for a dead one's write.
+        A cluster pipeline retries each command separately. After a failover, WAIT could then succeed on the new primary
+        for a write that only the old one received.
         """
-        # Following any redirection brings the map of slots up to date.
+        # Send a command first, so that any redirection refreshes the client's map of slots.
         if isinstance(failure := (await self._pipelines.ask((cluster, False), ("EXISTS", key)))[0], Exception):
             raise failure
         node = cluster.get_node_from_key(key)
@@ -156,7 +158,10 @@ class Database:
         return self._nodes[node.name]
 
     async def _reconnect(self) -> None:
-        """A managed address moves to the new primary, while open connections stay on the old one."""
+        """Drop the open connections.
+
+        A managed service points its address at the new primary, but they stay on the old one.
+        """
         if isinstance(self._client, Redis):
             pool: Any = self._client.connection_pool
             await pool.update_active_connections_for_reconnect()
@@ -187,5 +192,5 @@ class Database:
 
 
 def text_map(flat: Sequence[bytes]) -> dict[str, str]:
-    """A hash as a script returns it."""
+    """Convert a script's flat HGETALL reply to a dict."""
     return {name.decode(): value.decode() for name, value in zip(flat[::2], flat[1::2], strict=True)}

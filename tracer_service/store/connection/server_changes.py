@@ -1,4 +1,4 @@
-"""Telling that another Redis process now holds a key, and whether writes may have been lost on the way."""
+"""Detecting a Redis restart or failover, and deciding whether it may have lost writes."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,8 +8,8 @@ from redis.exceptions import RedisError, ResponseError
 from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import StoreUnavailable
 
-# For scripts. `server()` returns an id that changes with every restart and promotion, and whether the process has
-# ever been a replica. The id is empty if this Redis user may not call INFO.
+# A Lua function for scripts. `server()` returns an id that changes with every restart and promotion, and whether the
+# process has ever been a replica. The id is empty if this Redis user may not call INFO.
 SERVER = """
 local function server()
   local info = redis.pcall('INFO', 'server', 'replication', 'stats')
@@ -24,12 +24,12 @@ _SYNCING = {"appendonly": "yes", "appendfsync": "always", "no-appendfsync-on-rew
 @dataclass(frozen=True)
 class Server:
     id: str
-    # Whether it has every write on disk before it replies.
+    # Whether it writes every change to disk before it replies.
     syncs: bool
 
     @classmethod
     async def described(cls, db: Database, server_id: str) -> Self:
-        """A primary that hides its settings does not count as syncing."""
+        """Read the primaries' persistence settings. One that hides them is assumed not to sync."""
         for host, port in await db.primaries():
             try:
                 async with db.address.node(host, port) as node:
@@ -47,7 +47,8 @@ def possible_loss(db: Database, before: Server, after: Server, was_replica: bool
     if not before.id or not after.id:
         return None
     process, _, followed = after.id.partition("/")
-    # A primary forgets whom it followed some time after its last replica has left.
+    # The same process, with no promotion. The id changed only because Redis clears master_replid2 some time after its
+    # last replica disconnects.
     if before.id.startswith(process) and not followed.strip("0"):
         return None
     if was_replica:

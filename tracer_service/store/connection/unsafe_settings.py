@@ -14,11 +14,11 @@ _SAFE = {
     "no-appendfsync-on-rewrite": ("no", "a power cut during a log rewrite loses acknowledged detections"),
     "maxmemory-policy": ("noeviction", "a full memory silently drops keys"),
 }
-_KILLED = "so the system kills it when memory runs out; set maxmemory to half of its machine's memory"
+_OUT_OF_MEMORY_ADVICE = "so the system kills it when memory runs out; set maxmemory to half of its machine's memory"
 
 
 async def risks(db: Database) -> tuple[list[str], list[str]]:
-    """What is unsafe on each primary, and notes on what it would not show or may be wrong."""
+    """Two lists: the primaries' unsafe settings, and notes on settings that are hidden or suspicious."""
     found, notes = [], []
     for host, port in await db.primaries():
         try:
@@ -29,12 +29,12 @@ async def risks(db: Database) -> tuple[list[str], list[str]]:
         if hidden := [name for name in _SAFE if name not in settings] + ([] if info else ["replicas", "maxmemory"]):
             notes.append(f"Redis {host}:{port} does not show these, so check them by hand: {', '.join(hidden)}")
         if info.get("maxmemory", 0) >= info.get("total_system_memory", 0) > 0:
-            notes.append(f"Redis {host}:{port}: its maxmemory is more than its machine has, {_KILLED}")
+            notes.append(f"Redis {host}:{port}: its maxmemory is more than its machine has, {_OUT_OF_MEMORY_ADVICE}")
     return found, notes
 
 
 async def _read(db: Database, host: str, port: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Managed services switch CONFIG off, and a restricted user may lack INFO as well."""
+    """A server's INFO and settings, as far as it shows them. CONFIG, and even INFO, may be disabled."""
     info: dict[str, Any] = {}
     settings: dict[str, Any] = {}
     async with db.address.node(host, port) as server:
@@ -65,7 +65,7 @@ def _risks_of(info: dict[str, Any], settings: dict[str, Any], awaited: int) -> l
     if replicas < awaited:
         found.append(f"--wait-replicas is {awaited} but {replicas} are connected, so writes cannot finish")
     if info.get("maxmemory") == 0:
-        found.append(f"it has no maxmemory, {_KILLED}")
+        found.append(f"it has no maxmemory, {_OUT_OF_MEMORY_ADVICE}")
     if info.get("maxmemory") and info["used_memory"] > 0.8 * info["maxmemory"]:
         found.append("over 80% of maxmemory is used; when it is full, detections wait in the broker")
     return found

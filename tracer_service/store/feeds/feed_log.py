@@ -1,4 +1,4 @@
-"""Each feed's log: a Redis stream of stamped detections."""
+"""Each feed's log: a Redis stream of detections, each entry stamped with the event's state at the time."""
 
 import json
 import struct
@@ -15,7 +15,7 @@ from tracer_service.tracing.feed.record import ERASURE, stored_symbol
 ENTRY_SIZE = 250
 ENTRIES_PER_READ = 40
 _DETECTION = struct.Struct("<IBd")
-# Since format 2: a detection's place in its entry, and its mix.
+# Since format 2: the index of a detection within its entry, and its mix.
 _MIX = struct.Struct("<Hd")
 
 _APPEND = """
@@ -41,9 +41,9 @@ class Appended(IntEnum):
 
 
 async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str, traced: int = 0) -> Appended:
-    """Repeating the latest append with the same `token` adds nothing.
+    """Append entries to the log. Repeating the latest append with the same `token` adds nothing.
 
-    Entries from a backup have their ids already, and `traced` of their detections are counted already.
+    For a restore, the entries already have ids, and `traced` is how many of their detections are already counted.
     """
     encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), *_pack(entry.detections))]
     count, keys = sum(len(entry.detections) for entry in entries) - traced, feed.keys
@@ -52,14 +52,14 @@ async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str,
 
 
 async def retire(db: Database, feed: Feed, traced: bool) -> None:
-    """End the log. Unless all of it has been `traced`, the snapshot is still needed."""
+    """Refuse further appends. The snapshot is deleted only if the whole log has been `traced`."""
     await db.run_durably(_RETIRE, [feed.keys.state, feed.keys.snapshot], now(), int(traced))
 
 
 async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
-    """The next entries that `position` has not finished."""
+    """The next entries after `position`, starting with its own entry if that is only partly traced."""
     first = position.entry if position.left else f"({position.entry}"
-    found = await db.in_company("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
+    found = await db.call_batched("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
     return [Entry(_unpack(fields), **json.loads(fields[b"stamp"]), id=entry_id.decode()) for entry_id, fields in found]
 
 

@@ -1,4 +1,4 @@
-"""Trimming what a feed no longer needs. The milestones stay, and so does every chapter that holds evidence."""
+"""Deleting a feed's old log entries and chapters. Milestones are kept, and so is every chapter that holds evidence."""
 
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Feed
@@ -7,7 +7,7 @@ from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.log import chapter_of
 from tracer_service.tracing.history.milestones import Finding
 
-# A script holds Redis up for as long as it runs.
+# Redis is blocked while a script runs, so the log is trimmed in batches.
 _ENTRIES_AT_ONCE = 20_000
 _TRIM_LOG = """
 local old = redis.call('XRANGE', KEYS[2], '-', '(' .. ARGV[1], 'COUNT', 1)
@@ -17,7 +17,7 @@ local count = redis.call('XTRIM', KEYS[2], 'MINID', '~', ARGV[1], 'LIMIT', ARGV[
 if count == 0 then redis.call('XTRIM', KEYS[2], 'MINID', ARGV[1]) end
 return count
 """
-_PASS_CHAPTER = """
+_TRIM_CHAPTER = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return end
 redis.call('HSET', KEYS[1], 'untrimmed_chapter', ARGV[1] + 1)
 if ARGV[2] == '0' then redis.call('UNLINK', KEYS[2], KEYS[3]) end
@@ -25,7 +25,7 @@ if ARGV[2] == '0' then redis.call('UNLINK', KEYS[2], KEYS[3]) end
 
 
 async def trim(db: Database, feed: Feed, status: FeedStatus, before: float) -> None:
-    """Of what was received `before` this time and has been traced."""
+    """Delete what was received `before` this time and has been traced."""
     if (oldest_kept := min(status.position.order, (int(before * 1000), 0))) > (0, 0):
         keys, limit = [feed.keys.state, feed.keys.log], "-".join(map(str, oldest_kept))
         while await db.run(_TRIM_LOG, keys, limit, _ENTRIES_AT_ONCE):
@@ -46,9 +46,9 @@ async def _trim_chapters(db: Database, feed: Feed, status: FeedStatus, before: f
         if ended is None or float(ended) >= before:
             return
         if evidence is None:
-            # No finding after this reading can reach back past the horizon.
+            # One read is enough: a later finding cannot use steps before the horizon, so it cannot need these chapters.
             _, record = await records.read_milestones(db, feed, chapter)
             findings = (milestone for milestone in record.milestones if isinstance(milestone, Finding))
             evidence = {each for finding in findings for each in chapters_of_evidence(feed, finding)}
         parts = [keys.state, keys.journal(chapter), keys.opening(chapter)]
-        await db.run(_PASS_CHAPTER, parts, chapter, int(chapter in evidence))
+        await db.run(_TRIM_CHAPTER, parts, chapter, int(chapter in evidence))

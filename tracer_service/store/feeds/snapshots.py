@@ -1,4 +1,4 @@
-"""Snapshots of a feed's scores, in checksummed chunks. They shorten recovery, and nothing else needs them."""
+"""Snapshots of a feed's screens, in checksummed chunks. They only make recovery faster, so losing one is safe."""
 
 import asyncio
 import json
@@ -16,15 +16,15 @@ from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.tracer import Checkpoint
 from tracer_service.tracing.kernels.arrays import Array
 
-# Change this with any screen's layout or meaning. A snapshot of another version is rebuilt from the record.
+# Raise this when any screen's layout or meaning changes. A snapshot of another version is rebuilt from the record.
 VERSION = 1
-# Just under a size class of Redis's allocator, which would round a full mebibyte up by a quarter.
+# Just under 1 MiB, because Redis's allocator would round a full MiB plus its header up by a quarter.
 CHUNK = (1 << 20) - 64
-# What a killed writer leaves behind expires by itself.
+# A draft expires, in case its writer is killed.
 _DRAFT_SECONDS = 60
 _PARKED_SECONDS = 24 * 3600
 
-_PROMOTE = """
+_INSTALL_DRAFT = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 if redis.call('EXISTS', KEYS[2]) == 1 then
   redis.call('UNLINK', KEYS[3])
@@ -36,7 +36,7 @@ return 1
 
 
 async def save(db: Database, feed: Feed, holder: str, checkpoint: Checkpoint) -> None:
-    """The previous snapshot stays in place until this one is whole."""
+    """Write a draft, and then swap it in. The previous snapshot remains until the new one is complete."""
     draft = f"{feed.keys.snapshot}:{secrets.token_hex(4)}"
 
     async def write(field: int | str, value: memoryview | str) -> None:
@@ -53,10 +53,10 @@ async def save(db: Database, feed: Feed, holder: str, checkpoint: Checkpoint) ->
             "checksum": await asyncio.to_thread(_checksum, checkpoint),
         }
         await write("manifest", json.dumps(manifest))
-        if not await db.run(_PROMOTE, [feed.keys.lease, draft, feed.keys.snapshot], holder):
+        if not await db.run(_INSTALL_DRAFT, [feed.keys.lease, draft, feed.keys.snapshot], holder):
             raise Fenced(f"feed {feed.name} has another owner")
     except (StoreUnavailable, Fenced):
-        # If Redis is out of memory, the log needs this room more.
+        # Free the draft at once: if Redis is out of memory, the log needs the space.
         with suppress(StoreUnavailable):
             await db.call("UNLINK", draft)
         raise
@@ -87,7 +87,7 @@ async def discard(db: Database, feed: Feed) -> None:
 
 
 async def let_expire(db: Database, feed: Feed) -> None:
-    """For a feed that may never come back. If it does after that, its scores are rebuilt from the record."""
+    """Expire the snapshot of a feed that may never resume. If it resumes later, it is rebuilt from the record."""
     await db.call("EXPIRE", feed.keys.snapshot, _PARKED_SECONDS)
 
 

@@ -1,4 +1,4 @@
-"""A feed's status: its counts, its owner, and what that owner last said of it."""
+"""A feed's status: its counts, its owner, and the owner's latest summary of it."""
 
 import json
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _COUNTED = [(outcome, outcome.name.lower()) for outcome in Outcome]
 
 @dataclass(frozen=True)
 class Summary:
-    """The owner's view after its latest commit, for those who hold no scores."""
+    """What the feed's owner reported at its latest commit, so that other replicas can answer without the scores."""
 
     leaders: Sequence[tuple[int, float]] = ()
     threshold: float | None = None
@@ -26,7 +26,7 @@ class Summary:
     catches: int = 0
     # The memory that the feed needs now, if that is known.
     size: int | None = None
-    # The first step that its tests still look at, and the first that is worth showing.
+    # The first step that the feed's tests still use, and the first that charts and look-ups need.
     horizon: int = 0
     shown_from: int = 0
 
@@ -41,12 +41,12 @@ class FeedStatus:
     backlog: int
     last_detection: float | None
     summary: Summary
-    # How many milestones have been passed on to the users' standings.
+    # How many milestones have been applied to the users' standings.
     announced: int
     milestones: int
     owner: str | None
     retired: str | None = None
-    # Whether retention has taken the start of the log, and the first chapter that it has not yet passed.
+    # Whether retention has deleted the start of the log, and the first chapter that it has not yet examined.
     trimmed: bool = False
     untrimmed_chapter: int = 0
     # None for a feed that began under data format 2 or earlier.
@@ -70,7 +70,7 @@ async def statuses(db: Database, feeds: Sequence[Feed]) -> list[FeedStatus]:
 
 
 async def status_of(db: Database, feed: Feed) -> FeedStatus:
-    return parse_status(*await db.in_company(*_query(feed)))
+    return parse_status(*await db.call_batched(*_query(feed)))
 
 
 def parse_status(flat: list[Any], owner: bytes | None, milestones: int) -> FeedStatus:

@@ -1,1 +1,1 @@
-"""What replicas coordinate through: leases, and wake-up calls."""
+"""How replicas coordinate: leases, lists of live processes, and wake-up messages."""

@@ -1,10 +1,10 @@
-"""Whether this deployment has had a session at its broker, which tells a lost session from a first connection."""
+"""Whether this deployment has ever had a broker session, to tell a lost session from a first connection."""
 
 from tracer_service.store import keys
 from tracer_service.store.connection.database import Database
 
 
-async def had_one(db: Database) -> bool:
+async def has_existed(db: Database) -> bool:
     return bool(await db.call("HEXISTS", keys.META, "broker_session"))
 
 

@@ -40,7 +40,7 @@ class Edge:
 
 
 async def announce(db: Database, name: str, edge: Edge) -> dict[str, Edge]:
-    """Returns all of them."""
+    """Store this edge's report, and return all the listed edges."""
     return _parsed(await leases.announce(db, keys.EDGES, name, vars(edge), _LISTED_SECONDS))
 
 

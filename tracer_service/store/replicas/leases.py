@@ -42,17 +42,17 @@ async def hold(db: Database, leases: Sequence[str], holder: str, seconds: int = 
 
 
 async def release(db: Database, lease: str, holder: str) -> None:
-    await db.in_company(*script(_RELEASE, [lease], holder))
+    await db.call_batched(*script(_RELEASE, [lease], holder))
 
 
 async def heartbeat(db: Database, name: str, replica: Replica) -> dict[str, Replica]:
-    """Report this replica, and learn of all live ones. It fails whenever Redis takes no writes."""
+    """Report this replica as alive, and return all live replicas. It fails whenever Redis accepts no writes."""
     live = await announce(db, keys.REPLICAS, name, vars(replica), LEASE_SECONDS)
     return {other: Replica(**fields) for other, fields in live.items()}
 
 
 async def announce(db: Database, key: str, name: str, fields: dict[str, Any], seconds: float) -> dict[str, Any]:
-    """List a process under `key` for so many seconds. Returns the fields of all who are listed there, by name."""
+    """List a process under `key` for `seconds`. Returns the fields of every process listed there, by name."""
     return _listed(await db.run(_ANNOUNCE + _LIVE, [key], name, json.dumps(fields), seconds))
 
 

@@ -1,4 +1,4 @@
-"""A short stream on which replicas tell each other that there is work. Missing one only costs time."""
+"""A short stream on which replicas tell each other that there is work. A missed message only delays that work."""
 
 from collections.abc import Iterable
 
@@ -11,7 +11,7 @@ async def send(db: Database, subjects: Iterable[str]) -> None:
 
 
 async def receive(db: Database, after: str = "$") -> tuple[str, set[str]]:
-    """Wait up to a second. Returns where to listen from next, and the subjects heard."""
+    """Wait up to a second for messages. Returns the next value for `after`, and the subjects received."""
     found = await db.call("XREAD", "BLOCK", 1000, "STREAMS", keys.WAKEUPS, after)
     if not found:
         return after, set()

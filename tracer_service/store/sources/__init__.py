@@ -1,1 +1,1 @@
-"""Pirates' addresses, the watchers that read them, and what those report."""
+"""Pirates' addresses, the watchers that read them, and the watchers' reports."""

@@ -1,4 +1,4 @@
-"""An event's sources. A source is a pirate's address, and is known by the name of the feed that it publishes to."""
+"""An event's sources. A source is a pirate's address, and is identified by the name of its feed."""
 
 import json
 import re
@@ -25,7 +25,7 @@ class Source:
     feed: str
     # The address and the headers, encrypted under the event's key.
     sealed: str
-    # Equal for two ways of writing one address.
+    # An id of the canonical address, so that two spellings of one address match.
     fingerprint: str
     added: str
     # A removed source is kept, for the report and so that its address gets the same feed if it is added again.
@@ -40,15 +40,18 @@ def unsealed(event: Event, sealed: str) -> PirateAddress:
 
 
 async def of_event(db: Database, event: Event) -> dict[str, Source]:
-    """By feed, oldest first, with those that were removed."""
-    found = [Source(**json.loads(stored)) for stored in await db.in_company("HVALS", event.keys.sources)]
+    """The event's sources by feed name, oldest first, including removed ones."""
+    found = [Source(**json.loads(stored)) for stored in await db.call_batched("HVALS", event.keys.sources)]
     return {source.feed: source for source in sorted(found, key=lambda source: (source.added, source.feed))}
 
 
 async def add(
     db: Database, event: Event, known: dict[str, Source], address: PirateAddress, feed: str | None, title: str = ""
 ) -> tuple[Source, bool]:
-    """The source, and whether it is new. `known` is updated. Adding an address again with headers replaces them."""
+    """Add a source to the store and to `known`. Returns it, and whether it is new.
+
+    Adding an existing address again with other headers replaces its headers.
+    """
     fingerprint = event.opaque_id(f"source {address.canonical}")
     alike = [each for each in known.values() if each.fingerprint == fingerprint]
     present = next((each for each in alike if not each.removed), None)
@@ -67,7 +70,7 @@ async def add(
 
 
 async def find(db: Database, event: Event, feed: str) -> Source:
-    if not (stored := await db.in_company("HGET", event.keys.sources, feed)):
+    if not (stored := await db.call_batched("HGET", event.keys.sources, feed)):
         raise NotFound(f"event {event.name} has no source named {feed!r:.80}")
     return Source(**json.loads(stored))
 

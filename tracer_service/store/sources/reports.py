@@ -1,4 +1,4 @@
-"""What watchers say of sources: each one's state and latest picture, and a picture from the time of each catch."""
+"""Watchers' reports on sources: each source's state and latest picture, and a picture from the time of each catch."""
 
 import json
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class Picture:
     pirate: str
     original: str | None
     time: float
-    # The source's address at that time, as `Source.sealed` has it.
+    # The source's address at that time, encrypted like `Source.sealed`.
     sealed: str
 
 
@@ -52,7 +52,7 @@ async def of_event(db: Database, event: Event) -> dict[str, Report]:
 async def save(
     db: Database, event: Event, feed: str, report: Report, picture: Picture | None, catches: Sequence[str]
 ) -> None:
-    """`catches` are the ids of recent notices. Each that has no picture yet gets the source's latest."""
+    """Store a report. `catches` are ids of recent notices; any without a picture gets the source's latest one."""
     keys = [event.keys.sources, event.keys.source_reports, event.keys.pictures, event.keys.catch_pictures]
     await db.run(
         _SAVE, keys, feed, json.dumps(asdict(report)), json.dumps(asdict(picture)) if picture else "", *catches
@@ -60,11 +60,11 @@ async def save(
 
 
 async def latest_picture(db: Database, event: Event, feed: str) -> Picture | None:
-    return _picture(await db.in_company("HGET", event.keys.pictures, feed))
+    return _picture(await db.call_batched("HGET", event.keys.pictures, feed))
 
 
 async def catch_picture(db: Database, event: Event, notice_id: str) -> Picture | None:
-    return _picture(await db.in_company("HGET", event.keys.catch_pictures, notice_id))
+    return _picture(await db.call_batched("HGET", event.keys.catch_pictures, notice_id))
 
 
 def _picture(stored: bytes | None) -> Picture | None:

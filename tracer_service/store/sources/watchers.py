@@ -16,7 +16,7 @@ LEASE_SECONDS = 8
 class Watcher:
     capacity: int
     sources: int
-    # Those whose originals it can read.
+    # The events whose originals this watcher can read.
     events: Sequence[str]
 
     @property

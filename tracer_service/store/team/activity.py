@@ -1,4 +1,4 @@
-"""The log of who decided or changed what. It outlives the events that it is about."""
+"""The activity log: who decided or changed what. Entries are kept after their event is deleted."""
 
 import json
 from typing import Any

@@ -12,7 +12,7 @@ from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import now
 
 RoleName = Literal["viewer", "operator", "admin"]
-# It tells these tokens from the shared ones, so that a wrong shared token costs no question to Redis.
+# The prefix distinguishes these tokens from the shared ones, so a wrong shared token is refused without asking Redis.
 TOKEN_PREFIX = "tracer_op_"
 _ADD = """
 redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2])
@@ -40,7 +40,7 @@ class Operator:
 
 
 async def add(db: Database, name: str, role: RoleName, by: str) -> tuple[Operator, str]:
-    """Also returns their token, which cannot be read again."""
+    """Add an operator. Also returns their token, which cannot be retrieved later."""
     token = TOKEN_PREFIX + secrets.token_hex(32)
     operator = Operator(name, role, now(), by, _digest(token))
     if not await db.run_durably(_ADD, _KEYS, name.casefold(), json.dumps(asdict(operator)), operator.digest):
@@ -65,7 +65,7 @@ async def with_token(db: Database, token: str) -> Operator | None:
 
 
 async def named(db: Database, name: str) -> Operator | None:
-    return _parsed(await db.in_company("HGET", keys.OPERATORS, name.casefold()))
+    return _parsed(await db.call_batched("HGET", keys.OPERATORS, name.casefold()))
 
 
 def _parsed(stored: bytes | None) -> Operator | None:

@@ -1,1 +1,1 @@
-"""What is stored of users: the roster, who is cut off, and the notices that say so."""
+"""What is stored about users: the roster, who is disconnected, and the notices about them."""

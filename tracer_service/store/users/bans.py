@@ -32,7 +32,7 @@ async def lift(db: Database, user: str) -> bool:
 
 
 async def of_each(db: Database, users: Sequence[str]) -> list[Ban | None]:
-    found = await db.in_company("HMGET", keys.BANS, *users) if users else []
+    found = await db.call_batched("HMGET", keys.BANS, *users) if users else []
     return [Ban(**json.loads(stored)) if stored else None for stored in found]
 
 

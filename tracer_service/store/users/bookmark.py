@@ -1,7 +1,9 @@
-"""How far one destination has got through one event's notices. Pure: deliveries.py stores it.
+"""One destination's progress through one event's notices. This module has no I/O; deliveries.py stores its state.
 
-A notice that the destination refuses is *stuck*. It is set aside and tried again, while other users' notices go on.
-Its user's later notices are kept behind it, so that the last one to arrive about a user is always the latest.
+A notice that the destination refuses is *stuck*. It is held back and retried, while other users' notices continue.
+Later notices about the same user wait behind it, so that each user's newest notice always arrives last.
+
+A notice's *place* is its index in the event's list of notices.
 """
 
 from collections.abc import Collection, Mapping
@@ -14,7 +16,7 @@ _FIRST_PAUSE = 0.25
 
 @dataclass(frozen=True)
 class Held:
-    """One user's notices that are set aside. The other fields describe the first, once it has been refused."""
+    """One user's notices that are held back. The fields after `places` describe the first, if it was refused."""
 
     # Their places among the event's notices, in order.
     places: tuple[int, ...]
@@ -32,21 +34,21 @@ class Held:
 
 @dataclass(frozen=True)
 class Bookmark:
-    # The place of the first notice that has not been offered.
+    # The place of the first notice that has never been sent.
     next: int
-    # By user. The creation notice is about no user, and goes under "".
+    # By user id. The creation notice has no user, so its key is "".
     held: Mapping[str, Held] = field(default_factory=dict)
-    # Why the destination takes nothing at all, while that lasts.
+    # The cause, while the destination accepts no notices at all.
     outage: str = ""
 
     @property
     def delivered(self) -> int:
-        """The place of the first notice that is still owed."""
+        """The place of the first notice that is still to be delivered."""
         return min((each.places[0] for each in self.held.values()), default=self.next)
 
     @property
     def passed(self) -> int:
-        """How many notices after that one have been delivered or dropped."""
+        """How many notices after `delivered` have been delivered or dropped."""
         return self.next - self.delivered - sum(len(each.places) for each in self.held.values())
 
     @property
@@ -57,7 +59,7 @@ class Bookmark:
         return place >= self.next or any(place in each.places for each in self.held.values())
 
     def before(self, fresh: Collection[Notice]) -> list[int]:
-        """The places of the held notices that must be offered ahead of these new ones."""
+        """The places of the held notices that must be sent before these new ones."""
         return [place for user in set(map(user_of, fresh)) & self.held.keys() for place in self.held[user].places]
 
     def due(self, now: float, most: int) -> list[int]:
@@ -68,7 +70,7 @@ class Bookmark:
     def settled(
         self, offered: Mapping[int, Notice], refused: Collection[str], cause: str, now: float, longest_pause: float
     ) -> "Bookmark":
-        """After the destination has taken all of `offered` but the notices whose ids are in `refused`."""
+        """The bookmark after sending `offered`, of which the destination refused those with an id in `refused`."""
         by_user: dict[str, list[int]] = {}
         for place in sorted(offered):
             by_user.setdefault(user_of(offered[place]), []).append(place)

@@ -1,8 +1,8 @@
-"""Storing each destination's bookmark, and an operator's decisions about stuck notices.
+"""Storing each destination's bookmark, and applying operators' decisions about stuck notices.
 
-The event's state has `delivered:{destination}`, the place of the first notice that is owed. While something is stuck
-or the destination is down, a hash has the rest of the bookmark. A backup leaves that hash out, so after a restore
-everything from the first owed notice is offered again, which at-least-once delivery allows.
+The field `delivered:{destination}` of the event's state holds the index of the first undelivered notice. While a notice
+is stuck or the destination is down, a separate hash holds the rest of the bookmark. Backups omit that hash, so after a
+restore everything from the first undelivered notice is sent again. At-least-once delivery allows that.
 """
 
 import json
@@ -22,7 +22,7 @@ local revision = redis.call('HGET', KEYS[2], 'revision') or ''
 return {redis.call('HGET', KEYS[1], 'delivered:' .. ARGV[1]) or 0, revision,
         revision ~= ARGV[2] and redis.call('HGETALL', KEYS[2])}
 """
-# An empty new revision means that nothing is left to keep in the hash, and an empty value deletes its field.
+# An empty new revision deletes the whole hash, and an empty value deletes its field.
 _SAVE = """
 local destination, old_delivered, old_revision, delivered, passed, revision = unpack(ARGV, 1, 6)
 if redis.call('EXISTS', KEYS[1]) == 0 or (redis.call('HGET', KEYS[2], 'revision') or '') ~= old_revision
@@ -49,7 +49,7 @@ return 1
 
 @dataclass(frozen=True)
 class Stored:
-    """A bookmark, and what the store held when it was read."""
+    """A bookmark, with the stored values that `save` compares to detect a concurrent write."""
 
     bookmark: Bookmark
     delivered: int
@@ -74,7 +74,7 @@ async def load(db: Database, event: Event, destination: str, known: Stored | Non
 
 
 async def save(db: Database, event: Event, destination: str, old: Stored, bookmark: Bookmark) -> Stored:
-    """Returns what is stored afterwards. If an operator or another replica has written since `old`, theirs stands."""
+    """Store the bookmark, unless someone else has written since `old`. Returns whichever is stored afterwards."""
     before, delivered = old.bookmark.held, bookmark.delivered
     revision = secrets.token_hex(8) if bookmark.held or bookmark.outage else ""
     fields = {"format": _FORMAT, "next": str(bookmark.next), "outage": bookmark.outage}
@@ -90,12 +90,12 @@ async def save(db: Database, event: Event, destination: str, old: Stored, bookma
 
 
 async def retry(db: Database, event: Event, destination: str, ids: Collection[str]) -> dict[str, str]:
-    """Make these stuck notices due at once. Returns the user of each one that was stuck, by its id."""
+    """Make these stuck notices due now. Returns the user of each one that was stuck, by notice id."""
     return await _change(db, event, destination, ids, lambda held: replace(held, due=0.0))
 
 
 async def drop(db: Database, event: Event, destination: str, ids: Collection[str]) -> dict[str, str]:
-    """Give up on these stuck notices, so that their users' later ones go on. Returns the same as `retry`."""
+    """Discard these stuck notices, so that their users' later ones are sent. Returns the same as `retry`."""
     return await _change(db, event, destination, ids, Held.without_first)
 
 

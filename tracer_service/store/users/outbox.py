@@ -28,12 +28,12 @@ async def notices_at(db: Database, event: Event, places: Sequence[int]) -> list[
 
 
 async def to_deliver(db: Database, event: Event, first: int, count: int) -> list[Notice]:
-    """Only notices that a failover cannot take back: a destination could never be told to undo one that it did."""
+    """A page of notices, once Redis's replicas have them. A delivered notice could not be recalled after a failover."""
     return list(map(json.loads, await db.run_durably(_PAGE, [event.keys.notices], first, first + count - 1)))
 
 
 async def accusations(db: Database, event: Event, first: int, count: int) -> list[Notice]:
-    """The notices of type "disconnect" alone."""
+    """A page of the notices of type "disconnect"."""
     return await _page(db, event.keys.accusations, first, count)
 
 

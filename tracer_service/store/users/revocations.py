@@ -1,7 +1,7 @@
-"""Reading the revocation list: whole, or only what has changed.
+"""Reading the revocation list, either in full or as the changes since a position.
 
-Every change of the list comes with a notice that names the id. So the notices serve as its change log, and a position
-among them says how much a reader has seen.
+Every change to the list comes with a notice that names the revocation id. The notices therefore serve as the list's
+change log, and a position among them says how much a reader has seen.
 """
 
 import json
@@ -12,12 +12,12 @@ from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
 
 ID_LENGTH = 32
-# A script holds Redis up for as long as it runs.
+# Redis is blocked while a script runs, so reads are batched.
 _NOTICES_AT_ONCE, _IDS_AT_ONCE = 500, 5000
-# For a reader who is further behind than so many notices, the whole list is quicker.
+# A reader who is more than this many notices behind reads the whole list instead, which is quicker.
 _FURTHEST_BEHIND = 10_000
 
-# A position holds a digest of the notice before it, so that it stops matching if a failover takes that notice back.
+# A position includes a digest of the last notice read, so it stops matching if a failover loses that notice.
 _CHANGES = """
 local function position(count)
   return ARGV[1] .. '-' .. count .. '-' .. redis.sha1hex(redis.call('LINDEX', KEYS[3], count - 1) or ''):sub(1, 12)
@@ -41,14 +41,15 @@ return {found[1], table.concat(found[2])}
 
 @dataclass(frozen=True)
 class Changes:
-    # False if the reader's position is unknown or too old. They then read the whole list, and go on from `position`.
+    # False if the reader's position is unknown or too old. The reader must then read the whole list, and continue from
+    # `position`.
     follows: bool
     position: str
     more: bool
     # The ids that changed, by whether they are on the list now.
     revoked: list[str]
     restored: list[str]
-    # The rest is as of now.
+    # The fields below are current values, even if `more` changes remain to be read.
     size: int
     revision: str
     head: int
@@ -75,7 +76,10 @@ async def changes(db: Database, event: Event, position: str) -> Changes:
 
 
 async def scan(db: Database, event: Event) -> AsyncIterator[bytes]:
-    """The list in batches of joined ids. An id may come twice, and one that changes meanwhile may or may not come."""
+    """The whole list, in batches of concatenated ids.
+
+    An id may appear twice. One that is added or removed during the scan may or may not appear.
+    """
     cursor = b"0"
     while True:
         cursor, ids = await db.run(_SCAN, [event.keys.revoked], cursor, _IDS_AT_ONCE)

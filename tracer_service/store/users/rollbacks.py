@@ -1,10 +1,11 @@
-"""Keeping rows from being issued twice after a rollback: a restore, power cut or failover that may forget enrolments.
+"""Preventing a row from being issued twice after a rollback: a restore, power cut or failover that may lose enrolments.
 
-1. A rollback is recorded with its time and the number of rows that survived it. The edge refuses every token from
-   before that time for a later row.
-2. The later rows, up to the highest capacity that the event is known to have had, are then in doubt.
-3. Nobody is enrolled while rows are in doubt. The next enrolment skips them, and raises the capacity to make up for
-   them. If the event cannot grow, an operator must first say how many were issued at most.
+1. A rollback is recorded with its time and the number of rows that survived. The edge refuses every token for a later
+   row that was issued before that time.
+2. Those later rows, up to the highest capacity that the event is known to have had, are then *in doubt*: they may have
+   been given to users whom the store has lost.
+3. Nobody is enrolled while rows are in doubt. The next enrolment skips them, and raises the capacity to compensate. If
+   the event cannot grow, an operator must first give an upper bound on how many were issued.
 """
 
 import json
@@ -23,7 +24,7 @@ from tracer_service.tracing.settings import MAX_USERS
 
 log = structlog.get_logger(__name__)
 
-_SURVEY = f"""{server_changes.SERVER}{ROWS}
+_SERVER_AND_ROWS = f"""{server_changes.SERVER}{ROWS}
 local id, was_replica = server()
 local state = redis.call('HMGET', KEYS[1], 'head', 'closed', 'server', 'doubt', 'confirmed_rows')
 if not state[1] or state[2] then return false end
@@ -37,7 +38,7 @@ if #cjson.decode(redis.call('HGET', KEYS[1], 'rollbacks') or '[]') ~= tonumber(A
 redis.call('HSET', KEYS[1], unpack(ARGV, 3))
 return 1
 """
-# HDEL comes first: it works when Redis is out of memory, and lets the rest of the script write.
+# HDEL comes first because Redis allows it when out of memory, and then allows the script's other writes too.
 _KEEP_HIGHEST = """
 redis.call('HDEL', KEYS[1], '')
 for i = 1, #ARGV, 2 do
@@ -53,9 +54,9 @@ async def check(db: Database, event: Event) -> None:
     """Record a rollback if Redis has changed in a way that can lose writes, or has fewer rows than this process saw."""
     while True:
         seen = event.known.rows
-        if not (survey := await db.run(_SURVEY, [event.keys.state, event.keys.users])):
+        if not (reply := await db.run(_SERVER_AND_ROWS, [event.keys.state, event.keys.users])):
             return
-        server_id, was_replica, rows, stored, doubt, confirmed = survey
+        server_id, was_replica, rows, stored, doubt, confirmed = reply
         before = Server(**json.loads(stored)) if stored else None
         lost = seen > max(rows, Doubt(**json.loads(doubt)).issued if doubt else 0)
         if before and before.id == server_id.decode() and not lost:
@@ -68,7 +69,7 @@ async def check(db: Database, event: Event) -> None:
         fields = {"server": json.dumps(asdict(after))}
         if cause:
             fields |= _rollback(event, state, cause, seen, event.known.capacity)
-        # If another replica has dealt with the change meanwhile, `state` is already past it.
+        # Start again if another replica has handled the change meanwhile, or the rollback would be recorded twice.
         if await db.call("HGET", event.keys.state, "server") != stored:
             continue
         if cause:
@@ -77,7 +78,7 @@ async def check(db: Database, event: Event) -> None:
 
 
 async def remember(db: Database, event: Event) -> None:
-    """Before an event is deleted, keep how far it had got, in case an older backup of it is restored here."""
+    """Before an event is deleted, save its rows, capacity and last rollback, in case an older backup is restored."""
     state = await read_state(db, event)
     issued, end = (state.doubt.issued, state.doubt.end) if state.doubt else (0, 0)
     values = max(state.rows, issued), max(state.settings.users, end), state.rolled_back
@@ -86,7 +87,7 @@ async def remember(db: Database, event: Event) -> None:
 
 
 async def after_restore(db: Database, event: Event, enrolled_since: int | None) -> None:
-    """`event` is restored and not yet published."""
+    """Record a restore as a rollback, unless the event is closed. Call it before the event becomes visible."""
     await db.call("HDEL", event.keys.state, "server", "confirmed_rows")
     state = await read_state(db, event)
     if state.closed:
@@ -102,7 +103,7 @@ async def after_restore(db: Database, event: Event, enrolled_since: int | None) 
 
 
 async def limit_doubt(db: Database, event: Event, enrolled_since: int) -> bool:
-    """Take an operator's word that the rollback forgot at most so many users. False if no rows are in doubt."""
+    """Apply an operator's upper bound on the enrolments that were lost. Returns False if no rows are in doubt."""
     while (state := await read_state(db, event, durably=True)).doubt:
         if (least := state.doubt.issued - state.rows) > enrolled_since:
             raise Conflict(f"event {event.name} is known to have used at least {least:,} more of its rows")
@@ -117,7 +118,7 @@ async def limit_doubt(db: Database, event: Event, enrolled_since: int) -> bool:
 
 
 async def skip_doubtful_rows(db: Database, event: Event, memory_limit: float) -> None:
-    """The event keeps the room for new users that it had. Raises Conflict if it cannot grow by that much."""
+    """Skip the rows in doubt, and grow the event to keep its room for new users. Raises Conflict if it cannot."""
     while (state := await read_state(db, event)).doubt:
         if reason := why_stopped(event, state, memory_limit):
             raise Conflict(reason)
@@ -130,19 +131,19 @@ async def skip_doubtful_rows(db: Database, event: Event, memory_limit: float) ->
 
 
 def why_stopped(event: Event, state: EventState, memory_limit: float) -> str | None:
-    """If only an operator can let new users be enrolled again: the cause, a semicolon and the way forward."""
+    """If enrolment needs an operator to resume: a message with the cause, a semicolon, and what to do. Else None."""
     if not state.doubt or state.closed or (capacity := _capacity_needed(state, state.doubt)) == state.settings.users:
         return None
     if changes.cannot_grow(event, "users"):
-        obstacle = "it cannot grow past them"
+        obstacle = "it cannot grow to skip those rows"
     elif capacity > MAX_USERS or event.scheme.screen_bytes(capacity) > memory_limit:
-        obstacle = "growing past them would exceed TRACER_MEMORY_LIMIT"
+        obstacle = "growing to skip those rows would exceed TRACER_MEMORY_LIMIT"
     else:
         return None
     return (
         f"event {event.name} enrols no new users: {state.doubt.cause}, so its free rows may belong to users whom it "
         f"has forgotten, and {obstacle}; if nobody was enrolled in the time that was lost, run "
-        f"`tracer roster resume {event.name} --enrolled-since 0`, or give the most that can have been"
+        f"`tracer roster resume {event.name} --enrolled-since 0`, or replace 0 with the most users that may have been"
     )
 
 
@@ -153,7 +154,11 @@ def _capacity_needed(state: EventState, doubt: Doubt) -> int:
 def _rollback(
     event: Event, state: EventState, cause: str, issued: int, capacity: int, latest: int = 0
 ) -> dict[str, str]:
-    """The fields that record one. `issued`, `capacity` and the `latest` rollback's time are known from elsewhere."""
+    """The state's fields that record a rollback.
+
+    `issued`, `capacity` and `latest` (the time of the last rollback) come from outside the rolled-back state: from this
+    process's memory, or from what `remember` saved.
+    """
     when = max(int(time.time()), latest + 1, state.rolled_back + 1)
     fields = {"rollbacks": json.dumps([*state.rollbacks, (when, state.rows)])}
     if state.doubt:
@@ -177,5 +182,5 @@ async def _update(db: Database, event: Event, state: EventState, fields: dict[st
 
 
 def _remembered_fields(event: Event) -> list[str]:
-    """An opaque id is the same in every copy of an event, and differs between events of the same name."""
+    """Field names based on an opaque id, which all copies of an event share but other events of that name do not."""
     return [f"{event.opaque_id('deleted')}:{name}" for name in _REMEMBERED]

@@ -1,6 +1,7 @@
-"""Who has which row of the code. Rows are given out in order, and for good.
+"""Which user has which row of the code. Rows are assigned in order, and never reassigned.
 
-The list of users leaves out rows that were skipped after a rollback, so a user's place in it can be below their row.
+The list of users omits rows that were skipped after a rollback, so a user's index in it (their *place*) can be lower
+than their row.
 """
 
 import json
@@ -15,7 +16,7 @@ from tracer_service.store.errors import Conflict, Unconfirmed
 from tracer_service.store.event import ROWS, Event, Skipped, read_state
 from tracer_service.store.users import rollbacks
 
-# A script holds Redis up for as long as it runs, and Lua unpacks at most 8,000 values.
+# Users per script. Redis is blocked while a script runs, and Lua unpacks at most 8,000 values.
 _CHUNK = 2000
 _GONE, _CLOSED, _FULL, _UNCHECKED, _IN_DOUBT = -1, -2, -3, -4, -5
 
@@ -58,9 +59,9 @@ redis.call('RPUSH', KEYS[2], unpack(users))
 
 
 async def enrol(db: Database, event: Event, users: Sequence[str], memory_limit: float = math.inf) -> int:
-    """Returns how many were new. A call that cannot fit enrols nobody.
+    """Enrol the users, and return how many were new. If they do not all fit, none is enrolled.
 
-    After a rollback the event may have to grow, which it does only as far as one feed fits `memory_limit`.
+    After a rollback the event may have to grow. It does so only if one feed still fits in `memory_limit`.
     """
     distinct, state = list(dict.fromkeys(users)), await read_state(db, event)
     capacity = state.settings.users
@@ -84,7 +85,7 @@ async def enrol(db: Database, event: Event, users: Sequence[str], memory_limit: 
 
 
 async def _clear_obstacle(db: Database, event: Event, obstacle: int, capacity: int, memory_limit: float) -> int:
-    """Returns the capacity to try again with, or raises the reason why nobody can be enrolled."""
+    """Handle a refusal by _ENROL. Returns the capacity to retry with, or raises if a retry cannot succeed."""
     if obstacle == _GONE:
         raise event.gone()
     if obstacle == _CLOSED:
@@ -107,7 +108,7 @@ async def confirm(db: Database, event: Event) -> None:
 async def _note_confirmed(db: Database, event: Event, rows: int) -> None:
     event.known.rows = max(event.known.rows, rows)
     if db.replicas:
-        # The rows are safe. If this note is lost, the next token request for one of them confirms them again.
+        # The rows themselves are replicated. If this count is lost, the next token request confirms them again.
         with suppress(Unconfirmed):
             await db.run_durably(_CONFIRM, [event.keys.state], rows)
 
@@ -126,7 +127,7 @@ async def owners(db: Database, event: Event, rows: Sequence[int]) -> list[str | 
     """The user of each row, or None for a row that was skipped or forgotten in a rollback."""
     if not rows:
         return []
-    stored, rolled_back = await db.in_company("HMGET", event.keys.state, "skipped", "rollbacks")
+    stored, rolled_back = await db.call_batched("HMGET", event.keys.state, "skipped", "rollbacks")
     skipped = json.loads(stored or "[]")
     places = {row: place for row in rows if (place := _place_of(row, skipped)) is not None}
     found = await db.many([("LINDEX", event.keys.users, place) for place in places.values()])
@@ -137,13 +138,13 @@ async def owners(db: Database, event: Event, rows: Sequence[int]) -> list[str | 
 
 
 async def names(db: Database, event: Event, rows: Sequence[int]) -> list[str]:
-    """What to call each row in a reply."""
+    """The name to show for each row: its user's id, or a placeholder if a rollback lost the user."""
     users = await owners(db, event, rows)
     return [user or f"(forgotten user of row {row})" for row, user in zip(rows, users, strict=True)]
 
 
 async def page(db: Database, event: Event, first: int, count: int) -> tuple[dict[int, str], int]:
-    """The users from the `first` on, by row, and how many are enrolled."""
+    """A page of users by row, starting at index `first` of the list, and the total number enrolled."""
     found = await db.call("LRANGE", event.keys.users, first, first + count - 1)
     state = await read_state(db, event)
     return {_row_at(place, state.skipped): user.decode() for place, user in enumerate(found, first)}, state.enrolled

@@ -1,9 +1,10 @@
-"""A user's standing in an event, and the rules by which it changes. Pure: standings.py stores it.
+"""A user's standing in an event, and the rules that change it. This module has no I/O; standings.py stores it.
 
-A finding in any feed disconnects a user, once; in observe mode it only makes them a suspect. A finding
-that rests on evidence from before their latest pardon does nothing.
+A finding in any feed disconnects a user, once. In observe mode it only makes them a suspect. A finding that rests on
+evidence from before the user's latest pardon is ignored.
 
-A shared link makes a suspect too, but it is no watermark evidence: it never touches `accused`, `finding` or `pardons`.
+A shared link also makes a user a suspect. It is not watermark evidence, so it never changes `accused`, `finding` or
+`pardons`.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from tracer_service.store.errors import Conflict
 from tracer_service.tracing.feed.log import Action
 
 Status = Literal["active", "suspected", "disconnected"]
-# How long an operator's word that a link is not shared holds.
+# After an operator clears a user of sharing, they are not flagged for it again for this long.
 EXCUSED_SECONDS = 3600
 
 
@@ -23,17 +24,17 @@ class Standing:
     user: str
     row: int
     disconnected: bool = False
-    # Whether `finding` still stands. It is kept after a pardon, as the record of what happened.
+    # Whether `finding` is still in force. A pardon clears this, but keeps `finding` as a record.
     accused: bool = False
     finding: dict[str, Any] | None = None
     pardons: int = 0
-    # Numbers this user's notices, which gives each a stable id and an order.
+    # The number of notices about this user. It gives each notice a stable id and a sequence number.
     notices: int = 0
     # Each reissue gives the user a new revocation id, and revokes the old one for good.
     reissues: int = 0
     # No longer a subscriber. They get no tokens, and keep their row in case they come back.
     left: bool = False
-    # The counts of networks for which the user is suspected or disconnected, until an operator clears them.
+    # The network counts that got the user flagged for sharing. They stay until an operator clears the user.
     sharing: dict[str, int] | None = None
     # In seconds since the epoch. Until then, their present tokens are not flagged for sharing again.
     excused_until: float = 0
@@ -64,7 +65,10 @@ _NO_FINDING = dict.fromkeys(("feed", "segment", "score", "threshold"))
 
 
 def only_if(rule: Rule, status: Status | None, sequence: int | None) -> Rule:
-    """`rule`, for a user who still has the status and the latest notice that the operator saw. None accepts any."""
+    """Wrap `rule` so that it applies only if the user's status and notice count are the ones that the operator saw.
+
+    None matches any value.
+    """
 
     def checked(standing: Standing) -> Change | None:
         user = f"user {standing.user!r:.80}"
@@ -88,7 +92,7 @@ def made_by(rule: Rule, name: str) -> Rule:
 
 
 def accuse(standing: Standing, finding: dict[str, Any], pardons: int, enforce: bool) -> Change | None:
-    """`pardons` is how many of this user's pardons the feed had seen when it made the finding."""
+    """Apply a feed's finding. `pardons` is how many of the user's pardons that feed had applied at the time."""
     if standing.accused or pardons < standing.pardons:
         return None
     accused = replace(standing, accused=True, finding=finding)
@@ -101,7 +105,7 @@ def accuse(standing: Standing, finding: dict[str, Any], pardons: int, enforce: b
 def suspect_of_sharing(
     standing: Standing, counts: dict[str, int], reissues: int, now: float, enforce: bool
 ) -> Change | None:
-    """`counts` are those of the tokens that the user had after so many `reissues`."""
+    """Flag a shared link. `counts` are for the tokens of generation `reissues`, and are ignored if those are old."""
     if standing.disconnected or standing.reissues != reissues or now < standing.excused_until:
         return None
     flagged, grounds = replace(standing, sharing=counts), {"cause": "sharing", **_NO_FINDING, "sharing": counts}
@@ -112,7 +116,7 @@ def suspect_of_sharing(
 
 
 def disconnect(standing: Standing, note: str) -> Change | None:
-    """An operator's disconnect. Of a suspect, it is their confirmation."""
+    """An operator's disconnect. For a suspect, it confirms the suspicion."""
     if standing.disconnected:
         return None
     grounds = standing.finding if standing.accused and standing.finding else _NO_FINDING
@@ -129,9 +133,9 @@ def confirm(standing: Standing, note: str) -> Change | None:
 
 
 def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1, now: float = 0) -> Change | None:
-    """Only an accused user's test starts afresh. A second test for anyone else would overspend epsilon.
+    """Reinstate a user. Only an accused user's test restarts: a second test for anyone else would exceed epsilon.
 
-    `detected` and `head` are where the stream has got to. Segments up to there are set aside.
+    `detected` and `head` say how far the stream has got. Segments up to there no longer count for the user.
     """
     if standing.status == "active":
         return None
@@ -144,13 +148,13 @@ def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1,
 
 
 def reissue(standing: Standing, note: str, after: Rule | None = None) -> Change:
-    """Replace the user's revocation id. If the rule `after` changes something first, one notice tells of both."""
+    """Replace the user's revocation id. If the rule `after` makes a change first, one notice reports both."""
     change = (after and after(standing)) or Change(standing, {"type": "reissue", "note": note})
     return replace(change, standing=replace(change.standing, reissues=standing.reissues + 1, excused_until=0))
 
 
 def leave(standing: Standing) -> Change | None:
-    """Leaving is a reissue with no new token, so it reaches every destination and accuses nobody."""
+    """Mark the user as no longer a subscriber. This is a reissue, so their tokens are revoked without an accusation."""
     if standing.left:
         return None
     change = reissue(standing, "no longer a subscriber")

@@ -1,4 +1,4 @@
-"""Finding enrolled users by part of their id. There is no index, so the roster is read a stretch at a time."""
+"""Finding enrolled users by part of their id. There is no index, so the roster is scanned in chunks."""
 
 import re
 import unicodedata
@@ -6,7 +6,7 @@ import unicodedata
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
 
-# A script holds Redis up for as long as it runs.
+# Redis is blocked while a script runs, so reads are batched.
 _CHUNK, _CHUNKS_PER_CALL = 5000, 40
 _READ = "return {table.concat(redis.call('LRANGE', KEYS[1], ARGV[1], ARGV[2]), '\\n'), redis.call('LLEN', KEYS[1])}"
 # Accents, spaces, and the invisible characters that come along when an id is copied from a mail or a chat.
@@ -21,12 +21,12 @@ def folded(text: str) -> str:
 
 
 async def users_like(db: Database, event: Event, part: str, row: int, most: int) -> tuple[list[str], int | None]:
-    """Matches from `row` on, and the row to go on from."""
+    """Up to `most` matches, from index `row` of the user list. Also returns the index to continue from, if any."""
     found, wanted = list[str](), folded(part)
     for _ in range(_CHUNKS_PER_CALL):
         joined, enrolled = await db.run(_READ, [event.keys.users], row, row + _CHUNK - 1)
         users, end = joined.decode(), row + _CHUNK
-        # Most stretches have no match, and one search through the whole text shows that.
+        # Most chunks have no match, so search the joined text once before splitting it.
         if users and wanted in (searched := folded(users)):
             for place, (user, each) in enumerate(zip(users.split("\n"), searched.split("\n"), strict=True), row):
                 found += [user] * (wanted in each)

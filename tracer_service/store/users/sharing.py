@@ -1,7 +1,7 @@
-"""An event's policy on shared links, and the networks that have used each account, merged over all edges.
+"""An event's policy on shared links, and the networks from which each account was used, merged over all edges.
 
-The policy is no event setting: neither the proof nor the commitment depends on it. The networks are hashes that expire
-within the window, so a backup leaves them out.
+The policy is not an event setting, because neither the proof nor the commitment depends on it. Networks are stored as
+hashes that expire within the window, so backups omit them.
 """
 
 import json
@@ -12,7 +12,7 @@ from typing import Any
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event
 
-# A script holds Redis up for as long as it runs.
+# Redis is blocked while a script runs, so the work per script is limited.
 _ACCOUNTS_AT_ONCE, _MOST_WANTED = 100, 1000
 
 _CHANGE = """
@@ -64,7 +64,11 @@ async def change_policy(db: Database, event: Event, changes: Mapping[str, Any]) 
 async def merge(
     db: Database, event: Event, key_id: str, accounts: Mapping[str, Mapping[str, float]], window: int, near: int
 ) -> dict[str, int]:
-    """Add the age of each account's networks, and return its count. One with `near` networks or more is `wanted`."""
+    """Merge an edge's report, and return each account's number of networks.
+
+    `accounts` gives the seconds since each network was last seen. An account with at least `near` networks is added to
+    those that `wanted` returns.
+    """
     counts, names = dict[str, int](), list(accounts)
     for first in range(0, len(names), _ACCOUNTS_AT_ONCE):
         some = names[first : first + _ACCOUNTS_AT_ONCE]

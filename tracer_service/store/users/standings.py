@@ -1,4 +1,4 @@
-"""Storing standings. A change, its notice, the revocation list and the action log move in one step."""
+"""Storing standings. One atomic script updates a standing, its notice, the revocation list and the action log."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -37,13 +37,13 @@ if is_disconnect == '1' then redis.call('RPUSH', KEYS[5], notice) end
 if action ~= '' then redis.call('RPUSH', KEYS[6], action) end
 return 1
 """
-# The script's 2 means that someone else has just made the same change, and will tell of it.
+# _CHANGE returns 1 if it made the change, 2 if the same change was already made, and 0 on a conflict.
 _CHANGED_HERE = 1
 
 
 @dataclass(frozen=True)
-class Moment:
-    """What a token needs of the event's state, read in one step with the standings."""
+class TokenState:
+    """The parts of the event's state that a token needs, read atomically with the standings."""
 
     head: int
     # The time of the latest rollback, or 0.
@@ -54,15 +54,15 @@ class Moment:
 
 async def look_up(db: Database, event: Event, user: str) -> tuple[Standing, int]:
     """The user's standing, and the event's head."""
-    standing, _, moment = await _read(db, event, user)
-    return standing, moment.head
+    standing, _, token_state = await _read(db, event, user)
+    return standing, token_state.head
 
 
-async def look_up_each(db: Database, event: Event, users: Sequence[str]) -> tuple[list[Standing | None], Moment]:
+async def look_up_each(db: Database, event: Event, users: Sequence[str]) -> tuple[list[Standing | None], TokenState]:
     """The standings of up to a few thousand users, with None for those who are not enrolled."""
     rows, stored, state = await db.run(_LOOK_UP, _look_up_keys(event), *users)
-    moment = _moment(db, *state)
-    return [row and _parse(user, each, row) for user, each, row in zip(users, stored, rows, strict=True)], moment
+    token_state = _token_state(db, *state)
+    return [row and _parse(user, each, row) for user, each, row in zip(users, stored, rows, strict=True)], token_state
 
 
 def not_enrolled(event: Event, user: str) -> NotFound:
@@ -79,7 +79,7 @@ async def change(
     """Apply `rule`. Returns the new standing, and whether this call changed it. `on_notice` gets any new notice."""
     keys = event.keys
     while True:
-        standing, stored, moment = await _read(db, event, user)
+        standing, stored, token_state = await _read(db, event, user)
         if (step := rule(standing)) is None:
             if await db.run_durably(_STORED, [keys.standings], standing.row) == stored:
                 return standing, False
@@ -87,8 +87,8 @@ async def change(
         after = replace(step.standing, notices=standing.notices + bool(step.notice))
         revocation = event.revocation_id(after.row, after.reissues)
         old_revocation = event.revocation_id(after.row, standing.reissues) if after.reissues > standing.reissues else ""
-        # A rollback sets the count of notices back, and a receiver drops an id that it has seen before.
-        since = f" after {moment.rolled_back}" if moment.rolled_back else ""
+        # A rollback rewinds the notice count, and receivers drop ids that they have seen. So ids include its time.
+        since = f" after {token_state.rolled_back}" if token_state.rolled_back else ""
         notice = step.notice and {
             "id": event.opaque_id(f"notice {after.row} {after.notices}{since}"),
             "event": event.name,
@@ -115,7 +115,7 @@ async def change(
                 old_revocation,
             )
         except Unconfirmed as unconfirmed:
-            # The retry will find nothing to change, so this is the only chance to log it.
+            # The retry will find nothing to change, so this is the only chance to call `on_notice`.
             changed = unconfirmed.result
             raise
         finally:
@@ -133,27 +133,27 @@ async def everyone(db: Database, event: Event) -> list[Standing]:
 
 
 async def actions(db: Database, event: Event) -> list[Action]:
-    """All of them, in a list that this process shares and only ever extends."""
+    """All the event's operator actions. The list is shared within this process, and is only ever appended to."""
     known = event.known.actions
     first, last = max(len(known) - 1, 0), known[-1:]
-    read = [Action(*json.loads(stored)) for stored in await db.in_company("LRANGE", event.keys.actions, first, -1)]
+    read = [Action(*json.loads(stored)) for stored in await db.call_batched("LRANGE", event.keys.actions, first, -1)]
     if read[: len(last)] != last:
-        # A failover has taken some back.
+        # A failover has lost some actions, so read them all again into a new list.
         event.known.actions = []
         return await actions(db, event)
     known += read[len(known) - first :]
     return known
 
 
-async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, Moment]:
+async def _read(db: Database, event: Event, user: str) -> tuple[Standing, bytes, TokenState]:
     [row], [stored], state = await db.run(_LOOK_UP, _look_up_keys(event), user)
     if row is None:
         raise not_enrolled(event, user)
-    return _parse(user, stored, row), stored, _moment(db, *state)
+    return _parse(user, stored, row), stored, _token_state(db, *state)
 
 
-def _moment(db: Database, head: bytes | None, rollbacks: bytes | None, confirmed: bytes | None) -> Moment:
-    return Moment(
+def _token_state(db: Database, head: bytes | None, rollbacks: bytes | None, confirmed: bytes | None) -> TokenState:
+    return TokenState(
         int(head or -1),
         json.loads(rollbacks)[-1][0] if rollbacks else 0,
         int(confirmed) if confirmed and db.replicas else MAX_USERS,
