@@ -1,1 +1,4 @@
-"""The mathematics: code, scores, boundaries and the per-feed state machine. No I/O, no clock."""
+"""The mathematics: the code, scores, boundaries and each feed's state machine.
+
+Nothing here does I/O or reads a clock.
+"""

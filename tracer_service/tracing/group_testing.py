@@ -12,10 +12,10 @@ from tracer_service.tracing.settings import EventSettings
 
 
 class GroupTest:
-    """Finds the defectives among items 0..items-1, naming a sound one with chance at most `epsilon`.
+    """Finds the defectives among items 0..items-1. The chance of naming any good item is at most `epsilon`.
 
-    `noise` is the chance that a test gives the wrong result. Defectives that have been found are left
-    out of later pools, which finds the rest sooner, unless `keep_found` is set.
+    `noise` is the chance that a test gives the wrong result. Unless `keep_found` is set, defectives that have been
+    found are left out of later pools, which finds the rest sooner.
     """
 
     def __init__(
@@ -50,5 +50,5 @@ class GroupTest:
         return pool
 
     def report(self, positive: bool) -> list[int]:
-        """Take the result for the current pool; returns the defectives that it newly proves."""
+        """Report the current pool's result. Returns the defectives that this result identifies."""
         return [finding.row for finding in self._tracer.detect(Detection(self.tests, int(positive))).findings]

@@ -1,4 +1,7 @@
-"""An event's settings. The proof and the commitment rest on those at its creation; a few can be changed later."""
+"""An event's settings.
+
+The proof and the commitment use the values at creation. Those in CHANGEABLE can change later.
+"""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields, replace
@@ -14,7 +17,8 @@ SCORES = ("interleaving", "symmetric", "all-1", "neyman-pearson")
 # The revision that a new event gets, for the schemes that have more than one.
 NEWEST_REVISIONS = {"universal": 2}
 CHANGEABLE = ("users", "max_feeds", "mode", "delay_segments", "retention_hours")
-_UNNAMED = (("revision", 1), ("enrolment", "roster"))
+# Values that were the only choice in format 1. See `as_stored`.
+_FORMAT_1_DEFAULTS = (("revision", 1), ("enrolment", "roster"))
 
 
 class SettingsError(ValueError):
@@ -26,12 +30,13 @@ def runs_out(length: int) -> str:
 
 
 def setting(kind: type, default: Any, text: str, *, within: Any = None, among: Any = None) -> Any:
+    """A dataclass field with its type, its help text, and its allowed range (`within`) or values (`among`)."""
     return field(default=default, metadata={"kind": kind, "text": text, "within": within, "among": among})
 
 
 @dataclass(frozen=True)
 class EventSettings:
-    """Settings that default to None are options, which only some schemes take."""
+    """The settings of one event. Those that default to None are options, which only some schemes accept."""
 
     users: int = setting(int, MISSING, "Capacity n: the most users to enrol.", within=(1, MAX_USERS))
     scheme: str = setting(str, "universal", "The tracing scheme.")
@@ -87,9 +92,9 @@ class EventSettings:
         return replace(settings, revision=settings.revision or 1) if settings.scheme in NEWEST_REVISIONS else settings
 
     def as_stored(self) -> dict[str, Any]:
-        """As they are stored and committed to. What was the only choice in format 1 goes unnamed, as it did then."""
+        """The form that is stored and committed to. It omits format 1's defaults, so old commitments still match."""
         values = self.as_dict() | {"revision": self.revision_in_force}
-        return {name: value for name, value in values.items() if (name, value) not in _UNNAMED}
+        return {name: value for name, value in values.items() if (name, value) not in _FORMAT_1_DEFAULTS}
 
     def as_dict(self) -> dict[str, Any]:
         """As JSON values. Unused options are left out, so that adding one changes no commitment."""
@@ -106,7 +111,7 @@ class EventSettings:
 
     @property
     def risk(self) -> float:
-        """The share of epsilon that one user may use up in one feed."""
+        """The part of epsilon for one user in one feed."""
         return self.epsilon / (self.users * self.max_feeds)
 
     @property
@@ -118,7 +123,7 @@ _KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or 
 
 
 def check_fields(frozen: Any) -> None:
-    """Check and convert each field of a dataclass that `setting` describes."""
+    """Validate and convert every field of a frozen dataclass whose fields were made by `setting`."""
     for each in fields(frozen):
         value = getattr(frozen, each.name)
         if value is not None or each.default is not None:

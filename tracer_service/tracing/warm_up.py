@@ -10,7 +10,7 @@ from tracer_service.tracing.settings import EventSettings
 
 
 def warm_up() -> None:
-    """Trace a lone pirate past their catch under a scheme of each kind of screen."""
+    """Run a short trace with each kind of screen, past the first catch so that rescoring is compiled too."""
     small = EventSettings(8, max_colluders=2, epsilon=0.1, max_feeds=1)
     for changes in ({"revision": 1}, {}, {"users": 2_000_000}, {"scheme": "joint"}):
         scheme = build_scheme(EventSettings.from_dict(small.as_dict() | changes))

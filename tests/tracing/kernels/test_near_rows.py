@@ -9,11 +9,11 @@ from tracer_service.tracing.kernels.near_rows import MOST_MISMATCHES, near_rows
     users=st.sampled_from([64, 640, 32_768 + 64]),
     depth=st.integers(1, 40),
     mismatches=st.integers(0, MOST_MISMATCHES),
-    telling=st.floats(0, 1),
+    full_share=st.floats(0, 1),
     seed=st.integers(0, 99),
 )
-def test_it_finds_exactly_the_rows_within_the_limit(users, depth, mismatches, telling, seed):
+def test_it_finds_exactly_the_rows_within_the_limit(users, depth, mismatches, full_share, seed):
     random = np.random.default_rng(seed)
     code, pattern = random.integers(0, 2, (depth, users), np.uint8), random.integers(0, 2, depth, np.uint8)
-    found = near_rows(list(np.packbits(code, axis=1)), pattern, mismatches, round(telling * depth))
+    found = near_rows(list(np.packbits(code, axis=1)), pattern, mismatches, round(full_share * depth))
     assert found.tolist() == np.flatnonzero((code != pattern[:, None]).sum(axis=0) <= mismatches).tolist()

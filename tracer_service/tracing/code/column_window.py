@@ -1,6 +1,7 @@
-"""The columns that an event's feeds have used lately, so that each is derived once for all of them.
+"""A cache of the columns that an event's feeds used recently, so that each column is derived once for all feeds.
 
-It is as deep as its holders ask, within a limit, and goes with the last of them. Results never depend on it.
+Its size is the sum of what its holders ask for, up to a limit, and it is freed with the last holder. It affects speed
+only.
 """
 
 import math
@@ -12,12 +13,12 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 from tracer_service.tracing.code.keyed import Code, padded
 from tracer_service.tracing.kernels.arrays import Bits
 
-# Room for a search's columns in feeds that lag by anything up to some 300 segments.
+# Enough for lone-mode searches in feeds whose delays differ by up to about 300 segments.
 _MOST_COLUMNS = 448
 
 
 class ColumnWindow:
-    # For all of this process's windows together.
+    # The memory limit, in bytes, for all of this process's caches together.
     budget = math.inf
     _open: ClassVar[WeakValueDictionary[int, "ColumnWindow"]] = WeakValueDictionary()
     _lock = threading.Lock()
@@ -33,11 +34,15 @@ class ColumnWindow:
             return cls._open.setdefault(id(code), cls(code))
 
     def hold(self, holder: object, depth: int) -> None:
+        """Keep room for `depth` more columns for as long as `holder` exists."""
         with self._lock:
             self._depths[holder] = depth
 
     def column(self, segment: int, users: int, keep: bool = True) -> Bits:
-        """For the first `users` rows. A pass over old segments should not `keep` them in place of live ones."""
+        """A segment's column for the first `users` rows.
+
+        Pass `keep=False` when reading old segments, so that they do not evict the live ones.
+        """
         size = padded(users) // 8
         with self._lock:
             column = self._columns.get(segment)

@@ -1,4 +1,4 @@
-"""The commitment an event publishes at creation. It binds the name, the settings and the key."""
+"""The commitment that an event publishes at creation: a hash that fixes its name, its settings and its key."""
 
 import hashlib
 import json

@@ -30,7 +30,7 @@ from tracer_service.tracing.theory.biases import Biases
 
 KEY_BYTES = 32
 LEVELS = 1 << 16
-# Keystream is made and packed in pieces that stay in the CPU's cache.
+# The keystream is generated and packed in pieces that fit in the CPU's cache.
 _PIECE = 1 << 17
 _ZEROS = memoryview(bytes(2 * _PIECE))
 _BIAS_PAGE, _BIAS_PAGES = 256, 16
@@ -45,9 +45,9 @@ class Code(Protocol):
     def biases(self, segments: Ints) -> Floats: ...
 
     def column(self, segment: int, users: int | None = None) -> Bits:
-        """Every user's symbol, packed in GETBIT's order and padded to `padded(users)` bits.
+        """Every user's symbol in this segment, packed in Redis's GETBIT order and padded to `padded(users)` bits.
 
-        `users` is for an event that has grown. No row depends on it.
+        Pass `users` if the event has grown. It changes only the column's length, never a row's symbol.
         """
 
     def rows(self, rows: Sequence[int], segments: Ints) -> Bits:
@@ -55,7 +55,7 @@ class Code(Protocol):
 
 
 def padded(users: int) -> int:
-    """The kernels work in whole words; the extra rows belong to nobody."""
+    """Round up to a multiple of 64, because the kernels work on whole words. The extra rows belong to no user."""
     return -(-users // 64) * 64
 
 

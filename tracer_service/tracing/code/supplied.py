@@ -57,7 +57,7 @@ class MatrixCode:
         return cls(users, np.frombuffer(stored, "<f8", length).copy(), columns.copy())
 
     def key(self) -> bytes:
-        """Stands in for the event's key, so that the commitment binds the whole code."""
+        """A hash of the code, used as the event's key so that the commitment covers the whole code."""
         return hashlib.sha256(self.to_bytes()).digest()
 
     @classmethod
@@ -99,7 +99,7 @@ def _arrays(content: bytes) -> tuple[Array, Array]:
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:
-    """The header is checked first, as a tiny file can declare a huge array."""
+    """Read one array. Its header is checked first, because a tiny file can declare a huge array."""
     formats = np.lib.format
     with archive.open(name) as member:
         first_version = formats.read_magic(member) == (1, 0)
@@ -113,7 +113,10 @@ def _array(archive: zipfile.ZipFile, name: str) -> Array:
 
 
 def _check_against_biases(symbols: Array, biases: Floats) -> None:
-    """Wrong biases would void the proof. Chernoff's bound catches them where there are enough users."""
+    """Refuse symbols that contradict their biases, because wrong biases would invalidate the proof.
+
+    The test is a Chernoff bound, so it needs enough users to detect anything.
+    """
     users, length = symbols.shape
     shares = symbols.mean(axis=0)
     surprise = users * (scipy.special.rel_entr(shares, biases) + scipy.special.rel_entr(1 - shares, 1 - biases))

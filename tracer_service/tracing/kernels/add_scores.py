@@ -65,9 +65,9 @@ def _add_blocks(
 
 
 def add_column(scores: Array, tops: Array, column: Bits, zero: float, one: float, floor: float) -> float:
-    """Add `zero` or `one` to every score, stopping at `floor`, and return the highest score.
+    """Add `zero` or `one` to each score according to the column, floor it, and return the highest score.
 
-    `tops` receives the highest score of each BLOCK of users, so that nobody need scan them again.
+    `tops` receives the highest score in each BLOCK of users, so that later searches can skip most blocks.
     """
     if len(scores) != 8 * len(column) or len(scores) % WIDTH:
         raise ValueError(f"a column of {len(column)} bytes does not fit {len(scores)} scores")
@@ -77,7 +77,7 @@ def add_column(scores: Array, tops: Array, column: Bits, zero: float, one: float
 
 
 def new_scores(users: int) -> tuple[Array, Array]:
-    """Zeroed scores, aligned to a cache line, and their block tops."""
+    """Zeroed scores, aligned to a cache line, and the array for each block's highest score."""
     spare = np.zeros(users + 16, np.float32)
     offset = -spare.ctypes.data % 64 // 4
     return spare[offset : offset + users], np.zeros(-(-users // BLOCK), np.float32)

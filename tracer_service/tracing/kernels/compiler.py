@@ -6,13 +6,13 @@ from typing import Any, TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# The kernels for which Numba found no writable folder.
+# Kernels that could not be cached, because Numba found no writable folder.
 uncached: list[str] = []
 
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, releasing the GIL so that scoring never holds up the event loop."""
-    # Sums may be reordered to vectorise; infinities keep their meaning.
+    # "reassoc" lets sums be reordered and so vectorised. Full fastmath would break infinite scores.
     kernel = numba.njit(nogil=True, error_model="numpy", fastmath={"reassoc"})(function)
     try:
         kernel.enable_caching()

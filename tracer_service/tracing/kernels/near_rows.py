@@ -1,7 +1,8 @@
-"""Finding the rows that differ from a pattern in few places, straight from the packed columns.
+"""Finding the rows that differ from a pattern in only a few segments, directly from the packed columns.
 
-Every user's count of mismatches is kept a bit to a word, 64 users at a time. With the most telling columns
-first, nearly all are over the limit after a fraction of them, and only the remaining words read the rest.
+The mismatch counters are bit-sliced: each 64-bit word holds one bit of the counters of 64 users. The columns that rule
+out the most users come first, so nearly everyone exceeds the limit early. The remaining columns are read only for the
+words that still hold a candidate.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,18 +17,23 @@ from tracer_service.tracing.kernels.arrays import Array, Bits, Ints
 from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.threads import over_users
 
-# The counts have four bits.
+# Each counter has four bits.
 MOST_MISMATCHES = 15
-# Words that are taken at a time. Their counts stay in the CPU's first cache.
+# Words processed at a time, chosen so that their counters fit in the CPU's L1 cache.
 _PIECE = 512
 _ALL = np.uint64(2**64 - 1)
 
 
-def near_rows(columns: Sequence[Bits], pattern: Bits, mismatches: int, telling: int) -> Ints:
-    """The first `telling` columns are read for everyone. That number changes the speed alone."""
+def near_rows(columns: Sequence[Bits], pattern: Bits, mismatches: int, full_columns: int) -> Ints:
+    """The rows that differ from `pattern` in at most `mismatches` columns.
+
+    The first `full_columns` columns are read for every user. That number affects speed only.
+    """
     addresses = np.array([column.ctypes.data for column in columns], np.int64)
     flips, spare = np.where(pattern, _ALL, np.uint64(0)), MOST_MISMATCHES - mismatches
-    return np.concatenate(over_users(8 * len(columns[0]), lambda *span: _near(addresses, flips, spare, telling, *span)))
+    return np.concatenate(
+        over_users(8 * len(columns[0]), lambda *span: _near(addresses, flips, spare, full_columns, *span))
+    )
 
 
 @simd.instruction
@@ -52,20 +58,20 @@ def _count_two(counts: Array, one: Array, other: Array, flip_one: int, flip_othe
 
 
 @compiled
-def _near(addresses: Ints, flips: Array, spare: int, telling: int, first: int, stop: int) -> Ints:
-    found, telling = [first][:0], telling - telling % 2
-    # Counts begin at `spare`, so that one mismatch too many overflows into the last plane.
+def _near(addresses: Ints, flips: Array, spare: int, full_columns: int, first: int, stop: int) -> Ints:
+    found, full_columns = [first][:0], full_columns - full_columns % 2
+    # Counters start at `spare`, so that one mismatch over the limit overflows into the fifth bit.
     counts = np.empty((5, _PIECE), np.uint64)
     for start in range(first // 64, stop // 64, _PIECE):
         size = min(_PIECE, stop // 64 - start)
         for plane in range(5):
             counts[plane] = _ALL if spare >> plane & 1 else np.uint64(0)
-        for index in range(0, telling, 2):
+        for index in range(0, full_columns, 2):
             one = numba.carray(_words_at(addresses[index] + 8 * start), size)
             other = numba.carray(_words_at(addresses[index + 1] + 8 * start), size)
             _count_two(counts, one, other, flips[index], flips[index + 1])
         for word in range(size):
-            index = telling
+            index = full_columns
             while counts[4, word] != _ALL and index < len(addresses):
                 carry = _words_at(addresses[index])[start + word] ^ flips[index]
                 for plane in range(4):

@@ -1,4 +1,4 @@
-"""A weighted sum of short rows, kept in one vector. Numba's own loop would store it after every row."""
+"""A weighted sum of short rows that stays in one vector register. Numba's own loop would store it after every row."""
 
 from collections.abc import Callable
 from typing import Any

@@ -9,7 +9,7 @@ Result = TypeVar("Result")
 
 # Slices start on a multiple of this, so no two threads share a byte of a column or a block of scores.
 ALIGNMENT = 1 << 16
-# A shorter slice costs more to hand over than to compute.
+# A smaller slice takes longer to hand to a thread than to compute.
 SMALLEST_SLICE = 1 << 21
 
 _count = 1

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from tracer_service.tracing.code.keyed import padded
-from tracer_service.tracing.plan import rehearsal, walk
+from tracer_service.tracing.plan import simulation, walk
 from tracer_service.tracing.plan.threat import Threat
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
@@ -20,7 +20,7 @@ def plan(settings: EventSettings, threat: Threat | None = None) -> dict[str, Any
         sizes = [against.pirates] if against.pirates else range(1, settings.max_colluders + 1)
         times = {size: walk.expected_segments(scheme, size) for size in sizes}
     else:
-        times = rehearsal.expected_segments(scheme, against)
+        times = simulation.expected_segments(scheme, against)
     return {
         **settings.as_dict(),
         "revision": settings.revision_in_force,

@@ -1,4 +1,4 @@
-"""The time to a catch under the attack that a scheme assumes, from its drifts."""
+"""Estimating catch times under the attack that a scheme assumes, as random walks with the scores' drifts."""
 
 import math
 from functools import lru_cache
@@ -11,7 +11,7 @@ from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.scores import Drift, Score, drift
 
-# The walk takes about this many strides to the boundary, however many segments that is.
+# To bound the cost, segments are grouped into strides, of which about this many reach the boundary.
 _STRIDES = 150
 _WALKERS = 3000
 # Drifts are computed for these coalition sizes, and interpolated between them.
@@ -19,10 +19,10 @@ _SIZES = (*range(1, 11), 14, 20, 28, 40, 56, 80)
 
 
 def expected_segments(scheme: Scheme, pirates: int) -> float | None:
-    """The mean segments until the last of `pirates` is caught, under the attack the scheme assumes.
+    """The mean segments until the last of `pirates` is caught, under the attack that the scheme assumes.
 
-    An estimate: the scores are walked as Gaussians with their exact drift and deviation, which both
-    change as caught pirates drop out. None if the test usually ends, or stalls, before that.
+    This is an estimate. Each score is a Gaussian random walk with the exact drift and deviation, which both change as
+    pirates are caught. Returns None if the test usually ends or stalls before the last catch.
     """
     forecast = scheme.forecast(pirates)
     sizes = [*(size for size in _SIZES if size < pirates), pirates]
@@ -49,9 +49,9 @@ def expected_segments(scheme: Scheme, pirates: int) -> float | None:
         active = free.sum(axis=1, keepdims=True)
         spent += taken * (active[:, 0] > 0)
         scores += taken * mean[active] + math.sqrt(taken) * deviation[active] * random.normal(size=scores.shape)
-        # Siegmund's correction for the crossings that a long stride steps over.
-        lenience = 0.583 * deviation[active] * (math.sqrt(taken) - 1)
-        free &= scores + lenience < forecast.boundary(np.array([step]))[0]
+        # Siegmund's correction, for boundary crossings that happen within a stride and would be missed.
+        allowance = 0.583 * deviation[active] * (math.sqrt(taken) - 1)
+        free &= scores + allowance < forecast.boundary(np.array([step]))[0]
     return float(spent.mean()) if free.any(axis=1).mean() < 0.5 else None
 
 

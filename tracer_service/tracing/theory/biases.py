@@ -50,7 +50,7 @@ def fixed(bias: float) -> Discrete:
 
 
 def gauss_legendre(nodes: int) -> Discrete:
-    """The discrete counterpart of the arcsine distribution: it has no useless extreme biases."""
+    """A discrete counterpart of the arcsine distribution. It avoids extreme biases, which carry little information."""
     roots, weights = np.polynomial.legendre.leggauss(nodes)
     weights = weights / np.sqrt(1 - roots**2)
     return Discrete(tuple(((roots + 1) / 2).tolist()), tuple((weights / weights.sum()).tolist()))

@@ -1,4 +1,4 @@
-"""Collusion channels. θ[z] is the chance that c pirates who hold z ones put out a one."""
+"""Attacks as collusion channels. θ[z] is the chance that a coalition shows a 1 when z of its members hold a 1."""
 
 from collections.abc import Callable
 from functools import cache
@@ -39,7 +39,7 @@ def with_errors(theta: Floats, error_rate: float) -> Floats:
 @compiled
 def binomial(trials: int, bias: float) -> Floats:
     """The chance of each number of ones among `trials` users."""
-    # Starting from the likelier end cannot underflow.
+    # Start from the likelier end, whose chance cannot underflow.
     rare = min(bias, 1 - bias)
     chances = np.empty(trials + 1)
     chance = (1 - rare) ** trials

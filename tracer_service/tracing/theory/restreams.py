@@ -1,4 +1,4 @@
-"""Two ways to restream that no θ describes, drawn at random for the planner and the simulator."""
+"""Random models of two attacks that no θ describes, turns and averaging, for the planner and the simulator."""
 
 from collections.abc import Sequence
 from random import Random
@@ -31,5 +31,5 @@ class Rota:
 
 
 def read_mix(share: float, noise: float, scale: float, random: Random) -> float:
-    """What a detector makes of a picture with this share of B: it adds noise, shrinks it towards 1/2 and clips it."""
+    """A detector's reading of a picture with this share of B: noise is added, then it is scaled and clipped."""
     return min(max(0.5 + scale * (random.gauss(share, noise) - 0.5), 0.0), 1.0)

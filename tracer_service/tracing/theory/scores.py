@@ -25,8 +25,8 @@ class Score(Hashable, Protocol):
 class Likelihood:
     """Neyman-Pearson: ln P(y | x, p) / P(y | p) for the channel θ.
 
-    The interleaving and all-1 scores are this with their θ. Deriving them keeps the paper's misprinted
-    all-1 value out, and fits any bias.
+    The interleaving and all-1 scores are special cases. Deriving them from θ works for any bias, and avoids
+    the all-1 value that the paper misprints.
     """
 
     theta: Floats
@@ -64,8 +64,8 @@ def symmetric(biases: Floats, symbols: Bits, confidences: Floats) -> Floats:
 class Normalised:
     """A score shifted and scaled in each segment to give innocent users this mean and deviation.
 
-    A two-valued score with a fixed mean and deviation is the symmetric score up to its sign, so only
-    which symbol the inner score favours survives. That also takes care of -∞.
+    Fixing the mean and deviation of a two-valued score makes it the symmetric score, up to its sign. So only
+    the symbol that the inner score favours matters, and an inner score of -∞ does no harm.
     """
 
     score: Score

@@ -1,4 +1,4 @@
-"""The time to a catch where no drift describes it: a few matches, with the pirates' rows alone."""
+"""Estimating catch times by simulation, for attacks that have no drift formula. Only the pirates' rows are scored."""
 
 from dataclasses import replace
 from random import Random
@@ -14,7 +14,7 @@ from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.restreams import Rota, read_mix
 
-# Large coalitions take long and vary little, so a size gets matches until they add up to this many segments.
+# Matches are repeated until they total this many segments. Large coalitions thus get few, but their times vary little.
 _SEGMENTS_PER_SIZE = 10_000
 _MOST_MATCHES = 30
 _GIVE_UP = 50_000
@@ -22,16 +22,16 @@ _SIZES = (1, 2, 3, 5, 10, 20, 50)
 
 
 def expected_segments(scheme: Scheme, threat: Threat) -> dict[int, float | None]:
-    """For each size of coalition, the mean segments until its last pirate is caught. None if a match gave up."""
+    """For each coalition size, the mean segments until its last pirate is caught, or None if a match timed out."""
     most = scheme.settings.max_colluders
     sizes = [threat.pirates] if threat.pirates else [*(size for size in _SIZES if size < most), most]
-    # The planner adds the delay's cost itself.
-    prompt = build_scheme(replace(scheme.settings, delay_segments=0, mode="enforce"))
+    # Simulate without a delay, because the planner adds its cost afterwards.
+    undelayed = build_scheme(replace(scheme.settings, delay_segments=0, mode="enforce"))
     times: dict[int, float | None] = dict.fromkeys(sizes)
     for size in sizes:
         matches: list[int] = []
         while sum(matches) < _SEGMENTS_PER_SIZE and len(matches) < _MOST_MATCHES:
-            if (segments := _match(prompt, threat, size, Random(len(matches)))) is None:
+            if (segments := _match(undelayed, threat, size, Random(len(matches)))) is None:
                 return times
             matches.append(segments)
         times[size] = sum(matches) / len(matches)
