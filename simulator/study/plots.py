@@ -45,7 +45,7 @@ def _draw_trial(axes: Axes, settings: EventSettings, scenario: Scenario, seed: i
     tracer = trial.new_tracer(settings, seed, min(settings.users, scenario.accounts + _INNOCENTS_DRAWN))
     trial.play(tracer, scenario, seed)
     history, scheme = tracer.history, tracer.scheme
-    steps, first = np.arange(1, len(history) + 1), history.forgotten
+    steps, first = np.arange(1, len(history) + 1), history.dropped_steps
     for row in reversed(range(tracer.code.users)):
         finding = history.accused.get(row)
         # Drawn from the start, and not only over the stretch that convicted.

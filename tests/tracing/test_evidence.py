@@ -117,7 +117,7 @@ def test_evidence_records_the_alignment_and_what_the_detector_said():
         ("alignment", lambda found: found | {"offset": -299}, "offset does not fit"),
         ("alignment", lambda found: found | {"offset": 5000}, "alignment is malformed"),
         ("alignment", lambda found: found | {"swapped": False}, "does not convict"),
-        ("alignment", lambda found: found | {"correction": 0}, "must pay for itself"),
+        ("alignment", lambda found: found | {"correction": 0}, "needs a correction number"),
         ("alignment", lambda found: found | {"correction": 2}, "not convict|not the recomputed"),
         ("mixes", lambda mixes: [1.5, *mixes[1:]], "mix is not a number from 0 to 1"),
         ("mixes", lambda mixes: mixes[1:], "one number for each segment"),

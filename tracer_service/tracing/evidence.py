@@ -1,4 +1,4 @@
-"""The evidence file for an accusation: writing it, and checking it with nothing but the file."""
+"""The evidence file for an accusation: writing it, and verifying it from the file alone."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
 
 FORMAT = "tracer-evidence"
 # Version 2 adds `test.set_aside`, the optional `discarded.omitted`, and for revision 2 `test.first`, `feed_number`,
-# `mixes` and `alignment`. A file that has no use for them is written as version 1, which all can read.
+# `mixes` and `alignment`. A file that needs none of them is written as version 1, so that older releases can read it.
 VERSIONS = (1, 2)
 _DISCARDS_LISTED = 256
 
@@ -52,7 +52,7 @@ def export(
 ) -> dict[str, Any]:
     """The evidence as JSON values. `names` gives the event, the feed and the user."""
     history = record.history(code, finding.step, record.milestones_before + record.milestones.index(finding))
-    test, case = history.behind(finding), history.convicting(code, finding)
+    test, case = history.test_of(finding), history.case_of(code, finding)
     segments, whole = test.segments_of(case.first), len(case.bits) == finding.step
     scored = np.flatnonzero(record.journal["outcome"] == Outcome.SCORED)
     places = scored[: finding.step - record.steps_before][-len(segments) :]
@@ -93,14 +93,17 @@ def export(
 
 
 def _discarded(**by_kind: Ints) -> dict[str, Any]:
-    """The verdict does not rest on these segments, and a feed may have any number, so only the last are listed."""
+    """List the last discarded segments of each kind, and count the rest.
+
+    The verdict does not depend on them, and a feed may have any number.
+    """
     omitted = {kind: max(len(segments) - _DISCARDS_LISTED, 0) for kind, segments in by_kind.items()}
     listed: dict[str, Any] = {kind: segments[omitted[kind] :].tolist() for kind, segments in by_kind.items()}
     return listed | ({"omitted": omitted} if any(omitted.values()) else {})
 
 
 def _as_reported(test: History, case: Case, reported: Array) -> dict[str, Any]:
-    """The file has what the detector said, which a recording can confirm, and how the tracer took it."""
+    """The detector's own mixes and numbers, which a recording can confirm, and the alignment applied to them."""
     mixes = np.where(np.isnan(test.mixes(case.first)), np.nan, reported["mix"])
     numbers = {"reported": reported["segment"].tolist()} if test.alignment.offset else {}
     return {
@@ -145,7 +148,7 @@ def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Veri
     users = MAX_USERS if scheme.grows else scheme.settings.users
     _require(all(_is_count(row, users - 1) for row in rows), "a row lies outside the code")
     for witness in document["conditioned_on"]:
-        # Only a reinstated user's own past, which their test does not cover, may be conditioned on.
+        # The user's own symbols may be conditioned on only in steps before a pardon, which their test does not score.
         past = witness["until"] is not None and witness["until"] <= case.start
         _require(witness["row"] != rows[0] or past, "the user is conditioned on their own symbols")
     verdict = scheme.assess(case)
@@ -173,7 +176,7 @@ def _segments(document: dict[str, Any], scheme: Scheme, case: Case, alignment: A
     listed = document["segments"]
     _require(bool(listed) and all(_is_count(segment, MAX_SEGMENT) for segment in listed), "a segment is malformed")
     segments = np.array(listed, np.int64)
-    # A blank step is worth nothing, so it may name any segment.
+    # A blank step (confidence 0.5 and no mix) does not affect the score, so it may name any segment.
     counted = np.full(len(listed), True) if case.mixes is None else (case.confidences > 0.5) | ~np.isnan(case.mixes)
     used = segments[counted].tolist()
     _require(len(set(used)) == len(used), "a segment is counted twice")
@@ -189,12 +192,12 @@ def _segments(document: dict[str, Any], scheme: Scheme, case: Case, alignment: A
 
 
 def _aligned(document: dict[str, Any], case: Case) -> tuple[Alignment, Case]:
-    """Add the mixes, and correct what the detector reported."""
+    """Read the alignment and the mixes from the file, and undo a swap of A and B in `case`."""
     offset, swapped, correction = (document["alignment"][name] for name in ("offset", "swapped", "correction"))
     well_formed = type(offset) is int and abs(offset) <= REACH and type(swapped) is bool
     _require(well_formed and _is_count(correction, MAX_SEGMENT), "the alignment is malformed")
     alignment = Alignment(offset, swapped)
-    _require(correction > 0 or alignment == IN_STEP, "an offset or a swap must pay for itself as a correction")
+    _require(correction > 0 or alignment == IN_STEP, "an offset or a swap needs a correction number above 0")
     given = [None] * len(case.bits) if document["mixes"] is None else document["mixes"]
     valid = all(mix is None or (type(mix) in (int, float) and 0 <= mix <= 1) for mix in given)
     _require(valid, "a mix is not a number from 0 to 1")
@@ -212,10 +215,10 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
     _require(len(others) <= 2 * scheme.settings.max_colluders, "too many users are conditioned on")
     points = [test["start"], test["since"], *(other["until"] or 0 for other in others)]
     first, feed = test["first"] if scheme.has_horizon else 0, document["feed_number"] if scheme.grows else 0
-    _require(_is_count(first, 2 * MAX_SEGMENT) and _is_count(feed, MAX_FEEDS), "the test's place is malformed")
+    _require(_is_count(first, 2 * MAX_SEGMENT) and _is_count(feed, MAX_FEEDS), "test.first or feed_number is malformed")
     _require(all(_is_count(point, first + steps) for point in points), "a step lies outside the evidence")
     _require(_is_count(test["epoch"], MAX_SEGMENT), "the epoch is malformed")
-    # A stretch leaves out those who had stopped before it.
+    # Evidence that starts after step 0 omits caught users who had stopped before it, so it may list none.
     _require(
         not test["epoch"] or (not first) <= len(others) <= test["epoch"], "the epoch does not fit the caught users"
     )

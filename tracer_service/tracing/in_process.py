@@ -1,4 +1,4 @@
-"""A whole event in one object, for tracing with no servers. Nothing is stored."""
+"""Tracing a whole event in one object, with no servers and no storage."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
@@ -26,7 +26,7 @@ class Accusation:
 
 
 class Tracer:
-    """`key` is 32 secret bytes that fix the code; a fresh one is drawn if it is left out."""
+    """Traces one event in memory. `key` is 32 secret bytes that determine the code; by default it is random."""
 
     def __init__(self, settings: EventSettings, key: bytes | None = None, name: str = "event") -> None:
         self.settings, self.name = settings, name
@@ -64,7 +64,7 @@ class Tracer:
     def detect(
         self, feed: str, segment: int, symbol: int | None = None, confidence: float = 1.0, mix: float | None = None
     ) -> list[Accusation]:
-        """Take what a detector read, and return the users whom it newly accuses."""
+        """Process one detection, and return the accusations that it causes."""
         detection = Detection(segment, symbol, confidence, mix)
         if feed not in self._feeds:
             if len(self._feeds) == self.settings.max_feeds:

@@ -1,4 +1,4 @@
-"""A feed that never ends keeps, and needs, only its recent past."""
+"""A feed that runs indefinitely keeps only its recent steps, and can be recovered from them."""
 
 import json
 from dataclasses import replace
@@ -68,7 +68,7 @@ def test_a_tracer_resumed_from_its_horizon_goes_on_exactly_as_one_that_never_sto
     so_far = milestones[: counts[stopped - 1]]
     last = next(milestone for milestone in reversed(so_far) if isinstance(milestone, NewChapter))
     record = Record(opening=openings[last.horizon], latest=openings[last.step])
-    entries = np.array(journal[record.places_before : stopped], JOURNAL)
+    entries = np.array(journal[record.entries_before : stopped], JOURNAL)
     record = replace(record, journal=entries, milestones=tuple(so_far[record.milestones_before :]))
     resumed = Recovery(whole.scheme, whole.code, record).finish()
     assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE

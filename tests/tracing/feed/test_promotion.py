@@ -1,4 +1,4 @@
-"""Feeds do without lanes while one source explains them."""
+"""A feed stays in lone mode, with no lanes, while a single source explains it."""
 
 import gc
 import tracemalloc

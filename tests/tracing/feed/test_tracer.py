@@ -65,10 +65,10 @@ def test_an_accusation_taints_up_to_the_delay_or_the_head(delay, head, tainted):
     assert tracer.detect(Detection(3, 0)).outcome is Outcome.DUPLICATE
 
 
-@pytest.mark.parametrize(("doubts_numbers", "last"), [(False, 9000), (True, 5000)])
-def test_a_lower_head_shortens_a_window_except_in_a_log_of_format_1(doubts_numbers, last):
+@pytest.mark.parametrize(("expects_wrong_numbers", "last"), [(False, 9000), (True, 5000)])
+def test_a_lower_head_shortens_a_window_except_in_a_log_of_format_1(expects_wrong_numbers, last):
     tracer = tracer_for(mode="observe")
-    tracer.doubts_numbers = doubts_numbers
+    tracer.expects_wrong_numbers = expects_wrong_numbers
     first = until_caught(tracer, 7)
     until_caught(tracer, 8, first.segment + 1)
     for row, head in ((7, 9000), (8, 5000)):
@@ -95,12 +95,12 @@ def test_no_head_shortens_the_delay():
     assert [tracer.detect(Detection(caught + ahead, 1)).outcome.name for ahead in (30, 31)] == ["TAINTED", "SCORED"]
 
 
-@pytest.mark.parametrize("doubts_numbers", [False, True])
-def test_a_head_lifts_the_taint_of_a_catch_among_wrong_numbers(doubts_numbers):
+@pytest.mark.parametrize("expects_wrong_numbers", [False, True])
+def test_a_head_lifts_the_taint_of_a_catch_among_wrong_numbers(expects_wrong_numbers):
     tracer = tracer_for()
-    tracer.doubts_numbers = doubts_numbers
+    tracer.expects_wrong_numbers = expects_wrong_numbers
     until_caught(tracer, 7, start=900_000_000)
-    tracer.doubts_numbers = True
+    tracer.expects_wrong_numbers = True
     assert tracer.detect(Detection(40, 1)).outcome is Outcome.TAINTED
     tracer.head = 41
     assert [tracer.detect(Detection(segment, 1)).outcome.name for segment in (41, 42)] == ["TAINTED", "SCORED"]

@@ -34,7 +34,7 @@ class Chart:
 
 
 def chart(view: FeedView, points: int) -> Chart:
-    event, journal, first = view.feed.event, view.record.journal, view.record.places_before
+    event, journal, first = view.feed.event, view.record.journal, view.record.entries_before
     history = view.record.history(event.code)
     places = first + np.flatnonzero(journal["outcome"] == Outcome.SCORED)
     stride = max(len(places) // points, 1)
@@ -45,11 +45,9 @@ def chart(view: FeedView, points: int) -> Chart:
             row, accused, _finite(places[verdict.first - view.record.steps_before + shown], verdict.path[shown])
         )
 
-    findings = [each for each in history.accused.values() if each and history.holds(each)][-_ACCUSED_SHOWN:]
+    findings = [each for each in history.accused.values() if each and history.has_steps_of(each)][-_ACCUSED_SHOWN:]
     paths = [
-        drawn(
-            each.row, True, event.scheme.assess(history.convicting(event.code, each)).after(history.behind(each).first)
-        )
+        drawn(each.row, True, event.scheme.assess(history.case_of(event.code, each)).after(history.test_of(each).first))
         for each in findings
     ]
     leaders = (row for row, _ in view.status.summary.leaders if not history.is_accused(row))

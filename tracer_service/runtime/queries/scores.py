@@ -38,7 +38,7 @@ class FeedView:
         event, found = self.feed.event, standing.finding
         history = self.record.history(event.code)
         finding = history.accused.get(standing.row)
-        too_far_back = history.is_accused(standing.row) and not (finding and history.holds(finding))
+        too_far_back = history.is_accused(standing.row) and not (finding and history.has_steps_of(finding))
         if too_far_back and found and found["feed"] == self.feed.name:
             return Verdict(np.array([found["score"]]), np.array([found["threshold"]]))
         return event.scheme.review(event.code, history, standing.row)

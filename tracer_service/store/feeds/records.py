@@ -1,6 +1,7 @@
-"""Each feed's record: what tracing its log has produced, committed under the owner's lease.
+"""Storing each feed's record, which only the holder of the feed's lease may extend.
 
-The milestones are one list. The journal is a string for each chapter, and every chapter but the first has an opening.
+The milestones are one Redis list. The journal is one string per chapter, and each chapter after the first has an
+opening. docs/feed-model.md explains these terms.
 """
 
 import json
@@ -17,13 +18,13 @@ from tracer_service.tracing.feed.record import JOURNAL, Opening, Record
 from tracer_service.tracing.history.milestones import Finding, milestone_from_dict, milestone_to_dict
 from tracer_service.tracing.kernels.arrays import Array
 
-# Events of revision 1 keep the journal of format 1, which has only the fields that they use.
+# Events of revision 1 keep format 1's journal layout, which lacks the fields that they do not use.
 _SHORT_FIELDS = ["segment", "symbol", "outcome", "confidence"]
 _SHORT_JOURNAL = np.dtype([(name, JOURNAL[name]) for name in _SHORT_FIELDS])
-# The time of arrival is noted for one place in so many. The notes that are kept cover a chart.
+# For charts, the arrival time of one journal entry in this many is stored. _COMMIT keeps the last 400 of them.
 _CLOCK_STRIDE = 32
 
-# The position check fences a second time: it also catches a failover that lost the log's tail.
+# Besides the lease, the script checks the position and the log entry. That detects a failover that lost recent writes.
 _COMMIT = """
 local holder, before, after, entry, journal, summary, counts, clock, accuses, opening = unpack(ARGV, 1, 10)
 if redis.call('GET', KEYS[2]) ~= holder then return 0 end
@@ -34,9 +35,9 @@ redis.call('HSET', KEYS[1], 'position', after, 'summary', summary)
 redis.call('APPEND', KEYS[4], journal)
 for outcome, count in pairs(cjson.decode(counts)) do redis.call('HINCRBY', KEYS[1], outcome, count) end
 if #ARGV > 10 then
-  local level = tonumber(redis.call('HGET', KEYS[1], 'announced') or 0) == redis.call('LLEN', KEYS[5])
+  local all_announced = tonumber(redis.call('HGET', KEYS[1], 'announced') or 0) == redis.call('LLEN', KEYS[5])
   for i = 11, #ARGV do redis.call('RPUSH', KEYS[5], ARGV[i]) end
-  if level and accuses == '0' then redis.call('HSET', KEYS[1], 'announced', redis.call('LLEN', KEYS[5])) end
+  if all_announced and accuses == '0' then redis.call('HSET', KEYS[1], 'announced', redis.call('LLEN', KEYS[5])) end
 end
 if clock ~= '' then
   redis.call('RPUSH', KEYS[6], clock)
@@ -60,8 +61,8 @@ if count > known then redis.call('HSET', KEYS[1], 'announced', count) end
 
 
 async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summary: Summary) -> None:
-    keys, chapter, places = feed.keys, progress.chapter, progress.places
-    noted = (places - 1) // _CLOCK_STRIDE > (places - len(progress.journal) - 1) // _CLOCK_STRIDE
+    keys, chapter, length = feed.keys, progress.chapter, progress.journal_length
+    noted = (length - 1) // _CLOCK_STRIDE > (length - len(progress.journal) - 1) // _CLOCK_STRIDE
     if not await db.run_durably(
         _COMMIT,
         [
@@ -80,18 +81,18 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
         _pack(feed, np.array(progress.journal, JOURNAL)),
         summary.as_json(),
         json.dumps({outcome.name.lower(): count for outcome, count in progress.outcomes.items()}),
-        f"{places - 1} {progress.received[-1]:.1f}" if noted else "",
+        f"{length - 1} {progress.received[-1]:.1f}" if noted else "",
         int(any(isinstance(milestone, Finding) for milestone in progress.milestones)),
         _stored_opening(progress.opening, progress.received[-1]) if progress.opening else "",
         *(json.dumps(milestone_to_dict(milestone)) for milestone in progress.milestones),
     ):
-        raise Fenced(f"feed {feed.name} has moved on without this replica")
+        raise Fenced(f"feed {feed.name} has another owner, or its stored position has changed")
 
 
 async def read(
     db: Database, feed: Feed, since: Callable[[FeedStatus], int] = lambda status: status.summary.horizon
 ) -> tuple[FeedStatus, Record]:
-    """One consistent view, from the chapter that holds the step `since`."""
+    """A feed's status and its record, consistent with each other, from the chapter that holds the step `since`."""
     scheme = feed.event.scheme
 
     def chapters(status: FeedStatus) -> range:
@@ -111,7 +112,7 @@ async def read_milestones(db: Database, feed: Feed, chapter: int = 0) -> tuple[F
 
 
 async def read_unannounced(db: Database, feed: Feed, steps: int) -> tuple[FeedStatus, Record]:
-    """Milestones from some point before the first that has not been announced. The feed has had at least `steps`."""
+    """A record that includes every milestone not yet announced. `steps` is a lower bound on the feed's steps."""
     status, record = await read_milestones(db, feed, chapter_of(feed.event.scheme, steps - 1))
     return (status, record) if record.milestones_before <= status.announced else await read_milestones(db, feed)
 
@@ -137,7 +138,7 @@ async def read_chapters(db: Database, feed: Feed, chapters: range) -> tuple[Feed
 
 
 async def times(db: Database, feed: Feed) -> list[tuple[int, float]]:
-    """When some of the latest places in the journal were received."""
+    """(journal index, arrival time) for a sample of the latest journal entries."""
     notes = (note.split() for note in await db.call("LRANGE", feed.keys.clock, 0, -1))
     return [(int(place), float(received)) for place, received in notes]
 

@@ -6,7 +6,10 @@ from numbers import Real
 
 @dataclass(frozen=True, slots=True)
 class Detection:
-    """`mix` is the share of variant B in an averaged picture. Without a symbol, it gives the nearer one."""
+    """One detection. A `symbol` of None is an erasure: the segment could not be read.
+
+    `mix` is the share of variant B in an averaged picture. If only a mix is given, the nearer symbol is filled in.
+    """
 
     segment: int
     symbol: int | None = None
@@ -21,5 +24,5 @@ class Detection:
         object.__setattr__(self, "mix", float(self.mix))
         if self.symbol is None:
             object.__setattr__(self, "symbol", int(self.mix > 0.5))
-            # Neither symbol is nearer to an even mix.
+            # A mix of exactly 0.5 favours neither symbol, and a confidence of 0.5 says so.
             object.__setattr__(self, "confidence", 0.5 if self.mix == 0.5 else self.confidence)

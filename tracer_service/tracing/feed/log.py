@@ -1,4 +1,7 @@
-"""A feed's log, and running a tracer along it. The record is a function of the code and this log alone."""
+"""A feed's log, and the runner that passes it to a FeedTracer.
+
+The feed's record depends only on the code and this log, so every replica computes the same one. See docs/feed-model.md.
+"""
 
 from collections import Counter, deque
 from collections.abc import Iterable
@@ -15,20 +18,23 @@ from tracer_service.tracing.schemes.base import Scheme
 
 @dataclass(frozen=True)
 class Action:
-    """What an operator did. "restore" reinstates a user; "pardon" also sets their evidence aside."""
+    """An operator's action, which every feed of the event applies.
+
+    "restore" reinstates a user and keeps their scores. "pardon" reinstates them and restarts their test.
+    """
 
     kind: Literal["cut-off", "restore", "pardon", "change"]
     row: int = -1
-    # For a pardon since format 2: the live edge as the detections showed it, and as the head did.
+    # For a pardon since format 2: how far the stream had got, according to the detections and according to the head.
     detected: int | None = None
     head: int = -1
-    # For a change of the event: the new values.
+    # For "change": the new values of the event's settings.
     settings: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
 class Entry:
-    """Detections, stamped with the event's state at the moment they were logged."""
+    """One log entry: detections, with the event's head and its counts of rows and actions when they were logged."""
 
     detections: tuple[Detection, ...]
     head: int
@@ -36,13 +42,16 @@ class Entry:
     actions: int
     received: float
     id: str = ""
-    # The format in which it was logged. An entry keeps the meaning it had then.
+    # The data format at the time of logging. A replay applies that format's rules, so that its result is the same.
     format: int = 1
 
 
 @dataclass(frozen=True)
 class Position:
-    """How far the log has been traced: all entries before `entry`, and all but the last `left` of its own."""
+    """How far the log has been traced: up to the entry with the id `entry`, except for its last `left` detections.
+
+    `actions` counts the operator actions that have been applied.
+    """
 
     entry: str = "0-0"
     left: int = 0
@@ -53,6 +62,7 @@ class Position:
         return _order(self.entry)
 
     def traced_of(self, entry: Entry) -> int:
+        """How many of this entry's detections have been traced."""
         if entry.id == self.entry:
             return len(entry.detections) - self.left
         return len(entry.detections) if _order(entry.id) < self.order else 0
@@ -64,7 +74,7 @@ def _order(entry_id: str) -> tuple[int, ...]:
 
 @dataclass
 class Progress:
-    """What tracing a stretch of the log added to the record."""
+    """What tracing the log from `start` to `end` added to the record. The store commits it in one write."""
 
     start: Position
     end: Position
@@ -73,16 +83,16 @@ class Progress:
     milestones: list[Milestone] = field(default_factory=list)
     conflicts: list[int] = field(default_factory=list)
     received: list[float] = field(default_factory=list)
-    # The chapter that `journal` belongs to, and the opening of the next if it has filled that.
+    # The chapter that `journal` belongs to and, if that chapter is now full, the opening of the next one.
     chapter: int = 0
     opening: Opening | None = None
-    # The entries in the feed's whole journal, these included.
-    places: int = 0
+    # The length of the feed's whole journal, including the entries above.
+    journal_length: int = 0
 
 
 class LogRunner:
     def __init__(self, tracer: FeedTracer, position: Position, actions: list[Action] | None = None) -> None:
-        """`actions` are the event's. Feeds may share the list, and the caller extends it."""
+        """`actions` is the event's list of operator actions. Feeds may share it, and the caller keeps it up to date."""
         self.tracer = tracer
         self.position = position
         self.actions = [] if actions is None else actions
@@ -103,14 +113,15 @@ class LogRunner:
                 return
 
     def step(self) -> bool:
-        """Trace one detection, whose stamp `actions` must cover. True if the progress should be taken now.
+        """Trace one queued detection. `actions` must already hold all the actions that its entry counts.
 
-        That is after an accusation, at the end of a chapter, and when the feed's need of memory may have changed.
+        Returns True if it added a milestone. The caller should then commit the progress at once, because a user may
+        have been accused, a chapter may have ended, or the feed may need a different amount of memory.
         """
         entry, index = self._waiting.popleft()
         tracer, progress, detection = self.tracer, self._progress, entry.detections[index]
         milestones, actions = tracer.history.milestone_count, max(self.position.actions, entry.actions)
-        tracer.head, tracer.enrolled, tracer.doubts_numbers = entry.head, entry.enrolled, entry.format > 1
+        tracer.head, tracer.enrolled, tracer.expects_wrong_numbers = entry.head, entry.enrolled, entry.format > 1
         tracer.is_disconnected = partial(_is_disconnected, self.actions, actions)
         for action in self.actions[self.position.actions : actions]:
             self._carry_out(action)
@@ -120,7 +131,7 @@ class LogRunner:
         progress.outcomes[result.outcome] += 1
         progress.milestones += tracer.history.milestones_since(milestones)
         progress.received.append(entry.received)
-        progress.opening, progress.places = result.opening, tracer.places
+        progress.opening, progress.journal_length = result.opening, tracer.journal_length
         if result.entry:
             progress.journal.append(result.entry)
         if result.outcome is Outcome.CONFLICT:
@@ -146,7 +157,7 @@ class LogRunner:
 
 
 def chapter_of(scheme: Scheme, step: int) -> int:
-    """Without a horizon, the first chapter never ends."""
+    """The number of the chapter that holds this step. A scheme without a horizon has only chapter 0."""
     return max(step, 0) // CHAPTER if scheme.has_horizon else 0
 
 

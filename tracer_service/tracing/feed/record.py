@@ -1,4 +1,7 @@
-"""A feed's record: the durable result of tracing its log, from which any replica can answer or resume."""
+"""A feed's record: the stored result of tracing its log. Any replica can answer queries or resume tracing from it.
+
+A record is a journal of detections plus a list of milestones. See docs/feed-model.md.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -16,7 +19,7 @@ from tracer_service.tracing.kernels.arrays import Array
 
 
 class Outcome(IntEnum):
-    """What became of a detection. The numbers are stored."""
+    """What the tracer did with a detection. The numbers are stored, so they must not change."""
 
     SCORED = 0
     TAINTED = 1
@@ -31,8 +34,9 @@ class Outcome(IntEnum):
 
 
 ERASURE = 2
-# One entry for each detection, as reported and in the order of the log, but for the repeats that said nothing new.
-# No mix is NaN. An entry is `corrected_only` if a correction scored what the test as reported could not.
+# The journal has one entry for each detection, as reported and in log order. Redelivered detections are left out. `mix`
+# is NaN if none was given. `corrected_only` marks a detection that a correction scored, but that the main test had to
+# skip as tainted or repeated.
 JOURNAL = np.dtype(
     {
         "names": ["segment", "symbol", "outcome", "confidence", "mix", "corrected_only"],
@@ -51,29 +55,32 @@ def journal_entry(detection: Detection, outcome: Outcome, corrected_only: bool) 
     return detection.segment, stored_symbol(detection), outcome, detection.confidence, mix, corrected_only
 
 
-# A scheme that has a horizon keeps its record in chapters of so many steps.
+# A scheme with a horizon stores its record in chapters of this many steps, so that old chapters need not be read.
 CHAPTER = 2048
 
 
 @dataclass(frozen=True)
 class Opening:
-    """A feed's state as a chapter begins, in JSON values: all that is needed of the chapters before."""
+    """A feed's state at the start of a chapter, as JSON values. It replaces reading the earlier chapters.
+
+    The field names are stored.
+    """
 
     history: dict[str, Any]
-    # Which numbers have been used, and where the search for the signal stands.
+    # The saved state of the duplicate check ("seen") and of the signal search ("signal").
     hearing: dict[str, Any]
-    # The entries in the journal before it.
+    # The length of the journal before this chapter.
     places: int
 
 
 @dataclass(frozen=True)
 class Record:
-    """The journal and the milestones since `opening`, or since the feed began."""
+    """The journal and the milestones from `opening` onwards, or from the feed's start if that is None."""
 
     journal: Array = field(default_factory=lambda: np.empty(0, JOURNAL))
     milestones: tuple[Milestone, ...] = ()
     opening: Opening | None = None
-    # The opening of the last chapter here.
+    # The opening of the last chapter in `journal`, or None if that is chapter 0.
     latest: Opening | None = None
     feed: int = 0
 
@@ -86,7 +93,7 @@ class Record:
         return self.opening.history["marks"] if self.opening else 0
 
     @property
-    def places_before(self) -> int:
+    def entries_before(self) -> int:
         return self.opening.places if self.opening else 0
 
     def having(self, outcome: Outcome) -> Array:
@@ -94,21 +101,24 @@ class Record:
         return entries
 
     def promotion(self) -> int | None:
-        """The place among `milestones` of the one that began the present lanes. They never outlive the horizon."""
+        """The index in `milestones` of the promotion that started the current lanes, or None in lone mode.
+
+        Lanes never outlive the horizon, so a record that reaches back to the horizon contains that milestone.
+        """
         for place in reversed(range(len(self.milestones))):
             if isinstance(self.milestones[place], Promoted | Demoted):
                 return place if isinstance(self.milestones[place], Promoted) else None
         return None
 
     def milestone_state(self) -> MilestoneState:
-        """Before the first of the milestones here."""
+        """The state before the first of `milestones`."""
         state = MilestoneState()
         if self.opening:
             state.load(self.opening.history)
         return state
 
     def history(self, code: Code, steps: int | None = None, milestones: int | None = None) -> History:
-        """The history in full, or as it was after so many steps and milestones."""
+        """Rebuild the feed's history: all of it, or as it was after this many steps and milestones."""
         history, before = History(self.feed), self.steps_before
         if self.opening:
             history.load(self.opening.history)

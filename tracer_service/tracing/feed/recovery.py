@@ -1,4 +1,4 @@
-"""Rebuilding the tracer that wrote a record. No verdict is taken again."""
+"""Rebuilding a FeedTracer from its record. Findings are read from the record, and never decided again."""
 
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.feed.record import Outcome, Record
@@ -7,7 +7,10 @@ from tracer_service.tracing.schemes.base import Scheme
 
 
 class Recovery:
-    """It goes a step at a time, from the checkpoint or else from where the present screens began."""
+    """Replays the record into a new tracer, one step at a time so that the caller can interrupt it.
+
+    It starts at the checkpoint if there is a usable one, and otherwise where the current screens started.
+    """
 
     def __init__(self, scheme: Scheme, code: Code, record: Record, checkpoint: Checkpoint | None = None) -> None:
         self._record, self._scored = record, record.having(Outcome.SCORED)
@@ -19,7 +22,7 @@ class Recovery:
         self.tracer.restore(start, record)
 
     def advance(self) -> bool:
-        """Redo one step or milestone; False once there is none left."""
+        """Replay one step or milestone. Returns False when there is none left."""
         history, milestones = self.tracer.history, self._record.milestones
         milestone, step = (
             history.milestone_count - self._record.milestones_before,
@@ -42,7 +45,7 @@ class Recovery:
         record = self._record
         if (place := record.promotion()) is not None:
             return Checkpoint(record.milestones[place].step, record.milestones_before + place + 1, {})
-        # Without lanes there is nothing to redo.
+        # In lone mode the screen is derived from the history, so nothing needs replaying.
         return Checkpoint(
             record.steps_before + len(self._scored), record.milestones_before + len(record.milestones), {}
         )

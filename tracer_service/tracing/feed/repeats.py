@@ -1,7 +1,8 @@
-"""Which segment numbers a feed has had, and whether a repeat is the same message or a new reading.
+"""The duplicate check: which segment numbers a feed has used, and whether a repeated number is a new reading.
 
-A detector whose numbers jump back reuses them for other pictures. Half of those contradict the first symbol,
-which a redelivery never does. Only a redelivery that straddles the jump can be taken for new readings.
+A number repeats for two reasons. A message may be redelivered, and then it has the same symbol as before. Or the
+detector's numbering may have jumped back, and then the number means another picture, whose symbol often contradicts the
+first. Contradictions therefore reveal a jump. A redelivery is mistaken for new readings only if it spans one.
 """
 
 import zlib
@@ -13,9 +14,10 @@ import numpy as np
 
 from tracer_service.tracing.feed.record import ERASURE
 
-# Stands for the first symbol of a number that was used long ago.
+# Returned in place of the first symbol of a number that was used so long ago that the symbol was dropped.
 FORGOTTEN = 3
-# A repeat that agrees is still a new reading if, since its first, so many numbers just before it were contradicted.
+# A repeat with the same symbol still counts as a new reading if, since its number was first used, at least _CONFLICTS
+# of the _JUST_BEFORE numbers before it have been contradicted.
 _CONFLICTS, _JUST_BEFORE = 2, 16
 _PAGE = 256
 _MOST_RUNS = 256
@@ -23,14 +25,15 @@ _MOST_RUNS = 256
 
 class Seen:
     def __init__(self) -> None:
-        # A byte per segment, in pages, so that a huge segment number allocates nothing huge.
+        # One byte per segment: its first symbol plus 1, or 0 if unused. Pages keep a huge segment number from
+        # allocating a huge array.
         self._pages: dict[int, bytearray] = {}
-        # The first so many pages are from before this chapter.
+        # How many of the pages existed when the current chapter began.
         self._older = 0
-        # The starts and stops, in turn, of the runs of numbers whose pages are gone.
+        # The used numbers of dropped pages, as ranges in a flat list: start, stop, start, stop...
         self._runs: list[int] = []
         self._read_again: set[int] = set()
-        # Each number that was contradicted, with the highest that the feed had reached by then.
+        # For each contradicted number, the highest number that the feed had used at that time.
         self._contradicted: dict[int, int] = {}
         self._highest = -1
 
@@ -41,7 +44,10 @@ class Seen:
         return FORGOTTEN if bisect_right(self._runs, segment) % 2 else None
 
     def is_new_reading(self, segment: int, symbol: int | None) -> bool:
-        """For a repeat. A number is read anew once at most, so that redelivering that changes nothing either."""
+        """Whether this repeated number is a new reading rather than a redelivery.
+
+        Each number can be a new reading only once, so that redelivering the new reading changes nothing either.
+        """
         first = self.first_symbol(segment)
         if symbol is None or first == FORGOTTEN or segment in self._read_again:
             return False
@@ -51,7 +57,7 @@ class Seen:
         return sum(highest >= segment for highest in reached) >= _CONFLICTS
 
     def note(self, segment: int, symbol: int) -> None:
-        """Take an entry of the journal."""
+        """Record one journal entry."""
         first = self.first_symbol(segment)
         if first is None or first == ERASURE:
             if segment // _PAGE not in self._pages:
@@ -64,7 +70,7 @@ class Seen:
             self._contradicted[segment] = self._highest
 
     def begin_chapter(self, position: int) -> None:
-        """Keep of the pages from before the last chapter only that their numbers are used."""
+        """Bound the memory: reduce pages from before the last chapter to ranges of used numbers."""
         runs = list(zip(self._runs[::2], self._runs[1::2], strict=True))
         for number in list(self._pages)[: self._older]:
             used = number * _PAGE + np.flatnonzero(self._pages.pop(number))
@@ -74,7 +80,7 @@ class Seen:
         self._contradicted = {segment: at for segment, at in self._contradicted.items() if segment in self._read_again}
 
     def save(self) -> dict[str, Any]:
-        """As a chapter begins."""
+        """The state as JSON values. Call it right after `begin_chapter`, as `load` assumes."""
         return {
             "pages": list(self._pages),
             "symbols": b64encode(zlib.compress(b"".join(self._pages.values()), 1)).decode(),
@@ -92,7 +98,10 @@ class Seen:
 
 
 def _joined(runs: list[tuple[int, int]], position: int) -> list[int]:
-    """Only the widest gaps between runs stay open, and always the one that the feed is in."""
+    """Merge the ranges into a flat list of bounded length. Numbers in a gap that is closed count as used.
+
+    Only the _MOST_RUNS widest gaps stay open. The gap around `position` always does, since the feed is about to use it.
+    """
     if not runs:
         return []
     starts, stops = np.array(sorted(runs)).T

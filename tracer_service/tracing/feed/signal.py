@@ -1,8 +1,10 @@
-"""Finding a feed's signal: the offset and polarity at which its symbols follow the biases.
+"""Finding a feed's signal: the alignment (offset, and whether A and B are swapped) at which it matches the code.
 
-Under any attack, B is shown as often as its true segment's bias suggests. So every alignment races, under a few
-attacks, on its log-likelihood against chance, floored at zero. The first to its level is locked on, and the race
-starts again. No user's row is involved. The sums would give away biases, so only the outcome is published.
+Under any attack, how often a feed shows B depends on the bias of the true segment. The search therefore keeps a CUSUM
+for every alignment under each of a few attacks: a running log-likelihood ratio against chance, floored at zero. When
+one reaches its threshold, the search locks on that alignment and resets all the sums.
+
+The search reads no user's row. The sums would reveal the secret biases, so only the outcome is published.
 """
 
 import math
@@ -20,7 +22,7 @@ from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
 
-# Rule, pirates and error rate. Without its own models, a minority vote would pass for a swap.
+# Each is (rule, pirates, error rate). Minority voting needs its own models, or it would look like swapped symbols.
 _ATTACKS = (
     ("interleaving", 1, 0.02),
     ("interleaving", 1, 0.17),
@@ -32,12 +34,14 @@ _ATTACKS = (
 )
 _OFFSETS = 2 * REACH + 1
 _FALSE_LOCK = 1e-6
-# In nats. The alignment that is held needs no union over the others, and so keeps its place against an equal rival.
+# Thresholds in nats. A new alignment must reach _LEVEL, which includes a union bound over all alignments. The current
+# one needs only _HELD_LEVEL, so an equally good rival does not displace it.
 _HELD_LEVEL = math.log(len(_ATTACKS) / _FALSE_LOCK)
 _LEVEL = _HELD_LEVEL + math.log(2 * _OFFSETS)
-# The signal is absent after this many times the readings that a lone pirate's needs.
-_PATIENCE = 5
-_SETTLED = 1.5
+# Both are multiples of the readings that a lone pirate needs for a lock. The signal is absent after _ABSENT_AFTER
+# without a lock, and can be steady once it has been present for _STEADY_AFTER.
+_ABSENT_AFTER = 5
+_STEADY_AFTER = 1.5
 _UNITS_PER_NAT = 512
 _BIAS_LEVELS = 1024
 _PAGE = 512
@@ -46,13 +50,13 @@ _PAGE = 512
 @dataclass(frozen=True)
 class Signal:
     state: Literal["searching", "locked", "absent"] = "searching"
-    # Of the latest lock.
+    # The alignment of the latest lock.
     offset: int = 0
     swapped: bool = False
 
 
 def biases_vary(code: Code) -> bool:
-    """With one bias throughout, every alignment looks alike."""
+    """Whether a search is possible. With a single fixed bias, all alignments look the same."""
     return bool(np.ptp(code.biases(np.arange(code.length or _PAGE))))
 
 
@@ -62,10 +66,10 @@ class SignalSearch:
         self._sums = np.zeros((2, len(_ATTACKS), _OFFSETS), np.int16)
         self._page: _Page | None = None
         self._locked: Alignment | None = None
-        # What a lone pirate's alignment would have gained since the latest lock, in nats.
-        self._expected = 0.0
-        # The same since the signal last came back from being absent.
-        self._present = 0.0
+        # Time since the latest lock, measured as the nats that a lone pirate's alignment would have gained.
+        self._since_lock = 0.0
+        # Time in the same unit since the signal last returned after being absent, or since the feed began.
+        self._since_return = 0.0
 
     @property
     def signal(self) -> Signal | None:
@@ -76,38 +80,43 @@ class SignalSearch:
 
     @property
     def steady(self) -> bool:
-        """Whether it has locked lately, and came long enough ago for a lone source to have been caught since.
+        """Whether the signal locked recently, and has been present long enough to have caught a lone source.
 
-        A signal too weak to lock twice running is steady for a moment after each lock.
+        A weak signal may be absent between locks. It counts as steady for a short window after each lock, so that its
+        feed can still be promoted.
         """
         if self._locked is None:
             return not self._possible
-        return self._present > _SETTLED * _LEVEL and (
-            self._expected <= _LEVEL or self._present <= (_SETTLED + 0.1) * _LEVEL
+        return self._since_return > _STEADY_AFTER * _LEVEL and (
+            self._since_lock <= _LEVEL or self._since_return <= (_STEADY_AFTER + 0.1) * _LEVEL
         )
 
     @property
     def absent(self) -> bool:
-        return self._expected > _PATIENCE * _LEVEL
+        return self._since_lock > _ABSENT_AFTER * _LEVEL
 
     def begin_chapter(self) -> dict[str, Any]:
-        """The race starts again, so that little is left to save. Returns that."""
+        """Reset the sums, so that they need not be stored, and return the rest of the state as JSON values."""
         self._sums[:] = 0
-        return {"locked": self._locked and astuple(self._locked), "expected": self._expected, "present": self._present}
+        return {
+            "locked": self._locked and astuple(self._locked),
+            "expected": self._since_lock,
+            "present": self._since_return,
+        }
 
     def load(self, saved: dict[str, Any]) -> None:
-        self._locked, self._expected = saved["locked"] and Alignment(*saved["locked"]), saved["expected"]
-        self._present = saved["present"]
+        self._locked, self._since_lock = saved["locked"] and Alignment(*saved["locked"]), saved["expected"]
+        self._since_return = saved["present"]
 
-    def hear(self, segment: int, symbol: int, confidence: float) -> Alignment | None:
-        """Take a reading as it was reported. Returns the alignment that it locks on, be it the same again."""
+    def add(self, segment: int, symbol: int, confidence: float) -> Alignment | None:
+        """Add one reading, as reported. Returns the alignment if it causes a lock, even one that is unchanged."""
         if not self._possible:
             return None
         page, place = divmod(segment, _PAGE)
         if self._page is None or page != self._page.number:
             self._page = _Page.of(self._code, page)
-        self._expected += self._page.information
-        self._present += self._page.information
+        self._since_lock += self._page.information
+        self._since_return += self._page.information
         if confidence == 0.5:
             return None
         best = _add_reading(self._sums, self._page.gains, symbol, place)
@@ -120,15 +129,18 @@ class SignalSearch:
                 return None
             swapped, _, place = np.unravel_index(self._sums.argmax(), self._sums.shape)
             winner = Alignment(REACH - int(place), bool(swapped))
-        self._present = 0.0 if self.absent else self._present
-        self._sums[:], self._locked, self._expected = 0, winner, 0.0
+        self._since_return = 0.0 if self.absent else self._since_return
+        self._sums[:], self._locked, self._since_lock = 0, winner, 0.0
         return winner
 
 
 class _Page:
-    """ln P(y | p) / P(y), shaped (y, attack, segment), for every segment that a page of numbers could mean."""
+    """The sums' increments for _PAGE consecutive reported numbers, covering every true segment that they could mean.
 
-    # An event's feeds are near each other, and share a page while any of them is on it.
+    `gains` holds ln(P(y | p) / P(y)), shaped (y, attack, segment).
+    """
+
+    # An event's feeds report similar numbers, so they share a page for as long as any of them uses it.
     _in_use: ClassVar[WeakValueDictionary[tuple[int, int], "_Page"]] = WeakValueDictionary()
 
     def __init__(self, code: Code, number: int) -> None:
@@ -139,7 +151,7 @@ class _Page:
         present, which, counts = np.unique(levels, return_inverse=True, return_counts=True)
         chances, shares = _chances()[:, :, present], counts / len(levels)
         gains = np.log(chances / (chances @ shares)[:, :, None])
-        # What a lone pirate's alignment gains a reading, in nats.
+        # The mean gain per reading, in nats, of a lone pirate's true alignment.
         self.information = float((chances * gains)[:, 0].sum(axis=0) @ shares)
         self.gains = np.zeros((2, len(_ATTACKS), len(segments)), np.int16)
         first = int(exists.argmax())
@@ -161,7 +173,7 @@ def _chances() -> Floats:
 
 @compiled
 def _add_reading(sums: Array, gains: Array, symbol: int, place: int) -> int:
-    """Returns the highest sum."""
+    """Add one reading to every sum, and return the highest."""
     best = zero = np.int16(0)
     for swapped in range(2):
         for attack in range(sums.shape[1]):

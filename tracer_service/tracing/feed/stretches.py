@@ -1,4 +1,8 @@
-"""Which steps a verdict rests on. Where old stakes may be dropped, it is a recent stretch that convicts by itself."""
+"""Choosing the steps on which a user is judged.
+
+With a horizon, the last 128 steps are tried first, then 256, and so on, which keeps the evidence file small. Trying
+several needs no union bound: see "The horizon" in docs/guarantee.md.
+"""
 
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.history.feed_history import History
@@ -6,8 +10,9 @@ from tracer_service.tracing.history.milestones import Basis
 from tracer_service.tracing.schemes.base import Scheme, Verdict
 
 _SHORTEST = 128
-# Stakes from long before a lone account began convict it a few steps sooner, with evidence of megabytes. So a user
-# whose last _RECENT steps are within _NEARLY nats of the threshold is judged on at most _SHORT_ENOUGH.
+# Including steps from long before a lone account started would convict it a few steps sooner, but with megabytes of
+# evidence. So a user whose last _RECENT steps come within _NEARLY nats of the threshold is judged on at most
+# _SHORT_ENOUGH steps.
 _RECENT, _NEARLY, _SHORT_ENOUGH = 256, 8.0, 1024
 
 

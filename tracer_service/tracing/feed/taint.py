@@ -1,4 +1,4 @@
-"""How far a disconnect taints a feed, and lowering that once the head proves to have been wrong."""
+"""Which segments a disconnect taints, and lowering that limit if it came from a head that was too high."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,23 +13,23 @@ class Taint:
     history: History
     head: int
     delay: int
-    # False for inputs that were logged in format 1, which believed every number.
-    doubts_numbers: bool
+    # False for log entries of format 1, whose rules trusted every segment number and head.
+    expects_wrong_numbers: bool
 
     def limit(self, step: int) -> int:
-        """The last segment, as this feed numbers them, that a user who was cut off at this step may have fetched."""
+        """The last segment that a user who was cut off at this step may have fetched, in this feed's numbering."""
         segments = self.history.segments_of(stop=step)
-        if not self.doubts_numbers:
+        if not self.expects_wrong_numbers:
             return max(int(segments[-1]) + self.delay, self.head)
         position = numbering.position(segments)
         if self.head < 0:
             return position + self.delay
         head = max(self.head + self.history.proven_offset(step), 0)
-        # No restream shows what the edge is far from having.
+        # A restream cannot be far ahead of the edge, so such a position is wrong and is ignored.
         return head if position > head + numbering.LARGEST_GAP else max(position + self.delay, head)
 
     def lowered(self) -> Iterator[TaintLifted | SetAside]:
-        """A milestone for every limit that was taken from a higher head than today's."""
+        """A milestone that lowers each taint or pardon limit that was based on a head above the current one."""
         history, step = self.history, len(self.history)
         if history.tainted_through > self.head + min(history.proven_offset(), 0):
             limits = []

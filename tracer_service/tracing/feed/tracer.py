@@ -1,15 +1,16 @@
-"""The state machine of one pirate feed.
+"""The state machine of one pirate feed. docs/feed-model.md explains its terms, with an example.
 
 Its rules:
 
-1. A segment counts at most once. The first symbol wins; only an erasure can be replaced.
-2. A segment that a user who was cut off may have contributed to is tainted, and discarded.
-3. The screen only nominates. A verdict is recomputed in float64 from the history.
-4. Only enrolled rows are accused, and each once until it is reinstated.
-5. For a pardoned user, no segment from before the pardon counts, whenever it arrives.
-6. What rests on a head or a segment number alone gives way once that proves wrong.
-7. A correction adds a test, and never replaces the one as reported. Rules 1 and 2 hold in each.
-8. Where the scheme has a horizon, nothing that a step costs grows with the feed's age.
+1. A segment counts at most once. The first symbol is kept; only an erasure can be replaced.
+2. A segment is tainted, and discarded, if a user who was cut off may have contributed to it.
+3. A screen only nominates users. Each verdict is computed in float64 from the history.
+4. Only enrolled rows are accused, and each only once until it is pardoned.
+5. Segments from before a pardon do not count for that user, however late their detections arrive.
+6. A limit that came from a wrong head is lowered when the head is corrected, and an outlying segment number sets no
+   limit.
+7. A correction runs beside the main test, and never replaces it. Rules 1 and 2 hold in each test separately.
+8. If the scheme has a horizon, the cost of a step does not grow with the feed's age.
 9. The same inputs in the same order give the same record.
 """
 
@@ -44,9 +45,9 @@ from tracer_service.tracing.kernels.arrays import Array, Bits
 from tracer_service.tracing.schemes.base import Scheme, Screen
 from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
 
-# Every feed adds this many columns to the window that it shares with the others.
+# Each feed deepens the event's shared column cache by this many columns.
 _SHARED_COLUMNS = 4
-# Of the names of the correction's arrays in a checkpoint.
+# In a checkpoint, the names of the correction's arrays start with this.
 _CORRECTED = "corrected "
 
 
@@ -54,14 +55,17 @@ _CORRECTED = "corrected "
 class Result:
     outcome: Outcome
     findings: tuple[Finding, ...] = ()
-    # What it adds to the journal, and the chapter that begins after that.
+    # The new journal entry, if any, and the opening of the next chapter if this detection ended one.
     entry: JournalEntry | None = None
     opening: Opening | None = None
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The screens' state after so many steps and milestones. `arrays` are live: see `quiet_steps`."""
+    """The screens' state after this many steps and milestones.
+
+    `arrays` are not copies. They stay valid only for `FeedTracer.quiet_steps` more detections.
+    """
 
     steps: int
     milestones: int
@@ -74,49 +78,50 @@ class FeedTracer:
         self.code = code
         self.history = History() if history is None else history
         self.settings = replace(scheme.settings, **self.history.changes)
-        # The event's state as of the next input; the caller keeps these current.
+        # The event's state at the time of the next input. The caller keeps these up to date.
         self.enrolled = code.users
         self.head = -1
         self.is_disconnected: Callable[[int], bool] = lambda row: False
-        # Rule 6 does not hold for inputs that were logged in format 1.
-        self.doubts_numbers = True
-        # By test. Each is made at the test's next step, so that the caller can find the memory first.
+        # Switches rule 6 on. It is off for log entries of format 1, which must replay as they first ran.
+        self.expects_wrong_numbers = True
+        # One screen for each active test. It is created at the test's next step, so that the caller can free memory
+        # first.
         self._screens: dict[History, Screen] = {}
         self._window = ColumnWindow.of(code)
         self._window.hold(self, _SHARED_COLUMNS)
         self._seen = Seen()
         self._search = SignalSearch(code)
-        self.places = 0
-        self._reconsidered: tuple[int, int] | None = None
+        self.journal_length = 0
+        self._limits_checked_at: tuple[int, int] | None = None
 
     @property
     def signal(self) -> Signal | None:
         return self._search.signal
 
     def detect(self, detection: Detection, column: Bits | None = None) -> Result:
-        """Take one detection. `column` saves deriving the column of the segment that it names again."""
+        """Process one detection. A caller that already has the segment's column can pass it, to save deriving it."""
         as_reported = self._classify(detection)
         if as_reported.is_repeat and not self._seen.is_new_reading(detection.segment, detection.symbol):
             return Result(as_reported)
-        corrected_only = as_reported not in (Outcome.SCORED, Outcome.ERASED) and self._correction_takes(detection)
+        corrected_only = as_reported not in (Outcome.SCORED, Outcome.ERASED) and self._correction_can_score(detection)
         outcome = Outcome.SCORED if corrected_only else as_reported
         entry, findings = journal_entry(detection, outcome, corrected_only), list[Finding]()
-        paced = self.scheme.has_lone_mode and outcome is Outcome.SCORED
-        if paced and not len(self.history) and promotion.is_small(self.settings):
+        may_change_mode = self.scheme.has_lone_mode and outcome is Outcome.SCORED
+        if may_change_mode and not len(self.history) and promotion.is_small(self.settings):
             self.apply(Promoted(0))
         if outcome is Outcome.SCORED:
             if column is not None:
                 self._window.put(detection.segment, column)
             self.score(entry)
             findings = self._accuse()
-        if (lock := self._hear(entry)) and self.scheme.corrects:
+        if (lock := self._note_entry(entry)) and self.scheme.corrects:
             self._realign(lock, as_reported)
-        return Result(outcome, tuple(findings), entry, self._pace(findings) if paced else None)
+        return Result(outcome, tuple(findings), entry, self._after_step(findings) if may_change_mode else None)
 
     def cut_off(self, row: int) -> None:
-        """An operator disconnected this user. That taints the feed only if it had accused them."""
+        """Apply an operator's disconnect. It taints segments only if this feed has accused the user."""
         history, accused = self.history, self.history.is_accused(row)
-        # With a thousand feeds, a milestone in each for every confirmation would swamp the records.
+        # Schemes with lone mode can have thousands of feeds, so only the feeds that accused the user record it.
         if not history.is_cut_off(row) and (accused or not self.scheme.has_lone_mode):
             self.apply(CutOff(row, len(history), self._taint().limit(len(history)) if accused else -1))
 
@@ -124,7 +129,10 @@ class FeedTracer:
         self.apply(Reinstatement(row, len(self.history), fresh))
 
     def set_aside(self, row: int, detected: int, head: int) -> None:
-        """At this user's pardon, detections had reached `detected` and the head was `head`."""
+        """Exclude the segments up to a pardon from this user's test.
+
+        At the pardon, the detections had reached segment `detected` and the head was `head`.
+        """
         for earlier in self.history.pardons.get(row, [])[-1:]:
             detected, head = max(detected, earlier.detected), max(head, earlier.through)
         self.apply(SetAside(row, len(self.history), max(detected, head), detected))
@@ -133,7 +141,7 @@ class FeedTracer:
         self.apply(Changed(len(self.history), settings))
 
     def leaders(self, count: int) -> list[tuple[int, float]]:
-        """The highest-scoring users not yet accused, with the screen's view of their scores."""
+        """The highest-scoring users who are not accused, with their scores as the screens estimate them."""
         wanted, best = count + len(self.history.accused), dict[int, float]()
         ranked = [leader for screen in self._screens.values() for leader in screen.leaders(wanted, self.enrolled)]
         for row, score in sorted(ranked, key=lambda leader: -leader[1]):
@@ -146,8 +154,8 @@ class FeedTracer:
 
     @property
     def quiet_steps(self) -> int:
-        """How many more detections can be taken before a checkpoint made now is overwritten."""
-        return min(-(len(history) + 1) % self.period for history in self.history.running)
+        """How many more detections can be processed before the arrays of a checkpoint made now change."""
+        return min(-(len(history) + 1) % self.period for history in self.history.active_tests)
 
     def checkpoint(self) -> Checkpoint:
         arrays = {
@@ -158,35 +166,41 @@ class FeedTracer:
         return Checkpoint(len(self.history), self.history.milestone_count, arrays)
 
     def restore(self, checkpoint: Checkpoint, record: Record) -> None:
-        """The history is as of the checkpoint. What the feed has heard is brought level with the whole record."""
-        for test in self.history.running:
+        """Load the screens from a checkpoint, which must be at the same step as the history.
+
+        The duplicate check and the signal search are not in checkpoints, so the rest of the journal is replayed into
+        them.
+        """
+        for test in self.history.active_tests:
             own = [name for name in checkpoint.arrays if name.startswith(_CORRECTED) == bool(test.number)]
             if own:
                 self._screen(test).restore({name.removeprefix(_CORRECTED): checkpoint.arrays[name] for name in own})
         if record.latest:
-            self.places = record.latest.places
+            self.journal_length = record.latest.places
             self._seen.load(record.latest.hearing["seen"])
             self._search.load(record.latest.hearing["signal"])
-        for entry in record.journal[self.places - record.places_before :].tolist():
-            self._hear(entry)
+        for entry in record.journal[self.journal_length - record.entries_before :].tolist():
+            self._note_entry(entry)
 
     def score(self, entry: JournalEntry) -> None:
+        """Add one step to every active test and its screen, without judging anyone."""
         segment, symbol, _, confidence, mix, corrected_only = entry
-        # No lone source is behind a feed with no signal, and its screen can be made again from the history.
-        resting = self.scheme.has_lone_mode and self.history.promoted is None and self._search.absent
-        for test in self.history.running:
-            screen = None if resting else self._screen(test)
+        # A lone source would produce a signal, so skip the screen while there is none. A lone-mode screen can be
+        # rebuilt from the history at any time.
+        skip_screens = self.scheme.has_lone_mode and self.history.promoted is None and self._search.absent
+        for test in self.history.active_tests:
+            screen = None if skip_screens else self._screen(test)
             test.append(self.code, segment, symbol, confidence, mix, blank=corrected_only and not test.number)
             if screen:
                 screen.add(self._window.column(int(test.segments[-1]), test.users(self.code.users)))
-        if resting:
+        if skip_screens:
             self._screens.clear()
 
     def apply(self, milestone: Milestone) -> None:
         self.history.apply(milestone)
         if isinstance(milestone, Changed):
             self.settings = replace(self.settings, **milestone.settings)
-        running = () if isinstance(milestone, Promoted | Demoted) else self.history.running
+        running = () if isinstance(milestone, Promoted | Demoted) else self.history.active_tests
         self._screens = {test: screen for test, screen in self._screens.items() if test in running}
         for screen in self._screens.values():
             screen.notice(milestone)
@@ -197,7 +211,7 @@ class FeedTracer:
         return self._screens[test]
 
     def _taint(self) -> Taint:
-        return Taint(self.history, self.head, self.settings.delay_segments, self.doubts_numbers)
+        return Taint(self.history, self.head, self.settings.delay_segments, self.expects_wrong_numbers)
 
     def _classify(self, detection: Detection) -> Outcome:
         last = last_segment(self.code)
@@ -210,41 +224,48 @@ class FeedTracer:
             return Outcome.ERASED if earlier is None else Outcome.DUPLICATE
         if earlier is not None and earlier != ERASURE:
             return Outcome.DUPLICATE if earlier in (detection.symbol, FORGOTTEN) else Outcome.CONFLICT
-        # Not for repeats: one that is redelivered after a fault comes with its old head.
-        self._reconsider()
+        # Repeats returned above on purpose: a detection that is redelivered after a fault carries an outdated head.
+        self._lower_limits()
         if detection.segment <= self.history.tainted_through:
             return Outcome.TAINTED
         return Outcome.UNUSED if len(self.history) == self.scheme.length else Outcome.SCORED
 
-    def _correction_takes(self, detection: Detection) -> bool:
-        """After numbers jump back, what is tainted or a repeat as reported is neither under the correction."""
+    def _correction_can_score(self, detection: Detection) -> bool:
+        """Whether the correction can score a detection that the main test skips as tainted or repeated.
+
+        That happens after the detector's numbers jump back: under the new offset, they name unused segments.
+        """
         if (correction := self.history.correction) is None:
             return False
-        self._reconsider()
+        self._lower_limits()
         counted = detection.segment - correction.alignment.offset in correction.segments
         return detection.segment > correction.tainted_through and not counted
 
-    def _reconsider(self) -> None:
-        if self.doubts_numbers and self._reconsidered != (self.head, self.history.milestone_count):
+    def _lower_limits(self) -> None:
+        if self.expects_wrong_numbers and self._limits_checked_at != (self.head, self.history.milestone_count):
             for milestone in self._taint().lowered():
                 self.apply(milestone)
-            self._reconsidered = self.head, self.history.milestone_count
+            self._limits_checked_at = self.head, self.history.milestone_count
 
-    def _hear(self, entry: JournalEntry) -> Alignment | None:
+    def _note_entry(self, entry: JournalEntry) -> Alignment | None:
+        """Add a journal entry to the duplicate check and the signal search. Returns the alignment if it locks."""
         segment, symbol, _, confidence, _, _ = entry
-        self.places += 1
+        self.journal_length += 1
         self._seen.note(segment, symbol)
-        return None if symbol == ERASURE else self._search.hear(segment, symbol, confidence)
+        return None if symbol == ERASURE else self._search.add(segment, symbol, confidence)
 
     def _realign(self, lock: Alignment, as_reported: Outcome) -> None:
+        """Start, replace or end the correction, after the signal search has locked on this alignment."""
         correction, step = self.history.correction, len(self.history)
-        # A repaired detector may reuse numbers for a while, and only a correction can score those.
+        # A repaired detector may repeat numbers for a while, which only a correction can score. So the correction ends
+        # only once the main test is scoring again.
         if correction is not None and lock == IN_STEP and as_reported is Outcome.SCORED:
             self.apply(BackInStep(step))
         elif lock != (IN_STEP if correction is None else correction.alignment):
             self.apply(Realigned(step, lock.offset, lock.swapped))
 
-    def _pace(self, findings: list[Finding]) -> Opening | None:
+    def _after_step(self, findings: list[Finding]) -> Opening | None:
+        """Promote or demote the feed if that is due. At the end of a chapter, return the next one's opening."""
         history = self.history
         if milestone := promotion.decide(self.scheme, self.code, history, self.settings, self._search, findings):
             self.apply(milestone)
@@ -253,12 +274,12 @@ class FeedTracer:
         self.apply(promotion.new_chapter(history))
         self._seen.begin_chapter(numbering.position(history.segments))
         hearing = {"seen": self._seen.save(), "signal": self._search.begin_chapter()}
-        return Opening(history.save(), hearing, self.places)
+        return Opening(history.save(), hearing, self.journal_length)
 
     def _accuse(self) -> list[Finding]:
         findings: list[Finding] = []
-        for test in self.history.running if self._screens else ():
-            # An accusation is itself evidence, which can convict the next pirate in the same step.
+        for test in self.history.active_tests if self._screens else ():
+            # Scores are recomputed given the accused user's symbols, which can convict another pirate in the same step.
             while convicted := self._judge(test, self._screens[test]):
                 findings += convicted
                 for finding in convicted:

@@ -1,1 +1,1 @@
-"""A feed's history: its scored segments, and the milestones between them, such as a finding or a cut-off."""
+"""A feed's history: its scored segments, and the milestones between them. See docs/feed-model.md."""

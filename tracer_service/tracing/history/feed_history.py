@@ -1,8 +1,10 @@
-"""What a feed has established so far: its scored segments since the horizon, and its milestones.
+"""The input of a feed's tests: the scored segments (steps) since the horizon, and the milestones.
 
-A feed's history takes the detections as they were reported. A correction has a history of its own, which takes
-the same steps under another alignment, and counts them from where it began. A step that one of them cannot count
-is blank there: it has a confidence of 1/2 and no mix, so it is worth nothing.
+One History is one test. The feed's main history takes detections as they were reported. Each correction is a History
+nested in it, which takes the same steps under another alignment and counts them from its own start. A step that a test
+must not count is blank in that test: it has confidence 0.5 and no mix, so it changes no score.
+
+docs/feed-model.md has an example.
 """
 
 import math
@@ -21,13 +23,19 @@ from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
 
 @dataclass(frozen=True)
 class Witness:
+    """A user whose symbols a test is conditioned on, and the step at which they stopped contributing, if any."""
+
     bits: Bits
     until: int | None
 
 
 @dataclass(frozen=True)
 class Case:
-    """Everything a verdict on one user is computed from. Arrays have an entry for each step from `first`."""
+    """Everything needed to judge one user. The arrays have one entry for each step from `first`.
+
+    `symbols` are the pirate's and `bits` are the user's. `start` is the step of the user's latest pardon, or 0. `epoch`
+    and `since` are as in Basis.
+    """
 
     biases: Floats
     symbols: Bits
@@ -37,13 +45,13 @@ class Case:
     witnesses: tuple[Witness, ...] = ()
     epoch: int = 0
     since: int = 0
-    # The places in the arrays that a pardon has set aside for this user.
+    # Indexes into the arrays of the steps that do not count for this user, because of a pardon.
     set_aside: Ints = field(default_factory=lambda: np.arange(0))
     # The share of B in each step, with NaN where the detector gave none.
     mixes: Floats | None = None
     correction: int = 0
     first: int = 0
-    # The user's row and the feed's number. Those past the capacity at creation have smaller stakes.
+    # The user's row and the feed's number. Those added after the event's creation get a smaller part of epsilon.
     row: int = 0
     feed: int = 0
 
@@ -52,27 +60,27 @@ class History(MilestoneState):
     def __init__(self, feed: int = 0, number: int = 0, alignment: Alignment = IN_STEP, first: int = 0) -> None:
         super().__init__()
         self.feed = feed
-        # For a correction: which one it is, from 1, and the feed's steps before it.
+        # For a correction: its number, from 1, and the feed's step at which it began. Both are 0 in the main history.
         self.number, self.alignment, self.first = number, alignment, first
         self.corrections: list[History] = []
         self.correction: History | None = None
-        # The steps, milestones and corrections that came before those held here.
-        self.forgotten = self._forgotten_milestones = self._forgotten_corrections = 0
+        # How many steps, milestones and corrections have been dropped from memory. Counts still include them.
+        self.dropped_steps = self._dropped_milestones = self._dropped_corrections = 0
         self._segments = Growing(np.int64)
         self._biases = Growing(np.float64)
         self._symbols = Growing(np.uint8)
         self._confidences = Growing(np.float64)
         self._mixes = Growing(np.float64)
         self.milestones: list[Milestone] = []
-        # The step of each finding whose test had another offset than the one before, with that offset.
+        # (step, offset) for each finding that changed the proven offset.
         self._offsets = [(0, 0)]
 
     def __len__(self) -> int:
-        return self.forgotten + len(self._segments)
+        return self.dropped_steps + len(self._segments)
 
     @property
     def segments(self) -> Ints:
-        """Of the steps that are held."""
+        """The segment numbers of the steps that are still in memory."""
         return self._segments.values
 
     def segments_of(self, first: int = 0, stop: int | None = None) -> Ints:
@@ -88,33 +96,37 @@ class History(MilestoneState):
 
     @property
     def milestone_count(self) -> int:
-        return self._forgotten_milestones + len(self.milestones)
+        return self._dropped_milestones + len(self.milestones)
 
     def milestones_since(self, count: int) -> list[Milestone]:
-        return self.milestones[count - self._forgotten_milestones :]
+        return self.milestones[count - self._dropped_milestones :]
 
     @property
     def findings(self) -> list[Finding]:
         return [milestone for milestone in self.milestones if isinstance(milestone, Finding)]
 
     @property
-    def running(self) -> list["History"]:
-        """The histories that take new steps."""
+    def active_tests(self) -> list["History"]:
+        """The tests that take new steps: this one, and the current correction if there is one."""
         return [self] if self.correction is None else [self, self.correction]
 
-    def behind(self, finding: Finding) -> "History":
-        return self.corrections[finding.correction - 1 - self._forgotten_corrections] if finding.correction else self
+    def test_of(self, finding: Finding) -> "History":
+        """The test that made this finding: this history or one of its corrections."""
+        return self.corrections[finding.correction - 1 - self._dropped_corrections] if finding.correction else self
 
-    def holds(self, finding: Finding) -> bool:
-        """Whether the steps that convicted are still here."""
-        return finding.step - (finding.stretch or finding.step) >= self.forgotten
+    def has_steps_of(self, finding: Finding) -> bool:
+        """Whether the steps on which this finding rests are still in memory."""
+        return finding.step - (finding.stretch or finding.step) >= self.dropped_steps
 
     def proven_offset(self, step: float = math.inf) -> int:
-        """That of the latest finding up to this step. Pirates can fake a lock, but a conviction is real."""
+        """The offset of the test that made the latest finding up to this step.
+
+        The signal search's offset is not used, because pirates can fake a lock but not a conviction.
+        """
         return next((offset for since, offset in reversed(self._offsets) if since <= step), self._offsets[0][1])
 
     def append(self, code: Code, segment: int, symbol: int, confidence: float, mix: float, blank: bool) -> None:
-        """Take a step as it was reported."""
+        """Add one step, given as reported. It is blank if its true segment lies outside the code."""
         true = segment - self.alignment.offset
         segment = min(max(true, 0), last_segment(code))
         blank |= segment != true
@@ -125,7 +137,7 @@ class History(MilestoneState):
         self._mixes.append(math.nan if blank else 1 - mix if self.alignment.swapped else mix)
 
     def extend(self, code: Code, steps: Array, blank: Array | bool) -> None:
-        """The same, for scored entries of the journal."""
+        """Like `append`, for an array of scored journal entries."""
         true = steps["segment"].astype(np.int64) - self.alignment.offset
         segments = true.clip(0, last_segment(code))
         blank = blank | (segments != true)
@@ -145,9 +157,9 @@ class History(MilestoneState):
             case BackInStep():
                 self.correction = None
             case NewChapter():
-                self._forget(milestone.horizon)
-            case Finding() if not self.number and self.behind(milestone).alignment.offset != self.proven_offset():
-                self._offsets.append((milestone.step, self.behind(milestone).alignment.offset))
+                self._drop_before(milestone.horizon)
+            case Finding() if not self.number and self.test_of(milestone).alignment.offset != self.proven_offset():
+                self._offsets.append((milestone.step, self.test_of(milestone).alignment.offset))
         if (correction := self.correction) is not None:
             if isinstance(milestone, NewChapter):
                 milestone = replace(milestone, horizon=max(milestone.horizon - correction.first, 0))
@@ -158,35 +170,34 @@ class History(MilestoneState):
         return super().save() | {
             "steps": len(self),
             "marks": self.milestone_count,
-            "corrections": self._forgotten_corrections + len(self.corrections),
+            "corrections": self._dropped_corrections + len(self.corrections),
             "offset": self.proven_offset(),
             "correction": None if correction is None else (astuple(correction.alignment), correction.save()),
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        """Go on from what `save` gave, with none of the steps and milestones before it."""
+        """Resume from the result of `save`. Earlier steps and milestones are counted, but not loaded."""
         super().load(saved)
-        self.forgotten, self._forgotten_milestones, self._offsets = (
-            saved["steps"],
-            saved["marks"],
-            [(0, saved["offset"])],
-        )
-        self._forgotten_corrections = saved["corrections"]
+        self.dropped_steps, self._dropped_milestones = saved["steps"], saved["marks"]
+        self._offsets = [(0, saved["offset"])]
+        self._dropped_corrections = saved["corrections"]
         if saved["correction"]:
-            alignment, its_own = saved["correction"]
-            self._forgotten_corrections -= 1
-            self._add_correction(Alignment(*alignment), saved["steps"] - its_own["steps"]).load(its_own)
+            alignment, saved_correction = saved["correction"]
+            self._dropped_corrections -= 1
+            self._add_correction(Alignment(*alignment), saved["steps"] - saved_correction["steps"]).load(
+                saved_correction
+            )
 
     def set_aside(self, row: int, first: int = 0, stop: int | None = None) -> Ints:
-        """The places among these steps that do not count for this user."""
+        """The indexes, within this range of steps, of those that a pardon excludes for this user."""
         segments = self.segments_of(first, stop)
         through = np.full(len(segments), -1)
         for milestone in self.pardons.get(row, ()):
             through[max(milestone.step - first, 0) :] = milestone.through
         return np.flatnonzero(segments <= through)
 
-    def excused(self) -> list[int]:
-        """The rows for which the newest step does not count."""
+    def rows_set_aside(self) -> list[int]:
+        """The pardoned rows for which the newest step does not count."""
         return [row for row, milestones in self.pardons.items() if self.segments[-1] <= milestones[-1].through]
 
     def witnesses(self, code: Code, basis: Basis, first: int = 0, stop: int | None = None) -> tuple[Witness, ...]:
@@ -212,22 +223,26 @@ class History(MilestoneState):
             self.feed,
         )
 
-    def convicting(self, code: Code, finding: Finding, to_date: bool = False) -> Case:
-        test = self.behind(finding)
+    def case_of(self, code: Code, finding: Finding, to_date: bool = False) -> Case:
+        """The case on which a finding rests, continued to the newest step if `to_date` is set."""
+        test = self.test_of(finding)
         stop = finding.step - test.first
         first = stop - (finding.stretch or stop)
         return test.case(code, finding.row, finding.basis, finding.start, None if to_date else stop, first)
 
     def _span(self, first: int, stop: int | None) -> slice:
-        return slice(max(first - self.forgotten, 0), None if stop is None else max(stop - self.forgotten, 0))
+        return slice(max(first - self.dropped_steps, 0), None if stop is None else max(stop - self.dropped_steps, 0))
 
     def _add_correction(self, alignment: Alignment, first: int) -> "History":
-        self.correction = History(self.feed, self._forgotten_corrections + len(self.corrections) + 1, alignment, first)
+        self.correction = History(self.feed, self._dropped_corrections + len(self.corrections) + 1, alignment, first)
         self.corrections.append(self.correction)
         return self.correction
 
     def _begin_correction(self, alignment: Alignment, first: int) -> None:
-        """It knows all that has happened, as of its own step 0. The taint was in the numbering that it gives up."""
+        """Start a correction with a copy of the feed's state, in which every earlier event is dated to step 0.
+
+        The taint is reset, because it used the old segment numbers.
+        """
         correction = self._add_correction(alignment, first)
         MilestoneState.load(correction, MilestoneState.save(self))
         correction.since = correction.grown = correction.demoted = correction.horizon = 0
@@ -236,19 +251,16 @@ class History(MilestoneState):
         correction.caught = {row: None if until is None else 0 for row, until in self.caught.items()}
         correction.pardons = {row: [replace(milestones[-1], step=0)] for row, milestones in self.pardons.items()}
 
-    def _forget(self, horizon: int) -> None:
-        if (count := horizon - self.forgotten) <= 0:
+    def _drop_before(self, horizon: int) -> None:
+        if (count := horizon - self.dropped_steps) <= 0:
             return
         for values in (self._segments, self._biases, self._symbols, self._confidences, self._mixes):
             values.drop_first(count)
         old = sum(milestone.step < horizon for milestone in self.milestones)
-        self.forgotten, self._forgotten_milestones, self.milestones = (
-            horizon,
-            self._forgotten_milestones + old,
-            self.milestones[old:],
-        )
+        self.dropped_steps = horizon
+        self._dropped_milestones, self.milestones = self._dropped_milestones + old, self.milestones[old:]
         ended = sum(each.first + len(each) < horizon for each in self.corrections if each is not self.correction)
-        self._forgotten_corrections, self.corrections = self._forgotten_corrections + ended, self.corrections[ended:]
+        self._dropped_corrections, self.corrections = self._dropped_corrections + ended, self.corrections[ended:]
 
 
 def last_segment(code: Code) -> int:

@@ -1,6 +1,6 @@
-"""Milestones: what happened in a feed besides its readings.
+"""Milestones: everything that happens in a feed other than a detection. docs/feed-model.md has an overview.
 
-A step is a count of scored segments. A milestone at step s took effect after the first s of them.
+A step is one scored segment. A milestone with `step` s took effect after the first s steps. The field names are stored.
 """
 
 from dataclasses import asdict, dataclass
@@ -9,16 +9,16 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Basis:
-    """What a test of one user leans on besides their own symbols."""
+    """What a user's test is conditioned on, besides the user's own symbols."""
 
-    # (row, step at which they stopped contributing or None) for each user conditioned on.
+    # For each user conditioned on: their row, and the step at which they stopped contributing or None.
     witnesses: tuple[tuple[int, int | None], ...] = ()
-    # How many accusations came before this test began, and the step of the last of them.
+    # The number of findings before this test began, and the step of the latest of them.
     epoch: int = 0
     since: int = 0
 
     def within(self, first: int) -> "Basis":
-        """For the steps from `first`, in which users who had stopped before play no part."""
+        """The basis for the steps from `first` on. It omits users who had stopped contributing by then."""
         if not first:
             return self
         kept = tuple((row, until) for row, until in self.witnesses if until is None or until > first)
@@ -27,7 +27,7 @@ class Basis:
 
 @dataclass(frozen=True)
 class Finding:
-    """A user crossed the boundary."""
+    """A user's score reached the threshold, so this feed accuses them."""
 
     row: int
     step: int
@@ -36,15 +36,16 @@ class Finding:
     threshold: float
     start: int
     basis: Basis
-    # The correction whose test convicted, or 0. `segment` is the true one; `start` and `basis` count its steps.
+    # The number of the correction that convicted, or 0 for the main test. `start` and `basis` use that test's step
+    # numbers, while `step` uses the feed's. `segment` is the true segment number.
     correction: int = 0
-    # How many of the latest steps convicted, or None for all that the test had.
+    # How many of the latest steps the verdict rests on, or None for all the test's steps.
     stretch: int | None = None
 
 
 @dataclass(frozen=True)
 class CutOff:
-    """A user stopped receiving the stream; unscored segments up to `tainted_through` are discarded."""
+    """A user was disconnected. Detections of segments up to `tainted_through` are discarded from now on."""
 
     row: int
     step: int
@@ -53,7 +54,7 @@ class CutOff:
 
 @dataclass(frozen=True)
 class Reinstatement:
-    """A user receives the stream again. If `fresh`, their evidence so far is set aside."""
+    """A user receives the stream again. If `fresh`, this is a pardon, and their test restarts at this step."""
 
     row: int
     step: int
@@ -67,13 +68,13 @@ class SetAside:
     row: int
     step: int
     through: int
-    # The part of `through` that detections vouch for. The rest is the head's word, and may be corrected.
+    # How far the detections had got. If `through` is higher, it came from the head, and is lowered if the head is.
     detected: int
 
 
 @dataclass(frozen=True)
 class TaintLifted:
-    """The head was corrected, so the taint ends sooner than a cut-off said."""
+    """The head was lowered, so the taint ends at an earlier segment than a CutOff said."""
 
     step: int
     tainted_through: int
@@ -81,7 +82,7 @@ class TaintLifted:
 
 @dataclass(frozen=True)
 class Realigned:
-    """A correction begins, in place of any earlier one."""
+    """A correction begins under this alignment, and replaces any current one."""
 
     step: int
     offset: int
@@ -90,14 +91,14 @@ class Realigned:
 
 @dataclass(frozen=True)
 class BackInStep:
-    """The correction ends."""
+    """The detector is aligned again, so the correction ends."""
 
     step: int
 
 
 @dataclass(frozen=True)
 class Changed:
-    """An operator changed these of the event's settings."""
+    """An operator changed the event's settings to these values."""
 
     step: int
     settings: dict[str, Any]
@@ -105,21 +106,21 @@ class Changed:
 
 @dataclass(frozen=True)
 class Promoted:
-    """The feed gets fresh lanes for every user, in place of any it had."""
+    """The feed gets new lanes for every user. They replace any that it had."""
 
     step: int
 
 
 @dataclass(frozen=True)
 class Demoted:
-    """The feed has no need of lanes as of this step."""
+    """The feed returns to lone mode or, if it is in lone mode already, restarts its wait for promotion."""
 
     step: int
 
 
 @dataclass(frozen=True)
 class NewChapter:
-    """From now on, no test looks back past the step `horizon`."""
+    """A chapter of the record begins. From now on, no test uses steps before `horizon`."""
 
     step: int
     horizon: int

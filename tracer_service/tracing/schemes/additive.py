@@ -109,7 +109,7 @@ class AdditiveScreen:
         if math.isfinite(self._level):
             self._floor = min(self._floor, -2 * self._level)
         reach, self._top = max(self._top, -self._floor), -math.inf
-        excused = self._history.excused()
+        excused = self._history.rows_set_aside()
         for lane, (scores, tops) in zip(self._scheme.lanes, self._lanes, strict=True):
             kept = [(row, scores[row]) for row in excused]
             zero, one = lane.score(*reading)[0].tolist()

@@ -169,10 +169,10 @@ class Scheme(ABC):
     def review(self, code: Code, history: History, row: int) -> Verdict:
         """Where one user stands after the whole history: in the test that convicted them, or else their worst."""
         finding = history.accused.get(row)
-        if finding and history.holds(finding):
-            return self.assess(history.convicting(code, finding, to_date=True)).after(history.behind(finding).first)
+        if finding and history.has_steps_of(finding):
+            return self.assess(history.case_of(code, finding, to_date=True)).after(history.test_of(finding).first)
         verdicts = []
-        for test in [each for each in history.running if len(each)] or [history]:
+        for test in [each for each in history.active_tests if len(each)] or [history]:
             basis = Basis() if history.is_accused(row) else self.basis(test)
             case = test.case(code, row, basis, test.starts.get(row, 0), first=self.origin(test))
             verdicts.append(self.assess(case).after(test.first))

@@ -72,7 +72,7 @@ class Game:
     def origin(self, history: History) -> int:
         """The step from which stakes are kept."""
         recent = 0 if self.has_lanes(history) else (len(history) - _LONE_STEPS) // _LONE_STRIDE * _LONE_STRIDE
-        return max(history.horizon, history.forgotten, recent)
+        return max(history.horizon, history.dropped_steps, recent)
 
     def weights_of(self, rows: Ints, feed: int) -> Floats:
         """What these users' stakes in this feed are scaled by."""

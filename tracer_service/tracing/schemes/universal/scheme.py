@@ -72,7 +72,7 @@ class Universal(Scheme):
 
     def footprint(self, history: History) -> Footprint:
         if self.game.has_lanes(history):
-            return Footprint(len(history.running) * self._lane_bytes(history))
+            return Footprint(len(history.active_tests) * self._lane_bytes(history))
         return Footprint(_LONE_BYTES, light=True)
 
     def _lane_bytes(self, history: History) -> int:

@@ -107,7 +107,7 @@ class _Table:
         self.mixture.append(float(reading[0][0]), float(self._history.mixes(step)[0]), known, ones)
         if len(self.rows):
             bits = symbols_in(column, self.rows)
-            for row in self._history.excused():
+            for row in self._history.rows_set_aside():
                 bits[self.rows == row] = UNCOUNTED
             self.mixture.play(self._stakes, self._starts, bits[:, None], step, reading)
 
