@@ -1,4 +1,4 @@
-"""The schemes an event can choose from. A new one is a file beside these and a line in SCHEMES."""
+"""The schemes that an event can use. To add one, add a module here and a line in SCHEMES."""
 
 from collections.abc import Callable
 from functools import lru_cache

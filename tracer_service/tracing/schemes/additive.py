@@ -1,4 +1,4 @@
-"""Schemes that add up a score per segment: a bias distribution, score functions and a boundary, composed."""
+"""Schemes that add one score per segment. Each combines a bias distribution, score functions and a boundary."""
 
 import math
 from dataclasses import dataclass
@@ -19,10 +19,10 @@ from tracer_service.tracing.theory.scores import Score
 
 @dataclass(frozen=True)
 class Lane:
-    """One score per user. A user's score is their highest lane."""
+    """One running score for every user. If a scheme has several lanes, a user's score is the highest of them."""
 
     score: Score
-    # The log of the lane's share of epsilon, which stands in for a boundary of its own.
+    # The lane's initial score: the log of its part of epsilon. That lets all lanes share one boundary.
     head_start: float = 0.0
 
 
@@ -52,7 +52,7 @@ class Additive(Scheme):
             path = np.maximum(path, lane.head_start + np.cumsum(gains))
         boundary = self.boundary(steps)
         if case.start or len(case.set_aside):
-            # A reinstated user's test is younger than the feed; they get the kinder of the two clocks.
+            # A pardoned user's test has fewer steps than the feed. Use the higher of the boundaries for the two counts.
             counted = steps > case.start
             counted[case.set_aside] = False
             boundary = np.maximum(boundary, self.boundary(np.maximum(counted.cumsum(), 1)))
@@ -83,10 +83,10 @@ class Additive(Scheme):
 
 
 class AdditiveScreen:
-    """A float32 per user and lane that is never below the exact score, so it misses nobody.
+    """Keeps a float32 upper bound on each user's exact score in each lane, so it never misses a user.
 
-    Each step adds a margin larger than its own rounding error. Scores stop at a floor, which keeps that
-    margin small in a long event. Judging a nominee takes their accumulated margin off again.
+    Each step adds a margin larger than its rounding error. Scores have a floor, which keeps that margin small in a long
+    event. When a nominee is judged, `settle` removes the margin that they have accumulated.
     """
 
     period = 1
@@ -149,8 +149,8 @@ class AdditiveScreen:
     def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]:
         best: dict[int, float] = {}
         for scores, tops in self._lanes:
-            # Only the last block's top can be an unenrolled row's, so these blocks hold `count` users who
-            # score at least as high as the last of them.
+            # Search only the `count` + 1 blocks with the highest tops. At most one of those tops belongs to an
+            # unenrolled row, so they contain at least `count` users who reach the lowest of the tops.
             blocks = np.argsort(-tops[: -(-enrolled // add_scores.BLOCK)], kind="stable")[: count + 1]
             level = tops[blocks[-1]] if len(blocks) > count else -np.inf
             for first in (blocks * add_scores.BLOCK).tolist():

@@ -13,9 +13,9 @@ from tracer_service.tracing.theory.biases import Biases
 from tracer_service.tracing.theory.boundaries import Boundary
 from tracer_service.tracing.theory.scores import Score
 
-# Screens nominate this far below a boundary, to cover float64 sums taken in another order.
+# Screens nominate users this far below a boundary, because summing in another order rounds differently.
 TOLERANCE = 1e-6
-# JSON has no -∞, so a user whom the symbols rule out is reported with this score.
+# JSON cannot hold -∞, so this is the score reported for a user whom the symbols rule out.
 RULED_OUT = -1e30
 
 
@@ -25,7 +25,7 @@ class Guarantee:
 
     bound: Literal["proven", "conditional", "none"]
     note: str
-    # Whether the argument survives biases from another distribution than the scheme's own.
+    # Whether the bound still holds with other biases than the scheme's own, as a supplied code may have.
     any_biases: bool = False
 
 
@@ -58,16 +58,16 @@ class Verdict:
         return bool(len(self.path)) and not self.acquitted and self.score >= self.threshold
 
     def after(self, steps: int) -> "Verdict":
-        """In the steps of a feed that had so many before this test began."""
+        """Convert to the feed's step numbers, for a test that began after this many of the feed's steps."""
         return replace(self, first=self.first + steps)
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """What a feed needs of a replica now."""
+    """The resources that a feed needs now. `size` is its memory in bytes."""
 
     size: int
-    # Whether a step takes next to no time, however many users there are.
+    # Whether a step is cheap, however many users there are.
     light: bool = False
 
 
@@ -78,27 +78,27 @@ class Forecast:
     score: Score
     boundary: Boundary
     head_start: float = 0.0
-    # Whether the score follows the coalition as it shrinks.
+    # Whether the score adapts as pirates are caught and the coalition shrinks.
     adapts: bool = False
 
 
 class Screen(Protocol):
-    """Follows a History for all users at once. It may be wrong: it only decides who is judged."""
+    """Tracks a History for all users at once, to choose who is judged. Its errors can only delay a catch."""
 
-    # `arrays` change only at steps that are a multiple of this, so they can be saved in between.
+    # `arrays` change only at steps that are a multiple of this, so they can be saved without a copy in between.
     period: int
 
     def add(self, column: Bits) -> None:
-        """Take in the history's newest step."""
+        """Process the history's newest step."""
 
     def notice(self, milestone: Milestone) -> None:
-        """Take in the history's newest milestone."""
+        """Process the history's newest milestone."""
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
-        """The rows below `enrolled` that may be over the boundary, each with the test to apply."""
+        """The rows below `enrolled` that may have reached the boundary, each with the basis to judge it on."""
 
     def settle(self, row: int, score: float) -> None:
-        """Learn that a nominee's exact score is this, or -∞ if they cannot be accused."""
+        """Record the exact score of a nominee who was not convicted, or -∞ if they cannot be accused."""
 
     def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]: ...
 
@@ -112,18 +112,18 @@ class Scheme(ABC):
     settings: EventSettings
     biases: Biases
     guarantee: Guarantee
-    # The boundary's level: for a fixed-length test at its end, for a curved one at its start.
+    # The boundary's level: at the last step for a fixed-length test, and at the first for a curved boundary.
     threshold: float
     length: int | None = None
     # The attack the scheme is tuned for, as a θ for max_colluders pirates.
     assumed: Floats
-    # Whether it keeps a share of epsilon for testing a feed under other alignments.
+    # Whether it reserves part of epsilon for corrections, which test a feed under another alignment.
     corrects: bool = False
-    # Whether it keeps one for rows and feeds that are added later.
+    # Whether it reserves part of epsilon for rows and feeds that are added later.
     grows: bool = False
-    # Whether its tests look back only a fixed number of segments, so that a feed can run for ever.
+    # Whether its tests use only a bounded number of recent steps, so that a feed can run indefinitely.
     has_horizon: bool = False
-    # Whether it keeps a score for every user only while a feed may have several sources, and otherwise looks for one.
+    # Whether a feed that seems to have a single source can run without a score for every user.
     has_lone_mode: bool = False
 
     @abstractmethod
@@ -148,15 +148,15 @@ class Scheme(ABC):
         return self.threshold
 
     def basis(self, history: History) -> Basis:
-        """What a test of a user who is not accused leans on now."""
+        """What the test of a user who is not accused is currently conditioned on."""
         return Basis()
 
     def origin(self, history: History) -> int:
-        """The first step that a test looks at now."""
+        """The first step that a test currently uses."""
         return 0
 
     def patience(self, history: History) -> float:
-        """The steps without a catch after which a feed is promoted."""
+        """How many steps a feed stays in lone mode without a catch before it is promoted."""
         return 0
 
     def footprint(self, history: History) -> Footprint:
@@ -167,7 +167,7 @@ class Scheme(ABC):
         return {"threshold": self.threshold} | ({"length": self.length} if self.length else {})
 
     def review(self, code: Code, history: History, row: int) -> Verdict:
-        """Where one user stands after the whole history: in the test that convicted them, or else their worst."""
+        """One user's current verdict: in the test that convicted them, or else the one where they score highest."""
         finding = history.accused.get(row)
         if finding and history.has_steps_of(finding):
             return self.assess(history.case_of(code, finding, to_date=True)).after(history.test_of(finding).first)

@@ -1,14 +1,15 @@
-"""Joint decoding over pairs, after Sobel and Wald: does a pair hold 0, 1 or 2 colluders?
+"""Joint decoding over pairs, after Sobel and Wald: does a pair of users contain 0, 1 or 2 colluders?
 
-With S a user's own log-likelihood ratio and J the pair's, against "neither":
+Let S and S' be the two users' log-likelihood ratios and J the pair's, each against "neither colludes".
 
-- one colluder: a user's S reaches its boundary. This also catches an odd last pirate.
-- two colluders: J - max(S, S') reaches its boundary, so "both" beats either "only one".
-- none: both S are below the acquittal level. It is reported, and never final, so a late joiner gains nothing.
+- One colluder: a user's S reaches its boundary. This also catches a last pirate who has no partner left.
+- Two colluders: J - max(S, S') reaches its boundary, so "both" is likelier than either "only one".
+- None: both S and S' are below the acquittal level. This is reported but never final, so a pirate gains nothing by
+  starting late.
 
-J - S' is a likelihood ratio for one user given the partner's symbols. It has mean one for an innocent
-user whoever the partner is, so being paired with a pirate convicts nobody. Half of epsilon goes to the
-single tests and half is spread over all n - 1 partners, which is why any shortlist is safe.
+J - S' is the log-likelihood ratio for one user given the partner's symbols. That ratio has mean one for an innocent
+user, whoever the partner is, so being paired with a pirate convicts nobody. Half of epsilon goes to the single tests.
+The other half is divided among all n - 1 possible partners, so the bound holds however pairs are shortlisted.
 """
 
 import math
@@ -31,7 +32,7 @@ from tracer_service.tracing.theory.scores import Score
 ALL_PAIRS_UP_TO = 2000
 SHORTLIST = 256
 REFRESH_STEPS = 32
-# Stands in for -∞ in the screen's sums. It can only overstate a pair's score.
+# Replaces -∞ in the screen's sums. It can only overstate a pair's score, so no pair is missed.
 IMPOSSIBLE = -1e3
 
 
@@ -125,7 +126,8 @@ class PairScreen:
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
         nominees = self._singles.nominate(enrolled)
         if self._any_over:
-            # Pair scores span the whole history, so reinstated users are left to the single test.
+            # Pair scores cover the whole history, including the time before a pardon, so pardoned users get only the
+            # single test.
             barred = [*self._history.accused, *self._history.starts]
             free = np.flatnonzero((self._rows < enrolled) & ~np.isin(self._rows, barred))
             alone = self._alone[free]
@@ -135,7 +137,7 @@ class PairScreen:
         return nominees
 
     def settle(self, row: int, score: float) -> None:
-        # Any other score may be a pair's, which says nothing about the single test.
+        # For a user who is not accused, `score` may be a pair's score, which says nothing about the single test.
         if row in self._history.accused:
             self._singles.settle(row, score)
 

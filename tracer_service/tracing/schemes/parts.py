@@ -51,7 +51,7 @@ def normalised(parts: Parts) -> Parts:
 def _assumed_attack(settings: EventSettings, score: str) -> Floats:
     pirates = settings.max_colluders
     if (score == "neyman-pearson") != (settings.theta is not None):
-        raise SettingsError("theta and the score neyman-pearson go together")
+        raise SettingsError("theta and the score neyman-pearson go together: give both, or neither")
     if settings.theta is None:
         theta = channels.named("all-1" if score == "all-1" else "interleaving", pirates)
     elif len(settings.theta) != pirates + 1:

@@ -39,10 +39,10 @@ def _tardos(settings: EventSettings, sequential: bool) -> Additive:
         provable = provable_parameters(settings, chosen, sequential)
         length, end = length or provable[0], end or provable[1]
     slope = drift(chosen.score, chosen.assumed, chosen.biases).mu0
-    # With μ0 = -∞, as in group testing, the sloped line stands upright.
-    upright = not sequential or math.isinf(slope)
-    boundary: Boundary = Deadline(length, end) if upright else Sloped(length, end, slope)
-    # Low confidences would flatten the innocent drift that the boundary falls with.
+    # With μ0 = -∞, as in group testing, the sloped boundary is vertical, which is a deadline.
+    vertical = not sequential or math.isinf(slope)
+    boundary: Boundary = Deadline(length, end) if vertical else Sloped(length, end, slope)
+    # Ignore confidences. Low ones would slow the fall of innocent scores, while the boundary would fall as before.
     lanes = (Lane(Hard(chosen.score)),)
     return Additive(settings, chosen.biases, lanes, boundary, guarantee, chosen.assumed, length)
 
@@ -71,7 +71,7 @@ def _likelihood_parameters(chosen: Parts, accuse: float, miss: float) -> tuple[f
 
 
 def _standardised_parameters(chosen: Parts, accuse: float, miss: float) -> tuple[float, float]:
-    """Freedman's inequality, which needs no assumed attack: once for an innocent, once for the coalition."""
+    """Freedman's inequality, which assumes no attack, applied to an innocent user and to the whole coalition."""
     pirates, jump = len(chosen.assumed) - 1, chosen.largest_jump
     scale = chosen.score if isinstance(chosen.score, Normalised) else Normalised(symmetric, 0.0, 1.0)
     gain = _least_coalition_gain(chosen, Normalised(scale.score, 0.0, 1.0))
@@ -87,7 +87,7 @@ def _standardised_parameters(chosen: Parts, accuse: float, miss: float) -> tuple
 
 
 def _least_coalition_gain(chosen: Parts, score: Normalised) -> float:
-    """The coalition's summed score per segment when it always picks the symbol that costs it least."""
+    """The coalition's total score per segment if it always shows the symbol that raises that total least."""
     pirates = len(chosen.assumed) - 1
     biases, weights = chosen.biases.quadrature()
     ones = np.arange(pirates + 1)

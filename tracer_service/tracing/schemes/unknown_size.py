@@ -1,4 +1,4 @@
-"""Two answers to not knowing how many pirates there are."""
+"""Two schemes that do not need to know the number of pirates."""
 
 import math
 

@@ -29,7 +29,7 @@ def group_testing(settings: EventSettings) -> Additive:
 
 
 def two_sided(settings: EventSettings) -> Additive:
-    """Also acquit, for good, a user who falls to η0."""
+    """Like `one_sided`, but a user whose score falls to η0 is acquitted permanently."""
     scheme = one_sided(settings)
     miss = settings.miss_risk / settings.max_colluders
     if settings.lower_boundary != "aggressive":

@@ -54,7 +54,7 @@ def test_however_far_an_event_grows_its_rows_share_one_budget(at_creation):
 
 @pytest.mark.parametrize("first", [1, 700, 2048, 2100])
 def test_a_later_first_step_only_drops_stakes(first):
-    """Were it any other test, each stretch would need a share of epsilon of its own."""
+    """Otherwise each stretch would be a separate test, and need its own part of epsilon."""
     tracer = trial.new_tracer(event(100, "universal"), 0)
     trial.play(tracer, Scenario(3, "averaging", spares=30, max_segments=2300), 0)
     history, scheme = tracer.history, tracer.scheme

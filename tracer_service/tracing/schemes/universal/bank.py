@@ -1,4 +1,4 @@
-"""The bank of models: which attacks and coalition sizes the decoder bets on, and how much."""
+"""The bank of models: the attacks and coalition sizes in the mixture, and the weight of each."""
 
 from functools import lru_cache
 
@@ -10,7 +10,7 @@ from tracer_service.tracing.schemes.universal.families.family import Model
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Biases
 
-# Every model allows for this share of misread symbols, so that one error never rules it out.
+# Every model assumes this rate of misread symbols, so that a single error never rules a pirate out.
 ERROR_RATE = 0.005
 
 
@@ -47,7 +47,7 @@ def _stack(rows: list[Floats]) -> Floats:
 
 
 def weighted_models(max_colluders: int) -> dict[Model, float]:
-    """The exact mixture. It reaches to twice max_colluders, in case the operator guessed low."""
+    """The mixture's models and weights. Sizes go up to twice max_colluders, in case the operator guessed too low."""
     weights = {
         Model(family, size): family.weight(size) * (1.0 if size <= max_colluders else 0.4)
         for size in range(1, max(2 * max_colluders, 4) + 1)

@@ -1,4 +1,7 @@
-"""The terms of one event's betting game, which the exact verdict and the screen both play by."""
+"""The parameters of one event's universal test, shared by the exact verdict and the screens.
+
+mixture.py explains the test as a betting game, and docs/guarantee.md has the proof.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,21 +18,21 @@ from tracer_service.tracing.schemes.universal.mixture import Mixture, Spread, ep
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory.biases import Biases, gauss_legendre
 
-# A feed without lanes keeps the stakes of at least so many steps, and drops older ones a stride at a time.
+# In lone mode a test uses at least the last _LONE_STEPS steps. Older ones are dropped _LONE_STRIDE at a time.
 _LONE_STEPS, _LONE_STRIDE = 256, 128
 
 
 @dataclass(frozen=True)
 class Revision:
-    """All that sets one revision's arithmetic apart. A released one never changes."""
+    """Everything in which the revisions' arithmetic differs. A released revision must never change."""
 
     layout: Callable[[int, Biases], Layout]
-    # Shares of a test's stake.
+    # The shares of a test's stake that go to these models.
     averaging: float = 0.0
     turns: float = 0.0
-    # The share of epsilon that is kept for corrections.
+    # The share of epsilon that is reserved for corrections.
     corrections: float = 0.0
-    # The share that is kept for rows added later, and likewise for feeds.
+    # The share that is reserved for rows added later. The same share is reserved for feeds added later.
     growth: float = 0.0
     # As in `Scheme`.
     has_horizon: bool = False
@@ -55,32 +58,32 @@ class Game:
         self.users, self._max_feeds, self._max_colluders = settings.users, settings.max_feeds, settings.max_colluders
         self.revision = REVISIONS[settings.revision_in_force]
         self.threshold = -math.log(settings.risk)
-        # With fewer biases than pirates, some attack would leak nothing at all.
+        # With fewer distinct biases than pirates, some attack would leak no information at all.
         self.biases = gauss_legendre(max(10, settings.max_colluders))
         self.weights = weighted_models(settings.max_colluders)
         self.bank = Bank(list(self.weights), self.biases)
         self.layout = self.revision.layout(settings.max_colluders, self.biases)
         self._spreads = [self._spread(epoch) for epoch in (0, 1)]
 
-    def entry_level(self, history: History) -> float:
-        """Each lane shortlists about one innocent user in e to this power."""
-        return math.log(min(history.users(self.users) / 100, 20_000))
+    def entry_level(self, users: int) -> float:
+        """The lane score that shortlists a user. About one innocent user in exp(level) reaches it in each lane."""
+        return math.log(min(users / 100, 20_000))
 
     def has_lanes(self, history: History) -> bool:
         return not self.revision.has_lone_mode or history.promoted is not None
 
     def origin(self, history: History) -> int:
-        """The step from which stakes are kept."""
+        """The first step that the test uses. Stakes placed before it are dropped."""
         recent = 0 if self.has_lanes(history) else (len(history) - _LONE_STEPS) // _LONE_STRIDE * _LONE_STRIDE
         return max(history.horizon, history.dropped_steps, recent)
 
     def weights_of(self, rows: Ints, feed: int) -> Floats:
-        """What these users' stakes in this feed are scaled by."""
+        """The factor on each of these rows' stakes in this feed. It is smaller for rows and feeds added later."""
         kept = self.revision.growth
         return growth_weights(rows, self.users, kept) * growth_weights(np.array([feed]), self._max_feeds, kept)
 
     def share(self, epoch: int, correction: int = 0) -> float:
-        """Of epsilon, for one test. They sum to one over all epochs and corrections."""
+        """One test's share of epsilon. The shares sum to one over all epochs and corrections."""
         kept = self.revision.corrections
         aligned = kept / (correction * (correction + 1)) if correction else 1 - kept
         return aligned * epoch_share(epoch, self._max_colluders)
@@ -89,7 +92,7 @@ class Game:
         return self._spreads[epoch > 0]
 
     def _spread(self, epoch: int) -> Spread:
-        # Knowing the caught users' turns saves under a twentieth of the time, so only the plain test bets on turns.
+        # Only epoch 0 models turns. Conditioning on the caught users' turns would save under 5% of the time.
         turns = 0.0 if epoch else self.revision.turns
         return Spread(np.array(list(self.weights.values())), self.revision.averaging, turns)
 
@@ -104,7 +107,10 @@ class Game:
 
 
 def growth_weights(numbers: Ints, at_creation: int, kept: float) -> Floats:
-    """Of rows or feeds, against 1 / `at_creation`. The j-th doubling shares 1 / (j (j + 1)) of what is kept."""
+    """The weight of each row or feed, in units of 1 / `at_creation`.
+
+    Those added in the j-th doubling of the capacity together get 1 / (j (j + 1)) of the reserve `kept`.
+    """
     doublings = np.maximum(np.frexp(numbers // at_creation)[1], 1).astype(np.float64)
     later = kept / (doublings * (doublings + 1) * 2 ** (doublings - 1))
     return np.where(numbers < at_creation, 1 - kept, later)

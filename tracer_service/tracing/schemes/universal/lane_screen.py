@@ -1,7 +1,7 @@
-"""The screen for coalitions: lanes over all users pick the shortlist.
+"""The screen for coalitions. It keeps rough scores (lanes) for every user, and shortlists those who reach a level.
 
-Whether a row is shortlisted depends on its own lanes alone, never on its rank. Anything else would let
-an innocent user's symbols influence who else is caught, which the proof forbids.
+Whether a row is shortlisted depends only on its own lanes, never on its rank. Otherwise an innocent user's symbols
+could influence who else is caught, which would break the proof.
 """
 
 import numpy as np
@@ -16,10 +16,11 @@ from tracer_service.tracing.schemes.universal.lanes import Lanes
 from tracer_service.tracing.schemes.universal.shortlist import Shortlist
 from tracer_service.tracing.schemes.universal.sweep import BATCH
 
-# Below the entry level, in nats: who is rescored after a catch, and who stays on the list.
+# Nats below the entry level. Users within RESCORE_MARGIN are shortlisted after a catch, and shortlisted users stay
+# while they are within STAY_MARGIN.
 RESCORE_MARGIN = 3.0
 STAY_MARGIN = 4.0
-# New lanes first take so many of the steps before them.
+# New lanes first process this many of the steps before their creation.
 CATCH_UP = 512
 
 
@@ -31,7 +32,7 @@ class LaneScreen:
         self._lanes = Lanes(game.layout, padded(self._users))
         self._columns = np.zeros((BATCH, padded(self._users) // 8), np.uint8)
         self._shortlist = Shortlist(game, code, history)
-        if game.entry_level(history) <= 0:
+        if self._entry_level <= 0:
             self._shortlist.choose(np.arange(self._users))
         self._taken = max(len(history) - CATCH_UP, 0) // BATCH * BATCH
 
@@ -58,7 +59,7 @@ class LaneScreen:
         return self._shortlist.nominate(enrolled)
 
     def settle(self, row: int, score: float) -> None:
-        """The shortlist is exact already."""
+        """Nothing to do, because the shortlist's scores are already exact."""
 
     def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]:
         return self._shortlist.leaders(count, enrolled)
@@ -77,6 +78,10 @@ class LaneScreen:
     def _users(self) -> int:
         return self._history.users(self._code.users)
 
+    @property
+    def _entry_level(self) -> float:
+        return self._game.entry_level(self._history.users(self._game.users))
+
     def _take(self, column: Bits) -> None:
         self._columns[self._taken % BATCH] = column
         self._taken += 1
@@ -90,8 +95,8 @@ class LaneScreen:
         self._choose(self._shortlist.rows, self._lanes.reaching(self._levels(RESCORE_MARGIN)))
 
     def _levels(self, margin: float = 0.0) -> Floats:
-        """Entry levels rise with ln t, so newcomers get rarer as fast as their history gets longer."""
-        return self._game.entry_level(self._history) + np.log1p(self._game.layout.drifts * self._taken) - margin
+        """Each lane's entry level. It rises with ln t, because shortlisting a user costs a replay of t steps."""
+        return self._entry_level + np.log1p(self._game.layout.drifts * self._taken) - margin
 
     def _choose(self, kept: Ints, entering: Ints) -> None:
         self._shortlist.choose(np.union1d(kept, entering[entering < self._users]))

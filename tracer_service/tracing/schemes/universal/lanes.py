@@ -1,4 +1,7 @@
-"""Which models the screen follows for every user: few, and one near whatever the mixture would favour."""
+"""The lanes: the few models for which the screen keeps a rough score for every user.
+
+They are chosen so that one of them is close to whichever model of the exact mixture fits the pirates best.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ from tracer_service.tracing.schemes.universal.mixture import likelihood_ratios
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Biases
 
-# Each segment, so much of a lane's belief returns to its prior, to follow a change of attack.
+# In each segment, this share of a lane's belief is reset to its prior, so that it can follow a change of attack.
 _RESTART = 0.002
 _SIZE_CLASSES = 4
 _LONE = Model(INTERLEAVING, 1)
@@ -26,9 +29,12 @@ _LONE = Model(INTERLEAVING, 1)
 
 @dataclass(frozen=True)
 class Layout:
-    """A user's lanes: one for each group of models, the lone pirate first, then averaging's, then the pairs."""
+    """The order of a user's lanes: one per group of models (the lone pirate first), averaging, then turns.
 
-    # A group's lane follows whichever of its models best explains the feed's symbols, from these weights.
+    Each model of turns needs a pair of lanes, for on air and off air.
+    """
+
+    # Each group's models and prior weights. Its lane follows the models that best explain the feed's symbols.
     groups: Sequence[dict[Model, float]]
     biases: Biases
     averaging: bool = False
@@ -56,7 +62,7 @@ class Layout:
 
     @cached_property
     def drifts(self) -> Floats:
-        """Of each lane, for a pirate who fits its heaviest model."""
+        """Each lane's gain per segment, for a pirate who fits the lane's most heavily weighted model."""
         heaviest = (max(group, key=group.__getitem__) for group in self.groups)
         drifts = [channels.information(self.bank.theta(model), self.biases) for model in heaviest]
         return np.array([*drifts, *[0.02] * self.averaging, *(pair.drift for pair in self.pairs for _ in range(2))])
@@ -70,9 +76,11 @@ def fixed_layout(max_colluders: int, biases: Biases) -> Layout:
 
 
 def learning_layout(max_colluders: int, biases: Biases) -> Layout:
-    """Revision 2. How the symbols follow the biases shows the attack and hides the size, so lanes go by size.
+    """Revision 2: the groups are ranges of coalition sizes.
 
-    The least informative channels keep a floor under an attack that only looks like a known one.
+    How the symbols vary with the biases reveals the attack, but not the size. So each lane can learn the attack, while
+    sizes need separate lanes. Two lanes for least informative channels keep a minimum speed against an attack that only
+    resembles a known one.
     """
     weights = {model: weight for model, weight in weighted_models(max(max_colluders, 4)).items() if model.size > 1}
     sizes = np.array([model.size for model in weights])
@@ -99,7 +107,7 @@ class Lanes:
         self._belief = layout.prior.copy()
 
     def advance(self, columns: Bits, readings: tuple[Floats, Bits, Floats], averaged: Floats, levels: Floats) -> Ints:
-        """Take a batch of steps, and return the rows that have a lane at its level."""
+        """Process a batch of steps, and return the rows that have a lane at or above its level."""
         layout = self._layout
         chances = np.array([layout.bank.chances(bias, 0, 0) for bias in readings[0].tolist()])
         ratios = _follow(self._belief, layout.prior, layout.ends, chances, *readings)
@@ -120,7 +128,7 @@ class Lanes:
         )
 
     def arrays(self) -> dict[str, Array]:
-        """Without pairs, as in revision 1, each group has one model and there is nothing more to keep."""
+        """The state to save. Revision 1 has no pairs and only one model per group, so it saves just the lanes."""
         return {"lanes": self._plain} | ({"pairs": self._pairs, "belief": self._belief} if self._layout.pairs else {})
 
     def restore(self, arrays: dict[str, Array]) -> None:
@@ -136,7 +144,7 @@ class Lanes:
 def _follow(
     belief: Floats, prior: Floats, ends: Ints, chances: Floats, biases: Floats, symbols: Bits, confidences: Floats
 ) -> Floats:
-    """Each group's ratios, shaped (steps, x, groups). `belief` learns from the symbols along the way."""
+    """Each group's likelihood ratios, shaped (steps, x, groups). Also updates `belief` from the symbols."""
     ratios, believed = np.empty((len(biases), 2, len(ends))), np.empty((2, len(ends)))
     for step, bias in enumerate(biases):
         if_one = confidences[step] if symbols[step] else 1 - confidences[step]

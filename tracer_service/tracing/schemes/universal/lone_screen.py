@@ -1,7 +1,8 @@
-"""The screen for a feed with one source, which keeps nothing per user.
+"""The screen for a feed with a single source. It keeps nothing per user.
 
-Now and then it shortlists the rows that are within a few mismatches of the latest readings. How few depends on
-the readings and their biases alone, so no user's row has a say in another's. All of it follows from the history.
+At intervals, it shortlists the rows that are within a few mismatches of the latest symbols. The number of mismatches
+allowed depends only on those symbols and their biases, so no user's row affects whether another is shortlisted. Its
+whole state can be derived from the history.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from tracer_service.tracing.kernels.near_rows import MOST_MISMATCHES, near_rows
 from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.shortlist import Shortlist
 
-# A search is made every so many steps, over so many of the latest. What it finds stays listed for as long again.
+# A search runs every EVERY steps, over the last DEPTH steps. The rows that it finds stay shortlisted for DEPTH steps.
 EVERY, DEPTH = 16, 96
 # A search is strict enough that about this many innocent users match by chance.
 _EXPECTED_INNOCENTS = 3
@@ -45,7 +46,7 @@ class LoneScreen:
         return self._current().nominate(enrolled)
 
     def settle(self, row: int, score: float) -> None:
-        """The shortlist is exact already."""
+        """Nothing to do, because the shortlist's scores are already exact."""
 
     def leaders(self, count: int, enrolled: int) -> list[tuple[int, float]]:
         return self._current().leaders(count, enrolled)
@@ -57,7 +58,11 @@ class LoneScreen:
         """There is nothing to restore."""
 
     def _current(self) -> Shortlist:
-        """A catch ends a source, and growth changes what a search finds, so earlier searches lapse at either."""
+        """The shortlist, after running any searches that are due.
+
+        Searches from before the latest catch are dropped, since that source is gone. So are those from before the event
+        grew, since repeating them after a restart would find other rows.
+        """
         history = self._history
         first = max(history.since, history.grown, len(history) - DEPTH)
         searches = range(first // EVERY * EVERY + EVERY, len(history) + 1, EVERY)
@@ -74,20 +79,21 @@ class LoneScreen:
         chances = np.where(symbols, 1 - biases, biases)
         order = np.argsort(-chances, kind="stable")
         order = order[confidences[order] > 0.5]
-        mismatches, telling = _limit(chances[order], _EXPECTED_INNOCENTS / history.users(self._game.users))
+        mismatches, full_columns = _limit(chances[order], _EXPECTED_INNOCENTS / history.users(self._game.users))
         if mismatches < 0:
             return np.arange(0)
         users = history.users(self._code.users)
         columns = [self._window.column(segment, users) for segment in history.segments_of(*span)[order].tolist()]
-        rows = near_rows(columns, symbols[order], mismatches, telling)
+        rows = near_rows(columns, symbols[order], mismatches, full_columns)
         return rows[rows < users]
 
 
 @compiled
 def _limit(chances: Floats, share: float) -> tuple[int, int]:
-    """The most mismatches that no more than `share` of innocent users stay within, or -1, and the telling columns.
+    """The mismatches to allow, and the number of columns to read for every user.
 
-    `chances` are those of a mismatch in each column.
+    `chances` are an innocent user's chances of a mismatch in each column. The limit is the highest that at most `share`
+    of innocent users stay within, or -1 if there is none.
     """
     within = np.ones((len(chances) + 1, MOST_MISMATCHES + 1))
     for index, chance in enumerate(chances):

@@ -1,8 +1,9 @@
-"""The exact mixture, in float64, as a betting game.
+"""The exact score, in float64: a mixture of likelihood ratios, described as a betting game.
 
-A user has a stake on each model, multiplied in every segment by that model's likelihood ratio. For an
-innocent user each ratio has mean one, so no way of adding or moving stakes gains on average, and the
-stakes ever put in sum to at most the test's share of one. docs/guarantee.md has the proof.
+A user has a stake on each model, and each segment multiplies it by that model's likelihood ratio. The sum of the stakes
+is the user's wealth, and its log is the score. For an innocent user every ratio has mean one, so no way of moving
+stakes gains on average. All the stakes ever placed sum to at most the test's share of epsilon, taken as a fraction.
+docs/guarantee.md has the proof.
 """
 
 import math
@@ -19,18 +20,18 @@ from tracer_service.tracing.schemes.universal.bank import Bank
 from tracer_service.tracing.schemes.universal.families import turns
 from tracer_service.tracing.schemes.universal.families.averaging import Averaging
 
-# Of a test's stake: placed when the user's test starts, and placed right after the latest catch, when
-# a pirate swaps accounts. The rest is spread over all starting times.
+# AT_START of a test's stake is placed when the user's test starts. AT_CATCH is placed right after the latest catch,
+# when a pirate is likely to switch accounts. The rest is spread over all later steps, for pirates who start late.
 AT_START = 0.5
 AT_CATCH = 0.25
-# After t segments, SWITCH / (t + 100) of all stakes is dealt out afresh, to follow a change of attack.
+# At step t, the share SWITCH / (t + 100) of the wealth is redistributed by the prior, to follow a change of attack.
 SWITCH = 0.1
-# Of the stake placed at the start of a rescoring: the part that goes to the models that best explain
-# the caught users' symbols. They do not depend on the scored user's row, so hindsight is allowed.
+# This share of a rescoring's opening stake goes to the models that best explain the symbols, given the caught users'
+# rows. That choice does not depend on the scored user's row, so the proof allows it to use hindsight.
 LEARNED = 0.75
-# Dropping wealth above this is safe, and keeps the sums finite.
+# Wealth is capped here to prevent overflow. Discarding wealth cannot cause a false accusation.
 CEILING = 1e250
-# Stands for a user's symbol in a step that is set aside for them. Every model's ratio is then 1.
+# Replaces a user's symbol in a step that a pardon excludes. Every model's ratio is then 1.
 UNCOUNTED = 2
 
 
@@ -67,9 +68,10 @@ class Spread:
 
 
 class Mixture:
-    """One epoch's test: the likelihoods of every step from `first`, ready to be applied to any user.
+    """One epoch's test. It holds the likelihoods of every step from `first`, which can be applied to any user.
 
-    Whatever `first` is, a stake that it places meets the same ratios, or is lost. So a later `first` only drops stakes.
+    A stake is multiplied by the same ratios whatever `first` is, or else is lost. So a later `first` can only lower a
+    score, which the proof for the horizon relies on.
     """
 
     def __init__(self, bank: Bank, spread: Spread, share: float, since: int | None, first: int) -> None:
@@ -78,7 +80,7 @@ class Mixture:
         self._share = self._opening_share = share
         self._first = first
         self._since = -1 if since is None else since
-        # Steps with the same bias and the same symbols among the caught share their likelihoods.
+        # Likelihoods are cached by situation: the bias, the number of active caught users, and how many of them hold 1.
         self._situations: dict[tuple[float, int, int], int] = {}
         self._chances = Growing(np.float64, (2, len(bank.models)))
         self._steps = Growing(np.int32)
@@ -100,7 +102,7 @@ class Mixture:
             self._averaged.extend(self._averaging.ratios(self._first + len(self._averaged), *step))
 
     def begin(self, readings: tuple[Floats, Bits, Floats], mixes: Floats, witnesses: Sequence[Witness] = ()) -> None:
-        """Take the steps of the history so far."""
+        """Load the steps of the history so far."""
         biases = readings[0]
         known, ones = np.zeros((2, len(biases)), np.int64)
         for witness in witnesses:
@@ -115,11 +117,11 @@ class Mixture:
             self._averaged.extend(self._averaging.ratios(self._first, biases, mixes, known, ones))
 
         if self._since > 0 and self._first:
-            # The opening stakes are learnt from the very first steps.
+            # The opening stake is fitted to the steps from 0, which this test lacks, so none is placed.
             self._opening, self._opening_share = np.zeros_like(self._prior), 0.0
         elif self._since > 0:
             fit = _log_likelihoods(self._chances.values, self._steps.values[: self._since], *readings)
-            # The bank's fits do not compare with the averaging model's, so that one keeps its stake.
+            # The averaging model's fit is not comparable with the bank's, so it keeps its prior stake.
             prior, others = np.split(self._prior, [len(fit)])
             posterior = prior * np.exp(fit - fit.max())
             learned = LEARNED * (self._share - others.sum()) * posterior / posterior.sum()

@@ -1,5 +1,8 @@
-"""Scheme `universal`. A user's score is the log of their wealth in two tests: the plain one, and the
-one that began at the latest catch and conditions on the caught users' symbols."""
+"""The scheme `universal`.
+
+A user's score is the log of their combined wealth (see mixture.py) in two tests. The plain test looks at the user
+alone. The rescoring starts at the latest catch, and is conditioned on the caught users' symbols.
+"""
 
 import math
 
@@ -21,9 +24,9 @@ from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.boundaries import Flat
 from tracer_service.tracing.theory.scores import Likelihood, Score
 
-# What a feed without lanes holds: its recent steps, its shortlist, and the search for its signal.
+# The memory of a feed in lone mode: its recent steps, its shortlist and its signal search.
 _LONE_BYTES = 1 << 19
-# A lone source is given this many steps for each nat that it needs. One with 5% errors takes about five.
+# The steps allowed in lone mode for each nat that a conviction needs. A source with 5% errors takes about five.
 _PATIENCE = 8
 
 
@@ -65,19 +68,17 @@ class Universal(Scheme):
         return (LaneScreen if self.game.has_lanes(history) else LoneScreen)(self.game, code, history)
 
     def screen_bytes(self, users: int | None = None) -> int:
-        history = History()
-        history.changes = {"users": users or self.settings.users}
         # A correction has a screen of its own.
-        return (1 + self.corrects) * self._lane_bytes(history)
+        return (1 + self.corrects) * self._lane_bytes(users or self.settings.users)
 
     def footprint(self, history: History) -> Footprint:
         if self.game.has_lanes(history):
-            return Footprint(len(history.active_tests) * self._lane_bytes(history))
+            return Footprint(len(history.active_tests) * self._lane_bytes(history.users(self.settings.users)))
         return Footprint(_LONE_BYTES, light=True)
 
-    def _lane_bytes(self, history: History) -> int:
-        users, layout = history.users(self.settings.users), self.game.layout
-        shortlist = min(users, round(layout.width * users / math.exp(self.game.entry_level(history))))
+    def _lane_bytes(self, users: int) -> int:
+        layout = self.game.layout
+        shortlist = min(users, round(layout.width * users / math.exp(self.game.entry_level(users))))
         stakes = sum(8 * len(self.game.spread(epoch).prior) + 24 for epoch in (0, 1))
         return layout.bytes_per_user * padded(users) + shortlist * stakes
 
@@ -85,7 +86,7 @@ class Universal(Scheme):
         return [Likelihood(self.game.bank.theta(model)) for model in self.game.bank.models]
 
     def forecast(self, pirates: int) -> Forecast:
-        # Models that mix evenly and are about the right size all gain at nearly the same rate.
+        # Interleaving and least informative models of about the right size all gain at nearly the same rate.
         near = [
             weight
             for model, weight in self.game.weights.items()

@@ -1,4 +1,4 @@
-"""The few users who play the exact mixture in every step, so that no crossing of theirs is missed."""
+"""The few users whose exact score is updated at every step, so that none of their threshold crossings is missed."""
 
 import math
 
@@ -12,23 +12,23 @@ from tracer_service.tracing.schemes.base import TOLERANCE
 from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.mixture import UNCOUNTED
 
-# Users whose stakes fit the CPU's cache together.
+# Users are scored in groups of this size, so that their stakes fit in the CPU's cache.
 _GROUP = 128
 
 
 class Shortlist:
-    """Nothing is played before it is asked for, which keeps recovery quick and an empty list free."""
+    """Scores are computed only when asked for, so recovery is quick and an empty shortlist costs nothing."""
 
     def __init__(self, game: Game, code: Code, history: History) -> None:
         self._game, self._code, self._history = game, code, history
         self.rows: Ints = np.arange(0)
         self._weights: Floats = np.empty(0)
-        # By epoch: the plain test's, and the latest rescoring's.
-        self._tables: dict[int, _Table] = {}
+        # By epoch. There are at most two: the plain test's, and the latest rescoring's.
+        self._tables: dict[int, _Stakes] = {}
         self._basis: Basis | None = None
 
     def choose(self, rows: Ints) -> None:
-        """`rows` are sorted."""
+        """Replace the shortlist with `rows`, which must be sorted."""
         if not np.array_equal(rows, self.rows):
             self.rows, self._weights = rows, self._game.weights_of(rows, self._history.feed)
             if not len(rows):
@@ -43,7 +43,7 @@ class Shortlist:
     def notice(self, milestone: Milestone) -> None:
         self._basis = None
         if isinstance(milestone, Reinstatement) and milestone.fresh and (plain := self._tables.get(0)):
-            plain.seat(plain.rows[plain.rows != milestone.row])
+            plain.track(plain.rows[plain.rows != milestone.row])
             self._tables = {0: plain}
 
     def nominate(self, enrolled: int) -> list[tuple[int, Basis]]:
@@ -69,10 +69,10 @@ class Shortlist:
         self._basis = self._basis or self._game.basis(self._history)
         return self._basis
 
-    def _table(self, basis: Basis) -> "_Table":
+    def _table(self, basis: Basis) -> "_Stakes":
         table, origin = self._tables.get(basis.epoch), self._game.origin(self._history)
         if table is None or table.first != origin or table.basis != basis:
-            table = _Table(self._game, self._code, self._history, basis, origin)
+            table = _Stakes(self._game, self._code, self._history, basis, origin)
             self._tables = {epoch: each for epoch, each in self._tables.items() if not epoch} | {basis.epoch: table}
         return table
 
@@ -81,8 +81,8 @@ class Shortlist:
         return (plain + self._table(basis).wealth_of(self.rows) if basis.epoch else plain) * self._weights
 
 
-class _Table:
-    """The users who are playing one epoch's mixture from the step `first`, and their stakes."""
+class _Stakes:
+    """The shortlisted users' stakes in one epoch's mixture, from the step `first`."""
 
     def __init__(self, game: Game, code: Code, history: History, basis: Basis, first: int) -> None:
         self.basis, self.first = basis, first
@@ -96,7 +96,7 @@ class _Table:
 
     def wealth_of(self, rows: Ints) -> Floats:
         if rows is not self.rows:
-            self.seat(rows)
+            self.track(rows)
         return self._stakes[:, -1]
 
     def advance(self, column: Bits) -> None:
@@ -111,15 +111,15 @@ class _Table:
                 bits[self.rows == row] = UNCOUNTED
             self.mixture.play(self._stakes, self._starts, bits[:, None], step, reading)
 
-    def seat(self, rows: Ints) -> None:
-        """Make `rows`, which are sorted, the players: newcomers first play the steps so far."""
-        history, seated = self._history, np.isin(rows, self.rows)
+    def track(self, rows: Ints) -> None:
+        """Track exactly these sorted `rows`. The stakes of new rows are computed over the steps so far."""
+        history, tracked = self._history, np.isin(rows, self.rows)
         stakes = self.mixture.no_stakes(len(rows))
-        stakes[seated] = self._stakes[np.searchsorted(self.rows, rows[seated])]
+        stakes[tracked] = self._stakes[np.searchsorted(self.rows, rows[tracked])]
         starts = np.zeros(len(rows), np.int64)
         for row, start in history.starts.items():
             starts[rows == row] = start
-        newcomers = np.flatnonzero(~seated)
+        newcomers = np.flatnonzero(~tracked)
         for first in range(0, len(newcomers), _GROUP):
             group = newcomers[first : first + _GROUP]
             played = self.mixture.no_stakes(len(group))

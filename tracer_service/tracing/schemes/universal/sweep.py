@@ -1,10 +1,10 @@
-"""The pass over all users that keeps their lanes: rough scores of 16 bits each, with a floor.
+"""The pass over all users that updates their lanes: rough 16-bit scores with a floor.
 
-The floor makes a lane forget, so it follows late starters and never overflows with time. Columns are
-saved up and applied 16 at once through look-up tables, so each user's bytes are touched rarely.
+The floor makes a lane forget old steps, so it notices a pirate who starts late, and it cannot overflow downwards.
+Columns are buffered and applied 16 at a time through look-up tables, which reduces memory traffic.
 
-A plain lane holds a log-likelihood as an integer. A model of turns adds its two stakes, which logs cannot
-do, so its pair of lanes holds the stakes themselves, as the top halves of float32s.
+A plain lane holds a log-likelihood ratio as an integer. A model of turns has to add its two stakes, which is slow with
+logs. Its pair of lanes therefore holds the stakes themselves, as the top 16 bits of float32s.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from tracer_service.tracing.kernels.threads import over_users
 BATCH = 16
 UNITS_PER_NAT = 512
 _HIGHEST_STAKE = 2.0**60
-# Bytes of a column that are taken at a time, and users whose pairs share a vector.
+# _PIECE bytes of a column are processed at a time. The pairs of _TOGETHER users share one vector.
 _PIECE, _TOGETHER = 512, 4
 
 # A level for each lane. A tuple's length is part of its type, so each kernel is compiled for its width.
@@ -35,7 +35,7 @@ def in_units(nats: Floats) -> Array:
 
 
 def as_stakes(nats: Floats) -> Array:
-    """Positive floats are in the same order as their bits, so these compare like the plain lanes."""
+    """Levels for the pairs' lanes. Positive floats sort like their bit patterns, so these compare as integers."""
     return (np.exp(nats).astype(np.float32).view(np.int32) >> 16).astype(np.int16)
 
 

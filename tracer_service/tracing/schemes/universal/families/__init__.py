@@ -1,6 +1,7 @@
-"""The kinds of pirate that the decoder bets on. A new kind is a file beside these.
+"""The kinds of attack that the decoder models. To add a kind, add a module here.
 
-FAMILIES has those who choose a symbol afresh in every segment. The mixture adds `turns` and `averaging`.
+FAMILIES lists the attacks that choose a symbol independently in each segment. `turns` and `averaging` work differently,
+and the mixture adds them separately.
 """
 
 from tracer_service.tracing.schemes.universal.families.interleaving import INTERLEAVING

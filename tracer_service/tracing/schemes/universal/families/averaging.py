@@ -1,8 +1,8 @@
-"""Pirates who average their copies, so that the detector reads the share of them that hold B, with noise.
+"""Pirates who average their copies. The detector reads a mix: the share of them who hold B, plus noise.
 
-The detector's scale, its noise and the coalition's size all show in how the readings follow the biases. They
-are learnt from those as they come, so one stake does the work of a stake on each combination. No suspect's
-row is involved, which is why that costs no risk.
+The detector's scale, its noise and the coalition's size are all estimated online, from how the mixes vary with the
+biases. One stake on the estimated model thus replaces a stake on every combination. The estimate uses no suspect's row,
+so it adds no risk of a false accusation.
 """
 
 from functools import cache
@@ -15,30 +15,32 @@ from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.row_sums import sum_rows
 
 SIZES = np.array([*range(1, 11), 12, 14, 16, 20, 25, 32, 40])
-# As many as sum_rows takes at once.
+# Standard deviations of the detector's noise. There must be exactly row_sums.WIDTH of them.
 NOISES = np.array([0.02, 0.035, 0.055, 0.08, 0.115, 0.17, 0.27, 0.5])
-# This share of readings may be anything at all, so that one wild reading never rules a pirate out.
-WILD = 0.005
-# Each reading, so much of the belief moves to the next smaller size, as after a catch, and to anywhere.
+# The model assumes that this share of readings are arbitrary, so that one outlier never rules a pirate out.
+OUTLIER_RATE = 0.005
+# At each reading, SHRINK of the belief moves to the next smaller size, as a catch would cause, and RESTART is spread
+# over all sizes and noises.
 SHRINK, RESTART = 0.005, 0.00002
-# The line from bias to reading is fitted to about this many readings.
+# The linear fit of mix against bias remembers about this many readings.
 MEMORY = 2000
-# Learning starts afresh at each multiple of this step, so that a ratio needs no more of the past than that.
-LESSON = 2048
-# Shares are told apart in cells of this width, from -1/2 to 3/2.
+# The estimate restarts at every multiple of this many steps, so that no ratio depends on older readings.
+PERIOD = 2048
+# The tables divide shares from -1/2 to 3/2 into cells of this width.
 _CELL, _CELLS = 1 / 64, 129
-# Where each size's possible counts of B begin in the table.
+# For each size, the table index of its first entry. A size has an entry for every possible count of B.
 _FIRSTS = np.cumsum([0, *(SIZES + 1)])
 _CLIPPED_TO_0, _CLIPPED_TO_1, _WITHIN = 0, 1, 2
 
 
 class Averaging:
-    """What has been learnt from one feed's readings, from the step `first`."""
+    """The estimate from one feed's mixes, starting at the step `first`."""
 
     def __init__(self, first: int = 0) -> None:
-        # The lesson that `first` falls in is lost to a test that did not hear it from the start.
-        self._heard_from = -(-first // LESSON) * LESSON
-        self._lesson = -1
+        # A test that starts in the middle of a period cannot reproduce that period's estimate, so its stake on
+        # averaging is lost until the next period begins.
+        self._first_whole_period = -(-first // PERIOD) * PERIOD
+        self._period = -1
         self._belief, self._sums = np.empty(0), np.empty(0)
 
     def ratios(self, first: int, biases: Floats, mixes: Floats, known: Ints, known_ones: Ints) -> Floats:
@@ -47,36 +49,37 @@ class Averaging:
         In each step, `known` caught pirates were among those averaged, and `known_ones` of them held B.
         """
         ratios, given = np.ones((len(mixes), 2)), ~np.isnan(mixes)
-        for lesson in sorted(set(((first + np.flatnonzero(given)) // LESSON).tolist())):
-            span = slice(max(lesson * LESSON - first, 0), (lesson + 1) * LESSON - first)
-            if lesson * LESSON < self._heard_from:
+        for period in sorted(set(((first + np.flatnonzero(given)) // PERIOD).tolist())):
+            span = slice(max(period * PERIOD - first, 0), (period + 1) * PERIOD - first)
+            if period * PERIOD < self._first_whole_period:
                 ratios[span][given[span]] = 0
                 continue
-            if lesson != self._lesson:
-                self._begin(lesson)
+            if period != self._period:
+                self._begin(period)
             steps = biases[span], mixes[span], known[span], known_ones[span]
             likelihoods, overshoots = _tables()
             _learn(self._belief, self._sums, likelihoods, overshoots, *steps, ratios[span])
         return ratios
 
-    def _begin(self, lesson: int) -> None:
-        self._lesson = lesson
+    def _begin(self, period: int) -> None:
+        self._period = period
         self._belief = np.full((len(SIZES), len(NOISES)), 1 / len(SIZES) / len(NOISES))
-        # Sums of 1, p, m, p² and pm. They open with one true reading at each end of the scale.
+        # Running sums of 1, p, m, p² and pm for the fit. They start with one exact reading at each end of the scale.
         self._sums = np.array([2.0, 1.0, 1.0, 1.0, 1.0])
 
 
 @cache
 def _tables() -> tuple[Floats, Floats]:
-    """A reading's likelihood, and for a clipped one that times how far beyond its cell the noisy share lay.
+    """Two tables, both shaped (clipped or within, cell, size and count, noise).
 
-    Both are shaped (clipped or within, cell, size and count, noise).
+    The first holds a reading's likelihood. The second, for clipped readings, holds that likelihood times the expected
+    distance by which the noisy share lay beyond its cell.
     """
     ndtr = scipy.special.ndtr
     shares = np.concatenate([np.arange(size + 1) / size for size in SIZES])
     z = ((np.arange(_CELLS) * _CELL - 0.5)[:, None, None] - shares[:, None]) / NOISES
     within = ndtr(z + _CELL / 2 / NOISES) - ndtr(z - _CELL / 2 / NOISES)
-    likelihoods = (1 - WILD) * np.stack([ndtr(z), ndtr(-z), within]) + WILD * _CELL
+    likelihoods = (1 - OUTLIER_RATE) * np.stack([ndtr(z), ndtr(-z), within]) + OUTLIER_RATE * _CELL
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     return likelihoods, NOISES * np.stack([-density - z * ndtr(z), density - z * ndtr(-z)])
 
@@ -98,12 +101,12 @@ def _learn(
     for step, mix in enumerate(mixes):
         if np.isnan(mix):
             continue
-        # The mean share is the bias, so the line from bias to reading is the detector's scale.
+        # The mean true share equals the bias, so the slope of mix against bias is the detector's scale.
         bias, mean_bias, mean_mix = biases[step], sums[1] / sums[0], sums[2] / sums[0]
         slope = max((sums[4] / sums[0] - mean_bias * mean_mix) / (sums[3] / sums[0] - mean_bias**2 + 1e-9), 0.02)
         cell = min(max(round((mean_bias + (mix - mean_mix) / slope + 0.5) / _CELL), 0), _CELLS - 1)
         kind = _CLIPPED_TO_0 if mix == 0 else _CLIPPED_TO_1 if mix == 1 else _WITHIN
-        # Biases recur, and most are among a few.
+        # Cache the binomial tables by bias, since the same few biases recur.
         slot = int(bias * len(filled_for))
         counts = all_counts[slot]
         if filled_for[slot] != bias:
@@ -117,13 +120,14 @@ def _learn(
         overall = (1 - bias) * zero + bias * one
         ratios[step, 0], ratios[step, 1] = zero / overall, one / overall
         _revise(belief, given, (1 - bias) / overall, bias / overall)
-        # As it stands, a clipped reading would flatten the line. The limit keeps a wrong line from feeding itself.
+        # A clipped reading would flatten the fit, so add its expected overshoot. That is capped, so that a wrong fit
+        # cannot reinforce itself.
         _refit(sums, bias, mix + slope * min(max(overshoot / overall, -0.1), 0.1))
 
 
 @compiled
 def _refit(sums: Floats, bias: float, mix: float) -> None:
-    # The first readings fade sooner: they were unclipped by a line that knew little.
+    # Forget early readings faster, because their clipping was corrected with a poor fit.
     fading = max(1 / MEMORY, 0.5 / (sums[0] + 3))
     for index, term in enumerate((1.0, bias, mix, bias * bias, bias * mix)):
         sums[index] += term - fading * sums[index]
@@ -148,8 +152,8 @@ def _expect(
     for size in range(len(SIZES)):
         others, first = SIZES[size] - 1 - known, _FIRSTS[size] + known_ones
         if others < 0:
-            # A size with no room for the suspect explains nothing.
-            given[:, size] = WILD * _CELL
+            # At this size the caught pirates leave no place for the suspect, so only an outlier explains the mix.
+            given[:, size] = OUTLIER_RATE * _CELL
             continue
         for bit in range(2):
             sum_rows(

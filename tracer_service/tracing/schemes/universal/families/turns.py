@@ -1,7 +1,7 @@
 """Pirates who take turns: one account is on air for a while, then another.
 
-A suspect is either on air, where the feed shows their copy, or off air, where it says nothing of them. Each
-model has a stake on both states, and moves part of each to the other in every segment.
+This is a hidden Markov model with two states. On air, the feed shows the suspect's copy. Off air, it is independent of
+the suspect. Each model has a stake on both states, and moves part of each stake to the other in every segment.
 """
 
 from collections.abc import Sequence
@@ -17,12 +17,12 @@ from tracer_service.tracing.kernels.compiler import compiled
 class Turns:
     # The mean turn, in segments.
     length: float
-    # The suspect is on air for one turn in so many.
+    # The suspect is on air for one in this many turns.
     pirates: float
 
     @property
     def drift(self) -> float:
-        """Roughly, in nats a segment. Only the screen's levels use it."""
+        """A rough estimate of a pirate's gain, in nats per segment. Only the screen's entry levels use it."""
         return 0.3 * self.length / (self.length + 20) / self.pirates
 
 

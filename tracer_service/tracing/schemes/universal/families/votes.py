@@ -8,7 +8,7 @@ def _vote(rule: str, *lanes: float) -> Family:
     return Family(
         rule,
         theta=lambda size, _: channels.named(rule, size),
-        # Votes change character with every extra member, so small sizes each get a model.
+        # A vote's θ changes a lot with each extra member, so every size up to 10 gets a model.
         weight=lambda size: 0.15 * (size <= 10 or size in SIZES),
         lanes=lanes,
     )
