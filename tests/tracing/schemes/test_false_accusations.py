@@ -8,8 +8,11 @@ from simulator.pirates.scenario import Scenario
 from simulator.study import trial
 from simulator.study.cases import FALSE_ACCUSATION_CASES, MISALIGNED_CASES, careless
 from tests.support.schemes import VARIANTS, attack_for
+from tracer_service.tracing.feed import promotion
 from tracer_service.tracing.feed.tracer import FeedTracer
+from tracer_service.tracing.history.milestones import Promoted
 from tracer_service.tracing.schemes import build_scheme
+from tracer_service.tracing.schemes.universal.scheme import Universal
 from tracer_service.tracing.theory.boundaries import Flat
 
 EPSILON = careless("wald").epsilon
@@ -65,3 +68,36 @@ def test_the_check_notices_a_threshold_that_is_too_low():
     codes = [trial.new_tracer(honest.settings, seed).code for seed in range(60)]
     runs = [trial.play(FeedTracer(hasty, code), Scenario(3, max_segments=150), 0) for code in codes]
     assert sum(run.innocents_accused > 0 for run in runs) / len(runs) > EPSILON
+
+
+@pytest.fixture
+def lone_mode(monkeypatch):
+    """Events this small normally get lanes at once, and larger ones accuse innocent users too rarely to count."""
+    monkeypatch.setattr(promotion, "is_small", lambda settings: False)
+
+
+def share_of_wrong_lone_runs(scheme, scenario, runs=24):
+    wrong = 0
+    for seed in range(runs):
+        tracer = FeedTracer(scheme, trial.new_tracer(scheme.settings, seed).code)
+        # A longer match would get lanes, since its signal would be steady.
+        wrong += trial.play(tracer, replace(scenario, max_segments=128), seed).innocents_accused > 0
+        assert scheme.footprint(tracer.history).light
+        assert not any(isinstance(milestone, Promoted) for milestone in tracer.history.milestones)
+    return wrong / runs
+
+
+@pytest.mark.slow
+def test_the_bound_holds_in_lone_mode(lone_mode):
+    scheme = build_scheme(careless("universal"))
+    shares = {name: share_of_wrong_lone_runs(scheme, case) for name, case in FALSE_ACCUSATION_CASES.items()}
+    assert {name: share for name, share in shares.items() if share > EPSILON} == {}
+    # The study would prove nothing if the lone screen never nominated an innocent user.
+    assert sum(share > 0 for share in shares.values()) > len(shares) / 3
+
+
+@pytest.mark.slow
+def test_the_check_of_lone_mode_notices_a_threshold_that_is_too_low(lone_mode):
+    hasty = Universal(careless("universal"))
+    hasty.threshold = hasty.game.threshold = hasty.threshold - 4
+    assert share_of_wrong_lone_runs(hasty, FALSE_ACCUSATION_CASES["interleaving"]) > EPSILON
