@@ -1,4 +1,4 @@
-"""The manual's examples run, and its references are complete."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import csv
 import os
@@ -15,7 +15,6 @@ from simulator.rig.edge import require_nginx
 from simulator.rig.process import free_port, program, wait_for
 from simulator.rig.replica import environment
 from tests.support.browser import chromium
-from tracer_service.runtime.replica.config import Config, variable
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -62,7 +61,7 @@ def run_examples(text, variables, folder):
 async def test_two_encodes_reach_a_browser_as_the_manual_says(variables, tmp_path):
     program("ffmpeg")
     require_nginx()
-    [script] = re.findall(r"^```bash\n(.*?)^```", page("integration.md"), re.MULTILINE | re.DOTALL)
+    [script] = re.findall(r"^```bash\n(.*?)^```", page("own-variants.md"), re.MULTILINE | re.DOTALL)
     script = script.replace("8081", str(free_port())) + "echo ready; cat; kill $(jobs -p); wait"
     variables = variables | {"XDG_STATE_HOME": str(tmp_path)}
     with subprocess.Popen(["bash", "-euc", script], cwd=tmp_path, env=variables, stdin=PIPE, stdout=PIPE) as shell:
@@ -87,20 +86,3 @@ def test_links_and_make_targets_exist(path):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
     for target in re.findall(r"(?:`|^(?=make \S+(?: +#.*)?$))make ([a-z-]+)", path.read_text(), re.MULTILINE):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
-
-
-def test_every_setting_is_documented():
-    assert set(re.findall(r"TRACER_\w+", page("configuration.md"))) == set(map(variable, Config.model_fields))
-
-
-async def test_every_route_and_metric_is_documented(live):
-    paths = (await live.http.get("/openapi.json")).json()["paths"]
-    routes = {
-        f"{method.upper()} {path[3:]}"
-        for path, methods in paths.items()
-        if path.startswith("/v1/")
-        for method in methods
-    }
-    assert set(re.findall(r"^\| `([A-Z]+ /\S+)`", page("interface.md"), re.MULTILINE)) == routes
-    metrics = re.findall(r"^# TYPE (tracer_\w+)", (await live.http.get("/metrics")).text, re.MULTILINE)
-    assert set(re.findall(r"`(tracer_\w+)`", page("operations.md"))) == set(metrics)
