@@ -41,6 +41,12 @@ def throughput(row, column):
     return one("throughput", row, column)
 
 
+def sources_a_core():
+    """How many one core reads in real time."""
+    taken, of_video = (one("watcher", "20 sources on two cores", column) for column in ("Measured", "Against"))
+    return int(20 / 2 * of_video / taken)
+
+
 # A page, its words with {} in place of each figure, and the tables' values. A figure may be rounded.
 REPEATED = [
     ("README.md", "refused about {} seconds after", lambda: [round(seconds_to_403("One second"), -1)]),
@@ -84,6 +90,7 @@ REPEATED = [
         lambda: measured("feeds", "2 | 1,000", "Core time a detection"),
     ),
     ("docs/sizing.md", "The roster takes {} bytes", lambda: measured("enrolment", "", "Bytes per user in Redis")),
+    ("docs/sources.md", "Plan on {} sources of 720p", lambda: [sources_a_core()]),
 ]
 
 
