@@ -32,6 +32,7 @@ def variables(tmp_path_factory):
         yield found | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{found['PATH']}"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     [each for each in PAGES if EXAMPLE.search(each.read_text()) and each.name != "integration.md"],
@@ -41,6 +42,7 @@ def test_the_examples_run_in_order(path, variables, tmp_path):
     run_examples(path.read_text(), variables, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "cause"), [("observe", "confirmed"), ("enforce", "evidence")])
 def test_the_integration_ends_in_an_exported_disconnect_in_either_mode(mode, cause, variables, tmp_path):
     steps = page("integration.md").replace("--mode observe", f"--mode {mode}").replace(" final", f" final-{mode}")
@@ -58,6 +60,7 @@ def run_examples(text, variables, folder):
     assert result.returncode == 0, result.stdout[-1000:] + result.stderr[-2000:]
 
 
+@pytest.mark.slow
 async def test_two_encodes_reach_a_browser_as_the_manual_says(variables, tmp_path):
     program("ffmpeg")
     require_nginx()
