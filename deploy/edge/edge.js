@@ -35,7 +35,7 @@ async function serve(r) {
     if (refreshing.isNeeded(listed, token, now)) listed = await refreshing.lookUpAgain(r, token, listed);
     // A revoked account hears 403 even with an expired token: renewing would not help.
     if (listed.revoked) return r.return(403);
-    if (listed.eventCreated && isForNamesake(token, listed.eventCreated)) return r.return(401);
+    if (listed.eventCreated && isForEarlierEvent(token, listed.eventCreated)) return r.return(401);
     if (revocations.isForgotten(token, listed)) return r.return(401);
     if (token.expires * 1000 <= now) return r.return(401);
     logForCounting(r, token);
@@ -51,7 +51,8 @@ function logForCounting(r, token) {
     if (variables.admitted !== undefined) variables.admitted = `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
 }
 
-function isForNamesake(token, eventCreated) {
+// Whether the token was made for a deleted event of the same name.
+function isForEarlierEvent(token, eventCreated) {
     if (token.eventCreated !== undefined) return token.eventCreated !== eventCreated;
     return token.issued < eventCreated / 1000 - CLOCK_SKEW_SECONDS;
 }

@@ -30,7 +30,8 @@ function resolve(folder, uri) {
 }
 
 function encode(path) {
-    return encodeURI(path).replace(/#/g, '%23');
+    const encoded = encodeURI(path);
+    return encoded.includes('#') ? encoded.replace(/#/g, '%23') : encoded;
 }
 
 export default { split, isRelative, resolve, encode };

@@ -81,7 +81,7 @@ async function copyChanges(r, event, held) {
     }
     if (!lock.renew(held)) return;
     try {
-        state.writeLast(r, folder, 'status', JSON.stringify(Object.assign(status, { asked })));
+        revocations.storeStatus(r, folder, Object.assign(status, { asked }));
         if (status.complete && !wasComplete) earlierList.remove(r, event);
     } finally {
         lock.release(held, asked);

@@ -7,6 +7,7 @@ import problems from 'problems.js';
 import sorted from 'sorted_ids.js';
 import state from 'state.js';
 
+const NEWLINE = 10;
 const NO_STATUS = {
     version: 2,
     cursor: '',
@@ -29,7 +30,7 @@ const NO_STATUS = {
 // The status, with whether the account is `revoked`. An unreadable disk must not stop the stream.
 function lookUp(r, event, account) {
     try {
-        const folder = state.folderOf(r, event), status = statusIn(r, event, folder);
+        const folder = state.folderOf(r, event), status = statusIn(r, event, folder, true);
         const bucket = state.read(folder, account.slice(0, 3));
         status.revoked = Boolean(bucket) && sorted.search(sorted.inBuffer(bucket), account).found
             || !status.complete && earlierList.has(r, event, account);
@@ -40,15 +41,25 @@ function lookUp(r, event, account) {
     }
 }
 
-function statusIn(r, event, folder) {
+// With `firstLineOnly`, the result may have only the fields that admitting a viewer needs.
+function statusIn(r, event, folder, firstLineOnly) {
     const stored = state.read(folder, 'status', true);
     try {
-        const status = JSON.parse(stored.toString());
+        const lineEnd = firstLineOnly ? stored.indexOf(NEWLINE) : -1;
+        const status = JSON.parse(lineEnd < 0 ? stored.toString() : `${stored.toString('utf8', 0, lineEnd)}}`);
         if (status.version === NO_STATUS.version) return status;
     } catch (missingOrDamaged) {
         // The next refresh copies the whole list.
     }
     return Object.assign({}, NO_STATUS, earlierList.summary(r, event));
+}
+
+// njs parses JSON slowly, so the fields that every request needs are on a line of their own.
+function storeStatus(r, folder, status) {
+    const first = ['version', 'asked', 'answered', 'complete', 'eventCreated', 'head', 'rollbacks'];
+    const others = Object.keys(status).filter((name) => !first.includes(name));
+    const fields = (names) => JSON.stringify(status, names).slice(1, -1);
+    state.writeLast(r, folder, 'status', `{${fields(first)}\n,${fields(others)}}`);
 }
 
 // Whether the token's user was enrolled before a rollback that forgot them.
@@ -74,4 +85,4 @@ function setRevoked(r, folder, id, revoked) {
     state.write(r, folder, name, Buffer.concat([bucket.slice(0, at)].concat(rest)));
 }
 
-export default { NO_STATUS, lookUp, statusIn, isForgotten, store };
+export default { NO_STATUS, lookUp, statusIn, storeStatus, isForgotten, store };
