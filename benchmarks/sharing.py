@@ -2,9 +2,11 @@
 
 import asyncio
 import os
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
+import psutil
 
 from benchmarks.edge import Requests, run_wrk
 from benchmarks.load import EVENT, loaded
@@ -12,10 +14,19 @@ from benchmarks.timing import Table, times
 from simulator.rig.edge import AdaptedEdge, Edge
 from tracer_service.delivery.origin.output import OutputFolder
 
-_VIEWERS, _SEGMENT_BYTES, _ROUNDS, _SECONDS = 5000, 500_000, 7, 2
+_VIEWERS, _SEGMENT_BYTES, _ROUNDS, _SECONDS = 5000, 500_000, 3, 10
 # One viewer in so many is a phone that uses two networks.
 _PHONES = 50
 _CDN = "https://cdn.example"
+
+
+async def _side_by_side(edges: Sequence[AdaptedEdge | Edge], requests: Requests) -> list[float]:
+    """Each edge's CPU seconds a request. They share one core, so that changes in the machine's speed affect both."""
+    for edge in edges:
+        for process in psutil.Process(edge.child.pid).children(recursive=True):
+            process.cpu_affinity([min(os.sched_getaffinity(0))])
+    runs = await asyncio.gather(*(asyncio.to_thread(run_wrk, edge, requests, edge.directory) for edge in edges))
+    return [cost for _, cost in runs]
 
 
 async def measure() -> Table:
@@ -39,10 +50,7 @@ async def measure() -> Table:
                     stack.enter_context(AdaptedEdge(scratch / f"plain-{index}", origin, replica, workers=1, cdns=cdns)),
                     stack.enter_context(Edge(scratch / name, origin, replica, *options, workers=1)),
                 )
-                rounds = [
-                    [(await asyncio.to_thread(run_wrk, edge, requests, scratch))[1] for edge in edges]
-                    for _ in range(_ROUNDS)
-                ]
+                rounds = [await _side_by_side(edges, requests) for _ in range(_ROUNDS)]
             [lost] = [each["lost"] for each in await load.api.edges() if each["edge"] == name]
             without, counting = np.median(rounds, axis=0)
             rate = float(np.median([plain / counted for plain, counted in rounds]))

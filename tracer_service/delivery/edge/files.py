@@ -23,6 +23,14 @@ _PACKAGE = Path(__file__).parents[2]
 DEPLOY = next(path for path in (_PACKAGE / "deploy", _PACKAGE.parent / "deploy") if path.is_dir())
 _LOCAL_ORIGIN = re.compile(r" *# The origin, a folder.*# The origin ends here.\n", re.DOTALL)
 _PROBLEM_LOG = "    access_log /dev/stderr problems if=$worth_logging;\n"
+_LAST_VARIABLE = "        js_var $places_tried;\n"
+# The first 120 characters of a token hold the account. Without a token in the path, no request counts as a repeat.
+# A `map` would cost more, since nginx lowercases the whole address for it.
+_REPEAT_KEY = """\
+        if ($uri ~ "^/(?:wmt:)?([\\w-]{120})") {
+            set $token_and_address $1$remote_addr;
+        }
+"""
 _UNMARKED_NAMES = "map $path_in_event $unmarked_name {\n"
 
 
@@ -105,6 +113,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
         ),
         _UNMARKED_NAMES: _UNMARKED_NAMES + "".join(rules),
         _PROBLEM_LOG: _PROBLEM_LOG + "".join(f"    {line};\n" for line in _counting(settings)),
+        _LAST_VARIABLE: _LAST_VARIABLE + _REPEAT_KEY * bool(settings.log),
     }
     if isinstance(origin, Path):
         return replaced(text, changes | {"/srv/origin/": _quoted(f"{origin.resolve()}/")})
@@ -137,9 +146,7 @@ def _counting(settings: EdgeSettings) -> list[str]:
         lines += ["js_var $admitted", "log_format admitted '$admitted $remote_addr'"]
         lines += [f"access_log {target} admitted if=$admitted"]
         # A line for every request would cost too much. A rate limit that refuses nothing tells which are repeats.
-        # The first 120 characters of a token hold the account. Without a token in the path, nothing is a repeat.
-        repeats = 'map $uri $token_and_address { "~^/(?:wmt:)?([\\w-]{120})" $1$remote_addr; }'
-        lines += [f"{repeats} limit_req_zone $token_and_address zone=repeats:16m rate=6r/m"]
+        lines += ["js_var $token_and_address", "limit_req_zone $token_and_address zone=repeats:16m rate=3r/m"]
         lines += ["limit_req zone=repeats", "limit_req_dry_run on"]
     return lines
 
