@@ -1,6 +1,7 @@
 import re
 import shlex
 
+import pytest
 import typer
 from typer.testing import CliRunner
 
@@ -18,6 +19,7 @@ def commands(command=TRACER, path=()):
         yield from commands(inner, (*path, name))
 
 
+@pytest.mark.slow
 def test_every_page_has_its_options_and_no_python_types():
     for path, command in commands():
         page = CliRunner().invoke(app, [*path, "--help"]).output

@@ -20,6 +20,7 @@ def detect(request, live):
     return lambda feed, lines=LINE: run("detect", live.event, feed, stdin=lines)
 
 
+@pytest.mark.slow
 async def test_a_feed_past_max_feeds_and_a_closed_event_are_failures(live, detect):
     await live.create(max_feeds=1)
     full = detect("tv", LINE + '{"segment": 0, "symbol": 1, "feed": "second"}\n')
@@ -49,6 +50,7 @@ async def test_a_replay_of_a_file_keeps_its_mixes(live):
     assert (replayed["scored"], replayed["erased"]) == (feed["scored"], feed["erased"])
 
 
+@pytest.mark.slow
 async def test_a_full_event_is_grown_and_a_feed_retired_and_show_tells_of_both(live):
     await live.create(max_feeds=1)
     await live.restream("alice", count=2)

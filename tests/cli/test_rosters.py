@@ -204,6 +204,7 @@ def test_a_dry_run_shows_what_it_read_and_needs_no_service(tmp_path):
     assert "'Ann@x.org' and 'ann@x.org' look like one user" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["users.csv", "users.jsonl.gz"])
 async def test_an_exported_roster_is_imported_in_the_same_order(live, tmp_path, name):
     users = ["+447700900001", "=1+1", 'a "b", c', "007", "zoë", *(f"user-{number}" for number in range(50_000))]

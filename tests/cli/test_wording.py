@@ -36,6 +36,7 @@ def test_a_number_that_is_unclear_is_refused(kind, typed, cause):
         numbers.parse(kind, typed)
 
 
+@pytest.mark.slow
 async def test_options_take_such_numbers_and_a_name_that_the_edge_cannot_serve_is_warned_of(live):
     result = live.cli("events", "create", "A", "--users", "10k", "--max-feeds", "1,000", "--epsilon", "1%")
     assert "warning: the edge cannot serve A/" in result.stderr

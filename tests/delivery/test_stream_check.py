@@ -62,6 +62,7 @@ async def test_a_sound_stream_passes_wherever_its_token_goes(live, edge, folder,
     assert "warning" not in result.stderr
 
 
+@pytest.mark.slow
 async def test_a_stream_through_a_cdn_passes_and_its_faults_are_told_apart(live, edge, folder, tmp_path):
     cdn = Cdn(tmp_path / "varnish")
     with Edge(tmp_path / "edge", edge.origin, live.replica, "--cdn", cdn.url) as chooser, cdn.pulling_from(chooser):

@@ -12,6 +12,8 @@ from tests.faults.soak import survive
 from tests.support.live import embedded
 from tracer_service import Detector
 
+pytestmark = pytest.mark.slow
+
 SETS = {
     "service": ("standalone", 1, "wald", [faults.kill_replica, faults.kill_all_mid_snapshot, faults.damage_snapshots]),
     "redis": (

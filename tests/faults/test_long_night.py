@@ -52,6 +52,7 @@ def script(patterns, stretches, first):
     return detections
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("topology", FAULTS)
 async def test_a_long_night_with_faults_leaves_the_same_milestones(tmp_path, topology):
     replicas = 1 if topology == "standalone" else 2

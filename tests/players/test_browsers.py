@@ -91,6 +91,7 @@ class Viewer:
         return max(reported)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("packager", "shaka_plays", "with_cdn"),
     [(live_from_ffmpeg, ("master.m3u8", "live.mpd"), True), (live_from_shaka, ("live.mpd", "master.m3u8"), False)],

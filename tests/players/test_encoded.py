@@ -55,6 +55,7 @@ async def play_and_switch(page, site, player, address):
     return await page.eval_on_selector("video", PLAYBACK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_cdn", [False, True], ids=["token in the path", "token in the query, through a CDN"])
 async def test_players_play_an_encoded_file_to_the_end_with_sound_and_a_change_of_rendition(live, tmp_path, with_cdn):
     await live.create(users=10, max_feeds=1, max_colluders=1, segment_seconds=1)

@@ -14,6 +14,7 @@ PACKAGINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("manifest", PACKAGINGS)
 async def test_it_sees_its_pattern_with_or_without_a_cdn_wherever_the_token_is(live, tmp_path, manifest):
     await live.create(segment_seconds=SECONDS)

@@ -53,6 +53,7 @@ async def test_a_backup_opens(service, version):
         await check_stored_event(live, version)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", EVENTS)
 async def test_the_data_in_redis_opens(tmp_path, version):
     async with service_on_stored_data(tmp_path, version, EVENTS[version]) as live:
@@ -71,6 +72,7 @@ async def check_sources_and_leavers(live):
     assert await live.api.leavers(live.event) == ["carol"]
 
 
+@pytest.mark.slow
 async def test_sources_leavers_operators_bans_and_the_activity_log_open(tmp_path):
     async with service_on_stored_data(tmp_path, "format-3-team", "fixture-team") as live:
         async with Client(live.replica.url, FIXTURE_TOKEN) as ann:

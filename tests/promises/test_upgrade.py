@@ -14,6 +14,8 @@ from tests.support.releases import FIRST, RELEASES, Release
 from tests.support.replies import assert_holds, everything
 from tracer_service import Detection
 
+pytestmark = pytest.mark.slow
+
 # The release draws its own keys, so the risk of a false accusation is made negligible.
 COMMON = {"max_colluders": 2, "epsilon": 1e-9, "delay_segments": 4}
 EVENTS = {

@@ -8,6 +8,8 @@ import pytest
 
 from simulator.rig.replica import environment
 
+pytestmark = pytest.mark.slow
+
 PNG = b"\x89PNG"
 
 
@@ -28,7 +30,6 @@ def test_the_demo_catches_everyone_saves_a_plot_and_leaves_nothing_behind(tmp_pa
     assert [each for each in psutil.process_iter(["cwd"]) if str(scratch) in (each.info["cwd"] or "")] == []
 
 
-@pytest.mark.slow
 def test_a_study_is_the_same_on_any_number_of_cores(tmp_path):
     arguments = ["study", "--scheme", "wald", "--scheme", "tardos:score=all-1", "--attack", "all-1", "--pirates", 3]
     arguments += ["--max-colluders", 3, "--runs", 12]

@@ -21,6 +21,7 @@ async def backup_of(live):
     return b"".join([chunk async for chunk in live.api.backup(live.event)])
 
 
+@pytest.mark.slow
 async def test_an_open_event_moves_whole_to_a_cluster_with_another_master_key_and_goes_on(live, tmp_path):
     await live.create(delay_segments=4)
     await eventful(live)

@@ -127,6 +127,7 @@ async def test_closing_keeps_results_and_deleting_frees_the_name(live):
     assert await live.status("mallory") == "active"
 
 
+@pytest.mark.slow
 async def test_accusations_are_paged_past_a_thousand(live):
     users = [str(number) for number in range(1003)]
     await live.create(enrol=users, users=1003)

@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import pytest
 from playwright.async_api import expect
 
 from simulator.live import audience
@@ -20,6 +21,7 @@ from tracer_service.runtime.queries.conditions import Condition
 MARKUP = '<img src=x onerror="document.title=1">/é'
 
 
+@pytest.mark.slow
 async def test_sign_in_empty_and_disconnected_states(page, tmp_path):
     with deployment(tmp_path, webhook_url=f"http://{HOST}:{free_port()}/", webhook_secret="secret") as running:
         replica = running.replicas[0]
@@ -77,6 +79,7 @@ async def test_a_match_unfolds_live(page, service):
     await expect(page.locator("#disconnects tbody tr")).to_have_count(6)
 
 
+@pytest.mark.slow
 async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(page, live):
     await live.create(enrol=["alice", MARKUP], mode="observe")
     await live.restream(MARKUP, feed="<b>tv")
@@ -103,6 +106,7 @@ async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(p
     await picture(page, "user")
 
 
+@pytest.mark.slow
 async def test_an_operator_changes_the_mode_grows_the_event_and_retires_a_feed(page, live):
     await live.create(users=4)
     await live.restream("mallory", count=5)
@@ -128,6 +132,7 @@ async def test_an_operator_changes_the_mode_grows_the_event_and_retires_a_feed(p
     await expect(page.locator("#refusals")).to_contain_text("retired feed")
 
 
+@pytest.mark.slow
 async def test_an_unmarked_stream_and_a_detector_on_the_wrong_event_are_pointed_out(page, live):
     await live.detector.publish("tv", [Detection(0, 1)])
     await sign_in(page, live)
@@ -141,6 +146,7 @@ async def test_an_unmarked_stream_and_a_detector_on_the_wrong_event_are_pointed_
     await picture(page, "stream-phone")
 
 
+@pytest.mark.slow
 async def test_every_condition_has_a_finder_and_an_item_in_the_console(page, live):
     finders = "".join(each.read_text() for each in Path(conditions.__file__).parent.glob("*.py"))
     assert {each.name for each in Condition} == set(re.findall(r"\bCondition\.([A-Z_]+)\b", finders))
@@ -160,6 +166,7 @@ async def test_every_condition_has_a_finder_and_an_item_in_the_console(page, liv
     await page.unroute_all(behavior="ignoreErrors")
 
 
+@pytest.mark.slow
 async def test_a_mistyped_link_says_so_and_opens_nothing_else(page, live):
     await live.create()
     await live.restream("mallory", count=5)
@@ -171,6 +178,7 @@ async def test_a_mistyped_link_says_so_and_opens_nothing_else(page, live):
     await expect(page.locator("#feeds td.feed")).to_have_text(["tv"])
 
 
+@pytest.mark.slow
 async def test_a_feed_that_a_wrong_head_has_tainted_is_pointed_out_until_it_is_corrected(page, live):
     await live.create()
     await live.detector.report_head(900_000)
@@ -183,6 +191,7 @@ async def test_a_feed_that_a_wrong_head_has_tainted_is_pointed_out_until_it_is_c
     await expect(page.locator("#page")).not_to_contain_text("discards")
 
 
+@pytest.mark.slow
 async def test_a_feed_that_is_out_of_step_or_has_no_signal_is_pointed_out(page, live):
     await live.create()
     await live.send([Detection(each.segment + 2, 1 - each.symbol) for each in await live.copies("mallory", 0, 300)])
@@ -193,6 +202,7 @@ async def test_a_feed_that_is_out_of_step_or_has_no_signal_is_pointed_out(page, 
     await expect(page.locator("#chart g.accused")).to_have_count(1)
 
 
+@pytest.mark.slow
 async def test_the_read_only_role_is_offered_no_action_at_ten_million_users(page, live):
     await live.create(users=10_000_000)
     await live.restream("mallory", count=180)
@@ -204,6 +214,7 @@ async def test_the_read_only_role_is_offered_no_action_at_ten_million_users(page
     await live.api.delete_event(live.event)
 
 
+@pytest.mark.slow
 async def test_enrolment_that_a_restore_has_stopped_is_pointed_out_with_the_way_forward(page, live):
     await live.create(scheme="wald")
     backup = b"".join([chunk async for chunk in live.api.backup(live.event)])

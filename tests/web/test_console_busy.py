@@ -16,6 +16,8 @@ from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database
 from tracer_service.store.users import rules, standings
 
+pytestmark = pytest.mark.slow
+
 FEEDS, DISCONNECTS, SUSPECTS = 1000, 10_000, 51
 USERS = [f"viewer-{number}@example.org" for number in range(11_000)] + ['=SUM(1,"2")']
 

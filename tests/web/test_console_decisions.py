@@ -13,6 +13,8 @@ from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
 from tests.web.browsing import DESKTOP, PHONE, decide, find, picture, sign_in, touch_screen
 from tracer_service import verify
 
+pytestmark = pytest.mark.slow
+
 SUSPECTS = ["alice", "bob", "carol"]
 
 

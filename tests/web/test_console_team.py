@@ -3,6 +3,7 @@
 import asyncio
 import re
 
+import pytest
 from playwright.async_api import expect
 
 from simulator.rig.deployment import deployment
@@ -10,6 +11,8 @@ from simulator.rig.process import HOST, free_port
 from tests.support.live import Live
 from tests.web.browsing import PHONE, decide, find, open_tab, picture, sign_in
 from tracer_service import Detection
+
+pytestmark = pytest.mark.slow
 
 
 async def downloaded(page, button):

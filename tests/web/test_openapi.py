@@ -2,6 +2,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from simulator.rig.deployment import deployment
 from tests.support.live import Live
 
@@ -9,6 +11,7 @@ from tests.support.live import Live
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance,ignored_auth"
 
 
+@pytest.mark.slow
 async def test_schemathesis_finds_no_fault(tmp_path):
     with deployment(tmp_path, memory_limit="20MB", column_budget=0) as running:
         replica = running.replicas[0]

@@ -42,6 +42,7 @@ async def test_every_decision_and_change_names_who_made_it(live, tmp_path):
     assert not any(secret in exported for secret in (token, "hunter2", "c00kie"))
 
 
+@pytest.mark.slow
 async def test_a_removed_token_stops_on_every_replica_and_only_a_named_proxy_signs_people_in(tmp_path):
     with deployment(tmp_path, replicas=2, sign_in_proxies="127.0.0.2/32") as running:
         one, other = running.replicas

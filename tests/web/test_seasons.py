@@ -53,6 +53,7 @@ async def test_a_search_of_the_roster_ignores_accents_case_and_spaces(live):
         assert [each["user"] for each in found] == users
 
 
+@pytest.mark.slow
 async def test_leavers_lose_their_tokens_keep_their_rows_and_are_never_listed_as_accused(live):
     everyone = [f"u{at}" for at in range(40)]
     await live.create(everyone)

@@ -93,6 +93,7 @@ async def test_the_policy_changes_mid_match_survives_a_backup_and_leaves_the_com
     assert (await live.api.history(live.event, "bob"))["sharing"]["networks"] == 6
 
 
+@pytest.mark.slow
 async def test_the_console_shows_a_shared_links_counts_and_a_dead_edge_until_it_is_forgotten(page, live, report):
     program("redis-server")
     await report("bob", range(34), edge="paris:8081")

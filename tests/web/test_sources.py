@@ -84,6 +84,7 @@ async def test_watchers_share_sources_up_to_their_capacity_and_hand_them_on(live
     assert len(held["a"]) == 6
 
 
+@pytest.mark.slow
 async def test_a_source_that_nobody_watches_is_a_condition(live):
     await live.create()
     await live.api.add_source(live.event, URL, "tv")
@@ -92,6 +93,7 @@ async def test_a_source_that_nobody_watches_is_a_condition(live):
     await conditions(live)
 
 
+@pytest.mark.slow
 async def test_a_source_is_cut_off_or_dark_according_to_the_catches_on_its_feed(live):
     await live.create(segment_seconds=0.01)
     await live.api.add_source(live.event, URL, "tv")

@@ -44,6 +44,7 @@ async def test_text_that_names_nobody_gets_the_reason(live):
         await live.api.whose(live.event, token)
 
 
+@pytest.mark.slow
 async def test_the_consoles_search_opens_the_user_of_a_link_or_an_id(page, live):
     await live.create()
     await sign_in(page, live)

@@ -133,6 +133,7 @@ async def test_a_revoked_viewer_gets_no_more_addresses(live, viewer):
     await eventually(refused)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 async def test_a_long_playlist_slides_and_keeps_its_addresses(viewer, kind):
     await viewer.sign_in(kind=kind)

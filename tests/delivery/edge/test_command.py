@@ -19,6 +19,7 @@ def edge_command(live, tmp_path, *options, **settings):
     return run_tracer("edge", *options, **{"url": live.replica.url} | secrets | settings)
 
 
+@pytest.mark.slow
 async def test_written_files_run_as_printed_from_an_embedded_services_secrets(tmp_path):
     require_nginx()
     port = free_port()
@@ -86,6 +87,7 @@ async def test_the_keys_before_a_rotation_keep_working_and_nginx_ends_with_the_c
     await live.http.delete(f"/v1/edges/{socket.gethostname()}:{port}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "settings", "cause"),
     [

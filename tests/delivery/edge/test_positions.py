@@ -18,6 +18,7 @@ def by_time(segment):
     return f"t{segment * 180_000 + 7}.m4s"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [segment_name, by_time])
 async def test_a_channel_far_along_gets_its_own_symbols_and_old_windows_are_refused(live, viewer, name):
     segments = range(FAR - 40, FAR)
@@ -51,6 +52,7 @@ async def test_a_session_token_does_not_guess_the_segment(viewer, edge):
     assert "needs the head" in edge.log.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "viewer",
     [{}, {"scheme": "wald"}, {"scheme": "wald", "cutoff": 0.1}, {"scheme": "group-testing"}],

@@ -20,6 +20,7 @@ def origin(edge):
     return edge.server
 
 
+@pytest.mark.slow
 async def test_a_crowd_at_once_costs_the_origin_one_request_a_file(live, viewer, origin):
     crowd = [f"user-{number}" for number in range(30)]
     await live.api.enrol(live.event, crowd)

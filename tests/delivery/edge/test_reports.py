@@ -35,6 +35,7 @@ def networks(first, count):
     return [f"10.0.{each}.1" for each in range(first, first + count)]
 
 
+@pytest.mark.slow
 async def test_networks_add_up_over_edges_with_and_without_a_cdn_and_the_last_edge_is_missed(live, tmp_path):
     await live.create()
     add_segments(tmp_path / live.event, [0])
@@ -70,6 +71,7 @@ async def test_networks_add_up_over_edges_with_and_without_a_cdn_and_the_last_ed
     await conditions(live, "TracerSuspectsWaiting")
 
 
+@pytest.mark.slow
 async def test_a_reporter_beside_written_files_finds_a_stale_list_and_trusts_no_header_unasked(live, tmp_path):
     await live.create()
     add_segments(tmp_path / live.event, [0])

@@ -12,6 +12,7 @@ SEGMENTS = range(40)
 LAYOUTS = [("a/", "b/"), ("0/", "1/"), ("", "b/"), ("", "1/"), ("", "b.")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), LAYOUTS)
 async def test_each_layout_is_served_and_no_variant_can_be_asked_for_by_name(viewer, a, b):
     name = "audio_and_pictures_{}.ts".format
@@ -36,6 +37,7 @@ async def test_a_missing_segment_is_404_and_a_lost_b_is_never_replaced_by_a(view
     assert (await viewer.get(segment_name(40))).status_code == (await viewer.get("no.m3u8")).status_code == 404
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ch1-video=3000000-{}.dash", "-x,y~z+{}.m4s", "Fragments(video={})", "é {}.ts"])
 async def test_real_file_names(viewer, name):
     add_segments(viewer.folder / "QualityLevels(300000)", SEGMENTS, name.format)

@@ -18,6 +18,8 @@ from simulator.rig.process import program
 from tests.support.live import eventually
 from tests.support.origins import write
 
+pytestmark = pytest.mark.slow
+
 TO_THE_TRACER = "proxy_pass_request_headers off;\n            proxy_set_header Authorization"
 # Every fetch of the list, with its size, goes to fetches.log.
 LOGGED = {

@@ -188,6 +188,7 @@ async def test_no_header_gives_the_variant_away(live, fetch, asked):
     assert not {"etag", "last-modified", "location", "wmpaceinfoegress"} & set(a.headers)
 
 
+@pytest.mark.slow
 async def test_revocation_and_reinstatement_reach_old_tokens_within_two_seconds(live, fetch):
     crowd = [f"user-{number}" for number in range(20)]
     await live.api.enrol(live.event, crowd)
@@ -324,6 +325,7 @@ async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(l
         live.replica.start().until_ready()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("released", "its_scripts"), [*((commit, False) for commit in RELEASES), (SECOND, True), (None, False)]
 )
@@ -357,6 +359,7 @@ async def test_a_configuration_edited_by_hand_runs(live, fetch, servers, tmp_pat
         assert "not refreshed" in edge.log.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key_id", "event"), [("k", "e"), ("k" * 23, "e" * 24), ("k" * 32, "X" * 64)])
 def test_tokens_of_every_size_are_read_alike(servers, tmp_path, key_id, event):
     issuer, now = replace(NEXT, key_id=key_id), int(time.time())

@@ -3,11 +3,15 @@
 import asyncio
 import re
 
+import pytest
+
 from simulator.rig.edge import Edge
 from simulator.rig.origin import Origin
 from tests.support.live import eventually
 from tests.support.packagers import SECONDS, live_from_ffmpeg
 from tracer_service.delivery.manifests import dash
+
+pytestmark = pytest.mark.slow
 
 
 async def test_a_live_stream_stays_traceable_when_the_origin_and_then_the_packager_are_killed(live, tmp_path):

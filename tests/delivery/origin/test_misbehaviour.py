@@ -66,6 +66,7 @@ class Match:
         self.look(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20, 30))
 def test_a_misbehaving_packager(tmp_path, seed):
     match = Match(tmp_path, seed)

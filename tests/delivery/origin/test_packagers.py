@@ -70,6 +70,7 @@ async def check_viewers(live, edge, result, manifests, segments=SEGMENTS):
     assert (await live.api.event(live.event))["head"] == segments - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FFMPEG)
 async def test_ffmpeg(live, edge, publish, tmp_path, kind):
     output, manifests = FFMPEG[kind]
@@ -77,6 +78,7 @@ async def test_ffmpeg(live, edge, publish, tmp_path, kind):
     await check_viewers(live, edge, publish(), manifests)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("template", ["$Number$", "$Time$"])
 async def test_shaka_packager_with_audio_subtitles_and_trick_play(live, edge, publish, tmp_path, template):
     (tmp_path / "en.vtt").write_text("WEBVTT\n\n00:00.100 --> 00:11.000\nGoal!\n")
@@ -131,6 +133,7 @@ async def test_low_latency_parts_are_segments_of_the_code_if_the_event_says_so(l
     await check_viewers(live, edge, result, ["live.m3u8"], SEGMENTS - 2)
 
 
+@pytest.mark.slow
 async def test_otherwise_parts_share_their_segments_variant(live, edge, tmp_path):
     await live.create(segment_seconds=2)
     package(tmp_path, f"{ONE} {VOD} -hls_segment_type fmp4 live.m3u8", SEGMENTS)
@@ -186,6 +189,7 @@ def again(output, variants="b"):
     return change
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

@@ -69,6 +69,7 @@ PUSHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pusher", PUSHERS)
 async def test_a_packager_that_pushes(live, tmp_path, pusher):
     await live.create(segment_seconds=SECONDS)
@@ -90,6 +91,7 @@ async def test_a_packager_that_pushes(live, tmp_path, pusher):
     check_both_variants(tmp_path / "out" / live.event, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("output", "manifest"),
     [

@@ -8,6 +8,8 @@ from simulator.rig.deployment import deployment
 from tests.support.live import Live, eventually
 from tracer_service import Detection
 
+pytestmark = pytest.mark.slow
+
 SCHEMES = [{"scheme": "wald"}, {"scheme": "joint"}, {"revision": 1}, {}]
 
 

@@ -1,9 +1,13 @@
 import asyncio
 from collections import Counter
 
+import pytest
+
 from simulator.rig.deployment import deployment
 from tests.support.live import Live, eventually
 from tracer_service import Detection
+
+pytestmark = pytest.mark.slow
 
 FEEDS = [f"feed-{number}" for number in range(12)]
 

@@ -19,6 +19,8 @@ from tracer_service.bus.messages import encode_detections
 from tracer_service.runtime.embedded.directory import SECRETS
 from tracer_service.runtime.replica.loops import cancel
 
+pytestmark = pytest.mark.slow
+
 
 def all_gone(processes):
     return not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in processes)

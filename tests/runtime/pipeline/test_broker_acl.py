@@ -14,6 +14,8 @@ from simulator.rig.process import HOST, wait_for
 from tests.support.live import Live, eventually, run_tracer
 from tracer_service import BrokerUnavailable, Detection, Detector
 
+pytestmark = pytest.mark.slow
+
 RELEASED_ACL = """
 user tracer
 topic read tracer/v1/+/detections/#

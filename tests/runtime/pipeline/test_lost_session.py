@@ -2,6 +2,8 @@
 
 import asyncio
 
+import pytest
+
 from simulator.rig.deployment import deployment
 from simulator.rig.process import wait_for
 from tests.support.live import Live, eventually
@@ -17,6 +19,7 @@ def restart_broker(running, forget):
     wait_for(lambda: replica.log.read_text().count("taking detections") > connections, "ingest to be back")
 
 
+@pytest.mark.slow
 async def test_a_lost_session_is_reported_and_a_first_or_a_resumed_one_is_not(tmp_path):
     with deployment(tmp_path) as running:
         [replica] = running.replicas

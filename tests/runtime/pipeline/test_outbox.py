@@ -17,6 +17,8 @@ from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.database import Database
 from tracer_service.store.users import rules, standings
 
+pytestmark = pytest.mark.slow
+
 
 def akamai_settings(akamai):
     return {f"akamai_{name}": value for name, value in (AKAMAI | {"url": akamai.url, "list_id": 7}).items()}

@@ -11,6 +11,8 @@ from tests.support.live import eventually, run_tracer
 from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
 from tracer_service import ApiError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def webhook():
@@ -103,7 +105,6 @@ async def test_a_dropped_notice_is_never_sent_and_frees_the_one_behind_it(live, 
     assert running.store.client.keys("tracer:*:stuck:*") == []
 
 
-@pytest.mark.slow
 async def test_a_notice_that_looks_like_an_outage_is_set_aside_in_the_end(live, webhook):
     webhook.statuses["bob"] = 504
     await live.create()

@@ -21,6 +21,7 @@ async def play(live, scenario, **settings):
     return await Match(live.api, live.detector, Report(live.event, "tv", accounts), scenario, seed=0).play()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 30])
 async def test_exactly_ten_interleaving_pirates_among_a_thousand_are_disconnected(live, delay):
     async with live.hearing("disconnects") as heard:
@@ -37,6 +38,7 @@ async def test_exactly_ten_interleaving_pirates_among_a_thousand_are_disconnecte
         assert refused.value.status == 403
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 async def test_every_scheme_runs_live_and_its_evidence_verifies(live, variant):
     settings = {"users": 100, "max_colluders": 3, "epsilon": 1e-6} | VARIANTS[variant]
@@ -133,6 +135,7 @@ async def test_metrics_follow_a_feed_and_name_no_user(live):
     assert "mallory" not in (await live.http.get("/metrics")).text
 
 
+@pytest.mark.slow
 async def test_a_flooded_feed_starves_neither_another_feed_nor_the_event_loop(live):
     await live.create(users=3_000_000, scheme="wald")
     for feed in ("flood-1", "flood-2", "flood-3"):

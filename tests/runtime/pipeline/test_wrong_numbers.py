@@ -24,6 +24,7 @@ def service(running):
     return running.replicas[0].until_ready(), running.broker.url()
 
 
+@pytest.mark.slow
 async def test_a_corrected_head_lifts_the_taint(live):
     await live.create(delay_segments=5)
     await live.detector.report_head(STRAY)
@@ -74,6 +75,7 @@ def retain(live, subtopic, payload):
     subprocess.run([program("mosquitto_pub"), "-L", address, "-q", "1", "-r", "-m", payload], check=True)
 
 
+@pytest.mark.slow
 async def test_a_deleted_events_retained_messages_do_not_enter_its_namesake(live):
     await live.create()
     retain(live, "head", '{"segment": 5000}')

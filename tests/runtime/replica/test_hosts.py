@@ -19,6 +19,8 @@ from simulator.rig.stores import RedisServer
 from tests.support.live import Live, embedded, run_tracer
 from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
 
+pytestmark = pytest.mark.slow
+
 DOCS = Path(__file__).parents[3] / "docs"
 [REDIS_ACL] = re.findall(r"^ACL SETUSER tracer on >PASSWORD (.*)$", (DOCS / "configuration.md").read_text(), re.M)
 

@@ -16,6 +16,8 @@ from tests.support.live import USERS, Live, eventually, run_tracer
 from tracer_service import Detection
 from tracer_service.store import keys
 
+pytestmark = pytest.mark.slow
+
 COMPLETE = {"redis": "redis://127.0.0.1:1", "mqtt": "mqtt://127.0.0.1:1", "master_key": "0" * 64, "api_token": "t"}
 
 

@@ -11,6 +11,8 @@ from simulator.rig.edge import require_nginx
 from simulator.rig.process import program
 from simulator.video import chains, demo, illustration
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.timeout(420)
 async def test_a_pirate_is_caught_from_a_url_on_real_footage_while_an_honest_player_plays_on(tmp_path):

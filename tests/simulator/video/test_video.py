@@ -4,6 +4,8 @@ import sys
 from contextlib import closing
 from itertools import islice
 
+import pytest
+
 from simulator.rig.process import program
 from simulator.rig.replica import environment
 from simulator.video import broadcast, ffmpeg
@@ -33,6 +35,7 @@ def test_averaged_frames_give_the_majority_and_a_tie_gives_doubt(tmp_path):
     assert [each.confidence < 0.8 for each in read([[0, 1], [1, 1]] * 4)] == [True, False] * 4
 
 
+@pytest.mark.slow
 async def test_any_video_file_is_broadcast_and_its_mark_published(live, tmp_path):
     film = tmp_path / "my: film.avi"
     with ffmpeg.running(
@@ -57,6 +60,7 @@ async def test_any_video_file_is_broadcast_and_its_mark_published(live, tmp_path
     assert (unmarked.returncode, "no readable reference mark" in unmarked.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_missing_program_says_what_to_install(tmp_path):
     program("ffmpeg")
     result = subprocess.run([*SIMULATOR, "demo-video"], env={"PATH": str(tmp_path)}, capture_output=True, text=True)

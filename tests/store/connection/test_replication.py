@@ -11,6 +11,8 @@ from tests.faults import faults
 from tests.support.live import Live, eventually
 from tracer_service import ApiError, Detection
 
+pytestmark = pytest.mark.slow
+
 
 async def test_a_disconnect_outlives_a_failover_to_a_replica_that_was_cut_off(tmp_path):
     with deployment(tmp_path, "replicated-cluster") as running:

@@ -31,6 +31,7 @@ async def row_of_new(live, user):
     return (await live.api.user(live.event, user))["row"]
 
 
+@pytest.mark.slow
 async def test_a_viewer_who_enrols_after_a_restore_is_not_cut_off_for_a_forgotten_pirate(live):
     await live.create(epsilon=1e-9)
     backup = await backup_of(live)
@@ -95,6 +96,7 @@ async def test_a_scheme_that_cannot_grow_enrols_nobody_until_the_operator_says_h
     assert await row_of_new(live, "erin") == 14
 
 
+@pytest.mark.slow
 async def test_the_commands_say_that_enrolment_has_stopped_and_resume_it(live, tmp_path):
     await live.create(scheme="wald")
     (file := tmp_path / "event.backup").write_bytes(await backup_of(live))
@@ -154,6 +156,7 @@ async def test_a_failover_skips_rows_unless_writes_waited_for_the_replica(tmp_pa
         assert await enrol_in_a_new_process(pair.url, "bob", awaited) == row
 
 
+@pytest.mark.slow
 async def test_a_running_service_notices_an_older_disk_by_itself(tmp_path):
     with deployment(tmp_path) as running:
         async with Live.open(running.replicas[0], running.broker.url()) as live:
@@ -168,6 +171,7 @@ async def test_a_running_service_notices_an_older_disk_by_itself(tmp_path):
             assert "lost enrolments" in await eventually(stopped, 10)
 
 
+@pytest.mark.slow
 async def test_no_token_is_issued_for_a_row_that_a_failover_could_forget(tmp_path):
     with deployment(tmp_path, "managed") as running:
         async with Live.open(running.replicas[0], running.broker.url()) as live:

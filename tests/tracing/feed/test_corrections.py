@@ -26,6 +26,7 @@ def first_finding(tracer, detections):
     return next(found for each in detections for found in tracer.detect(each).findings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", LONE)
 def test_a_lone_pirate_behind_a_misaligned_detector_is_caught_within_the_target(case):
     scenario = replace(OUT_OF_STEP[case], max_segments=3000)
@@ -39,6 +40,7 @@ def test_a_feed_in_step_convicts_before_it_locks():
     assert tracer.signal.state == "searching"
 
 
+@pytest.mark.slow
 def test_pirates_who_fake_a_lock_are_caught_exactly_as_if_nothing_were_corrected(monkeypatch):
     def match():
         tracer, free = trial.new_tracer(event(MILLION, "universal"), 0, 8), list(range(8))
@@ -109,6 +111,7 @@ def eventful(tracer):
     return [each for turn, fault in enumerate(stretches) for each in copies(tracer, turn, 250 * turn, 250, *fault)]
 
 
+@pytest.mark.slow
 def test_redelivery_changes_nothing_even_among_reused_numbers():
     plain, disturbed = new_tracer(), new_tracer()
     script = eventful(plain)
@@ -119,6 +122,7 @@ def test_redelivery_changes_nothing_even_among_reused_numbers():
     assert (sorted(plain.history.accused), disturbed.history.milestones) == (list(range(7)), plain.history.milestones)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("saved", "stopped"), [(300, 560), (555, 700), (640, 1140), (1150, 1500)])
 def test_a_tracer_resumed_amid_corrections_goes_on_exactly_as_one_that_never_stopped(saved, stopped):
     whole, journal = new_tracer(2500, delay_segments=3), []

@@ -62,6 +62,7 @@ def test_what_is_held_stays_within_the_horizon_and_shrinks_without_lanes():
     assert tracer.history.is_accused(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped", [6500, 8300, 36_500, 43_800, 47_000, 55_000])
 def test_a_tracer_resumed_from_its_horizon_goes_on_exactly_as_one_that_never_stopped(stopped):
     whole, script, journal, milestones, openings, counts = played()
@@ -103,6 +104,7 @@ def test_strays_never_close_the_way_ahead():
     assert len(json.dumps(seen.save())) < 10_000
 
 
+@pytest.mark.slow
 def test_a_lone_accounts_evidence_is_the_stretch_that_convicts():
     tracer = Tracer(EventSettings(200, max_colluders=2), bytes(32))
     tracer.enrol(["late"])
@@ -115,6 +117,7 @@ def test_a_lone_accounts_evidence_is_the_stretch_that_convicts():
     assert len(json.dumps(evidence)) < 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error_rate", [0, 0.05])
 @pytest.mark.parametrize("seed", range(3))
 def test_stakes_from_before_a_lone_account_began_do_not_swell_its_evidence(seed, error_rate):

@@ -22,6 +22,7 @@ def promotions(tracer):
     return [milestone.step for milestone in tracer.history.milestones if isinstance(milestone, Promoted)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("faults", [{}, {"error_rate": 0.05, "erasure_rate": 0.05}])
 def test_lone_sources_are_caught_without_lanes_and_as_soon_as_with_them(faults, monkeypatch):
     scenario = Scenario(1, spares=19, **faults)
@@ -73,6 +74,7 @@ def test_lone_feeds_share_their_columns_and_hold_nothing_per_user():
     assert left < held / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [50, 2_000_000])
 def test_growth_moves_no_score_and_new_rows_are_caught(users):
     plain, grown = (trial.new_tracer(EventSettings(users), 0) for _ in range(2))

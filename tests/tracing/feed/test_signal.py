@@ -21,6 +21,7 @@ def played(scenario, scheme="universal", **options):
     return tracer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attack", ATTACKS)
 @pytest.mark.parametrize("pirates", [4, 10, 20])
 def test_a_feed_in_step_locks_and_is_never_corrected(attack, pirates):
@@ -28,6 +29,7 @@ def test_a_feed_in_step_locks_and_is_never_corrected(attack, pirates):
     assert (tracer.signal, tracer.history.corrections) == (Signal("locked", 0, False), [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attack", ATTACKS)
 @pytest.mark.parametrize(("offset", "swapped"), [(1000, False), (-77, True)])
 def test_an_offset_and_a_swap_are_found_under_any_attack(attack, offset, swapped):

@@ -33,6 +33,7 @@ def score_of(tracer, row):
     return tracer.scheme.review(tracer.code, tracer.history, row).score
 
 
+@pytest.mark.slow
 @given(detections=detections, c=st.sampled_from([1, 2, 10]))
 def test_scores_equal_the_reference_under_any_order_and_repeats(detections, c):
     tracer = tracer_for(20, max_colluders=c, epsilon=1e-30)
@@ -136,6 +137,7 @@ def test_after_reinstatement_only_new_evidence_counts(scheme):
     assert second.step - first.step > first.step / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["wald", "universal", "joint", "multi-score", "curved"])
 def test_segments_that_are_set_aside_count_neither_way_however_they_are_mixed_in(scheme):
     def catch(old_symbol):
@@ -154,6 +156,7 @@ def test_segments_that_are_set_aside_count_neither_way_however_they_are_mixed_in
     assert catch(lambda own: 1 - own) == caught
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_stopped(variant):
     users = 2500 if variant in ("joint", "universal", "universal-1") else 100

@@ -15,6 +15,8 @@ from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.universal.scheme import Universal
 from tracer_service.tracing.theory.boundaries import Flat
 
+pytestmark = pytest.mark.slow
+
 EPSILON = careless("wald").epsilon
 BOUNDS = {name: build_scheme(careless(**options)).guarantee.bound for name, options in VARIANTS.items()}
 
@@ -25,7 +27,6 @@ def share_of_wrong_runs(settings, scenario, runs, segments=150):
 
 
 @pytest.mark.parametrize("scheme", ["wald", "universal"])
-@pytest.mark.slow
 def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
     shares = {name: share_of_wrong_runs(careless(scheme), case, 60) for name, case in FALSE_ACCUSATION_CASES.items()}
     assert {name: share for name, share in shares.items() if share > EPSILON} == {}
@@ -33,7 +34,6 @@ def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
 
 
 @pytest.mark.parametrize("case", MISALIGNED_CASES)
-@pytest.mark.slow
 def test_corrections_keep_within_their_own_share_of_the_bound(case):
     settings = replace(careless("universal"), epsilon=0.999)
     histories = []
@@ -49,7 +49,6 @@ def test_corrections_keep_within_their_own_share_of_the_bound(case):
 @pytest.mark.parametrize(
     "variant", [name for name in VARIANTS if BOUNDS[name] == "proven" and name not in ("wald", "universal")]
 )
-@pytest.mark.slow
 def test_every_other_scheme_that_claims_the_bound_keeps_it(variant):
     settings = careless(**VARIANTS[variant])
     length = build_scheme(settings).length or 150
@@ -87,7 +86,6 @@ def share_of_wrong_lone_runs(scheme, scenario, runs=24):
     return wrong / runs
 
 
-@pytest.mark.slow
 def test_the_bound_holds_in_lone_mode(lone_mode):
     scheme = build_scheme(careless("universal"))
     shares = {name: share_of_wrong_lone_runs(scheme, case) for name, case in FALSE_ACCUSATION_CASES.items()}
@@ -96,7 +94,6 @@ def test_the_bound_holds_in_lone_mode(lone_mode):
     assert sum(share > 0 for share in shares.values()) > len(shares) / 3
 
 
-@pytest.mark.slow
 def test_the_check_of_lone_mode_notices_a_threshold_that_is_too_low(lone_mode):
     hasty = Universal(careless("universal"))
     hasty.threshold = hasty.game.threshold = hasty.threshold - 4

@@ -46,6 +46,7 @@ def test_the_planner_is_within_a_tenth_of_measured_catch_times(users, scheme, pi
     assert catch["minutes"] == pytest.approx(catch["segments"] / 30, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("threat", "scenario"),
     [
@@ -139,6 +140,7 @@ def test_several_scores_catch_a_lone_pirate_sooner_than_one_tuned_for_ten():
     assert times["multi-score"] < times["wald"] / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [300, 5000])
 def test_joint_decoding_convicts_pairs_and_an_odd_last_pirate_but_no_partner(users):
     by_pair = alone = 0

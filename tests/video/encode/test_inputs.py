@@ -44,6 +44,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_an_ordinary_input_gives_marked_half_second_segments(case, tmp_path):
     picture, options, rate, size = CASES[case]
@@ -144,6 +145,7 @@ def test_standard_input_and_another_encoder(tmp_path):
     assert m3u8.load(str(tmp_path / "a/master.m3u8")).playlists[0].stream_info.codecs.startswith("hvc1")
 
 
+@pytest.mark.slow
 def test_what_cannot_be_encoded_is_refused_with_the_reason(tmp_path):
     fine = made(tmp_path, PICTURE.format(25))
     hdr = made(tmp_path, PICTURE.format(25), "-pix_fmt", "yuv420p10le", "-color_trc", "smpte2084", name="hdr.mkv")

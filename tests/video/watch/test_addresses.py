@@ -47,6 +47,7 @@ def playlist(segments):
     ).encode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_it_reads(form, match, server, tmp_path):
     options, name = FORMS[form]
@@ -59,6 +60,7 @@ def test_a_saved_playlist_is_a_recording(match, tmp_path):
     assert_read(match.recording.read(tmp_path / "tv.m3u8"), match.symbols, missing=0)
 
 
+@pytest.mark.slow
 def test_segments_disguised_as_images_are_read_with_the_headers_that_the_server_wants(match, server, tmp_path):
     ffmpeg.run("-i", match.copy, "-c", "copy", *HLS.split(), "-hls_flags", "split_by_time", tmp_path / "tv.m3u8")
     for at, file in enumerate(sorted(tmp_path.glob("tv*.ts"))):
@@ -98,6 +100,7 @@ def test_it_reads_what_a_live_playlist_holds_and_then_follows_it_through_an_outa
     assert "some segments left its playlist before they could be read" in watcher.said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", ["mpegts", pytest.param("flv", marks=slow)])
 def test_an_endless_response_is_read_across_a_reconnect(container, match, server, tmp_path):
     for at, part in enumerate((["-t", 7], ["-ss", 9])):

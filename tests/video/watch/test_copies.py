@@ -33,6 +33,7 @@ def watched(match, pirate):
     return subprocess.run(match.recording.watch_command(pirate, "--once"), capture_output=True, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name if "crop" in name else pytest.param(name, marks=slow) for name in TREATMENTS])
 def test_a_pirates_copy_is_read_under_the_origins_numbers(match, name, tmp_path):
     detections = match.recording.read(pirated([match.served], TREATMENTS[name], tmp_path / "copy.mp4"))
@@ -40,6 +41,7 @@ def test_a_pirates_copy_is_read_under_the_origins_numbers(match, name, tmp_path)
     assert np.mean([each.confidence for each in detections]) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name if "break" in name else pytest.param(name, marks=slow) for name in EDITS])
 def test_it_finds_the_picture_again_after(match, name, tmp_path):
     filters, not_shown = EDITS[name]
@@ -84,6 +86,7 @@ def test_averaged_copies_give_the_share_of_b(match, tmp_path):
     assert np.corrcoef([each.mix for each in read], [shares[each.segment] for each in read])[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_another_programme_gives_no_symbols_and_says_so(match, tmp_path):
     ffmpeg.run("-f", "lavfi", "-i", "testsrc2=size=320x180:duration=8", "-preset", "ultrafast", tmp_path / "other.ts")
     result = watched(match, tmp_path / "other.ts")

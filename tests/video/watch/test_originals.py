@@ -13,6 +13,8 @@ from tests.support.origins import OriginServer
 from tests.support.packagers import shaka
 from tests.support.video import assert_read
 
+pytestmark = pytest.mark.slow
+
 KEY = bytes(range(16))
 SEGMENTS = 6
 
@@ -33,7 +35,6 @@ def read_through_a_pirate(recording, folder):
     assert_read(recording.read(pirated([served], Treatment("scale=400:224", "400k"), folder / "copy.mp4")), symbols)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("planes", ["luma", "colour"])
 def test_another_makers_mark_is_read_in(planes, match, tmp_path):
     """blind-watermark hides bits in the singular values of wavelet blocks, in all three planes. One kind is kept."""
@@ -81,7 +82,6 @@ def test_encrypted_originals_are_read_with_their_key(key_server, match, tmp_path
     assert_read(recording.read(tmp_path / "copy.ts", *keys), served)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["cenc", "cbcs"])
 def test_originals_under_drm_are_read_with_the_content_key(scheme, match, tmp_path):
     for symbol, variant in enumerate("ab"):

@@ -23,6 +23,7 @@ async def published(live, match, out):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 async def test_detections_reach_the_tracer_and_a_refusal_is_an_error(live, match, tmp_path):
     await published(live, match, tmp_path)
     result = live.cli("watch", live.event, "tv", match.served, "--origin", tmp_path, "--once")
@@ -35,6 +36,7 @@ async def test_detections_reach_the_tracer_and_a_refusal_is_an_error(live, match
     assert (stale.returncode, "an earlier event of this name" in stale.stderr) == (1, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("manifest", ["master.m3u8", "manifest.mpd"])
 async def test_a_subscribers_link_is_read_exactly(manifest, live, match, tmp_path):
     await published(live, match, tmp_path / "origin")

@@ -10,6 +10,7 @@ from tests.video.watch.test_publishing import published
 from tracer_service import Detection
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("manifest", ["master.m3u8", "manifest.mpd"])
 async def test_a_subscribers_link_is_read_exactly_through_a_cdn(manifest, live, match, tmp_path):
     origin, cdn = tmp_path / "origin", Cdn(tmp_path / "varnish")

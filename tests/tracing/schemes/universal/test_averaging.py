@@ -23,6 +23,7 @@ def test_the_ratio_has_mean_one_whatever_has_been_read(steps, repeats):
     assert (ratios[np.isnan(mixes)] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 0.4, 1.25])
 @pytest.mark.parametrize(("scenario", "target"), AVERAGING, ids=lambda value: str(value)[:19])
 def test_pirates_who_average_are_caught_within_the_target_at_any_scale(scenario, target, scale):

@@ -52,6 +52,7 @@ def test_pirates_who_take_turns_are_caught_within_the_target(scenario, target):
     assert mean_segments(scenario, max(20_000 // target, 2)) <= target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [Scenario(9, "turns", turn=11, rotation=True), Scenario(12, "turns", turn=22, shares=(1, 2, 8) * 4)],

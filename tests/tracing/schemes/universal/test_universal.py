@@ -52,6 +52,7 @@ def test_however_far_an_event_grows_its_rows_share_one_budget(at_creation):
     assert weights.sum() == pytest.approx(1 - 1 / 64 / 13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [1, 700, 2048, 2100])
 def test_a_later_first_step_only_drops_stakes(first):
     """Otherwise each stretch would be a separate test, and need its own part of epsilon."""
@@ -65,6 +66,7 @@ def test_a_later_first_step_only_drops_stakes(first):
         assert (stretch.path <= whole.path[first:] + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_leaving_out_a_million_innocent_rows_moves_no_catch():
     for scenario in (Scenario(3), Scenario(10, "minority", delay=5), Scenario(3, "turns", offset=2)):
         settings = event(MILLION, "universal", delay_segments=scenario.delay)
@@ -84,6 +86,7 @@ def test_the_shortlists_running_scores_are_the_exact_ones(mode, pirates):
         assert score == pytest.approx(tracer.scheme.review(tracer.code, tracer.history, row).score, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_shortlist_does_not_grow_with_time():
     tracer = trial.new_tracer(event(50_000, "universal"), 0)
     trial.play(tracer, Scenario(1, detector="noise", max_segments=6000), 0)
