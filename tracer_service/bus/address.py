@@ -1,4 +1,4 @@
-"""Where the broker is, and how to prove who we are to it."""
+"""The broker's address and credentials."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -36,12 +36,11 @@ class BrokerAddress:
 
     @property
     def embedded(self) -> bool:
-        """Whether it is the embedded broker, which acknowledges a message only after the tracer has stored it."""
+        """Whether this is the embedded broker, which acknowledges a message only after the service has stored it."""
         return self.username == EMBEDDED_USER
 
     def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{urls.bracketed(self.host)}:{self.port}"
 
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.tls:

@@ -1,7 +1,8 @@
-"""One MQTT connection, with acknowledgement left to the caller.
+"""One MQTT connection, on which the caller decides when to acknowledge each message.
 
-aiomqtt acknowledges on receipt, which loses whatever is in memory at a crash, and drops the broker's reason
-codes. Both are reached through its private paho client, here and nowhere else; so both libraries are pinned.
+aiomqtt acknowledges a message on receipt, so a crash would lose whatever is not yet stored. It also hides the broker's
+reason codes. This module, and no other, works around both through aiomqtt's private paho client. That is why the
+versions of both libraries are pinned.
 """
 
 import asyncio
@@ -22,7 +23,7 @@ from tracer_service.bus.address import BrokerAddress
 
 KEEPALIVE = 5
 TIMEOUT = 5.0
-# A broker sends only so many unacknowledged messages, but QoS 0 has no such limit.
+# A limit on received messages that wait in memory. The broker limits unacknowledged ones, but not those at QoS 0.
 _MAX_WAITING_BYTES = 256 << 20
 _BYTES_PER_TAKE = 1 << 20
 _OVERHEAD_BYTES = 500
@@ -37,7 +38,7 @@ class BrokerUnavailable(Exception):
 
 
 class PublishRefused(BrokerUnavailable):
-    """The broker took all messages but those at these places. `denied` if its ACL is the cause."""
+    """The broker refused the messages at the indexes in `places`, and accepted the rest. `denied` means by its ACL."""
 
     def __init__(self, cause: str, places: list[int], denied: bool) -> None:
         super().__init__(cause)
@@ -54,7 +55,10 @@ class Message:
 
 
 class _ReadAhead:
-    """paho makes three system calls for each message, and takes one message in each turn of the event loop."""
+    """Buffers paho's socket reads.
+
+    Alone, paho makes three system calls a message, and reads one message a loop turn.
+    """
 
     def __init__(self, paho: Any) -> None:
         self._receive, self._read_packet = paho._sock_recv, paho.loop_read
@@ -77,7 +81,7 @@ class _ReadAhead:
 class Connection:
     def __init__(self, address: BrokerAddress, session: str | None, forget: bool, mqtt5: bool) -> None:
         self._address = address
-        # Before MQTT 5, a broker acknowledges even a message that it refuses.
+        # Only MQTT 5 reports refusals. With older versions, a broker acknowledges even a message that it refuses.
         self.hears_refusals = mqtt5
         # Whether the broker still had the session, with its subscriptions and its queue.
         self.resumed = False
@@ -109,7 +113,7 @@ class Connection:
         self._answers: dict[int, asyncio.Future[int]] = {}
         self._last_answer = self._loop.time()
         self._subscribing: dict[int | None, str] = {}
-        self._stirred = asyncio.Event()
+        self._changed = asyncio.Event()
         self._failure: str | None = None
 
     async def subscribe(self, topic: str) -> None:
@@ -129,7 +133,10 @@ class Connection:
         self.check()
 
     async def publish(self, messages: Iterable[tuple[str, bytes]]) -> None:
-        """Send in order, without waiting in between; return when the broker has them all."""
+        """Send the messages in order, without waiting between them.
+
+        Return when the broker has acknowledged them all.
+        """
         sent = list(messages)
         codes = await self._send(sent, qos=1)
         if places := [place for place, code in enumerate(codes) if code >= _FIRST_FAILURE_CODE]:
@@ -138,7 +145,10 @@ class Connection:
             raise PublishRefused(f"the broker at {self._address} {verb} {topic}", places, code == _NOT_AUTHORISED)
 
     async def would_accept(self, topic: str) -> bool:
-        """Offer a message at QoS 2 and never release it. Some brokers pass it on all the same."""
+        """Test whether a topic may be published on, by starting a QoS 2 publish and never completing it.
+
+        Some brokers deliver the message anyway.
+        """
 
         def on_received() -> MQTTErrorCode:
             packet = self._paho._in_packet["packet"]
@@ -150,13 +160,14 @@ class Connection:
         return code < _FIRST_FAILURE_CODE
 
     async def _send(self, messages: list[tuple[str, bytes]], qos: int) -> list[int]:
-        """The reason code of each message."""
+        """Publish the messages, and return the broker's reason code for each."""
         answers = []
         for topic, payload in messages:
             self.check()
             answers.append(answer := self._loop.create_future())
             self._answers[self._paho.publish(topic, payload, qos).mid] = answer
-        # A broker that is answering earlier messages is slow, not gone, and reconnecting would only add to its work.
+        # Keep waiting while the broker answers earlier messages. It is only slow, and reconnecting would add to its
+        # load.
         seconds = TIMEOUT
         while answers and (await asyncio.wait(answers, timeout=seconds))[1]:
             if (seconds := self._last_answer + TIMEOUT - self._loop.time()) <= 0:
@@ -177,7 +188,7 @@ class Connection:
         return taken
 
     def acknowledge(self, messages: Iterable[Message]) -> None:
-        """In the order of arrival: some brokers drop a client that does otherwise."""
+        """Acknowledge messages. Pass them in order of arrival, or some brokers will close the connection."""
         for message in messages:
             self._paho.ack(message.mid, message.qos)
 
@@ -190,16 +201,16 @@ class Connection:
             raise BrokerUnavailable(f"the broker at {self._address}: {self._failure}")
 
     async def _until(self, condition: Callable[[], bool]) -> None:
-        """Or until the connection fails."""
+        """Wait until the condition is true or the connection fails."""
         while not condition() and not self._failure:
-            self._stirred.clear()
-            await self._stirred.wait()
+            self._changed.clear()
+            await self._changed.wait()
 
     def _fail(self, cause: str) -> None:
         self._failure = self._failure or cause
         while self._answers:
             self._answers.popitem()[1].cancel()
-        self._stirred.set()
+        self._changed.set()
 
     def _on_connect(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
         self.resumed = flags.session_present
@@ -207,7 +218,10 @@ class Connection:
         self._client._on_connect(client, userdata, flags, reason, properties)
 
     def _on_disconnect(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
-        """A broker may hang up on a version that it does not speak, and aiomqtt would wait out its timeout."""
+        """Fail at once if the broker closes the connection during the handshake.
+
+        A broker may do so for an MQTT version that it does not support, and aiomqtt would wait for its timeout.
+        """
         if not self._client._connected.done() and not self._failure:
             self._client._connected.set_exception(aiomqtt.MqttError("it closed the connection"))
         self._client._on_disconnect(client, userdata, flags, reason, properties)
@@ -221,7 +235,7 @@ class Connection:
         topic = self._subscribing.pop(mid, None)
         if granted[0] != 1:
             self._fail(f"it refused a QoS 1 subscription to {topic}")
-        self._stirred.set()
+        self._changed.set()
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         if self._failure:
@@ -232,13 +246,13 @@ class Connection:
             topic = ""
         self._waiting.append(Message(topic, message.payload, message.retain, message.mid, message.qos))
         self._waiting_bytes += len(message.payload) + _OVERHEAD_BYTES
-        # One huge message must get through to be refused, or it would come back for ever.
+        # Fail only at QoS 0. A huge QoS 1 message must get through and be refused, or it would be redelivered for ever.
         if self._waiting_bytes > _MAX_WAITING_BYTES and message.qos == 0:
             self._fail("more QoS 0 messages arrived than could be stored")
-        self._stirred.set()
+        self._changed.set()
 
     def _on_output(self, client: Any, userdata: Any, sock: Any) -> None:
-        """aiomqtt's own handler goes on to watch a descriptor that may have been closed, or reused, by then."""
+        """Replaces aiomqtt's handler, which can start watching a descriptor that was since closed or reused."""
 
         def watch_if_open() -> None:
             if sock.fileno() >= 0 and not self._failure:
@@ -252,9 +266,9 @@ class Connection:
             await anext(self._client.messages)
         self._fail("the connection was lost")
 
-    def _hang_up(self) -> None:
-        """aiomqtt leaves the socket open when a broker accepts it and then says nothing."""
-        # A connection attempt still under way in its thread must not go on to take over the session.
+    def _close_socket(self) -> None:
+        """Close the socket. aiomqtt leaves it open if the broker accepts the connection but never replies."""
+        # Mark the connection as failed, so that an attempt still running in its thread cannot take over the session.
         self._fail("the connection is closed")
         if self._paho.socket():
             self._paho._sock_close()
@@ -271,9 +285,10 @@ class Connection:
 async def connect(
     address: BrokerAddress, session: str | None = None, forget: bool = False, mqtt5: bool = False
 ) -> AsyncIterator[Connection]:
-    """With a `session`, the broker keeps what is unacknowledged for the next connection of that name.
+    """Connect to the broker.
 
-    `forget` ends such a session.
+    With a `session` name, the broker keeps unacknowledged messages for the next connection that uses the name. With
+    `forget`, it deletes that session instead.
     """
     connection = Connection(address, session, forget, mqtt5)
     try:
@@ -287,18 +302,18 @@ async def connect(
             with suppress(aiomqtt.MqttError, TimeoutError):
                 await asyncio.wait_for(connection._client.__aexit__(None, None, None), 1)
     finally:
-        connection._hang_up()
+        connection._close_socket()
 
 
 @asynccontextmanager
 async def connect_to_publish(address: BrokerAddress) -> AsyncIterator[Connection]:
-    """Over MQTT 5, which reports refusals, unless the broker speaks only 3.1.1."""
+    """Connect with MQTT 5, which reports refusals, or with 3.1.1 if the broker supports nothing newer."""
     async with AsyncExitStack() as stack:
         try:
             connection = await stack.enter_async_context(connect(address, mqtt5=True))
         except BrokerUnavailable:
             connection = await stack.enter_async_context(connect(address))
-            # The first attempt may have met a broker that was just starting.
+            # Try MQTT 5 again: the first attempt may have failed only because the broker was still starting.
             with suppress(BrokerUnavailable):
                 connection = await stack.enter_async_context(connect(address, mqtt5=True))
         yield connection

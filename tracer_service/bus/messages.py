@@ -54,11 +54,11 @@ class Head:
     segment: int
     # Whether every viewer is getting the same variant.
     unmarked: bool = False
-    # Why, in the origin's words.
+    # The origin's explanation of why the stream is unmarked.
     cause: str = ""
-    # Whether the stream is over, so that no later head is due.
+    # Whether the stream has ended, so that no later head is expected.
     ended: bool = False
-    # By this a standby origin recognises the segment, and gives it the same number. The service only passes it on.
+    # Lets a standby origin recognise the segment and give it the same number. The service does not interpret it.
     anchor: str = ""
 
 
@@ -95,7 +95,7 @@ def to_detection(entry: Any, code_length: int | None = None) -> Detection:
     symbol, confidence, mix = entry.get("symbol"), entry.get("confidence"), entry.get("mix")
     if isinstance(symbol, bool | list | dict) or symbol not in _SYMBOLS:
         raise Refusal("malformed", f'symbol must be 0, 1, "A", "B" or null, not {symbol!r:.40}')
-    # An unreadable segment has nothing to be confident of, and detectors often send 0 with it.
+    # Ignore the confidence of an unreadable segment. It has no meaning, and detectors often send 0.
     if confidence is None or (symbol is None and mix is None):
         confidence = 1.0
     if type(confidence) not in (int, float) or not 0.5 <= confidence <= 1:
@@ -129,7 +129,7 @@ def _parse(payload: bytes) -> Any:
         if str(error).startswith("recursion limit"):
             raise Refusal("malformed", _TOO_DEEP) from None
         raise Refusal("malformed", f"not valid JSON: {error}") from None
-    # It lets an empty 201st level through.
+    # The parser accepts a 201st level if that level is empty, so check for that here.
     if _EMPTY_LEVEL.search(payload) and _nesting(document) > MAX_NESTING:
         raise Refusal("malformed", _TOO_DEEP)
     return document

@@ -1,4 +1,4 @@
-"""Finding out what a broker's ACL lets the tracer do. MQTT cannot ask, so each probe tries it."""
+"""Testing what a broker's ACL and queue allow. MQTT has no way to ask, so each probe tries the operation."""
 
 import asyncio
 import secrets
@@ -10,15 +10,16 @@ from tracer_service.bus.connection import BrokerUnavailable, Connection, connect
 
 DETECTIONS = topics.detections(topics.PROBE_EVENT, "probe"), b"[]"
 HEAD = topics.head(topics.PROBE_EVENT), b'{"segment": 0}'
-# Not the probes' own event, for which an ACL may have a rule.
+# An event name for testing notice topics. It differs from PROBE_EVENT, for which the ACL may have a special rule.
 _ANY_EVENT = "_any"
-_PATIENCE = 2.0
+_WAIT_SECONDS = 2.0
 
 
 async def may_read(connection: Connection, topic: str, payload: bytes) -> bool | None:
-    """Send a message round. A broker may grant a subscription and then starve it, so nothing else shows this.
+    """Test whether the service may read a topic, by publishing a message on it and waiting for it to arrive.
 
-    None if the message may never have left: the ACL need not let the tracer publish it.
+    No simpler test works, because a broker may grant a subscription and then deliver nothing. Return None if the
+    message may not have been published, since the ACL need not allow that.
     """
     try:
         await connection.subscribe(topic)
@@ -31,7 +32,7 @@ async def may_read(connection: Connection, topic: str, payload: bytes) -> bool |
 
 
 async def denied_notices(address: BrokerAddress) -> list[str] | None:
-    """The kinds of notice that the tracer may not publish. None if that cannot be tried unseen by back ends."""
+    """The notice types that the service may not publish. None if the test would deliver a message to subscribers."""
     own = f"{topics.PROBES}/{secrets.token_hex(4)}"
     with suppress(BrokerUnavailable):
         async with connect_to_publish(address) as connection:
@@ -59,7 +60,7 @@ async def kept_while_away(address: BrokerAddress, count: int) -> int:
         async with connect(address, session) as connection:
             with suppress(TimeoutError):
                 while arrived < count:
-                    taken = await asyncio.wait_for(connection.take(), _PATIENCE)
+                    taken = await asyncio.wait_for(connection.take(), _WAIT_SECONDS)
                     connection.acknowledge(taken)
                     arrived += len(taken)
     finally:
@@ -68,8 +69,8 @@ async def kept_while_away(address: BrokerAddress, count: int) -> int:
     return arrived
 
 
-async def _arrivals(connection: Connection, last: str, seconds: float = _PATIENCE) -> set[str]:
-    """The topics heard until `last` is, or the time is up."""
+async def _arrivals(connection: Connection, last: str, seconds: float = _WAIT_SECONDS) -> set[str]:
+    """Collect the topics of arriving messages, until one has the topic `last` or the time runs out."""
     heard: set[str] = set()
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):

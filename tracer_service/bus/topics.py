@@ -1,10 +1,10 @@
 """The topics under tracer/v1/{event}/."""
 
 ROOT = "tracer/v1"
-# One filter for everything: brokers keep order within a subscription, and heads must stay in line.
+# Use a single subscription. Brokers keep order only within one, and heads must stay in order with detections.
 EVERYTHING = f"{ROOT}/#"
 PROBES = "tracer/probe"
-# Stands for an event in probes of the real topics. No event can have this name.
+# The event name that probes use in the real topics. No real event can have this name.
 PROBE_EVENT = "_probe"
 MAX_FEED_NAME = 128
 
@@ -32,13 +32,16 @@ def notice(event: str, kind: str) -> str:
 
 
 def rejected(event: str) -> str:
-    """`event` comes from a stranger's topic, so it may be unfit to publish under."""
+    """The topic for refusals.
+
+    `event` comes from an untrusted topic, so "_" replaces it if it is not valid in a topic.
+    """
     fit = 0 < len(event) <= 256 and event.isprintable() and not {"+", "#"} & set(event)
     return f"{ROOT}/{event if fit else '_'}/rejected"
 
 
 def split(topic: str) -> tuple[str, str, str]:
-    """The event, the kind of message and whatever follows."""
+    """Split a topic into the event, the kind of message and the rest. Missing parts are ""."""
     event, kind, rest, *_ = *topic.removeprefix(ROOT).removeprefix("/").split("/", 2), "", ""
     return event, kind, rest
 

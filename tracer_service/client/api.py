@@ -34,7 +34,7 @@ class ApiError(Exception):
 def _path(*parts: str) -> str:
     if "" in parts:
         raise ApiError(404, "the name of an event, a feed or a user cannot be empty")
-    # Dots are encoded too, or an id of ".." would be resolved away.
+    # Encode dots too. Otherwise an id of ".." would be treated as the parent path.
     return "/v1/" + "/".join(quote(part, safe="").replace(".", "%2E") for part in parts)
 
 
@@ -56,7 +56,7 @@ class Client:
     def __init__(self, url: str = urls.DEFAULT_URL, token: str = "", timeout: float = 60.0) -> None:
         if not token.isascii() or not token.isprintable():
             raise ValueError("an API token is printable ASCII")
-        # A user name and password in the address would take the place of the token.
+        # Remove any user name and password from the address, because httpx would send them instead of the token.
         address = urls.split(url if "://" in url else f"http://{url}", "the tracer's address").parts.geturl()
         try:
             self._url = httpx.URL(address)
@@ -100,9 +100,10 @@ class Client:
         return await self._call("GET", "events", event)
 
     async def change_event(self, event: str, **changes: Any) -> Json:
-        """Any of `users`, `max_feeds`, `mode`, `delay_segments` and `retention_hours`, which None turns off.
+        """Change any of `users`, `max_feeds`, `mode`, `delay_segments` and `retention_hours` (None turns retention
+        off).
 
-        With `expect={"mode": "observe"}`, nothing changes unless those settings have those values.
+        With `expect`, such as `{"mode": "observe"}`, nothing changes unless those settings have those values.
         """
         return await self._call("PATCH", "events", event, json=changes)
 
@@ -116,18 +117,18 @@ class Client:
         return bytes.fromhex((await self._call("GET", "events", event, "key"))["key"])
 
     async def enrol(self, event: str, users: Iterable[str]) -> int:
-        """Any number of users, sent in batches. Returns how many were new."""
+        """Enrol any number of users, in batches. Return how many were new."""
         added = 0
         for batch in _batches(users, MAX_ENROLMENT // 2):
             added += (await self._call("POST", "events", event, "users", json={"users": batch}))["added"]
         return added
 
     async def roster(self, event: str, start: int = 0, count: int = 1000) -> Json:
-        """A page of `users` in the order of their rows, with the `next` start."""
+        """Return a page of `users` in row order. `next` in the reply is the `start` of the following page."""
         return await self._call("GET", "events", event, "users", params={"start": start, "count": count})
 
     async def resume_enrolment(self, event: str, enrolled_since: int) -> Json:
-        """After a restore or a loss in Redis: at most so many users were enrolled in the time that was lost."""
+        """Resume enrolment after a rollback. `enrolled_since` is an upper limit on the enrolments that were lost."""
         return await self._call("POST", "events", event, "resume-enrolment", json={"enrolled_since": enrolled_since})
 
     async def user(self, event: str, user: str) -> Json:
@@ -155,12 +156,12 @@ class Client:
         kind: str | None = None,
         recipient: str | None = None,
     ) -> Json:
-        """With no `start`, the window follows the head. `kind="session"` has no window."""
+        """Issue a token. Without `start`, its window is placed at the head. With `kind="session"`, it has no window."""
         options = _given(start=start, count=count, algorithm=algorithm, kind=kind, recipient=recipient)
         return await self._call("GET", "events", event, "users", user, "token", params=options)
 
     async def tokens(self, event: str, users: Iterable[str], **options: Any) -> list[Json]:
-        """For each of any number of users, what `token` returns, or an `error`. It takes the same options."""
+        """Issue tokens for any number of users, with the options of `token`. Each entry is its reply, or an `error`."""
         issued: list[Json] = []
         for batch in _batches(users, _USERS_PER_CALL):
             issued += (await self._call("POST", "events", event, "tokens", json={"users": batch, **options}))["tokens"]
@@ -170,14 +171,17 @@ class Client:
         return list((await self._call("GET", "events", event, "revocations"))["revoked"])
 
     async def evidence(self, event: str, user: str, feed: str | None = None, sequence: int | None = None) -> Json:
-        """Of the latest catch, or of the one that the user's notice with this `sequence` tells of."""
+        """Return the evidence for the user's latest catch, or for the catch in their notice with this `sequence`."""
         wanted = _given(feed=feed or None, sequence=sequence)
         return await self._call("GET", "events", event, "users", user, "evidence", params=wanted)
 
     async def disconnect(
         self, event: str, user: str, note: str = "", expect: str | None = None, expect_sequence: int | None = None
     ) -> Json:
-        """The user's standing, and whether it `changed`. A user who is not as expected raises ApiError with 409."""
+        """Disconnect a user. Return their standing, and whether it `changed`.
+
+        Raise ApiError with status 409 if the user does not match `expect` or `expect_sequence`.
+        """
         return await self._act(event, user, "disconnect", note=note, expect=expect, expect_sequence=expect_sequence)
 
     async def confirm(
@@ -194,18 +198,21 @@ class Client:
         expect_sequence: int | None = None,
         reissue: bool = False,
     ) -> Json:
-        """Without `reissue`, the user's old tokens play again, whoever holds them."""
+        """Undo a disconnect. Unless `reissue` is true, the user's old tokens work again, for anyone who has them."""
         conditions = {"expect": expect, "expect_sequence": expect_sequence}
         return await self._act(event, user, "reinstate", note=note, reissue=reissue or None, **conditions)
 
     async def reissue(
         self, event: str, user: str, note: str = "", expect: str | None = None, expect_sequence: int | None = None
     ) -> Json:
-        """Revoke the user's present tokens for good. Tokens that are issued afterwards play."""
+        """Permanently revoke the user's current tokens. Tokens that are issued afterwards work."""
         return await self._act(event, user, "reissue", note=note, expect=expect, expect_sequence=expect_sequence)
 
     async def confirm_many(self, event: str, users: Iterable[str], note: str = "", expect: str | None = None) -> Json:
-        """Any number of suspects. The reply has those `confirmed`, the `unchanged` among them, and the `refused`."""
+        """Confirm any number of suspects.
+
+        The reply lists the `confirmed`, the `unchanged` among them, and the `refused`.
+        """
         result: Json = {"confirmed": [], "unchanged": [], "refused": {}}
         for batch in _batches(users, _USERS_PER_CALL):
             body = _given(users=batch, note=note, expect=expect)
@@ -222,7 +229,7 @@ class Client:
         return await self._call("GET", "events", event, "search", params={"q": part, "start": start})
 
     async def overview(self, event: str | None = None) -> Json:
-        """What needs a person, in one event or in all."""
+        """Return the conditions that need a person, in one event or in all."""
         return await self._call("GET", *(() if event is None else ("events", event)), "overview")
 
     async def feed_table(self, event: str, **query: Any) -> Json:
@@ -300,7 +307,10 @@ class Client:
         await self._call("DELETE", "watchers", watcher)
 
     async def remove_subscribers(self, event: str, users: Iterable[str]) -> int:
-        """Revoke their tokens and give them no more, until `enrol` names them again. Returns how many that changed."""
+        """Revoke these users' tokens and refuse them new ones, until they are enrolled again.
+
+        Return how many changed.
+        """
         left = 0
         for batch in _batches(users, _USERS_PER_CALL):
             left += (await self._call("POST", "events", event, "leavers", json={"users": batch}))["left"]
@@ -323,7 +333,7 @@ class Client:
         return list((await self._call("GET", "bans"))["bans"])
 
     async def report(self, event: str, pseudonyms: bool = False) -> str:
-        """One HTML page for the rights holder."""
+        """Return the event's report for the rights holder, as one HTML page."""
         with self._translated():
             reply = await self._http.get(_path("events", event, "report"), params={"pseudonyms": pseudonyms})
         if not reply.is_success:
@@ -365,7 +375,7 @@ class Client:
         return await self._call("PUT", "edges", name, json=report)
 
     async def whose(self, event: str, text: str) -> Json:
-        """The `user` behind a token, an address that holds one, or a revocation id."""
+        """Find the `user` that a token, an address containing a token, or a revocation id belongs to."""
         return await self._call("POST", "events", event, "whose", json={"text": text})
 
     async def backup(self, event: str) -> AsyncIterator[bytes]:
@@ -383,7 +393,7 @@ class Client:
         source_master_key: str | None = None,
         enrolled_since: int | None = None,
     ) -> Json:
-        """`enrolled_since` is the most users that were enrolled after the backup was taken, if you know."""
+        """Restore a backup. `enrolled_since`, if known, is an upper limit on the users enrolled after it was taken."""
         headers = {"Source-Master-Key": source_master_key} if source_master_key else {}
         query = _given(enrolled_since=enrolled_since)
         return await self._call("POST", "restore", content=backup, headers=headers, params=query, timeout=None)
@@ -431,9 +441,9 @@ def _refusal(reply: httpx.Response) -> ApiError:
     if status == 401:
         return ApiError(status, f"the tracer at {place} does not accept this API token")
     with suppress(ValueError, KeyError, TypeError):
-        # The framework's bare phrases mean that no route of ours was reached.
+        # If the detail is only the standard phrase, such as "Not Found", the request matched none of our routes.
         if (detail := str(reply.json()["detail"])) != reply.reason_phrase:
             return ApiError(status, detail)
     if status >= 500:
-        return ApiError(status, f"the tracer at {place}, or a proxy before it, has failed ({status}); see its log")
+        return ApiError(status, f"the tracer at {place}, or a proxy in front of it, has failed ({status}); see its log")
     return ApiError(status, f"{place} does not know this request ({status}); check the address, and the versions")

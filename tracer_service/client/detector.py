@@ -18,7 +18,7 @@ from tracer_service.tracing.feed.detection import Detection
 _PER_MESSAGE = 1000
 
 
-def _may_pass(error: BaseException) -> bool:
+def _is_temporary(error: BaseException) -> bool:
     return isinstance(error, BrokerUnavailable) and not (isinstance(error, PublishRefused) and error.denied)
 
 
@@ -72,12 +72,12 @@ class Detector:
         await self._send(topics.head(self._event), json.dumps(head).encode())
 
     async def _send(self, topic: str, payload: bytes) -> None:
-        async for attempt in stamina.retry_context(on=_may_pass, attempts=None, timeout=self._patience, wait_max=1):
+        async for attempt in stamina.retry_context(on=_is_temporary, attempts=None, timeout=self._patience, wait_max=1):
             with attempt:
                 await (await self._connected()).publish([(topic, payload)])
 
     async def _connected(self) -> Connection:
-        """Calls that are under way at the same time share one connection, and one attempt to replace it."""
+        """Return a live connection. Concurrent calls share one connection, and one attempt to reconnect."""
         if self._connection is not None and self._connection.alive:
             return self._connection
         if self._connecting is None or self._connecting.done():

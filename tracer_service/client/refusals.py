@@ -1,4 +1,4 @@
-"""Hearing what the tracer refuses, with no more rights than a detector has."""
+"""Receiving the service's reports of refused messages, with only a detector's broker permissions."""
 
 import asyncio
 import json
@@ -17,7 +17,7 @@ _RETRY_SECONDS = 1.0
 async def listening(
     broker: BrokerAddress, event: str, on_report: Callable[[dict[str, Any]], None]
 ) -> AsyncIterator[str | None]:
-    """Pass on each report of the event's `rejected` topic. Yields why it cannot, or None once it is subscribed."""
+    """Call `on_report` for each message on the event's `rejected` topic. Yield None once subscribed, or the error."""
     started: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
 
     async def listen() -> None:

@@ -1,1 +1,1 @@
-"""What every connection shares: reading an address, and going through a proxy or around it."""
+"""Helpers for network connections: parsing addresses and choosing proxies."""

@@ -11,13 +11,13 @@ _DEFAULT_PORTS = {"http": 80, "https": 443, "rtmp": 1935, "rtmps": 443, "srt": N
 _SRT_OPTIONS = ("streamid", "passphrase", "pbkeylen", "latency")
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _VLC_HEADERS = {"http-referrer": "Referer", "http-user-agent": "User-Agent", "http-origin": "Origin"}
-# Shorter parts of an address, such as "hls", are too common in ordinary messages to be hidden.
+# Shorter parts of an address, such as "hls", are not redacted, because they are common in ordinary messages.
 _SHORTEST_SECRET = 4
 
 
 @dataclass(frozen=True)
 class PirateAddress:
-    """Its path, query and headers may hold an account's password, so errors never quote them."""
+    """A restream's address. Its path, query and headers may contain a password, so errors never quote them."""
 
     url: str = field(repr=False)
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -53,7 +53,7 @@ class PirateAddress:
 
     @property
     def canonical(self) -> str:
-        """The same for addresses that differ only in how they are written."""
+        """A key that is equal for addresses that differ only in how they are written."""
         parts = urlsplit(self.url)
         port, query = parts.port or _DEFAULT_PORTS[parts.scheme], sorted(parts.query.split("&"))
         # An SRT stream id may start with "#!::".
@@ -61,7 +61,7 @@ class PirateAddress:
         return repr((parts.scheme, parts.username, self.host, port, unquote(parts.path) or "/", query, fragment))
 
     def redacted(self, message: str) -> str:
-        """A server's error page may repeat what it was sent."""
+        """Remove the address's possible secrets from a message. A server's error page may repeat the request."""
         parts = urlsplit(self.url)
         sent = " ".join([parts.username or "", parts.password or "", parts.path, parts.query, *self.headers.values()])
         secrets = {word for text in (sent, unquote(sent)) for word in re.split(r"[\s/?&=;,]+", text)} - {self.host}
@@ -76,7 +76,7 @@ class Listed:
     line: int
     # The channel's name in an M3U list, or "".
     title: str
-    # The address, or why the line is not one.
+    # The address, or an error message if the line is not a valid address.
     address: PirateAddress | str
 
 
@@ -109,7 +109,7 @@ def _entries(text: str) -> Iterator[Listed]:
 
 
 def _address(pasted: str, headers: Mapping[str, str]) -> PirateAddress | str:
-    """Kodi's lists put headers after a bar: `https://host/live.m3u8|Referer=...`."""
+    """Parse an address, or return an error message. Headers may follow a bar, as in Kodi: `URL|Referer=...`."""
     url, _, options = pasted.strip("<>\"'").partition("|")
     after_bar = {
         name: unquote(value) for name, _, value in (each.partition("=") for each in options.split("&")) if name

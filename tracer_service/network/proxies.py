@@ -1,6 +1,6 @@
-"""Which proxy, if any, the environment names for an address.
+"""Choosing the proxy for an address, from the environment's variables.
 
-httpx's own reading sends loopback requests to the proxy, and fails on entries that the request would never use.
+httpx's own handling sends loopback requests to the proxy, and fails on entries that the request would never use.
 """
 
 import ipaddress
@@ -10,12 +10,12 @@ from urllib.request import getproxies
 import httpx
 from socksio import SOCKSError
 
-# httpx lets the errors of its SOCKS library through.
+# httpx does not wrap the errors of its SOCKS library, so callers must catch both.
 FAILURES = (httpx.HTTPError, SOCKSError)
 
 
 def transport(url: httpx.URL) -> httpx.AsyncHTTPTransport:
-    """For a client that talks to this address alone."""
+    """Return a transport with the right proxy for this address. Use it for no other host."""
     return httpx.AsyncHTTPTransport(proxy=proxy_for(url))
 
 

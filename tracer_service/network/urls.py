@@ -1,6 +1,7 @@
-"""Taking the credentials out of an address before anything else reads it.
+"""Parsing and formatting addresses.
 
-A URL parser stops at the first "#" or "/" in a password, and quotes the text between brackets in its errors.
+Credentials are removed before the standard URL parser runs, because it stops at the first "#" or "/" in a password, and
+its errors quote any text between brackets.
 """
 
 import re
@@ -20,7 +21,7 @@ class Url:
 
 
 def split(url: str, what: str) -> Url:
-    """The credentials reach to the last "@", percent-encoded or not. Errors start with `what`."""
+    """Split a URL. Everything up to the last "@" is credentials, percent-encoded or not. Errors start with `what`."""
     scheme, _, rest = url.partition("://")
     credentials, _, place = rest.rpartition("@")
     if re.search(r"\?\w+=", credentials):
@@ -33,5 +34,10 @@ def split(url: str, what: str) -> Url:
 
 
 def local_host(listening_on: str) -> str:
-    """The host at which this machine reaches a server of its own, which may listen on every address."""
+    """The host to connect to, to reach a local server that listens on `listening_on`, which may be a wildcard."""
     return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listening_on, listening_on)
+
+
+def bracketed(host: str) -> str:
+    """The host as it is written before a port: an IPv6 address goes in square brackets."""
+    return f"[{host}]" if ":" in host else host

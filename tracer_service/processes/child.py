@@ -14,7 +14,7 @@ from tracer_service.processes import reaper
 
 
 class _Reaper:
-    """Our end of the pipe to reaper.py, which is started with the first child."""
+    """Tells the reaper.py process which children are running. That process is started with the first child."""
 
     def __init__(self) -> None:
         # Re-entrant, because a signal handler may stop a child.
@@ -52,10 +52,10 @@ _REAPER = _Reaper()
 
 
 class Child(subprocess.Popen[bytes]):
-    """It has a session of its own, so Ctrl-C reaches only the parent, which then stops its children in order."""
+    """A child in its own session, so that Ctrl-C reaches only the parent, which can then stop its children in order."""
 
     def __init__(self, command: Sequence[object], **options: Any) -> None:
-        """`options` are Popen's."""
+        """`options` are passed to Popen."""
         options.setdefault("stdin", subprocess.DEVNULL)
         super().__init__(list(map(str, command)), **options, start_new_session=True)
         _REAPER.add(self.pid)
@@ -77,12 +77,12 @@ class Child(subprocess.Popen[bytes]):
         return status
 
     def kill(self) -> None:
-        """With its workers, such as nginx's."""
+        """Kill the child's whole process group, which includes workers such as nginx's."""
         if self.poll() is None:
             reaper.signal_group(self.pid, signal.SIGKILL)
 
     def stop(self) -> int:
-        """Ask it to end, and kill it if it does not. Returns its exit status."""
+        """Ask the child to end, and kill it if it does not. Return its exit status."""
         self.terminate()
         self.send_signal(signal.SIGCONT)
         try:

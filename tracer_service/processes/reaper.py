@@ -1,6 +1,6 @@
-"""Stops the children of a process that has died without doing so itself, as after `kill -9`.
+"""Stops the children of a process that died without stopping them, for example after `kill -9`.
 
-Run as a script, with a pipe from that process as its input. A line "+PID" names a child, and "-PID" one that has ended.
+It runs as a script, and reads a pipe from that process. The line "+PID" adds a child, and "-PID" removes one.
 """
 
 import os
@@ -12,7 +12,7 @@ PATIENCE_SECONDS = 20.0
 
 
 def signal_group(leader: int, number: int) -> bool:
-    """False if no process of the group is left."""
+    """Send a signal to a process group. Return False if the group no longer exists."""
     try:
         os.killpg(leader, number)
     except (ProcessLookupError, PermissionError):

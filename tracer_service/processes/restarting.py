@@ -14,7 +14,10 @@ _STEADY_SECONDS = 30.0
 
 @asynccontextmanager
 async def kept_running(start: Callable[[], Child], has_ended: Callable[[int], bool]) -> AsyncIterator[None]:
-    """`has_ended` is given the exit status, and says whether to start the child again. Leaving the block stops it."""
+    """Run a child until the block ends.
+
+    When it exits, `has_ended` gets its status and returns whether to restart it.
+    """
     child = start()
 
     async def supervise() -> None:
