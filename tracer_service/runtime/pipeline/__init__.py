@@ -1,1 +1,1 @@
-"""A detection's way from the broker to a disconnect."""
+"""The stages that a detection passes through, from the broker to a disconnect."""

@@ -1,4 +1,4 @@
-"""Keeping each open event's columns in Redis, around the live edge and within the budget."""
+"""Caching in Redis the code's columns for the segments near each open event's live edge, within a size budget."""
 
 import asyncio
 
@@ -11,18 +11,18 @@ from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 MAX_COLUMNS = 512
-# Writing is paced, so that a backlog racing through segments does not also pay for columns nobody reads.
+# Limit the write rate, so that little is spent on unread columns while a backlog moves quickly through segments.
 _BYTES_PER_ROUND = 4 << 20
 _ROUND_SECONDS = 0.5
 _VIEWER_LAG = 32
 
 
 def window(item: InventoryItem, budget: int) -> list[int]:
-    """The segments to hold, the most urgent first."""
+    """The segments whose columns should be cached, the most urgent first."""
     event, head, settings = item.event, item.state.head, item.state.settings
     count = 0 if item.state.closed else min(budget // columns.size(settings.users), MAX_COLUMNS)
     delay = settings.delay_segments
-    # A feed that has only begun may show nothing but a stray.
+    # Ignore new feeds if there are older ones: a single wrong segment number could move the window.
     settled = [status for _, status in item.feeds if status.outcomes[Outcome.SCORED] >= numbering.RECENT]
     detected = [status.summary.segment + delay for status in settled or [status for _, status in item.feeds]]
     edge = head if head >= 0 else max([0, *detected])
@@ -32,7 +32,7 @@ def window(item: InventoryItem, budget: int) -> list[int]:
 
 
 async def keep_columns(context: Context) -> None:
-    """For as long as this replica has the duty. It also sweeps up after deleted events."""
+    """Update the cached columns, and remove deleted events' data, for as long as this replica holds the lease."""
     cleared: set[str] = set()
 
     async def one_round() -> None:

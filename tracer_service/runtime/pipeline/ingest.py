@@ -1,7 +1,7 @@
-"""From the broker into the feeds' logs. A message is acknowledged only after it is stored or refused.
+"""Reading messages from the broker into the feeds' logs. Each is acknowledged only after it is stored or refused.
 
-One replica at a time does this, under a lease and one client id for the whole deployment. That keeps
-heads and detections in order, and lets a successor take over the broker's queue.
+One replica at a time does this, under a lease, and all replicas use the same MQTT client id. This keeps heads and
+detections in order, and lets the next replica take over the broker's queue.
 """
 
 import asyncio
@@ -40,24 +40,25 @@ _LOST_SESSION = (
     "the broker has lost the tracer's session, and with it any detections that it took while the tracer was away; "
     "send all recent detections again, under the same feed names"
 )
-# With many feeds, a small round is followed by a pause, so that the next has more messages to share its cost.
+# When there are many feeds, pause after a small batch of messages. The next batch is then larger, and shares the fixed
+# cost of reading every feed's state.
 _SMALL_ROUND, _PAUSE_PER_FEED, _LONGEST_PAUSE = 10, 50e-6, 0.02
 
 
 @dataclass
-class _Intake:
-    """What a round of messages brought for one event."""
+class _EventBatch:
+    """The messages of one batch that belong to one event."""
 
     event: Event
     state: EventState
     head: int
     reported: Head | None = None
     new_feeds: dict[str, Feed] = field(default_factory=dict)
-    # By feed: each detection with the head as it was when it arrived.
+    # For each feed, its detections, each paired with the head at the time that it arrived.
     detections: dict[Feed, list[tuple[int, Detection]]] = field(default_factory=dict)
 
 
-def _referred_to(state: EventState, new_feeds: int = 0) -> tuple[int, int, int]:
+def _referenced_counts(state: EventState, new_feeds: int = 0) -> tuple[int, int, int]:
     return len(state.feeds) + new_feeds, state.rows, state.actions
 
 
@@ -91,7 +92,8 @@ class Ingest:
         address = context.config.broker_address()
         had_session = await broker_session.has_existed(context.db)
         async with connect(address, session) as connection:
-            # The embedded broker forgets its sessions at every start, but has acknowledged only what is stored.
+            # The embedded broker loses its sessions at every restart. No data is lost then, because it acknowledges
+            # only messages that have been stored.
             self._unreported_loss |= had_session and not connection.resumed and not address.embedded
             await connection.subscribe(topics.EVERYTHING)
             if not had_session:
@@ -105,14 +107,14 @@ class Ingest:
                     taken = await connection.take()
                     feeds = await self._store(taken)
                     connection.acknowledge(taken)
-                    # The embedded broker's publishers would have to wait out the pause.
+                    # Never pause with the embedded broker, whose publishers wait for this loop's acknowledgements.
                     if len(taken) < _SMALL_ROUND < feeds and not address.embedded:
                         await asyncio.sleep(min(feeds * _PAUSE_PER_FEED, _LONGEST_PAUSE))
             finally:
                 self._connection = None
 
     async def _report_lost_session(self) -> None:
-        """To every open event, since nobody can tell whose detections were lost."""
+        """Report the loss to every open event, because there is no way to tell whose detections were lost."""
         context = self._context
         known = await context.catalogue.all()
         states = await events.read_states(context.db, known)
@@ -123,17 +125,17 @@ class Ingest:
         self._unreported_loss = False
 
     async def _store(self, taken: list[Message]) -> int:
-        """Returns how many feeds their events have."""
+        """Store or refuse each message. Return the total number of feeds in the events concerned."""
         received = time.time()
-        intakes: dict[str, _Intake] = {}
+        intakes: dict[str, _EventBatch] = {}
         for message in taken:
             name, kind, feed = topics.split(message.topic)
             if name == topics.PROBE_EVENT:
                 continue
             if kind == "detections":
                 self.read_check.heard_detection()
-            # What the broker replays to a new subscription came live before, perhaps for a deleted namesake.
-            # An empty message only clears a retained one.
+            # Skip a retained message that the broker replays: it was already delivered live, perhaps for a deleted
+            # event of the same name. Skip an empty message too: it only clears a retained one.
             if kind in topics.OUTGOING or message.retained or not message.payload:
                 continue
             try:
@@ -146,7 +148,7 @@ class Ingest:
         await asyncio.gather(*(self._write(intake, received) for intake in intakes.values()))
         return sum(len(intake.state.feeds) for intake in intakes.values())
 
-    async def _open(self, name: str) -> _Intake:
+    async def _open(self, name: str) -> _EventBatch:
         try:
             event = await self._context.catalogue.find(name)
             state = await self._replicated_state(event)
@@ -154,18 +156,21 @@ class Ingest:
             raise Refusal("unknown_event", str(error)) from None
         except Damaged as error:
             raise Refusal("damaged_store", str(error)) from None
-        return _Intake(event, state, state.head)
+        return _EventBatch(event, state, state.head)
 
     async def _replicated_state(self, event: Event) -> EventState:
-        """A log refers to feed numbers, rows and actions, so a failover must not be able to take those back."""
+        """Read the event's state, and wait until the Redis replicas have it.
+
+        Log entries refer to feed numbers, rows and operator actions, so a failover must not be able to undo those.
+        """
         db = self._context.db
         state = await events.read_state(db, event)
-        if db.replicas and self._replicated.get(event) != _referred_to(state):
+        if db.replicas and self._replicated.get(event) != _referenced_counts(state):
             state = await events.read_state(db, event, durably=True)
-            self._replicated[event] = _referred_to(state)
+            self._replicated[event] = _referenced_counts(state)
         return state
 
-    async def _read(self, intake: _Intake, kind: str, feed: str, message: Message) -> None:
+    async def _read(self, intake: _EventBatch, kind: str, feed: str, message: Message) -> None:
         if intake.state.closed:
             raise Refusal("closed_event", f"event {intake.event.name} is closed")
         if kind == "head" and not feed:
@@ -174,7 +179,7 @@ class Ingest:
             intake.head = intake.reported.segment
             return
         if kind != "detections":
-            raise Refusal("unknown_topic", "the topics to publish on are head and detections/{feed}")
+            raise Refusal("unknown_topic", "unknown topic; publish only on head and detections/{feed}")
         try:
             topics.check_feed_name(feed)
         except ValueError as error:
@@ -190,11 +195,11 @@ class Ingest:
             self._check_numbers(intake, feed, message.topic, [each.segment for each in batch.detections])
             intake.detections.setdefault(admitted, []).extend((intake.head, each) for each in batch.detections)
 
-    def _check_numbers(self, intake: _Intake, feed: str | None, topic: str, numbers: list[int]) -> None:
+    def _check_numbers(self, intake: _EventBatch, feed: str | None, topic: str, numbers: list[int]) -> None:
         if cause := self._jumps.find(intake.event, topic, numbers, intake.head):
             self._context.refusals.report(intake.event, feed, Refusal("implausible_jump", cause), topic=topic)
 
-    async def _admit(self, intake: _Intake, name: str) -> Feed:
+    async def _admit(self, intake: _EventBatch, name: str) -> Feed:
         if name not in intake.new_feeds:
             feed = await until_stored(partial(events.register_feed, self._context.db, intake.event, name))
             if feed is None:
@@ -202,19 +207,23 @@ class Ingest:
                 advice = way_to_grow(intake.event, "max_feeds", limit)
                 raise Refusal("too_many_feeds", f"the event already has its max_feeds of {limit}; {advice}")
             intake.new_feeds[name] = feed
-            self._replicated[intake.event] = _referred_to(intake.state, len(intake.new_feeds))
+            self._replicated[intake.event] = _referenced_counts(intake.state, len(intake.new_feeds))
         return intake.new_feeds[name]
 
-    async def _write(self, intake: _Intake, received: float) -> None:
+    async def _write(self, intake: _EventBatch, received: float) -> None:
         stamp = Entry((), intake.head, intake.state.rows, intake.state.actions, received, format=keys.FORMAT)
         token = secrets.token_hex(8)
         await asyncio.gather(*(self._append(feed, found, stamp, token) for feed, found in intake.detections.items()))
-        # The head goes last, so that detections redelivered after a crash meet the head they first met.
+        # Store the head last, so that detections redelivered after a crash are paired with the same head as before.
         if intake.reported:
             await until_stored(partial(self._report_head, intake.event, intake.reported))
 
     async def _report_head(self, event: Event, head: Head) -> None:
-        """A replica that was paused past its lease holds only repeats, but its head would turn time back."""
+        """Store the head, if this replica still holds the ingest lease.
+
+        A replica that was paused until its lease expired may still have old messages. Repeated detections are harmless,
+        but an old head would overwrite a newer one.
+        """
         context = self._context
         if await leases.hold(context.db, [LEASE], context.replica) != [True]:
             raise Fenced("another replica has taken over ingest")
@@ -230,10 +239,10 @@ class Ingest:
         try:
             appended = await until_stored(partial(feed_log.append, context.db, feed, entries, token))
         except Damaged as error:
-            # Waiting would not mend it, and would hold up every other feed.
+            # Do not retry: that would not repair the data, and would block every other feed.
             return context.refusals.report(feed.event, feed.name, Refusal("damaged_store", str(error)), len(found))
         if appended is Appended.REFUSED_AS_RETIRED:
-            advice = "report under another name, but never resend a stretch that was picked by its scores"
+            advice = "report under another name, but never resend detections that you chose by looking at their scores"
             refusal = Refusal("retired_feed", f"feed {feed.name} is retired; {advice}")
             topic = topics.detections(feed.event.name, feed.name)
             return context.refusals.report(feed.event, feed.name, refusal, len(found), topic=topic)

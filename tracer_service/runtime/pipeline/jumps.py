@@ -1,4 +1,4 @@
-"""Noticing heads and segment numbers that leap further than a stream can have moved."""
+"""Detecting heads and segment numbers that jump further than the stream can have advanced."""
 
 import time
 from collections.abc import Sequence
@@ -8,17 +8,20 @@ from weakref import WeakKeyDictionary
 from tracer_service.store.event import Event
 from tracer_service.tracing.feed.numbering import LARGEST_GAP
 
-# The latest number of any topic that was in step with the others.
+# The key for the latest number, from any topic, that agreed with the event's other topics.
 _ANY_TOPIC = ""
 
 
 class Jumps:
     def __init__(self) -> None:
-        # By topic: the last number, and when it came.
+        # For each event and topic, the last segment number and when it arrived.
         self._last: WeakKeyDictionary[Event, dict[str, tuple[int, float]]] = WeakKeyDictionary()
 
     def find(self, event: Event, topic: str, numbers: Sequence[int], head: int) -> str | None:
-        """Take one message's numbers. A new topic is compared with the event's other topics, and its stored head."""
+        """Record one message's segment numbers, and return a warning if they jump.
+
+        The first message of a topic is compared with the event's other topics, and with its stored head.
+        """
         last, now = self._last.setdefault(event, {}), time.monotonic()
         is_new = topic not in last
         others = [each for each in (last.get(_ANY_TOPIC), (head, now) if head >= 0 else None) if each]
@@ -31,12 +34,12 @@ class Jumps:
         if is_new and abs(numbers[0] - before) > reach(when):
             return (
                 f"the numbers start at {numbers[0]:,}, while another sender of this event is at {before:,}; "
-                "they were taken, so check which of the two is wrong"
+                "they were accepted, so check which of the two is wrong"
             )
         for low, high in pairwise(sorted({before, *numbers})):
             if high - low > reach(when):
                 start, end = (low, high) if before <= low else (high, low)
-                return f"the numbers jump from {start:,} to {end:,}; they were taken, so check their sender"
+                return f"the numbers jump from {start:,} to {end:,}; they were accepted, so check their sender"
         if not others or any(abs(numbers[0] - number) <= reach(at) for number, at in others):
             last[_ANY_TOPIC] = last[topic]
         return None

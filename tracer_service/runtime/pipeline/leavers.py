@@ -1,4 +1,4 @@
-"""Users who are no longer subscribers, and those who come back."""
+"""Marking users as leavers (no longer subscribers), and undoing that when they are enrolled again."""
 
 import asyncio
 from collections.abc import Sequence
@@ -10,19 +10,19 @@ from tracer_service.store.users import rules, standings
 from tracer_service.store.users.rules import Rule
 
 _LOOKED_UP_AT_ONCE, _CHANGED_AT_ONCE = 2000, 25
-# This field of the event's state spares the many events without leavers a second look at every enrolment.
+# A flag in the event's state. Most events have no leavers, and it saves them a look-up at every enrolment.
 _HAS_LEAVERS = "has_leavers"
 _NOTE_LEAVERS = "if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HSET', KEYS[1], ARGV[1], 1) end"
 
 
 async def leave(context: Context, event: Event, users: Sequence[str], by: str) -> int:
-    """Returns how many of them were enrolled and had not left yet."""
+    """Mark users as leavers. Return how many were enrolled and had not already left."""
     await context.db.run_durably(_NOTE_LEAVERS, [event.keys.state], _HAS_LEAVERS)
     return await _apply(context, event, users, rules.made_by(rules.leave, by))
 
 
 async def come_back(context: Context, event: Event, users: Sequence[str]) -> int:
-    """Returns how many of them had left."""
+    """Make any leavers among these users subscribers again, and return how many there were."""
     has_leavers = await context.db.call_batched("HEXISTS", event.keys.state, _HAS_LEAVERS)
     return await _apply(context, event, users, rules.come_back) if has_leavers else 0
 

@@ -1,4 +1,4 @@
-"""Emptying the outbox. Each destination has its own task and its own place, so none waits for another."""
+"""Delivering notices. Each destination has its own task and its own bookmark, so a slow one delays no other."""
 
 import asyncio
 import time
@@ -20,16 +20,17 @@ from tracer_service.store.users.outbox import Notice
 
 log = structlog.get_logger(__name__)
 _POLL_SECONDS = 1.0
-# A failure that looks like an outage, such as a timeout, may be caused by the notice. After this long it is set aside.
+# What looks like an outage, such as a timeout, may be caused by one notice. So after failing for this long, the notices
+# are marked as stuck and later ones are sent.
 _OUTAGE_SECONDS = 15.0
-# The longest pause before a stuck notice is tried again, in multiples of the destination's patience.
-_STUCK_PATIENCE = 6
+# The longest pause before retrying a stuck notice, as a multiple of the destination's `patience`.
+_STUCK_PAUSE_FACTOR = 6
 _STORE_FAILURES = (StoreUnavailable, Damaged, ValueError)
 
 
 @dataclass
 class _Queue:
-    """An event that owes the destination some notices."""
+    """The delivery state of one event that has undelivered notices for this destination."""
 
     event: Event
     stored: deliveries.Stored
@@ -43,9 +44,9 @@ class _Queue:
 
 
 @dataclass(frozen=True)
-class _Offer:
+class _Batch:
     queue: _Queue
-    # By their place among the event's notices, in order.
+    # Keyed by index in the event's list of notices, in ascending order.
     notices: dict[int, Notice]
 
     @property
@@ -54,7 +55,7 @@ class _Offer:
 
 
 class Sender:
-    """Serves one destination. Neither an event nor a notice that it refuses holds up another user's notices."""
+    """Delivers notices to one destination. A refused notice does not delay other users' notices, or other events'."""
 
     def __init__(self, context: Context, destination: Destination) -> None:
         self._context, self._destination = context, destination
@@ -62,7 +63,7 @@ class Sender:
 
     @property
     def refusal(self) -> str | None:
-        """Why the destination is refusing notices, for as long as it is."""
+        """Why the destination is refusing notices, or None if it is not."""
         causes = (held.cause for queue in self._queues.values() for held in queue.bookmark.held.values())
         return next(filter(None, causes), None)
 
@@ -79,7 +80,10 @@ class Sender:
             self._queues = {}
 
     async def _round(self) -> bool:
-        """For each event, one batch of new notices and one of stuck ones. False if there was nothing to do."""
+        """For each event, send one batch of new notices and retry one of stuck notices.
+
+        Return False if there were none.
+        """
         failures = await self._refresh_queues()
         progress = await self._send(self._new_notices, failures)
         progress |= await self._send(self._due_notices, failures)
@@ -88,7 +92,10 @@ class Sender:
         return progress
 
     async def _refresh_queues(self) -> list[Exception]:
-        """The store has the last word: an operator, a failover or another replica may have moved a bookmark."""
+        """Reload the bookmarks, since an operator, a failover or another replica may have moved one.
+
+        Return any errors.
+        """
         db, name, events = self._context.db, self._destination.name, await self._context.catalogue.all()
         queues: dict[str, _Queue] = {}
         failures: list[Exception] = []
@@ -100,7 +107,7 @@ class Sender:
                 stored = await deliveries.load(db, event, name, known.stored if known else None)
                 queue = _Queue(event, stored, state.notices, known.failing_since if known else None)
                 if not known or stored.revision != known.stored.revision:
-                    # The event's count of undelivered notices is out of date after an operator has dropped one.
+                    # Saving corrects the event's count of undelivered notices, in case an operator has dropped one.
                     await self._save(queue, queue.bookmark)
                 queues[event.uid] = queue
             except _STORE_FAILURES as error:
@@ -122,32 +129,35 @@ class Sender:
         return dict(zip(sorted(places), notices, strict=True))
 
     async def _send(self, choose: Callable[[_Queue], Awaitable[dict[int, Notice]]], failures: list[Exception]) -> bool:
-        """Whether any bookmark moved. Adds to `failures`."""
-        offers = []
+        """Send the notices that `choose` picks for each event.
+
+        Return whether any were handled; append errors to `failures`.
+        """
+        batches = []
         for queue in self._queues.values():
             try:
-                offers.append(_Offer(queue, await choose(queue)))
+                batches.append(_Batch(queue, await choose(queue)))
             except _STORE_FAILURES as error:
                 failures.append(error)
         progress = False
-        for call in _calls(offers, self._destination.batch):
+        for call in _calls(batches, self._destination.batch):
             try:
                 await self._deliver(call)
                 progress = True
             except (DeliveryFailed, BrokerUnavailable) as failure:
                 failures.append(failure)
-                for offer in call:
-                    await self._save(offer.queue, replace(offer.queue.bookmark, outage=str(failure)))
+                for batch in call:
+                    await self._save(batch.queue, replace(batch.queue.bookmark, outage=str(failure)))
                 if isinstance(failure, DeliveryFailed) and failure.pause:
                     log.warning("asked to slow down", destination=self._destination.name, seconds=failure.pause)
                     await asyncio.sleep(failure.pause)
                     return True
         return progress
 
-    async def _deliver(self, offers: list[_Offer]) -> None:
-        """Raises if the destination seems to be down, and the same notices should be offered again."""
+    async def _deliver(self, batches: list[_Batch]) -> None:
+        """Make one call to the destination. Raise if it seems to be down, so that the same notices are sent again."""
         metrics, name = self._context.metrics, self._destination.name
-        notices = [notice for offer in offers for notice in offer.notices.values()]
+        notices = [notice for batch in batches for notice in batch.notices.values()]
         refused: Collection[str] = ()
         cause = ""
         try:
@@ -156,19 +166,19 @@ class Sender:
             metrics.delivery_failures.labels(name).inc()
             if isinstance(failure, NoticesRefused):
                 refused = failure.ids
-            elif isinstance(failure, DeliveryFailed) and not failure.pause and _out_of_patience(offers):
+            elif isinstance(failure, DeliveryFailed) and not failure.pause and _should_mark_stuck(batches):
                 refused = {notice["id"] for notice in notices}
             else:
                 raise
             cause = str(failure)
-            if not all(offer.is_retry for offer in offers):
+            if not all(batch.is_retry for batch in batches):
                 log.error("notices refused; they are stuck", destination=name, count=len(refused), cause=cause)
-        longest_pause = _STUCK_PATIENCE * self._destination.patience
-        for offer in offers:
-            if not offer.is_retry:
-                offer.queue.failing_since = None
-            settled = offer.queue.bookmark.settled(offer.notices, refused, cause, time.time(), longest_pause)
-            await self._save(offer.queue, settled)
+        longest_pause = _STUCK_PAUSE_FACTOR * self._destination.patience
+        for batch in batches:
+            if not batch.is_retry:
+                batch.queue.failing_since = None
+            settled = batch.queue.bookmark.settled(batch.notices, refused, cause, time.time(), longest_pause)
+            await self._save(batch.queue, settled)
         metrics.delivered.labels(name).inc(len(notices) - len(refused))
 
     async def _save(self, queue: _Queue, bookmark: Bookmark) -> None:
@@ -176,25 +186,25 @@ class Sender:
         queue.stored = await deliveries.save(self._context.db, queue.event, name, queue.stored, bookmark)
 
 
-def _out_of_patience(offers: list[_Offer]) -> bool:
-    """Notes a failure of these offers, and says whether their notices should now be set aside."""
-    if all(offer.is_retry for offer in offers):
+def _should_mark_stuck(batches: list[_Batch]) -> bool:
+    """Record that these batches failed, and return whether their notices should now be marked as stuck."""
+    if all(batch.is_retry for batch in batches):
         return True
     now = time.monotonic()
-    for offer in offers:
-        offer.queue.failing_since = offer.queue.failing_since or now
-    return any(now - (offer.queue.failing_since or now) > _OUTAGE_SECONDS for offer in offers)
+    for batch in batches:
+        batch.queue.failing_since = batch.queue.failing_since or now
+    return any(now - (batch.queue.failing_since or now) > _OUTAGE_SECONDS for batch in batches)
 
 
-def _calls(offers: list[_Offer], batch: int) -> Iterator[list[_Offer]]:
-    """Events share a call as far as they fit, since a destination may allow only so many calls."""
-    call: list[_Offer] = []
+def _calls(batches: list[_Batch], limit: int) -> Iterator[list[_Batch]]:
+    """Group several events' notices into calls of up to `limit` notices, because a destination may limit its calls."""
+    call: list[_Batch] = []
     size = 0
-    for offer in (each for each in offers if each.notices):
-        if call and size + len(offer.notices) > batch:
+    for batch in (each for each in batches if each.notices):
+        if call and size + len(batch.notices) > limit:
             yield call
             call, size = [], 0
-        call.append(offer)
-        size += len(offer.notices)
+        call.append(batch)
+        size += len(batch.notices)
     if call:
         yield call

@@ -1,4 +1,4 @@
-"""Reinstating a user, which for an accused one needs to know how far the stream has got."""
+"""Reinstating a user. For an accused user, this needs the number of the newest segment that may have leaked."""
 
 import asyncio
 import time
@@ -19,24 +19,25 @@ from tracer_service.tracing.kernels.arrays import Ints
 
 
 async def reinstatement(context: Context, event: Event, user: str, note: str) -> Rule:
-    """The rule that reinstates this user at the present live edge."""
+    """Return the rule that reinstates this user as of the current live edge."""
     current, _ = await standings.look_up(context.db, event, user)
     state = await read_state(context.db, event)
-    seen = await asyncio.gather(*(_seen(context, feed, current.row) for feed in state.feeds.values()))
-    # Going on from the user's own evidence leaves out strays, and feeds that show another channel.
+    seen = await asyncio.gather(*(_feed_segments(context, feed, current.row) for feed in state.feeds.values()))
+    # Search forward from the feeds that accused the user. This ignores isolated wrong segment numbers, and feeds that
+    # show another channel.
     start = max((position for position, _ in seen), default=-1)
     reached = numbering.furthest(start, np.concatenate([np.arange(0), *(segments for _, segments in seen)]))
     detected = reached + state.settings.delay_segments
     return partial(rules.reinstate, note=note, detected=detected, head=state.head, now=time.time())
 
 
-async def _seen(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
-    """Where the feed stands if it ever accused this row, or else -1, and the segments in its record and backlog.
+async def _feed_segments(context: Context, feed: Feed, row: int) -> tuple[int, Ints]:
+    """Return the feed's position (-1 if it never accused this row), and the segments in its record and backlog.
 
-    Both are in true numbers, as far as its findings show them.
+    Both are corrected for any numbering offset that the feed's findings have proved.
     """
     position, offset, segments = -1, 0, [np.arange(0)]
-    # A damaged feed traces nothing, and must not keep a customer waiting.
+    # Skip a damaged feed: it traces nobody, and must not block a customer's reinstatement.
     with suppress(Damaged):
         status, record = await records.read(context.db, feed)
         history = await asyncio.to_thread(record.history, feed.event.code)

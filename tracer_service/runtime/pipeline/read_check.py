@@ -1,4 +1,4 @@
-"""Telling a broker that has no detections for the tracer from one that withholds them."""
+"""Checking whether detections are absent because nobody sends any, or because the broker's ACL hides them."""
 
 import asyncio
 
@@ -10,13 +10,13 @@ from tracer_service.bus.connection import connect_to_publish
 
 log = structlog.get_logger(__name__)
 _EVERY_SECONDS = 3.0
-# Where the probe cannot tell, it is mostly being denied, which fills a broker's log.
+# Probe less often if the result is unclear. That usually means the probe is denied, which fills the broker's log.
 _WHEN_UNSURE_SECONDS = 60.0
 CAUSE = "the broker's ACL does not let the tracer read tracer/v1/+/detections/#"
 
 
 class ReadCheck:
-    """It has a connection of its own: some brokers drop a client for a denied message."""
+    """Probes the broker on its own connection, because some brokers disconnect a client whose message is denied."""
 
     def __init__(self, address: BrokerAddress) -> None:
         self._address = address

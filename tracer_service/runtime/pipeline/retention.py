@@ -1,4 +1,4 @@
-"""Trimming the feeds of the events that ask for it."""
+"""Deleting old feed data in the events that set `retention_hours`."""
 
 import asyncio
 import time
@@ -14,7 +14,7 @@ _LONGEST_PAUSE, _SHORTEST_PAUSE = 300.0, 1.0
 
 
 async def enforce_retention(context: Context) -> None:
-    """For as long as this replica has the duty."""
+    """Trim the feeds periodically, for as long as this replica holds the retention lease."""
     trimmed: dict[str, float] = {}
 
     async def one_round() -> None:
@@ -25,7 +25,7 @@ async def enforce_retention(context: Context) -> None:
             seconds = 3600 * (item.state.settings.retention_hours or 0)
             if seconds and time.time() - trimmed.get(item.event.uid, 0) > min(seconds / 10, _LONGEST_PAUSE):
                 for feed, _ in item.feeds:
-                    # A damaged feed says so itself, and must not keep the others from being trimmed.
+                    # Skip a damaged feed, which is reported elsewhere, so that the others are still trimmed.
                     with suppress(Damaged):
                         await retention.trim(context.db, feed, await status_of(context.db, feed), time.time() - seconds)
                 trimmed[item.event.uid] = time.time()

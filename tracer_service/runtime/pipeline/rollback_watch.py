@@ -1,4 +1,4 @@
-"""Noticing a rollback of Redis even while nobody is being enrolled, so that forgotten users' tokens stop."""
+"""Checking for a Redis rollback even when nobody is enrolling, so that the tokens of lost enrolments are refused."""
 
 import asyncio
 from contextlib import suppress
@@ -11,7 +11,7 @@ _ROUND_SECONDS = 1.0
 
 
 async def check_open_events(context: Context) -> None:
-    """Every replica does this, since each remembers how many rows it has seen."""
+    """Check each open event once. Every replica runs this, because each remembers the highest row count it has seen."""
     await asyncio.sleep(_ROUND_SECONDS)
     for item in context.inventory.latest:
         if not item.state.closed:

@@ -1,4 +1,4 @@
-"""When to snapshot a feed's scores, and doing it beside the tracing without a second copy of them."""
+"""Saving snapshots of a feed's scores. Tracing continues during a save, and the scores are not copied."""
 
 import asyncio
 import math
@@ -15,9 +15,10 @@ from tracer_service.store.feeds import snapshots
 from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.tracing.feed.tracer import Checkpoint, FeedTracer
 
-# A first guess at how fast Redis takes a snapshot, until one has been timed.
+# The assumed speed of saving to Redis, until a real snapshot has been timed.
 _BYTES_PER_SECOND = 200e6
-# With a backlog, snapshots may take this share of the time; without one, as much as they would save.
+# The share of time that snapshots may take while the feed has a backlog. With no backlog, a snapshot may take as long
+# as the scoring that it saves.
 _BUSY_SHARE = 0.1
 _STALE_SECONDS = 30.0
 
@@ -26,7 +27,7 @@ class Snapshotter:
     def __init__(self, context: Context, feed: Feed) -> None:
         self._context, self._feed = context, feed
         self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
-        # The scoring that a successor would have to redo, and what saving it costs.
+        # The seconds of scoring that the next owner would have to repeat, and the seconds that a snapshot takes.
         self.unsaved_seconds = 0.0
         self._cost = feed.event.scheme.screen_bytes() / _BYTES_PER_SECOND
         self._saved_at = time.monotonic()
@@ -48,14 +49,14 @@ class Snapshotter:
         if not self.unsaved_seconds or (self._saving and not self._saving.done()):
             return
         worth = max(self._context.config.snapshot_seconds, self._cost / (_BUSY_SHARE if busy else 1))
-        # Just after the scores have changed, tracing can go on longest beside the snapshot.
+        # The best time is just after the scores were updated, because tracing can then run longest during the save.
         good_moment = busy or tracer.quiet_steps == tracer.period - 1
         stale = time.monotonic() - self._saved_at > max(_STALE_SECONDS, 1000 * self._cost)
         if stale or self.unsaved_seconds > worth * (1 if good_moment else 2):
             self._start(tracer)
 
     async def step_limit(self, tracer: FeedTracer) -> float:
-        """The step up to which tracing may go now. It waits for a snapshot that the next step would spoil."""
+        """Return the step up to which tracing may run. If the next step would change scores being saved, wait first."""
         if self._saving and (self._saving.done() or len(tracer.history) >= self._valid_until):
             await self._saving
             self._saving = None
@@ -73,7 +74,7 @@ class Snapshotter:
             self._saving = None
 
     async def discard(self) -> None:
-        """For a feed that has given up its scores."""
+        """Delete the snapshot, because the feed no longer keeps scores for all users."""
         await self.abandon()
         self.unsaved_seconds = 0.0
         await until_stored(partial(snapshots.discard, self._context.db, self._feed))

@@ -1,4 +1,4 @@
-"""What a feed's owner tells those who hold no scores."""
+"""The summary that a feed's owner stores, so that other replicas can show the feed without holding its scores."""
 
 import math
 
@@ -8,8 +8,8 @@ from tracer_service.tracing.feed.record import CHAPTER
 from tracer_service.tracing.feed.tracer import FeedTracer
 
 LEADERS = 10
-# Look-ups and charts go back so many steps, and further only for a catch or a leader that needs it.
-_SHOWN = 4 * CHAPTER
+# Look-ups and charts cover this many recent steps. They go further back only to explain a catch or a high score.
+_STEPS_SHOWN = 4 * CHAPTER
 
 
 def summarise(tracer: FeedTracer) -> Summary:
@@ -29,7 +29,7 @@ def summarise(tracer: FeedTracer) -> Summary:
 
 def _shown_from(tracer: FeedTracer, leaders: list[tuple[int, float]]) -> int:
     history = tracer.history
-    recent = len(history) - _SHOWN
+    recent = len(history) - _STEPS_SHOWN
     if recent <= history.horizon or (leaders and leaders[0][1] > tracer.scheme.threshold / 2):
         return 0
     findings = (each for each in history.accused.values() if each and each.step > recent)

@@ -1,4 +1,4 @@
-"""Changing users' standings: from a feed's findings, and at an operator's word."""
+"""Changing users' standings, because of a feed's findings or an operator's action."""
 
 import asyncio
 from functools import partial
@@ -19,10 +19,10 @@ log = structlog.get_logger(__name__)
 
 
 async def announce(context: Context, feed: Feed, record: Record, announced: int) -> None:
-    """Pass on the findings among the record's milestones, but for the feed's first `announced`.
+    """Apply the record's findings to the users' standings, skipping the feed's first `announced` milestones.
 
-    A feed and its event are in different cluster slots, so this is a second step after the commit. It is
-    safe to repeat, and readers do it too: nobody sees a feed accuse a user who still looks untouched.
+    A feed and its event are in different Redis Cluster slots, so this cannot be part of the feed's commit. It is safe
+    to repeat. Readers call it too, so that they never show a feed accusing a user whose standing is unchanged.
     """
     event, milestones = feed.event, record.milestones_before + len(record.milestones)
     if announced >= milestones:
@@ -48,7 +48,7 @@ async def announce(context: Context, feed: Feed, record: Record, announced: int)
                 "score": milestone.score,
                 "threshold": milestone.threshold,
             }
-            # After a switch to observing, not even a detection from before it disconnects anyone.
+            # Disconnect only if the event was in enforce mode at the time of the detection, and still is.
             enforce = state.changes.get("mode", event.settings.mode) == now.settings.mode == "enforce"
             pardons = state.pardon_counts.get(milestone.row, 0)
             await apply(context, event, user, partial(rules.accuse, finding=finding, pardons=pardons, enforce=enforce))
@@ -56,7 +56,7 @@ async def announce(context: Context, feed: Feed, record: Record, announced: int)
 
 
 async def apply(context: Context, event: Event, user: str, rule: Rule) -> tuple[Standing, bool]:
-    """The new standing, and whether this call changed it."""
+    """Apply a rule to a user. Return the new standing, and whether this call changed it."""
     return await standings.change(context.db, event, user, rule, partial(_publish, context))
 
 

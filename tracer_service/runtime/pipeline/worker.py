@@ -1,4 +1,4 @@
-"""Tracing one feed: recover, then follow the log a slice at a time, committing after each."""
+"""Tracing one feed: rebuild its state, then process its log in short time slices, with a commit after each."""
 
 import asyncio
 import math
@@ -26,7 +26,7 @@ from tracer_service.tracing.history.milestones import Finding
 
 _QUIET_SECONDS = 0.25
 _POLL_SECONDS = 10.0
-# A feed is parked after `park_seconds` or so many segments without a detection, whichever is longer.
+# A feed is parked after `park_seconds` or this many segment durations without a detection, whichever is longer.
 _PARK_SEGMENTS = 3
 
 
@@ -39,7 +39,7 @@ def trace_slice(runner: LogRunner, seconds: float, step_limit: float = math.inf)
 
 
 async def refill(context: Context, feed: Feed, runner: LogRunner, until: Position | None = None) -> bool:
-    """Give an idle runner the next entries, and the operator actions they refer to. True if the log has no more."""
+    """Queue the next log entries, and the operator actions that they refer to. Return True at the end of the log."""
     entries = await feed_log.read(context.db, feed, runner.position)
     if any(entry.actions > min(len(runner.actions), runner.position.actions) for entry in entries):
         runner.actions = await standings.actions(context.db, feed.event)
@@ -56,19 +56,19 @@ def size_needed(feed: Feed, status: FeedStatus) -> int:
 
 
 class Worker:
-    """It ends by itself when the feed has been idle for long, or needs more memory than is free."""
+    """Traces one feed. It stops by itself if the feed stays idle, or needs more memory than is free."""
 
     def __init__(self, context: Context, feed: Feed) -> None:
         self._context, self.feed = context, feed
         self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
         self.stopping = self._caught_up = False
         self.work = Work.HEAVY
-        # Since when it has had nothing to trace.
+        # When the worker last ran out of detections. None while it has some.
         self.idle_since: float | None = None
         self._snapshotter = Snapshotter(context, feed)
 
     def stop(self) -> None:
-        """Finish the slice in hand, save the scores, and return."""
+        """Ask the worker to finish its current time slice, save the scores and return."""
         self.stopping = True
         self._context.wakeups.wake(wakeups.detections(self.feed))
 
@@ -123,7 +123,7 @@ class Worker:
         checkpoint = None if light else await self._snapshotter.load(status)
         recovery = await context.scoring.run(partial(Recovery, event.scheme, event.code, record, checkpoint), self.work)
         while not light and await context.scoring.run(partial(self._redo_slice, recovery), self.work):
-            # Whoever needs this memory must not wait for a long recovery.
+            # Stop during a long recovery too, because another feed may be waiting for this memory.
             if self.stopping:
                 await self._snapshotter.finish(recovery.tracer)
                 return None
@@ -132,7 +132,7 @@ class Worker:
         return LogRunner(recovery.tracer, status.position)
 
     def _redo_slice(self, recovery: Recovery) -> bool:
-        """False once there was nothing left to redo."""
+        """Run the recovery for one time slice. Return False if it was already complete."""
         began, redone = time.monotonic(), 0
         while (not redone or time.monotonic() < began + self.work.slice_seconds) and recovery.advance():
             redone += 1
@@ -176,5 +176,5 @@ class Worker:
         for received in progress.received:
             metrics.latency.observe(max(now - received, 0.0))
         for segment in progress.conflicts:
-            cause = f"conflict: segment {segment} was already read as the other symbol, and the first one stands"
+            cause = f"conflict: segment {segment} was already read as the other symbol, and the first reading is kept"
             self._context.refusals.report(event, self.feed.name, Refusal("conflict", cause), segment=segment)
