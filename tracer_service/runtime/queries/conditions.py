@@ -1,6 +1,6 @@
-"""The one list of conditions that need a person. The console shows them, and the alerts fire on `tracer_condition`.
+"""The list of conditions that need a person. The console shows them, and alerts fire on `tracer_condition`.
 
-Each has an alert of its name in deploy/prometheus/alerts.yml, and a runbook entry in docs/operations.md.
+Each condition has an alert in deploy/prometheus/alerts.yml, and a runbook entry in docs/operations.md.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 
 class Condition(Enum):
-    """The most pressing come first. The values are the alert's name and the API's `kind`."""
+    """Listed most urgent first. Each value is the alert's name and the API's `kind`."""
 
     STALLED = "TracerStreamStalled", "stalled"
     NO_EDGE = "TracerNoEdge", "no-edge"
@@ -44,15 +44,15 @@ class Condition(Enum):
 
 @dataclass(frozen=True)
 class Need:
-    """A condition that holds now."""
+    """A condition that currently applies, with the text to show for it."""
 
     condition: Condition
-    # What is wrong, and what to do about it. Commands stand between backticks.
+    # What is wrong, and what to do about it. Commands are written between backticks.
     text: str
     advice: str
-    # The fields of the console's address that lead to the details, if there are any more.
+    # The fields of the console's URL that open the page with the details. Empty if there is no such page.
     place: Mapping[str, str] = field(default_factory=dict)
-    # The labels of each alert that it raises, besides the event.
+    # One set of labels for each alert to raise. The event's label is added to each.
     subjects: Sequence[Mapping[str, str]] = ({},)
 
 
@@ -63,7 +63,7 @@ def most_pressing_first(needs: Sequence[Need]) -> list[Need]:
 
 class ConditionGauge(Collector):
     def __init__(self, needs: Mapping[str, Sequence[Need]]) -> None:
-        """`needs` are by event, with "" for those of the whole service."""
+        """`needs` is keyed by event name. The key "" holds the conditions of the whole service."""
         self._needs = needs
 
     def collect(self) -> Iterator[GaugeMetricFamily]:

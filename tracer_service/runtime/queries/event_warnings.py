@@ -1,4 +1,4 @@
-"""The conditions that show in an event's state alone. `tracer events show` prints them too."""
+"""The conditions that can be found from an event's state alone. `tracer events show` also prints them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -8,7 +8,7 @@ from tracer_service.runtime.queries.feed_table import FeedRow, FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.queries.phrases import counted
 
-# A detector may need this long to connect again.
+# Allow a detector this long to reconnect before reporting it as silent.
 _SILENT_SECONDS = 60
 
 
@@ -38,7 +38,7 @@ def of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
             "is",
             "are",
             "out of step",
-            "The tracer corrects that; repair the detector all the same."
+            "The tracer corrects that; you should still repair the detector."
             if corrects
             else "Nobody is caught until the detector is repaired.",
         ),
@@ -47,7 +47,7 @@ def of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
             "is",
             "are",
             f"far behind the head, {table.item.state.head:,}",
-            "A catch discards everything up to there. If the stream is not there yet, publish the true head.",
+            "After a catch, detections up to the head are discarded. If the head is wrong, publish the correct one.",
         ),
         Condition.SILENT: (
             "has",

@@ -1,4 +1,4 @@
-"""An event's feeds as rows to sort and filter, from the inventory alone."""
+"""An event's feeds as rows that can be sorted and filtered. They are built from the inventory, to spare Redis."""
 
 import re
 import time
@@ -23,7 +23,8 @@ Order = Literal["feed", "state", "signal", "nearness", "catches", "last_detectio
 _SILENT_SECONDS, _SILENT_SEGMENTS = 15, 5
 _LARGE_BACKLOG = 100
 _UNOWNED_SECONDS = 10
-# A feed scores nothing if it has so many useless detections in a row, or discards for so long after a catch.
+# A feed is flagged "only-discards" after this many unscored detections in a row, or if its detections are still being
+# discarded as tainted after this many seconds.
 _USELESS_DETECTIONS, _DISCARDING_SECONDS = 30, 120
 _STATES = {"on-air": 0, "silent": 1, "ended": 2, "retired": 3}
 _SIGNALS = {"absent": 0, "searching": 1, "locked": 2}
@@ -35,7 +36,7 @@ class FeedRow:
     state: State
     troubles: list[Trouble]
     signal: Signal | None
-    # The top score of a user who is not accused, as a share of the threshold. None while nobody stands out.
+    # The top score among users who are not accused, as a share of the threshold. None if the feed has no leader.
     nearness: float | None
     catches: int
     last_detection: float | None
@@ -43,7 +44,7 @@ class FeedRow:
 
 @lru_cache(maxsize=MAX_FEEDS)
 def _natural(name: str) -> list[Any]:
-    """So that tv-9 comes before tv-10."""
+    """A sort key that puts tv-9 before tv-10."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name.casefold()))]
 
 
@@ -74,7 +75,7 @@ class FeedTable:
 
 
 class FeedTables:
-    """One table for each refresh of the inventory, however many consoles ask."""
+    """Caches each event's table until the inventory is next refreshed, so that many consoles cost no more than one."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -90,7 +91,7 @@ class FeedTables:
             if item.event.uid == event.uid:
                 self._tables[event.uid] = self._table(item)
                 return self._tables[event.uid]
-        # Created a moment ago.
+        # The event is too new to be in the inventory.
         return FeedTable(await read_item(self._context.db, event))
 
     def _table(self, item: InventoryItem) -> FeedTable:

@@ -1,6 +1,6 @@
-"""An index of each event's notices: who waits, who was cut off, and where a user's history is.
+"""An in-memory index of each event's notices: the suspects, the disconnects and each user's history.
 
-It is kept in memory and reads only the notices that are new, so a look at it costs the same however many there are.
+An update reads only the new notices, so its cost does not grow with the length of the history.
 """
 
 import asyncio
@@ -15,13 +15,13 @@ from tracer_service.store.users.rules import Status
 from tracer_service.store.users.search import folded
 
 _PAGE = 1000
-# A restream that lags can go on for this long after its source is cut off.
+# A delayed restream can keep playing for this long after its account is disconnected.
 _LONGEST_LAG_SECONDS = 300
 
 
 @dataclass(frozen=True, slots=True)
 class Case:
-    """A suspicion or a disconnect, by its place among the notices."""
+    """A suspicion or a disconnect. `place` is the index of its notice in the event's list."""
 
     place: int
     user: str
@@ -44,13 +44,13 @@ class Ledger:
         self._reinstatements: set[int] = set()
         # The time of each feed's latest disconnect, in seconds since the epoch.
         self.last_cut_off: dict[str | None, float] = {}
-        # By feed, the time and the notice's id of each suspicion or disconnect that its evidence led to.
+        # For each feed, the time and notice id of every suspicion or disconnect that its evidence caused.
         self.catches: dict[str, list[tuple[float, str]]] = {}
 
     async def catch_up(self, context: Context, event: Event) -> None:
         async with self._reading:
             while True:
-                # The last one is read again: a failover or a restore may have taken it back.
+                # Read the last known notice again, to detect a failover or a restore that has removed it.
                 overlap = min(self.count, 1)
                 page = await outbox.notices(context.db, event, self.count - overlap, _PAGE)
                 if overlap and page[:1] != [self._last]:
@@ -83,11 +83,11 @@ class Ledger:
             self._reinstatements.add(place)
 
     def reinstatement(self, case: Case) -> int | None:
-        """The place of the notice that undid this case, if one has."""
+        """The index of the reinstatement that undid this case, or None."""
         return next((at for at in self.places[case.user] if at > case.place and at in self._reinstatements), None)
 
     def explains_stop(self, feed: str, stopped: float) -> bool:
-        """Whether a restream that stopped at this time did so because its source was disconnected."""
+        """Whether a disconnect on this feed explains why the restream stopped at this time."""
         return stopped < self.last_cut_off.get(feed, 0) + _LONGEST_LAG_SECONDS
 
     def status(self, user: str) -> Status:
@@ -108,7 +108,10 @@ class Ledgers:
         self._by_event: dict[str, Ledger] = {}
 
     async def of(self, event: Event, notices: int | None = None) -> Ledger:
-        """Up to date. A caller who knows the number of `notices` spares Redis the question."""
+        """Return the event's ledger, up to date.
+
+        Pass the number of `notices`, if known, to skip Redis when none is new.
+        """
         if event.uid not in self._by_event:
             existing = {item.event.uid for item in self._context.inventory.latest}
             self._by_event = {uid: each for uid, each in self._by_event.items() if uid in existing}

@@ -1,4 +1,4 @@
-"""Finding which of the conditions hold now."""
+"""Finding the conditions that currently apply to an event."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,10 +14,10 @@ from tracer_service.store.event import Event, EventState, seconds_of
 from tracer_service.store.replicas.edges import Edge
 from tracer_service.store.users import deliveries, outbox, rollbacks
 
-# A notice that is younger than this is still on its way.
+# A notice is reported as undelivered only once it is this old.
 _DELIVERY_SECONDS = 10
 _RECENT_SECONDS = 15 * 60
-# Two detectors of one feed may disagree now and then.
+# Allow a few conflicts, because two detectors of the same feed occasionally disagree.
 _MOST_CONFLICTS = 3
 _REFUSALS = {
     Condition.LOST_SESSION: ("Detections may have been lost.", "Send them again under the same feed names."),

@@ -1,4 +1,4 @@
-"""Finding the user behind a revocation id. An id is a keyed hash of the user's row, so it can only be matched."""
+"""Finding the user that a revocation id belongs to. An id is a keyed hash of the row, so rows must be tried in turn."""
 
 import asyncio
 from functools import lru_cache
@@ -10,7 +10,7 @@ from tracer_service.store.users.rules import Standing
 
 
 async def owner(db: Database, event: Event, revocation_id: str, row: int | None) -> Standing | None:
-    """The user who has this id, or had it before a reissue. Without a token's `row`, every row is tried."""
+    """Find the user who has this id, or had it before a reissue. `row` comes from a token; if None, try every row."""
     rows = (await read_state(db, event)).rows
     if row is None:
         reissued = (each.row for each in await standings.everyone(db, event) if _has_had(event, each, revocation_id))

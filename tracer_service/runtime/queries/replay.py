@@ -28,7 +28,7 @@ class Replay:
     outcomes: Counter[Outcome]
     findings: list[Finding]
     signal: Signal | None
-    # For a log: whether the replay reaches the same accusations as the stored record.
+    # Whether replaying a feed's log gave the same accusations and counts as its record. None when replaying a file.
     agrees: bool | None = None
 
 
@@ -71,7 +71,7 @@ async def _run(
         while not runner.idle and not await abandoned():
             if not context.memory.hold(runner, size := event.scheme.footprint(runner.tracer.history).size):
                 free = context.memory.free + context.memory.held_by(runner)
-                raise Conflict(f"a replay needs {size:,} bytes, and live feeds leave this replica {free:,}")
+                raise Conflict(f"a replay needs {size:,} bytes, but live feeds leave only {free:,} on this replica")
             await context.scoring.run(partial(trace_slice, runner, Work.HEAVY.slice_seconds))
             progress = runner.take_progress()
             outcomes += progress.outcomes

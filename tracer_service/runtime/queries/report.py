@@ -34,12 +34,12 @@ class Restream:
     feed: str
     address: str | None = None
     reported: float | None = None
-    # None if it never showed the programme.
+    # None if the restream never showed the programme.
     first_seen: float | None = None
     last_seen: float | None = None
     segments_read: int = 0
     picture: Picture | None = None
-    # "on-air", "came-back", "stopped" after its last cut-off, or "ended" with nothing to explain it.
+    # One of "on-air", "came-back", "stopped" (after its last disconnect) and "ended" (for no known reason).
     ending: str = "ended"
     cut_offs: list[CutOff] = field(default_factory=list)
     suspects: list[str] = field(default_factory=list)
@@ -48,7 +48,7 @@ class Restream:
 @dataclass
 class Facts:
     restreams: list[Restream]
-    # The disconnects that rest on no watermark evidence.
+    # Disconnects that were not based on watermark evidence.
     others: list[CutOff]
 
 

@@ -1,6 +1,6 @@
-"""A replica's copy of an event's revocation list, for edges that need all of it.
+"""A replica's copy of an event's revocation list, for edges that need the whole list.
 
-It is read from Redis once and then follows the changes, so any number of edges cost Redis the same as one.
+The copy is read from Redis once and then updated from the changes, so more edges add no load on Redis.
 """
 
 import asyncio
@@ -16,28 +16,31 @@ from tracer_service.store.users.revocations import ID_LENGTH
 
 # An id's bucket is its first three hex digits. The edge keeps a file for each.
 BUCKETS = 4096
-# Half of what the edge's nginx takes in one reply.
+# Half of the largest reply that the edge's nginx accepts.
 _PAGE_BYTES = 2 << 20
 
 
 class RevocationList:
     def __init__(self, context: Context, event: Event) -> None:
         self._db, self._event = context.db, event
-        # Each is its sorted ids, joined.
+        # Each bucket is one string of its ids, sorted and concatenated.
         self._buckets = [""] * BUCKETS
         self._position = self._revision = ""
         self._json: tuple[str, bytes] = ("", b"")
         self._reading = asyncio.Lock()
-        # The event loop keeps no task alive by itself.
+        # The event loop holds only weak references to tasks, so keep strong ones here.
         self._updates: set[asyncio.Task[None]] = set()
 
     def keep_ready(self, position: str) -> None:
-        """Start to catch up with `position`, so that the next new edge need not wait while Redis is read."""
+        """Start updating to `position` in the background, so that a new edge does not have to wait for Redis."""
         if position != self._position and not self._updates:
             self._start_update()
 
     async def page(self, first: int, patience: float) -> list[str]:
-        """The buckets from `first` on, as of this call or later. None of them if the list is still being read."""
+        """Return up-to-date buckets, starting at `first`.
+
+        Return [] if the update takes longer than `patience` seconds.
+        """
         update = self._start_update()
         await asyncio.wait([update], timeout=patience)
         if not update.done():
@@ -49,7 +52,7 @@ class RevocationList:
         return self._buckets[first:end]
 
     async def as_json(self) -> tuple[str, bytes]:
-        """The present revision, and the list as a JSON array."""
+        """Return the current revision, and the list as a JSON array."""
         await self._update()
         async with self._reading:
             if self._json[0] != self._position:
@@ -57,7 +60,7 @@ class RevocationList:
             return self._revision, self._json[1]
 
     def _encode(self) -> bytes:
-        # A bucket at a time: one call for a million ids would keep the event loop from running.
+        # Encode one bucket at a time. A single call for a million ids would hold the GIL and stall the event loop.
         parts = (json.dumps(_ids(each), separators=(",", ":"))[1:-1] for each in self._buckets if each)
         return f"[{','.join(parts)}]".encode()
 
@@ -68,7 +71,8 @@ class RevocationList:
 
     def _forget(self, update: asyncio.Task[None]) -> None:
         self._updates.discard(update)
-        # Nobody may be waiting for it any more. The next request meets the same failure, and reports it.
+        # Retrieve the exception so that asyncio does not log it. The next request will hit the same error and report
+        # it.
         if not update.cancelled():
             update.exception()
 
@@ -86,7 +90,7 @@ class RevocationList:
                     continue
                 if sum(map(len, self._buckets)) == changes.size * ID_LENGTH:
                     return
-                # A scan that spans a failover can miss ids.
+                # The size is wrong, so read the list again: a scan that spans a failover can miss ids.
                 self._position, self._json = "", ("", b"")
 
     async def _read_whole(self) -> list[str]:
@@ -115,7 +119,7 @@ class RevocationLists:
 
 def _in_buckets(joined: bytes) -> list[str]:
     ids = np.frombuffer(joined, f"S{ID_LENGTH}")
-    # Sorting by the first eight digits, as a number, is quick and leaves the exact sort almost nothing to do.
+    # Sort by the first eight digits as an integer, which is fast and leaves little for the exact sort to do.
     ids = np.sort(ids[np.argsort(np.frombuffer(joined, ">u8")[:: ID_LENGTH // 8])], kind="stable")
     ids = np.delete(ids, np.flatnonzero(ids[1:] == ids[:-1]))
     starts = np.searchsorted(ids, [b"%03x" % bucket for bucket in range(1, BUCKETS)])

@@ -1,4 +1,4 @@
-"""Score paths for plotting: the leaders and the accused of one feed, thinned to a few hundred points."""
+"""The data for a feed's score chart: its leaders and accused users, reduced to a few hundred points each."""
 
 from dataclasses import dataclass
 
@@ -16,15 +16,18 @@ _ACCUSED_SHOWN = 20
 class Path:
     row: int
     accused: bool
-    # Pairs of a place in the journal and the score there.
+    # Pairs of a journal index and the score at that index.
     points: list[tuple[int, float]]
 
 
 @dataclass(frozen=True)
 class Chart:
-    """Places count the feed's detections in order of arrival, but for repeats that said nothing new."""
+    """A feed's chart.
 
-    # The first place that is drawn, and the one after the last.
+    A "place" is an index in its journal, which lists detections as they arrived, less redeliveries.
+    """
+
+    # The chart covers the places from `first` up to, but not including, `places`.
     first: int
     places: int
     paths: list[Path]
@@ -61,7 +64,7 @@ def chart(view: FeedView, points: int) -> Chart:
         paths,
         _finite(places[shown], levels),
         list(zip((first + everywhere).tolist(), journal["segment"][everywhere].tolist(), strict=True)),
-        _stretches(journal["outcome"] == Outcome.TAINTED, first),
+        _runs(journal["outcome"] == Outcome.TAINTED, first),
     )
 
 
@@ -75,7 +78,7 @@ def _finite(places: Ints, values: Floats) -> list[tuple[int, float]]:
     return list(zip(places[kept].tolist(), values[kept].round(3).tolist(), strict=True))
 
 
-def _stretches(chosen: Array, first: int) -> list[tuple[int, int]]:
-    """The first place of each run, and the one after its last."""
+def _runs(chosen: Array, first: int) -> list[tuple[int, int]]:
+    """Return each run of true values as a (start, end) pair of places, with `end` exclusive."""
     edges = first + np.flatnonzero(np.diff(chosen, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))

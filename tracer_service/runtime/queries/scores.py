@@ -1,4 +1,4 @@
-"""Answers computed from the stored records alone, so that any replica can give them."""
+"""Users' scores and evidence, computed from the stored records so that any replica can answer."""
 
 import asyncio
 from contextlib import suppress
@@ -23,8 +23,7 @@ from tracer_service.tracing.feed.record import Record
 from tracer_service.tracing.history.milestones import Finding, Reinstatement
 from tracer_service.tracing.schemes.base import Verdict
 
-# Feeds that are reviewed at a time.
-_TOGETHER = 32
+_FEEDS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class FeedView:
     record: Record
 
     def review(self, standing: Standing) -> Verdict:
-        """The exact score. It takes a while: call it off the event loop."""
+        """Compute the user's exact score. This is slow, so call it outside the event loop."""
         event, found = self.feed.event, standing.finding
         history = self.record.history(event.code)
         finding = history.accused.get(standing.row)
@@ -52,12 +51,12 @@ async def find_feed(context: Context, event: Event, name: str) -> Feed:
 
 
 async def view_feed(context: Context, feed: Feed) -> FeedView:
-    """The part of the record that is worth showing."""
+    """Read the feed's record, from the first step that look-ups and charts show."""
     return await _view(context, feed, *await records.read(context.db, feed, lambda status: status.summary.shown_from))
 
 
 async def view_milestones(context: Context, feed: Feed, recent: bool) -> FeedView:
-    """No journal, and all of the milestones or only the `recent` ones, which are those worth showing."""
+    """Read the feed's milestones without its journal. With `recent`, skip those older than what charts show."""
     first = (await status_of(context.db, feed)).summary.shown_from if recent else 0
     return await _view(
         context, feed, *await records.read_milestones(context.db, feed, chapter_of(feed.event.scheme, first))
@@ -72,8 +71,8 @@ async def review_user(context: Context, event: Event, row: int) -> dict[str, Ver
     def review(views: list[FeedView]) -> dict[str, Verdict]:
         return {view.feed.name: view.review(standing) for view in views}
 
-    for first in range(0, len(feeds), _TOGETHER):
-        views = await asyncio.gather(*(view_feed(context, feed) for feed in feeds[first : first + _TOGETHER]))
+    for first in range(0, len(feeds), _FEEDS_AT_ONCE):
+        views = await asyncio.gather(*(view_feed(context, feed) for feed in feeds[first : first + _FEEDS_AT_ONCE]))
         reviews |= await asyncio.to_thread(review, views)
     return reviews
 
@@ -81,7 +80,7 @@ async def review_user(context: Context, event: Event, row: int) -> dict[str, Ver
 async def export_evidence(
     context: Context, event: Event, user: str, feed_name: str | None, notice: Notice | None = None
 ) -> dict[str, Any]:
-    """The finding that `notice` rests on, or else the latest. The feed is by default the one that accused the user."""
+    """Export the evidence behind `notice`, or else of the latest finding. The feed defaults to the user's accuser."""
     standing, _ = await standings.look_up(context.db, event, user)
     if standing.finding is None:
         raise NotFound(f"no feed has accused user {user!r:.80}, so there is no evidence")
@@ -100,11 +99,11 @@ async def export_evidence(
 
 
 async def _view(context: Context, feed: Feed, status: FeedStatus, record: Record) -> FeedView:
-    # The feed's owner goes on waiting for the replicas; a reader need not.
+    # Ignore a write that the Redis replicas have not confirmed. The feed's owner retries it, so a reader need not.
     with suppress(Unconfirmed):
         if record.milestones_before <= status.announced:
             await verdicts.announce(context, feed, record, status.announced)
-    # The feed meets a pardon with its next detection; readers should see it at once.
+    # The feed applies a pardon only with its next detection. Add pending ones here, so that readers see them at once.
     waiting = (await standings.actions(context.db, feed.event))[status.position.actions :]
     pardons = (Reinstatement(action.row, status.steps, True) for action in waiting if action.kind == "pardon")
     return FeedView(feed, status, replace(record, milestones=(*record.milestones, *pardons)))

@@ -18,7 +18,7 @@ from tracer_service.store.sources.reports import Phase, Report
 SourceState = Literal[Phase, "unwatched", "cut-off", "gone-dark", "stopped"]
 # A player holds about this much video that it fetched before its account was disconnected.
 _BUFFERED_SECONDS, _BUFFERED_SEGMENTS = 10, 2
-# Another watcher takes over from a dead one within this time.
+# When a watcher dies, another takes over its sources within this time.
 _TAKEOVER_SECONDS = 15
 
 
@@ -29,7 +29,7 @@ class SourceRow:
     watcher: str | None
     state: SourceState
     catches: int
-    # Whether it has shown video from after its latest disconnect, which takes another account.
+    # Whether the source has shown video from after its latest disconnect, which means that it uses another account.
     came_back: bool
 
 
