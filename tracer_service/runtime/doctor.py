@@ -1,4 +1,4 @@
-"""Checking a deployment for what would lose detections, before it matters."""
+"""Checking a deployment for settings that could lose detections or expose secrets."""
 
 from dataclasses import dataclass, field
 
@@ -12,7 +12,7 @@ from tracer_service.store.connection import unsafe_settings
 from tracer_service.store.connection.database import Database
 from tracer_service.store.errors import StoreRefused, StoreUnavailable
 
-# More than Mosquitto's default queue of 1,000.
+# The number of test messages to queue. It is above Mosquitto's default limit of 1,000, so that the default fails.
 _PROBES = 1200
 _SHORT_TOKEN = 16
 _LOCAL = ("127.0.0.1", "::1", "localhost")
@@ -22,12 +22,12 @@ _INCOMING = {f"{topics.ROOT}/+/detections/#": probes.DETECTIONS, f"{topics.ROOT}
 @dataclass
 class Diagnosis:
     problems: list[str] = field(default_factory=list)
-    # What could not be seen, and what may be meant.
+    # Checks that could not be made, and findings that may be intentional.
     notes: list[str] = field(default_factory=list)
 
 
 async def examine(config: Config) -> Diagnosis:
-    """Of Redis and the broker, whichever `config` names."""
+    """Check the settings, and also Redis and the broker if `config` has their addresses."""
     diagnosis = Diagnosis(_config_risks(config))
     if config.redis:
         await _examine_store(config, diagnosis)
@@ -43,7 +43,7 @@ async def examine(config: Config) -> Diagnosis:
 def _config_risks(config: Config) -> list[str]:
     found = []
     if any(0 < len(reveal(token)) < _SHORT_TOKEN for token in (config.api_token, config.edge_token, config.read_token)):
-        found.append(f"an API token is shorter than {_SHORT_TOKEN} characters, so it can be guessed")
+        found.append(f"an API token is shorter than {_SHORT_TOKEN} characters, so it can be guessed; use a longer one")
     if config.redis and not (redis := config.redis_address()).tls and redis.hosts[0][0] not in _LOCAL:
         found.append("Redis is reached without TLS, so the secret code crosses the network in the clear")
     broker = config.broker_address() if config.mqtt else None
@@ -94,6 +94,6 @@ async def _examine_acl(address: BrokerAddress, diagnosis: Diagnosis) -> None:
             "cannot tell whether this broker lets the tracer publish notices; see docs/durability.md"
         )
     for kind in denied or ():
-        # Earlier ACLs have no rule for reissues, and a deployment that never reissues needs none.
+        # ACLs from older releases have no rule for reissues. That is harmless in a deployment that never reissues.
         findings = diagnosis.notes if kind == "reissue" else diagnosis.problems
         findings.append(f"the broker's ACL does not let the tracer publish on {topics.notice('+', kind)}")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tracer_service.delivery.edge import files, nginx
-from tracer_service.delivery.edge.addresses import bracketed
+from tracer_service.network.urls import bracketed
 from tracer_service.processes.child import Child
 from tracer_service.runtime.embedded import directory
 
@@ -15,7 +15,7 @@ from tracer_service.runtime.embedded import directory
 def run(settings: files.EdgeSettings, state: Path, say: Callable[[str], None]) -> None:
     try:
         with directory.locked(state) as lock:
-            # They may hold another origin's files.
+            # Clear the caches, which may hold files from a different origin.
             for folder in ("cache", "playlists"):
                 shutil.rmtree(state / folder, ignore_errors=True)
             command = nginx.in_the_foreground(files.write(settings, state))
@@ -26,7 +26,10 @@ def run(settings: files.EdgeSettings, state: Path, say: Callable[[str], None]) -
 
 
 def _relay(command: list[str], lock: int, say: Callable[[str], None]) -> None:
-    """nginx writes to a pipe, as it cannot open the socket that systemd gives for standard error."""
+    """Run nginx and pass its messages to `say`.
+
+    nginx writes to a pipe, because it cannot open the socket that systemd provides as standard error.
+    """
     fatal = None
     with Child(command, stderr=subprocess.PIPE, pass_fds=[lock]) as server:
         assert server.stderr

@@ -1,4 +1,4 @@
-"""The parts of `tracer up`: each is a `tracer` command that is kept running, and whose messages are passed on."""
+"""Running the child processes of `tracer up`. Each is a `tracer` command, which is restarted if it ends."""
 
 import asyncio
 import json
@@ -12,14 +12,14 @@ from pathlib import Path
 from tracer_service.processes.child import Child
 from tracer_service.processes.restarting import kept_running
 
-_ROUTINE = ("Encoded ", "Starting the edge", "Waiting for /", "Watcher ")
-_NEWS = {"disconnect": "{user} is cut off.", "suspicion": "{user} is a suspect; decide in the console."}
+_HIDDEN_PREFIXES = ("Encoded ", "Starting the edge", "Waiting for /", "Watcher ")
+_NOTICE_TEXTS = {"disconnect": "{user} is cut off.", "suspicion": "{user} is a suspect; decide in the console."}
 
 
 class Parts:
     def __init__(self, logs: Path, variables: Mapping[str, str], say: Callable[[str], None]) -> None:
         self._logs, self._variables, self._say = logs, variables, say
-        # Until then, a part that fails has most likely been set up wrongly, and starting it again would not help.
+        # A part that fails before the stream is on air is probably misconfigured, so it is not restarted.
         self.is_on_air = False
         self._failure: str | None = None
 
@@ -30,7 +30,7 @@ class Parts:
             command = [sys.executable, "-P", "-m", "tracer_service", *arguments]
             stdin = None if has_input else subprocess.DEVNULL
             child = Child(command, env=self._variables, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-            threading.Thread(target=self._pass_on, args=(name, child, log), daemon=True).start()
+            threading.Thread(target=self._relay_output, args=(name, child, log), daemon=True).start()
             return child
 
         def has_ended(status: int) -> bool:
@@ -47,16 +47,16 @@ class Parts:
         return kept_running(start, has_ended)
 
     async def pause(self) -> None:
-        """For loops that wait for something. It raises if a part has failed to start."""
+        """Sleep briefly in a polling loop, and raise if a part has failed to start."""
         await asyncio.sleep(0.1)
         if self._failure:
             raise ChildProcessError(self._failure)
 
-    def _pass_on(self, name: str, child: Child, log: Path) -> None:
+    def _relay_output(self, name: str, child: Child, log: Path) -> None:
         assert child.stdout
         with child.stdout:
             for raw in child.stdout:
-                # A full disk must not block the part, which would wait for this pipe.
+                # Keep reading even if the disk is full. Otherwise the pipe would fill up and block the part.
                 with suppress(OSError), log.open("ab") as file:
                     file.write(raw)
                 if message := _worth_showing(raw.decode(errors="replace").strip()):
@@ -64,14 +64,14 @@ class Parts:
 
 
 def _worth_showing(line: str) -> str | None:
-    """The service logs JSON, and the other parts plain lines."""
+    """The text to show the user for a line of output, or None. The service logs JSON; other parts log plain text."""
     try:
         entry = json.loads(line)
         level, message = entry.pop("level"), entry.pop("message")
     except (ValueError, KeyError, AttributeError, TypeError):
-        return None if line.startswith(_ROUTINE) else line
-    if message in _NEWS:
-        return _NEWS[message].format(user=entry.get("user"))
+        return None if line.startswith(_HIDDEN_PREFIXES) else line
+    if message in _NOTICE_TEXTS:
+        return _NOTICE_TEXTS[message].format(user=entry.get("user"))
     details: Sequence[str] = [f"{name}: {value}" for name, value in entry.items() if name != "time" and value]
     if level in ("warning", "error") or message.startswith("compiling"):
         return f"{message} ({', '.join(details)})" if details else str(message)

@@ -1,4 +1,4 @@
-"""One replica: its tasks, its duties, and whether it is ready."""
+"""One replica of the service: its background tasks, its leases and its readiness."""
 
 import asyncio
 import gc
@@ -31,7 +31,7 @@ _SHUTDOWN_SECONDS = 8.0
 
 
 class Service:
-    """Runs from `async with` until the block ends. `refusal` is set if the store must not be used."""
+    """Runs for the length of an `async with` block. `refusal` gets a result if this replica must not use the store."""
 
     def __init__(self, config: Config) -> None:
         self.context = context = Context(config)
@@ -40,12 +40,12 @@ class Service:
         self._placement = Placement(context, self._leases)
         self._ingest = ingest.Ingest(context)
         self._others: list[Replica] = []
-        # Requests are served once the master key and the format are known to fit, even if Redis is full.
+        # True once the master key and data format are known to match. Requests are then served, even if Redis is full.
         self.store_checked = False
         self._joined = asyncio.Event()
         self._last_write = -float("inf")
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        # What exactly one replica does at a time.
+        # Jobs that only one replica may run at a time, keyed by lease.
         self._duties: dict[str, Job] = {
             ingest.LEASE: self._ingest.run,
             keys.duty_lease("columns"): partial(columns.keep_columns, context),
@@ -56,7 +56,7 @@ class Service:
         for peer in self.connections():
             context.metrics.connected.labels(peer).set_function(partial(self._is_connected, peer))
         threads.use_threads(config.threads)
-        # With a thousand feeds, the collector would spend a sixth of the time on objects that live for one round.
+        # Collect garbage less often. With a thousand feeds, short-lived objects would make it take a sixth of the time.
         gc.freeze()
         gc.set_threshold(50_000)
 
@@ -89,7 +89,7 @@ class Service:
         await self.context.close()
 
     def connections(self) -> dict[str, bool]:
-        """Redis takes writes; this replica reaches the broker; some replica is taking detections."""
+        """Whether Redis accepts writes, this replica reaches the broker, and some replica is receiving detections."""
         troubles = self.troubles()
         return {peer: peer not in troubles for peer in ("redis", "mqtt", "ingest")}
 
@@ -124,7 +124,8 @@ class Service:
             live = await leases.heartbeat(context.db, context.replica, this)
         except (StoreUnavailable, StoreRefused):
             self._last_write = -float("inf")
-            # Cut off from Redis, this replica must not fight its successor for the broker's session.
+            # A replica that cannot reach Redis must stop ingest, or it would compete with its successor for the
+            # session.
             await self._leases.drop_if_lapsed(ingest.LEASE)
             raise
         self._last_write = time.monotonic()
@@ -135,11 +136,11 @@ class Service:
         await asyncio.sleep(_ROUND_SECONDS)
 
     async def _check_store(self) -> None:
-        """In every round: a newer replica may have upgraded the data, and this one must then let go."""
+        """Check the key and data format. This runs every round, because a newer replica may have upgraded the data."""
         try:
             await self.context.catalogue.check()
         except StoreRefused as refusal:
-            # A password that changed under a running replica may change back.
+            # If the password was changed while this replica was running, keep retrying: it may be changed back.
             if self.store_checked and isinstance(refusal, NotAuthorised):
                 raise
             self.refusal.set_result(refusal)
@@ -161,6 +162,6 @@ class Service:
             items = await self.context.inventory.refresh(self.context.wakeups.take_unowned())
             self.context.metrics.follow(items)
             await self._placement.adjust(items, self._others)
-            # A round takes longer with more feeds, and a flurry of new ones must not make them all the replica does.
+            # Pause in proportion to the round's length, so that a burst of new feeds cannot keep the replica busy here.
             await asyncio.sleep(min(4 * (time.monotonic() - self.context.inventory.began), _ROUND_SECONDS))
             await woken(new_feed, _ROUND_SECONDS)

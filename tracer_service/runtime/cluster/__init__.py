@@ -1,1 +1,1 @@
-"""Which replica does what."""
+"""Sharing the feeds and duties among the replicas."""

@@ -1,4 +1,4 @@
-"""The leases this replica holds, each with the task that it entitles the replica to run."""
+"""The leases that this replica holds, and the task that runs under each."""
 
 import asyncio
 import time
@@ -18,8 +18,8 @@ from tracer_service.store.replicas import leases
 log = structlog.get_logger(__name__)
 Job = Callable[[], Coroutine[Any, Any, object]]
 _PAUSE_AFTER_FAILURE = 2.0
-# So many leases are renewed in every round, and any others once they are this old.
-_ALWAYS, _RENEWAL_SECONDS = 64, 1.0
+# Each round renews this many leases, oldest first, plus any others that were last renewed this long ago.
+_RENEWED_PER_ROUND, _RENEWAL_SECONDS = 64, 1.0
 
 
 @dataclass
@@ -48,10 +48,14 @@ class Leases:
         return task
 
     async def renew(self) -> None:
-        """Stop every job whose lease has passed to another replica."""
+        """Renew the leases that are due, and stop every job whose lease has passed to another replica."""
         oldest = sorted(self._held.items(), key=lambda pair: pair[1].renewed)
         due = time.monotonic() - _RENEWAL_SECONDS
-        held = {lease: entry for place, (lease, entry) in enumerate(oldest) if place < _ALWAYS or entry.renewed < due}
+        held = {
+            lease: entry
+            for place, (lease, entry) in enumerate(oldest)
+            if place < _RENEWED_PER_ROUND or entry.renewed < due
+        }
         kept = await leases.hold(self._context.db, list(held), self._context.replica)
         for (lease, entry), still_ours in zip(held.items(), kept, strict=True):
             if still_ours:
@@ -61,7 +65,7 @@ class Leases:
                 await cancel(entry.task)
 
     async def drop_if_lapsed(self, lease: str) -> None:
-        """For a job that no write fences: stop it once its lease may have run out."""
+        """Stop a job whose lease may have expired. This is for jobs whose effects Redis cannot fence off."""
         entry = self._held.get(lease)
         if entry and time.monotonic() - entry.renewed > leases.LEASE_SECONDS:
             await cancel(entry.task)
@@ -85,7 +89,7 @@ class Leases:
         await self._release(lease)
 
     async def _release(self, lease: str) -> None:
-        # An unreleased lease runs out by itself.
+        # A failure does no harm: the lease then expires by itself.
         with suppress(StoreUnavailable, StoreRefused, TimeoutError):
             async with asyncio.timeout(1):
                 await leases.release(self._context.db, lease, self._context.replica)

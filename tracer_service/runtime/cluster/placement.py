@@ -1,8 +1,8 @@
-"""Which feeds this replica traces.
+"""Choosing which feeds this replica traces.
 
-A feed that has had a detection lately needs an owner; the others are parked. A replica takes unowned feeds up to an
-even share of them, and beyond that those which nobody else has taken for a while. It hands some back while it has
-more than its share and another replica has room. It never takes on more than its memory limit: see `room`.
+A feed with recent detections needs a replica to own it; the other feeds are parked. A replica takes unowned feeds until
+it has an even share, and beyond that only feeds that no other replica has taken for a while. If it has more than its
+share and another replica has free memory, it releases some. It never exceeds its memory limit: see `room`.
 """
 
 import asyncio
@@ -22,9 +22,10 @@ from tracer_service.store.event import Feed
 from tracer_service.store.feeds.status import FeedStatus
 from tracer_service.store.replicas.leases import Replica
 
+# After this long without an owner, a feed is taken even by a replica that already has its share.
 _ORPHAN_SECONDS = 1.5
-# At most so many feeds are handed over in a round, each of which its next owner has to recover.
-_HANDED_BACK = 16
+# The most feeds to release in one round. It is limited because the next owner must rebuild each feed's state.
+_RELEASED_PER_ROUND = 16
 
 
 class Placement:
@@ -57,10 +58,10 @@ class Placement:
         for lease, placed in self._placed.items():
             if lease in live and live[lease][1].backlog and placed.idle_seconds > _ORPHAN_SECONDS:
                 context.wakeups.wake(wakeups.detections(placed.worker.feed))
-        self._shed(share, others)
+        self._release_surplus(share, others)
 
     async def stop(self, seconds: float) -> None:
-        """Give every worker a while to save its scores."""
+        """Stop all workers, and wait up to `seconds` for them to save their scores."""
         for placed in self._placed.values():
             placed.worker.stop()
         if self._placed:
@@ -70,25 +71,26 @@ class Placement:
         return status.unfinished or time.time() - (status.last_detection or 0) < park_seconds(self._context, feed) / 2
 
     async def _take(self, waiting: list[tuple[Feed, FeedStatus, bool]], share: int) -> None:
-        """`waiting` has the most urgent first, each with whether the other replicas have had their chance."""
+        """Start workers for the waiting feeds that fit in memory.
+
+        `waiting` is sorted most urgent first. Its flag is true if the feed has waited so long that `share` is ignored.
+        """
         memory, workers = self._context.memory, dict[str, Worker]()
-        # What more urgent feeds are waiting for.
-        spoken_for, hopeless = 0, math.inf
+        # Memory that is being freed for more urgent feeds is reserved, so that less urgent ones do not take it.
+        reserved, too_large = 0, math.inf
         for feed, status, orphaned in waiting:
             if not orphaned and len(self._placed) + len(workers) >= share:
                 continue
             size = size_needed(feed, status)
-            if size <= memory.free - spoken_for or size <= min(memory.free, room.SMALL_FEED_BYTES):
+            if size <= memory.free - reserved or size <= min(memory.free, room.SMALL_FEED_BYTES):
                 workers[feed.keys.lease] = Worker(self._context, feed)
                 memory.hold(workers[feed.keys.lease], size)
             elif status.unfinished:
-                # Once the search has failed, it would fail for every other feed that is as large.
-                if size < hopeless and room.make(
-                    memory, self._placed.values(), status, size + spoken_for - memory.free
-                ):
-                    spoken_for += size
+                # If no room can be made for one feed, skip the search for later feeds that are at least as large.
+                if size < too_large and room.make(memory, self._placed.values(), status, size + reserved - memory.free):
+                    reserved += size
                 else:
-                    hopeless = min(hopeless, size)
+                    too_large = min(too_large, size)
         tasks: dict[str, asyncio.Task[None]] = {}
         try:
             tasks = await self._leases.take({lease: worker.run for lease, worker in workers.items()})
@@ -103,13 +105,15 @@ class Placement:
     def _forget(self, lease: str, task: asyncio.Task[None]) -> None:
         worker = self._placed.pop(lease).worker
         self._context.memory.release(worker)
-        # A detection may have come while it was leaving.
+        # Have the feed checked again: a detection may have arrived while the worker was stopping.
         self._context.wakeups.announce(wakeups.unowned(worker.feed))
 
-    def _shed(self, share: int, others: Sequence[Replica]) -> None:
+    def _release_surplus(self, share: int, others: Sequence[Replica]) -> None:
         staying = [placed.worker for placed in self._placed.values() if not placed.worker.stopping]
         if len(staying) > share:
-            smallest = sorted(staying, key=self._context.memory.held_by)[: min(len(staying) - share, _HANDED_BACK)]
+            smallest = sorted(staying, key=self._context.memory.held_by)[
+                : min(len(staying) - share, _RELEASED_PER_ROUND)
+            ]
             size = max(self._context.memory.held_by(smallest[-1]), 1)
             wanted = sum(max(min(share - other.feeds, other.free_bytes // size), 0) for other in others)
             for worker in smallest[: max(wanted - (len(self._placed) - len(staying)), 0)]:

@@ -1,6 +1,6 @@
-"""Who gives way when a feed with detections to trace does not fit in memory.
+"""Choosing which workers to stop when a feed with pending detections does not fit in memory.
 
-Idle feeds go first, then those with no signal. Feeds that are equally urgent take turns, so that none waits for ever.
+Idle feeds are stopped first, then feeds with no signal. Equally urgent feeds take turns, so that none starves.
 """
 
 import asyncio
@@ -14,9 +14,9 @@ from tracer_service.runtime.replica.memory import Memory
 from tracer_service.runtime.replica.scoring import Work
 from tracer_service.store.feeds.status import FeedStatus
 
-# A feed that needs no more memory than this is always given it, since that cannot keep another feed waiting.
+# A feed this small may use memory that is reserved for more urgent feeds, because it is too small to delay them.
 SMALL_FEED_BYTES = 1 << 20
-# A feed counts as idle after so many segments without a detection.
+# A feed counts as idle after this many segment durations without a detection.
 _IDLE_SEGMENTS = 1.5
 _TURN_SECONDS = 60.0
 
@@ -51,17 +51,17 @@ def urgency(status: FeedStatus) -> Urgency:
 
 
 def make(memory: Memory, placed: Iterable[Placed], status: FeedStatus, lacking: int) -> bool:
-    """Stop workers until what they will free covers `lacking`. False, with none stopped, if it cannot."""
-    own, now, yielding = urgency(status), time.monotonic(), list[Placed]()
+    """Stop enough workers to free `lacking` bytes. If that is impossible, stop none and return False."""
+    own, now, stoppable = urgency(status), time.monotonic(), list[Placed]()
     for each in placed:
         had_its_turn = each.worker.work is not Work.LIGHT and now - each.since > _TURN_SECONDS
         if each.worker.stopping:
             lacking -= memory.held_by(each.worker)
         elif each.urgency < own or (each.urgency == own and had_its_turn):
-            yielding.append(each)
-    if sum(memory.held_by(each.worker) for each in yielding) < lacking:
+            stoppable.append(each)
+    if sum(memory.held_by(each.worker) for each in stoppable) < lacking:
         return False
-    for each in sorted(yielding, key=lambda each: (each.urgency, -memory.held_by(each.worker), each.since)):
+    for each in sorted(stoppable, key=lambda each: (each.urgency, -memory.held_by(each.worker), each.since)):
         if lacking > 0:
             each.worker.stop()
             lacking -= memory.held_by(each.worker)

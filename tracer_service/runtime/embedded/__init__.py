@@ -1,1 +1,1 @@
-"""The bundled store and broker, and the folder they live in."""
+"""Embedded mode: the bundled store and broker, and their data folder."""

@@ -1,4 +1,4 @@
-"""The embedded broker's process: rumqttd on a private port, behind the gate. Its arguments are HOST and PORT."""
+"""The embedded broker's process: rumqttd on a private port, behind the proxy in gate.py. Arguments: HOST PORT."""
 
 import asyncio
 import logging
@@ -15,30 +15,33 @@ from tracer_service.runtime.embedded.ports import LOOPBACK, free_port
 
 _CHECK_SECONDS = 1.0
 _FAILED_CHECKS = 3
-# Three for each of the 10,000 clients that rumqttd allows.
+# Each client needs three sockets (two in the proxy, one in rumqttd), and rumqttd allows 10,000 clients.
 _OPEN_FILES = 32_000
 
 
 async def serve(host: str, port: int) -> str:
-    """Returns the cause if rumqttd stops accepting connections. One of its threads can die while the others go on."""
+    """Run the broker until rumqttd stops accepting connections, and return the cause.
+
+    rumqttd is polled because one of its threads can die while the process keeps running.
+    """
     private = BrokerAddress(LOOPBACK, free_port())
     # rumqttd logs every packet as an error.
     logging.getLogger("rumqttd").setLevel(logging.CRITICAL)
     IotCoreBroker(listen=private.host, port=private.port, max_payload_size=MAX_PACKET).start()
-    while await _refusal(private):
+    while await _connection_error(private):
         await asyncio.sleep(0.01)
     await asyncio.start_server(Gate(private).serve, host, port)
     failures, cause = 0, None
     while failures < _FAILED_CHECKS:
         await asyncio.sleep(_CHECK_SECONDS)
-        cause = await _refusal(private)
+        cause = await _connection_error(private)
         failures = failures + 1 if cause else 0
     return f"the broker accepts no connections: {cause}"
 
 
-async def _refusal(address: BrokerAddress) -> str | None:
+async def _connection_error(address: BrokerAddress) -> str | None:
     try:
-        # Always the same name, because rumqttd keeps a record of every client that it has seen.
+        # Reuse one client id, because rumqttd keeps a record of every id that it has seen.
         async with connect(address, "tracer-broker-check", forget=True):
             return None
     except BrokerUnavailable as error:

@@ -11,7 +11,7 @@ from tracer_service import locks
 
 SECRETS = ("master_key", "api_token", "edge_token", "read_token", "watcher_token", "token_mac_key", "token_pattern_key")
 # Long enough for the servers of a killed service to finish writing and exit.
-_LOCK_PATIENCE = 3.0
+_LOCK_WAIT_SECONDS = 3.0
 
 
 class DirectoryBusy(Exception):
@@ -21,7 +21,7 @@ class DirectoryBusy(Exception):
 def locked(directory: Path) -> AbstractContextManager[int]:
     directory.mkdir(0o700, parents=True, exist_ok=True)
     busy = DirectoryBusy(f"{directory} is in use by another tracer")
-    return locks.exclusive(directory / "lock", busy, _LOCK_PATIENCE, mode=0o600)
+    return locks.exclusive(directory / "lock", busy, _LOCK_WAIT_SECONDS, mode=0o600)
 
 
 def in_use(directory: Path) -> bool:
@@ -29,7 +29,7 @@ def in_use(directory: Path) -> bool:
 
 
 def secret(directory: Path, name: str) -> str:
-    """Made on first use."""
+    """Read a secret from its file, generating it on first use."""
     path = directory / name
     if not path.exists():
         write_private(path, secrets.token_hex(32) + "\n")
@@ -37,7 +37,7 @@ def secret(directory: Path, name: str) -> str:
 
 
 def write_private(path: Path, text: str) -> None:
-    """Whole or not at all, and for the owner's eyes only."""
+    """Write a file atomically, so that only its owner can read it."""
     draft = path.with_name(path.name + ".new")
     with os.fdopen(os.open(draft, os.O_CREAT | os.O_WRONLY | os.O_TRUNC, 0o600), "w") as file:
         file.write(text)

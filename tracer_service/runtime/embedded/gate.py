@@ -21,7 +21,7 @@ from dataclasses import dataclass
 from tracer_service.bus import topics
 from tracer_service.bus.address import EMBEDDED_USER, BrokerAddress
 
-# Past the tracer's own limit, so that an oversized message is reported instead of dropping its sender.
+# Larger than the service's own limit, so that an oversized message is reported and its sender stays connected.
 MAX_PACKET = 32 << 20
 _CONNECT, _PUBLISH, _PUBACK, _PUBREC, _PUBREL, _PUBCOMP, _SUBACK = 1, 3, 4, 5, 6, 7, 9
 _QOS_BITS, _QOS_1, _RETAIN = 0b110, 0b010, 0b001
@@ -30,7 +30,7 @@ _CLEAN_SESSION = 0b10
 
 @dataclass(frozen=True)
 class _Packet:
-    # The first byte, with the type and the flags; the encoded length; and the rest.
+    # An MQTT packet's three parts: the byte with the type and flags, the encoded length, and the body.
     first: int
     length: bytes
     body: bytes
@@ -52,7 +52,7 @@ class _Publish:
     """A PUBLISH at QoS 1 or 2."""
 
     packet_id: bytes
-    # Of the topic and the payload. None unless the tracer reads this topic.
+    # A hash of the topic and the payload. None if the service does not read this topic.
     digest: bytes | None
 
     @classmethod
@@ -77,12 +77,12 @@ class _Receipt:
 class Gate:
     def __init__(self, broker: BrokerAddress) -> None:
         self._broker = broker
-        # The broker keeps the tracer's session for as long as it runs, so this is never cleared.
+        # Never cleared, because the broker keeps the service's session for as long as it runs.
         self.tracer_subscribed = asyncio.Event()
         self._unstored: dict[bytes | None, list[_Receipt]] = {}
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        """One client's connection, for asyncio.start_server."""
+        """Handle one client's connection. This is the callback for asyncio.start_server."""
         try:
             with suppress(OSError):
                 replies, upstream = await asyncio.open_connection(self._broker.host, self._broker.port)
@@ -112,11 +112,11 @@ class _Link:
 
     def __init__(self, gate: Gate, client: asyncio.StreamWriter, broker: asyncio.StreamWriter) -> None:
         self._gate, self._client, self._broker = gate, client, broker
-        # In the order of publishing, which MQTT requires of acknowledgements; and how many the broker has given.
+        # Pending acknowledgements, in publishing order as MQTT requires, and how many of them the broker has sent.
         self._receipts: deque[_Receipt] = deque()
         self._given_by_broker = 0
         self._is_tracer = False
-        # What the tracer has been sent and has not acknowledged, by packet id.
+        # The digests of the messages that the service has received but not acknowledged, by packet id.
         self._in_flight: dict[bytes, bytes | None] = {}
 
     async def run(self, requests: asyncio.StreamReader, replies: asyncio.StreamReader) -> None:
@@ -185,13 +185,13 @@ class _Link:
 
 
 def _is_the_tracers_session(connect: bytes) -> bool:
-    """The tracer's other connections have the same user name, and a clean session."""
+    """Whether this CONNECT opens the ingest session. The service's other connections ask for a clean session."""
     flags = connect[7:8]
     return bool(flags) and not flags[0] & _CLEAN_SESSION and connect.endswith(EMBEDDED_USER.encode())
 
 
 async def _packets(reader: asyncio.StreamReader) -> AsyncIterator[_Packet]:
-    """Until the stream ends, or a packet is too large."""
+    """Yield packets until the stream ends or a packet is too large."""
     with suppress(OSError, asyncio.IncompleteReadError):
         while True:
             head = await reader.readexactly(2)

@@ -35,13 +35,13 @@ maxmemory-policy noeviction
 
 @asynccontextmanager
 async def running(config: Config, folder: Path) -> AsyncIterator[Config]:
-    """Start what `config` does not name, and yield it completed with their addresses and the secrets."""
+    """Start the store, and a broker unless `config` names one. Yield `config` with their addresses and the secrets."""
     async with AsyncExitStack() as stack:
         try:
             lock = stack.enter_context(directory.locked(folder))
             missing = [name for name in directory.SECRETS if getattr(config, name) is None]
             if "master_key" in missing:
-                _check_master_key_is_at_hand(folder)
+                _check_master_key_exists(folder)
             settings = {name: directory.secret(folder, name) for name in missing}
         except directory.DirectoryBusy as error:
             raise ConfigError(str(error)) from None
@@ -64,7 +64,7 @@ async def running(config: Config, folder: Path) -> AsyncIterator[Config]:
         yield config.model_copy(update={name: SecretStr(value) for name, value in settings.items()})
 
 
-def _check_master_key_is_at_hand(folder: Path) -> None:
+def _check_master_key_exists(folder: Path) -> None:
     file = folder / "master_key"
     if (folder / "appendonlydir").exists() and not (file.exists() and file.read_text().strip()):
         raise ConfigError(
@@ -73,7 +73,7 @@ def _check_master_key_is_at_hand(folder: Path) -> None:
 
 
 def running_in(folder: Path, config: Config) -> Config:
-    """`config`, completed with the addresses of the servers that a service is running in this folder."""
+    """Return `config` with the addresses of the store and broker that are already running in this folder."""
     if not directory.in_use(folder):
         raise ConfigError(f"the embedded service of {folder} is not running")
     store = dict(line.split(maxsplit=1) for line in (folder / "valkey.conf").read_text().splitlines() if line)
@@ -99,8 +99,8 @@ async def _server(name: str, command: list[str], folder: Path, lock: int, host: 
     log_file, is_up, has_failed = folder / f"{name}.log", False, False
 
     def start() -> Child:
-        # The working directory stands in for a path, which Valkey's configuration would split at spaces.
-        # The inherited lock keeps the folder locked for as long as the server writes to it.
+        # Valkey finds its data through the working directory, because its configuration would split a path at spaces.
+        # The server inherits the lock, so the folder stays locked for as long as the server can write to it.
         with log_file.open("w") as output:
             return Child(command, cwd=folder, stdout=output, stderr=output, pass_fds=[lock], umask=0o077)
 

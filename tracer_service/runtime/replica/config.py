@@ -39,7 +39,7 @@ def _bearer(secret: SecretStr) -> SecretStr:
 
 
 def _web_address(secret: SecretStr) -> SecretStr:
-    # A webhook's path and query may hold an "@", so its credentials cannot be told apart unless they are encoded.
+    # The path and query may contain "@", so credentials can be recognised only if they are percent-encoded.
     with suppress(ValueError, httpx.InvalidURL):
         url = httpx.URL(secret.get_secret_value())
         if url.scheme in ("http", "https") and url.host and url.port != 0 and not url.fragment:
@@ -60,7 +60,7 @@ def _listen(address: str) -> str:
 
 
 def notice_kinds(listed: str) -> list[str]:
-    """From names with commas between them."""
+    """Parse a comma-separated list of notice types."""
     kinds = [kind.strip() for kind in listed.split(",")]
     if unknown := [kind for kind in kinds if kind not in topics.NOTICES]:
         raise ValueError(f"{unknown[0]!r} is not one of {', '.join(topics.NOTICES)}")
@@ -73,13 +73,13 @@ def _notice_kinds(listed: str) -> str:
 
 
 def networks(listed: str) -> list[IPv4Network | IPv6Network]:
-    """From addresses or networks with commas between them."""
+    """Parse a comma-separated list of IP addresses and networks."""
     return [ip_network(each, strict=False) for each in listed.replace(",", " ").split()]
 
 
 def _networks(listed: str) -> str:
     if any(not each.prefixlen for each in networks(listed)):
-        raise ValueError("must name your proxies; with every address, anyone could sign in under any name")
+        raise ValueError("must name your proxies; if it allowed every address, anyone could sign in under any name")
     return listed
 
 
@@ -144,7 +144,7 @@ class Config(BaseSettings):
 
     @classmethod
     def load(cls, **flags: Any) -> Self:
-        """Flags that are not None win over files, and files over variables."""
+        """Read the settings. Flags that are not None override files, and files override environment variables."""
         given = {name: value for name, value in flags.items() if value is not None}
         try:
             return cls(**_from_files() | given)

@@ -1,4 +1,4 @@
-"""Settings that the service accepts, and that are probably not what was meant."""
+"""Warnings about settings that are accepted but are probably mistakes."""
 
 import difflib
 import os
@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from tracer_service.runtime.replica.config import Config, reveal, variable
 
-_OF_COMMANDS = ("TRACER_URL", "TRACER_SOURCE_MASTER_KEY")
-# What Kubernetes sets for a Service whose name starts with "tracer".
+_CLI_VARIABLES = ("TRACER_URL", "TRACER_SOURCE_MASTER_KEY")
+# Matches the variables that Kubernetes sets for a Service whose name starts with "tracer".
 _SERVICE_LINK = re.compile(r"\w+_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_\w+=|PORT=(tcp|udp|sctp)://)")
 
 
@@ -16,7 +16,7 @@ def unknown_variables() -> Iterator[str]:
     known = [variable(name) + ending for name in Config.model_fields for ending in ("", "_FILE")]
     for name, value in sorted(os.environ.items()):
         ours = name.upper().startswith("TRACER_") and not _SERVICE_LINK.match(f"{name}={value}")
-        if ours and name.upper() not in (*known, *_OF_COMMANDS):
+        if ours and name.upper() not in (*known, *_CLI_VARIABLES):
             near = difflib.get_close_matches(name.upper(), known, 1, 0.8)
             yield f"{name} is not a setting" + (f"; did you mean {near[0]}?" if near else "")
 

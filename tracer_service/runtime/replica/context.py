@@ -1,4 +1,4 @@
-"""What all of a replica's tasks and routes share."""
+"""The objects that all of a replica's tasks and routes share."""
 
 import secrets
 import socket
@@ -22,7 +22,7 @@ from tracer_service.store.connection.database import Database
 class Context:
     def __init__(self, config: Config) -> None:
         self.config = config
-        # The directory lock shows that an embedded service is alone, so it may resume its own old leases.
+        # The folder's lock guarantees a single embedded replica. A fixed name lets it reuse its leases after a restart.
         self.replica = "embedded" if config.embedded else f"{socket.gethostname()}-{secrets.token_hex(4)}"
         self.db = Database(config.redis_address(), config.wait_replicas)
         self.catalogue = Catalogue(self.db, bytes.fromhex(reveal(config.master_key)))

@@ -1,6 +1,6 @@
-"""Handing freed memory back to the system.
+"""Returning freed memory to the operating system.
 
-glibc keeps it, and the columns that a promoted or parked feed has let go of are over 10 bytes a user.
+glibc would keep it, and a feed that is promoted or parked frees over 10 bytes of columns for each user.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ _EVERY_SECONDS = 5.0
 
 
 def trim() -> None:
-    """Other C libraries have no such call."""
+    """Call glibc's malloc_trim. With other C libraries, which lack it, do nothing."""
     if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         malloc_trim(ctypes.c_size_t(0))
 

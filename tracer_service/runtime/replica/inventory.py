@@ -1,4 +1,4 @@
-"""A picture of every event and feed in the store, which placement, delivery and metrics share."""
+"""A cached view of every event and feed in the store, shared by placement, delivery and metrics."""
 
 import time
 from collections.abc import Collection, Mapping
@@ -10,20 +10,20 @@ from tracer_service.store.event import Event, EventState, Feed, read_state, read
 from tracer_service.store.feeds.status import FeedStatus, statuses
 from tracer_service.tracing.feed.record import Outcome
 
-# A closed event with nothing left to trace or deliver is looked at this rarely.
-_RESTING_SECONDS = 30.0
-# Feeds are read again in turn, so many a second, so that a thousand cost no more than a few hundred.
+# How often to read a closed event that has nothing left to trace or deliver.
+_FINISHED_REFRESH_SECONDS = 30.0
+# Feeds are refreshed in rotation at this rate, which limits the load on Redis however many there are.
 _FEEDS_PER_SECOND = 400
 
 
 @dataclass(frozen=True)
 class Trend:
-    """What this replica has seen of a feed over time. The times are of its monotonic clock."""
+    """When this replica last saw a feed make progress. Times are from time.monotonic()."""
 
-    # The feed's counts when it last scored a detection, and that time.
+    # The feed's counts at the time when it last scored a detection, and that time.
     outcomes: Mapping[Outcome, int]
     scored_at: float
-    # When it last had an owner, or nothing to trace.
+    # When the feed last had an owner, or had nothing to trace.
     served_at: float
 
     def after(self, status: FeedStatus, now: float) -> "Trend":
@@ -43,7 +43,7 @@ class InventoryItem:
 
     @property
     def live_feeds(self) -> list[tuple[Feed, FeedStatus]]:
-        """Those that have detections to trace, or may get some."""
+        """The feeds that have detections to trace, or can still receive some."""
         closed = self.state.closed
         return [(feed, status) for feed, status in self.feeds if status.unfinished or not (closed or status.retired)]
 
@@ -53,15 +53,19 @@ class Inventory:
         self._catalogue = catalogue
         self.latest: list[InventoryItem] = []
         self.began = 0.0
-        # By event id and feed number, the one that was read longest ago first.
+        # Keyed by event id and feed number, with the least recently read first.
         self._statuses: dict[tuple[str, int], FeedStatus] = {}
 
     async def refresh(self, urgent: Collection[tuple[str, int]] = ()) -> list[InventoryItem]:
-        """The feeds in `urgent` are read whether it is their turn or not."""
+        """Read the events, the next feeds in the rotation, and any feeds that are new or in `urgent`."""
         allowance = int(min(time.monotonic() - self.began, 1) * _FEEDS_PER_SECOND)
         self.began = time.monotonic()
-        db, events, stirred = self._catalogue.db, await self._catalogue.all(), {uid for uid, _ in urgent}
-        items = {item.event.uid: item for item in self.latest if _resting(item) and item.event.uid not in stirred}
+        db, events, urgent_events = self._catalogue.db, await self._catalogue.all(), {uid for uid, _ in urgent}
+        items = {
+            item.event.uid: item
+            for item in self.latest
+            if _can_skip_refresh(item) and item.event.uid not in urgent_events
+        }
         due = [event for event in events if event.uid not in items]
         states = await read_states(db, due)
         feeds = {(feed.event.uid, feed.number): feed for state in states for feed in state.feeds.values()}
@@ -83,17 +87,17 @@ class Inventory:
 
 
 async def read_item(db: Database, event: Event) -> InventoryItem:
-    """One event as it is right now."""
+    """Read one event and its feeds from Redis, bypassing the cache."""
     state, now = await read_state(db, event), time.monotonic()
     feeds = list(zip(state.feeds.values(), await statuses(db, list(state.feeds.values())), strict=True))
     return InventoryItem(event, state, feeds, {feed.number: Trend(status.outcomes, now, now) for feed, status in feeds})
 
 
-def _resting(item: InventoryItem) -> bool:
+def _can_skip_refresh(item: InventoryItem) -> bool:
     state = item.state
     settled = bool(state.closed) and not any(status.unfinished or status.owner for _, status in item.feeds)
     return (
         settled
         and not any(map(state.undelivered, state.delivered))
-        and time.monotonic() - item.taken < _RESTING_SECONDS
+        and time.monotonic() - item.taken < _FINISHED_REFRESH_SECONDS
     )

@@ -10,7 +10,7 @@ def configure(level: str) -> None:
     shared: list[structlog.typing.Processor] = [
         structlog.stdlib.add_log_level,
         structlog.processors.TimeStamper("iso", key="time"),
-        # Plain tracebacks: those with local variables would hold keys.
+        # Use plain tracebacks. Tracebacks that show local variables would put secret keys in the log.
         structlog.processors.format_exc_info,
     ]
     handler = logging.StreamHandler(sys.stderr)
@@ -38,6 +38,6 @@ def _number(level: str) -> int:
 
 
 def _name_fields(logger: object, method: str, fields: structlog.typing.EventDict) -> structlog.typing.EventDict:
-    """structlog calls the message "event", which here means a broadcast."""
+    """Rename structlog's "event" field to "message", because in this project "event" means a broadcast."""
     message, broadcast = fields.pop("event"), fields.pop("event_name", None)
     return {"message": message, **({"event": broadcast} if broadcast else {}), **fields}

@@ -1,4 +1,4 @@
-"""The shapes that every long-running task shares: waiting, retrying, and never dying."""
+"""Helpers for long-running tasks: waiting, retrying and cancelling."""
 
 import asyncio
 import time
@@ -32,8 +32,8 @@ async def woken(wakeup: asyncio.Event, seconds: float) -> bool:
 
 
 async def until_stored(write: Callable[[], Awaitable[Result]]) -> Result:
-    """Repeat a call until Redis takes it."""
-    # Setting up the retries costs as much as a call, and is nearly always for nothing.
+    """Repeat a call until Redis is available and the call succeeds."""
+    # Try once without the retry machinery, which costs as much as the call and is rarely needed.
     with suppress(StoreUnavailable):
         return await write()
     async for attempt in stamina.retry_context(
@@ -50,9 +50,9 @@ async def until_stored(write: Callable[[], Awaitable[Result]]) -> Result:
 
 
 async def forever(name: str, step: Callable[[], Awaitable[object]], longest_pause: float = 1.0) -> NoReturn:
-    """Call `step` again and again, backing off while it fails. A cause is logged once a minute while it lasts.
+    """Call `step` repeatedly, backing off while it fails. A lasting error is logged once a minute.
 
-    Only losing its lease ends it.
+    The only error that ends the loop is Fenced, which means that the task has lost its lease.
     """
     pauses, last_cause, logged = _pauses(longest_pause), None, 0.0
     while True:
@@ -85,7 +85,7 @@ def _pauses(longest: float) -> Iterator[float]:
 
 
 async def cancel(task: asyncio.Task[Result]) -> None:
-    """Cancel until it takes: before Python 3.12, wait_for in a library can swallow a cancellation."""
+    """Cancel a task repeatedly until it ends. Before Python 3.12, a library's wait_for can swallow a cancellation."""
     while not task.done():
         task.cancel()
         await asyncio.wait([task], timeout=0.2)

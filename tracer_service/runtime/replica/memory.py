@@ -1,11 +1,12 @@
-"""Who holds how much of the memory that a replica may use for scores."""
+"""Accounting for the memory that a replica may use for scores."""
 
 from collections.abc import Hashable
 
 from tracer_service.tracing.code.column_window import ColumnWindow
 
-# The windows of columns take what is left, and this share on top if that is less: every feed is slow without them.
-_FOR_COLUMNS = 1 / 8
+# Cached columns may use all free memory, and always at least this share of the limit, even if that exceeds it. Every
+# feed is slow without them.
+_MIN_COLUMN_SHARE = 1 / 8
 
 
 class Memory:
@@ -17,12 +18,12 @@ class Memory:
         return self._held.get(holder, 0)
 
     def hold(self, holder: Hashable, size: int) -> bool:
-        """In place of what it held. False, with nothing changed, if that does not fit."""
+        """Set the holder's allocation to `size` bytes. If that does not fit, change nothing and return False."""
         if (more := size - self.held_by(holder)) > self.free:
             return False
         self._held[holder] = size
         self.free -= more
-        ColumnWindow.budget = max(self.free, self._limit * _FOR_COLUMNS)
+        ColumnWindow.budget = max(self.free, self._limit * _MIN_COLUMN_SHARE)
         return True
 
     def release(self, holder: Hashable) -> None:

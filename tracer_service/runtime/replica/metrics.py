@@ -1,7 +1,7 @@
-"""Prometheus metrics. No label names a user, and none comes from a message that was refused.
+"""Prometheus metrics. No label contains a user id, or text from a refused message.
 
-Anyone may read `registry`, so nothing in it may depend on the row of a user who is not accused. What does
-is in `Scores`.
+`registry` can be read without a token, so nothing in it may depend on the row of a user who is not accused. Metrics
+that do are in `Scores`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -62,7 +62,7 @@ _EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float | None]]] = {
 
 
 class Metrics:
-    """Counters count this replica's work. Gauges describe the store, so every replica reports them alike."""
+    """Counters cover this replica's own work. Gauges that describe the store are the same on every replica."""
 
     def __init__(self, inventory: Inventory, destinations: list[str], memory_limit: int) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -88,7 +88,7 @@ class Metrics:
         self.connected = Gauge("tracer_connected", "1 while the connection works.", ["peer"], registry=registry)
         self.owned = Gauge("tracer_owned_feeds", "Feeds this replica traces.", registry=registry)
         self._events: set[str] = set()
-        # Series exist from zero, or increase() would miss the first count.
+        # Create each series at zero. Otherwise Prometheus's increase() would miss its first count.
         for reason in REASONS:
             self.rejected.labels(reason)
         for result in ("saved", "loaded", "failed", "damaged"):
@@ -147,7 +147,7 @@ class _StoreGauges(Collector):
 
 
 class Scores(Collector):
-    """A leader's score moves with their symbols, and whoever learns those can frame them."""
+    """The top scores, which need a token: they reveal a user's symbols, and whoever knows those can frame the user."""
 
     def __init__(self, items: Sequence[InventoryItem], shown: bool) -> None:
         self._items, self._shown = items, shown
@@ -158,7 +158,7 @@ class Scores(Collector):
         family = GaugeMetricFamily("tracer_top_score", text, labels=["event", "feed"])
         for item in self._items:
             for feed, status in item.live_feeds:
-                # Whether a feed has a leader depends on the rows too, so the series is always there.
+                # Always emit the series, because even the existence of a leader reveals something about the rows.
                 leaders = status.summary.leaders if self._shown else ()
                 family.add_metric([item.event.name, feed.name], leaders[0][1] if leaders else 0)
         yield family

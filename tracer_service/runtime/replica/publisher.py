@@ -16,14 +16,14 @@ from tracer_service.runtime.replica.loops import woken
 from tracer_service.store.event import now
 
 log = structlog.get_logger(__name__)
-# Reports are advice, unlike notices: in a flood the oldest are dropped, and the metrics still count them.
+# Unlike notices, refusal reports may be lost. Past this limit the oldest are dropped; metrics still count them.
 _MAX_REPORTS = 10_000
 
 
 class Publisher:
     name = "mqtt"
     batch = 100
-    # A refused attempt costs our own broker nothing.
+    # Retry quickly, because failed attempts cost the broker almost nothing.
     patience = 0.5
 
     def __init__(self, address: BrokerAddress) -> None:
@@ -61,7 +61,7 @@ class Publisher:
             raise NoticesRefused(str(refusal), {notices[place]["id"] for place in refusal.places}) from None
 
     async def close(self) -> None:
-        """The connection ends with `stay_connected`."""
+        """Do nothing: the connection closes when `stay_connected` is cancelled."""
 
     def report(self, event: str, reason: str, cause: str, **details: Any) -> None:
         report = {"event": event[:256], "reason": reason, "cause": cause, **details, "time": now()}

@@ -1,4 +1,4 @@
-"""Telling everyone of a refusal: the sender, the metrics, the log and the store. A flood is summed up, not repeated."""
+"""Reporting a refusal to its sender, the metrics, the log and the store. The last two merge repeated refusals."""
 
 import asyncio
 import time
@@ -15,7 +15,7 @@ from tracer_service.store.event import Event, now
 
 log = structlog.get_logger(__name__)
 _ROUND_SECONDS = 0.5
-# In so long, the log gets a line for each feed and reason, up to as many as the store keeps.
+# In each period of this length, log at most one line for each feed and reason, and `stored.KEPT` lines in all.
 _LOG_SECONDS = 10.0
 
 
@@ -28,7 +28,7 @@ class Refusals:
         self._log_cleared = 0.0
 
     def report(self, event: Event | str, feed: str | None, refusal: Refusal, count: int = 1, **details: Any) -> None:
-        """`event` is only a name if there is no such event."""
+        """Report a refusal. If the event does not exist, `event` is the name that the sender used."""
         name, known = (event, None) if isinstance(event, str) else (event.name, event)
         reason, cause, feed = refusal.reason, str(refusal), feed and feed[:256]
         self._metrics.rejected.labels(reason).inc(count)

@@ -1,4 +1,4 @@
-"""The threads that trace. Each kind of work has its own, so that none waits behind a slower or less urgent kind."""
+"""The thread pools for tracing. Each kind of work has its own, so that it never queues behind a slower kind."""
 
 import asyncio
 import os
@@ -10,19 +10,21 @@ from typing import Any, TypeVar
 from tracer_service.store.connection.coalescing import Coalescer
 
 Result = TypeVar("Result")
-# Handing work to a thread costs as much as a light step, so that many go together.
+# Light jobs are sent to their thread in batches of up to this size, because a hand-over costs as much as a job.
 _LIGHT_BATCH = 32
 
 
 class Work(Enum):
+    # A feed in lone mode.
     LIGHT = auto()
+    # A feed that keeps scores for all users.
     HEAVY = auto()
-    # Heavy, for a feed with no signal.
+    # Like HEAVY, but the feed has no signal, so it is less urgent.
     DOUBTFUL = auto()
 
     @property
     def slice_seconds(self) -> float:
-        """No feed keeps a thread longer than this, plus one detection."""
+        """The longest that a feed may occupy a thread, apart from finishing its current detection."""
         return 0.01 if self is Work.LIGHT else 0.1
 
 
@@ -33,7 +35,7 @@ class Scoring:
         self._light = Coalescer(self._run_together, _LIGHT_BATCH)
 
     async def run(self, job: Callable[[], Result], kind: Work = Work.HEAVY) -> Result:
-        """Work of a kind is taken in order of arrival, so feeds share its threads fairly."""
+        """Run a job in the pool for its kind. Jobs run in order of arrival, so feeds share the threads fairly."""
         if kind is not Work.LIGHT:
             return await asyncio.get_running_loop().run_in_executor(self._pools[kind], job)
         result: Result | Exception = await self._light.ask(kind, job)
@@ -50,7 +52,7 @@ class Scoring:
 
 
 def _outcome(job: Callable[[], Result]) -> Result | Exception:
-    """One feed's failure must not reach the others."""
+    """Return the job's result or its exception, so that one feed's failure does not fail the rest of the batch."""
     try:
         return job()
     except Exception as error:

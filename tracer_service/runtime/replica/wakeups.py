@@ -1,4 +1,4 @@
-"""Waking the task that has work, in this replica at once and in the others through Redis."""
+"""Waking the tasks that have new work: directly in this replica, and through Redis in the others."""
 
 import asyncio
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ def detections(feed: Feed) -> str:
 
 
 def unowned(feed: Feed) -> str:
-    """Says that the feed needs an owner."""
+    """The subject which announces that this feed needs an owner."""
     return _UNOWNED + detections(feed)
 
 
