@@ -1,4 +1,4 @@
-// What is on screen is in the address's fragment, so that it can be shared, reloaded and gone back to.
+// The current view is kept in the URL's fragment, so that links, reloading and the Back button work.
 
 export const here = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
 
@@ -10,7 +10,7 @@ export function go(changes) {
   location.hash = linkWith(changes);
 }
 
-// For what is not worth a step of the Back button.
+// Changes the URL without adding an entry to the browser's history.
 export function amend(changes) {
   history.replaceState(null, '', linkWith(changes));
 }

@@ -17,7 +17,7 @@ export const token = {
   forget: () => sessionStorage.removeItem(STORED_TOKEN),
 };
 
-// A browser resolves "." and ".." in a path however they are encoded, so they cannot name a user here.
+// Browsers resolve "." and ".." in a path even when they are percent-encoded, so such ids cannot be requested.
 function encode(part) {
   if (/^\.\.?$/.test(part)) throw new ApiError(422, `A browser cannot ask for “${part}”. Use the command line.`);
   return encodeURIComponent(part);

@@ -8,7 +8,7 @@ import { filterBox, loadPage, pager } from './paging.js';
 import { statusTag, userLink } from './user.js';
 
 const LARGEST_PAGE = 1000;
-// The ids of the ticked rows. A row loses its tick when it leaves the page, so nobody out of sight is selected.
+// The ids of the ticked rows. A row is unticked when it leaves the page, so that no hidden user stays selected.
 let ticked = new Set();
 
 const loading = (route) => async (view) => ({ page: await loadPage((query) => view.ask([route], { query: { ...query, feed: here().of } })) });
@@ -65,7 +65,7 @@ function caseColumns(view) {
 function tickColumn(cases) {
   const box = (label, ids) => {
     const onchange = ({ target }) => {
-      // A held list may not show every row of the page yet.
+      // Tick only rows that are on screen: a held list (see holding.js) may not show the whole page yet.
       const shown = new Set([...target.closest('table').tBodies[0].rows].map((row) => row.dataset.key));
       for (const id of ids) target.checked && shown.has(id) ? ticked.add(id) : ticked.delete(id);
       refreshNow();
@@ -82,7 +82,7 @@ function bulkButton(view) {
   return button(label, () => reporting(everySuspect(view).then((cases) => confirmMany(view, cases))), 'danger');
 }
 
-// Named before the question is asked, so that nobody who is accused meanwhile is confirmed unseen.
+// Fetch the names before asking, so that a user who becomes a suspect meanwhile is not confirmed unseen.
 async function everySuspect(view) {
   const byUser = new Map();
   for (let start = 0; start < view.page.total; start += LARGEST_PAGE) {

@@ -1,4 +1,4 @@
-// Score paths climbing toward the threshold, against the time of day. Only the accused are named.
+// The chart of scores and the threshold against the time of day. Only accused users are labelled.
 import { go } from './address.js';
 import { byId, html, show, svg } from './dom.js';
 import { count, score, timeOfDay } from './format.js';
@@ -8,7 +8,7 @@ const LABEL = { rows: 5, height: 13, letter: 7.4, letters: 18 };
 const TICK_WIDTH = 95;
 
 let latest;
-// The drawing depends on its box, which has a size only once it is in the page.
+// Redraw on resize. This also makes the first drawing, because the element has no size until it is in the page.
 const sizes = new ResizeObserver(([{ target }]) => target.isConnected && show(target, drawing(latest, target)));
 
 export function chart(paths) {
@@ -64,7 +64,7 @@ function drawing(data, canvas) {
   ];
 }
 
-// The latest catches first, each in the lowest row that has room. One that fits nowhere keeps its tooltip.
+// Places the latest catches first, each in the lowest row with space. A catch that fits nowhere has only a tooltip.
 function placeLabels(accused, x, width) {
   const labels = new Map(), free = Array(LABEL.rows).fill(Infinity);
   for (const path of accused.toSorted((a, b) => b.points.at(-1)[0] - a.points.at(-1)[0])) {
@@ -98,7 +98,7 @@ function timeAt(times, place) {
   return early + ((late - early) * (place - from)) / (to - from);
 }
 
-// Round values between low and high, about `wanted` of them.
+// Returns about `wanted` round values between low and high.
 function ticks(low, high, wanted) {
   const rough = (high - low) / wanted, unit = 10 ** Math.floor(Math.log10(rough));
   const step = unit * [1, 2, 5, 10].find((factor) => factor * unit >= rough);

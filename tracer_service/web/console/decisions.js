@@ -1,4 +1,5 @@
-// What an operator can do about users and feeds. Each request says what the operator saw, so that it cannot undo a colleague's work.
+// Operators' actions on users and feeds. A request states the status that the operator saw, so that it cannot undo a
+// colleague's decision.
 import { call } from './api.js';
 import { button, byId, html, name } from './dom.js';
 import { ago, count, plural } from './format.js';
@@ -6,7 +7,7 @@ import { ask, field, Overtaken } from './question.js';
 
 const PER_REQUEST = 200;
 const NAMES_TOLD = 5;
-// `reissue` says whether that choice is ticked at first. A suspect is still watching, and a reissue would interrupt them.
+// `reissue` is the checkbox's initial state. It is off for a suspect, who is still watching and would be interrupted.
 const DECISIONS = {
   confirm: { verb: 'Confirm', style: 'danger', effect: 'They are disconnected at once, and the segments they tainted are discarded.' },
   disconnect: { verb: 'Disconnect', style: 'danger', effect: 'No watermark evidence stands against this user, so the limit on false accusations does not cover this.' },
@@ -14,7 +15,7 @@ const DECISIONS = {
   dismiss: { verb: 'Dismiss', style: 'primary', effect: 'They keep watching, and the evidence so far is set aside.', route: 'reinstate', reissue: false },
   reissue: { verb: 'Reissue tokens', of: ' of', style: 'danger', effect: 'Every token that they have now stops playing, for good, and their player must fetch a new one. If their password was stolen, change it first.' },
 };
-// For a user whose only fault is a shared link.
+// These texts replace `effect` for a user who was flagged only for a shared link.
 const SHARING_EFFECTS = {
   confirm: 'They are disconnected at once for a shared link. That is no watermark evidence, so the limit on false accusations does not cover this.',
   reinstate: 'They can watch again. Unless you reissue, the shared link plays again too, and is not flagged for an hour.',
@@ -66,7 +67,7 @@ export function confirmMany(view, cases) {
   const names = html('ul', { class: 'names', tabindex: 0, 'aria-label': 'Who will be disconnected' }, cases.map((row) => html('li', {}, name(row.user), row.sharing && ' (shared link)')));
   const confirmed = [], refused = [];
   const act = async ({ note }) => {
-    // Closing the dialog stops the rest. After a failure, a second try goes on from there.
+    // Closing the dialog cancels the remaining requests. After a failure, trying again continues where it stopped.
     while (done.value < users.length && done.isConnected && byId('decision').open) {
       const some = users.slice(done.value, done.value + PER_REQUEST);
       const reply = await view.ask(['confirmations'], { body: { users: some, note, expect: 'suspected' } });

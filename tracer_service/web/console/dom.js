@@ -1,4 +1,4 @@
-// Building the page. Strings become text nodes, so nothing that a user or a detector named is ever markup.
+// Helpers that build the page. Strings become text nodes, so names from users or detectors are never parsed as HTML.
 import { heldOrder, isHeld } from './holding.js';
 
 export const byId = (id) => document.getElementById(id);
@@ -8,7 +8,7 @@ export const html = (tag, attributes, ...children) => fill(document.createElemen
 export const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, children);
 
-// Handlers are properties, such as onclick, so that `show` can hand them to the element that stays.
+// Handlers are set as properties, such as onclick, so that `show` can copy them to the element that it keeps.
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (typeof value === 'function') element[name] = value;
@@ -22,8 +22,8 @@ const nodes = (children) => children.flat(Infinity).filter(Boolean).map((child) 
 const identity = (node) => `${node.nodeName} ${node.id ?? ''} ${node.dataset?.key ?? ''}`;
 const HANDLERS = ['onclick', 'oninput', 'onchange'];
 
-// Elements are updated in place, so that a refresh steals neither the focus nor a click in progress.
-// One with a data-key is only ever updated from its like: a button never comes to mean another user.
+// Updates elements in place, so that a refresh does not interrupt the focus or a click in progress. An element with a
+// data-key is updated only from one with the same key, so a button never switches to another user.
 export function show(parent, ...children) {
   const focused = document.activeElement;
   patchChildren(parent, nodes(children));
@@ -56,7 +56,7 @@ function patch(current, wanted) {
   return current;
 }
 
-// Isolated, so that right-to-left characters in a name cannot reorder what is around it.
+// <bdi> stops right-to-left characters in a name from reordering the text around it.
 export const name = (text) => html('bdi', {}, text);
 export const tag = (text, tone = '') => html('span', { class: `tag ${tone}` }, text);
 export const dot = (tone) => html('i', { class: `dot ${tone}` });
@@ -70,8 +70,8 @@ export function notice(title, ...more) {
   return html('div', { class: 'empty' }, html('h2', {}, title), more);
 }
 
-// A column is { name, heading, cell, sorted }. Its name is the class of its cells, which the phone layout places.
-// `hold` says when the rows keep their places; see holding.js.
+// A column is { name, heading, cell, sorted }. Its name becomes its cells' class, which the phone layout uses. `hold`
+// says when the rows must not move; see holding.js.
 export function table(id, columns, rows, keyOf, { isCurrent = () => false, hold = true } = {}) {
   const heading = (column) => html('th', { class: column.name, scope: 'col', 'aria-sort': column.sorted }, column.heading);
   const cells = (row) => columns.map((column) => html('td', { class: column.name }, column.cell(row)));
@@ -91,7 +91,7 @@ export function toast(message) {
 
 const awaited = new Set();
 
-// A moving bar at the top says that a click is waiting for the service.
+// Shows a moving bar at the top of the page while any action is waiting for the service.
 export function showWaiting(what, isWaiting) {
   awaited[isWaiting ? 'add' : 'delete'](what);
   byId('waiting').hidden = !awaited.size;
@@ -102,5 +102,5 @@ export function reporting(action) {
   return action.catch((error) => toast(`That did not go through: ${error.message}`)).finally(() => showWaiting(action, false));
 }
 
-// In the service's advice, commands stand between backticks.
+// Turns text between backticks, which the service uses for commands, into <code> elements.
 export const withCode = (text) => text.split('`').map((part, at) => (at % 2 ? html('code', {}, part) : part));

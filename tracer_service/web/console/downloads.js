@@ -7,7 +7,7 @@ const COLUMNS = ['id', 'event', 'time', 'user', 'feed', 'segment', 'score', 'thr
 const LARGEST_PAGE = 1000;
 const LIKE_A_FORMULA = /^(\s*[=+\-@＝＋－＠]|[\t\r])/;
 
-// `sequence` is that of the notice which the evidence led to. Without one, it is the evidence of the latest accusation.
+// `sequence` selects the notice whose evidence is downloaded. Without it, the latest accusation is used.
 export function evidenceButton(view, user, sequence, label = 'Evidence') {
   const download = async () => {
     const evidence = await view.ask(['users', user, 'evidence'], { query: { sequence }, patient: true });
@@ -17,7 +17,8 @@ export function evidenceButton(view, user, sequence, label = 'Evidence') {
   return (view.isAdmin || view.event.closed) && button(label, () => reporting(download()));
 }
 
-// Letters of any script stay. Anything else becomes its code point, so that two ids never share a name.
+// Keeps letters of any script, and replaces unsafe characters by their code points, so that two ids never share a file
+// name.
 const inFileName = (user) => user.replace(/[^\p{L}\p{M}\p{N}_@.-]/gu, (other) => `(${other.codePointAt(0).toString(16)})`);
 
 export function askForReport(view) {
@@ -56,7 +57,7 @@ function saveCsv(file, columns, rows) {
   save(file, 'text/csv', [`\ufeff${columns.join(',')}\r\n`, ...lines]);
 }
 
-// An apostrophe keeps text that could be a formula as text.
+// A leading apostrophe stops a spreadsheet from running the text as a formula.
 const cell = (value) => (typeof value === 'number' ? value : `"${LIKE_A_FORMULA.test(value) ? "'" : ''}${value.replaceAll('"', '""')}"`);
 
 function save(download, type, parts) {

@@ -15,7 +15,7 @@ import { stream } from './stream.js';
 const TABS = { '': feeds, suspects, disconnects, refusals, sources, stream };
 const LINK_LABELS = { suspects: 'Review', refusals: 'See why', stuck: 'See them' };
 
-// Null if there is no such event.
+// Returns null if there is no such event.
 export async function loadEvent(service) {
   const place = here(), tab = Object.hasOwn(TABS, place.view ?? '') ? TABS[place.view ?? ''] : feeds;
   if (!/^[a-z\d][\w.-]*$/i.test(place.event)) return null;

@@ -1,4 +1,4 @@
-// One feed: its chart, whom it has caught, and who is nearest.
+// The panel of one feed: its chart, the users it has caught, and the highest scores.
 import { here, linkTo, linkWith } from './address.js';
 import { chart } from './chart.js';
 import { retire } from './decisions.js';
@@ -43,7 +43,7 @@ function details(view) {
   const { event, feed } = view;
   const key = (kind, label) => html('li', {}, html('i', { class: `key ${kind}` }), label);
   const rescored = event.settings.scheme === 'universal' && feed.accused.length > 0;
-  const why = 'A catch is evidence about the other pirates, so an earlier stretch can turn out to have been over the threshold.';
+  const why = 'After a catch, the other users are scored again. Their earlier scores may then turn out to have been over the threshold.';
   return [
     warnings(view).map((text) => html('p', { class: 'warning' }, text)),
     feed.signal?.state === 'absent' && !feed.retired && !event.closed && noSignalSteps(view),
@@ -79,7 +79,7 @@ function warnings({ event, feed }) {
   return [
     signalWarning(feed, event.settings.revision > 1),
     feed.backlog > 100 && `This feed is ${plural(feed.backlog, 'detection')} behind${feed.owner ? '' : ', and no replica is tracing it'}.`,
-    stuck && `This feed discards everything up to segment ${count(feed.tainted_through)}. If the stream is not there yet, publish the true head.`,
+    stuck && `This feed discards everything up to segment ${count(feed.tainted_through)}. If the stream has not reached that segment, publish the correct head.`,
   ].filter(Boolean);
 }
 

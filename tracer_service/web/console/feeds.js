@@ -6,7 +6,7 @@ import { ago, count } from './format.js';
 import { filterBox, loadPage, pager } from './paging.js';
 import { FILTERS, signalTags, stateLabel } from './signal.js';
 
-// Each column, and whether it sorts downwards at the first click.
+// Each column is [key, heading, whether the first click sorts it descending, cell].
 const COLUMNS = [
   ['feed', 'Feed', false, (row) => html('a', { href: linkWith({ feed: row.feed }), title: row.feed }, name(row.feed))],
   ['state', 'On air', false, (row) => stateLabel(row.state)],

@@ -1,4 +1,4 @@
-// Numbers and times in words.
+// Formatting numbers and times.
 
 export const count = (value) => value.toLocaleString('en');
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? '' : 's'}`;
@@ -22,7 +22,7 @@ export function ago(seconds) {
   return `${Math.round(seconds / 86_400)} days ago`;
 }
 
-// What a crossing is worth: the bound on any innocent user of the event ever being accused.
+// The limit on the chance that the event ever accuses an innocent user, as "1 in N".
 export function odds(event) {
   if (event.bound === 'none') return 'no proven bound';
   const against = 1 / event.settings.epsilon;
@@ -31,7 +31,7 @@ export function odds(event) {
 
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1).replace(/\.?$/, '.')}`;
 
-// 100,000, 1.5M or 20k. Anything else is passed on as it is, for the service to refuse.
+// Parses numbers such as 100,000, 1.5M or 20k. Other text is returned unchanged, so that the service reports the error.
 export function typedNumber(text) {
   const [, digits, unit] = /^(\d+(?:\.\d+)?)([km]?)$/i.exec(text.trim().replace(/[,_ ](?=\d{3}(\D|$))/g, '')) ?? [];
   return digits && (unit || !digits.includes('.')) ? Number(`${digits}e${{ k: 3, m: 6 }[unit.toLowerCase()] ?? 0}`) : text;

@@ -1,4 +1,4 @@
-// What surrounds every page: the connections, an outage, and the list of events.
+// The parts shown on every page: connection status, the outage banner and the list of events.
 import { here, linkTo } from './address.js';
 import { token } from './api.js';
 import { byId, dot, html, show, tag, withCode } from './dom.js';

@@ -1,6 +1,5 @@
-// Keeping a list's rows in place while the operator may be about to press one.
-// A list with data-hold is held while the mouse is over it. A finger gives no such warning, so on a touch screen
-// a list with data-hold="always" is held all the time.
+// Stops a list's rows from moving while the operator may be about to click one. A list with data-hold is held while the
+// mouse is over it. Touch screens have no hover, so there a list with data-hold="always" is held all the time.
 import { refreshNow } from './address.js';
 
 let byTouch = matchMedia('(hover: none)').matches;
@@ -8,8 +7,8 @@ let drawnFor, released, outdated;
 
 for (const type of ['pointerdown', 'pointermove']) addEventListener(type, ({ pointerType }) => (byTouch = pointerType !== 'mouse'));
 
-// Rows move freely in the first drawing after the operator has changed the view, or has called `releaseRows`.
-// `place` is the address that the rows were loaded for, which the operator may have changed meanwhile.
+// Rows may move in the first redraw after the view changes, or after `releaseRows`. `place` is the URL fragment for
+// which the rows were loaded; the operator may have navigated since.
 export function holdingRows(place, draw) {
   released ||= drawnFor !== place;
   outdated = false;
@@ -28,7 +27,7 @@ export function isHeld(list) {
   return byTouch ? list.dataset.hold === 'always' : (list.closest('table') ?? list).matches(':hover');
 }
 
-// The rows to show in a held list. One that is no longer wanted stays, inert. A new one is added only at the end.
+// Returns the rows to show in a held list. A removed row stays but is inert, and new rows are added only at the end.
 export function heldOrder(shown, wanted) {
   const keyOf = (row) => row.dataset.key, fresh = new Map(wanted.map((row) => [keyOf(row), row]));
   const known = new Set(shown.map(keyOf)), lastKnown = wanted.findLastIndex((row) => known.has(keyOf(row)));

@@ -1,4 +1,4 @@
-// Keyboard shortcuts. Everything is also within reach of Tab and Enter.
+// Keyboard shortcuts. Every action can also be reached with Tab and Enter.
 import { byId } from './dom.js';
 
 const openTab = (at) => () => byId('tabs')?.children[at].click();

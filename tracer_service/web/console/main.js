@@ -24,7 +24,7 @@ async function refresh() {
     if (['edge', 'watcher'].includes(service.role)) throw new ApiError(403, `The ${service.role} token cannot open the console.`);
     const overview = await call(['overview']);
     if (mine !== round) return;
-    // Pinned, so that a newly created event does not take the page from under the operator.
+    // Put the default event in the URL, so that the page does not switch when a newer event is created.
     if (!here().event) amend({ event: (overview.events.findLast((each) => !each.closed) ?? overview.events.at(-1))?.event });
     const place = location.hash;
     const view = here().event && (await loadEvent(service));
@@ -42,7 +42,8 @@ async function refresh() {
     showOutage(service, error, lastHeard);
   }
   showWaiting('page', false);
-  // A long event takes longer to chart; the console must not be what slows the service down.
+  // Refresh less often when replies are slow, as they are for a long event, so that the console does not overload the
+  // service.
   if (!document.hidden) timer = setTimeout(refresh, Math.max(REFRESH_MS, Math.min(2 * (performance.now() - began), 5000)));
 }
 
@@ -87,7 +88,7 @@ function signIn(offered) {
   refresh();
 }
 
-// A link may carry the token in its fragment, which is never sent to a server. It leaves the address at once.
+// A link may carry the token in its fragment, which browsers never send to a server. Remove it from the URL at once.
 function follow() {
   const offered = here().token;
   showWaiting('page', true);

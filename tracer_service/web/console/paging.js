@@ -7,10 +7,10 @@ const TYPING_MS = 200;
 const PHONE = matchMedia('(max-width: 700px)');
 
 const pageSize = () => (PHONE.matches ? 10 : 25);
-// The address holds a row and not a page, so that it means the same on any screen.
+// The URL holds a row number, because the page size depends on the screen.
 const firstRow = () => Math.min(Math.max(Number.parseInt(here().start, 10) || 0, 0), 1e9);
 
-// `ask` takes the query. A page that has emptied gives way to the last one.
+// `ask` is called with the query. If the requested page no longer exists, the last page is loaded.
 export async function loadPage(ask) {
   const asked = { q: here().q, start: firstRow(), count: pageSize() }, page = await ask(asked);
   if (!asked.start || asked.start < page.total) return { ...page, ...asked };

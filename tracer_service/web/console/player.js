@@ -1,11 +1,11 @@
-// The page on which the test viewer of `tracer up` watches. The stream's address is the fragment.
+// The player for the test viewer of `tracer up`. The stream's address is in the URL's fragment.
 const CHECK_MS = 2000;
 const REFUSALS = { 401: 'This viewer’s token has expired.', 403: 'This viewer has been cut off.', 404: 'The stream is not on air.' };
 
 const address = location.hash.slice(1), video = document.querySelector('video'), state = document.getElementById('state');
 const plays = video.canPlayType('application/vnd.apple.mpegurl');
 
-// A video element does not say why it has stopped, so the edge is asked.
+// A video element does not report why it stopped, so ask the edge.
 async function check() {
   const reply = await fetch(address, { cache: 'no-store' }).catch(() => null);
   const problem = reply?.ok ? '' : (REFUSALS[reply?.status] ?? 'The edge does not answer.');

@@ -6,12 +6,12 @@ import { releaseRows } from './holding.js';
 // The dialog takes no input for this long, so that the second tap of a double tap cannot answer it.
 const PAUSE_MS = 700;
 
-// Thrown by an action that cannot succeed as it was asked, because somebody else has acted first.
+// Thrown when an action cannot go ahead because somebody else has acted first.
 export class Overtaken extends Error {}
 
 export const field = (label, control, hint) => html('label', {}, label, control, hint && html('small', { class: 'quiet' }, hint));
 
-// `act` takes the form's values and returns what to tell. If it fails, the form stays, with the cause.
+// `act` gets the form's values and returns the message to show. If it fails, the form stays open and shows the error.
 export function ask({ title, effect, fields, verb, style, act }) {
   const dialog = byId('decision'), problem = html('p', { class: 'problem', role: 'alert' });
   const submit = html('button', { class: style, disabled: true }, verb);

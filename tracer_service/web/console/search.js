@@ -14,7 +14,7 @@ let search = {};
 byId('search').onsubmit = (submitted) => {
   submitted.preventDefault();
   const typed = byId('user-id').value.replace(/^[\s\u200b-\u200f\ufeff]+|[\s\u200b-\u200f\ufeff]+$/g, '');
-  // A token must stay out of the page's address, which people share.
+  // Keep tokens out of the page's URL, which people share.
   if (TOKEN.test(typed) || typed.length > LONGEST_ID) reporting(whose(here().event, typed).then((user) => go({ find: '', user })));
   else go({ find: typed, user: '' });
 };
@@ -30,9 +30,9 @@ dialog.onclose = () => {
 export function followSearch(view) {
   const { find, event, user } = here();
   if (!view || !find) return dialog.close();
-  // The user's dialog must stay on top.
+  // Do not reopen this dialog while the user's dialog is open, because that one must stay on top.
   const { suspects, disconnected, accusations } = view.event, isSame = search.part === find && search.event === event;
-  // The statuses are read again after any decision, and after a look at one of the users.
+  // Reload the statuses after any decision, and after the operator has opened one of the users.
   const statuses = user ? null : `${suspects} ${disconnected} ${accusations}`;
   if (user) search.statuses = null;
   if (user || (isSame && search.statuses === statuses)) return;
@@ -41,7 +41,7 @@ export function followSearch(view) {
   if (!dialog.open) dialog.showModal();
 }
 
-// The service reads a stretch of the roster at a time, and closing the dialog stops the asking.
+// Each request searches part of the roster. Closing the dialog stops the requests.
 async function searchOn(view, mine) {
   const enough = mine.found.size + ENOUGH;
   try {
@@ -52,7 +52,7 @@ async function searchOn(view, mine) {
       for (const match of page.users) mine.found.set(match.user, match.status);
       mine.next = page.next;
     }
-    // A user's own id may look the same, so ids are searched first.
+    // A user id may look like a revocation id, so try the latter only if no user id matched.
     if (mine === search && !everyone(mine).length && REVOCATION_ID.test(mine.part)) {
       const user = await whose(mine.event, mine.part);
       return mine === search && location.replace(linkWith({ find: '', user }));
@@ -61,7 +61,7 @@ async function searchOn(view, mine) {
     return draw(mine, html('span', { class: 'problem' }, sentence(error.message)));
   }
   if (mine === search && !mine.isRepeat && everyone(mine).length === 1 && mine.found.has(mine.part)) return location.replace(linkWith({ find: '', user: mine.part }));
-  draw(mine, mine.next !== null ? button('More', () => searchOn(view, mine)) : !everyone(mine).length && quiet('No enrolled id holds that.'));
+  draw(mine, mine.next !== null ? button('More', () => searchOn(view, mine)) : !everyone(mine).length && quiet('No enrolled id contains that text.'));
 }
 
 const everyone = (mine) => [...new Set([...mine.found.keys(), ...(mine.next === 0 ? [] : mine.elsewhere.map((each) => each.user))])];

@@ -6,7 +6,7 @@ import { ask, field, Overtaken } from './question.js';
 const MODES = { enforce: 'Enforce: disconnect at once', observe: 'Observe: wait for a decision' };
 const LABELS = { mode: 'Mode', users: 'Capacity in users', max_feeds: 'Most feeds', delay_segments: 'Delay in segments' };
 
-// The service starts its message with the setting's name in the API.
+// The service's errors start with the setting's API name. Replace that with the form's label.
 const withLabels = (message) => message.replace(/^\w+/, (key) => (Object.hasOwn(LABELS, key) ? `“${LABELS[key]}”` : key));
 
 export function changeEvent(view) {
@@ -23,7 +23,7 @@ export function changeEvent(view) {
     const changes = Object.entries(typed).map(([key, text]) => [key, typedNumber(text)]).filter(([key, value]) => value !== settings[key]);
     const expect = Object.fromEntries(Object.keys(typed).map((key) => [key, settings[key]]));
     try {
-      // Sent even with no change: whoever saves the form believes that it shows the settings in force.
+      // Send the request even if nothing changed, so that the operator is told if the form's values are out of date.
       await view.ask([], { method: 'PATCH', body: { ...Object.fromEntries(changes), expect } });
     } catch (error) {
       const present = error.status === 409 && (await view.ask(['overview'])).settings;

@@ -19,7 +19,7 @@ const STATES = {
 };
 const FRESH_PICTURE_SECONDS = 15;
 
-// By event and feed. A picture is fetched again only when the service has a newer one.
+// Cached pictures, by event and feed. One is fetched again only when the service has a newer one.
 let pictures = new Map();
 
 export const sources = {
@@ -60,7 +60,7 @@ function row(view, source) {
     'div',
     { class: 'facts' },
     html('h2', {}, title),
-    // Text, not a link: a pirate's page must not open from the console.
+    // Not a link, so that nobody opens a pirate's page from the console by accident.
     html('p', { class: 'quiet address' }, name(source.url ?? source.address)),
     html('p', { class: 'state' }, dot(tone), html('b', {}, label), ' ', quiet(figures || (source.cause && name(sentence(source.cause))))),
     source.catches > 0 && html('p', { class: 'outcome' }, `${plural(source.catches, 'account')} caught. `, source.came_back && tag('came back with another account', 'warn')),

@@ -1,4 +1,4 @@
-// The tab of the stream: what the origin says of it, and the edges that serve it.
+// The Stream tab: the origin's status, and the edges that serve the event.
 import { call } from './api.js';
 import { card, dot, html, name, quiet, table, tag } from './dom.js';
 import { ago, clock, count, sentence } from './format.js';

@@ -7,7 +7,7 @@ import { evidenceButton } from './downloads.js';
 import { clock, count, networks, plural, score, sentence } from './format.js';
 
 const SCORES_SHOWN = 8;
-// Each feed's score is worked out afresh, so among more feeds than this they wait to be asked for.
+// Scores are computed on request, so with more feeds than this the operator must ask for them.
 const FEEDS_SCORED_UNASKED = 20;
 const TAGS = { active: ['watching', 'good'], suspected: ['suspected', 'warn'], disconnected: ['disconnected', 'bad'] };
 const TYPES = { suspicion: 'Suspected', reinstatement: 'Reinstated or dismissed', reissue: 'Tokens reissued' };
@@ -21,7 +21,7 @@ export const userLink = (user) => html('a', { class: 'user', href: linkWith({ us
 
 dialog.onclose = () => {
   if (dialog.open) return;
-  // Signing in again should lead back here.
+  // Keep the user in the URL after a sign-out, so that signing in again reopens this dialog.
   if (here().user === opened.user && !byId('console').hidden) amend({ user: '' });
   opened = {};
 };
@@ -40,7 +40,7 @@ export async function followUser(view) {
     body = html('p', { class: 'problem' }, sentence(error.message));
   }
   if (mine !== opened) return;
-  // The name takes the focus, so that a long dialog opens at its top.
+  // Focus the title, so that a long dialog opens at its top.
   const title = html('h2', { id: 'user-title', tabindex: -1, autofocus: true }, name(user));
   show(dialog, html('div', { class: 'title' }, title, button('Close', () => dialog.close())), body);
   if (!dialog.open) dialog.showModal();
@@ -76,7 +76,7 @@ async function loadScores(view, mine) {
 }
 
 function describe(view, history, account, mine) {
-  // A reinstatement starts the user's scores afresh.
+  // Reload the scores after a new notice, because a reinstatement resets them.
   if (mine.sequence !== history.user_sequence) Object.assign(mine, { sequence: history.user_sequence, scores: undefined });
   if (!mine.scores && view.event.feeds <= FEEDS_SCORED_UNASKED) loadScores(view, mine);
   const { user, accused, notices } = history, status = history.suspected ? 'suspected' : history.status;
