@@ -1,7 +1,7 @@
-"""The in-memory indexes from which the console's and the edge's routes answer."""
+"""The in-memory indexes that the console's and the edge's routes read."""
 
 import asyncio
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Depends, Request
 
@@ -22,17 +22,19 @@ class Indexes:
         self.ledgers, self.feed_tables = Ledgers(context), FeedTables(context)
         self.revocation_lists = RevocationLists(context)
         self._context = context
-        # Kept so that an alert does not resolve merely because Redis is away.
+        # The last result of `needs`. It is kept so that alerts do not resolve just because Redis is unreachable.
         self.latest_needs: dict[str, list[Need]] = {}
+        # Refused messages for events that do not exist, as `needs` last read them.
+        self.unknown_event_refusals: list[dict[str, Any]] = []
 
     async def all_ledgers(self) -> list[tuple[Event, Ledger]]:
-        """Oldest first."""
+        """Every event with its ledger, oldest event first."""
         events = await self._context.catalogue.all()
         return list(zip(events, await asyncio.gather(*map(self.ledgers.of, events)), strict=True))
 
     async def needs(self) -> dict[str, list[Need]]:
-        """By event, as of the latest inventory. Those of the whole service are under ""."""
-        # Taken before any wait, so that the caller's inventory has the same events.
+        """The current conditions, keyed by event name. The key "" holds those of the whole service."""
+        # Take the tables before any await, so that they cover the same events as the inventory that the caller saw.
         context, tables = self._context, self.feed_tables.latest()
         listed = await edges.listed(context.db)
 
@@ -42,8 +44,9 @@ class Indexes:
             return event.name, await needs.of_event(context, state, table, ledger, refused, listed)
 
         found = dict(await asyncio.gather(*map(of_event, tables)))
-        strays = needs.of_refusals(await refusals.recent(context.db, None))
-        self.latest_needs = found | {"": [*edge_needs.of_service(listed), *strays]}
+        self.unknown_event_refusals = await refusals.recent(context.db, None)
+        of_service = [*edge_needs.of_service(listed), *needs.of_refusals(self.unknown_event_refusals)]
+        self.latest_needs = found | {"": of_service}
         return self.latest_needs
 
 

@@ -1,4 +1,4 @@
-"""What an operator watches. Each reply has a bounded size, however many feeds and disconnects there are."""
+"""The overviews that the console polls. A reply's size does not grow with the number of feeds or disconnects."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -26,7 +26,7 @@ class NeedReply(BaseModel):
     alert: str = Field(description="The name of its Prometheus alert, and of its entry in the runbook.")
     text: str
     advice: str
-    place: Mapping[str, str] = Field(description="The fields of the console's address that lead to the details.")
+    place: Mapping[str, str] = Field(description="The fields of the console's URL that open the details.")
 
 
 class EventSummary(BaseModel):
@@ -41,7 +41,7 @@ class EventSummary(BaseModel):
 class ServiceOverview(BaseModel):
     events: list[EventSummary]
     needs: list[NeedReply]
-    refusals: list[dict[str, Any]] = Field(description="Of messages for events that do not exist.")
+    refusals: list[dict[str, Any]] = Field(description="Refusals of messages for events that do not exist.")
 
 
 class Stream(BaseModel):
@@ -52,7 +52,7 @@ class Stream(BaseModel):
 
 
 class EventOverview(EventSummary):
-    settings: dict[str, Any] = Field(description="As they are now, changes included.")
+    settings: dict[str, Any] = Field(description="The current settings, including any changes.")
     bound: Literal["proven", "conditional", "none"]
     bound_note: str
     enrolled: int
@@ -66,25 +66,25 @@ class EventOverview(EventSummary):
 
 class FeedPage(BaseModel):
     feeds: list[FeedRow]
-    total: int = Field(description="How many match.")
+    total: int = Field(description="The number of matching feeds, on all pages.")
 
 
 @router.get("/overview")
 async def read_service_overview(context: TheContext, indexes: TheIndexes) -> ServiceOverview:
-    """Every event in brief, oldest first, as it was a few seconds ago at most."""
+    """Summarise every event, oldest first. The data is at most a few seconds old."""
     items, found = context.inventory.latest, await indexes.needs()
     events = []
     for item in items:
         ledger = await indexes.ledgers.of(item.event, item.state.notices)
         events.append(EventSummary(**_summary(item.event, item.state, ledger), needs=_replies(found[item.event.name])))
-    return ServiceOverview(events=events, needs=_replies(found[""]), refusals=await refusals.recent(context.db, None))
+    return ServiceOverview(events=events, needs=_replies(found[""]), refusals=indexes.unknown_event_refusals)
 
 
 @router.get("/events/{event}/overview")
 async def read_event_overview(
     context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger
 ) -> EventOverview:
-    """What needs a person, and the event's counts."""
+    """Return the event's counts, and the conditions that need a person."""
     table, state = await indexes.feed_tables.of(event), await read_state(context.db, event)
     refused = await refusals.recent(context.db, event)
     return EventOverview(
