@@ -1,4 +1,4 @@
-"""Recording who made each decision and change. It wraps every route, so that a new one cannot be forgotten."""
+"""Recording who made each decision and change. This is middleware, so new routes are covered automatically."""
 
 import json
 import re
@@ -18,11 +18,11 @@ from tracer_service.tracing.settings import CHANGEABLE
 from tracer_service.web.callers import PEOPLE
 
 log = structlog.get_logger(__name__)
-# These decide nothing, whatever their method. A watcher may check in with the admin token, every second.
-_ROUTINE = re.compile("/v1/(events/[^/]+/(tokens|replay|whose)|watchers/[^/]+)")
-# Only these fields are recorded, so that no token, key or pirate's address ever is.
-_OF_REQUEST = ("note", "reissue", "name", "role", "destination", "enrolled_since", *CHANGEABLE, *vars(Policy()))
-_OF_REPLY = ("event", "changed", "added", "left", "confirmed", "feed", "address", "sources")
+# These routes are not recorded, because they change no decision. A watcher with the admin token calls every second.
+_UNRECORDED_PATHS = re.compile("/v1/(events/[^/]+/(tokens|replay|whose)|watchers/[^/]+)")
+# Record only these fields, so that no token, key or pirate's address can end up in the log.
+_REQUEST_FIELDS = ("note", "reissue", "name", "role", "destination", "enrolled_since", *CHANGEABLE, *vars(Policy()))
+_REPLY_FIELDS = ("event", "changed", "added", "left", "confirmed", "feed", "address", "sources")
 _LARGEST_BODY = 1 << 20
 
 
@@ -32,7 +32,7 @@ class ActivityLog:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         caller = scope.get("caller")
-        is_change = scope.get("method") not in (None, "GET", "HEAD") and not _ROUTINE.fullmatch(scope["path"])
+        is_change = scope.get("method") not in (None, "GET", "HEAD") and not _UNRECORDED_PATHS.fullmatch(scope["path"])
         if not (is_change and caller and caller.role in PEOPLE):
             return await self._app(scope, receive, send)
         request, start = bytearray(), list[Message]()
@@ -47,14 +47,16 @@ class ActivityLog:
                 return start.append(message)
             if start:
                 if start[0]["status"] < 300:
-                    await self._record(scope, _fields(request, _OF_REQUEST), _fields(message["body"], _OF_REPLY))
+                    await self._record(
+                        scope, _fields(request, _REQUEST_FIELDS), _fields(message["body"], _REPLY_FIELDS)
+                    )
                 await send(start.pop())
             await send(message)
 
         await self._app(scope, receive_and_copy, record_and_send)
 
     async def _record(self, scope: Scope, asked: dict[str, Any], answered: dict[str, Any]) -> None:
-        # A list of users is a roster. The reply says how many of them it changed.
+        # Leave out lists, which can be whole rosters. The reply's count of changed users is recorded instead.
         details = {name: value for name, value in asked.items() if not isinstance(value, list)} | answered
         details |= {name: unquote(value) for name, value in scope["path_params"].items()}
         entry = {
@@ -68,7 +70,7 @@ class ActivityLog:
         try:
             await activity.add(self._db, entry)
         except (StoreUnavailable, StoreRefused) as error:
-            # The change itself has been made, so the caller must not be told that it failed.
+            # The change has already been made, so do not report a failure to the caller.
             log.error("a change is missing from the activity log", entry=entry, cause=str(error))
 
 

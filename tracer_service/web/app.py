@@ -127,7 +127,7 @@ class _Console(StaticFiles):
         response = super().file_response(full_path, *arguments, **options)
         response.headers.update(_CONSOLE_HEADERS)
         if Path(full_path).name == "player.html":
-            # Its stream comes from the edge, which is another origin.
+            # The player loads its stream from the edge, which is a different web origin.
             response.headers["Content-Security-Policy"] += "; media-src http: https:; connect-src http: https:"
         return response
 
@@ -140,7 +140,7 @@ def _replying(status: int) -> Callable[[Request, Exception], Awaitable[JSONRespo
 
 
 async def _invalid(request: Request, invalid: RequestValidationError) -> JSONResponse:
-    """One line, and without the offending input, which may be megabytes."""
+    """Report the first validation error in one line. Leave out the invalid input, which may be megabytes long."""
     error = invalid.errors()[0]
     if error["type"] == "json_invalid":
         return _problem(422, f"the body is not valid JSON: {error['ctx']['error']}")

@@ -1,4 +1,4 @@
-"""Who is calling: the holder of a shared token, a named operator, or someone whom a sign-in proxy vouches for."""
+"""Identifying the caller: by a shared token, by an operator's own token, or by a sign-in proxy's header."""
 
 import hashlib
 import hmac
@@ -30,12 +30,12 @@ _ROLES: dict[RoleName, Role] = {"admin": Role.ADMIN, "operator": Role.OPERATOR, 
 @dataclass(frozen=True)
 class Caller:
     role: Role
-    # An operator's name, or such as "(admin token)". No operator's name has brackets.
+    # An operator's name, or a label such as "(admin token)". They cannot clash: names may not contain brackets.
     name: str
 
 
 class NotLetIn(Exception):
-    """The proxy has signed someone in, but this request cannot be served. The message says why."""
+    """The sign-in proxy has identified the caller, but the request is refused. The message says why."""
 
 
 class Callers:
@@ -57,25 +57,26 @@ class Callers:
         if token.startswith(operators.TOKEN_PREFIX):
             operator = await operators.with_token(self._db, token)
         elif signed_in:
-            # The proxy's cookie also comes with a form that another site submits, but a form cannot send this type.
+            # Prevent cross-site request forgery. Another site's form would carry the proxy's cookie, but cannot send
+            # this content type.
             if method not in ("GET", "HEAD") and not headers.get("content-type", "").startswith("application/json"):
                 raise NotLetIn("a change through the sign-in proxy needs the header Content-Type: application/json")
             if not (operator := await operators.named(self._db, signed_in)):
                 raise NotLetIn(
-                    f"{signed_in!r} is signed in, but is no operator; ask an admin for `tracer operators add`"
+                    f"{signed_in!r} is signed in, but is no operator; ask an admin to run `tracer operators add`"
                 )
         else:
             return None
         return Caller(_ROLES[operator.role], operator.name) if operator else None
 
     def _with_shared_token(self, token: str) -> Caller | None:
-        """Digests are compared, all of them, so the time taken reveals neither a token nor its length."""
+        """Look up a shared token. All digests are compared, so that timing reveals neither a token nor its length."""
         offered = _digest(token)
         matches = [role for role, digest in self._digests.items() if hmac.compare_digest(offered, digest)]
         return Caller(matches[0], f"({matches[0]} token)") if matches else None
 
     def _signed_in(self, peer: str, headers: Headers) -> str | None:
-        # A second value would be one that the client sent and the proxy failed to remove.
+        # Reject a repeated header: one value may have come from the client, if the proxy failed to remove it.
         if not self._proxies or len(names := headers.getlist(self._header)) != 1:
             return None
         with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""What routes ask for: the service, a role, and the event or user that the path names."""
+"""FastAPI dependencies for the routes: the service, role checks, and the event or user named in the path."""
 
 from typing import Annotated, Any
 from urllib.parse import unquote
@@ -15,12 +15,12 @@ from tracer_service.tracing.kernels.arrays import Ints
 from tracer_service.tracing.settings import MAX_SEGMENT
 from tracer_service.web.callers import Caller, Role
 
-# The gate has checked the token by now; this only tells OpenAPI about it.
+# This only documents the token in OpenAPI. The Gate middleware does the check.
 _BEARER = HTTPBearer(auto_error=False)
 
 
 def allow(*roles: Role) -> Any:
-    """Let the admin and these roles through."""
+    """A dependency that allows only these roles and the admin."""
 
     async def check(request: Request, _: Annotated[Any, Security(_BEARER)]) -> None:
         if (role := request.scope["caller"].role) not in (Role.ADMIN, *roles):

@@ -1,4 +1,4 @@
-"""What every request passes before routing: authentication, size limits and path handling."""
+"""Middleware that runs before routing: authentication, body size limits and path handling."""
 
 import re
 
@@ -17,7 +17,7 @@ _NO_TOKEN = JSONResponse(
 )
 
 
-# The first that fits counts. A backup is streamed a line at a time, so only its lines are limited.
+# The first match applies. A restore is read one line at a time, so its route limits each line instead.
 _BODY_LIMITS = [
     (Role.ADMIN, re.compile("/v1/events/[^/]+/own-code"), supplied.MAX_BYTES + (1 << 20)),
     (Role.ADMIN, re.compile("/v1/restore"), 1 << 50),
@@ -36,7 +36,7 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        # Routing on the path as it was sent keeps "%2F" inside a user id; parameters are decoded later.
+        # Route on the undecoded path, so that "%2F" stays inside a user id. Parameters are decoded later.
         scope["path"] = scope["raw_path"].decode(errors="replace")
         headers = MutableHeaders(scope=scope)
         caller, refusal = None, _NO_TOKEN
@@ -51,7 +51,8 @@ class Gate:
             return await self._app(scope, receive, send)
         if caller is None:
             return await refusal(scope, receive, send)
-        # That is what `curl -d` calls any body. A bearer token cannot be sent by a cross-site form.
+        # Treat form data as JSON, because `curl -d` labels every body that way. This is safe: a cross-site form cannot
+        # send a bearer token.
         if headers.get("content-type") in (None, "application/x-www-form-urlencoded"):
             headers["content-type"] = "application/json"
         limit = _body_limit(caller.role, scope["path"])

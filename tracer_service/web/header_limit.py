@@ -1,4 +1,4 @@
-"""A limit on a request's line and headers. uvicorn's httptools parser has none, and keeps all that it reads."""
+"""A size limit on a request's first line and headers. uvicorn's httptools parser would buffer any amount."""
 
 import json
 
@@ -13,27 +13,27 @@ _REFUSAL = (
 
 
 class LimitedHeaders(HttpToolsProtocol):
-    """Counts the bytes since the parser last got anywhere, which also covers a chunked body's trailers."""
+    """Limits the bytes read since the parser last completed a part, which also covers a chunked body's trailers."""
 
-    _room = MAX_HEADERS
+    _bytes_left = MAX_HEADERS
 
     def data_received(self, data: bytes) -> None:
         while data and not self.transport.is_closing():
-            if not self._room:
+            if not self._bytes_left:
                 self.transport.write(_REFUSAL)
                 return self.transport.close()
-            piece, data = data[: self._room], data[self._room :]
-            self._room -= len(piece)
+            piece, data = data[: self._bytes_left], data[self._bytes_left :]
+            self._bytes_left -= len(piece)
             super().data_received(piece)
 
     def on_headers_complete(self) -> None:
-        self._room = MAX_HEADERS
+        self._bytes_left = MAX_HEADERS
         super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
-        self._room = MAX_HEADERS
+        self._bytes_left = MAX_HEADERS
         super().on_body(body)
 
     def on_message_complete(self) -> None:
-        self._room = MAX_HEADERS
+        self._bytes_left = MAX_HEADERS
         super().on_message_complete()

@@ -1,4 +1,4 @@
-"""Looking up the viewers who ask for tokens, and enrolling them if the event does that."""
+"""Looking up the users who ask for tokens, and enrolling new ones if the event's enrolment is "on-token"."""
 
 import asyncio
 import re
@@ -19,7 +19,7 @@ _USER_ID = re.compile(rf"[^\x00-\x1f\x7f]{{1,{MAX_USER_ID}}}")
 async def viewers(
     context: Context, event: Event, users: Sequence[str]
 ) -> tuple[list[Standing | Exception], TokenState]:
-    """Each user's standing, or why they can have no token now."""
+    """Return each user's standing, or the error that explains why they cannot have a token now."""
     db, refusal = context.db, None
     (found, token_state), in_force = await asyncio.gather(
         standings.look_up_each(db, event, users), bans.of_each(db, users)
@@ -30,7 +30,7 @@ async def viewers(
     if new and event.settings.enrolment == "on-token":
         refusal = await _enrol(context, event, list(dict.fromkeys(new)))
         found, token_state = await standings.look_up_each(db, event, users)
-    # A failover could forget a row that the replicas lack, and it would then be given to a second user.
+    # Issue no token for a row until the Redis replicas have it. A failover could lose it and give it to another user.
     if any(each and each.row >= token_state.confirmed_rows for each in found) and not db.replicas_lag:
         with suppress(Unconfirmed):
             await roster.confirm(db, event)
@@ -53,7 +53,7 @@ async def viewers(
 
 
 async def _enrol(context: Context, event: Event, users: list[str]) -> Exception | None:
-    """As many as there is room for."""
+    """Enrol as many of the users as fit, halving the list on a conflict. Return the error if any were left out."""
     try:
         await roster.enrol(context.db, event, users, context.config.memory_limit)
     except Unconfirmed as unconfirmed:

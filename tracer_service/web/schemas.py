@@ -17,7 +17,10 @@ class Body(BaseModel):
 
 
 def _setting(setting: Field[Any]) -> tuple[Any, Any]:
-    """Described here for OpenAPI; checked by EventSettings, whose messages are the CLI's too."""
+    """Describe a setting for OpenAPI only.
+
+    EventSettings validates it, so that the API and the CLI give the same errors.
+    """
     kind, within = setting.metadata["kind"], setting.metadata["within"]
     among = list(SCHEMES) if setting.name == "scheme" else setting.metadata["among"]
     schema: dict[str, Any] = pydantic.TypeAdapter(list[float] if kind is tuple else kind).json_schema()
@@ -33,7 +36,7 @@ def _setting(setting: Field[Any]) -> tuple[Any, Any]:
 
 _SETTINGS: dict[str, Any] = {setting.name: _setting(setting) for setting in fields(EventSettings)}
 Settings = create_model("Settings", __base__=Body, **_SETTINGS)
-# Any setting may be named, so that one that cannot change is answered with the reason.
+# Accept every setting in a change, so that one that cannot be changed gets an error that says why.
 _OPTIONAL: dict[str, Any] = {
     name: (kind, pydantic.Field(None, description=described.description))
     for name, (kind, described) in _SETTINGS.items()
@@ -89,13 +92,13 @@ class EventReply(BaseModel):
     bytes_per_feed: int
     column_key: str
     code_length: int | None = pydantic.Field(description="The segments that a supplied code has.")
-    settings: dict[str, Any] = pydantic.Field(description="The settings at creation, as the commitment binds them.")
+    settings: dict[str, Any] = pydantic.Field(description="The settings at creation, which the commitment covers.")
     changes: list[dict[str, Any]] = pydantic.Field(description="The `time` and `settings` of each change since.")
-    head_anchor: str | None = pydantic.Field(description="By this a standby origin recognises the head's segment.")
-    unmarked_since: str | None = pydantic.Field(description="Since when the origin has given all viewers the same.")
+    head_anchor: str | None = pydantic.Field(description="Lets a standby origin recognise the head segment.")
+    unmarked_since: str | None = pydantic.Field(description="Since when all viewers have had the same variant.")
     enrolment_stopped: str | None = pydantic.Field(description="Why new users are refused after a rollback.")
     warnings: list[str]
-    refusals: list[dict[str, Any]] = pydantic.Field(description="The latest, newest first.")
+    refusals: list[dict[str, Any]] = pydantic.Field(description="The latest refusals, newest first.")
 
 
 class EventList(BaseModel):
@@ -111,7 +114,7 @@ class StandingReply(BaseModel):
     user: str
     status: Literal["active", "disconnected"]
     suspected: bool = pydantic.Field(description="Awaiting an operator: see `accused` and `sharing` for why.")
-    accused: bool = pydantic.Field(description="Whether `finding` stands: no reinstatement has set it aside.")
+    accused: bool = pydantic.Field(description="Whether `finding` still applies. A reinstatement cancels it.")
     finding: dict[str, Any] | None = pydantic.Field(description="The latest accusation, even if set aside.")
     sharing: dict[str, int] | None = pydantic.Field(description="The counts of a shared link, until it is dismissed.")
     user_sequence: int = pydantic.Field(description="The `sequence` of the user's latest notice, or 0.")
@@ -138,7 +141,7 @@ class SignalReply(BaseModel):
     """Whether the feed's symbols follow the code. Only revision 2 of `universal` corrects an offset or a swap."""
 
     state: Literal["searching", "locked", "absent"]
-    offset: int = pydantic.Field(description="The reported segment number less the true one, at the latest lock.")
+    offset: int = pydantic.Field(description="The reported segment number minus the true one, when last locked.")
     swapped: bool = pydantic.Field(description="Whether A was reported as B, and B as A.")
 
 
@@ -151,10 +154,10 @@ class FeedReply(BaseModel):
     conflicts: int = pydantic.Field(description="The duplicates that contradicted the first symbol.")
     unused: int = pydantic.Field(description="Detections that came after a fixed-length test had ended.")
     tainted_through: int | None = pydantic.Field(description="Segments up to this one are discarded as tainted.")
-    segment: int | None = pydantic.Field(description="Where the scored segments have got to, strays left out.")
+    segment: int | None = pydantic.Field(description="The latest scored segment, ignoring isolated outliers.")
     signal: SignalReply | None = pydantic.Field(description="Null if the event's biases do not vary.")
     accused: list[str]
-    catches: int = pydantic.Field(description="Its accusations so far, set aside or not.")
+    catches: int = pydantic.Field(description="The feed's accusations so far, including any that were undone.")
     backlog: int
     last_detection: float | None = pydantic.Field(description="Seconds since the epoch.")
     threshold: float
@@ -168,7 +171,7 @@ class FeedList(BaseModel):
 
 
 class NoticeReply(BaseModel):
-    """As published on MQTT."""
+    """A notice, as it is published on MQTT."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -197,10 +200,12 @@ class BiasList(BaseModel):
 
 
 class Listed(BaseModel):
-    """What an edge needs to know of the event, beside the revoked ids."""
+    """What an edge needs to know about the event, besides the revoked ids."""
 
     event_created: int = pydantic.Field(description="Milliseconds since the epoch, as in this event's tokens.")
-    rollbacks: list[tuple[int, int]] = pydantic.Field(description="The time of each, and the rows that survived it.")
+    rollbacks: list[tuple[int, int]] = pydantic.Field(
+        description="Each rollback's time, and how many rows survived it."
+    )
 
 
 class Revocations(Listed):

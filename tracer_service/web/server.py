@@ -13,7 +13,7 @@ from fastapi import FastAPI
 from numba.core import event as compiler_events
 
 from tracer_service import __version__
-from tracer_service.network.urls import local_host
+from tracer_service.network.urls import bracketed, local_host
 from tracer_service.runtime.embedded import directory, servers
 from tracer_service.runtime.replica.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
@@ -23,7 +23,7 @@ from tracer_service.web.app import create_app
 from tracer_service.web.header_limit import LimitedHeaders
 
 log = structlog.get_logger(__name__)
-# Longer than load balancers keep a connection: if this end closes first, a request on its way gets a 502.
+# Keep idle connections longer than load balancers do. If this end closed first, a request in transit would get a 502.
 _IDLE_SECONDS = 620
 
 
@@ -37,12 +37,12 @@ class Running:
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """Wakeups belong to whoever runs the whole service."""
+        """Do not install uvicorn's signal handlers. The code that runs the whole service handles signals."""
         yield
 
 
 class _CompilingNotice(compiler_events.Listener):  # type: ignore[misc]
-    """Numba tells only of kernels that it did not find in its cache."""
+    """Logs once when Numba starts compiling, which it does only for kernels that are not in its cache."""
 
     said = False
 
@@ -64,7 +64,8 @@ async def running(config: Config) -> AsyncIterator[Running]:
         listener = stack.enter_context(listen(config.listen))
         if compiler.uncached:
             log.warning("kernels are compiled at every start; set NUMBA_CACHE_DIR to a writable folder")
-        # Compiling holds the GIL for seconds, which leases and keepalives would not survive later.
+        # Compile before starting. Compiling holds the GIL for seconds, so doing it later would break leases and
+        # keepalives.
         with compiler_events.install_listener("numba:compile", _CompilingNotice()):
             await asyncio.to_thread(warm_up)
         service = Service(config)
@@ -72,7 +73,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
         await stack.enter_async_context(service)
         host, port = listener.getsockname()[:2]
         host = local_host(host)
-        url, mqtt = f"http://{f'[{host}]' if ':' in host else host}:{port}", str(config.broker_address())
+        url, mqtt = f"http://{bracketed(host)}:{port}", str(config.broker_address())
         if config.embedded:
             directory.publish_addresses(config.embedded, url, mqtt)
         await stack.enter_async_context(http_server(app, listener))
@@ -92,7 +93,7 @@ async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[No
             lifespan="off",
             http=LimitedHeaders,
             ws="none",
-            # The sign-in proxy is known by the address that really connects.
+            # Ignore X-Forwarded-For, because the sign-in proxy is recognised by the address that actually connects.
             proxy_headers=False,
             timeout_keep_alive=_IDLE_SECONDS,
             timeout_graceful_shutdown=3,
@@ -127,6 +128,6 @@ def listen(address: str) -> socket.socket:
         listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
     except OSError as error:
         raise ConfigError(f"cannot listen on {address}: {error.strerror}") from None
-    # Inherited by every connection. Without it, each reply waits 40 ms for an acknowledgement.
+    # Every connection inherits this option. Without it, each reply waits 40 ms for a delayed TCP acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener

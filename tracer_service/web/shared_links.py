@@ -15,9 +15,14 @@ from tracer_service.store.users import rules, sharing
 async def count_networks(
     context: Context, event: Event, key_id: str, accounts: Mapping[str, Mapping[str, float]], edges: int
 ) -> None:
-    """An account is `event/revocation id/row`, with no row for an old token. `edges` is how many are running."""
+    """Count each account's networks, and act on accounts over the limit.
+
+    An account is written `event/revocation id/row`; the row is empty for an old token. `edges` is the number of running
+    edges.
+    """
     policy = await sharing.policy(context.db, event)
-    # Each of the other edges may know of one more network, which it reports only if asked.
+    # Each other edge may have seen one more network, which it reports only if asked. So ask once the count is this
+    # high.
     near = policy.max_networks + 1 - max(edges - 1, 0)
     counts = await sharing.merge(context.db, event, key_id, accounts, WINDOW_SECONDS, near)
     over = {account: count for account, count in counts.items() if count > policy.max_networks}

@@ -1,4 +1,4 @@
-"""Issuing tokens, always in batches: the look-up in Redis and a window's biases cost the same for one user or many."""
+"""Issuing tokens in batches, because the Redis look-up and a window's biases cost the same for one user as for many."""
 
 import asyncio
 import time
@@ -30,7 +30,7 @@ from tracer_service.web.late_enrolment import viewers
 
 Kind = Literal["window", "session"]
 Reply = dict[str, Any]
-# A batch of more symbols than this would hold up the event loop for over a few milliseconds.
+# Larger batches are computed in a thread, because they would block the event loop for more than a few milliseconds.
 _INLINE_SYMBOLS = 64 * DEFAULT_WINDOW
 
 
@@ -56,7 +56,7 @@ class TokenDesk:
         return reply
 
     async def issue(self, order: Order, users: list[str]) -> list[Reply]:
-        """For each user a token, or an error with the status that they would get alone."""
+        """Return a token for each user, or an error with the HTTP status of a request for that user alone."""
         event = await self._context.catalogue.find(order.event)
         if self._issuer is None:
             raise HTTPException(409, "tokens are not set up: set TRACER_TOKEN_MAC_KEY and TRACER_TOKEN_PATTERN_KEY")

@@ -1,4 +1,4 @@
-"""The validator's messages, as sentences about the user's value."""
+"""Rewording pydantic's validation errors as plain sentences."""
 
 import re
 
@@ -22,7 +22,7 @@ _REWORDINGS = {
 
 
 def plainly(message: str) -> str:
-    """`message` is a value's name, a colon and pydantic's words. Any other comes back as it is."""
+    """Reword a message of the form "name: pydantic's text". Return any other message unchanged."""
     name, colon, words = message.partition(": ")
     for pattern, replacement in _REWORDINGS.items():
         if found := re.match(pattern, colon + words):

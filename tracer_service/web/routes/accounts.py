@@ -35,7 +35,7 @@ class EventHistory(InEvent):
 class Account(BaseModel):
     user: str
     ban: Ban | None
-    events: list[EventHistory] = Field(description="Those in which the user has a history, oldest first.")
+    events: list[EventHistory] = Field(description="The events in which the user has a history, oldest first.")
 
 
 class AccountMatch(BaseModel):
@@ -49,7 +49,7 @@ class AccountMatches(BaseModel):
 
 
 class NewBan(Body):
-    note: str = Field(default="", max_length=500, description="Why.")
+    note: str = Field(default="", max_length=500, description="The reason for the ban.")
 
 
 class BanOutcome(BaseModel):
@@ -81,7 +81,7 @@ async def read_account(context: TheContext, indexes: TheIndexes, user: User) -> 
 
 @router.get("/search", dependencies=READERS)
 async def search_accounts(context: TheContext, indexes: TheIndexes, q: Part) -> AccountMatches:
-    """Users whose id holds `q`, among those who are banned or have a history in any event."""
+    """Find users whose id contains `q`, among those who are banned or have a history in any event."""
     ledgers, wanted = await indexes.all_ledgers(), search.folded(q)
     banned = {ban.user for ban in await bans.everyone(context.db)}
     found = sorted(user for user in banned if wanted in search.folded(user))
@@ -106,13 +106,13 @@ async def list_bans(context: TheContext) -> BanList:
 
 @router.put("/bans/{user}", dependencies=OPERATORS)
 async def ban_account(context: TheContext, caller: TheCaller, user: User, body: NewBan = _NO_NOTE) -> BanOutcome:
-    """The account gets no token in any event, also in later ones, and its present tokens are revoked."""
+    """Revoke the account's current tokens, and refuse it new ones in every event, including future events."""
     if len(user) > MAX_USER_ID:
         raise HTTPException(422, f"a user's id has at most {MAX_USER_ID} characters")
     ban, is_new = await bans.add(context.db, user, caller.name, body.note)
     revoke = rules.made_by(partial(rules.reissue, note=f"banned: {ban.note}" if ban.note else "banned"), caller.name)
     events, revoked_in = await context.catalogue.all(), []
-    # Also for a ban that is not new, since a request that failed half way is simply sent again.
+    # Revoke even if the ban already existed, so that repeating a request that failed halfway completes it.
     for event, state in zip(events, await read_states(context.db, events), strict=True):
         if not state.closed:
             with suppress(NotFound):
@@ -123,6 +123,6 @@ async def ban_account(context: TheContext, caller: TheCaller, user: User, body: 
 
 @router.delete("/bans/{user}", dependencies=OPERATORS, status_code=204)
 async def lift_ban(context: TheContext, user: User) -> None:
-    """The account gets tokens again, except in an event in which it is disconnected."""
+    """Let the account get tokens again, except in events in which it is disconnected."""
     if not await bans.lift(context.db, user):
         raise NotFound(f"user {user!r:.80} is not banned, so nothing was changed")

@@ -1,4 +1,4 @@
-"""What an operator can do to a user. An action may name the status that they saw, and says if it did nothing."""
+"""Operators' actions on users. A request may state the status that it expects; the reply says if nothing changed."""
 
 from functools import partial
 
@@ -22,7 +22,7 @@ router = APIRouter(prefix="/events/{event}", tags=["users"], dependencies=OPERAT
 
 
 class Decision(Body):
-    note: str = Field(default="", max_length=500, description="Why; kept in the notice and the log.")
+    note: str = Field(default="", max_length=500, description="The reason. It is kept in the notice and the log.")
     expect: Status | None = Field(default=None, description="Act only on a user who has this status.")
 
 
@@ -40,16 +40,16 @@ class Confirmations(Decision):
 
 class Outcome(StandingReply):
     changed: bool = Field(description="False if the user had this status already. The note is then not stored.")
-    detail: str | None = Field(description="Says so, if nothing was changed.")
+    detail: str | None = Field(description="An explanation, if nothing was changed.")
 
 
 class Confirmed(BaseModel):
     confirmed: list[str]
-    unchanged: list[str] = Field(description="Those of `confirmed` who were disconnected already.")
-    refused: dict[str, str] = Field(description="The cause, by user.")
+    unchanged: list[str] = Field(description="The users in `confirmed` who were already disconnected.")
+    refused: dict[str, str] = Field(description="For each user who was not confirmed, the reason.")
 
 
-_NO_BODY, _PLAIN = UserDecision(), Reinstatement()
+_NO_BODY, _DEFAULT_REINSTATEMENT = UserDecision(), Reinstatement()
 
 
 @router.post("/users/{user}/disconnect")
@@ -64,13 +64,13 @@ async def disconnect_user(
 async def confirm_suspect(
     context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: UserDecision = _NO_BODY
 ) -> Outcome:
-    """Disconnect a suspect, whom observe mode or a shared link has reported, and nobody else."""
+    """Disconnect a suspect, whether reported by observe mode or for a shared link. Other users are refused."""
     return await _act(context, caller, event, user, body, partial(rules.confirm, note=body.note))
 
 
 @router.post("/confirmations")
 async def confirm_suspects(context: TheContext, caller: TheCaller, event: TheEvent, body: Confirmations) -> Confirmed:
-    """Confirm many. One who is not a suspect, or not as expected, is left as they are and named in the reply."""
+    """Confirm several suspects. A user who is not a suspect, or does not match `expect`, is listed under `refused`."""
     reply, decision = (
         Confirmed(confirmed=[], unchanged=[], refused={}),
         UserDecision(note=body.note, expect=body.expect),
@@ -87,7 +87,7 @@ async def confirm_suspects(context: TheContext, caller: TheCaller, event: TheEve
 
 @router.post("/users/{user}/reinstate")
 async def reinstate_user(
-    context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: Reinstatement = _PLAIN
+    context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: Reinstatement = _DEFAULT_REINSTATEMENT
 ) -> Outcome:
     """Restore service, or dismiss a suspect. For an accused user, only later segments count from now on."""
     rule = await pardons.reinstatement(context, event, user, body.note)
@@ -100,7 +100,7 @@ async def reinstate_user(
 async def reissue_user(
     context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: UserDecision = _NO_BODY
 ) -> Outcome:
-    """Revoke every token that the user has now, for good. New ones get a new revocation id; the status stays."""
+    """Permanently revoke the user's current tokens. New tokens get a new revocation id, and the status is unchanged."""
     return await _act(context, caller, event, user, body, partial(rules.reissue, note=body.note))
 
 

@@ -1,4 +1,4 @@
-"""Moving an event whole."""
+"""Backing up and restoring an event."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -31,7 +31,7 @@ _LINES = "application/x-ndjson"
     responses={200: {"content": {_LINES: {}}}},
 )
 async def back_up_event(context: TheContext, event: TheEvent) -> StreamingResponse:
-    """The event as JSON Lines, its key encrypted under the master key. Safe during a match."""
+    """Export the event as JSON Lines, with its key encrypted under the master key. This is safe during a match."""
     return StreamingResponse(backup.export(context.catalogue, event), media_type=_LINES)
 
 
@@ -42,7 +42,7 @@ async def restore_event(
     source_master_key: Annotated[str | None, Header(pattern="^[0-9a-fA-F]{64}$")] = None,
     enrolled_since: Annotated[int | None, Query(ge=0, le=MAX_USERS, description=ENROLLED_SINCE)] = None,
 ) -> EventReply:
-    """Create an event from a backup. It appears whole or not at all."""
+    """Create an event from a backup. If the restore fails, no part of the event appears."""
     master_key = bytes.fromhex(source_master_key) if source_master_key else None
     try:
         header, parts = await backup.describe(_lines(request))

@@ -1,4 +1,4 @@
-"""Suspects and disconnects a page at a time, finding a user, and what has happened to one."""
+"""Paged lists of suspects and disconnects, the user search, and a user's history."""
 
 from collections.abc import Collection, Iterable
 from itertools import islice
@@ -25,12 +25,12 @@ _MATCHES, _HISTORY = 20, 200
 
 class Match(BaseModel):
     user: str
-    status: Status = Field(description="As it is now.")
+    status: Status = Field(description="The user's current status.")
     user_sequence: int = Field(description="The `sequence` of the user's latest notice, or 0.")
 
 
 class CaseReply(NoticeReply, Match):
-    """The notice, with the user's status now."""
+    """A suspicion or disconnect notice, with the user's current status."""
 
     reinstated: str | None = Field(description="When this disconnect was undone, if it was.")
     reinstatement_note: str | None
@@ -39,12 +39,12 @@ class CaseReply(NoticeReply, Match):
 
 class CasePage(BaseModel):
     cases: list[CaseReply]
-    total: int = Field(description="How many match.")
+    total: int = Field(description="The number of matching cases, on all pages.")
 
 
 class Matches(BaseModel):
     users: list[Match]
-    next: int | None = Field(description="The row to go on from, unless the whole roster has been searched.")
+    next: int | None = Field(description="The next `start`, or null if the whole roster has been searched.")
 
 
 class History(StandingReply):
@@ -55,7 +55,7 @@ class History(StandingReply):
 async def list_suspects(
     context: TheContext, event: TheEvent, ledger: TheLedger, q: Part = "", start: First = 0, count: PageSize = 25
 ) -> CasePage:
-    """Those who wait for a decision, the longest wait first. `q` is part of a user's id or a feed's name."""
+    """List the users who await a decision, longest wait first. `q` matches part of a user's id or a feed's name."""
     found = _matching(ledger.suspects.values(), q)
     return await _page(context, event, ledger, islice(found, start, start + count), len(found))
 
@@ -69,9 +69,9 @@ async def list_disconnects(
     start: First = 0,
     count: PageSize = 25,
     order: Literal["newest", "oldest"] = "newest",
-    feed: Annotated[str | None, Query(description="Only those of the feed with exactly this name.")] = None,
+    feed: Annotated[str | None, Query(description="List only the disconnects from this feed.")] = None,
 ) -> CasePage:
-    """Every disconnect, and whether it was undone. With the oldest first, new ones do not shift the pages."""
+    """List every disconnect, and whether it was undone. With `order=oldest`, new disconnects do not shift the pages."""
     found = _matching(ledger.disconnects, q, feed) if q or feed else ledger.disconnects
     end = max(len(found) - start, 0)
     page = found[start : start + count] if order == "oldest" else reversed(found[max(end - count, 0) : end])
@@ -80,7 +80,7 @@ async def list_disconnects(
 
 @router.get("/search")
 async def search_users(context: TheContext, event: TheEvent, ledger: TheLedger, q: Part, start: First = 0) -> Matches:
-    """Users whose id holds `q`. The first page starts with an exact match, and with users who have a history."""
+    """Find users whose id contains `q`. The first page starts with an exact match, then users who have a history."""
     first: list[str] = []
     if not start:
         exact, _ = await standings.look_up_each(context.db, event, [q, q.strip()])

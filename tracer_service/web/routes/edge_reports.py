@@ -31,17 +31,17 @@ Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
 class ListState(Body):
-    list_age_seconds: Seconds | None = Field(description="Since the tracer last confirmed the list; null if never.")
+    list_age_seconds: Seconds | None = Field(description="Time since the list was last refreshed; null if never.")
     stale: bool = Field(description="Whether viewers are being served while the list cannot be refreshed.")
 
 
 class EdgeReport(Body):
     events: dict[Annotated[str, StringConstraints(max_length=64)], ListState] = Field(max_length=MOST_EVENTS)
-    key_id: Hash = Field(description="Names the key of the hashes. Only hashes of one key are added up.")
+    key_id: Hash = Field(description="Identifies the hashing key. Only hashes made with the same key are combined.")
     accounts: dict[Account, Annotated[dict[Hash, Seconds], Field(max_length=MOST_NETWORKS)]] = Field(
         max_length=MOST_IN_A_REPORT, description="By `event/revocation id/row`, the age of each network's hash."
     )
-    lost: int = Field(ge=0, description="Requests and accounts that the edge has had no room to count.")
+    lost: int = Field(ge=0, description="Requests and accounts that the edge could not count, for lack of space.")
     stopping: bool = False
 
 
@@ -53,7 +53,7 @@ class EdgeReply(BaseModel):
     edge: str
     state: State
     silent_seconds: float
-    events: dict[str, ListState] = Field(description="As of its latest report.")
+    events: dict[str, ListState] = Field(description="The state of each event's list, as of the edge's last report.")
     lost: int
 
 
@@ -62,7 +62,13 @@ class EdgeList(BaseModel):
 
 
 class PolicyChange(Body):
-    max_networks: int | None = Field(None, ge=2, le=250, strict=True, description="In a minute, over all edges.")
+    max_networks: int | None = Field(
+        None,
+        ge=2,
+        le=250,
+        strict=True,
+        description="The most networks that one account may use in a minute, over all edges.",
+    )
     disconnect: bool | None = Field(None, description="Disconnect without an operator, in enforce mode.")
 
 
@@ -81,7 +87,7 @@ async def report_edge(context: TheContext, name: EdgeName, body: EdgeReport) -> 
     """`tracer edge` sends this every 2 seconds, and once more when it stops."""
     events = {event.name: event for event in await context.catalogue.all()}
     served = {event: state.model_dump() for event, state in body.events.items() if event in events}
-    # A stream that is on air needs an edge, even if no viewer has come yet.
+    # List this edge under every event that is on air, because those need an edge even before their first viewer.
     on_air = [item.event.name for item in context.inventory.latest if item.state.head_moved and not item.state.closed]
     lists = {event: {"list_age_seconds": None, "stale": False} for event in on_air} | served
     listed = await edges.announce(context.db, name, Edge(time.time(), lists, body.lost, body.stopping))
@@ -110,7 +116,7 @@ async def list_edges(context: TheContext) -> EdgeList:
 
 @router.delete("/edges/{edge}", dependencies=OPERATORS, status_code=204)
 async def forget_edge(context: TheContext, name: EdgeName) -> None:
-    """End the alerts about an edge that is gone for good. One that still runs is listed again by its next report."""
+    """Stop the alerts about an edge that has been removed. If it is still running, its next report lists it again."""
     if not await edges.forget(context.db, name):
         raise NotFound(f"there is no edge {name}")
 
@@ -122,7 +128,7 @@ async def read_sharing_policy(context: TheContext, event: TheEvent) -> Policy:
 
 @router.patch("/events/{event}/sharing", dependencies=ADMIN)
 async def change_sharing_policy(context: TheContext, event: TheEvent, body: PolicyChange) -> Policy:
-    """It applies to the next report of each account."""
+    """Change the policy on shared links. It applies from the next report about each account."""
     changes = body.model_dump(exclude_none=True)
     await sharing.change_policy(context.db, event, changes)
     log.info("sharing policy changed", event_name=event.name, **changes)

@@ -31,7 +31,7 @@ log = structlog.get_logger(__name__)
 router = APIRouter(tags=["events"])
 CREATED: dict[int | str, dict[str, Any]] = {201: {"model": EventReply, "description": "Created."}}
 BINARY_BODY = {"requestBody": {"content": {"application/octet-stream": {"schema": {"type": "string"}}}}}
-_DELIVERY_PATIENCE = 3.0
+_DELIVERY_WAIT_SECONDS = 3.0
 
 
 @router.get("/events", dependencies=READERS)
@@ -48,7 +48,7 @@ async def create_event(
     body: Annotated[schemas.Settings, Body()],  # type: ignore[valid-type]
     response: Response,
 ) -> EventReply:
-    """Repeating it is harmless; different settings get 409."""
+    """Create an event. Repeating the request is harmless; repeating it with different settings gets 409."""
     settings = EventSettings.from_dict(dict(body))
     if settings.own_code is not None:
         raise SettingsError("own_code is set by uploading a code to /v1/events/{event}/own-code")
@@ -88,7 +88,7 @@ async def change_event(
 ) -> EventReply:
     """Raise `users` or `max_feeds`, or set `mode`, `delay_segments` or `retention_hours`. Anything else gets 409.
 
-    Suspects go on waiting for an operator when the mode becomes enforce.
+    After a change to enforce mode, existing suspects still wait for an operator's decision.
     """
     wanted = cast(BaseModel, body).model_dump(exclude_unset=True)
     expected = wanted.pop("expect", None) or {}
@@ -102,7 +102,7 @@ async def change_event(
 
 @router.post("/events/{event}/close", dependencies=ADMIN)
 async def close_event(context: TheContext, event: TheEvent) -> EventReply:
-    """Stop taking detections and users, for good. What is logged is still traced, and stays readable."""
+    """Permanently stop accepting detections and users. Stored detections are still traced, and remain readable."""
     await events.close(context.db, event, context.destination_names)
     log.info("event closed", event_name=event.name)
     return await read_event(context, event)
@@ -115,7 +115,7 @@ async def delete_event(context: TheContext, name: EventName, force: bool = False
         event = await context.catalogue.find(name)
     except NotFound:
         event = await context.catalogue.find(name, durably=True)
-    deadline = time.monotonic() + _DELIVERY_PATIENCE
+    deadline = time.monotonic() + _DELIVERY_WAIT_SECONDS
     while not force:
         waiting = [each for each, count in (await read_event(context, event)).undelivered.items() if count]
         if not waiting:
@@ -129,7 +129,7 @@ async def delete_event(context: TheContext, name: EventName, force: bool = False
 
 @router.get("/events/{event}/key", dependencies=ADMIN)
 async def reveal_key(context: TheContext, event: TheEvent) -> dict[str, str]:
-    """The key of a closed event, with which anyone can check evidence against the commitment."""
+    """Return the key of a closed event. With it, anyone can check evidence against the commitment."""
     if not (await events.read_state(context.db, event)).closed:
         raise Conflict("the key stays secret until the event is closed")
     log.info("key revealed", event_name=event.name)

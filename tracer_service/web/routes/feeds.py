@@ -49,10 +49,10 @@ async def read_feed(
     event: TheEvent,
     name: FeedName,
     recent: Annotated[
-        bool, Query(description="List only those accused lately, which costs the same at any age.")
+        bool, Query(description="List only recently accused users, which stays fast for an old feed.")
     ] = False,
 ) -> FeedDetails:
-    """A consistent view of the detections traced so far. 404 before the first one."""
+    """Return a consistent view of the detections traced so far. The reply is 404 until the feed has a detection."""
     reply = await _reply(context, await scores.find_feed(context, event, name), recent)
     ledger, table = await indexes.ledgers.of(event), await indexes.feed_tables.of(event)
     # A feed that is not in the table yet has only just had its first detection.
@@ -80,7 +80,7 @@ async def read_paths(
 
 @router.post("/feeds/{feed}/retire", dependencies=OPERATORS)
 async def retire_feed(context: TheContext, event: TheEvent, name: FeedName) -> FeedReply:
-    """Refuse its detections from now on, for good. What is logged is still traced, and stays readable."""
+    """Permanently refuse the feed's new detections. Stored detections are still traced, and remain readable."""
     feed = await scores.find_feed(context, event, name)
     await feed_log.retire(context.db, feed, traced=not (await status_of(context.db, feed)).backlog)
     context.wakeups.announce(wakeups.unowned(feed))
@@ -136,7 +136,7 @@ def _counts(outcomes: Mapping[Outcome, int]) -> dict[str, Any]:
 async def _reply(context: Context, feed: Feed, recent: bool = False) -> FeedReply:
     view = await scores.view_milestones(context, feed, recent)
     status, state, leaders = view.status, view.record.milestone_state(), dict(view.status.summary.leaders)
-    # Without the chapters, nobody who is accused is put away as long gone.
+    # Skip NewChapter milestones: applying them would drop users who were accused long ago from the list.
     for milestone in (milestone for milestone in view.record.milestones if not isinstance(milestone, NewChapter)):
         state.apply(milestone)
     users = await roster.names(context.db, feed.event, [*leaders, *state.accused])

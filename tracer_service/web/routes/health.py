@@ -1,4 +1,4 @@
-"""Liveness, readiness and metrics, which need no token, and what a token's holder may know of the service."""
+"""Liveness, readiness and metrics, which need no token, and a description of the service, which does."""
 
 import asyncio
 import time
@@ -22,7 +22,7 @@ from tracer_service.web.indexes import TheIndexes
 router = APIRouter(tags=["health"])
 api_router = APIRouter(tags=["health"])
 _UNREADY: dict[int | str, dict[str, str]] = {503: {"description": "Not ready; `checks` says why."}}
-_PATIENCE = 1.0
+_REDIS_TIMEOUT_SECONDS = 1.0
 _FRESH_SECONDS = 0.05
 _UNREACHABLE = (StoreUnavailable, StoreRefused, Damaged, TimeoutError)
 
@@ -40,20 +40,20 @@ async def ready(service: TheService) -> JSONResponse:
 
 @router.get("/readyz/api", responses=_UNREADY)
 async def ready_for_requests(service: TheService) -> JSONResponse:
-    """For load balancers: tokens need only Redis, and a broker outage must not lock viewers out."""
+    """Readiness for load balancers. It checks only Redis, so that viewers still get tokens during a broker outage."""
     return _readiness({"redis": await _redis_answers(service)})
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 async def metrics(service: TheService, indexes: TheIndexes, request: Request) -> Response:
-    """Open to all, except that scores need the read-only token."""
+    """Prometheus metrics. No token is needed, but scores are included only with one, such as the read-only token."""
     context, caller = service.context, request.scope["caller"]
     if service.connections()["redis"]:
         with suppress(*_UNREACHABLE):
             if time.monotonic() - context.inventory.began > _FRESH_SECONDS:
-                context.metrics.follow(await asyncio.wait_for(context.inventory.refresh(), _PATIENCE))
+                context.metrics.follow(await asyncio.wait_for(context.inventory.refresh(), _REDIS_TIMEOUT_SECONDS))
         with suppress(*_UNREACHABLE):
-            await asyncio.wait_for(indexes.needs(), _PATIENCE)
+            await asyncio.wait_for(indexes.needs(), _REDIS_TIMEOUT_SECONDS)
     scores = Scores(context.inventory.latest, shown=bool(caller and caller.role in PEOPLE))
     text = b"".join(map(generate_latest, (context.metrics.registry, scores, ConditionGauge(indexes.latest_needs))))
     return Response(text, headers={"Cache-Control": "no-store"}, media_type=CONTENT_TYPE_PLAIN_0_0_4)
@@ -80,7 +80,7 @@ async def _checks(service: Service) -> dict[str, bool]:
 
 async def _redis_answers(service: Service) -> bool:
     with suppress(*_UNREACHABLE):
-        await asyncio.wait_for(service.context.db.call("EXISTS", keys.META), _PATIENCE)
+        await asyncio.wait_for(service.context.db.call("EXISTS", keys.META), _REDIS_TIMEOUT_SECONDS)
         return service.store_checked
     return False
 

@@ -1,4 +1,4 @@
-"""What the event has published, oldest first, and the notices that a destination refuses."""
+"""An event's notices, oldest first, and the stuck notices that a destination refuses."""
 
 from datetime import UTC, datetime
 from typing import Annotated
@@ -19,7 +19,7 @@ log = structlog.get_logger(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["notices"])
 First = Annotated[int, Query(ge=0, le=1 << 40, description="How many to skip.")]
 PageSize = Annotated[int, Query(ge=1, le=1000)]
-Part = Annotated[str, Query(max_length=MAX_USER_ID, description="Part of a name, in either case.")]
+Part = Annotated[str, Query(max_length=MAX_USER_ID, description="Part of a name. Case is ignored.")]
 
 
 class StuckNotice(BaseModel):
@@ -31,7 +31,7 @@ class StuckNotice(BaseModel):
     attempts: int
     since: str = Field(description="The time of the first refusal.")
     tried: str = Field(description="The time of the latest attempt.")
-    waiting: int = Field(description="How many later notices about this user are kept behind it.")
+    waiting: int = Field(description="How many later notices about this user are waiting for this one.")
 
 
 class StuckPage(BaseModel):
@@ -70,7 +70,7 @@ async def list_notices(context: TheContext, event: TheEvent, start: First = 0, c
 async def list_stuck_notices(
     context: TheContext, event: TheEvent, start: First = 0, count: PageSize = 1000
 ) -> StuckPage:
-    """Oldest first. Each is tried again by itself, at least once a minute."""
+    """List the stuck notices, oldest first. Each is retried automatically, at least once a minute."""
     found = [
         (name, held)
         for name in context.destination_names
@@ -97,13 +97,13 @@ async def list_stuck_notices(
 
 @router.post("/stuck-notices/retry", dependencies=OPERATORS)
 async def retry_stuck_notices(context: TheContext, event: TheEvent, choice: StuckChoice) -> StuckOutcome:
-    """Try them again now. Those that are refused again stay in the list."""
+    """Retry these notices now. Any that are refused again stay in the list."""
     return _outcome(context, choice, await deliveries.retry(context.db, event, _known(context, choice), {*choice.ids}))
 
 
 @router.post("/stuck-notices/drop", dependencies=OPERATORS)
 async def drop_stuck_notices(context: TheContext, event: TheEvent, choice: StuckChoice) -> StuckOutcome:
-    """This destination will never get them, and their users' later notices go on. They stay in `/notices`."""
+    """Give up sending these notices to this destination, so that later ones can follow. They stay in `/notices`."""
     dropped = await deliveries.drop(context.db, event, _known(context, choice), {*choice.ids})
     for notice, user in dropped.items():
         log.warning("notice dropped", event_name=event.name, destination=choice.destination, id=notice, user=user)

@@ -77,7 +77,7 @@ async def write_report(
 def _timeline(
     event: Event, state: EventState, facts: Facts, account: Callable[[str], str]
 ) -> Iterator[tuple[float, str, str, str]]:
-    """The time, what happened, the feed and the account."""
+    """Yield the report's timeline, as (time, what happened, feed, account)."""
     yield seconds_of(event.created), "The event was set up", "", ""
     for each in facts.restreams:
         if each.reported:

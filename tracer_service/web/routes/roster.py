@@ -1,4 +1,4 @@
-"""Who is enrolled."""
+"""The roster: listing users, marking leavers, and resuming enrolment after a rollback."""
 
 from typing import Annotated
 
@@ -16,12 +16,12 @@ from tracer_service.web.schemas import Body, UserId
 
 log = structlog.get_logger(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["users"])
-ENROLLED_SINCE = "The most users that can have been enrolled in the time that was lost; 0 for nobody."
+ENROLLED_SINCE = "An upper limit on the users who were enrolled during the period that was lost; 0 for none."
 
 
 class RosterPage(BaseModel):
     users: list[str]
-    rows: list[int] = Field([], description="Each user's row. It is left out if the rows just count on from `start`.")
+    rows: list[int] = Field([], description="Each user's row. Left out if the rows are consecutive from `start`.")
     next: int | None
     enrolled: int
 
@@ -43,7 +43,7 @@ class Resumption(Body):
 
 
 class Resumed(BaseModel):
-    changed: bool = Field(description="False if no rows were in doubt.")
+    changed: bool = Field(description="False if no rollback had left rows to be skipped.")
     next_row: int
 
 
@@ -61,7 +61,10 @@ async def list_users(
 
 @router.post("/resume-enrolment", dependencies=ADMIN)
 async def resume_enrolment(context: TheContext, event: TheEvent, body: Resumption) -> Resumed:
-    """After a restore or a loss in Redis, say how many users may have been forgotten. Only their rows are skipped."""
+    """Resume enrolment after a rollback.
+
+    State how many enrolments may have been lost, and that many rows are skipped.
+    """
     changed = await rollbacks.limit_doubt(context.db, event, body.enrolled_since)
     if changed:
         log.info("enrolment resumed", event_name=event.name, enrolled_since=body.enrolled_since)
@@ -71,7 +74,7 @@ async def resume_enrolment(context: TheContext, event: TheEvent, body: Resumptio
 
 @router.post("/leavers", dependencies=ADMIN)
 async def remove_subscribers(context: TheContext, caller: TheCaller, event: TheEvent, body: Leavers) -> Left:
-    """Revoke these users' tokens and give them no more, until they are enrolled again. Their rows stay theirs."""
+    """Revoke these users' tokens and refuse them new ones, until they are enrolled again. They keep their rows."""
     return Left(left=await leavers.leave(context, event, body.users, caller.name))
 
 

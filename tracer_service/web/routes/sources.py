@@ -28,18 +28,18 @@ router = APIRouter(prefix="/events/{event}", tags=["sources"])
 
 class NewSource(Body):
     url: str
-    feed: str | None = Field(default=None, description="Made from the host if left out.")
+    feed: str | None = Field(default=None, description="The feed's name. By default it is derived from the host.")
     headers: dict[str, str] = Field(default={}, description="Sent to the pirate's server, such as a Referer.")
 
 
 class PastedList(Body):
     text: str = Field(max_length=1 << 20, description="One address a line, or an M3U list of channels.")
-    headers: dict[str, str] = Field(default={}, description="For the addresses that bring none of these.")
+    headers: dict[str, str] = Field(default={}, description="Default headers. An address's own headers override them.")
 
 
 class Added(BaseModel):
     feed: str
-    address: str = Field(description="Without its path, query and password.")
+    address: str = Field(description="The address without its path, query and password.")
     new: bool = Field(description="False if the address was being watched already.")
 
 
@@ -50,7 +50,7 @@ class ListOutcome(BaseModel):
 
 class SourceReply(BaseModel):
     feed: str
-    address: str = Field(description="Without its path, query and password.")
+    address: str = Field(description="The address without its path, query and password.")
     url: str | None = Field(description="The whole address. Null for the read-only token.")
     added: str
     state: SourceState
@@ -60,7 +60,7 @@ class SourceReply(BaseModel):
     readable: float | None = Field(description="The share of the latest segments whose mark could be read.")
     picture_time: float | None
     catches: int | None = Field(description="Null for the watcher's token.")
-    came_back: bool | None = Field(description="Whether it went on after its latest disconnect, on another account.")
+    came_back: bool | None = Field(description="Whether it continued with another account after its last disconnect.")
 
 
 class SourceList(BaseModel):
@@ -75,7 +75,7 @@ class PictureReply(BaseModel):
 
 @router.post("/sources", dependencies=OPERATORS, status_code=201, responses={200: {"model": Added}})
 async def add_source(context: TheContext, event: TheEvent, body: NewSource, response: Response) -> Added:
-    """Have the watchers read this address. 200 if they do already."""
+    """Add an address for the watchers to read. The status is 200 instead of 201 if it was already added."""
     try:
         address = PirateAddress(body.url.strip(), body.headers)
         if body.feed is not None:
@@ -89,7 +89,7 @@ async def add_source(context: TheContext, event: TheEvent, body: NewSource, resp
 
 @router.post("/source-lists", dependencies=OPERATORS)
 async def add_sources(context: TheContext, event: TheEvent, body: PastedList) -> ListOutcome:
-    """Add every address in a text. A line that cannot be added is named in the reply, and stops no other."""
+    """Add every address in a text. Lines that cannot be added are listed in the reply, and the rest are still added."""
     try:
         listed = pirate_addresses.parse_list(body.text)
     except ValueError as error:
@@ -110,7 +110,7 @@ async def add_sources(context: TheContext, event: TheEvent, body: PastedList) ->
 async def list_sources(
     context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger, caller: TheCaller
 ) -> SourceList:
-    """Oldest first."""
+    """List the event's sources, oldest first."""
     rows = await source_table.rows(context.db, (await indexes.feed_tables.of(event)).item, ledger)
     return SourceList(sources=[_reply(event, row, caller.role) for row in rows if not row.source.removed])
 
@@ -125,7 +125,7 @@ async def read_picture(context: TheContext, event: TheEvent, feed: FeedName) -> 
 
 @router.delete("/sources/{feed}", dependencies=OPERATORS, status_code=204)
 async def remove_source(context: TheContext, event: TheEvent, feed: FeedName) -> None:
-    """Stop watching it. Its feed, with its scores and evidence, stays."""
+    """Stop watching a source. Its feed, scores and evidence are kept."""
     await directory.remove(context.db, event, feed, feed in (await read_state(context.db, event)).feeds)
     log.info("source removed", event_name=event.name, feed=feed)
 

@@ -65,7 +65,7 @@ async def list_operators(context: TheContext) -> OperatorList:
 
 @router.delete("/operators/{name}", status_code=204)
 async def remove_operator(context: TheContext, name: str) -> None:
-    """Their token stops at once, on every replica."""
+    """Remove an operator. Their token stops working at once, on every replica."""
     await operators.remove(context.db, unquote(name))
 
 

@@ -1,4 +1,4 @@
-"""What a viewer may watch: their pattern, and tokens that carry it to an edge."""
+"""A user's pattern of variants, and the tokens that carry it to an edge."""
 
 from typing import Annotated
 from urllib.parse import unquote
@@ -30,11 +30,11 @@ router = APIRouter(prefix="/events/{event}", tags=["edge"], dependencies=EDGES)
 
 class TokenOptions(BaseModel):
     kind: Kind = Field("window", description="A session token has no window, and works at the bundled edge only.")
-    start: int | None = Field(None, ge=0, le=MAX_SEGMENT, description="The first segment; it follows the head.")
+    start: int | None = Field(None, ge=0, le=MAX_SEGMENT, description="The first segment. By default, near the head.")
     count: int | None = Field(None, ge=1, le=MAX_WINDOW, description=f"A power of two; {DEFAULT_WINDOW} if left out.")
     algorithm: Algorithm | None = None
     recipient: str | None = Field(
-        None, max_length=400, description="Another maker's edge's P-256 public key, in PEM, for ECDH-SS+A128KW."
+        None, max_length=400, description="The P-256 public key of a third-party edge, in PEM, for ECDH-SS+A128KW."
     )
 
 
@@ -54,7 +54,7 @@ class Token(BaseModel):
 
 class NoToken(BaseModel):
     error: str
-    status: int = Field(description="What the single route would answer.")
+    status: int = Field(description="The HTTP status that a request for this user alone would get.")
 
 
 class TokenList(BaseModel):
@@ -72,7 +72,7 @@ async def read_pattern(
     return Pattern(bits=as_text(event.code.rows([standing.row], segments_of(start, count))[0]))
 
 
-# Every viewer calls this at kick-off, so it does without the usual dependencies, which cost as much as a token.
+# Every viewer calls this at kick-off, so it skips the usual dependencies, which cost as much as making a token.
 @router.get("/users/{user}/token", response_model=Token)
 async def issue_token(
     request: Request,

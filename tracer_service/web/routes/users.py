@@ -22,7 +22,7 @@ router = APIRouter(prefix="/events/{event}", tags=["users"])
 
 @router.post("/users", dependencies=ADMIN)
 async def enrol_users(context: TheContext, event: TheEvent, body: Enrolment) -> Enrolled:
-    """Give each new user a row of the code, for good. One who had left gets tokens again. Repeating it is harmless."""
+    """Permanently give each new user a row of the code. Leavers get tokens again. Repeating the request is harmless."""
     added = await roster.enrol(context.db, event, body.users, context.config.memory_limit)
     returned = await leavers.come_back(context, event, body.users)
     return Enrolled(added=added + returned, enrolled=(await read_state(context.db, event)).enrolled)
@@ -57,9 +57,12 @@ async def export_evidence(
     caller: TheCaller,
     indexes: TheIndexes,
     feed: str | None = None,
-    sequence: Annotated[int | None, Query(ge=1, description="That of the notice whose evidence is wanted.")] = None,
+    sequence: Annotated[int | None, Query(ge=1, description="The `sequence` of the notice to explain.")] = None,
 ) -> JSONResponse:
-    """The file that `tracer verify` checks. It holds part of the code, so it is for admins until closing."""
+    """Export the file that `tracer verify` checks.
+
+    It reveals part of the code, so only admins get it while the event is open.
+    """
     if caller.role is not Role.ADMIN and not (await read_state(context.db, event)).closed:
         raise HTTPException(403, "evidence is for admins until the event is closed")
     if sequence is None:

@@ -1,4 +1,4 @@
-"""A watcher's check-in: it reports on its sources, and learns which ones are its to read."""
+"""Watchers' check-ins: a watcher reports on its sources, and is told which sources to read."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ router = APIRouter(tags=["sources"], dependencies=[allow(Role.WATCHER)])
 WatcherName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,100}$")]
 # Every JPEG file starts with these characters in base64.
 Jpeg = Annotated[str, Field(pattern=r"^/9j/[A-Za-z0-9+/]*={0,2}$", max_length=64_000)]
-# A catch gets its picture from the next report. A picture from much later would not show the catch.
+# A catch is given the picture from the next report, unless that comes too late to show the same moment.
 _PICTURE_WITHIN_SECONDS = 30
 
 
@@ -40,7 +40,7 @@ class SourceReport(Body):
 
 class CheckIn(Body):
     capacity: int = Field(ge=1, le=MOST_SOURCES)
-    events: list[str] = Field(max_length=1000, description="Those whose originals this watcher can read.")
+    events: list[str] = Field(max_length=1000, description="The events whose originals this watcher can read.")
     reports: list[SourceReport] = Field(default=[], max_length=MOST_SOURCES)
 
 
@@ -52,14 +52,14 @@ class Assignment(BaseModel):
 
 
 class Assignments(BaseModel):
-    sources: list[Assignment] = Field(description="What to read from now on.")
-    events: dict[str, str] = Field(description="When each event that has sources was created, by its name.")
+    sources: list[Assignment] = Field(description="The sources that this watcher should now read.")
+    events: dict[str, str] = Field(description="The creation time of each event that has sources, by name.")
     unwatched: int = Field(description="How many sources of this watcher's events nobody reads.")
 
 
 @router.put("/watchers/{watcher}")
 async def check_in(context: TheContext, indexes: TheIndexes, watcher: WatcherName, body: CheckIn) -> Assignments:
-    """Call it every second. The leases of a watcher that stops calling run out, and others take its sources."""
+    """Check in, once a second. If a watcher stops calling, its leases expire and other watchers take its sources."""
     db, reply = context.db, Assignments(sources=[], events={}, unwatched=0)
     others = await watchers.announce(db, watcher, Watcher(body.capacity, len(body.reports), body.events))
     others.pop(watcher, None)
@@ -80,7 +80,7 @@ async def check_in(context: TheContext, indexes: TheIndexes, watcher: WatcherNam
             continue
         holders = await watchers.holders(db, event, wanted)
         reported = {each.feed: each for each in body.reports if each.event == event.name}
-        # After an outage of the service, a watcher takes back what it has gone on reading.
+        # Also reclaim unheld sources that this watcher is still reading, as happens after an outage of the service.
         own = [feed for feed in wanted if holders.get(feed, watcher if feed in reported else None) == watcher]
         kept = await take(event, sources, own)
         await _save(context, indexes, event, [(sources[feed], reported[feed]) for feed in kept if feed in reported])

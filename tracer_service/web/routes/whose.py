@@ -25,11 +25,13 @@ class Owner(StandingReply):
 
 @router.post("/whose")
 async def find_owner(context: TheContext, event: TheEvent, body: Leak) -> Owner:
-    """Whose token this is. It may have expired, and its signature is not checked, so its key may be a retired one."""
+    """Find a token's user. Expiry and signature are not checked, so tokens made with an old key are recognised too."""
     as_id = body.text.strip().lower()
     holder = Holder(event.name, as_id, None) if re.fullmatch("[0-9a-f]{32}", as_id) else holder_in(body.text)
     if holder is None:
-        raise HTTPException(422, "this holds no whole token, and is no revocation id; a CDN's address names no user")
+        raise HTTPException(
+            422, "this text has no whole token and is not a revocation id; a CDN's address names no user"
+        )
     if holder.event != event.name:
         raise NotFound(f"this token is for event {holder.event!r:.80}, not {event.name}")
     standing = await owner(context.db, event, holder.revocation_id, holder.row)
