@@ -1,1 +1,1 @@
-"""Files as people really save them."""
+"""Reading and writing rosters and detections in the formats that spreadsheets and databases export."""

@@ -12,7 +12,7 @@ from typing import Any
 
 MAX_UNPACKED = 1 << 30
 _TOO_LARGE = f"a compressed file may unpack to {MAX_UNPACKED >> 30} GiB at most; unpack this one first"
-# Deflate packs no tighter, so a larger claim is damage.
+# Deflate's highest possible compression ratio. A file that declares a higher one is damaged.
 _BEST_RATIO = 1032
 ZIP = b"PK\x03\x04"
 _STREAMS: dict[bytes, Callable[[Any], Any]] = {
@@ -24,7 +24,7 @@ _STREAMS: dict[bytes, Callable[[Any], Any]] = {
 
 @contextmanager
 def unpacked(source: Any) -> Iterator[Any]:
-    """The file itself, if it is not compressed."""
+    """Yield a stream of the decompressed content, or the file itself if it is not compressed."""
     start = source.peek(8)
     opener = next((each for signature, each in _STREAMS.items() if start.startswith(signature)), None)
     try:
@@ -32,7 +32,7 @@ def unpacked(source: Any) -> Iterator[Any]:
             if source.seekable():
                 if opener is gzip.open:
                     _check_trailer(source)
-                _measure(opener(source))
+                _check_unpacked_size(opener(source))
                 source.seek(0)
             yield io.BufferedReader(opener(source))
         elif start.startswith(ZIP):
@@ -50,7 +50,7 @@ def opened_zip(source: Any) -> zipfile.ZipFile:
         archive = zipfile.ZipFile(source)
     except zipfile.BadZipFile:
         raise ValueError("the file is a spreadsheet or a zip archive, but damaged or cut short") from None
-    # zipfile never gives more than a member declares.
+    # The declared sizes can be trusted, because zipfile never reads more than a member declares.
     _check(sum(member.file_size for member in archive.infolist()))
     return archive
 
@@ -63,7 +63,7 @@ def _only_file(archive: zipfile.ZipFile) -> Any:
 
 
 def _check_trailer(source: Any) -> None:
-    """gzip ends with its last member's size, which refuses most large files at once."""
+    """Refuse most oversized gzip files quickly, by the size of the last member, which is stored at the file's end."""
     packed = source.seek(0, io.SEEK_END)
     source.seek(max(packed - 4, 0))
     declared = int.from_bytes(source.read(), "little")
@@ -72,8 +72,8 @@ def _check_trailer(source: Any) -> None:
         raise ValueError(f"{_TOO_LARGE}, unless it is cut short")
 
 
-def _measure(stream: Any) -> None:
-    """Unpacking alone is many times quicker than reading, and these formats declare no size that can be trusted."""
+def _check_unpacked_size(stream: Any) -> None:
+    """Check the size by decompressing once. That is much faster than parsing, and no declared size can be trusted."""
     size = 0
     while chunk := stream.read(1 << 20):
         _check(size := size + len(chunk))

@@ -1,4 +1,4 @@
-"""From one row or JSON object, under whatever names and in whatever notation, to a detection."""
+"""Converting one table row or JSON object to a detection. Many headings and number formats are accepted."""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -11,7 +11,7 @@ from tracer_service.bus import messages, topics
 from tracer_service.cli.files import table, text
 from tracer_service.tracing.feed.detection import Detection
 
-# A field's own name comes first, and wins over its other headings.
+# The accepted headings for each field. If a file has several, the first in the tuple is preferred.
 _HEADINGS = {
     "segment": ("segment", "seg", "segmentnumber", "segmentno", "segmentindex", "segmentid"),
     "symbol": ("symbol", "variant", "bit"),
@@ -19,7 +19,7 @@ _HEADINGS = {
     "mix": ("mix",),
     "feed": ("feed", "feedname", "feedid"),
 }
-_NOTHING = {"", "null", "none", "na", "n/a", "#n/a", "nan", "-", "?", "\\n"}
+_EMPTY_VALUES = {"", "null", "none", "na", "n/a", "#n/a", "nan", "-", "?", "\\n"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+", re.ASCII)
 _MOST_NOTES = 20
@@ -40,7 +40,7 @@ def is_header(headings: Collection[str]) -> bool:
 
 
 class Fields:
-    """One file's way of reading its entries. Each column that it leaves unused is named once."""
+    """Maps one file's columns to the fields of a detection, and reports each unused column once."""
 
     def __init__(self, notify: Callable[[str], None], feed_column: str | None, erase_unsure: bool) -> None:
         self._notify, self._feed_column, self._erase_unsure = notify, feed_column, erase_unsure
@@ -49,7 +49,7 @@ class Fields:
         self.columns = lru_cache(maxsize=64)(self._columns)
 
     def _columns(self, names: tuple[str, ...]) -> dict[str, str]:
-        """Which of these names holds each field."""
+        """For each field, find the column in `names` that holds it."""
         chosen: dict[str, str] = {}
         for field, known in self._headings.items():
             found = [name for name in names if table.heading(name) in known]
@@ -106,7 +106,7 @@ def _share(cell: str) -> float | str | None:
 
 
 def _number(cell: str) -> float | str | None:
-    """A number with either decimal mark; anything else is left for the message parser to judge."""
-    if cell.casefold() in _NOTHING:
+    """Parse a number with a decimal point or comma. Return other text unchanged, for `to_detection` to check."""
+    if cell.casefold() in _EMPTY_VALUES:
         return None
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else cell

@@ -10,7 +10,7 @@ from tracer_service.cli.files.detection_fields import Fields, Reading, has_segme
 from tracer_service.cli.files.table import Header, Line
 from tracer_service.cli.files.text import FileError
 
-# A line's number, and a call that gives its entries or raises.
+# A line number, and a function that parses the line into entries. Parsing is deferred so that errors can be skipped.
 _Unparsed = tuple[int, Callable[[], list[Any]]]
 
 
@@ -28,7 +28,7 @@ def read(
     feed_column: str | None = None,
     erase_unsure: bool = False,
 ) -> Iterator[Reading]:
-    """Each reading as soon as its line has arrived."""
+    """Yield each reading as soon as its line has arrived."""
     fields = Fields(notify, feed_column, erase_unsure)
     for number, parse in _unparsed(text.lines(source, encoding, sheet, notify), fields):
         try:
@@ -56,7 +56,7 @@ def _unparsed(lines: Iterator[Line], fields: Fields) -> Iterator[_Unparsed]:
 
 
 def _json(first: Line, rest: Iterator[Line]) -> Iterator[_Unparsed]:
-    """JSON Lines are parsed one by one, so that a bad line costs only itself."""
+    """Read JSON. JSON Lines are parsed one at a time, so that a bad line does not lose the others."""
     lines = chain([first], rest)
     if len(first[1]) >= text.MAX_LINE or text.trimmed(first[1]).endswith(tuple("[{,:")):
         return ((number, partial(list, [entry])) for number, entry in json_records.read(lines, has_segment))

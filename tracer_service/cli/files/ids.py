@@ -1,4 +1,4 @@
-"""Telling ids from what an export puts among them. An id stays text, and nothing is dropped unsaid."""
+"""Cleaning the ids of an exported file, and removing values such as NULL and Total with a warning."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -32,7 +32,7 @@ def checked(
             f"the ids look like whole numbers saved as floats; --whole-numbers reads {cell} as {cell[:-2]}, "
             "and --verbatim as it stands",
         )
-    # Some exports start every text with an apostrophe, so that a spreadsheet does not convert it.
+    # Some exports put an apostrophe before all text, so that a spreadsheet does not convert it.
     is_quoted = not verbatim and len(present) > 1 and all(cell.startswith("'") for _, cell in present)
     if is_quoted and not all(cell[1:].startswith(FORMULA_STARTS) for _, cell in present):
         notify("note: the ids start with an apostrophe, which is left out; --verbatim keeps it")
@@ -51,7 +51,7 @@ def checked(
             )
         if is_quoted and user.startswith("'"):
             user = user[1:].removesuffix("'")
-        user = user if verbatim else _meant(user, number, whole_numbers)
+        user = user if verbatim else _unescaped(user, number, whole_numbers)
         if user.startswith("'") and not warned_of_apostrophe:
             warned_of_apostrophe = True
             notify(f"warning: the id on line {number} starts with an apostrophe, which is kept: {user!r:.60}")
@@ -60,8 +60,8 @@ def checked(
         notify(f"warning: left out {kind} ({count:,}): {', '.join(examples[kind])}; --verbatim takes them as ids")
 
 
-def _meant(user: str, number: int, whole_numbers: bool) -> str:
-    # Two ways of keeping text from being read as a number or a formula.
+def _unescaped(user: str, number: int, whole_numbers: bool) -> str:
+    # Undo the two ways of stopping a spreadsheet from reading text as a number or a formula: ="text" and 'text.
     if user.startswith("=") and (kept := _AS_TEXT.fullmatch(user)):
         user = kept[1]
     elif user.startswith("'") and user[1:].startswith(FORMULA_STARTS):

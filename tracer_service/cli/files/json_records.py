@@ -1,4 +1,4 @@
-"""The records of a JSON file, as it is read: JSON Lines, an array, or an object around an array."""
+"""Streaming the records of a JSON file: JSON Lines, an array, or an object that wraps an array."""
 
 import io
 import re
@@ -13,7 +13,8 @@ from tracer_service.cli.files.table import Line
 from tracer_service.cli.files.text import FileError
 
 _START = re.compile(r'\{\s*("|$)|\[\s*([{\]"]|\d+\s*[,\]]|$)')
-_AROUND = {
+# The keys under which a wrapper object may hold its array of records.
+_WRAPPER_KEYS = {
     *("users", "subscribers", "accounts", "customers", "viewers", "members", "ids", "userids", "subscriberids"),
     *("detections", "readings", "data", "items", "results", "rows", "records", "value"),
 }
@@ -25,24 +26,24 @@ def starts(line: str) -> bool:
 
 
 def read(lines: Iterator[Line], is_record: Callable[[Collection[str]], bool]) -> Iterator[tuple[int, Any]]:
-    """Each with the line that it ends on. A number is an int or a Decimal, so no digit is lost.
+    """Yield each record with the number of the line on which it ends. Numbers are int or Decimal, so no digit is lost.
 
-    An array inside an object holds the records, unless the headings of the keys before it make that object one.
+    An object is treated as a wrapper is_wrapper an array, unless `is_record` accepts the keys that precede the array.
     """
-    feed = _Feed(lines)
-    events: _Events = ijson.basic_parse(feed, multiple_values=True)
+    reader = _LineReader(lines)
+    events: _Events = ijson.basic_parse(reader, multiple_values=True)
     try:
         for kind, value in events:
             for record in _records(kind, value, events, is_record):
-                yield feed.number, record
+                yield reader.number, record
     except JSONError as error:
-        raise FileError(feed.number, f"not valid JSON: {str(error).splitlines()[0]}") from None
+        raise FileError(reader.number, f"not valid JSON: {str(error).splitlines()[0]}") from None
     except RecursionError:
-        raise FileError(feed.number, "the JSON is nested too deeply") from None
+        raise FileError(reader.number, "the JSON is nested too deeply") from None
 
 
-class _Feed:
-    """At most a line a read, so that the parser is never ahead of `number`."""
+class _LineReader:
+    """A file object that returns at most one line for each read, so that `number` is the line being parsed."""
 
     def __init__(self, lines: Iterator[Line]) -> None:
         self._lines, self._line, self.number = lines, io.BytesIO(), 0
@@ -65,14 +66,18 @@ def _records(kind: str, value: Any, events: _Events, is_record: Callable[[Collec
     if kind != "start_map":
         yield _value(kind, value, events)
         return
-    fields, around = dict[str, Any](), False
+    fields, is_wrapper = dict[str, Any](), False
     for name, kind, value in _members(events):
-        if kind == "start_array" and table.heading(name) in _AROUND and not is_record([*map(table.heading, fields)]):
-            around = True
+        if (
+            kind == "start_array"
+            and table.heading(name) in _WRAPPER_KEYS
+            and not is_record([*map(table.heading, fields)])
+        ):
+            is_wrapper = True
             yield from _records(kind, value, events, is_record)
         else:
             fields[name] = _value(kind, value, events)
-    if not around:
+    if not is_wrapper:
         yield fields
 
 

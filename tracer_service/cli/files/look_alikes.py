@@ -1,4 +1,4 @@
-"""Finding ids that differ only in case or in how an accent is encoded, with the bookkeeping on disk."""
+"""Finding ids that differ only in case or in how an accent is encoded. Hashes are kept on disk to save memory."""
 
 import tempfile
 import unicodedata
@@ -34,7 +34,7 @@ class LookAlikes:
             part.write(records[parts == number].tobytes())
 
     def found(self) -> tuple[int, tuple[int, int] | None]:
-        """How many ids look like another, and the places of the first such pair."""
+        """Return how many ids look like another, and the positions of the first such pair."""
         count, pairs = 0, list[tuple[int, int]]()
         for part in self._parts:
             part.seek(0)

@@ -10,7 +10,7 @@ from tracer_service.cli.files.table import Header, Line
 from tracer_service.cli.files.text import FileError
 
 _HOLDERS = ("user", "subscriber", "account", "customer", "viewer", "member")
-# The first group that a header has a name from decides; two names from one group are ambiguous.
+# Groups of headings, in order of preference. A header with two names from its best group is ambiguous.
 _ID_HEADINGS = (
     {*(f"{holder}id" for holder in _HOLDERS), "user", "subscriber"},
     {*_HOLDERS, "users", "subscribers", "userids", "subscriberids", "id", "ids", "uid", "username"},
@@ -32,7 +32,7 @@ def read(
     whole_numbers: bool = False,
     on_column: Callable[[str], None] = lambda _: None,
 ) -> Iterator[str]:
-    """`on_column` hears the heading of the column that was chosen, if it has one."""
+    """Yield the file's ids. `on_column` is called with the heading of the chosen column, if it has one."""
     lines = dropwhile(lambda line: table.is_blank(line[1]), text.lines(source, encoding, sheet, notify))
     top = list(islice(lines, 1))
     if top and not no_header and json_records.starts(top[0][1]):
@@ -44,7 +44,7 @@ def read(
 
 
 def _people(records: Iterator[tuple[int, Any]], notify: Callable[[str], None]) -> Iterator[tuple[int, Any]]:
-    """The export of a realm or a group has an id of its own, and its people in a list."""
+    """If the file is one object with a list of users, such as an export of a realm or a group, yield that list."""
     opening = list(islice(records, 2))
     number, first = opening[0] if opening else (0, None)
     fields = first if isinstance(first, dict) else {}
@@ -104,7 +104,7 @@ def _wanted(column: str | None) -> set[str]:
 
 
 def _unknown_header(opening: list[Line], notify: Callable[[str], None]) -> Header | None:
-    """A lone word above values that all have a digit or an @."""
+    """Detect an unknown heading: a single word, above values that all contain a digit or an @."""
     delimiter = _common_delimiter(opening)
     filled = [[cell for cell in table.split(line, delimiter) if cell] for _, line in opening]
     if len(filled) < 3 or any(len(cells) != 1 for cells in filled) or not _WORD.fullmatch(filled[0][0]):
@@ -122,7 +122,7 @@ def _find_header(opening: list[Line], column: str | None) -> Header | None:
     for index, header in enumerate(found):
         if header is None:
             continue
-        # A title such as "Subscribers" can pass for a header; the real one is then right below it.
+        # A title such as "Subscribers" looks like a header. Skip it if the real header is on the next line.
         below = found[index + 1] if index + 1 < len(found) else None
         if below and _filled(header) == 1 and (_filled(below) > 1 or header.names[0].endswith("s")):
             continue
@@ -158,7 +158,7 @@ def _id_column(header: Header, column: str | None) -> int:
 
 def _cells_under(header: Header, index: int, lines: Iterator[Line]) -> Iterator[tuple[int, str]]:
     for number, cells in table.rows((line for line in lines if line[0] > header.line), header.delimiter):
-        # In a single column, a line like the heading may well be an id.
+        # In a file with one column, keep a line that repeats the heading, because it may be a real id.
         if row := cells if header.delimiter is None else table.fitted(header, number, cells):
             yield number, row[index]
 

@@ -1,4 +1,4 @@
-"""From lines to rows: finding the header under a title, the delimiter, and the cells."""
+"""Parsing a text table: finding its header below any title, its delimiter and its cells."""
 
 import csv
 import re
@@ -11,7 +11,7 @@ from tracer_service.cli.files.text import MAX_LINE, FileError, as_western, trimm
 
 Line = tuple[int, str]
 DELIMITERS = ",;\t|"
-# So many lines that are not blank may stand above a header.
+# The most non-blank lines that may come before the header.
 TITLE_LINES = 20
 _RULE = re.compile(r"(?=.*[-=─═]{2})[-=+|:\s─-╿]+")
 SPACED_RULE = re.compile(r"-{2,}( +-{2,})+\s*")
@@ -32,17 +32,17 @@ class Header:
 
 @lru_cache(maxsize=256)
 def heading(cell: str) -> str:
-    """ "User ID", "user_id" and "userId" are one heading."""
+    """Normalise a heading, so that "User ID", "user_id" and "userId" are equal."""
     return re.sub(r"[\W_]+", "", as_western(cell).casefold())
 
 
 def is_blank(line: str) -> bool:
-    """Empty, empty cells, or the fence around a table that was copied from Markdown."""
+    """Whether a line is empty, has only empty cells, or is a Markdown code fence."""
     return line.startswith("```") or not trimmed(trimmed(line).strip(DELIMITERS + ' "'))
 
 
 def undrawn(lines: Iterable[Line]) -> Iterator[Line]:
-    """Without the rules that a database's client or Markdown draws, and the count of rows under such a table."""
+    """Remove the borders that a database client or Markdown draws in a table, and the row count below it."""
     drawn = False
     for number, line in lines:
         if len(line) == MAX_LINE:
@@ -54,7 +54,7 @@ def undrawn(lines: Iterable[Line]) -> Iterator[Line]:
 
 
 def unaligned(opening: list[Line], rest: Iterator[Line]) -> Iterator[Line]:
-    """Where spaces alone line the columns up, the dashes under the headings say where each starts."""
+    """Convert columns aligned with spaces to tab-separated ones. The dashes under the headings give the positions."""
     rule = next((line for _, line in opening[1:] if SPACED_RULE.fullmatch(line)), "")
     starts = [found.start() for found in re.finditer("-+", rule)]
     for number, line in chain(opening, rest):
@@ -73,7 +73,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 
 def as_header(line: Line, recognised: Callable[[list[str]], bool]) -> Header | None:
-    """The line as a header, split so as to give the most columns, if its names are `recognised`."""
+    """Parse a line as a header, with the delimiter that gives the most columns. None unless `recognised` accepts it."""
     number, text = line
     candidates = [Header(number, delimiter, split(text, delimiter)) for delimiter in DELIMITERS]
     candidates = [header for header in candidates if len(header.cells) > 1] or [Header(number, None, split(text, None))]
@@ -85,7 +85,7 @@ def as_header(line: Line, recognised: Callable[[list[str]], bool]) -> Header | N
 
 
 def rows(lines: Iterable[Line], delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
-    """Rows that are not blank, each with the number of its first line."""
+    """Yield the non-blank rows, each with the number of its first line."""
     if delimiter is None:
         yield from ((number, split(line, None)) for number, line in lines if not is_blank(line))
         return
@@ -109,7 +109,7 @@ def rows(lines: Iterable[Line], delimiter: str | None) -> Iterator[tuple[int, li
 
 
 def fitted(header: Header, number: int, cells: list[str]) -> list[str] | None:
-    """The row, as wide as the header; None if it is the header again, as in files joined together."""
+    """Pad a row to the header's width. Return None if it repeats the header, as happens in concatenated files."""
     if cells == header.cells:
         return None
     if any(cells[len(header.cells) :]):

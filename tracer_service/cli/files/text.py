@@ -1,4 +1,4 @@
-"""From bytes to lines, whatever the byte-order mark, encoding and line ends."""
+"""Decoding a file into lines, with any byte-order mark, encoding and line ending."""
 
 import codecs
 import io
@@ -19,7 +19,7 @@ STANDARD_INPUT = Path("-")
 Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250, if it cannot be told.")]
 Sheet = Annotated[str | None, typer.Option(help="A spreadsheet's sheet.", show_default="the first")]
 
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+# Test UTF-32 first, because its little-endian mark starts with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,9 +27,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-# A longer line comes in pieces, which only a JSON document can take.
+# A longer line is returned in pieces, which only the JSON reader accepts.
 MAX_LINE = 8 << 20
-# Besides white space: a byte-order mark left by joining files, zero-width space, and DOS's end of file.
+# White space, plus a byte-order mark left by concatenating files, the zero-width space and DOS's end-of-file mark.
 _PADDING = " \t\r\n\x0b\x0c\xa0\u2007\u202f\u3000\ufeff\u200b\x1a"
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -41,7 +41,7 @@ class FileError(ValueError):
 
 @contextmanager
 def rereadable(path: Path) -> Iterator[BinaryIO]:
-    """The file, or a copy of it if it is standard input or a pipe."""
+    """Open a file so that it can be read twice. A pipe is first copied to a temporary file."""
     with open(sys.stdin.fileno(), "rb", closefd=False) if path == STANDARD_INPUT else path.open("rb") as source:
         if source.seekable():
             yield source
@@ -55,9 +55,10 @@ def rereadable(path: Path) -> Iterator[BinaryIO]:
 def lines(
     source: Any, encoding: str | None, sheet: str | None = None, notify: Callable[[str], None] = lambda _: None
 ) -> Iterator[tuple[int, str]]:
-    """Numbered lines, each as soon as it arrives, from text, a spreadsheet or a compressed file.
+    """Yield numbered lines as they arrive, from a text file, a spreadsheet or a compressed file.
 
-    Bytes that are not UTF-8 are kept as lone surrogates, so that only values that matter need `legible`.
+    Bytes that are not UTF-8 are kept as lone surrogates. Callers then decode only the values that they use, with
+    `legible`.
     """
     if rows := workbooks.lines(source, sheet, notify):
         yield from rows
@@ -69,7 +70,7 @@ def lines(
 def _decoded(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
     start = source.peek(512)[:512]
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked(start)
+    chosen = marked or encoding or _guess_encoding(start)
     try:
         text = io.TextIOWrapper(source, chosen, "surrogateescape" if chosen.startswith("utf-8") else "strict")
     except LookupError:
@@ -86,8 +87,8 @@ def _decoded(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
             text.detach()
 
 
-def _unmarked(start: bytes) -> str:
-    """Mostly ASCII text in UTF-16 has a zero in every other byte."""
+def _guess_encoding(start: bytes) -> str:
+    """Guess the encoding of a file with no byte-order mark. In UTF-16, ASCII text has a zero in every other byte."""
     even, odd = start[::2].count(0), start[1::2].count(0)
     return "utf-8" if 4 * max(even, odd) <= len(start) else "utf-16-le" if odd > even else "utf-16-be"
 
@@ -101,12 +102,12 @@ def is_legacy(value: str) -> bool:
 
 
 def as_western(value: str) -> str:
-    """A value that is not UTF-8, read as Windows-1252."""
+    """Decode a value as Windows-1252 if it was not valid UTF-8. Return other values unchanged."""
     return trimmed(value.encode(errors="surrogateescape").decode("cp1252", "replace")) if is_legacy(value) else value
 
 
 def legible(value: str, line: int) -> str:
-    """`as_western`, refused unless the result looks like a Western European word."""
+    """Like `as_western`, but raise unless the result looks like a Western European word."""
     if not is_legacy(value):
         return value
     guess = as_western(value)

@@ -11,13 +11,13 @@ from typing import Any
 from tracer_service.cli.files import archives
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-# A spreadsheet keeps 15 digits of a number.
+# A spreadsheet keeps only 15 digits of a number, so values this large may have been rounded.
 _ROUNDED = 10**15
 _Sheets = dict[str, Callable[[], Iterable[Iterable[str]]]]
 
 
 def lines(source: Any, sheet: str | None, notify: Callable[[str], None]) -> Iterator[tuple[int, str]] | None:
-    """None if the file is no spreadsheet."""
+    """Return the sheet's rows as numbered CSV lines, or None if the file is not a spreadsheet."""
     start = source.peek(8)
     members = archives.opened_zip(source).namelist() if start.startswith(archives.ZIP) else []
     if members:
@@ -41,7 +41,7 @@ def _lines(
             line = io.StringIO()
             csv.writer(line, lineterminator="\n").writerow(cells)
             yield number, line.getvalue()
-    # Either library raises whatever its parser does.
+    # Both libraries let their parsers' many exception types through.
     except Exception as error:
         raise ValueError(f"the file is a spreadsheet, but damaged or under a password: {error}") from None
     if sheet and sheet not in sheets:
@@ -49,11 +49,11 @@ def _lines(
 
 
 def _from_xlsx(source: Any) -> _Sheets:
-    """openpyxl streams, and knows each cell's format."""
+    """Read .xlsx with openpyxl, because it streams and gives each cell's number format."""
     import openpyxl
 
     def rows(sheet: Any) -> Iterator[list[str]]:
-        # Some programs declare too small a size.
+        # Ignore the sheet's declared size, which some programs set too small.
         sheet.reset_dimensions()
         return ([_as_shown(cell.value, cell.number_format) for cell in row] for row in sheet.iter_rows())
 
