@@ -19,8 +19,8 @@ _GZIP = b"\x1f\x8b"
 
 @remote_command(app)
 async def backup(event: EventName, file: Path, remote: Remote, as_json: AsJson = False) -> None:
-    """Save an event whole, even during a match. Its key stays encrypted under the master key."""
-    # A backup that fails must not replace a good one.
+    """Save a whole event, even during a match. Its key stays encrypted under the master key."""
+    # Write to a temporary file first, so that a failed backup does not replace a good one.
     draft = file.with_name(file.name + ".partial")
     try:
         draft.touch(0o600)
@@ -46,11 +46,11 @@ async def restore(
         typer.Option(envvar="TRACER_SOURCE_MASTER_KEY", help="The backup's master key, if not this service's."),
     ] = None,
     enrolled_since: Annotated[
-        int | None, typer.Option(min=0, help="The most users that were enrolled after the backup; 0 for nobody.")
+        int | None, typer.Option(min=0, help="An upper limit on the users enrolled after the backup; 0 for none.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Create an event from a backup. It appears whole or not at all."""
+    """Create an event from a backup. If the restore fails, no part of the event appears."""
     with file.open("rb") as raw:
         source = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
 

@@ -13,9 +13,9 @@ app = typer.Typer(help="Ban accounts from every event, and lift bans.", no_args_
 
 @remote_command(app)
 async def add(
-    user: UserId, remote: Remote, note: Annotated[str, typer.Option(help="Why.")] = "", as_json: AsJson = False
+    user: UserId, remote: Remote, note: Annotated[str, typer.Option(help="The reason.")] = "", as_json: AsJson = False
 ) -> None:
-    """Ban an account. It gets no token in any event, and its present tokens are revoked."""
+    """Ban an account. Its current tokens are revoked, and it gets no new ones in any event."""
     async with remote.client() as client:
         outcome = await client.ban(user, note)
     if as_json:

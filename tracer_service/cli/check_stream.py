@@ -19,16 +19,21 @@ _OWN_ACCOUNTS = ["tracer-check-1", "tracer-check-2"]
 async def check_stream(
     event: EventName,
     manifest: Annotated[
-        str, typer.Argument(help="Its address. Write {token} where the token goes, if not before the event's name.")
+        str,
+        typer.Argument(help="The manifest's URL. Put {token} where the token goes, if not before the event's name."),
     ],
     remote: Remote,
     user: Annotated[
         list[str] | None, typer.Option(help="An account to watch as; give two.", show_default="it enrols two")
     ] = None,
     header: Annotated[str | None, typer.Option(help="Send the token in this header instead.")] = None,
-    kind: Annotated[str, typer.Option(help="The tokens: window or session.")] = "window",
-    offset: Annotated[int | None, typer.Option(help="The tracer's number less the manifest's, counted from 0.")] = None,
-    timeout: Annotated[float, typer.Option(min=0, help="The longest to follow a live stream, in seconds.")] = 180,
+    kind: Annotated[str, typer.Option(help="The kind of token: window or session.")] = "window",
+    offset: Annotated[
+        int | None, typer.Option(help="The service's segment number minus the manifest's, counted from 0.")
+    ] = None,
+    timeout: Annotated[
+        float, typer.Option(min=0, help="The time limit for following a live stream, in seconds.")
+    ] = 180,
     as_json: AsJson = False,
 ) -> None:
     """Watch a stream as two accounts. Exits 1 unless their segments differ exactly where their patterns do."""

@@ -22,13 +22,13 @@ app = typer.Typer()
 _READ_AHEAD = 1000
 _MOST_REPLAYED = 1_000_000
 FeedColumn = Annotated[str | None, typer.Option(help="The heading of the column that names the feed.")]
-EraseUnsure = Annotated[bool, typer.Option("--erase-unsure", help="Take a confidence under 0.5 as an erasure.")]
+EraseUnsure = Annotated[bool, typer.Option("--erase-unsure", help="Treat a confidence under 0.5 as unreadable.")]
 
 
 @remote_command(app)
 async def detect(
     event: EventName,
-    feed: Annotated[str, typer.Argument(help="The pirate feed, for entries that name none.")],
+    feed: Annotated[str, typer.Argument(help="The feed's name, for entries that do not give one.")],
     remote: Remote,
     file: Annotated[Path, typer.Argument(help="JSON or a table; standard input if left out.")] = STANDARD_INPUT,
     mqtt: Mqtt = None,
@@ -38,9 +38,10 @@ async def detect(
     erase_unsure: EraseUnsure = False,
     as_json: AsJson = False,
 ) -> None:
-    """Publish detections, and fail if the tracer refuses any. A file is checked whole first; a pipe is not.
+    """Publish detections, and fail if the service refuses any. A file is checked before anything is sent; a pipe is
+    not.
 
-    Never send a stretch that you picked by its scores under a new feed name: that can get an innocent user accused.
+    Never pick detections by their scores and send them under a new feed name: that can get an innocent user accused.
     """
     from tracer_service.bus import topics
     from tracer_service.cli.files import detections
@@ -69,8 +70,8 @@ async def detect(
             readings = detections.read(source, encoding, **how)
         broker = await remote.broker(mqtt)
         detector = await stack.enter_async_context(Detector(broker, event))
-        if deaf := await stack.enter_async_context(refusals.listening(broker, event, receipts.hear)):
-            note(f"warning: refusals cannot be heard: {deaf}")
+        if cause := await stack.enter_async_context(refusals.listening(broker, event, receipts.hear)):
+            note(f"warning: cannot subscribe to reports of refused detections: {cause}")
         published = await _publish(detector, receipts, feed, readings)
         await receipts.collect()
     print_fields({"published": published, "skipped": skipped}, as_json)
@@ -80,7 +81,7 @@ async def detect(
 async def _publish(detector: "Detector", receipts: "Receipts", feed: str, readings: Iterator["Reading"]) -> int:
     published = 0
     async for batch in _as_they_arrive(readings):
-        if receipts.hopeless:
+        if receipts.event_refused:
             break
         by_feed: dict[str, list[Any]] = {}
         for reading in batch:
@@ -104,7 +105,7 @@ async def replay(
     erase_unsure: EraseUnsure = False,
     as_json: AsJson = False,
 ) -> None:
-    """Trace an event's log, or a detector's saved file, again. Nobody is disconnected."""
+    """Trace an event's log again, or trace a detector's saved file. Nobody is disconnected."""
     results: dict[str, Any] = {}
     async with remote.client() as client:
         if file is None:
@@ -145,7 +146,7 @@ def _load(file: Path, encoding: str | None, only: str | None, **how: Any) -> dic
 
 
 async def _as_they_arrive(readings: Iterator["Reading"]) -> AsyncIterator[list["Reading"]]:
-    """Batches of whatever has been read. Reading blocks, so it has a thread that never delays exit."""
+    """Yield batches of whatever has been read so far. Reading blocks, so it runs in a daemon thread."""
     import asyncio
     import threading
 

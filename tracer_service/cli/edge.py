@@ -24,27 +24,29 @@ _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 
 @app.command()
 def edge(
-    origin: Annotated[str, typer.Option(metavar="DIR_OR_URL", help="What holds a folder for each event.")],
+    origin: Annotated[str, typer.Option(metavar="DIR_OR_URL", help="The origin, which has a folder for each event.")],
     listen: Annotated[str, typer.Option(help="HOST:PORT for viewers.")] = "127.0.0.1:8081",
     cdn: Annotated[
         list[str] | None, typer.Option(metavar="URL", help="A CDN that pulls from this edge; repeat it for several.")
     ] = None,
-    write: Annotated[Path | None, typer.Option(metavar="DIR", help="Only write nginx's files, here.")] = None,
+    write: Annotated[Path | None, typer.Option(metavar="DIR", help="Write nginx's files here; do not run it.")] = None,
     state: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="For the revocation lists and the cache.", show_default="~/.local/state/tracer"
+            metavar="DIR",
+            help="The folder for the revocation lists and the cache.",
+            show_default="~/.local/state/tracer",
         ),
     ] = None,
     unmarked: Annotated[str | None, typer.Option(metavar="REGEX", help="More files that need no WMPaceInfo.")] = None,
     marked: Annotated[str | None, typer.Option(metavar="REGEX", help="The only files that need WMPaceInfo.")] = None,
     position_cycle: Annotated[
-        int, typer.Option(min=8, max=32_768, help="After how many segments another origin's positions start again.")
+        int, typer.Option(min=8, max=32_768, help="After how many segments a third-party origin's positions wrap.")
     ] = 32_768,
     other_keys: Annotated[
-        list[str] | None, typer.Option(metavar="ID=DIR", help="Also accept tokens of the keys in this folder.")
+        list[str] | None, typer.Option(metavar="ID=DIR", help="Also accept tokens made with the keys in this folder.")
     ] = None,
-    cache_megabytes: Annotated[int, typer.Option(min=1, help="The cache of a remote origin.")] = 2048,
+    cache_megabytes: Annotated[int, typer.Option(min=1, help="The size of the cache for a remote origin.")] = 2048,
     workers: Annotated[int | None, typer.Option(min=1, help="nginx's workers.", show_default="one a core")] = None,
     name: Annotated[
         str | None, typer.Option(help="This edge's name in alerts. No two may share one.", show_default="HOSTNAME:PORT")
@@ -53,15 +55,19 @@ def edge(
         list[str] | None,
         typer.Option(metavar="NETWORK", help="A proxy whose header gives the viewer's address; repeat it for several."),
     ] = None,
-    forwarded_header: Annotated[str, typer.Option(metavar="NAME", help="That header.")] = "X-Forwarded-For",
+    forwarded_header: Annotated[
+        str, typer.Option(metavar="NAME", help="The header that a trusted proxy sets.")
+    ] = "X-Forwarded-For",
     network_key_file: Annotated[
-        Path | None, typer.Option(help="A secret for hashing networks, which all edges have and the service has not.")
+        Path | None, typer.Option(help="A secret for hashing networks. Give it to every edge, but not the service.")
     ] = None,
     reporter_port: Annotated[
         int | None,
         typer.Option(min=1, max=65_535, help="The UDP port for nginx's log. With --write, stay running to report."),
     ] = None,
-    url: Annotated[str | None, typer.Option(envvar="TRACER_URL", help="The service.", show_default=DEFAULT_URL)] = None,
+    url: Annotated[
+        str | None, typer.Option(envvar="TRACER_URL", help="The service's address.", show_default=DEFAULT_URL)
+    ] = None,
     embedded: Annotated[
         Path | None, typer.Option(envvar="TRACER_EMBEDDED", help="Take the address and secrets from this folder.")
     ] = None,
@@ -81,7 +87,7 @@ def edge(
     config.require("edge_token", "token_pattern_key")
     host, port = split_listen(listen)
     if not port:
-        raise ValueError("nginx cannot choose its own port: give --listen one")
+        raise ValueError("nginx cannot choose its own port: give --listen a port other than 0")
     if "://" not in origin and Path(origin).is_file():
         raise ValueError(f"{origin} is a file; --origin is the folder that holds a folder for each event")
     settings = files.EdgeSettings(
@@ -103,7 +109,7 @@ def edge(
     name = edge_name(name or f"{socket.gethostname()}:{port}")
     network_key = _network_key(network_key_file) if network_key_file else _derived(settings.edge_token, "networks")
     if not os.geteuid():
-        note("warning: nginx's workers will run as root; outside a container, use an account of the edge's own")
+        note("warning: nginx's workers will run as root; outside a container, run the edge under its own account")
     if write and not reporter_port:
         note("warning: without --reporter-port, the tracer neither sees this edge nor notices its shared links")
         return _say_how_to_start(files.write(settings, write))
@@ -118,7 +124,7 @@ def edge(
     settings = replace(settings, log=log.address)
     reporter = Reporter(name, settings, folder, log, network_key, note)
     if write:
-        # Blocked before the reporter's thread starts, so that they reach `sigwait`.
+        # Block these signals before the reporter's thread starts, so that only `sigwait` receives them.
         signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
         _say_how_to_start(files.write(settings, write))
     with reporter.running(Client(url, settings.edge_token)):
@@ -150,7 +156,7 @@ def _other_issuer(given: str) -> "TokenIssuer":
     from tracer_service.runtime.replica.config import Config
 
     key_id, _, folder = given.partition("=")
-    # Each is named, so that none is taken from this process's own variables.
+    # Pass every key explicitly, even as None, so that none is read from this process's environment.
     keys: dict[str, Any] = dict.fromkeys(_KEYS) | _secrets_in(Path(folder), *_KEYS)
     issuer = Config(**keys, token_key_id=key_id).token_issuer()
     if not issuer:
@@ -159,7 +165,7 @@ def _other_issuer(given: str) -> "TokenIssuer":
 
 
 def _check_edge_token(url: str, token: str) -> None:
-    """With a wrong token the edge would look healthy, and never learn of a disconnect."""
+    """Fail early on a wrong token. The edge would otherwise look healthy, but never learn of a disconnect."""
     import asyncio
 
     from tracer_service.client.api import ApiError, Client

@@ -28,7 +28,7 @@ def _age(event: str, state: dict[str, Any]) -> str:
 
 @remote_command(app)
 async def forget(name: Annotated[str, typer.Argument(help="As `tracer edges list` shows it.")], remote: Remote) -> None:
-    """End the alerts about an edge that is gone for good."""
+    """Stop the alerts about an edge that has been permanently removed."""
     async with remote.client() as client:
         await client.forget_edge(name)
     note(f"Edge {name} is forgotten.")

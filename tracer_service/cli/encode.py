@@ -45,7 +45,7 @@ async def encode(
         typer.Option(max=3600, help="Use this instead of asking the service.", show_default="the event's"),
     ] = None,
     metrics: MetricsAddress = None,
-    # Accepted so that one set of options serves this command and `tracer origin`. The encoder needs no broker.
+    # The encoder needs no broker. This is accepted only so that it can be given the same options as `tracer origin`.
     mqtt: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Watermark one input, and encode it as an A and a B ladder in HLS and DASH."""

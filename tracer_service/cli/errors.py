@@ -1,4 +1,4 @@
-"""Turning what can be expected to go wrong into one line and exit status 1."""
+"""Running the command, so that an expected error prints one line and exits with status 1."""
 
 import atexit
 import gc
@@ -18,10 +18,10 @@ def new_app(description: str) -> typer.Typer:
 
 
 def run(app: typer.Typer) -> None:
-    # An id that the terminal's encoding lacks is shown escaped, instead of ending the command.
+    # Escape characters that the terminal's encoding lacks, instead of failing on an id that contains one.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Imports make many objects and no garbage. Collecting them, then and at exit, was a quarter of a short command.
+    # Imports create many objects but no garbage. Scanning them, then and at exit, took a quarter of a short command.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     numbers.accept_everywhere(app)

@@ -12,14 +12,14 @@ from tracer_service.cli.output import note, print_fields, print_json, print_tabl
 from tracer_service.cli.plan import with_settings
 
 app = typer.Typer(help="Create, inspect, change, close and delete events.", no_args_is_help=True)
-_NOT_FIELDS = ("settings", "changes", "enrolment_stopped", "warnings", "refusals")
+_NOT_SHOWN_AS_FIELDS = ("settings", "changes", "enrolment_stopped", "warnings", "refusals")
 _FEEDS_NAMED, _ROWS_SHOWN = 10, 10
 
 
 def print_event(described: dict[str, Any], as_json: bool) -> None:
     if as_json:
         return print_json(described)
-    shown = {name: value for name, value in described.items() if name not in _NOT_FIELDS}
+    shown = {name: value for name, value in described.items() if name not in _NOT_SHOWN_AS_FIELDS}
     if (more := len(shown["feeds"]) - _FEEDS_NAMED) > 0:
         shown["feeds"] = [*shown["feeds"][:_FEEDS_NAMED], f"and {more:,} more"]
     print_fields(shown)
@@ -64,10 +64,10 @@ async def list_events(remote: Remote, as_json: AsJson = False) -> None:
         events = await client.events()
         if as_json:
             return print_json({"events": events})
-        strays = (await client.overview())["refusals"]
+        unknown_event_refusals = (await client.overview())["refusals"]
     columns = ["event", "scheme", "bound", "mode", "users", "enrolled", "disconnected", "closed"]
     print_table(events, columns, "No events yet.")
-    _print_latest("refusals for events that do not exist", strays, ["time", "feed", "count", "cause"])
+    _print_latest("refusals for events that do not exist", unknown_event_refusals, ["time", "feed", "count", "cause"])
 
 
 @remote_command(app)
@@ -122,7 +122,9 @@ def _expected_setting(given: str) -> tuple[str, Any]:
 async def sharing(
     event: EventName,
     remote: Remote,
-    max_networks: Annotated[int | None, typer.Option(help="The most that may use one account in a minute.")] = None,
+    max_networks: Annotated[
+        int | None, typer.Option(help="The most networks that may use one account in a minute.")
+    ] = None,
     disconnect: Annotated[
         bool | None, typer.Option(help="Disconnect an account over that limit without an operator, in enforce mode.")
     ] = None,
@@ -141,7 +143,7 @@ remote_command(app, "feeds")(list_feeds)
 
 @remote_command(app)
 async def close(event: EventName, remote: Remote, yes: Yes = False, as_json: AsJson = False) -> None:
-    """Stop taking detections and users, for good. Results and evidence stay."""
+    """Permanently stop accepting detections and users. Results and evidence are kept."""
     async with remote.client() as client:
         if not (await client.event(event))["closed"]:
             ask_at_a_terminal(

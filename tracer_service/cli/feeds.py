@@ -38,9 +38,9 @@ async def retire(
     yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
-    """Refuse a feed's later detections, for good. Its accusations and evidence stay."""
+    """Permanently refuse a feed's new detections. Its accusations and evidence are kept."""
     async with remote.client() as client:
         if not (await client.feed(event, feed)).get("retired"):
-            ask_at_a_terminal(f"Retire feed {feed}? Its later detections will be refused, for good.", yes)
+            ask_at_a_terminal(f"Retire feed {feed}? Its later detections will be refused permanently.", yes)
         retired = await client.retire_feed(event, feed)
     print_fields(retired if as_json else {"feed": feed, "retired": retired["retired"]}, as_json)

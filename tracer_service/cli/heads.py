@@ -1,6 +1,6 @@
-"""Publishing an origin's head, and reading the event's head, by which two origins agree.
+"""Publishing an origin's head, and reading the event's head so that a standby origin stays in step.
 
-This runs apart from the following, so that viewers play on while the broker or the service is away.
+This runs separately from following the packager, so that viewers keep playing if the broker or the service is down.
 """
 
 import asyncio
@@ -45,15 +45,15 @@ class HeadReporter:
             follower.schedule.hear(described["head"], self._turns.anchor)
 
     def pass_on(self) -> None:
-        """Tell the follower what another origin has published. Call it between looks."""
+        """Tell the follower what the active origin has published. Call this only between calls to `Follower.look`."""
         if self._turns.is_standby and self._turns.published is not None:
             self._follower.schedule.hear(self._turns.published, self._turns.anchor)
 
     def offer(self, head: Head | None) -> None:
         if head and head != self._newest:
-            # An unmarked segment is reported even if a marked one follows before it could be sent.
-            overtaken = self._unsent and not self._turns.is_standby and self._unsent.unmarked
-            self._newest, self._unsent = head, replace(head, unmarked=head.unmarked or overtaken or None)
+            # If an unmarked head is replaced before it was sent, carry its flag over, so that it is still reported.
+            unsent_cause = self._unsent and not self._turns.is_standby and self._unsent.unmarked
+            self._newest, self._unsent = head, replace(head, unmarked=head.unmarked or unsent_cause or None)
             self._wake.set()
 
     async def flush(self) -> None:
@@ -70,7 +70,10 @@ class HeadReporter:
         await _send(packager, replace(head, segment=max(head.segment, self._turns.published or 0), ended=True))
 
     async def run(self) -> None:
-        """It ends only if the broker refuses the first head."""
+        """Publish heads until cancelled, reconnecting as needed.
+
+        Raise only if the broker's ACL denies the first head.
+        """
         while True:
             try:
                 async with self.connected(patience=2) as packager, self._remote.client() as client:
@@ -88,7 +91,7 @@ class HeadReporter:
         with suppress(TimeoutError):
             await asyncio.wait_for(self._wake.wait(), _READ_SECONDS)
         self._wake.clear()
-        # The head goes through the broker, so it is published even while the service's API is away.
+        # Ignore API errors here. The head goes through the broker, so it can be published while the API is down.
         with suppress(ApiError, TimeoutError):
             self._hear(await asyncio.wait_for(client.event(self._event), _READ_SECONDS))
         if not (unsent := self._unsent) or not (head := self._turns.to_publish(unsent, time.monotonic())):
@@ -105,7 +108,7 @@ class HeadReporter:
 
 
 def _name_of(out: Path) -> str:
-    """The same after a restart, or the origin would take its own last head for another origin's, and wait."""
+    """A name for this origin that survives restarts. Otherwise it would mistake its own last head for another's."""
     return hashlib.sha256(repr((socket.gethostname(), out.resolve(), out.stat().st_ino)).encode()).hexdigest()[:8]
 
 

@@ -37,7 +37,7 @@ EXAMPLES = {
     "operators add": "ann@example.org --role operator",
     "backup": "final final.backup",
 }
-# What an option's value is called, by the last word of its name. Any other is called by that word.
+# An option's placeholder, by the last word of its name. Other options use that word in capitals.
 _VALUES = {"output": "FILE", "code": "FILE", "embedded": "DIR", "mqtt": "URL", "redis": "URL", "listen": "HOST:PORT"}
 
 

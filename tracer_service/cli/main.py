@@ -1,4 +1,4 @@
-"""The `tracer` command, assembled."""
+"""The `tracer` command: the list of all its subcommands."""
 
 import os
 from typing import Annotated

@@ -37,7 +37,7 @@ def served(address: str | None, read: Callable[[], Iterable["Metric"]]) -> Itera
         return
     from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 
-    from tracer_service.delivery.edge.addresses import bracketed
+    from tracer_service.network.urls import bracketed
     from tracer_service.runtime.replica.config import split_listen
 
     registry = CollectorRegistry()
@@ -90,7 +90,7 @@ def of_watcher(watcher: "Watcher", capacity: int) -> Iterator["Metric"]:
     yield sources
     yield _gauge("watcher_capacity", "The most sources that this watcher takes.", capacity)
     delay = max((report["delay_seconds"] or 0 for report in reports if report["phase"] == "reading"), default=0)
-    yield _gauge("watcher_largest_delay_seconds", "Among the sources that are being read.", delay)
+    yield _gauge("watcher_largest_delay_seconds", "The largest delay among the sources being read.", delay)
 
 
 def _gauge(name: str, text: str, value: float, **labels: str) -> "Metric":

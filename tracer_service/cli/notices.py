@@ -15,7 +15,7 @@ Row = dict[str, Any]
 Destination = Annotated[str | None, typer.Option(help="Only at this destination: mqtt, webhook or akamai.")]
 _COLUMNS = ["id", "destination", "type", "user", "since", "attempts", "waiting", "cause"]
 _IDS_PER_CALL = 1000
-# Longer than a destination's timeout.
+# How long to wait for the result of a retry. It is longer than a destination's timeout.
 _RETRY_SECONDS = 15.0
 
 
@@ -65,7 +65,7 @@ async def drop(
     yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
-    """Give up on stuck notices. The destination will never get them, and their users' later notices go on."""
+    """Give up on stuck notices. The destination will never get them, and later notices about their users are sent."""
     async with remote.client() as client:
         rows = _chosen(await client.stuck_notices(event), ids, destination)
         if len(rows) > len(set(ids)):
@@ -82,7 +82,7 @@ async def drop(
 
 
 def _chosen(rows: list[Row], ids: list[str], destination: str | None) -> list[Row]:
-    """All of them if `ids` is empty."""
+    """Filter the rows by destination and id. If `ids` is empty, keep every id."""
     wanted = set(ids)
     rows = [row for row in rows if destination in (None, row["destination"]) and (not ids or row["id"] in wanted)]
     if missing := wanted - {row["id"] for row in rows}:

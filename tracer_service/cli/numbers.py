@@ -14,7 +14,7 @@ from typer.models import ParameterInfo
 _FACTORS: dict[str, Fraction | int] = {"": 1, "%": Fraction(1, 100)}
 _FACTORS |= {"k": 10**3, "thousand": 10**3, "m": 10**6, "million": 10**6, "b": 10**9, "bn": 10**9, "billion": 10**9}
 _PARTS = re.compile(r"([+-]?)([\d.,][\d.,_'’ \xa0\u202f]*?)(e[+-]?\d{1,3})?\s*([a-z%]*)", re.ASCII)
-# The last group has three digits; those before it may have two, as in India.
+# Digits in groups. The last group has three digits; earlier ones may have two, as in India.
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?P<mark>[^\d])(\d{2,3}(?P=mark))*\d{3}(?P<rest>(?!(?P=mark))[.,]\d+)?")
 _EXAMPLES = {int: "a whole number, such as 20, 100,000 or 1.5M", float: "a number, such as 0.001, 1e-6 or 5%"}
 
@@ -43,7 +43,7 @@ def _exact(typed: str, kind: type) -> Fraction:
         mark = grouped["mark"]
         may_be_decimal = mark in ".," and digits.count(mark) == 1 and not grouped["rest"]
         counts = kind is int and not (exponent or suffix)
-        # A lone point is a decimal one where a fraction makes sense, and a lone comma groups where none does.
+        # Refuse the ambiguous cases: "1.000" where an integer is expected, and "1,000" where a fraction is possible.
         if may_be_decimal and counts == (mark == "."):
             raise typer.BadParameter(
                 f"in {typed}, {mark!r} may group thousands or start a fraction; write it otherwise"
@@ -54,7 +54,7 @@ def _exact(typed: str, kind: type) -> Fraction:
 
 
 def accept_everywhere(app: typer.Typer) -> None:
-    """Give every numeric option of these commands the parser above, so that none can be forgotten."""
+    """Make every numeric option of these commands use `parse`, so that new options get it automatically."""
     for group in app.registered_groups:
         if group.typer_instance:
             accept_everywhere(group.typer_instance)

@@ -29,7 +29,7 @@ Mqtt = Annotated[
 
 
 def ask_at_a_terminal(question: str, answered: bool) -> None:
-    """A script is not asked, and goes on."""
+    """Ask for confirmation if the input is a terminal. In a script, continue without asking."""
     if not answered and sys.stdin and sys.stdin.isatty():
         typer.confirm(plain(question), abort=True, err=True)
 
@@ -53,7 +53,7 @@ def expand(name: str, parameters: list[inspect.Parameter], build: Callable[..., 
 
 
 def from_fields(name: str, described: type, panel: str, without: Collection[str] = ()) -> Callable[[Command], Command]:
-    """An option for each field of a dataclass. The command gets a dict of those that were given."""
+    """Add an option for each field of a dataclass. The command receives a dict of the options that were given."""
     chosen = [field for field in fields(described) if field.name not in without]
     lists = {field.name for field in chosen if field.metadata["kind"] is tuple}
 
@@ -113,7 +113,7 @@ def _remote(
         str | None,
         typer.Option(
             envvar="TRACER_URL",
-            help="The service.",
+            help="The service's address.",
             show_default=DEFAULT_URL,
             rich_help_panel="Service",
         ),
@@ -129,7 +129,7 @@ def _remote(
         Path | None,
         typer.Option(
             envvar="TRACER_EMBEDDED",
-            help="Take both from an embedded service's directory.",
+            help="Take the address and the token from an embedded service's folder.",
             rich_help_panel="Service",
         ),
     ] = None,
@@ -156,7 +156,7 @@ def asynchronous(command: Command) -> Command:
 
         import stamina
 
-        # Its own hook would print each retry into a command's output.
+        # Remove stamina's default hook, which would print every retry in the command's output.
         stamina.instrumentation.set_on_retry_hooks([])
         return asyncio.run(command(**values))
 

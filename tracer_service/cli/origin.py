@@ -12,6 +12,7 @@ import typer
 from tracer_service.cli.metrics import MetricsAddress, of_origin, served
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
+from tracer_service.network.urls import bracketed
 
 if TYPE_CHECKING:
     from tracer_service.cli.heads import HeadReporter
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 _POLL_SECONDS = 0.05
-# Also with one slash, as a program that took it for a path would leave it.
+# Matches a URL even with one slash, because programs that treat it as a path collapse "//" to "/".
 _ADDRESS = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
@@ -117,14 +118,13 @@ def _uploads(address: tuple[str, int], password: str, root: Path, stack: ExitSta
     from tracer_service.delivery.origin.folders import Folder
     from tracer_service.delivery.origin.ingest import receiving
 
-    host = f"[{address[0]}]" if ":" in address[0] else address[0]
     port = stack.enter_context(receiving(address, root, password, note))
-    note(f"Taking uploads under http://{host}:{port}/a/ and /b/.")
+    note(f"Taking uploads under http://{bracketed(address[0])}:{port}/a/ and /b/.")
     return Folder(root / "a"), Folder(root / "b")
 
 
 async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> dict[str, Any] | None:
-    """None if the service is away, and there is a stored state to go on from."""
+    """Fetch the event. Return None if the service is down but the origin can continue from its saved state."""
     from tracer_service.client.api import ApiError
     from tracer_service.delivery.origin.storage import FILE
 
@@ -134,7 +134,7 @@ async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> d
     except ApiError as error:
         if must_ask or not error.temporary or not (out / FILE).exists():
             raise
-        # The match must not stop for the tracer's sake.
+        # Keep the match on air while the service is down.
         note(f"warning: going on from where {out} left off: {error}")
         return None
     if described["closed"]:

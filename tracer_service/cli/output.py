@@ -1,4 +1,4 @@
-"""Printing. Users' text stays text: it is never read as markup or as terminal control codes."""
+"""Printing. Text from users is escaped, so that it is never interpreted as markup or terminal control codes."""
 
 import json
 import sys
@@ -61,7 +61,7 @@ def warn_if_unproven(described: Mapping[str, Any]) -> None:
 
 
 def progress(transient: bool = False) -> "Progress":
-    """A bar on standard error. Tasks may set a `detail` field. A `transient` one is erased at its end."""
+    """A progress bar on standard error. Tasks set a `detail` field. A `transient` bar is erased when it ends."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -79,7 +79,7 @@ def progress(transient: bool = False) -> "Progress":
 
 @contextmanager
 def status_line() -> Iterator[Callable[[str], None]]:
-    """Yields a function that shows a long command's status: in place at a terminal, and now and then in a log."""
+    """Yield a function that shows a long command's status: in place on a terminal, or as occasional lines in a log."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.live import Live

@@ -17,7 +17,7 @@ with_settings = from_fields("settings", EventSettings, "Event", without={"own_co
 @with_settings
 @from_fields("threat", Threat, "Pirates and detector")
 def plan(settings: dict[str, Any], threat: dict[str, Any], as_json: AsJson = False) -> None:
-    """Before an event: its threshold, the time to catch 1 to C pirates, the delay's cost, and memory."""
+    """Estimate an event's threshold, the time to catch the pirates, the cost of their delay, and the memory needed."""
     from tracer_service.tracing.plan import planner
 
     against = Threat(**threat)

@@ -1,4 +1,4 @@
-"""Learning what became of published detections. The broker's acknowledgement says nothing of the tracer."""
+"""Checking that the service stored published detections. The broker's acknowledgement does not show that."""
 
 import asyncio
 import time
@@ -11,18 +11,18 @@ from tracer_service.cli.options import Remote
 from tracer_service.cli.output import note
 from tracer_service.client.api import ApiError, Client
 
-# Those messages were taken all the same.
+# Reasons that are only warnings: the service accepted the message anyway.
 _WARNINGS = {"implausible_jump", "conflict"}
 _WHOLE_EVENT = {"closed_event", "unknown_event"}
 _LOGGED = ("scored", "tainted", "erased", "duplicates", "unused", "backlog")
-# Without the API, silence is the only receipt.
+# Without the API, success is assumed if no refusal arrives within this time.
 _QUIET_SECONDS = 1.5
-_PATIENCE = 20.0
+_TIMEOUT_SECONDS = 20.0
 _POLL_SECONDS = 0.05
 
 
 class Receipts:
-    """`client` is None for a sender that has only the broker."""
+    """Tracks whether published detections were stored or refused. `client` is None if the sender has no API access."""
 
     def __init__(self, event: str, client: Client | None, described: dict[str, Any]) -> None:
         self._event, self._client, self.described = event, client, described
@@ -30,10 +30,13 @@ class Receipts:
         self._expected: Counter[str] = Counter()
         self._warned: set[tuple[str, str]] = set()
         self.refused: dict[str, str] = {}
-        self.hopeless = False
+        self.event_refused = False
 
     async def expect(self, feed: str, count: int) -> None:
-        """Call it before publishing."""
+        """Record that `count` detections are about to be published.
+
+        Call this first, to read the feed's earlier count.
+        """
         if feed not in self._expected:
             self._expected[feed] = await self._logged(feed)
         self._expected[feed] += count
@@ -43,7 +46,7 @@ class Receipts:
         feed = report.get("feed") or topics.split(str(report.get("topic", "")))[2]
         if reason in _WHOLE_EVENT and self._expected:
             self.refused = dict.fromkeys(self._expected, cause)
-            self.hopeless = True
+            self.event_refused = True
         elif feed in self._expected and (feed, reason) not in self._warned:
             self._warned.add((feed, reason))
             note(f"{'warning' if reason in _WARNINGS else 'refused'}: feed {feed}: {cause}")
@@ -51,10 +54,13 @@ class Receipts:
                 self.refused[feed] = cause
 
     async def collect(self) -> None:
-        """Returns once the tracer has stored everything. Raises with the cause if it has not."""
+        """Wait until the service has stored every detection.
+
+        Raise with the cause if it refuses some or takes too long.
+        """
         began, waiting = time.monotonic(), set(self._expected)
         while waiting := waiting - self.refused.keys():
-            if time.monotonic() - began > (_PATIENCE if self._client else _QUIET_SECONDS):
+            if time.monotonic() - began > (_TIMEOUT_SECONDS if self._client else _QUIET_SECONDS):
                 break
             await asyncio.sleep(_POLL_SECONDS)
             waiting = {feed for feed in waiting if await self._logged(feed) < self._expected[feed]}
@@ -67,7 +73,7 @@ class Receipts:
             raise ValueError(f"the tracer refused detections of feed {feed}{more}: {cause}{rest}")
         if waiting and self._client:
             raise TimeoutError(
-                f"the broker has the detections, but the tracer has not stored them after {_PATIENCE:.0f} s; "
+                f"the broker has the detections, but the tracer has not stored them after {_TIMEOUT_SECONDS:.0f} s; "
                 "check that it is ready and uses this broker. Sending them again under the same feed names is harmless"
             )
 
@@ -75,22 +81,24 @@ class Receipts:
         try:
             view = await self._client.feed(self._event, feed) if self._client else {}
         except ApiError as error:
-            self._ride_out(error)
+            self._raise_unless_temporary(error)
             return 0
         return sum(view.get(name, 0) for name in _LOGGED)
 
     async def _read_refusals(self) -> None:
-        """The `rejected` topic is best effort, and a broker's ACL may starve it."""
+        """Read refusals from the API too: the `rejected` topic is best effort and the broker's ACL may block
+        it.
+        """
         try:
             described = await self._client.event(self._event) if self._client else {}
         except ApiError as error:
-            return self._ride_out(error)
+            return self._raise_unless_temporary(error)
         for refusal in described.get("refusals", []):
             if refusal not in self._old_refusals:
                 self.hear(refusal)
 
     @staticmethod
-    def _ride_out(error: ApiError) -> None:
+    def _raise_unless_temporary(error: ApiError) -> None:
         if error.status != 404 and not error.temporary:
             raise error
 

@@ -45,8 +45,8 @@ async def import_roster(
 async def list_roster(
     event: EventName,
     remote: Remote,
-    start: Annotated[int, typer.Option(min=0, help="How many users to pass over.")] = 0,
-    count: Annotated[int, typer.Option(min=1, max=BATCH, help="How many.")] = 20,
+    start: Annotated[int, typer.Option(min=0, help="How many users to skip.")] = 0,
+    count: Annotated[int, typer.Option(min=1, max=BATCH, help="How many users to show.")] = 20,
     as_json: AsJson = False,
 ) -> None:
     """Show some of the enrolled users, in the order of their rows."""
@@ -66,11 +66,11 @@ async def resume(
     event: EventName,
     remote: Remote,
     enrolled_since: Annotated[
-        int, typer.Option(min=0, help="The most users that can have been enrolled in the time that was lost.")
+        int, typer.Option(min=0, help="An upper limit on the users enrolled during the period that was lost.")
     ],
     as_json: AsJson = False,
 ) -> None:
-    """Enrol again after a restore or a loss in Redis. Too low a number can get an innocent user cut off."""
+    """Resume enrolment after a restore or a data loss in Redis. Too low a number can get an innocent user cut off."""
     async with remote.client() as client:
         resumed = await client.resume_enrolment(event, enrolled_since)
     print_fields(resumed, as_json)
@@ -93,7 +93,7 @@ async def export(
     from tracer_service.cli.files import spreadsheet
 
     as_lines = bool(output and ".jsonl" in output.suffixes)
-    # Whole or not at all: a roster that is cut short looks complete.
+    # Write to a temporary file first, because a truncated roster would look complete.
     draft = output and output.with_name(f".{output.name}.part")
     opener: Any = gzip.open if output and output.suffix == ".gz" else open
     try:

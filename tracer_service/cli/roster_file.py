@@ -22,7 +22,7 @@ RosterPath = Annotated[Path, typer.Argument(help="A table, a list, JSON or a spr
 
 @dataclass
 class RosterFormat:
-    """Its fields are the commands' options."""
+    """How to read a roster file. Each field becomes a command-line option."""
 
     column: Annotated[str | None, typer.Option(help="The id column's heading or, with --no-header, its number.")] = None
     no_header: Annotated[bool, typer.Option("--no-header", help="The first line is data.")] = False
@@ -37,7 +37,7 @@ class RosterFormat:
         notify: Callable[[str], None] = lambda _: None,
         on_column: Callable[[str], None] = lambda _: None,
     ) -> Iterator[str]:
-        """From the file's start."""
+        """Yield the ids, starting again from the beginning of the file."""
         from tracer_service.cli.files import roster
 
         source.seek(0)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tracer_service.client.api import Client
 
 app = typer.Typer()
-# More leavers than this share suggest a cut file or the wrong column.
+# Ask before removing more than this share of users, which suggests a truncated file or the wrong column.
 _LARGE_SHARE = 0.05
 _NAMED, _REMOVED_AT_ONCE = 5, 1000
 
@@ -42,7 +42,7 @@ async def sync(
         if not dry_run:
             if len(leaving) > _LARGE_SHARE * len(current) and not yes:
                 _ask(leaving, len(current), can_ask=file != STANDARD_INPUT)
-            # Enrolling comes first: if the event has no room, nobody has been removed.
+            # Enrol first, so that nobody has been removed if the event turns out to be full.
             report["added"] = await enrol(client, event, iter(joining), len(joining))
             report["left"] = await _remove(client, event, leaving)
     print_fields(report, as_json)

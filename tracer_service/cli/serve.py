@@ -21,7 +21,7 @@ WaitReplicas = Annotated[
 @asynchronous
 async def serve(
     embedded: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Run a store and a broker of its own here.")
+        Path | None, typer.Option(metavar="DIR", help="Run a bundled store and broker, with their data in this folder.")
     ] = None,
     redis: Redis = None,
     mqtt: Broker = None,
@@ -64,7 +64,7 @@ async def doctor(
     wait_replicas: WaitReplicas = None,
     as_json: AsJson = False,
 ) -> None:
-    """Name the settings of Redis and the broker that can lose data. Exits 1 if there are any."""
+    """Check Redis and the broker for settings that can lose data. Exits 1 if there are any."""
     from tracer_service.runtime.doctor import examine
     from tracer_service.runtime.embedded.servers import running_in
     from tracer_service.runtime.replica import config_warnings

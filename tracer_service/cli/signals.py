@@ -1,4 +1,4 @@
-"""A feed's signal in words."""
+"""Describing a feed's signal in words."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ Signal = Mapping[str, Any]
 
 
 def fault(signal: Signal) -> str:
-    """How the detector is out of step, or nothing."""
+    """Describe how the detector is out of step. Return "" if it is not."""
     offset = signal["offset"] and f"offset {signal['offset']:+,}"
     return ", ".join(filter(None, (offset, signal["swapped"] and "A and B swapped")))
 
@@ -19,11 +19,11 @@ def in_brief(signal: Signal | None) -> str | None:
 
 
 def trouble(signal: Signal | None, corrects: bool) -> str | None:
-    """What an operator should know of the feed, as the end of a sentence about it."""
+    """Return a warning about the feed, worded to follow "feed NAME", or None."""
     if signal and signal["state"] == "absent":
         return "has no signal. It may show another channel or an unmarked stream; it is still being scored."
     if not signal or not fault(signal):
         return None
     if corrects:
-        return f"is read out of step ({fault(signal)}). The tracer corrects that; repair the detector all the same."
+        return f"is read out of step ({fault(signal)}). The tracer corrects that; you should still repair the detector."
     return f"is read out of step ({fault(signal)}). Nobody can be caught until the detector is repaired."

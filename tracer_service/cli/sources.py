@@ -57,7 +57,7 @@ async def list_sources(event: EventName, remote: Remote, as_json: AsJson = False
 async def remove(
     event: EventName, feed: Annotated[str, typer.Argument(metavar="FEED", help="The source's name.")], remote: Remote
 ) -> None:
-    """Stop watching a source. Its feed, with its scores and evidence, stays."""
+    """Stop watching a source. Its feed, scores and evidence are kept."""
     async with remote.client() as client:
         await client.remove_source(event, feed)
     note(f"{feed} is no longer watched.")

@@ -17,7 +17,7 @@ from tracer_service.cli.encode import Input, Ladder, Loop
 from tracer_service.cli.options import EventName, asynchronous
 from tracer_service.cli.output import note, warn_if_unproven
 from tracer_service.cli.plan import with_settings
-from tracer_service.network.urls import local_host
+from tracer_service.network.urls import bracketed, local_host
 
 if TYPE_CHECKING:
     from tracer_service.client.api import Client
@@ -34,7 +34,7 @@ class _Listener:
     port: int
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return f"{bracketed(self.host)}:{self.port}"
 
     @property
     def local(self) -> "_Listener":
@@ -49,9 +49,7 @@ async def up(
     source: Input,
     embedded: Annotated[
         Path,
-        typer.Option(
-            metavar="DIR", envvar="TRACER_EMBEDDED", help="For the data, the secrets, the video and the logs."
-        ),
+        typer.Option(metavar="DIR", envvar="TRACER_EMBEDDED", help="The folder for the data, secrets, video and logs."),
     ],
     settings: dict[str, Any],
     listen: Annotated[
@@ -122,7 +120,7 @@ async def up(
 
 
 def _listener(given: str | None, usual_port: int) -> _Listener:
-    """The port is fixed now, so that a part that is started again keeps it."""
+    """Choose the port once, so that a part keeps the same port when it is restarted."""
     from tracer_service.runtime.embedded.ports import LOOPBACK, free_port
     from tracer_service.runtime.replica.config import split_listen
 
@@ -181,7 +179,7 @@ async def _until_on_air(
 async def _show_test_viewer(client: "Client", event: str, url: str, edge: _Listener) -> None:
     from tracer_service.client.api import ApiError
 
-    # The last run's test viewer may have been cut off.
+    # Find a test viewer who can get a token, because an earlier run's viewer may have been disconnected.
     for user in (f"test-viewer-{number}" for number in count(1)):
         try:
             await client.enrol(event, [user])

@@ -9,7 +9,7 @@ from tracer_service.cli.options import AsJson, EventName, Remote, UserId, remote
 from tracer_service.cli.output import print_fields, print_json, print_table
 
 app = typer.Typer(help="Enrol, look up, disconnect and reinstate users.", no_args_is_help=True)
-Note = Annotated[str, typer.Option(help="Why; kept in the notice and the log.")]
+Note = Annotated[str, typer.Option(help="The reason. It is kept in the notice and the log.")]
 Expect = Annotated[
     str | None,
     typer.Option(metavar="STATUS", help="Fail unless the user is now this: active, suspected or disconnected."),
@@ -93,9 +93,12 @@ async def issue_token(
     remote: Remote,
     start: Annotated[int | None, typer.Option(help="The first segment.", show_default="follows the head")] = None,
     count: Annotated[int | None, typer.Option(help="How many segments.", show_default="4096")] = None,
-    kind: Annotated[str, typer.Option(help="window, or session: it lasts a day, at the bundled edge.")] = "window",
+    kind: Annotated[
+        str, typer.Option(help="window, or session, which lasts a day and needs the bundled edge.")
+    ] = "window",
     recipient: Annotated[
-        typer.FileText | None, typer.Option(help="Encrypt the pattern for another maker's edge: its public key's file.")
+        typer.FileText | None,
+        typer.Option(help="Encrypt the pattern for a third-party edge, with this public key file."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -120,7 +123,7 @@ async def disconnect(
 async def confirm(
     event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
 ) -> None:
-    """Disconnect a suspect, whom observe mode or a shared link has reported."""
+    """Disconnect a suspect who was reported in observe mode or for a shared link."""
     async with remote.client() as client:
         _print_outcome(await client.confirm(event, user, note, expect), as_json)
 
@@ -146,7 +149,7 @@ async def reinstate(
 async def reissue_tokens(
     event: EventName, user: UserId, remote: Remote, note: Note = "", expect: Expect = None, as_json: AsJson = False
 ) -> None:
-    """Revoke every token that a user has now, for good. Their status stays, and new tokens play."""
+    """Permanently revoke a user's current tokens. Their status is unchanged, and new tokens work."""
     async with remote.client() as client:
         _print_outcome(await client.reissue(event, user, note, expect), as_json)
 

@@ -1,4 +1,4 @@
-"""What the commands that need the extra `[video]` share."""
+"""Helpers for the commands that need the `[video]` extra."""
 
 import gc
 import signal
@@ -21,7 +21,7 @@ def require() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Large libraries make many objects that are never freed, so the garbage collector is told to skip them."""
+    """Import without garbage collection. Large libraries create many permanent objects, which it need not scan."""
     gc.disable()
     try:
         yield
@@ -31,7 +31,7 @@ def importing() -> Iterator[None]:
 
 
 def stop_on_signals() -> threading.Event:
-    """Set by Ctrl-C or SIGTERM, so that the command can finish its output. A second signal ends it at once."""
+    """Return an event that Ctrl-C or SIGTERM sets, so that the command can finish cleanly. A second signal kills it."""
     stop = threading.Event()
 
     def handle(number: int, _: object) -> None:

@@ -90,8 +90,8 @@ async def _publish(
             raise ValueError(f"event {settings.event} is closed, so it takes no detections")
         broker = await remote.broker(mqtt)
         detector = await stack.enter_async_context(Detector(broker, settings.event, _BROKER_PATIENCE_SECONDS))
-        if deaf := await stack.enter_async_context(refusals.listening(broker, settings.event, hear)):
-            note(f"warning: refusals cannot be heard: {deaf}")
+        if cause := await stack.enter_async_context(refusals.listening(broker, settings.event, hear)):
+            note(f"warning: cannot subscribe to reports of refused detections: {cause}")
         settings = replace(settings, event_created=receipts.described.get("created"))
         read = partial(job.watch, settings, say=note, show=show, stop=stop)
         status = await read_and_publish(read, detector, feed, note, stop, receipts.expect)

@@ -7,9 +7,12 @@ from typing import Annotated
 
 import typer
 
-OriginPlace = Annotated[str, typer.Option(metavar="DIR_OR_URL", help="What `tracer origin` writes, as for the edge.")]
+OriginPlace = Annotated[
+    str, typer.Option(metavar="DIR_OR_URL", help="The folder that `tracer origin` writes, or its URL.")
+]
 Headers = Annotated[
-    list[str] | None, typer.Option(metavar="'NAME: VALUE'", help="Send this to the pirate. May be repeated.")
+    list[str] | None,
+    typer.Option(metavar="'NAME: VALUE'", help="Send this header to the pirate's server. May be repeated."),
 ]
 Keys = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="The originals' AES-128 key or DRM content key.")]
 

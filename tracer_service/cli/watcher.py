@@ -25,9 +25,9 @@ async def watcher(
         bool, typer.Option("--allow-private", help="Also read addresses on private networks and on this machine.")
     ] = False,
     most_sources: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="How many to read at once.", show_default="10 a core")
+        int | None, typer.Option(min=1, max=1000, help="How many sources to read at once.", show_default="10 a core")
     ] = None,
-    cache_megabytes: Annotated[int, typer.Option(min=1, help="For each event's decoded originals.")] = 2048,
+    cache_megabytes: Annotated[int, typer.Option(min=1, help="The cache for each event's decoded originals.")] = 2048,
     key: Keys = None,
     mqtt: Mqtt = None,
     metrics: MetricsAddress = None,
@@ -41,7 +41,7 @@ async def watcher(
         from tracer_service.video.watch.origin import Origin
         from tracer_service.video.watch.watcher import Settings, Watcher
 
-    # A mistyped --origin is refused now, and not when the first source arrives.
+    # Check --origin now, so that a typo is reported at start-up instead of when the first source arrives.
     Origin(origin, "", [])
     file = remote.embedded and remote.embedded / "watcher_token"
     token = reveal(Config.load().watcher_token) or (file.read_text().strip() if file and file.exists() else "")
