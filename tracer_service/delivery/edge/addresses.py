@@ -31,7 +31,7 @@ class Server:
         if parts.scheme not in ("http", "https") or not plain or parts.query or url.username or url.password:
             raise ValueError(f"{what} must be http:// or https://, a host and a plain path, with no password or query")
         port = parts.port or (443 if parts.scheme == "https" else 80)
-        return cls(parts.scheme, f"{bracketed(_reachable(name))}:{port}", parts.netloc, name, path)
+        return cls(parts.scheme, f"{urls.bracketed(_reachable(name))}:{port}", parts.netloc, name, path)
 
 
 def cdn_url(address: str) -> str:
@@ -44,13 +44,9 @@ def cdn_url(address: str) -> str:
     return address.rstrip("/")
 
 
-def bracketed(host: str) -> str:
-    return f"[{host}]" if ":" in host else host
-
-
 def name_servers() -> str:
     found = [line[1] for line in _table("/etc/resolv.conf") if line[0] == "nameserver" and "%" not in line[1]]
-    return " ".join(map(bracketed, found or ["127.0.0.1"]))
+    return " ".join(map(urls.bracketed, found or ["127.0.0.1"]))
 
 
 def _reachable(name: str) -> str:

@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from tracer_service.delivery.edge import addresses, nginx, request_log
 from tracer_service.delivery.edge.addresses import Server
 from tracer_service.delivery.tokens import MAX_WINDOW, TokenIssuer
+from tracer_service.network import urls
 
 _PACKAGE = Path(__file__).parents[2]
 # Beside the package in a checkout, inside it in a wheel.
@@ -106,7 +107,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
         "$position_cycle 32768": f"$position_cycle {settings.position_cycle}",
         '$cdn_urls ""': f'$cdn_urls "{" ".join(settings.cdns)}"',
         "resolver 127.0.0.11": f"resolver {addresses.name_servers()}",
-        "0.0.0.0:8081": f"{addresses.bracketed(settings.host)}:{settings.port}{both}",
+        "0.0.0.0:8081": f"{urls.bracketed(settings.host)}:{settings.port}{both}",
         "http://tracer:8080/v1/events/$listed_event/revocations?$args;": (
             f"{tracer.scheme}://{tracer.place}{tracer.path}/v1/events/$listed_event/revocations?$args;"
             f"\n            proxy_set_header Host {tracer.host};{_tls(tracer, 12)}"
