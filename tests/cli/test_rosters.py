@@ -201,7 +201,7 @@ def test_a_dry_run_shows_what_it_read_and_needs_no_service(tmp_path):
         "first_ids": ["Ann@x.org", "bob", "ann@x.org"],
         "read": 4,
     }
-    assert "'Ann@x.org' and 'ann@x.org' look like one user" in result.stderr
+    assert "'Ann@x.org' and 'ann@x.org' look alike" in result.stderr
 
 
 @pytest.mark.slow

@@ -83,7 +83,7 @@ async def test_a_stream_through_a_cdn_passes_and_its_faults_are_told_apart(live,
 async def test_variants_of_two_sizes_get_a_warning(live, edge, folder):
     write(folder, {f"hd/b/{segment_name(at)}": B + B for at in SEGMENTS})
     result, _ = check(live, f"{edge.url}/{live.event}/master.m3u8")
-    assert (result.returncode, "size gives its variant away" in result.stderr) == (0, True)
+    assert (result.returncode, "size reveals its variant" in result.stderr) == (0, True)
 
 
 async def test_byte_ranges_and_dash_by_time_are_followed(live, edge, folder):

@@ -61,7 +61,7 @@ async def test_a_removed_token_stops_on_every_replica_and_only_a_named_proxy_sig
 
             assert ask("127.0.0.2", "ANN@example.org").json()["name"] == "ann@example.org"
             assert ask("127.0.0.1", "ann@example.org", **{"X-Forwarded-For": "127.0.0.2"}).status_code == 401
-            assert "is no operator" in ask("127.0.0.2", "eve@example.org").json()["detail"]
+            assert "is not an operator" in ask("127.0.0.2", "eve@example.org").json()["detail"]
             action = "127.0.0.2", "ann@example.org", "POST", live.path("/users/bob/disconnect")
             assert ask(*action, **{"Content-Type": "text/plain"}).status_code == 403
             assert ask(*action, **{"Content-Type": "application/json"}).json()["changed"]

@@ -71,7 +71,7 @@ async def check_stream(
         if not as_json:
             print(plain(f"{verdict.rendition}: {verdict.cause}"))
         if verdict.sizes_differ:
-            note(f"warning: in {verdict.rendition}, a segment's size gives its variant away; pad both to one size")
+            note(f"warning: in {verdict.rendition}, a segment's size reveals its variant; pad A and B to equal size")
     if failed := [each for each in verdicts if each.result != "traceable"]:
         raise ValueError(f"{failed[0].rendition} is not shown to be traceable: {failed[0].cause}")
 

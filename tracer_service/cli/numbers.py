@@ -46,7 +46,7 @@ def _exact(typed: str, kind: type) -> Fraction:
         # Refuse the ambiguous cases: "1.000" where an integer is expected, and "1,000" where a fraction is possible.
         if may_be_decimal and counts == (mark == "."):
             raise typer.BadParameter(
-                f"in {typed}, {mark!r} may group thousands or start a fraction; write it otherwise"
+                f"in {typed}, {mark!r} may group thousands or start a fraction; write it without that mark"
             )
         if counts or not may_be_decimal:
             digits = digits.replace(mark, "")

@@ -135,7 +135,7 @@ async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> d
         if must_ask or not error.temporary or not (out / FILE).exists():
             raise
         # Keep the match on air while the service is down.
-        note(f"warning: going on from where {out} left off: {error}")
+        note(f"warning: continuing from the state saved in {out}: {error}")
         return None
     if described["closed"]:
         raise ValueError(f"event {event} is closed, so nothing in this stream could be traced")

@@ -58,7 +58,7 @@ async def list_roster(
     rows = [{"row": row, "user": user} for row, user in zip(numbers, page["users"], strict=True)]
     print_table(rows, ["row", "user"], f"No user from row {start:,} on.")
     if page["next"] is not None:
-        note(f"{page['enrolled']:,} users are enrolled; go on with --start {page['next']}.")
+        note(f"{page['enrolled']:,} users are enrolled; for more, give --start {page['next']}.")
 
 
 @remote_command(app)
@@ -75,7 +75,7 @@ async def resume(
         resumed = await client.resume_enrolment(event, enrolled_since)
     print_fields(resumed, as_json)
     if not resumed["changed"]:
-        note(f"warning: no rows of event {event} are in doubt, so nothing was changed")
+        note(f"warning: event {event} has no rollback to resume from, so nothing was changed")
 
 
 @remote_command(app)

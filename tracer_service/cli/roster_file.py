@@ -60,7 +60,7 @@ class RosterFormat:
             alike, places = look_alikes.found()
         if places:
             one, other = (user for at, user in enumerate(islice(self.ids(source), places[1] + 1)) if at in places)
-            notes.append(f"warning: {one!a} and {other!a} look like one user, but are two; ids like that: {alike:,}")
+            notes.append(f"warning: {one!a} and {other!a} look alike but are different users; such ids: {alike:,}")
         for each in notes:
             note(each)
         if not count:

@@ -46,7 +46,7 @@ async def watcher(
     file = remote.embedded and remote.embedded / "watcher_token"
     token = reveal(Config.load().watcher_token) or (file.read_text().strip() if file and file.exists() else "")
     if not token and not remote.token:
-        raise ValueError("no token: set TRACER_WATCHER_TOKEN to the service's, or give --embedded DIR")
+        raise ValueError("no token: set TRACER_WATCHER_TOKEN to the service's watcher token, or give --embedded DIR")
     if not token:
         note("warning: running with the admin token. A watcher handles hostile input; give it TRACER_WATCHER_TOKEN.")
     remote = replace(remote, token=token or remote.token)

@@ -416,7 +416,7 @@ class Client:
         try:
             return dict(reply.json()) if reply.content else {}
         except (ValueError, TypeError):
-            raise ApiError(reply.status_code, f"{self._url} does not answer like a tracer") from None
+            raise ApiError(reply.status_code, f"{self._url} does not answer like a tracer; check the address") from None
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -446,4 +446,6 @@ def _refusal(reply: httpx.Response) -> ApiError:
             return ApiError(status, detail)
     if status >= 500:
         return ApiError(status, f"the tracer at {place}, or a proxy in front of it, has failed ({status}); see its log")
-    return ApiError(status, f"{place} does not know this request ({status}); check the address, and the versions")
+    return ApiError(
+        status, f"{place} does not know this request ({status}); check the address, and the service's version"
+    )

@@ -70,7 +70,7 @@ async def _examine_queue(address: BrokerAddress, diagnosis: Diagnosis) -> None:
     kept = await probes.kept_while_away(address, _PROBES)
     if not kept:
         diagnosis.problems.append(
-            f"the broker at {address} kept nothing for an absent client, or its ACL denies {topics.PROBES}/#"
+            f"the broker at {address} queued nothing for a disconnected client, or its ACL denies {topics.PROBES}/#"
         )
     elif kept < _PROBES:
         diagnosis.problems.append(

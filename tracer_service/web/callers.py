@@ -63,7 +63,7 @@ class Callers:
                 raise NotLetIn("a change through the sign-in proxy needs the header Content-Type: application/json")
             if not (operator := await operators.named(self._db, signed_in)):
                 raise NotLetIn(
-                    f"{signed_in!r} is signed in, but is no operator; ask an admin to run `tracer operators add`"
+                    f"{signed_in!r} is signed in, but is not an operator; ask an admin to run `tracer operators add`"
                 )
         else:
             return None

@@ -17,7 +17,7 @@ _REWORDINGS = {
     r": (?:String|List) should have at most (\d+ \w+).*": r" may have at most \1",
     r": String should match pattern.*": " holds a character that is not allowed",
     r": could not (parse value and unit from byte string|interpret byte unit.*)": " must be a size, such as 8GiB",
-    r": Path does not point to a file": " names no file",
+    r": Path does not point to a file": " must be the path of a file",
 }
 
 

@@ -16,7 +16,7 @@ import typer
 from tracer_service.cli.files import archives, workbooks
 
 STANDARD_INPUT = Path("-")
-Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250, if it cannot be told.")]
+Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250, if it is not detected.")]
 Sheet = Annotated[str | None, typer.Option(help="A spreadsheet's sheet.", show_default="the first")]
 
 # Test UTF-32 first, because its little-endian mark starts with UTF-16's.
@@ -114,5 +114,5 @@ def legible(value: str, line: int) -> str:
     foreign = re.findall(r"[^\x00-\x7f]+", guess)
     odd_case = re.search(r"[a-z][À-ÞŠŒŽŸ]", guess)
     if odd_case or not all(len(run) <= 2 and re.fullmatch("[À-ÖØ-öø-ÿŠŒŽšœžŸ’–€]+", run) for run in foreign):
-        raise FileError(line, f"{guess!r} is in a code page that cannot be told; name it, as in --encoding cp1250")
+        raise FileError(line, f"{guess!r} is in an unknown encoding; name it, as in --encoding cp1250")
     return guess

@@ -36,7 +36,9 @@ def _lines(
         sheets = {name: rows for name, rows in read(source).items() if any(map(any, rows()))}
         chosen = sheet or next(iter(sheets), "")
         if not sheet and len(sheets) > 1:
-            notify(f"warning: only the sheet {chosen!r} is read, of {', '.join(map(repr, sheets))}; --sheet chooses")
+            notify(
+                f"warning: only the sheet {chosen!r} is read, of {', '.join(map(repr, sheets))}; choose with --sheet"
+            )
         for number, cells in enumerate(sheets[chosen]() if chosen in sheets else (), 1):
             line = io.StringIO()
             csv.writer(line, lineterminator="\n").writerow(cells)

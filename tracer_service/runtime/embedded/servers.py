@@ -68,7 +68,7 @@ def _check_master_key_exists(folder: Path) -> None:
     file = folder / "master_key"
     if (folder / "appendonlydir").exists() and not (file.exists() and file.read_text().strip()):
         raise ConfigError(
-            f"{file} is missing, and a new key would not open the data beside it; put it back or set TRACER_MASTER_KEY"
+            f"{file} is missing, and a new key could not decrypt the stored data; put it back or set TRACER_MASTER_KEY"
         )
 
 

@@ -33,7 +33,9 @@ def of_event(event: Event, state: EventState) -> Iterator[EventWarning]:
     if state.unmarked_since:
         cause = f"the origin says: {state.unmarked_cause}" if state.unmarked_cause else "see the origin's log"
         fact = f"the stream has been unmarked since {state.unmarked_since}, so it traces nobody"
-        yield EventWarning(Condition.UNMARKED, fact, f"{cause.removesuffix('.')}. Both variants must run, in step")
+        yield EventWarning(
+            Condition.UNMARKED, fact, f"{cause.removesuffix('.')}. Both variants must be running, and in step"
+        )
     for name, used, what in (("users", state.rows, "users"), ("max_feeds", len(state.feeds), "feeds")):
         if used >= _NEARLY_FULL * (most := getattr(state.settings, name)):
             fact = f"the event has {used:,} of its {most:,} {what}"

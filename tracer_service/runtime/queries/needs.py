@@ -22,8 +22,8 @@ _MOST_CONFLICTS = 3
 _REFUSALS = {
     Condition.LOST_SESSION: ("Detections may have been lost.", "Send them again under the same feed names."),
     Condition.REJECTED: ("Detections were refused.", "Fix the cause, and send all of them again."),
-    Condition.CONFLICTS: ("A feed gets both symbols for a segment.", "Give each restream its own feed name."),
-    Condition.JUMP: ("A segment number has jumped.", "If it was the head, publish the true one."),
+    Condition.CONFLICTS: ("A feed has reported both A and B for one segment.", "Give each restream its own feed name."),
+    Condition.JUMP: ("A segment number has jumped.", "If the head is wrong, publish the correct one."),
     Condition.STILL_SENDING: ("Detections for a retired feed or a closed event were refused.", "Stop that detector."),
 }
 _REASONS = {
@@ -68,7 +68,7 @@ async def _of_destination(context: Context, event: Event, state: EventState, des
     if stuck := bookmark.stuck.values():
         text = f"{counted(len(stuck), 'notice is', 'notices are')} stuck at {destination}."
         cause = sentence(f"the latest cause: {max(stuck, key=lambda held: held.tried).cause}")
-        advice = f"{cause} Repair that, or act by hand and drop the notice."
+        advice = f"{cause} Fix that, or make the change there by hand and drop the notice."
         found.append(Need(Condition.STUCK, text, advice, {"view": "refusals"}, subjects))
     oldest = await outbox.notices(context.db, event, bookmark.next, 1)
     if oldest and _age(oldest[0]) > _DELIVERY_SECONDS:

@@ -163,7 +163,7 @@ class Config(BaseSettings):
         for group in (["webhook_url", "webhook_secret"], akamai_names):
             missing = [name for name in group if getattr(self, name) is None]
             if 0 < len(missing) < len(group):
-                raise ValueError(f"{variable(missing[0])} is missing: it goes with {variable(group[0])}")
+                raise ValueError(f"{variable(missing[0])} is missing: it is required with {variable(group[0])}")
         tokens = [
             reveal(token) for token in (self.api_token, self.edge_token, self.read_token, self.watcher_token) if token
         ]
