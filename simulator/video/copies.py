@@ -21,6 +21,7 @@ _FILMED = "pad=iw*1.16:ih*1.16:-1:-1:0x202020,perspective=W*0.03:H*0.01:W*0.99:H
 
 TREATMENTS = {
     "360p at 500 kbit/s": Treatment(_360P),
+    "Scaled to 720p, at 600 kbit/s": Treatment("scale=1280:720", "600k"),
     "240p at 200 kbit/s": Treatment("scale=-2:240", "200k"),
     "Strong denoising": Treatment(f"hqdn3d=8:6:12:9,{_360P}"),
     "Mirrored, in a frame, at 15 frames a second": Treatment(

@@ -10,7 +10,6 @@ from simulator.video.copies import TREATMENTS, Treatment
 from simulator.video.recording import Recording, pirated
 from tests.support.video import assert_read, symbols_of
 
-slow = pytest.mark.slow
 BREAK = "testsrc2=size=640x360:duration=12,setsar=1[break]"
 EDITS = {
     "a late start": ("trim=start=6.3,setpts=PTS-STARTPTS", range(6)),
@@ -34,7 +33,7 @@ def watched(match, pirate):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name if "crop" in name else pytest.param(name, marks=slow) for name in TREATMENTS])
+@pytest.mark.parametrize("name", TREATMENTS)
 def test_a_pirates_copy_is_read_under_the_origins_numbers(match, name, tmp_path):
     detections = match.recording.read(pirated([match.served], TREATMENTS[name], tmp_path / "copy.mp4"))
     assert_read(detections, match.symbols)
@@ -42,7 +41,7 @@ def test_a_pirates_copy_is_read_under_the_origins_numbers(match, name, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name if "break" in name else pytest.param(name, marks=slow) for name in EDITS])
+@pytest.mark.parametrize("name", EDITS)
 def test_it_finds_the_picture_again_after(match, name, tmp_path):
     filters, not_shown = EDITS[name]
     copy = pirated([match.served], Treatment(filters), tmp_path / "copy.mkv")
@@ -55,7 +54,7 @@ def test_it_finds_the_picture_again_after(match, name, tmp_path):
         assert "lost the picture" in said and said.count("Reading, from segment") == 2
 
 
-@slow
+@pytest.mark.slow
 def test_a_change_of_rendition_is_followed(match, tmp_path):
     numbers = sorted(match.symbols)
     for at, part in enumerate((numbers[:6], numbers[6:])):
@@ -65,7 +64,7 @@ def test_a_change_of_rendition_is_followed(match, tmp_path):
     assert_read(match.recording.read(tmp_path / "both.ts"), match.symbols)
 
 
-@slow
+@pytest.mark.slow
 def test_only_the_mark_tells_a_replay_from_the_moment_that_it_repeats(match, tmp_path):
     ffmpeg.run("-t", 3, "-i", match.source, *ffmpeg.NEARLY_LOSSLESS, "-an", tmp_path / "scene.mkv")
     ffmpeg.run("-stream_loop", 11, "-i", tmp_path / "scene.mkv", "-c", "copy", tmp_path / "replays.mkv")
@@ -75,7 +74,7 @@ def test_only_the_mark_tells_a_replay_from_the_moment_that_it_repeats(match, tmp
     assert_read(recording.read(pirated([served], Treatment("scale=480:270"), tmp_path / "copy.ts")), late)
 
 
-@slow
+@pytest.mark.slow
 def test_averaged_copies_give_the_share_of_b(match, tmp_path):
     accounts = [match.recording.random_symbols(seed) for seed in (1, 2, 3)]
     copies = [match.recording.as_served(each, tmp_path / f"{at}.mp4") for at, each in enumerate(accounts)]
@@ -94,7 +93,7 @@ def test_another_programme_gives_no_symbols_and_says_so(match, tmp_path):
     assert "never found in the pirate's stream: it shows another programme" in result.stderr
 
 
-@slow
+@pytest.mark.slow
 def test_a_leak_from_before_the_mark_gives_no_symbols_and_says_so(match, tmp_path):
     result = watched(match, pirated([match.source], TREATMENTS["360p at 500 kbit/s"], tmp_path / "leak.ts"))
     assert (result.returncode, result.stdout) == (1, "")

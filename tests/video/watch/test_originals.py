@@ -59,7 +59,7 @@ def test_another_makers_mark_is_read_in(planes, match, tmp_path):
     read_through_a_pirate(packaged(tmp_path, pictures).published(1), tmp_path)
 
 
-@pytest.mark.parametrize("key_server", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("key_server", [False, True])
 def test_encrypted_originals_are_read_with_their_key(key_server, match, tmp_path):
     for variant in "ab":
         (tmp_path / variant).mkdir()

@@ -22,6 +22,10 @@ _CONFIRMED = 4.0
 _MOST_UNCONFIRMED = 6
 _HELD_SECONDS, _LOST_SECONDS = 20.0, 2.0
 _MOST_FINAL_SEARCHES = 40
+# The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
+_USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR, _LEAST_PICTURES_A_SEGMENT = 0.2, 0.5, 3
+# The mark is clear once this many segments in a row have shown it by this many standard deviations.
+_CLEAR_SEGMENTS, _CLEAR_DEVIATIONS = 3, 12
 
 
 class Sight(Enum):
@@ -30,11 +34,6 @@ class Sight(Enum):
     # The pictures are the programme's, but no delay shows its mark.
     NO_MARK = "no mark"
     NO_PROGRAMME = "no programme"
-
-
-def picture_interval(segment_seconds: float) -> float:
-    """The time between the pictures worth reading. Neighbouring frames share most of their noise, and add little."""
-    return min(0.2, segment_seconds / 3)
 
 
 class Reader:
@@ -51,7 +50,14 @@ class Reader:
         self._evidence, self._failed_searches = 0.0, 0
         # The pirate's time at the last search or confirmation.
         self._settled_at: float | None = None
+        self._segment_seconds, self._clear_segments = segment_seconds, 0
         self.sight = Sight.SEARCHING
+
+    @property
+    def picture_interval(self) -> float:
+        """The seconds between the pictures that the reader wants next."""
+        interval = _INTERVAL_WHEN_CLEAR if self._clear_segments >= _CLEAR_SEGMENTS else _USUAL_INTERVAL
+        return min(interval, self._segment_seconds / _LEAST_PICTURES_A_SEGMENT)
 
     def add(self, picture: PiratePicture) -> list[Detection]:
         self._held.append(picture)
@@ -86,7 +92,7 @@ class Reader:
 
     def _look(self) -> list[Detection]:
         follower, newest = self._follower, self._held[-1].time
-        self._settled_at = newest
+        self._settled_at, self._clear_segments = newest, 0
         if not (segments := self._programme.segments):
             return []
         last = follower.lock if follower else None
@@ -107,6 +113,8 @@ class Reader:
         if finished is None:
             return []
         self._unconfirmed.append(finished.measurement)
+        is_clear = finished.measurement.clarity >= _CLEAR_DEVIATIONS**2
+        self._clear_segments = self._clear_segments + 1 if is_clear else 0
         self._evidence = max(self._evidence + finished.measurement.evidence, 0)
         if self._evidence < _CONFIRMED:
             too_many = len(self._unconfirmed) > _MOST_UNCONFIRMED

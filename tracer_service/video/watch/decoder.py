@@ -36,7 +36,7 @@ class Decoder:
         self._job, self._parent, self._stream = job, parent, Stream(job, parent)
         self._codec: av.VideoCodecContext | None = None
         self._setup: object = None
-        self._unit = 0.0
+        self._unit = self._interval = 0.0
         self._due = self._last_time = -math.inf
         self._batches = self._failures = 0
 
@@ -73,9 +73,7 @@ class Decoder:
         settings = stream.codec_context.extradata or (self._codec.extradata if self._codec else None)
         if (setup := (stream.codec_context.name, settings, stream.time_base)) != self._setup:
             self._decode(None)
-            self._codec, self._setup, self._unit = media.new_decoder(stream), setup, float(stream.time_base or 0)
-            # Frames that no other frame is built on are the worst ones, and more pictures come than are wanted.
-            self._codec.skip_frame = "NONREF"
+            self._codec, self._setup, self._unit = _cheap_decoder(stream), setup, float(stream.time_base or 0)
         for packets in _batches(container):
             self._batches, self._failures = self._batches + 1, 0
             if self._stream.is_recording:
@@ -85,7 +83,8 @@ class Decoder:
                 self._parent.at(self._batches)
             seconds = sum((each.duration or 0) * self._unit or 1 / 25 for each in packets)
             self._parent.send(Batch(size, seconds, [(media.fingerprint(each), each.is_keyframe) for each in packets]))
-            if self._parent.receive():
+            if interval := self._parent.receive():
+                self._interval = interval
                 for packet in packets:
                     self._decode(packet)
 
@@ -101,12 +100,23 @@ class Decoder:
             time = self._last_time + 1 / 25 if frame.pts is None else frame.pts * self._unit
             time = time if math.isfinite(time) else 0.0
             if time >= self._due or time < self._last_time:
-                on_schedule = self._due <= time < self._due + self._job.interval
-                self._due = (self._due if on_schedule else time) + self._job.interval
+                on_schedule = self._due <= time < self._due + self._interval
+                self._due = (self._due if on_schedule else time) + self._interval
                 scale = min(math.sqrt(_HANDED_PIXELS / (frame.width * frame.height)), 1)
                 width, height = (max(2 * round(side * scale / 2), 16) for side in (frame.width, frame.height))
                 self._parent.send(Picture(time, planes_of(frame).resized((width, height))))
             self._last_time = time
+
+
+def _cheap_decoder(stream: av.VideoStream) -> av.VideoCodecContext:
+    """A decoder that leaves out the work that does not help to read the mark."""
+    # H.264's deblocking takes a quarter of the time, and scaling a large picture down hides its block edges anyway.
+    is_large = stream.codec_context.width * stream.codec_context.height >= 4 * _HANDED_PIXELS
+    deblocking = {"skip_loop_filter": "all"} if is_large and stream.codec_context.name == "h264" else {}
+    decoder = media.new_decoder(stream, **deblocking)
+    # Frames that no other frame refers to have the lowest quality, and there are more frames than the reader needs.
+    decoder.skip_frame = "NONREF"
+    return decoder
 
 
 def _cause(error: Exception) -> str:

@@ -9,7 +9,6 @@ import cv2
 
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video import srt
-from tracer_service.video.picture.reader import picture_interval
 from tracer_service.video.warner import Warner
 from tracer_service.video.watch.messages import Job
 from tracer_service.video.watch.origin import Origin
@@ -57,7 +56,7 @@ def watch(
     programme = _programme(settings, warn, stop)
     if programme is None:
         return Status()
-    job = Job(url, settings.headers, settings.once, picture_interval(programme.segment_seconds))
+    job = Job(url, settings.headers, settings.once)
     return Reading(programme, job, report, say, warn).to_the_end(show, stop)
 
 

@@ -60,12 +60,12 @@ def packets(container: InputContainer) -> Iterator[av.Packet[Any]]:
     return (packet for packet in demuxed(container, [video_of(container)]) if packet.size)
 
 
-def new_decoder(stream: av.VideoStream) -> av.VideoCodecContext:
+def new_decoder(stream: av.VideoStream, **options: str) -> av.VideoCodecContext:
     decoder = av.CodecContext.create(stream.codec_context.name, "r")
     assert isinstance(decoder, av.VideoCodecContext)
     decoder.extradata, decoder.thread_count = stream.codec_context.extradata, 1
     decoder.width, decoder.height = stream.codec_context.width, stream.codec_context.height
-    decoder.options = {"max_pixels": str(MOST_PIXELS)}
+    decoder.options = {"max_pixels": str(MOST_PIXELS)} | options
     return decoder
 
 

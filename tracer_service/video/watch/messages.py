@@ -16,8 +16,6 @@ class Job:
     address: str
     headers: dict[str, str]
     once: bool
-    # The time between the pictures that are wanted.
-    interval: float
     # Whether the address itself must be public too, as those that it leads to always must.
     public_only: bool = False
     # The last `Alive.position` of a decoder that crashed. This one goes on after it.
@@ -32,7 +30,7 @@ class Alive:
 
 @dataclass(frozen=True)
 class Batch:
-    """A run of coded frames. The answer says whether to decode it."""
+    """A run of coded frames. The watcher answers with the seconds between the pictures it wants, or None for none."""
 
     size: Size
     seconds: float
@@ -63,7 +61,7 @@ class Channel:
     def __init__(self, connection: socket.socket) -> None:
         self._connection, self._file = connection, connection.makefile("rb")
 
-    def send(self, message: Job | Alive | Batch | Picture | Problem | End | bool) -> None:
+    def send(self, message: Job | Alive | Batch | Picture | Problem | End | float | None) -> None:
         self._connection.sendall(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
     def receive(self) -> Any:

@@ -123,16 +123,16 @@ class Reading:
             raise NeverFound(f"the programme was never found in the pirate's stream: {NOT_FOUND[self._reader.sight]}")
         return self._status
 
-    def _take_batch(self, batch: Batch) -> bool:
+    def _take_batch(self, batch: Batch) -> float | None:
         self._programme.refresh()
         relayed = self._relays.read(batch)
         self._last_relayed = relayed[-1] if relayed else self._last_relayed
         self._publish(relayed, "Reading a relay of our own segments")
-        return not self._relays.is_relay
+        return None if self._relays.is_relay else self._reader.picture_interval
 
     def _take_picture(self, picture: Picture) -> None:
         step = picture.time - self._stream_time
-        self._time += step if self._time and 0 < step <= _LONGEST_GAP_SECONDS else self._job.interval
+        self._time += step if self._time and 0 < step <= _LONGEST_GAP_SECONDS else self._reader.picture_interval
         self._stream_time, self._last_picture = picture.time, picture.planes
         self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
         sight, was_reading = self._reader.sight, self._status.phase == "reading"

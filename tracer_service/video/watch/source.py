@@ -14,7 +14,6 @@ from tracer_service.client.detector import Detector
 from tracer_service.network.pirate_addresses import PirateAddress
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Planes
-from tracer_service.video.picture.reader import picture_interval
 from tracer_service.video.warner import Warner
 from tracer_service.video.watch.messages import Job
 from tracer_service.video.watch.originals import OriginProgramme
@@ -37,8 +36,7 @@ class WatchedSource:
     ) -> None:
         self.address, self.programme, self._feed = address, programme, feed
         scheme, _, rest = address.url.partition("://")
-        interval = picture_interval(programme.segment_seconds)
-        self._job = Job(f"{scheme.lower()}://{rest}", dict(address.headers), False, interval, not allow_private)
+        self._job = Job(f"{scheme.lower()}://{rest}", dict(address.headers), False, not allow_private)
         self._say: Callable[[str], None] = lambda message: say(f"{feed}: {address.redacted(message)}")
         self._status, self._pictures, self._pictured_at = Status(), dict[str, str](), -_PICTURE_SECONDS
         self._stop, self._dropped = threading.Event(), asyncio.Event()

@@ -26,8 +26,8 @@ _TUNING = {
 
 
 class Supervisor:
-    def __init__(self, job: Job, wants_decoded: Callable[[Batch], bool], stop: threading.Event) -> None:
-        self._job, self._wants_decoded, self._stop = job, wants_decoded, stop
+    def __init__(self, job: Job, answer: Callable[[Batch], float | None], stop: threading.Event) -> None:
+        self._job, self._answer, self._stop = job, answer, stop
         self._position: int | None = None
         self._process: Child | None = None
 
@@ -84,7 +84,7 @@ class Supervisor:
         while not self._stop.is_set():
             message = channel.receive()
             if isinstance(message, Batch):
-                channel.send(self._wants_decoded(message))
+                channel.send(self._answer(message))
                 continue
             if isinstance(message, Alive) and message.position is not None:
                 self._position = message.position
