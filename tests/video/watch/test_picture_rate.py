@@ -1,7 +1,6 @@
 """The reader asks for fewer pictures only while the mark is clear."""
 
 import av
-import numpy as np
 
 from simulator.video.recording import EVENT
 from tests.support.video import assert_read
@@ -15,16 +14,12 @@ from tracer_service.video.watch.originals import OriginProgramme
 def test_a_clear_mark_needs_fewer_pictures_until_the_copy_gets_worse(match):
     origin = Origin(str(match.recording.origin), EVENT, [])
     reader = Reader(OriginProgramme(origin, origin.first_listing(None), print), 1, is_live=False)
-    random, due, intervals, detections = np.random.default_rng(0), 0, {}, []
-    with av.open(match.served) as container:
-        for index, frame in enumerate(container.decode(video=0)):
+    due, intervals, detections = 0, {}, []
+    with av.open(match.served) as good, av.open(match.copy) as poor:
+        for index, frames in enumerate(zip(good.decode(video=0), poor.decode(video=0), strict=True)):
             if (time := index / 25) < due:
                 continue
-            planes = planes_of(frame).resized((640, 360))
-            if time >= 9:
-                noisy = planes.y + random.normal(0, 30, planes.y.shape)
-                planes = planes._replace(y=noisy.clip(0, 255).astype(np.uint8))
-            detections += reader.add(PiratePicture(time, planes))
+            detections += reader.add(PiratePicture(time, planes_of(frames[time >= 9])))
             intervals[int(time)] = reader.picture_interval
             due += reader.picture_interval
     assert [intervals[second] for second in (0, 8, 11, 14)] == [0.2, 1 / 3, 0.2, 0.2]
