@@ -200,7 +200,7 @@ def again(output, variants="b"):
         (again(f"{ONE} {VOD} -hls_time 2 live.m3u8", "ab"), "segments of 2 s, but the event's last 0.5 s"),
         (again(f"{ONE} {DASH} -single_file 1 live.mpd", "ab"), "only a SegmentTemplate"),
         (lambda at: shutil.copytree(at / "a", at / "b", dirs_exist_ok=True), "they are identical"),
-        (rewrite("\nlive", "\nhttps://cdn.example/live"), "would go round the edge"),
+        (rewrite("\nlive", "\nhttps://cdn.example/live"), "would bypass the edge"),
         (rewrite("\nlive", "\n../../live"), "outside its folder"),
         (rewrite("#EXTM3U", '#EXTM3U\n#EXT-X-KEY:METHOD=AES-128,URI="https://k.example/7"'), "save it as 7 beside"),
         (rewrite("#EXTM3U", "hello"), "does not start with #EXTM3U"),

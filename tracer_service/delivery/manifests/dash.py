@@ -16,7 +16,7 @@ _MAX_SEGMENTS = 1_000_000
 _PLACEHOLDER = re.compile(r"\$(\w*)(%0\d+d)?\$")
 _DURATION = re.compile(r"P(?:0Y)?(?:0M)?(?:([\d.]+)D)?(?:T(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.]+)S)?)?")
 Element = etree._Element
-# The numbers of the files that fit a media template, in order.
+# Given a media template, returns the numbers of the existing files that match it, in ascending order.
 Lister = Callable[[str], Sequence[int]]
 
 
@@ -31,9 +31,9 @@ def parse(content: bytes) -> Element:
 
 
 def read(root: Element, files: Lister | None = None, last: int = _MAX_SEGMENTS) -> list[Listing]:
-    """The last period's renditions, each with its `last` segments.
+    """Return the renditions of the last period, each with at most its `last` newest segments.
 
-    Where no timeline says which segments exist, `files` does, or else the clock.
+    If the manifest has no timeline, `files` says which segments exist. Without `files`, the current time decides.
     """
     periods = root.findall(f"{NAMESPACE}Period")
     try:
@@ -43,13 +43,13 @@ def read(root: Element, files: Lister | None = None, last: int = _MAX_SEGMENTS) 
 
 
 def representations(period: Element) -> list[Element]:
-    """Without those for trick play, whose pictures would be one variant's."""
+    """Return the period's representations, except trick play, which would show one variant to every viewer."""
     trick_play = f"../{NAMESPACE}EssentialProperty[@schemeIdUri='http://dashif.org/guidelines/trickmode']"
     return [each for each in period.iter(f"{NAMESPACE}Representation") if each.find(trick_play) is None]
 
 
 def template(representation: Element) -> dict[str, str]:
-    """Its SegmentTemplate's attributes, with those that it inherits."""
+    """Return the attributes of a representation's SegmentTemplate, including inherited ones."""
     merged = {name: value for each in _inherited(representation, "SegmentTemplate") for name, value in each.items()}
     if "media" not in merged:
         raise ManifestError("only a SegmentTemplate can be followed; have the packager write one file a segment")
@@ -68,7 +68,7 @@ def seconds_in(duration: str | None) -> float:
 
 
 def period_began(root: Element, period: Element) -> float | None:
-    """In seconds since the epoch, for a live stream."""
+    """Return when a live period began, in seconds since the epoch. Return None if the stream is not live."""
     if root.get("type") != "dynamic":
         return None
     began = datetime.fromisoformat(root.attrib["availabilityStartTime"])
@@ -76,7 +76,7 @@ def period_began(root: Element, period: Element) -> float | None:
 
 
 def _inherited(representation: Element, path: str) -> list[Element]:
-    """Outermost first."""
+    """Return the elements at `path` under the representation and under each of its ancestors, outermost first."""
     levels = [*reversed(list(representation.iterancestors())), representation]
     return [found for level in levels for found in level.findall(NAMESPACE + path)]
 
@@ -92,7 +92,7 @@ def _listing(root: Element, representation: Element, files: Lister | None, last:
         length, offset = int(settings["duration"]), int(settings.get("presentationTimeOffset", 0))
         # A live packager may still be writing its newest file.
         on_disk = files(settings["media"])[: None if ended else -1] if files else None
-        numbers = _due(root, first, length / timescale) if on_disk is None else on_disk
+        numbers = _numbers_by_clock(root, first, length / timescale) if on_disk is None else on_disk
         skipped = max(len(numbers) - last, 0)
         timed = [(number, (offset + (number - first) * length, length)) for number in numbers[skipped:]]
     else:
@@ -144,7 +144,8 @@ def _timeline(timeline: Element) -> Iterator[tuple[int, int]]:
             start += length
 
 
-def _due(root: Element, first: int, seconds: float) -> range:
+def _numbers_by_clock(root: Element, first: int, seconds: float) -> range:
+    """Return the numbers of the segments that should exist now, for a manifest that has no timeline."""
     began = period_began(root, root.findall(f"{NAMESPACE}Period")[-1])
     if began is None:
         count = math.ceil(seconds_in(root.get("mediaPresentationDuration")) / seconds - 0.01)

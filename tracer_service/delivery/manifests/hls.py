@@ -11,7 +11,7 @@ import m3u8
 from tracer_service.delivery.manifests.listing import Address, Header, Key, Listing, ManifestError, Piece
 
 FIRST_SEGMENT = "#TRACER-FIRST-SEGMENT:"
-# What describes a whole playlist, or is read into a Piece. Any other tag is passed on with its segment.
+# Tags that describe the whole playlist or are parsed into a Piece. Any other tag is passed on with its segment.
 _UNDERSTOOD = re.compile(
     r"#EXT(M3U|INF|-X-(VERSION|TARGETDURATION|MEDIA-SEQUENCE|DISCONTINUITY|PLAYLIST-TYPE|ENDLIST|INDEPENDENT-SEGMENTS"
     r"|ALLOW-CACHE|START|BYTERANGE|BITRATE|MAP|KEY|PROGRAM-DATE-TIME|PART|SERVER-CONTROL|PRELOAD-HINT|RENDITION-REPORT"
@@ -19,7 +19,7 @@ _UNDERSTOOD = re.compile(
 )
 _HEADER_TAGS = re.compile(r"^#EXT-X-(?:PLAYLIST-TYPE|START|INDEPENDENT-SEGMENTS|ALLOW-CACHE|DEFINE)[^\r\n]*", re.M)
 _HEADER_VALUES = re.compile(rf"{FIRST_SEGMENT}|#EXT-X-(VERSION|TARGETDURATION|PART-INF|\w+-SEQUENCE|I-FRAMES-ONLY)")
-# A segment has one key for each DRM system. This is more than there are.
+# A segment can have one key for each DRM system. This limit is above the number of systems in use.
 _MOST_KEYS = 12
 _VIDEO_CODEC = re.compile("avc|hvc|hev|av01|vp0|dvh|dva")
 
@@ -27,18 +27,22 @@ _VIDEO_CODEC = re.compile("avc|hvc|hev|av01|vp0|dvh|dva")
 @dataclass(frozen=True)
 class Master:
     text: str
-    # Media playlists.
+    # The URIs of the media playlists.
     uris: list[str]
     video_uris: list[str]
     bandwidths: dict[str, int]
 
 
 def read(text: str, last: int | None = None) -> Master | Listing | None:
-    """None for a playlist of I-frames, whose pictures would be one variant's. `last` limits the segments parsed."""
+    """Parse a playlist.
+
+    If `last` is given, parse only that many of the newest segments. Return None for an I-frame playlist, which would
+    show one variant to every viewer.
+    """
     if not text.lstrip().startswith("#EXTM3U"):
         raise ManifestError("it does not start with #EXTM3U")
     try:
-        end, skipped, discontinuities = _end_of(text, last)
+        end, skipped, discontinuities = _newest_segments(text, last)
         parsed = m3u8.parse(end, custom_tags_parser=_keep_lines)
         if parsed["is_variant"]:
             return _master(text, parsed)
@@ -68,10 +72,10 @@ def read(text: str, last: int | None = None) -> Master | Listing | None:
     )
 
 
-def _end_of(text: str, last: int | None) -> tuple[str, int, int]:
-    """A playlist of only the `last` segments, and how many segments and discontinuities it leaves out.
+def _newest_segments(text: str, last: int | None) -> tuple[str, int, int]:
+    """Cut a playlist down to its `last` segments. Also return how many segments and discontinuities were cut.
 
-    Parsing a six-hour playlist takes a third of a second, and searching it takes a millisecond.
+    This saves time: parsing a six-hour playlist takes a third of a second, and searching it takes a millisecond.
     """
     if last is None or (skipped := text.count("\n#EXTINF") - last) <= 0:
         return text, 0, 0
@@ -104,7 +108,11 @@ def _master(text: str, parsed: dict[str, Any]) -> Master:
 
 
 def _keep_lines(line: str, number: int, data: dict[str, Any], state: dict[str, Any]) -> bool:
-    """The library keeps one key of several, drops unknown tags, and tells parts nothing of either."""
+    """A parser hook that records what the m3u8 library loses.
+
+    The library keeps only one of several keys, drops unknown tags, and attaches neither keys nor tags to low-latency
+    parts.
+    """
     if line.startswith("#EXT-X-KEY:"):
         keys, key = state.setdefault("keys", {}), m3u8.parse(line)["keys"][0]
         keys[key.get("keyformat", "identity")] = line, key
@@ -174,6 +182,6 @@ def _address(entry: dict[str, Any], ends: dict[str, int]) -> Address:
 
 def _key(line: str, key: dict[str, str], ordinal: int) -> Key:
     iv = (int(key["iv"], 16) if "iv" in key else ordinal).to_bytes(16)
-    # The sequence number stands in for a missing IV, and the origin renumbers.
+    # Without an IV attribute, the IV is the sequence number. The origin renumbers segments, so write the IV explicitly.
     implicit = "iv" not in key and key.get("keyformat", "identity") == "identity"
     return Key(f"{line},IV=0x{iv.hex()}" if implicit else line, key["method"], key.get("uri", ""), iv)

@@ -1,4 +1,4 @@
-"""What a manifest says of one rendition, whatever its format."""
+"""A format-independent description of one rendition in an HLS or DASH manifest."""
 
 import math
 from dataclasses import dataclass
@@ -13,10 +13,10 @@ class ManifestError(ValueError):
 
 @dataclass(frozen=True)
 class Address:
-    """As the manifest gives it, so relative to the manifest."""
+    """A file or byte range as the manifest gives it. A relative URI is relative to the manifest."""
 
     uri: str
-    # The first byte and the length, where a file holds more than this.
+    # The first byte and the length, if this is a byte range.
     span: tuple[int, int] | None = None
 
 
@@ -33,7 +33,7 @@ class Key:
 class Piece:
     """A media segment, or a low-latency part of one."""
 
-    # Counts the packager's segments. Its first is usually 0, in either format.
+    # The packager's own number for the segment. It usually starts at 0, in both HLS and DASH.
     ordinal: int
     address: Address
     seconds: float
@@ -48,7 +48,7 @@ class Piece:
     discontinuity: bool = False
     clock: str | None = None
     tags: tuple[str, ...] = ()
-    # DASH only: the start and the length, in the rendition's ticks.
+    # DASH only: the start and the duration, in units of the rendition's timescale.
     ticks: tuple[int, int] | None = None
 
     @property
@@ -57,13 +57,13 @@ class Piece:
 
 
 def place(ordinal: int, part: int | None) -> tuple[int, float]:
-    """A segment is complete after its parts."""
+    """Return a sort key that puts a whole segment after its parts."""
     return ordinal, math.inf if part is None else part
 
 
 @dataclass(frozen=True)
 class Header:
-    """What an HLS media playlist says of itself."""
+    """The playlist-wide tags of an HLS media playlist."""
 
     version: int = 0
     target: int = 0
@@ -79,13 +79,13 @@ class Listing:
     name: str
     pieces: tuple[Piece, ...]
     ended: bool
-    # False if `ordinal` starts from 0 wherever the list starts.
+    # False if the manifest has no segment numbers, so that `ordinal` counts from the first segment now listed.
     numbered: bool = True
-    # When the packager says that it started.
+    # DASH's availabilityStartTime, which usually changes when the packager restarts.
     epoch: str | None = None
-    # What the manifest claims; None if it does not say.
+    # Whether the manifest says that this is video. None if it does not say.
     video: bool | None = None
-    # The tracer's number for the first piece, in manifests that `tracer origin` wrote.
+    # The event's segment number for the first piece. Only manifests that `tracer origin` wrote have it.
     first_segment: int | None = None
     # DASH only, in bits a second.
     bandwidth: int = 0

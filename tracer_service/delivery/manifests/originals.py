@@ -1,7 +1,7 @@
 """The origin's list of its recent video segments, from which `tracer watch` finds the A and B of each.
 
-Version 1, pinned by a fixture. It reaches further back than the manifests do, because pirates run behind the live
-edge. Its name starts with a dot, so the edge never serves it to a viewer.
+The format is version 1, pinned by a fixture. The list reaches further back than the manifests do, because pirates run
+behind the live edge. The file's name starts with a dot, so the edge never serves it to a viewer.
 """
 
 import json
@@ -11,14 +11,14 @@ FILE, VERSION = ".originals.json", 1
 
 
 class Original(NamedTuple):
-    """One segment of one rendition. Paths are from the top of the event's folder, without the variant's folder."""
+    """One segment of one rendition. Paths are relative to the event's folder, and omit the variant's a/ or b/."""
 
     number: int
     seconds: float
     path: str
     marked: bool
     init: str | None
-    # Its EXT-X-KEY lines, and those of their keys that the origin publishes.
+    # The segment's EXT-X-KEY lines, and the paths of those keys that the origin publishes itself.
     key_lines: list[str]
     key_files: list[str]
 

@@ -1,1 +1,1 @@
-"""From a packager's A and B output to what an edge needs. core/ makes the decisions, and follower.py does the I/O."""
+"""Turning a packager's A and B output into the folder that an edge serves. core/ decides, and follower.py does I/O."""

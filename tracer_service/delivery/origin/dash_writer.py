@@ -19,7 +19,10 @@ _Renditions = dict[str, tuple[Track, list[Entry]]]
 
 
 def manifest(state: State, path: str) -> bytes | None:
-    """None while there is nothing to play. It also fixes, in `state`, where a new period starts."""
+    """Return the manifest, or None while there is nothing to play.
+
+    It also records in `state` where a new period starts.
+    """
     tracks = [track for track in state.tracks.values() if track.manifest == path]
     root, periods, end = None, list[Element](), 0.0
     entries = {track.name: track.listed() for track in tracks}
@@ -29,10 +32,10 @@ def manifest(state: State, path: str) -> bytes | None:
         source, period = dash.parse(run.periods[path].text.encode()), run.periods[path]
         element = source.findall(f"{NAMESPACE}Period")[-1]
         if _playable(element, renditions, period):
-            _place(state, path, period, source, renditions, end)
+            _set_period_times(state, path, period, source, renditions, end)
             if periods:
                 periods[-1].set("duration", _duration(end - dash.seconds_in(periods[-1].get("start"))))
-            _fill(element, run, period, renditions)
+            _fill_period(element, run, period, renditions)
             root, periods = source, [*periods, element]
         end = max(end, period.end)
     if root is None:
@@ -51,7 +54,7 @@ def manifest(state: State, path: str) -> bytes | None:
 
 
 def without_timelines(content: bytes) -> str:
-    """What the state keeps of the packager's manifest."""
+    """Return the packager's manifest without its timelines, which is all that the state needs to store."""
     root = dash.parse(content)
     etree.strip_elements(root, f"{NAMESPACE}SegmentTimeline")
     return etree.tostring(root, encoding="unicode")
@@ -69,7 +72,9 @@ def _playable(element: Element, renditions: _Renditions, period: Period) -> bool
     return bool(video) and (whole or waited)
 
 
-def _place(state: State, path: str, period: Period, source: Element, renditions: _Renditions, earliest: float) -> None:
+def _set_period_times(
+    state: State, path: str, period: Period, source: Element, renditions: _Renditions, earliest: float
+) -> None:
     element = source.findall(f"{NAMESPACE}Period")[-1]
     spans = [
         _span(each, renditions[each.attrib["id"]][1])
@@ -87,14 +92,14 @@ def _place(state: State, path: str, period: Period, source: Element, renditions:
 
 
 def _span(representation: Element, entries: list[Entry]) -> tuple[float, float]:
-    """In seconds from the start of the packager's period."""
+    """Return the start and end of the entries, in seconds from the start of the packager's period."""
     settings, first, last = dash.template(representation), entries[0].ticks, entries[-1].ticks
     assert first and last
     offset, timescale = int(settings.get("presentationTimeOffset", 0)), int(settings.get("timescale", 1))
     return (first[0] - offset) / timescale, (sum(last) - offset) / timescale
 
 
-def _fill(element: Element, run: Run, period: Period, renditions: _Renditions) -> None:
+def _fill_period(element: Element, run: Run, period: Period, renditions: _Renditions) -> None:
     element.attrib.pop("duration", None)
     element.attrib.update({"id": str(run.number), "start": _duration(period.start or 0)})
     templates = {each: dash.template(each) for each in dash.representations(element) if each.get("id") in renditions}
@@ -102,7 +107,7 @@ def _fill(element: Element, run: Run, period: Period, renditions: _Renditions) -
     for group in element.findall(f"{NAMESPACE}AdaptationSet"):
         for representation in group.findall(f"{NAMESPACE}Representation"):
             if representation in templates:
-                _describe(
+                _add_template(
                     representation, templates[representation], run, period, *renditions[representation.attrib["id"]]
                 )
             else:
@@ -111,7 +116,7 @@ def _fill(element: Element, run: Run, period: Period, renditions: _Renditions) -
             element.remove(group)
 
 
-def _describe(
+def _add_template(
     representation: Element, source: dict[str, str], run: Run, period: Period, track: Track, entries: list[Entry]
 ) -> None:
     if track.video:
@@ -124,7 +129,7 @@ def _describe(
     settings |= {"startNumber": str(entries[0].ordinal + 1)} if re.search(r"\$Number", source["media"]) else {}
     settings |= {"initialization": relative(track.manifest, entries[-1].init)} if entries[-1].init else {}
     template = etree.SubElement(representation, f"{NAMESPACE}SegmentTemplate", settings)
-    # Each is a start, a length and a count of repeats.
+    # Each item becomes an S element: a start, a duration and a repeat count.
     stretches, end = list[list[int]](), None
     for start, length in (entry.ticks for entry in entries if entry.ticks):
         if start == end and stretches[-1][1] == length:

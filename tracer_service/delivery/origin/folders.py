@@ -18,7 +18,7 @@ from tracer_service.delivery.origin.core.paths import resolved
 from tracer_service.delivery.origin.packager import Document
 
 _SEARCH_SECONDS = 0.5
-# A folder with a long window has many files. Searching it for new manifests may take this share of the time.
+# Searching a folder with many files is slow, so the search for new manifests is limited to this share of the time.
 _SEARCH_SHARE = 0.005
 # A file can change again within the resolution of its modification time, so a recent one is always read.
 _RECENT_SECONDS = 0.1
@@ -57,7 +57,11 @@ class Folder:
         return None
 
     def key(self, manifest: str, uri: str) -> bytes | None:
-        """Also by its last name alone: that of a key server's address, or of the path that ffmpeg writes."""
+        """Find a key in the packager's folder.
+
+        It is also looked up by file name alone, because the URI may be that of a key server, or a local path that
+        ffmpeg wrote.
+        """
         path, beside = unquote(urlsplit(uri).path), (self.root / manifest).parent
         for place in (beside / path, beside / posixpath.basename(path), self.root / posixpath.basename(path)):
             with suppress(OSError):
@@ -75,7 +79,9 @@ class Folder:
         return sorted(int(found[1]) for each in files if (found := pattern.fullmatch(each.name)) and found.groups())
 
     def _file(self, path: str) -> Path:
-        """ffmpeg lists its first audio segment at `$Time$` 0, but names the file by a time before that."""
+        """Return the file for a path. ffmpeg lists its first audio segment at `$Time$` 0, but puts a negative time in
+        the file's name.
+        """
         file = self.root / path
         if (zero := re.fullmatch(r"(.*\D|)0(\.\w+)", file.name)) and not file.exists():
             return next(file.parent.glob(f"{glob.escape(zero[1])}-[0-9]*{zero[2]}"), file)

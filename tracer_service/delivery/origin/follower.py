@@ -1,7 +1,7 @@
 """Following a packager. Each `look` reads its manifests, lets core/schedule.py decide, and writes the result.
 
-Files are written first, then the state, then the manifests. So nothing is named before it can be served, and no number
-that a viewer has seen is forgotten. A write that fails is tried again at the next look.
+Files are written first, then the state, then the manifests. So a manifest never lists a file that is not there, and a
+restart never forgets a number that a viewer has seen. A write that fails is tried again at the next `look`.
 """
 
 import errno
@@ -24,7 +24,7 @@ from tracer_service.delivery.origin.packager import Document, Packager, Source
 from tracer_service.delivery.origin.publishing import Publisher
 from tracer_service.delivery.origin.storage import Storage
 
-# Enough for a pirate who is five minutes behind, and for the watcher to find the place.
+# Long enough for a pirate who is five minutes behind, plus the time that the watcher needs to locate the restream.
 KEEP_SECONDS = 360.0
 # The watcher reads the whole list of originals at each segment, so a long live window is not listed in full.
 _MOST_ORIGINALS = 1000
@@ -42,9 +42,9 @@ class Follower:
         first_segment: int = 0,
         keep_seconds: float = KEEP_SECONDS,
     ) -> None:
-        """`event` is its creation time and segment duration, or None to take the stored ones.
+        """`event` is the event's creation time and segment duration, or None to use the stored ones.
 
-        With no `patience`, the packager's output is taken to be final.
+        `patience` is the seconds to wait for a late variant. If it is 0, the packager's output is treated as final.
         """
         self._output, self._patience, self._storage = output, patience, Storage(output)
         self.state = _state(self._storage, event, first_segment)
@@ -53,7 +53,7 @@ class Follower:
         self.schedule = Schedule(self.state, self._publisher, patience, self._troubles)
         self._kept_segments = keep_seconds / self.state.segment_seconds
         self._playlists: dict[str, hls_writer.MediaPlaylist] = {}
-        # What each manifest was last written from.
+        # The inputs from which each manifest was last written, so that an unchanged one is not written again.
         self._written: dict[str, object] = {}
         self._period_sources: dict[tuple[int, str], Document] = {}
         self._looked = -math.inf
@@ -62,7 +62,11 @@ class Follower:
         self.outcomes = self._publisher.outcomes
 
     def look(self, now: float | None = None) -> None:
-        """It raises only before the first video is published, or if the packager's output is final."""
+        """Read the manifests and publish what is ready.
+
+        Errors are raised only before the first video is published, or if the packager's output is final. Otherwise they
+        become warnings.
+        """
         now = time.monotonic() if now is None else now
         try:
             self._look(now)
@@ -132,7 +136,8 @@ class Follower:
         for path in {offer.path for offer in current if offer.listing.format == "DASH"}:
             offers = [offer for offer in current if offer.path == path]
             ended = all(self.state.tracks[offer.track_id].ended for offer in offers)
-            # One variant's manifest may be final while the other goes on, or while we are still behind.
+            # Use a variant whose manifest agrees with us on whether the stream has ended. One may end before the other,
+            # or before we have published everything.
             if fitting := [offer.variant for offer in offers if offer.listing.ended == ended]:
                 document = self._packagers["AB".index(min(fitting))].manifests[path].document
                 if self._period_sources.get((run.number, path)) is not document:
@@ -140,7 +145,10 @@ class Follower:
                     self._period_sources[run.number, path] = document
 
     def _write_masters(self, now: float) -> None:
-        """Players read a master playlist once, so it waits a little for late tracks before it leaves them out."""
+        """Write the master playlists.
+
+        Players read one only once, so wait briefly for late tracks before omitting them.
+        """
         grace = self._patience and self._patience + self.state.segment_seconds
         for path, manifest in (self._packagers[1].manifests | self._packagers[0].manifests).items():
             if not manifest.master or not manifest.master.uris:
@@ -175,7 +183,7 @@ class Follower:
         return Originals(state.event_created, state.segment_seconds, renditions)
 
     def _make_room(self, now: float) -> None:
-        """Staying on air matters more than the video that is kept for the watcher."""
+        """Free disk space by deleting the older video that is kept for the watcher. Staying on air matters more."""
         expired = [entry for track in self.state.tracks.values() for entry in ledger.expire(track, 0)]
         if expired:
             self._troubles.warn("disk", "older video, which `tracer watch` may need, is removed to make room", now)
@@ -196,7 +204,7 @@ def _state(storage: Storage, event: tuple[str, float] | None, first_segment: int
 
 
 def _distinct_video_tracks(state: State) -> dict[str, Track]:
-    """HLS and DASH often name the same files, which need only be listed once."""
+    """Return the video tracks, without DASH tracks that use the same files as an HLS track."""
     video = {name: track for name, track in state.tracks.items() if track.video and track.entries}
     in_hls = {entry.path for track in video.values() if track.format == "HLS" for entry in track.entries[-100:]}
     return {

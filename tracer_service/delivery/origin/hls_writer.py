@@ -16,9 +16,10 @@ _STREAM = re.compile(r"^(#EXT-X-STREAM-INF:.*\n(?:#.*\n|\n)*)(.+)\n?", re.MULTIL
 
 
 def master(text: str, address: Callable[[str], str | None]) -> bytes | None:
-    """`address` gives our address for a media playlist, or None to leave it out. None if no stream is left.
+    """Rewrite the packager's master playlist. Return None if no stream is left.
 
-    I-frame playlists are left out too, and hints of keys, whose names may change.
+    `address` gives our URI for a media playlist, or None to leave it out. I-frame playlists are also left out, and so
+    are EXT-X-SESSION-KEY lines, because we may rename keys.
     """
     lines, groups = [], set()
     for line in text.splitlines():
@@ -40,7 +41,10 @@ def master(text: str, address: Callable[[str], str | None]) -> bytes | None:
 
 
 class MediaPlaylist:
-    """It keeps the text of older segments, so that a six-hour playlist costs little more than a short one."""
+    """Writes one media playlist.
+
+    The text of older segments is cached, so that a six-hour playlist stays cheap to write.
+    """
 
     def __init__(self, track: Track) -> None:
         self._track = track
@@ -70,7 +74,7 @@ class MediaPlaylist:
         if track.video:
             lines.append(f"{FIRST_SEGMENT}{first.sequence}")
         if header.part_target:
-            # Files on a disk cannot block a reload, so players poll.
+            # The edge serves plain files and cannot do blocking reloads, so players poll and need a longer hold-back.
             lines.append(f"#EXT-X-SERVER-CONTROL:PART-HOLD-BACK={4 * header.part_target:.3f}")
             lines.append(f"#EXT-X-PART-INF:PART-TARGET={header.part_target:.5f}")
         lines += [line for line, sequence in track.dateranges.items() if sequence < first.sequence]
@@ -94,7 +98,8 @@ def _changes(manifest: str, before: Entry | None, entry: Entry) -> list[str]:
     lines = ["#EXT-X-DISCONTINUITY"] * (entry.timeline - before.timeline if before else 0)
     keys = before.key_lines if before else ()
     new_init = entry.init and entry.init != (before and before.init)
-    # Init segments are published in the clear, and a key in force would be taken to cover them.
+    # Init segments are published unencrypted, so cancel the current key first. Players would otherwise apply it to
+    # them.
     if keys and (new_init or not entry.key_lines):
         lines.append("#EXT-X-KEY:METHOD=NONE")
     if entry.init and new_init:

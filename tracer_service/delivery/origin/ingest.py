@@ -24,7 +24,7 @@ from tracer_service.delivery.origin.core.paths import servable
 from tracer_service.delivery.origin.polling import MOST_FILE_BYTES, MOST_MANIFEST_BYTES
 
 MOST_CONNECTIONS = 256
-# The origin copies a segment within seconds, and many packagers never send DELETE.
+# How long pushed segments are kept. The origin copies them within seconds, and many packagers never send DELETE.
 KEPT_SECONDS = 600.0
 _IDLE_SECONDS = 60
 _SWEEP_SECONDS = 30
@@ -39,7 +39,7 @@ class _Refusal(Exception):
 
 @contextmanager
 def receiving(address: tuple[str, int], root: Path, password: str, say: Callable[[str], None]) -> Iterator[int]:
-    """Fills `root`/a and `root`/b. Yields the port."""
+    """Run a server that stores uploads in `root`/a and `root`/b. Yield its port."""
     for variant in "ab":
         (root / variant).mkdir(parents=True, exist_ok=True)
     try:
@@ -74,13 +74,13 @@ class _Server(ThreadingHTTPServer):
         self.root, self.password, self._say = root, password.encode(), say
         self._slots = threading.Semaphore(MOST_CONNECTIONS)
         self._warned, self._swept = -math.inf, time.monotonic()
-        # For each file, the arrival of the request that last changed it.
+        # For each manifest, when the request that last replaced it arrived.
         self.arrivals: dict[Path, int] = {}
         self.lock = threading.Lock()
         super().__init__(address, _Handler)
 
     def server_bind(self) -> None:
-        # HTTPServer's own would look the host's name up.
+        # Overridden because HTTPServer's version does a DNS lookup of the host's name.
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.socket.bind(self.server_address)
         self.server_address = self.socket.getsockname()
@@ -133,7 +133,7 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def handle_expect_100(self) -> bool:
-        """ffmpeg learns from this refusal that it has to send its password."""
+        """Check the request before its body is sent. ffmpeg sends its password only after it gets a 401 here."""
         try:
             self._checked()
         except _Refusal as refusal:
@@ -168,7 +168,7 @@ class _Handler(BaseHTTPRequestHandler):
                 with (draft := Path(scratch, "draft")).open("wb") as opened:
                     opened.writelines(self._body(MOST_MANIFEST_BYTES if is_manifest else MOST_FILE_BYTES))
                 with self.server.lock:
-                    # Two versions of a manifest may be under way at once, and the older must not win.
+                    # Two uploads of a manifest may overlap, and the older one must not replace the newer.
                     if not is_manifest or arrival > self.server.arrivals.get(file, 0):
                         draft.replace(file)
                         self.server.arrivals |= {file: arrival} if is_manifest else {}
@@ -189,7 +189,7 @@ class _Handler(BaseHTTPRequestHandler):
                 yield block
 
     def _sizes(self) -> Iterator[int]:
-        """The size of each chunk, or of the whole body."""
+        """Yield the size of each chunk, or of the whole body if it is not chunked."""
         if self.headers.get("Transfer-Encoding", "").lower() != "chunked":
             yield _size(self.headers.get("Content-Length", "0"), 10)
             return
@@ -201,14 +201,15 @@ class _Handler(BaseHTTPRequestHandler):
                 break
 
     def _refuse(self, refusal: _Refusal) -> None:
-        # Clients ask without a password first.
+        # Do not warn about a request with no password: clients normally try that first.
         if refusal.status != HTTPStatus.UNAUTHORIZED or "Authorization" in self.headers:
             self.server.warn(f"{self.command} {self.path!r:.100} from {self.client_address[0]}: {refusal.cause}")
         self.close_connection = True
         self._reply(refusal.status, f"{refusal.cause}\n".encode())
 
     def _reply(self, status: HTTPStatus, text: bytes = b"") -> None:
-        # Requests that follow on a connection that the packager has closed must still be read.
+        # Ignore a failed reply. The packager may have closed the connection after sending more requests, which must
+        # still be read.
         with suppress(ConnectionError):
             self.send_response(status)
             self.send_header("Content-Length", str(len(text)))

@@ -10,7 +10,7 @@ import cbor2
 from tracer_service import locks
 
 _VERSION, _SEGMENTS, _POSITION = 1, 2, 6
-# Ours, from the range for private use: the whole number, as a position has only 15 bits.
+# Our own CBOR key, from the private-use range. It holds the full segment number, because a position has only 15 bits.
 _SEGMENT_NUMBER = -70_000
 _POSITIONS, _UNMARKED = 1 << 15, -1
 
@@ -38,7 +38,7 @@ class OutputFolder:
             place.unlink(missing_ok=True)
 
     def put(self, path: str, content: bytes, durably: bool = False) -> None:
-        """For manifests and the state, which are the same for everybody."""
+        """Write a file that has no variants, such as a manifest or the state. Skip the write if it is unchanged."""
         if self._written.get(path) != content:
             _replace(self.root / path, content, durably)
             self._written[path] = content
@@ -68,5 +68,5 @@ def _replace(path: Path, content: bytes, durably: bool = False) -> None:
     except OSError as error:
         with suppress(OSError):
             draft.unlink()
-        # An error from a write, such as a full disk, names no file.
+        # Add the path, because an error from a write, such as a full disk, does not name the file.
         raise OSError(error.errno, error.strerror, str(path)) from None

@@ -17,19 +17,22 @@ _UNFINISHED_SECONDS = 0.5
 @dataclass(frozen=True)
 class Document:
     content: bytes
-    # In seconds since the epoch.
+    # When the manifest was written, in seconds since the epoch.
     written: float
 
 
 class Source(Files, Protocol):
-    # For messages.
+    # The folder or URL, for use in messages.
     name: str
 
     def documents(self, now: float) -> Mapping[str, Document | str]:
-        """Each manifest by its path, or why it cannot be had. It is the same object for as long as it is unchanged."""
+        """Map each manifest's path to its content, or to the reason why it cannot be read.
+
+        An unchanged manifest must be returned as the same object.
+        """
 
     def lister(self, manifest: str) -> dash.Lister | None:
-        """Says which segments exist, for a DASH manifest with no timeline."""
+        """Return a function that lists the existing segments, for a DASH manifest that has no timeline."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,13 @@ class Manifest:
 class Packager:
     def __init__(self, variant: str, source: Source, is_final: bool) -> None:
         self.variant, self.source, self._is_final = variant, source, is_final
-        # A manifest that turns unreadable stays here as it last was.
+        # If a manifest becomes unreadable, its last readable version stays here.
         self.manifests: dict[str, Manifest] = {}
         self.unreadable: dict[str, str] = {}
         self._first_seen: dict[str, tuple[Document, float]] = {}
 
     def refresh(self, now: float) -> bool:
-        """Whether a manifest has changed."""
+        """Read the manifests again, and return whether any has changed."""
         before, documents = self.manifests, self.source.documents(now)
         self.manifests, self.unreadable = {path: before[path] for path in documents if path in before}, {}
         for path, document in documents.items():
@@ -96,7 +99,7 @@ class Packager:
         read = cache(partial(dash.read, root, lister and cache(lister)))
         read(NEWEST)
         if any((each.text or "").strip() not in ("", "./") for each in root.iter(f"{dash.NAMESPACE}BaseURL")):
-            raise ManifestError("it has a BaseURL, which could take viewers round the edge")
+            raise ManifestError("it has a BaseURL, which could let viewers bypass the edge")
         return read
 
 

@@ -1,7 +1,7 @@
 """Reading a packager's output from its web server.
 
-A thread polls the manifests, so that a server that hangs does not hold up the other variant. Files are fetched only
-while the server answers that thread.
+A thread polls the manifests, so that a server that hangs does not hold up the other variant. Media files are fetched
+only while that thread is getting replies.
 """
 
 import posixpath
@@ -31,7 +31,7 @@ class _Refused(Exception):
 
 class Server:
     def __init__(self, address: str, published_as: str | None, wait_seconds: float) -> None:
-        """Everything must be in the manifest's folder or below it. `published_as` renames the manifest."""
+        """`address` is the manifest's URL, and all files must be in its folder or below. `published_as` renames it."""
         try:
             self._manifest = httpx.URL(address)
         except httpx.InvalidURL:
@@ -83,7 +83,10 @@ class Server:
         return None if content and length and len(content) < (wanted or 0) else content
 
     def key(self, manifest: str, uri: str) -> bytes | None:
-        """Only from the packager's own folder. For a key server, that is a copy beside the playlist."""
+        """Fetch a key from the packager's own folder.
+
+        A key server is never contacted: its key must be copied beside the playlist.
+        """
         for place in dict.fromkeys((self._made_relative(manifest, uri), posixpath.basename(urlsplit(uri).path))):
             with suppress(ValueError):
                 content = self._file(self._url(manifest, place), {}, 0, _KEY_BYTES + 1)
@@ -92,7 +95,10 @@ class Server:
         return None
 
     def lister(self, manifest: str) -> None:
-        """A web server cannot list its files, so the clock says which segments exist."""
+        """Return None, because a web server cannot list its files.
+
+        The current time then decides which segments exist.
+        """
 
     def _url(self, manifest: str, uri: str) -> httpx.URL:
         query = urlsplit(uri).query
@@ -107,7 +113,8 @@ class Server:
         except _Refused:
             return None
         except proxies.FAILURES as error:
-            # A packager that is still writing may end a reply early. Only one that is silent costs time.
+            # Stop fetching only after a timeout, which is slow. Other failures are quick, and may just mean an
+            # unfinished file.
             self._answers = not isinstance(error, httpx.TimeoutException)
             return None
 
@@ -137,16 +144,17 @@ class Server:
             with suppress(ValueError):
                 master = hls.read(top.content.decode("utf-8-sig"))
                 for uri in master.uris if isinstance(master, hls.Master) else ():
-                    # One that is outside the folder is reported when the master playlist is written.
+                    # Skip a playlist that is outside the folder. It is reported when the master playlist is written.
                     with suppress(ValueError):
                         path = resolved(self.path, uri)
                         found[path] = self._document(path, self._url(self.path, uri))
-        # If the master playlist fails for a moment, the others stay as they were.
+        # If the master playlist cannot be read, keep the media playlists from the last poll.
         self._documents = found if len(found) > 1 else self._documents | found
 
     def _document(self, path: str, url: httpx.URL) -> Document | str:
         known = self._documents.get(path)
-        # A tag that is made from the time in seconds would hide a second change within that second.
+        # Send the ETag only after a second. An ETag based on whole seconds would hide a further change within that
+        # second.
         is_settled = isinstance(known, Document) and time.time() - known.written > 1 and path in self._tags
         try:
             reply, content = self._get(
@@ -166,7 +174,10 @@ class Server:
         return known if isinstance(known, Document) and known.content == content else Document(content, time.time())
 
     def _with_relative_addresses(self, path: str, content: bytes) -> bytes:
-        """Packagers often give the full address of their own files. A key's address is left for viewers to use."""
+        """Make absolute URLs of the packager's own files relative.
+
+        Key URLs are unchanged, because viewers may need them.
+        """
         folder = rf"(?:{re.escape(self.name)}|{re.escape(quote(self._folder))})/(?!/)"
         own = rf'(?m)^(|#EXT-X-(?:MAP|MEDIA|PART):(?:[^\n]*,)?URI="){folder}'
         return re.sub(own.encode(), rb"\1" + b"../" * path.count("/"), content)

@@ -14,7 +14,7 @@ from tracer_service.delivery.origin.core.variants import Copy
 from tracer_service.delivery.origin.output import OutputFolder
 from tracer_service.delivery.origin.storage import Storage
 
-# Of init segments and keys. The name that was used longest ago is forgotten first.
+# How many names of init segments and keys are remembered. The least recently used is forgotten first.
 _REMEMBERED_NAMES = 1000
 
 
@@ -31,7 +31,7 @@ class Publisher:
             self._count(track.entries)
 
     def write(self, track: Track, entry: Entry, copy: Copy, pair: tuple[bytes, bytes] | None) -> Entry:
-        # HLS and DASH may share a file, which must not change once either has named it.
+        # HLS and DASH may share a file, which must not be rewritten once either manifest has listed it.
         is_shared = entry.path in self._uses
         if not is_shared and pair:
             self._output.add_marked(entry.path, entry.sequence, *pair)
@@ -57,7 +57,7 @@ class Publisher:
                 self.outcomes["dropped" if entry.gap else "marked" if entry.marked else "unmarked"] += 1
 
     def release(self, entries: list[Entry]) -> None:
-        """Their files go at the next `remove_unused`, unless another entry needs them."""
+        """Mark the entries' files for deletion by the next `remove_unused`, unless another entry needs them."""
         for path in (path for entry in entries for path in entry.files):
             self._uses[path] -= 1
             if not self._uses[path]:
@@ -75,7 +75,10 @@ class Publisher:
         self._marked.update(entry.path for entry in entries if entry.marked)
 
     def _keys(self, track: Track, copy: Copy) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """A key at another server stays there, even if we were given a copy for padding."""
+        """Publish the piece's local keys, and return its EXT-X-KEY lines and key files.
+
+        A key that belongs to a key server is never published, even if we were given a copy for padding.
+        """
         lines, files = [], []
         for key in copy.piece.keys:
             if not variants.is_local(key) or key not in copy.keys:
@@ -87,7 +90,10 @@ class Publisher:
         return tuple(lines), tuple(files)
 
     def _share(self, path: str, content: bytes) -> str:
-        """Other content never gets the same name, as caches and players remember it."""
+        """Publish an init segment or a key, and return its path.
+
+        Changed content gets a new name, because caches and players keep the old content.
+        """
         digest, shared = hashlib.sha256(content).hexdigest()[:16], self._state.shared
         shared[path] = first_digest = shared.pop(path, digest)
         if len(shared) > _REMEMBERED_NAMES:
@@ -100,7 +106,10 @@ class Publisher:
 
 
 def _next_clock(track: Track, entry: Entry) -> str | None:
-    """A packager may date only its first segment, but a playlist with a date range must always have a date."""
+    """Extrapolate a segment's EXT-X-PROGRAM-DATE-TIME from the previous one.
+
+    A packager may date only its first segment, but a playlist with a date range must always contain a date.
+    """
     last = track.entries[-1] if track.entries else None
     if not last or not last.clock or last.part is not None or last.timeline != entry.timeline:
         return None

@@ -26,7 +26,7 @@ _STATE, _LINE = TypeAdapter(State), TypeAdapter(tuple[str, Entry])
 class Storage:
     def __init__(self, output: OutputFolder) -> None:
         self._output = output
-        # Each page's committed length, and the highest sequence number that it has of each track.
+        # For each page: its committed length, and the highest sequence number that it holds for each track.
         self._lengths: dict[int, int] = {}
         self._highest: dict[int, dict[str, int]] = defaultdict(dict)
         self._unsaved: list[tuple[str, Entry]] = []
@@ -47,7 +47,7 @@ class Storage:
         raise ValueError(f"{folder / FILE} has version {stored['version']}, but this tracer reads up to {VERSION}")
 
     def discard(self, stored: State) -> None:
-        """Remove all that `stored` has published, as for a deleted event of the same name."""
+        """Delete every file that `stored` lists. Used when the state belongs to a deleted event of the same name."""
         for track in stored.tracks.values():
             (self._output.root / track.manifest).unlink(missing_ok=True)
             for path in {path for entry in track.entries for path in entry.files}:
@@ -116,15 +116,18 @@ class Storage:
                     if (entry["run"], entry["ordinal"]) == (seen["run"], seen["ordinal"]) and seen["digest"]:
                         entry.setdefault("fingerprints", {})[variant] = seen["digest"]
             if entries:
-                track |= _place_in_version_1(entries, whole, track["window"])
+                track |= _window_from_version_1(entries, whole, track["window"])
         state = _STATE.validate_python(stored)
         for name, each in state.tracks.items():
             self.add(name, each.entries)
         return state
 
 
-def _place_in_version_1(entries: list[Any], whole: list[Any], seconds: float | None) -> dict[str, Any]:
-    """Version 1 had the window in seconds, and listed what fitted into it after the last missing number."""
+def _window_from_version_1(entries: list[Any], whole: list[Any], seconds: float | None) -> dict[str, Any]:
+    """Convert a version 1 track's window.
+
+    Version 1 stored the window in seconds, and listed the segments that fitted in it after the last missing number.
+    """
     starts = [after["sequence"] for before, after in pairwise(entries) if after["sequence"] > before["sequence"] + 1]
     window, left = 0, (seconds or 0) + 0.01
     for entry in reversed(whole):

@@ -1,4 +1,4 @@
-"""As much of MPEG-TS and MP4 as it takes to recognise video and unfinished files, and to compare and pad variants."""
+"""Minimal MPEG-TS and MP4 parsing: enough to recognise video and unfinished files, and to compare and pad variants."""
 
 import re
 from collections.abc import Iterator
@@ -12,22 +12,25 @@ _BOX_HEADER = 8
 # WebVTT, TTML, packed audio, and thumbnails.
 _NOT_VIDEO = re.compile(rb"(\xef\xbb\xbf)?\s*(WEBVTT|<)|ID3|\xff[\xd8\xe0-\xff]|\x0b\x77|\x89PNG|RIFF")
 _WEBM = b"\x1a\x45\xdf\xa3"
-# What a player takes from the init segment, which is A's for everybody.
+# Boxes that configure the player's decoder. They must match in A and B, because every viewer gets A's init segment.
 _SETUP_BOXES = (b"avcC", b"hvcC", b"av1C", b"vpcC", b"tenc")
 
 
 class Completeness(IntEnum):
-    # It ends in the middle of a packet or a box.
+    # The file ends in the middle of a packet or a box.
     CUT = 0
-    # It holds much less time than the manifest says.
+    # The media is much shorter than the manifest says.
     SHORT = 1
-    # It may lack its last frames. A few whole segments look like this too.
+    # The last frames may be missing. A few complete segments also look like this.
     DOUBTFUL = 2
     WHOLE = 3
 
 
 def holds_video(init: bytes, media: bytes) -> bool:
-    """Raises for anything unknown: taken for audio, it would be served unmarked."""
+    """Return whether a segment contains video.
+
+    Raise for an unknown container: if it were assumed to be audio, it would be served unmarked.
+    """
     if _is_transport_stream(media):
         return next(_video_headers(media), None) is not None
     if handlers := re.findall(rb"hdlr\0{8}(vide|soun|text|subt|sbtl)", init or media):
@@ -46,7 +49,7 @@ def is_known(content: bytes) -> bool:
 
 
 def completeness(init: bytes, media: bytes, seconds: float) -> Completeness:
-    """Packagers and copying tools may list a segment before all of it is written."""
+    """Judge how much of a segment has been written. Packagers and copying tools may list it before it is complete."""
     if is_mp4(media) or is_mp4(init):
         boxes = list(_boxes(media))
         kinds = [kind for kind, _ in boxes if kind in (b"moof", b"mdat")]
@@ -67,7 +70,7 @@ def completeness(init: bytes, media: bytes, seconds: float) -> Completeness:
 
 
 def start_seconds(init: bytes, media: bytes) -> float | None:
-    """The first picture's time, if the container gives one."""
+    """Return the timestamp of the first picture, or None if the container has none."""
     if _is_transport_stream(media):
         return next((_time(each[9:14]) for each in _video_headers(media) if _is_timed(each)), None)
     decode_time, timescale = _box(media, b"tfdt"), _timescale(init or media)
@@ -79,7 +82,7 @@ def decoder_setup(init: bytes) -> list[bytes]:
 
 
 def padded(a: bytes, b: bytes) -> tuple[bytes, bytes]:
-    """To one size, so that Content-Length does not tell the variants apart."""
+    """Pad both variants to the same size, so that Content-Length does not reveal which one a viewer gets."""
     size = max(len(a), len(b))
     if _is_transport_stream(a) and _is_transport_stream(b):
         return a + _NULL_PACKET * ((size - len(a)) // _PACKET), b + _NULL_PACKET * ((size - len(b)) // _PACKET)
@@ -95,7 +98,10 @@ def _free_box(size: int) -> bytes:
 
 
 def _box(content: bytes, name: bytes) -> bytes:
-    """The first such box's payload. Those asked for all come before any media data."""
+    """Return the payload of the first box with this name.
+
+    A plain search is enough, because the boxes that callers need come before any media data.
+    """
     at = content.find(name, 4)
     return content[at + 4 : at - 4 + int.from_bytes(content[at - 4 : at])] if at > 0 else b""
 
@@ -122,7 +128,10 @@ def _time(field: bytes) -> float:
 
 
 def _ends_a_unit(stream: bytes) -> bool:
-    """A frame's last packet is filled up with an adaptation field, unless the frame happens to fit exactly."""
+    """Return whether the stream ends at the end of a frame or a table.
+
+    A frame's last packet is padded with an adaptation field, unless the frame happens to fit exactly.
+    """
     for at in range(len(stream) - _PACKET, -1, -_PACKET):
         if stream[at + 1 : at + 3] != _NULL_PACKET[1:3]:
             is_table = stream[at + 1] & 0x40 and stream[at + 4 : at + 7] != b"\0\0\x01"
@@ -131,7 +140,7 @@ def _ends_a_unit(stream: bytes) -> bool:
 
 
 def _boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Each box's kind and payload, without the media data. A box that runs past the end has no kind."""
+    """Yield each box's type and payload. The payload of `mdat` is omitted, and a truncated box has an empty type."""
     at = 0
     while at < len(content):
         size, kind = int.from_bytes(content[at : at + 4]), content[at + 4 : at + 8]

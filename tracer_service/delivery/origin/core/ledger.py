@@ -2,8 +2,8 @@
 
 1. Sequence numbers have no holes: a lost segment is listed as a gap.
 2. The first listed number and the discontinuity count never fall, and the header never changes.
-3. A playlist that drops segments keeps three target durations. Its files stay for another window.
-4. A name has one content.
+3. A playlist that drops segments still lists three target durations. Dropped files are kept for one more window.
+4. A file name is never reused for different content.
 """
 
 import math
@@ -17,22 +17,25 @@ from tracer_service.delivery.origin.core.paths import is_later, prefixed, resolv
 from tracer_service.delivery.origin.core.state import Entry, Run, State, Track
 
 EVENT, _VOD = "#EXT-X-PLAYLIST-TYPE:EVENT", "#EXT-X-PLAYLIST-TYPE:VOD"
-# After a longer outage, the manifest starts again from the new segment.
+# After an outage of more segments than this, the manifest lists no gaps and starts again from the new segment.
 _MOST_GAPS = 1000
 
 
 def path_of(track: Track, run: Run, address: Address) -> str:
-    """A byte range becomes a file of its own, so that each variant can be padded, and cached, apart."""
+    """Return the path under which a file is published.
+
+    A byte range becomes a file of its own, so that each variant can be padded and cached separately.
+    """
     stem, ending = posixpath.splitext(resolved(track.manifest, address.uri))
     span = f"-{address.span[0]}-{address.span[1]}" if address.span else ""
     return prefixed(f"{stem}{span}{ending}", run.prefix)
 
 
 def drafted(state: State, track: Track, offer: Offer, piece: Piece, sequence: int) -> Entry:
-    """The piece's entry, as far as the manifests decide it."""
+    """Return the piece's entry, with the fields that come from the manifests. The sink fills in the rest."""
     run = state.runs[-1]
     path, highest = path_of(track, run, piece.address), track.highest_names.get(_kind(piece))
-    # A name that sorts after all the earlier ones is new. That can be known without remembering them.
+    # A name that sorts after the highest one so far must be new. Any other name may be a repeat, so start renaming.
     if track.format == "HLS" and highest and track.last_in(run.number) and not is_later(path, highest):
         run.renames = True
     if track.format == "HLS" and run.renames:
@@ -53,7 +56,7 @@ def drafted(state: State, track: Track, offer: Offer, piece: Piece, sequence: in
 
 
 def add(track: Track, entry: Entry, offer: Offer) -> list[Entry]:
-    """Returns what was added: any gaps, and then the entry."""
+    """Append the entry to the track, after a gap entry for each missing number. Return all that was appended."""
     added = [*_gaps(track, entry, offer), entry]
     last = track.entries[-1] if track.entries else None
     if not last or added[0].sequence > last.sequence + 1:
@@ -71,7 +74,7 @@ def add(track: Track, entry: Entry, offer: Offer) -> list[Entry]:
 
 
 def follow_window(track: Track, lead: Offer) -> None:
-    """Fix the header, and list as many segments as the packager does."""
+    """Set the header if it is not yet set, and move our window so that it lists as many segments as the packager's."""
     if track.format == "HLS" and track.header is None:
         track.header = _header(track, lead)
     if lead.first > track.first_ordinal:
@@ -90,7 +93,11 @@ def follow_window(track: Track, lead: Offer) -> None:
 
 
 def listed_seconds(track: Track, entry: Entry) -> float:
-    """No duration may exceed its target, and the target cannot change. Players go by the media's own times."""
+    """Return the duration to write in the playlist.
+
+    It is capped, because no duration may exceed the target duration, which cannot change. Players use the media's own
+    timestamps, so the cap is harmless.
+    """
     if not track.header:
         return entry.seconds
     return min(entry.seconds, track.header.target + 0.499 if entry.part is None else track.header.part_target)
@@ -118,12 +125,13 @@ def _header(track: Track, lead: Offer) -> Header:
     parts = [each.seconds for each in entries if each.part is not None]
     part_target = 0 if lead.per_segment else max([theirs.part_target, *parts])
     version = max(theirs.version, 6 if entries[0].init or entries[0].key_lines else 3)
-    # A VOD playlist may not change at all, and ours grows until it has ended.
+    # A VOD playlist must never change, but ours grows until the track ends. So call it an EVENT playlist.
     tags = tuple(EVENT if tag == _VOD and not track.ended else tag for tag in theirs.tags)
     return Header(version, target, part_target, tags)
 
 
 def _timeline(state: State, track: Track, offer: Offer, piece: Piece) -> int:
+    """Return the piece's discontinuity sequence number in our playlist."""
     run = state.runs[-1]
     theirs = piece.timeline + run.timeline_offset
     if last := track.last_in(run.number):
@@ -141,7 +149,7 @@ def _gaps(track: Track, entry: Entry, offer: Offer) -> list[Entry]:
     if not 0 < len(missing) <= _MOST_GAPS:
         return []
     if last.ticks and entry.ticks and last.run == entry.run and entry.ticks[0] - sum(last.ticks) < len(missing):
-        # A DASH timeline has no room for them.
+        # The DASH timeline continues without a hole, so there is no time to give to the gaps.
         return []
     usual = median([each.seconds for each in track.entries[-20:] if each.part is None] or [entry.seconds])
     listed = {each.ordinal: each for each in offer.segments} if last.run == entry.run else {}
@@ -152,7 +160,7 @@ def _gaps(track: Track, entry: Entry, offer: Offer) -> list[Entry]:
     gaps = []
     for index, sequence in enumerate(missing):
         ordinal = last.ordinal + sequence - last.sequence
-        # Numbers that were skipped to agree with another origin belong to no ordinal.
+        # Numbers that were skipped to agree with another origin have no ordinal of their own.
         ordinal = last.ordinal if last.run == entry.run and ordinal >= entry.ordinal else ordinal
         piece = listed.get(ordinal) if ordinal > last.ordinal else None
         gaps.append(

@@ -1,6 +1,6 @@
 """Giving each moment one segment number, in every rendition and format.
 
-Renditions of one format are taken to share their packager's ordinals. Formats do not, so they are lined up.
+Renditions in one format are assumed to share the packager's ordinals. HLS and DASH may not, so each has its own offset.
 """
 
 import math
@@ -17,13 +17,14 @@ from tracer_service.delivery.origin.core.standby import Anchor
 from tracer_service.delivery.origin.core.state import Run, State
 
 _TOLERANCE = 0.1
+# Two renditions line up if their ranges of ordinals overlap, or are at most this far apart.
 _MOST_LAG = 10
-# So many of a rendition's first segments, and its newest, must all fail before it counts as misaligned.
+# A rendition's variants count as misaligned only if this many of its first segments, and its newest, all fail to pair.
 _SAMPLE = 3
 
 
 def usable(video: list[Offer], segment_seconds: float) -> list[Offer]:
-    """The renditions that a run can take its numbers from. Raises, with the first one's problem, if there is none."""
+    """Return the renditions that a run can take its numbers from. If there is none, raise the first one's problem."""
     found, problems = [], []
     for offer in sorted(video, key=lambda each: (each.listing.ended, each.listing.format != "HLS")):
         try:
@@ -34,14 +35,14 @@ def usable(video: list[Offer], segment_seconds: float) -> list[Offer]:
         raise problems[0]
     kind = found[0].listing.format, found[0].per_segment
     alike = [each for each in found if (each.listing.format, each.per_segment) == kind]
-    # A playlist that an earlier match left behind is the oldest.
+    # Compare with the most recently written playlist, because others may be left over from an earlier match.
     newest = max(alike, key=lambda each: each.written)
     tracks = {each.track_id for each in alike if lines_up(each, newest)}
     return [each for each in alike if each.track_id in tracks]
 
 
 def check_variants(video: list[Offer], lead: list[Offer]) -> None:
-    """Raises if every leading rendition has both variants, and none of them could be marked."""
+    """Raise if every rendition in `lead` has both variants, but none of the pairs lines up."""
     problems, counted = [], [replace(each, per_segment=lead[0].per_segment) for each in video]
     for track_id in dict.fromkeys(each.track_id for each in lead):
         pair = [each for each in counted if each.track_id == track_id and each.segments]
@@ -55,7 +56,11 @@ def check_variants(video: list[Offer], lead: list[Offer]) -> None:
 def new_run(
     state: State, offers: list[Offer], lead: list[Offer], covered: Mapping[Offer, Address], lowest: int, number: int
 ) -> Run:
-    """It begins where some rendition has both variants, and after any moment that the last run published."""
+    """Start a run at the first segment for which some rendition has both variants.
+
+    `covered` gives each offer's newest segment whose moment the previous run has already published. The new run starts
+    after those.
+    """
     firsts: dict[str, int] = {}
     for offer in lead:
         firsts[offer.track_id] = max(firsts.get(offer.track_id, offer.first), offer.first)
@@ -68,15 +73,15 @@ def new_run(
     return Run(
         number=number,
         first_segment=lowest,
-        prefix="" if number == 1 or _names_go_on(state, offers) else f"r{number}-",
+        prefix="" if number == 1 or _names_are_new(state, offers) else f"r{number}-",
         offsets={lead[0].listing.format: lowest - first},
         timeline_offset=timeline - min(offer.reaching(first).pieces[0].timeline for offer in lead),
         parts_per_segment=lead[0].per_segment,
     )
 
 
-def _names_go_on(state: State, offers: list[Offer]) -> bool:
-    """Whether a restarted packager uses only names that sort after its earlier ones, so that none comes twice."""
+def _names_are_new(state: State, offers: list[Offer]) -> bool:
+    """Return whether a restarted packager's file names all sort after its earlier ones, so that they need no prefix."""
     if not state.runs or state.runs[-1].prefix or state.runs[-1].renames:
         return False
 
@@ -90,7 +95,11 @@ def _names_go_on(state: State, offers: list[Offer]) -> bool:
 
 
 def adopted_run(state: State, video: list[Offer], per_segment: int | None, anchor: Anchor) -> Run | None:
-    """The run of the origin that published the anchor, if it follows the same run of the same packager."""
+    """Copy the run of the origin that published the anchor.
+
+    Return None if our packager does not list the anchor's segment, which means that the two origins do not follow the
+    same run.
+    """
     counted = [replace(each, per_segment=per_segment) if each.listing.format == "HLS" else each for each in video]
     if not (found := anchor.find([each for each in counted if each.pieces])):
         return None
@@ -107,7 +116,10 @@ def adopted_run(state: State, video: list[Offer], per_segment: int | None, ancho
 
 
 def offset_of(kind: Format, run: Run, video: list[Offer], settled_within: float) -> int | None:
-    """For the run's second format. None if the manifests are between two moments just now."""
+    """Return the offset from ordinals to segment numbers for the run's second format.
+
+    Return None if it cannot be found yet, for example because only one format's manifests have the newest segment.
+    """
     ours = [offer for offer in video if offer.listing.format == kind]
     theirs = [offer for offer in video if offer.listing.format != kind and offer.segments]
     if not theirs or not all(offer.segments for offer in ours):
@@ -121,7 +133,7 @@ def offset_of(kind: Format, run: Run, video: list[Offer], settled_within: float)
     newest = [max(group, key=lambda offer: offer.segments[-1].ordinal) for group in (theirs, ours)]
     if all(offer.first == 0 for offer in newest):
         return known
-    # A packager writes one moment's manifests together.
+    # A packager updates all its manifests together, so those written close in time end at the same moment.
     apart = abs(newest[0].written - newest[1].written)
     if apart > settled_within and not all(offer.listing.ended for offer in newest):
         return None
@@ -129,7 +141,7 @@ def offset_of(kind: Format, run: Run, video: list[Offer], settled_within: float)
 
 
 def check_rendition(offer: Offer, video: list[Offer], segment_seconds: float) -> None:
-    """Raises if a video track's ordinals cannot mean the same moments as the others' do."""
+    """Raise if a video track's segment duration or ordinals do not match those of the other renditions."""
     alike = [each for each in video if each.listing.format == offer.listing.format and each.segments]
     if not offer.segments:
         raise ValueError(f"{offer.path} lists no whole segment")
@@ -173,6 +185,7 @@ def _file(offer: Offer, piece: Piece) -> tuple[str, tuple[int, int] | None]:
 
 
 def _parts_per_segment(offer: Offer, segment_seconds: float) -> int | None:
+    """Return the number of parts in a segment if the event's segment duration is that of a part, and otherwise None."""
     parts, segments = [each for each in offer.pieces if each.part is not None], offer.segments
     if not parts or not segments or _fits(segments, segment_seconds) or not _fits(parts, segment_seconds):
         _check_duration(offer, segment_seconds)
@@ -185,11 +198,11 @@ def _parts_per_segment(offer: Offer, segment_seconds: float) -> int | None:
 
 
 def _fits(pieces: list[Piece], segment_seconds: float) -> bool:
-    return math.isclose(_usual(pieces), segment_seconds, rel_tol=_TOLERANCE)
+    return math.isclose(_median_seconds(pieces), segment_seconds, rel_tol=_TOLERANCE)
 
 
-def _usual(pieces: list[Piece]) -> float:
-    # The last may have been cut short.
+def _median_seconds(pieces: list[Piece]) -> float:
+    # Leave out the last piece, which may be shorter because the stream ended.
     return median(each.seconds for each in pieces[:-1] or pieces)
 
 
@@ -198,6 +211,7 @@ def _check_duration(offer: Offer, segment_seconds: float) -> None:
         raise ValueError(f"{offer.path} lists no whole segment")
     if not _fits(offer.segments, segment_seconds):
         raise ValueError(
-            f"{offer.path} has segments of {_usual(offer.segments):.3g} s, but the event's last {segment_seconds:g} s: "
+            f"{offer.path} has segments of {_median_seconds(offer.segments):.3g} s, "
+            f"but the event's last {segment_seconds:g} s: "
             "change the packager and its key frames, or create an event with that --segment-seconds"
         )

@@ -16,7 +16,7 @@ class Files(Protocol):
     """One variant's files. Addresses are as the manifest gives them."""
 
     def fetch(self, manifest: str, address: Address, most: int | None = None) -> bytes | None:
-        """The file, or its first `most` bytes. None if it is missing or empty."""
+        """Return the file, or its first `most` bytes. Return None if it is missing or empty."""
 
     def key(self, manifest: str, uri: str) -> bytes | None: ...
 
@@ -27,11 +27,12 @@ class Offer:
     path: str
     listing: Listing
     files: Files
-    # Parses the same manifest again, for this many segments.
+    # Parses the same manifest again, and returns this many of its newest segments.
     reread: Callable[[int], Listing]
     # When the manifest was written. It is compared only with other manifests' times.
     written: float = 0.0
-    # What is added to the listing's ordinals, and the number of parts that replace each segment.
+    # `shift` is added to the listing's ordinals. `per_segment` is the number of parts in a packager's segment, if each
+    # part is a segment of the code.
     shift: int = 0
     per_segment: int | None = None
 
@@ -44,7 +45,8 @@ class Offer:
         pieces, count = self.listing.pieces, self.per_segment
         if not count:
             return [replace(each, ordinal=each.ordinal + self.shift) for each in pieces] if self.shift else [*pieces]
-        # Where parts are the code's segments, each becomes a segment: no viewer could be served a whole one.
+        # Each part is a segment of the code, so publish it as a segment. The packager's whole segments are dropped,
+        # because each would have to mix variants.
         return [
             replace(
                 each,
@@ -78,21 +80,24 @@ class Offer:
         return (len(self.listing.segments) + self.listing.skipped) * (self.per_segment or 1)
 
     def reaching(self, ordinal: int) -> "Offer":
-        """With the pieces from `ordinal` on, as far as the manifest has them."""
+        """Return an offer that has the pieces from `ordinal` on, parsing more of the manifest if necessary."""
         if ordinal >= self.pieces[0].ordinal or self.first == self.pieces[0].ordinal:
             return self
         wanted = self.last - max(ordinal, self.first) + 1
         return replace(self, listing=self.reread(1 << wanted.bit_length()))
 
     def counted(self, recent: list[Entry], segment_seconds: float) -> "Offer":
-        """`$Time$` has no numbers. They are counted on from the `recent` entries, or else from the time."""
+        """Give ordinals to a `$Time$` manifest, which has none.
+
+        They continue from the `recent` entries. If there are none, they are computed from the start times.
+        """
         if self.listing.numbered:
             return self
         known, pieces = {each.ticks: each.ordinal for each in recent}, self.listing.pieces
         if same := next((piece for piece in reversed(pieces) if piece.ticks in known), None):
             return replace(self, shift=known[same.ticks] - same.ordinal)
         ordinal, start = (recent[-1].ordinal, _start_seconds(recent[-1])) if recent else (0, 0.0)
-        # The packager's first segment may be short, so the newest is the better guide.
+        # Compute from the newest segment, because the packager's first segment may be short.
         later = round((_start_seconds(pieces[-1]) - start) / segment_seconds)
         return replace(self, shift=ordinal + later - pieces[-1].ordinal)
 

@@ -1,8 +1,8 @@
-"""Taking a track's new pieces in order, and deciding for each: marked, unmarked, lost, or not yet.
+"""Deciding, for each new piece of a track in order, whether it is published marked or unmarked, is lost, or waits.
 
-1. A video piece is published once both variants are complete. After `patience`, one variant goes out unmarked.
-2. A piece that neither variant can supply by then is lost, and the next one is tried.
-3. Each piece's wait starts when it is first listed, so a lost variant delays the stream but does not slow it down.
+1. A video piece is published once both variants are complete. After `patience` seconds, one is published unmarked.
+2. A piece that neither variant has supplied by then is lost, and the next one is tried.
+3. Each piece's wait starts when it is first listed, so a missing variant adds a fixed delay that does not accumulate.
 """
 
 import math
@@ -19,14 +19,15 @@ from tracer_service.delivery.origin.core.troubles import Troubles
 from tracer_service.delivery.origin.core.variants import Copy
 from tracer_service.tracing.settings import MAX_SEGMENT
 
-_DOUBT_SECONDS = 0.5
-# Sound may begin a few segments before the first video segment.
-_EARLY_SOUND = 10
+# How long to wait before trusting a file or a manifest that may be half written.
+_HALF_WRITTEN_SECONDS = 0.5
+# Audio may begin up to this many segments before the first video segment.
+_EARLY_AUDIO_SEGMENTS = 10
 _Place = tuple[int, float]
 
 
 class Sink(Protocol):
-    """Where the decisions are carried out."""
+    """Stores the pieces that a Pairing decides to publish."""
 
     def write(self, track: Track, entry: Entry, copy: Copy, pair: tuple[bytes, bytes] | None) -> Entry:
         """Store the piece's files, and return its entry with their names."""
@@ -41,7 +42,7 @@ class Unmarked:
 
 
 class Pairing:
-    """For one track in one run."""
+    """Pairs and publishes the pieces of one track during one run."""
 
     def __init__(self, state: State, track_id: str, sink: Sink, patience: float, troubles: Troubles) -> None:
         self._state, self._track_id, self._sink = state, track_id, sink
@@ -51,7 +52,7 @@ class Pairing:
         self._done = place(last.ordinal, last.part) if last else None
         self.listed_since: dict[_Place, float] = {}
         self._alone_since = math.inf
-        # The newest piece that went out unmarked, and whether a marked one has followed it.
+        # The newest piece that was published unmarked, and whether a marked one has followed it.
         self.unmarked: Unmarked | None = None
         self.marked_again = False
         if last and self._track.video and not last.marked:
@@ -65,9 +66,9 @@ class Pairing:
                 if piece.place > done:
                     due[piece.place].append((offer, piece))
         self.listed_since = {at: self.listed_since.get(at, now) for at in sorted(due)}
-        # A manifest that is caught half written, just as a wait ends, must not count as a lost variant.
+        # If one variant's manifest disappears, wait briefly. It may only be half written, which is not a lost variant.
         self._alone_since = math.inf if len(offers) == 2 else min(self._alone_since, now)
-        if self._track.video and 0 <= now - self._alone_since < min(_DOUBT_SECONDS, self._patience):
+        if self._track.video and 0 <= now - self._alone_since < min(_HALF_WRITTEN_SECONDS, self._patience):
             return
         for at, since in list(self.listed_since.items()):
             if not self._settle(due[at], now - since, now):
@@ -81,15 +82,15 @@ class Pairing:
             return listed
         if self._track.video:
             return self._run.first_segment - offset
-        return -offset if -_EARLY_SOUND < listed + offset < 0 and not self._track.entries else listed
+        return -offset if -_EARLY_AUDIO_SEGMENTS < listed + offset < 0 and not self._track.entries else listed
 
     def _settle(self, listed: list[tuple[Offer, Piece]], waited: float, now: float) -> bool:
-        """False if the piece has to wait."""
+        """Publish or drop one piece. Return False if it has to wait instead."""
         track, overdue = self._track, waited >= self._patience
         if track.video and len(listed) < 2 and not overdue:
             return False
         copies, problems = self._load(listed)
-        # A packager that declares a gap will not fill it.
+        # Do not wait for a variant whose packager has declared this piece a gap.
         coming = sum("#EXT-X-GAP" not in piece.tags for _, piece in listed)
         if len(copies) < (coming if track.video else min(coming, 1)) and not overdue:
             return False
@@ -103,7 +104,7 @@ class Pairing:
             return True
         states = [copy.completeness for copy in copies.values()]
         least = min(states) if track.video else max(states)
-        wait = {Completeness.SHORT: self._patience, Completeness.DOUBTFUL: _DOUBT_SECONDS}.get(least, 0)
+        wait = {Completeness.SHORT: self._patience, Completeness.DOUBTFUL: _HALF_WRITTEN_SECONDS}.get(least, 0)
         if waited < min(wait, self._patience):
             return False
         for variant in [each for each in copies if copies[each].completeness == Completeness.SHORT < max(states)]:
@@ -116,7 +117,7 @@ class Pairing:
         for offer, piece in listed:
             try:
                 copy = variants.load(offer, piece)
-                # This raises for content of no known kind.
+                # Reading `video` raises if the container is unknown.
                 _ = copy.problem or copy.video
                 copies[offer.variant] = copy
             except ValueError as error:
@@ -165,7 +166,7 @@ class Pairing:
 
 
 def _paired(copies: dict[str, Copy], problems: list[str]) -> tuple[tuple[bytes, bytes] | None, str | None]:
-    """The two variants, or else why the piece cannot be marked."""
+    """Return the two padded variants and None, or None and the reason why the piece cannot be marked."""
     if len(copies) < 2:
         return None, problems[0] if problems else f"variant {'B' if 'A' in copies else 'A'} is missing"
     try:

@@ -1,10 +1,10 @@
-"""Which file a manifest's address means, and whether the edge can serve it."""
+"""Resolving a manifest's URIs to file paths, and checking that the edge can serve them."""
 
 import posixpath
 import re
 from urllib.parse import quote, unquote, urlsplit
 
-# The edge refuses these, as they would name a variant or the origin's own files.
+# The edge refuses these paths, because they could select a variant directly or reach the origin's private files.
 _UNSERVABLE = re.compile(r"(^|/)(a|b|WMPaceInfo)/|(^|/)\.|[%?\\\x00-\x1f]", re.IGNORECASE)
 
 
@@ -18,16 +18,16 @@ def servable(path: str) -> str:
 
 
 def resolved(manifest: str, uri: str) -> str:
-    """The path from the top of the packager's folder."""
+    """Return the path that a manifest's URI refers to, relative to the packager's folder."""
     parts = urlsplit(uri)
     path = posixpath.normpath(posixpath.join(posixpath.dirname(manifest), unquote(parts.path)))
     if parts.netloc or path.startswith(("/", "../")):
-        raise ValueError(f"{manifest} names {uri!r:.100}, outside its folder: viewers would go round the edge")
+        raise ValueError(f"{manifest} names {uri!r:.100}, outside its folder: viewers would bypass the edge")
     return servable(path)
 
 
 def relative(manifest: str, path: str) -> str:
-    """The address by which a manifest names a path."""
+    """Return the relative URI by which a manifest refers to `path`."""
     folder = posixpath.dirname(manifest)
     return quote(posixpath.relpath(f"/{path}", f"/{folder}"), safe="/=(),~+$")
 
@@ -38,7 +38,7 @@ def prefixed(path: str, prefix: str) -> str:
 
 
 def is_later(path: str, than: str) -> bool:
-    """Whether the names are in ascending order, with their digits read as numbers."""
+    """Return whether `path` sorts after `than`, comparing runs of digits as numbers."""
 
     def key(name: str) -> list[str]:
         return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

@@ -1,4 +1,4 @@
-"""Telling a packager that has restarted from one that is slow, or whose manifest was caught half written.
+"""Distinguishing a packager that has restarted from one that is slow, or whose manifest was read while half written.
 
 1. Content decides. A manifest that still lists a segment that we published, with the same bytes under the same ordinal,
    continues the run, whatever has happened to its names and its start time.
@@ -19,7 +19,8 @@ from tracer_service.delivery.origin.core.state import Run, Seen, Track
 CONFIRM_SECONDS = 0.5
 # One rewritten file is not a restart, so up to this many are compared.
 _COMPARED = 3
-# How many segments a manifest may skip: more than the time explains, and while the origin was not running.
+# A manifest may skip _SKIP more segments than the elapsed time explains, and still continue the run. If the origin has
+# only just started, the elapsed time is unknown and the limit is _SKIP_UNWATCHED.
 _SKIP, _SKIP_UNWATCHED = 10, 1_000_000
 
 
@@ -31,51 +32,52 @@ class Status(Enum):
 
 @dataclass
 class Progress:
-    """Follows one variant of one track."""
+    """Tracks whether one variant of one track continues the run or has restarted."""
 
     status: Status = Status.CURRENT
-    # When it last listed a new segment of the run.
+    # When the manifest last listed a new segment of the run.
     advanced: float = -math.inf
-    # After a restart: its newest segment whose moment the old run has published.
+    # After a restart: the newest segment in the manifest whose moment the old run has already published.
     covered: Address | None = None
-    # When the contradiction began, and the manifest's last ordinal at that time.
-    _doubt: tuple[float, int] | None = None
+    # When the manifest began to contradict the run, and the lowest last ordinal that it has had since.
+    _contradiction: tuple[float, int] | None = None
     _judged: Listing | None = None
     # Whether the restarted packager is sending the same bytes again, as when it plays a file.
     _repeats: bool = False
 
     def judge(self, offer: Offer, track: Track, run: Run, now: float, is_final: bool) -> Status:
         seen = track.seen[offer.variant]
-        if offer.listing is self._judged and self._doubt is None:
+        if offer.listing is self._judged and self._contradiction is None:
             return self.status
         self._judged = offer.listing
         same = _same_content(offer, track, seen)
         if same is not False and self._follows(offer, seen, same, now):
             if offer.last > seen.ordinal:
                 self.advanced = now
-            self.status, self.covered, self._doubt = Status.CURRENT, None, None
+            self.status, self.covered, self._contradiction = Status.CURRENT, None, None
         elif self.status == Status.RESTARTED:
             pass
         elif same and offer.first + run.offsets.get(track.format, 0) > run.first_segment and seen.run == run.number:
-            # An old copy of the manifest. A packager that plays the same file again would list its first segment.
-            self.status, self._doubt = Status.IGNORED, None
+            # This is an old copy of the manifest. A packager that replayed the same file would list the run's first
+            # segment.
+            self.status, self._contradiction = Status.IGNORED, None
         else:
-            since, last = self._doubt = self._doubt or (now, offer.last)
-            self._doubt = since, min(last, offer.last)
+            since, last = self._contradiction = self._contradiction or (now, offer.last)
+            self._contradiction = since, min(last, offer.last)
             is_sure = same is False or offer.last > last or (offer.listing.ended and same is None)
             confirmed = is_final or (is_sure and now - since >= CONFIRM_SECONDS)
             self.status = Status.RESTARTED if confirmed else Status.IGNORED
             if confirmed:
-                self._doubt, self._repeats = None, bool(same)
+                self._contradiction, self._repeats = None, bool(same)
                 self.covered = None if same else _already_published(offer, track)
         return self.status
 
     @property
-    def in_doubt(self) -> bool:
-        return self._doubt is not None
+    def is_contradicted(self) -> bool:
+        return self._contradiction is not None
 
     def _follows(self, offer: Offer, seen: Seen, same: bool | None, now: float) -> bool:
-        """Whether the ordinals go on from those that were seen."""
+        """Return whether the offer's ordinals continue from those already seen."""
         if offer.last < seen.ordinal:
             return False
         # A restarted packager that catches up with its old ordinals is still a restarted packager.
@@ -88,7 +90,7 @@ class Progress:
 
 
 def _same_content(offer: Offer, track: Track, seen: Seen) -> bool | None:
-    """None if the manifest lists nothing that can be compared with what was published."""
+    """Return whether the offer's segments match those that we published, or None if none can be compared."""
     ours = takewhile(lambda entry: entry.run == seen.run and entry.ordinal >= offer.first, reversed(track.entries))
     known = (each for each in ours if each.ordinal <= offer.last and offer.variant in each.fingerprints)
     verdict = None
@@ -103,7 +105,10 @@ def _same_content(offer: Offer, track: Track, seen: Seen) -> bool | None:
 
 
 def _already_published(offer: Offer, track: Track) -> Address | None:
-    """A packager may list its old segments again under other ordinals."""
+    """Return the offer's copy of the segment that we published last, if it lists one.
+
+    A restarted packager may list its old segments again under new ordinals.
+    """
     known = next((each.fingerprints for each in reversed(track.entries) if offer.variant in each.fingerprints), None)
     found = (each for each in reversed(offer.pieces) if known and variants.matches(offer, each, known[offer.variant]))
     return next((piece.address for piece in found), None)

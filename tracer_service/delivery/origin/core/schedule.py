@@ -1,9 +1,9 @@
 """The origin's state machine. Each `step` takes what the packager lists and the time, and publishes what is ready.
 
-1. Until the first video is published, a packager that cannot be traced is an error. After that, nothing is.
-2. A track that is unreadable, odd, late or empty is left out with a warning, and the others go on.
+1. Until the first video is published, untraceable input is an error. After that, every problem is only a warning.
+2. A track that is unreadable, misaligned, late or empty is left out with a warning, and the others continue.
 3. A new run begins once a variant has restarted (restarts.py) and no video of the old run is still arriving. Until
-   then, a variant that restarted alone is left out, as its pieces are of other moments.
+   then, a variant that restarted alone is left out, because its pieces show other moments than the other variant's.
 4. Within a run, a video segment's number is its ordinal plus a constant (numbering.py, standby.py).
 5. Each track then publishes its pieces in order (pairing.py), into a manifest that obeys RFC 8216 (ledger.py).
 """
@@ -27,17 +27,21 @@ _STOPPED = 10
 
 class Schedule:
     def __init__(self, state: State, sink: Sink, patience: float, troubles: Troubles) -> None:
-        """With no `patience`, the packager's output is taken to be final."""
+        """`patience` is the seconds to wait for a late variant.
+
+        If it is 0, the packager's output is treated as final.
+        """
         self._state, self._sink, self._patience, self._troubles = state, sink, patience, troubles
-        # For how long a manifest can go without a new segment while its packager is still running.
+        # How long a running packager's manifest can go without a new segment.
         self._quiet_seconds = patience and patience + state.segment_seconds
         self._progress: dict[tuple[str, str], Progress] = defaultdict(Progress)
         self._pairings: dict[str, Pairing] = {}
         self._problems: dict[str, str] = {}
         self._reported: dict[str, Unmarked] = {}
-        # The newest first. Older ones are kept, as this origin may be a few segments behind the other.
+        # Anchors from recent heads, newest first. Older ones are kept because this origin may lag the other by a few
+        # segments.
         self._anchors: deque[Anchor] = deque(maxlen=20)
-        self._unused, self._disputed, self._started = 0, False, math.inf
+        self._lowest_unused, self._disputed, self._started = 0, False, math.inf
         # The tracks from which the current run took its numbers.
         self._leading: set[str] = set()
         # The offers of the current run, as of the last step.
@@ -47,21 +51,21 @@ class Schedule:
     def is_waiting(self) -> bool:
         """Whether time alone may change a decision soon."""
         pending = any(pairing.listed_since for pairing in self._pairings.values())
-        return pending or not self.current or any(progress.in_doubt for progress in self._progress.values())
+        return pending or not self.current or any(progress.is_contradicted for progress in self._progress.values())
 
     def hear(self, head: int, anchor: Anchor | None) -> None:
-        """Take the event's head, which this origin or another has published."""
-        self._unused = head + 1
+        """Record the event's head, which this origin or another has published."""
+        self._lowest_unused = head + 1
         if anchor and anchor not in self._anchors:
             self._anchors.appendleft(anchor)
 
     def step(self, offers: list[Offer], unreadable: Mapping[str, str], now: float) -> None:
-        """`unreadable` has the problem of each manifest that could not be read."""
+        """Publish whatever is ready. `unreadable` maps each manifest that could not be read to the reason."""
         before, self._problems = self._problems, dict(unreadable)
         offers = [offer for offer in offers if offer.pieces and self._is_known(offer)]
         self.current = self._of_this_run(offers, now)
         if self.current:
-            self._agree()
+            self._agree_on_numbers()
         by_track = defaultdict(list)
         for offer in self.current:
             by_track[offer.track_id].append(offer)
@@ -73,7 +77,10 @@ class Schedule:
         self._report_problems(now)
 
     def head(self) -> Head | None:
-        """It is unmarked if any video is now, or has been since the last call."""
+        """Return the head to report.
+
+        It says "unmarked" if any video is unmarked now, or has been since the last call.
+        """
         video = {name: track for name, track in self._state.tracks.items() if track.video and track.entries}
         if not video:
             return None
@@ -82,8 +89,8 @@ class Schedule:
         cause = None
         for name, pairing in self._pairings.items():
             if pairing.unmarked:
-                is_news = bool(self._patience) and self._reported.get(name) != pairing.unmarked
-                if is_news or (name in going and not pairing.marked_again):
+                is_unreported = bool(self._patience) and self._reported.get(name) != pairing.unmarked
+                if is_unreported or (name in going and not pairing.marked_again):
                     cause = cause or pairing.unmarked.cause
                 self._reported[name] = pairing.unmarked
         return Head(segment, cause, all(each.ended for each in going.values()), self._anchor_in(going), self._disputed)
@@ -102,7 +109,11 @@ class Schedule:
         return self._state.tracks[offer.track_id].video
 
     def _is_known(self, offer: Offer) -> bool:
-        """Looks into a new track's files, as manifests often do not say which tracks are video."""
+        """Register the offer's track if it is new.
+
+        Return False if it cannot yet be classified as video or not. That takes reading its files, because manifests
+        often do not say.
+        """
         track = self._state.tracks.get(offer.track_id)
         if track and (track.video or track.entries):
             return True
@@ -120,7 +131,7 @@ class Schedule:
         return bool(kinds or track)
 
     def _counted(self, offer: Offer, run: Run | None) -> Offer:
-        """With the ordinals that it has in `run`."""
+        """Return the offer with the ordinals that it has in `run`."""
         tracks, track = self._state.tracks.values(), self._state.tracks[offer.track_id]
         if offer.listing.format == "HLS":
             has_parts = any(piece.part is not None for piece in offer.listing.pieces)
@@ -131,6 +142,7 @@ class Schedule:
         return offer.counted([each for each in recent if not each.gap], self._state.segment_seconds)
 
     def _of_this_run(self, offers: list[Offer], now: float) -> list[Offer]:
+        """Return the offers that belong to the current run, after starting a new run if the packager has restarted."""
         state = self._state
         old, fresh, restarted = self._sorted_by_run(offers, now)
         advanced = [self._progress[each.track_id, each.variant].advanced for each in old if self._is_video(each)]
@@ -160,7 +172,7 @@ class Schedule:
         return sorted(counted, key=lambda each: (each.track_id, each.variant))
 
     def _sorted_by_run(self, offers: list[Offer], now: float) -> tuple[list[Offer], list[Offer], list[Offer]]:
-        """Those that continue the current run, those that may join it, and those that have left it."""
+        """Split the offers three ways: those that continue the run, may join it, or have restarted."""
         old, fresh, restarted = list[Offer](), list[Offer](), list[Offer]()
         runs = {run.number: run for run in self._state.runs}
         for offer in offers:
@@ -186,7 +198,10 @@ class Schedule:
         return seen is not None and seen.run == self._state.run_count
 
     def _any_has_joined(self, variant: str) -> bool:
-        """A restart can pass unnoticed in one manifest, if it repeats the same bytes, and be noticed in another."""
+        """Return whether any track of this variant has joined the current run.
+
+        This shows that the variant has restarted, even if one of its manifests hides that by repeating the same bytes.
+        """
         seen = (track.seen.get(variant) for track in self._state.tracks.values())
         return any(each and each.run == self._state.run_count for each in seen)
 
@@ -214,7 +229,7 @@ class Schedule:
         self._troubles.end("anchor")
         marks = {each: self._progress[each.track_id, each.variant].covered for each in video}
         covered = {offer: address for offer, address in marks.items() if address}
-        lowest = max(state.next_segment, self._unused)
+        lowest = max(state.next_segment, self._lowest_unused)
         state.runs.append(run or numbering.new_run(state, offers, lead, covered, lowest, number))
         for offer in offers:
             state.tracks[offer.track_id].seen.pop(offer.variant, None)
@@ -223,7 +238,8 @@ class Schedule:
         self._troubles.say(f"Following the packager from segment {state.runs[-1].first_segment:,}.")
         return True
 
-    def _agree(self) -> None:
+    def _agree_on_numbers(self) -> None:
+        """Compare our segment numbers with another origin's, and skip ahead if ours are lower."""
         differences = (anchor.difference(self._state) for anchor in self._anchors)
         difference = next((each for each in differences if each is not None), 0)
         self._disputed = difference < 0
@@ -234,7 +250,7 @@ class Schedule:
             self._troubles.say(f"warning: skipping {difference:,} segment numbers, to agree with another origin")
 
     def _is_admitted(self, offers: list[Offer]) -> bool:
-        """Whether the track's ordinals can be turned into the run's numbers."""
+        """Return whether the track may be published, which needs a mapping from its ordinals to segment numbers."""
         state, offer = self._state, offers[0]
         track, run = state.tracks[offer.track_id], state.runs[-1]
         video = [each for each in self.current if self._is_video(each)]
@@ -281,12 +297,12 @@ class Schedule:
 
     @property
     def _grace_seconds(self) -> float:
-        """A packager's first segments may be odd, and its files half written."""
+        """How long a problem must last to be reported. A packager's first segments may be irregular or half written."""
         return self._patience and self._patience + 3 * self._state.segment_seconds
 
     def _report_problems(self, now: float) -> None:
         for subject, problem in sorted(self._problems.items(), key=lambda each: each[0] != "the packager"):
-            is_hopeless = not self._state.runs and (subject == "the packager" or not self._patience)
-            if is_hopeless and self._troubles.lasted(subject, now) >= self._grace_seconds:
+            is_fatal = not self._state.runs and (subject == "the packager" or not self._patience)
+            if is_fatal and self._troubles.lasted(subject, now) >= self._grace_seconds:
                 raise ValueError(problem)
             self._troubles.warn(subject, problem, now, self._grace_seconds)

@@ -1,9 +1,9 @@
-"""How two origins on one packager agree on segment numbers, with only the event's head between them.
+"""How two origins that follow one packager agree on segment numbers. They communicate only through the event's head.
 
 1. A head carries an anchor, which says which of the packager's segments has which number.
 2. An origin that begins a run takes its numbers and names from the anchor, if its packager lists that segment.
 3. If two running origins differ, the one with the lower numbers skips ahead. So no number is used twice.
-4. One origin publishes the head. The other takes over if that one stops, or to report something that it does not.
+4. One origin publishes the head. The other takes over if the first stops, or to report a problem that it has not.
 """
 
 import hashlib
@@ -23,7 +23,10 @@ _VERSION = 1
 
 @dataclass(frozen=True)
 class Anchor:
-    """Version 1, pinned by a test: a JSON list of the version and these fields."""
+    """Ties a segment number to one of the packager's segments.
+
+    The format is version 1, pinned by a test: a JSON list of the version and then these fields.
+    """
 
     segment: int
     # Digests of the track's id, and of the segment's fingerprints.
@@ -36,7 +39,7 @@ class Anchor:
     first_segment: int
     prefix: str
     renames: bool
-    # Who published it, and whether that origin serves unmarked video.
+    # The origin that published the anchor, and whether that origin is serving unmarked video.
     origin: str = ""
     unmarked: bool = False
 
@@ -56,7 +59,7 @@ class Anchor:
 
     @classmethod
     def read(cls, text: str | None) -> Self | None:
-        """None for anything but a valid anchor of this version."""
+        """Parse an anchor. Return None if the text is not a valid anchor of this version."""
         try:
             version, *values = json.loads(text or "")
             anchor = cls(*values)
@@ -69,13 +72,13 @@ class Anchor:
         return json.dumps([_VERSION, *astuple(self)], separators=(",", ":"))
 
     def find(self, offers: list[Offer]) -> tuple[Offer, Piece] | None:
-        """The anchor's segment, if the packager lists it."""
+        """Return the anchor's segment and its offer, or None if the packager does not list it."""
         found, fingerprints = None, {}
         for offer in (each for each in offers if _digest(each.track_id) == self.track):
             for piece in offer.reaching(offer.first).segments:
                 if _position(piece) == self.position and (content := offer.files.fetch(offer.path, piece.address)):
                     found, fingerprints[offer.variant] = (offer, piece), variants.fingerprint(content)
-        return found if self._has(fingerprints) else None
+        return found if self._matches_content(fingerprints) else None
 
     def is_ahead_of(self, offers: list[Offer]) -> bool:
         """Whether the anchor's segment may be one that we have not seen yet."""
@@ -83,17 +86,20 @@ class Anchor:
         return len(ours) < 2 or any(_position(each.pieces[-1]) < self.position for each in ours)
 
     def difference(self, state: State) -> int | None:
-        """The anchor's number minus ours for the same segment. None if we have not published that segment lately."""
+        """Return the anchor's number minus ours for the same segment, or None if we have not published it recently."""
         for track_id, track in state.tracks.items():
             for entry in track.entries[-200:] if _digest(track_id) == self.track else ():
                 is_current = entry.run == state.run_count and entry.part is None
-                if is_current and _position(entry) == self.position and self._has(entry.fingerprints):
+                if is_current and _position(entry) == self.position and self._matches_content(entry.fingerprints):
                     # Our numbers may have skipped ahead since that entry.
                     return self.segment - entry.ordinal - state.runs[-1].offsets[track.format]
         return None
 
-    def _has(self, fingerprints: Mapping[str, str]) -> bool:
-        """The other origin may have had only one of the variants."""
+    def _matches_content(self, fingerprints: Mapping[str, str]) -> bool:
+        """Return whether the anchor's content matches both variants or either one.
+
+        The other origin may have had only one.
+        """
         choices = [fingerprints, *({variant: each} for variant, each in fingerprints.items())]
         return bool(fingerprints) and self.content in map(_content, choices)
 
@@ -101,11 +107,11 @@ class Anchor:
 @dataclass(frozen=True)
 class Head:
     segment: int
-    # Why some video is the same for everybody; None if all of it is marked.
+    # Why some video is being served unmarked. None if all of it is marked.
     unmarked: str | None = None
     ended: bool = False
     anchor: Anchor | None = None
-    # Whether another origin has lower numbers, and so has to hear ours.
+    # Whether another origin has lower numbers. If so, this head must be published so that the other origin skips ahead.
     disputed: bool = False
 
 
@@ -123,15 +129,15 @@ class Turns:
         return self.anchor is not None and self.anchor.origin != self._origin
 
     def hear(self, published: int | None, anchor: Anchor | None, now: float) -> None:
-        """Take the head that the service has."""
+        """Record the head and the anchor that the service now has."""
         if (published, anchor) != (self.published, self.anchor):
             self.published, self.anchor, self._changed = published, anchor, now
 
     def to_publish(self, head: Head, now: float) -> Head | None:
         published = self.published if self.anchor and self.published is not None else -1
         if self.anchor and self.is_standby:
-            has_news = head.segment > published or (head.segment == published and self.anchor.unmarked)
-            has_stopped = has_news and now - self._changed >= self._takeover_seconds
+            can_improve = head.segment > published or (head.segment == published and self.anchor.unmarked)
+            has_stopped = can_improve and now - self._changed >= self._takeover_seconds
             if not (has_stopped or head.disputed or (head.unmarked and not self.anchor.unmarked)):
                 return None
         anchor = head.anchor and replace(head.anchor, origin=self._origin, unmarked=bool(head.unmarked))
@@ -143,7 +149,7 @@ def _position(piece: Piece | Entry) -> int:
 
 
 def _content(fingerprints: Mapping[str, str]) -> str:
-    """One digest of both variants, so that a viewer who reads it cannot tell which variant they were served."""
+    """Return one digest of both variants, so that a viewer who sees it cannot tell which variant they were served."""
     return _digest(repr(sorted(fingerprints.items())))
 
 

@@ -8,13 +8,13 @@ from tracer_service.delivery.manifests.listing import Format, Header
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Entry:
-    """A published segment or part. Paths are from the top of the event's folder."""
+    """A published segment or part. Paths are relative to the event's folder."""
 
     path: str
     run: int
     ordinal: int
     part: int | None = None
-    # HLS's media sequence number. For video, that is the tracer's segment number.
+    # HLS's media sequence number. For video, it is also the event's segment number.
     sequence: int
     marked: bool = False
     # A segment that the packager lost. It is listed, so that the numbers stay in place, but has no file.
@@ -29,7 +29,7 @@ class Entry:
     clock: str | None = None
     tags: tuple[str, ...] = ()
     ticks: tuple[int, int] | None = None
-    # Of the packager's file, by variant. See variants.fingerprint.
+    # A fingerprint of the packager's file for each variant. See variants.fingerprint.
     fingerprints: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -39,7 +39,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Seen:
-    """How far one variant of a track has got, and in which run."""
+    """The last ordinal that one variant of a track has listed, and in which run."""
 
     run: int
     ordinal: int
@@ -53,21 +53,21 @@ class Track:
     name: str
     format: Format
     video: bool
-    # In ascending order of sequence number. They reach further back than the manifest does.
+    # In ascending order of sequence number. Entries are kept for a while after they leave the manifest.
     entries: list[Entry] = field(default_factory=list)
     seen: dict[str, Seen] = field(default_factory=dict)
-    # Of its first entry in this run.
+    # The ordinal of the track's first entry in the current run.
     first_ordinal: int = 0
     # How many segments the packager lists; None until it has dropped one.
     window: int | None = None
     # The first sequence number in our manifest. It never falls.
     first_listed: int = 0
     ended: bool = False
-    # Fixed at the first segment, because RFC 8216 lets none of it change.
+    # Set once, at the first segment, because RFC 8216 does not allow these tags to change.
     header: Header | None = None
     # Each EXT-X-DATERANGE line, with the sequence number that it precedes.
     dateranges: dict[str, int] = field(default_factory=dict)
-    # The highest of the packager's names in this run, for "segment" and for "part".
+    # The packager's file name that sorts last in this run, under the keys "segment" and "part".
     highest_names: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -78,7 +78,7 @@ class Track:
         return self.entries[-1] if self.entries and self.entries[-1].run == run else None
 
     def index(self, sequence: int) -> int:
-        """Of the first entry with this number or a higher one."""
+        """Return the index of the first entry whose sequence number is at least `sequence`."""
         return bisect_left(self.entries, sequence, key=lambda entry: entry.sequence)
 
     def listed(self) -> list[Entry]:
@@ -87,11 +87,12 @@ class Track:
 
 @dataclass
 class Period:
-    """A run's share of a DASH manifest."""
+    """The period that represents one run in a DASH manifest."""
 
     # The packager's latest manifest.
     text: str = ""
-    # Where it starts on our timeline, and how much of the packager's own is left out before that.
+    # In seconds: where the period starts on our timeline, and how much of the start of the packager's period is left
+    # out.
     start: float | None = None
     skipped: float = 0.0
     end: float = 0.0
@@ -101,12 +102,13 @@ class Period:
 class Run:
     number: int
     first_segment: int
-    # Before each file's name, as a restarted packager uses its names again.
+    # Added to the front of each file's name, because a restarted packager reuses its names.
     prefix: str
-    # What to add to a piece's ordinal, and to its count of discontinuities.
+    # `offsets` turn ordinals into segment numbers. `timeline_offset` is added to the packager's count of
+    # discontinuities.
     offsets: dict[Format, int]
     timeline_offset: int
-    # Where each low-latency part is a segment of the code; otherwise None.
+    # Set only if each low-latency part is a segment of the code.
     parts_per_segment: int | None
     periods: dict[str, Period] = field(default_factory=dict)
     # Whether the packager's names may repeat within the run. HLS names then get the sequence number too.
@@ -121,7 +123,7 @@ class State:
     runs: list[Run] = field(default_factory=list)
     earlier_runs: int = 0
     tracks: dict[str, Track] = field(default_factory=dict)
-    # The digest of the first content under each name of an init segment or key.
+    # For each name of an init segment or key, the digest of the first content that was published under it.
     shared: dict[str, str] = field(default_factory=dict)
     # For each DASH manifest, when our timeline began, in seconds since the epoch.
     began: dict[str, float] = field(default_factory=dict)
@@ -136,7 +138,11 @@ class State:
 
 
 def resumed(stored: State | None, event_created: str, segment_seconds: float, lowest_unused: int) -> State:
-    """The state to go on from. A deleted namesake's stream counts as an earlier run, so that its names stay unused."""
+    """Return the state to continue from.
+
+    If the stored state belongs to a deleted event of the same name, its runs count as earlier runs, so that their file
+    names are not reused.
+    """
     state = stored or State(event_created, segment_seconds)
     if state.event_created != event_created:
         state = State(event_created, segment_seconds, earlier_runs=state.run_count)

@@ -1,4 +1,4 @@
-"""Warnings that are given once for as long as their cause lasts."""
+"""Printing a warning once when a problem begins, rather than at every check."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ class Troubles:
         self._said: set[str] = set()
 
     def lasted(self, subject: str, now: float) -> float:
-        """Note that the trouble exists. Returns for how many seconds it has."""
+        """Record that the problem exists now, and return how many seconds it has lasted."""
         return now - self._since.setdefault(subject, now)
 
     def warn(self, subject: str, text: str, now: float, after: float = 0) -> None:
@@ -19,7 +19,7 @@ class Troubles:
             self.say(f"warning: {text}")
 
     def end(self, subject: str, text: str = "") -> None:
-        """`text` is said only if the warning was."""
+        """Record that the problem is over. Print `text` only if a warning about it was printed."""
         self._since.pop(subject, None)
         if subject in self._said and text:
             self.say(text)

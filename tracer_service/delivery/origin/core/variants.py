@@ -1,4 +1,4 @@
-"""Loading one variant's copy of a piece, and making a pair of copies fit to be swapped."""
+"""Loading one variant's copy of a piece, and making the A and B copies interchangeable."""
 
 import hashlib
 from collections.abc import Sequence
@@ -29,13 +29,13 @@ class Misaligned(ValueError):
 @dataclass(frozen=True)
 class Copy:
     piece: Piece
-    # As the packager wrote it.
+    # The bytes as the packager wrote them.
     content: bytes
-    # Decrypted, and without in-band WMPaceInfo, which names the variant. It is empty if a key server has the key and
-    # we have no copy that fits; `problem` then says so.
+    # The decrypted bytes, without in-band WMPaceInfo, which names the variant. Empty if the key is on a key server and
+    # we have no working copy of it. `problem` then says so.
     plain: bytes
     init: bytes
-    # Those that the packager's folder has.
+    # The piece's keys that were found in the packager's folder.
     keys: dict[Key, bytes]
     completeness: Completeness
     problem: str = ""
@@ -47,20 +47,23 @@ class Copy:
 
     @property
     def video(self) -> bool:
-        """Raises if that cannot be told: taken for audio, the copy would be served unmarked."""
+        """Whether the copy contains video.
+
+        Raises if that is unknown, because assuming audio would serve it unmarked.
+        """
         if self.problem:
             raise Unavailable(self.problem)
         return containers.holds_video(self.init, self.plain)
 
 
 def fingerprint(content: bytes) -> str:
-    """The length and digest of a file's start. They still match if the file grows."""
+    """Return the length and digest of a file's first bytes. The fingerprint still matches if the file grows."""
     start = content[:_FINGERPRINT_BYTES]
     return f"{len(start)}:{_digest(start)}"
 
 
 def matches(offer: Offer, piece: Piece, known: str) -> bool | None:
-    """Whether the piece has the `known` fingerprint. None if its file cannot be read."""
+    """Return whether the piece has the `known` fingerprint, or None if its file cannot be read."""
     # Version 1 of the state has a digest of the whole file, and no length.
     length, _, digest = known.rpartition(":")
     try:
@@ -99,7 +102,7 @@ def load(offer: Offer, piece: Piece) -> Copy:
 
 
 def paired(a: Copy, b: Copy) -> tuple[bytes, bytes]:
-    """Both at one size, and fit to play with A's manifest, init segment and key."""
+    """Return both variants, padded to the same size and playable with A's manifest, init segment and key."""
     plain, seconds = (a.plain, b.plain), a.piece.seconds
     if a.problem or b.problem:
         raise Unavailable(a.problem or b.problem)
@@ -126,7 +129,10 @@ def _digest(content: bytes) -> str:
 
 
 def _cipher(listed: Sequence[Key], held: dict[Key, bytes]) -> Cipher[modes.CBC] | None:
-    """For whole-segment encryption, under which padding has to go inside."""
+    """Return the cipher for whole-segment AES-128, or None.
+
+    Such a segment must be decrypted before it can be padded.
+    """
     whole = [key for key in listed if key.method == "AES-128"]
     if whole and whole[0] not in held:
         name = whole[0].uri.partition("?")[0].rpartition("/")[2]
@@ -142,7 +148,7 @@ def _decrypted(content: bytes, listed: Sequence[Key], held: dict[Key, bytes]) ->
         plain = unpadder.update(cipher.decryptor().update(content)) + unpadder.finalize()
     except ValueError:
         plain = b""
-    # One wrong key in 256 gives valid padding.
+    # Check the content too, because one wrong key in 256 gives valid padding.
     if len(content) % 16 or not containers.is_known(plain):
         raise Unavailable("it does not decrypt: it is cut short, or its key is wrong")
     return plain
