@@ -1,1 +1,1 @@
-"""Reaching the CDN: watermark tokens, and the destinations that learn of revocations."""
+"""Delivering the stream and its revocations: the origin, the edge, tokens, and the destinations of notices."""

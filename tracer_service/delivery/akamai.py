@@ -31,7 +31,7 @@ class AkamaiRevocation:
         self._next_call = 0.0
 
     async def deliver(self, notices: Sequence[dict[str, Any]]) -> None:
-        # The list is a set, so each id's last notice decides.
+        # Only the last notice about each id matters, because the list is a set.
         latest = {account: (revokes, notice["id"]) for notice in notices for account, revokes in _changes(notice)}
         restored = [account for account, (revokes, _) in latest.items() if not revokes]
         revoked = [account for account, (revokes, _) in latest.items() if revokes]
@@ -53,7 +53,7 @@ class AkamaiRevocation:
     async def _post(self, operation: str, document: list[Any]) -> None:
         await asyncio.sleep(self._next_call - time.monotonic())
         url, body = f"{self._base}/{operation}", json.dumps(document).encode()
-        # Akamai's signer knows only the requests library, so it signs a twin of the request.
+        # Akamai's signer works only with the requests library, so build the same request there and copy its signature.
         signed = self._sign(requests.Request("POST", url, data=body).prepare())
         try:
             await post(self._client, url, body, {"Authorization": signed.headers["Authorization"]})
@@ -62,7 +62,7 @@ class AkamaiRevocation:
 
 
 def _changes(notice: dict[str, Any]) -> Iterator[tuple[str, bool]]:
-    """Each revocation id that a notice changes, and whether it is revoked afterwards."""
+    """Yield each revocation id that a notice changes, and whether it is revoked afterwards."""
     if "old_revocation_id" in notice:
         yield notice["old_revocation_id"], True
     elif notice["type"] in ("disconnect", "reinstatement"):

@@ -1,4 +1,4 @@
-"""What the outbox needs of a place that notices go to."""
+"""The interface between the outbox and a destination for notices, such as a webhook."""
 
 from collections.abc import Collection, Sequence
 from typing import Any, Protocol
@@ -13,7 +13,7 @@ class DeliveryFailed(Exception):
 
 
 class NoticesRefused(DeliveryFailed):
-    """The destination took all but the notices with these ids. Other users' notices need not wait for them."""
+    """The destination accepted every notice except those with these ids. Other users' notices can still be sent."""
 
     def __init__(self, cause: str, ids: Collection[str]) -> None:
         super().__init__(cause)
@@ -22,12 +22,12 @@ class NoticesRefused(DeliveryFailed):
 
 class Destination(Protocol):
     name: str
-    # How many new notices it is offered at once. The same users' stuck notices come on top.
+    # The most new notices in one call to `deliver`. Stuck notices for the same users are added to these.
     batch: int
-    # The longest pause between attempts while it fails.
+    # The longest pause between retries while the destination is failing, in seconds.
     patience: float
 
     async def deliver(self, notices: Sequence[dict[str, Any]]) -> None:
-        """Deliver all of them in order, or raise DeliveryFailed."""
+        """Deliver all the notices in order, or raise DeliveryFailed."""
 
     async def close(self) -> None: ...

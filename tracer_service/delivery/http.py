@@ -1,4 +1,4 @@
-"""Posting to somebody else's server."""
+"""Sending HTTP POST requests to a destination for notices."""
 
 import time
 from contextlib import suppress
@@ -11,7 +11,7 @@ from tracer_service.delivery.destination import DeliveryFailed
 from tracer_service.network import proxies
 
 TIMEOUT = 10.0
-# For a 429 that names no time, and for one that names a time too far off to believe.
+# The pause after a 429 reply that has no retry time, and the upper limit on a retry time that a reply asks for.
 _USUAL_PAUSE, _LONGEST_PAUSE = 10.0, 300.0
 
 
@@ -20,7 +20,10 @@ def client_for(url: str) -> httpx.AsyncClient:
 
 
 async def post(client: httpx.AsyncClient, url: str, body: bytes, headers: dict[str, str]) -> None:
-    """Errors name the host alone: the rest of a webhook's address is often a secret."""
+    """POST a JSON body, or raise DeliveryFailed.
+
+    Errors name only the host, because the rest of a webhook's URL is often a secret.
+    """
     host = httpx.URL(url).host
     try:
         reply = await client.post(url, content=body, headers=headers | {"Content-Type": "application/json"})
@@ -33,7 +36,7 @@ async def post(client: httpx.AsyncClient, url: str, body: bytes, headers: dict[s
 
 
 def _pause(headers: httpx.Headers) -> float:
-    """Retry-After holds seconds or an HTTP date. Akamai's APIs send a time in X-RateLimit-Next."""
+    """Return the seconds to wait. Retry-After holds seconds or an HTTP date, and Akamai sends X-RateLimit-Next."""
     asked = headers.get("Retry-After") or headers.get("X-RateLimit-Next", "")
     if asked.isdecimal():
         return float(asked)

@@ -1,7 +1,7 @@
 """Blanking the WMPaceInfo that an encoder put inside a segment, as ETSI TS 104 002, 5.6.5, requires.
 
-It names the variant, so a viewer must not get it. It may be a `wmpi` box, an SEI message or a descriptor in an
-MPEG-TS adaptation field. Each is overwritten with 0xFF, so no size or offset changes.
+WMPaceInfo names the variant, so a viewer must not receive it. It may be a `wmpi` box, an SEI message or a descriptor in
+an MPEG-TS adaptation field. Each is overwritten with 0xFF, so no size or offset changes.
 """
 
 import re
@@ -15,7 +15,7 @@ _DESCRIPTOR = re.compile(rb"\xdf\x05(?=\x01.[\x80-\xff].[\x80-\xff])", re.DOTALL
 
 
 def blanked(segment: bytes) -> bytes:
-    """`segment` is MPEG-TS or MP4, after any AES-128 decryption. Without WMPaceInfo it is returned as it is."""
+    """Return the segment with any WMPaceInfo overwritten. `segment` is MPEG-TS or MP4, after any AES-128 decryption."""
     if not len(segment) % _PACKET and set(segment[::_PACKET]) == {0x47}:
         places = [*_in_adaptation_fields(segment), *_in_packets(segment)]
     else:
@@ -46,7 +46,10 @@ def _in_messages(video: bytes) -> Iterator[int]:
 
 
 def _in_packets(stream: bytes) -> Iterable[int]:
-    """An SEI message may be split between two packets, which leaves at least one half of its UUID whole."""
+    """Return the byte offsets of WMPaceInfo in the SEI messages of a transport stream.
+
+    A message may be split between two packets, so the quick check looks for either half of its UUID.
+    """
     if _SEI_UUID[:8] not in stream and _SEI_UUID[8:] not in stream:
         return []
     tracks = defaultdict[int, list[range]](list)

@@ -1,4 +1,4 @@
-"""A pattern in the form that ETSI TS 104 002, 5.4, makes every edge support: a COSE_Encrypt with ECDH-SS+A128KW."""
+"""Encrypting a pattern for another vendor's edge (ETSI TS 104 002, 5.4): COSE_Encrypt with ECDH-SS+A128KW."""
 
 import hmac
 import secrets
@@ -20,10 +20,10 @@ _CONTENT_CONTEXT = cbor2.dumps(["Encrypt", _CONTENT_HEADER, b""])
 
 
 class Recipient:
-    """Another maker's edge. Our static key is derived from the pattern key, so every replica has the same one."""
+    """Another vendor's edge. Our static key is derived from the pattern key, so every replica has the same one."""
 
     def __init__(self, public_pem: str, pattern_key: bytes) -> None:
-        # 255 bits are always below the curve's order.
+        # Drop one bit, because a 255-bit number is always below the curve's order.
         scalar = int.from_bytes(hmac.digest(pattern_key, b"ECDH-SS sender 1", "sha256")) >> 1
         ours = ec.derive_private_key(scalar, ec.SECP256R1())
         point = ours.public_key().public_numbers()

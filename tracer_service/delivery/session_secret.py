@@ -1,8 +1,8 @@
-"""What a session token tells the bundled edge, so that it can derive a user's symbol for any segment.
+"""The secret in a session token, from which the bundled edge derives a user's symbol for any segment.
 
 Version 1, big-endian: the version (1 byte), the row (8), the symbol key (32), the bias key (32), and the biases.
-Arcsine biases are a 0 and their margin in radians, as a double. Any others are a 1 and then, for each bias, the
-draw below which it is chosen, as a double, and its level (2). deploy/edge/symbols.js reads it.
+Arcsine biases are written as the byte 0 and their margin in radians, as a double. Other biases are written as the byte
+1 and then, for each bias, its cumulative probability as a double and its level (2). deploy/edge/symbols.js reads it.
 """
 
 import math

@@ -29,7 +29,7 @@ DEFAULT_WINDOW = 4096
 MAX_TOKENS = 1000
 SESSION_SECONDS = 24 * 3600
 
-# CWT claims. The negative ones are ours, from the range for private use.
+# CWT claim keys. The negative ones are our own, from the private-use range.
 SUBJECT, AUDIENCE, EXPIRES, ISSUED = 2, 3, 4, 6
 WM_VERSION, WM_VENDOR, WM_PATTERN_LENGTH, WM_PATTERN = 300, 301, 302, 304
 # -70001 is retired: it held the event's creation as an integer of over 32 bits, which crashes Akamai's module.
@@ -57,12 +57,12 @@ class Window:
 
     @classmethod
     def following(cls, head: int, count: int, code_length: int | None = None) -> Self:
-        """The window for a live viewer, with room to seek back."""
+        """Return the window for a live viewer. It starts before the head, so that the viewer can seek back."""
         start = 0 if head < 3 * count // 4 else head - count // 4
         return cls(max(min(start, (code_length or MAX_SEGMENT + 1) - count), 0), count)
 
     def lifetime(self, head: int, segment_seconds: float) -> int:
-        """Seconds for which a token is valid: it expires before a live viewer runs off its end."""
+        """Return the token's lifetime in seconds. It expires before a live viewer reaches the end of the window."""
         end = self.start + self.count
         position = head if self.start <= head < end else self.start
         return max(int(0.9 * (end - position - 1) * segment_seconds), 1)
@@ -86,7 +86,11 @@ class TokenIssuer:
         algorithm: Algorithm | None = None,
         event_created: int | None = None,
     ) -> str:
-        """`grant` comes from `window` or `session`. `event_created` tells namesakes apart."""
+        """Return a token.
+
+        `grant` comes from `window` or `session`. `event_created` distinguishes the event from a deleted one of the same
+        name.
+        """
         claims = {
             SUBJECT: revocation_id,
             AUDIENCE: event,
@@ -103,8 +107,12 @@ class TokenIssuer:
         return base64.urlsafe_b64encode(token).rstrip(b"=").decode()
 
     def window(self, window: Window, symbols: Bits, recipient: Recipient | None = None) -> dict[int, Any]:
-        """`symbols` are those of the window's segments, in order. A `recipient` gets the standard's own form."""
-        # Edges read bit (segment mod count).
+        """Return the claims of a window token.
+
+        `symbols` are those of the window's segments, in order. With a `recipient`, the pattern is encrypted in the form
+        that the standard requires.
+        """
+        # Rotate the pattern, because edges read the bit at (segment mod count).
         wrap = -window.start % window.count
         pattern = np.packbits(np.concatenate((symbols[wrap:], symbols[:wrap]))).tobytes()
         sealed = recipient.encrypt(pattern) if recipient else self._encrypt(pattern)
@@ -137,13 +145,13 @@ class TokenIssuer:
 
 
 def row_claim(row: int, rolled_back: int) -> dict[int, Any]:
-    """By this the bundled edge knows the token of a user whom a later rollback has forgotten."""
+    """Return the claim by which the bundled edge recognises the token of a user who was lost in a later rollback."""
     return {ROW: struct.pack(">II", row, rolled_back)}
 
 
 @dataclass(frozen=True)
 class Holder:
-    """Whom a token names. The tokens of earlier releases have no row."""
+    """The account that a token was issued to. Tokens from earlier releases have no row."""
 
     event: str
     revocation_id: str
@@ -151,8 +159,8 @@ class Holder:
 
 
 def holder_in(text: str) -> Holder | None:
-    """From the first readable token in `text`, which is not authenticated."""
-    # A pirate's link may hold ours in its query, percent-encoded.
+    """Return the holder of the first readable token in `text`. The token's signature is not checked."""
+    # A pirate's link may contain our URL in its query string, percent-encoded.
     for token in _TOKEN.findall(unquote(unquote(text))):
         with suppress(cbor2.CBORError, ValueError, TypeError, LookupError, AttributeError, struct.error):
             claims = cbor2.loads(cbor2.loads(base64.urlsafe_b64decode(token + "==")).value[2])

@@ -10,12 +10,13 @@ from typing import Any
 from tracer_service.delivery.destination import DeliveryFailed, NoticesRefused
 from tracer_service.delivery.http import client_for, post
 
-# No answer, or one that is about the receiver as a whole. Any other failure may be about the one notice.
+# No reply, or a status that means that the whole receiver is unavailable. Any other failure may concern just one
+# notice.
 _UNAVAILABLE = (None, 408, 429, 502, 503, 504)
 
 
 def secret_bytes(secret: str) -> bytes:
-    """A secret in the standard's "whsec_" form is base64; any other is used as it stands."""
+    """Decode the secret. One with the standard's "whsec_" prefix is base64, and any other is used as it is."""
     encoded = secret.removeprefix("whsec_")
     return secret.encode() if encoded == secret else base64.b64decode(encoded, validate=True)
 

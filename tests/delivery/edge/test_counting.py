@@ -46,7 +46,7 @@ def test_an_account_is_reported_when_it_grows_and_at_intervals_until_its_network
 
 def test_memory_is_bounded_and_a_shared_link_is_still_counted_among_too_many_viewers(monkeypatch):
     monkeypatch.setattr(networks, "MOST_SINGLE", 150)
-    monkeypatch.setattr(networks, "MOST_SPREAD", 10)
+    monkeypatch.setattr(networks, "MOST_MULTI", 10)
     counter = NetworkCounter(b"key")
     for each in range(2000):
         counter.add(b"link", b"10.%d.%d.1" % divmod(each, 256), 0)

@@ -1,1 +1,1 @@
-"""Setting up the nginx edge that deploy/edge/ holds."""
+"""Configuring the nginx edge in deploy/edge/, and reporting on it to the service."""

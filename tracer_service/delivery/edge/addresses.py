@@ -1,4 +1,4 @@
-"""Addresses as nginx needs them: it reads neither /etc/hosts nor /etc/resolv.conf."""
+"""Parsing and resolving addresses for nginx, which reads neither /etc/hosts nor /etc/resolv.conf at run time."""
 
 import ipaddress
 import re
@@ -15,12 +15,12 @@ from tracer_service.network import urls
 @dataclass(frozen=True)
 class Server:
     scheme: str
-    # What to connect to, with the port.
+    # The host and port to connect to.
     place: str
-    # The Host header, and the name that a certificate must have.
+    # `host` is the value of the Host header. `name` is the name that the server's certificate must have.
     host: str
     name: str
-    # With no slash at its end.
+    # The path prefix, without a trailing slash.
     path: str
 
     @classmethod
@@ -31,11 +31,14 @@ class Server:
         if parts.scheme not in ("http", "https") or not plain or parts.query or url.username or url.password:
             raise ValueError(f"{what} must be http:// or https://, a host and a plain path, with no password or query")
         port = parts.port or (443 if parts.scheme == "https" else 80)
-        return cls(parts.scheme, f"{urls.bracketed(_reachable(name))}:{port}", parts.netloc, name, path)
+        return cls(parts.scheme, f"{urls.bracketed(_resolved_host(name))}:{port}", parts.netloc, name, path)
 
 
 def cdn_url(address: str) -> str:
-    """With no slash at its end. Only viewers go there, so the name is not looked up."""
+    """Validate a CDN's URL and remove any trailing slash.
+
+    Its name is not resolved, because only viewers connect to it.
+    """
     plain = r"https?://([a-z0-9][\w.-]*|\[[0-9a-f:]+\])(:\d{1,5})?(/[a-z0-9][\w.~-]{0,62})*/?"
     if not re.fullmatch(plain, address, re.ASCII | re.IGNORECASE):
         raise ValueError(
@@ -45,17 +48,17 @@ def cdn_url(address: str) -> str:
 
 
 def name_servers() -> str:
-    found = [line[1] for line in _table("/etc/resolv.conf") if line[0] == "nameserver" and "%" not in line[1]]
+    found = [line[1] for line in _fields_by_line("/etc/resolv.conf") if line[0] == "nameserver" and "%" not in line[1]]
     return " ".join(map(urls.bracketed, found or ["127.0.0.1"]))
 
 
-def _reachable(name: str) -> str:
+def _resolved_host(name: str) -> str:
     with suppress(ValueError):
         return str(ipaddress.ip_address(name))
-    listed = [line[0] for line in _table("/etc/hosts") if name in line[1:]]
+    listed = [line[0] for line in _fields_by_line("/etc/hosts") if name in line[1:]]
     if listed or name == "localhost":
         return min(listed or ["127.0.0.1"], key=lambda address: ":" in address)
-    # A name that only a search domain completes, as in Kubernetes, is spelt out.
+    # nginx does not apply search domains, so expand a short name that needs one, as in Kubernetes.
     return name if _full_name(f"{name}.") else _full_name(name) or name
 
 
@@ -65,7 +68,7 @@ def _full_name(name: str) -> str | None:
     return None
 
 
-def _table(path: str) -> list[list[str]]:
+def _fields_by_line(path: str) -> list[list[str]]:
     with suppress(OSError):
         lines = [line.partition("#")[0].split() for line in Path(path).read_text().splitlines()]
         return [line for line in lines if len(line) > 1]

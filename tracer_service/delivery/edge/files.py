@@ -20,13 +20,14 @@ from tracer_service.delivery.tokens import MAX_WINDOW, TokenIssuer
 from tracer_service.network import urls
 
 _PACKAGE = Path(__file__).parents[2]
-# Beside the package in a checkout, inside it in a wheel.
+# deploy/ is beside the package in a checkout, and inside the package in a wheel.
 DEPLOY = next(path for path in (_PACKAGE / "deploy", _PACKAGE.parent / "deploy") if path.is_dir())
 _LOCAL_ORIGIN = re.compile(r" *# The origin, a folder.*# The origin ends here.\n", re.DOTALL)
 _PROBLEM_LOG = "    access_log /dev/stderr problems if=$worth_logging;\n"
 _LAST_VARIABLE = "        js_var $places_tried;\n"
-# The first 120 characters of a token hold the account. Without a token in the path, no request counts as a repeat.
-# A `map` would cost more, since nginx lowercases the whole address for it.
+# Sets the key by which repeated requests are left out of the reporter's log. The first 120 characters of a token
+# identify the account. If the path has no token, the key is empty and every request is logged. A `map` would be slower,
+# because nginx lowercases the whole URI for it.
 _REPEAT_KEY = """\
         if ($uri ~ "^/(?:wmt:)?([\\w-]{120})") {
             set $token_and_address $1$remote_addr;
@@ -43,7 +44,7 @@ class EdgeSettings:
     tracer: Server
     edge_token: str = field(repr=False)
     issuers: list[TokenIssuer]
-    # Patterns for a file's path inside its event, which go before the shipped ones.
+    # Regular expressions for a file's path within its event. They take priority over the built-in rules.
     unmarked: str | None = None
     marked: str | None = None
     cache_megabytes: int = 2048
@@ -57,7 +58,10 @@ class EdgeSettings:
 
 
 def write(settings: EdgeSettings, directory: Path) -> Path:
-    """Returns the configuration file. The folder also gets the revocation lists, the cache and playlist templates."""
+    """Write the edge's folder, and return the path of nginx.conf.
+
+    At run time, nginx also keeps the revocation lists, the cache and the playlist templates in this folder.
+    """
     directory = directory.resolve()
     text = _configuration(settings, directory)
     directory.mkdir(0o700, parents=True, exist_ok=True)
@@ -68,7 +72,7 @@ def write(settings: EdgeSettings, directory: Path) -> Path:
     (directory / "edge_secrets.js").touch(0o600)
     (directory / "edge_secrets.js").write_text(f"export default {json.dumps(secrets, indent=4)};\n")
     if settings.log:
-        # It holds the log's tag.
+        # nginx.conf contains the secret syslog tag, so only its owner may read it.
         (directory / "nginx.conf").touch()
         (directory / "nginx.conf").chmod(0o600)
     (directory / "nginx.conf").write_text(text)
@@ -76,13 +80,16 @@ def write(settings: EdgeSettings, directory: Path) -> Path:
 
 
 def status_files(settings: EdgeSettings, directory: Path, event: str) -> list[Path]:
-    """Where the status of an event's revocation list may be. As in state.js, the spare folder takes precedence."""
+    """Return the possible paths of a revocation list's status file. The spare folder is first, as in state.js."""
     directory = directory.resolve()
     return [Path(_spare_directory(settings, directory), event, "status"), directory / f"{event}.revocations/status"]
 
 
 def replaced(text: str, replacements: Mapping[str, object]) -> str:
-    """Each must be there, so that a change to a shipped file cannot go unnoticed."""
+    """Apply the replacements.
+
+    Raise if one does not match, so that an edit to a file in deploy/ cannot silently break it.
+    """
     if missing := [old for old in replacements if old not in text]:
         raise ValueError(f"a file in deploy/ no longer holds {missing[0]!r}")
     either = "|".join(map(re.escape, sorted(replacements, key=len, reverse=True)))
@@ -99,7 +106,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
     rules = [f"        {_pattern(each)} {answer};\n" for each, answer in _name_rules(settings)]
     changes |= {
         "load_module /usr/lib/nginx/modules/ngx_http_js_module.so;": f"load_module {_quoted(nginx.js_module())};",
-        # Workers would otherwise run as nobody, who may read none of these files.
+        # When nginx is started as root, its workers would run as `nobody`, who cannot read these files.
         "worker_processes auto;": f"worker_processes {settings.workers or 'auto'};"
         + "\nuser root;" * (not os.geteuid()),
         "js_path /etc/tracer-edge/;\n    js_path /run/secrets/;": f"js_path {_quoted(directory)};",
@@ -113,7 +120,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
             f"\n            proxy_set_header Host {tracer.host};{_tls(tracer, 12)}"
         ),
         _UNMARKED_NAMES: _UNMARKED_NAMES + "".join(rules),
-        _PROBLEM_LOG: _PROBLEM_LOG + "".join(f"    {line};\n" for line in _counting(settings)),
+        _PROBLEM_LOG: _PROBLEM_LOG + "".join(f"    {line};\n" for line in _logging_directives(settings)),
         _LAST_VARIABLE: _LAST_VARIABLE + _REPEAT_KEY * bool(settings.log),
     }
     if isinstance(origin, Path):
@@ -129,8 +136,8 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
     return replaced(_LOCAL_ORIGIN.sub(lambda _: block, text), changes)
 
 
-def _counting(settings: EdgeSettings) -> list[str]:
-    """The directives that find each viewer's address, and send it to the reporter."""
+def _logging_directives(settings: EdgeSettings) -> list[str]:
+    """Return the nginx directives that find each viewer's address and log it to the reporter."""
     try:
         lines = [f"set_real_ip_from {ipaddress.ip_network(each)}" for each in settings.trusted_proxies]
     except ValueError as error:
@@ -146,14 +153,18 @@ def _counting(settings: EdgeSettings) -> list[str]:
         target = f"syslog:server={request_log.HOST}:{log.port},tag={log.tag},nohostname"
         lines += ["js_var $admitted", "log_format admitted '$admitted $remote_addr'"]
         lines += [f"access_log {target} admitted if=$admitted"]
-        # A line for every request would cost too much. A rate limit that refuses nothing tells which are repeats.
+        # Logging every request would be too slow. A rate limit in dry-run mode identifies the repeats to leave out.
         lines += ["js_var $token_and_address", "limit_req_zone $token_and_address zone=repeats:16m rate=3r/m"]
         lines += ["limit_req zone=repeats", "limit_req_dry_run on"]
     return lines
 
 
 def _spare_directory(settings: EdgeSettings, directory: Path) -> str:
-    """The same after a restart, and a name that another account on the machine cannot guess and take first."""
+    """Return the fallback folder in shared memory.
+
+    Its name is stable across restarts. It is derived from a secret, so that another local account cannot create it
+    first.
+    """
     return f"/dev/shm/tracer-edge-{hmac.digest(settings.edge_token.encode(), bytes(directory), 'sha256')[:12].hex()}"
 
 
@@ -188,7 +199,7 @@ def _tls(server: Server, indent: int) -> str:
 
 
 def _keys(issuer: TokenIssuer) -> dict[str, str]:
-    """The signing key's public half only."""
+    """Return the keys that the edge needs. The private half of the signing key is left out."""
     signing = issuer.signing_key
     public = signing.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo) if signing else b""
     mac = (issuer.mac_key or b"").hex()

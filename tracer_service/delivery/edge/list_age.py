@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any
 
 _STALE_SECONDS = 10
-# nginx logs a request when it ends, which for a slow viewer is long after the refresh that it caused.
+# nginx logs a request when it ends. For a slow viewer, that can be this long after the request refreshed the list.
 _LONGEST_REQUEST_SECONDS = 60
 _IN_USE_SECONDS = 60
 
 
 def list_state(status_files: Iterable[Path], first_served: float, last_served: float, now: float) -> dict[str, Any]:
-    """The first readable file counts. An idle edge's list is old but not stale: the next request refreshes it."""
+    """Return the list's age and whether it is stale, from the first readable status file.
+
+    An idle edge's list is old but not stale, because the next request refreshes it.
+    """
     status = _read(status_files)
     confirmed = status.get("confirmed", 0) / 1000
     behind = last_served - (confirmed or first_served)

@@ -1,7 +1,7 @@
 """Counting the networks that use each account at one edge, in bounded memory. No I/O and no clock.
 
-Nearly every account uses one network, and is not reported unless the service asks for it. The service hears of the
-others when they gain a network, and again at intervals. It gets hashes, never addresses.
+Nearly every account uses one network, and is reported only if the service asks for it. Other accounts are reported when
+they gain a network, and again at intervals. Reports contain hashes of networks, never addresses.
 """
 
 import hmac
@@ -13,19 +13,19 @@ from dataclasses import dataclass
 from itertools import islice
 
 WINDOW_SECONDS = 60
-# For one account at one edge. An event's limit must be below it.
+# The most networks counted for one account at one edge. An event's limit on networks must be lower than this.
 MOST_NETWORKS = 256
 MOST_IN_A_REPORT = 5000
-# When a table is full, the account that has been idle longest is dropped.
-MOST_SINGLE, MOST_SPREAD = 200_000, 5000
+# The sizes of the tables of single-network and multi-network accounts. A full table drops its longest-idle account.
+MOST_SINGLE, MOST_MULTI = 200_000, 5000
 _REPEAT_SECONDS = 15
-# Even with the key, 256 IPv4 networks fit each hash. A collision can only lower a count.
+# The hash is short, so that even with the key, each value matches 256 IPv4 networks. Collisions only lower a count.
 _HASH_BYTES = 2
-_ENOUGH_TO_TELL = 100
+_PROXY_CHECK_ACCOUNTS = 100
 
 
 @dataclass(slots=True)
-class _Spread:
+class _MultiNetwork:
     # When each network was last seen.
     networks: dict[bytes, float]
     reported: float = -math.inf
@@ -33,87 +33,94 @@ class _Spread:
 
 
 def network_of(address: bytes) -> bytes:
-    """The /24 or /48 of an address as nginx writes it."""
+    """Return the /24 (IPv4) or /48 (IPv6) network of an address from nginx's log."""
     if b"." in address:
         return address.rpartition(b".")[0].removeprefix(b"::ffff:")
     try:
         return socket.inet_pton(socket.AF_INET6, address.decode())[:6]
     except (OSError, ValueError):
-        # Such as "unix:", for a proxy on a socket.
+        # The address is not an IP address. For example, nginx logs "unix:" for a proxy on a Unix socket.
         return b""
 
 
 class NetworkCounter:
-    """An account is `event/revocation id/row`, as edge.js writes it."""
+    """Counts each account's networks. An account is identified as `event/revocation id/row`, as edge.js logs it."""
 
     def __init__(self, key: bytes) -> None:
         self._key = key
-        # Hashes of different keys must not be added up: one network would count twice.
+        # Identifies the key. The service must not combine hashes made with different keys: one network would count
+        # twice.
         self.key_id = hmac.digest(key, b"key id", "sha256")[:4].hex()
         self._single: OrderedDict[bytes, tuple[bytes, float]] = OrderedDict()
-        self._spread: OrderedDict[bytes, _Spread] = OrderedDict()
+        self._multi: OrderedDict[bytes, _MultiNetwork] = OrderedDict()
         self._wanted: Collection[bytes] = ()
         # How many accounts with several networks were dropped for lack of room.
         self.dropped = 0
 
     def add(self, account: bytes, address: bytes, now: float) -> None:
         network = network_of(address)
-        if spread := self._spread.get(account):
-            self._spread.move_to_end(account)
-            if network in spread.networks or len(spread.networks) < MOST_NETWORKS:
-                spread.has_grown |= network not in spread.networks
-                spread.networks[network] = now
+        if multi := self._multi.get(account):
+            self._multi.move_to_end(account)
+            if network in multi.networks or len(multi.networks) < MOST_NETWORKS:
+                multi.has_grown |= network not in multi.networks
+                multi.networks[network] = now
             return
         last = self._single.pop(account, None)
         if last and last[0] != network and now - last[1] < WINDOW_SECONDS:
-            return self._start_spread(account, dict([last, (network, now)]))
+            return self._start_multi(account, dict([last, (network, now)]))
         self._single[account] = network, now
         if len(self._single) > MOST_SINGLE:
             self._single.popitem(last=False)
 
     def want(self, accounts: Iterable[str]) -> None:
-        """These are so near the limit that one network at this edge can decide."""
+        """Report these accounts even if they use only one network here.
+
+        The service asks for accounts that are so near the limit that one more network matters.
+        """
         self._wanted = {each.encode() for each in accounts}
         for account in self._wanted:
             if last := self._single.pop(account, None):
-                self._start_spread(account, dict([last]))
+                self._start_multi(account, dict([last]))
 
     def report(self, now: float) -> dict[str, dict[str, float]]:
-        """The accounts that are due, longest wait first, with the seconds since each hashed network was seen."""
+        """Return the accounts that are due to be reported, with the seconds since each hashed network was last seen.
+
+        If they do not all fit, those that have waited longest go first.
+        """
         self._expire(now)
         found, room = dict[str, dict[str, float]](), MOST_IN_A_REPORT
-        for account, spread in sorted(self._spread.items(), key=lambda each: each[1].reported):
-            is_due = spread.has_grown or now - spread.reported >= _REPEAT_SECONDS
-            if is_due and len(spread.networks) <= room:
-                room -= len(spread.networks)
-                spread.reported, spread.has_grown = now, False
+        for account, multi in sorted(self._multi.items(), key=lambda each: each[1].reported):
+            is_due = multi.has_grown or now - multi.reported >= _REPEAT_SECONDS
+            if is_due and len(multi.networks) <= room:
+                room -= len(multi.networks)
+                multi.reported, multi.has_grown = now, False
                 # The latest sighting wins if two hashes collide.
-                seen = sorted(spread.networks.items(), key=lambda each: each[1])
+                seen = sorted(multi.networks.items(), key=lambda each: each[1])
                 found[account.decode()] = {self._hash(account, each): round(now - at, 1) for each, at in seen}
         return found
 
     def sees_one_network(self) -> bool:
         """Whether many accounts all come from the same network, as they do behind a proxy that is not trusted."""
-        latest = [network for network, _ in islice(reversed(self._single.values()), _ENOUGH_TO_TELL)]
-        return len(latest) == _ENOUGH_TO_TELL and len(set(latest)) == 1
+        latest = [network for network, _ in islice(reversed(self._single.values()), _PROXY_CHECK_ACCOUNTS)]
+        return len(latest) == _PROXY_CHECK_ACCOUNTS and len(set(latest)) == 1
 
-    def _start_spread(self, account: bytes, networks: dict[bytes, float]) -> None:
-        self._spread[account] = _Spread(networks)
-        if len(self._spread) > MOST_SPREAD:
-            self._spread.popitem(last=False)
+    def _start_multi(self, account: bytes, networks: dict[bytes, float]) -> None:
+        self._multi[account] = _MultiNetwork(networks)
+        if len(self._multi) > MOST_MULTI:
+            self._multi.popitem(last=False)
             self.dropped += 1
 
     def _expire(self, now: float) -> None:
         oldest = now - WINDOW_SECONDS
         while self._single and next(iter(self._single.values()))[1] <= oldest:
             self._single.popitem(last=False)
-        for account, spread in list(self._spread.items()):
-            spread.networks = {network: at for network, at in spread.networks.items() if at > oldest}
-            if len(spread.networks) < (1 if account in self._wanted else 2):
-                del self._spread[account]
-                if spread.networks:
-                    self._single[account] = spread.networks.popitem()
+        for account, multi in list(self._multi.items()):
+            multi.networks = {network: at for network, at in multi.networks.items() if at > oldest}
+            if len(multi.networks) < (1 if account in self._wanted else 2):
+                del self._multi[account]
+                if multi.networks:
+                    self._single[account] = multi.networks.popitem()
 
     def _hash(self, account: bytes, network: bytes) -> str:
-        """It differs between accounts, so it does not show who shares a network."""
+        """Hash a network together with the account, so that reports do not reveal which accounts share a network."""
         return hmac.digest(self._key, account + b" " + network, "sha256")[:_HASH_BYTES].hex()

@@ -16,7 +16,10 @@ class NginxMissing(OSError):
 
 
 def js_module() -> Path:
-    """Debian's place, if it is not installed: the files may be for another machine."""
+    """Return the path of the njs module.
+
+    If it is not installed, return Debian's path, because the configuration may be meant for another machine.
+    """
     return next(filter(Path.exists, _MODULES), _MODULES[0])
 
 

@@ -46,7 +46,11 @@ class Reporter:
 
     @contextmanager
     def running(self, service: AbstractAsyncContextManager[Service]) -> Iterator[None]:
-        """Signs off if the block ends without an error. Otherwise the service will show this edge as down."""
+        """Run the reporter in a thread.
+
+        If the block ends without an error, tell the service that the edge has stopped on purpose. Otherwise the service
+        will show this edge as down.
+        """
         loop = asyncio.new_event_loop()
         ended: asyncio.Future[bool] = loop.create_future()
         thread = threading.Thread(target=loop.run_until_complete, args=[self._run(service, ended)], daemon=True)
@@ -113,7 +117,7 @@ class Reporter:
             return True
         return False
 
-    async def _report(self, service: Service, patience: float, stopping: bool = False) -> None:
+    async def _report(self, service: Service, timeout: float, stopping: bool = False) -> None:
         self._has_reported, now = True, time.time()
         lost = self._log.lost() + self._counter.dropped
         report = {
@@ -122,7 +126,7 @@ class Reporter:
                 for event, times in self._served.items()
             },
             "key_id": self._counter.key_id,
-            # If this report is lost, the counter repeats each account while its networks still count.
+            # A lost report needs no retry: the counter reports each account again before its networks expire.
             "accounts": self._counter.report(time.monotonic()),
             "lost": lost,
             "stopping": stopping,
@@ -133,7 +137,7 @@ class Reporter:
             self._warn_once("all viewers come from one network, so no shared link is noticed; give --trusted-proxy")
         failure = "the tracer gets no report from this edge, and so notices no shared link"
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 self._counter.want((await service.report_edge(self._name, report))["wanted"])
             self._warned.discard(failure)
         except Exception as error:

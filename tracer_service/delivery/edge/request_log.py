@@ -19,13 +19,14 @@ _MEMORY_INFO, _DROPS = 55, struct.Struct("32xI")
 @dataclass(frozen=True)
 class LogAddress:
     port: int
-    # Any local account can send to the port. Only lines with this syslog tag count, so none can frame a user.
+    # Any local account can send to the port. Only lines with this secret syslog tag count, so that nobody can make a
+    # user's link look shared.
     tag: str = field(repr=False)
 
 
 class RequestLog:
     def __init__(self, port: int, tag: str) -> None:
-        """Port 0 takes a free one."""
+        """Listen on a loopback UDP port. If `port` is 0, a free port is chosen."""
         self.socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             self.socket.bind((HOST, port))
@@ -38,7 +39,7 @@ class RequestLog:
         self._opening = f" {tag}: ".encode()
 
     def waiting(self, most: int) -> Iterator[tuple[bytes, bytes]]:
-        """The account and the viewer's address of each request that has arrived."""
+        """Yield the account and the viewer's address for up to `most` log lines that have already arrived."""
         with suppress(BlockingIOError):
             for _ in range(most):
                 account, _space, address = self.socket.recv(512).partition(self._opening)[2].partition(b" ")
@@ -46,7 +47,7 @@ class RequestLog:
                     yield account, address
 
     def lost(self) -> int:
-        """How many lines found the socket's buffer full. Only Linux tells."""
+        """Return how many lines were dropped because the socket's buffer was full. It is always 0 except on Linux."""
         with suppress(OSError, struct.error):
             return int(_DROPS.unpack(self.socket.getsockopt(socket.SOL_SOCKET, _MEMORY_INFO, _DROPS.size))[0])
         return 0

@@ -1,4 +1,4 @@
-"""Following a stream as two accounts, until it is plain whether their segments differ where their patterns do."""
+"""Playing a stream as two accounts, to check that their segments differ exactly where their patterns do."""
 
 import asyncio
 import secrets
@@ -10,22 +10,22 @@ from tracer_service.delivery.manifests.listing import Address, Listing
 from tracer_service.delivery.stream_check import comparison
 from tracer_service.delivery.stream_check.viewer import CDN_ADDRESS, Refused, Viewer
 
-# For `count` segments from `start`: whether the two patterns differ.
+# Takes `start` and `count`, and returns whether the two accounts' patterns differ in each of those segments.
 Differences = Callable[[int, int], Awaitable[list[bool]]]
-_POSITIONS, _NEAR_THE_HEAD = 1 << 15, 3
+_POSITIONS, _HEAD_TOLERANCE = 1 << 15, 3
 
 
 @dataclass
 class Rendition:
     manifest: str
     title: str
-    # What to add to a piece's ordinal, and how that is known.
+    # `offset` turns a piece's ordinal into a segment number. `basis` says how it was found, for use in messages.
     offset: int
     basis: str
     seen: dict[int, bool] = field(default_factory=dict)
     expected: dict[int, bool] = field(default_factory=dict)
     numbers: dict[str, int] = field(default_factory=dict)
-    # A segment that the accounts should have had different copies of, as each was told to fetch it.
+    # Each account's address for the newest segment in which their patterns differ.
     sample: tuple[Address, Address] | None = None
     cache_hits: bool = False
     sizes_differ: bool = False
@@ -45,7 +45,7 @@ class Verdict:
 @dataclass(frozen=True)
 class StreamCheck:
     viewers: tuple[Viewer, Viewer]
-    # Someone whose token is forged.
+    # A viewer with a forged token.
     stranger: Viewer
     differences: Differences
     head: Callable[[], Awaitable[int | None]]
@@ -60,7 +60,7 @@ class StreamCheck:
             for (manifest, name), listing in listings.items():
                 title = f"{manifest.partition('?')[0].rpartition('/')[2]} {name}".strip()
                 rendition = renditions.setdefault((manifest, name), Rendition(manifest, title, 0, ""))
-                _number(rendition, listing, head, offset)
+                _set_offset(rendition, listing, head, offset)
                 await self._compare(rendition, _both_addresses(listing, theirs.get((manifest, name))), listing.ended)
             settled = all(comparison.is_settled(each.seen, each.expected) for each in renditions.values())
             if settled or all(each.ended for each in listings.values()) or time.monotonic() > deadline:
@@ -68,7 +68,10 @@ class StreamCheck:
             await asyncio.sleep(pause)
 
     async def _compare(self, rendition: Rendition, addresses: dict[int, tuple[Address, Address]], ended: bool) -> None:
-        """Newest first, as the oldest may be deleted under us."""
+        """Fetch the new segments as both accounts and compare them.
+
+        Start with the newest, as the oldest may soon be deleted.
+        """
         pieces = {ordinal + rendition.offset: both for ordinal, both in addresses.items()}
         wanted = [segment for segment in pieces if segment > max(rendition.seen, default=-1)]
         if wanted:
@@ -105,7 +108,7 @@ class StreamCheck:
         if not wrong:
             return verdict("undecided", f"the patterns are the same in all {len(seen)} segments; try other accounts")
         if not any(seen.values()):
-            if await self._is_shared(rendition):
+            if await self._is_cached_across_viewers(rendition):
                 return verdict("cached", "cached across viewers: a cache in front of the edge must key on the token")
             hint = ", unless the cache that answered ignores the token" * rendition.cache_hits
             return verdict("unmarked", f"unmarked: both accounts got the same {len(seen)} segments{hint}")
@@ -117,7 +120,10 @@ class StreamCheck:
         return verdict("unmarked" if partly else "mismatched", f"{cause}: segments {', '.join(map(str, wrong[:8]))}")
 
     async def _shift(self, seen: dict[int, bool]) -> int | None:
-        """Also looks where a token whose window starts at 0 would wrap to."""
+        """Return the smallest shift that explains the differences.
+
+        Also search where the pattern would wrap around, if the edge used a token whose window starts at 0.
+        """
         found = set()
         for near in {min(seen), min(seen) % _POSITIONS, min(seen) % 4096}:
             first = max(near - comparison.MAX_SHIFT, 0)
@@ -125,8 +131,12 @@ class StreamCheck:
             found |= set(comparison.shifts(seen, await self.differences(first, count), first))
         return min(found, key=abs, default=None)
 
-    async def _is_shared(self, rendition: Rendition) -> bool:
-        """A cache shows by giving way to a new query, or by serving a forged token only what it already holds."""
+    async def _is_cached_across_viewers(self, rendition: Rendition) -> bool:
+        """Return whether a cache is giving one viewer's segment to others.
+
+        There are two signs: the copies differ once a new query string bypasses the cache, or a forged token gets a
+        cached segment but is refused an uncached one.
+        """
         assert rendition.sample
         manifest, (sample, other) = rendition.manifest, rendition.sample
         if at_cdn := CDN_ADDRESS.search(sample.uri):
@@ -141,7 +151,7 @@ class StreamCheck:
 
 
 def _both_addresses(mine: Listing, theirs: Listing | None) -> dict[int, tuple[Address, Address]]:
-    """By ordinal, for the newest segments that both accounts were offered. An HLS playlist may be a viewer's own."""
+    """Map the ordinals of recent segments to each account's address. With a CDN, each viewer has their own playlist."""
     recent = {piece.ordinal: piece.address for piece in mine.segments[-256:]}
     # A list with no numbers is a DASH manifest, which is the same for everybody.
     other = {piece.ordinal: piece.address for piece in theirs.segments} if theirs and mine.numbered else recent
@@ -155,13 +165,14 @@ async def _digest(viewer: Viewer, manifest: str, address: Address, query: str = 
         return refusal.status
 
 
-def _number(rendition: Rendition, listing: Listing, head: int | None, offset: int | None) -> None:
-    """Say which segment of the code each piece ought to be."""
+def _set_offset(rendition: Rendition, listing: Listing, head: int | None, offset: int | None) -> None:
+    """Set the rendition's offset from the manifest's ordinals to the event's segment numbers."""
     first, last = listing.segments[0].ordinal, listing.segments[-1].ordinal
     if listing.first_segment is not None:
         rendition.offset, rendition.basis = listing.first_segment - first, "as the origin numbers it"
     elif not listing.numbered:
-        # Such a list counts from wherever it starts, so it is tied to the last one by a name.
+        # These ordinals restart at each reload, so carry the numbers over from a URI that the previous reload also
+        # listed.
         uris = [piece.address.uri for piece in listing.segments]
         shared = next((at for at, uri in enumerate(uris) if uri in rendition.numbers), None)
         newest = last if head is None else head
@@ -171,6 +182,6 @@ def _number(rendition: Rendition, listing: Listing, head: int | None, offset: in
         rendition.basis = "counting from the start" if head is None else "counting back from the head"
         rendition.numbers = {uri: number for number, uri in enumerate(uris, first + rendition.offset)}
     elif not rendition.basis:
-        by_head = offset is None and head is not None and abs(head - last) > _NEAR_THE_HEAD
+        by_head = offset is None and head is not None and abs(head - last) > _HEAD_TOLERANCE
         rendition.offset = (head or 0) - last if by_head else offset or 0
         rendition.basis = "counting back from the head" if by_head else "as the manifest counts from 0"

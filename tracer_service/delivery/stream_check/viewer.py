@@ -38,7 +38,11 @@ class Fetched:
 
 
 def with_placeholder(url: str, event: str, header: str | None) -> str:
-    """Unless told otherwise, the token goes where the bundled edge takes it."""
+    """Return the URL with PLACEHOLDER for the token.
+
+    If the URL has no token and no header is given, the placeholder goes before the event's name, where the bundled edge
+    expects it.
+    """
     parts = urlsplit(url)
     if parts.scheme not in ("http", "https") or not parts.hostname:
         raise ValueError("give the manifest's address, starting with http:// or https://")
@@ -50,14 +54,18 @@ def with_placeholder(url: str, event: str, header: str | None) -> str:
 
 
 class Viewer:
-    """Addresses hold PLACEHOLDER until they are sent, so that both accounts share them and no error shows a token."""
+    """Fetches as one account.
+
+    URLs contain PLACEHOLDER until they are sent, so that both accounts can share them and no error message shows a
+    token.
+    """
 
     def __init__(self, http: httpx.AsyncClient, token: str, header: str | None) -> None:
         self._http, self.token, self._header = http, token, header
         self._was_cached = False
 
     async def video(self, url: str) -> dict[tuple[str, str], Listing]:
-        """Each video rendition, by its manifest's address and its name there."""
+        """Return each video rendition, keyed by its manifest's URL and its name in that manifest."""
         content = b"".join([chunk async for chunk in self._stream(url, None, _MAX_MANIFEST)])
         try:
             if content.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
@@ -100,7 +108,11 @@ class Viewer:
 
 
 def joined(base: str, uri: str) -> str:
-    """A token in the query is handed down, as a player's hook would, but not to a CDN that needs none."""
+    """Resolve `uri` against `base`.
+
+    A token in the query is carried over, as a player's request hook would do, except to a CDN address, which needs
+    none.
+    """
     if CDN_ADDRESS.search(uri):
         return urljoin(base, uri)
     url, query = _TOKEN.sub(PLACEHOLDER, urljoin(base, uri)), urlsplit(base).query
