@@ -1,4 +1,4 @@
-"""The `tracer-sim` command, assembled."""
+"""The entry point of `tracer-sim`, which collects its commands."""
 
 import signal
 from typing import Annotated
@@ -9,7 +9,7 @@ from simulator.cli import play, restream, study, video
 from tracer_service.cli import errors
 from tracer_service.cli.main import print_version
 
-app = errors.new_app("Play pirates against the tracer.")
+app = errors.new_app("Play pirates against the service.")
 for commands in (play.app, study.app, video.app, restream.app):
     app.add_typer(commands)
 
@@ -22,6 +22,6 @@ def common(
 
 
 def main() -> None:
-    # Like Ctrl-C, so that the servers a demo has started are stopped.
+    # Treat SIGTERM like Ctrl-C, so that the servers that a demo has started are stopped.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     errors.run(app)

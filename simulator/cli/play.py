@@ -11,7 +11,7 @@ from tracer_service.cli.output import warn_if_unproven
 from tracer_service.tracing.settings import MAX_FEEDS, EventSettings
 
 app = typer.Typer()
-Seed = Annotated[int, typer.Option(help="Fixes the pirates' and the detector's choices.")]
+Seed = Annotated[int, typer.Option(help="The seed for the pirates' and the detector's random choices.")]
 
 
 @remote_command(app)
@@ -26,10 +26,10 @@ async def play(
     ] = "simulation",
     feed: Annotated[str | None, typer.Option(help="The pirate feed's name.", show_default="pirate-SEED")] = None,
     feeds: Annotated[
-        int, typer.Option(min=1, max=MAX_FEEDS, help="Play so many feeds at once, each with pirates of its own.")
+        int, typer.Option(min=1, max=MAX_FEEDS, help="Play this many feeds at once, each with its own pirates.")
     ] = 1,
     account: Annotated[list[str] | None, typer.Option(help="Restream from this enrolled account; repeatable.")] = None,
-    pace: Annotated[float, typer.Option(min=0, help="Seconds per segment; 0 goes flat out.")] = 0.0,
+    pace: Annotated[float, typer.Option(min=0, help="Seconds per segment; 0 is as fast as possible.")] = 0.0,
     mqtt: Mqtt = None,
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -71,9 +71,9 @@ async def play(
 @app.command()
 @asynchronous
 async def demo(
-    users: int = 100_000,
-    pirates: int = 5,
-    scheme: str = EventSettings.scheme,
+    users: Annotated[int, typer.Option(help="How many users to enrol.")] = 100_000,
+    pirates: Annotated[int, typer.Option(help="How many of the users collude.")] = 5,
+    scheme: Annotated[str, typer.Option(help="The event's tracing scheme.")] = EventSettings.scheme,
     plot: Annotated[Path, typer.Option(help="Where to save the score plot.")] = Path("out/demo-scores.png"),
     watch: Annotated[
         bool, typer.Option("--watch", help="Go at a watchable pace, and print the console's address.")

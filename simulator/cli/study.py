@@ -30,11 +30,14 @@ def study(
         ),
     ] = None,
     attack: Annotated[list[str] | None, typer.Option(help=f"Repeatable. One of: {', '.join(ATTACKS)}.")] = None,
-    runs: Annotated[int, typer.Option(min=1)] = 100,
-    seed: int = 0,
-    jobs: Annotated[int | None, typer.Option(min=1, help="Processes.", show_default="one per core")] = None,
+    runs: Annotated[int, typer.Option(min=1, help="How many matches to play for each scheme and attack.")] = 100,
+    seed: Annotated[int, typer.Option(help="The seed of the first run. Each further run adds 1.")] = 0,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="How many processes to use.", show_default="one per core")
+    ] = None,
     skip_innocents: Annotated[
-        bool, typer.Option("--skip-innocents", help="Score only the pirates: the same catch times, much sooner.")
+        bool,
+        typer.Option("--skip-innocents", help="Score only the pirates. It gives the same catch times much faster."),
     ] = False,
     csv: Annotated[Path | None, typer.Option(help="Also write the table to this file.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the first run of each row in this file.")] = None,
@@ -43,7 +46,7 @@ def study(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Compare schemes by attacks in process. Here the event defaults to 1,000 users and one feed."""
+    """Compare schemes against attacks, with no servers. Here the event defaults to 1,000 users and one feed."""
     from simulator.study import plots, published
     from simulator.study.monte_carlo import Cell, run_cells, summary
     from tracer_service.tracing.schemes import build_scheme

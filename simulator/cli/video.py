@@ -23,10 +23,12 @@ async def broadcast(
         Path | None, typer.Argument(help="Any video file, looped; ffmpeg's test source if left out.")
     ] = None,
     origin: Annotated[Path, typer.Option(help="The folder that the edge serves.")] = Path("out/origin"),
-    segments: Annotated[int | None, typer.Option(min=1, help="Stop after so many.", show_default="never")] = None,
+    segments: Annotated[
+        int | None, typer.Option(min=1, help="Stop after this many segments.", show_default="never")
+    ] = None,
     mqtt: Mqtt = None,
 ) -> None:
-    """Make live A and B HLS renditions with the reference mark, and run `tracer origin` on them. Pictures only."""
+    """Make live A and B HLS renditions with the reference mark, and run `tracer origin` on them. There is no audio."""
     from simulator.video import broadcast as packaging
 
     async with remote.client() as client:
@@ -39,7 +41,7 @@ async def broadcast(
 
 
 @app.command()
-def read_mark(video: Path) -> None:
+def read_mark(video: Annotated[Path, typer.Argument(help="A video file that carries the reference mark.")]) -> None:
     """The reference detector: print the detections in a video as JSON Lines, for `tracer detect`."""
     from simulator.video import ffmpeg
     from tracer_service.bus.messages import from_detection
@@ -55,9 +57,11 @@ def read_mark(video: Path) -> None:
 @app.command()
 @asynchronous
 async def demo_video(
-    users: int = 10_000,
-    pirates: Annotated[int, typer.Option(min=1, max=5)] = 3,
-    attack: Annotated[str, typer.Option(help="interleaving, or averaging of frames.")] = "interleaving",
+    users: Annotated[int, typer.Option(help="How many users to enrol.")] = 10_000,
+    pirates: Annotated[int, typer.Option(min=1, max=5, help="How many of the users collude.")] = 3,
+    attack: Annotated[
+        str, typer.Option(help="How the pirates mix their copies: interleaving or averaging.")
+    ] = "interleaving",
     video: Annotated[Path | None, typer.Option(help="Any video file; its first 30 seconds are looped.")] = None,
     seed: Seed = 0,
     as_json: AsJson = False,

@@ -18,7 +18,12 @@ _GZIP = b"\x1f\x8b"
 
 
 @remote_command(app)
-async def backup(event: EventName, file: Path, remote: Remote, as_json: AsJson = False) -> None:
+async def backup(
+    event: EventName,
+    file: Annotated[Path, typer.Argument(help="The file to write.")],
+    remote: Remote,
+    as_json: AsJson = False,
+) -> None:
     """Save a whole event, even during a match. Its key stays encrypted under the master key."""
     # Write to a temporary file first, so that a failed backup does not replace a good one.
     draft = file.with_name(file.name + ".partial")
@@ -39,7 +44,7 @@ async def backup(event: EventName, file: Path, remote: Remote, as_json: AsJson =
 
 @remote_command(app)
 async def restore(
-    file: Path,
+    file: Annotated[Path, typer.Argument(help="A file that `tracer backup` wrote.")],
     remote: Remote,
     source_master_key: Annotated[
         str | None,

@@ -19,7 +19,12 @@ Count = Annotated[int, typer.Option(help="How many segments.")]
 
 
 @remote_command(app)
-async def enrol(event: EventName, users: list[str], remote: Remote, as_json: AsJson = False) -> None:
+async def enrol(
+    event: EventName,
+    users: Annotated[list[str], typer.Argument(help="The users' ids.")],
+    remote: Remote,
+    as_json: AsJson = False,
+) -> None:
     """Enrol a few users. For a file of them, see `tracer roster import`."""
     async with remote.client() as client:
         print_fields({"added": await client.enrol(event, users)}, as_json)
