@@ -1,1 +1,1 @@
-"""Pirates to test the tracer against: in process, through the public interface, or with real video."""
+"""Simulated pirates for testing the service: in process, through its public interface, or with real video."""

@@ -1,4 +1,4 @@
-"""Setting up an event for a simulation, and choosing which of its accounts turn pirate."""
+"""Setting up an event for a simulation, and choosing which of its accounts are pirates."""
 
 from random import Random
 from typing import Any
@@ -11,7 +11,10 @@ def viewer(number: int) -> str:
 
 
 async def ensure_event(client: Client, event: str, defaults: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
-    """The event, created if it does not exist. One that exists must have the settings `asked` for."""
+    """Return the event's description, creating the event if needed.
+
+    An existing one must have the settings in `asked`.
+    """
     try:
         described = await client.event(event)
         if not asked:
@@ -32,7 +35,7 @@ def check_feeds_are_new(described: dict[str, Any], feeds: list[str]) -> None:
 
 
 async def recruit(client: Client, described: dict[str, Any], feed: str, count: int, seed: int) -> list[str]:
-    """An empty or simulated event is filled with viewers, some of whom are the pirates.
+    """Return `count` accounts for the pirates. An empty or simulated event is filled with viewers to choose from.
 
     An event with a real roster gets fresh accounts instead: a simulation must never cut off a customer.
     """

@@ -1,4 +1,4 @@
-"""The other restreams of a big match, for the demo: lone accounts that come and go, and a few faulty detectors."""
+"""Background restreams for the demo: single-account pirates who come and go, and a few faulty detectors."""
 
 import asyncio
 from collections.abc import Callable, Collection
@@ -16,10 +16,11 @@ FEEDS = 48
 _SITES = ("goalcast", "kickoff-hd", "livefooty", "matchday", "terrace-4k", "touchline")
 _FAULTS = {7: Scenario(detector="noise"), 19: Scenario(detector="noise"), 30: Scenario(offset=3)}
 _USUAL = Scenario(error_rate=0.02, erasure_rate=0.02)
-# A feed needs this many readings to be found without a signal.
-_OPENING = 520
+# Faulty feeds start with this many detections, which is enough for the service to report that a feed has no signal.
+_FAULTY_FEED_DETECTIONS = 520
 _WINDOW, _ROUND_SECONDS = 4096, 2.0
-_COMES_BACK = 0.04
+# The chance, for each segment, that a pirate who was disconnected returns with a new account.
+_RETURN_CHANCE = 0.04
 
 
 @dataclass
@@ -37,7 +38,7 @@ class BusyNight:
     def __init__(self, client: Client, detector: Detector, event: str, users: int, taken: Collection[str]) -> None:
         self._client, self._detector, self._event = client, detector, event
         self._random = random = Random(0)
-        # Most of the audience must stay honest.
+        # Pirates may use at most a quarter of the accounts, so that most of the audience stays honest.
         drawn = map(audience.viewer, random.sample(range(users), min(users // 4, 50_000)))
         self._accounts = [user for user in drawn if user not in taken]
         self._restreams = [
@@ -51,11 +52,11 @@ class BusyNight:
         self._segment = self._notices_read = 0
 
     async def open(self) -> None:
-        """The night so far: it began in observe mode, which left suspects, and one feed has been retired."""
+        """Give the event some history: suspects from a spell in observe mode, and one retired feed."""
         await self._client.change_event(self._event, mode="observe")
         early = [each for at, each in enumerate(self._restreams) if each.faulty or at % 4 == 0]
         for restream in early:
-            await self._send(restream, range(_OPENING if restream.faulty else 130), True)
+            await self._send(restream, range(_FAULTY_FEED_DETECTIONS if restream.faulty else 130), True)
         for restream in early:
             while not await self._is_traced(restream.feed):
                 await asyncio.sleep(0.1)
@@ -67,7 +68,10 @@ class BusyNight:
             restream.account = restream.account if restream.faulty else None
 
     async def play(self, head: Callable[[], int]) -> None:
-        """Until it is cancelled. It keeps up with `head`, and goes on at a real match's pace once that stops."""
+        """Send detections until cancelled.
+
+        Keep up with `head`, and continue at a real match's pace once it stops moving.
+        """
         for turn in count():
             segments = range(self._segment, max(self._segment + 1, head()))
             self._segment = segments.stop
@@ -77,8 +81,8 @@ class BusyNight:
             for restream in self._restreams:
                 if restream.account in cut_off:
                     restream.account = None
-                # Those who are cut off take a while to find another account.
-                wanted = self._random.random() < (0.3 if turn < 5 else _COMES_BACK * min(len(segments), 8))
+                # A pirate who is disconnected takes a while to find another account.
+                wanted = self._random.random() < (0.3 if turn < 5 else _RETURN_CHANCE * min(len(segments), 8))
                 if fresh := range(max(segments.start, restream.next_segment), segments.stop):
                     await self._send(restream, fresh, wanted)
             await asyncio.sleep(_ROUND_SECONDS)

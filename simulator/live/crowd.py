@@ -1,4 +1,4 @@
-"""Many pirate feeds at once against a running service, on one clock."""
+"""Playing many pirate feeds at once against a running service. They all advance together."""
 
 import asyncio
 import time
@@ -7,7 +7,7 @@ from functools import partial
 from random import Random
 from typing import Any
 
-from simulator.live.match import Report, patiently
+from simulator.live.match import Report, with_retries
 from simulator.pirates.coalition import Coalition
 from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
@@ -18,19 +18,19 @@ from tracer_service.tracing.settings import EventSettings
 
 _WINDOW = 1024
 _BURST = 16
-# With a pace, the feeds report in so many groups, spread over the segment.
+# With a pace, the feeds report in this many groups, spread over the duration of a segment.
 _GROUPS = 20
-_PATIENCE = 120.0
+_TIMEOUT_SECONDS = 120.0
 
 
 class _Feed:
-    """Its segment t reaches the detector when the edge is at t + `scenario.delay`."""
+    """One pirate feed. Its segment t reaches the detector when the head is at t + `scenario.delay`."""
 
     def __init__(self, report: Report, scenario: Scenario, settings: EventSettings, seed: int) -> None:
         random = Random(seed)
         self.report, self.scenario = report, scenario
         self.coalition, self.reader = Coalition(scenario, settings, random), SimulatedDetector(scenario, random)
-        # By account: the first segment, and the symbols from there.
+        # For each account: the first segment of the fetched window, and its symbols from there on.
         self.patterns: dict[int, tuple[int, list[int]]] = {}
         self.published: set[int] = set()
 
@@ -60,7 +60,10 @@ class Crowd:
         self._length = min(max(scenario.max_segments for _, scenario in self._cast), described["code_length"] or 2**31)
 
     async def play(self, pace: float = 0.0, on_progress: Callable[[], None] = lambda: None) -> list[Report]:
-        """Until every account is caught or time is up. Without a `pace`, it goes as fast as the service traces."""
+        """Play until every account is caught or the segments run out.
+
+        With no `pace`, go as fast as the service traces.
+        """
         await self.prepare()
         began = time.monotonic()
         while self.head + 1 < self._length and any(report.at_large for report in self.reports):
@@ -78,7 +81,10 @@ class Crowd:
         return self.reports
 
     async def advance(self, segments: int = 1, due: float = 0.0) -> None:
-        """Move the edge on, and send each feed's news as one message, spread out until the clock reads `due`."""
+        """Advance the head, and send each feed's new detections as one message.
+
+        The messages are spread out until `due`, a time on the monotonic clock.
+        """
         self.head += segments
         await self._detector.report_head(self.head)
         feeds, began = list(self._feeds.values()), time.monotonic()
@@ -87,7 +93,7 @@ class Crowd:
             await asyncio.gather(*(self._report(feed, segments) for feed in feeds[group::_GROUPS]))
 
     async def learn_of_cuts(self) -> None:
-        notices = await patiently(partial(self._client.notices, self._event, self._notices_read))
+        notices = await with_retries(partial(self._client.notices, self._event, self._notices_read))
         self._notices_read += len(notices)
         for notice in (each for each in notices if each["type"] in ("disconnect", "suspicion")):
             if feed := self._feeds.get(notice["feed"]):
@@ -111,7 +117,7 @@ class Crowd:
 
     async def _pattern(self, user: str, start: int) -> list[int]:
         try:
-            return await patiently(
+            return await with_retries(
                 partial(self._client.pattern, self._event, user, start, min(_WINDOW, self._length - start))
             )
         except ApiError as error:
@@ -120,15 +126,17 @@ class Crowd:
             return []
 
     async def _traced(self) -> list[dict[str, Any]]:
-        """The feeds, once they have traced everything published."""
-        deadline, expected = time.monotonic() + _PATIENCE, sum(len(feed.published) for feed in self._feeds.values())
+        """Wait until the service has traced every published detection, and return the feeds' descriptions."""
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
+        expected = sum(len(feed.published) for feed in self._feeds.values())
         while time.monotonic() < deadline:
-            views = await patiently(partial(self._client.feeds, self._event))
+            views = await with_retries(partial(self._client.feeds, self._event))
             views = [view for view in views if view["feed"] in self._feeds]
             # Redelivery adds duplicates, so only first arrivals are counted.
             if sum(view[name] for view in views for name in ("scored", "tainted", "erased", "unused")) >= expected:
                 return views
             await asyncio.sleep(0.05)
         raise TimeoutError(
-            f"the service has not traced the detections after {_PATIENCE:.0f} s; see `tracer events show {self._event}`"
+            f"the service has not traced the detections after {_TIMEOUT_SECONDS:.0f} s; "
+            f"see `tracer events show {self._event}`"
         )

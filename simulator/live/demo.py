@@ -1,4 +1,4 @@
-"""The whole system on one machine: an embedded service, a crowd of viewers and a few pirates."""
+"""The whole system on one machine: an embedded service, many viewers and a few pirates."""
 
 import asyncio
 from contextlib import AsyncExitStack

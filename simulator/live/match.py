@@ -1,4 +1,4 @@
-"""Pirates against a running service, through its public interface alone."""
+"""Playing one pirate feed against a running service, using only its public interface."""
 
 import asyncio
 import time
@@ -21,7 +21,7 @@ from tracer_service.tracing.settings import EventSettings
 Result = TypeVar("Result")
 _WINDOW = 4096
 _SMALLEST_BURST = 16
-_PATIENCE = 60.0
+_TIMEOUT_SECONDS = 60.0
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Report:
     segments: int = 0
     tainted: int = 0
     seconds: float = 0.0
-    # The accusation of each pirate who was caught, and of each innocent user who was.
+    # The accusations of pirates, and any accusations of innocent users.
     caught: list[dict[str, Any]] = field(default_factory=list)
     innocents: list[dict[str, Any]] = field(default_factory=list)
 
@@ -41,7 +41,10 @@ class Report:
         return [user for user in self.pirates if all(catch["user"] != user for catch in self.caught)]
 
     def record(self, notice: dict[str, Any]) -> None:
-        """Take a disconnect or a suspicion. What other feeds and operators do to other users is left out."""
+        """Record a disconnect or a suspicion.
+
+        One about an innocent user counts only if this feed's evidence caused it.
+        """
         summary = {name: notice[name] for name in ("user", "segment", "score", "threshold")}
         if notice["user"] in self.at_large:
             self.caught.append(summary)
@@ -52,20 +55,20 @@ class Report:
         return vars(self) | {"at_large": self.at_large, "all_caught": not self.at_large}
 
 
-async def patiently(call: Callable[[], Awaitable[Result]]) -> Result:
-    """Ride out a restart of the service."""
+async def with_retries(call: Callable[[], Awaitable[Result]]) -> Result:
+    """Retry the call after temporary errors, so that the simulation survives a restart of the service."""
 
     def temporary(error: BaseException) -> bool:
         return isinstance(error, ApiError) and error.temporary
 
-    async for attempt in stamina.retry_context(on=temporary, attempts=None, timeout=_PATIENCE, wait_max=1):
+    async for attempt in stamina.retry_context(on=temporary, attempts=None, timeout=_TIMEOUT_SECONDS, wait_max=1):
         with attempt:
             result = await call()
     return result
 
 
 class Match:
-    """One pirate feed. With a `pace`, a segment takes that many seconds; without, it goes flat out."""
+    """One pirate feed. Each segment takes `pace` seconds. If that is 0, the feed runs as fast as possible."""
 
     def __init__(self, client: Client, detector: Detector, report: Report, scenario: Scenario, seed: int) -> None:
         self._client, self._detector, self._scenario = client, detector, scenario
@@ -83,8 +86,8 @@ class Match:
         described = await self._client.event(report.event)
         coalition = Coalition(scenario, EventSettings.from_stored(described["settings"]), self._random)
         self._notices_read = len(await self._client.notices(report.event))
-        # Flat out, a round trip per segment would be the bottleneck. The head tells the tracer how far
-        # the pirates had got, so that what they send after being accused is still discarded.
+        # Without a pace, segments are sent in bursts, because a round trip for each would be the bottleneck. The head
+        # tells the service how far the pirates had got, so that what they sent after being accused is still discarded.
         burst = 1 if pace else max(scenario.delay + 1, _SMALLEST_BURST)
         last = min(scenario.max_segments, described["code_length"] or scenario.max_segments)
         while report.at_large and report.segments < last:
@@ -100,7 +103,7 @@ class Match:
                 self._published.update(each.segment for each in detections)
                 view = await self._traced()
                 report.tainted = view["tainted"]
-                await self._learn_of_cuts(coalition, head)
+                await self._read_notices(coalition, head)
                 if on_progress:
                     on_progress(report, view)
                 if view["unused"]:
@@ -114,7 +117,7 @@ class Match:
         for account, user in enumerate(self.report.pirates):
             try:
                 fetch = partial(self._client.pattern, self.report.event, user, start, count)
-                self._patterns[account] = await patiently(fetch)
+                self._patterns[account] = await with_retries(fetch)
             except ApiError as error:
                 if error.status != 403:
                     raise
@@ -130,11 +133,11 @@ class Match:
         return detections
 
     async def _traced(self) -> dict[str, Any]:
-        """The feed, once it has traced everything published."""
-        deadline = time.monotonic() + _PATIENCE
+        """Wait until the service has traced every published detection, and return the feed's description."""
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
         while time.monotonic() < deadline:
             try:
-                view = await patiently(partial(self._client.feed, self.report.event, self.report.feed))
+                view = await with_retries(partial(self._client.feed, self.report.event, self.report.feed))
                 # Redelivery adds duplicates, so only first arrivals are counted.
                 if sum(view[name] for name in ("scored", "tainted", "erased", "unused")) >= len(self._published):
                     return view
@@ -143,13 +146,13 @@ class Match:
                     raise
             await asyncio.sleep(0.005)
         raise TimeoutError(
-            f"the service has not traced the detections after {_PATIENCE:.0f} s; "
+            f"the service has not traced the detections after {_TIMEOUT_SECONDS:.0f} s; "
             "check that it uses this broker, and its `rejected` topic"
         )
 
-    async def _learn_of_cuts(self, coalition: Coalition, head: int) -> None:
+    async def _read_notices(self, coalition: Coalition, head: int) -> None:
         report = self.report
-        notices = await patiently(partial(self._client.notices, report.event, self._notices_read))
+        notices = await with_retries(partial(self._client.notices, report.event, self._notices_read))
         self._notices_read += len(notices)
         for notice in (each for each in notices if each["type"] in ("disconnect", "suspicion")):
             user, ours = notice["user"], notice["feed"] == report.feed

@@ -31,7 +31,7 @@ def print_report(report: Report, as_json: bool, **extras: Any) -> None:
         f"\nCaught {len(report.caught)} of {len(report.pirates)} pirates in {report.segments:,} segments "
         f"({report.tainted:,} tainted) and {report.seconds:.1f} s."
     )
-    _print_escapes_and_wrongs([report])
+    _print_uncaught_and_innocent([report])
     for name, value in extras.items():
         print(f"{name.replace('_', ' ').capitalize()}: {plain(value)}")
 
@@ -61,10 +61,10 @@ def print_reports(reports: list[Report], as_json: bool) -> None:
         f"Caught {caught:,} of {accounts:,} pirates on {len(reports):,} feeds "
         f"in {segments:,} segments and {seconds:.1f} s."
     )
-    _print_escapes_and_wrongs(reports)
+    _print_uncaught_and_innocent(reports)
 
 
-def _print_escapes_and_wrongs(reports: list[Report]) -> None:
+def _print_uncaught_and_innocent(reports: list[Report]) -> None:
     if at_large := [user for report in reports for user in report.at_large]:
         print(f"Still at large: {plain(at_large)}")
     innocents = [each["user"] for report in reports for each in report.innocents]

@@ -1,4 +1,4 @@
-"""How pirates turn the symbols they hold into the one they show."""
+"""Attacks: how pirates turn the symbols that they hold into the one that they show."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
@@ -13,14 +13,14 @@ from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.scores import score_table
 
-# It gives the share of B in the picture.
+# Takes the symbols that the pirates hold, and returns the share of B in the picture that they show.
 Attack = Callable[[Sequence[int], Random], float]
-# A finite stand-in for -∞, which a linear programme cannot take.
+# A finite substitute for -∞, which the linear programme's solver does not accept.
 _RULED_OUT = -50.0
 
 
 def build_attack(name: str, settings: EventSettings, theta: Sequence[float] | None = None) -> Attack:
-    """`settings` are no secret: the worst-case attack is tuned against them."""
+    """Return the named attack. The worst-case attack is tuned against `settings`, which pirates are assumed to know."""
     if theta is not None:
         return _channel(partial(channels.resized, np.array(theta)))
     if name == "scapegoat":
@@ -31,14 +31,17 @@ def build_attack(name: str, settings: EventSettings, theta: Sequence[float] | No
 
 
 def _channel(theta_for_size: Callable[[int], Floats]) -> Attack:
-    """The coalition shrinks as its members are caught, so it needs a θ for each size."""
+    """Return an attack that follows θ.
+
+    It needs a θ for each size, because the coalition shrinks as members are caught.
+    """
     theta = cache(lambda size: theta_for_size(size).tolist())
     return lambda held, random: int(random.random() < theta(len(held))[sum(held)])
 
 
 @lru_cache(maxsize=256)
 def worst_case(settings: EventSettings, pirates: int) -> Floats:
-    """The θ that minimises the drift of the decoder's best model.
+    """Return the θ that minimises the drift of the decoder's best model.
 
     Each model's drift is linear in θ, so this is a linear programme in θ and that drift.
     """
@@ -48,7 +51,7 @@ def worst_case(settings: EventSettings, pirates: int) -> Floats:
     chances = weights[:, None] * np.array([channels.binomial(pirates, bias) for bias in biases])
     tables = np.array([score_table(score, biases) for score in scheme.scores()]).clip(min=_RULED_OUT)
     gains = np.einsum("pz,mpyx,xz->myz", chances, tables, np.stack([pirates - ones, ones]) / pirates)
-    # Drifts are of order 1/c², which is small beside the solver's tolerance.
+    # Scale the drifts up. They are of order 1/c², which is too small for the solver's tolerance.
     gains *= pirates**2
     solution = scipy.optimize.linprog(
         c=np.append(np.zeros(pirates + 1), 1),

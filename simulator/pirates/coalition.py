@@ -1,4 +1,4 @@
-"""The pirates. They know their own rows and when they were cut off, and nothing else."""
+"""A coalition of pirates. They know only their own rows and when they were disconnected."""
 
 from collections.abc import Mapping
 from random import Random
@@ -10,7 +10,7 @@ from tracer_service.tracing.theory.restreams import Rota
 
 
 class Coalition:
-    """Accounts are numbered from 0: first the pirates, the late ones last, then the spares."""
+    """Accounts are numbered from 0: first the pirates who start at once, then the late ones, then the spares."""
 
     def __init__(self, scenario: Scenario, settings: EventSettings, random: Random) -> None:
         if scenario.accounts > settings.users:
@@ -23,7 +23,7 @@ class Coalition:
         self._last: dict[int, int] = {}
 
     def cut_off(self, account: int, last_segment: int) -> None:
-        """The account has received nothing after `last_segment`; a spare, if any, takes over."""
+        """Record that the account receives nothing after `last_segment`. A spare account takes over, if one is left."""
         self._last[account] = last_segment
         if len(self._first) < self._scenario.accounts:
             self._first.append(last_segment + 1)
@@ -34,7 +34,7 @@ class Coalition:
         ]
 
     def restream(self, segment: int, held: Mapping[int, int]) -> float:
-        """The share of B in the picture shown, given each active account's symbol."""
+        """Return the share of B in the picture that the pirates show, given each active account's symbol."""
         attack = self._later_attack if segment >= self._scenario.switch_at else self._attack
         if attack is None:
             return held[self._rota.on_air(list(held), self._random)]
@@ -42,5 +42,5 @@ class Coalition:
 
 
 def _mixing(name: str, settings: EventSettings, theta: tuple[float, ...] | None = None) -> Attack | None:
-    """None for pirates who take turns, which goes by their accounts and not by their symbols."""
+    """Return the attack, or None for pirates who take turns. Those choose by account, whatever symbols they hold."""
     return None if name == "turns" and theta is None else build_attack(name, settings, theta)

@@ -18,35 +18,35 @@ ATTACKS = (
 DETECTORS = ("plain", "soft", "overconfident", "backwards", "noise", "constant", "lying-mix", "wandering", "steering")
 
 
-def _about(kind: type, default: Any, text: str, among: tuple[str, ...] | None = None) -> Any:
+def _option(kind: type, default: Any, text: str, among: tuple[str, ...] | None = None) -> Any:
     return field(default=default, metadata={"kind": kind, "text": text, "among": among})
 
 
 @dataclass(frozen=True)
 class Scenario:
-    pirates: int = _about(int, 5, "How many accounts collude.")
-    attack: str = _about(str, "interleaving", "How they mix their copies.", ATTACKS)
-    theta: tuple[float, ...] | None = _about(
-        tuple, None, "Any attack: the chance of showing a 1 when 0, 1, ... of the pirates hold a 1."
+    pirates: int = _option(int, 5, "How many accounts collude.")
+    attack: str = _option(str, "interleaving", "How the pirates mix their copies.", ATTACKS)
+    theta: tuple[float, ...] | None = _option(
+        tuple, None, "A custom attack: the chance of showing a 1 when 0, 1, ... of the pirates hold a 1."
     )
-    switch_to: str | None = _about(str, None, "The attack used from segment --switch-at on.", ATTACKS)
-    switch_at: int = _about(int, 0, "When the attack changes.")
-    late: int = _about(int, 0, "How many of the pirates keep out until segment --join-at.")
-    join_at: int = _about(int, 0, "When the late pirates join.")
-    spares: int = _about(int, 0, "Fresh accounts, one swapped in at each disconnect.")
-    delay: int = _about(int, 0, "Segments for which a pirate who was cut off still contributes.")
-    detector: str = _about(str, "plain", "The detector's behaviour.", DETECTORS)
-    error_rate: float = _about(float, 0.0, "Share of symbols misread.")
-    erasure_rate: float = _about(float, 0.0, "Share of segments unreadable.")
-    max_segments: int = _about(int, 100_000, "Give up after this many segments.")
-    turn: float = _about(float, 15.0, "With --attack turns: the mean segments for which an account stays on air.")
-    rotation: bool = _about(bool, False, "Turns are of exactly that length, and go round in order.")
-    shares: tuple[float, ...] | None = _about(tuple, None, "How long each pirate's turns are beside the others'.")
-    mix_noise: float = _about(float, 0.1, "With --attack averaging: the deviation of the share that is read.")
-    mix_scale: float = _about(float, 1.0, "The factor by which the detector shrinks that share towards 1/2.")
-    offset: int = _about(int, 0, "What the detector adds to each segment's number.")
-    swapped: bool = _about(bool, False, "The detector reads A as B, and B as A.")
-    offset_at: int = _about(int, 0, "The segment at which the offset and the swap begin.")
+    switch_to: str | None = _option(str, None, "The attack used from segment --switch-at on.", ATTACKS)
+    switch_at: int = _option(int, 0, "The segment at which the attack changes.")
+    late: int = _option(int, 0, "How many of the pirates wait until segment --join-at.")
+    join_at: int = _option(int, 0, "The segment at which the late pirates join.")
+    spares: int = _option(int, 0, "How many spare accounts there are. One replaces each disconnected account.")
+    delay: int = _option(int, 0, "Segments for which a pirate who was cut off still contributes.")
+    detector: str = _option(str, "plain", "The detector's behaviour.", DETECTORS)
+    error_rate: float = _option(float, 0.0, "Share of symbols misread.")
+    erasure_rate: float = _option(float, 0.0, "Share of segments unreadable.")
+    max_segments: int = _option(int, 100_000, "Give up after this many segments.")
+    turn: float = _option(float, 15.0, "With --attack turns: the mean segments for which an account stays on air.")
+    rotation: bool = _option(bool, False, "Each turn lasts exactly --turn segments, and the pirates go in order.")
+    shares: tuple[float, ...] | None = _option(tuple, None, "The relative length of each pirate's turns.")
+    mix_noise: float = _option(float, 0.1, "With --attack averaging: the standard deviation of the measured mix.")
+    mix_scale: float = _option(float, 1.0, "The factor by which the detector shrinks the mix towards 1/2.")
+    offset: int = _option(int, 0, "What the detector adds to each segment's number.")
+    swapped: bool = _option(bool, False, "The detector reads A as B, and B as A.")
+    offset_at: int = _option(int, 0, "The segment at which the offset and the swap begin.")
 
     def __post_init__(self) -> None:
         for attack in (self.attack, self.switch_to or self.attack):

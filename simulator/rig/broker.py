@@ -1,4 +1,4 @@
-"""Mosquitto, with the shipped configuration, ACL and users."""
+"""Mosquitto, with the configuration, ACL and users from deploy/."""
 
 import getpass
 import signal
@@ -8,7 +8,7 @@ from pathlib import Path
 from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, program
 
 USERS = ("tracer", "detector", "packager", "backend")
-# Plays the detector, the packager and the back end at once.
+# A broker account with the rights of the detector, the packager and the back end together.
 SIMULATOR = "simulator"
 ACL = (DEPLOY / "mosquitto/acl").read_text()
 

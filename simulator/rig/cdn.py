@@ -1,4 +1,4 @@
-"""Varnish as a CDN: a stock cache with its built-in rules, which knows nothing of the edge but its port."""
+"""Varnish as a CDN: a stock cache with its default rules, which knows only the edge's port."""
 
 import json
 import subprocess
@@ -9,7 +9,10 @@ from simulator.rig.process import HOST, MissingProgram, Process, free_port, prog
 
 
 class Cdn(Process):
-    """Its `url` is known before it starts, as the edge needs that first. Start it with `pulling_from`."""
+    """A Varnish process.
+
+    Its `url` is known before it starts, because the edge needs it first. Call `pulling_from` before starting it.
+    """
 
     def __init__(self, directory: Path) -> None:
         try:
@@ -17,7 +20,7 @@ class Cdn(Process):
         except MissingProgram:
             raise MissingProgram("varnishd is not installed; on Debian, run: apt-get install varnish") from None
         port = free_port()
-        # With no admin port, and as this user.
+        # Run with no admin port, and as the current user.
         command = [varnish, "-F", "-a", f"{HOST}:{port}", "-T", "none", "-j", "none", "-n", directory / "work"]
         super().__init__([*command, "-s", "malloc,256m", "-l", "2m", "-p", "thread_pool_min=10"], directory, port)
         self.url = f"http://{HOST}:{port}"
@@ -27,7 +30,10 @@ class Cdn(Process):
         return self
 
     def body_bytes(self) -> tuple[int, int]:
-        """How many it has pulled, and how many it has sent. Varnish counts a request a moment after its end."""
+        """Return the body bytes pulled from the edge, and those sent to viewers.
+
+        Varnish counts a request shortly after it ends.
+        """
         command = [program("varnishstat"), "-n", str(self.directory / "work"), "-j"]
         counters = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["counters"]
         pulled = sum(each["value"] for name, each in counters.items() if name.endswith(".beresp_bodybytes"))

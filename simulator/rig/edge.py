@@ -20,7 +20,7 @@ def require_nginx() -> str:
 
 
 class Edge(Process):
-    """`tracer edge`, with further `options`."""
+    """A `tracer edge` process. `options` are added to its command line."""
 
     def __init__(
         self, directory: Path, origin: Path | str, tracer: Replica, *options: object, workers: int = 2
@@ -33,7 +33,7 @@ class Edge(Process):
 
 
 class AdaptedEdge(Process):
-    """nginx on the files that `tracer edge` writes, with `changes` to nginx.conf and more keys."""
+    """nginx running on the files that `tracer edge` would write, with `changes` to nginx.conf and extra token keys."""
 
     def __init__(
         self,

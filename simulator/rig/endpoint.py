@@ -1,4 +1,4 @@
-"""One address in front of several servers, as a managed service or a load balancer has."""
+"""One address in front of several servers, like that of a managed service or a load balancer."""
 
 import selectors
 import socket
@@ -12,7 +12,7 @@ from simulator.rig.process import HOST, free_port
 
 
 class Endpoint(socketserver.ThreadingTCPServer):
-    """New connections go to the port `target`. Those already open stay where they are."""
+    """A TCP relay. New connections go to the port `target`, and changing it does not affect open ones."""
 
     daemon_threads = True
     request_queue_size = 128

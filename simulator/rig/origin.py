@@ -8,9 +8,10 @@ from simulator.rig.replica import TRACER
 
 
 class Origin(Process):
-    """It follows `packager`/a and `packager`/b. `variables` say how to reach the service and the broker.
+    """A `tracer origin` process that follows `packager`/a and `packager`/b.
 
-    `source` replaces the two folders, with two addresses or with `--listen` and an address.
+    `variables` say how to reach the service and the broker. `source` replaces the two folders, either with two URLs or
+    with `--listen` and an address.
     """
 
     def __init__(

@@ -42,7 +42,7 @@ def program(name: str) -> str:
 
 
 def free_port() -> int:
-    """From below the ephemeral range, so that no outgoing connection takes it while its server restarts."""
+    """Return a free port below the ephemeral range, which no outgoing connection can take during a restart."""
     while True:
         port = random.SystemRandom().randrange(12_000, 32_000)
         with suppress(OSError), socket.create_server((HOST, port)):
@@ -61,7 +61,7 @@ def wait_for(condition: Callable[[], Result | None], what: str, seconds: float =
 
 
 def adapted(name: str, replacements: Mapping[str, object]) -> str:
-    """A file from deploy/ with its addresses and paths replaced."""
+    """Return the text of a file in deploy/, with the replacements applied."""
     return files.replaced((DEPLOY / name).read_text(), replacements)
 
 

@@ -24,7 +24,7 @@ def new_secrets() -> dict[str, str]:
 
 
 def environment(**settings: object) -> dict[str, str]:
-    """This process's variables, with `settings` as the only TRACER_* ones."""
+    """Return this process's environment, with `settings` as its only TRACER_* variables."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("TRACER_")}
     return inherited | {variable(name): str(value) for name, value in settings.items()}
 
@@ -56,7 +56,7 @@ class Replica(Process):
         return self
 
     def metric(self, name: str, **labels: str) -> float | None:
-        """The sum of the samples that have these labels; None if there is none."""
+        """Return the sum of the metric's samples that have these labels, or None if there are none."""
         headers = {"Authorization": f"Bearer {self.settings['api_token']}"}
         values = [
             sample.value

@@ -1,4 +1,4 @@
-"""A throwaway embedded service, for the demos."""
+"""A temporary embedded service, for the demos."""
 
 import asyncio
 import tempfile
@@ -14,10 +14,10 @@ from tracer_service.web.server import Running, running
 
 @asynccontextmanager
 async def service(listen: str = "127.0.0.1:0") -> AsyncIterator[tuple[Running, Client]]:
-    """Ready for detections. Its servers and files are gone when the block ends."""
+    """Start a service, and yield it once it is ready. Its servers and files are removed when the block ends."""
     logging.configure("error")
     with tempfile.TemporaryDirectory(prefix="tracer-demo-") as directory:
-        # Built directly, so that the variables of a real deployment do not reach the demo.
+        # Skip reading the environment, so that the variables of a real deployment do not affect the demo.
         config = Config.model_construct(embedded=Path(directory), listen=listen, mqtt_listen="127.0.0.1:0")
         async with running(config) as replica, Client(replica.url, reveal(replica.config.api_token)) as client:
             async with asyncio.timeout(30):

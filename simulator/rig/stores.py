@@ -20,7 +20,7 @@ _SLOTS = 16_384
 class RedisServer(Process):
     def __init__(self, directory: Path, *options: object, config: Path = DEPLOY / "redis/redis.conf") -> None:
         port = free_port()
-        # A copy, because Redis rewrites its configuration in a failover.
+        # Use a copy of the configuration, because Redis rewrites it in a failover.
         directory.mkdir(parents=True, exist_ok=True)
         own = directory / "server.conf"
         own.write_text(config.read_text().replace("dir /data", "dir ."))
@@ -80,7 +80,7 @@ class Managed:
         return next(server for server in self.servers if server.port == self.endpoint.target)
 
     def switch(self) -> None:
-        """The address moves to the replica, and the old primary stays up to follow it."""
+        """Fail over: the address moves to the replica, and the old primary stays up as its replica."""
         old, new = sorted(self.servers, key=lambda server: server is not self.primary)
         old.call("FAILOVER")
         wait_for(lambda: new.is_primary, "the promotion")
@@ -137,7 +137,7 @@ def watched(directory: Path) -> Iterator[Watched]:
 
 @contextmanager
 def cluster(directory: Path, size: int = 3, replicated: bool = False) -> Iterator[list[RedisServer]]:
-    """The primaries and, if `replicated`, then a replica of each."""
+    """Start a cluster, and yield its primaries. If `replicated`, a replica of each follows them in the list."""
     with ExitStack() as stack:
         buses = [free_port() for _ in range(size * (1 + replicated))]
         nodes = [

@@ -1,1 +1,1 @@
-"""Matches in process, and the study that is made of them."""
+"""Matches that run in process, and the Monte Carlo study that is built on them."""

@@ -1,4 +1,4 @@
-"""The matches that docs/study.md reports, with the means that the tests hold them to."""
+"""The matches that docs/study.md reports, with the target means that the tests check."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ PAPER: list[tuple[str, Cell]] = [
     ("`curved`", Cell(event(1000, "curved"), TEN, 20)),
     ("`joint`", Cell(event(1000, "joint"), TEN, 10)),
 ]
-# Users, scenario, and the mean that `universal` is required to reach.
+# Each is a number of users, a scenario, and the most segments that `universal` may need on average.
 TARGETS = [
     (1000, TEN, 3650),
     (MILLION, Scenario(1), 66),
@@ -61,7 +61,7 @@ def _turns(pirates: int, turn: float, **options: Any) -> Scenario:
     return Scenario(pirates, "turns", turn=turn, max_segments=60_000, **options)
 
 
-# Each with the mean that revision 2 is required to reach, if there is one.
+# Each scenario comes with the most segments that revision 2 may need on average, or None if it has no target.
 TURNS = [
     (_turns(5, 15), 680),
     (_turns(10, 5), 3300),
@@ -74,7 +74,7 @@ TURNS = [
     (_turns(12, 22, rotation=True, shares=(1, 2, 8) * 4), None),
     (_turns(16, 45, shares=tuple(range(1, 17))), None),
 ]
-# Where the worst way for ten pirates to switch is sought.
+# The scenarios that are searched to find the hardest way for ten pirates to take turns.
 SWITCHERS = [
     _turns(10, turn, rotation=rotation, shares=shares)
     for turn in (1, 1.5, 2, 3, 5)
@@ -105,7 +105,7 @@ OUT_OF_STEP = {
     "5 voting minority, offset 7 and swapped": Scenario(5, "minority", offset=7, swapped=True),
     "5 averaging, offset 7 and swapped": Scenario(5, "averaging", offset=7, swapped=True),
 }
-# For an event that is given nothing but its size.
+# Scenarios for an event that has default settings except for its size.
 EVERYDAY = {
     "1": Scenario(1),
     "1, read by a detector that is out of step": Scenario(1, offset=1),
@@ -134,7 +134,7 @@ FALSE_ACCUSATION_CASES = {
     "averaging": Scenario(3, "averaging"),
     "mixes that lie": Scenario(3, "averaging", detector="lying-mix"),
 }
-# Longer ones, with several corrections. The source is none of the users, so that no catch ends them.
+# Longer matches, which start several corrections. The feed shows no user's copy, so no catch ends them early.
 MISALIGNED_CASES = {
     "an offset that wanders": Scenario(1, late=1, join_at=10**6, detector="wandering", max_segments=1200),
     "a detector that steers the alignment": Scenario(1, late=1, join_at=10**6, detector="steering", max_segments=1200),

@@ -22,7 +22,7 @@ _RUNS_PER_TASK = 5
 
 @dataclass(frozen=True)
 class Cell:
-    """One scheme against one scenario. Run r has the seed `seed + r`, so cells share their pirates' luck."""
+    """One scheme against one scenario. Run r has the seed `seed + r`, so all cells use the same random choices."""
 
     settings: EventSettings
     scenario: Scenario
@@ -32,12 +32,12 @@ class Cell:
 
 
 def run_cells(cells: Sequence[Cell], jobs: int | None = None) -> dict[Cell, list[Trial]]:
-    """The results do not depend on the number of jobs."""
+    """Run every cell's trials in parallel. The results do not depend on the number of jobs."""
     results: dict[Cell, list[Trial]] = {cell: [] for cell in cells}
     for cell in results:
         build_scheme(cell.settings)
     tasks = [(cell, first) for cell in results for first in range(0, cell.runs, _RUNS_PER_TASK)]
-    # Each worker has one core; BLAS threads on top would only fight for them.
+    # There is already a worker for each core, so extra BLAS threads would only compete with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool, progress() as bar:
         counter = bar.add_task("Runs", total=sum(cell.runs for cell in results), detail="")
@@ -54,14 +54,17 @@ def _run_some(task: tuple[Cell, int]) -> list[Trial]:
 
 
 def mean_with_margin(values: Sequence[float]) -> tuple[float, float | None]:
-    """The mean, and the half-width of its 95% confidence interval."""
+    """Return the mean, and the half-width of its 95% confidence interval."""
     if len(values) < 2:
         return statistics.fmean(values), None
     return statistics.fmean(values), float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
 
 
 def summary(cell: Cell, trials: Sequence[Trial]) -> dict[str, Any]:
-    """A run that does not catch everyone counts with the segments it played, so the mean is then a floor."""
+    """Summarise a cell's trials.
+
+    An unfinished run counts with the segments that it played, which makes the mean a lower bound.
+    """
     segments = [each.segments for each in trials]
     mean, margin = mean_with_margin(segments)
     wrong = sum(each.innocents_accused > 0 for each in trials)

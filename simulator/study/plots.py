@@ -30,7 +30,7 @@ def save_feed(chart: dict[str, Any], title: str, path: Path) -> None:
 
 
 def save_trials(panels: Sequence[tuple[str, EventSettings, Scenario]], seed: int, path: Path) -> None:
-    """Play one match for each panel, and draw the pirates and a sample of the innocent."""
+    """Play one match for each panel, and draw the scores of the pirates and of a sample of innocent users."""
     columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(6 * columns, 3.6 * rows), layout="constrained")
@@ -48,7 +48,7 @@ def _draw_trial(axes: Axes, settings: EventSettings, scenario: Scenario, seed: i
     steps, first = np.arange(1, len(history) + 1), history.dropped_steps
     for row in reversed(range(tracer.code.users)):
         finding = history.accused.get(row)
-        # Drawn from the start, and not only over the stretch that convicted.
+        # Draw the score from the start of the feed, and not only over the stretch that led to the accusation.
         case = history.case(tracer.code, row, finding.basis if finding else scheme.basis(history), 0, first=first)
         points = np.column_stack([steps[first:], scheme.assess(case).path])[: finding and finding.step - first]
         thinned = points[:: -max(len(steps) // 600, 1)][::-1]

@@ -45,7 +45,7 @@ def _schemes(results: Results) -> Iterator[Row]:
     for label, cell in cases.PAPER:
         trials = results(cell)
         wrong = sum(each.innocents_accused > 0 for each in trials)
-        yield [label, f"{cell.runs:,}", _shown(trials), str(max(each.tainted for each in trials)), str(wrong)]
+        yield [label, f"{cell.runs:,}", _formatted(trials), str(max(each.tainted for each in trials)), str(wrong)]
 
 
 def _single_test(results: Results) -> Iterator[Row]:
@@ -62,8 +62,8 @@ def _attacks(results: Results) -> Iterator[Row]:
         cell = Cell(event(users, "universal"), scenario, 200, innocents=False)
         # Against minority voting, Wald's test mostly runs into the limit of 100,000 segments.
         wald = replace(cell, settings=event(users, "wald"), runs=20 if scenario.attack == "minority" else 100)
-        _confirm(results, cell, 3)
-        figures = [_shown(results(wald)), *_by_revision(results, cell)]
+        _check_innocents_change_nothing(results, cell, 3)
+        figures = [_formatted(results(wald)), *_by_revision(results, cell)]
         yield [f"{users:,}", str(scenario.pirates), scenario.attack, *figures]
 
 
@@ -73,7 +73,7 @@ def _hard_cases(results: Results) -> Iterator[Row]:
         slow = scenario.pirates > 10 or scenario.attack == "worst-case"
         wald = Cell(event(MILLION, "wald"), scenario, 20 if slow else 100, innocents=False)
         universal = replace(wald, settings=event(MILLION, "universal"), runs=100)
-        yield [label, _shown(results(wald)), *_by_revision(results, universal)]
+        yield [label, _formatted(results(wald)), *_by_revision(results, universal)]
 
 
 def _turns(results: Results) -> Iterator[Row]:
@@ -82,14 +82,18 @@ def _turns(results: Results) -> Iterator[Row]:
         large = scenario.pirates > 20
         cell = _among_a_million(scenario, 20 if large else 60)
         old, trials = results(replace(_in_revision_1(cell), runs=3 if large else 20)), results(cell)
-        _confirm(results, cell, 1)
-        yield [str(scenario.pirates), _turn(scenario), _shown(old), _shown(trials)]
+        _check_innocents_change_nothing(results, cell, 1)
+        yield [str(scenario.pirates), _turn(scenario), _formatted(old), _formatted(trials)]
 
 
 def _worst_switchers(results: Results) -> Iterator[Row]:
     yield ["A turn lasts", "In the search", "With fresh seeds"]
     for cell in sorted(_SEARCH, key=lambda cell: -_mean(results(cell)))[:3]:
-        yield [_turn(cell.scenario), _shown(results(cell)), _shown(results(replace(cell, runs=40, seed=cell.runs)))]
+        yield [
+            _turn(cell.scenario),
+            _formatted(results(cell)),
+            _formatted(results(replace(cell, runs=40, seed=cell.runs))),
+        ]
 
 
 def _averaging(results: Results) -> Iterator[Row]:
@@ -98,8 +102,8 @@ def _averaging(results: Results) -> Iterator[Row]:
     for scenario, _ in cases.AVERAGING:
         cells = [_among_a_million(replace(scenario, mix_scale=scale), 30) for scale in cases.SCALES]
         old, scaled = results(replace(_in_revision_1(cells[0]), runs=20)), list(map(results, cells))
-        _confirm(results, cells[0], 1)
-        yield [str(scenario.pirates), f"{scenario.mix_noise:g}", _shown(old), *map(_shown, scaled)]
+        _check_innocents_change_nothing(results, cells[0], 1)
+        yield [str(scenario.pirates), f"{scenario.mix_noise:g}", _formatted(old), *map(_formatted, scaled)]
 
 
 def _out_of_step(results: Results) -> Iterator[Row]:
@@ -109,7 +113,7 @@ def _out_of_step(results: Results) -> Iterator[Row]:
             [replace(run, segments=run.segments - each.join_at) for run in results(_among_a_million(each, 40))]
             for each in (replace(scenario, offset=0, swapped=False, offset_at=0), scenario)
         )
-        yield [label, _shown(in_step), _shown(trials)]
+        yield [label, _formatted(in_step), _formatted(trials)]
 
 
 def _everyday(results: Results) -> Iterator[Row]:
@@ -117,7 +121,7 @@ def _everyday(results: Results) -> Iterator[Row]:
     settings = EventSettings(MILLION)
     for label, scenario in cases.EVERYDAY.items():
         trials = results(Cell(settings, scenario, 20 if scenario.pirates > 20 else 50, innocents=False))
-        yield [label, _shown(trials), f"{_mean(trials) * settings.segment_seconds / 60:,.1f}"]
+        yield [label, _formatted(trials), f"{_mean(trials) * settings.segment_seconds / 60:,.1f}"]
 
 
 def _false_accusations(results: Results) -> Iterator[Row]:
@@ -140,10 +144,11 @@ def _in_revision_1(cell: Cell) -> Cell:
 
 
 def _by_revision(results: Results, cell: Cell) -> Row:
-    return [_shown(results(_in_revision_1(cell))), _shown(results(cell))]
+    return [_formatted(results(_in_revision_1(cell))), _formatted(results(cell))]
 
 
-def _confirm(results: Results, cell: Cell, runs: int) -> None:
+def _check_innocents_change_nothing(results: Results, cell: Cell, runs: int) -> None:
+    """Check that scoring only the pirates gives the same results as scoring every user, in the first `runs` runs."""
     if results(replace(cell, runs=runs, innocents=True))[:runs] != results(cell)[:runs]:
         raise RuntimeError(f"the innocent users' rows change the result of {cell}")
 
@@ -157,7 +162,7 @@ def _mean(trials: list[Trial]) -> float:
     return mean_with_margin([each.segments for each in trials])[0]
 
 
-def _shown(trials: list[Trial]) -> str:
+def _formatted(trials: list[Trial]) -> str:
     mean, margin = mean_with_margin([each.segments for each in trials])
     if unfinished := sum(not each.all_caught for each in trials):
         return f"{mean:,.0f} or more; {unfinished} of {len(trials)} unfinished"
@@ -198,7 +203,7 @@ def regenerate(docs: Path, jobs: int | None) -> None:
     page = docs / "study.md"
     if not page.is_file():
         raise ValueError(f"{page} does not exist; give the docs folder of a checkout")
-    # The search decides which cells its table asks for.
+    # Run the search first, because its results decide which other cells its table needs.
     results = run_cells(_SEARCH, jobs)
     results |= run_cells(_missing(results), jobs)
     for name, table in _TABLES.items():
@@ -208,7 +213,7 @@ def regenerate(docs: Path, jobs: int | None) -> None:
 
 
 def _missing(results: dict[Cell, list[Trial]]) -> list[Cell]:
-    """Every other cell that the tables ask for, found by laying them out once over placeholder results."""
+    """Find the cells that the tables need and `results` lacks, by building each table with placeholder results."""
     cells: list[Cell] = []
 
     def note(cell: Cell) -> list[Trial]:

@@ -24,7 +24,7 @@ _SMALL_CODE = 256
 
 @dataclass(frozen=True)
 class Trial:
-    # Segments played when each pirate account was caught, in order.
+    # How many segments had been played when each pirate account was caught, in order.
     catches: tuple[int, ...]
     all_caught: bool
     innocents_accused: int
@@ -33,10 +33,11 @@ class Trial:
 
 
 def new_tracer(settings: EventSettings, seed: int, rows: int | None = None) -> FeedTracer:
-    """A tracer whose code follows from the seed, keeping only the first `rows` users if given.
+    """Return a FeedTracer whose code is derived from the seed. If `rows` is given, it has only that many users.
 
-    A pirate's score and shortlisting depend on their own row and on who was caught. So while no innocent
-    is accused, leaving out the innocent rows changes no catch. Joint decoding pairs users, and is excepted.
+    A pirate's score and shortlisting depend only on their own row and on who was caught. So while no innocent user is
+    accused, leaving out the innocent rows changes no catch. The exception is joint decoding, which scores pairs of
+    users.
     """
     scheme = build_scheme(settings)
     key = hashlib.sha256(f"trial {seed}".encode()).digest()
@@ -44,7 +45,7 @@ def new_tracer(settings: EventSettings, seed: int, rows: int | None = None) -> F
 
 
 def play(tracer: FeedTracer, scenario: Scenario, seed: int) -> Trial:
-    """Play until every pirate is caught or time is up. The pirates hold the first rows."""
+    """Play until every pirate is caught or the segments run out. The pirates hold the first rows."""
     random, settings = Random(seed), tracer.scheme.settings
     coalition, detector = Coalition(scenario, settings, random), SimulatedDetector(scenario, random)
     catches: list[int] = []
@@ -52,7 +53,7 @@ def play(tracer: FeedTracer, scenario: Scenario, seed: int) -> Trial:
     segments = _segments(tracer.code, scenario.accounts)
     for segment, (symbols, column) in zip(range(scenario.max_segments), segments, strict=False):
         held = {account: symbols[account] for account in coalition.active(segment)}
-        # Until a pirate account joins, the feed carries a source that is none of this event's users.
+        # Until a pirate account joins, the feed shows a copy that belongs to none of this event's users.
         shown = coalition.restream(segment, held) if held else int(random.random() < tracer.code.bias(segment))
         if (detection := detector.read(segment, shown)) is None:
             continue
@@ -71,7 +72,10 @@ def play(tracer: FeedTracer, scenario: Scenario, seed: int) -> Trial:
 
 
 def _segments(code: Code, accounts: int) -> Iterator[tuple[list[int], Bits | None]]:
-    """The pirates' symbols in each segment and, where rows in bulk are the quicker way to it, the column."""
+    """Yield the pirates' symbols for each segment.
+
+    For a small code, also yield the column, which is quicker in bulk.
+    """
     small = code.users <= _SMALL_CODE
     for first in count(0, _WINDOW):
         rows = code.rows(range(padded(code.users) if small else accounts), first + np.arange(_WINDOW)).T

@@ -1,4 +1,4 @@
-"""A live packager: any video in, marked A and B playlists out, and `tracer origin` behind it."""
+"""A live packager for tests: it turns any video into marked A and B playlists, and runs `tracer origin` on them."""
 
 import asyncio
 import math
@@ -27,7 +27,7 @@ _RAW = ("-f", "rawvideo", "-pix_fmt", "yuv420p")
 
 @dataclass(frozen=True)
 class Programme:
-    # Looped for as long as the broadcast lasts; ffmpeg's test source if None.
+    # The video is looped for as long as the broadcast lasts. None means ffmpeg's test source.
     video: Path | None = None
     segment_seconds: float = 2.0
     first_segment: int = 0
@@ -48,9 +48,9 @@ class Programme:
 
 
 def packaging(programme: Programme, directory: Path) -> Generator[int, None, None]:
-    """Encode into `directory`/a and /b as fast as it is asked to, without end. Yields each segment once it is fed in.
+    """Encode endlessly into `directory`/a and /b, one segment per iteration, and yield each segment's number.
 
-    An encoder closes a segment when it sees the next one begin, or when this is closed.
+    An encoder finishes a segment only when the next one begins, or when this generator is closed.
     """
     with ExitStack() as stack:
         source = stack.enter_context(ffmpeg.running(*_decoding(programme))).frames(_LUMA * 3 // 2)
@@ -134,7 +134,7 @@ def _encoding(programme: Programme, folder: Path) -> list[object]:
         *("-c:v", "libx264", "-preset", "ultrafast", "-tune", "zerolatency", "-crf", 20, "-threads", 1),
         *("-g", programme.frames, "-sc_threshold", 0),
         *("-f", "segment", "-segment_time", programme.frames / FRAME_RATE, "-segment_time_delta", 0.5 / FRAME_RATE),
-        # Players hop between variants, whose packet counters differ.
+        # Players switch between variants, whose MPEG-TS continuity counters differ.
         *("-segment_format_options", "mpegts_flags=+initial_discontinuity"),
         *("-segment_list", folder / MANIFEST, "-segment_list_size", programme.listed, "-segment_list_flags", "live"),
         *("-segment_start_number", programme.first_segment, folder / segment_name("%d")),

@@ -1,4 +1,4 @@
-"""The two ends of the demo: what marks and publishes the programme, and what reads a pirate's copy."""
+"""The demo's two video chains, the product's and the reference one. Each marks the programme and reads the copy."""
 
 import asyncio
 import json
@@ -18,18 +18,19 @@ from tracer_service.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
 
 _SIZE, _MOST_SECONDS = (960, 540), 30
-# In production the encoder has a machine of its own, so here it yields the cores to a watcher that is catching up.
-_ELSEWHERE = "nice", "-n", 15
+# In production the encoder has its own machine. Here it runs at low priority, so that the watcher can catch up.
+_LOW_PRIORITY = "nice", "-n", 15
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Where a match is played."""
+    """The event, feed, folder and connection settings of one demo match."""
 
     event: str
     feed: str
     folder: Path
-    # The variables with which a command finds the service and the broker, for the roles "packager" and "detector".
+    # The environment variables that tell a command how to reach the service and the broker, by role: "packager" or
+    # "detector".
     variables: Mapping[str, Mapping[str, str]]
 
     @property
@@ -39,21 +40,21 @@ class Stage:
 
 class Chain(Protocol):
     segment_seconds: float
-    # What a viewer opens, and the playlist of the largest rendition.
+    # The manifest that a viewer opens, and the playlist of the largest rendition.
     manifest: str
     playlist: str
 
     async def broadcast(self, stop: asyncio.Event) -> None:
-        """Until `stop` is set. The manifests then end."""
+        """Broadcast until `stop` is set, and then end the manifests."""
 
     async def detect(self, pirates: Pirates) -> None:
-        """Until it is cancelled."""
+        """Read the pirates' restream and publish detections, until cancelled."""
 
     def read_back(self, recording: Path) -> list[Detection]: ...
 
 
 class Command(Process):
-    """A program with no port to wait for."""
+    """A child process that counts as started at once, because it has no port to wait for."""
 
     def __init__(self, command: list[object], folder: Path, variables: Mapping[str, str] | None = None) -> None:
         super().__init__(command, folder, 0, variables)
@@ -63,7 +64,7 @@ class Command(Process):
 
 
 class ProductChain:
-    """`tracer encode`, `tracer origin` and `tracer watch`."""
+    """Marks and reads with the product's own commands: `tracer encode`, `tracer origin` and `tracer watch`."""
 
     segment_seconds, manifest, playlist = 0.5, "master.m3u8", "media_0.m3u8"
 
@@ -84,7 +85,7 @@ class ProductChain:
             Command([program("ffmpeg"), *playing, "-listen", 1, source], stage.folder / "camera") as camera,
             Origin(stage.event, packager, stage.origin, variables, "--keep-seconds", 3600) as origin,
         ):
-            with Command([*_ELSEWHERE, *TRACER, *encoding], stage.folder / "encoder", variables) as encoder:
+            with Command([*_LOW_PRIORITY, *TRACER, *encoding], stage.folder / "encoder", variables) as encoder:
                 await _while_running(stop, camera, encoder, origin)
             while "#EXT-X-ENDLIST" not in (stage.origin / stage.event / self.playlist).read_text():
                 origin.check()
@@ -104,7 +105,7 @@ class ProductChain:
 
 
 class ReferenceChain:
-    """The simulator's reference mark, which needs none of the video libraries."""
+    """Marks and reads with the simulator's reference mark, which needs none of the video libraries."""
 
     segment_seconds, manifest, playlist = 0.16, names.MANIFEST, names.MANIFEST
 

@@ -14,7 +14,7 @@ class Treatment:
 
 
 _360P = "scale=-2:360"
-# A busy block that moves, as a ticker's text does.
+# A detailed, scrolling strip that imitates a news ticker.
 _TICKER = "split[main][strip];[strip]scale=48:6,noise=alls=100,scale=640:36:flags=neighbor,scroll=h=0.004[text]"
 _LOGO = "drawbox=x=iw*0.78:y=ih*0.05:w=iw*0.18:h=ih*0.16:t=fill:c=red,drawbox=x=iw*0.8:y=ih*0.08:w=60:h=30:c=white"
 _FILMED = "pad=iw*1.16:ih*1.16:-1:-1:0x202020,perspective=W*0.03:H*0.01:W*0.99:H*0.04:0:H*0.96:W*0.96:H"

@@ -40,7 +40,7 @@ class Outcome:
     report: Report
     # For each account, the seconds from the detector's start to the edge's first 403.
     refused_by_edge: dict[str, float]
-    # What the honest viewer's player got, read back from its recording.
+    # What the honest viewer's player received, as read back from its recording.
     honest: dict[str, Any]
 
     @property
@@ -55,7 +55,7 @@ class Outcome:
 async def run(
     scenario: Scenario, new_chain: Callable[[Stage], Chain], afterwards: Callable[[Stage], None] = lambda _: None
 ) -> Outcome:
-    """`afterwards` can look at the match's files before they are deleted."""
+    """Play the match. `afterwards` is called before the match's files are deleted."""
     for name in ("ffmpeg", "redis-server", "mosquitto"):
         program(name)
     require_nginx()
@@ -72,7 +72,7 @@ async def run(
         viewer, *accounts = await audience.recruit(client, described, FEED, scenario.pirates + 1, scenario.seed)
 
         async def address(user: str) -> str:
-            # A stock player cannot renew a token.
+            # Use a session token, because a stock player cannot renew a window token.
             return f"{edge.url}/{(await client.token(EVENT, user, kind='session'))['token']}/{EVENT}"
 
         stolen = {user: await address(user) for user in accounts}
@@ -127,7 +127,7 @@ class _Match:
         return Outcome(report, refused, await self._read_back(viewer, recording) | {"errors": errors})
 
     async def _until(self, condition: Callable[[], bool], restreamer: ffmpeg.Ffmpeg | None = None) -> None:
-        """Or until the match has gone on too long. Raises if a part of it fails."""
+        """Wait until the condition holds, or the match reaches _MAX_SEGMENTS. Raise if any part of the match fails."""
         report = self._report
         with progress(transient=True) as bar:
             shown = bar.add_task("Pirates refused by the edge", total=len(report.pirates), detail="")

@@ -35,7 +35,7 @@ class Ffmpeg:
             raise ChildProcessError(f"ffmpeg failed: {self.complaints()[-300:]}") from None
 
     def finish(self) -> None:
-        """Wait for the end, and raise with ffmpeg's own words if it failed."""
+        """Wait for ffmpeg to exit. If it failed, raise with its error output."""
         self.process.communicate()
         if self.process.returncode:
             raise ChildProcessError(f"ffmpeg failed: {self.complaints()[-300:]}")
@@ -60,12 +60,12 @@ def run(*arguments: object) -> None:
 
 
 def local(path: Path) -> str:
-    """Without the prefix, ffmpeg would take a name with a colon for an address."""
+    """Return the path as an ffmpeg argument. Without `file:`, ffmpeg would treat a name with a colon as a URL."""
     return f"file:{path}"
 
 
 def read_mark(video: Path) -> Iterator[Detection]:
-    """The reference detector: it knows nothing but the pictures."""
+    """Yield the detections in a video. This is the reference detector, which needs only the pictures."""
     scale = f"scale={mark.COLUMNS}:{mark.ROWS}:flags=area"
     with running(
         "-i", local(video), "-an", "-vf", scale, "-vsync", "0", "-pix_fmt", "gray", "-f", "rawvideo", "-"

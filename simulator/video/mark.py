@@ -1,9 +1,9 @@
-"""A faint reference mark that carries the segment number and the variant. For testing: it is public,
-and anyone who knows of it can remove or forge it.
+"""A faint reference mark that carries the segment number and the variant. It is only for testing: it is public, so
+anyone can remove or forge it.
 
-The picture is a grid of cells, each nudged brighter or darker. The nudge flips sign every frame, so the
-difference between two frames holds the mark twice and little of the picture. Cells are dealt out among
-slots, each of which carries one bit: the segment number, its checksum, a pilot, and the symbol.
+The picture is a grid of cells, each made slightly brighter or darker. The change flips sign every frame, so the
+difference between two frames holds twice the mark and little of the picture. The cells are divided among slots, each of
+which carries one bit of the segment number, its checksum, a pilot or the symbol.
 """
 
 import binascii
@@ -36,7 +36,7 @@ def _number_bits(segment: int) -> Array:
 
 
 def pattern(segment: int, symbol: int, width: int, height: int) -> NDArray[np.int16]:
-    """What to add to the brightness of a segment's even frames, and take from that of its odd ones."""
+    """Return what to add to the luma of a segment's even frames, and to subtract from that of its odd frames."""
     bits = np.concatenate([_number_bits(segment), np.ones(_PILOTS), np.full(_SYMBOLS, symbol)])
     cells = (STRENGTH * (2 * bits[_SLOT_OF_CELL] - 1) * _SIGN_OF_CELL).reshape(ROWS, COLUMNS).astype(np.int16)
     return np.asarray(cells[np.ix_(np.arange(height) * ROWS // height, np.arange(width) * COLUMNS // width)])
@@ -55,9 +55,9 @@ def read(frames: Iterable[Array]) -> Iterator[Detection]:
 
 
 def _read_pair(difference: Floats) -> tuple[int, float] | None:
-    """The segment, and how far the mark leans to B: 1 for B, -1 for A, between for an average of both."""
+    """Return the segment number and the variant's reading: 1 for B, -1 for A, and in between for a blend of both."""
     cells = difference.ravel() - np.median(difference)
-    # Where things move, the difference is far larger than the mark could make it.
+    # Ignore cells with motion, where the difference is far larger than the mark could make it.
     still = np.where(np.abs(cells) <= 4 * STRENGTH, cells, 0.0)
     slots = np.bincount(_SLOT_OF_CELL, still * _SIGN_OF_CELL)
     slots *= np.sign(slots[_NUMBER_BITS:-_SYMBOLS].sum())
@@ -72,7 +72,7 @@ def _read_pair(difference: Floats) -> tuple[int, float] | None:
 def _verdicts(leanings: dict[int, list[float]]) -> Iterator[Detection]:
     while leanings:
         segment, values = leanings.popitem()
-        # One pair alone may straddle two segments, and pass the checksum by luck.
+        # Require two pairs of frames, because a single pair may span two segments and pass the checksum by chance.
         if len(values) > 1:
             leaning = float(np.median(values))
             confidence, mix = 0.5 + 0.49 * math.tanh(5 * abs(leaning)), min(max((1 + leaning) / 2, 0), 1)

@@ -1,4 +1,4 @@
-"""The names in a broadcast."""
+"""The file names that the simulator's packager uses."""
 
 MANIFEST = "live.m3u8"
 

@@ -18,12 +18,15 @@ _LISTED_SEGMENTS = 90
 
 
 class Pirates(ThreadingHTTPServer):
-    """Their web server. It serves the restream, and swaps accounts at the edge for their ffmpeg."""
+    """The pirates' web server.
+
+    It serves the restream, and relays their ffmpeg's requests to the edge, choosing an account for each.
+    """
 
     daemon_threads = True
 
     def __init__(self, accounts: dict[str, str], attack: str, seed: int, folder: Path) -> None:
-        """`accounts` has each user's address of the event's folder at the edge."""
+        """`accounts` maps each user to their URL of the event's folder at the edge, including their token."""
         super().__init__((HOST, 0), _Handler)
         folder.mkdir()
         self.folder, self.url = folder, f"http://{HOST}:{self.server_port}/restream/live.m3u8"

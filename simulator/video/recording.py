@@ -1,4 +1,4 @@
-"""A marked programme on disk, with no service: its origin, what a subscriber gets, and a pirate's copy of that."""
+"""A marked programme on disk, with no service: its origin folder, a subscriber's copy and a pirate's copy."""
 
 import json
 import subprocess
@@ -33,7 +33,7 @@ class Recording:
     def encoded(
         cls, source: Path, folder: Path, seconds: float, rungs: str | None = None, strength: float = 1, first: int = 0
     ) -> Self:
-        """The mark's key is fixed, so that runs can be compared."""
+        """Mark and encode `source` into `folder`. The mark's key is fixed, so that runs can be compared."""
         chosen = ladder.parse(rungs) if rungs else None
         settings = job.Settings(str(source), folder, seconds, chosen, strength, once=True, key=b"simulator")
         job.encode(settings, lambda _: None, lambda _: None, threading.Event())
@@ -57,7 +57,7 @@ class Recording:
         return {each.number: random.randrange(2) for each in self.listed()}
 
     def as_served(self, symbols: dict[int, int], out: Path, rendition: int = 0) -> Path:
-        """The video that a subscriber with these symbols gets, in one file."""
+        """Write the video that a subscriber with these symbols gets into one file, and return its path."""
         segments, folder = [each for each in self.listed(rendition) if each.number in symbols], self.origin / EVENT
         with out.open("wb") as file:
             file.write((folder / "a" / segments[0].init).read_bytes() if segments[0].init else b"")
@@ -69,13 +69,13 @@ class Recording:
         return [*TRACER, *map(str, arguments)]
 
     def read(self, pirate: Path | str, *options: object) -> list[Detection]:
-        """What `tracer watch --once` reports."""
+        """Return the detections that `tracer watch --once` reports for a pirate's copy."""
         result = subprocess.run(self.watch_command(pirate, "--once", *options), capture_output=True, text=True)
         return [Detection(**json.loads(line)) for line in result.stdout.splitlines()]
 
 
 def pirated(copies: Sequence[Path], treatment: Treatment, out: Path) -> Path:
-    """Several copies are averaged."""
+    """Re-encode a copy as a pirate would. If there are several copies, average them first."""
     inputs = [word for each in copies for word in ("-i", ffmpeg.local(each))]
     average = f"mix=inputs={len(copies)}," if len(copies) > 1 else ""
     ffmpeg.run(*inputs, "-an", "-filter_complex", average + treatment.filters, *treatment.encoding, ffmpeg.local(out))

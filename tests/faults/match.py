@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from simulator.live.match import patiently
+from simulator.live.match import with_retries
 from tests.support.live import eventually
 from tracer_service import Client, Detection, Detector, EventSettings, Tracer
 from tracer_service.bus import topics
@@ -122,18 +122,18 @@ class ScriptedMatch:
     async def check(self):
         """The same scores and accusations as the same detections give in process, with no fault."""
         await self.logged(and_traced=True)
-        await patiently(lambda: self.api.close_event(self.event))
-        undisturbed = Tracer(self.settings, await patiently(lambda: self.api.key(self.event)))
+        await with_retries(lambda: self.api.close_event(self.event))
+        undisturbed = Tracer(self.settings, await with_retries(lambda: self.api.key(self.event)))
         undisturbed.enrol(self.users)
         await asyncio.to_thread(self._play_into, undisturbed)
 
-        accusations = await patiently(lambda: self.api.accusations(self.event))
+        accusations = await with_retries(lambda: self.api.accusations(self.event))
         assert len(accusations) >= len(FEEDS)
         assert sorted((each["user"], each["feed"], each["segment"], each["score"]) for each in accusations) == sorted(
             (each.user, each.feed, each.segment, pytest.approx(each.score)) for each in undisturbed.accusations
         )
         for user in self.users[:4] + self.users[-4:]:
-            assert (await patiently(lambda user=user: self.api.user(self.event, user)))["scores"] == pytest.approx(
+            assert (await with_retries(lambda user=user: self.api.user(self.event, user)))["scores"] == pytest.approx(
                 undisturbed.scores(user)
             )
         return accusations

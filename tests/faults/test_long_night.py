@@ -7,7 +7,7 @@ from random import Random
 
 import pytest
 
-from simulator.live.match import patiently
+from simulator.live.match import with_retries
 from simulator.rig.deployment import deployment
 from tests.faults import faults
 from tests.support.live import Live, eventually
@@ -77,7 +77,7 @@ async def test_a_long_night_with_faults_leaves_the_same_milestones(tmp_path, top
                 return view["scored"] + view["tainted"] + view["erased"] == len(sent + later)
 
             await eventually(all_traced, 120)
-            await patiently(partial(live.api.close_event, "match"))
+            await with_retries(partial(live.api.close_event, "match"))
             key = await live.api.key("match")
             expected = undisturbed(key, sent, later)
             [(server, milestones)] = faults.keys(running, "tracer:*:marks")
