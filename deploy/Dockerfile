@@ -33,7 +33,7 @@ EXPOSE 8081
 ENTRYPOINT ["tracer", "edge", "--state", "/var/lib/tracer-edge"]
 CMD ["--origin", "/srv/origin", "--listen", "0.0.0.0:8081"]
 
-# The service comes last, so that it is the default.
+# The service's stage comes last, so that it is the default target.
 FROM python:3.11-slim-bookworm AS service
 COPY --from=build /opt/tracer /opt/tracer
 # Kernels are compiled for the CPU they run on, so their cache has to be writable.

@@ -5,7 +5,7 @@ x-video: &video
   build: { context: .., dockerfile: deploy/Dockerfile, target: video }
   restart: unless-stopped
   stop_grace_period: 20s
-  # Reaps the child processes that decode.
+  # Reaps the decoders' child processes when they exit.
   init: true
   read_only: true
   tmpfs: [/tmp]

@@ -1,9 +1,9 @@
-// A cursor over CBOR, as much of it as tokens and WMPaceInfo use. njs cannot load the npm libraries.
+// A minimal CBOR reader, which covers what tokens and WMPaceInfo use. njs cannot load the npm libraries.
 function cursor(bytes, at) {
     const NEGATIVE = 1, BYTES = 2, TEXT = 3, ARRAY = 4, MAP = 5, TAG = 6;
     let major;
 
-    // An integer, the length of a string, array or map, or a tag.
+    // Reads an item's header. Returns an integer's value, a tag's number, or the length of a string, array or map.
     function next() {
         const initial = bytes[at++];
         let value = initial & 31;

@@ -1,33 +1,36 @@
 // Addresses at a CDN, in version 1:  <CDN>/_cdn/1/<tag>/<created>.<segment>[.<first>-<last>]/<event>/.../<file>
-//   created      When the event was created, so that an event made again under its name shares no address with it.
+//   created      When the event was created, so that a new event of the same name gets different addresses.
 //   segment      The segment's number, or `u` for an unmarked file.
 //   first, last  A byte range, which the CDN caches as a file of its own. The whole file would hold other segments.
 //   tag          An HMAC of the variant and of everything after the tag, which is called the resource.
-// The two variants' addresses differ only in their tags, and neither can be worked out from the other.
+// The two variants' addresses differ only in their tags, and neither can be computed from the other.
 import hashes from 'crypto';
 import paths from 'paths.js';
 import secrets from 'edge_secrets.js';
 
 const PREFIX = '/_cdn/1/', TAG_LENGTH = 32;
 
-// The start of this viewer's addresses. An account always gets the same CDN, so that a playlist's addresses do not change.
+// Returns the prefix of this viewer's addresses. An account always gets the same CDN, so that its playlists stay
+// stable.
 function baseFor(cdns, token) {
     const all = cdns.split(' ');
     return all[parseInt(token.account.slice(-6), 16) % all.length] + PREFIX;
 }
 
-// `segment` is undefined for an unmarked file, and `range` for a whole one.
+// Returns the part of an address after the tag. `segment` is undefined for an unmarked file, and `range` for a whole
+// file.
 function resourceOf(created, segment, range, path) {
     return `/${created}.${segment === undefined ? 'u' : segment}${range ? `.${range}` : ''}${paths.encode(path)}`;
 }
 
-// The key comes from the pattern key of the viewer's token. So every edge that accepts a token also accepts its addresses.
+// The HMAC key is derived from the token's pattern key, so every edge that accepts a token also accepts its addresses.
 function tagOf(keys, symbol, resource) {
     const mac = hashes.createHmac('sha256', `CDN address 1 ${keys.pattern}`);
     return mac.update(symbol + resource).digest('hex').slice(0, TAG_LENGTH);
 }
 
-// Undefined if the path is not such an address. Its `symbol` is undefined if no key of this edge made the tag.
+// Returns the parts of a CDN address, or undefined if the path is not one. `symbol` is undefined if the tag was not
+// made with any of this edge's keys.
 function parse(path) {
     const found = /\/_cdn\/1\/([0-9a-f]{32})\/(\d{1,15})\.(u|\d{1,10})(?:\.(\d{1,15}-\d{1,15}))?(\/.+)$/.exec(path);
     if (!found) return undefined;
@@ -40,7 +43,7 @@ function parse(path) {
     return { created: Number(found[2]), segment, range, path: found[5], symbol };
 }
 
-// No early exit, so the time taken says nothing about where they differ.
+// Compares two tags in constant time, so that timing does not reveal where they differ.
 function areEqual(one, other) {
     let differences = 0;
     for (let at = 0; at < TAG_LENGTH; at++) differences |= one.charCodeAt(at) ^ other.charCodeAt(at);

@@ -1,4 +1,4 @@
-// Answering a CDN, which asks with no token for an address that an edge gave to a viewer.
+// Answering a CDN's request for an address that an edge gave to a viewer. The request has no token.
 import fromOrigin from 'lookup.js';
 import origin from 'origin.js';
 import pace from 'pace.js';
@@ -6,16 +6,18 @@ import paths from 'paths.js';
 import refreshing from 'refresh.js';
 import revocations from 'revocations.js';
 
-// A marked file's address has its segment's number. An unmarked file's name may be used again, after a packager's restart.
+// How long the CDN may cache a file. A marked file's address includes its segment number, so its content never changes.
+// An unmarked file's name may be reused after the packager restarts.
 const MARKED_SECONDS = 3600, UNMARKED_SECONDS = 60;
 
-// Throws a refusal, as sidecar.js describes it.
+// Sends the file, or throws a refusal as described in sidecar.js.
 async function pull(r, address) {
     const path = address.symbol !== undefined && paths.split(address.path);
     if (!path) throw { status: 404 };
     const folder = path[1], file = path[2], range = address.range, isMarked = address.segment !== undefined;
 
-    // The files that are now under this name may belong to another event, or to a later segment.
+    // Check the event and the segment number, because this file name may now belong to another event or a later
+    // segment.
     const holder = { event: folder.split('/')[1], account: '000', eventCreated: address.created };
     let listed = revocations.lookUp(r, holder.event, holder.account);
     if (refreshing.isNeeded(listed, holder, Date.now())) listed = await refreshing.lookUpAgain(r, holder, listed);

@@ -1,17 +1,19 @@
-// An authentic token's claims, which docs/edge.md lists.
+// Parsing the claims of a token that has been authenticated. docs/tokens.md lists them.
 import cursor from 'cbor.js';
 
-// Undefined if one that is needed is missing. The tracer's own layout is read in place, which is cheaper than the cursor.
+// Returns the claims, or undefined if a required one is missing. Tokens in the service's usual layout are read at fixed
+// offsets, which is faster than parsing the CBOR.
 function claimsIn(payload, keyId, keys) {
     const accountAt = payload[0] - 0x52, isLong = payload[accountAt + 33] === 0x78, eventAt = accountAt + 34 + isLong;
     const timesAt = eventAt + payload[eventAt - 1] - (isLong ? 0 : 0x60), opening = payload.readUIntBE(accountAt - 4, 4);
-    // The number of claims, and the labels and types of sub, aud, exp, iat, wmver and wmvnd.
+    // Check the number of claims, and the labels and types of sub, aud, exp, iat, wmver and wmvnd.
     const isWindow = opening === 0xab027820;
     if (!(isWindow || opening === 0xa9027820) || payload[accountAt + 32] !== 3 || payload.readUIntBE(timesAt, 2) !== 0x041a
         || payload.readUIntBE(timesAt + 6, 2) !== 0x061a || payload.readUIntBE(timesAt + 12, 6) !== 0x19012c011901) {
         return inAnyLayout(payload, keyId, keys);
     }
-    // Then a window's length, pattern and start, or a session's secret. The row and the event's creation are last.
+    // Next come a window's length, pattern and start, or a session's secret. The row and the event's creation time are
+    // last.
     const grantAt = timesAt + (payload[timesAt + 19] === 0x18 ? 21 : 20), createdAt = payload.length - 14, rowAt = createdAt - 14;
     const isGranted = isWindow ? payload.readUIntBE(grantAt, 4) === 0x19012e19 && payload.readUIntBE(grantAt + 6, 3) === 0x190130
         : payload.readUIntBE(grantAt, 5) === 0x3a00011171;
@@ -48,7 +50,7 @@ function inAnyLayout(payload, keyId, keys) {
         } else if (key === 2 || key === 3) {
             claims[key === 2 ? 'account' : 'event'] = cbor.string().toString();
         } else if (key === 304 || key === -70002) {
-            // A COSE_Encrypt0 as the tracer writes it.
+            // A COSE_Encrypt0 as the service writes it. Skip the 8 bytes before the nonce.
             const encrypted = cursor(cbor.string(), 8);
             claims.nonce = encrypted.string();
             claims.sealed = encrypted.string();

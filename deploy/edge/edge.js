@@ -1,4 +1,4 @@
-// Serves each viewer their own variant of a segment or, with a CDN, that variant's address there.
+// The edge's entry point. It serves each viewer their own variant of a segment, or redirects them to it at a CDN.
 import addresses from 'cdn_addresses.js';
 import fromOrigin from 'lookup.js';
 import origin from 'origin.js';
@@ -14,15 +14,16 @@ import withPersonalPlaylist from 'playlists.js';
 import withToken from 'query_token.js';
 
 const CLOCK_SKEW_SECONDS = 5;
-// Some repeats are logged too, or a player could hide by sending a refused request ahead of the real ones.
+// Some repeated requests are logged too. Otherwise a player could avoid the log by sending a refused request first.
 const SHARE_OF_REPEATS_LOGGED = 1 / 32;
 
-// Every viewer's request is admitted here, and then goes to sendManifest or sendMedia.
+// Checks every request's token and the revocation list, and then calls sendManifest or sendMedia.
 async function serve(r) {
     const request = tokens.find(r), now = Date.now(), cdns = r.variables.cdn_urls;
     const pulled = cdns && !request.isInPath && addresses.parse(request.path), path = paths.split(request.path);
     if (!path && !pulled) return r.return(/^\/[^/]*$|\/$/.test(request.path) ? 401 : 403);
-    // nginx would answer one from the variant's modification time, and drop the connection over the other.
+    // Refuse conditional requests. nginx would answer If-Unmodified-Since from the variant's modification time, which
+    // could reveal the variant, and it drops the connection on If-Match.
     const headers = r.headersIn;
     if (headers['If-Unmodified-Since'] || (headers['If-Match'] || '*') !== '*') return r.return(412);
     if (pulled) return pull(r, pulled).catch((refusal) => refuse(r, pulled.path, refusal));
@@ -33,7 +34,7 @@ async function serve(r) {
     if (!token || !folder.startsWith(`/${token.event}/`) || token.notBefore * 1000 > now) return r.return(401);
     let listed = revocations.lookUp(r, token.event, token.account);
     if (refreshing.isNeeded(listed, token, now)) listed = await refreshing.lookUpAgain(r, token, listed);
-    // A revoked account hears 403 even with an expired token: renewing would not help.
+    // A revoked account gets 403 even if its token has expired, because 401 would tell the player to renew it.
     if (listed.revoked) return r.return(403);
     if (listed.eventCreated && isForEarlierEvent(token, listed.eventCreated)) return r.return(401);
     if (revocations.isForgotten(token, listed)) return r.return(401);
@@ -44,7 +45,7 @@ async function serve(r) {
     else sendMedia(r, token, listed, cdns, folder, file);
 }
 
-// For counting the networks that use an account. The variable exists only where a reporter reads that log.
+// Logs the request, so that the reporter can count the account's networks. $admitted exists only if a reporter runs.
 function logForCounting(r, token) {
     const variables = r.variables;
     if (variables.limit_req_status === 'REJECTED_DRY_RUN' && Math.random() >= SHARE_OF_REPEATS_LOGGED) return;
@@ -92,8 +93,9 @@ async function sendMedia(r, token, listed, cdns, folder, file) {
     else symbols.withSymbols(token, [segment], undefined, (refusal) => refuse(r, folder + file, refusal), send);
 }
 
-// A player would repeat its Range at the CDN, which would need the whole file for it, with other segments' variants.
-// An unmarked file that is not named as media may be a key, which must stay behind the token.
+// Whether a request may be redirected to the CDN. A Range request may not: the player would repeat the range there, so
+// the CDN would need the whole file, which holds other segments' variants. An unmarked file without a media extension
+// may not either, because it could be a key, which must require a token.
 function suitsCdn(r, file, isMarked) {
     if ((r.headersIn['Range'] || 'bytes=0-') !== 'bytes=0-') return false;
     return isMarked || /\.(ts|mp[34]|m4[savf]|cmf[vati]|dash|ism[va]|init|webm|aac|[ae]c3|(web)?vtt|ttml|dfxp|jpe?g|png|webp)$/i.test(file);

@@ -2,7 +2,7 @@
 export default {
     // TRACER_EDGE_TOKEN
     edgeToken: 'EDGE_TOKEN',
-    // By TRACER_TOKEN_KEY_ID. To rotate, add the new id here first, and keep the old until its tokens expire.
+    // Keys by TRACER_TOKEN_KEY_ID. To rotate, add the new id here first, and keep the old one until its tokens expire.
     keys: {
         '1': {
             // TRACER_TOKEN_MAC_KEY, for HS256.

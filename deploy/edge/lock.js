@@ -1,6 +1,6 @@
-// The lock that lets one request at a time refresh an event's revocation list. njs 0.7 has no memory that workers share.
-// So the lock is a folder with one empty file, named `<held or free>_<began>_<renewed>`, with both times in milliseconds.
-// Every change renames that file, which succeeds for only one of the requests that have read the same name.
+// A lock that lets one request at a time refresh a revocation list or a playlist template. njs 0.7 has no shared
+// memory, so the lock is a folder with one empty file, named `<held or free>_<began>_<renewed>`, with both times in
+// milliseconds. Every change renames that file. If several requests have read the same name, only one rename succeeds.
 import fs from 'fs';
 import state from 'state.js';
 
@@ -13,7 +13,8 @@ function current(folder) {
     return { path, name, inSpare, isHeld: parts[0] === 'held', began: Number(parts[1]), renewed: Number(parts[2]) };
 }
 
-// Whether this request now holds it. If the disk cannot hold the lock, it moves to the spare folder.
+// Tries to take the lock, and returns whether this request now holds it. If the lock does not exist, it is only
+// created. If the disk is not writable, the lock moves to the spare folder.
 function take(r, folder, lock) {
     try {
         if (lock.name) return rename(lock, 'held', Date.now());
@@ -25,12 +26,12 @@ function take(r, folder, lock) {
     return false;
 }
 
-// False if the holder took so long that another request has taken over.
+// Extends the lock. Returns false if the holder took so long that another request has taken over.
 function renew(lock) {
     return rename(lock, 'held', lock.began);
 }
 
-// `asked` is when the holder last asked the tracer.
+// `asked` is when the holder last asked the service. It is stored as the lock's `began`.
 function release(lock, asked) {
     rename(lock, 'free', asked);
 }
@@ -48,7 +49,7 @@ function rename(lock, word, began) {
     return true;
 }
 
-// The folder appears together with its file, unless another request's has appeared first.
+// Creates the folder and its file in one atomic rename. Does nothing if another request created the lock first.
 function create(r, path) {
     const draft = `${path}.${r.variables.request_id}`;
     try {

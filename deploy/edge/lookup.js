@@ -1,10 +1,11 @@
-// Asking the origin for a file's mark, by subrequests. sidecar.js says what a mark and a refusal are.
+// Finding a file's mark by subrequests to the origin. sidecar.js defines a mark and a refusal.
 import origin from 'origin.js';
 import markIn from 'sidecar.js';
 
-// `asked` has the request's headers, of which the Range may decide the position.
+// `asked` holds the request's headers. Its Range decides the position if the file holds several segments.
 async function fromOrigin(r, folder, file, asked) {
-    // One variant asked for by its own name would be served to everybody, as an A or an unmarked file.
+    // A viewer must not request a variant by its own name. It would be served to everybody, as if it were A or
+    // unmarked.
     const disguised = variantOf(folder, file);
     const own = await ask(r, `${folder}WMPaceInfo/${file}`, {});
     if (own) return await markInReply(r, own, folder, file, asked);
@@ -22,7 +23,8 @@ async function markInReply(r, reply, folder, file, asked) {
         return markIn(asked, sidecarIn(reply), file);
     } catch (refusal) {
         if (!refusal.mayGrow) throw refusal;
-        // The argument is only part of the cache's key, so this gets past a copy from when the file was shorter.
+        // The sidecar may be a cached copy from when the file was shorter. The argument only changes the cache key, to
+        // get a new one.
         const fresh = await ask(r, `${folder}WMPaceInfo/${file}`, { args: refusal.mayGrow });
         return markIn(asked, sidecarIn(fresh || reply), file);
     }
@@ -45,13 +47,13 @@ function hasUnmarkedName(r, folder, file) {
     return r.variables.unmarked_name === '1';
 }
 
-// The folder and file of which this one may be a variant, if its name suggests so.
+// If the path looks like a variant of another file, returns that file's folder and name.
 function variantOf(folder, file) {
     if (file.startsWith('b.')) return [folder, file.slice(2)];
     return /.\/[01]\/$/.test(folder) ? [folder.slice(0, -2), file] : undefined;
 }
 
-// The origin's reply, or undefined if it has no such file. Object stores say so with a 403.
+// Returns the origin's reply, or undefined if it has no such file. Object stores answer 403 for a missing file.
 async function ask(r, path, options) {
     const reply = await r.subrequest((r.variables.origin_lookup || '/_origin') + path, options);
     if ([403, 404, 410].includes(reply.status)) return undefined;
@@ -59,7 +61,7 @@ async function ask(r, path, options) {
     return reply;
 }
 
-// The headers of a variant, from whichever place has it.
+// Returns the response headers of a variant, from the first layout that has it.
 async function find(r, folder, file, symbol) {
     const candidates = origin.places(folder, file, symbol);
     for (let at = 0; at < candidates.length; at++) {

@@ -1,16 +1,17 @@
-// Where the origin keeps things, and sending them on.
+// Finding files at the origin, reading them, and sending them to the viewer.
 import fs from 'fs';
 
-// It is held in memory. remote-origin.conf has the same limit.
+// The longest byte range that is read into memory. remote-origin.conf has the same limit.
 const LONGEST_RANGE = 64 << 20;
 
-// Every layout's place for a variant. B never falls back on A: that would be an untraceable stream.
+// Returns a variant's path in each supported layout. B never falls back to A, which would make the stream untraceable.
 function places(folder, file, symbol) {
     if (symbol) return [`${folder}b/${file}`, `${folder}1/${file}`, `${folder}b.${file}`];
     return [`${folder}a/${file}`, `${folder}0/${file}`, folder + file];
 }
 
-// A low-latency player's requests to block. Any other argument could hold the token, or defeat the cache.
+// Returns the query's low-latency HLS directives. Other arguments are dropped: they could hold the token, or defeat the
+// cache.
 function directives(r) {
     const args = r.variables.args;
     return args ? args.split('&').filter((each) => /^_HLS_\w+=\w+$/.test(each)).join('&') : '';
@@ -21,7 +22,7 @@ function sendManifest(r, folder, file) {
     r.internalRedirect(`/_origin${folder}${file}${args && '?'}${args}`);
 }
 
-// The manifest's text. Undefined if it cannot be read, in which case sendManifest gives the right error.
+// Returns the manifest's text, or undefined if it cannot be read. sendManifest then sends the right error.
 async function readManifest(r, path, args) {
     try {
         if (!r.variables.origin_read) return r.variables.origin_directory && fs.readFileSync(r.variables.origin_directory + path).toString();
@@ -32,7 +33,7 @@ async function readManifest(r, path, args) {
     }
 }
 
-// The bytes of a variant in `range`, which is "first-last". Throws a refusal, as sidecar.js describes it.
+// Returns a variant's bytes in `range`, which is "first-last". Throws a refusal as described in sidecar.js.
 async function readRange(r, folder, file, symbol, range) {
     const ends = range.split('-').map(Number), size = ends[1] + 1 - ends[0], candidates = places(folder, file, symbol);
     if (!(size > 0 && size <= LONGEST_RANGE)) throw { status: 400, problem: `a byte range must have 1 to ${LONGEST_RANGE} bytes` };
@@ -64,15 +65,16 @@ async function rangeFromServer(r, path, first, size) {
     return reply.responseBuffer;
 }
 
-// `range` is what a remote origin is asked for, where one file holds many segments.
+// `range` is the byte range to request from a remote origin, if one file holds many segments.
 function sendVariant(r, folder, file, symbol, range) {
     if (range && r.variables.origin_range !== undefined) r.variables.origin_range = range;
-    // A configuration without this variable knows one layout.
+    // An nginx.conf without $places_tried supports only the first layout.
     if (r.variables.places_tried !== undefined) r.variables.places_tried = `1${symbol}${folder}${file}`;
     r.internalRedirect(`/_origin${folder}${symbol ? 'b' : 'a'}/${file}`);
 }
 
-// nginx comes here when a place turns out to be empty. The variable holds their count, the symbol and the path.
+// nginx calls this when a variant is not at the path that was tried. $places_tried holds the number of layouts tried so
+// far, then the symbol, then the path.
 function tryNextPlace(r) {
     const tried = /^(\d)([01])(.*\/)(.*)$/.exec(r.variables.places_tried);
     const next = tried && places(tried[3], tried[4], Number(tried[2]))[tried[1]];
@@ -81,7 +83,7 @@ function tryNextPlace(r) {
     r.internalRedirect(`/_origin${next}`);
 }
 
-// Any other header of a remote origin might differ between the variants.
+// Removes all but a few of a remote origin's headers, because any other might differ between the variants.
 function keepSafeHeaders(r) {
     const safe = /^(content-(type|length|range|encoding)|accept-ranges|cache-control|access-control-.*)$/i;
     Object.keys(r.headersOut).filter((name) => !safe.test(name)).forEach((name) => delete r.headersOut[name]);

@@ -1,9 +1,10 @@
 // The paths that a viewer may ask for: /<event>/.../<file>.
 
-// Left out are the origin's own folders, hidden files, and characters that nginx would read a second time.
+// It excludes the origin's variant and sidecar folders, hidden files, and characters that nginx would decode a second
+// time.
 const VIEWER_PATH = /^((?:\/(?!(?:a|b|WMPaceInfo)\/|\.)[^/%?\\\x00-\x1f]+)+\/)(?!\.)([^/%?\\\x00-\x1f]+)$/i;
 
-// An array with the path, its folder and its file, or null if viewers may not ask for it.
+// Returns [path, folder, file], or null if viewers may not request the path.
 function split(path) {
     return VIEWER_PATH.exec(path);
 }
@@ -13,7 +14,7 @@ function isRelative(uri) {
     return !/^(\/|[a-z][a-z0-9+.-]*:)/i.test(uri);
 }
 
-// As `split`, for an address in a manifest in `folder`. Null if it leads out of the event.
+// Like `split`, for a URI in a manifest that is in `folder`. Returns null if the URI points outside the event.
 function resolve(folder, uri) {
     if (!isRelative(uri)) return null;
     const parts = folder.split('/').slice(0, -1);

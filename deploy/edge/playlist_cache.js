@@ -1,5 +1,6 @@
 // Keeping playlist templates in `playlists/` in the state folder, where all workers share them.
-// One request at a time renews a template, while the others use the last one. Each has a folder with these files:
+// One request at a time renews a template, while the others use the previous one. Each template has a folder with these
+// files:
 //   template  As template_file.js describes it.
 //   memo      What the next template can reuse, as JSON.
 import fs from 'fs';
@@ -10,16 +11,18 @@ import state from 'state.js';
 import stored from 'template_file.js';
 import templates from 'playlist_template.js';
 
-// How long a template is used without reading the playlist again. In a folder, a changed file is noticed at once.
+// How long a template is used before the playlist is read again. With a local origin, a changed file is noticed at
+// once.
 const FOLDER_FRESH_MS = 1000, REMOTE_FRESH_MS = 250;
-// While another request renews it, a template up to this age is used. Otherwise requests wait, for at most as long.
+// While another request is renewing a template, one up to PATIENCE_MS old is used. Otherwise requests wait for up to
+// that long.
 const PATIENCE_MS = 3000, POLL_MS = 20, ABANDONED_AFTER_MS = 2000;
 const REUSED_FOR_MS = 60000, KEPT_FOR_MS = 3600000;
-// The longest that renewing keeps the worker from other viewers.
+// The longest that renewing a template may block the worker before it yields to other requests.
 const TURN_MS = 2;
 const LONGEST_NAME = 240;
 
-// The stored `template`, if any, and whether it `isFresh`.
+// Returns the stored `template`, if any, and whether it `isFresh`.
 function lookUp(r, order) {
     const path = order.folder + order.file, variables = r.variables, directory = variables.origin_directory;
     const identity = encodeURIComponent(`${order.token.keyId} ${order.base} ${order.isSession} ${order.created} ${order.start}${path}`);
@@ -39,9 +42,9 @@ function hashOf(text) {
     return hashes.createHash('sha256').update(text).digest('hex');
 }
 
-// A template that is fit to use, or undefined if the origin has no such playlist. Throws if none could be made in time.
+// Returns a usable template, or undefined if the origin has no such playlist. Throws if none could be made in time.
 async function renewed(r, order, found) {
-    // Only a playlist that exists gets a folder.
+    // Create a folder only for a playlist that exists, so that requests for made-up names cannot fill the disk.
     if (!state.exists(found.disk)) {
         const text = await origin.readManifest(r, order.folder + order.file);
         if (text === undefined) return undefined;
@@ -72,7 +75,8 @@ async function renewed(r, order, found) {
 async function renew(r, order, folder, held) {
     const found = lookUp(r, order), text = await origin.readManifest(r, order.folder + order.file);
     if (text === undefined) return undefined;
-    // The key is part of both, in case the edge was restarted with another key under the same id.
+    // The memo and the digest both depend on the pattern key, in case the edge restarted with a new key under the same
+    // id.
     const key = hashOf(`memo ${order.token.keys.pattern}`), digest = parseInt(hashOf(key + text).slice(0, 13), 16);
     const last = found.template && ageOf(found.template) < REUSED_FOR_MS ? found.template : undefined;
     let built;

@@ -1,7 +1,8 @@
-// Making a media playlist into a template: all the work that is the same for every viewer.
+// Turning a media playlist into a template, which holds all the work that is the same for every viewer.
 // `text` is the playlist with variant A's CDN addresses. Each marked address has an entry in `offsets` (of its tag, in
 // bytes), in `segments` and, for session tokens, in `levels` (the biases). `tags` has its two tags, A's first.
-// An address that cannot be placed stays as it is, so the player asks the edge, which redirects or says what is wrong.
+// A URI with no known segment number is left unchanged. The player then requests it from the edge, which redirects or
+// returns an error.
 import addresses from 'cdn_addresses.js';
 import fromOrigin from 'lookup.js';
 import pace from 'pace.js';
@@ -10,16 +11,18 @@ import symbols from 'symbols.js';
 
 const LOOKUPS_AT_ONCE = 16;
 
-// Not a master playlist, one whose reply depends on the request, or one whose addresses are not plain files.
+// False for a master playlist, a playlist whose content depends on the request, or one whose URIs are not plain files.
 function canBeTemplate(text) {
     return !/^#EXT-X-(STREAM-INF|I-FRAMES-ONLY|DEFINE|SERVER-CONTROL:.*CAN-(BLOCK-RELOAD=YES|SKIP-UNTIL))/m.test(text);
 }
 
-// `order` is described in playlists.js. `earlier` is the last template's `memo`, which spares looking its files up again.
+// `order` is described in playlists.js. `earlier` is the previous template's `memo`, which saves looking up its files
+// again.
 // `pause` is called often, and may return a promise to wait for.
 async function build(r, order, text, earlier, pause) {
     const playlist = await parse(text, pause);
-    // A playlist that has gone back comes from a restarted packager, whose names may mean other segments now.
+    // If the sequence numbers went back, the packager has restarted. Its names may now mean other segments, so ignore
+    // the memo.
     const known = earlier && earlier.first <= playlist.first && earlier.end <= playlist.end ? earlier.places : {};
     const unknown = playlist.files.filter((each) => known[each.key] === undefined);
     for (let at = 0; at < unknown.length; at += LOOKUPS_AT_ONCE) {
@@ -36,7 +39,8 @@ async function build(r, order, text, earlier, pause) {
     return await assemble(order.base, playlist, known, pause);
 }
 
-// `files` are the media addresses, each with the text before it. Keys are not among them: they stay behind the token.
+// Returns the parsed playlist. `files` are the media URIs, each with the text before it. Keys are left out, so that
+// they still require a token.
 // `first` and `end` are media sequence numbers, and `rest` is the text after the last file.
 async function parse(text, pause) {
     const lines = text.split('\n'), first = Number((/^#EXT-X-MEDIA-SEQUENCE:(\d+)/m.exec(text) || [0, 0])[1]);
@@ -68,7 +72,7 @@ function readLine(playlist, line) {
     }
 }
 
-// `kind` is the tag's name, or empty for a segment. A range with no offset follows the last one of its kind.
+// `kind` is the tag's name, or empty for a segment. A range with no offset starts where the last one of its kind ended.
 function addFile(playlist, kind, uri, byteRange) {
     const file = { kind, uri, before: playlist.rest };
     if (byteRange) {
@@ -82,7 +86,7 @@ function addFile(playlist, kind, uri, byteRange) {
     playlist.files.push(file);
 }
 
-// The file's resource, segment and tags, or null if it stays at the edge.
+// Returns the file's resource, segment number and tags, or null if the edge must serve the file itself.
 async function place(r, order, entry) {
     const path = paths.resolve(order.folder, entry.uri), headers = { Range: entry.range && `bytes=${entry.range}` };
     if (!path || entry.range && !/^\d+-\d+$/.test(entry.range)) return null;
@@ -119,7 +123,8 @@ async function assemble(base, playlist, known, pause) {
     return { text: pieces.join('') + playlist.rest, tags: tags.join(''), offsets, segments, levels, memo };
 }
 
-// With its offset, since the range before it may have become a CDN address.
+// Returns the file's original URI. A byte range gets an explicit offset, since the range before it may have become a
+// CDN address.
 function asWritten(file) {
     if (!file.range) return file.uri;
     return file.kind ? `${file.uri}",BYTERANGE="${file.explicit}` : `#EXT-X-BYTERANGE:${file.explicit}\n${file.uri}`;

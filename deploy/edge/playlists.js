@@ -5,16 +5,17 @@ import cache from 'playlist_cache.js';
 import problems from 'problems.js';
 import symbols from 'symbols.js';
 
-// Calls `send` with the playlist's bytes, or with undefined if the viewer should get the origin's own, whose segments
-// the edge then redirects. Callbacks spare the usual request every `await` but those of its decryption.
+// Calls `send` with the playlist's bytes. Calls it with undefined if the viewer should get the origin's playlist, whose
+// segments the edge then redirects. Callbacks are used because `await` is slow in njs.
 function withPersonalPlaylist(r, token, listed, cdns, folder, file, send) {
-    // All that a template depends on. The token lends its keys, and a session's lends the biases.
+    // Everything that a template depends on. The token is used only for its keys and, if it is a session token, the
+    // biases.
     const order = {
         token, folder, file,
         base: addresses.baseFor(cdns, token),
         created: token.eventCreated || listed.eventCreated,
         head: listed.head,
-        // With no head, a segment's number may have to come from the window.
+        // Without a head, a segment's number may have to be derived from the token's window.
         start: listed.head < 0 ? token.start : undefined,
         isSession: token.count === undefined,
     };
@@ -38,7 +39,7 @@ function fill(template, token, send, fail) {
     if (!symbols.covers(token, template.lowest) || !symbols.covers(token, template.highest)) return send(undefined);
     symbols.withSymbols(token, template.segments, template.levels, fail, (chosen) => {
         const offsets = template.offsets, tagsAt = template.tagsAt, count = template.count, size = addresses.TAG_LENGTH;
-        // njs 0.7 loses a `copy` that is the first write to a buffer from a file.
+        // Write one byte first: njs 0.7 loses a `copy` if it is the first write to a buffer that was read from a file.
         bytes[0] = 0;
         // A's tag is copied too, so that both variants take the same time.
         for (let at = 0; at < count; at++) {

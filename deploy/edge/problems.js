@@ -1,6 +1,6 @@
-// Tells the operator what went wrong, without the request line, which holds a token.
+// Logs a problem for the operator. The request line is left out, because it holds a token.
 function report(r, problem) {
-    // A configuration that has no such variable logs through nginx.
+    // If nginx.conf does not define $problem, use nginx's error log.
     if (r.variables.problem === undefined) ngx.log(ngx.WARN, problem);
     else r.variables.problem = problem;
 }

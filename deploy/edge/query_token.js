@@ -1,8 +1,8 @@
-// Handing a token from a manifest's query on to the addresses in it. A stock player would drop the query.
-// An absolute address may be another party's, so it never gets the token.
+// Copying a token from a manifest's query string into the URIs in the manifest, because a stock player would drop it.
+// An absolute URI may point to a third party, so it never gets the token.
 import paths from 'paths.js';
 
-// In the path, so that the playlists below a master playlist need no rewriting.
+// For HLS, put the token in the path, so that the playlists below a master playlist need no rewriting.
 function inPlaylist(text, folder, token) {
     const prefix = '../'.repeat(folder.split('/').length - 2) + token + paths.encode(folder);
     const rewrite = (uri) => paths.isRelative(uri) && !uri.startsWith('{$') ? prefix + uri : uri;
@@ -13,7 +13,7 @@ function inPlaylist(text, folder, token) {
     }).join('\n');
 }
 
-// In each file's query, which leaves the manifest's base addresses as they are.
+// For DASH, put the token in each file's query string, which leaves the manifest's base URLs unchanged.
 function inMpd(text, token) {
     const rewrite = (_, opening, uri) => {
         const isFile = paths.isRelative(uri) && !uri.endsWith('/');

@@ -1,4 +1,5 @@
-// Keeping the revocation list current. njs 0.7 runs only within requests, so one viewer's request does it for all.
+// Keeping the revocation list current. njs 0.7 has no background tasks, so one viewer's request refreshes it for
+// everybody.
 import fs from 'fs';
 import earlierList from 'revocations_v1.js';
 import lock from 'lock.js';
@@ -8,32 +9,34 @@ import secrets from 'edge_secrets.js';
 import state from 'state.js';
 
 const REFRESH_AFTER_MS = 1000;
-// Up to this age, other requests use the list while one refreshes it. Past it the edge was idle, and they wait.
+// Up to this age, other requests use the list while one refreshes it. An older list means that the edge was idle, so
+// they wait.
 const TRUSTED_UNTIL_MS = 1800;
-// How long a refresh may hold up other requests, and its own. Only the first copy of a very long list takes so long.
+// How long a refresh may delay other requests, and its own request. Only the first copy of a very long list takes this
+// long.
 const LONGEST_WAIT_MS = 3000, LONGEST_REFRESH_MS = 5000;
 // A lock that was not renewed for this long belongs to a request that has died.
 const ABANDONED_AFTER_MS = 2000;
 const POLL_MS = 40, BUCKETS = 4096;
 
-// A time far ahead means that the clock was set back.
+// Whether the list needs a refresh. A time far in the future means that the clock was set back, so it counts too.
 function isNeeded(status, token, now) {
     return Math.abs(now - status.asked) >= REFRESH_AFTER_MS || isNewer(token, status);
 }
 
-// The event may have been made anew since the list was fetched.
+// Whether the token is for a newer event of the same name, created since the list was fetched.
 function isNewer(token, status) {
     return status.eventCreated > 0 && token.eventCreated > status.eventCreated;
 }
 
-// What revocations.lookUp says of the token's account after a refresh.
+// Refreshes the list, and returns the result of revocations.lookUp for the token's account.
 async function lookUpAgain(r, token, status) {
     await refresh(r, token.event, status, isNewer(token, status));
     const listed = revocations.lookUp(r, token.event, token.account);
     return !listed.answered && isNewer(token, listed) ? revocations.NO_STATUS : listed;
 }
 
-// `urgently` is for a request that needs an answer given after it arrived.
+// With `urgently`, only a refresh that began after this request arrived is good enough.
 async function refresh(r, event, status, urgently) {
     const arrived = Date.now(), wanted = urgently ? arrived : arrived - REFRESH_AFTER_MS + 1;
     const mustWait = urgently || Math.abs(arrived - status.asked) >= TRUSTED_UNTIL_MS;
@@ -44,7 +47,7 @@ async function refresh(r, event, status, urgently) {
             const isBusy = Math.abs(now - last.renewed) < (last.isHeld ? ABANDONED_AFTER_MS : POLL_MS);
             if (isBusy) {
                 if (!mustWait || last.isHeld && now - last.began > LONGEST_WAIT_MS) return;
-                // Ever less often, so that waiting requests leave the CPU to the one that is copying.
+                // Poll less and less often, so that waiting requests leave the CPU to the one that is copying.
                 const pause = POLL_MS + (now - arrived >> 2);
                 await new Promise((resume) => setTimeout(resume, pause));
             } else if (lock.take(r, folder, last)) {
@@ -57,11 +60,11 @@ async function refresh(r, event, status, urgently) {
     }
 }
 
-// If the tracer does not answer, the last list stays in force.
+// Copies changes from the service. If the service does not answer, the last list stays in force.
 async function copyChanges(r, event, held) {
     const folder = state.folderOf(r, event), status = revocations.statusIn(r, event, folder);
     const wasComplete = status.complete, boot = bootId();
-    // A power cut may have lost any of the files.
+    // After a reboot, copy the whole list again, because a power cut may have lost any of the files.
     if (status.boot !== boot) Object.assign(status, { boot, cursor: '', revision: '' });
     let asked = held.began;
     try {
@@ -72,7 +75,7 @@ async function copyChanges(r, event, held) {
             if (!lock.renew(held)) return;
             more = takeIn(r, folder, status, reply);
         }
-        // Leave the list due, so that the next request goes on with it.
+        // If pages remain, leave the list due for a refresh, so that the next request continues the copy.
         if (more) asked -= REFRESH_AFTER_MS;
         else status.confirmed = asked;
     } catch (error) {
@@ -94,7 +97,7 @@ function ask(r, event, status) {
     return r.subrequest(`/_tracer/${event}/revocations`, { args: `cursor=${status.cursor}` });
 }
 
-// Stores the reply, and updates `status`. Returns whether the tracer has more.
+// Stores the reply, and updates `status`. Returns whether the service has more pages.
 function takeIn(r, folder, status, reply) {
     if (reply.status !== 200 && reply.status !== 304) throw Error(`the tracer answered ${reply.status}`);
     status.answered = true;
@@ -110,7 +113,8 @@ function takeIn(r, folder, status, reply) {
     return page.more;
 }
 
-// The list comes in one piece from an earlier release's tracer, or through an nginx.conf that drops the cursor.
+// Converts a whole list into one page. The list comes whole from an older service, or through an nginx.conf that drops
+// the cursor.
 function asPage(list) {
     const buckets = new Array(BUCKETS).fill('');
     list.revoked.forEach((id) => { buckets[parseInt(id.slice(0, 3), 16)] += id; });

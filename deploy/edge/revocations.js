@@ -12,14 +12,14 @@ const NO_STATUS = {
     version: 2,
     cursor: '',
     asked: 0,
-    // Whether the tracer answered then, and whether the copy has ever been whole.
+    // Whether the service answered the last request, and whether the whole list has ever been copied.
     answered: false,
     complete: false,
-    // When the copy was last known to be current. The reporter tells the tracer its age.
+    // When the copy was last known to be current. The reporter sends its age to the service.
     confirmed: 0,
-    // Of the machine, at that time.
+    // The machine's boot id when the status was written.
     boot: '',
-    // The ETag, if the tracer sent the list in one piece.
+    // The ETag, if the service sent the list in one piece.
     revision: '',
     eventCreated: 0,
     head: -1,
@@ -27,7 +27,8 @@ const NO_STATUS = {
     rollbacks: [],
 };
 
-// The status, with whether the account is `revoked`. An unreadable disk must not stop the stream.
+// Returns the status, plus whether the account is `revoked`. It never throws: an unreadable disk must not stop the
+// stream.
 function lookUp(r, event, account) {
     try {
         const folder = state.folderOf(r, event), status = statusIn(r, event, folder, true);
@@ -62,12 +63,13 @@ function storeStatus(r, folder, status) {
     state.writeLast(r, folder, 'status', `{${fields(first)}\n,${fields(others)}}`);
 }
 
-// Whether the token's user was enrolled before a rollback that forgot them.
+// Whether a rollback in Redis, after the token was issued, lost the enrolment of the token's user.
 function isForgotten(token, status) {
     return status.rollbacks.some((each) => token.rolledBack < each[0] && token.row >= each[1]);
 }
 
-// Stores a page of the tracer's reply: whole `buckets` from `first_bucket` on, and ids that are now `revoked` or `restored`.
+// Stores a page of the service's reply: whole `buckets` from `first_bucket` on, and ids that are now `revoked` or
+// `restored`.
 function store(r, folder, page) {
     page.buckets.forEach((ids, offset) => {
         const name = (page.first_bucket + offset).toString(16).padStart(3, '0');

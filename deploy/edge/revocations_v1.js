@@ -1,4 +1,5 @@
-// The files that earlier releases kept. They stay in force until this edge has copied the whole list from the tracer.
+// The revocation files of earlier releases. They stay in force until this edge has copied the whole list from the
+// service.
 //   <event>.revoked  The sorted ids, and then the list's revision, padded to an id's length.
 //   <event>.summary  The version, 1, in one byte. Then doubles: a time, when the event was created, and its head.
 import fs from 'fs';
@@ -23,7 +24,7 @@ function summary(r, event) {
     return { eventCreated: stored.readDoubleBE(CREATED), head: stored.readDoubleBE(HEAD) };
 }
 
-// Also the drafts that those releases left behind on a full disk.
+// Removes the files, and any temporary files that those releases left behind on a full disk.
 function remove(r, event) {
     const directory = r.variables.revocations_directory, ending = /^\.(revoked|summary)(\.[0-9a-f]{32})?$/;
     const isOurs = (name) => name.startsWith(event) && ending.test(name.slice(event.length));

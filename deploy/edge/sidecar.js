@@ -1,13 +1,14 @@
-// Reading WMPaceInfo (ETSI TS 104 002, 5.5.3) into a mark: {position, anchor, range}.
-// A request that it does not place is refused by throwing {status, problem}.
+// Parsing WMPaceInfo (ETSI TS 104 002, 5.5.3) into a *mark*: {position, anchor, range}. If it gives no position for the
+// request, a *refusal* is thrown: {status, problem}, an HTTP status and a message for the log.
 import cursor from 'cbor.js';
 
 const SEGMENTS = 2, FILE_SIZE = 3, START = 4, REGEX = 5, POSITION = 6;
-// Ours: the whole number of the sidecar's first marked segment.
+// Our own key: the full number of the sidecar's first marked segment.
 const ANCHOR = -70000;
 const UNMARKED = -1;
 
-// A playlist of byte ranges asks about one long sidecar many times. Like all state in njs, this lasts for one request.
+// A cache, because a playlist of byte ranges looks up one long sidecar many times. Like all state in njs, it lasts for
+// one request.
 let lastParsed;
 
 function markIn(headers, bytes, file) {
@@ -48,14 +49,15 @@ function entry(cbor) {
 }
 
 function byName(entries, file) {
-    // "segment_1" is also found in "segment_10", so a match of the whole name comes first.
+    // Prefer a match of the whole name, because "segment_1" also matches part of "segment_10".
     const matching = (before, after) => entries.filter((each) => RegExp(before + (each.regex || '.*') + after).test(file));
     const whole = matching('^(?:', ')$');
     return sole(whole.length ? whole : matching('(?:', ')'), 'the name');
 }
 
 function byRange(headers, entries, fileSize) {
-    // An open range may outgrow the sidecar, and a failed If-Range gets the whole file.
+    // Require a closed range. An open one may extend past what the sidecar describes, and a failed If-Range gets the
+    // whole file.
     const asked = /^bytes=(\d{1,15})-(\d{1,15})$/.exec(headers['Range'] || '');
     const first = asked && Number(asked[1]), last = asked && Number(asked[2]);
     if (!asked || first > last || headers['If-Range']) throw { status: 400, problem: 'ask for one closed byte range' };

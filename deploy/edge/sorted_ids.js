@@ -1,7 +1,8 @@
-// Searching revocation ids that are stored in order, with nothing between them.
+// Binary search in revocation ids that are stored sorted, with no separators.
 const ID_LENGTH = 32;
 
-// `ids` has a `count`, and gives the id `at` an index. Returns whether `id` is there, and where it is or belongs.
+// `ids` has a `count` and a function `at(index)`. Returns whether `id` was found, and the index where it is or would
+// go.
 function search(ids, id) {
     let low = 0;
     for (let high = ids.count; low < high;) {

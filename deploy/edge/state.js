@@ -1,5 +1,5 @@
-// An event's state files, which all workers share. A file that the disk cannot take goes to the spare folder, which is in
-// memory. A file there takes precedence, until the disk has room for it again.
+// An event's state files, which all workers share. If a write to the disk fails, the file goes to the spare folder,
+// which is in memory. A file there takes precedence until it can be written to the disk again.
 import fs from 'fs';
 import problems from 'problems.js';
 
@@ -11,7 +11,8 @@ function folderOf(r, event) {
     try {
         return { disk, spare, hasSpare: spare && exists(spare) };
     } catch (unusable) {
-        // The list on the disk must stay in force. If that disk fills up, the failed write is reported.
+        // Carry on without the spare folder, so that the list on the disk stays in force. A failed write there is
+        // reported.
         return { disk };
     }
 }
@@ -20,14 +21,15 @@ function exists(path) {
     return Boolean(fs.statSync(path, { throwIfNoEntry: false }));
 }
 
-// The file's bytes, or undefined if there is none. `isExpected` is for a file that is nearly always there.
+// Returns the file's bytes, or undefined if it is missing. `isExpected` skips the check for a file that nearly always
+// exists.
 function read(folder, name, isExpected) {
     return folder.hasSpare && contents(`${folder.spare}/${name}`) || contents(`${folder.disk}/${name}`, isExpected);
 }
 
 function contents(path, isExpected) {
     try {
-        // Asking first is much cheaper than an exception.
+        // Checking that the file exists is much faster than catching an exception.
         return isExpected || exists(path) ? fs.readFileSync(path) : undefined;
     } catch (error) {
         if (error.code === 'ENOENT') return undefined;
@@ -35,7 +37,7 @@ function contents(path, isExpected) {
     }
 }
 
-// Only the request that holds the lock may write. Throws if neither folder takes the file.
+// Only the request that holds the lock may write. Throws if the write fails in both folders.
 function write(r, folder, name, content) {
     try {
         replace(folder.disk, name, content);
@@ -47,7 +49,8 @@ function write(r, folder, name, content) {
     if (folder.hasSpare) remove(`${folder.spare}/${name}`);
 }
 
-// For a file that describes the others. The disk must not get it before it has all of them, since memory can be lost.
+// Writes a file that describes the others, such as the status. It goes to the disk only once all the others are there,
+// because the spare folder can be lost.
 function writeLast(r, folder, name, content) {
     const waiting = folder.hasSpare ? fs.readdirSync(folder.spare).filter((each) => /^[0-9a-f]+$/.test(each)) : [];
     const moved = waiting.every((each) => {

@@ -1,17 +1,18 @@
-// A viewer's symbols: 0 for A, 1 for B.
+// Deriving a viewer's symbols from their token: 0 for A, 1 for B.
 
 // The session secret's layout; tracer_service/delivery/session_secret.py describes it.
 const SECRET_VERSION = 1, ROW = 1, SYMBOL_KEY = 9, BIAS_KEY = 41, BIASES = 73;
-// After so many segments of a long playlist, the worker turns to other viewers.
+// In a long playlist, yield to other requests after this many segments.
 const SEGMENTS_A_TURN = 128;
 
-// Outside its window a token would give another segment's symbol, which is no evidence.
+// Whether the token has a symbol for the segment. Outside its window, the pattern would wrap to another segment's
+// symbol.
 function covers(token, segment) {
     return token.count === undefined || segment >= token.start && segment < token.start + token.count;
 }
 
-// Calls `use` with the symbols of the segments, which the token must cover, or else `fail` with a refusal.
-// `levels` may have their biases. A callback spares the caller an `await`, which is dear in njs.
+// Calls `use` with the symbols of the segments, which the token must cover, or calls `fail` with a refusal. `levels`
+// may hold the segments' biases, if already known. Callbacks save the caller an `await`, which is slow in njs.
 async function withSymbols(token, segments, levels, fail, use) {
     const count = token.count, length = segments.length, chosen = [];
     try {
@@ -42,7 +43,7 @@ function afterOtherRequests(resume) {
     setTimeout(resume, 1);
 }
 
-// The segments' biases in 65,536ths, from a session token. They are the same for every viewer of the event.
+// Returns the segments' biases in 65,536ths, from a session token. They are the same for every viewer of the event.
 async function levelsOf(token, segments) {
     const patternKey = await patternKeyOf(token);
     const opened = await decrypt(patternKey, token);
@@ -64,7 +65,8 @@ function keyIn(secret, at) {
     return crypto.subtle.importKey('raw', secret.slice(at, at + 32), 'AES-CBC', false, ['encrypt']);
 }
 
-// WebCrypto has no ECB, but CBC from a zero vector begins with the same block. njs reads the input before it returns.
+// Encrypts one AES block for each segment. WebCrypto has no ECB, but the first block of CBC with a zero IV is the same.
+// The input buffer can be reused, because njs reads it before `encrypt` returns.
 function encryptEach(key, segments, first, end, group) {
     const cipher = { name: 'AES-CBC', iv: Buffer.alloc(16) }, input = Buffer.alloc(16), subtle = crypto.subtle;
     input.writeUIntBE(group, 10, 6);
@@ -85,7 +87,7 @@ async function levelsIn(secret, segments) {
     });
 }
 
-// The bias for a draw, in 65,536ths, from the distribution described at `at`.
+// Returns the bias, in 65,536ths, for a uniform random number. The secret describes the distribution at offset `at`.
 function level(secret, at, uniform) {
     const ARCSINE = 0, LEVELS = 65536;
     if (secret[at++] === ARCSINE) {

@@ -1,18 +1,20 @@
-// A playlist template on disk, in version 1. Every playlist request reads one, so it needs no parsing.
+// The file format of a playlist template, version 1. Every playlist request reads one, so it is laid out to need no
+// parsing.
 // First come doubles: the ten in `load`, and then the segments, the offsets and the levels. The tags and the text follow.
 import fs from 'fs';
 import addresses from 'cdn_addresses.js';
 
 const VERSION = 1, FIELDS = 10;
 
-// Undefined if it is missing, damaged or of another version. `bytes` is this request's own copy.
+// Returns the template, or undefined if it is missing, damaged or of another version. `bytes` is this request's own
+// copy.
 function load(path) {
     try {
         const bytes = fs.readFileSync(path), memory = bytes.buffer, head = new Float64Array(memory, 0, FIELDS), count = head[2];
         if (head[0] !== VERSION || head[1] !== bytes.length) return undefined;
         const tagsAt = 8 * (FIELDS + 3 * count), template = {
             bytes, count, tagsAt, textAt: tagsAt + 2 * addresses.TAG_LENGTH * count,
-            // When the origin's playlist was last read, and its file's time and size then.
+            // When the origin's playlist was last read, and its modification time and size at that moment.
             checked: head[3], modified: head[4], size: head[5],
             isPlain: head[6], digest: head[7],
         };

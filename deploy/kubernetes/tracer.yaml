@@ -9,7 +9,7 @@ data:
   TRACER_REDIS: redis://redis:6379
   TRACER_MQTT: mqtt://tracer@mosquitto:1883
   TRACER_WAIT_REPLICAS: "0"
-  # For scores. The container's limit below leaves room for everything else.
+  # The memory for scores. The container's limit below leaves room for everything else.
   TRACER_MEMORY_LIMIT: 6GiB
   TRACER_REDIS_PASSWORD_FILE: /run/secrets/redis_password
   TRACER_MQTT_PASSWORD_FILE: /run/secrets/mqtt_tracer
@@ -34,7 +34,7 @@ spec:
   template:
     metadata:
       labels: { app: tracer }
-      # Such a scrape sends no token, and so sees no scores. scrape.yml has a job that does.
+      # A scrape by annotation sends no token, and so sees no scores. scrape.yml has a job that sends one.
       annotations:
         prometheus.io/scrape: "true"
         prometheus.io/port: "8080"
@@ -71,7 +71,7 @@ spec:
           livenessProbe:
             httpGet: { path: /healthz, port: http }
             timeoutSeconds: 5
-          # Not /readyz: a broker outage must not take the token route away from viewers.
+          # Do not use /readyz here: viewers must still get tokens while the broker is down.
           readinessProbe:
             httpGet: { path: /readyz/api, port: http }
             periodSeconds: 2
@@ -88,7 +88,7 @@ spec:
           secret:
             secretName: tracer
             defaultMode: 0440
-            # Not the detectors' or the back end's passwords.
+            # Mount only the service's own secrets, and not the detectors' or the back end's passwords.
             items:
               - { key: redis_password, path: redis_password }
               - { key: mqtt_tracer, path: mqtt_tracer }

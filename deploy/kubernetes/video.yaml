@@ -13,7 +13,7 @@ kind: PersistentVolumeClaim
 metadata:
   name: tracer-origin
 spec:
-  # The origin writes it, and watchers and edges on other nodes read it. docs/deployment.md says what it must do.
+  # The origin writes this volume, and watchers and edges on other nodes read it. docs/deployment.md has its requirements.
   accessModes: [ReadWriteMany]
   resources:
     requests: { storage: 10Gi }
@@ -222,7 +222,7 @@ spec:
             tcpSocket: { port: http }
             periodSeconds: 2
           lifecycle:
-            # Viewers' requests still arrive until every node has heard that the pod is ending.
+            # Viewers' requests still arrive until every node knows that the pod is terminating.
             preStop: { exec: { command: [sleep, "5"] } }
           securityContext:
             allowPrivilegeEscalation: false

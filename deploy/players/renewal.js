@@ -1,11 +1,11 @@
-// Keeps a player on a valid windowed token, by rewriting each address that it asks for.
+// Keeps a player on a valid window token, by rewriting each URL that it requests.
 //
 //   const session = await TokenSession.start(() => fetch('/my/token'), onRefused);
 //
 // `fetchToken` resolves to a Response with the token route's reply, from your own session service. Put `session.token`
 // anywhere in the manifest's address. `onRefused` is called once if the account has been cut off.
 const RETRY_MS = 2000;
-// Besides the first: a player resolves addresses against the manifest that it last loaded.
+// How many old tokens to recognise. The first is always kept, because a player may build URLs from the manifest's original URL.
 const REMEMBERED = 20;
 const FORBIDDEN = 403;
 const SHAKA_RECOVERABLE = 1;
@@ -30,25 +30,25 @@ export class TokenSession {
         clearTimeout(this.#timer);
     }
 
-    // Call each of these before the player loads the stream.
+    // Call the method for your player before it loads the stream.
     attachHlsJs(hls) {
         // With a CDN, a token under a rotated key gets other addresses for the same segments, which hls.js takes for a broken playlist.
         hls.config.ignorePlaylistParsingErrors = true;
         const theirs = hls.config.xhrSetup;
         hls.config.xhrSetup = (xhr, address) => {
             xhr.open('GET', this.rewrite(address), true);
-            xhr.addEventListener('load', () => this.#heard(xhr.status, xhr.responseURL));
+            xhr.addEventListener('load', () => this.#onResponse(xhr.status, xhr.responseURL));
             return theirs?.(xhr, this.rewrite(address));
         };
         this.#stops.push(() => hls.stopLoad());
-        // It does not retry a 403.
+        // hls.js does not retry a 403.
         this.#resumes.push(() => hls.startLoad());
     }
 
     attachDashJs(player) {
         player.addRequestInterceptor(async (request) => Object.assign(request, { url: this.rewrite(request.url) }));
         player.addResponseInterceptor(async (response) => {
-            this.#heard(response.status, response.request.url);
+            this.#onResponse(response.status, response.request.url);
             return response;
         });
         this.#stops.push(() => player.reset());
@@ -56,21 +56,21 @@ export class TokenSession {
 
     attachShaka(player) {
         player.getNetworkingEngine().registerRequestFilter(async (type, request) => {
-            // It filters a retry before its pause, so the filter must wait for the token that a 403 made us ask for.
+            // Shaka filters a retry before its back-off, so wait here for the new token that a 403 made us request.
             await this.#checking;
             request.uris = request.uris.map((address) => this.rewrite(address));
         });
         player.addEventListener('downloadfailed', (event) => {
-            // It takes a 403 as fatal, but after a reissue its next try has the new token.
+            // Shaka treats a 403 as fatal. After a reissue, a retry succeeds because it has the new token.
             if (event.httpResponseCode === FORBIDDEN) event.error.severity = SHAKA_RECOVERABLE;
-            this.#heard(event.httpResponseCode, event.request.uris[0]);
+            this.#onResponse(event.httpResponseCode, event.request.uris[0]);
         });
-        // Left alone, it would retry a 403 for ever.
+        // Without this, Shaka would retry a 403 for ever.
         this.#stops.push(() => player.unload());
     }
 
     // After a reissue the edge refuses the old token, and the session service has a new one for the same viewer.
-    async #heard(status, address) {
+    async #onResponse(status, address) {
         if (status !== FORBIDDEN || this.#stopped) return;
         if (this.#checking || !this.#earlier.some((token) => address?.includes(token))) {
             const refused = this.#account;
@@ -97,7 +97,7 @@ export class TokenSession {
         if (this.#earlier.length > REMEMBERED) this.#earlier.splice(1, 1);
         this.token = reply.token;
         this.#account = reply.revocation_id;
-        // `renew_after` is half way. As a difference, it needs no right clock on this device.
+        // `renew_after` is half way through the token's life. Use a difference of times, in case this device's clock is wrong.
         this.#renewIn(1000 * (reply.expires - reply.renew_after));
     }
 

@@ -3,7 +3,7 @@ groups:
   - name: tracer
     rules:
       - alert: TracerDown
-        # A scrape by Kubernetes annotation has a job of its own, and the pod's label.
+        # A scrape by Kubernetes annotation has another job name, so match it by the pod's label.
         expr: >-
           (up{job="tracer"} or up{app="tracer"}) == 0
           or absent(up{job="tracer"} or up{app="tracer"})
@@ -17,7 +17,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Replica {{ $labels.instance }} has lost {{ $labels.peer }}."
-      # The rest are the conditions that the console shows under "Needs you now". The service decides when they hold.
+      # The remaining alerts are the conditions that the console shows under "Needs you now". The service decides when they hold.
       - alert: TracerStreamStalled
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerStreamStalled"})
         labels: { severity: critical }
@@ -143,7 +143,7 @@ groups:
         annotations:
           summary: "A detector still sends to {{ $labels.event }}, which is closed, or to a retired feed of it."
       - alert: TracerCapacityRunningOut
-        # A roster that has filled its event and stays as it is pages nobody.
+        # Do not alert for an event that is full but whose roster is no longer growing.
         expr: >-
           max by (event, feed, destination, reason) (tracer_condition{condition="TracerCapacityRunningOut"})
           and on (event) (delta(tracer_enrolled_users[10m]) > 0 or tracer_feeds / tracer_max_feeds >= 0.9)

@@ -8,7 +8,7 @@ scrape_configs:
   - job_name: tracer
     # Without the read-only token, tracer_top_score is 0.
     authorization: { credentials_file: /run/secrets/read_token }
-    # List every replica: counters are each replica's own.
+    # List every replica: each one exports only its own counters.
     static_configs:
       - targets: ["tracer:8080"]
   - job_name: tracer-video

@@ -15,14 +15,15 @@ groups:
         annotations:
           summary: "The encoder of {{ $labels.event }} gets nothing from its source."
       - alert: TracerEncoderNotKeepingUp
-        # The same test as for the encoder's own warning. One that is late but catching up needs nobody.
+        # The same test as for the encoder's own warning. An encoder that is late but catching up needs no action.
         expr: tracer_encoder_lag_seconds > 3 and tracer_encoder_speed < 0.98
         for: 30s
         labels: { severity: critical }
         annotations:
           summary: "The encoder of {{ $labels.event }} is slower than real time, and {{ $value | humanizeDuration }} behind."
       - alert: TracerWatcherFallingBehind
-        # A delay includes the pirate's own, so only growth counts. `for` outlasts the step that a new, later pirate makes.
+        # The delay includes the pirate's own, so only growth counts. `for` is long enough to ignore the one-off jump
+        # when a pirate with a longer delay is added.
         expr: deriv(tracer_watcher_largest_delay_seconds[2m]) > 0.1
         for: 3m
         labels: { severity: warning }
