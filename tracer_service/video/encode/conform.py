@@ -1,4 +1,4 @@
-"""Converting whatever the source sends into the one picture format and the one sound format that are encoded."""
+"""Converting whatever the source sends into the single video format and audio format that are encoded."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,7 +13,7 @@ from tracer_service.video.picture.planes import Image, Size
 # The transfer characteristics of ITU-T H.273.
 _HDR = {16: "PQ", 18: "HLG"}
 _FULL_RANGE = 2
-_TURNS = {90: [("transpose", "cclock")], 180: [("hflip", ""), ("vflip", "")], 270: [("transpose", "clock")]}
+_ROTATIONS = {90: [("transpose", "cclock")], 180: [("hflip", ""), ("vflip", "")], 270: [("transpose", "clock")]}
 _USUAL_RATES = [Fraction(rate) for rate in "24000/1001 24 25 30000/1001 30 48 50 60000/1001 60".split()]  # noqa: SIM905
 _FEWEST_FRAMES_A_SEGMENT = 6
 
@@ -25,13 +25,17 @@ def hdr_problem(frame: av.VideoFrame) -> str | None:
 
 
 def display_size(frame: av.VideoFrame, pixel_aspect: Fraction) -> Size:
-    """Upright, and in square pixels."""
+    """Return the frame's size as displayed: rotated upright, and in square pixels."""
     size = round(frame.width * pixel_aspect), frame.height
     return (size[1], size[0]) if frame.rotation % 180 == 90 else size
 
 
 def output_rate(source: Fraction | None, segment_seconds: float) -> Fraction:
-    """The source's rate, at most 60, and high enough that whole frames make segments of nearly the right length."""
+    """Return the output's frame rate.
+
+    It is the source's, halved until it is about 60 or less, or doubled until a segment has enough frames to be nearly
+    the right length.
+    """
     rate = source or Fraction(25)
     while rate > 61:
         rate /= 2
@@ -42,7 +46,7 @@ def output_rate(source: Fraction | None, segment_seconds: float) -> Fraction:
 
 
 class Pictures:
-    """Gives progressive, upright, 8-bit 4:2:0 frames of one size. Another aspect ratio gets black bars."""
+    """Converts frames to progressive, upright, 8-bit 4:2:0 at one size. A different aspect ratio gets black bars."""
 
     def __init__(self, size: Size, pixel_aspect: Fraction) -> None:
         self._size, self._pixel_aspect = size, pixel_aspect
@@ -63,7 +67,7 @@ class Pictures:
             yield from _ready(self._graph)
 
     def flush(self) -> Iterator[av.VideoFrame]:
-        """The deinterlacer holds a frame back."""
+        """Yield any frame that the deinterlacer is still holding."""
         graph, self._graph, self._input_format = self._graph, None, None
         if graph:
             graph.vpush(None)
@@ -71,7 +75,7 @@ class Pictures:
 
     def _build(self, frame: av.VideoFrame) -> Graph | None:
         steps = [("bwdif", "mode=send_frame:deint=interlaced")] if self._interlaced else []
-        steps += _TURNS.get(frame.rotation % 360, [])
+        steps += _ROTATIONS.get(frame.rotation % 360, [])
         usable = (frame.width, frame.height) == self._size and frame.format.name == "yuv420p"
         if not usable or steps or self._pixel_aspect != 1 or frame.color_range == _FULL_RANGE:
             shown = display_size(frame, self._pixel_aspect)
@@ -100,16 +104,16 @@ def _ready(graph: Graph) -> Iterator[av.VideoFrame]:
 
 
 class Sound:
-    """Gives stereo at 48 kHz."""
+    """Converts audio to stereo at 48 kHz."""
 
     def __init__(self) -> None:
         self._resampler = av.AudioResampler()
         self._input_format: object = None
 
     def convert(self, frame: av.AudioFrame) -> Iterator[tuple[float | None, Image]]:
-        """Each piece's timestamp, and its samples as (channel, sample)."""
+        """Yield the timestamp and the samples of each converted frame. The samples are shaped (channel, sample)."""
         if (input_format := (frame.format.name, frame.layout.name, frame.sample_rate)) != self._input_format:
             self._resampler, self._input_format = av.AudioResampler("fltp", "stereo", SAMPLE_RATE), input_format
         for converted in self._resampler.resample(frame):
-            # The resampler counts samples and would hide a gap, so the timestamp is the source's own.
+            # Use the source's timestamp, because the resampler counts samples and so would hide a gap.
             yield frame.time, converted.to_ndarray()

@@ -1,6 +1,6 @@
-"""Joining the adaptation sets that FFmpeg writes for the renditions into one, so that players can switch.
+"""Merging the adaptation sets that FFmpeg writes for each rendition into one, so that players can switch.
 
-FFmpeg refuses to share a set between 1280×720 and 854×480, whose shapes differ by a rounding.
+FFmpeg refuses to put 1280×720 and 854×480 in one set, because rounding makes their aspect ratios differ.
 """
 
 import re

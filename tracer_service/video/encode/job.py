@@ -18,11 +18,13 @@ from tracer_service.video.encode.timeline import SAMPLE_RATE, Timeline
 from tracer_service.video.warner import Warner
 
 SHORTEST_SEGMENT_SECONDS = 0.5
-# When only the pictures or only the sound stop, the missing one is filled in to within this much of the other.
+# If only the video or only the audio stops, it is filled in so that it lags the other by at most this much.
 _MOST_SKEW_SECONDS = 3.0
 _WARN_LAG_SECONDS = 3.0
-# A lost connection gives its last few frames when it is closed, so the source is only back once it sends this much.
+# The source counts as back only after it has sent this much, because a lost connection yields a few last frames as it
+# closes.
 _RETURN_SECONDS = 1.0
+# The most audio frames to keep while waiting for the first picture.
 _MOST_EARLY_SOUND = 500
 _BT_709 = 1
 
@@ -63,7 +65,10 @@ class Progress:
 def encode(
     settings: Settings, say: Callable[[str], None], show: Callable[[Progress], None], stop: threading.Event
 ) -> Progress | None:
-    """Runs until the source ends or `stop` is set. Returns None if that was before the first picture."""
+    """Encode until the source ends or `stop` is set.
+
+    Return the final progress, or None if stopped before any picture.
+    """
     cv2.setNumThreads(1)
     source = Source(settings.address, settings.listen, settings.once, say, settings.loop)
     with closing(source), packaging.claimed(settings.out):
@@ -99,7 +104,7 @@ class _Run:
         self._sound, self._total_seconds = conform.Sound(), connected.seconds
         self._last_picture: av.VideoFrame | None = None
         self._is_filling, self._damaged_packets = False, 0
-        # While the source is reported as stopped: the output time up to which we last filled in for it.
+        # While the source is reported as stopped, the output time up to which we have filled in for it. Otherwise None.
         self._filled_until: float | None = None
         self._warn = Warner(say)
 

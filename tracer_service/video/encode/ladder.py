@@ -13,7 +13,7 @@ _RUNG = re.compile(r"(\d{1,9})p?(?::(\d{1,9}(?:\.\d+)?)([km]?))?", re.IGNORECASE
 
 @dataclass(frozen=True)
 class Rung:
-    """What the user asks for. `lines` is the picture's shorter side, so 720 in both 1280×720 and 720×1280."""
+    """One item of --ladder. `lines` is the picture's shorter side, so it is 720 for both 1280×720 and 720×1280."""
 
     lines: int
     bitrate: int | None = None
@@ -45,7 +45,10 @@ def parse(text: str) -> list[Rung]:
 
 
 def renditions(rungs: list[Rung] | None, source: Size, rate: Fraction) -> list[Rendition]:
-    """Largest first. With no `rungs`: the source's own size up to 1080p, and the usual steps clearly below that."""
+    """Return the renditions, largest first.
+
+    With no `rungs`, they are the source's own size (at most 1080p) and the standard sizes that are clearly below it.
+    """
     if rungs is None:
         top = min(*source, _STEPS[0])
         rungs = [Rung(top), *(Rung(lines) for lines in _STEPS if lines <= 0.8 * top)]
@@ -57,11 +60,11 @@ def renditions(rungs: list[Rung] | None, source: Size, rate: Fraction) -> list[R
 
 
 def _even(pixels: float, in_source: int) -> int:
-    """4:2:0 needs even sides. An odd source loses a line rather than being scaled up."""
+    """Round a side to an even number, as 4:2:0 requires. An odd source side is rounded down, to avoid scaling up."""
     nearest = max(2 * round(pixels / 2), 2)
     return nearest - 2 if nearest == in_source + 1 > 2 else nearest
 
 
 def _usual_bitrate(pixels: int, rate: Fraction) -> int:
-    """3 Mbit/s at 720p and 30 frames a second or fewer, and about 1.4 times that at twice the frame rate."""
+    """Return the default bitrate: 3 Mbit/s at 720p and up to 30 frames a second, and about 1.4 times that at 60."""
     return int(round(3e6 * (pixels / (1280 * 720)) ** 0.9 * max(float(rate) / 30, 1) ** 0.5, -4)) or _BITRATES[0]

@@ -17,13 +17,13 @@ from tracer_service.video.frames import planes_of
 from tracer_service.video.picture.mark import Marker, Offsets
 from tracer_service.video.picture.planes import Image
 
-# Within a long segment, the mark's strength is fitted to the picture again this often.
+# Within a long segment, the mark's local strength is adapted to the picture again at this interval.
 _REFIT_SECONDS = 1.2
 
 
 class MarkedLadders:
     def __init__(self, out: Path, described: Format, strength: float, key: bytes | None = None) -> None:
-        """The mark's key is new for each run and is never stored, unless a test gives one."""
+        """The mark's key is random for each run and is never stored. Only tests and the simulator pass `key`."""
         self._format = described
         self._sizes = [rendition.size for rendition in described.renditions]
         self._marker = Marker(key or secrets.token_bytes(32), strength, self._sizes)
@@ -34,7 +34,8 @@ class MarkedLadders:
         self.segments = self._frames = self._samples = self._fitted_at = 0
 
     def add_picture(self, frame: av.VideoFrame) -> None:
-        # Counted from the start, so that 12.5 frames a segment become 12 and 13 in turn and never drift.
+        # Count frames from the start of the stream, so that 12.5 frames a segment alternates 12 and 13 and never
+        # drifts.
         begins_segment = self._frames >= round(self.segments * self._frames_a_segment)
         self.segments += begins_segment
         if begins_segment or self._frames - self._fitted_at > _REFIT_SECONDS * self._format.rate:

@@ -23,7 +23,7 @@ from tracer_service.video.picture.planes import Image
 
 _OUR_FILES = (DRAFT, "manifest.mpd", "master.m3u8*", "media_*.m3u8*", "init-stream*.m4s*", "chunk-stream*.m4s*")
 _SOUND_BITRATE = 128_000
-# Key frames come only where they are asked for. `stitchable` keeps A's and B's decoder settings the same.
+# These options put key frames only where we ask for them. `stitchable` keeps A's and B's decoder settings the same.
 _ENCODER_DEFAULTS = {
     "libx264": {"preset": "veryfast", "forced-idr": "1", "x264-params": "scenecut=0:stitchable=1"},
     "libx265": {"preset": "veryfast", "forced-idr": "1", "x265-params": "scenecut=0:open-gop=0:log-level=error"},
@@ -69,18 +69,18 @@ class Format:
     encoder: Encoder
     # FFmpeg's numbers for the matrix, the primaries and the transfer characteristic.
     colour: tuple[int, int, int]
-    # How far back the manifests reach; None keeps every segment.
+    # How much video the manifests list. None keeps every segment.
     window_seconds: float | None
     is_marked: bool
 
 
 def claimed(out: Path) -> AbstractContextManager[int]:
-    """Keeps a second encoder out of this folder."""
+    """Lock the output folder, so that a second encoder cannot write to it."""
     return locks.exclusive(out / ".encode.lock", ValueError(f"another `tracer encode` is writing {out}"))
 
 
 class Variant:
-    """One ladder, in one folder. It replaces what an earlier run left there."""
+    """Writes one variant's ladder into a folder, after deleting what an earlier run left there."""
 
     def __init__(self, folder: Path, described: Format) -> None:
         folder.mkdir(exist_ok=True)
@@ -103,7 +103,10 @@ class Variant:
         self._write_video(self._video[rendition], frame)
 
     def encode_sound(self, samples: Image | None, position: int) -> list[av.Packet[Any]]:
-        """Sound is not marked, so one variant encodes it for both. None gives what the encoder still holds."""
+        """Encode audio and return the packets.
+
+        None flushes the encoder. Audio is not marked, so one variant encodes it for both.
+        """
         assert self._sound is not None
         if samples is None:
             return self._sound.encode(None)
@@ -139,7 +142,7 @@ class Variant:
             raise ValueError(
                 f"{encoder.name} cannot encode {rendition} on this machine with these options: {error.strerror}"
             ) from None
-        # FFmpeg hands back the options that it did not use.
+        # After opening, `codec.options` holds only the options that FFmpeg did not recognise.
         if unknown := sorted(codec.options.keys() & encoder.options.keys()):
             raise ValueError(f"{encoder.name} has no option {unknown[0]!r:.40}")
         return stream
@@ -153,11 +156,14 @@ class Variant:
 
 
 def _made_unique(packet: av.Packet[Any], stream: av.VideoStream) -> av.Packet[Any]:
-    """An encoder can round the mark away in a black picture, and the origin refuses variants that are identical."""
+    """Add a random SEI message to a key frame, so that A and B always differ.
+
+    In a black picture the encoder can round the mark away, and the origin refuses variants that are identical.
+    """
     header, content = _SEI_HEADERS.get(stream.codec_context.codec.canonical_name), bytes(packet)
     if header is None or not content.startswith((b"\0\0\1", b"\0\0\0\1")):
         return packet
-    # Hexadecimal digits, since zero bytes could look like the start of another unit.
+    # Use hexadecimal digits, because zero bytes could be mistaken for a NAL start code.
     return _copied(packet, header + secrets.token_hex(8).encode() + b"\x80" + content, stream)
 
 
@@ -170,7 +176,8 @@ def _copied(packet: av.Packet[Any], content: bytes, stream: Any) -> av.Packet[An
 
 def _muxer_options(described: Format) -> dict[str, str]:
     seconds, window = described.segment_seconds, described.window_seconds
-    # FFmpeg cuts at the first key frame after `seg_duration`, and a segment can be a frame short of the full length.
+    # Ask for less than the full duration: FFmpeg cuts at the first key frame after `seg_duration`, and a segment can be
+    # one frame short.
     groups = [f"id={at},seg_duration={0.75 * seconds:f},streams={at}" for at in range(len(described.renditions))]
     groups += [f"id={len(groups)},streams=a"] * described.has_sound
     return {

@@ -27,13 +27,13 @@ _QUEUED_FRAMES = 32
 
 @dataclass(frozen=True)
 class Connected:
-    """Comes before the frames of each connection."""
+    """Describes a new connection to the source. It is queued before that connection's frames."""
 
     rate: Fraction | None
     # A pixel's width over its height.
     pixel_aspect: Fraction
     has_sound: bool
-    # None for a live source.
+    # The duration, or None for a live source.
     seconds: float | None
 
 
@@ -52,7 +52,7 @@ class Source:
         self._loop = loop
         self._scheme = address.partition("://")[0].lower() if "://" in address else None
         self.is_file = not self._scheme and address != "-"
-        # Without the path and the query, which often hold a stream key.
+        # The name for messages. It omits the path and the query, which often hold a stream key.
         self.name = f"{self._scheme}://{urlsplit(address).netloc.rpartition('@')[2]}" if self._scheme else address
         self.name = "standard input" if address == "-" else self.name
         self._check()
@@ -132,9 +132,10 @@ class Source:
             self._closed.wait(_RETRY_SECONDS)
 
     def _open(self, stack: ExitStack) -> InputContainer:
-        # Without this, FFmpeg takes a transport stream's new PIDs for new tracks, and the old tracks fall silent.
+        # Without this, FFmpeg treats a transport stream's new PIDs as new tracks, and the old tracks get no more
+        # packets.
         options = {"merge_pmt_versions": "1"}
-        # By default FFmpeg studies a live stream for five seconds before it gives the first frame.
+        # By default, FFmpeg analyses a live stream for five seconds before it returns the first frame.
         options |= {} if self.is_file else {"analyzeduration": "1500000"}
         if self.is_file:
             opened = av.open(f"file:{self._address}", options=options, metadata_errors="replace")
@@ -154,12 +155,13 @@ class Source:
         video = container.streams.best("video")
         if not isinstance(video, av.VideoStream) or video.disposition & av.stream.Disposition.attached_pic:
             raise ValueError("it has no video")
-        # A push can claim a duration too, but its end must not end the match.
+        # Trust a duration only for a file or a download. A pushed stream can claim one too, but its end must not end
+        # the match.
         is_download = self._scheme in ("http", "https") and (container.size or 0) > 0 and not self._listen
         has_end = (is_download or not self._scheme) and not self._loop
         seconds = container.duration / av.time_base if container.duration and has_end else None
         rate = video.guessed_rate or video.average_rate
-        # With a variable rate, the guess can be the unit of the timestamps.
+        # With a variable frame rate, FFmpeg's guess can be the timestamps' tick rate. Use the average then.
         rate = video.average_rate if rate and rate > 61 and video.average_rate else rate
         return Connected(rate, video.sample_aspect_ratio or Fraction(1), bool(container.streams.audio), seconds)
 

@@ -12,7 +12,7 @@ SAMPLE_RATE = 48_000
 # A timestamp that goes back, or forward by more than this, means that the source's clock was reset.
 _LONGEST_GAP_SECONDS = 10.0
 _LONGEST_STEP_BACK_SECONDS = 0.5
-# Sound within this much of its timestamp is left alone, since timestamps are often rounded.
+# Audio that is this close to its timestamp is not padded or cut, because timestamps are often rounded.
 _SOUND_TOLERANCE_SECONDS = 0.02
 # A picture this many frames early or late is still used, so that jitter does not cause repeats and drops.
 _FRAME_TOLERANCE = 0.75
@@ -21,9 +21,9 @@ _FRAME_TOLERANCE = 0.75
 class Timeline:
     def __init__(self, rate: Fraction) -> None:
         self.rate = rate
-        # What has been given out so far.
+        # How many frames and audio samples have been output so far.
         self.frames = self.samples = 0
-        # For pictures and for sound: the offset from the source's time to ours, and the last timestamp.
+        # For each track, "picture" or "sound": the offset from the source's time to ours, and the last timestamp.
         self._clocks: dict[str, tuple[float, float]] = {}
         self._newest_offset: float | None = None
 
@@ -32,11 +32,11 @@ class Timeline:
         return float(self.frames / self.rate)
 
     def restart(self) -> None:
-        """What comes next continues the output, whatever its timestamps."""
+        """Forget the source's clock, so that the next frame continues the output whatever its timestamp."""
         self._clocks, self._newest_offset = {}, None
 
     def place_picture(self, timestamp: float | None) -> int | None:
-        """How often to repeat the previous picture before this one, or None to drop this one."""
+        """Return how many times to repeat the previous picture before this one, or None if this one must be dropped."""
         late = self._output_time("picture", timestamp, self.seconds) * self.rate - self.frames
         if late < -_FRAME_TOLERANCE:
             return None
@@ -45,20 +45,23 @@ class Timeline:
         return repeats
 
     def place_sound(self, timestamp: float | None, samples: int) -> int:
-        """The samples of silence to put before this sound or, if negative, to cut from its start."""
+        """Return how many samples of silence to insert before this audio.
+
+        A negative number is samples to cut from its start.
+        """
         late = self._output_time("sound", timestamp, self.samples / SAMPLE_RATE) - self.samples / SAMPLE_RATE
         shift = max(round(late * SAMPLE_RATE), -samples) if abs(late) > _SOUND_TOLERANCE_SECONDS else 0
         self.samples += shift + samples
         return shift
 
     def fill_pictures(self, until: float) -> int:
-        """How often to repeat the previous picture to reach this output time."""
+        """Return how many times to repeat the previous picture to reach the output time `until`."""
         repeats = max(math.floor(until * self.rate) - self.frames, 0)
         self.frames += repeats
         return repeats
 
     def fill_sound(self, until: float) -> int:
-        """The samples of silence that it takes to reach this output time."""
+        """Return how many samples of silence are needed to reach the output time `until`."""
         silence = max(round(until * SAMPLE_RATE) - self.samples, 0)
         self.samples += silence
         return silence
@@ -68,7 +71,8 @@ class Timeline:
             return position
         offset, previous = self._clocks.get(track, (None, math.inf))
         if offset is None or not -_LONGEST_STEP_BACK_SECONDS <= timestamp - previous <= _LONGEST_GAP_SECONDS:
-            # The first track to see a reset chooses the new offset, and the other one takes it over.
+            # The first track to see a reset chooses the new offset. The other track reuses it, so that they stay in
+            # sync.
             shared = self._newest_offset
             if shared is None or shared == offset or abs(timestamp + shared - position) > _LONGEST_GAP_SECONDS:
                 shared = self._newest_offset = self.seconds - timestamp

@@ -1,4 +1,7 @@
-"""Turning measurements into detections, with a gain that is learnt from the feed itself."""
+"""Turning measurements into detections.
+
+A channel's *gain* is the usual size of the mark in this pirate's copy, and is learnt from recent segments.
+"""
 
 import math
 from collections import deque
@@ -10,17 +13,18 @@ from tracer_service.video.picture.measurement import Measurement
 from tracer_service.video.picture.planes import Image
 
 _REMEMBERED_SEGMENTS = 100
-# The sizes at which a segment's mark may come through, as multiples of the feed's gain.
+# The sizes that a segment's mark may have in the copy, as multiples of the gain.
 _SIZE_STEP = 0.2
 _SIZES = np.exp(np.arange(-3, 1.7, _SIZE_STEP))
-# Until the feed shows otherwise, most are within a factor of two of the gain. That belief is worth a few segments.
+# The prior over those sizes: most are within a factor of two of the gain. It has the weight of _ASSUMED_SEGMENTS
+# segments.
 _ASSUMED_SHARES, _ASSUMED_SEGMENTS = np.exp(-(np.log(_SIZES) ** 2) / (2 * 0.7**2)), 4
 _ASSUMED_SHARES /= _ASSUMED_SHARES.sum()
-# The density of readings that fit no size, as when frames were matched wrongly.
-_STRAY_DENSITY = 2e-4
+# The probability density of outliers, which fit no size. They occur when frames were matched wrongly.
+_OUTLIER_DENSITY = 2e-4
 # A segment is erased if the mark is expected to be weaker than this many standard deviations of its noise.
 _WEAKEST = 0.7
-# A confidence of 1 is kept for segments that are recognised exactly.
+# A confidence of 1 is reserved for segments that are recognised exactly, by their fingerprints.
 _MOST_CONFIDENCE = 0.9999
 
 
@@ -29,7 +33,7 @@ class Calibration:
         self._recent: deque[Measurement] = deque(maxlen=_REMEMBERED_SEGMENTS)
 
     def detections(self, measurements: list[Measurement]) -> list[Detection]:
-        """Learn from these, and then read them."""
+        """Update the calibration with these measurements, and return a detection for each."""
         self._recent.extend(measurements)
         values = np.stack([each.values for each in self._recent])
         covariances = np.stack([each.covariance for each in self._recent])
@@ -46,27 +50,30 @@ class Calibration:
 
 
 def _gains(values: Image, variances: Image) -> Image:
-    """Each channel's usual size. Squares need no knowledge of the symbols, and the noise can be taken off them."""
+    """Estimate each channel's gain.
+
+    It uses squared values, which do not depend on the symbol, minus the noise's variance.
+    """
     weights = 1 / (variances + np.median(values**2, axis=0)) ** 2
     return np.asarray(np.sqrt(np.maximum(np.average(values**2 - variances, axis=0, weights=weights), 0)))
 
 
 def _combined(values: Image, covariances: Image, gains: Image) -> tuple[Image, Image]:
-    """One reading from all the channels, near 1 for B and -1 for A, and its variance."""
+    """Combine the channels into one reading, near 1 for B and -1 for A. Return it and its variance."""
     weights = gains / covariances.diagonal(axis1=-2, axis2=-1)
     weights /= (weights * gains).sum(axis=-1, keepdims=True)
     return (weights * values).sum(axis=-1), np.einsum("...i,...ij,...j", weights, covariances, weights)
 
 
 def _likelihoods(readings: Image, variances: Image) -> Image:
-    """Of each reading, if the copy is B and its mark has each of the sizes."""
+    """Return the likelihood of each reading for each of _SIZES, assuming that the copy is B."""
     spread = variances[..., None] + (_SIZE_STEP * _SIZES) ** 2
     densities = np.exp(-((readings[..., None] - _SIZES) ** 2) / (2 * spread)) / np.sqrt(2 * math.pi * spread)
-    return np.asarray(densities + _STRAY_DENSITY)
+    return np.asarray(densities + _OUTLIER_DENSITY)
 
 
 def _shares_of_sizes(readings: Image, variances: Image) -> Image:
-    """How often the mark comes through at each size, by expectation-maximisation. It differs from scene to scene."""
+    """Estimate how often the mark has each of _SIZES, by expectation-maximisation. Its size varies between scenes."""
     either = _likelihoods(readings, variances) + _likelihoods(-readings, variances)
     shares = _ASSUMED_SHARES
     for _ in range(3):
@@ -76,7 +83,7 @@ def _shares_of_sizes(readings: Image, variances: Image) -> Image:
 
 
 def _detection(segment: int, reading: Image, variance: Image, shares: Image) -> Detection:
-    # Judged by the expected signal: erasing by the reading itself would drop the even mixes of averaging pirates.
+    # Erase by the expected signal and not by the reading, because a true average of A and B reads near 0.
     if shares @ _SIZES < _WEAKEST * math.sqrt(variance):
         return Detection(segment)
     if_a, if_b = (float(_likelihoods(np.asarray(sign * reading), np.asarray(variance)) @ shares) for sign in (-1, 1))

@@ -1,8 +1,8 @@
-"""Comparing a pirate's picture, laid over the original, with A and B, block by block.
+"""Comparing a pirate's picture with A and B, block by block, after it has been aligned with the original.
 
-In each block the pirate's fine detail is fitted as the sum of: the detail of (A + B) / 2, a blur of that, a small
-shift of that, and (B − A) / 2. The first three take up the pirate's changes of contrast, sharpness and position.
-The last is the mark, whose factor is positive for B and negative for A.
+In each block, the pirate's fine detail is fitted by least squares as a sum of: the detail of (A + B) / 2, a blur of
+that, a small shift of that, and (B − A) / 2. The first three absorb the pirate's changes of contrast, sharpness and
+position. The last is the mark, whose coefficient is positive for B and negative for A.
 """
 
 from dataclasses import dataclass
@@ -13,33 +13,34 @@ from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.video.picture.planes import Image, Planes
 from tracer_service.video.picture.programme import BLOCK
 
-# The mark is read apart in coarse luma, where ours is; in fine luma, where the two encodes' rounding differs; and in
-# colour, which some other makers use.
+# The mark is measured separately in three channels: coarse luma, which holds our mark; fine luma, where the rounding of
+# the two encodes differs; and colour, which some other vendors' marks use.
 COARSE_LUMA, FINE_LUMA, COLOUR = range(3)
 # The terms of the fit, in the order in which they are removed from the pirate's picture.
 _ORIGINAL, _BLUR, _ACROSS, _DOWN, _MARK, _PIRATE = range(6)
-# No block is taken to have less noise than this variance, since its pixels were rounded to whole levels.
+# This variance is added to every block's noise, because its pixels were rounded to whole levels.
 _LEAST_NOISE = 0.1
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Arrays of one value for each block. Sums are over the block's pixels."""
+    """The result of the fit. Each array has one value for each block, summed over the block's pixels."""
 
-    # The pirate's detail times the original's, and each of the two times itself.
+    # Products of detail: pirate × original, original × original, and pirate × pirate.
     shared: Image
     original: Image
     pirate: Image
-    # The products xx, xy and yy of the original's gradient, then x and y times what the pirate's picture adds.
+    # For estimating a shift: the products xx, xy and yy of the original's gradient, then x and y times the pirate's
+    # residual.
     shift: Image
-    # The mark times the pirate's picture, and times itself.
+    # `projection` is mark × pirate, and `energy` is mark × mark. `noise` is the variance of the pirate's residual.
     projection: Image
     energy: Image
     noise: Image
 
 
 def fit(pirate: Image, a: Image, b: Image, block: int, blur: int, halve: bool = False) -> Fit:
-    """Of one 8-bit plane, or of its half-size copy. Detail is what a box blur of `blur` pixels, 3 or 5, removes."""
+    """Fit one 8-bit plane, at half size if `halve`. The detail is what a box blur of `blur` pixels (3 or 5) removes."""
     height, width = (side // 2 if halve else side for side in a.shape)
     middle, mark, seen = np.empty((3, height, width), np.float32)
     _detail_of_mix(a, 0.5, b, 0.5, blur, middle)
@@ -51,12 +52,12 @@ def fit(pirate: Image, a: Image, b: Image, block: int, blur: int, halve: bool = 
 
 
 def coarse_fit(pirate: Image, a: Image, b: Image) -> Fit:
-    """Of luma, at half the working size."""
+    """Fit the luma at half the working size."""
     return fit(pirate, a, b, BLOCK // 2, 5, halve=True)
 
 
 def mark_in(pirate: Planes, a: Planes, b: Planes, coarse: Fit) -> Image:
-    """The projection and the energy, each over the noise, shaped (2, channel, block row, block column)."""
+    """Return the mark's projection and energy, divided by the noise, shaped (2, channel, block row, block column)."""
     fine = fit(pirate.y, a.y, b.y, BLOCK, 3)
     u, v = fit(pirate.u, a.u, b.u, BLOCK // 2, 5), fit(pirate.v, a.v, b.v, BLOCK // 2, 5)
     coarse_sums, fine_sums, u_sums, v_sums = (
@@ -67,15 +68,15 @@ def mark_in(pirate: Planes, a: Planes, b: Planes, coarse: Fit) -> Image:
 
 @compiled
 def _detail_of_mix(first: Image, first_share: float, second: Image, second_share: float, blur: int, out: Image) -> None:
-    """A mix of two planes minus its box blur, with mirrored edges. `out` is of their size, or of half that.
+    """Write a weighted sum of two planes, minus its box blur, into `out`, which has their size or half of it.
 
-    It works line by line, because whole intermediate pictures do not fit in the processor's cache.
+    Edges are mirrored. It works line by line, because whole intermediate pictures do not fit in the CPU's cache.
     """
     height, width = out.shape
     halve, reach = first.shape[0] > height, blur // 2
     p, q = np.float32(first_share), np.float32(second_share)
     outer, share = np.float32(blur == 5), np.float32(1 / blur**2)
-    # The last lines of the mix, and their sums down the columns with two more columns at each side.
+    # A ring buffer of the latest lines, and their column sums with two columns of padding at each side.
     lines, sums = np.zeros((5, width), np.float32), np.empty(width + 4, np.float32)
     for y in range(-reach, height + reach):
         source, line = min(abs(y), 2 * height - 2 - y), lines[y % blur]
@@ -121,7 +122,7 @@ def _fit_blocks(middle: Image, mark: Image, pirate: Image, block: int, out: Imag
                 source, target = image[y], terms[term, line]
                 for x in range(width):
                     target[x] = source[x]
-        # Summed down the columns first, which the processor can do for many columns at once.
+        # Sum down the columns first, because that vectorises.
         columns[:] = 0
         for i in range(6):
             for j in range(i, 6):
@@ -142,7 +143,7 @@ def _fit_blocks(middle: Image, mark: Image, pirate: Image, block: int, out: Imag
 
 @compiled
 def _solve(gram: Image, pixels: int, out: Image) -> None:
-    """Gaussian elimination on the upper triangle, which removes one term after another from those that follow."""
+    """Remove each term in turn from those after it, by Gaussian elimination on the upper triangle of `gram`."""
     out[0], out[1], out[2] = gram[_ORIGINAL, _PIRATE], gram[_ORIGINAL, _ORIGINAL], gram[_PIRATE, _PIRATE]
     for term in range(_MARK):
         if term == _ACROSS:

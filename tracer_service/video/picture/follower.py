@@ -1,4 +1,4 @@
-"""Following a pirate through the programme, frame by frame, once it is roughly known where they are."""
+"""Tracking a pirate's position in the programme, frame by frame, once it is roughly known."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -12,26 +12,28 @@ from tracer_service.video.picture.measurement import Measurement
 from tracer_service.video.picture.planes import Image, Planes
 from tracer_service.video.picture.programme import BLOCK, PiratePicture, Programme, Segment, thumbnail
 
-# A picture is looked for this far either side of where the pirate's clock puts it.
+# A matching frame is searched for this far either side of the time that the pirate's clock predicts.
 _REACH_SECONDS = 0.26
-# The originals are decoded this far ahead, on another core, which lets the reader catch up with a playlist sooner.
+# The originals are decoded this far ahead, on another core, so that the reader catches up with a backlog sooner.
 _AHEAD_SECONDS = 0.7
 _LEAST_SIMILARITY = 0.6
-# Where frames look alike the clock decides: one at the edge of the reach must differ this much less to be chosen.
+# Among similar frames, prefer the one nearest the predicted time. The cost of a frame at the limit of the search is
+# raised by this share.
 _CLOCK_PREFERENCE = 0.5
-# Each match moves the offset this share of the way, which follows a drifting clock and evens out jitter.
+# Each match corrects the offset by this share of its error, which follows a drifting clock and smooths out jitter.
 _OFFSET_STEP = 0.3
 # Added to a thumbnail's variance, so that two flat pictures count as alike.
 _FLAT = 0.3
-# Another rendition is tried after this many segments, and taken if it shows the mark this much more clearly.
+# Another rendition is tried at this interval, in segments. It is adopted if it shows the mark more clearly by this
+# factor.
 _RENDITION_INTERVAL, _CLEARER = 16, 1.3
-# Where the mark's log-likelihood ratio is this high, one picture is enough to rule another rendition out.
+# Above this log-likelihood ratio for the mark, one picture is enough to rule out another rendition.
 _CLEAR_EVIDENCE = 14.0
 
 
 @dataclass(frozen=True)
 class Lock:
-    """Where a pirate is in the programme."""
+    """A pirate's alignment with the programme, in time and in space."""
 
     # The programme's time minus the pirate's.
     offset: float
@@ -54,9 +56,9 @@ class Follower:
         self.matched_at: float | None = None
         self._last_match: tuple[Planes, Segment, float] | None = None
         self._segment: Segment | None = None
-        # The open segment's pictures, laid over the programme, by their time in the segment.
+        # The current segment's pictures, aligned with the programme, by their time in the segment.
         self._pictures: dict[float, Planes] = {}
-        # `comparison.mark_in` of those that could be compared, in the order in which they came.
+        # The result of `comparison.mark_in` for each picture that could be compared, in order of arrival.
         self._sums: dict[float, Image] = {}
         self._segments_read = self._renditions_tried = 0
 
@@ -65,7 +67,7 @@ class Follower:
         return Lock(self._offset, self._geometry.placement, self._rendition)
 
     def last_match(self) -> tuple[Planes, Planes] | None:
-        """The last picture that matched, and the original frame that it shows."""
+        """Return the last pirate picture that matched, and the original frame that it shows."""
         if not self._last_match:
             return None
         picture, segment, time = self._last_match
@@ -73,7 +75,7 @@ class Follower:
         return (picture, decoded.at(time)) if decoded else None
 
     def add(self, picture: PiratePicture) -> Finished | None:
-        """Returns the previous segment if this picture is past it."""
+        """Match and measure a picture. If it is past the end of the current segment, return that segment's result."""
         expected, laid_over = picture.time + self._offset, self._geometry.planes(picture.planes)
         match = self._match(laid_over.y, expected)
         if match is None:
@@ -85,7 +87,7 @@ class Follower:
             for later in self._segments_between(segment.end, segment.end + _AHEAD_SECONDS):
                 self._programme.expect(later, self._rendition_of(later))
         self._segment, self.matched_at, self._last_match = segment, picture.time, (picture.planes, segment, time)
-        # A frozen picture matches the same frame again, and adds nothing.
+        # A frozen picture matches the same frame again. Skip it, because it adds no evidence.
         if time not in self._pictures:
             self._pictures[time] = laid_over
             if (sums := self._compare(segment, self._rendition_of(segment), time, learn=True)) is not None:
@@ -93,7 +95,7 @@ class Follower:
         return finished
 
     def finish(self) -> Finished | None:
-        """Close the open segment."""
+        """End the current segment, and return its result if any picture of it was measured."""
         segment, finished = self._segment, None
         if segment and self._sums and self.matched_at is not None:
             measured = Measurement.from_sums(segment.number, np.sum(list(self._sums.values()), axis=0))
@@ -110,7 +112,7 @@ class Follower:
         return segments[first : bisect_right(segments, end, key=lambda each: each.start)]
 
     def _match(self, luma: Image, expected: float) -> tuple[Segment, float] | None:
-        """The original frame that the picture shows, as its segment and its time within that."""
+        """Find the original frame that the picture shows. Return its segment and its time within that segment."""
         scale = BLOCK // 4
         weights = self._geometry.usable.repeat(scale, axis=0).repeat(scale, axis=1).ravel()
         if weights.mean() < 0.05:
@@ -141,7 +143,11 @@ class Follower:
         return np.asarray(sums)
 
     def _in_best_rendition(self, segment: Segment, measured: Measurement) -> Measurement:
-        """The mark is clearest against the rendition that the pirate took, whose own rounding is in the copy too."""
+        """Sometimes measure against another rendition too, and return the clearer measurement.
+
+        The mark is clearest against the rendition that the pirate took, because the copy also contains that encode's
+        rounding.
+        """
         self._segments_read += 1
         current, count = self._rendition_of(segment), len(segment.renditions)
         in_doubt = self._segments_read < count or measured.evidence < _CLEAR_EVIDENCE
@@ -161,7 +167,10 @@ class Follower:
         return measured
 
     def _starts_clearer(self, segment: Segment, rendition: str) -> bool:
-        """Judged by the segment's first picture, since a large rendition costs several times more to decode."""
+        """Return whether `rendition` shows the mark more clearly in the segment's first picture.
+
+        Only one picture is compared, because a large rendition costs several times more to decode.
+        """
         time = min(self._sums)
         a, b = (self._programme.frame(segment, rendition, symbol, time) for symbol in (0, 1))
         if not a or not b:

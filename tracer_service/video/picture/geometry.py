@@ -1,4 +1,4 @@
-"""Where the programme lies in a pirate's picture, and keeping that fitted.
+"""Estimating where the programme lies in a pirate's picture, and updating that estimate with each frame.
 
 A *placement* is a homography from the programme to the pirate's picture, each taken to span -1 to 1 both ways. So it
 holds for any resolution of either, and covers scaling, cropping, mirroring, a frame and a camera's perspective.
@@ -15,9 +15,10 @@ from tracer_service.video.picture.comparison import Fit
 from tracer_service.video.picture.planes import Image, Planes, Size
 from tracer_service.video.picture.programme import BLOCK
 
-# How much of what earlier frames said is kept at each new one.
+# The share of their weight that earlier frames keep at each new frame, in the estimates of the position and of
+# overlays.
 _POSITION_MEMORY, _OVERLAY_MEMORY = 0.8, 0.9
-# A block whose detail correlates with the programme's by less than this is under a logo or a ticker.
+# A block whose detail correlates with the programme's by less than this is assumed to be under a logo or a ticker.
 _LEAST_CORRELATION = 0.5
 # Detail with a variance under this is too faint to tell whether a block matches.
 _FAINT = 1.5
@@ -25,19 +26,19 @@ _COARSE_PIXELS = (BLOCK // 2) ** 2
 
 
 def to_unit(size: Size) -> Image:
-    """From pixel coordinates to -1 to 1."""
+    """Return the matrix that maps pixel coordinates to the range -1 to 1."""
     return np.array([[2 / size[0], 0, 1 / size[0] - 1], [0, 2 / size[1], 1 / size[1] - 1], [0, 0, 1]])
 
 
 def laid_over(image: Image, placement: Image, size: Size) -> Image:
-    """One plane of the pirate's picture, moved to where it lies in a programme of this size."""
+    """Warp one plane of the pirate's picture so that it lines up with a programme of this size."""
     matrix = np.linalg.inv(to_unit((image.shape[1], image.shape[0]))) @ placement @ to_unit(size)
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     return cv2.warpPerspective(image, matrix, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
 
 
 def visible(placement: Image, grid: Size) -> Image:
-    """1 for each cell of the programme that the pirate's picture shows whole, and otherwise 0."""
+    """Return a mask with 1 for each cell of the programme that is wholly inside the pirate's picture."""
     projected = _corners(grid) @ placement.T
     inside = (np.abs(projected[..., :2]) <= 1.01 * projected[..., 2:]).all(axis=-1)
     return np.asarray(inside[1:, 1:] & inside[:-1, 1:] & inside[1:, :-1] & inside[:-1, :-1], np.float32)
@@ -53,7 +54,7 @@ def is_plausible(placement: Image) -> bool:
 
 
 class Geometry:
-    """A placement that improves with every frame, and the blocks that show the programme and not an overlay."""
+    """A placement that is refined with every frame, and a mask of the blocks that no overlay covers."""
 
     def __init__(self, placement: Image, size: Size) -> None:
         self.placement, self._size = placement / placement[2, 2], size
@@ -70,11 +71,11 @@ class Geometry:
         return Planes(self.luma(pirate), *(laid_over(plane, self.placement, half) for plane in pirate[1:]))
 
     def matching(self, fit: Fit) -> Image:
-        """1 for the usable blocks that also match in this one frame."""
+        """Return a mask with 1 for each usable block that also matches the original in this frame."""
         return np.asarray(self.usable * _correlates(fit.shared, fit.original, fit.pirate), np.float32)
 
     def learn(self, fits: Sequence[Fit], memory: float = _POSITION_MEMORY) -> None:
-        """Take coarse fits that were made with the present placement, and move it by one Gauss-Newton step."""
+        """Improve the placement by one Gauss-Newton step, from coarse fits made with the current placement."""
         across, down = _flow(self._grid, self._size)
         information, pull = np.zeros((8, 8)), np.zeros(8)
         for fit in fits:
@@ -85,7 +86,7 @@ class Geometry:
             pull += contrast * (x * across + y * down).sum(axis=0)
             self._agreement = _OVERLAY_MEMORY * self._agreement + np.stack([fit.shared, fit.original, fit.pirate])
         self._information = memory * self._information + information
-        # The added diagonal holds still whatever a picture with little detail says nothing about.
+        # Damp the step, so that parameters which a picture with little detail does not constrain stay where they are.
         step = np.linalg.solve(self._information + np.eye(8) * (1e-4 * self._information.trace() + 1e3), pull)
         moved = self.placement @ np.linalg.inv(np.eye(3) + np.append(step, 0).reshape(3, 3))
         self.placement = moved / moved[2, 2]
@@ -93,7 +94,10 @@ class Geometry:
 
 
 def refined(placement: Image, pairs: Sequence[tuple[Planes, Image]], size: Size, steps: int) -> tuple[Image, float]:
-    """Fit to pairs of a pirate's picture and the original's luma. Also says what share of the detail then matches."""
+    """Refine a placement on pairs of a pirate's picture and the original's luma.
+
+    Return it, and the share of the detail that it matches.
+    """
     for _ in range(steps):
         geometry = Geometry(placement, size)
         fits = [comparison.coarse_fit(geometry.luma(pirate), original, original) for pirate, original in pairs]
@@ -118,7 +122,7 @@ def _corners(grid: Size) -> Image:
 
 @cache
 def _flow(grid: Size, size: Size) -> tuple[Image, Image]:
-    """How far each of a homography's eight numbers moves each block, across and down, in coarse pixels."""
+    """Return how far each of a homography's eight parameters moves each block, across and down, in coarse pixels."""
     corners = _corners(grid)
     x, y, one = ((corners[1:, 1:] + corners[:-1, :-1]) / 2).reshape(-1, 3).T
     zero = 0 * one

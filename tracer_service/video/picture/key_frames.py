@@ -12,7 +12,7 @@ from tracer_service.video.picture import geometry
 from tracer_service.video.picture.planes import Image, Size, resized
 from tracer_service.video.picture.programme import SEARCH_SIZE, PiratePicture, Programme, Segment
 
-# A part of a picture that spans -1 to 1: its centre and its half width and height. A negative width mirrors it.
+# A rectangle in a picture that spans -1 to 1: its centre, half width and half height. A negative width mirrors it.
 Window = tuple[float, float, float, float]
 _OUTLINE_SIZE = 16, 9
 # Key frames are compared this many at a time, so that memory does not grow with the programme's length.
@@ -25,7 +25,8 @@ def _windows(sizes: Sequence[tuple[float, float]], places: Sequence[tuple[int, i
     return sorted({(x * (1 - width), y * (1 - height), width, height) for width, height in sizes for x, y in places})
 
 
-# What a pirate may have cropped the programme to, and where in a frame or a filmed room they may have put it.
+# _CROPS are the parts of the programme that a pirate may have kept. _PLACES are where in their own picture they may
+# have put it, for example inside a border or on a filmed screen.
 _CROPS = _windows([(0.85, 0.85)], [(-1, -1), (-1, 1), (1, -1), (1, 1)]) + _windows(
     [(1, 1), (0.85, 0.85), (0.7, 0.7), (0.75, 1), (1, 0.75)], [(0, 0)]
 )
@@ -47,7 +48,7 @@ class KeyFrames:
         self._small: dict[int, Image | None] = {}
 
     def with_any_placement(self, pictures: Sequence[PiratePicture]) -> list[Likeness]:
-        """For each picture, the best key frame and a rough placement. The most alike come first."""
+        """Return the best key frame and a rough placement for each picture, most similar first."""
         places = [
             (x, y, side * width, height)
             for x, y, width, height in [*_PLACES, _moving_part(pictures)]
@@ -67,7 +68,7 @@ class KeyFrames:
         return sorted(best.values(), key=lambda each: -each.score)
 
     def with_placement(self, pictures: Sequence[PiratePicture], placement: Image) -> list[Likeness]:
-        """For each key frame, the best picture. The most alike come first."""
+        """Return the best picture for each key frame, given the placement, most similar first."""
         shown = geometry.visible(placement, SEARCH_SIZE)
         double = 2 * SEARCH_SIZE[0], 2 * SEARCH_SIZE[1]
         laid_over = [resized(geometry.laid_over(each.small, placement, double), SEARCH_SIZE) for each in pictures]
@@ -94,7 +95,7 @@ class KeyFrames:
 
 
 def _moving_part(pictures: Sequence[PiratePicture]) -> Window:
-    """What is left without the rows and columns at the edges that never change, such as bars or a frame."""
+    """Return the part of the pictures that is left after trimming still edges, such as black bars or a border."""
     lumas = [each.planes.y for each in pictures if each.planes.size == pictures[-1].planes.size]
     changes = np.ptp(np.stack(lumas), axis=0)
     spans = []
@@ -110,7 +111,7 @@ def _matrix(window: Window) -> Image:
 
 
 def _outlines(images: Image, window: Window) -> Image:
-    """A window of each image, as a row of length 1 that holds its coarse edges."""
+    """Return the coarse edges in a window of each image, as a normalised vector."""
     down = _shrinking(images.shape[1], _OUTLINE_SIZE[1], window[1], window[3])
     across = _shrinking(images.shape[2], _OUTLINE_SIZE[0], window[0], window[2])
     return _edges(down @ images.astype(np.float32) @ across.T)
@@ -120,14 +121,17 @@ def _edges(images: Image, shown: Image | float = 1.0) -> Image:
     size: Size = images.shape[2], images.shape[1]
     blurred = _shrinking(size[1], size[1], 0, 1, 5) @ images @ _shrinking(size[0], size[0], 0, 1, 5).T
     edges = images - blurred
-    # Strong and faint edges count nearly alike, so that a bright logo or ticker counts only by its area.
+    # Compress the edges' strength, so that a bright logo or ticker counts only in proportion to its area.
     rows = (edges / (np.abs(edges) + 3) * shown).reshape(len(images), -1)
     return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 0.2), np.float32)
 
 
 @lru_cache(256)
 def _shrinking(pixels: int, cells: int, centre: float, half: float, width: float = 1) -> Image:
-    """The matrix that averages a row of pixels into cells across a window, each over `width` cells."""
+    """Return the matrix that averages a row of pixels into `cells` cells across a window.
+
+    Each average is `width` cells wide.
+    """
     middles = (centre + half * ((2 * np.arange(cells) + 1) / cells - 1) + 1) / 2 * pixels
     reach = abs(half) * pixels / cells * width / 2
     shares = (reach + 0.5 - np.abs(np.arange(pixels) + 0.5 - middles[:, None])).clip(0, 1)

@@ -1,4 +1,4 @@
-"""The watermark: a faint, smooth pattern of noise that is taken from A's luma and added to B's.
+"""The watermark: a faint, smooth pattern of noise that is subtracted from A's luma and added to B's.
 
 Each segment has a new pattern, drawn from a key. With one fixed pattern, two colluders could learn it and then write
 any symbol into any segment. The reader compares a copy with A and B themselves, so nobody has to keep the key.
@@ -30,11 +30,15 @@ class Marker:
         width, height = max(sizes)
         columns = max(round(math.sqrt(_CELLS * width / height)), 1)
         self._grid = columns, max(_CELLS // columns, 1)
-        # The mark is mostly under one level, so plain rounding would remove it. A fixed dither keeps its average.
+        # The mark is mostly smaller than one level, so plain rounding would remove it. A fixed dither preserves its
+        # average.
         self._dithers = [np.random.default_rng(0).random((size[1], size[0]), np.float32) - 0.5 for size in sizes]
 
     def offsets(self, segment: int, luma: Image) -> list["Offsets"]:
-        """One for each rendition, all of the same pattern. `luma` is the picture that the mark has to hide in."""
+        """Return the segment's offsets for each rendition, all from one pattern.
+
+        Their local strength adapts to `luma`.
+        """
         pattern = self._pattern(segment) * self._masking(luma) * self._levels
         return [
             Offsets(cv2.add(cv2.resize(pattern, size, interpolation=cv2.INTER_CUBIC), dither, dtype=cv2.CV_8S))
@@ -45,7 +49,8 @@ class Marker:
         columns, rows = self._grid
         drawn = hashlib.shake_256(self._key + segment.to_bytes(8)).digest(columns * rows)
         noise = (np.frombuffer(drawn, np.uint8).reshape(rows, columns) & 1).astype(np.float32) * 2 - 1
-        # Large patches would be seen as flicker, and a change of brightness would hide them from the reader.
+        # Remove low frequencies. Viewers would see them as flicker, and a change of brightness would hide them from the
+        # reader.
         noise -= cv2.GaussianBlur(noise, (0, 0), 2)
         return np.asarray(noise / noise.std())
 
@@ -57,7 +62,7 @@ class Marker:
 
 
 class Offsets:
-    """Kept as two unsigned arrays, because OpenCV adds those fastest and without overflow."""
+    """Signed luma offsets, stored as two unsigned arrays because OpenCV adds those fastest and without overflow."""
 
     def __init__(self, signed: Image) -> None:
         self._up, self._down = np.maximum(signed, 0).view(np.uint8), np.maximum(-signed, 0).view(np.uint8)

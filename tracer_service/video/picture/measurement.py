@@ -1,4 +1,4 @@
-"""What one segment of a pirate's copy shows of the mark, before any calibration."""
+"""The measurement of the mark in one segment of a pirate's copy, before calibration."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,15 @@ import numpy as np
 from tracer_service.video.picture.comparison import FINE_LUMA
 from tracer_service.video.picture.planes import Image
 
-# Neighbouring blocks share some of their noise, so the variance that is counted block by block is too low.
+# Inflate the variance by this factor, because neighbouring blocks share some of their noise.
 _SHARED_NOISE = 1.3
-# If one variant happens to be encoded better than the other, any copy of the scene is a little nearer to it, in
-# every block alike: also a replay, or a copy from before the mark. That bias lies in the finest detail first. So a
-# poor copy, which has lost that detail and shows the mark faintly, has little bias too.
+# Limits on the bias of a measurement. If one variant happens to be encoded better, every copy of the scene is slightly
+# nearer to it in all blocks, even a replay or an unmarked copy. The bias is mostly in the finest detail. A poor copy
+# has lost that detail, so the allowance for bias scales with the fine luma's value.
 _LEAST_BIAS, _MOST_BIAS, _BIAS_PER_FINE_VALUE = 0.008, 0.03, 1.5
 # Encoders spend few bits on colour, so there A and B differ more by chance.
 _BIAS_BY_CHANNEL = np.array([1, 1, 2.5])
-# The strengths, in standard deviations, that a mark which is really there is expected to have.
+# The strengths that a mark is expected to have if it is present, in standard deviations.
 _STRENGTHS = np.array([[2.0], [4.0], [8.0]])
 
 
@@ -29,19 +29,20 @@ class Measurement:
 
     @classmethod
     def from_sums(cls, segment: int, sums: Image) -> "Measurement":
-        """`sums` adds up `comparison.mark_in` over the frames.
+        """Build a measurement from `sums`, the total of `comparison.mark_in` over the segment's frames.
 
-        The noise is measured from how the blocks disagree. An encoder repeats its errors from frame to frame, so a
-        figure that was worked out from single frames would be far too low.
+        The noise is estimated from the disagreement between blocks. An encoder repeats its errors from frame to frame,
+        so an estimate that treated the frames as independent would be far too low.
         """
         projections, energies = sums.reshape(2, sums.shape[1], -1).astype(np.float64)
         totals = energies.sum(axis=1, keepdims=True) + 1e-6
         values = projections.sum(axis=1, keepdims=True) / totals
         shares = energies / totals
-        # A block that holds most of the energy pulls the value towards itself, which hides its own error.
+        # Correct for leverage: a block with most of the energy pulls the value towards itself, which hides its own
+        # error.
         errors = (projections - values * energies) / totals / np.maximum(1 - shares, 0.01)
         covariance = _SHARED_NOISE * errors @ errors.T
-        # With few blocks that can come out too low by chance, so it is raised to what independent pixels would give.
+        # With few blocks, the variance can come out too low by chance. Raise it to at least that of independent pixels.
         shortfall = np.maximum(1 / totals[:, 0] - covariance.diagonal(), 0)
         bias = np.clip(_BIAS_PER_FINE_VALUE * abs(values[FINE_LUMA, 0]), _LEAST_BIAS, _MOST_BIAS)
         return cls(segment, values[:, 0], covariance + np.diag(shortfall + (_BIAS_BY_CHANNEL * bias) ** 2))

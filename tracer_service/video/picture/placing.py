@@ -1,4 +1,4 @@
-"""Working out a placement from one pirate's picture and one original frame that looks like it."""
+"""Estimating a placement from one of the pirate's pictures and one original frame that looks like it."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -16,7 +16,10 @@ _MIRROR = np.diag([-1.0, 1.0, 1.0])
 
 
 def placements(pirate: Planes, original: Image, guess: Image) -> Iterator[tuple[Image, float]]:
-    """Placements with the share of the detail that each one matches. The quickest to work out comes first."""
+    """Yield candidate placements, each with the share of the detail that it matches.
+
+    The cheapest method comes first.
+    """
     size = original.shape[1], original.shape[0]
     for rough in _rough_placements(pirate, original, guess, size):
         if rough is not None and geometry.is_plausible(rough):
@@ -26,7 +29,7 @@ def placements(pirate: Planes, original: Image, guess: Image) -> Iterator[tuple[
 
 
 def fitted_to_all(pairs: Sequence[tuple[Planes, Image]], guess: Image) -> tuple[Image, float]:
-    """Each pair suggests a placement. The one that suits all the pairs best is refined on all of them."""
+    """Estimate a placement from each pair, choose the one that fits all pairs best, and refine it on all of them."""
     size = pairs[0][1].shape[1], pairs[0][1].shape[0]
     suggested = [_by_correlation(pirate.y, original, guess, size) for pirate, original in pairs]
     candidates = [geometry.refined(each, pairs, size, 1) for each in [guess, *filter(geometry.is_plausible, suggested)]]
@@ -44,7 +47,10 @@ def _rough_placements(pirate: Planes, original: Image, guess: Image, size: Size)
 
 
 def _by_correlation(luma: Image, original: Image, placement: Image, size: Size) -> Image:
-    """From small copies to larger ones. It needs a fair guess, but works in pictures that have few corners."""
+    """Refine a placement by correlation, from coarse to fine.
+
+    It needs a fair first guess, but works in pictures that have few corners.
+    """
     laid_over_size = size[0] // 2, size[1] // 2
     for divisor, motion in ((8, cv2.MOTION_AFFINE), (4, cv2.MOTION_HOMOGRAPHY)):
         small = size[0] // divisor, size[1] // divisor
@@ -62,12 +68,12 @@ def _by_correlation(luma: Image, original: Image, placement: Image, size: Size) 
 
 def _edges(image: Image) -> Image:
     edges = image.astype(np.float32) - cv2.blur(image.astype(np.float32), (9, 9))
-    # Strong and faint edges count nearly alike, so that a logo or a ticker counts only by its area.
+    # Compress the edges' strength, so that a logo or a ticker counts only in proportion to its area.
     return np.asarray(edges / (np.abs(edges) + 6))
 
 
 def _features(luma: Image) -> tuple[Image, Image | None]:
-    """SIFT's points, from -1 to 1, and their descriptors."""
+    """Return SIFT's key points, in coordinates from -1 to 1, and their descriptors."""
     points, descriptors = cv2.SIFT.create(_FEATURES, contrastThreshold=0.015).detectAndCompute(luma, None)
     pixels = np.array([[*point.pt, 1] for point in points]).reshape(-1, 3)
     return (pixels @ geometry.to_unit((luma.shape[1], luma.shape[0])).T)[:, :2], descriptors

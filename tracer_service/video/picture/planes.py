@@ -26,13 +26,16 @@ class Planes(NamedTuple):
         return Planes(resized(self.y, size), resized(self.u, half), resized(self.v, half))
 
     def halved_towards(self, size: Size) -> "Planes":
-        """The cheap part of `resized`, for a picture that is kept and may never be needed at that size."""
+        """Halve the picture while it is at least about twice `size`.
+
+        This is the cheap part of `resized`, for a picture that is cached and may never be read.
+        """
         half = size[0] // 2, size[1] // 2
         return Planes(_halved(self.y, size), _halved(self.u, half), _halved(self.v, half))
 
 
 def resized(image: Image, size: Size) -> Image:
-    """Always a new array. It halves first, because OpenCV averages areas quickly only at whole ratios."""
+    """Return a resized copy. The image is halved first, because OpenCV averages areas quickly only at whole ratios."""
     halved = _halved(image, size)
     if halved is not image and halved.shape[::-1] == size:
         return halved

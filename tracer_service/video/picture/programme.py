@@ -11,11 +11,11 @@ import numpy as np
 
 from tracer_service.video.picture.planes import Image, Planes, Size, resized
 
-# Pictures are compared in square blocks of this many pixels, at about the size of 480×270.
+# Pictures are compared in square blocks of BLOCK pixels, at the *working size*, which is about 480×270.
 BLOCK, _PIXELS = 16, 480 * 270
 # Key frames are searched at this size, whatever their shape.
 SEARCH_SIZE = 32, 18
-# Edges are cut to this many levels, so that a bright logo does not outweigh the rest of a thumbnail.
+# Edges are clipped to this many levels, so that a bright logo does not outweigh the rest of a thumbnail.
 _STRONGEST_EDGE = 16
 
 
@@ -26,14 +26,14 @@ def working_size(original: Size) -> Size:
 
 
 def thumbnail(luma: Image, size: Size) -> Image:
-    """The edges of a picture at a quarter of the working size, as one row. It tells frames apart."""
+    """Return the picture's edges at a quarter of the working size, as a vector. It is used to match frames."""
     small = resized(luma, (size[0] // 4, size[1] // 4)).astype(np.float32)
     return np.asarray((small - cv2.blur(small, (7, 7))).clip(-_STRONGEST_EDGE, _STRONGEST_EDGE)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class PiratePicture:
-    # On the pirate's own clock, which only goes forward.
+    # In seconds on the pirate's own clock, which only goes forward.
     time: float
     planes: Planes
 
@@ -44,20 +44,23 @@ class PiratePicture:
 
 @dataclass(frozen=True)
 class Segment:
-    """Times are in seconds on the programme's clock."""
+    """One segment of the programme. Times are in seconds on the programme's clock."""
 
     number: int
     start: float
     end: float
-    # Those that have it, largest picture first.
+    # The renditions that have this segment, largest first.
     renditions: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """One variant of one segment. Few of its frames are read, so only those are brought to the working `size`."""
+    """One variant of one segment, decoded.
 
-    # From the segment's start.
+    Few frames are read, so each is resized to the working `size` only on demand.
+    """
+
+    # Each frame's time, in seconds from the segment's start.
     times: Image
     frames: list[Planes]
     size: Size
@@ -71,7 +74,7 @@ class Decoded:
 
 
 class Programme(Protocol):
-    """Its methods give None for a segment that has gone or cannot be decoded."""
+    """The original programme. Its methods return None for a segment that has been deleted or cannot be decoded."""
 
     @property
     def size(self) -> Size:
@@ -79,15 +82,15 @@ class Programme(Protocol):
 
     @property
     def segments(self) -> Sequence[Segment]:
-        """Oldest first."""
+        """The available segments, oldest first."""
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None: ...
 
     def frame(self, segment: Segment, rendition: str, symbol: int, time: float) -> Planes | None:
-        """What `decoded(...).at(time)` gives, without decoding the rest of the segment."""
+        """Return the same frame as `decoded(...).at(time)`, without decoding the rest of the segment."""
 
     def expect(self, segment: Segment, rendition: str) -> None:
-        """Both variants will be asked for soon."""
+        """Start decoding both variants, because they will be needed soon."""
 
     def key_frame(self, segment: Segment) -> Image | None:
-        """The luma of the first frame, at the working size."""
+        """Return the luma of the segment's first frame, at the working size."""

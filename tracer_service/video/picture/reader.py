@@ -1,8 +1,8 @@
-"""A pirate's pictures in, detections out. No I/O and no clock.
+"""Turning a pirate's pictures into detections. No I/O and no clock.
 
-1. A segment gets a symbol only once the mark has shown that its number is right, in it or in the next few.
-2. Pictures are held until then. If that takes too long they are searched for in the whole programme, and read from
-   the place where they are found, so little is lost to a break or a jump.
+1. A segment gets a symbol only once its number is confirmed, by finding the mark in it or in the next few segments.
+2. Pictures are held until then. If that takes too long, the whole programme is searched, and the held pictures are
+   read again from the position that is found. So little is lost to an ad break or a jump.
 """
 
 from collections import deque
@@ -16,29 +16,29 @@ from tracer_service.video.picture.planes import Planes
 from tracer_service.video.picture.programme import PiratePicture, Programme
 from tracer_service.video.picture.search import Search
 
-# The mark's log-likelihood ratio that confirms a place which was right before.
+# The log-likelihood ratio for the mark that confirms that the pirate is still at the tracked position.
 _CONFIRMED = 4.0
-# More segments than this without a confirmation are erased.
+# If more segments than this are waiting for confirmation, the oldest is reported as an erasure.
 _MOST_UNCONFIRMED = 6
 _HELD_SECONDS, _LOST_SECONDS = 20.0, 2.0
 _MOST_FINAL_SEARCHES = 40
 # The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
 _USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR, _LEAST_PICTURES_A_SEGMENT = 0.2, 0.5, 3
-# The mark is clear once this many segments in a row have shown it by this many standard deviations.
+# The mark counts as clear once this many segments in a row have shown it by this many standard deviations.
 _CLEAR_SEGMENTS, _CLEAR_DEVIATIONS = 3, 12
 
 
 class Sight(Enum):
     SEARCHING = "searching"
     READING = "reading"
-    # The pictures are the programme's, but no delay shows its mark.
+    # The pictures match the programme, but its mark is not found at any delay.
     NO_MARK = "no mark"
     NO_PROGRAMME = "no programme"
 
 
 class Reader:
     def __init__(self, programme: Programme, segment_seconds: float, is_live: bool) -> None:
-        """A live pirate is first looked for near the programme's end, and a recording near its start."""
+        """A live pirate is searched for first near the programme's end, and a recording near its start."""
         self._programme, self._is_live = programme, is_live
         self._search, self._calibration = Search(programme), Calibration()
         self._follower: Follower | None = None
@@ -65,17 +65,17 @@ class Reader:
             self._held.popleft()
         self._settled_at = picture.time if self._settled_at is None else self._settled_at
         found = self._take(self._follower.add(picture)) if self._follower else []
-        if picture.time - self._settled_at >= self._patience() and self._held:
-            found += self._look()
+        if picture.time - self._settled_at >= self._search_interval() and self._held:
+            found += self._search_again()
         return found
 
     def finish(self) -> list[Detection]:
-        """At the end of a stream or a connection: read what is still held."""
+        """Return the detections for the pictures that are still held. Call it when a stream or a connection ends."""
         found = self._take(self._follower.finish()) if self._follower else []
         for _ in range(_MOST_FINAL_SEARCHES):
             if len(self._held) < 4 or self.sight is Sight.READING:
                 break
-            found += self._look()
+            found += self._search_again()
             found += self._take(self._follower.finish()) if self._follower else []
             if not self._search.has_more:
                 break
@@ -84,13 +84,17 @@ class Reader:
     def last_match(self) -> tuple[Planes, Planes] | None:
         return self._follower.last_match() if self._follower else None
 
-    def _patience(self) -> float:
-        """Searching is costly, so it slows down during a long break. The held pictures make up for the wait."""
+    def _search_interval(self) -> float:
+        """Return the seconds to wait before the next search.
+
+        Searching is costly, so it backs off during a long break. The pictures are held meanwhile, and are read once a
+        search succeeds.
+        """
         if self.sight is Sight.READING:
             return 1.5 * self._search_seconds
         return self._search_seconds * min(1 + self._failed_searches // 4, 3)
 
-    def _look(self) -> list[Detection]:
+    def _search_again(self) -> list[Detection]:
         follower, newest = self._follower, self._held[-1].time
         self._settled_at, self._clear_segments = newest, 0
         if not (segments := self._programme.segments):

@@ -1,9 +1,9 @@
-"""Finding a pirate in the programme, with nothing known of the delay or the geometry.
+"""Finding a pirate's position in the programme, when neither the delay nor the placement is known.
 
 1. Tiny copies of the pirate's pictures and of the key frames give a pair that looks alike.
 2. That pair gives a placement.
 3. With the placement, every key frame that looks like one of the pictures suggests a delay.
-4. The mark decides. A replay or a still scene looks the same at several delays, but each segment has its own mark.
+4. The mark confirms the delay. A replay or a still scene matches at several delays, but each segment has its own mark.
 """
 
 import math
@@ -17,16 +17,16 @@ from tracer_service.video.picture.key_frames import KeyFrames, Likeness
 from tracer_service.video.picture.planes import Image
 from tracer_service.video.picture.programme import PiratePicture, Programme, thumbnail
 
-# Shares of the detail that a placement matches: enough to improve on it, to try it, and to look no further.
+# Thresholds on the share of the detail that a placement matches: worth refining, worth trying, and good enough to stop.
 _ROUGH_PLACEMENT, _FAIR_PLACEMENT, _GOOD_PLACEMENT = 0.15, 0.4, 0.75
-_POLISHING_PAIRS, _APART_SECONDS = 4, 0.5
+_REFINING_PAIRS, _APART_SECONDS = 4, 0.5
 _LEAST_LIKENESS = 0.5
-# The work that one search may do. The next search goes on with the delays that are left.
+# Limits on the work of one search. The next search continues with the delays that were not tried.
 _PAIRS, _TRIALS, _MOST_PICTURES = 2, 8, 24
-# The mark's log-likelihood ratio at which a delay is accepted, and given up.
+# The log-likelihood ratios for the mark at which a delay is accepted, and rejected.
 _ACCEPTED, _REFUTED = 14.0, -3.0
 _SAME_OFFSET_SECONDS = 0.15
-# Delays near the last known one are tried earlier, as if they were this much more alike.
+# Delays near the last known one are tried earlier, by adding up to this bonus to their similarity.
 _NEARBY_BONUS, _NEARBY_SECONDS = 0.1, 30.0
 
 
@@ -39,7 +39,7 @@ class Search:
         self.saw_programme = self.has_more = False
 
     def find(self, pictures: Sequence[PiratePicture], last: Lock | None, likely_offset: float) -> Lock | None:
-        """`last` is where the pirate was before they were lost."""
+        """Return the pirate's position, or None if it is not found. `last` is their position before they were lost."""
         self.saw_programme = self.has_more = False
         for placement in self._placements(pictures, last):
             alike = [
@@ -58,7 +58,7 @@ class Search:
                     self._refuted = []
                     return lock
         if not self.has_more:
-            # A poor placement may have refuted the right delay, so all of them get another turn.
+            # A poor placement may have ruled out the right delay, so allow all delays to be tried again.
             self._refuted = []
         return None
 
@@ -66,7 +66,7 @@ class Search:
         if last:
             yield last.placement
         few = pictures[:: math.ceil(len(pictures) / _MOST_PICTURES)]
-        rough = [] if self._best_rough is None else [self._polished(pictures, self._best_rough)]
+        rough = [] if self._best_rough is None else [self._refined(pictures, self._best_rough)]
         for pair in _apart(self._key_frames.with_any_placement(few), _PAIRS):
             if (original := self._programme.key_frame(pair.segment)) is None:
                 continue
@@ -77,18 +77,20 @@ class Search:
                     return
                 found.append((placement, quality))
             if found and (best := max(found, key=_quality))[1] > _ROUGH_PLACEMENT:
-                rough.append(self._polished(pictures, best[0]))
+                rough.append(self._refined(pictures, best[0]))
         placement, quality = max(rough, key=_quality, default=(np.eye(3), 0.0))
         self._best_rough = placement if quality > _ROUGH_PLACEMENT else None
         if quality > _FAIR_PLACEMENT:
             yield placement
 
-    def _polished(self, pictures: Sequence[PiratePicture], placement: Image) -> tuple[Image, float]:
-        """The first pair may be of different moments, so pairs and placement are improved in turn."""
+    def _refined(self, pictures: Sequence[PiratePicture], placement: Image) -> tuple[Image, float]:
+        """Improve a placement by alternately matching frames and refitting, since the first pair may show different
+        moments.
+        """
         size, quality = self._programme.size, 0.0
         for _ in range(2):
             pairs = []
-            for each in _apart(self._key_frames.with_placement(pictures, placement), _POLISHING_PAIRS):
+            for each in _apart(self._key_frames.with_placement(pictures, placement), _REFINING_PAIRS):
                 if decoded := self._programme.decoded(each.segment, each.segment.renditions[-1], 0):
                     seen = thumbnail(geometry.laid_over(each.picture.planes.y, placement, size), size)
                     likeness = decoded.thumbnails @ seen / (np.linalg.norm(decoded.thumbnails, axis=1) + 1)
@@ -116,7 +118,10 @@ class Search:
 
 
 def _apart(alike: list[Likeness], count: int) -> list[Likeness]:
-    """The best pairs of different moments. One moment cannot tell a moving object from a different placement."""
+    """Return the best pairs from different moments.
+
+    With only one moment, a moving object could pass for a different placement.
+    """
     chosen: list[Likeness] = []
     for each in alike:
         if len(chosen) < count and all(
