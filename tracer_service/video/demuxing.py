@@ -11,6 +11,6 @@ from av.container import InputContainer
 
 
 def demuxed(container: InputContainer, streams: Sequence[av.stream.Stream]) -> Iterator[av.Packet[Any]]:
-    # At the end, after it has flushed the tracks that it knows, PyAV 18 fails on those that were added since.
+    # PyAV 18 raises IndexError at the end of a stream that has gained tracks. By then it has flushed the known tracks.
     with suppress(IndexError):
         yield from container.demux(list(streams))

@@ -1,4 +1,4 @@
-"""Seeing PyAV's frames as arrays."""
+"""Accessing PyAV's frames as NumPy arrays."""
 
 import av
 import numpy as np
@@ -7,7 +7,7 @@ from tracer_service.video.picture.planes import Planes
 
 
 def planes_of(frame: av.VideoFrame) -> Planes:
-    """Views of the frame's own memory if it is 8-bit 4:2:0, and otherwise of a converted copy."""
+    """Return the frame's planes. They are views of its own memory if it is 8-bit 4:2:0, and otherwise of a copy."""
     if frame.format.name not in ("yuv420p", "yuvj420p"):
         frame = frame.reformat(format="yuv420p")
     y, u, v = (

@@ -23,7 +23,7 @@ def require_ffmpeg() -> str:
 
 @contextmanager
 def receiving(url: str, listen: bool = False) -> Iterator[IO[bytes]]:
-    """The bytes that the other side sends. ffmpeg only copies them, and does not look inside."""
+    """Yield a file of the bytes that the other side sends. ffmpeg only copies them, and does not parse them."""
     waits = ["-timeout", _WAIT_MICROSECONDS, "-listen_timeout", _WAIT_MICROSECONDS]
     source = [*waits, *(["-mode", "listener"] if listen else []), "-f", "data", "-raw_packet_size", "1456", "-i", url]
     copy = ["-map", "0", "-c", "copy", "-flush_packets", "1", "-f", "data", "-"]
@@ -34,8 +34,9 @@ def receiving(url: str, listen: bool = False) -> Iterator[IO[bytes]]:
             if not output.peek(1):
                 relay.wait()
                 errors.seek(0)
-                # The last line starts with the address, which may hold a passphrase.
+                # Keep only the end of ffmpeg's last line, because it starts with the address, which may hold a
+                # passphrase.
                 cause = errors.read().decode(errors="replace").strip().rpartition(": ")[2]
                 raise ConnectionError(f"no SRT connection: {cause or 'nothing was sent'}")
-            # The plain `read` waits until it has all that was asked for, which delays a stream of a low bitrate.
+            # Use `read1`, because `read` waits for the full amount, which delays a stream with a low bitrate.
             yield cast(IO[bytes], SimpleNamespace(read=output.read1))

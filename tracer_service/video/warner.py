@@ -1,4 +1,4 @@
-"""Warning of a lasting problem again and again, without flooding the log."""
+"""Repeating the warning about a lasting problem at intervals, so that it does not flood the log."""
 
 import time
 from collections.abc import Callable
@@ -12,7 +12,10 @@ class Warner:
         self._said: dict[str, float] = {}
 
     def __call__(self, message: str, subject: str | None = None) -> None:
-        """Messages with one `subject` count as the same, whatever their figures."""
+        """Print a warning unless it was printed recently.
+
+        Messages with the same `subject` count as the same warning.
+        """
         now = time.monotonic()
         self._said = {each: said for each, said in self._said.copy().items() if now - said < _AGAIN_SECONDS}
         if (subject or message) not in self._said:

@@ -1,6 +1,6 @@
-"""`tracer watch`: a pirate's address to detections."""
+"""`tracer watch`: turning a pirate's address into detections."""
 
 import sys
 
-# httpx imports its optional command line, and with it Click, Rich and Pygments, unless that import fails.
+# Block httpx's optional command line, which would otherwise import Click, Rich and Pygments.
 sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]

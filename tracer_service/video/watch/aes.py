@@ -7,7 +7,10 @@ from tracer_service.video.watch import media
 
 
 def decrypted(content: bytes, key: bytes, iv: bytes) -> bytes:
-    """Raises ValueError for a wrong key. The padding alone would let one wrong key in 256 through."""
+    """Decrypt a segment, or raise ValueError if the key is wrong.
+
+    The content is checked too, because one wrong key in 256 gives valid padding.
+    """
     unpadder = PKCS7(128).unpadder()
     padded = Cipher(algorithms.AES(key), modes.CBC(iv)).decryptor().update(content)
     plain = unpadder.update(padded) + unpadder.finalize()

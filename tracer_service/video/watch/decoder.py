@@ -1,4 +1,5 @@
-"""The process that fetches and decodes a pirate's stream. Hostile video can crash or hang it, and nothing else.
+"""The process that fetches and decodes a pirate's stream. It is separate, so that hostile video can crash or hang only
+it.
 
 Run as `python -m tracer_service.video.watch.decoder DESCRIPTOR`. It ends when the watcher closes that socket.
 """
@@ -24,8 +25,9 @@ from tracer_service.video.watch.messages import Batch, End, Job, Parent, Picture
 from tracer_service.video.watch.streams import Stream
 
 MOST_MEMORY_BYTES = 4 << 30
-# Pictures are handed over at no more than this size, which leaves room for a frame round the programme.
-_HANDED_PIXELS = 640 * 360
+# The largest picture that is sent to the watcher. It exceeds the working size, in case the programme has a border round
+# it.
+_MOST_SENT_PIXELS = 640 * 360
 _BATCH_FRAMES = 12
 _RETRY_SECONDS = (0.5, 1.0, 2.0, 5.0)
 _FAILURES = (SourceError, OSError, ValueError, av.FFmpegError)
@@ -89,7 +91,7 @@ class Decoder:
                     self._decode(packet)
 
     def _decode(self, packet: av.Packet[Any] | None) -> None:
-        """None gives the frames that the decoder still holds."""
+        """Decode a packet, and send the pictures that are due. None flushes the decoder."""
         try:
             frames = self._codec.decode(packet) if self._codec else []
         except av.FFmpegError as error:
@@ -102,30 +104,30 @@ class Decoder:
             if time >= self._due or time < self._last_time:
                 on_schedule = self._due <= time < self._due + self._interval
                 self._due = (self._due if on_schedule else time) + self._interval
-                scale = min(math.sqrt(_HANDED_PIXELS / (frame.width * frame.height)), 1)
+                scale = min(math.sqrt(_MOST_SENT_PIXELS / (frame.width * frame.height)), 1)
                 width, height = (max(2 * round(side * scale / 2), 16) for side in (frame.width, frame.height))
                 self._parent.send(Picture(time, planes_of(frame).resized((width, height))))
             self._last_time = time
 
 
 def _cheap_decoder(stream: av.VideoStream) -> av.VideoCodecContext:
-    """A decoder that leaves out the work that does not help to read the mark."""
+    """Return a decoder that skips the work that does not help to read the mark."""
     # H.264's deblocking takes a quarter of the time, and scaling a large picture down hides its block edges anyway.
-    is_large = stream.codec_context.width * stream.codec_context.height >= 4 * _HANDED_PIXELS
+    is_large = stream.codec_context.width * stream.codec_context.height >= 4 * _MOST_SENT_PIXELS
     deblocking = {"skip_loop_filter": "all"} if is_large and stream.codec_context.name == "h264" else {}
     decoder = media.new_decoder(stream, **deblocking)
-    # Frames that no other frame refers to have the lowest quality, and there are more frames than the reader needs.
+    # Skip non-reference frames: they have the lowest quality, and the reader does not need every frame.
     decoder.skip_frame = "NONREF"
     return decoder
 
 
 def _cause(error: Exception) -> str:
-    """FFmpeg's full message would hold the address."""
+    """Return a short description of the error. FFmpeg's full message is avoided, because it contains the address."""
     return "nothing arrives" if isinstance(error, av.ExitError) else getattr(error, "strerror", None) or str(error)
 
 
 def _batches(container: InputContainer) -> Iterator[list[av.Packet[Any]]]:
-    """A key frame always begins a batch, so that decoding can start there."""
+    """Yield the packets in batches. A key frame always begins a new batch, so that decoding can start there."""
     batch: list[av.Packet[Any]] = []
     for packet in media.packets(container):
         if batch and (packet.is_keyframe or len(batch) == _BATCH_FRAMES):

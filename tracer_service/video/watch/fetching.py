@@ -1,7 +1,7 @@
 """Fetching from a pirate's server, which may be hostile.
 
 Every request, also after a redirect, must go to a public address or to the host that the operator named. The name is
-resolved once and the connection is made to that very address, so a name server cannot switch it after the check.
+resolved once and the connection is made to the address that was checked, which prevents DNS rebinding.
 """
 
 import ipaddress
@@ -28,7 +28,7 @@ _CARRY_IPV4 = [ipaddress.IPv6Network(each) for each in ("::ffff:0:0/96", "::/96"
 
 
 class SourceError(Exception):
-    """The pirate's stream cannot be read just now. The message holds no part of an address's path or query."""
+    """The pirate's stream cannot be read at the moment. The message never contains a URL's path or query."""
 
 
 def is_public(address: str) -> bool:
@@ -49,7 +49,8 @@ class Fetcher:
     ) -> None:
         """`address` is the one that the operator gave. `alive` is called while a download makes progress."""
         named, self._alive = urlsplit(address), alive
-        # A playlist that the operator saved to disk may name the files beside it. One from a server may name none.
+        # A playlist that the operator saved to disk may refer to files beside it. One from a server may not refer to
+        # local files.
         self._folder = Path(unquote(named.path)).parent.resolve() if named.scheme == "file" else None
         given = httpx.Headers({name.encode(): value.encode() for name, value in headers.items()})
         credentials = {name: given.pop(name) for name in _CREDENTIALS if name in given}
@@ -60,15 +61,16 @@ class Fetcher:
 
     @contextmanager
     def stream(self, url: str, span: tuple[int, int] | None = None) -> Iterator[httpx.Response]:
-        """The reply after any redirects, whose body has not been read."""
+        """Follow any redirects, and yield the response with its body unread."""
         headers = {"Range": f"bytes={span[0]}-{sum(span) - 1}"} if span else {}
-        with _in_plain_words():
+        with _as_source_errors():
             for _ in range(MOST_REDIRECTS + 1):
                 if not url.lower().startswith(("http://", "https://")):
                     raise SourceError(
                         f"refused to follow a {url.partition(':')[0]!r:.20} address; only HTTP is allowed"
                     )
-                # httpx would follow redirects too, but it reads each one's whole body first.
+                # Follow redirects here, because httpx would read the whole body of each one, which a hostile server
+                # could make endless.
                 with self._http.stream("GET", url, headers=headers) as reply:
                     if reply.has_redirect_location:
                         url = str(reply.url.join(reply.headers["Location"]))
@@ -79,7 +81,7 @@ class Fetcher:
         raise SourceError(f"the server redirects more than {MOST_REDIRECTS} times")
 
     def get(self, url: str, most_bytes: int, span: tuple[int, int] | None = None) -> tuple[str, bytes]:
-        """The address after redirects, and the content. `span` is the first byte and the length."""
+        """Return the URL after redirects, and the content. `span` is the first byte and the length of a byte range."""
         if self._folder and url.startswith("file:"):
             return url, self._read_file(Path(unquote(urlsplit(url).path)), most_bytes, span)
         with self.stream(url, span) as reply:
@@ -107,12 +109,12 @@ class Fetcher:
 
 
 def body_of(reply: httpx.Response) -> Iterator[bytes]:
-    with _in_plain_words():
+    with _as_source_errors():
         yield from reply.iter_bytes()
 
 
 @contextmanager
-def _in_plain_words() -> Iterator[None]:
+def _as_source_errors() -> Iterator[None]:
     try:
         yield
     except httpx.TimeoutException:
@@ -127,7 +129,7 @@ def _check(reply: httpx.Response) -> None:
         refused = reply.status_code in (401, 403)
         phrase = httpx.codes.get_reason_phrase(reply.status_code)
         raise SourceError(f"{reply.url.host} answers {reply.status_code} {phrase}{hint if refused else ''}")
-    # One layer of gzip grows a thousandfold at most, but layers multiply.
+    # Allow only one layer of gzip. It expands a thousandfold at most, but several layers multiply.
     if re.search("br|zstd|,", reply.headers.get("Content-Encoding", ""), re.IGNORECASE):
         raise SourceError("the reply is compressed in a way that was not asked for")
 
@@ -135,7 +137,7 @@ def _check(reply: httpx.Response) -> None:
 class _Guard(httpx.BaseTransport):
     def __init__(self, named_host: str | None, credentials: dict[str, str], public_only: bool) -> None:
         self._named_host, self._credentials, self._public_only = named_host, credentials, public_only
-        # A pool for each name, because names that share an address do not share a certificate.
+        # Keep a connection pool for each host name, because names that share an IP address need different certificates.
         self._pools: dict[tuple[str, str], httpx.HTTPTransport] = {}
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:

@@ -26,7 +26,8 @@ class Settings:
     headers: dict[str, str] = field(default_factory=dict)
     keys: list[bytes] = field(default_factory=list)
     once: bool = False
-    # As the service gives it, to notice an origin that was written for an earlier event of the same name.
+    # The event's creation time from the service. It reveals an origin that was written for an earlier event of the same
+    # name.
     event_created: str | None = None
 
     @property
@@ -50,7 +51,7 @@ def watch(
     show: Callable[[Status], None],
     stop: threading.Event,
 ) -> Status:
-    """Runs until the stream ends or `stop` is set. Raises if a stream that has ended never showed the programme."""
+    """Read until the stream ends or `stop` is set. Raise if the stream ended without ever showing the programme."""
     cv2.setNumThreads(1)
     url, warn = settings.url, Warner(say)
     programme = _programme(settings, warn, stop)

@@ -1,4 +1,4 @@
-"""Recognising and opening video that has already been fetched, so that FFmpeg opens nothing by itself."""
+"""Recognising and opening video that we have already fetched, so that FFmpeg never opens a file or URL itself."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from tracer_service.video.demuxing import demuxed
 
 # The largest picture that is decoded.
 MOST_PIXELS = 4096 * 2304
-# A false header is looked for in this many bytes.
+# How many bytes of a fake header may come before the video.
 DISGUISE_BYTES = 4096
-# None of these can name another file or address, as a playlist can.
+# The allowed container formats. None of them can refer to another file or URL, as a playlist can.
 _FORMATS = "mpegts,flv,live_flv,mov,matroska,avi,mpeg,asf,nut,ogg,ivf,yuv4mpegpipe,h264,hevc"
 _TS_PACKET = 188
 _OTHER_STARTS = re.compile(rb"(?s)\0\0..(ftyp|styp|sidx|moof|emsg|prft)|FLV\x01|\A\x1a\x45\xdf\xa3")
@@ -25,7 +25,10 @@ _FINGERPRINT_BYTES = 256
 
 
 def start_of(content: bytes) -> int | None:
-    """Where the video begins. Pirates put an image's header before it, so that image hosts will store it."""
+    """Return the offset at which the video begins, or None.
+
+    Pirates prepend an image's header, so that image hosts will store their segments.
+    """
     head = content[: DISGUISE_BYTES + 4 * _TS_PACKET]
     starts = [other.start()] if (other := _OTHER_STARTS.search(head)) else []
     for found in re.finditer(b"\x47", head[:DISGUISE_BYTES]):
@@ -37,13 +40,13 @@ def start_of(content: bytes) -> int | None:
 
 
 def options(protocols: str = "none") -> dict[str, str]:
-    """`skip_frame` keeps FFmpeg from decoding pictures just to describe the stream."""
+    """Return FFmpeg's options for untrusted input. `skip_frame` stops it decoding pictures just to probe the stream."""
     limits = {"analyzeduration": "1000000", "skip_frame": "all"}
     return {"protocol_whitelist": protocols, "format_whitelist": _FORMATS} | limits
 
 
 def opened(source: bytes | IO[bytes], content_key: bytes | None = None) -> InputContainer:
-    """`content_key` is for MP4 under Common Encryption."""
+    """Open video from bytes or a file. `content_key` decrypts MP4 that uses Common Encryption."""
     file = io.BytesIO(source) if isinstance(source, bytes) else source
     decryption = {"decryption_key": content_key.hex()} if content_key else {}
     return av.open(file, "r", options=options() | decryption, metadata_errors="replace")
@@ -70,7 +73,10 @@ def new_decoder(stream: av.VideoStream, **options: str) -> av.VideoCodecContext:
 
 
 def fingerprint(packet: av.Packet[Any]) -> bytes | None:
-    """Of a coded frame's end, which no change of container touches. None if the frame is too short to tell apart."""
+    """Return a hash of the end of a coded frame, which remuxing does not change.
+
+    Return None if the frame is too short to be distinctive.
+    """
     if packet.size < 2 * _FINGERPRINT_BYTES:
         return None
     end = bytes(memoryview(packet)[-2 * _FINGERPRINT_BYTES :]).rstrip(b"\0")[-_FINGERPRINT_BYTES:]

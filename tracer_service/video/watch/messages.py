@@ -1,4 +1,4 @@
-"""What `tracer watch` and its decoder process say to each other, over a socket."""
+"""The messages that `tracer watch` and its decoder process exchange over a socket."""
 
 import pickle
 import socket
@@ -16,9 +16,9 @@ class Job:
     address: str
     headers: dict[str, str]
     once: bool
-    # Whether the address itself must be public too, as those that it leads to always must.
+    # Whether the address itself must be public. Other hosts that it leads to always must be.
     public_only: bool = False
-    # The last `Alive.position` of a decoder that crashed. This one goes on after it.
+    # The last `Alive.position` of a decoder that crashed. The new decoder resumes after it.
     resume_after: int | None = None
 
 
@@ -30,7 +30,10 @@ class Alive:
 
 @dataclass(frozen=True)
 class Batch:
-    """A run of coded frames. The watcher answers with the seconds between the pictures it wants, or None for none."""
+    """Describes a run of coded frames.
+
+    The watcher replies with the seconds that it wants between pictures, or with None to skip decoding.
+    """
 
     size: Size
     seconds: float
@@ -40,7 +43,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class Picture:
-    # As the stream gives it, so it may jump.
+    # The stream's own timestamp in seconds, which may jump.
     time: float
     planes: Planes
 
@@ -48,7 +51,7 @@ class Picture:
 @dataclass(frozen=True)
 class Problem:
     message: str
-    # Whether the connection is lost, and will be made again.
+    # Whether the connection was lost. The decoder will then reconnect.
     disconnected: bool = False
 
 
@@ -73,18 +76,21 @@ class Channel:
 
 
 class Parent(Channel):
-    """The decoder's end. The watcher takes a decoder that says nothing for too long to have hung."""
+    """The decoder's end of the channel.
+
+    It sends `Alive` regularly, because the watcher kills a decoder that goes silent.
+    """
 
     _position: int | None = None
-    _spoke = 0.0
+    _last_sent = 0.0
 
     def at(self, position: int) -> None:
-        self._position, self._spoke = position, 0.0
+        self._position, self._last_sent = position, 0.0
         self.alive()
 
     def alive(self) -> None:
-        if time.monotonic() - self._spoke >= _ALIVE_SECONDS / 2:
-            self._spoke = time.monotonic()
+        if time.monotonic() - self._last_sent >= _ALIVE_SECONDS / 2:
+            self._last_sent = time.monotonic()
             self.send(Alive(self._position))
 
     def sleep(self, seconds: float) -> None:

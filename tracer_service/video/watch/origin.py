@@ -1,4 +1,4 @@
-"""Reading an event's files at the origin, in a folder or on a web server. Never through a viewer's session."""
+"""Reading an event's files directly from the origin, in a folder or on a web server, and never through the edge."""
 
 import posixpath
 import re
@@ -25,7 +25,7 @@ class Unreadable(ValueError):
 
 class Origin:
     def __init__(self, place: str, event: str, keys: list[bytes]) -> None:
-        """`keys` are those that the origin does not publish: of AES-128, or the content key of DRM."""
+        """`keys` are decryption keys that the origin does not publish: AES-128 keys, or a DRM content key."""
         self.keys, self._http = keys, None
         self.name = f"{place.rstrip('/')}/{event}"
         if "://" in place:
@@ -38,7 +38,10 @@ class Origin:
         self._listed: tuple[object, Originals] | None = None
 
     def listing(self) -> Originals | None:
-        """None if the origin has published nothing. The same object for as long as nothing changes."""
+        """Return the list of originals, or None if there is none yet.
+
+        An unchanged list is returned as the same object.
+        """
         version: object = None
         if not self._http:
             with suppress(FileNotFoundError, NotADirectoryError):
@@ -53,7 +56,10 @@ class Origin:
         return self._listed[1]
 
     def first_listing(self, event_created: str | None) -> Originals:
-        """Raises ConnectionError until the origin has segments of the event that was created at that time."""
+        """Return the list of originals.
+
+        Raise ConnectionError if the origin does not yet have segments of the event that was created at `event_created`.
+        """
         listing = self.listing()
         if listing and event_created not in (None, listing.event_created):
             raise ConnectionError(f"{self.name} was written for an earlier event of this name")
@@ -64,7 +70,7 @@ class Origin:
         return listing
 
     def open(self, original: Original, symbol: int) -> InputContainer | None:
-        """A segment, decrypted. None if it has gone."""
+        """Open and decrypt one variant of a segment. Return None if it has been deleted."""
         content = self._read(_in_variant(original.path, symbol if original.marked else 0))
         init = self._read(_in_variant(original.init, 0)) if original.init else b""
         if content is None or init is None:

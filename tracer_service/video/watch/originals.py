@@ -23,17 +23,20 @@ from tracer_service.video.watch.recent_work import RecentWork
 
 Result = TypeVar("Result")
 _REFRESH_SECONDS = 0.2
-# Both variants of the segment that is being read, of its neighbours, and of one other rendition.
+# Enough for both variants of the current segment, of its neighbours, and of one other rendition.
 _KEPT_DECODED = 10
-# A search goes through the key frames of all that the origin keeps, which is six minutes by default.
+# How many key frames to cache for all sources. A search reads every one that the origin keeps: six minutes by default.
 _SHARED_SEGMENTS = 800
-# Of each coded frame of a segment, and whether it is a key frame.
+# For each coded frame of a segment: its fingerprint, and whether it is a key frame.
 Fingerprints = list[tuple[bytes | None, bool]]
 
 
 class OriginProgramme:
     def __init__(self, origin: Origin, listing: Originals, warn: Callable[[str], None], shared_bytes: int = 0) -> None:
-        """Several threads may read one programme. `shared_bytes` keeps what one has decoded for those that lag it."""
+        """Several threads may read one programme.
+
+        `shared_bytes` is the size of the cache of decoded segments that they share.
+        """
         self._origin, self._warn, self._listing = origin, warn, listing
         self.segment_seconds, self.event_created = listing.segment_seconds, listing.event_created
         self.segments: list[Segment] = []
@@ -70,14 +73,17 @@ class OriginProgramme:
             self._take(listing)
 
     def read(self, number: int, rendition: str, symbol: int, how: Callable[[InputContainer], Result]) -> Result | None:
-        """Apply `how` to one variant of a segment. None, with a warning, if that cannot be done."""
+        """Open one variant of a segment and return `how(container)`.
+
+        Return None if it is missing or cannot be decoded.
+        """
         if (original := self._originals.get(rendition, {}).get(number)) is None:
             return None
         try:
             if container := self._origin.open(original, symbol):
                 with container:
                     return how(container)
-            # A live origin deletes its oldest segments all the time.
+            # Do not warn about the oldest segments, which a live origin deletes all the time.
             if self.segments and number > self.segments[0].number + 10:
                 self._warn(f"the origin lists files that it does not have, in {rendition}")
         except Unreadable:
@@ -104,7 +110,7 @@ class OriginProgramme:
         return self._fingerprints.start(key, lambda: self.read(*key, _fingerprints)).result() or []
 
     def first_picture(self, number: int, symbol: int) -> Planes | None:
-        """In the smallest rendition."""
+        """Return the segment's first picture, in the smallest rendition."""
         frame = self.read(number, list(self.sizes)[-1], symbol, _first_frame)
         return planes_of(frame) if frame else None
 
@@ -112,7 +118,7 @@ class OriginProgramme:
         return self._key_frames.start(segment.number, lambda: self._key_frame(segment)).result()
 
     def _decoded_bytes(self) -> int:
-        """What one variant of a segment takes in memory, judged by the newest one of the largest rendition."""
+        """Estimate the memory for one decoded variant of a segment, from the largest rendition's newest segment."""
         newest = self.segments[-1]
         sample = self.read(newest.number, newest.renditions[0], 0, self._all_frames)
         if not sample:
@@ -170,7 +176,10 @@ def _decode(container: InputContainer, most_packets: int | None = None) -> Itera
 
 
 def _frame_at(container: InputContainer, time: float) -> av.VideoFrame:
-    """The frame nearest to a time from the segment's start. Of the others, only those that it may need are decoded."""
+    """Return the frame nearest to `time` seconds into the segment.
+
+    Other frames are decoded only if it may need them.
+    """
     stream, packets = media.video_of(container), list(media.packets(container))
     stamps = np.array([each.pts or 0 for each in packets])
     index = int(np.abs((stamps - stamps.min()) * float(stream.time_base or 0) - time).argmin())

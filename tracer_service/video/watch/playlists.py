@@ -14,10 +14,10 @@ from tracer_service.video.watch.fetching import Fetcher, SourceError
 from tracer_service.video.watch.messages import Parent
 
 MOST_PLAYLIST_BYTES, MOST_SEGMENT_BYTES = 8 << 20, 64 << 20
-# A live origin no longer has the originals of anything older.
+# Skip segments older than this, because a live origin no longer has their originals.
 _BACKLOG_SECONDS = 360.0
 _STALLED_SECONDS = 30.0
-# So many segments in a row may fail before the stream is opened again from its first address.
+# After this many failed segments in a row, the stream is opened again from its first address.
 _MOST_FAILURES = 5
 
 
@@ -27,7 +27,7 @@ def is_manifest(start: bytes) -> bool:
 
 
 def not_video(content: bytes) -> SourceError:
-    """Servers often send their error page with status 200."""
+    """Return an error that quotes the reply's text, because servers often send an error page with status 200."""
     text = re.sub(rb"(?is)<(script|style).*?(</\1>|$)|<[^<>]*>", b" ", content[:4096]).decode(errors="replace")
     words = " ".join(text.split())
     if "\ufffd" in words[:100] or "\0" in words[:100]:
@@ -36,7 +36,7 @@ def not_video(content: bytes) -> SourceError:
 
 
 class Playlist:
-    """It outlives a connection, so that no segment is read twice."""
+    """Follows one playlist. It is kept across reconnections, so that no segment is read twice."""
 
     def __init__(self, fetcher: Fetcher, parent: Parent, once: bool, resume_after: int | None) -> None:
         self._fetcher, self._parent, self._once, self._resume_after = fetcher, parent, once, resume_after
@@ -46,7 +46,7 @@ class Playlist:
         self._small_file = lru_cache(4)(self._fetch)
 
     def segments(self, url: str, content: bytes) -> Iterator[bytes]:
-        """Each segment in the clear, after its init segment. It ends only for a recording, or with `once`."""
+        """Yield each segment, decrypted and after its init segment. It returns only for a recording, or with `once`."""
         self._small_file.cache_clear()
         url, listing = self._listing(url, content)
         grew, failures = time.monotonic(), 0
@@ -76,7 +76,7 @@ class Playlist:
         pieces = listing.segments
         if self._resume_after is not None and pieces and self._resume_after <= pieces[-1].ordinal:
             self._taken = {_identity(piece) for piece in pieces if piece.ordinal <= self._resume_after}
-        # What has left the playlist is forgotten, so a restarted server may use its names again.
+        # Forget segments that have left the playlist, because a restarted server may reuse their names.
         self._resume_after, self._taken = None, self._taken & set(map(_identity, pieces)) if pieces else self._taken
         if self._was_live and not self._once:
             ages = accumulate(piece.seconds for piece in reversed(pieces))
@@ -88,7 +88,7 @@ class Playlist:
         return new
 
     def _listing(self, url: str, content: bytes, may_be_master: bool = True) -> tuple[str, Listing]:
-        """The video rendition with the highest bitrate, and the address that its segments are relative to."""
+        """Return the URL and the listing of the video rendition with the highest bitrate."""
         if not is_manifest(content[: media.DISGUISE_BYTES]):
             raise not_video(content)
         if b"#EXT-X-" not in content and (channels := len(re.findall(rb"#EXTINF: ?(?:-1|0)[ ,]", content))):
@@ -134,7 +134,7 @@ def _absolute(base: str, address: Address) -> Address:
 
 
 def _identity(piece: Piece) -> tuple[int, str]:
-    """Without the query, where servers put a token that changes at each reload."""
+    """Return a key for the segment. It omits the query, where servers put a token that changes at each reload."""
     return piece.ticks[0] if piece.ticks else piece.ordinal, urlsplit(piece.address.uri).path.rpartition("/")[2]
 
 

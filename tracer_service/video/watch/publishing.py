@@ -1,4 +1,4 @@
-"""Publishing a watcher's detections while it reads on. None is dropped while the broker is away."""
+"""Publishing a watcher's detections while it continues to read. They are held while the broker is down."""
 
 import asyncio
 import threading
@@ -22,7 +22,10 @@ async def read_and_publish(
     stop: threading.Event,
     expect: Callable[[str, int], Awaitable[None]] | None = None,
 ) -> Status:
-    """`read` runs on a thread until `stop` is set. `expect` is told how many detections are about to be published."""
+    """Run `read` on a thread until `stop` is set, and publish its detections.
+
+    `expect` is called with the feed and the number of detections before each batch is published.
+    """
     loop, found = asyncio.get_running_loop(), asyncio.Queue[list[Detection] | None]()
 
     def report(detections: list[Detection]) -> None:

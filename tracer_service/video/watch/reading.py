@@ -1,4 +1,4 @@
-"""Reading one pirate: from the decoder's messages to detections, and saying what state the pirate is in."""
+"""Reading one pirate: turning the decoder's messages into detections, and tracking the source's status."""
 
 import threading
 import time
@@ -21,10 +21,10 @@ from tracer_service.video.watch.supervisor import Supervisor
 Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-mark", "reading"]
 _LOST: dict[Sight, Phase] = {Sight.NO_PROGRAMME: "not-our-programme", Sight.NO_MARK: "no-mark"}
 _RECENT_SEGMENTS = 30
-# A timestamp that goes back, or further forward than this, belongs to a new clock.
+# A timestamp that goes back, or forward by more than this, means that the stream's clock was reset.
 _LONGEST_GAP_SECONDS = 60.0
 _REMEMBERED_SEGMENTS = 4096
-# A search or two may fail on a hard scene. The operator is told after this much of the pirate's video.
+# Warn only after this much of the pirate's video is unreadable, because a search or two may fail on a hard scene.
 _REPORT_AFTER_SECONDS = 6.0
 NOT_FOUND = {
     Sight.SEARCHING: "it held too little video to search for",
@@ -45,7 +45,7 @@ class Status:
     phase: Phase = "connecting"
     # Why nothing is being read.
     cause: str = ""
-    # Of segments: "read" and "erased".
+    # How many segments were "read", and how many "erased".
     counts: Counter[str] = field(default_factory=Counter)
     # The numbers of the latest segments that were read.
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_SEGMENTS))
@@ -54,7 +54,7 @@ class Status:
 
     @property
     def delay_seconds(self) -> float | None:
-        """It grows while the pirate's stream stands still."""
+        """How far the pirate is behind the origin. It grows while the pirate's stream is stalled."""
         return None if self.published is None else max(time.monotonic() - self.published, 0)
 
     @property
@@ -77,9 +77,10 @@ class Reading:
         self._programme, self._job, self._report, self._say, self._warn = programme, job, report, say, warn
         self._reader = Reader(programme, programme.segment_seconds, is_live=not job.address.startswith("file:"))
         self._relays, self._status = Relays(programme), Status()
-        # Whether each recent segment has been given a symbol, or only an erasure.
+        # For each recently reported segment: True if it had a symbol, and False if it was an erasure.
         self._reported: dict[int, bool] = {}
-        # The pirate's time made to run on through jumps, the stream's own time there, and when reading last worked.
+        # `_time` is the pirate's time with jumps removed, and `_stream_time` is the stream's own timestamp at that
+        # point. `_read_at` is the `_time` at which a symbol was last read.
         self._time = self._stream_time = self._read_at = 0.0
         self._last_problem: str | None = None
         self._last_picture: Planes | None = None
@@ -87,10 +88,13 @@ class Reading:
         self._announced = ""
 
     def pictures(self) -> tuple[Planes | None, Planes | None]:
-        """What the pirate shows now, and the original of that moment, or the newest one. Call it from `show`."""
+        """Return the pirate's current picture and the matching original, or the newest original if none matches.
+
+        Call this only from `show`, which runs on the reading thread.
+        """
         programme, phase = self._programme, self._status.phase
         if phase == "reading" and self._relays.is_relay and (relayed := self._last_relayed):
-            # A relay's frames are not decoded, since they are our own.
+            # A relay's frames are not decoded. They are our own, so show the original twice.
             own = programme.first_picture(relayed.segment, relayed.symbol or 0)
             return own, own
         if phase == "reading" and (pair := self._reader.last_match()):
@@ -152,11 +156,11 @@ class Reading:
             self._publish(self._reader.finish(), "Reading")
             self._stop_reading("refused", problem.message)
         again = "; connecting again" if problem.disconnected else ""
-        # A hostile server could vary the words of its errors without end.
+        # Group warnings by their first words, because a hostile server could vary its error messages endlessly.
         self._warn(f"the pirate's stream: {problem.message}{again}", problem.message[:40])
 
     def _publish(self, detections: list[Detection], state: str) -> None:
-        """Each segment is reported once, except that a symbol may follow an erasure."""
+        """Report each segment once, except that a symbol may follow an erasure."""
         new, status = [], self._status
         for each in detections:
             has_symbol, had_symbol = each.symbol is not None, self._reported.get(each.segment)

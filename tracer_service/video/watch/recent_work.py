@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 
 class RecentWork(Generic[Result]):
     def __init__(self, executor: Executor, most: int) -> None:
-        """It keeps the `most` results that were asked for last."""
+        """Cache the `most` results that were requested most recently."""
         self._executor, self._most, self._lock = executor, most, threading.Lock()
         self._results: OrderedDict[Hashable, Future[Result]] = OrderedDict()
 

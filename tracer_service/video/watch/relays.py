@@ -1,11 +1,11 @@
-"""Reading a pirate who passes on our own coded frames, by their fingerprints and with no decoding."""
+"""Reading a relay: a pirate who passes on our coded frames unchanged. Fingerprints identify them without decoding."""
 
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Size
 from tracer_service.video.watch.messages import Batch
 from tracer_service.video.watch.originals import OriginProgramme
 
-# A frame that is in more than one place, such as a black one, shows that the stream is ours but not which segment.
+# Marks a frame that occurs more than once, such as a black one. It shows that the stream is ours, but gives no symbol.
 _AMBIGUOUS = None
 
 
@@ -19,7 +19,7 @@ class Relays:
         self.is_relay = False
 
     def read(self, batch: Batch) -> list[Detection]:
-        """Afterwards, `is_relay` says whether the batch is our own frames."""
+        """Return the detections for the frames that are recognised, and update `is_relay`."""
         first, is_key_frame = batch.frames[0]
         if is_key_frame and first and first not in self._known:
             self._index_new(batch.size)
@@ -31,7 +31,7 @@ class Relays:
         return [each for each in recognised if each]
 
     def _index_new(self, size: Size) -> None:
-        """Only a rendition of the pirate's own size can be the one that is relayed."""
+        """Index the origin's new segments. Only renditions of the pirate's picture size can be the relayed one."""
         programme = self._programme
         if size not in programme.sizes.values():
             return
@@ -49,7 +49,7 @@ class Relays:
             self._indexed[number, rendition] = self._index(number, rendition)
 
     def _index(self, number: int, rendition: str) -> list[bytes]:
-        """Every key frame, and the first frame in which A and B differ."""
+        """Index a segment's key frames, and the first frame in which A and B differ. Return their fingerprints."""
         a, b = (self._programme.fingerprints(number, rendition, symbol) for symbol in (0, 1))
         added, has_differed = [], False
         for (in_a, is_key_frame), (in_b, _) in zip(a, b, strict=False):

@@ -1,4 +1,4 @@
-"""One of a watcher's sources: reading it for as long as it is assigned, and what to report of it."""
+"""One of a watcher's sources: reading it for as long as it is assigned, and reporting its status."""
 
 import asyncio
 import base64
@@ -43,7 +43,7 @@ class WatchedSource:
         self.task = asyncio.create_task(self._run(detector))
 
     def report(self) -> dict[str, Any]:
-        """Each picture is given once."""
+        """Return the status to send to the service. Each picture is included only once."""
         status, pictures, self._pictures = self._status, self._pictures, {}
         return pictures | {
             "phase": status.phase,
@@ -53,7 +53,7 @@ class WatchedSource:
         }
 
     def drop(self) -> None:
-        """The task ends once it has published what was read."""
+        """Stop reading. The task ends once it has published what was already read."""
         self._dropped.set()
         self._stop.set()
 
@@ -78,7 +78,7 @@ class WatchedSource:
         has_read = False
 
         def report(detections: list[Detection]) -> None:
-            """A feed's first detection uses up one of `max_feeds`, so erasures alone must not start one."""
+            """Publish nothing until a symbol is read, because a feed's first detection uses up one of `max_feeds`."""
             nonlocal has_read
             if has_read := has_read or any(each.symbol is not None for each in detections):
                 publish(detections)

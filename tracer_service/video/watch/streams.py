@@ -40,7 +40,10 @@ class Stream:
         self.is_segmented = False
 
     def containers(self) -> Iterator[InputContainer]:
-        """One for each segment of a playlist, and otherwise just one. A live stream raises when it ends."""
+        """Yield a container for each segment of a playlist, or one for any other stream.
+
+        Raise when a live stream ends.
+        """
         address, self.is_segmented = urlsplit(self._job.address), False
         if address.scheme == "file":
             yield from self._file(Path(unquote(address.path)))
@@ -54,7 +57,7 @@ class Stream:
             if referer := httpx.Headers(self._job.headers).get("Referer"):
                 options["rtmp_pageurl"] = referer
             if self._job.public_only:
-                # The connection goes to the address that was checked, and the server must still hear its name.
+                # Connect to the IP address that was checked, but still send the server its host name.
                 application = address.path.rpartition("/")[0] or address.path
                 options["rtmp_tcurl"] = f"{address.scheme}://{address.netloc.rpartition('@')[2]}{application}"
                 options["verifyhost"] = address.hostname or ""
@@ -64,7 +67,10 @@ class Stream:
             yield from self._until_its_end(opened)
 
     def _checked_address(self) -> str:
-        """For FFmpeg, which would resolve a name again and could get another answer."""
+        """Return the URL for FFmpeg, with the host replaced by its checked IP address if only public ones are allowed.
+
+        FFmpeg would otherwise resolve the name again, and could get a different answer.
+        """
         parts = urlsplit(self._job.address)
         if not self._job.public_only:
             return self._job.address
@@ -98,7 +104,7 @@ class Stream:
                 yield from self._until_its_end(media.opened(_as_file(chain([start[offset:]], chunks))))
                 return
             else:
-                # An MP4 file may have its index at the end.
+                # Download the whole file first, because an MP4 file may have its index at the end.
                 with tempfile.TemporaryFile() as file:
                     file.writelines(self._fetcher.limited(whole, MOST_RECORDING_BYTES, RECORDING_SECONDS))
                     file.seek(0)
@@ -136,7 +142,7 @@ def _as_file(chunks: Iterator[bytes]) -> IO[bytes]:
 
 
 class _Body(io.RawIOBase):
-    """Chunks as a file that can only be read forward."""
+    """Presents an iterator of chunks as a file that cannot seek."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks, self._rest = chunks, memoryview(b"")

@@ -13,13 +13,14 @@ from dataclasses import replace
 from tracer_service.processes.child import Child
 from tracer_service.video.watch.messages import Alive, Batch, Channel, End, Job, Picture, Problem
 
-# Longer than any wait for the network, after which the decoder would report by itself.
+# Longer than any network timeout, so that the decoder reports a slow server itself before it is taken to have hung.
 HUNG_SECONDS = 25.0
 _MOST_RESTARTS_IN_ONE_PLACE = 3
 _TUNING = {
     # Idle BLAS threads would spin on every core.
     "OPENBLAS_NUM_THREADS": "1",
-    # By default glibc gives each picture's memory back to the kernel, which has to page it in again for the next.
+    # By default, glibc returns each picture's memory to the kernel, which then has to page it in again for the next
+    # one.
     "MALLOC_MMAP_THRESHOLD_": str(16 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(32 << 20),
 }
@@ -32,7 +33,7 @@ class Supervisor:
         self._process: Child | None = None
 
     def messages(self) -> Generator[Alive | Picture | Problem | End, None, None]:
-        """Until the stream ends, or `stop` is set."""
+        """Yield the decoder's messages until the stream ends or `stop` is set."""
         threading.Thread(target=self._kill_when_stopped, daemon=True).start()
         stuck = 0
         while not self._stop.is_set():
@@ -53,7 +54,7 @@ class Supervisor:
     def _run_once(self) -> Iterator[Alive | Picture | Problem | End]:
         ours, theirs = socket.socketpair()
         ours.settimeout(HUNG_SECONDS)
-        # It handles hostile input, so it gets none of the service's secrets.
+        # The decoder handles hostile input, so it gets none of the service's secrets.
         variables = {name: value for name, value in os.environ.items() if not name.startswith("TRACER_")}
         command = [sys.executable, "-P", "-m", "tracer_service.video.watch.decoder", str(theirs.fileno())]
         with tempfile.TemporaryFile() as output, closing(Channel(ours)) as channel:
@@ -93,7 +94,7 @@ class Supervisor:
                 return
 
     def _kill_when_stopped(self) -> None:
-        """The decoder may be waiting for the network, and Ctrl-C should not."""
+        """Kill the decoder once `stop` is set, so that Ctrl-C does not have to wait for a network timeout."""
         self._stop.wait()
         if self._process:
             self._process.kill()

@@ -29,7 +29,7 @@ _BROKER_PATIENCE_SECONDS = 5.0
 class Settings:
     origin: str
     most_sources: int
-    # For each event's decoded originals.
+    # The size of each event's cache of decoded originals.
     cache_bytes: int
     allow_private: bool = False
     keys: list[bytes] = field(default_factory=list)
@@ -45,7 +45,7 @@ class Watcher:
     ) -> None:
         self._settings, self._client, self._broker, self._say, self._warn = settings, client, broker, say, Warner(say)
         self.name = f"{re.sub(r'[^A-Za-z0-9-]', '-', socket.gethostname())[:60]}-{secrets.token_hex(3)}"
-        # By event. A programme is opened in the background, since an origin can be slow to answer.
+        # The programmes by event. Each is opened in the background, because an origin can be slow to answer.
         self._programmes: dict[str, OriginProgramme] = {}
         self._opening: dict[str, asyncio.Task[None]] = {}
         self._detectors: dict[str, Detector] = {}
@@ -56,7 +56,10 @@ class Watcher:
         self.reports: list[Json] = []
 
     async def run(self, stop: threading.Event) -> None:
-        """Until `stop` is set. While the service is away, it goes on with the sources that it has."""
+        """Run until `stop` is set.
+
+        While the service is unreachable, keep reading the sources that are already assigned.
+        """
         cv2.setNumThreads(1)
         # Each source has a thread, and one that was dropped may still be ending.
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * self._settings.most_sources + 16))
@@ -122,7 +125,7 @@ class Watcher:
                 )
 
     async def _detector(self, event: str) -> Detector:
-        """It connects when it first has something to publish."""
+        """Return the event's Detector. It connects to the broker when it first has something to publish."""
         if event not in self._detectors:
             self._detectors[event] = Detector(await self._broker(), event, _BROKER_PATIENCE_SECONDS)
             self._stack.push_async_exit(self._detectors[event])
