@@ -1,6 +1,6 @@
 // The edge's copy of an event's revocation list, in version 2: the folder `<event>.revocations`, with these files.
 //   000 to fff  The revoked ids that start with these three digits, sorted and joined. A missing file has none.
-//   status      JSON. `cursor` says how far the copy has got, and `asked` when the tracer was last asked; NO_STATUS has the rest.
+//   status      JSON. `cursor` says how far the copy has got, and `asked` when the service was last asked; NO_STATUS has the rest.
 // A request reads two small files and a change rewrites one, however long the list is.
 import earlierList from 'revocations_v1.js';
 import problems from 'problems.js';

@@ -121,7 +121,7 @@ groups:
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerBrokerSessionLost"})
         labels: { severity: critical }
         annotations:
-          summary: "The broker has lost the tracer's session, and any detections that were queued in it."
+          summary: "The broker has lost the service's session, and any detections that were queued in it."
       - alert: TracerDetectionsRejected
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerDetectionsRejected"})
         labels: { severity: warning }

@@ -48,7 +48,7 @@ class AdaptedEdge(Process):
         require_nginx()
         port, (token, mac, pattern) = free_port(), (tracer.settings[name] for name in _SECRETS)
         issuers = [TokenIssuer("1", 1, bytes.fromhex(pattern), bytes.fromhex(mac), None), *more_keys]
-        service = Server.parse(tracer.url, "the tracer's address")
+        service = Server.parse(tracer.url, "the service's address")
         written = files.write(
             files.EdgeSettings(origin, HOST, port, service, token, issuers, workers=workers, cdns=tuple(cdns)),
             directory,

@@ -52,7 +52,7 @@ def test_the_planner_answers_in_json_and_warns_of_a_conditional_bound():
         (["verify", "missing.json"], "missing.json: No such file"),
         (["verify", __file__], "not valid JSON"),
         (["events", "list"], "no API token"),
-        (["events", "list", "--token", "t", "--url", "127.0.0.1:1"], "cannot reach the tracer at http://127.0.0.1:1"),
+        (["events", "list", "--token", "t", "--url", "127.0.0.1:1"], "cannot reach the service at http://127.0.0.1:1"),
         (["events", "list", "--token", "t", "--url", "http://a:b[S3cret]#@127.0.0.1:1"], "at http://127.0.0.1:1:"),
     ],
 )

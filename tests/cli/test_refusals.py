@@ -1,4 +1,4 @@
-"""`tracer detect` fails, and says why, when the tracer does not take what it sent."""
+"""`tracer detect` fails, and says why, when the service does not take what it sent."""
 
 import re
 

@@ -143,7 +143,7 @@ def restart_broker(running, chance, match):
     time.sleep(chance.uniform(0, 1))
     running.broker.start()
     # Mosquitto drops what comes for a restored session if it is reloaded before that client is back.
-    wait_for(lambda: all(replica.status("/readyz") == 200 for replica in running.replicas), "the tracer to be back")
+    wait_for(lambda: all(replica.status("/readyz") == 200 for replica in running.replicas), "the service to be back")
 
 
 def freeze_broker(running, chance, match):

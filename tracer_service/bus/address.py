@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from tracer_service.network import urls
 
-# The user name by which the embedded broker recognises the tracer.
+# The user name by which the embedded broker recognises the service.
 EMBEDDED_USER = "tracer-embedded"
 
 

@@ -94,7 +94,7 @@ def edge(
         Server.parse(origin, "--origin") if "://" in origin else Path(origin),
         host,
         port,
-        Server.parse(url, "the tracer's address"),
+        Server.parse(url, "the service's address"),
         reveal(config.edge_token),
         [*filter(None, [config.token_issuer()]), *map(_other_issuer, other_keys or ())],
         unmarked,
@@ -111,7 +111,7 @@ def edge(
     if not os.geteuid():
         note("warning: nginx's workers will run as root; outside a container, run the edge under its own account")
     if write and not reporter_port:
-        note("warning: without --reporter-port, the tracer neither sees this edge nor notices its shared links")
+        note("warning: without --reporter-port, the service neither sees this edge nor notices its shared links")
         return _say_how_to_start(files.write(settings, write))
     if not write:
         nginx.executable()
@@ -178,6 +178,6 @@ def _check_edge_token(url: str, token: str) -> None:
         asyncio.run(ask())
     except ApiError as error:
         if error.status in (401, 403):
-            raise ValueError(f"the tracer at {url} refuses TRACER_EDGE_TOKEN") from None
+            raise ValueError(f"the service at {url} refuses TRACER_EDGE_TOKEN") from None
         if error.status != 404:
-            note(f"warning: no disconnect takes effect until the tracer answers: {error}")
+            note(f"warning: no disconnect takes effect until the service answers: {error}")

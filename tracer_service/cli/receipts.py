@@ -70,10 +70,10 @@ class Receipts:
             feed, cause = next(iter(self.refused.items()))
             more = f" and {len(self.refused) - 1:,} more" * (len(self.refused) > 1)
             rest = "; no other feed was refused" * (len(self.refused) < len(self._expected))
-            raise ValueError(f"the tracer refused detections of feed {feed}{more}: {cause}{rest}")
+            raise ValueError(f"the service refused detections of feed {feed}{more}: {cause}{rest}")
         if waiting and self._client:
             raise TimeoutError(
-                f"the broker has the detections, but the tracer has not stored them after {_TIMEOUT_SECONDS:.0f} s; "
+                f"the broker has the detections, but the service has not stored them after {_TIMEOUT_SECONDS:.0f} s; "
                 "check that it is ready and uses this broker. Sending them again under the same feed names is harmless"
             )
 

@@ -25,5 +25,7 @@ def trouble(signal: Signal | None, corrects: bool) -> str | None:
     if not signal or not fault(signal):
         return None
     if corrects:
-        return f"is read out of step ({fault(signal)}). The tracer corrects that; you should still repair the detector."
+        return (
+            f"is read out of step ({fault(signal)}). The service corrects that; you should still repair the detector."
+        )
     return f"is read out of step ({fault(signal)}). Nobody can be caught until the detector is repaired."

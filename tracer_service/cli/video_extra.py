@@ -15,7 +15,7 @@ def is_installed() -> bool:
 def require() -> None:
     if not is_installed():
         raise ValueError(
-            "this command needs the video libraries; in the tracer's checkout, run: pip install '.[video]'"
+            "this command needs the video libraries; in your checkout of tracer, run: pip install '.[video]'"
         )
 
 

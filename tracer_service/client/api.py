@@ -57,7 +57,7 @@ class Client:
         if not token.isascii() or not token.isprintable():
             raise ValueError("an API token is printable ASCII")
         # Remove any user name and password from the address, because httpx would send them instead of the token.
-        address = urls.split(url if "://" in url else f"http://{url}", "the tracer's address").parts.geturl()
+        address = urls.split(url if "://" in url else f"http://{url}", "the service's address").parts.geturl()
         try:
             self._url = httpx.URL(address)
         except httpx.InvalidURL as error:
@@ -416,14 +416,16 @@ class Client:
         try:
             return dict(reply.json()) if reply.content else {}
         except (ValueError, TypeError):
-            raise ApiError(reply.status_code, f"{self._url} does not answer like a tracer; check the address") from None
+            raise ApiError(
+                reply.status_code, f"{self._url} does not answer like `tracer serve`; check the address"
+            ) from None
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
             yield
         except proxies.FAILURES as error:
-            raise ApiError(None, f"cannot reach the tracer at {self._url}: {_cause(error)}") from None
+            raise ApiError(None, f"cannot reach the service at {self._url}: {_cause(error)}") from None
 
 
 def _cause(failure: BaseException) -> str:
@@ -439,13 +441,15 @@ def _cause(failure: BaseException) -> str:
 def _refusal(reply: httpx.Response) -> ApiError:
     status, place = reply.status_code, reply.url.netloc.decode()
     if status == 401:
-        return ApiError(status, f"the tracer at {place} does not accept this API token")
+        return ApiError(status, f"the service at {place} does not accept this API token")
     with suppress(ValueError, KeyError, TypeError):
         # If the detail is only the standard phrase, such as "Not Found", the request matched none of our routes.
         if (detail := str(reply.json()["detail"])) != reply.reason_phrase:
             return ApiError(status, detail)
     if status >= 500:
-        return ApiError(status, f"the tracer at {place}, or a proxy in front of it, has failed ({status}); see its log")
+        return ApiError(
+            status, f"the service at {place}, or a proxy in front of it, has failed ({status}); see its log"
+        )
     return ApiError(
         status, f"{place} does not know this request ({status}); check the address, and the service's version"
     )

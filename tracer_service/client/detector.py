@@ -26,7 +26,7 @@ class Detector:
     """Use as `async with Detector("mqtt://host", event) as detector`.
 
     A call returns once the broker has the message. If the connection drops, it is sent again for up to
-    `patience` seconds, which is safe: the tracer counts a segment once. A message that the broker's ACL
+    `patience` seconds, which is safe: the service counts a segment once. A message that the broker's ACL
     denies raises at once.
     """
 
@@ -62,7 +62,7 @@ class Detector:
         ended: bool = False,
         anchor: str | None = None,
     ) -> None:
-        """Tell the tracer the newest segment that the edge can serve.
+        """Tell the service the newest segment that the edge can serve.
 
         `unmarked` says that all viewers get the same variant, and `cause` why. `ended` says that the stream is over.
         `anchor` identifies the segment to a standby origin.

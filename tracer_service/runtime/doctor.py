@@ -85,15 +85,15 @@ async def _examine_acl(address: BrokerAddress, diagnosis: Diagnosis) -> None:
             allowed = await probes.may_read(connection, *probe)
         if allowed is None:
             probed = f"{topics.ROOT}/{topics.PROBE_EVENT}/#"
-            diagnosis.notes.append(f"cannot tell whether the tracer may read {wanted}; let it publish on {probed}")
+            diagnosis.notes.append(f"cannot tell whether the service may read {wanted}; let it publish on {probed}")
         elif not allowed:
-            diagnosis.problems.append(f"the broker's ACL does not let the tracer read {wanted}")
+            diagnosis.problems.append(f"the broker's ACL does not let the service read {wanted}")
     denied = await probes.denied_notices(address)
     if denied is None:
         diagnosis.notes.append(
-            "cannot tell whether this broker lets the tracer publish notices; see docs/durability.md"
+            "cannot tell whether this broker lets the service publish notices; see docs/durability.md"
         )
     for kind in denied or ():
         # ACLs from older releases have no rule for reissues. That is harmless in a deployment that never reissues.
         findings = diagnosis.notes if kind == "reissue" else diagnosis.problems
-        findings.append(f"the broker's ACL does not let the tracer publish on {topics.notice('+', kind)}")
+        findings.append(f"the broker's ACL does not let the service publish on {topics.notice('+', kind)}")

@@ -101,7 +101,7 @@ class Service:
         elif self.context.db.replicas_lag:
             found["redis"] = "fewer Redis replicas confirm writes than TRACER_WAIT_REPLICAS asks for"
         if not self.context.publisher.connected:
-            found["mqtt"] = "the broker is unreachable or refuses the tracer"
+            found["mqtt"] = "the broker is unreachable or refuses the service"
         elif refusal := self._senders[self.context.publisher.name].refusal:
             found["mqtt"] = refusal
         elsewhere = ingest.LEASE not in self._leases and any(other.ingesting for other in self._others)

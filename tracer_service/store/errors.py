@@ -26,7 +26,7 @@ class WrongKey(StoreRefused):
 
 
 class Damaged(Exception):
-    """Stored data is not what the tracer wrote. Trying again will not help."""
+    """Stored data is not what the service wrote. Trying again will not help."""
 
 
 class Fenced(Exception):

@@ -61,7 +61,7 @@ def edge_in(tmp_path, live):
 
 
 def fetched(tmp_path):
-    """The size of each reply from the tracer since the last call."""
+    """The size of each reply from the service since the last call."""
     sizes = list(map(int, (log := tmp_path / "fetches.log").read_text().split()))
     log.write_text("")
     return sizes

@@ -134,7 +134,7 @@ async def test_a_publisher_is_answered_only_once_the_tracer_has_stored_its_messa
         async with Live.open(replica, broker) as live, aiomqtt.Client(HOST, BrokerAddress.parse(broker).port) as client:
             await live.create()
             with replica.paused():
-                await client.publish("elsewhere", b"not for the tracer", qos)
+                await client.publish("elsewhere", b"not for the service", qos)
                 payload = encode_detections([Detection(0, 1)])
                 publishing = asyncio.create_task(client.publish(topics.detections("match", "tv"), payload, qos))
                 assert not (await asyncio.wait([publishing], timeout=0.5))[0]

@@ -1,4 +1,4 @@
-"""A broker that denies the tracer must not look like one that works."""
+"""A broker that denies the service must not look like one that works."""
 
 import asyncio
 import json

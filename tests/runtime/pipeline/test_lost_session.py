@@ -1,4 +1,4 @@
-"""A broker that has forgotten the tracer's session acknowledged detections that the tracer will never see."""
+"""A broker that has forgotten the service's session acknowledged detections that the service will never see."""
 
 import asyncio
 
@@ -30,7 +30,7 @@ async def test_a_lost_session_is_reported_and_a_first_or_a_resumed_one_is_not(tm
 
             await asyncio.to_thread(restart_broker, running, forget=True)
             assert replica.metric("tracer_rejected_total", reason="lost_session") == 1
-            assert "the broker has lost the tracer's session" in replica.log.read_text()
+            assert "the broker has lost the service's session" in replica.log.read_text()
 
             async def needs():
                 return (await live.http.get(live.path("/overview"))).json()["needs"]

@@ -25,7 +25,7 @@ async def test_a_misaligned_feed_convicts_and_says_so_everywhere(live, tmp_path)
 
     listed = live.cli("events", "feeds", live.event)
     assert "locked (offset -3, A and B swapped)" in listed.stdout
-    assert "feed tv is read out of step" in listed.stderr and "The tracer corrects that" in listed.stderr
+    assert "feed tv is read out of step" in listed.stderr and "The service corrects that" in listed.stderr
     replayed = live.cli_json("replay", live.event)["feeds"]["tv"]
     assert (replayed["agrees_with_record"], replayed["signal"]) == (True, feed["signal"])
 

@@ -30,7 +30,7 @@ async def test_detections_reach_the_tracer_and_a_refusal_is_an_error(live, match
     assert (result.returncode, "15 segments read" in result.stderr) == (0, True), result.stderr
     assert (await live.traced(15))["scored"] == 15
     refused = live.cli("watch", live.event, "second", match.served, "--origin", tmp_path, "--once")
-    assert (refused.returncode, "the tracer refused detections of feed second" in refused.stderr) == (1, True)
+    assert (refused.returncode, "the service refused detections of feed second" in refused.stderr) == (1, True)
     shutil.copytree(match.recording.origin / "match", tmp_path / "old" / live.event)
     stale = live.cli("watch", live.event, "tv", match.served, "--origin", tmp_path / "old", "--once")
     assert (stale.returncode, "an earlier event of this name" in stale.stderr) == (1, True)

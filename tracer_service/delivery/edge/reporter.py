@@ -135,7 +135,7 @@ class Reporter:
             self._warn_once("counts of networks are too low at this load; see the limits in docs/sharing.md")
         if self._counter.sees_one_network():
             self._warn_once("all viewers come from one network, so no shared link is noticed; give --trusted-proxy")
-        failure = "the tracer gets no report from this edge, and so notices no shared link"
+        failure = "the service gets no report from this edge, and so notices no shared link"
         try:
             async with asyncio.timeout(timeout):
                 self._counter.want((await service.report_edge(self._name, report))["wanted"])

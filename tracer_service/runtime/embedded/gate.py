@@ -1,13 +1,13 @@
 """An MQTT 3.1.1 proxy in front of the embedded broker, which makes its acknowledgements safe to rely on.
 
 rumqttd keeps its queue in memory, and acknowledges a message even if nobody is subscribed. So the gate adds two rules
-for the topics that the tracer reads:
+for the topics that the service reads:
 
-1. A message goes on to the broker only after the tracer has subscribed.
-2. Its publisher gets the acknowledgement only after the tracer has acknowledged the message, which it does after
+1. A message goes on to the broker only after the service has subscribed.
+2. Its publisher gets the acknowledgement only after the service has acknowledged the message, which it does after
    storing it. Whatever a crash loses is therefore unacknowledged, and the publisher sends it again.
 
-The gate recognises the tracer's copy of a message by its topic and payload. It passes QoS 2 on as QoS 1, because
+The gate recognises the service's copy of a message by its topic and payload. It passes QoS 2 on as QoS 1, because
 rumqttd would deliver a QoS 2 message only after the publisher had been told to forget it.
 """
 
@@ -172,7 +172,7 @@ class _Link:
                 continue
             if self._is_tracer and packet.type == _SUBACK:
                 self._gate.tracer_subscribed.set()
-            # The tracer ignores a retained message that is replayed to it.
+            # The service ignores a retained message that is replayed to it.
             elif self._is_tracer and packet.type == _PUBLISH and packet.qos and not packet.first & _RETAIN:
                 message = _Publish.parse(packet.body)
                 self._in_flight[message.packet_id] = message.digest

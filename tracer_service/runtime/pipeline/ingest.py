@@ -37,7 +37,7 @@ log = structlog.get_logger(__name__)
 LEASE = keys.duty_lease("ingest")
 _LISTED_PER_REPORT = 100
 _LOST_SESSION = (
-    "the broker has lost the tracer's session, and with it any detections that it took while the tracer was away; "
+    "the broker has lost the service's session, and with it any detections that it took while the service was down; "
     "send all recent detections again, under the same feed names"
 )
 # When there are many feeds, pause after a small batch of messages. The next batch is then larger, and shares the fixed

@@ -12,7 +12,7 @@ log = structlog.get_logger(__name__)
 _EVERY_SECONDS = 3.0
 # Probe less often if the result is unclear. That usually means the probe is denied, which fills the broker's log.
 _WHEN_UNSURE_SECONDS = 60.0
-CAUSE = "the broker's ACL does not let the tracer read tracer/v1/+/detections/#"
+CAUSE = "the broker's ACL does not let the service read tracer/v1/+/detections/#"
 
 
 class ReadCheck:

@@ -15,7 +15,7 @@ def of_service(edges: Mapping[str, Edge]) -> Iterator[Need]:
     if down := [name for name, edge in edges.items() if edge.state == "down"]:
         text = f"{counted(len(down), 'edge has', 'edges have')} stopped reporting: {_listed(down)}."
         advice = (
-            "Check the machine and its route to the tracer. If it is gone for good, run `tracer edges forget NAME`."
+            "Check the machine and its route to the service. If it is gone for good, run `tracer edges forget NAME`."
         )
         yield Need(Condition.EDGE_DOWN, text, advice, subjects=[{"edge": name} for name in down])
 

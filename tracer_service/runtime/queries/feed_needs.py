@@ -38,7 +38,7 @@ def of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
             "is",
             "are",
             "out of step",
-            "The tracer corrects that; you should still repair the detector."
+            "The service corrects that; you should still repair the detector."
             if corrects
             else "Nobody is caught until the detector is repaired.",
         ),

@@ -84,9 +84,7 @@ class Search:
             yield placement
 
     def _refined(self, pictures: Sequence[PiratePicture], placement: Image) -> tuple[Image, float]:
-        """Improve a placement by alternately matching frames and refitting, since the first pair may show different
-        moments.
-        """
+        """Alternately match frames and refit the placement, because the first pair may show different moments."""
         size, quality = self._programme.size, 0.0
         for _ in range(2):
             pairs = []

@@ -1,6 +1,6 @@
-"""The process that fetches and decodes a pirate's stream. It is separate, so that hostile video can crash or hang only
-it.
+"""The process that fetches and decodes a pirate's stream.
 
+It is separate from the watcher, so that hostile video can crash or hang only this process.
 Run as `python -m tracer_service.video.watch.decoder DESCRIPTOR`. It ends when the watcher closes that socket.
 """
 
@@ -25,8 +25,7 @@ from tracer_service.video.watch.messages import Batch, End, Job, Parent, Picture
 from tracer_service.video.watch.streams import Stream
 
 MOST_MEMORY_BYTES = 4 << 30
-# The largest picture that is sent to the watcher. It exceeds the working size, in case the programme has a border round
-# it.
+# The largest picture sent to the watcher. It exceeds the working size, in case the programme is inside a border.
 _MOST_SENT_PIXELS = 640 * 360
 _BATCH_FRAMES = 12
 _RETRY_SECONDS = (0.5, 1.0, 2.0, 5.0)

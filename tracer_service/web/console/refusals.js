@@ -1,4 +1,4 @@
-// The tab of refusals: notices that a destination refuses, and messages that the tracer has refused.
+// The tab of refusals: notices that a destination refuses, and messages that the service has refused.
 import { refreshNow } from './address.js';
 import { button, card, html, name, notice, quiet, reporting, table, tag, toast } from './dom.js';
 import { clock, count, plural } from './format.js';

@@ -48,7 +48,7 @@ export async function followUser(view) {
 
 function notEnrolled(view, account) {
   const problem = (text) => html('p', { class: 'problem' }, text);
-  if (/^\(forgotten user of row \d+\)$/.test(account.user)) return problem('A restore or a loss of data made the tracer forget whose row this is, so nobody can be disconnected for it.');
+  if (/^\(forgotten user of row \d+\)$/.test(account.user)) return problem('A restore or a loss of data made the service forget whose row this is, so nobody can be disconnected for it.');
   if (!account.ban && !account.events.length) return problem('This id is not enrolled. Ids are exact: case and spaces count.');
   return html('div', { class: 'actions' }, tag('not enrolled in this event'), banButton(view, account));
 }
