@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, get_args
 import typer
 
 from tracer_service.cli.output import note
+from tracer_service.source_phase import Phase
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -79,8 +80,6 @@ def of_origin(event: str, outcomes: dict[str, int]) -> Iterator["Metric"]:
 
 def of_watcher(watcher: "Watcher", capacity: int) -> Iterator["Metric"]:
     from prometheus_client.core import GaugeMetricFamily
-
-    from tracer_service.video.watch.reading import Phase
 
     reports = watcher.reports
     counts = Counter(report["phase"] for report in reports)

@@ -9,11 +9,12 @@ from tracer_service.runtime.queries.conditions import Condition, Need
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.queries.phrases import counted
 from tracer_service.runtime.replica.inventory import InventoryItem
+from tracer_service.source_phase import Phase
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import seconds_of
 from tracer_service.store.sources import directory, reports, watchers
 from tracer_service.store.sources.directory import Source
-from tracer_service.store.sources.reports import Phase, Report
+from tracer_service.store.sources.reports import Report
 
 SourceState = Literal[Phase, "unwatched", "cut-off", "gone-dark", "stopped"]
 # A player holds about this much video that it fetched before its account was disconnected.

@@ -3,12 +3,11 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Literal
 
+from tracer_service.source_phase import Phase
 from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.event import Event
 
-Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-mark", "reading"]
 _SAVE = """
 if redis.call('HEXISTS', KEYS[1], ARGV[1]) == 0 then return end
 redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])

@@ -6,8 +6,8 @@ from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Literal
 
+from tracer_service.source_phase import Phase
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Planes
 from tracer_service.video.picture.programme import PiratePicture
@@ -18,7 +18,6 @@ from tracer_service.video.watch.originals import OriginProgramme
 from tracer_service.video.watch.relays import Relays
 from tracer_service.video.watch.supervisor import Supervisor
 
-Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-mark", "reading"]
 _LOST: dict[Sight, Phase] = {Sight.NO_PROGRAMME: "not-our-programme", Sight.NO_MARK: "no-mark"}
 _RECENT_SEGMENTS = 30
 # A timestamp that goes back, or forward by more than this, means that the stream's clock was reset.

@@ -9,10 +9,11 @@ from pydantic import BaseModel, Field
 
 from tracer_service.runtime.queries import source_table
 from tracer_service.runtime.replica.context import Context
+from tracer_service.source_phase import Phase
 from tracer_service.store.event import Event
 from tracer_service.store.sources import directory, reports, watchers
 from tracer_service.store.sources.directory import MOST_SOURCES, Source
-from tracer_service.store.sources.reports import Phase, Picture, Report
+from tracer_service.store.sources.reports import Picture, Report
 from tracer_service.store.sources.watchers import Watcher
 from tracer_service.web.callers import Role
 from tracer_service.web.dependencies import TheContext, allow
