@@ -104,7 +104,8 @@ class Origin:
         try:
             reply = self._http.get(quote(path), headers={"Cache-Control": "no-cache"})
         except proxies.FAILURES as error:
-            raise ConnectionError(f"the origin at {self.name} cannot be reached: {error or 'no answer'}") from None
+            cause = str(error) or "no answer"
+            raise ConnectionError(f"the origin at {self.name} cannot be reached: {cause}") from None
         if reply.status_code in (403, 404, 410):
             return None
         if not reply.is_success:

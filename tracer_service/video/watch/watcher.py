@@ -73,7 +73,8 @@ class Watcher:
                     except (ApiError, TimeoutError) as error:
                         if isinstance(error, ApiError) and not error.temporary and not has_checked_in:
                             raise
-                        self._warn(f"no new sources are taken: {error or 'the service does not answer'}", "service")
+                        cause = str(error) or "the service does not answer"
+                        self._warn(f"no new sources are taken: {cause}", "service")
                     await asyncio.sleep(_CHECK_IN_SECONDS)
             finally:
                 for key in list(self._sources):
