@@ -50,7 +50,7 @@ function statusIn(r, event, folder, firstLineOnly) {
         const status = JSON.parse(lineEnd < 0 ? stored.toString() : `${stored.toString('utf8', 0, lineEnd)}}`);
         if (status.version === NO_STATUS.version) return status;
     } catch (missingOrDamaged) {
-        // The next refresh copies the whole list.
+        // Fall back to an empty status, so that the next refresh copies the whole list.
     }
     return Object.assign({}, NO_STATUS, earlierList.summary(r, event));
 }

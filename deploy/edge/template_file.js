@@ -1,6 +1,7 @@
 // The file format of a playlist template, version 1. Every playlist request reads one, so it is laid out to need no
 // parsing.
-// First come doubles: the ten in `load`, and then the segments, the offsets and the levels. The tags and the text follow.
+// It starts with doubles: ten header fields (see `load`), the segments, the offsets and the levels. The tags and the
+// text follow.
 import fs from 'fs';
 import addresses from 'cdn_addresses.js';
 

@@ -76,7 +76,7 @@ def study(
 
 
 def _parse_scheme(text: str) -> dict[str, Any]:
-    """NAME[:OPTION=VALUE]..."""
+    """Parse a --scheme value, NAME[:OPTION=VALUE]..., into event settings."""
     name, *options = text.split(":")
     chosen: dict[str, Any] = {"scheme": name}
     for option in options:

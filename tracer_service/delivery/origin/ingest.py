@@ -142,7 +142,7 @@ class _Handler(BaseHTTPRequestHandler):
         return super().handle_expect_100()
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Refusals are reported through `warn`, and a line for each request would bury them."""
+        """Log nothing. Refusals are reported through `warn`, and a line for each request would hide them."""
 
     def _checked(self) -> Path:
         scheme, _, credentials = self.headers.get("Authorization", "").partition(" ")

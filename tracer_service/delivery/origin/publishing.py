@@ -25,7 +25,7 @@ class Publisher:
         self._uses: Counter[str] = Counter()
         self._marked: set[str] = set()
         self._unused: set[str] = set()
-        # Video segments since this process started. A dropped one is a gap in the playlist.
+        # Counts of video segments since this process started. A dropped one is a gap in the playlist.
         self.outcomes = {"marked": 0, "unmarked": 0, "dropped": 0}
         for track in state.tracks.values():
             self._count(track.entries)

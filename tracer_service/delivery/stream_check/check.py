@@ -153,7 +153,7 @@ class StreamCheck:
 def _both_addresses(mine: Listing, theirs: Listing | None) -> dict[int, tuple[Address, Address]]:
     """Map the ordinals of recent segments to each account's address. With a CDN, each viewer has their own playlist."""
     recent = {piece.ordinal: piece.address for piece in mine.segments[-256:]}
-    # A list with no numbers is a DASH manifest, which is the same for everybody.
+    # A listing without segment numbers is a DASH manifest, which is the same for everybody.
     other = {piece.ordinal: piece.address for piece in theirs.segments} if theirs and mine.numbered else recent
     return {ordinal: (address, other[ordinal]) for ordinal, address in recent.items() if ordinal in other}
 

@@ -139,7 +139,7 @@ def _batches(container: InputContainer) -> Iterator[list[av.Packet[Any]]]:
 
 def main() -> None:
     cv2.setNumThreads(1)
-    # macOS does not allow this limit.
+    # Ignore a failure, because macOS does not allow this limit.
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_DATA, (MOST_MEMORY_BYTES, MOST_MEMORY_BYTES))
     parent = Parent(socket.socket(fileno=int(sys.argv[1])))

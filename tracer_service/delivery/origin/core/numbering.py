@@ -87,7 +87,8 @@ def _names_are_new(state: State, offers: list[Offer]) -> bool:
 
     def is_new(offer: Offer) -> bool:
         highest, first = state.tracks[offer.track_id].highest_names.get("segment"), offer.pieces[0]
-        # An init segment or a key usually keeps its name, and a part or a byte range is named in another way.
+        # Only plain segments qualify. Init segments and keys usually reuse their names, and the names of parts and
+        # byte ranges cannot be compared with those of segments.
         is_plain = not (first.init or first.keys or first.address.span) and first.part is None
         return bool(highest and is_plain and is_later(_file(offer, first)[0], highest))
 

@@ -17,7 +17,7 @@ from tracer_service.delivery.origin.core.offers import Offer
 from tracer_service.delivery.origin.core.state import Run, Seen, Track
 
 CONFIRM_SECONDS = 0.5
-# One rewritten file is not a restart, so up to this many are compared.
+# Compare up to this many segments, because a single rewritten file does not mean a restart.
 _COMPARED = 3
 # A manifest may skip _SKIP more segments than the elapsed time explains, and still continue the run. If the origin has
 # only just started, the elapsed time is unknown and the limit is _SKIP_UNWATCHED.

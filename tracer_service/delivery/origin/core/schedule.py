@@ -49,7 +49,7 @@ class Schedule:
 
     @property
     def is_waiting(self) -> bool:
-        """Whether time alone may change a decision soon."""
+        """Whether a timeout is running, so that `step` must be called again even if no manifest changes."""
         pending = any(pairing.listed_since for pairing in self._pairings.values())
         return pending or not self.current or any(progress.is_contradicted for progress in self._progress.values())
 
