@@ -2,8 +2,10 @@
 
 import asyncio
 import os
+import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -25,7 +27,8 @@ async def _side_by_side(edges: Sequence[AdaptedEdge | Edge], requests: Requests)
     for edge in edges:
         for process in psutil.Process(edge.child.pid).children(recursive=True):
             process.cpu_affinity([min(os.sched_getaffinity(0))])
-    runs = await asyncio.gather(*(asyncio.to_thread(run_wrk, edge, requests, edge.directory) for edge in edges))
+    pairs = [(edge, Path(tempfile.mkdtemp(dir=edge.directory))) for edge in edges]
+    runs = await asyncio.gather(*(asyncio.to_thread(run_wrk, edge, requests, each) for edge, each in pairs))
     return [cost for _, cost in runs]
 
 
