@@ -58,6 +58,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "No edge is running for {{ $labels.event }}."
+      - alert: TracerEdgeHasWrongKeys
+        expr: max by (event, edge) (tracer_condition{condition="TracerEdgeHasWrongKeys"})
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "Edge {{ $labels.edge }} refuses the tokens that the service issues."
       - alert: TracerEdgeDown
         expr: max by (event, edge) (tracer_condition{condition="TracerEdgeDown"})
         for: 15s

@@ -83,7 +83,8 @@ def edge(
     from tracer_service.runtime.replica.config import Config, reveal, split_listen
 
     url = url or (directory.addresses(embedded)["url"] if embedded else DEFAULT_URL)
-    config = Config.load(listen=listen, **_secrets_in(embedded, "edge_token", *_KEYS))
+    # As in `tracer serve`, an embedded folder supplies only the secrets that are not set otherwise.
+    config = Config.load(listen=listen, **_secrets_in(embedded, *_unset("edge_token", *_KEYS)))
     config.require("edge_token", "token_pattern_key")
     host, port = split_listen(listen)
     if not port:
@@ -146,6 +147,12 @@ def _network_key(file: Path) -> bytes:
     if len(key := file.read_bytes().strip()) < 32:
         raise ValueError(f"{file} must hold at least 32 characters; make it with `openssl rand -hex 32`")
     return key
+
+
+def _unset(*names: str) -> list[str]:
+    from tracer_service.runtime.replica.config import variable
+
+    return [name for name in names if not any(os.environ.get(variable(name) + ending) for ending in ("", "_FILE"))]
 
 
 def _secrets_in(folder: Path | None, *names: str) -> dict[str, str]:

@@ -106,6 +106,13 @@ class TokenIssuer:
         token = self._sign(_cbor(claims)) if signed else self._authenticate(_cbor(claims))
         return base64.urlsafe_b64encode(token).rstrip(b"=").decode()
 
+    @cached_property
+    def fingerprints(self) -> set[str]:
+        """One for each algorithm that has a key. An edge that shares one with the service can accept its tokens."""
+        public = self.signing_key and self.signing_key.public_key().public_numbers().x.to_bytes(32)
+        labelled = (f"fingerprint {self.key_id} ".encode() + key for key in (self.mac_key, public) if key)
+        return {hmac.digest(self.pattern_key, each, "sha256")[:8].hex() for each in labelled}
+
     def window(self, window: Window, symbols: Bits, recipient: Recipient | None = None) -> dict[int, Any]:
         """Return the claims of a window token.
 

@@ -9,7 +9,7 @@ import pytest
 from simulator.rig.edge import Edge
 from simulator.rig.process import Process, free_port, program, wait_for
 from tests.support.conditions import conditions
-from tests.support.live import eventually
+from tests.support.live import eventually, run_tracer
 from tests.support.origins import add_segments
 
 PROXY = ("--trusted-proxy", "127.0.0.0/8")
@@ -97,3 +97,36 @@ async def test_a_reporter_beside_written_files_finds_a_stale_list_and_trusts_no_
 async def test_a_wrong_option_is_refused(live, tmp_path, option):
     with pytest.raises(ChildProcessError, match=f"{option[0]} takes|an edge's name"):
         Edge(tmp_path / "edge", tmp_path, live.replica, *option).start()
+
+
+async def test_an_edge_without_the_services_token_keys_is_reported_until_it_has_them(live, tmp_path):
+    await live.create()
+    add_segments(tmp_path / live.event, [0])
+    for name in ("token_mac_key", "token_pattern_key"):
+        (tmp_path / name).write_text(live.replica.settings[name])
+
+    def with_a_new_key(*options):
+        edge = Edge(tmp_path / "edge", tmp_path, live.replica, "--name", "rotated", *options)
+        edge.env |= {"TRACER_TOKEN_KEY_ID": "2", "TRACER_TOKEN_MAC_KEY": "ab" * 32}
+        return edge
+
+    async def alerted():
+        return 'condition="TracerEdgeHasWrongKeys",edge="rotated"' in (await live.http.get("/metrics")).text
+
+    with with_a_new_key() as edge:
+        await watch(live, edge, "alice", networks(0, 1), 401)
+        await listed(live, "rotated", lambda each: each["state"] == "wrong-keys")
+        await eventually(alerted)
+        wait_for(lambda: "refuses the service's tokens" in edge.log.read_text(), "the warning")
+    with with_a_new_key("--other-keys", f"1={tmp_path}") as edge:
+        await watch(live, edge, "alice", networks(0, 1))
+        await listed(live, "rotated", lambda each: each["state"] == "alive")
+
+
+def test_keys_in_the_environment_come_before_those_of_an_embedded_folder_as_for_the_service(tmp_path):
+    for name, digit in (("edge_token", "1"), ("token_mac_key", "2"), ("token_pattern_key", "3")):
+        (tmp_path / name).write_text(digit * 64)
+    options = "--embedded", tmp_path, "--url", "http://127.0.0.1:1", "--write", tmp_path / "edge"
+    assert run_tracer("edge", "--origin", tmp_path, *options, token_mac_key="4" * 64).returncode == 0
+    secrets = (tmp_path / "edge/edge_secrets.js").read_text()
+    assert [digit for digit in "1234" if digit * 64 in secrets] == ["1", "3", "4"]

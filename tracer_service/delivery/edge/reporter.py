@@ -125,6 +125,7 @@ class Reporter:
                 event: list_state(files.status_files(self._settings, self._directory, event), *times, now)
                 for event, times in self._served.items()
             },
+            "token_keys": sorted(each for issuer in self._settings.issuers for each in issuer.fingerprints),
             "key_id": self._counter.key_id,
             # A lost report needs no retry: the counter reports each account again before its networks expire.
             "accounts": self._counter.report(time.monotonic()),
@@ -138,7 +139,10 @@ class Reporter:
         failure = "the service gets no report from this edge, and so notices no shared link"
         try:
             async with asyncio.timeout(timeout):
-                self._counter.want((await service.report_edge(self._name, report))["wanted"])
+                reply = await service.report_edge(self._name, report)
+            self._counter.want(reply["wanted"])
+            if reply["wrong_keys"]:
+                self._warn_once("this edge refuses the service's tokens; give it the same TRACER_TOKEN_* settings")
             self._warned.discard(failure)
         except Exception as error:
             self._warn_once(failure, f": {str(error) or 'it did not answer in time'}")

@@ -16,6 +16,7 @@ class Condition(Enum):
 
     STALLED = "TracerStreamStalled", "stalled"
     NO_EDGE = "TracerNoEdge", "no-edge"
+    EDGE_KEYS = "TracerEdgeHasWrongKeys", "edge-keys"
     UNMARKED = "TracerStreamUnmarked", "unmarked"
     ENROLMENT_STOPPED = "TracerEnrolmentStopped", "enrolment"
     SUSPECTS = "TracerSuspectsWaiting", "suspects"

@@ -12,6 +12,10 @@ _PLACE = {"view": "stream"}
 
 
 def of_service(edges: Mapping[str, Edge]) -> Iterator[Need]:
+    if wrong := [name for name, edge in edges.items() if edge.state == "wrong-keys"]:
+        text = f"{counted(len(wrong), 'edge refuses', 'edges refuse')} every new token: {_listed(wrong)}."
+        advice = "Restart each with the service's TRACER_TOKEN_KEY_ID and token keys, or add those with --other-keys."
+        yield Need(Condition.EDGE_KEYS, text, advice, subjects=[{"edge": name} for name in wrong])
     if down := [name for name, edge in edges.items() if edge.state == "down"]:
         text = f"{counted(len(down), 'edge has', 'edges have')} stopped reporting: {_listed(down)}."
         advice = (

@@ -8,7 +8,7 @@ from tracer_service.store import keys
 from tracer_service.store.connection.database import Database
 from tracer_service.store.replicas import leases
 
-State = Literal["alive", "stale", "down", "stopped"]
+State = Literal["alive", "stale", "wrong-keys", "down", "stopped"]
 SILENT_SECONDS = 15
 _LISTED_SECONDS = 24 * 3600
 
@@ -21,6 +21,8 @@ class Edge:
     events: dict[str, dict[str, Any]]
     lost: int
     stopped: bool
+    # Whether it lacks the keys of the tokens that the service issues.
+    wrong_keys: bool = False
 
     @property
     def silent_seconds(self) -> float:
@@ -32,11 +34,13 @@ class Edge:
             return "stopped"
         if self.silent_seconds > SILENT_SECONDS:
             return "down"
+        if self.wrong_keys:
+            return "wrong-keys"
         return "stale" if any(each["stale"] for each in self.events.values()) else "alive"
 
     @property
     def is_running(self) -> bool:
-        return self.state in ("alive", "stale")
+        return self.state not in ("down", "stopped")
 
 
 async def announce(db: Database, name: str, edge: Edge) -> dict[str, Edge]:

@@ -4,7 +4,7 @@ import { card, dot, html, name, quiet, table, tag } from './dom.js';
 import { ago, clock, count, sentence } from './format.js';
 
 const KINDS = ['stalled', 'unmarked', 'edge-stale', 'no-edge'];
-const EDGE_TONES = { alive: 'good', down: 'bad' };
+const EDGE_TONES = { alive: 'good', down: 'bad', 'wrong-keys': 'bad' };
 
 const troubles = (event) => event.needs.filter((need) => KINDS.includes(need.kind));
 

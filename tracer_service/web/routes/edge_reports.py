@@ -37,6 +37,7 @@ class ListState(Body):
 
 class EdgeReport(Body):
     events: dict[Annotated[str, StringConstraints(max_length=64)], ListState] = Field(max_length=MOST_EVENTS)
+    token_keys: list[Hash] = Field([], max_length=200, description="Fingerprints of the token keys that it accepts.")
     key_id: Hash = Field(description="Identifies the hashing key. Only hashes made with the same key are combined.")
     accounts: dict[Account, Annotated[dict[Hash, Seconds], Field(max_length=MOST_NETWORKS)]] = Field(
         max_length=MOST_IN_A_REPORT, description="By `event/revocation id/row`, the age of each network's hash."
@@ -45,8 +46,9 @@ class EdgeReport(Body):
     stopping: bool = False
 
 
-class Wanted(BaseModel):
+class ReportReply(BaseModel):
     wanted: list[str] = Field(description="The accounts to report even if they use one network.")
+    wrong_keys: bool = Field(description="Whether the edge lacks the keys of the tokens that the service issues.")
 
 
 class EdgeReply(BaseModel):
@@ -83,14 +85,16 @@ EdgeName = Annotated[str, Depends(_name)]
 
 
 @router.put("/edges/{edge}", dependencies=EDGES)
-async def report_edge(context: TheContext, name: EdgeName, body: EdgeReport) -> Wanted:
+async def report_edge(context: TheContext, name: EdgeName, body: EdgeReport) -> ReportReply:
     """`tracer edge` sends this every 2 seconds, and once more when it stops."""
     events = {event.name: event for event in await context.catalogue.all()}
     served = {event: state.model_dump() for event, state in body.events.items() if event in events}
     # List this edge under every event that is on air, because those need an edge even before their first viewer.
     on_air = [item.event.name for item in context.inventory.latest if item.state.head_moved and not item.state.closed]
     lists = {event: {"list_age_seconds": None, "stale": False} for event in on_air} | served
-    listed = await edges.announce(context.db, name, Edge(time.time(), lists, body.lost, body.stopping))
+    issuer = context.config.token_issuer()
+    wrong_keys = bool(issuer and body.token_keys and issuer.fingerprints.isdisjoint(body.token_keys))
+    listed = await edges.announce(context.db, name, Edge(time.time(), lists, body.lost, body.stopping, wrong_keys))
     running, wanted = sum(edge.is_running for edge in listed.values()), list[str]()
     by_event = defaultdict[str, dict[str, dict[str, float]]](dict)
     for account, ages in body.accounts.items():
@@ -101,7 +105,7 @@ async def report_edge(context: TheContext, name: EdgeName, body: EdgeReport) -> 
             if event.name in by_event:
                 await count_networks(context, event, body.key_id, by_event[event.name], running)
             wanted += await sharing.wanted(context.db, event, WINDOW_SECONDS) if running > 1 else []
-    return Wanted(wanted=wanted)
+    return ReportReply(wanted=wanted, wrong_keys=wrong_keys)
 
 
 @router.get("/edges", dependencies=READERS)
