@@ -48,13 +48,15 @@ async def measure() -> Table:
                         results.append(await _reading(client, event, first))
                         takeover = await _takeover(client, event, first, folder, variables)
                     await client.delete_event(event, force=True)
-    (one, _), (many, elapsed) = results
+    (one, _, _), (many, elapsed, pace) = results
+    video = f"{_SECONDS} s of video"
     further = (many - one) / (_SOURCES - 1)
     return [
         ["What", "Measured", "Against", "Ratio"],
         ["Each further source", f"{further:.1f} core-seconds", f"{decoding:.1f} for ffmpeg", times(further / decoding)],
         ["The first source", f"{one:.1f} core-seconds", f"{decoding:.1f} for ffmpeg", times(one / decoding)],
-        [f"{_SOURCES} sources on two cores", f"{elapsed:.0f} s", f"{_SECONDS} s of video", times(elapsed / _SECONDS)],
+        [f"{_SOURCES} sources on two cores", f"{elapsed:.0f} s", video, times(elapsed / _SECONDS)],
+        ["The same, once all have found the programme", f"{pace * _SECONDS:.0f} s", video, times(pace)],
         ["From `kill -9` until another watcher has them all", f"{takeover:.1f} s", "", ""],
     ]
 
@@ -78,8 +80,12 @@ async def _until(condition: Callable[[], Awaitable[bool]]) -> float:
     return time.monotonic() - began
 
 
-async def _reading(client: Client, event: str, watcher: psutil.Popen) -> tuple[float, float]:
-    """The CPU time of the watcher and its decoders, and the time from its taking the sources to their end."""
+async def _reading(client: Client, event: str, watcher: psutil.Popen) -> tuple[float, float, float]:
+    """Measure a watcher that reads the event's sources to their end.
+
+    Returns the CPU time of it and its decoders, the time from its taking the sources, and the time that it needs for
+    each second of video once it is reading them all.
+    """
 
     async def are_taken() -> bool:
         return all(each["watcher"] for each in await client.sources(event))
@@ -87,11 +93,19 @@ async def _reading(client: Client, event: str, watcher: psutil.Popen) -> tuple[f
     async def have_ended() -> bool:
         return all("read to its end" in each["cause"] for each in await client.sources(event))
 
+    async def are_read() -> bool:
+        return all(each["state"] == "reading" for each in await client.sources(event))
+
+    async def scored() -> list[int]:
+        return [feed["scored"] for feed in await client.feeds(event)]
+
     await _until(are_taken)
-    elapsed = await _until(have_ended)
-    used = sum(watcher.cpu_times()[:4])
-    assert all(feed["scored"] >= 0.95 * _SECONDS for feed in await client.feeds(event))
-    return used, elapsed
+    starting = await _until(are_read)
+    before = await scored()
+    reading = await _until(have_ended)
+    used, after = sum(watcher.cpu_times()[:4]), await scored()
+    assert min(after) >= 0.95 * _SECONDS
+    return used, starting + reading, reading * len(after) / (sum(after) - sum(before))
 
 
 async def _takeover(client: Client, event: str, first: psutil.Popen, folder: Path, variables: dict[str, str]) -> float:
