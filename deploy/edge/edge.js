@@ -15,7 +15,7 @@ import withToken from 'query_token.js';
 
 const CLOCK_SKEW_SECONDS = 5;
 // Some repeated requests are logged too. Otherwise a player could avoid the log by sending a refused request first.
-const SHARE_OF_REPEATS_LOGGED = 1 / 32;
+const ONE_REPEAT_IN = 32;
 
 // Checks every request's token and the revocation list, and then calls sendManifest or sendMedia.
 async function serve(r) {
@@ -39,16 +39,17 @@ async function serve(r) {
     if (listed.eventCreated && isForEarlierEvent(token, listed.eventCreated)) return r.return(401);
     if (revocations.isForgotten(token, listed)) return r.return(401);
     if (token.expires * 1000 <= now) return r.return(401);
-    logForCounting(r, token);
+    logForCounting(r, token, now);
 
     if (file.endsWith('.m3u8') || file.endsWith('.mpd')) sendManifest(r, token, listed, cdns, folder, file, request);
     else sendMedia(r, token, listed, cdns, folder, file);
 }
 
 // Logs the request, so that the reporter can count the account's networks. $admitted exists only if a reporter runs.
-function logForCounting(r, token) {
+function logForCounting(r, token, now) {
     const variables = r.variables;
-    if (variables.limit_req_status === 'REJECTED_DRY_RUN' && Math.random() >= SHARE_OF_REPEATS_LOGGED) return;
+    // A viewer cannot know nginx's number for their connection. Math.random would have to be seeded for each request.
+    if (variables.limit_req_status === 'REJECTED_DRY_RUN' && (now + Number(variables.connection)) % ONE_REPEAT_IN) return;
     if (variables.admitted !== undefined) variables.admitted = `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
 }
 

@@ -99,7 +99,7 @@ function ask(r, event, status) {
 
 // Stores the reply, and updates `status`. Returns whether the service has more pages.
 function takeIn(r, folder, status, reply) {
-    if (reply.status !== 200 && reply.status !== 304) throw Error(`the tracer answered ${reply.status}`);
+    if (reply.status !== 200 && reply.status !== 304) throw Error(`the service answered ${reply.status}`);
     status.answered = true;
     status.head = Number(reply.headersOut['Tracer-Head'] || -1);
     if (reply.status === 304) return false;
