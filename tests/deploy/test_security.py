@@ -59,7 +59,7 @@ async def test_tls_client_certificates_and_secrets_from_files(tmp_path):
 async def test_the_shipped_acl_lets_each_user_publish_only_its_own_topics(tmp_path):
     subtopics = ["detections/tv", "head", "disconnects", "reinstatements", "suspects", "rejected", "created"]
     with Mosquitto(tmp_path) as broker:
-        with pytest.raises(BrokerUnavailable, match="Not authorized"):
+        with pytest.raises(BrokerUnavailable, match="Not authorized; give a broker account"):
             async with connect(BrokerAddress(HOST, broker.port)):
                 pass
         async with connect(BrokerAddress.parse(broker.url())) as watcher:

@@ -278,7 +278,8 @@ class Connection:
         try:
             yield
         except aiomqtt.MqttError as error:
-            raise BrokerUnavailable(f"the broker at {self._address}: {error}") from None
+            advice = "; give a broker account as mqtt://USER:PASSWORD@HOST" * ("Not authorized" in str(error))
+            raise BrokerUnavailable(f"the broker at {self._address}: {error}{advice}") from None
 
 
 @asynccontextmanager

@@ -104,7 +104,7 @@ class StreamCheck:
             return Verdict(rendition.title, result, cause, len(seen), rendition.sizes_differ, shift)
 
         if not wrong and due:
-            return verdict("traceable", f"{len(seen)} segments differ exactly where the patterns do, in {due}")
+            return verdict("traceable", f"the segments differ exactly where the patterns do: {due} of {len(seen)}")
         if not wrong:
             return verdict("undecided", f"the patterns are the same in all {len(seen)} segments; try other accounts")
         if not any(seen.values()):
