@@ -41,6 +41,12 @@ def throughput(row, column):
     return one("throughput", row, column)
 
 
+def thousands_of_viewers(kind):
+    """What one edge core serves with the slower kind of token, rounded down."""
+    rates = [one("cdn", f"Viewers a core: {kind}, {token} tokens", "Result") for token in ("window", "session")]
+    return min(rates) // 1000 * 1000
+
+
 def sources_a_core():
     """How many one core reads in real time."""
     taken, of_video = (one("watcher", "20 sources on two cores", column) for column in ("Measured", "Against"))
@@ -90,6 +96,11 @@ REPEATED = [
         lambda: measured("feeds", "2 | 1,000", "Core time a detection"),
     ),
     ("docs/sizing.md", "The roster takes {} bytes", lambda: measured("enrolment", "", "Bytes per user in Redis")),
+    (
+        "docs/sizing.md",
+        "busy core serves {} HLS viewers or {} DASH viewers",
+        lambda: map(thousands_of_viewers, ["HLS, 10 segments", "DASH"]),
+    ),
     ("docs/sources.md", "Plan on {} sources of 720p", lambda: [sources_a_core()]),
 ]
 
