@@ -102,7 +102,7 @@ class Reader:
         last = follower.lock if follower else None
         likely = last.offset if last else segments[-1].end - newest if self._is_live else segments[0].start - newest
         recent = [each for each in self._held if newest - each.time <= 2 * self._search_seconds]
-        lock = self._search.find(recent, last, likely)
+        lock = self._search.find(recent, self._held, last, likely)
         self._failed_searches = 0 if lock or self._search.has_more else self._failed_searches + 1
         if lock is None:
             matched = follower and follower.matched_at is not None and newest - follower.matched_at < _LOST_SECONDS

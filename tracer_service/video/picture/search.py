@@ -38,8 +38,13 @@ class Search:
         # Whether the last search saw the programme's pictures, and whether it left delays untried.
         self.saw_programme = self.has_more = False
 
-    def find(self, pictures: Sequence[PiratePicture], last: Lock | None, likely_offset: float) -> Lock | None:
-        """Return the pirate's position, or None if it is not found. `last` is their position before they were lost."""
+    def find(
+        self, pictures: Sequence[PiratePicture], held: Sequence[PiratePicture], last: Lock | None, likely_offset: float
+    ) -> Lock | None:
+        """Return the pirate's position, or None if it is not found.
+
+        `pictures` are the most recent of the `held` ones. `last` is the pirate's position before they were lost.
+        """
         self.saw_programme = self.has_more = False
         for placement in self._placements(pictures, last):
             alike = [
@@ -54,7 +59,7 @@ class Search:
                     self.has_more = True
                     break
                 tried.append(offset)
-                if lock := self._trial(pictures, Lock(offset, placement, last.rendition if last else None)):
+                if lock := self._trial(pictures, held, Lock(offset, placement, last.rendition if last else None)):
                     self._refuted = []
                     return lock
         if not self.has_more:
@@ -100,19 +105,25 @@ class Search:
                 return placement, 0.0
         return placement, quality
 
-    def _trial(self, pictures: Sequence[PiratePicture], lock: Lock) -> Lock | None:
+    def _trial(self, pictures: Sequence[PiratePicture], held: Sequence[PiratePicture], lock: Lock) -> Lock | None:
+        evidence, followed = self._evidence(pictures, lock)
+        if evidence <= 0:
+            self._refuted.append(lock.offset)
+        elif evidence < _ACCEPTED and len(held) > len(pictures):
+            # A faint mark needs more segments than the recent pictures cover.
+            evidence, followed = self._evidence(held, lock)
+        return followed if evidence >= _ACCEPTED else None
+
+    def _evidence(self, pictures: Sequence[PiratePicture], lock: Lock) -> tuple[float, Lock]:
+        """Follow the pictures until the mark settles whether `lock` is right. Return the evidence and the last lock."""
         follower, evidence = Follower(self._programme, lock), 0.0
         for picture in [*pictures, None]:
             if finished := follower.add(picture) if picture else follower.finish():
                 self.saw_programme = True
                 evidence += finished.measurement.evidence
-            if evidence >= _ACCEPTED:
-                return follower.lock
-            if evidence <= _REFUTED:
+            if not _REFUTED < evidence < _ACCEPTED:
                 break
-        if evidence <= 0:
-            self._refuted.append(lock.offset)
-        return None
+        return evidence, follower.lock
 
 
 def _apart(alike: list[Likeness], count: int) -> list[Likeness]:
