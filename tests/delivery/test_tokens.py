@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from tracer_service.delivery.recipient import Recipient
 from tracer_service.delivery.tokens import TokenIssuer, Window, row_claim
+from tracer_service.runtime.replica.config import Config
 
 MAC_KEY, PATTERN_KEY = bytes(range(32)), bytes(range(32, 64))
 SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
@@ -86,3 +87,15 @@ def test_an_independent_library_decrypts_the_standards_form_with_the_recipients_
     protected, header, _ = sealed.value[3][0]
     context = [-3, [None, header[-22], None], [None, None, None], [128, protected]]
     assert (sealed.tag, COSE.new().decode(cbor2.dumps(sealed), key, context=context)) == (96, b"\x92\x49")
+
+
+def test_a_signing_key_from_the_settings_has_its_own_fingerprint_and_must_be_p256():
+    def issuer(key):
+        form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        settings = {"token_pattern_key": PATTERN_KEY.hex(), "token_key_id": ISSUER.key_id}
+        return Config.load(token_signing_key=key.private_bytes(*form).decode(), **settings).token_issuer()
+
+    assert set() < issuer(SIGNING_KEY).fingerprints < ISSUER.fingerprints
+    assert issuer(ec.generate_private_key(ec.SECP256R1())).fingerprints.isdisjoint(ISSUER.fingerprints)
+    with pytest.raises(ValueError, match="P-256"):
+        issuer(ec.generate_private_key(ec.SECP384R1()))

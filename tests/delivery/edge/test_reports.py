@@ -1,6 +1,7 @@
 """What real edges tell the service."""
 
 import json
+import re
 import shlex
 
 import httpx
@@ -117,6 +118,7 @@ async def test_an_edge_without_the_services_token_keys_is_reported_until_it_has_
         await watch(live, edge, "alice", networks(0, 1), 401)
         await listed(live, "rotated", lambda each: each["state"] == "wrong-keys")
         await eventually(alerted)
+        assert re.search("rotated +wrong-keys", live.cli("edges", "list").stdout)
         wait_for(lambda: "refuses the service's tokens" in edge.log.read_text(), "the warning")
     with with_a_new_key("--other-keys", f"1={tmp_path}") as edge:
         await watch(live, edge, "alice", networks(0, 1))

@@ -189,6 +189,11 @@ def again(output, variants="b"):
     return change
 
 
+def with_other_decoder_settings_in_b(directory):
+    for variant, level in (("a", 30), ("b", 31)):
+        again(f"{ONE} -level {level} {VOD} -hls_segment_type fmp4 live.m3u8", variant)(directory)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
@@ -199,6 +204,7 @@ def again(output, variants="b"):
         (again(f"{ONE} {VOD} other.m3u8"), "no segment of live.m3u8 is marked"),
         (again(f"{ONE} {VOD} -hls_time 2 live.m3u8", "ab"), "segments of 2 s, but the event's last 0.5 s"),
         (again(f"{ONE} {DASH} -single_file 1 live.mpd", "ab"), "only a SegmentTemplate"),
+        (with_other_decoder_settings_in_b, "init segments differ"),
         (lambda at: shutil.copytree(at / "a", at / "b", dirs_exist_ok=True), "they are identical"),
         (rewrite("\nlive", "\nhttps://cdn.example/live"), "would bypass the edge"),
         (rewrite("\nlive", "\n../../live"), "outside its folder"),

@@ -15,7 +15,6 @@ from tests.support.pirate_servers import PNG_HEADER, MediaMtx, PirateServer
 from tests.support.video import assert_read, running, symbols_of
 from tracer_service.video.watch import job, supervisor
 
-slow = pytest.mark.slow
 HLS = "-f hls -hls_time 1 -hls_list_size 0"
 FORMS = {
     "fragmented MP4 behind a master playlist": (f"{HLS} -hls_segment_type fmp4 -master_pl_name tv.m3u8", "media.m3u8"),
@@ -101,7 +100,7 @@ def test_it_reads_what_a_live_playlist_holds_and_then_follows_it_through_an_outa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("container", ["mpegts", pytest.param("flv", marks=slow)])
+@pytest.mark.parametrize("container", ["mpegts", pytest.param("flv", marks=pytest.mark.slow)])
 def test_an_endless_response_is_read_across_a_reconnect(container, match, server, tmp_path):
     for at, part in enumerate((["-t", 7], ["-ss", 9])):
         ffmpeg.run(
@@ -123,7 +122,7 @@ def test_an_endless_response_is_read_across_a_reconnect(container, match, server
     assert_read(watcher.detections, {each: match.symbols[each] for each in numbers[:7] + numbers[9:]})
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["RTMP", "SRT", "HLS"])
 def test_a_real_restreaming_server_is_read_over(protocol, match, tmp_path):
     with MediaMtx(tmp_path / "mediamtx") as server:
@@ -162,7 +161,7 @@ def is_running(process):
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [(signal.SIGKILL, "the decoder crashed"), pytest.param(signal.SIGSTOP, "did nothing", marks=slow)],
+    [(signal.SIGKILL, "the decoder crashed"), pytest.param(signal.SIGSTOP, "did nothing", marks=pytest.mark.slow)],
 )
 def test_a_decoder_that_crashes_or_hangs_is_restarted_past_that_segment(
     fault, words, match, server, tmp_path, monkeypatch
@@ -182,3 +181,16 @@ def test_a_decoder_that_crashes_or_hangs_is_restarted_past_that_segment(
     job.watch(settings, found.extend, said.append, lambda _: None, threading.Event())
     assert any(words in line for line in said), said
     assert symbols_of(found) == {key: value for key, value in match.symbols.items() if key != min(match.symbols) + 5}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [("AES-128", "SAMPLE-AES", "protected by DRM"), ('"key"', '"keys"', "does not decrypt")],
+)
+def test_segments_that_cannot_be_decrypted_are_an_error_with_the_cause(match, server, tmp_path, right, wrong, cause):
+    package(match, tmp_path, FORMS["AES-128"][0])
+    server.replies["/tv.m3u8"] = (tmp_path / "tv.m3u8").read_text().replace(right, wrong).encode()
+    command = match.recording.watch_command(f"{server.url}/tv.m3u8", "--once")
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, cause in result.stderr.splitlines()[-1]) == (1, True), result.stderr

@@ -1,5 +1,6 @@
 """Originals that we did not encode or mark, that are encrypted, or that are on another server."""
 
+import shutil
 import subprocess
 
 import av
@@ -8,10 +9,13 @@ import pytest
 
 from simulator.video import ffmpeg
 from simulator.video.copies import Treatment
-from simulator.video.recording import Recording, pirated
+from simulator.video.recording import EVENT, Recording, pirated
 from tests.support.origins import OriginServer
 from tests.support.packagers import shaka
 from tests.support.video import assert_read
+from tracer_service.delivery.manifests import originals
+from tracer_service.video.watch.origin import Origin, Unreadable
+from tracer_service.video.watch.originals import OriginProgramme
 
 pytestmark = pytest.mark.slow
 
@@ -106,3 +110,12 @@ def test_the_origin_may_be_a_web_server(match):
         command = match.recording.watch_command(match.copy, "--once", "--origin", f"{server.url}/elsewhere")
         result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode, "elsewhere/match has no .originals.json" in result.stderr) == (1, True)
+
+
+def test_reading_stops_when_the_event_is_created_again_as_its_numbers_then_mean_other_segments(match, tmp_path):
+    shutil.copytree(match.recording.origin, tmp_path / "origin")
+    origin, listing = Origin(str(tmp_path / "origin"), EVENT, []), tmp_path / "origin" / EVENT / originals.FILE
+    programme = OriginProgramme(origin, origin.first_listing(None), print)
+    listing.write_text(listing.read_text().replace('"now"', '"later"'))
+    with pytest.raises(Unreadable, match="created again"):
+        programme.refresh(at_once=True)
