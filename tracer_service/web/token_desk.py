@@ -46,7 +46,7 @@ class Order:
 
 class TokenDesk:
     def __init__(self, context: Context) -> None:
-        self._context, self._issuer = context, context.config.token_issuer()
+        self._context, self._issuer = context, context.token_issuer
         self._singles = Coalescer(self.issue, MAX_TOKENS)
 
     async def issue_one(self, order: Order, user: str) -> Reply:

@@ -21,7 +21,7 @@ from tracer_service.store.connection.database import Database
 
 class Context:
     def __init__(self, config: Config) -> None:
-        self.config = config
+        self.config, self.token_issuer = config, config.token_issuer()
         # The folder's lock guarantees a single embedded replica. A fixed name lets it reuse its leases after a restart.
         self.replica = "embedded" if config.embedded else f"{socket.gethostname()}-{secrets.token_hex(4)}"
         self.db = Database(config.redis_address(), config.wait_replicas)

@@ -92,7 +92,7 @@ async def report_edge(context: TheContext, name: EdgeName, body: EdgeReport) -> 
     # List this edge under every event that is on air, because those need an edge even before their first viewer.
     on_air = [item.event.name for item in context.inventory.latest if item.state.head_moved and not item.state.closed]
     lists = {event: {"list_age_seconds": None, "stale": False} for event in on_air} | served
-    issuer = context.config.token_issuer()
+    issuer = context.token_issuer
     wrong_keys = bool(issuer and body.token_keys and issuer.fingerprints.isdisjoint(body.token_keys))
     listed = await edges.announce(context.db, name, Edge(time.time(), lists, body.lost, body.stopping, wrong_keys))
     running, wanted = sum(edge.is_running for edge in listed.values()), list[str]()
