@@ -23,7 +23,10 @@ _CDN = "https://cdn.example"
 
 
 async def _side_by_side(edges: Sequence[AdaptedEdge | Edge], requests: Requests) -> list[float]:
-    """Each edge's CPU seconds a request. They share one core, so that changes in the machine's speed affect both."""
+    """Load the edges at the same time, and return the CPU seconds that each uses for a request.
+
+    They share one core, so that changes in the machine's speed affect both alike.
+    """
     for edge in edges:
         for process in psutil.Process(edge.child.pid).children(recursive=True):
             process.cpu_affinity([min(os.sched_getaffinity(0))])

@@ -48,7 +48,8 @@ async function serve(r) {
 // Logs the request, so that the reporter can count the account's networks. $admitted exists only if a reporter runs.
 function logForCounting(r, token, now) {
     const variables = r.variables;
-    // A viewer cannot know nginx's number for their connection. Math.random would have to be seeded for each request.
+    // Choose the repeats to log from the clock and nginx's connection number, which the viewer does not know and so
+    // cannot time their requests to avoid. Math.random is too slow, because njs seeds it again in every request.
     if (variables.limit_req_status === 'REJECTED_DRY_RUN' && (now + Number(variables.connection)) % ONE_REPEAT_IN) return;
     if (variables.admitted !== undefined) variables.admitted = `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
 }

@@ -150,6 +150,7 @@ def _network_key(file: Path) -> bytes:
 
 
 def _unset(*names: str) -> list[str]:
+    """Return the settings among `names` that neither TRACER_NAME nor TRACER_NAME_FILE gives a value."""
     from tracer_service.runtime.replica.config import variable
 
     return [name for name in names if not any(os.environ.get(variable(name) + ending) for ending in ("", "_FILE"))]

@@ -108,7 +108,10 @@ class TokenIssuer:
 
     @cached_property
     def fingerprints(self) -> set[str]:
-        """One for each algorithm that has a key. An edge that shares one with the service can accept its tokens."""
+        """Short hashes that identify these keys without revealing them: one for HS256 and one for ES256, if set up.
+
+        An edge can accept the service's tokens if the two have a fingerprint in common.
+        """
         public = self.signing_key and self.signing_key.public_key().public_numbers().x.to_bytes(32)
         labelled = (f"fingerprint {self.key_id} ".encode() + key for key in (self.mac_key, public) if key)
         return {hmac.digest(self.pattern_key, each, "sha256")[:8].hex() for each in labelled}

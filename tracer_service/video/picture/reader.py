@@ -24,7 +24,7 @@ _HELD_SECONDS, _LOST_SECONDS = 20.0, 2.0
 _MOST_FINAL_SEARCHES = 40
 # The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
 _USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR, _LEAST_PICTURES_A_SEGMENT = 0.2, 0.5, 3
-# The mark counts as clear once this many segments in a row have shown it by this many standard deviations.
+# The mark counts as clear once it has been this many standard deviations above the noise in several segments in a row.
 _CLEAR_SEGMENTS, _CLEAR_DEVIATIONS = 3, 12
 
 

@@ -115,7 +115,10 @@ class Search:
         return followed if evidence >= _ACCEPTED else None
 
     def _evidence(self, pictures: Sequence[PiratePicture], lock: Lock) -> tuple[float, Lock]:
-        """Follow the pictures until the mark settles whether `lock` is right. Return the evidence and the last lock."""
+        """Compare the pictures with the originals at the position `lock`, until it is accepted or rejected.
+
+        Return the log-likelihood ratio that the mark is there, and the position as refined by those pictures.
+        """
         follower, evidence = Follower(self._programme, lock), 0.0
         for picture in [*pictures, None]:
             if finished := follower.add(picture) if picture else follower.finish():
