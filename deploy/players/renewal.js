@@ -11,7 +11,7 @@ const FORBIDDEN = 403;
 const SHAKA_RECOVERABLE = 1;
 
 export class TokenSession {
-    #fetchToken; #onRefused; #timer; #account; #checking; #stopped = false; #earlier = []; #stops = []; #resumes = [];
+    #fetchToken; #onRefused; #timer; #account; #checking; #stopped = false; #earlier = []; #stops = [];
 
     static async start(fetchToken, onRefused = () => {}) {
         const session = new TokenSession();
@@ -37,16 +37,18 @@ export class TokenSession {
         const theirs = hls.config.xhrSetup;
         hls.config.xhrSetup = (xhr, address) => {
             xhr.open('GET', this.rewrite(address), true);
-            xhr.addEventListener('load', () => this.#onResponse(xhr.status, xhr.responseURL));
             return theirs?.(xhr, this.rewrite(address));
         };
+        for (const name of ['loader', 'pLoader', 'fLoader']) hls.config[name] &&= this.#retryingWithNewToken(hls.config[name]);
         this.#stops.push(() => hls.stopLoad());
-        // hls.js does not retry a 403.
-        this.#resumes.push(() => hls.startLoad());
     }
 
     attachDashJs(player) {
-        player.addRequestInterceptor(async (request) => Object.assign(request, { url: this.rewrite(request.url) }));
+        player.addRequestInterceptor(async (request) => {
+            // dash.js retries only three times, so wait here for the new token that a 403 made us request.
+            await this.#checking;
+            return Object.assign(request, { url: this.rewrite(request.url) });
+        });
         player.addResponseInterceptor(async (response) => {
             this.#onResponse(response.status, response.request.url);
             return response;
@@ -69,6 +71,37 @@ export class TokenSession {
         this.#stops.push(() => player.unload());
     }
 
+    // A few 403s are a fatal error in hls.js. So its loader holds a 403 back, and repeats the request if a new token arrives.
+    #retryingWithNewToken(Loader) {
+        const session = this;
+        return class extends Loader {
+            #isCancelled = false;
+
+            load(context, config, callbacks) {
+                const onError = async (error, failed, xhr, stats) => {
+                    if (error.code !== FORBIDDEN) return callbacks.onError(error, failed, xhr, stats);
+                    await session.#onResponse(error.code, xhr?.responseURL);
+                    if (this.#isCancelled) return;
+                    if (session.#stopped) return callbacks.onError(error, failed, xhr, stats);
+                    // The loader refuses to load again while it has a start time.
+                    this.stats.loading.start = 0;
+                    this.load(context, config, callbacks);
+                };
+                super.load(context, config, { ...callbacks, onError });
+            }
+
+            abort() {
+                this.#isCancelled = true;
+                super.abort();
+            }
+
+            destroy() {
+                this.#isCancelled = true;
+                super.destroy();
+            }
+        };
+    }
+
     // After a reissue the edge refuses the old token, and the session service has a new one for the same viewer.
     async #onResponse(status, address) {
         if (status !== FORBIDDEN || this.#stopped) return;
@@ -76,9 +109,8 @@ export class TokenSession {
             const refused = this.#account;
             this.#checking ??= this.#renew().catch(() => {}).then(() => { this.#checking = undefined; });
             await this.#checking;
-            if (this.#account === refused) return this.#refuse();
+            if (this.#account === refused) this.#refuse();
         }
-        if (!this.#stopped) this.#resumes.forEach((resume) => resume());
     }
 
     #refuse() {
