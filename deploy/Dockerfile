@@ -23,7 +23,7 @@ ENTRYPOINT ["tracer"]
 FROM python:3.11-slim-bookworm AS edge
 # A new volume takes its owner from the first image that mounts it, so /srv/origin must be as in the video image.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends nginx libnginx-mod-http-js \
+    && apt-get install -y --no-install-recommends nginx libnginx-mod-http-js libnginx-mod-http-lua \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o 10001 -g 10001 /var/lib/tracer-edge /srv/origin
 COPY --from=build /opt/tracer /opt/tracer

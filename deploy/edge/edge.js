@@ -7,8 +7,10 @@ import paths from 'paths.js';
 import problems from 'problems.js';
 import pull from 'cdn_pull.js';
 import refreshing from 'refresh.js';
+import replyCache from 'reply_cache.js';
 import revocations from 'revocations.js';
 import symbols from 'symbols.js';
+import templateFile from 'template_file.js';
 import tokens from 'tokens.js';
 import withPersonalPlaylist from 'playlists.js';
 import withToken from 'query_token.js';
@@ -40,6 +42,8 @@ async function serve(r) {
     if (revocations.isForgotten(token, listed)) return r.return(401);
     if (token.expires * 1000 <= now) return r.return(401);
     logForCounting(r, token, now);
+    const offering = cdns && replyCache.offerViewer(r, token, listed, cdns, request, countedAs(token));
+    if (offering) await offering;
 
     if (file.endsWith('.m3u8') || file.endsWith('.mpd')) sendManifest(r, token, listed, cdns, folder, file, request);
     else sendMedia(r, token, listed, cdns, folder, file);
@@ -51,7 +55,11 @@ function logForCounting(r, token, now) {
     // Choose the repeats to log from the clock and nginx's connection number, which the viewer does not know and so
     // cannot time their requests to avoid. Math.random is too slow, because njs seeds it again in every request.
     if (variables.limit_req_status === 'REJECTED_DRY_RUN' && (now + Number(variables.connection)) % ONE_REPEAT_IN) return;
-    if (variables.admitted !== undefined) variables.admitted = `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
+    if (variables.admitted !== undefined) variables.admitted = countedAs(token);
+}
+
+function countedAs(token) {
+    return `${token.event}/${token.account}/${token.row === undefined ? '' : token.row}`;
 }
 
 // Whether the token was made for a deleted event of the same name.
@@ -66,8 +74,9 @@ function sendManifest(r, token, listed, cdns, folder, file, request) {
         else if (content) r.return(200, content);
         else origin.sendManifest(r, folder, file);
     };
-    if (cdns && file.endsWith('.m3u8')) withPersonalPlaylist(r, token, listed, cdns, folder, file, send);
-    else send(undefined);
+    if (cdns && file.endsWith('.m3u8')) return withPersonalPlaylist(r, token, listed, cdns, folder, file, send);
+    if (cdns && replyCache.wantsReply(r)) replyCache.offerReply(r, token, 'origin');
+    send(undefined);
 }
 
 async function sendWithToken(r, folder, file, content, tokenText) {
@@ -85,10 +94,17 @@ async function sendMedia(r, token, listed, cdns, folder, file) {
         return refuse(r, folder + file, refusal);
     }
     const isMarked = segment !== pace.UNMARKED;
-    const send = (chosen) => {
+    const send = (chosen, levels) => {
         if (!cdns || !suitsCdn(r, file, isMarked)) return origin.sendVariant(r, folder, file, chosen[0], mark.range);
         const resource = addresses.resourceOf(token.eventCreated || listed.eventCreated, isMarked ? segment : undefined, undefined, folder + file);
-        r.return(302, addresses.baseFor(cdns, token) + addresses.tagOf(token.keys, chosen[0], resource) + resource);
+        const base = addresses.baseFor(cdns, token), tagOf = (symbol) => addresses.tagOf(token.keys, symbol, resource);
+        const text = base + tagOf(chosen[0]) + resource;
+        if (replyCache.wantsReply(r)) {
+            const template = !isMarked ? { text, tags: '', segments: [], offsets: [], levels: [] }
+                : { text, tags: tagOf(0) + tagOf(1), segments: [segment], offsets: [Buffer.byteLength(base)], levels: levels || [0] };
+            replyCache.offerReply(r, token, 'redirect', templateFile.encode(template, 0));
+        }
+        r.return(302, text);
     };
     if (!isMarked) send([0]);
     else if (!symbols.covers(token, segment)) r.return(401);

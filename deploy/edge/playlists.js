@@ -3,6 +3,7 @@
 import addresses from 'cdn_addresses.js';
 import cache from 'playlist_cache.js';
 import problems from 'problems.js';
+import replyCache from 'reply_cache.js';
 import symbols from 'symbols.js';
 
 // Calls `send` with the playlist's bytes. Calls it with undefined if the viewer should get the origin's playlist, whose
@@ -25,14 +26,15 @@ function withPersonalPlaylist(r, token, listed, cdns, folder, file, send) {
     };
     try {
         const found = cache.lookUp(r, order);
-        if (found.isFresh) fill(found.template, token, send, fail);
-        else cache.renewed(r, order, found).then((template) => fill(template, token, send, fail), fail);
+        if (found.isFresh) fill(r, found.template, token, send, fail);
+        else cache.renewed(r, order, found).then((template) => fill(r, template, token, send, fail), fail);
     } catch (error) {
         fail(error);
     }
 }
 
-function fill(template, token, send, fail) {
+function fill(r, template, token, send, fail) {
+    if (template && replyCache.wantsReply(r)) replyCache.offerReply(r, token, template.isPlain ? 'origin' : 'playlist', template.bytes);
     if (!template || template.isPlain) return send(undefined);
     const bytes = template.bytes, textAt = template.textAt;
     if (!template.count) return send(bytes.slice(textAt));

@@ -11,19 +11,20 @@ function covers(token, segment) {
     return token.count === undefined || segment >= token.start && segment < token.start + token.count;
 }
 
-// Calls `use` with the symbols of the segments, which the token must cover, or calls `fail` with a refusal. `levels`
-// may hold the segments' biases, if already known. Callbacks save the caller an `await`, which is slow in njs.
+// Calls `use` with the symbols of the segments, which the token must cover, and a session token's `levels`, the
+// segments' biases. Pass those if they are already known. On failure, calls `fail` with a refusal.
+// Callbacks save the caller an `await`, which is slow in njs.
 async function withSymbols(token, segments, levels, fail, use) {
     const count = token.count, length = segments.length, chosen = [];
     try {
         const patternKey = await patternKeyOf(token);
-        const opened = await decrypt(patternKey, token);
-        const plain = Buffer.from(opened);
+        const decrypted = await decrypt(patternKey, token);
+        const plain = Buffer.from(decrypted);
         if (count !== undefined) {
             for (let at = 0; at < length; at++) chosen[at] = plain[segments[at] % count >> 3] >> (7 - (segments[at] & 7)) & 1;
         } else {
             // Version 1 of the derivation in tracer_service/tracing/code/keyed.py.
-            const row = plain.readUIntBE(ROW + 2, 6), lane = row % 8, key = await keyIn(plain, SYMBOL_KEY);
+            const row = rowIn(plain), lane = row % 8, key = await keyIn(plain, SYMBOL_KEY);
             if (!levels) levels = await levelsIn(plain, segments);
             for (let first = 0; first < length; first += SEGMENTS_A_TURN) {
                 if (first) await new Promise(afterOtherRequests);
@@ -36,7 +37,7 @@ async function withSymbols(token, segments, levels, fail, use) {
     } catch (error) {
         return fail({ status: 401, problem: `a token's pattern cannot be read, as when its pattern key differs: ${error}` });
     }
-    use(chosen);
+    use(chosen, levels);
 }
 
 function afterOtherRequests(resume) {
@@ -44,10 +45,17 @@ function afterOtherRequests(resume) {
 }
 
 // Returns the segments' biases in 65,536ths, from a session token. They are the same for every viewer of the event.
-async function levelsOf(token, segments) {
-    const patternKey = await patternKeyOf(token);
-    const opened = await decrypt(patternKey, token);
-    return await levelsIn(Buffer.from(opened), segments);
+function levelsOf(token, segments) {
+    return opened(token).then((plain) => levelsIn(plain, segments));
+}
+
+// Returns what symbols.lua needs: a window token's pattern, or a session token's symbol key and row.
+function secretOf(token) {
+    return opened(token).then((plain) => token.count === undefined ? { bytes: keyBytes(plain, SYMBOL_KEY), row: rowIn(plain) } : { bytes: plain });
+}
+
+function opened(token) {
+    return patternKeyOf(token).then((key) => decrypt(key, token)).then((plain) => Buffer.from(plain));
 }
 
 function patternKeyOf(token) {
@@ -60,9 +68,17 @@ function decrypt(key, token) {
     return crypto.subtle.decrypt(cipher, key, token.sealed);
 }
 
-function keyIn(secret, at) {
+function rowIn(secret) {
+    return secret.readUIntBE(ROW + 2, 6);
+}
+
+function keyBytes(secret, at) {
     if (secret[0] !== SECRET_VERSION) throw Error('its session secret is of a later version');
-    return crypto.subtle.importKey('raw', secret.slice(at, at + 32), 'AES-CBC', false, ['encrypt']);
+    return secret.slice(at, at + 32);
+}
+
+function keyIn(secret, at) {
+    return crypto.subtle.importKey('raw', keyBytes(secret, at), 'AES-CBC', false, ['encrypt']);
 }
 
 // Encrypts one AES block for each segment. WebCrypto has no ECB, but the first block of CBC with a zero IV is the same.
@@ -98,4 +114,4 @@ function level(secret, at, uniform) {
     return secret.readUIntBE(at + 8, 2);
 }
 
-export default { covers, withSymbols, levelsOf };
+export default { covers, withSymbols, levelsOf, secretOf };

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from simulator.rig.process import HOST, MissingProgram, Process, free_port
 from simulator.rig.replica import TRACER, Replica, environment
@@ -12,7 +13,9 @@ from tracer_service.delivery.tokens import TokenIssuer
 _SECRETS = ("edge_token", "token_mac_key", "token_pattern_key")
 
 
-def require_nginx() -> str:
+def require_nginx(with_lua: bool = False) -> str:
+    if with_lua and not nginx.has_lua():
+        raise MissingProgram(f"nginx lacks its Lua module; {nginx.INSTALL_LUA}")
     try:
         return nginx.executable()
     except nginx.NginxMissing as missing:
@@ -38,21 +41,19 @@ class AdaptedEdge(Process):
     def __init__(
         self,
         directory: Path,
-        origin: Path,
+        origin: Path | Server,
         tracer: Replica,
         more_keys: Sequence[TokenIssuer] = (),
         changes: Mapping[str, str] | None = None,
         workers: int = 2,
-        cdns: Sequence[str] = (),
+        **more_settings: Any,
     ) -> None:
-        require_nginx()
+        require_nginx(with_lua=more_settings.get("reply_cache", False))
         port, (token, mac, pattern) = free_port(), (tracer.settings[name] for name in _SECRETS)
         issuers = [TokenIssuer("1", 1, bytes.fromhex(pattern), bytes.fromhex(mac), None), *more_keys]
         service = Server.parse(tracer.url, "the service's address")
-        written = files.write(
-            files.EdgeSettings(origin, HOST, port, service, token, issuers, workers=workers, cdns=tuple(cdns)),
-            directory,
-        )
+        settings = files.EdgeSettings(origin, HOST, port, service, token, issuers, workers=workers, **more_settings)
+        written = files.write(settings, directory)
         written.write_text(files.replaced(written.read_text(), changes or {}))
         super().__init__(nginx.in_the_foreground(written), directory, port)
         self.url = f"http://{HOST}:{port}"

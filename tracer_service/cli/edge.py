@@ -29,6 +29,9 @@ def edge(
     cdn: Annotated[
         list[str] | None, typer.Option(metavar="URL", help="A CDN that pulls from this edge; repeat it for several.")
     ] = None,
+    reply_cache: Annotated[
+        bool, typer.Option(help="With --cdn, answer repeated requests from a cache. It needs nginx's Lua module.")
+    ] = True,
     write: Annotated[Path | None, typer.Option(metavar="DIR", help="Write nginx's files here; do not run it.")] = None,
     state: Annotated[
         Path | None,
@@ -104,6 +107,7 @@ def edge(
         workers,
         position_cycle,
         tuple(map(cdn_url, cdn or ())),
+        reply_cache=bool(cdn) and reply_cache and nginx.has_lua(),
         trusted_proxies=tuple(trusted_proxy or ()),
         forwarded_header=forwarded_header,
     )
@@ -111,6 +115,8 @@ def edge(
     network_key = _network_key(network_key_file) if network_key_file else _derived(settings.edge_token, "networks")
     if not os.geteuid():
         note("warning: nginx's workers will run as root; outside a container, run the edge under its own account")
+    if cdn and reply_cache and not settings.reply_cache:
+        note(f"warning: without nginx's Lua module, this edge serves far fewer viewers; {nginx.INSTALL_LUA}")
     if write and not reporter_port:
         note("warning: without --reporter-port, the service neither sees this edge nor notices its shared links")
         return _say_how_to_start(files.write(settings, write))

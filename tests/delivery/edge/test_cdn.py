@@ -25,7 +25,7 @@ SEGMENTS = range(40)
 KINDS = ["window", "session"]
 
 
-@pytest.fixture(scope="module", params=["folder", "server"])
+@pytest.fixture(scope="module", params=["folder", "server", "folder, without the reply cache"])
 def edge(request, service, tmp_path_factory):
     directory = tmp_path_factory.mktemp("cdn")
     root, cdn = directory / "live", Cdn(directory / "varnish")
@@ -33,7 +33,8 @@ def edge(request, service, tmp_path_factory):
     with ExitStack() as stack:
         server = stack.enter_context(OriginServer(directory)) if request.param == "server" else None
         origin = f"{server.url}/live/" if server else root
-        running = stack.enter_context(Edge(directory / "edge", origin, service[0], "--cdn", f"{cdn.url}/"))
+        options = ["--cdn", f"{cdn.url}/", *["--no-reply-cache"] * ("without" in request.param)]
+        running = stack.enter_context(Edge(directory / "edge", origin, service[0], *options))
         stack.enter_context(cdn.pulling_from(running))
         yield SimpleNamespace(url=running.url, log=running.log, root=root, server=server, cdn=cdn.url)
 

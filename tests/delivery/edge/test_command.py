@@ -4,12 +4,15 @@ import stat
 
 import httpx
 import pytest
+from typer.testing import CliRunner
 
 from simulator.rig.edge import Edge, require_nginx
 from simulator.rig.process import HOST, Process, free_port, program, wait_for
 from simulator.rig.replica import TRACER, environment
 from tests.support.live import Live, embedded, run_tracer
 from tests.support.origins import A, B, add_segments, pace_info, write
+from tracer_service.cli.main import app
+from tracer_service.delivery.edge import nginx
 
 
 def edge_command(live, tmp_path, *options, **settings):
@@ -102,6 +105,23 @@ async def test_the_keys_before_a_rotation_keep_working_and_nginx_ends_with_the_c
 async def test_a_wrong_setting_is_named(live, tmp_path, options, settings, cause):
     result = edge_command(live, tmp_path, *options, **settings)
     assert (result.returncode, cause in result.stderr.splitlines()[-1]) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("has_lua", "options", "is_cached", "warns"),
+    [
+        (True, ["--cdn", "https://cdn.example"], True, False),
+        (False, ["--cdn", "https://cdn.example"], False, True),
+        (False, ["--cdn", "https://cdn.example", "--no-reply-cache"], False, False),
+        (True, [], False, False),
+    ],
+)
+def test_the_reply_cache_needs_a_cdn_and_lua_and_says_so(tmp_path, monkeypatch, has_lua, options, is_cached, warns):
+    monkeypatch.setattr(nginx, "has_lua", lambda: has_lua)
+    secrets = {f"TRACER_{name}": "ab" * 32 for name in ("EDGE_TOKEN", "TOKEN_MAC_KEY", "TOKEN_PATTERN_KEY")}
+    result = CliRunner().invoke(app, ["edge", "--origin", "origin", "--write", str(tmp_path), *options], env=secrets)
+    assert (result.exit_code, "libnginx-mod-http-lua" in result.output) == (0, warns), result.output
+    assert ("ngx_http_lua_module" in (tmp_path / "nginx.conf").read_text()) == is_cached
 
 
 async def test_a_port_in_use_is_named(live, tmp_path):

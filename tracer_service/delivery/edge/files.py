@@ -33,6 +33,19 @@ _REPEAT_KEY = """\
             set $token_and_address $1$remote_addr;
         }
 """
+_IMPORT = "    js_import edge.js;\n"
+_SERVE = "            js_content edge.serve;\n"
+_SERVE_WITH_CACHE = """\
+            access_by_lua_block { reply_cache.answer() }
+            js_content edge.serve;
+        }
+
+        location = /_reply_cache {
+            internal;
+            content_by_lua_block { reply_cache.store() }
+"""
+# A cached viewer takes about 1 kB.
+_VIEWER_MEGABYTES_A_WORKER = 32
 _UNMARKED_NAMES = "map $path_in_event $unmarked_name {\n"
 
 
@@ -51,10 +64,16 @@ class EdgeSettings:
     workers: int | None = None
     position_cycle: int = MAX_WINDOW
     cdns: tuple[str, ...] = ()
+    # Whether to answer repeated requests from deploy/edge/reply_cache.lua. It needs a CDN and nginx's Lua module.
+    reply_cache: bool = False
     # Where a reporter receives the log of admitted requests, if one runs.
     log: request_log.LogAddress | None = None
     trusted_proxies: tuple[str, ...] = ()
     forwarded_header: str = "X-Forwarded-For"
+
+    @property
+    def worker_count(self) -> int:
+        return self.workers or os.cpu_count() or 1
 
 
 def write(settings: EdgeSettings, directory: Path) -> Path:
@@ -65,8 +84,8 @@ def write(settings: EdgeSettings, directory: Path) -> Path:
     directory = directory.resolve()
     text = _configuration(settings, directory)
     directory.mkdir(0o700, parents=True, exist_ok=True)
-    for script in (DEPLOY / "edge").glob("*.js"):
-        if not script.name.startswith("edge_secrets"):
+    for script in (DEPLOY / "edge").iterdir():
+        if script.suffix in (".js", ".lua") and not script.name.startswith("edge_secrets"):
             shutil.copyfile(script, directory / script.name)
     secrets = {"edgeToken": settings.edge_token, "keys": {each.key_id: _keys(each) for each in settings.issuers}}
     (directory / "edge_secrets.js").touch(0o600)
@@ -104,8 +123,11 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
     }
     both = " ipv6only=off" if settings.host == "::" else ""
     rules = [f"        {_pattern(each)} {answer};\n" for each, answer in _name_rules(settings)]
+    modules = [nginx.js_module(), *nginx.lua_modules() * settings.reply_cache]
     changes |= {
-        "load_module /usr/lib/nginx/modules/ngx_http_js_module.so;": f"load_module {_quoted(nginx.js_module())};",
+        "load_module /usr/lib/nginx/modules/ngx_http_js_module.so;\n": "".join(
+            f"load_module {_quoted(each)};\n" for each in modules
+        ),
         # When nginx is started as root, its workers would run as `nobody`, who cannot read these files.
         "worker_processes auto;": f"worker_processes {settings.workers or 'auto'};"
         + "\nuser root;" * (not os.geteuid()),
@@ -121,8 +143,12 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
         ),
         _UNMARKED_NAMES: _UNMARKED_NAMES + "".join(rules),
         _PROBLEM_LOG: _PROBLEM_LOG + "".join(f"    {line};\n" for line in _logging_directives(settings)),
-        _LAST_VARIABLE: _LAST_VARIABLE + _REPEAT_KEY * bool(settings.log),
     }
+    if settings.reply_cache:
+        changes[_IMPORT] = _IMPORT + _reply_cache(settings, directory)
+        changes[_SERVE] = _SERVE_WITH_CACHE
+    elif settings.log:
+        changes[_LAST_VARIABLE] = _LAST_VARIABLE + _REPEAT_KEY
     if isinstance(origin, Path):
         return replaced(text, changes | {"/srv/origin/": _quoted(f"{origin.resolve()}/")})
     remote = {
@@ -134,6 +160,16 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
     changes["    server {"] = f"    proxy_cache_path {_quoted(directory / 'cache')} {zone};\n\n    server {{"
     block = replaced((DEPLOY / "edge/remote-origin.conf").read_text(), remote)
     return replaced(_LOCAL_ORIGIN.sub(lambda _: block, text), changes)
+
+
+def _reply_cache(settings: EdgeSettings, directory: Path) -> str:
+    if {"?", ";"} & set(str(directory)):
+        raise ValueError(f"nginx's Lua module cannot use {directory}: choose a path without a ? or a ;")
+    changes = {
+        '"/etc/tracer-edge/?.lua;;"': _quoted(f"{directory}/?.lua;;"),
+        "viewers 32m": f"viewers {_VIEWER_MEGABYTES_A_WORKER * settings.worker_count}m",
+    }
+    return replaced((DEPLOY / "edge/reply-cache.conf").read_text(), changes)
 
 
 def _logging_directives(settings: EdgeSettings) -> list[str]:
@@ -153,7 +189,9 @@ def _logging_directives(settings: EdgeSettings) -> list[str]:
         target = f"syslog:server={request_log.HOST}:{log.port},tag={log.tag},nohostname"
         lines += ["js_var $admitted", "log_format admitted '$admitted $remote_addr'"]
         lines += [f"access_log {target} admitted if=$admitted"]
-        # Logging every request would be too slow. A rate limit in dry-run mode identifies the repeats to leave out.
+    if log and not settings.reply_cache:
+        # Logging every request would be too slow. The reply cache leaves out the repeats itself. Without it, a rate
+        # limit in dry-run mode identifies them.
         lines += ["js_var $token_and_address", "limit_req_zone $token_and_address zone=repeats:16m rate=3r/m"]
         lines += ["limit_req zone=repeats", "limit_req_dry_run on"]
     return lines
