@@ -19,8 +19,10 @@ from tracer_service.network.urls import local_host
 
 MOST_EVENTS = 200
 _REPORT_SECONDS, _SIGN_OFF_SECONDS = 2, 5
-# Reading the log in batches costs far less than waking for each line.
-_BATCH_SECONDS, _BATCH_LINES = 0.02, 200
+# Waking costs more than counting a few lines, so the log is read in batches, as seldom as the socket's buffer allows.
+_SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS, _BATCH_LINES = 0.02, 0.25, 2000
+# The most lines a second that one of nginx's workers can log.
+_WORKER_LINE_RATE = 20_000
 
 
 class Service(Protocol):
@@ -78,9 +80,11 @@ class Reporter:
 
     async def _count(self) -> None:
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        seconds_to_fill = self._log.capacity / (_WORKER_LINE_RATE * self._settings.worker_count)
+        pause = min(max(seconds_to_fill, _SHORTEST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
         while True:
             if lines := self._read_log():
-                await asyncio.sleep(_BATCH_SECONDS * (lines < _BATCH_LINES))
+                await asyncio.sleep(pause * (lines < _BATCH_LINES))
                 continue
             readable.clear()
             loop.add_reader(self._log.socket, readable.set)
@@ -91,7 +95,7 @@ class Reporter:
 
     def _read_log(self) -> int:
         now, wall_time, lines, events = time.monotonic(), time.time(), 0, set()
-        for account, address in self._log.waiting(10 * _BATCH_LINES):
+        for account, address in self._log.waiting(_BATCH_LINES):
             self._counter.add(account, address, now)
             events.add(account.partition(b"/")[0])
             lines += 1

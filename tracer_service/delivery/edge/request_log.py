@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 HOST = "127.0.0.1"
 # The kernel grants at most net.core.rmem_max.
 _BUFFER_BYTES = 8 << 20
+# What one line takes of that buffer, with the kernel's bookkeeping.
+_LINE_BYTES = 1024
 # Linux's SO_MEMINFO. Its ninth number is the count of dropped datagrams.
 _MEMORY_INFO, _DROPS = 55, struct.Struct("32xI")
 
@@ -35,6 +37,8 @@ class RequestLog:
             raise OSError(f"cannot receive nginx's log on UDP port {port}: {error.strerror}") from None
         self.socket.setblocking(False)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        # How many lines can wait to be read.
+        self.capacity = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _LINE_BYTES
         self.address = LogAddress(self.socket.getsockname()[1], tag)
         self._opening = f" {tag}: ".encode()
 
