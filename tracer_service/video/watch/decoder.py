@@ -22,6 +22,7 @@ from tracer_service.video.frames import planes_of
 from tracer_service.video.watch import media
 from tracer_service.video.watch.fetching import SourceError
 from tracer_service.video.watch.messages import Batch, End, Job, Parent, Picture, Problem
+from tracer_service.video.watch.skipping import SkippingDecoder
 from tracer_service.video.watch.streams import Stream
 
 MOST_MEMORY_BYTES = 4 << 30
@@ -35,7 +36,7 @@ _FAILURES = (SourceError, OSError, ValueError, av.FFmpegError)
 class Decoder:
     def __init__(self, job: Job, parent: Parent) -> None:
         self._job, self._parent, self._stream = job, parent, Stream(job, parent)
-        self._codec: av.VideoCodecContext | None = None
+        self._codec: SkippingDecoder | None = None
         self._setup: object = None
         self._unit = self._interval = 0.0
         self._due = self._last_time = -math.inf
@@ -71,10 +72,10 @@ class Decoder:
         if size[0] * size[1] > media.MOST_PIXELS:
             raise SourceError(f"its picture of {size[0]}x{size[1]} is larger than the limit of 4096x2304")
         # An MPEG-TS segment that does not start with a key frame has no decoder settings, and needs the last ones.
-        settings = stream.codec_context.extradata or (self._codec.extradata if self._codec else None)
+        settings = stream.codec_context.extradata or (self._codec.settings if self._codec else None)
         if (setup := (stream.codec_context.name, settings, stream.time_base)) != self._setup:
             self._decode(None)
-            self._codec, self._setup, self._unit = _cheap_decoder(stream), setup, float(stream.time_base or 0)
+            self._codec, self._setup, self._unit = SkippingDecoder(stream), setup, float(stream.time_base or 0)
         for packets in _batches(container):
             self._batches, self._failures = self._batches + 1, 0
             if self._stream.is_recording:
@@ -92,7 +93,7 @@ class Decoder:
     def _decode(self, packet: av.Packet[Any] | None) -> None:
         """Decode a packet, and send the pictures that are due. None flushes the decoder."""
         try:
-            frames = self._codec.decode(packet) if self._codec else []
+            frames = self._codec.decode(packet, self._interval) if self._codec else []
         except av.FFmpegError as error:
             frames = []
             if packet and packet.is_keyframe:
@@ -107,17 +108,6 @@ class Decoder:
                 width, height = (max(2 * round(side * scale / 2), 16) for side in (frame.width, frame.height))
                 self._parent.send(Picture(time, planes_of(frame).resized((width, height))))
             self._last_time = time
-
-
-def _cheap_decoder(stream: av.VideoStream) -> av.VideoCodecContext:
-    """Return a decoder that skips the work that does not help to read the mark."""
-    # H.264's deblocking takes a quarter of the time, and scaling a large picture down hides its block edges anyway.
-    is_large = stream.codec_context.width * stream.codec_context.height >= 4 * _MOST_SENT_PIXELS
-    deblocking = {"skip_loop_filter": "all"} if is_large and stream.codec_context.name == "h264" else {}
-    decoder = media.new_decoder(stream, **deblocking)
-    # Skip non-reference frames: they have the lowest quality, and the reader does not need every frame.
-    decoder.skip_frame = "NONREF"
-    return decoder
 
 
 def _cause(error: Exception) -> str:
