@@ -13,13 +13,15 @@ import cbor2
 import numpy as np
 
 from benchmarks.edge import Requests, run_wrk
-from benchmarks.load import EVENT, loaded
+from benchmarks.load import EVENT, core_seconds, loaded
 from benchmarks.timing import MILLION, Table, times
 from simulator.rig.cdn import Cdn
 from simulator.rig.edge import AdaptedEdge
 from simulator.rig.process import HOST, wait_for
+from tracer_service.client.api import Client
 
 _VIEWERS, _REVOKED, _ROUNDS, _SEGMENT_SECONDS = 1000, 100, 3, 2
+_NEW_VIEWERS = 5000
 _SHORT, _LONG, _VIDEO_BYTES, _SOUND_BYTES = 10, 1800, 100_000, 8000
 _KINDS = ("window", "session")
 
@@ -113,16 +115,50 @@ def _warm_up(edge: AdaptedEdge, folders: dict[str, list[str]]) -> float:
     return max(waits)
 
 
-async def _costs(edge: AdaptedEdge, contenders: dict[str, Requests], scratch: Path) -> dict[str, float]:
+async def _newcomers(api: Client) -> list[str]:
+    """The folders of further viewers, who have session tokens."""
+    folders: list[str] = []
+    for first in range(0, _NEW_VIEWERS, _VIEWERS):
+        users = [f"new-{first + number}" for number in range(_VIEWERS)]
+        await api.enrol(EVENT, users)
+        folders += (f"/{each['token']}/{EVENT}" for each in await api.tokens(EVENT, users, kind="session"))
+    return folders
+
+
+def _first_request_cost(edge: AdaptedEdge, folders: list[str]) -> float:
+    """The edge's CPU seconds for a short playlist, if the reply cache has not seen the viewer's token."""
+    before = core_seconds(edge, with_workers=True)
+    with closing(HTTPConnection(HOST, edge.port)) as server:
+        for each in folders:
+            _get(server, f"{each}/video-{_SHORT}.m3u8")
+    return (core_seconds(edge, with_workers=True) - before) / len(folders)
+
+
+async def _costs(contenders: dict[str, tuple[AdaptedEdge, Requests]], scratch: Path) -> dict[str, float]:
     """The edge's CPU seconds for each viewer and segment."""
     rounds = [
-        [(await asyncio.to_thread(run_wrk, edge, each, scratch))[1] for each in contenders.values()]
+        [(await asyncio.to_thread(run_wrk, edge, each, scratch))[1] for edge, each in contenders.values()]
         for _ in range(_ROUNDS)
     ]
     return {
         name: cost * len(requests.paths) / _VIEWERS
-        for (name, requests), cost in zip(contenders.items(), np.median(rounds, axis=0).tolist(), strict=True)
+        for (name, (_, requests)), cost in zip(contenders.items(), np.median(rounds, axis=0).tolist(), strict=True)
     }
+
+
+def _loads(folders: dict[str, list[str]], head: int) -> dict[str, Requests]:
+    """What the viewers ask for in each setup, by the setup's name."""
+    labels = {"plain": "plain nginx"} | {kind: f"{kind} tokens" for kind in _KINDS}
+    loads = {
+        f"HLS, {length:,} segments, {labels[kind]}": _playlists(folders[kind], length)
+        for length in (_SHORT, _LONG)
+        for kind in folders
+    }
+    dash = ("live.mpd", f"video-{head}.m4s", f"sound-{head}.m4s")
+    for kind in _KINDS:
+        paths = [f"{each}/{file}" for each in folders[kind] for file in dash]
+        loads[f"DASH, {labels[kind]}"] = Requests(paths, seconds=2)
+    return loads
 
 
 async def measure() -> Table:
@@ -136,24 +172,23 @@ async def measure() -> Table:
         folders = {"plain": [f"/plain/{EVENT}"] * _VIEWERS}
         for kind in _KINDS:
             folders[kind] = [f"/{each['token']}/{EVENT}" for each in await load.api.tokens(EVENT, viewers, kind=kind)]
-        labels = {"plain": "plain nginx"} | {kind: f"{kind} tokens" for kind in _KINDS}
-        contenders = {
-            f"HLS, {length:,} segments, {labels[kind]}": _playlists(folders[kind], length)
-            for length in (_SHORT, _LONG)
-            for kind in folders
-        }
-        dash = ("live.mpd", f"video-{stream.head}.m4s", f"sound-{stream.head}.m4s")
-        for kind in _KINDS:
-            paths = [f"{each}/{file}" for each in folders[kind] for file in dash]
-            contenders[f"DASH, {labels[kind]}"] = Requests(paths, seconds=2)
-        anchor = "location /_origin/ {"
-        changes = {anchor: f"location /plain/ {{ alias {scratch}/origin/; }}\n{anchor}"}
-        edge = AdaptedEdge(scratch / "edge", scratch / "origin", load.servers.replicas[0], (), changes, 1, [cdn.url])
-        with edge, cdn.pulling_from(edge):
+        newcomers = await _newcomers(load.api)
+        origin, replica, anchor = scratch / "origin", load.servers.replicas[0], "location /_origin/ {"
+        changes = {anchor: f"location /plain/ {{ alias {origin}/; }}\n{anchor}"}
+        edge = AdaptedEdge(scratch / "edge", origin, replica, (), changes, 1, cdns=[cdn.url], reply_cache=True)
+        uncached = AdaptedEdge(scratch / "uncached", origin, replica, workers=1, cdns=[cdn.url])
+        loads = _loads(folders, stream.head)
+        contenders = {name: (edge, each) for name, each in loads.items()}
+        contenders |= {f"{name}, uncached": (uncached, each) for name, each in loads.items() if "tokens" in name}
+        with edge, uncached, cdn.pulling_from(edge):
             live = asyncio.create_task(stream.run())
             share = await asyncio.to_thread(_cached_share, edge, cdn, folders["window"])
-            first = await asyncio.to_thread(_warm_up, edge, folders)
-            costs = await _costs(edge, contenders, scratch)
+            first_wait = await asyncio.to_thread(_warm_up, edge, folders)
+            await asyncio.to_thread(_warm_up, uncached, folders)
+            # The first call makes these viewers known to the cache, as `_cached_share` did for the others.
+            await asyncio.to_thread(_first_request_cost, edge, folders["session"])
+            joining = await asyncio.to_thread(_first_request_cost, edge, newcomers)
+            costs = await _costs(contenders, scratch)
             short = _playlists(folders["window"], _SHORT).paths
             long = replace(_playlists(folders["session"], _LONG), connections=4, seconds=5)
             alone = await asyncio.to_thread(_slow_wait, edge, short, long.seconds)
@@ -162,17 +197,26 @@ async def measure() -> Table:
                 asyncio.to_thread(run_wrk, edge, long, scratch),
             )
             live.cancel()
-        if "without CDN addresses" in edge.log.read_text():
+        if "without CDN addresses" in edge.log.read_text() + uncached.log.read_text():
             raise RuntimeError("the edge fell back on the origin's playlists")
+        if "the reply cache failed" in edge.log.read_text():
+            raise RuntimeError("the reply cache failed")
     plain = next(iter(costs.values()))
+    viewers_a_core = {name: f"{_SEGMENT_SECONDS / cost:,.0f}" for name, cost in costs.items()}
     return [
-        ["With 1,000 viewers", "Result", "CPU against the first plain row"],
-        ["Media bytes that come from the cache", f"{share:.2%}", ""],
+        ["With 1,000 viewers", "Result", "CPU against the first plain row", "Without the reply cache"],
+        ["Media bytes that come from the cache", f"{share:.2%}", "", ""],
         *(
-            [f"Viewers a core: {name}", f"{_SEGMENT_SECONDS / cost:,.0f}", times(cost / plain)]
-            for name, cost in costs.items()
+            [
+                f"Viewers a core: {name}",
+                viewers_a_core[name],
+                times(costs[name] / plain),
+                viewers_a_core.get(f"{name}, uncached", ""),
+            ]
+            for name in loads
         ),
-        ["Wait for a long playlist on a new edge, the first viewer's", f"{1000 * first:.0f} ms", ""],
-        ["Wait for a short playlist, p99, on an idle worker", f"{1000 * alone:.1f} ms", ""],
-        ["The same, while four clients fetch long playlists flat out", f"{1000 * beside:.1f} ms", ""],
+        ["First requests with a new session token, a second on one core", f"{1 / joining:,.0f}", "", ""],
+        ["Wait for a long playlist on a new edge, the first viewer's", f"{1000 * first_wait:.0f} ms", "", ""],
+        ["Wait for a short playlist, p99, on an idle worker", f"{1000 * alone:.1f} ms", "", ""],
+        ["The same, while four clients fetch long playlists flat out", f"{1000 * beside:.1f} ms", "", ""],
     ]

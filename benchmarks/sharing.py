@@ -51,9 +51,10 @@ async def measure() -> Table:
         for index, (what, cdns) in enumerate({"Segments": [], "Redirects to a CDN": [_CDN]}.items()):
             name = f"counting-{index}"
             options = ["--name", name, "--trusted-proxy", "127.0.0.1", *(f"--cdn={each}" for each in cdns)]
+            alone = AdaptedEdge(scratch / f"{index}", origin, replica, workers=1, cdns=cdns, reply_cache=bool(cdns))
             with ExitStack() as stack:
                 edges = (
-                    stack.enter_context(AdaptedEdge(scratch / f"plain-{index}", origin, replica, workers=1, cdns=cdns)),
+                    stack.enter_context(alone),
                     stack.enter_context(Edge(scratch / name, origin, replica, *options, workers=1)),
                 )
                 rounds = [await _side_by_side(edges, requests) for _ in range(_ROUNDS)]

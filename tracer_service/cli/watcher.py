@@ -1,6 +1,7 @@
 """`tracer watcher`."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Annotated
@@ -36,6 +37,9 @@ async def watcher(
     video_extra.require()
     # The reader's matrices are small, and idle BLAS threads would spin on every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # On Linux, stop the sources' threads and decoders from interrupting each other, which empties the CPU's caches.
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with video_extra.importing():
         from tracer_service.runtime.replica.config import Config, reveal
         from tracer_service.video.watch.origin import Origin

@@ -37,5 +37,5 @@ def test_a_clear_mark_needs_fewer_pictures_until_the_copy_gets_worse(match, read
             detections += reader.add(PiratePicture(time, planes_of(frames[time >= 9])))
             intervals[int(time)] = reader.picture_interval
             due += reader.picture_interval
-    assert [intervals[second] for second in (0, 8, 11, 14)] == [0.2, 1 / 3, 0.2, 0.2]
+    assert [intervals[second] for second in (0, 8, 11, 14)] == [0.2, 0.5, 0.2, 0.2]
     assert_read(detections + reader.finish(), match.symbols)

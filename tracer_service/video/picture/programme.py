@@ -70,7 +70,11 @@ class Decoded:
         return np.stack([thumbnail(frame.y, self.size) for frame in self.frames])
 
     def at(self, time: float) -> Planes:
-        return self.frames[int(np.abs(self.times - time).argmin())].resized(self.size)
+        index = int(np.abs(self.times - time).argmin())
+        if self.frames[index].size != self.size:
+            # Keep the result, because other sources may read the same frame.
+            self.frames[index] = self.frames[index].resized(self.size)
+        return self.frames[index]
 
 
 class Programme(Protocol):

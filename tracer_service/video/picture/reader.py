@@ -23,7 +23,9 @@ _MOST_UNCONFIRMED = 6
 _HELD_SECONDS, _LOST_SECONDS = 20.0, 2.0
 _MOST_FINAL_SEARCHES = 40
 # The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
-_USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR, _LEAST_PICTURES_A_SEGMENT = 0.2, 0.5, 3
+_USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR = 0.2, 0.5
+# Short segments need shorter intervals, so that each gets this many pictures.
+_USUAL_LEAST_PICTURES, _LEAST_PICTURES_WHEN_CLEAR = 3, 2
 # The mark counts as clear once it has been this many standard deviations above the noise in several segments in a row.
 _CLEAR_SEGMENTS, _CLEAR_DEVIATIONS = 3, 12
 
@@ -56,8 +58,9 @@ class Reader:
     @property
     def picture_interval(self) -> float:
         """The seconds between the pictures that the reader wants next."""
-        interval = _INTERVAL_WHEN_CLEAR if self._clear_segments >= _CLEAR_SEGMENTS else _USUAL_INTERVAL
-        return min(interval, self._segment_seconds / _LEAST_PICTURES_A_SEGMENT)
+        if self._clear_segments >= _CLEAR_SEGMENTS:
+            return min(_INTERVAL_WHEN_CLEAR, self._segment_seconds / _LEAST_PICTURES_WHEN_CLEAR)
+        return min(_USUAL_INTERVAL, self._segment_seconds / _USUAL_LEAST_PICTURES)
 
     def add(self, picture: PiratePicture) -> list[Detection]:
         self._held.append(picture)
