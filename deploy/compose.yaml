@@ -53,7 +53,7 @@ services:
     build: { context: .., dockerfile: deploy/Dockerfile, target: edge }
     # The service lists each edge by its host name, so keep the name the same when the container is replaced.
     hostname: edge
-    # Each of nginx's workers takes 4,096 connections, and some engines allow only 1,024 open files.
+    # Each of nginx's workers takes 8,192 connections, and some engines allow only 1,024 open files.
     ulimits: { nofile: 16384 }
     restart: unless-stopped
     read_only: true
