@@ -76,7 +76,8 @@ async def _until(condition: Callable[[], Awaitable[bool]]) -> float:
     began = time.monotonic()
     async with asyncio.timeout(600):
         while not await condition():
-            await asyncio.sleep(0.25)
+            # Listing the sources more often would take a noticeable part of the two cores.
+            await asyncio.sleep(1)
     return time.monotonic() - began
 
 

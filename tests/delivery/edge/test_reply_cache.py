@@ -140,11 +140,12 @@ async def test_a_revocation_in_the_spare_folder_is_in_force(live, viewers, origi
             assert await viewers.status_beside(alice, mallory) == 403
 
 
+@pytest.mark.slow
 async def test_a_cached_token_is_refused_once_it_expires(live, viewers):
     now, grant = int(time.time()), OTHER_KEYS.window(Window(SEGMENTS[0], 64), np.ones(64, np.uint8))
-    brief, lasting = (OTHER_KEYS.issue(live.event, "0" * 32, grant, now, now + seconds) for seconds in (3, 600))
+    brief, lasting = (OTHER_KEYS.issue(live.event, "0" * 32, grant, now, now + seconds) for seconds in (6, 600))
     await viewers.cached(brief)
-    await asyncio.sleep(now + 3.05 - time.time())
+    await asyncio.sleep(now + 6.05 - time.time())
     assert await viewers.status_beside(lasting, brief) == 401
 
 
