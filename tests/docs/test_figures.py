@@ -57,6 +57,11 @@ def sources_a_core():
 REPEATED = [
     ("README.md", "refused about {} seconds after", lambda: [round(seconds_to_403("One second"), -1)]),
     ("README.md", "It took {} seconds when", lambda: [seconds_to_403("A minute")]),
+    (
+        "README.md",
+        "serves {} DASH viewers or {} HLS viewers",
+        lambda: map(thousands_of_viewers, ["DASH", "HLS, 10 segments"]),
+    ),
     ("README.md", "less than {} point", lambda: [int(max(measured("video-quality", "", "Lost to the mark"))) + 1]),
     ("README.md", "one account is caught in {} minutes", lambda: [minutes("1")]),
     ("README.md", "are all caught in {} minutes", lambda: [minutes("3 interleaving")]),
@@ -101,7 +106,12 @@ REPEATED = [
         "busy core serves {} HLS viewers or {} DASH viewers",
         lambda: map(thousands_of_viewers, ["HLS, 10 segments", "DASH"]),
     ),
-    ("docs/sources.md", "Plan on {} sources of 720p", lambda: [sources_a_core()]),
+    (
+        "docs/sizing.md",
+        "only about {} new tokens a second",
+        lambda: [round(one("cdn", "First requests with a new session token, a second on one core", "Result"), -3)],
+    ),
+    ("docs/sources.md", "core reads {} sources of 720p", lambda: [sources_a_core()]),
 ]
 
 
