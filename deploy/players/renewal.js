@@ -85,7 +85,7 @@ export class TokenSession {
                     if (session.#stopped) return callbacks.onError(error, failed, xhr, stats);
                     // The loader refuses to load again while it has a start time.
                     this.stats.loading.start = 0;
-                    this.load(context, config, callbacks);
+                    super.load(context, config, { ...callbacks, onError });
                 };
                 super.load(context, config, { ...callbacks, onError });
             }
