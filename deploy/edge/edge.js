@@ -97,18 +97,23 @@ async function sendMedia(r, token, listed, cdns, folder, file) {
     const send = (chosen, levels) => {
         if (!cdns || !suitsCdn(r, file, isMarked)) return origin.sendVariant(r, folder, file, chosen[0], mark.range);
         const resource = addresses.resourceOf(token.eventCreated || listed.eventCreated, isMarked ? segment : undefined, undefined, folder + file);
-        const base = addresses.baseFor(cdns, token), tagOf = (symbol) => addresses.tagOf(token.keys, symbol, resource);
-        const text = base + tagOf(chosen[0]) + resource;
-        if (replyCache.wantsReply(r)) {
-            const template = !isMarked ? { text, tags: '', segments: [], offsets: [], levels: [] }
-                : { text, tags: tagOf(0) + tagOf(1), segments: [segment], offsets: [Buffer.byteLength(base)], levels: levels || [0] };
-            replyCache.offerReply(r, token, 'redirect', templateFile.encode(template, 0));
-        }
-        r.return(302, text);
+        redirect(r, token, addresses.baseFor(cdns, token), resource, chosen[0], isMarked ? segment : undefined, levels);
     };
     if (!isMarked) send([0]);
     else if (!symbols.covers(token, segment)) r.return(401);
     else symbols.withSymbols(token, [segment], undefined, (refusal) => refuse(r, folder + file, refusal), send);
+}
+
+// Redirects to a variant's CDN address. `segment` is undefined for an unmarked file, and `levels` for a window token.
+function redirect(r, token, base, resource, symbol, segment, levels) {
+    const tagOf = (each) => addresses.tagOf(token.keys, each, resource), text = base + tagOf(symbol) + resource;
+    if (replyCache.wantsReply(r)) {
+        // The cache stores a redirect as a playlist template with one address.
+        const template = segment === undefined ? { text, tags: '', segments: [], offsets: [], levels: [] }
+            : { text, tags: tagOf(0) + tagOf(1), segments: [segment], offsets: [Buffer.byteLength(base)], levels: levels || [0] };
+        replyCache.offerReply(r, token, 'redirect', templateFile.encode(template, 0));
+    }
+    r.return(302, text);
 }
 
 // Whether a request may be redirected to the CDN. A Range request may not: the player would repeat the range there, so

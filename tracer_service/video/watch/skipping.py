@@ -60,7 +60,8 @@ class _Trial:
     """
 
     def __init__(self, codec: av.VideoCodecContext) -> None:
-        self._codec, self._codec.skip_frame, self._frames = codec, "BIDIR", 0
+        codec.skip_frame = "BIDIR"
+        self._codec, self._frames = codec, 0
         # The checksums of the pictures by their timestamps.
         self._with_b_frames: dict[int, int] = {}
         self._without: dict[int, int] = {}
