@@ -1,7 +1,10 @@
 -- Logging a cached viewer's request for the reporter, which counts each account's networks.
--- Logging every request would be too slow. So a request gets a *stamp*, a hash of its address and of the present period,
--- and is logged only if that differs from the viewer's last two stamps. A phone may alternate between two addresses.
-local PERIOD_SECONDS, STAMPS = 20, 32749
+-- Logging every request would be too slow. So each request gets a *stamp*, which is a hash of the viewer's address and
+-- the current 20-second period. The request is logged only if its stamp differs from the viewer's last two. Two are kept
+-- because a phone may alternate between two addresses.
+local PERIOD_SECONDS = 20
+-- The number of different stamps. It is a prime under 2^15, so that two stamps fit in a cache entry's 32-bit flags.
+local STAMPS = 32749
 
 local var = ngx.var
 local has_reporter

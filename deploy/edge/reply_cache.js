@@ -3,8 +3,8 @@ import addresses from 'cdn_addresses.js';
 import state from 'state.js';
 import symbols from 'symbols.js';
 
-// Called for an admitted request. If the cache does not have this viewer in their present group, returns a promise
-// that gives it the viewer. Otherwise the cache lacks only the reply, and the request goes on to offer that.
+// Stores an admitted viewer in the cache, if it does not have them or has them in an outdated group. Returns a promise
+// in that case, and otherwise undefined. If the viewer's entry is current, `wantsReply` is true for this request.
 function offerViewer(r, token, listed, cdns, request, countedAs) {
     const variables = r.variables, cached = variables.cached_group;
     if (!cached) return undefined;
@@ -39,7 +39,8 @@ function offerReply(r, token, kind, template) {
     offer(r, 'new_reply', [kind, folder.disk, folder.hasSpare ? folder.spare : ''], template || Buffer.alloc(0));
 }
 
-// A subrequest stores the entry at once. If that waited for the reply to be sent, an overloaded edge would not recover.
+// A subrequest stores the entry now, and not when this request ends. On an overloaded edge, a request can take so long
+// that its entry would be out of date by then, and the cache would never fill.
 function offer(r, variable, lines, bytes) {
     r.variables[variable] = Buffer.concat([Buffer.from(`${lines.join('\n')}\n`), bytes]);
     r.subrequest('/_reply_cache', { detached: true });

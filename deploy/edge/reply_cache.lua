@@ -3,10 +3,11 @@
 --
 -- The cache decides nothing. It stores two things that edge.js has decided, and combines them:
 --   A viewer  A token that was admitted, with the secret that gives its symbols. All workers share these entries.
---   A reply   What one group of viewers gets for one path, with the addresses of both variants. Each worker keeps
---             these entries for at most FRESH_SECONDS, so edge.js still runs often enough to refresh the revocation list.
--- The cache reads the account's file of the revocation list in every request. It never refuses a request: it leaves
--- those, and anything unusual, to edge.js.
+--   A reply   The playlist or redirect for one path, with the addresses of both variants. Each worker keeps these
+--             entries for at most FRESH_SECONDS, so edge.js still runs often enough to refresh the revocation list.
+-- Viewers who have the same event, keys, CDN and kind of token form a *group*, and share their reply entries.
+-- The cache checks the revocation list in every request. It never refuses a request itself. edge.js answers any request
+-- that might have to be refused, and any unusual one.
 local counting = require "counting"
 local templates = require "template_file"
 
@@ -65,7 +66,7 @@ local function may_be_revoked(account, folders)
 end
 
 local function remember(key, entry, seconds, stamps)
-    -- A time of 0 would keep the entry for ever.
+    -- Keep the entry for at least a second, because nginx takes a lifetime of 0 to mean for ever.
     viewers:set(key, entry, math.max(seconds, 1), stamps)
 end
 

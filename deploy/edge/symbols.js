@@ -11,8 +11,8 @@ function covers(token, segment) {
     return token.count === undefined || segment >= token.start && segment < token.start + token.count;
 }
 
-// Calls `use` with the symbols of the segments, which the token must cover, and a session token's `levels`, the
-// segments' biases. Pass those if they are already known. On failure, calls `fail` with a refusal.
+// Calls `use(symbols, levels)` for the segments, which the token must cover, or calls `fail` with a refusal. `levels` are
+// the segments' biases, which only a session token needs. The caller may pass them in if it already knows them.
 // Callbacks save the caller an `await`, which is slow in njs.
 async function withSymbols(token, segments, levels, fail, use) {
     const count = token.count, length = segments.length, chosen = [];

@@ -1,4 +1,4 @@
--- A cached viewer's symbols: 0 for A, 1 for B. This must give the same results as symbols.js, which opens the token.
+-- A cached viewer's symbols: 0 for A, 1 for B. This must give the same results as symbols.js, which decrypts the token.
 local bit, ffi = require "bit", require "ffi"
 
 -- OpenSSL, which nginx has already loaded.

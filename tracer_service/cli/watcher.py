@@ -37,7 +37,8 @@ async def watcher(
     video_extra.require()
     # The reader's matrices are small, and idle BLAS threads would spin on every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # On Linux, stop the sources' threads and decoders from interrupting each other, which empties the CPU's caches.
+    # Use Linux's batch scheduling. The sources' threads and decoders then interrupt each other less often, and so keep
+    # more of their data in the CPU's caches.
     with suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with video_extra.importing():

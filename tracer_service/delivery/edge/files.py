@@ -35,6 +35,7 @@ _REPEAT_KEY = """\
 """
 _IMPORT = "    js_import edge.js;\n"
 _SERVE = "            js_content edge.serve;\n"
+# This replaces the last line of a `location` block, whose closing brace then ends the second block.
 _SERVE_WITH_CACHE = """\
             access_by_lua_block { reply_cache.answer() }
             js_content edge.serve;
@@ -190,8 +191,8 @@ def _logging_directives(settings: EdgeSettings) -> list[str]:
         lines += ["js_var $admitted", "log_format admitted '$admitted $remote_addr'"]
         lines += [f"access_log {target} admitted if=$admitted"]
     if log and not settings.reply_cache:
-        # Logging every request would be too slow. The reply cache leaves out the repeats itself. Without it, a rate
-        # limit in dry-run mode identifies them.
+        # Logging every request would be too slow. The reply cache does not log the repeats that it answers. Without
+        # that cache, a rate limit in dry-run mode identifies the repeats to leave out.
         lines += ["js_var $token_and_address", "limit_req_zone $token_and_address zone=repeats:16m rate=3r/m"]
         lines += ["limit_req zone=repeats", "limit_req_dry_run on"]
     return lines

@@ -19,9 +19,10 @@ from tracer_service.network.urls import local_host
 
 MOST_EVENTS = 200
 _REPORT_SECONDS, _SIGN_OFF_SECONDS = 2, 5
-# Waking costs more than counting a few lines, so the log is read in batches, as seldom as the socket's buffer allows.
+# Waking this thread costs more CPU than counting a few lines. So it reads the log in batches, and pauses between them
+# for as long as it can without letting the socket's buffer fill.
 _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS, _BATCH_LINES = 0.02, 0.25, 2000
-# The most lines a second that one of nginx's workers can log.
+# An estimate of the most lines a second that one of nginx's workers logs.
 _WORKER_LINE_RATE = 20_000
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 HOST = "127.0.0.1"
 # The kernel grants at most net.core.rmem_max.
 _BUFFER_BYTES = 8 << 20
-# What one line takes of that buffer, with the kernel's bookkeeping.
+# The space that one log line takes in that buffer, including the kernel's overhead.
 _LINE_BYTES = 1024
 # Linux's SO_MEMINFO. Its ninth number is the count of dropped datagrams.
 _MEMORY_INFO, _DROPS = 55, struct.Struct("32xI")

@@ -18,7 +18,8 @@ _LARGE_PIXELS = 1280 * 720
 _SPARSE_SECONDS = 0.4
 # A stream with longer runs of B-frames would give the reader too few pictures without them.
 _MOST_SKIPPED_IN_A_ROW = 7
-# A trial passes once it has skipped so many different pictures without harm. It fails if that takes too many frames.
+# A trial passes once it has skipped _TRIAL_SKIPS different pictures and no other frame has changed. It fails if that
+# has not happened within _MOST_TRIAL_FRAMES frames.
 _TRIAL_SKIPS, _MOST_TRIAL_FRAMES = 8, 100
 
 
