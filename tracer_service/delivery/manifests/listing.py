@@ -11,7 +11,7 @@ class ManifestError(ValueError):
     pass
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Address:
     """A file or byte range as the manifest gives it. A relative URI is relative to the manifest."""
 
@@ -20,16 +20,23 @@ class Address:
     span: tuple[int, int] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Key:
-    # The whole EXT-X-KEY line.
-    line: str
+    # The packager's EXT-X-KEY line.
+    tag: str
     method: str
     uri: str
     iv: bytes
+    # Whether the IV comes from the sequence number. The origin renumbers segments, so it must then write the IV out.
+    adds_iv: bool = False
+
+    @property
+    def line(self) -> str:
+        """The EXT-X-KEY line to publish."""
+        return f"{self.tag},IV=0x{self.iv.hex()}" if self.adds_iv else self.tag
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Piece:
     """A media segment, or a low-latency part of one."""
 

@@ -14,6 +14,7 @@ from tracer_service.delivery.manifests import originals
 from tracer_service.delivery.manifests.originals import Original, Originals
 from tracer_service.delivery.origin import dash_writer, hls_writer
 from tracer_service.delivery.origin.core import ledger
+from tracer_service.delivery.origin.core.offers import NEWEST
 from tracer_service.delivery.origin.core.paths import relative, resolved
 from tracer_service.delivery.origin.core.schedule import Schedule
 from tracer_service.delivery.origin.core.standby import Head
@@ -162,8 +163,18 @@ class Follower:
                 )
             else:
                 self._troubles.end(path, f"{path} now has all its playlists.")
-            if text := hls_writer.master(manifest.master.text, addresses.get):
+            copies = (packager.manifests.get(path) for packager in self._packagers)
+            variants = [manifest.master, *(each.master for each in copies if each and each.master)]
+            unknown = [uri for uri, rate in manifest.master.bandwidths.items() if not rate and addresses[uri]]
+            measured = {uri: self._peak_rate(resolved(path, uri)) for uri in unknown}
+            if text := hls_writer.master(variants, addresses, measured):
                 self._output.put(path, text)
+
+    def _peak_rate(self, playlist: str) -> int:
+        """Return the highest bit rate among a playlist's newest segments."""
+        track = self.state.tracks.get(f"{playlist}#")
+        entries = [each for each in track.entries[-NEWEST:] if each.seconds and not each.gap] if track else []
+        return max((math.ceil(8 * self._output.size(each.path) / each.seconds) for each in entries), default=1)
 
     def _address(self, master: str, uri: str) -> str | None:
         with suppress(ValueError):

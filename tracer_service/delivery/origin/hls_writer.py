@@ -1,43 +1,52 @@
 """Writing the playlists that viewers get."""
 
-import re
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
-from tracer_service.delivery.manifests.hls import FIRST_SEGMENT
+from tracer_service.delivery.manifests.hls import FIRST_SEGMENT, Master
 from tracer_service.delivery.origin.core.ledger import listed_seconds
 from tracer_service.delivery.origin.core.paths import relative
 from tracer_service.delivery.origin.core.state import Entry, Track
 
 _SEGMENTS_WITH_PARTS = 4
-_URI = re.compile(r'(?<=[:,]URI=")[^"]*')
-_STREAM = re.compile(r"^(#EXT-X-STREAM-INF:.*\n(?:#.*\n|\n)*)(.+)\n?", re.MULTILINE)
+_STREAM, _MEDIA = "EXT-X-STREAM-INF", "EXT-X-MEDIA"
+# I-frame playlists would show one variant to every viewer, and we may rename the keys that EXT-X-SESSION-KEY names.
+_LEFT_OUT = ("EXTM3U", "EXT-X-I-FRAME-STREAM-INF", "EXT-X-SESSION-KEY")
+_AT_MOST_ONCE = ("EXT-X-VERSION", "EXT-X-INDEPENDENT-SEGMENTS", "EXT-X-START")
 
 
-def master(text: str, address: Callable[[str], str | None]) -> bytes | None:
-    """Rewrite the packager's master playlist. Return None if no stream is left.
+def master(
+    variants: Sequence[Master], addresses: Mapping[str, str | None], measured: Mapping[str, int]
+) -> bytes | None:
+    """Rewrite the first variant's master playlist. Return None if no stream is left.
 
-    `address` gives our URI for a media playlist, or None to leave it out. I-frame playlists are also left out, and so
-    are EXT-X-SESSION-KEY lines, because we may rename keys.
+    `addresses` has our URI for each media playlist, or None to leave it out. `measured` has the bit rates of those for
+    which the packager gives none.
     """
-    lines, groups = [], set()
-    for line in text.splitlines():
-        if line.startswith("#EXT-X-MEDIA:"):
-            if uri := _URI.search(line):
-                if not (ours := address(uri[0])):
-                    continue
-                line = line[: uri.start()] + ours + line[uri.end() :]
-            groups |= {*re.findall(r'GROUP-ID="([^"]*)"', line)}
-        if not line.startswith(("#EXT-X-I-FRAME-STREAM-INF", "#EXT-X-SESSION-KEY")):
-            lines.append(line)
-
-    def stream(found: re.Match[str]) -> str:
-        tag = re.sub(r',(?:AUDIO|VIDEO|SUBTITLES)="([^"]*)"', lambda at: at[0] * (at[1] in groups), found[1])
-        return f"{tag}{ours}\n" if (ours := address(found[2].strip())) else ""
-
-    written = _STREAM.sub(stream, "\n".join([*lines, ""]))
-    return written.encode() if _STREAM.search(written) else None
+    tags = [(tag, uri) for tag, uri in variants[0].tags if tag.name not in _LEFT_OUT and (not uri or addresses[uri])]
+    groups = {(tag.get("TYPE"), tag.get("GROUP-ID")) for tag, _ in tags if tag.name == _MEDIA}
+    lines, seen = list[str | None](["#EXTM3U"]), set()
+    for tag, uri in tags:
+        if tag.name == _STREAM:
+            changes: dict[str, object] = {
+                kind: None
+                for kind in ("AUDIO", "VIDEO", "SUBTITLES", "CLOSED-CAPTIONS")
+                if (kind, tag.get(kind)) not in groups and tag.attributes.get(kind) != "NONE"
+            }
+            # Each segment is padded to the size of its larger variant, so the higher of the variants' rates applies.
+            # A playlist that is listed with several audio groups has a rate for each.
+            alike = [t for each in variants for t, at in each.tags if at == uri and t.get("AUDIO") == tag.get("AUDIO")]
+            peak, average = (max(int(t.get(name) or 0) for t in alike) for name in ("BANDWIDTH", "AVERAGE-BANDWIDTH"))
+            changes |= {"BANDWIDTH": peak or average or measured.get(uri, 1), "AVERAGE-BANDWIDTH": average or None}
+            lines += [tag.line(**changes), addresses[uri]]
+        elif tag.name == _MEDIA:
+            name = tag.get("NAME") or tag.get("LANGUAGE") or tag.get("GROUP-ID")
+            lines.append(tag.line(NAME=f'"{name}"', URI=f'"{addresses[uri]}"' if uri else None))
+        elif tag.name not in _AT_MOST_ONCE or tag.name not in seen:
+            lines.append(tag.line())
+        seen.add(tag.name)
+    return "".join(f"{line}\n" for line in lines if line).encode() if _STREAM in seen else None
 
 
 class MediaPlaylist:
@@ -77,7 +86,8 @@ class MediaPlaylist:
             # The edge serves plain files and cannot do blocking reloads, so players poll and need a longer hold-back.
             lines.append(f"#EXT-X-SERVER-CONTROL:PART-HOLD-BACK={4 * header.part_target:.3f}")
             lines.append(f"#EXT-X-PART-INF:PART-TARGET={header.part_target:.5f}")
-        lines += [line for line, sequence in track.dateranges.items() if sequence < first.sequence]
+        # A playlist may have a date range only if it has a date.
+        lines += [line for line, sequence in track.dateranges.items() if sequence < first.sequence and first.clock]
         return "\n".join([*lines, ""])
 
     def _segments(self, start: int, stop: int) -> list[str]:
@@ -86,7 +96,7 @@ class MediaPlaylist:
         before = track.entries[at - 1] if start > track.first_listed else None
         for sequence, group in groupby(track.entries[at : track.index(stop)], lambda entry: entry.sequence):
             pieces = list(group)
-            lines = [line for line, precedes in track.dateranges.items() if precedes == sequence]
+            lines = [line for line, precedes in track.dateranges.items() if precedes == sequence and pieces[0].clock]
             lines += _changes(track.manifest, before, pieces[0])
             lines += _lines(track, pieces, newest - sequence < _SEGMENTS_WITH_PARTS)
             texts.append("\n".join([*lines, ""]))

@@ -33,6 +33,9 @@ class OutputFolder:
         _replace(a, content)
         _replace(sidecar, cbor2.dumps({_VERSION: 1, _SEGMENTS: [{_POSITION: _UNMARKED}]}))
 
+    def size(self, path: str) -> int:
+        return self._places(path)[0].stat().st_size
+
     def remove(self, path: str) -> None:
         for place in reversed(self._places(path)):
             place.unlink(missing_ok=True)

@@ -73,12 +73,12 @@ class Packager:
             if known and known.document is document and [each.listing for each in known.offers] == read(NEWEST):
                 return known
             return Manifest(document, self._offers(path, document, read))
-        if not content.endswith((b"\n", b"#EXT-X-ENDLIST")) and not self._is_final:
+        if not content.endswith((b"\n", b"\r", b"#EXT-X-ENDLIST")) and not self._is_final:
             if self._first_seen.get(path, (None,))[0] is not document:
                 self._first_seen[path] = document, now
             if now - self._first_seen[path][1] < _UNFINISHED_SECONDS:
                 raise ManifestError("its last line is unfinished")
-        parse = cache(partial(hls.read, content.decode("utf-8-sig")))
+        parse = cache(partial(hls.read, content.decode("utf-8-sig", "replace")))
         if isinstance(playlist := parse(NEWEST), hls.Master):
             return Manifest(document, master=playlist)
         return Manifest(document, self._offers(path, document, lambda last: _listings(parse(last))))

@@ -142,7 +142,7 @@ class Server:
         top = found[self.path]
         if isinstance(top, Document) and b"#EXT-X-STREAM-INF" in top.content:
             with suppress(ValueError):
-                master = hls.read(top.content.decode("utf-8-sig"))
+                master = hls.read(top.content.decode("utf-8-sig", "replace"))
                 for uri in master.uris if isinstance(master, hls.Master) else ():
                     # Skip a playlist that is outside the folder. It is reported when the master playlist is written.
                     with suppress(ValueError):
