@@ -4,16 +4,17 @@ import re
 from collections.abc import Iterator
 from enum import IntEnum
 
+from tracer_service.delivery.origin.core import boxes
+
 _PACKET = 188
 _NULL_PACKET = b"\x47\x1f\xff\x10".ljust(_PACKET, b"\xff")
 _BEGINS_A_UNIT = re.compile(rb"[\x40-\x7f]")
 _TS_WRAP_SECONDS = (1 << 33) / 90_000
-_BOX_HEADER = 8
 # WebVTT, TTML, packed audio, and thumbnails.
 _NOT_VIDEO = re.compile(rb"(\xef\xbb\xbf)?\s*(WEBVTT|<)|ID3|\xff[\xd8\xe0-\xff]|\x0b\x77|\x89PNG|RIFF")
 _WEBM = b"\x1a\x45\xdf\xa3"
 # Boxes that configure the player's decoder. They must match in A and B, because every viewer gets A's init segment.
-_SETUP_BOXES = (b"avcC", b"hvcC", b"av1C", b"vpcC", b"tenc")
+_SETUP_BOXES = (b"avcC", b"hvcC", b"av1C", b"vpcC")
 
 
 class Completeness(IntEnum):
@@ -51,14 +52,13 @@ def is_known(content: bytes) -> bool:
 def completeness(init: bytes, media: bytes, seconds: float) -> Completeness:
     """Judge how much of a segment has been written. Packagers and copying tools may list it before it is complete."""
     if is_mp4(media) or is_mp4(init):
-        boxes = list(_boxes(media))
-        kinds = [kind for kind, _ in boxes if kind in (b"moof", b"mdat")]
-        if not boxes or boxes[-1][0] == b"" or kinds[-1:] != [b"mdat"]:
+        kinds = [kind for kind, _, _ in boxes.walk(media) if kind in (b"moof", b"mdat", b"")]
+        if kinds[-1:] != [b"mdat"]:
             return Completeness.CUT
-        held = _fragment_seconds(init or media, [payload for kind, payload in boxes if kind == b"moof"])
+        held = _fragment_seconds(init or media, boxes.children(media, b"moof"))
         return Completeness.SHORT if held and held < 0.9 * seconds - 0.03 else Completeness.WHOLE
     if not media.startswith(b"\x47"):
-        return Completeness.WHOLE if len(media) >= _BOX_HEADER else Completeness.CUT
+        return Completeness.WHOLE if len(media) >= boxes.HEADER else Completeness.CUT
     if not _is_transport_stream(media):
         return Completeness.CUT
     times = [_time(each[14:19] if each[7] & 0x40 else each[9:14]) for each in _video_headers(media) if _is_timed(each)]
@@ -73,12 +73,12 @@ def start_seconds(init: bytes, media: bytes) -> float | None:
     """Return the timestamp of the first picture, or None if the container has none."""
     if _is_transport_stream(media):
         return next((_time(each[9:14]) for each in _video_headers(media) if _is_timed(each)), None)
-    decode_time, timescale = _box(media, b"tfdt"), _timescale(init or media)
+    decode_time, timescale = boxes.first(media, b"tfdt"), _timescale(init or media)
     return int.from_bytes(decode_time[4:]) / timescale if decode_time and timescale else None
 
 
 def decoder_setup(init: bytes) -> list[bytes]:
-    return [_box(init, name) for name in _SETUP_BOXES]
+    return [boxes.first(init, name) for name in _SETUP_BOXES]
 
 
 def padded(a: bytes, b: bytes) -> tuple[bytes, bytes]:
@@ -86,24 +86,15 @@ def padded(a: bytes, b: bytes) -> tuple[bytes, bytes]:
     size = max(len(a), len(b))
     if _is_transport_stream(a) and _is_transport_stream(b):
         return a + _NULL_PACKET * ((size - len(a)) // _PACKET), b + _NULL_PACKET * ((size - len(b)) // _PACKET)
-    if not _box(a, b"moof") or not _box(b, b"moof"):
+    if not boxes.first(a, b"moof") or not boxes.first(b, b"moof"):
         raise ValueError("one is cut short, or they are in different containers")
-    if 0 < abs(len(a) - len(b)) < _BOX_HEADER:
-        size += _BOX_HEADER
+    if 0 < abs(len(a) - len(b)) < boxes.HEADER:
+        size += boxes.HEADER
     return a + _free_box(size - len(a)), b + _free_box(size - len(b))
 
 
 def _free_box(size: int) -> bytes:
     return (size.to_bytes(4) + b"free").ljust(size, b"\0") if size else b""
-
-
-def _box(content: bytes, name: bytes) -> bytes:
-    """Return the payload of the first box with this name.
-
-    A plain search is enough, because the boxes that callers need come before any media data.
-    """
-    at = content.find(name, 4)
-    return content[at + 4 : at - 4 + int.from_bytes(content[at - 4 : at])] if at > 0 else b""
 
 
 def _is_transport_stream(media: bytes) -> bool:
@@ -139,30 +130,16 @@ def _ends_a_unit(stream: bytes) -> bool:
     return False
 
 
-def _boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Yield each box's type and payload. The payload of `mdat` is omitted, and a truncated box has an empty type."""
-    at = 0
-    while at < len(content):
-        size, kind = int.from_bytes(content[at : at + 4]), content[at + 4 : at + 8]
-        size = int.from_bytes(content[at + 8 : at + 16]) if size == 1 else size or len(content) - at
-        if size < _BOX_HEADER or at + size > len(content):
-            yield b"", b""
-            return
-        yield kind, b"" if kind == b"mdat" else content[at + _BOX_HEADER : at + size]
-        at += size
-
-
 def _timescale(init: bytes) -> int:
-    track = _box(init, b"mdhd")
+    track = boxes.first(init, b"mdhd")
     return int.from_bytes(track[20:24] if track[0] else track[12:16]) if track else 0
 
 
 def _fragment_seconds(init: bytes, fragments: list[bytes]) -> float | None:
     """The duration of the first track's samples."""
-    ticks, default = 0, int.from_bytes(_box(init, b"trex")[12:16])
+    ticks, default = 0, int.from_bytes(boxes.first(init, b"trex")[12:16])
     for fragment in fragments:
-        boxes = list(_boxes(next((payload for kind, payload in _boxes(fragment) if kind == b"traf"), b"")))
-        for kind, payload in boxes:
+        for kind, payload, _ in boxes.walk(next(iter(boxes.children(fragment, b"traf")), b"")):
             flags = int.from_bytes(payload[1:4])
             if kind == b"tfhd" and flags & 0x8:
                 at = 8 + 8 * (flags & 0x1) + 2 * (flags & 0x2)

@@ -10,12 +10,13 @@ from cryptography.hazmat.primitives.padding import PKCS7
 
 from tracer_service.delivery.in_band_pace import blanked
 from tracer_service.delivery.manifests.listing import Key, Piece
-from tracer_service.delivery.origin.core import containers
+from tracer_service.delivery.origin.core import common_encryption, containers
 from tracer_service.delivery.origin.core.containers import Completeness
 from tracer_service.delivery.origin.core.offers import Offer
 
 _FRAME_SECONDS = 0.015
 _FINGERPRINT_BYTES = 1 << 17
+_SAME_ENCRYPTION = "give A and B the same DRM settings and IV (Shaka Packager: --iv, of 8 bytes for cenc)"
 
 
 class Unavailable(ValueError):
@@ -112,9 +113,11 @@ def paired(a: Copy, b: Copy) -> tuple[bytes, bytes]:
     if start_a is not None and start_b is not None and abs(start_a - start_b) > seconds / 4:
         raise Misaligned(f"A's starts at {start_a:g} s and B's at {start_b:g} s")
     if containers.decoder_setup(a.init) != containers.decoder_setup(b.init):
-        raise Misaligned("their init segments differ in the decoder's settings, or in the key id or IV")
+        raise Misaligned("their init segments differ in the decoder's settings")
+    if differing := common_encryption.difference((a.init, plain[0]), (b.init, plain[1])):
+        raise Misaligned(f"their {differing} differ, which shows anybody the variant; {_SAME_ENCRYPTION}")
     if _sample_keys(a) != _sample_keys(b):
-        raise Misaligned("their samples are encrypted under different keys")
+        raise Misaligned(f"their keys or EXT-X-KEY tags differ; {_SAME_ENCRYPTION}")
     if plain[0] == plain[1]:
         raise Misaligned("they are identical, so they carry no mark")
     try:
