@@ -23,6 +23,7 @@ const ONE_REPEAT_IN = 32;
 async function serve(r) {
     const request = tokens.find(r), now = Date.now(), cdns = r.variables.cdn_urls;
     const pulled = cdns && !request.isInPath && addresses.parse(request.path), path = paths.split(request.path);
+    if (!path && request.path.endsWith('/time/')) return sendTime(r, now);
     if (!path && !pulled) return r.return(/^\/[^/]*$|\/$/.test(request.path) ? 401 : 403);
     // Refuse conditional requests. nginx would answer If-Unmodified-Since from the variant's modification time, which
     // could reveal the variant, and it drops the connection on If-Match.
@@ -47,6 +48,12 @@ async function serve(r) {
 
     if (file.endsWith('.m3u8') || file.endsWith('.mpd')) sendManifest(r, token, listed, cdns, folder, file, request);
     else sendMedia(r, token, listed, cdns, folder, file);
+}
+
+// The UTCTiming of the origin's DASH manifests. It needs no token, because dash.js would not send a renewed one here.
+function sendTime(r, now) {
+    r.headersOut['Content-Type'] = 'text/plain';
+    r.return(200, new Date(now).toISOString());
 }
 
 // Logs the request, so that the reporter can count the account's networks. $admitted exists only if a reporter runs.

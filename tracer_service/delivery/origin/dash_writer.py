@@ -10,6 +10,7 @@ from lxml import etree
 
 from tracer_service.delivery.manifests import dash
 from tracer_service.delivery.manifests.dash import NAMESPACE, Element
+from tracer_service.delivery.origin import dash_timing
 from tracer_service.delivery.origin.core.paths import relative
 from tracer_service.delivery.origin.core.state import Entry, Period, Run, State, Track
 
@@ -48,8 +49,10 @@ def manifest(state: State, path: str) -> bytes | None:
         root.set("availabilityStartTime", _instant(state.began[path]))
         root.set("publishTime", _instant(time.time()))
         root.set("minimumUpdatePeriod", _duration(state.segment_seconds))
+        root.set("suggestedPresentationDelay", _duration(dash_timing.presentation_delay(root, state.segment_seconds)))
     else:
         root.set("mediaPresentationDuration", _duration(end))
+    dash_timing.replace_time_sources(root, path)
     return etree.tostring(root, xml_declaration=True, encoding="utf-8", pretty_print=True)
 
 
@@ -82,6 +85,9 @@ def _set_period_times(
         if each.get("id") in renditions and renditions[each.attrib["id"]][0].video
     ]
     began = dash.period_began(source, element)
+    if began is None and source.get("type") == "dynamic":
+        # The packager does not say when it began, so assume that its newest segment has just ended.
+        began = time.time() - max(last for _, last in spans)
     if period.start is None:
         period.skipped = max(min(first for first, _ in spans), 0) if earliest else 0
         by_the_clock = began + period.skipped - state.began[path] if began is not None and path in state.began else 0
