@@ -1,6 +1,7 @@
 import pytest
 
 from tracer_service.network.pirate_addresses import PirateAddress, parse_list
+from tracer_service.network.quoting import quoted
 
 CHANNELS = """\ufeff#EXTM3U url-tvg="http://guide.example/epg.xml"\r
 #EXTINF:-1 tvg-name="Sport, HD" group-title="UK",Sport 1 HD\r
@@ -68,4 +69,5 @@ def test_one_address_is_recognised_however_it_is_written():
 def test_secrets_are_left_out_of_the_shown_address_and_of_messages():
     address = PirateAddress("http://bob:pass1@a.example:81/live/hunter2/1.ts?key=t0k%2Ben", {"Cookie": "id=c00kie"})
     assert address.without_secrets == "http://a.example:81/…"
-    assert address.redacted("a.example says: bad pass1 hunter2 t0k+en c00kie") == "a.example says: bad … … … …"
+    said = quoted("Server says: bad pass1, bad hunter2, bad t0k+en, bad c00kie", f"{address.url} id=c00kie")
+    assert said == "Server says: bad … bad … bad … bad …"

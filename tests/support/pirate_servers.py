@@ -1,11 +1,17 @@
 """Pirates' servers on loopback: MediaMTX, and a web server with the habits that public bug reports describe."""
 
+import io
 import json
+from fractions import Fraction
 from http.server import BaseHTTPRequestHandler
 from urllib.parse import unquote
 
+import av
+
 from simulator.rig.process import HOST, Process, free_port, program
 from tests.support.web_server import WebServer
+from tracer_service.video.watch.decoder import Decoder
+from tracer_service.video.watch.messages import Job, Problem
 
 PNG_HEADER = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\0\0\0\x01\x08\x06\0\0\0\x1f\x15\xc4\x89\0\0\0\0IEND\xaeB`\x82"
 
@@ -64,3 +70,46 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+class _RecordingParent:
+    """Stands in for the watcher: it wants five pictures a second, grants any disk space, and keeps the messages."""
+
+    def __init__(self):
+        self.messages = []
+        self.send = self.messages.append
+
+    def receive(self):
+        return 0.2
+
+    def warn(self, message):
+        self.send(Problem(message))
+
+    def _nothing(self, *_):
+        pass
+
+    alive = at = sleep = use_disk = _nothing
+
+
+def decoder_messages(address, headers=None):
+    """Read an address once, in this process, and return what the decoder tells the watcher. A fault is raised."""
+    parent = _RecordingParent()
+    Decoder(Job(address, headers or {}, once=True), parent).run()
+    return parent.messages
+
+
+def with_timestamps(ticks, size=(640, 360)):
+    """A transport stream that repeats one small key frame at these times, in 90,000ths of a second."""
+    out = io.BytesIO()
+    with av.open(out, "w", format="mpegts") as container:
+        stream = container.add_stream("libx264", 25, {"tune": "zerolatency"}, width=size[0], height=size[1])
+        frame = av.VideoFrame(*size, "yuv420p")
+        for plane in frame.planes:
+            plane.update(bytes(plane.buffer_size))
+        coded = bytes(stream.encode(frame)[0])
+        for index, tick in enumerate(ticks):
+            packet = av.Packet(coded)
+            packet.stream, packet.time_base, packet.is_keyframe = stream, Fraction(1, 90_000), True
+            packet.dts, packet.pts = index, 90_000 + tick
+            container.mux(packet)
+    return out.getvalue()

@@ -29,6 +29,11 @@ async def watcher(
         int | None, typer.Option(min=1, max=1000, help="How many sources to read at once.", show_default="10 a core")
     ] = None,
     cache_megabytes: Annotated[int, typer.Option(min=1, help="The cache for each event's decoded originals.")] = 2048,
+    memory_megabytes: Annotated[
+        int | None, typer.Option(min=1, help="The memory for all sources.", show_default="3/4 of the machine's")
+    ] = None,
+    disk_megabytes: Annotated[int, typer.Option(min=1, help="The disk space for all sources' downloads.")] = 8192,
+    cores: Annotated[float | None, typer.Option(min=0.1, help="The CPU for all sources.", show_default="all")] = None,
     key: Keys = None,
     mqtt: Mqtt = None,
     metrics: MetricsAddress = None,
@@ -43,7 +48,9 @@ async def watcher(
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with video_extra.importing():
         from tracer_service.runtime.replica.config import Config, reveal
+        from tracer_service.video.watch.budget import Limits
         from tracer_service.video.watch.origin import Origin
+        from tracer_service.video.watch.usage import MACHINE_BYTES
         from tracer_service.video.watch.watcher import Settings, Watcher
 
     # Check --origin now, so that a typo is reported at start-up instead of when the first source arrives.
@@ -56,7 +63,9 @@ async def watcher(
         note("warning: running with the admin token. A watcher handles hostile input; give it TRACER_WATCHER_TOKEN.")
     remote = replace(remote, token=token or remote.token)
     most = most_sources or min(_SOURCES_A_CORE * (os.cpu_count() or 1), 1000)
-    settings = Settings(origin, most, cache_megabytes << 20, allow_private, keys(key))
+    memory = memory_megabytes << 20 if memory_megabytes else 0.75 * MACHINE_BYTES
+    limits = Limits(memory, disk_megabytes << 20, cores or os.cpu_count() or 1)
+    settings = Settings(origin, most, cache_megabytes << 20, allow_private, keys(key), limits)
     async with remote.client() as client:
         running = Watcher(settings, client, partial(remote.broker, mqtt), note)
         with served(metrics, partial(of_watcher, running, most)):

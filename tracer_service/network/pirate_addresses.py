@@ -11,8 +11,6 @@ _DEFAULT_PORTS = {"http": 80, "https": 443, "rtmp": 1935, "rtmps": 443, "srt": N
 _SRT_OPTIONS = ("streamid", "passphrase", "pbkeylen", "latency")
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _VLC_HEADERS = {"http-referrer": "Referer", "http-user-agent": "User-Agent", "http-origin": "Origin"}
-# Shorter parts of an address, such as "hls", are not redacted, because they are common in ordinary messages.
-_SHORTEST_SECRET = 4
 
 
 @dataclass(frozen=True)
@@ -59,16 +57,6 @@ class PirateAddress:
         # An SRT stream id may start with "#!::".
         fragment = parts.fragment if parts.scheme == "srt" else ""
         return repr((parts.scheme, parts.username, self.host, port, unquote(parts.path) or "/", query, fragment))
-
-    def redacted(self, message: str) -> str:
-        """Remove the address's possible secrets from a message. A server's error page may repeat the request."""
-        parts = urlsplit(self.url)
-        sent = " ".join([parts.username or "", parts.password or "", parts.path, parts.query, *self.headers.values()])
-        secrets = {word for text in (sent, unquote(sent)) for word in re.split(r"[\s/?&=;,]+", text)} - {self.host}
-        for secret in sorted(secrets, key=len, reverse=True):
-            if len(secret) >= _SHORTEST_SECRET:
-                message = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "…", message)
-        return message
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,12 @@ from socksio import SOCKSError
 FAILURES = (httpx.HTTPError, SOCKSError)
 
 
+class BadProxy(ValueError):
+    def __init__(self, variable: str, host: str) -> None:
+        super().__init__(f"{variable} must be an http, https or socks5 address; correct it, or add {host} to NO_PROXY")
+        self.variable = variable
+
+
 def transport(url: httpx.URL) -> httpx.AsyncHTTPTransport:
     """Return a transport with the right proxy for this address. Use it for no other host."""
     return httpx.AsyncHTTPTransport(proxy=proxy_for(url))
@@ -28,9 +34,7 @@ def proxy_for(url: httpx.URL) -> httpx.Proxy | None:
     try:
         return httpx.Proxy(proxies[kind] if "://" in proxies[kind] else f"http://{proxies[kind]}")
     except (ValueError, httpx.InvalidURL):
-        raise ValueError(
-            f"{kind.upper()}_PROXY must be an http, https or socks5 address; correct it, or add {url.host} to NO_PROXY"
-        ) from None
+        raise BadProxy(f"{kind.upper()}_PROXY", url.host) from None
 
 
 def _covers(entry: str, url: httpx.URL) -> bool:

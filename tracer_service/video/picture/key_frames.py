@@ -45,7 +45,7 @@ class Likeness:
 class KeyFrames:
     def __init__(self, programme: Programme) -> None:
         self._programme = programme
-        self._small: dict[int, Image | None] = {}
+        self._small: dict[int, Image] = {}
 
     def with_any_placement(self, pictures: Sequence[PiratePicture]) -> list[Likeness]:
         """Return the best key frame and a rough placement for each picture, most similar first."""
@@ -82,8 +82,8 @@ class KeyFrames:
         return sorted(found, key=lambda each: -each.score)
 
     def _batches(self) -> list[tuple[list[Segment], Image]]:
-        self._small = {each.number: self._small_copy(each) for each in self._programme.segments}
-        known = [(each, small) for each in self._programme.segments if (small := self._small[each.number]) is not None]
+        known = [(each, small) for each in self._programme.segments if (small := self._small_copy(each)) is not None]
+        self._small = {each.number: small for each, small in known}
         batches = [known[start : start + _BATCH] for start in range(0, len(known), _BATCH)]
         return [([each for each, _ in batch], np.stack([small for _, small in batch])) for batch in batches]
 

@@ -86,7 +86,7 @@ class Programme(Protocol):
 
     @property
     def segments(self) -> Sequence[Segment]:
-        """The available segments, oldest first."""
+        """The available segments, oldest first. They must not change during a call to the reader."""
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None: ...
 

@@ -21,6 +21,8 @@ _CONFIRMED = 4.0
 # If more segments than this are waiting for confirmation, the oldest is reported as an erasure.
 _MOST_UNCONFIRMED = 6
 _HELD_SECONDS, _LOST_SECONDS = 20.0, 2.0
+# The pirate chooses the timestamps, so a limit in seconds alone does not limit the memory.
+_MOST_HELD_PICTURES = 300
 _MOST_FINAL_SEARCHES = 40
 # The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
 _USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR = 0.2, 0.5
@@ -47,7 +49,7 @@ class Reader:
         # A search needs pictures of at least one key frame, and of enough segments to show the mark.
         self._search_seconds = max(2.0, 1.5 * segment_seconds)
         self._held_seconds = max(_HELD_SECONDS, 3 * self._search_seconds)
-        self._held: deque[PiratePicture] = deque()
+        self._held: deque[PiratePicture] = deque(maxlen=_MOST_HELD_PICTURES)
         self._unconfirmed: list[Measurement] = []
         self._evidence, self._failed_searches = 0.0, 0
         # The pirate's time at the last search or confirmation.
@@ -61,6 +63,10 @@ class Reader:
         if self._clear_segments >= _CLEAR_SEGMENTS:
             return min(_INTERVAL_WHEN_CLEAR, self._segment_seconds / _LEAST_PICTURES_WHEN_CLEAR)
         return min(_USUAL_INTERVAL, self._segment_seconds / _USUAL_LEAST_PICTURES)
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(each.planes.y.size for each in self._held) * 3 // 2
 
     def add(self, picture: PiratePicture) -> list[Detection]:
         self._held.append(picture)

@@ -7,6 +7,7 @@
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -26,6 +27,8 @@ _PAIRS, _TRIALS, _MOST_PICTURES = 2, 8, 24
 # The log-likelihood ratios for the mark at which a delay is accepted, and rejected.
 _ACCEPTED, _REFUTED = 14.0, -3.0
 _SAME_OFFSET_SECONDS = 0.15
+# A stream that looks like every key frame suggests new delays for as long as it runs.
+_MOST_REFUTED = 4096
 # Delays near the last known one are tried earlier, by adding up to this bonus to their similarity.
 _NEARBY_BONUS, _NEARBY_SECONDS = 0.1, 30.0
 
@@ -33,7 +36,7 @@ _NEARBY_BONUS, _NEARBY_SECONDS = 0.1, 30.0
 class Search:
     def __init__(self, programme: Programme) -> None:
         self._programme, self._key_frames = programme, KeyFrames(programme)
-        self._refuted: list[float] = []
+        self._refuted: deque[float] = deque(maxlen=_MOST_REFUTED)
         self._best_rough: Image | None = None
         # Whether the last search saw the programme's pictures, and whether it left delays untried.
         self.saw_programme = self.has_more = False
@@ -60,11 +63,11 @@ class Search:
                     break
                 tried.append(offset)
                 if lock := self._trial(pictures, held, Lock(offset, placement, last.rendition if last else None)):
-                    self._refuted = []
+                    self._refuted.clear()
                     return lock
         if not self.has_more:
             # A poor placement may have ruled out the right delay, so allow all delays to be tried again.
-            self._refuted = []
+            self._refuted.clear()
         return None
 
     def _placements(self, pictures: Sequence[PiratePicture], last: Lock | None) -> Iterator[Image]:

@@ -10,6 +10,7 @@ import cv2
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video import srt
 from tracer_service.video.warner import Warner
+from tracer_service.video.watch.failures import by_lines
 from tracer_service.video.watch.messages import Job
 from tracer_service.video.watch.origin import Origin
 from tracer_service.video.watch.originals import OriginProgramme
@@ -41,6 +42,7 @@ class Settings:
             raise ValueError(f"the pirate must be a file, or an address that starts with one of {', '.join(_SCHEMES)}")
         if scheme.lower() == "srt":
             srt.require_ffmpeg()
+            return srt.with_passphrase(f"srt://{rest}")
         return f"{scheme.lower()}://{rest}"
 
 
@@ -53,7 +55,7 @@ def watch(
 ) -> Status:
     """Read until the stream ends or `stop` is set. Raise if the stream ended without ever showing the programme."""
     cv2.setNumThreads(1)
-    url, warn = settings.url, Warner(say)
+    url, warn = settings.url, Warner(by_lines(say))
     programme = _programme(settings, warn, stop)
     if programme is None:
         return Status()

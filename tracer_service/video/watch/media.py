@@ -12,6 +12,7 @@ import av
 from av.container import InputContainer
 
 from tracer_service.video.demuxing import demuxed
+from tracer_service.video.watch.failures import SourceError
 
 # The largest picture that is decoded.
 MOST_PIXELS = 4096 * 2304
@@ -55,7 +56,7 @@ def opened(source: bytes | IO[bytes], content_key: bytes | None = None) -> Input
 def video_of(container: InputContainer) -> av.VideoStream:
     stream = container.streams.best("video")
     if not isinstance(stream, av.VideoStream) or stream.codec_context is None:
-        raise ValueError("it holds no video that can be decoded")
+        raise SourceError("it holds no video that can be decoded")
     return stream
 
 

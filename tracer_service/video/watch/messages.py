@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tracer_service.video.picture.planes import Planes, Size
+from tracer_service.video.watch.failures import WatcherError
 
 _ALIVE_SECONDS = 1.0
 
@@ -53,18 +54,36 @@ class Problem:
     message: str
     # Whether the connection was lost. The decoder will then reconnect.
     disconnected: bool = False
+    # Whether the cause is in the watcher, and not in what the pirate's server sends.
+    is_ours: bool = False
+    traceback: str = ""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """The decoder met an error that it did not expect, and is ending."""
+
+    message: str
+    traceback: str
+
+
+@dataclass(frozen=True)
+class DiskWanted:
+    """The watcher replies whether the decoder's download may have this size, in bytes."""
+
+    size: int
 
 
 @dataclass(frozen=True)
 class End:
-    error: str | None = None
+    error: Problem | None = None
 
 
 class Channel:
     def __init__(self, connection: socket.socket) -> None:
         self._connection, self._file = connection, connection.makefile("rb")
 
-    def send(self, message: Job | Alive | Batch | Picture | Problem | End | float | None) -> None:
+    def send(self, message: Job | Alive | Batch | Picture | Problem | Fault | DiskWanted | End | float | None) -> None:
         self._connection.sendall(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
     def receive(self) -> Any:
@@ -98,6 +117,11 @@ class Parent(Channel):
             self.alive()
             time.sleep(min(seconds, _ALIVE_SECONDS))
             seconds -= _ALIVE_SECONDS
+
+    def use_disk(self, size: int) -> None:
+        self.send(DiskWanted(size))
+        if not self.receive():
+            raise WatcherError("downloads have filled the watcher's --disk-megabytes, or half of its disk's free space")
 
     def warn(self, message: str) -> None:
         self.send(Problem(message))

@@ -14,12 +14,13 @@ from tracer_service.delivery.manifests.originals import Original, Originals
 from tracer_service.network import proxies
 from tracer_service.video.watch import media
 from tracer_service.video.watch.aes import decrypted
+from tracer_service.video.watch.failures import WatcherError
 
 _WAIT_SECONDS = 10.0
 _COMMON_ENCRYPTION = re.compile(rb"encv.*sinf", re.DOTALL)
 
 
-class Unreadable(ValueError):
+class Unreadable(WatcherError):
     """The operator has to change something before any original can be read."""
 
 

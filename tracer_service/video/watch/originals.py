@@ -84,7 +84,7 @@ class OriginProgramme:
                 with container:
                     return how(container)
             # Do not warn about the oldest segments, which a live origin deletes all the time.
-            if self.segments and number > self.segments[0].number + 10:
+            if any(number > oldest.number + 10 for oldest in self.segments[:1]):
                 self._warn(f"the origin lists files that it does not have, in {rendition}")
         except Unreadable:
             raise

@@ -5,12 +5,14 @@ import time
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import accumulate
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import urljoin
 
 from tracer_service.delivery.manifests import dash, hls
 from tracer_service.delivery.manifests.listing import Address, Listing, ManifestError, Piece
+from tracer_service.network import quoting
 from tracer_service.video.watch import aes, media
-from tracer_service.video.watch.fetching import Fetcher, SourceError
+from tracer_service.video.watch.failures import SourceError
+from tracer_service.video.watch.fetching import Fetcher
 from tracer_service.video.watch.messages import Parent
 
 MOST_PLAYLIST_BYTES, MOST_SEGMENT_BYTES = 8 << 20, 64 << 20
@@ -26,13 +28,14 @@ def is_manifest(start: bytes) -> bool:
     return text.startswith(b"#EXTM3U") or (text.startswith(b"<") and b"<MPD" in text)
 
 
-def not_video(content: bytes) -> SourceError:
+def not_video(content: bytes, fetcher: Fetcher) -> SourceError:
     """Return an error that quotes the reply's text, because servers often send an error page with status 200."""
     text = re.sub(rb"(?is)<(script|style).*?(</\1>|$)|<[^<>]*>", b" ", content[:4096]).decode(errors="replace")
     words = " ".join(text.split())
     if "\ufffd" in words[:100] or "\0" in words[:100]:
         return SourceError("the server sent something that is not video")
-    return SourceError(f"the server sent text instead of video: {words[:100]!r}" if words else "the reply is empty")
+    shown = fetcher.quoted(words)
+    return SourceError(f"the server sent text instead of video: {shown!r}" if shown else "the reply is empty")
 
 
 class Playlist:
@@ -58,7 +61,7 @@ class Playlist:
                 grew = time.monotonic()
                 try:
                     found, failures = self._segment(url, piece), 0
-                except (SourceError, OSError) as error:
+                except SourceError as error:
                     if (failures := failures + 1) == _MOST_FAILURES and not self._once:
                         raise
                     self._parent.warn(f"a segment was skipped: {error}")
@@ -90,7 +93,7 @@ class Playlist:
     def _listing(self, url: str, content: bytes, may_be_master: bool = True) -> tuple[str, Listing]:
         """Return the URL and the listing of the video rendition with the highest bitrate."""
         if not is_manifest(content[: media.DISGUISE_BYTES]):
-            raise not_video(content)
+            raise not_video(content, self._fetcher)
         if b"#EXT-X-" not in content and (channels := len(re.findall(rb"#EXTINF: ?(?:-1|0)[ ,]", content))):
             raise SourceError(f"it is a list of {channels:,} channels; give the addresses in it that may be yours")
         try:
@@ -103,13 +106,15 @@ class Playlist:
             else:
                 found = hls.read(content.decode("utf-8-sig", "replace"))
         except ManifestError as error:
-            raise SourceError(f"the manifest cannot be read: {error}") from None
+            # After a colon comes a library's message, which quotes the manifest.
+            cause = quoting.quoted(str(error).partition(": ")[0])
+            raise SourceError(f"the manifest cannot be read: {cause}") from None
         if isinstance(found, Listing):
             return url, found
         if not found or not found.video_uris or not may_be_master:
             raise SourceError("the manifest lists no video")
         best = max(found.video_uris, key=found.bandwidths.__getitem__)
-        return self._listing(*self._fetcher.get(urljoin(url, best), MOST_PLAYLIST_BYTES), may_be_master=False)
+        return self._listing(*self._fetcher.get(_joined(url, best), MOST_PLAYLIST_BYTES), may_be_master=False)
 
     def _segment(self, url: str, piece: Piece) -> bytes:
         content = self._fetch(_absolute(url, piece.address))
@@ -123,22 +128,29 @@ class Playlist:
                 init = init if not init or media.start_of(init) is not None else aes.decrypted(init, secret, key.iv)
             except ValueError:
                 raise SourceError("it does not decrypt with the playlist's key") from None
-        return b"".join(_undisguised(part) for part in ([init] if init else []) + [content])
+        return b"".join(self._undisguised(part) for part in ([init] if init else []) + [content])
+
+    def _undisguised(self, content: bytes) -> bytes:
+        if (start := media.start_of(content)) is None:
+            raise not_video(content, self._fetcher)
+        return content[start:]
 
     def _fetch(self, address: Address) -> bytes:
         return self._fetcher.get(address.uri, MOST_SEGMENT_BYTES, address.span)[1]
 
 
 def _absolute(base: str, address: Address) -> Address:
-    return Address(urljoin(base, address.uri), address.span)
+    return Address(_joined(base, address.uri), address.span)
+
+
+def _joined(base: str, uri: str) -> str:
+    try:
+        return urljoin(base, uri)
+    except ValueError:
+        raise SourceError("an address is malformed") from None
 
 
 def _identity(piece: Piece) -> tuple[int, str]:
     """Return a key for the segment. It omits the query, where servers put a token that changes at each reload."""
-    return piece.ticks[0] if piece.ticks else piece.ordinal, urlsplit(piece.address.uri).path.rpartition("/")[2]
-
-
-def _undisguised(content: bytes) -> bytes:
-    if (start := media.start_of(content)) is None:
-        raise not_video(content)
-    return content[start:]
+    name = re.split("[?#]", piece.address.uri, maxsplit=1)[0].rpartition("/")[2]
+    return piece.ticks[0] if piece.ticks else piece.ordinal, name

@@ -1,5 +1,6 @@
 """Reading one pirate: turning the decoder's messages into detections, and tracking the source's status."""
 
+import math
 import threading
 import time
 from collections import Counter, deque
@@ -13,8 +14,11 @@ from tracer_service.video.picture.planes import Planes
 from tracer_service.video.picture.programme import PiratePicture
 from tracer_service.video.picture.reader import Reader, Sight
 from tracer_service.video.warner import Warner
+from tracer_service.video.watch.budget import Budget, Limits, Share
+from tracer_service.video.watch.failures import SourceError, WatcherError
 from tracer_service.video.watch.messages import Batch, End, Job, Picture, Problem
 from tracer_service.video.watch.originals import OriginProgramme
+from tracer_service.video.watch.programme_view import ProgrammeView
 from tracer_service.video.watch.relays import Relays
 from tracer_service.video.watch.supervisor import Supervisor
 
@@ -54,7 +58,9 @@ class Status:
     @property
     def delay_seconds(self) -> float | None:
         """How far the pirate is behind the origin. It grows while the pirate's stream is stalled."""
-        return None if self.published is None else max(time.monotonic() - self.published, 0)
+        # Read it once, because the reading thread may clear it at any moment.
+        published = self.published
+        return None if published is None else max(time.monotonic() - published, 0)
 
     @property
     def readable(self) -> float | None:
@@ -72,16 +78,18 @@ class Reading:
         report: Callable[[list[Detection]], None],
         say: Callable[[str], None],
         warn: Warner,
+        share: Share | None = None,
     ) -> None:
-        self._programme, self._job, self._report, self._say, self._warn = programme, job, report, say, warn
-        self._reader = Reader(programme, programme.segment_seconds, is_live=not job.address.startswith("file:"))
-        self._relays, self._status = Relays(programme), Status()
+        """`share` is the source's part of a watcher that has other sources too."""
+        self._programme, self._share = ProgrammeView(programme), share or Share(Budget(Limits()))
+        self._job, self._report, self._say, self._warn = job, report, say, warn
+        self._reader, self._relays, self._status = self._new_reader(), Relays(self._programme), Status()
         # For each recently reported segment: True if it had a symbol, and False if it was an erasure.
         self._reported: dict[int, bool] = {}
         # `_time` is the pirate's time with jumps removed, and `_stream_time` is the stream's own timestamp at that
         # point. `_read_at` is the `_time` at which a symbol was last read.
         self._time = self._stream_time = self._read_at = 0.0
-        self._last_problem: str | None = None
+        self._last_problem: Problem | None = None
         self._last_picture: Planes | None = None
         self._last_relayed: Detection | None = None
         self._announced = ""
@@ -104,12 +112,13 @@ class Reading:
 
     def to_the_end(self, show: Callable[[Status], None], stop: threading.Event) -> Status:
         shown, ending = time.monotonic(), None
-        with closing(Supervisor(self._job, self._take_batch, stop).messages()) as messages:
+        with closing(Supervisor(self._job, self._take_batch, self._share, stop).messages()) as messages:
             for message in messages:
                 if isinstance(message, Picture):
                     self._take_picture(message)
                 elif isinstance(message, Problem):
                     self._take_problem(message)
+                    shown = -math.inf if message.disconnected else shown
                 elif isinstance(message, End):
                     ending = message
                 if time.monotonic() - shown >= 1:
@@ -118,13 +127,19 @@ class Reading:
         if ending is None:
             return self._status
         self._publish(self._reader.finish(), "Reading")
-        if ending.error and self._status.counts["read"]:
-            self._warn(f"the pirate's stream broke off: {ending.error}")
-        elif ending.error or (self._last_problem and not self._time and not self._status.counts["read"]):
-            raise ValueError(f"the pirate's stream cannot be read: {ending.error or self._last_problem}")
+        if ending.error and self._status.counts["read"] and not ending.error.is_ours:
+            self._warn(f"the pirate's stream broke off: {ending.error.message}")
+        elif problem := ending.error or (None if self._time or self._status.counts["read"] else self._last_problem):
+            if problem.is_ours:
+                raise WatcherError(problem.message)
+            raise SourceError(f"the pirate's stream cannot be read: {problem.message}")
         elif not self._status.counts["read"]:
             raise NeverFound(f"the programme was never found in the pirate's stream: {NOT_FOUND[self._reader.sight]}")
         return self._status
+
+    def _new_reader(self) -> Reader:
+        self._share.held_bytes, is_live = 0, not self._job.address.startswith("file:")
+        return Reader(self._programme, self._programme.segment_seconds, is_live)
 
     def _take_batch(self, batch: Batch) -> float | None:
         self._programme.refresh()
@@ -138,6 +153,7 @@ class Reading:
         self._time += step if self._time and 0 < step <= _LONGEST_GAP_SECONDS else self._reader.picture_interval
         self._stream_time, self._last_picture = picture.time, picture.planes
         self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
+        self._share.held_bytes = self._reader.held_bytes
         sight, was_reading = self._reader.sight, self._status.phase == "reading"
         if sight in (Sight.NO_MARK, Sight.NO_PROGRAMME) and self._time - self._read_at > _REPORT_AFTER_SECONDS:
             lost = "lost the picture" if was_reading else "the programme has not been found"
@@ -150,13 +166,15 @@ class Reading:
         self._status.phase, self._status.cause, self._status.published, self._announced = phase, cause, None, ""
 
     def _take_problem(self, problem: Problem) -> None:
-        self._last_problem = problem.message
+        self._last_problem = problem
         if problem.disconnected:
             self._publish(self._reader.finish(), "Reading")
-            self._stop_reading("refused", problem.message)
+            self._stop_reading("connecting" if problem.is_ours else "refused", problem.message)
+            self._reader = self._new_reader() if self._share.lacks_memory else self._reader
+        subject = "" if problem.is_ours else "the pirate's stream: "
         again = "; connecting again" if problem.disconnected else ""
         # Group warnings by their first words, because a hostile server could vary its error messages endlessly.
-        self._warn(f"the pirate's stream: {problem.message}{again}", problem.message[:40])
+        self._warn(f"{subject}{problem.message}{again}\n{problem.traceback}".strip(), problem.message[:40])
 
     def _publish(self, detections: list[Detection], state: str) -> None:
         """Report each segment once, except that a symbol may follow an erasure."""
@@ -173,7 +191,7 @@ class Reading:
         if new:
             self._report(new)
         if read := [each.segment for each in detections if each.symbol is not None]:
-            newest = self._programme.segments[-1].number
+            newest = max([read[-1], *(each.number for each in self._programme.segments[-1:])])
             status.published = time.monotonic() - (newest - read[-1]) * self._programme.segment_seconds
             self._read_at = self._time
             if self._announced != state:

@@ -3,14 +3,14 @@
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Size
 from tracer_service.video.watch.messages import Batch
-from tracer_service.video.watch.originals import OriginProgramme
+from tracer_service.video.watch.programme_view import ProgrammeView
 
 # Marks a frame that occurs more than once, such as a black one. It shows that the stream is ours, but gives no symbol.
 _AMBIGUOUS = None
 
 
 class Relays:
-    def __init__(self, programme: OriginProgramme) -> None:
+    def __init__(self, programme: ProgrammeView) -> None:
         self._programme = programme
         self._known: dict[bytes, Detection | None] = {}
         # The fingerprints that each segment of each rendition has added.

@@ -10,11 +10,14 @@ from typing import Any
 import cv2
 import numpy as np
 
+from tracer_service.bus.connection import BrokerUnavailable
 from tracer_service.client.detector import Detector
 from tracer_service.network.pirate_addresses import PirateAddress
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Planes
 from tracer_service.video.warner import Warner
+from tracer_service.video.watch.budget import Budget, Limits, Share
+from tracer_service.video.watch.failures import SourceError, WatcherError, by_lines, fault
 from tracer_service.video.watch.messages import Job
 from tracer_service.video.watch.originals import OriginProgramme
 from tracer_service.video.watch.publishing import read_and_publish
@@ -22,6 +25,9 @@ from tracer_service.video.watch.reading import NeverFound, Reading, Status
 
 _PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
 _RETRY_SECONDS = 10.0
+# A source is reported as slowed for this long after a pause.
+_SLOWED_SECONDS = 5.0
+_SLOWED = "it is read more slowly, because it needs more than one core or its share of the watcher's --cores"
 
 
 class WatchedSource:
@@ -33,11 +39,13 @@ class WatchedSource:
         detector: Detector,
         allow_private: bool,
         say: Callable[[str], None],
+        budget: Budget | None = None,
     ) -> None:
         self.address, self.programme, self._feed = address, programme, feed
         scheme, _, rest = address.url.partition("://")
         self._job = Job(f"{scheme.lower()}://{rest}", dict(address.headers), False, not allow_private)
-        self._say: Callable[[str], None] = lambda message: say(f"{feed}: {address.redacted(message)}")
+        self._say = by_lines(lambda line: say(f"{feed}: {line}"))
+        self._warn, self._share = Warner(self._say), Share(budget or Budget(Limits()))
         self._status, self._pictures, self._pictured_at = Status(), dict[str, str](), -_PICTURE_SECONDS
         self._stop, self._dropped = threading.Event(), asyncio.Event()
         self.task = asyncio.create_task(self._run(detector))
@@ -45,9 +53,13 @@ class WatchedSource:
     def report(self) -> dict[str, Any]:
         """Return the status to send to the service. Each picture is included only once."""
         status, pictures, self._pictures = self._status, self._pictures, {}
+        paused_at, causes = self._share.paused_at, [status.cause]
+        if paused_at is not None and time.monotonic() - paused_at < _SLOWED_SECONDS:
+            self._warn(_SLOWED)
+            causes.append(_SLOWED)
         return pictures | {
             "phase": status.phase,
-            "cause": self.address.redacted(status.cause)[:500],
+            "cause": "; ".join(filter(None, causes))[:500],
             "delay_seconds": status.delay_seconds,
             "readable": status.readable,
         }
@@ -67,10 +79,14 @@ class WatchedSource:
             except NeverFound as error:
                 self._status = Status("not-our-programme", str(error))
                 return self._say(f"warning: {error}")
+            except (SourceError, WatcherError, BrokerUnavailable) as error:
+                self._status = Status("refused" if isinstance(error, SourceError) else "connecting", str(error))
+                self._say(f"warning: {error}")
             # Whatever goes wrong with one source must not end the others.
             except Exception as error:
-                self._status = Status("refused", str(error) or type(error).__name__)
-                self._say(f"warning: {self._status.cause}")
+                cause, traceback = fault(error)
+                self._status = Status("connecting", cause)
+                self._warn(f"{cause}\n{traceback}")
             await asyncio.wait([waiting := asyncio.create_task(self._dropped.wait())], timeout=_RETRY_SECONDS)
             waiting.cancel()
 
@@ -91,7 +107,7 @@ class WatchedSource:
                     self._pictures = {"pirate": _jpeg(pirate)} | ({"original": _jpeg(original)} if original else {})
                     self._pictured_at = time.monotonic()
 
-        reading = Reading(self.programme, self._job, report, self._say, Warner(self._say))
+        reading = Reading(self.programme, self._job, report, self._say, self._warn, self._share)
         return reading.to_the_end(show, self._stop)
 
 

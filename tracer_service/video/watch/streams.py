@@ -1,8 +1,10 @@
 """Opening a pirate's stream in whichever form it comes: a playlist, an endless response, RTMP, SRT or a file."""
 
 import io
+import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -15,17 +17,15 @@ from av.container import InputContainer
 
 from tracer_service.video import srt
 from tracer_service.video.watch import media, playlists
-from tracer_service.video.watch.fetching import (
-    DOWNLOAD_SECONDS,
-    WAIT_SECONDS,
-    Fetcher,
-    SourceError,
-    body_of,
-    public_address,
-)
+from tracer_service.video.watch.failures import SourceError, WatcherError
+from tracer_service.video.watch.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, Fetcher, body_of, public_address
 from tracer_service.video.watch.messages import Job, Parent
 
 MOST_RECORDING_BYTES, RECORDING_SECONDS = 4 << 30, 1800.0
+# Video barely compresses, so a download that expands further is not video.
+_MOST_EXPANSION = 4
+# Disk space is asked for as the data arrives, so that a server cannot reserve any by claiming a length.
+_DISK_STEP_BYTES = 4 << 20
 _START_BYTES = 2 * media.DISGUISE_BYTES
 
 
@@ -50,11 +50,10 @@ class Stream:
         elif address.scheme in ("http", "https"):
             yield from self._http()
         elif address.scheme == "srt":
-            with srt.receiving(self._checked_address()) as received:
-                yield from self._until_its_end(media.opened(received))
+            yield from self._srt()
         else:
             options = media.options("rtmp,rtmps,tcp,tls")
-            if referer := httpx.Headers(self._job.headers).get("Referer"):
+            if referer := {name.lower(): value for name, value in self._job.headers.items()}.get("referer"):
                 options["rtmp_pageurl"] = referer
             if self._job.public_only:
                 # Connect to the IP address that was checked, but still send the server its host name.
@@ -79,7 +78,21 @@ class Stream:
         host = (f"[{found}]" if ":" in found else found) + (f":{parts.port}" if parts.port else "")
         return self._job.address.replace(parts.netloc, credentials + at + host, 1)
 
+    def _srt(self) -> Iterator[InputContainer]:
+        try:
+            srt.require_ffmpeg()
+        except ValueError as error:
+            raise WatcherError(str(error)) from None
+        with ExitStack() as stack:
+            try:
+                received = stack.enter_context(srt.receiving(self._checked_address()))
+            except ConnectionError as error:
+                raise SourceError(str(error)) from None
+            yield from self._until_its_end(media.opened(received))
+
     def _file(self, path: Path) -> Iterator[InputContainer]:
+        if not os.access(path, os.R_OK):
+            raise SourceError("the file is gone, or this user may not read it")
         with path.open("rb") as file:
             start = file.peek(_START_BYTES)
             if playlists.is_manifest(start):
@@ -97,7 +110,7 @@ class Stream:
             if playlists.is_manifest(start):
                 content = b"".join(self._fetcher.limited(whole, playlists.MOST_PLAYLIST_BYTES, DOWNLOAD_SECONDS))
             elif offset is None and not start.startswith(b"RIFF"):
-                raise playlists.not_video(start)
+                raise playlists.not_video(start, self._fetcher)
             elif not has_length or start[offset:].startswith((b"\x47", b"FLV")):
                 # A live stream may claim a length, so MPEG-TS and FLV are never downloaded first.
                 self.is_recording = has_length
@@ -105,12 +118,26 @@ class Stream:
                 return
             else:
                 # Download the whole file first, because an MP4 file may have its index at the end.
-                with tempfile.TemporaryFile() as file:
-                    file.writelines(self._fetcher.limited(whole, MOST_RECORDING_BYTES, RECORDING_SECONDS))
-                    file.seek(0)
+                with self._downloaded(whole, reply) as file:
                     yield from self._recording(file, start)
                 return
         yield from self._segments(str(reply.url), content)
+
+    @contextmanager
+    def _downloaded(self, chunks: Iterator[bytes], reply: httpx.Response) -> Iterator[IO[bytes]]:
+        size = granted = 0
+        try:
+            with tempfile.TemporaryFile() as file:
+                for chunk in self._fetcher.limited(chunks, MOST_RECORDING_BYTES, RECORDING_SECONDS):
+                    if (size := size + len(chunk)) > _MOST_EXPANSION * reply.num_bytes_downloaded + _DISK_STEP_BYTES:
+                        raise SourceError(f"the reply expands to more than {_MOST_EXPANSION} times its size")
+                    if size > granted:
+                        self._parent.use_disk(granted := size + _DISK_STEP_BYTES)
+                    file.write(chunk)
+                file.seek(0)
+                yield file
+        finally:
+            self._parent.use_disk(0)
 
     def _segments(self, url: str, manifest: bytes) -> Iterator[InputContainer]:
         self.is_segmented = True

@@ -17,6 +17,8 @@ from tracer_service.client.api import ApiError, Client, Json
 from tracer_service.client.detector import Detector
 from tracer_service.network.pirate_addresses import PirateAddress
 from tracer_service.video.warner import Warner
+from tracer_service.video.watch.budget import Budget, Limits
+from tracer_service.video.watch.failures import by_lines, fault
 from tracer_service.video.watch.origin import Origin
 from tracer_service.video.watch.originals import OriginProgramme
 from tracer_service.video.watch.source import WatchedSource
@@ -33,6 +35,7 @@ class Settings:
     cache_bytes: int
     allow_private: bool = False
     keys: list[bytes] = field(default_factory=list)
+    limits: Limits = field(default_factory=Limits)
 
 
 class Watcher:
@@ -43,7 +46,8 @@ class Watcher:
         broker: Callable[[], Awaitable[BrokerAddress]],
         say: Callable[[str], None],
     ) -> None:
-        self._settings, self._client, self._broker, self._say, self._warn = settings, client, broker, say, Warner(say)
+        self._settings, self._client, self._broker, self._say = settings, client, broker, say
+        self._warn = Warner(by_lines(say))
         self.name = f"{re.sub(r'[^A-Za-z0-9-]', '-', socket.gethostname())[:60]}-{secrets.token_hex(3)}"
         # The programmes by event. Each is opened in the background, because an origin can be slow to answer.
         self._programmes: dict[str, OriginProgramme] = {}
@@ -51,7 +55,7 @@ class Watcher:
         self._detectors: dict[str, Detector] = {}
         self._sources: dict[tuple[str, str], WatchedSource] = {}
         self._ending: set[asyncio.Task[None]] = set()
-        self._stack = AsyncExitStack()
+        self._stack, self._budget = AsyncExitStack(), Budget(settings.limits)
         # The sources' states at the latest check-in, whether or not the service answered.
         self.reports: list[Json] = []
 
@@ -111,6 +115,8 @@ class Watcher:
             self._programmes[event] = await asyncio.to_thread(opened)
         except (OSError, ValueError) as error:
             self._warn(f"the sources of event {event} cannot be read here: {error}")
+        except Exception as error:
+            self._warn(f"the sources of event {event} cannot be read here: " + "\n".join(fault(error)))
 
     async def _follow_sources(self, assigned: list[Json]) -> None:
         wanted = {(each["event"], each["feed"]): PirateAddress(each["url"], each["headers"]) for each in assigned}
@@ -122,7 +128,7 @@ class Watcher:
                 self._say(f"{feed}: watching {address.without_secrets} for event {event}.")
                 programme, detector = self._programmes[event], await self._detector(event)
                 self._sources[event, feed] = WatchedSource(
-                    feed, address, programme, detector, self._settings.allow_private, self._say
+                    feed, address, programme, detector, self._settings.allow_private, self._say, self._budget
                 )
 
     async def _detector(self, event: str) -> Detector:
