@@ -86,6 +86,10 @@ class MediaPlaylist:
             # The edge serves plain files and cannot do blocking reloads, so players poll and need a longer hold-back.
             lines.append(f"#EXT-X-SERVER-CONTROL:PART-HOLD-BACK={4 * header.part_target:.3f}")
             lines.append(f"#EXT-X-PART-INF:PART-TARGET={header.part_target:.5f}")
+        elif header.target == 1:
+            # Three target durations is the standard's default. Without the tag, Shaka Player stays three segments
+            # behind, which is too close if they are shorter than the least target duration.
+            lines.append("#EXT-X-SERVER-CONTROL:HOLD-BACK=3.0")
         # A playlist may have a date range only if it has a date.
         lines += [line for line, sequence in track.dateranges.items() if sequence < first.sequence and first.clock]
         return "\n".join([*lines, ""])
