@@ -29,6 +29,7 @@ SAMPLES = {
     "lists": ["channels.m3u"],
 }
 _NUMBERS = [b"0", b"-1", b"-7", b"", b"nan", b"inf", b"1e308", b"0.5", b"9" * 19, b"9" * 400, b"9" * 5000, "²".encode()]
+_NUMBERS += [b"999990", b"2147483648"]
 _SIGNS = [*b'[ ] " , : @ % %00 %0 $ # ? = / ../ \n \0 \xff < > & |'.split(b" "), b"$Number%099d$", b"/" + b"n" * 300]
 _WORDS = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\x80\0\0\0", b"\0\0\0\1"]
 

@@ -16,6 +16,8 @@ from tracer_service.video.watch import usage
 # A source may use this many cores on average. It can save up unused time, for a search or for a playlist's backlog.
 SOURCE_CORES, SAVED_CORE_SECONDS = 1.0, 20.0
 _CHECK_SECONDS = 0.2
+# A source counts as slowed for this long after a pause.
+_SLOWED_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,15 @@ class Share:
         self.held_bytes = self.disk_bytes = 0
         # The CPU time that it may still use. It is paused while this is negative.
         self.core_seconds = SAVED_CORE_SECONDS
-        self.paused_at: float | None = None
+        self._paused_at = -math.inf
         self.may_run = threading.Event()
         # Whether its latest decoder was stopped because the watcher's memory was full.
         self.lacks_memory = False
         self._decoder_seconds = 0.0
+
+    @property
+    def is_slowed(self) -> bool:
+        return time.monotonic() - self._paused_at < _SLOWED_SECONDS
 
     @contextmanager
     def running(self, decoder: Child) -> Iterator[None]:
@@ -74,7 +80,7 @@ class Share:
 
     def pause_or_resume(self, decoder: Child) -> None:
         if self.core_seconds < 0 and not self.lacks_memory:
-            self.paused_at = time.monotonic()
+            self._paused_at = time.monotonic()
             self.may_run.clear()
             decoder.send_signal(signal.SIGSTOP)
         elif not self.may_run.is_set():

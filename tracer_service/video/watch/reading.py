@@ -169,7 +169,8 @@ class Reading:
         self._last_problem = problem
         if problem.disconnected:
             self._publish(self._reader.finish(), "Reading")
-            self._stop_reading("connecting" if problem.is_ours else "refused", problem.message)
+            # A pause can make a healthy connection time out.
+            self._stop_reading("connecting" if problem.is_ours or self._share.is_slowed else "refused", problem.message)
             self._reader = self._new_reader() if self._share.lacks_memory else self._reader
         subject = "" if problem.is_ours else "the pirate's stream: "
         again = "; connecting again" if problem.disconnected else ""

@@ -25,8 +25,6 @@ from tracer_service.video.watch.reading import NeverFound, Reading, Status
 
 _PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
 _RETRY_SECONDS = 10.0
-# A source is reported as slowed for this long after a pause.
-_SLOWED_SECONDS = 5.0
 _SLOWED = "it is read more slowly, because it needs more than one core or its share of the watcher's --cores"
 
 
@@ -53,8 +51,8 @@ class WatchedSource:
     def report(self) -> dict[str, Any]:
         """Return the status to send to the service. Each picture is included only once."""
         status, pictures, self._pictures = self._status, self._pictures, {}
-        paused_at, causes = self._share.paused_at, [status.cause]
-        if paused_at is not None and time.monotonic() - paused_at < _SLOWED_SECONDS:
+        causes = [status.cause]
+        if self._share.is_slowed:
             self._warn(_SLOWED)
             causes.append(_SLOWED)
         return pictures | {

@@ -83,7 +83,7 @@ class Supervisor:
                 if self._share.lacks_memory:
                     return _ours(_NO_MEMORY)
                 if self._silent_seconds >= HUNG_SECONDS:
-                    return _ours(f"a fault in the watcher: the decoder did nothing for {HUNG_SECONDS:.0f} s")
+                    return _ours(f"the decoder did nothing for {HUNG_SECONDS:.0f} s")
                 output.seek(0)
                 return _ours("a fault in the watcher: the decoder crashed", output.read(4096).decode(errors="replace"))
             finally:
