@@ -11,7 +11,7 @@ from simulator.rig.process import MissingProgram, program
 from simulator.rig.replica import Replica, environment
 
 ROOT = Path(__file__).parents[2]
-FIRST, SECOND = RELEASES = "c3ae794", "0a157ce"
+FIRST, SECOND, THIRD = RELEASES = "c3ae794", "0a157ce", "1948dcf"
 
 
 class Release:
