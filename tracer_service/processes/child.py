@@ -27,11 +27,13 @@ class _Reaper:
             if not self._send(f"+{child}\n"):
                 self._start()
 
-    def discard(self, child: int) -> None:
+    def discard(self, child: int) -> bool:
+        """Return whether the child was listed."""
         with self._lock:
-            if child in self._children:
+            if is_listed := child in self._children:
                 self._children.remove(child)
                 self._send(f"-{child}\n")
+            return is_listed
 
     def _send(self, lines: str) -> bool:
         with suppress(BrokenPipeError):
@@ -68,13 +70,18 @@ class Child(subprocess.Popen[bytes]):
 
     def poll(self) -> int | None:
         if (status := super().poll()) is not None:
-            _REAPER.discard(self.pid)
+            self._clean_up()
         return status
 
     def wait(self, timeout: float | None = None) -> int:
         status = super().wait(timeout)
-        _REAPER.discard(self.pid)
+        self._clean_up()
         return status
+
+    def _clean_up(self) -> None:
+        """Kill any workers that the child left behind. They would hold its port and its locks, unsupervised."""
+        if _REAPER.discard(self.pid):
+            reaper.signal_group(self.pid, signal.SIGKILL)
 
     def kill(self) -> None:
         """Kill the child's whole process group, which includes workers such as nginx's."""

@@ -3,6 +3,8 @@
 import shutil
 import signal
 import subprocess
+import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -30,17 +32,27 @@ def _relay(command: list[str], lock: int, say: Callable[[str], None]) -> None:
 
     nginx writes to a pipe, because it cannot open the socket that systemd provides as standard error.
     """
-    fatal = None
-    with Child(command, stderr=subprocess.PIPE, pass_fds=[lock]) as server:
+    fatal: list[str] = []
+    stop = threading.Event()
+
+    def read() -> None:
         assert server.stderr
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT):
-            signal.signal(number, lambda *_: server.terminate())
         for raw in server.stderr:
             line = raw.decode(errors="replace").strip()
             if "[emerg]" in line:
-                fatal = fatal or line.partition("[emerg] ")[2].split(": ", 1)[-1]
+                fatal.append(line.partition("[emerg] ")[2].split(": ", 1)[-1])
             else:
                 say(line)
-        server.wait()
-    if server.returncode:
-        raise ChildProcessError(f"nginx stopped: {fatal or f'exit status {server.returncode}'}")
+
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT):
+        signal.signal(number, lambda *_: stop.set())
+    with Child(command, stderr=subprocess.PIPE, pass_fds=[lock]) as server:
+        # Wait for the master process and not for the pipe to close, because the workers hold the pipe too.
+        (reader := threading.Thread(target=read)).start()
+        while server.poll() is None and not stop.is_set():
+            time.sleep(0.05)
+        status = server.stop()
+        reader.join()
+    if status:
+        how = f"its master process was killed by signal {-status}" if status < 0 else f"exit status {status}"
+        raise ChildProcessError(f"nginx stopped: {fatal[0] if fatal else how}")
