@@ -7,16 +7,19 @@ from contextlib import asynccontextmanager
 
 from tracer_service.processes.child import Child
 
-_CHECK_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 8.0
+CHECK_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 8.0
 # A child that ran for this long is started again without a pause.
 _STEADY_SECONDS = 30.0
 
 
 @asynccontextmanager
-async def kept_running(start: Callable[[], Child], has_ended: Callable[[int], bool]) -> AsyncIterator[None]:
+async def kept_running(
+    start: Callable[[], Child], has_ended: Callable[[int], bool], is_hung: Callable[[], bool] = lambda: False
+) -> AsyncIterator[None]:
     """Run a child until the block ends.
 
-    When it exits, `has_ended` gets its status and returns whether to restart it.
+    When it exits, `has_ended` gets its status and returns whether to restart it. `is_hung` is called at every
+    check, and the child is killed if it returns True.
     """
     child = start()
 
@@ -26,7 +29,9 @@ async def kept_running(start: Callable[[], Child], has_ended: Callable[[int], bo
         while True:
             began = time.monotonic()
             while (status := child.poll()) is None:
-                await asyncio.sleep(_CHECK_SECONDS)
+                if is_hung():
+                    child.kill()
+                await asyncio.sleep(CHECK_SECONDS)
             if not has_ended(status):
                 return
             pause = 0.0 if time.monotonic() - began > _STEADY_SECONDS else pause
