@@ -1,0 +1,127 @@
+"""Listing an input's tracks as they are now, and choosing one programme's picture and sound."""
+
+import logging
+import re
+from dataclasses import dataclass
+
+import av
+from av.container import InputContainer
+
+_PROGRAMME = re.compile(r"  (?:Program (\d+)|No Program)")
+_SERVICE_NAME = re.compile(r" +service_name +: (.+)")
+_TRACK = re.compile(r"  Stream #0:(\d+)(?:\[0x\w+\])?(?:\((.*?)\))?: (\w+): (\w+)(.*)")
+_KINDS = {"Video": "picture", "Audio": "sound", "Subtitle": "subtitles"}
+_CODEC_NAMES = {"scte_35": "SCTE-35", "dvb_teletext": "teletext"}
+# Cover pictures and timecode tracks are not part of what a viewer watches.
+_NOT_PROGRAMME = ("(attached pic)", "(tmcd ")
+
+# While the tracks are being listed, FFmpeg's messages on other threads reach Python's logging too.
+logging.getLogger("libav").addHandler(logging.NullHandler())
+logging.getLogger("libav").propagate = False
+
+
+@dataclass(frozen=True)
+class Programme:
+    number: int
+    name: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.number} ({self.name})" if self.name else str(self.number)
+
+
+@dataclass(frozen=True)
+class Track:
+    index: int
+    kind: str
+    codec: str
+    language: str | None
+    programme: Programme | None
+    is_default: bool
+    # Audio description or commentary, as opposed to the main sound.
+    is_extra: bool
+
+    def __str__(self) -> str:
+        language = f" in {self.language}" if self.language else ""
+        return f"the {self.kind}{language} (track {self.index}, {_CODEC_NAMES.get(self.codec, self.codec)})"
+
+    @property
+    def programme_number(self) -> int | None:
+        return self.programme.number if self.programme else None
+
+    @property
+    def has_decoder(self) -> bool:
+        try:
+            return av.Codec(self.codec).is_decoder
+        except ValueError:
+            return False
+
+
+@dataclass(frozen=True)
+class Choice:
+    picture: Track
+    sound: Track | None
+    # The other tracks of the same programme.
+    left_out: list[Track]
+    other_programmes: list[Programme]
+
+    @property
+    def decoded(self) -> list[tuple[int, str]]:
+        """The index and the codec of each track to decode."""
+        return [(track.index, track.codec) for track in (self.picture, self.sound) if track]
+
+
+def listed(container: InputContainer) -> list[Track]:
+    """Return the tracks, once for each programme that they belong to.
+
+    PyAV knows no programmes, and no track that was announced after it opened the input. FFmpeg's own listing has both.
+    """
+    av.logging.set_skip_repeated(False)
+    av.logging.set_level(av.logging.INFO)
+    try:
+        lines = container.dumps_format().split("\n")  # type: ignore[attr-defined]
+    finally:
+        av.logging.set_level(None)
+    tracks, programme = [], None
+    for line in lines:
+        if found := _PROGRAMME.match(line):
+            programme = Programme(int(found[1])) if found[1] else None
+        elif programme and (found := _SERVICE_NAME.match(line)):
+            programme = Programme(programme.number, found[1].strip())
+        elif (found := _TRACK.match(line)) and found[3] != "Attachment":
+            index, language, kind, codec, details = found.groups()
+            if not any(word in details for word in _NOT_PROGRAMME):
+                flags = "(default)" in details, "impaired)" in details or "(comment)" in details
+                language = None if language == "und" else language
+                tracks.append(Track(int(index), _KINDS.get(kind, "data"), codec, language, programme, *flags))
+    return tracks
+
+
+def choose(tracks: list[Track], required: int | None, best: int | None, before: Choice | None, sound: bool) -> Choice:
+    """Choose from the programme `required`, or else from the one chosen `before`, or else from that of track `best`."""
+    pictures = [track for track in tracks if track.kind == "picture" and track.has_decoder]
+    programmes = list(dict.fromkeys(track.programme for track in pictures if track.programme))
+    if not pictures:
+        raise ValueError("it has no video")
+    if required is not None and not (pictures := [each for each in pictures if each.programme_number == required]):
+        raise ValueError(
+            f"it has no programme {required} with video; it has {', '.join(map(str, programmes)) or 'none'}"
+        )
+    number = before and before.picture.programme_number
+    # A track that a transport stream no longer announces is listed without a programme.
+    picture = max(
+        pictures, key=lambda each: (bool(each.programme), each.programme_number == number, each.index == best)
+    )
+    siblings = [track for track in tracks if track.programme == picture.programme and track != picture]
+    heard = before and before.sound
+    chosen = max(
+        (track for track in siblings if sound and track.kind == "sound" and track.has_decoder),
+        key=lambda each: (
+            each == heard,
+            bool(heard and each.language == heard.language),
+            each.is_default,
+            not each.is_extra,
+        ),
+        default=None,
+    )
+    others = [each for each in programmes if each != picture.programme]
+    return Choice(picture, chosen, [track for track in siblings if track != chosen], others)
