@@ -17,7 +17,7 @@ services:
   encoder:
     <<: *video
     command:
-      [encode, "${EVENT:?set EVENT to the name of the event}", "rtmp://0.0.0.0:1935/live/stream", --listen, --out, /srv/packager, --metrics, "0.0.0.0:9101"]
+      [encode, "${EVENT:?set EVENT to the name of the event}", "rtmp://0.0.0.0:1935/live/stream", --listen, --stay-live, --out, /srv/packager, --metrics, "0.0.0.0:9101"]
     # The stream key is not checked, so whoever reaches this port can supply the programme.
     ports: ["127.0.0.1:1935:1935"]
     volumes: ["packager:/srv/packager"]

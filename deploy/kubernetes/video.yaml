@@ -42,7 +42,7 @@ spec:
       containers:
         - name: encoder
           image: tracer-video:0.1.0
-          args: [encode, $(EVENT), "rtmp://0.0.0.0:1935/live/stream", --listen, --out, /srv/packager, --metrics, "0.0.0.0:9101"]
+          args: [encode, $(EVENT), "rtmp://0.0.0.0:1935/live/stream", --listen, --stay-live, --out, /srv/packager, --metrics, "0.0.0.0:9101"]
           envFrom:
             - configMapRef: { name: tracer-video }
           env:

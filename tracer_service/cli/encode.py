@@ -22,6 +22,13 @@ Ladder = Annotated[
     str | None, typer.Option(metavar="LIST", help="Such as 720p:3000k,360p:800k.", show_default="to suit the input")
 ]
 Loop = Annotated[bool, typer.Option("--loop", help="Play a file again and again.")]
+Programme = Annotated[
+    int | None,
+    typer.Option(
+        min=0, max=65_535, metavar="NUMBER", help="The programme to take from a transport stream with several."
+    ),
+]
+Insecure = Annotated[bool, typer.Option("--insecure", help="Do not check the certificate of an HTTPS or RTMPS input.")]
 
 
 @remote_command(app)
@@ -35,6 +42,12 @@ async def encode(
     once: Annotated[bool, typer.Option("--once", help="Encode at full speed, and keep every segment listed.")] = False,
     listen: Annotated[bool, typer.Option("--listen", help="Wait for a push to the address in INPUT.")] = False,
     loop: Loop = False,
+    programme: Programme = None,
+    insecure: Insecure = False,
+    stay_live: Annotated[
+        bool,
+        typer.Option("--stay-live", help="When stopped by a signal, do not end the stream: a restart will follow."),
+    ] = False,
     encoder: Annotated[str, typer.Option(metavar="NAME", help="FFmpeg's name for the video encoder.")] = "libx264",
     encoder_option: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Such as preset=fast. May be repeated.")
@@ -50,7 +63,7 @@ async def encode(
 ) -> None:
     """Watermark one input, and encode it as an A and a B ladder in HLS and DASH."""
     video_extra.require()
-    from tracer_service.video.encode import job
+    from tracer_service.video.encode import job, segment_length
     from tracer_service.video.encode.ladder import parse
     from tracer_service.video.encode.packaging import Encoder
 
@@ -59,9 +72,20 @@ async def encode(
     rungs, chosen = None if ladder is None else parse(ladder), Encoder(encoder, _options(encoder_option or []))
     if segment_seconds is None:
         async with remote.client() as client:
-            segment_seconds = float((await client.event(event))["segment_seconds"])
+            segment_seconds = await segment_length.of_event(client, event, out, note)
     settings = job.Settings(
-        source, out, segment_seconds, rungs, strength, once, listen, window_seconds, chosen, loop=loop
+        source,
+        out,
+        segment_seconds,
+        rungs,
+        strength,
+        once,
+        listen,
+        window_seconds,
+        chosen,
+        loop=loop,
+        programme=programme,
+        insecure=insecure,
     )
     latest: Progress | None = None
     with served(metrics, lambda: of_encoder(event, latest)), status_line() as show:
@@ -71,7 +95,7 @@ async def encode(
             latest = progress
             show(_in_words(progress))
 
-        done = job.encode(settings, note, follow, video_extra.stop_on_signals())
+        done = job.encode(settings, note, follow, video_extra.stop_on_signals(at_once=stay_live))
     if done:
         note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {out / 'a'} and {out / 'b'}.")
 

@@ -1,6 +1,7 @@
 """Helpers for the commands that need the `[video]` extra."""
 
 import gc
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from importlib.util import find_spec
 
 
 def is_installed() -> bool:
-    return all(find_spec(module) for module in ("av", "cv2"))
+    return all(find_spec(module) for module in ("av", "cv2", "langcodes"))
 
 
 def require() -> None:
@@ -30,13 +31,20 @@ def importing() -> Iterator[None]:
         gc.enable()
 
 
-def stop_on_signals() -> threading.Event:
-    """Return an event that Ctrl-C or SIGTERM sets, so that the command can finish cleanly. A second signal kills it."""
+def stop_on_signals(at_once: bool = False) -> threading.Event:
+    """Return an event that Ctrl-C or SIGTERM sets, so that the command can finish cleanly. A second signal kills it.
+
+    With `at_once`, the first signal kills it.
+    """
     stop = threading.Event()
 
     def handle(number: int, _: object) -> None:
-        stop.set()
         signal.signal(number, signal.SIG_DFL)
+        if at_once:
+            signal.raise_signal(number)
+            # A container's first process survives that.
+            os._exit(128 + number)
+        stop.set()
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handle)

@@ -10,7 +10,10 @@ from pathlib import Path
 import av
 import cv2
 
-from tracer_service.video.encode import conform, ladder, packaging
+from tracer_service.processes import heartbeat
+from tracer_service.video.encode import colour, conform, ladder, packaging
+from tracer_service.video.encode.address import Address
+from tracer_service.video.encode.conform import Layout, Picture
 from tracer_service.video.encode.ladders import MarkedLadders
 from tracer_service.video.encode.pace import Pace
 from tracer_service.video.encode.source import Connected, Ended, Source
@@ -26,7 +29,8 @@ _WARN_LAG_SECONDS = 3.0
 _RETURN_SECONDS = 1.0
 # The most audio frames to keep while waiting for the first picture.
 _MOST_EARLY_SOUND = 500
-_BT_709 = 1
+# A few pictures are dropped for jitter in their timestamps. This many in a second mean a higher frame rate.
+_MANY_DROPPED = 5
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,9 @@ class Settings:
     encoder: packaging.Encoder = field(default_factory=packaging.Encoder)
     key: bytes | None = None
     loop: bool = False
+    # The number of the programme to take from a transport stream that has several.
+    programme: int | None = None
+    insecure: bool = False
 
     def __post_init__(self) -> None:
         if self.segment_seconds < SHORTEST_SEGMENT_SECONDS:
@@ -70,21 +77,25 @@ def encode(
     Return the final progress, or None if stopped before any picture.
     """
     cv2.setNumThreads(1)
-    source = Source(settings.address, settings.listen, settings.once, say, settings.loop)
-    with closing(source), packaging.claimed(settings.out):
+    address = Address(settings.address, settings.listen, settings.insecure)
+    with (
+        packaging.claimed(settings.out),
+        closing(Source(address, settings.programme, settings.once, settings.loop, say)) as source,
+    ):
         if settings.listen:
-            say(f"Waiting for a push to {source.name}.")
+            say(f"Waiting for a push to {address}.")
         connected: Connected | None = None
         early_sound: list[av.AudioFrame] = []
         while not stop.is_set():
+            heartbeat.beat()
             match source.take(0.2):
                 case Ended(error=error):
-                    raise error or ValueError(f"{source.name} holds no picture that can be decoded")
+                    raise error or ValueError(f"{address} holds no picture that can be decoded")
                 case Connected() as connected:
                     early_sound = []
                 case av.AudioFrame() as sound:
                     early_sound = [*early_sound[-_MOST_EARLY_SOUND:], sound]
-                case av.VideoFrame() as first if connected:
+                case Picture() as first if connected:
                     try:
                         return _Run(settings, source, connected, first, say).to_the_end(early_sound, show, stop)
                     except av.FFmpegError as error:
@@ -94,19 +105,19 @@ def encode(
 
 class _Run:
     def __init__(
-        self, settings: Settings, source: Source, connected: Connected, first: av.VideoFrame, say: Callable[[str], None]
+        self, settings: Settings, source: Source, connected: Connected, first: Picture, say: Callable[[str], None]
     ) -> None:
         self._settings, self._source, self._say, self._first = settings, source, say, first
-        self._format = _choose_format(settings, connected, first, say)
+        self._format = _choose_format(settings, connected, Layout.of(first), say)
         self._ladders = MarkedLadders(settings.out, self._format, settings.strength, settings.key)
         self._timeline, self._pace = Timeline(self._format.rate), Pace(time.monotonic(), source.is_file)
-        self._pictures = conform.Pictures(self._format.renditions[0].size, connected.pixel_aspect)
-        self._sound, self._total_seconds = conform.Sound(), connected.seconds
+        self._pictures = conform.Pictures(self._format.renditions[0].size, Layout.of(first), source.warn_once)
+        self._sound, self._total_seconds = conform.Sound(source.warn_once), connected.seconds
         self._last_picture: av.VideoFrame | None = None
-        self._is_filling, self._damaged_packets = False, 0
+        self._is_filling, self._damaged_packets, self._dropped_pictures = False, 0, 0
         # While the source is reported as stopped, the output time up to which we have filled in for it. Otherwise None.
         self._filled_until: float | None = None
-        self._warn = Warner(say)
+        self._warn, self._reported_position = Warner(say), 0.0
 
     def to_the_end(
         self, early_sound: list[av.AudioFrame], show: Callable[[Progress], None], stop: threading.Event
@@ -117,6 +128,7 @@ class _Run:
         arrived = shown = time.monotonic()
         failure = None
         while not stop.is_set():
+            heartbeat.beat()
             item = self._source.take(0.1)
             if isinstance(item, Ended):
                 failure = item.error
@@ -136,25 +148,20 @@ class _Run:
             raise failure
         return self._progress()
 
-    def _take(self, item: Connected | av.VideoFrame | av.AudioFrame) -> None:
+    def _take(self, item: Connected | Picture | av.AudioFrame) -> None:
         timeline = self._timeline
         if isinstance(item, Connected):
-            self._pictures = conform.Pictures(self._format.renditions[0].size, item.pixel_aspect)
-            timeline.restart()
-            if item.has_sound and not self._format.has_sound:
-                self._warn("the source now has sound, but the stream began without; restart to include it")
-            return
+            self._add_pictures(self._pictures.flush())
+            return timeline.restart()
         self._is_filling = False
         if self._filled_until is not None and timeline.seconds > self._filled_until + _RETURN_SECONDS:
             self._say("The source is back.")
             self._filled_until = None
         try:
-            pictures = list(self._pictures.convert(item)) if isinstance(item, av.VideoFrame) else []
+            pictures = list(self._pictures.convert(item)) if isinstance(item, Picture) else []
             sounds = list(self._sound.convert(item)) if isinstance(item, av.AudioFrame) else []
         except (av.FFmpegError, ValueError) as error:
             return self._warn(f"a frame of the source cannot be converted, and is left out: {error}")
-        if pictures and (problem := conform.hdr_problem(pictures[0])):
-            self._warn(problem)
         self._add_pictures(pictures)
         for timestamp, samples in sounds:
             shift = timeline.place_sound(timestamp, samples.shape[1])
@@ -173,11 +180,14 @@ class _Run:
             if (repeats := self._timeline.place_picture(frame.time)) is not None:
                 self._repeat_picture(repeats)
                 self._ladders.add_picture(frame)
+            else:
+                self._dropped_pictures += 1
             self._last_picture = frame
 
     def _repeat_picture(self, count: int) -> None:
         for _ in range(count if self._last_picture else 0):
             assert self._last_picture
+            heartbeat.beat()
             self._ladders.add_picture(self._last_picture)
 
     def _keep_time(self, arrived: float, is_idle: bool, stop: threading.Event) -> None:
@@ -206,32 +216,41 @@ class _Run:
         if self._source.damaged_packets > self._damaged_packets:
             self._damaged_packets = self._source.damaged_packets
             self._warn(f"{self._damaged_packets:,} packets of the source could not be decoded so far", "damage")
+        if self._dropped_pictures >= _MANY_DROPPED * max(position - self._reported_position, 1):
+            rate = f"{float(self._format.rate):.5g}"
+            self._source.warn_once(f"the input has more than {rate} pictures a second, and viewers get only {rate}")
+        self._dropped_pictures, self._reported_position = 0, position
         is_missing = self._filled_until is not None
         return Progress(position, self._total_seconds, self._ladders.segments, speed, max(lag, 0), is_missing)
 
 
 def _choose_format(
-    settings: Settings, connected: Connected, first: av.VideoFrame, say: Callable[[str], None]
+    settings: Settings, connected: Connected, first: Layout, say: Callable[[str], None]
 ) -> packaging.Format:
-    if problem := conform.hdr_problem(first):
+    if problem := first.colour.hdr_problem:
         raise ValueError(problem)
-    size = conform.display_size(first, connected.pixel_aspect)
+    size = first.display_size
     rate = conform.output_rate(connected.rate, settings.segment_seconds)
     renditions = ladder.renditions(settings.rungs, size, rate)
     if min(renditions[0].size) > min(size):
         say(f"warning: --ladder scales the input up from {size[0]}x{size[1]}, which costs bits and adds no detail")
+    if first.colour.is_unnamed and any((min(each.size) > colour.SD_LINES) != first.colour.is_hd for each in renditions):
+        say(
+            "warning: the input does not name its colour matrix. Some players then guess it from the picture's size, "
+            "and will show the SD and HD renditions in different colours; have the sender signal it"
+        )
     if not settings.strength:
         say("warning: with --strength 0 the variants carry no mark, so nobody can be traced")
     sound = "with sound" if connected.has_sound else "without sound"
     say(f"Encoding A and B as {', '.join(map(str, renditions))}; {float(rate):.5g} frames a second, {sound}.")
-    is_rgb = first.format.is_rgb or first.format.has_palette
     return packaging.Format(
         renditions,
         rate,
         settings.segment_seconds,
         connected.has_sound,
+        connected.language,
         settings.encoder,
-        (_BT_709 if is_rgb else first.colorspace, first.color_primaries, first.color_trc),
+        first.colour,
         None if settings.once else settings.window_seconds,
         bool(settings.strength),
     )

@@ -24,6 +24,11 @@ class Rendition:
     size: Size
     bitrate: int
 
+    @property
+    def most_bitrate(self) -> int:
+        """The limit that the encoder is given. A short segment can still exceed it, from the encoder's buffer."""
+        return self.bitrate * 3 // 2
+
     def __str__(self) -> str:
         return f"{self.size[0]}x{self.size[1]} at {self.bitrate // 1000:,} kbit/s"
 

@@ -11,6 +11,7 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
+from tracer_service.video.encode.manifests import Bitrates
 from tracer_service.video.encode.packaging import Format, Variant
 from tracer_service.video.encode.timeline import SAMPLE_RATE
 from tracer_service.video.frames import planes_of
@@ -27,7 +28,8 @@ class MarkedLadders:
         self._format = described
         self._sizes = [rendition.size for rendition in described.renditions]
         self._marker = Marker(key or secrets.token_bytes(32), strength, self._sizes)
-        self._variants = Variant(out / "a", described), Variant(out / "b", described)
+        self._bitrates = Bitrates(described.renditions, described.segment_seconds, described.has_sound)
+        self._variants = [Variant(out / name, described, self._bitrates) for name in "ab"]
         self._scalers = [VideoReformatter() for _ in self._sizes]
         self._offsets: list[Offsets] = []
         self._frames_a_segment = described.rate * Fraction(described.segment_seconds)
@@ -49,6 +51,7 @@ class MarkedLadders:
                 target.u[:], target.v[:] = source.u, source.v
                 variant.add_picture(rendition, marked, self._frames, begins_segment)
         self._frames += 1
+        self._update_manifests()
 
     def add_sound(self, samples: Image) -> None:
         if self._format.has_sound and samples.size:
@@ -64,8 +67,15 @@ class MarkedLadders:
             self._write_sound(self._variants[0].encode_sound(None, self._samples))
         for variant in self._variants:
             variant.close()
+        self._bitrates.finish()
+        self._update_manifests()
+
+    def _update_manifests(self) -> None:
+        for variant in self._variants:
+            variant.update_manifests()
 
     def _write_sound(self, packets: list[av.Packet[Any]]) -> None:
         for packet in packets:
             for variant in self._variants:
                 variant.add_sound(packet)
+        self._update_manifests()

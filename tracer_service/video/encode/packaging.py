@@ -6,7 +6,7 @@ import math
 import secrets
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, cast
@@ -16,40 +16,60 @@ import numpy as np
 from av.video.frame import PictureType
 
 from tracer_service import locks
-from tracer_service.video.encode.dash_manifest import DRAFT, DashManifest
+from tracer_service.video.encode.colour import Colour
 from tracer_service.video.encode.ladder import Rendition
+from tracer_service.video.encode.manifests import (
+    DASH_DRAFT,
+    HLS_DRAFT,
+    SOUND_BITRATE,
+    Bitrates,
+    Manifests,
+    language_tag,
+)
 from tracer_service.video.encode.timeline import SAMPLE_RATE
 from tracer_service.video.picture.planes import Image
 
-_OUR_FILES = (DRAFT, "manifest.mpd", "master.m3u8*", "media_*.m3u8*", "init-stream*.m4s*", "chunk-stream*.m4s*")
-_SOUND_BITRATE = 128_000
+_OUR_FILES = (
+    DASH_DRAFT,
+    HLS_DRAFT,
+    "manifest.mpd",
+    "master.m3u8*",
+    "media_*.m3u8*",
+    "init-stream*.m4s*",
+    "chunk-stream*.m4s*",
+)
 # These options put key frames only where we ask for them. `stitchable` keeps A's and B's decoder settings the same.
 _ENCODER_DEFAULTS = {
     "libx264": {"preset": "veryfast", "forced-idr": "1", "x264-params": "scenecut=0:stitchable=1"},
     "libx265": {"preset": "veryfast", "forced-idr": "1", "x265-params": "scenecut=0:open-gop=0:log-level=error"},
-    "h264_nvenc": {"forced-idr": "1", "no-scenecut": "1"},
-    "hevc_nvenc": {"forced-idr": "1", "no-scenecut": "1"},
+    "nvenc": {"forced-idr": "1", "no-scenecut": "1"},
+    "qsv": {"forced_idr": "1"},
+    "amf": {"forced_idr": "1"},
 }
+_PIXEL_FORMATS = ("yuv420p", "nv12")
 # The start of a SEI message with 16 bytes of "user data unregistered", which decoders ignore.
 _SEI_HEADERS = {"h264": b"\0\0\0\1\x06\x05\x10", "hevc": b"\0\0\0\1\x4e\x01\x05\x10"}
 
 
-@dataclass(frozen=True)
 class Encoder:
-    name: str = "libx264"
-    options: Mapping[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
+    def __init__(self, name: str = "libx264", options: Mapping[str, str] | None = None) -> None:
         try:
-            is_video = av.Codec(self.name, "w").type == "video"
+            codec = av.Codec(name, "w")
         except ValueError:
-            is_video = False
-        if not is_video:
-            raise ValueError(f"PyAV has no video encoder {self.name!r:.40}; try libx264, libx265 or h264_nvenc")
+            codec = None
+        if not codec or codec.type != "video":
+            raise ValueError(f"PyAV has no video encoder {name!r:.40}; try libx264, libx265 or h264_nvenc")
+        # FFmpeg also accepts a codec's name, such as "hevc", and picks an encoder for it.
+        self.name, self.options = codec.name, options or {}
+        self.defaults = _ENCODER_DEFAULTS.get(codec.name.rpartition("_")[2], {})
+        offered = [each.name for each in codec.video_formats or ()] or _PIXEL_FORMATS
+        if not (usable := [each for each in _PIXEL_FORMATS if each in offered]):
+            raise ValueError(f"{self.name} cannot encode 8-bit 4:2:0 video; try libx264, libx265 or h264_nvenc")
+        self.pixel_format = usable[0]
 
     def options_for(self, rendition: Rendition) -> dict[str, str]:
-        defaults = _ENCODER_DEFAULTS.get(self.name, {})
-        limits = {"maxrate": str(rendition.bitrate * 3 // 2), "bufsize": str(2 * rendition.bitrate)}
+        defaults = self.defaults
+        limits = {"maxrate": str(rendition.most_bitrate), "bufsize": str(2 * rendition.bitrate)}
         joined = {
             name: f"{defaults[name]}:{value}"
             for name, value in self.options.items()
@@ -66,9 +86,10 @@ class Format:
     rate: Fraction
     segment_seconds: float
     has_sound: bool
+    language: str | None
     encoder: Encoder
-    # FFmpeg's numbers for the matrix, the primaries and the transfer characteristic.
-    colour: tuple[int, int, int]
+    # The colour of the input's first picture. Later pictures are converted to match.
+    colour: Colour
     # How much video the manifests list. None keeps every segment.
     window_seconds: float | None
     is_marked: bool
@@ -82,20 +103,20 @@ def claimed(out: Path) -> AbstractContextManager[int]:
 class Variant:
     """Writes one variant's ladder into a folder, after deleting what an earlier run left there."""
 
-    def __init__(self, folder: Path, described: Format) -> None:
+    def __init__(self, folder: Path, described: Format, bitrates: Bitrates) -> None:
         folder.mkdir(exist_ok=True)
         for pattern in _OUR_FILES:
             for file in folder.glob(pattern):
                 file.unlink()
-        self._format = described
-        self._manifest = DashManifest(folder.resolve())
-        self._container = av.open(
-            str(self._manifest.draft), "w", format="dash", container_options=_muxer_options(described)
-        )
+        self._format, self._bitrates = described, bitrates
+        self._manifests = Manifests(folder.resolve(), bitrates, described.rate, described.language)
+        draft = str(folder.resolve() / DASH_DRAFT)
+        self._container = av.open(draft, "w", format="dash", container_options=_muxer_options(described))
         self._video = [self._add_video(rendition) for rendition in described.renditions]
         self._sound = None
         if described.has_sound:
-            self._sound = self._container.add_stream("aac", SAMPLE_RATE, layout="stereo", bit_rate=_SOUND_BITRATE)
+            self._sound = self._container.add_stream("aac", SAMPLE_RATE, layout="stereo", bit_rate=SOUND_BITRATE)
+            self._sound.metadata["language"] = language_tag(described.language)
 
     def add_picture(self, rendition: int, frame: av.VideoFrame, number: int, begins_segment: bool) -> None:
         frame.pts, frame.time_base = number, 1 / self._format.rate
@@ -115,22 +136,23 @@ class Variant:
         return self._sound.encode(frame)
 
     def add_sound(self, packet: av.Packet[Any]) -> None:
-        self._container.mux_one(_copied(packet, bytes(packet), self._sound))
-        self._manifest.update()
+        self._write(_copied(packet, bytes(packet), self._sound))
 
     def close(self) -> None:
         for stream in self._video:
             self._write_video(stream, None)
         self._container.close()
-        self._manifest.update()
+
+    def update_manifests(self) -> None:
+        self._manifests.update()
 
     def _add_video(self, rendition: Rendition) -> av.VideoStream:
         encoder, rate = self._format.encoder, self._format.rate
         stream = cast(av.VideoStream, self._container.add_stream(encoder.name, rate))
         codec = stream.codec_context
         codec.width, codec.height = rendition.size
-        codec.pix_fmt, codec.bit_rate, codec.sample_aspect_ratio = "yuv420p", rendition.bitrate, Fraction(1)
-        codec.colorspace, codec.color_primaries, codec.color_trc = self._format.colour
+        codec.pix_fmt, codec.bit_rate, codec.sample_aspect_ratio = encoder.pixel_format, rendition.bitrate, Fraction(1)
+        self._format.colour.tag(codec)
         codec.gop_size, codec.time_base = math.ceil(2 * rate * self._format.segment_seconds), 1 / rate
         codec.thread_type, codec.options = "FRAME", encoder.options_for(rendition)
         if codec.codec.canonical_name == "hevc":
@@ -151,8 +173,13 @@ class Variant:
         for packet in stream.encode(frame):
             if packet.is_keyframe and self._format.is_marked:
                 packet = _made_unique(packet, stream)
-            self._container.mux_one(packet)
-        self._manifest.update()
+            self._write(packet)
+
+    def _write(self, packet: av.Packet[Any]) -> None:
+        stream = packet.stream
+        seconds = 1 / self._format.rate if stream.type == "video" else Fraction(packet.duration or 0, SAMPLE_RATE)
+        self._bitrates.count(self, stream.index, packet.size, float(seconds), packet.is_keyframe)
+        self._container.mux_one(packet)
 
 
 def _made_unique(packet: av.Packet[Any], stream: av.VideoStream) -> av.Packet[Any]:
@@ -185,5 +212,6 @@ def _muxer_options(described: Format) -> dict[str, str]:
         "adaptation_sets": " ".join(groups),
         "dash_segment_type": "mp4",
         "hls_playlist": "1",
+        "hls_master_name": HLS_DRAFT,
         "window_size": str(0 if window is None else max(math.ceil(window / seconds), 3)),
     }

@@ -1,27 +1,29 @@
-"""Reading and decoding the input on a thread of its own, and connecting again when a live source drops out."""
+"""Reading and decoding the input on a thread of its own, and connecting again when a live input drops out."""
 
+from __future__ import annotations
+
+import errno
 import queue
-import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from urllib.parse import urlsplit
+from typing import cast
 
 import av
 from av.container import InputContainer
 
-from tracer_service.video import srt
 from tracer_service.video.demuxing import demuxed
+from tracer_service.video.encode import tracks
+from tracer_service.video.encode.address import Address, Connection
+from tracer_service.video.encode.byte_stream import ByteStream
+from tracer_service.video.encode.conform import Picture
+from tracer_service.video.encode.interleaving import in_time_order
 
-_SCHEMES = ("rtmp", "rtmps", "srt", "udp", "rtp", "tcp", "http", "https")
-_LISTEN_OPTIONS = {"rtmp": {"listen": "1"}, "tcp": {"listen": "1"}, "http": {"listen": "1"}, "srt": {}, "udp": {}}
-# A burst of UDP must not overflow the buffer, and an overflow must not end the connection.
-_UDP_OPTIONS = {"buffer_size": "4194304", "fifo_size": "278876", "overrun_nonfatal": "1"}
-_NETWORK_PROTOCOLS = "rtmp,rtmps,udp,rtp,tcp,tls,http,https,httpproxy,crypto"
-_OPEN_SECONDS, _READ_SECONDS, _RETRY_SECONDS = 20.0, 10.0, 0.5
+_RETRY_SECONDS, _LISTEN_AGAIN_SECONDS, _LIST_TRACKS_SECONDS = 0.5, 0.02, 1.0
 _QUEUED_FRAMES = 32
 
 
@@ -30,9 +32,8 @@ class Connected:
     """Describes a new connection to the source. It is queued before that connection's frames."""
 
     rate: Fraction | None
-    # A pixel's width over its height.
-    pixel_aspect: Fraction
     has_sound: bool
+    language: str | None
     # The duration, or None for a live source.
     seconds: float | None
 
@@ -42,21 +43,26 @@ class Ended:
     error: Exception | None = None
 
 
-Item = Connected | av.VideoFrame | av.AudioFrame | Ended
+Item = Connected | Picture | av.AudioFrame | Ended
 
 
 class Source:
-    def __init__(self, address: str, listen: bool, once: bool, say: Callable[[str], None], loop: bool = False) -> None:
-        """`address` is a path, a URL, or "-" for standard input. With `once`, a lost connection ends the source."""
-        self._address, self._listen, self._once, self._say = address, listen, once, say
-        self._loop = loop
-        self._scheme = address.partition("://")[0].lower() if "://" in address else None
-        self.is_file = not self._scheme and address != "-"
-        # The name for messages. It omits the path and the query, which often hold a stream key.
-        self.name = f"{self._scheme}://{urlsplit(address).netloc.rpartition('@')[2]}" if self._scheme else address
-        self.name = "standard input" if address == "-" else self.name
-        self._check()
-        self.damaged_packets = 0
+    def __init__(
+        self, address: Address, programme: int | None, once: bool, loop: bool, say: Callable[[str], None]
+    ) -> None:
+        """With `once`, a lost connection ends the source."""
+        address.check()
+        if loop and (once or not address.is_file or not Path(address.text).is_file()):
+            raise ValueError("--loop needs a file, and does not go with --once")
+        if address.insecure:
+            say(f"warning: the certificate of {address} is not checked, so anybody on the way can replace the video")
+        self._address, self._programme, self._once, self._loop, self._say = address, programme, once, loop, say
+        self.is_file = address.is_file
+        self.damaged_packets = self._pictures = 0
+        self._choice: tracks.Choice | None = None
+        # Players cannot take a new track, so the connection that brings the first picture decides this for good.
+        self._carries_sound = True
+        self._warned: set[str] = set()
         self._items: queue.Queue[Item] = queue.Queue(_QUEUED_FRAMES)
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -70,18 +76,6 @@ class Source:
     def close(self) -> None:
         self._closed.set()
         self._thread.join(1)
-
-    def _check(self) -> None:
-        if self._scheme and self._scheme not in _SCHEMES:
-            raise ValueError(f"the input must be a file, - or an address that starts with one of {', '.join(_SCHEMES)}")
-        if self._listen and self._scheme not in _LISTEN_OPTIONS:
-            raise ValueError("--listen needs an address to listen at, such as rtmp://0.0.0.0:1935/live/key")
-        if self.is_file and (not Path(self._address).exists() or Path(self._address).is_dir()):
-            raise ValueError(f"there is no file {self._address}")
-        if self._loop and (self._once or not self.is_file or not Path(self._address).is_file()):
-            raise ValueError("--loop needs a file, and does not go with --once")
-        if self._scheme == "srt":
-            srt.require_ffmpeg()
 
     def _run(self) -> None:
         try:
@@ -99,80 +93,136 @@ class Source:
                 return self._items.put(item, timeout=0.2)
 
     def _connections(self) -> Iterator[Item]:
-        reported, has_begun = None, False
+        address, reported = self._address, None
         while not self._closed.is_set():
+            pictures_before = self._pictures
             try:
-                with ExitStack() as stack:
-                    container = self._open(stack)
-                    connected = self._describe(container)
+                with address.connected() as connection:
+                    connected = self._describe(connection)
                     if reported:
-                        self._say(f"{self.name} is connected.")
-                    reported, has_begun = None, True
+                        self._say(f"{address} is connected.")
+                    reported = None
                     yield connected
-                    has_frames = False
-                    for frame in self._frames(container):
-                        has_frames = has_frames or isinstance(frame, av.VideoFrame)
-                        yield frame
-                if self._loop and has_frames:
+                    yield from self._frames(connection, connected)
+                if self._loop and self._pictures > pictures_before:
                     continue
-                if not self._scheme or self._once or connected.seconds:
+                if not address.scheme or connected.seconds or self._is_last_connection():
                     return
                 cause = "the stream has ended"
             except (av.FFmpegError, OSError, ValueError) as error:
-                timed_out = isinstance(error, av.ExitError)
-                cause = "nothing arrives" if timed_out else getattr(error, "strerror", None) or str(error)
-                waits_for_a_push = self._listen and not has_begun and (timed_out or type(error) is ConnectionError)
-                if not self._scheme or (not waits_for_a_push and (self._once or (self._listen and not has_begun))):
-                    raise ValueError(f"cannot read {self.name}: {cause}") from None
-                if waits_for_a_push:
+                cause = self._cause(error)
+                if not address.scheme or self._is_last_connection():
+                    raise ValueError(f"cannot read {address}: {cause}") from None
+                if address.listen and not self._pictures and isinstance(error, av.ExitError):
                     continue
+                if address.listen and self._pictures == pictures_before and not isinstance(error, av.ExitError):
+                    cause = f"no push has brought video ({cause})"
             if cause != reported:
-                self._say(f"warning: {self.name}: {cause}; trying again until it works")
+                self._say(f"warning: {address}: {cause}; trying again until it works")
             reported = cause
-            self._closed.wait(_RETRY_SECONDS)
+            # A push is refused while nothing listens, so listen again at once. SRT's sender retries by itself.
+            self._closed.wait(_LISTEN_AGAIN_SECONDS if address.listen and address.scheme != "srt" else _RETRY_SECONDS)
 
-    def _open(self, stack: ExitStack) -> InputContainer:
-        # Without this, FFmpeg treats a transport stream's new PIDs as new tracks, and the old tracks get no more
-        # packets.
-        options = {"merge_pmt_versions": "1"}
-        # By default, FFmpeg analyses a live stream for five seconds before it returns the first frame.
-        options |= {} if self.is_file else {"analyzeduration": "1500000"}
-        if self.is_file:
-            opened = av.open(f"file:{self._address}", options=options, metadata_errors="replace")
-        elif not self._scheme:
-            opened = av.open(f"pipe:{sys.stdin.fileno()}", options=options, metadata_errors="replace")
-        elif self._scheme == "srt":
-            received = stack.enter_context(srt.receiving(self._address, self._listen))
-            opened = av.open(received, "r", options=options, metadata_errors="replace")
-        else:
-            options |= {"protocol_whitelist": _NETWORK_PROTOCOLS} | (_UDP_OPTIONS if self._scheme == "udp" else {})
-            options |= _LISTEN_OPTIONS[self._scheme] if self._listen else {"reconnect": "1"}
-            timeout = _OPEN_SECONDS, _READ_SECONDS
-            opened = av.open(self._address, options=options, timeout=timeout, metadata_errors="replace")
-        return stack.enter_context(opened)
+    def _is_last_connection(self) -> bool:
+        """A connection to our port that brings no picture may be a health check, so it never counts as the input."""
+        return self._once and bool(self._pictures or not self._address.listen)
 
-    def _describe(self, container: InputContainer) -> Connected:
-        video = container.streams.best("video")
-        if not isinstance(video, av.VideoStream) or video.disposition & av.stream.Disposition.attached_pic:
-            raise ValueError("it has no video")
-        # Trust a duration only for a file or a download. A pushed stream can claim one too, but its end must not end
-        # the match.
-        is_download = self._scheme in ("http", "https") and (container.size or 0) > 0 and not self._listen
-        has_end = (is_download or not self._scheme) and not self._loop
-        seconds = container.duration / av.time_base if container.duration and has_end else None
+    def _cause(self, error: Exception) -> str:
+        if isinstance(error, av.ExitError):
+            return "nothing arrives"
+        is_verified = self._address.scheme in ("https", "rtmps") and not self._address.insecure
+        if is_verified and getattr(error, "errno", None) == errno.EIO:
+            return "no TLS connection; if its certificate is your own, set SSL_CERT_FILE or give --insecure"
+        return getattr(error, "strerror", None) or str(error)
+
+    def _describe(self, connection: Connection) -> Connected:
+        choice = self._choose_on_opening(connection.container)
+        video = cast(av.VideoStream, connection.container.streams[choice.picture.index])
         rate = video.guessed_rate or video.average_rate
         # With a variable frame rate, FFmpeg's guess can be the timestamps' tick rate. Use the average then.
         rate = video.average_rate if rate and rate > 61 and video.average_rate else rate
-        return Connected(rate, video.sample_aspect_ratio or Fraction(1), bool(container.streams.audio), seconds)
+        has_sound = bool(choice.sound) or (connection.has_sound_later and not choice.other_programmes)
+        language = choice.sound.language if choice.sound else None
+        return Connected(rate, has_sound, language, None if self._loop else connection.seconds)
 
-    def _frames(self, container: InputContainer) -> Iterator[av.VideoFrame | av.AudioFrame]:
-        video = container.streams.best("video")
-        assert isinstance(video, av.VideoStream)
+    def _frames(self, connection: Connection, connected: Connected) -> Iterator[Picture | av.AudioFrame]:
+        stream = connection.stream
+        yield from self._decoded(connection.container, stream, connected)
+        while stream and stream.is_interrupted:
+            stream.rewind()
+            with self._address.demuxer(stream) as container:
+                choice = self._choose_on_opening(container)
+                taken = " and ".join(str(track) for track in (choice.picture, choice.sound) if track)
+                self._say(f"The input's tracks have changed. Now encoding {taken}.")
+                yield from self._decoded(container, stream, connected)
+
+    def _decoded(
+        self, container: InputContainer, stream: ByteStream | None, connected: Connected
+    ) -> Iterator[Picture | av.AudioFrame]:
+        assert self._choice
+        choice, listed = self._choice, time.monotonic()
+        video = cast(av.VideoStream, container.streams[choice.picture.index])
         video.thread_type = "AUTO"
-        for packet in demuxed(container, [video, *container.streams.audio[:1]]):
+        # The container's pixel shape overrides the codec's, until the codec signals a change.
+        first_shapes = video.codec_context.sample_aspect_ratio, video.sample_aspect_ratio
+        if stream:
+            stream.needs_new_demuxer = lambda: self._choose_again(container, choice, True)
+        indexes = [index for index, _ in choice.decoded]
+        packets = demuxed(container, [container.streams[index] for index in indexes])
+        for packet in in_time_order(packets, indexes) if "mp4" in container.format.name else packets:
+            if not stream and time.monotonic() - listed > _LIST_TRACKS_SECONDS:
+                self._choose_again(container, choice, False)
+                listed = time.monotonic()
             try:
                 frames = packet.decode()
             except av.FFmpegError:
                 self.damaged_packets += 1
                 continue
-            yield from (frame for frame in frames if isinstance(frame, av.VideoFrame | av.AudioFrame))
+            for frame in frames:
+                if isinstance(frame, av.AudioFrame):
+                    yield frame
+                elif isinstance(frame, av.VideoFrame):
+                    if not self._pictures:
+                        self._carries_sound = connected.has_sound
+                    if stream and packet.pos is not None:
+                        stream.decoded_up_to(packet.pos)
+                    self._pictures += 1
+                    shape = video.codec_context.sample_aspect_ratio
+                    yield Picture(frame, (first_shapes[1] if shape == first_shapes[0] else shape) or Fraction(1))
+        if not stream:
+            self._choose_again(container, choice, False)
+
+    def _choose_on_opening(self, container: InputContainer) -> tracks.Choice:
+        video, listed = container.streams.best("video"), tracks.listed(container)
+        best = video.index if video else None
+        self._choice = tracks.choose(listed, self._programme, best, self._choice, self._carries_sound)
+        if container.format.name == "mpegts" and self._choice.other_programmes and self._programme is None:
+            self.warn_once(
+                f"encoding programme {self._choice.picture.programme}, and leaving out "
+                f"{', '.join(map(str, self._choice.other_programmes))}; choose one with --programme"
+            )
+        self._name_left_out(self._choice.left_out)
+        return self._choice
+
+    def _choose_again(self, container: InputContainer, choice: tracks.Choice, can_change: bool) -> bool:
+        """Name the tracks that are left out now. Return whether other tracks should be decoded."""
+        try:
+            listed = tracks.listed(container)
+            now = tracks.choose(listed, self._programme, choice.picture.index, choice, self._carries_sound)
+        except ValueError as error:
+            self.warn_once(f"{self._address} has changed: {error}")
+            return False
+        missed = [] if can_change else [each for each in (now.picture, now.sound) if each]
+        self._name_left_out(now.left_out + [each for each in missed if (each.index, each.codec) not in choice.decoded])
+        return now.decoded != choice.decoded
+
+    def _name_left_out(self, left_out: list[tracks.Track]) -> None:
+        for track in left_out:
+            is_late = track.kind == "sound" and not self._carries_sound
+            reason = ", because the stream began without sound; restart to include it" if is_late else ""
+            self.warn_once(f"viewers do not get {track}{reason}")
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._say(f"warning: {message}")
