@@ -11,23 +11,11 @@ import pytest
 from simulator.rig.replica import TRACER
 from simulator.video import ffmpeg
 from simulator.video.recording import Recording
-from tests.support.live import run_tracer
+from tests.support.encoding import encode, made
 from tests.support.video import joined, lumas, real_footage
 from tracer_service.delivery.manifests import dash
 
 PICTURE = "testsrc2=size=192x108:rate={}:duration=4"
-
-
-def made(folder, picture, *options, name="in.mkv", sound="sine=duration=4"):
-    sounds = ["-f", "lavfi", "-i", sound] if sound else []
-    ffmpeg.run("-f", "lavfi", "-i", picture, *sounds, "-preset", "ultrafast", *options, ffmpeg.local(folder / name))
-    return folder / name
-
-
-def encode(source, out, *options, **settings):
-    return run_tracer("encode", "match", source, "--out", out, "--once", "--segment-seconds", 1, *options, **settings)
-
-
 CASES = {
     "25": (PICTURE.format(25), [], "25", (192, 108)),
     "29.97": (PICTURE.format("30000/1001"), [], "30000/1001", (192, 108)),
@@ -156,6 +144,7 @@ def test_what_cannot_be_encoded_is_refused_with_the_reason(tmp_path):
         ([tmp_path / "notes.txt"], "cannot read"),
         ([tmp_path / "missing.mp4"], "there is no file"),
         ([fine, "--encoder", "x264"], "no video encoder 'x264'"),
+        ([fine, "--encoder", "libx264rgb"], "libx264rgb cannot encode 8-bit 4:2:0"),
         ([fine, "--encoder-option", "presets=fast"], "libx264 has no option 'presets'"),
         ([fine, "--segment-seconds", "0.2"], "--segment-seconds 0.5 or more"),
         ([fine, "--listen"], "--listen needs an address"),

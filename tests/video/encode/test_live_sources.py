@@ -1,6 +1,14 @@
 """`tracer encode` on live sources that a stock ffmpeg sends, on loopback."""
 
+import shutil
+import signal
+import socket
+import ssl
 import subprocess
+from contextlib import contextmanager, suppress
+from functools import partial
+from http.server import SimpleHTTPRequestHandler
+from pathlib import Path
 
 import av
 import m3u8
@@ -11,8 +19,11 @@ from simulator.rig.process import HOST, free_port, program, wait_for
 from simulator.rig.replica import TRACER, environment
 from simulator.video import ffmpeg
 from simulator.video.recording import Recording
+from tests.support.certificates import certificate
+from tests.support.encoding import encode, made
 from tests.support.live import run_tracer
 from tests.support.video import joined, lumas, running
+from tests.support.web_server import WebServer
 
 pytestmark = pytest.mark.slow
 SOURCE = "-re -f lavfi -i testsrc2=size=192x108 -re -f lavfi -i sine -preset ultrafast -g 12 -c:v libx264 -c:a aac"
@@ -115,3 +126,85 @@ def test_with_once_a_source_that_is_not_there_is_an_error(tmp_path):
     address = f"rtmp://{HOST}:{free_port()}/live/secret"
     result = run_tracer("encode", "match", address, "--out", tmp_path, "--once", "--segment-seconds", 1)
     assert (result.returncode, "Connection refused" in result.stderr, "secret" in result.stderr) == (1, True, False)
+
+
+def visit(port, sent):
+    """Connect as a health check or a port scanner does. Return whether anything was listening."""
+    with suppress(OSError), socket.create_connection((HOST, port), 1) as connection:
+        connection.sendall(sent)
+        return True
+    return False
+
+
+@pytest.mark.parametrize(("scheme", "container"), [("rtmp", "flv"), ("tcp", "mpegts"), ("http", "mpegts")])
+def test_connections_that_bring_no_video_do_not_end_the_wait_for_a_push(scheme, container, tmp_path):
+    address = f"{scheme}://{HOST}:{(port := free_port())}/live/secret"
+    command = [*TRACER, "encode", "match", address, "--listen", "--out", tmp_path, "--segment-seconds", 0.5]
+    with running(command, tmp_path) as encoder:
+        for sent in (b"", b"GET /healthz HTTP/1.1\r\n\r\n", bytes(range(256)) * 20):
+            encoder.until(partial(visit, port, sent))
+
+        def push():
+            sender = [program("ffmpeg"), "-v", "quiet", *SOURCE.split(), "-t", "4", "-f", container, address]
+            return subprocess.run(sender, stdin=subprocess.DEVNULL).returncode == 0
+
+        encoder.until(push)
+        encoder.until(lambda: listed(tmp_path) >= 4)
+
+
+@pytest.mark.parametrize("scheme", ["rtmp", "srt", "udp"])
+def test_a_port_that_is_taken_is_an_error_at_once(scheme, tmp_path):
+    with socket.socket(type=socket.SOCK_STREAM if scheme == "rtmp" else socket.SOCK_DGRAM) as taken:
+        taken.bind((HOST, free_port()))
+        result = encode(f"{scheme}://{HOST}:{taken.getsockname()[1]}", tmp_path, "--listen")
+    assert (result.returncode, "Address already in use" in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(("options", "ends"), [([], True), (["--stay-live"], False)])
+def test_sigterm_ends_the_stream_unless_it_is_to_stay_live(options, ends, tmp_path):
+    source = made(tmp_path, "testsrc2=s=192x108:d=4")
+    command = [*TRACER, "encode", "match", source, "--loop", "--out", tmp_path, "--segment-seconds", 0.5, *options]
+    with running(command, tmp_path) as encoder:
+        encoder.until(lambda: listed(tmp_path))
+        encoder.process.send_signal(signal.SIGTERM)
+        assert encoder.process.wait(30) == (0 if ends else -signal.SIGTERM)
+    assert {m3u8.load(str(each)).is_endlist for each in tmp_path.glob("?/media_?.m3u8")} == {ends}
+    assert {'type="static"' in each.read_text() for each in tmp_path.glob("?/manifest.mpd")} == {ends}
+
+
+async def test_it_starts_again_while_the_service_hangs(live, tmp_path):
+    await live.create(segment_seconds=0.5)
+    source = made(tmp_path, "testsrc2=s=192x108:d=2", sound=None)
+    assert live.cli("encode", live.event, source, "--out", tmp_path, "--once").returncode == 0
+    with live.replica.paused():
+        again = live.cli("encode", live.event, source, "--out", tmp_path, "--once")
+    assert (again.returncode, "the service does not answer" in again.stderr, listed(tmp_path)) == (0, True, 4)
+    assert "no event" in live.cli("encode", "another", source, "--out", tmp_path, "--once").stderr
+
+
+def test_version_1_of_the_saved_segment_length_opens(tmp_path):
+    shutil.copy(Path(__file__).parents[2] / "fixtures/encode-1.json", tmp_path / ".encode.json")
+    source, nobody = made(tmp_path, "testsrc2=s=192x108:d=2", sound=None), f"http://{HOST}:{free_port()}"
+    result = run_tracer("encode", "final", source, "--out", tmp_path, "--once", url=nobody, api_token="any")
+    assert (result.returncode, listed(tmp_path)) == (0, 4)
+
+
+@contextmanager
+def https_server(folder, cert, key):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(cert, key)
+    server = WebServer(partial(SimpleHTTPRequestHandler, directory=folder), folder)
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    with server:
+        yield server.url.replace("http:", "https:")
+
+
+def test_an_https_input_needs_a_trusted_certificate(tmp_path):
+    made(tmp_path, "testsrc2=s=192x108:d=2", name="in.ts")
+    cert, key = certificate(tmp_path, "feed")
+    with https_server(tmp_path, cert, key) as url:
+        refused = encode(f"{url}/in.ts", tmp_path)
+        assert (refused.returncode, "--insecure" in refused.stderr) == (1, True)
+        assert encode(f"{url}/in.ts", tmp_path, SSL_CERT_FILE=str(cert)).returncode == 0
+        allowed = encode(f"{url}/in.ts", tmp_path, "--insecure")
+        assert (allowed.returncode, "is not checked" in allowed.stderr) == (0, True)
