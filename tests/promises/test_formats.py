@@ -11,6 +11,7 @@ from simulator.rig.deployment import deployment
 from tests.support.live import Live, eventually
 from tests.support.replies import assert_holds, everything
 from tracer_service import ApiError, Client, verify
+from tracer_service.store import keys
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 MASTER_KEY = "0" * 64
@@ -84,6 +85,17 @@ async def test_sources_leavers_operators_bans_and_the_activity_log_open(tmp_path
         await live.api.delete_event(live.event, force=True)
         await live.api.restore(stored("format-3-team", "backup.gz"))
         await check_sources_and_leavers(live)
+
+
+@pytest.mark.slow
+async def test_a_backup_of_layout_2_opens_and_its_remembered_reissues_are_repeated(tmp_path):
+    with deployment(tmp_path, master_key=MASTER_KEY) as running:
+        running.store.client.hset(keys.DELETED, mapping=json.loads(stored("layout-2", "deleted.json")))
+        async with Live.open(running.replicas[0], running.broker.url(), "fixture-team") as live:
+            await live.api.restore(stored("layout-2", "backup.gz"))
+            await check_sources_and_leavers(live)
+            last = (await live.api.notices(live.event))[-1]
+    assert (last["type"], last["user"], last["note"]) == ("reissue", "alice", "revoked before the event was restored")
 
 
 async def check_shared_links(live):

@@ -21,13 +21,16 @@ from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, Feed, read_state
 from tracer_service.store.feeds import feed_log
 from tracer_service.store.feeds.status import parse_status, status_of
-from tracer_service.store.users import rollbacks, roster
+from tracer_service.store.users import lost_reissues, rollbacks, roster
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry, Position, chapter_of
 
 KIND = "tracer-backup"
-_USERS_PER_LINE = 20_000
+# The version of the lines, whereas `format` is that of the data in them. In version 1, the pictures were in `parts`.
+_LAYOUT = 2
+_USERS_PER_LINE, _PICTURES_PER_LINE = 20_000, 20
+_PICTURE_PARTS = ("pictures", "catch_pictures")
 
 # For each type of key: the command that reads all of it, and the one that writes it back.
 _COMMANDS = {
@@ -48,8 +51,6 @@ _EVENT_PARTS = {
     "refusals": "list",
     "sources": "hash",
     "source_reports": "hash",
-    "pictures": "hash",
-    "catch_pictures": "hash",
 }
 # The names of journals and openings may end in a chapter number, as their keys do.
 _FEED_PARTS = {"state": "hash", "marks": "list", "clock": "list", "journal": "string", "opening": "hash"}
@@ -62,10 +63,8 @@ for i, key in ipairs(KEYS) do
 end
 return parts
 """
-_REPLACE = """
-redis.call('DEL', KEYS[1])
-for i = 2, #ARGV, 1000 do redis.call(ARGV[1], KEYS[1], unpack(ARGV, i, math.min(i + 999, #ARGV))) end
-"""
+_ADD = "for i = 2, #ARGV, 1000 do redis.call(ARGV[1], KEYS[1], unpack(ARGV, i, math.min(i + 999, #ARGV))) end"
+_REPLACE = f"redis.call('DEL', KEYS[1]) {_ADD}"
 
 
 class BackupError(ValueError):
@@ -84,7 +83,7 @@ async def export(catalogue: Catalogue, event: Event) -> AsyncIterator[bytes]:
 async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, Any]]:
     """The backup's lines. Data is read after whatever refers to it, so a live event's backup is consistent."""
     db = catalogue.db
-    header = {"kind": KIND, **catalogue.describe(event)}
+    header = {"kind": KIND, "layout": _LAYOUT, **catalogue.describe(event)}
     if isinstance(event.code, MatrixCode):
         header["code"] = b64encode(encrypt(event.key, event.code.to_bytes(), "the supplied code")).decode()
     yield header
@@ -101,6 +100,9 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
     for first in range(0, enrolled, _USERS_PER_LINE):
         users = await db.call("LRANGE", event.keys.users, first, min(first + _USERS_PER_LINE, enrolled) - 1)
         yield {"users": [user.decode() for user in users], "skipped": skipped}
+    for name in _PICTURE_PARTS:
+        async for page in db.hash_pages(event.keys.prefix + name, size=_PICTURES_PER_LINE):
+            yield {"pictures": _encoded({name: [each for pair in page.items() for each in pair]})}
     if not parts["state"] or not await db.call("EXISTS", event.keys.state):
         raise event.gone()
     yield {"parts": _encoded(parts)}
@@ -144,6 +146,8 @@ async def describe(lines: AsyncIterator[bytes]) -> tuple[dict[str, Any], AsyncIt
     if not header or header.get("kind") != KIND:
         raise BackupError("this is not a tracer backup")
     check_format(header.get("format"), "the backup")
+    if header.get("layout", 1) not in range(1, _LAYOUT + 1):
+        raise BackupError(f"the backup has layout {header['layout']!r:.20}, but this tracer reads up to {_LAYOUT}")
     return header, parts
 
 
@@ -175,6 +179,7 @@ async def restore(
             async for part in parts:
                 await _restore_part(catalogue.db, event, part)
             await rollbacks.after_restore(catalogue.db, event, enrolled_since)
+            await lost_reissues.repeat(catalogue.db, event)
     except BackupError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, IndexError, struct.error) as error:
@@ -186,6 +191,9 @@ async def _restore_part(db: Database, event: Event, part: dict[str, Any]) -> Non
     feed = Feed(event, "", int(part["feed"])) if "feed" in part else None
     if "users" in part:
         await roster.restore(db, event, part["users"], part.get("skipped", []))
+    elif "pictures" in part:
+        for name in part["pictures"].keys() & _PICTURE_PARTS:
+            await db.run_durably(_ADD, [event.keys.prefix + name], "HSET", *map(b64decode, part["pictures"][name]))
     elif feed and "log" in part:
         entries = [
             Entry(**entry | {"detections": tuple(Detection(**each) for each in entry["detections"])})
@@ -194,7 +202,8 @@ async def _restore_part(db: Database, event: Event, part: dict[str, Any]) -> Non
         position = (await status_of(db, feed)).position
         await feed_log.append(db, feed, entries, entries[-1].id, sum(position.traced_of(entry) for entry in entries))
     else:
-        prefix, types = (feed.keys.prefix, _FEED_PARTS) if feed else (event.keys.prefix, _EVENT_PARTS)
+        event_parts = _EVENT_PARTS | dict.fromkeys(_PICTURE_PARTS, "hash")
+        prefix, types = (feed.keys.prefix, _FEED_PARTS) if feed else (event.keys.prefix, event_parts)
         for name, values in part["parts"].items():
             await db.run_durably(
                 _REPLACE, [prefix + name], _COMMANDS[_type_of(name, types)][1], *map(b64decode, values)

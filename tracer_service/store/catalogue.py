@@ -15,7 +15,7 @@ from tracer_service.store.connection.database import Database, text_map
 from tracer_service.store.encryption import decrypt, encrypt
 from tracer_service.store.errors import Conflict, Damaged, NotFound, StoreRefused, StoreUnavailable, WrongKey
 from tracer_service.store.event import Event, now, read_state
-from tracer_service.store.users import outbox, rollbacks
+from tracer_service.store.users import lost_reissues, outbox, rollbacks
 from tracer_service.tracing.code.keyed import KeyedCode, new_key, subkey
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
@@ -194,6 +194,7 @@ class Catalogue:
         # Deleting is the way to get rid of a damaged event, so damage must not prevent it.
         with suppress(Damaged, ValueError, TypeError):
             await rollbacks.remember(self.db, event)
+            await lost_reissues.remember(self.db, event)
         due = time.time() + _SECOND_SWEEP_SECONDS
         await self.db.run_durably(_UNPUBLISH, [keys.EVENTS, keys.TRASH], event.name, event.uid, due)
         await self._purge(event.uid)

@@ -5,9 +5,9 @@ An update reads only the new notices, so its cost does not grow with the length 
 
 import asyncio
 from dataclasses import dataclass
-from itertools import islice
 
 from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.pacing import paced
 from tracer_service.store.event import Event, seconds_of
 from tracer_service.store.users import outbox
 from tracer_service.store.users.outbox import Notice
@@ -97,9 +97,14 @@ class Ledger:
         """The `sequence` of the user's latest notice, or 0."""
         return len(self.places.get(user, ()))
 
-    def users_like(self, part: str, most: int) -> list[str]:
-        wanted = folded(part)
-        return list(islice((user for user in reversed(self.places) if wanted in folded(user)), most))
+    async def users_like(self, part: str, most: int) -> list[str]:
+        found, wanted = list[str](), folded(part)
+        async for user in paced(reversed(list(self.places))):
+            if wanted in folded(user):
+                found.append(user)
+                if len(found) == most:
+                    break
+        return found
 
 
 class Ledgers:

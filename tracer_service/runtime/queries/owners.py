@@ -13,8 +13,8 @@ async def owner(db: Database, event: Event, revocation_id: str, row: int | None)
     """Find the user who has this id, or had it before a reissue. `row` comes from a token; if None, try every row."""
     rows = (await read_state(db, event)).rows
     if row is None:
-        reissued = (each.row for each in await standings.everyone(db, event) if _has_had(event, each, revocation_id))
-        row = next(reissued, None)
+        async for page in standings.pages(db, event):
+            row = next((each.row for each in page if _has_had(event, each, revocation_id)), row)
     if row is None:
         row = await asyncio.to_thread(_first_holder, event, revocation_id, rows)
     if row is None or row >= rows:

@@ -17,6 +17,7 @@ from tracer_service.store.errors import Damaged, NotAuthorised, StoreUnavailable
 Command = Sequence[Any]
 _REPLICATION_WAIT_MS = 2000
 _PIPELINE = 200
+_HASH_PAGE = "return redis.call('HSCAN', KEYS[1], ARGV[1], 'MATCH', ARGV[2], 'COUNT', ARGV[3])"
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 # Errors that mean the server is no longer the primary. Matched by text, because scripts and pipelines wrap them.
 _DEMOTED = re.compile("read only replica|replica instances|MASTERDOWN|Link with MASTER is down|instance state changed")
@@ -109,6 +110,16 @@ class Database:
     async def scan(self, pattern: str) -> list[bytes]:
         async with self._session() as client, self._slots:
             return [key async for key in client.scan_iter(pattern, count=5000)]
+
+    async def hash_pages(self, key: str, pattern: str = "*", size: int = 500) -> AsyncIterator[dict[bytes, bytes]]:
+        """A hash's fields and values, about `size` at a time, so that a large one blocks neither Redis nor us."""
+        cursor, seen = None, set[bytes]()
+        while cursor != b"0":
+            cursor, flat = await self.run(_HASH_PAGE, [key], cursor or 0, pattern, size)
+            # A scan can give a field twice.
+            if page := {name: value for name, value in zip(flat[::2], flat[1::2], strict=True) if name not in seen}:
+                seen.update(page)
+                yield page
 
     async def primaries(self) -> list[tuple[str, int]]:
         async with self._session() as client:

@@ -1,12 +1,15 @@
 """Accounts that get no token in any event."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 
 from tracer_service.store import keys
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import now
+from tracer_service.store.users import rules
+from tracer_service.store.users.search import folded
 
 _ADD = "redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2]) return redis.call('HGET', KEYS[1], ARGV[1])"
 _LIFT = "return redis.call('HDEL', KEYS[1], ARGV[1])"
@@ -18,6 +21,10 @@ class Ban:
     time: str
     by: str
     note: str
+
+    def revoking(self, by: str) -> rules.Rule:
+        """The rule that revokes the account's tokens in an event."""
+        return rules.made_by(partial(rules.reissue, note=f"banned: {self.note}" if self.note else "banned"), by)
 
 
 async def add(db: Database, user: str, by: str, note: str) -> tuple[Ban, bool]:
@@ -36,6 +43,15 @@ async def of_each(db: Database, users: Sequence[str]) -> list[Ban | None]:
     return [Ban(**json.loads(stored)) if stored else None for stored in found]
 
 
-async def everyone(db: Database) -> list[Ban]:
-    """Oldest first."""
-    return sorted((Ban(**json.loads(each)) for each in await db.call("HVALS", keys.BANS)), key=lambda ban: ban.time)
+async def pages(db: Database) -> AsyncIterator[list[Ban]]:
+    """Every ban, in no particular order."""
+    async for page in db.hash_pages(keys.BANS):
+        yield [Ban(**json.loads(stored)) for stored in page.values()]
+
+
+async def users_like(db: Database, part: str, most: int) -> list[str]:
+    """The first `most` banned users, in alphabetical order, whose id contains `part`."""
+    found, wanted = list[str](), folded(part)
+    async for page in db.hash_pages(keys.BANS):
+        found = sorted([*found, *(user for user in map(bytes.decode, page) if wanted in folded(user))])[:most]
+    return found

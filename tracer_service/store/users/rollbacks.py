@@ -82,8 +82,12 @@ async def remember(db: Database, event: Event) -> None:
     state = await read_state(db, event)
     issued, end = (state.doubt.issued, state.doubt.end) if state.doubt else (0, 0)
     values = max(state.rows, issued), max(state.settings.users, end), state.rolled_back
-    pairs = zip(_remembered_fields(event), values, strict=True)
-    await db.run_durably(_KEEP_HIGHEST, [keys.DELETED], *(part for pair in pairs for part in pair))
+    await keep_highest(db, dict(zip(_remembered_fields(event), values, strict=True)))
+
+
+async def keep_highest(db: Database, counts: dict[str, int]) -> None:
+    """Save counts about a deleted event, unless a higher one was saved for another copy of it."""
+    await db.run_durably(_KEEP_HIGHEST, [keys.DELETED], *(part for pair in counts.items() for part in pair))
 
 
 async def after_restore(db: Database, event: Event, enrolled_since: int | None) -> None:

@@ -1,7 +1,7 @@
 """Storing standings. One atomic script updates a standing, its notice, the revocation list and the action log."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import asdict, astuple, dataclass, replace
 
 from tracer_service.store.connection.database import Database
@@ -127,9 +127,10 @@ async def change(
             raise event.gone()
 
 
-async def everyone(db: Database, event: Event) -> list[Standing]:
-    """Every user who was ever accused, disconnected or reissued."""
-    return [Standing(**json.loads(stored)) for stored in await db.call("HVALS", event.keys.standings)]
+async def pages(db: Database, event: Event) -> AsyncIterator[list[Standing]]:
+    """Every user who was ever accused, disconnected or reissued, in no particular order."""
+    async for page in db.hash_pages(event.keys.standings):
+        yield [Standing(**json.loads(stored)) for stored in page.values()]
 
 
 async def actions(db: Database, event: Event) -> list[Action]:

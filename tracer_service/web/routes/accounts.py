@@ -1,20 +1,22 @@
 """An account across all events: its history, finding it, and banning it."""
 
+import json
 from contextlib import suppress
-from functools import partial
 
-from fastapi import APIRouter, HTTPException
+from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
 from tracer_service.runtime.pipeline import verdicts
+from tracer_service.runtime.replica.pacing import in_order
 from tracer_service.store.errors import NotFound
 from tracer_service.store.event import read_states
-from tracer_service.store.users import bans, outbox, rules, search
+from tracer_service.store.users import bans, outbox
 from tracer_service.store.users.bans import Ban
 from tracer_service.store.users.rules import Status
 from tracer_service.tracing.settings import MAX_USER_ID
 from tracer_service.web.dependencies import OPERATORS, READERS, TheCaller, TheContext, User
 from tracer_service.web.indexes import TheIndexes
+from tracer_service.web.long_lists import json_list
 from tracer_service.web.routes.notices import Part
 from tracer_service.web.schemas import Body, NoticeReply
 
@@ -82,26 +84,29 @@ async def read_account(context: TheContext, indexes: TheIndexes, user: User) -> 
 @router.get("/search", dependencies=READERS)
 async def search_accounts(context: TheContext, indexes: TheIndexes, q: Part) -> AccountMatches:
     """Find users whose id contains `q`, among those who are banned or have a history in any event."""
-    ledgers, wanted = await indexes.all_ledgers(), search.folded(q)
-    banned = {ban.user for ban in await bans.everyone(context.db)}
-    found = sorted(user for user in banned if wanted in search.folded(user))
-    found += (user for _, ledger in reversed(ledgers) for user in ledger.users_like(q, _MATCHES))
+    ledgers, found = await indexes.all_ledgers(), await bans.users_like(context.db, q, _MATCHES)
+    for _, ledger in reversed(ledgers):
+        found += await ledger.users_like(q, _MATCHES)
+    found = list(dict.fromkeys(found))[:_MATCHES]
     matches = [
         {
             "user": user,
-            "banned": user in banned,
+            "banned": bool(ban),
             "events": [
                 {"event": event.name, "status": each.status(user)} for event, each in ledgers if user in each.places
             ],
         }
-        for user in list(dict.fromkeys(found))[:_MATCHES]
+        for user, ban in zip(found, await bans.of_each(context.db, found), strict=True)
     ]
     return AccountMatches.model_validate({"users": matches})
 
 
-@router.get("/bans", dependencies=READERS)
-async def list_bans(context: TheContext) -> BanList:
-    return BanList(bans=await bans.everyone(context.db))
+@router.get("/bans", dependencies=READERS, response_model=BanList)
+async def list_bans(context: TheContext) -> Response:
+    """Every ban, oldest first."""
+    # Keep only text, because the garbage collector would hold the loop to search so many objects.
+    pages = ((f"{ban.time}\n{json.dumps(vars(ban))}" for ban in page) async for page in bans.pages(context.db))
+    return await json_list("bans", (line.partition("\n")[2] async for line in in_order(pages, str)))
 
 
 @router.put("/bans/{user}", dependencies=OPERATORS)
@@ -110,7 +115,7 @@ async def ban_account(context: TheContext, caller: TheCaller, user: User, body: 
     if len(user) > MAX_USER_ID:
         raise HTTPException(422, f"a user's id has at most {MAX_USER_ID} characters")
     ban, is_new = await bans.add(context.db, user, caller.name, body.note)
-    revoke = rules.made_by(partial(rules.reissue, note=f"banned: {ban.note}" if ban.note else "banned"), caller.name)
+    revoke = ban.revoking(caller.name)
     events, revoked_in = await context.catalogue.all(), []
     # Revoke even if the ban already existed, so that repeating a request that failed halfway completes it.
     for event, state in zip(events, await read_states(context.db, events), strict=True):

@@ -84,7 +84,7 @@ async def search_users(context: TheContext, event: TheEvent, ledger: TheLedger, 
     first: list[str] = []
     if not start:
         exact, _ = await standings.look_up_each(context.db, event, [q, q.strip()])
-        first = [each.user for each in exact if each] + ledger.users_like(q, _MATCHES)
+        first = [each.user for each in exact if each] + await ledger.users_like(q, _MATCHES)
     others, following = await search.users_like(context.db, event, q, start, _MATCHES)
     found = [_present(ledger, user) for user in dict.fromkeys(first + others)]
     return Matches.model_validate({"users": found, "next": following})

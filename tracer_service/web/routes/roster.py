@@ -80,4 +80,5 @@ async def remove_subscribers(context: TheContext, caller: TheCaller, event: TheE
 
 @router.get("/leavers", dependencies=READERS)
 async def list_leavers(context: TheContext, event: TheEvent) -> LeaverList:
-    return LeaverList(users=[each.user for each in await standings.everyone(context.db, event) if each.left])
+    pages = standings.pages(context.db, event)
+    return LeaverList(users=[each.user async for page in pages for each in page if each.left])

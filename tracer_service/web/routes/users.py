@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import JSONResponse
 
 from tracer_service.runtime.pipeline import leavers
 from tracer_service.runtime.queries import scores
+from tracer_service.runtime.replica.pacing import in_order
 from tracer_service.store.errors import NotFound
 from tracer_service.store.event import Event, read_state
 from tracer_service.store.users import outbox, roster, standings
@@ -15,6 +16,7 @@ from tracer_service.tracing.schemes.base import RULED_OUT
 from tracer_service.web.callers import Role
 from tracer_service.web.dependencies import ADMIN, READERS, TheCaller, TheContext, TheEvent, User
 from tracer_service.web.indexes import TheIndexes
+from tracer_service.web.long_lists import json_list
 from tracer_service.web.schemas import Enrolled, Enrolment, StandingList, StandingReply, UserReply
 
 router = APIRouter(prefix="/events/{event}", tags=["users"])
@@ -28,12 +30,13 @@ async def enrol_users(context: TheContext, event: TheEvent, body: Enrolment) -> 
     return Enrolled(added=added + returned, enrolled=(await read_state(context.db, event)).enrolled)
 
 
-@router.get("/standings", dependencies=READERS)
-async def list_standings(context: TheContext, event: TheEvent) -> StandingList:
+@router.get("/standings", dependencies=READERS, response_model=StandingList)
+async def list_standings(context: TheContext, event: TheEvent) -> Response:
     """Everyone who is or was suspected or disconnected."""
-    flagged = [each for each in await standings.everyone(context.db, event) if each.was_flagged]
-    found = sorted(flagged, key=lambda each: each.row)
-    return StandingList(users=[StandingReply(**standing_fields(event, each)) for each in found])
+    flagged = ((each for each in page if each.was_flagged) async for page in standings.pages(context.db, event))
+    found = in_order(flagged, lambda each: each.row)
+    replies = (StandingReply(**standing_fields(event, each)).model_dump_json() async for each in found)
+    return await json_list("users", replies)
 
 
 @router.get("/users/{user}", dependencies=READERS)
