@@ -1,11 +1,13 @@
 """Sources in the API and the command line, with the test in the part of the watchers."""
 
 import json
+import time
 
 import pytest
 
+from simulator.rig.deployment import deployment
 from tests.support.conditions import conditions
-from tests.support.live import eventually
+from tests.support.live import Live, eventually
 from tracer_service import ApiError
 
 URL = "https://pirate.example/live/bob/hunter2/index.m3u8?key=t0ken"
@@ -82,6 +84,21 @@ async def test_watchers_share_sources_up_to_their_capacity_and_hand_them_on(live
     await live.api.watcher_leave(f"{live.event}-b")
     await eventually(all_held)
     assert len(held["a"]) == 6
+
+
+@pytest.mark.slow
+async def test_a_check_in_asks_redis_only_about_its_own_sources(tmp_path):
+    with deployment(tmp_path) as running:
+        async with Live.open(running.replicas[0], running.broker.url()) as live:
+            await live.create()
+            await live.api.add_sources(live.event, "\n".join(f"http://pirate.example/{at}" for at in range(200)))
+            held = [{"feed": each} for each in await eventually(lambda: assigned(live, "a", 2))]
+            before, began = running.store.client.info("stats")["total_net_output_bytes"], time.monotonic()
+            for _ in range(40):
+                assert len(await assigned(live, "a", 2, held)) == 2
+            sent = running.store.client.info("stats")["total_net_output_bytes"] - before
+            one_listing = sum(map(len, running.store.client.hvals(*running.store.client.keys("*:sources"))))
+    assert sent < (time.monotonic() - began + 3) * 1.5 * one_listing
 
 
 @pytest.mark.slow

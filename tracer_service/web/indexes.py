@@ -10,6 +10,7 @@ from tracer_service.runtime.queries.conditions import Need
 from tracer_service.runtime.queries.feed_table import FeedTable, FeedTables
 from tracer_service.runtime.queries.ledger import Ledger, Ledgers
 from tracer_service.runtime.queries.revocation_list import RevocationLists
+from tracer_service.runtime.queries.source_leases import AllSourceLeases
 from tracer_service.runtime.replica.context import Context
 from tracer_service.store import refusals
 from tracer_service.store.event import Event
@@ -21,6 +22,7 @@ class Indexes:
     def __init__(self, context: Context) -> None:
         self.ledgers, self.feed_tables = Ledgers(context), FeedTables(context)
         self.revocation_lists = RevocationLists(context)
+        self.source_leases = AllSourceLeases(context)
         self._context = context
         # The last result of `needs`. It is kept so that alerts do not resolve just because Redis is unreachable.
         self.latest_needs: dict[str, list[Need]] = {}

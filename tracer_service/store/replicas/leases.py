@@ -56,6 +56,10 @@ async def announce(db: Database, key: str, name: str, fields: dict[str, Any], se
     return _listed(await db.run(_ANNOUNCE + _LIVE, [key], name, json.dumps(fields), seconds))
 
 
+async def announce_only(db: Database, key: str, name: str, fields: dict[str, Any], seconds: float) -> None:
+    await db.call_batched(*script(_ANNOUNCE, [key], name, json.dumps(fields), seconds))
+
+
 async def announced(db: Database, key: str) -> dict[str, Any]:
     return _listed(await db.run(_NOW + _LIVE, [key]))
 

@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from tracer_service.source_phase import Phase
-from tracer_service.store.connection.database import Database, text_map
+from tracer_service.store.connection.database import Database, script, text_map
 from tracer_service.store.event import Event
 
 _SAVE = """
@@ -48,14 +48,26 @@ async def of_event(db: Database, event: Event) -> dict[str, Report]:
     return {feed: Report(**json.loads(report)) for feed, report in stored.items()}
 
 
-async def save(
-    db: Database, event: Event, feed: str, report: Report, picture: Picture | None, catches: Sequence[str]
-) -> None:
-    """Store a report. `catches` are ids of recent notices; any without a picture gets the source's latest one."""
+async def of_each(db: Database, event: Event, feeds: Sequence[str]) -> list[Report | None]:
+    found = await db.call_batched("HMGET", event.keys.source_reports, *feeds)
+    return [Report(**json.loads(stored)) if stored else None for stored in found]
+
+
+async def save(db: Database, event: Event, made: Sequence[tuple[str, Report, Picture | None, list[str]]]) -> None:
+    """Store each feed's report and picture. Each comes with ids of recent notices, which get its latest picture."""
     keys = [event.keys.sources, event.keys.source_reports, event.keys.pictures, event.keys.catch_pictures]
-    await db.run(
-        _SAVE, keys, feed, json.dumps(asdict(report)), json.dumps(asdict(picture)) if picture else "", *catches
+    await db.many(
+        [
+            script(_SAVE, keys, feed, json.dumps(vars(report)), json.dumps(vars(picture)) if picture else "", *catches)
+            for feed, report, picture, catches in made
+        ]
     )
+
+
+async def pictured(db: Database, event: Event) -> tuple[set[str], set[str]]:
+    """The feeds that have a latest picture, and the ids of the notices that have a picture."""
+    feeds, notices = await db.many([("HKEYS", event.keys.pictures), ("HKEYS", event.keys.catch_pictures)])
+    return set(map(bytes.decode, feeds)), set(map(bytes.decode, notices))
 
 
 async def latest_picture(db: Database, event: Event, feed: str) -> Picture | None:

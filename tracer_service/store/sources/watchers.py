@@ -24,9 +24,8 @@ class Watcher:
         return self.sources >= self.capacity
 
 
-async def announce(db: Database, name: str, watcher: Watcher) -> dict[str, Watcher]:
-    listed = await leases.announce(db, keys.WATCHERS, name, vars(watcher), LEASE_SECONDS)
-    return {each: Watcher(**fields) for each, fields in listed.items()}
+async def announce(db: Database, name: str, watcher: Watcher) -> None:
+    await leases.announce_only(db, keys.WATCHERS, name, vars(watcher), LEASE_SECONDS)
 
 
 async def live(db: Database) -> dict[str, Watcher]:
@@ -41,7 +40,7 @@ async def leave(db: Database, name: str, held: Sequence[tuple[Event, str]]) -> N
 
 async def holders(db: Database, event: Event, feeds: Collection[str]) -> dict[str, str]:
     """The watcher of each source that has one."""
-    found = await db.many([("GET", event.keys.source_lease(feed)) for feed in feeds]) if feeds else []
+    found = await db.call("MGET", *map(event.keys.source_lease, feeds)) if feeds else []
     return {feed: holder.decode() for feed, holder in zip(feeds, found, strict=True) if holder}
 
 

@@ -12,6 +12,7 @@ from tracer_service.network.pirate_addresses import PirateAddress
 from tracer_service.runtime.queries import source_table
 from tracer_service.runtime.queries.source_table import SourceRow, SourceState
 from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.pacing import paced
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, read_state
 from tracer_service.store.feeds.status import status_of
@@ -74,7 +75,9 @@ class PictureReply(BaseModel):
 
 
 @router.post("/sources", dependencies=OPERATORS, status_code=201, responses={200: {"model": Added}})
-async def add_source(context: TheContext, event: TheEvent, body: NewSource, response: Response) -> Added:
+async def add_source(
+    context: TheContext, indexes: TheIndexes, event: TheEvent, body: NewSource, response: Response
+) -> Added:
     """Add an address for the watchers to read. The status is 200 instead of 201 if it was already added."""
     try:
         address = PirateAddress(body.url.strip(), body.headers)
@@ -83,12 +86,13 @@ async def add_source(context: TheContext, event: TheEvent, body: NewSource, resp
     except ValueError as error:
         raise HTTPException(422, str(error)) from None
     added = await _add(context, event, await _known(context, event), address, body.feed)
+    indexes.source_leases.expire()
     response.status_code = 201 if added.new else 200
     return added
 
 
 @router.post("/source-lists", dependencies=OPERATORS)
-async def add_sources(context: TheContext, event: TheEvent, body: PastedList) -> ListOutcome:
+async def add_sources(context: TheContext, indexes: TheIndexes, event: TheEvent, body: PastedList) -> ListOutcome:
     """Add every address in a text. Lines that cannot be added are listed in the reply, and the rest are still added."""
     try:
         listed = pirate_addresses.parse_list(body.text)
@@ -103,6 +107,7 @@ async def add_sources(context: TheContext, event: TheEvent, body: PastedList) ->
             outcome.sources.append(await _add(context, event, known, address, None, each.title))
         except (ValueError, Conflict) as error:
             outcome.refused.append({"line": each.line, "cause": str(error)})
+    indexes.source_leases.expire()
     return outcome
 
 
@@ -112,7 +117,7 @@ async def list_sources(
 ) -> SourceList:
     """List the event's sources, oldest first."""
     rows = await source_table.rows(context.db, (await indexes.feed_tables.of(event)).item, ledger)
-    return SourceList(sources=[_reply(event, row, caller.role) for row in rows if not row.source.removed])
+    return SourceList(sources=[_reply(event, row, caller.role) async for row in paced(rows) if not row.source.removed])
 
 
 @router.get("/sources/{feed}/picture", dependencies=READERS)
@@ -124,9 +129,10 @@ async def read_picture(context: TheContext, event: TheEvent, feed: FeedName) -> 
 
 
 @router.delete("/sources/{feed}", dependencies=OPERATORS, status_code=204)
-async def remove_source(context: TheContext, event: TheEvent, feed: FeedName) -> None:
+async def remove_source(context: TheContext, indexes: TheIndexes, event: TheEvent, feed: FeedName) -> None:
     """Stop watching a source. Its feed, scores and evidence are kept."""
     await directory.remove(context.db, event, feed, feed in (await read_state(context.db, event)).feeds)
+    indexes.source_leases.expire()
     log.info("source removed", event_name=event.name, feed=feed)
 
 

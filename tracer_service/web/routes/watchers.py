@@ -2,16 +2,18 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from itertools import islice, takewhile
 from typing import Annotated
 
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, Field
 
-from tracer_service.runtime.queries import source_table
+from tracer_service.runtime.queries.source_leases import SourceLeases
 from tracer_service.runtime.replica.context import Context
+from tracer_service.runtime.replica.pacing import paced
 from tracer_service.source_phase import Phase
 from tracer_service.store.event import Event
-from tracer_service.store.sources import directory, reports, watchers
+from tracer_service.store.sources import reports, watchers
 from tracer_service.store.sources.directory import MOST_SOURCES, Source
 from tracer_service.store.sources.reports import Picture, Report
 from tracer_service.store.sources.watchers import Watcher
@@ -26,6 +28,7 @@ WatcherName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,100}$")]
 Jpeg = Annotated[str, Field(pattern=r"^/9j/[A-Za-z0-9+/]*={0,2}$", max_length=64_000)]
 # A catch is given the picture from the next report, unless that comes too late to show the same moment.
 _PICTURE_WITHIN_SECONDS = 30
+_SOURCES_AT_ONCE = 50
 
 
 class SourceReport(Body):
@@ -62,50 +65,55 @@ class Assignments(BaseModel):
 async def check_in(context: TheContext, indexes: TheIndexes, watcher: WatcherName, body: CheckIn) -> Assignments:
     """Check in, once a second. If a watcher stops calling, its leases expire and other watchers take its sources."""
     db, reply = context.db, Assignments(sources=[], events={}, unwatched=0)
-    others = await watchers.announce(db, watcher, Watcher(body.capacity, len(body.reports), body.events))
-    others.pop(watcher, None)
-    free: list[tuple[Event, dict[str, Source], list[str]]] = []
+    await watchers.announce(db, watcher, Watcher(body.capacity, len(body.reports), body.events))
+    reported = {(each.event, each.feed): each for each in body.reports}
 
-    async def take(event: Event, sources: dict[str, Source], feeds: list[str]) -> list[str]:
-        won = await watchers.hold(db, event, feeds[: body.capacity - len(reply.sources)], watcher)
-        for feed in won:
-            address = sources[feed].address(event)
-            reply.sources.append(Assignment(event=event.name, feed=feed, url=address.url, headers=address.headers))
+    async def take(leases: SourceLeases, sources: list[Source]) -> list[Source]:
+        event, won = leases.event, await leases.take(watcher, sources)
+        async for source in paced(won):
+            address = source.address(event)
+            reply.sources.append(
+                Assignment(event=event.name, feed=source.feed, url=address.url, headers=address.headers)
+            )
         return won
 
-    for item in (each for each in context.inventory.latest if not each.state.closed):
-        event, sources = item.event, await directory.of_event(db, item.event)
-        if wanted := source_table.wanted(item, sources):
-            reply.events[event.name] = event.created
-        if not wanted or event.name not in body.events:
-            continue
-        holders = await watchers.holders(db, event, wanted)
-        reported = {each.feed: each for each in body.reports if each.event == event.name}
-        # Also reclaim unheld sources that this watcher is still reading, as happens after an outage of the service.
-        own = [feed for feed in wanted if holders.get(feed, watcher if feed in reported else None) == watcher]
-        kept = await take(event, sources, own)
-        await _save(context, indexes, event, [(sources[feed], reported[feed]) for feed in kept if feed in reported])
-        free.append((event, sources, [feed for feed in wanted if feed not in holders and feed not in kept]))
-    for event, sources, feeds in free:
-        share = watchers.share(len(feeds), Watcher(body.capacity, len(reply.sources), body.events), others, event.name)
-        reply.unwatched += len(feeds) - len(await take(event, sources, feeds[:share]))
+    with_sources = [each for each in await indexes.source_leases.of_open_events() if each.wanted]
+    reply.events = {each.event.name: each.event.created for each in with_sources}
+    readable = [each for each in with_sources if each.event.name in body.events]
+    for leases in readable:
+        name = leases.event.name
+        own = leases.claimed_by(watcher, (feed for event, feed in reported if event == name))
+        del own[body.capacity - len(reply.sources) :]
+        for first in range(0, len(own), _SOURCES_AT_ONCE):
+            kept = await take(leases, own[first : first + _SOURCES_AT_ONCE])
+            said = [(each, reported[name, each.feed]) for each in kept if (name, each.feed) in reported]
+            await _save(context, indexes, leases.event, said)
+    for leases in readable:
+        if leases.free and len(reply.sources) < body.capacity:
+            others = {name: each for name, each in (await watchers.live(db)).items() if name != watcher}
+            this = Watcher(body.capacity, len(reply.sources), body.events)
+            share = watchers.share(len(leases.free), this, others, leases.event.name)
+            await take(leases, [leases.wanted[feed] for feed in islice(leases.free, share)])
+        reply.unwatched += len(leases.free)
     return reply
 
 
 @router.delete("/watchers/{watcher}", status_code=204)
-async def leave(context: TheContext, watcher: WatcherName) -> None:
+async def leave(context: TheContext, indexes: TheIndexes, watcher: WatcherName) -> None:
     """Hand this watcher's sources to the others at once."""
-    events = [item.event for item in context.inventory.latest if not item.state.closed]
-    held = [(event, feed) for event in events for feed in await directory.of_event(context.db, event)]
+    indexes.source_leases.expire()
+    every = await indexes.source_leases.of_open_events()
+    held = [(leases.event, source.feed) for leases in every for source in leases.claimed_by(watcher, ())]
     await watchers.leave(context.db, watcher, held)
+    indexes.source_leases.expire()
 
 
 async def _save(context: Context, indexes: Indexes, event: Event, said: Sequence[tuple[Source, SourceReport]]) -> None:
     if not said:
         return
-    earlier, ledger, now = await reports.of_event(context.db, event), await indexes.ledgers.of(event), time.time()
-    for source, each in said:
-        before = earlier.get(source.feed)
+    earlier = await reports.of_each(context.db, event, [source.feed for source, _ in said])
+    ledger, now, made = await indexes.ledgers.of(event), time.time(), []
+    for (source, each), before in zip(said, earlier, strict=True):
         shown_until = before.shown_until if before else None
         if each.phase == "reading":
             shown_until = max(shown_until or 0, now - (each.delay_seconds or 0))
@@ -119,5 +127,8 @@ async def _save(context: Context, indexes: Indexes, event: Event, said: Sequence
             shown_until,
             now if picture else before.picture_time if before else None,
         )
-        catches = [notice for at, notice in ledger.catches.get(source.feed, ()) if now - at < _PICTURE_WITHIN_SECONDS]
-        await reports.save(context.db, event, source.feed, report, picture, catches)
+        recent = takewhile(
+            lambda catch: now - catch[0] < _PICTURE_WITHIN_SECONDS, reversed(ledger.catches.get(source.feed, []))
+        )
+        made.append((source.feed, report, picture, [notice for _, notice in recent]))
+    await reports.save(context.db, event, made)
