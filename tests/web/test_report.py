@@ -50,6 +50,9 @@ async def test_it_tells_of_each_feed_and_with_pseudonyms_names_no_account(live, 
     assert under["Timeline"].count("Account cut off") == 2
     assert html.fromstring(page).xpath("//@src | //@href") == ["data:image/jpeg;base64,/9j/CATCH"]
 
+    without = await live.api.report(live.event, pictures=0)
+    assert ("/9j/" in without, "left out to keep this report small: 1." in without) == (False, True)
+
     async with live.replica.client("read") as reader:
         anonymous = await reader.report(live.event, pseudonyms=True)
     assert not any(each in anonymous for each in ("mallory", "carol", "live.m3u8"))

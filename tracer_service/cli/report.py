@@ -22,10 +22,13 @@ async def report(
     pseudonyms: Annotated[
         bool, typer.Option("--pseudonyms", help="Replace account ids, and leave out operators' notes.")
     ] = False,
+    pictures: Annotated[
+        int | None, typer.Option(min=0, help="The most pictures to include.", show_default="200")
+    ] = None,
 ) -> None:
     """Write one HTML page about an event, for the rights holder."""
     async with remote.client() as client:
-        page = (await client.report(event, pseudonyms)).encode()
+        page = (await client.report(event, pseudonyms, pictures)).encode()
     if output is None:
         sys.stdout.buffer.write(page)
     else:

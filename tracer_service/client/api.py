@@ -332,10 +332,12 @@ class Client:
     async def bans(self) -> list[Json]:
         return list((await self._call("GET", "bans"))["bans"])
 
-    async def report(self, event: str, pseudonyms: bool = False) -> str:
-        """Return the event's report for the rights holder, as one HTML page."""
+    async def report(self, event: str, pseudonyms: bool = False, pictures: int | None = None) -> str:
+        """Return the event's report for the rights holder, as one HTML page with at most this many pictures."""
         with self._translated():
-            reply = await self._http.get(_path("events", event, "report"), params={"pseudonyms": pseudonyms})
+            reply = await self._http.get(
+                _path("events", event, "report"), params=_given(pseudonyms=pseudonyms, pictures=pictures)
+            )
         if not reply.is_success:
             raise _refusal(reply)
         return reply.text

@@ -1,12 +1,15 @@
 """The facts of an event's report: each pirate feed, who was caught on it, and what happened next."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import partial
 from urllib.parse import urlsplit
 
 from tracer_service.runtime.queries import source_table
 from tracer_service.runtime.queries.feed_table import FeedTable
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.replica.inventory import InventoryItem
+from tracer_service.runtime.replica.pacing import paced
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import Event, seconds_of
 from tracer_service.store.feeds import records
@@ -15,7 +18,9 @@ from tracer_service.store.sources.reports import Picture
 from tracer_service.store.users import outbox
 from tracer_service.store.users.outbox import Notice
 
-_NOTICES_AT_ONCE = 1000
+_NOTICES_AT_ONCE = 250
+# Fetches a picture, with the source's address at that time. Pictures are large, so each is read only as it is written.
+LazyPicture = Callable[[], Awaitable[tuple[Picture, str] | None]]
 
 
 @dataclass
@@ -24,9 +29,7 @@ class CutOff:
     # Times are in seconds since the epoch.
     time: float
     reinstatement: Notice | None
-    picture: Picture | None = None
-    # The source's address when the picture was taken.
-    address: str | None = None
+    picture: LazyPicture | None = None
 
 
 @dataclass
@@ -38,7 +41,7 @@ class Restream:
     first_seen: float | None = None
     last_seen: float | None = None
     segments_read: int = 0
-    picture: Picture | None = None
+    picture: LazyPicture | None = None
     # One of "on-air", "came-back", "stopped" (after its last disconnect) and "ended" (for no known reason).
     ending: str = "ended"
     cut_offs: list[CutOff] = field(default_factory=list)
@@ -50,9 +53,10 @@ class Facts:
     restreams: list[Restream]
     # Disconnects that were not based on watermark evidence.
     others: list[CutOff]
+    pictures_left_out: int
 
 
-async def gather(db: Database, item: InventoryItem, ledger: Ledger, whole_addresses: bool) -> Facts:
+async def gather(db: Database, item: InventoryItem, ledger: Ledger, whole_addresses: bool, most_pictures: int) -> Facts:
     event, restreams = item.event, dict[str, Restream]()
 
     def address_of(sealed: str) -> str:
@@ -61,6 +65,11 @@ async def gather(db: Database, item: InventoryItem, ledger: Ledger, whole_addres
         without_password = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
         return without_password if whole_addresses else address.without_secrets
 
+    async def fetched(read: Callable[..., Awaitable[Picture | None]], name: str) -> tuple[Picture, str] | None:
+        picture = await read(db, event, name)
+        return (picture, address_of(picture.sealed)) if picture else None
+
+    pictured_feeds, pictured_notices = await reports.pictured(db, event)
     on_air = {row.feed for row in FeedTable(item).select("on-air")}
     for feed, status in item.feeds:
         first = status.first_detection or min((time for _, time in await records.times(db, feed)), default=None)
@@ -72,27 +81,40 @@ async def gather(db: Database, item: InventoryItem, ledger: Ledger, whole_addres
             restream.ending = "on-air"
         elif ledger.explains_stop(feed.name, status.last_detection or 0):
             restream.ending = "stopped"
-    for row in await source_table.rows(db, item, ledger):
+    async for row in paced(await source_table.rows(db, item, ledger)):
         restream = restreams.setdefault(row.source.feed, Restream(row.source.feed))
         restream.address, restream.reported = address_of(row.source.sealed), seconds_of(row.source.added)
-        restream.picture = await reports.latest_picture(db, event, restream.feed)
         restream.ending = "came-back" if row.came_back else restream.ending
     others = []
-    for cut_off in await _cut_offs(db, event, ledger):
+    async for cut_off in paced(await _cut_offs(db, event, ledger)):
         if (found := restreams.get(cut_off.notice["feed"])) is None:
             others.append(cut_off)
             continue
         found.cut_offs.append(cut_off)
-        # In observe mode, the picture belongs to the suspicion that the operator later confirmed.
-        for notice in reversed(await _notices_up_to(db, event, ledger, cut_off.notice) if found.picture else []):
-            if notice.get("cause") == "evidence":
-                cut_off.picture = await reports.catch_picture(db, event, notice["id"])
-                cut_off.address = address_of(cut_off.picture.sealed) if cut_off.picture else None
-                break
+        if (
+            found.feed in pictured_feeds
+            and (catch := await _catch(db, event, ledger, cut_off.notice)) in pictured_notices
+        ):
+            cut_off.picture = partial(fetched, reports.catch_picture, catch)
     for case in ledger.suspects.values():
         if case.feed in restreams:
             restreams[case.feed].suspects.append(case.user)
-    return Facts(sorted(restreams.values(), key=lambda each: each.first_seen or each.reported or 0), others)
+    ordered = sorted(restreams.values(), key=lambda each: each.first_seen or each.reported or 0)
+    for each in ordered:
+        if each.first_seen and each.feed in pictured_feeds and not any(one.picture for one in each.cut_offs):
+            each.picture = partial(fetched, reports.latest_picture, each.feed)
+    return Facts(ordered, others, _limit_pictures(ordered, most_pictures))
+
+
+def _limit_pictures(restreams: list[Restream], most: int) -> int:
+    """Keep each feed's first picture, then each feed's second, and so on. Return how many are left out."""
+    ranked: list[tuple[int, Restream | CutOff]] = []
+    for each in restreams:
+        shown: list[Restream | CutOff] = [each, *each.cut_offs]
+        ranked += enumerate(one for one in shown if one.picture)
+    for _, one in (surplus := sorted(ranked, key=lambda pair: pair[0])[most:]):
+        one.picture = None
+    return len(surplus)
 
 
 async def _cut_offs(db: Database, event: Event, ledger: Ledger) -> list[CutOff]:
@@ -101,8 +123,15 @@ async def _cut_offs(db: Database, event: Event, ledger: Ledger) -> list[CutOff]:
     for first in range(0, len(places), _NOTICES_AT_ONCE):
         some = places[first : first + _NOTICES_AT_ONCE]
         notices.update(zip(some, await outbox.notices_at(db, event, some), strict=True))
-    return [CutOff(notices[at], seconds_of(notices[at]["time"]), notices.get(later)) for at, later in undone_at.items()]
+    return [
+        CutOff(notices[at], seconds_of(notices[at]["time"]), notices.get(later))
+        async for at, later in paced(undone_at.items())
+    ]
 
 
-async def _notices_up_to(db: Database, event: Event, ledger: Ledger, notice: Notice) -> list[Notice]:
-    return await outbox.notices_at(db, event, ledger.places[notice["user"]][: notice["sequence"]])
+async def _catch(db: Database, event: Event, ledger: Ledger, disconnect: Notice) -> str:
+    """The id of the notice that has a disconnect's picture. In observe mode, it is the suspicion that was confirmed."""
+    notices = [disconnect]
+    if disconnect.get("cause") != "evidence":
+        notices = await outbox.notices_at(db, event, ledger.places[disconnect["user"]][: disconnect["sequence"]])
+    return next((each["id"] for each in reversed(notices) if each.get("cause") == "evidence"), "")

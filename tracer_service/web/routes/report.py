@@ -1,6 +1,5 @@
 """The report for the rights holder: one HTML page that needs no other file."""
 
-import asyncio
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -10,15 +9,17 @@ from typing import Annotated
 
 import jinja2
 from fastapi import APIRouter, Query
-from fastapi.responses import HTMLResponse, Response
+from fastapi.responses import Response
 
 from tracer_service.runtime.queries import report
 from tracer_service.runtime.queries.report import Facts
 from tracer_service.runtime.replica.inventory import read_item
+from tracer_service.runtime.replica.pacing import paced
 from tracer_service.store.event import Event, EventState, seconds_of
 from tracer_service.web.callers import Role
 from tracer_service.web.dependencies import READERS, TheCaller, TheContext, TheEvent
 from tracer_service.web.indexes import TheLedger
+from tracer_service.web.long_lists import in_pieces
 
 router = APIRouter(tags=["overview"], dependencies=READERS)
 
@@ -40,11 +41,13 @@ _PAGES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
+    enable_async=True,
 )
 _PAGES.filters |= {"duration": _duration, "moment": _moment, "count": "{:,}".format}
+_PAGE = _PAGES.get_template("report.html")
 
 
-# With HTMLResponse as the class, OpenAPI would describe the errors as HTML too.
+# With an HTML response class, OpenAPI would describe the errors as HTML too.
 @router.get("/events/{event}/report", response_class=Response, responses={200: {"content": {"text/html": {}}}})
 async def write_report(
     context: TheContext,
@@ -52,26 +55,28 @@ async def write_report(
     event: TheEvent,
     ledger: TheLedger,
     pseudonyms: Annotated[bool, Query(description="Replace account ids, and leave out operators' notes.")] = False,
-) -> HTMLResponse:
+    pictures: Annotated[int, Query(ge=0, le=1 << 30, description="The most pictures, of about 20 kB each.")] = 200,
+) -> Response:
     """The pirate feeds, the accounts caught, the time to each cut-off, and the guarantee."""
     item = await read_item(context.db, event)
-    facts = await report.gather(context.db, item, ledger, whole_addresses=caller.role is not Role.READER)
+    facts = await report.gather(context.db, item, ledger, caller.role is not Role.READER, pictures)
 
     def account(user: str) -> str:
         return f"account-{event.opaque_id(f'pseudonym {user}')[:10]}" if pseudonyms else user
 
-    page = await asyncio.to_thread(
-        _PAGES.get_template("report.html").render,
+    timeline = [entry async for entry in paced(_timeline(event, item.state, facts, account))]
+    page = _PAGE.generate_async(
+        traced=[one for each in facts.restreams if each.first_seen for one in each.cut_offs],
         event=event,
         state=item.state,
         facts=facts,
         account=account,
         pseudonyms=pseudonyms,
-        timeline=sorted(_timeline(event, item.state, facts, account), key=lambda entry: entry[0]),
+        timeline=sorted(timeline, key=lambda entry: entry[0]),
         odds=math.floor(1 / item.state.settings.epsilon + 1e-6),
         written=time.time(),
     )
-    return HTMLResponse(page)
+    return await in_pieces(page, "text/html")
 
 
 def _timeline(
