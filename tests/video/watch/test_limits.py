@@ -251,7 +251,7 @@ def test_busy_sources_get_their_limit_or_an_equal_share_of_the_watchers(count, c
         wait_for(lambda: all(sum(psutil.Process(child.pid).cpu_times()[:2]) > 0.9 for child in busy), "them to run")
     # Each may be ahead by what it had saved, and by what it can use between two checks.
     assert time.monotonic() - began > (0.9 - 0.1 - 0.3) / each
-    assert idle.paused_at is None
+    assert not idle.is_slowed
 
 
 @pytest.mark.slow
@@ -264,3 +264,25 @@ async def test_a_source_that_is_slowed_says_so_and_is_not_taken_to_have_hung(mat
         await sources.report("good", "it is read more slowly")
         assert_read(await sources.read_to_its_end("good"), match.symbols, missing=0)
     assert "did nothing" not in str(sources.said) and "more slowly" in str(sources.said)
+
+
+@pytest.mark.slow
+async def test_a_connection_that_fails_while_its_source_is_slowed_is_no_refusal(programme, server, monkeypatch):
+    monkeypatch.setattr(budget, "SAVED_CORE_SECONDS", 0.1)
+    server.replies["/tv"] = lambda asked: asked.connection.close()
+    async with Sources(programme, server, Limits(cores=0.2)) as sources:
+        sources.add("tv")
+        assert (await sources.report("tv", "the connection failed"))["phase"] == "connecting"
+
+
+@pytest.mark.slow
+async def test_a_manifest_of_a_million_segments_holds_up_no_other_source(match, programme, server):
+    video = '<Representation id="1" mimeType="video/mp4"><SegmentTemplate media="$Number$" duration="1"/>'
+    root = '<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" mediaPresentationDuration="PT999990S">'
+    manifest = f"{root}<Period><AdaptationSet>{video}</Representation></AdaptationSet></Period></MPD>"
+    server.replies = {"/long": manifest.encode(), "/good": match.served.read_bytes()}
+    async with Sources(programme, server, Limits(cores=2)) as sources:
+        sources.add("long")
+        sources.add("good")
+        assert_read(await sources.read_to_its_end("good"), match.symbols, missing=0)
+        assert (await sources.report("long", "answers 404"))["phase"] == "refused"
