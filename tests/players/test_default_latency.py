@@ -34,8 +34,10 @@ class Encoder(Process):
         return True
 
 
-def played_seconds(state):
-    return sum(end - start for start, end in state["played"])
+async def played_seconds(page):
+    """A seek before the first frame also counts as played, so count from where playback began."""
+    state, began = await page.eval_on_selector("video", PLAYBACK), await page.evaluate("window.seen?.began")
+    return 0 if began is None else sum(max(end - max(start, began), 0) for start, end in state["played"])
 
 
 async def watch(page, site, player, address, time_status):
@@ -45,7 +47,7 @@ async def watch(page, site, player, address, time_status):
     async def has_watched():
         await asyncio.sleep(1)
         has_failed = await page.evaluate("window.seen?.errors.length")
-        return has_failed or played_seconds(await page.eval_on_selector("video", PLAYBACK)) >= WATCHED_SECONDS
+        return has_failed or await played_seconds(page) >= WATCHED_SECONDS
 
     # Showing the frames and reading their bar codes are not needed here, and take much of a small machine's time.
     await page.add_init_script("HTMLVideoElement.prototype.requestVideoFrameCallback = () => {}")
@@ -60,7 +62,7 @@ async def watch(page, site, player, address, time_status):
     state = await page.eval_on_selector("video", PLAYBACK)
     errors, stalls = await page.evaluate("[seen.errors, seen.stalls]")
     faults = {"errors": errors, "stalls": stalls, "silent": not state["sound"]}
-    faults["stopped"] = played_seconds(state) < WATCHED_SECONDS and state
+    faults["stopped"] = await played_seconds(page) < WATCHED_SECONDS and state
     return {kind: found for kind, found in faults.items() if found}, times
 
 
