@@ -1,52 +1,50 @@
 """`tracer up`, tried as the README says."""
 
 import asyncio
-import re
 import subprocess
 import sys
 
+import numpy as np
 import psutil
 import pytest
 from playwright.async_api import expect
 
-from simulator.rig.edge import require_nginx
-from simulator.rig.process import HOST, free_port, program, wait_for
-from simulator.rig.replica import TRACER, environment
+from simulator.rig.process import HOST, free_port, program
+from simulator.video import ffmpeg
 from tests.support.browser import chromium
 from tests.support.live import run_tracer
+from tests.support.tracer_up import all_gone, printed, up
 from tests.support.video import real_footage, running
 
 pytestmark = pytest.mark.slow
 
 
-def up(folder, source, *options):
-    require_nginx()
-    ports = "--listen", f"{HOST}:{free_port()}", "--edge-listen", f"{HOST}:{free_port()}"
-    command = [*TRACER, "up", "final", source, "--embedded", folder / "data", *ports, *options]
-    return running(command, folder, "up", environment(mqtt_listen=f"{HOST}:{free_port()}"))
+# A flat red patch shows whether the colours are right.
+BROADCAST = (
+    "scale=426:240,format=rgb24,drawbox=0:0:48:48:0xe01828:t=fill,scale=out_color_matrix=bt709,format=yuv420p,"
+    "fps=50,tinterlace=interleave_top"
+)
+PLAYED_RED = """() => {
+    const canvas = document.createElement('canvas').getContext('2d');
+    canvas.drawImage(document.querySelector('video'), 0, 0);
+    return [...canvas.getImageData(16, 16, 1, 1).data.slice(0, 3)];
+}"""
 
 
-def printed(folder, name, label):
-    found = re.search(rf"^{label}.*?(http\S+)\n", (folder / f"{name}.out").read_text(), re.MULTILINE)
-    return found and found[1]
-
-
-def all_gone(processes):
-    def is_gone(process):
-        try:
-            return process.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
-    return wait_for(lambda: all(map(is_gone, processes)), "every part to end")
+def contribution_encoder(folder, footage, address):
+    """Send interlaced BT.709 over SRT, in real time."""
+    tags = "-colorspace", "bt709", "-color_primaries", "bt709", "-color_trc", "bt709", "-flags", "+ilme+ildct"
+    coding = "-c:v", "libx264", "-preset", "veryfast", "-crf", 18, "-g", 12
+    ffmpeg.run("-i", footage, "-vf", BROADCAST, *tags, *coding, folder / "feed.mkv")
+    sending = "-re", "-stream_loop", 40, "-i", folder / "feed.mkv", "-c", "copy", "-f", "mpegts"
+    return running([program("ffmpeg"), *sending, f"{address}?mode=listener"], folder, "feed")
 
 
 @pytest.mark.timeout(420)
-async def test_one_command_runs_the_chain_restarts_its_parts_and_leaves_nothing_behind(tmp_path):
-    program("ffmpeg")
-    source = real_footage(tmp_path / "match.mkv", (426, 240))
-    options = "--loop", "--allow-private", "--users", 100, "--segment-seconds", 0.5, "--epsilon", 1e-5
-    with up(tmp_path, source, *options) as chain:
+async def test_one_command_takes_a_broadcast_feed_to_a_caught_pirate_and_leaves_nothing_behind(tmp_path):
+    source, feed = real_footage(tmp_path / "match.mkv", (426, 240)), f"srt://{HOST}:{free_port()}"
+    options = "--allow-private", "--users", 100, "--segment-seconds", 0.5, "--epsilon", 1e-5
+    with contribution_encoder(tmp_path, source, feed), up(tmp_path, feed, *options) as chain:
         stream = chain.until(lambda: printed(tmp_path, "up", "Their stream"), 120)
         parent = psutil.Process(chain.process.pid)
         [watcher] = [each for each in parent.children() if "watcher" in each.cmdline()]
@@ -59,16 +57,18 @@ async def test_one_command_runs_the_chain_restarts_its_parts_and_leaves_nothing_
             async with asyncio.timeout(90):
                 while not await page.evaluate(played):
                     await page.wait_for_timeout(200)
+            assert np.abs(np.subtract(await page.evaluate(PLAYED_RED), (224, 24, 40))).max() <= 4
             with running([sys.executable, "-m", "simulator", "restream", stream], tmp_path, "pirate") as pirate:
                 address = pirate.until(lambda: printed(tmp_path, "pirate", ""))
                 assert run_tracer("sources", "add", "final", address, "--embedded", tmp_path / "data").returncode == 0
                 pirate.until(lambda: "Cut off: the edge answers 403" in pirate.said, 180)
             await expect(page.locator("#state")).to_have_text("This viewer has been cut off.", timeout=30_000)
         chain.until_said("test-viewer-1 is cut off")
+        assert "the input is interlaced" in chain.said and "no progress" not in chain.said
         processes = parent.children(recursive=True)
         chain.process.kill()
         assert all_gone(processes)
-    with up(tmp_path, source, *options) as chain:
+    with up(tmp_path, source, "--loop", *options) as chain:
         chain.until(lambda: printed(tmp_path, "up", "Watch as test-viewer-2"), 120)
         processes = psutil.Process(chain.process.pid).children(recursive=True)
         assert chain.interrupt() == 0

@@ -13,6 +13,7 @@ from tracer_service.cli.metrics import MetricsAddress, of_origin, served
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
 from tracer_service.network.urls import bracketed
+from tracer_service.processes import heartbeat
 
 if TYPE_CHECKING:
     from tracer_service.cli.heads import HeadReporter
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from tracer_service.delivery.origin.packager import Source
 
 app = typer.Typer()
-_POLL_SECONDS = 0.05
+_POLL_SECONDS, _SERVICE_PATIENCE_SECONDS = 0.05, 2.0
 # Matches a URL even with one slash, because programs that treat it as a path collapse "//" to "/".
 _ADDRESS = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
@@ -128,14 +129,15 @@ async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> d
     from tracer_service.client.api import ApiError
     from tracer_service.delivery.origin.storage import FILE
 
+    can_go_on = not must_ask and (out / FILE).exists()
     try:
-        async with remote.client() as client:
+        async with remote.client() as client, asyncio.timeout(_SERVICE_PATIENCE_SECONDS if can_go_on else None):
             described: dict[str, Any] = await client.event(event)
-    except ApiError as error:
-        if must_ask or not error.temporary or not (out / FILE).exists():
+    except (ApiError, TimeoutError) as error:
+        if not can_go_on or (isinstance(error, ApiError) and not error.temporary):
             raise
         # Keep the match on air while the service is down.
-        note(f"warning: continuing from the state saved in {out}: {error}")
+        note(f"warning: continuing from the state saved in {out}: {str(error) or 'the service does not answer'}")
         return None
     if described["closed"]:
         raise ValueError(f"event {event} is closed, so nothing in this stream could be traced")
@@ -162,6 +164,7 @@ async def _follow(follower: "Follower", reporter: "HeadReporter") -> None:
         while not stop.is_set():
             reporter.pass_on()
             await asyncio.to_thread(follower.look)
+            heartbeat.beat()
             reporter.offer(follower.head)
             if reporting.done():
                 reporting.result()

@@ -13,7 +13,7 @@ from urllib.parse import urlencode
 import typer
 
 from tracer_service.cli import video_extra
-from tracer_service.cli.encode import Input, Ladder, Loop
+from tracer_service.cli.encode import Input, Insecure, Ladder, Loop, Programme
 from tracer_service.cli.options import EventName, asynchronous
 from tracer_service.cli.output import note, warn_if_unproven
 from tracer_service.cli.plan import with_settings
@@ -64,6 +64,8 @@ async def up(
     ] = False,
     loop: Loop = False,
     ladder: Ladder = None,
+    programme: Programme = None,
+    insecure: Insecure = False,
     cdn: Annotated[list[str] | None, typer.Option(metavar="URL", help="A CDN that pulls from the edge.")] = None,
     allow_private: Annotated[
         bool, typer.Option("--allow-private", help="Let the watcher read pirates on private networks and this machine.")
@@ -90,14 +92,20 @@ async def up(
     (origin := folder / "origin").mkdir(exist_ok=True)
     url, encoded = f"http://{service.local}", folder / "encoded" / event
     parts = Parts(folder / "logs", os.environ | {"TRACER_EMBEDDED": str(folder), "TRACER_URL": url}, note)
-    encoding = [*["--listen"] * push, *["--loop"] * loop, *(["--ladder", ladder] if ladder else [])]
+    flags = {"--stay-live": True, "--listen": push, "--loop": loop, "--insecure": insecure}
+    encoding = [flag for flag, is_given in flags.items() if is_given]
+    encoding += [
+        f"--{name}={value}" for name, value in (("ladder", ladder), ("programme", programme)) if value is not None
+    ]
     serving = ["--listen", edge, "--state", folder / "edge", *(f"--cdn={each}" for each in cdn or ())]
 
     async def run() -> None:
         await stack.enter_async_context(parts.running("service", "serve", "--listen", service, "--mqtt-listen", broker))
         async with await _client(parts, url, folder) as client:
             await _ensure_event(client, event, settings)
-            first_head = (await client.event(event))["head"]
+            described = await client.event(event)
+            first_head = described["head"]
+            encoding.append(f"--segment-seconds={described['segment_seconds']}")
             for part in (
                 parts.running("edge", "edge", "--origin", origin, *serving),
                 parts.running("watcher", "watcher", "--origin", origin, *["--allow-private"] * allow_private),

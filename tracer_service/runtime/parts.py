@@ -1,17 +1,22 @@
-"""Running the child processes of `tracer up`. Each is a `tracer` command, which is restarted if it ends."""
+"""Running the child processes of `tracer up`. Each is a `tracer` command, restarted if it ends or hangs."""
 
 import asyncio
 import json
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager, suppress
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, closing, suppress
 from pathlib import Path
 
+from tracer_service.processes import heartbeat
 from tracer_service.processes.child import Child
-from tracer_service.processes.restarting import kept_running
+from tracer_service.processes.restarting import CHECK_SECONDS, kept_running
 
+# How long a part may make no progress. Viewers wait for the first three. The others can be busy for longer.
+_PATIENCE_SECONDS = {"encoder": 10, "origin": 10, "edge": 10, "watcher": 30, "service": 30}
+# How long it may take to start. The service's first start includes compiling.
+_START_SECONDS = dict.fromkeys(_PATIENCE_SECONDS, 120) | {"service": 600}
 _HIDDEN_PREFIXES = ("Encoded ", "Starting the edge", "Waiting for /", "Watcher ")
 _NOTICE_TEXTS = {"disconnect": "{user} is cut off.", "suspicion": "{user} is a suspect; decide in the console."}
 
@@ -23,28 +28,51 @@ class Parts:
         self.is_on_air = False
         self._failure: str | None = None
 
-    def running(self, name: str, *arguments: object, has_input: bool = False) -> AbstractAsyncContextManager[None]:
-        log = self._logs / f"{name}.log"
+    @asynccontextmanager
+    async def running(self, name: str, *arguments: object, has_input: bool = False) -> AsyncIterator[None]:
+        log, beats = self._logs / f"{name}.log", heartbeat.Listener()
+        # Counted in checks and not by the clock, so that a pause of the whole machine is not blamed on the part.
+        silent_seconds = allowed_seconds = 0.0
 
         def start() -> Child:
-            command = [sys.executable, "-P", "-m", "tracer_service", *arguments]
-            stdin = None if has_input else subprocess.DEVNULL
-            child = Child(command, env=self._variables, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+            nonlocal silent_seconds, allowed_seconds
+            beats.has_heard()
+            silent_seconds, allowed_seconds = 0, _START_SECONDS[name]
+            child = Child(
+                [sys.executable, "-P", "-m", "tracer_service", *arguments],
+                env={**self._variables, heartbeat.VARIABLE: str(beats.descriptor)},
+                pass_fds=[beats.descriptor],
+                stdin=None if has_input else subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+            )
             threading.Thread(target=self._relay_output, args=(name, child, log), daemon=True).start()
             return child
+
+        def is_hung() -> bool:
+            nonlocal silent_seconds, allowed_seconds
+            silent_seconds += CHECK_SECONDS
+            if beats.has_heard():
+                silent_seconds, allowed_seconds = 0, _PATIENCE_SECONDS[name]
+            return silent_seconds > allowed_seconds
 
         def has_ended(status: int) -> bool:
             if has_input and not status:
                 self._say("The input has ended. The rest keeps running until Ctrl-C.")
                 return False
-            how = f"was killed by signal {-status}" if status < 0 else f"stopped with exit status {status}"
+            if silent_seconds > allowed_seconds:
+                how = f"has made no progress for {allowed_seconds} s"
+            else:
+                how = f"was killed by signal {-status}" if status < 0 else f"stopped with exit status {status}"
             if self.is_on_air:
                 self._say(f"warning: the {name} {how}; starting it again. Its log is {log}")
             else:
                 self._failure = self._failure or f"the {name} {how} before the stream was on air; its log is {log}"
             return self.is_on_air
 
-        return kept_running(start, has_ended)
+        with closing(beats):
+            async with kept_running(start, has_ended, is_hung):
+                yield
 
     async def pause(self) -> None:
         """Sleep briefly in a polling loop, and raise if a part has failed to start."""

@@ -11,6 +11,7 @@ from typing import Self
 
 import structlog
 
+from tracer_service.processes import heartbeat
 from tracer_service.runtime import doctor
 from tracer_service.runtime.cluster.leases import Job, Leases
 from tracer_service.runtime.cluster.placement import Placement
@@ -118,6 +119,7 @@ class Service:
         context = self.context
         try:
             await self._check_store()
+            heartbeat.beat()
             await context.catalogue.upgrade()
             await self._leases.renew()
             this = Replica(len(self._placement), context.memory.free, self._ingest.working)

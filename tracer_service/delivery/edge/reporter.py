@@ -7,7 +7,7 @@ import asyncio
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractAsyncContextManager, contextmanager, suppress
+from contextlib import AbstractAsyncContextManager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,9 +16,11 @@ from tracer_service.delivery.edge.list_age import list_state
 from tracer_service.delivery.edge.networks import NetworkCounter
 from tracer_service.delivery.edge.request_log import RequestLog
 from tracer_service.network.urls import local_host
+from tracer_service.processes import heartbeat
 
 MOST_EVENTS = 200
 _REPORT_SECONDS, _SIGN_OFF_SECONDS = 2, 5
+_PROBE_SECONDS, _ANSWER_SECONDS = 1, 4
 # Waking this thread costs more CPU than counting a few lines. So it reads the log in batches, and pauses between them
 # for as long as it can without letting the socket's buffer fill.
 _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS, _BATCH_LINES = 0.02, 0.25, 2000
@@ -45,7 +47,7 @@ class Reporter:
         # By event, when a viewer was first and last served. The event that has been idle longest is first.
         self._served: dict[str, tuple[float, float]] = {}
         self._warned: set[str] = set()
-        self._has_reported = False
+        self._has_reported = self._is_answering = False
 
     @contextmanager
     def running(self, service: AbstractAsyncContextManager[Service]) -> Iterator[None]:
@@ -70,7 +72,7 @@ class Reporter:
 
     async def _run(self, connecting: AbstractAsyncContextManager[Service], ended: asyncio.Future[bool]) -> None:
         async with connecting as service, asyncio.TaskGroup() as group:
-            tasks = [group.create_task(self._count()), group.create_task(self._keep_reporting(service, ended))]
+            tasks = list(map(group.create_task, (self._count(), self._probe(), self._keep_reporting(service, ended))))
             is_clean = await asyncio.shield(ended)
             for task in tasks:
                 task.cancel()
@@ -108,18 +110,31 @@ class Reporter:
 
     async def _keep_reporting(self, service: Service, ended: asyncio.Future[bool]) -> None:
         while not ended.done():
-            if await self._nginx_listens():
+            if self._is_answering:
                 await self._report(service, 5 * _REPORT_SECONDS)
             await asyncio.sleep(_REPORT_SECONDS if self._has_reported else 0.2)
 
-    async def _nginx_listens(self) -> bool:
-        host = local_host(self._settings.host)
+    async def _probe(self) -> None:
+        """Keep checking nginx. This is a task of its own, so that a slow service cannot make the edge look hung."""
+        silence = "nginx does not answer, so this edge serves no viewers"
+        while True:
+            self._is_answering = await self._nginx_answers()
+            if self._is_answering:
+                heartbeat.beat()
+                self._warned.discard(silence)
+            elif self._has_reported:
+                self._warn_once(silence)
+            await asyncio.sleep(_PROBE_SECONDS if self._has_reported else 0.2)
+
+    async def _nginx_answers(self) -> bool:
+        """Make a request, because the kernel accepts connections even for an nginx that is stopped."""
         with suppress(OSError):
             # Python 3.11's wait_for can swallow the cancellation that stops this task.
-            async with asyncio.timeout(_REPORT_SECONDS):
-                _, writer = await asyncio.open_connection(host, self._settings.port)
-            writer.close()
-            return True
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                reader, writer = await asyncio.open_connection(local_host(self._settings.host), self._settings.port)
+                with closing(writer):
+                    writer.write(b"OPTIONS / HTTP/1.0\r\n\r\n")
+                    return (await reader.readline()).startswith(b"HTTP/")
         return False
 
     async def _report(self, service: Service, timeout: float, stopping: bool = False) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from tracer_service.runtime.replica.config import Config, reveal, variable
 
-_CLI_VARIABLES = ("TRACER_URL", "TRACER_SOURCE_MASTER_KEY")
+_CLI_VARIABLES = ("TRACER_SRT_PASSPHRASE", "TRACER_URL", "TRACER_SOURCE_MASTER_KEY")
 # Matches the variables that Kubernetes sets for a Service whose name starts with "tracer".
 _SERVICE_LINK = re.compile(r"\w+_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_\w+=|PORT=(tcp|udp|sctp)://)")
 

@@ -16,6 +16,7 @@ from tracer_service.bus.address import BrokerAddress
 from tracer_service.client.api import ApiError, Client, Json
 from tracer_service.client.detector import Detector
 from tracer_service.network.pirate_addresses import PirateAddress
+from tracer_service.processes import heartbeat
 from tracer_service.video.warner import Warner
 from tracer_service.video.watch.budget import Budget, Limits
 from tracer_service.video.watch.failures import by_lines, fault
@@ -71,6 +72,7 @@ class Watcher:
         async with self._stack:
             try:
                 while not stop.is_set():
+                    heartbeat.beat()
                     try:
                         await asyncio.wait_for(self._check_in(), _REPLY_SECONDS)
                         has_checked_in = True
