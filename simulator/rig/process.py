@@ -13,8 +13,8 @@ from types import TracebackType
 from typing import Self, TypeVar
 
 from tracer_service.delivery.edge import files
-from tracer_service.processes.child import Child
-from tracer_service.runtime.embedded.ports import is_listening
+from tracer_service.system.ports import is_listening
+from tracer_service.system.processes.child import Child
 
 DEPLOY = files.DEPLOY
 Result = TypeVar("Result")

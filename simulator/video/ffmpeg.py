@@ -11,7 +11,7 @@ import numpy as np
 
 from simulator.rig.process import program
 from simulator.video import mark
-from tracer_service.processes.child import Child
+from tracer_service.system.processes.child import Child
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.kernels.arrays import Array
 

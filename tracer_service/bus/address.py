@@ -3,7 +3,7 @@
 import ssl
 from dataclasses import dataclass, field
 
-from tracer_service.network import urls
+from tracer_service.system import urls
 
 # The user name by which the embedded broker recognises the service.
 EMBEDDED_USER = "tracer-embedded"

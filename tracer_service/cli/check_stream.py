@@ -41,7 +41,7 @@ async def check_stream(
 
     from tracer_service.delivery.stream_check.check import StreamCheck
     from tracer_service.delivery.stream_check.viewer import Viewer, with_placeholder
-    from tracer_service.network import proxies
+    from tracer_service.system import proxies
 
     url = with_placeholder(manifest, event, header)
     transport = proxies.transport(httpx.URL(url))

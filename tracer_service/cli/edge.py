@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tracer_service.cli.output import note
-from tracer_service.network.urls import DEFAULT_URL
+from tracer_service.system.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
     from tracer_service.delivery.tokens import TokenIssuer

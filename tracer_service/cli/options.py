@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tracer_service.cli.output import plain
-from tracer_service.network.urls import DEFAULT_URL
+from tracer_service.system.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
     from tracer_service.bus.address import BrokerAddress

@@ -12,8 +12,8 @@ import typer
 from tracer_service.cli.metrics import MetricsAddress, of_origin, served
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
-from tracer_service.network.urls import bracketed
-from tracer_service.processes import heartbeat
+from tracer_service.system.processes import heartbeat
+from tracer_service.system.urls import bracketed
 
 if TYPE_CHECKING:
     from tracer_service.cli.heads import HeadReporter

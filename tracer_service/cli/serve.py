@@ -7,7 +7,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, asynchronous
 from tracer_service.cli.output import print_json
-from tracer_service.network.urls import DEFAULT_LISTEN
+from tracer_service.system.urls import DEFAULT_LISTEN
 
 app = typer.Typer()
 Redis = Annotated[str | None, typer.Option(help="redis://host:port, rediss://... or redis+sentinel://hosts/service.")]

@@ -17,7 +17,7 @@ from tracer_service.cli.encode import Input, Insecure, Ladder, Loop, Programme
 from tracer_service.cli.options import EventName, asynchronous
 from tracer_service.cli.output import note, warn_if_unproven
 from tracer_service.cli.plan import with_settings
-from tracer_service.network.urls import bracketed, local_host
+from tracer_service.system.urls import bracketed, local_host
 
 if TYPE_CHECKING:
     from tracer_service.client.api import Client
@@ -129,8 +129,8 @@ async def up(
 
 def _listener(given: str | None, usual_port: int) -> _Listener:
     """Choose the port once, so that a part keeps the same port when it is restarted."""
-    from tracer_service.runtime.embedded.ports import LOOPBACK, free_port
     from tracer_service.runtime.replica.config import split_listen
+    from tracer_service.system.ports import LOOPBACK, free_port
 
     try:
         host, port = split_listen(given) if given else (LOOPBACK, usual_port)
@@ -173,7 +173,7 @@ def _show_console(url: str, event: str, folder: Path) -> None:
 async def _until_on_air(
     parts: "Parts", client: "Client", event: str, first_head: int | None, published: Path, edge: _Listener
 ) -> None:
-    from tracer_service.runtime.embedded.ports import is_listening
+    from tracer_service.system.ports import is_listening
 
     while not (
         (await client.event(event))["head"] != first_head

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import httpx
 
-from tracer_service.network import proxies, urls
+from tracer_service.system import proxies, urls
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import MAX_ENROLMENT, EventSettings
 

@@ -8,7 +8,7 @@ from email.utils import parsedate_to_datetime
 import httpx
 
 from tracer_service.delivery.destination import DeliveryFailed
-from tracer_service.network import proxies
+from tracer_service.system import proxies
 
 TIMEOUT = 10.0
 # The pause after a 429 reply that has no retry time, and the upper limit on a retry time that a reply asks for.

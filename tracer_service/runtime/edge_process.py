@@ -9,9 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tracer_service.delivery.edge import files, nginx
-from tracer_service.network.urls import bracketed
-from tracer_service.processes.child import Child
 from tracer_service.runtime.embedded import directory
+from tracer_service.system.processes.child import Child
+from tracer_service.system.urls import bracketed
 
 
 def run(settings: files.EdgeSettings, state: Path, say: Callable[[str], None]) -> None:

@@ -9,9 +9,9 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, closing, suppress
 from pathlib import Path
 
-from tracer_service.processes import heartbeat
-from tracer_service.processes.child import Child
-from tracer_service.processes.restarting import CHECK_SECONDS, kept_running
+from tracer_service.system.processes import heartbeat
+from tracer_service.system.processes.child import Child
+from tracer_service.system.processes.restarting import CHECK_SECONDS, kept_running
 
 # How long a part may make no progress. Viewers wait for the first three. The others can be busy for longer.
 _PATIENCE_SECONDS = {"encoder": 10, "origin": 10, "edge": 10, "watcher": 30, "service": 30}

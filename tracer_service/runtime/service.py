@@ -11,7 +11,6 @@ from typing import Self
 
 import structlog
 
-from tracer_service.processes import heartbeat
 from tracer_service.runtime import doctor
 from tracer_service.runtime.cluster.leases import Job, Leases
 from tracer_service.runtime.cluster.placement import Placement
@@ -24,6 +23,7 @@ from tracer_service.store import keys
 from tracer_service.store.errors import NotAuthorised, StoreRefused, StoreUnavailable
 from tracer_service.store.replicas import leases
 from tracer_service.store.replicas.leases import Replica
+from tracer_service.system.processes import heartbeat
 from tracer_service.tracing.kernels import threads
 
 log = structlog.get_logger(__name__)

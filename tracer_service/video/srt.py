@@ -12,7 +12,7 @@ from io import BufferedReader
 from types import SimpleNamespace
 from typing import IO, cast
 
-from tracer_service.processes.child import Child
+from tracer_service.system.processes.child import Child
 
 # ffmpeg gives up after this long without data.
 _WAIT_MICROSECONDS = "10000000"

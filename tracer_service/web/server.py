@@ -13,10 +13,10 @@ from fastapi import FastAPI
 from numba.core import event as compiler_events
 
 from tracer_service import __version__
-from tracer_service.network.urls import bracketed, local_host
 from tracer_service.runtime.embedded import directory, servers
 from tracer_service.runtime.replica.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
+from tracer_service.system.urls import bracketed, local_host
 from tracer_service.tracing.kernels import compiler
 from tracer_service.tracing.warm_up import warm_up
 from tracer_service.web.app import create_app

@@ -15,7 +15,7 @@ from random import Random
 
 from simulator.video import ffmpeg
 from tests.support.pirate_servers import PNG_HEADER, PirateServer, decoder_messages
-from tracer_service.network.pirate_addresses import PirateAddress, parse_list
+from tracer_service.system.pirate_addresses import PirateAddress, parse_list
 from tracer_service.video.watch import decoder
 from tracer_service.video.watch.messages import End, Picture
 

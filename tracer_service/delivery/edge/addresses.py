@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import unquote
 
-from tracer_service.network import urls
+from tracer_service.system import urls
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from tracer_service.delivery.edge import addresses, nginx, request_log
 from tracer_service.delivery.edge.addresses import Server
 from tracer_service.delivery.tokens import MAX_WINDOW, TokenIssuer
-from tracer_service.network import urls
+from tracer_service.system import urls
 
 _PACKAGE = Path(__file__).parents[2]
 # deploy/ is beside the package in a checkout, and inside the package in a wheel.

@@ -15,8 +15,8 @@ from tracer_service.delivery.edge import files
 from tracer_service.delivery.edge.list_age import list_state
 from tracer_service.delivery.edge.networks import NetworkCounter
 from tracer_service.delivery.edge.request_log import RequestLog
-from tracer_service.network.urls import local_host
-from tracer_service.processes import heartbeat
+from tracer_service.system.processes import heartbeat
+from tracer_service.system.urls import local_host
 
 MOST_EVENTS = 200
 _REPORT_SECONDS, _SIGN_OFF_SECONDS = 2, 5

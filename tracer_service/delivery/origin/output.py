@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import cbor2
 
-from tracer_service import locks
+from tracer_service.system import locks
 
 _VERSION, _SEGMENTS, _POSITION = 1, 2, 6
 # Our own CBOR key, from the private-use range. It holds the full segment number, because a position has only 15 bits.

@@ -18,7 +18,7 @@ from tracer_service.delivery.manifests import hls
 from tracer_service.delivery.manifests.listing import Address
 from tracer_service.delivery.origin.core.paths import resolved
 from tracer_service.delivery.origin.packager import Document
-from tracer_service.network import proxies
+from tracer_service.system import proxies
 
 MOST_MANIFEST_BYTES, MOST_FILE_BYTES = 32 << 20, 256 << 20
 _POLL_SECONDS = 0.2

@@ -10,7 +10,7 @@ import httpx
 
 from tracer_service.delivery.manifests import dash, hls
 from tracer_service.delivery.manifests.listing import Address, Listing, ManifestError
-from tracer_service.network import proxies
+from tracer_service.system import proxies
 
 PLACEHOLDER = "{token}"
 _TOKEN = re.compile(r"(?<![\w-])[\w-]{100,}")

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from tracer_service import locks
+from tracer_service.system import locks
 
 SECRETS = ("master_key", "api_token", "edge_token", "read_token", "watcher_token", "token_mac_key", "token_pattern_key")
 # Long enough for the servers of a killed service to finish writing and exit.

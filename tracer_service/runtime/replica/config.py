@@ -18,8 +18,8 @@ from tracer_service.bus import topics
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.delivery import akamai, webhook
 from tracer_service.delivery.tokens import TokenIssuer
-from tracer_service.network.urls import DEFAULT_LISTEN
 from tracer_service.store.connection.address import RedisAddress
+from tracer_service.system.urls import DEFAULT_LISTEN
 
 
 class ConfigError(ValueError):

@@ -9,7 +9,7 @@ from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-from tracer_service.network import urls
+from tracer_service.system import urls
 
 TIMEOUT = 3.0
 _SCHEMES = ("redis", "rediss", "redis+sentinel", "rediss+sentinel")

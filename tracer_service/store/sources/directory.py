@@ -4,11 +4,11 @@ import json
 import re
 from dataclasses import asdict, dataclass, replace
 
-from tracer_service.network.pirate_addresses import PirateAddress
 from tracer_service.store.connection.database import Database
 from tracer_service.store.encryption import decrypt, encrypt
 from tracer_service.store.errors import Conflict, NotFound
 from tracer_service.store.event import Event, now
+from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.tracing.code.keyed import subkey
 
 MOST_SOURCES = 1000

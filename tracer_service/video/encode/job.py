@@ -10,7 +10,8 @@ from pathlib import Path
 import av
 import cv2
 
-from tracer_service.processes import heartbeat
+from tracer_service.system.processes import heartbeat
+from tracer_service.system.warner import Warner
 from tracer_service.video.encode import colour, conform, ladder, packaging
 from tracer_service.video.encode.address import Address
 from tracer_service.video.encode.conform import Layout, Picture
@@ -18,7 +19,6 @@ from tracer_service.video.encode.ladders import MarkedLadders
 from tracer_service.video.encode.pace import Pace
 from tracer_service.video.encode.source import Connected, Ended, Source
 from tracer_service.video.encode.timeline import SAMPLE_RATE, Timeline
-from tracer_service.video.warner import Warner
 
 SHORTEST_SEGMENT_SECONDS = 0.5
 # If only the video or only the audio stops, it is filled in so that it lags the other by at most this much.

@@ -15,7 +15,7 @@ import av
 import numpy as np
 from av.video.frame import PictureType
 
-from tracer_service import locks
+from tracer_service.system import locks
 from tracer_service.video.encode.colour import Colour
 from tracer_service.video.encode.ladder import Rendition
 from tracer_service.video.encode.manifests import (

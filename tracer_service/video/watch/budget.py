@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from tracer_service.processes.child import Child
+from tracer_service.system.processes.child import Child
 from tracer_service.video.watch import usage
 
 # A source may use this many cores on average. It can save up unused time, for a search or for a playlist's backlog.

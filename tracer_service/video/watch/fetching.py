@@ -18,7 +18,7 @@ from urllib.parse import unquote, urlsplit
 
 import httpx
 
-from tracer_service.network import proxies, quoting
+from tracer_service.system import proxies, quoting
 from tracer_service.video.watch.failures import SourceError, WatcherError
 
 WAIT_SECONDS, DOWNLOAD_SECONDS, MOST_REDIRECTS = 10.0, 30.0, 5

@@ -11,7 +11,7 @@ from av.container import InputContainer
 
 from tracer_service.delivery.manifests import originals
 from tracer_service.delivery.manifests.originals import Original, Originals
-from tracer_service.network import proxies
+from tracer_service.system import proxies
 from tracer_service.video.watch import media
 from tracer_service.video.watch.aes import decrypted
 from tracer_service.video.watch.failures import WatcherError

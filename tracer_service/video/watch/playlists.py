@@ -9,7 +9,7 @@ from urllib.parse import urljoin
 
 from tracer_service.delivery.manifests import dash, hls
 from tracer_service.delivery.manifests.listing import Address, Listing, ManifestError, Piece
-from tracer_service.network import quoting
+from tracer_service.system import quoting
 from tracer_service.video.watch import aes, media
 from tracer_service.video.watch.failures import SourceError
 from tracer_service.video.watch.fetching import Fetcher

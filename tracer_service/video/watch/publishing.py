@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 
 from tracer_service.bus.connection import BrokerUnavailable, PublishRefused
 from tracer_service.client.detector import Detector
+from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video.warner import Warner
 from tracer_service.video.watch.reading import Status
 
 # Once the reading has ended, the broker gets this many more tries.

@@ -12,10 +12,10 @@ import numpy as np
 
 from tracer_service.bus.connection import BrokerUnavailable
 from tracer_service.client.detector import Detector
-from tracer_service.network.pirate_addresses import PirateAddress
+from tracer_service.system.pirate_addresses import PirateAddress
+from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Planes
-from tracer_service.video.warner import Warner
 from tracer_service.video.watch.budget import Budget, Limits, Share
 from tracer_service.video.watch.failures import SourceError, WatcherError, by_lines, fault
 from tracer_service.video.watch.messages import Job

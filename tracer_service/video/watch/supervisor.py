@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 
-from tracer_service.processes.child import Child
+from tracer_service.system.processes.child import Child
 from tracer_service.video.watch.budget import Share
 from tracer_service.video.watch.messages import Alive, Batch, Channel, DiskWanted, End, Fault, Job, Picture, Problem
 from tracer_service.video.watch.recent_work import CHARGE

@@ -15,9 +15,9 @@ import cv2
 from tracer_service.bus.address import BrokerAddress
 from tracer_service.client.api import ApiError, Client, Json
 from tracer_service.client.detector import Detector
-from tracer_service.network.pirate_addresses import PirateAddress
-from tracer_service.processes import heartbeat
-from tracer_service.video.warner import Warner
+from tracer_service.system.pirate_addresses import PirateAddress
+from tracer_service.system.processes import heartbeat
+from tracer_service.system.warner import Warner
 from tracer_service.video.watch.budget import Budget, Limits
 from tracer_service.video.watch.failures import by_lines, fault
 from tracer_service.video.watch.origin import Origin

@@ -7,8 +7,6 @@ from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
 from tracer_service.bus import topics
-from tracer_service.network import pirate_addresses
-from tracer_service.network.pirate_addresses import PirateAddress
 from tracer_service.runtime.queries import source_table
 from tracer_service.runtime.queries.source_table import SourceRow, SourceState
 from tracer_service.runtime.replica.context import Context
@@ -18,6 +16,8 @@ from tracer_service.store.event import Event, read_state
 from tracer_service.store.feeds.status import status_of
 from tracer_service.store.sources import directory, reports
 from tracer_service.store.sources.directory import Source
+from tracer_service.system import pirate_addresses
+from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.web.callers import PEOPLE, Role
 from tracer_service.web.dependencies import OPERATORS, READERS, FeedName, TheCaller, TheContext, TheEvent, allow
 from tracer_service.web.indexes import TheIndexes, TheLedger

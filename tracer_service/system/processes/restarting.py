@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from tracer_service.processes.child import Child
+from tracer_service.system.processes.child import Child
 
 CHECK_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 8.0
 # A child that ran for this long is started again without a pause.

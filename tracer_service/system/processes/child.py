@@ -10,7 +10,7 @@ from contextlib import suppress
 from types import TracebackType
 from typing import Any
 
-from tracer_service.processes import reaper
+from tracer_service.system.processes import reaper
 
 
 class _Reaper:

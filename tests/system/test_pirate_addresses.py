@@ -1,7 +1,7 @@
 import pytest
 
-from tracer_service.network.pirate_addresses import PirateAddress, parse_list
-from tracer_service.network.quoting import quoted
+from tracer_service.system.pirate_addresses import PirateAddress, parse_list
+from tracer_service.system.quoting import quoted
 
 CHANNELS = """\ufeff#EXTM3U url-tvg="http://guide.example/epg.xml"\r
 #EXTINF:-1 tvg-name="Sport, HD" group-title="UK",Sport 1 HD\r

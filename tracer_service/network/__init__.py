@@ -1,1 +1,0 @@
-"""Helpers for network connections: parsing addresses and choosing proxies."""

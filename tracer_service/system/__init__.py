@@ -1,0 +1,1 @@
+"""Addresses, HTTP clients, processes, locks and logging, for all the programs."""
