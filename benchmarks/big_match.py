@@ -15,7 +15,7 @@ from simulator.live.match import Report
 from simulator.pirates.scenario import Scenario
 from simulator.rig.deployment import Topology
 from simulator.rig.process import Process
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.client.detector import Detector
 
 _SEGMENT_SECONDS = 2.0
 _SPARES, _LONGEST_LAG = 7, 150

@@ -18,7 +18,7 @@ from benchmarks.timing import MILLION, Table, times
 from simulator.rig.cdn import Cdn
 from simulator.rig.edge import AdaptedEdge
 from simulator.rig.process import HOST, wait_for
-from tracer_service.client.api import Client
+from tracer_service.protocol.client.api import Client
 
 _VIEWERS, _REVOKED, _ROUNDS, _SEGMENT_SECONDS = 1000, 100, 3, 2
 _NEW_VIEWERS = 5000

@@ -12,7 +12,7 @@ import httpx
 
 from benchmarks.load import EVENT, OUTSIDER, Load, loaded, resident_bytes
 from benchmarks.timing import MILLION, Table, ms, times
-from tracer_service.bus import messages, topics
+from tracer_service.protocol.bus import messages, topics
 from tracer_service.tracing.feed.detection import Detection
 
 _USERS, _ENROLLED = 100_000, 5000

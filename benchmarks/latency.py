@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.load import EVENT, Load, loaded
 from benchmarks.timing import MILLION, Table, millions, ms
-from tracer_service.bus import topics
+from tracer_service.protocol.bus import topics
 from tracer_service.tracing.feed.detection import Detection
 
 # By revision.

@@ -15,10 +15,10 @@ import psutil
 
 from simulator.rig.deployment import Deployment, Topology, deployment
 from simulator.rig.process import Process
-from tracer_service.bus import messages, topics
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import Connection, connect
-from tracer_service.client.api import Client
+from tracer_service.protocol.bus import messages, topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import Connection, connect
+from tracer_service.protocol.client.api import Client
 from tracer_service.store.catalogue import Catalogue
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.store.connection.database import Database

@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tracer_service.bus.connection import BrokerUnavailable as BrokerUnavailable
-    from tracer_service.client.api import ApiError as ApiError
-    from tracer_service.client.api import Client as Client
-    from tracer_service.client.detector import Detector as Detector
+    from tracer_service.protocol.bus.connection import BrokerUnavailable as BrokerUnavailable
+    from tracer_service.protocol.client.api import ApiError as ApiError
+    from tracer_service.protocol.client.api import Client as Client
+    from tracer_service.protocol.client.detector import Detector as Detector
     from tracer_service.tracing.evidence import EvidenceError as EvidenceError
     from tracer_service.tracing.evidence import verify as verify
     from tracer_service.tracing.feed.detection import Detection as Detection
@@ -26,11 +26,11 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "Accusation": "tracing.in_process",
-    "ApiError": "client.api",
-    "BrokerUnavailable": "bus.connection",
-    "Client": "client.api",
+    "ApiError": "protocol.client.api",
+    "BrokerUnavailable": "protocol.bus.connection",
+    "Client": "protocol.client.api",
     "Detection": "tracing.feed.detection",
-    "Detector": "client.detector",
+    "Detector": "protocol.client.detector",
     "EventSettings": "tracing.settings",
     "EvidenceError": "tracing.evidence",
     "GroupTest": "tracing.group_testing",

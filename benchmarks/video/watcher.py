@@ -18,7 +18,7 @@ from simulator.rig.process import HOST, Process, free_port, program
 from simulator.rig.replica import TRACER, environment
 from simulator.video.copies import Treatment
 from simulator.video.recording import Recording, pirated
-from tracer_service.client.api import Client
+from tracer_service.protocol.client.api import Client
 
 _SECONDS, _SOURCES = 60, 20
 

@@ -1,6 +1,6 @@
 // Deriving a viewer's symbols from their token: 0 for A, 1 for B.
 
-// The session secret's layout; tracer_service/delivery/session_secret.py describes it.
+// The session secret's layout; tracer_service/protocol/session_secret.py describes it.
 const SECRET_VERSION = 1, ROW = 1, SYMBOL_KEY = 9, BIAS_KEY = 41, BIASES = 73;
 // In a long playlist, yield to other requests after this many segments.
 const SEGMENTS_A_TURN = 128;

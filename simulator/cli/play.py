@@ -38,7 +38,7 @@ async def play(
     from simulator.live import audience, progress
     from simulator.live.crowd import Crowd
     from simulator.live.match import Match, Report
-    from tracer_service.client.detector import Detector
+    from tracer_service.protocol.client.detector import Detector
 
     if account and feeds > 1:
         raise ValueError("give --account or --feeds, not both")

@@ -44,7 +44,7 @@ async def broadcast(
 def read_mark(video: Annotated[Path, typer.Argument(help="A video file that carries the reference mark.")]) -> None:
     """The reference detector: print the detections in a video as JSON Lines, for `tracer detect`."""
     from simulator.video import ffmpeg
-    from tracer_service.bus.messages import from_detection
+    from tracer_service.protocol.bus.messages import from_detection
 
     found = 0
     for detection in ffmpeg.read_mark(video):

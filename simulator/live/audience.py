@@ -3,7 +3,7 @@
 from random import Random
 from typing import Any
 
-from tracer_service.client.api import ApiError, Client
+from tracer_service.protocol.client.api import ApiError, Client
 
 
 def viewer(number: int) -> str:

@@ -9,8 +9,8 @@ from random import Random
 from simulator.live import audience
 from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
-from tracer_service.client.api import ApiError, Client
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.client.api import ApiError, Client
+from tracer_service.protocol.client.detector import Detector
 
 FEEDS = 48
 _SITES = ("goalcast", "kickoff-hd", "livefooty", "matchday", "terrace-4k", "touchline")

@@ -11,8 +11,8 @@ from simulator.live.match import Report, with_retries
 from simulator.pirates.coalition import Coalition
 from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
-from tracer_service.client.api import ApiError, Client
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.client.api import ApiError, Client
+from tracer_service.protocol.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import EventSettings
 

@@ -10,7 +10,7 @@ from simulator.pirates.scenario import Scenario
 from simulator.rig import sandbox
 from simulator.study import plots
 from tracer_service.cli.output import note
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.client.detector import Detector
 from tracer_service.runtime.replica.config import reveal
 
 EVENT, FEED = "demo", "pirate-tv"

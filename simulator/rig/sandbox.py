@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from tracer_service.client.api import Client
+from tracer_service.protocol.client.api import Client
 from tracer_service.runtime.replica import logging
 from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.web.server import Running, running

@@ -14,7 +14,7 @@ from simulator.rig.process import HOST, Process, free_port, program
 from simulator.rig.replica import TRACER
 from simulator.video import broadcast, ffmpeg, footage, names
 from simulator.video.pirates import Pirates
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
 
 _SIZE, _MOST_SECONDS = (960, 540), 30

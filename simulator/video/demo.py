@@ -19,7 +19,7 @@ from simulator.video import ffmpeg
 from simulator.video.chains import Chain, Stage
 from simulator.video.pirates import Pirates
 from tracer_service.cli.output import note, progress
-from tracer_service.client.api import Client
+from tracer_service.protocol.client.api import Client
 
 EVENT, FEED = "match", "pirate-tv"
 _MAX_SEGMENTS = 2000

@@ -9,8 +9,8 @@ from simulator.rig.stores import RedisServer
 from tests.support.certificates import certificate
 from tests.support.live import Live, run_tracer
 from tracer_service import BrokerUnavailable
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import connect
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import connect
 
 
 async def test_tls_client_certificates_and_secrets_from_files(tmp_path):

@@ -11,9 +11,9 @@ import pytest
 from simulator.live.match import with_retries
 from tests.support.live import eventually
 from tracer_service import Client, Detection, Detector, EventSettings, Tracer
-from tracer_service.bus import topics
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, connect
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import BrokerUnavailable, connect
 from tracer_service.runtime.replica.loops import cancel
 
 FEEDS = ("one", "two")

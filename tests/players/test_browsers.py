@@ -17,7 +17,7 @@ from tests.support.live import eventually
 from tests.support.origins import write
 from tests.support.packagers import SECONDS, live_from_ffmpeg, live_from_shaka, read_bars
 from tracer_service import Detection
-from tracer_service.delivery.tokens import TokenIssuer
+from tracer_service.protocol.tokens import TokenIssuer
 
 HONEST = {"alice": ("hls.js", "master.m3u8"), "bob": ("dash.js", "live.mpd")}
 MOST_SEGMENTS, LONGEST_SKIP = 500, 20

@@ -11,10 +11,10 @@ import httpx
 from simulator.rig.process import HOST, free_port
 from simulator.rig.replica import TRACER, Replica, environment
 from tracer_service import ApiError, Detection, Detector
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import connect
-from tracer_service.bus.messages import encode_detections
-from tracer_service.runtime.embedded.directory import SECRETS
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import connect
+from tracer_service.protocol.bus.messages import encode_detections
+from tracer_service.protocol.embedded_folder import SECRETS
 
 COUNTS = ("scored", "tainted", "erased", "duplicates", "unused")
 USERS = ["alice", "bob", "carol", "mallory"]

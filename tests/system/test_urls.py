@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tracer_service.bus.address import BrokerAddress
+from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.store.connection.address import RedisAddress
 
 

@@ -7,7 +7,7 @@ from playwright.async_api import expect
 
 from tests.web.browsing import find, sign_in
 from tracer_service import ApiError
-from tracer_service.delivery.tokens import TokenIssuer
+from tracer_service.protocol.tokens import TokenIssuer
 
 
 async def test_a_token_a_link_and_an_id_name_their_user_before_and_after_a_reissue(live):

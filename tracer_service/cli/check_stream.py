@@ -9,7 +9,7 @@ from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
 from tracer_service.cli.output import note, plain, print_json
 
 if TYPE_CHECKING:
-    from tracer_service.client.api import Client
+    from tracer_service.protocol.client.api import Client
 
 app = typer.Typer()
 _OWN_ACCOUNTS = ["tracer-check-1", "tracer-check-2"]
@@ -77,7 +77,7 @@ async def check_stream(
 
 
 async def _accounts(client: "Client", event: str, given: list[str] | None) -> list[str]:
-    from tracer_service.client.api import ApiError
+    from tracer_service.protocol.client.api import ApiError
 
     if given:
         if len(set(given)) != 2 or len(given) != 2:

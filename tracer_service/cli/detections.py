@@ -16,7 +16,7 @@ from tracer_service.cli.output import note, plain, print_fields, print_json, pri
 if TYPE_CHECKING:
     from tracer_service.cli.files.detection_fields import Reading
     from tracer_service.cli.receipts import Receipts
-    from tracer_service.client.detector import Detector
+    from tracer_service.protocol.client.detector import Detector
 
 app = typer.Typer()
 _READ_AHEAD = 1000
@@ -43,11 +43,11 @@ async def detect(
 
     Never pick detections by their scores and send them under a new feed name: that can get an innocent user accused.
     """
-    from tracer_service.bus import topics
     from tracer_service.cli.files import detections
     from tracer_service.cli.receipts import open_receipts
-    from tracer_service.client import refusals
-    from tracer_service.client.detector import Detector
+    from tracer_service.protocol.bus import topics
+    from tracer_service.protocol.client import refusals
+    from tracer_service.protocol.client.detector import Detector
 
     topics.check_feed_name(feed)
     how: dict[str, Any] = {"sheet": sheet, "feed_column": feed_column, "erase_unsure": erase_unsure}

@@ -15,7 +15,7 @@ from tracer_service.cli.output import note
 from tracer_service.system.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
-    from tracer_service.delivery.tokens import TokenIssuer
+    from tracer_service.protocol.tokens import TokenIssuer
 
 app = typer.Typer()
 _KEYS = ("token_mac_key", "token_pattern_key", "token_signing_key")
@@ -76,13 +76,13 @@ def edge(
     ] = None,
 ) -> None:
     """Run nginx as the A/B edge. It reads TRACER_EDGE_TOKEN and the TRACER_TOKEN_* keys, or --embedded."""
-    from tracer_service.client.api import Client
     from tracer_service.delivery.edge import files, nginx
     from tracer_service.delivery.edge.addresses import Server, cdn_url, edge_name
     from tracer_service.delivery.edge.reporter import Reporter
     from tracer_service.delivery.edge.request_log import RequestLog
+    from tracer_service.protocol import embedded_folder as directory
+    from tracer_service.protocol.client.api import Client
     from tracer_service.runtime import edge_process
-    from tracer_service.runtime.embedded import directory
     from tracer_service.runtime.replica.config import Config, reveal, split_listen
 
     url = url or (directory.addresses(embedded)["url"] if embedded else DEFAULT_URL)
@@ -182,7 +182,7 @@ def _check_edge_token(url: str, token: str) -> None:
     """Fail early on a wrong token. The edge would otherwise look healthy, but never learn of a disconnect."""
     import asyncio
 
-    from tracer_service.client.api import ApiError, Client
+    from tracer_service.protocol.client.api import ApiError, Client
 
     async def ask() -> None:
         async with Client(url, token, timeout=3) as client:

@@ -29,8 +29,8 @@ def run(app: typer.Typer) -> None:
     try:
         app()
     except Exception as error:
-        from tracer_service.bus.connection import BrokerUnavailable
-        from tracer_service.client.api import ApiError
+        from tracer_service.protocol.bus.connection import BrokerUnavailable
+        from tracer_service.protocol.client.api import ApiError
 
         if isinstance(error, OSError) and error.strerror:
             note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}")

@@ -13,13 +13,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tracer_service.bus.connection import BrokerUnavailable, PublishRefused
 from tracer_service.cli.options import Remote
 from tracer_service.cli.output import note
-from tracer_service.client.api import ApiError, Client
-from tracer_service.client.detector import Detector
 from tracer_service.delivery.origin.core.standby import Anchor, Head, Turns
 from tracer_service.delivery.origin.follower import Follower
+from tracer_service.protocol.bus.connection import BrokerUnavailable, PublishRefused
+from tracer_service.protocol.client.api import ApiError, Client
+from tracer_service.protocol.client.detector import Detector
 
 _READ_SECONDS = 1.0
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, get_args
 import typer
 
 from tracer_service.cli.output import note
-from tracer_service.source_phase import Phase
+from tracer_service.protocol.source_phase import Phase
 
 if TYPE_CHECKING:
     from prometheus_client import Metric

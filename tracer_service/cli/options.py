@@ -14,8 +14,8 @@ from tracer_service.cli.output import plain
 from tracer_service.system.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
-    from tracer_service.bus.address import BrokerAddress
-    from tracer_service.client.api import Client
+    from tracer_service.protocol.bus.address import BrokerAddress
+    from tracer_service.protocol.client.api import Client
 
 Command = Callable[..., Any]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -92,7 +92,7 @@ class Remote:
     embedded: Path | None = None
 
     def client(self) -> "Client":
-        from tracer_service.client.api import Client
+        from tracer_service.protocol.client.api import Client
 
         if not self.token:
             raise ValueError("no API token: set TRACER_API_TOKEN, or give --token or --embedded DIR")
@@ -134,7 +134,7 @@ def _remote(
         ),
     ] = None,
 ) -> Remote:
-    from tracer_service.runtime.embedded import directory
+    from tracer_service.protocol import embedded_folder as directory
 
     if embedded and not url:
         if not (embedded / "addresses.json").exists():

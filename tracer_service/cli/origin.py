@@ -126,8 +126,8 @@ def _uploads(address: tuple[str, int], password: str, root: Path, stack: ExitSta
 
 async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> dict[str, Any] | None:
     """Fetch the event. Return None if the service is down but the origin can continue from its saved state."""
-    from tracer_service.client.api import ApiError
     from tracer_service.delivery.origin.storage import FILE
+    from tracer_service.protocol.client.api import ApiError
 
     can_go_on = not must_ask and (out / FILE).exists()
     try:

@@ -6,10 +6,10 @@ from collections import Counter
 from contextlib import AsyncExitStack
 from typing import Any
 
-from tracer_service.bus import topics
 from tracer_service.cli.options import Remote
 from tracer_service.cli.output import note
-from tracer_service.client.api import ApiError, Client
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.client.api import ApiError, Client
 
 # Reasons that are only warnings: the service accepted the message anyway.
 _WARNINGS = {"implausible_jump", "conflict"}

@@ -14,7 +14,7 @@ from tracer_service.cli.options import expand
 from tracer_service.cli.output import note, progress
 
 if TYPE_CHECKING:
-    from tracer_service.client.api import Client
+    from tracer_service.protocol.client.api import Client
 
 BATCH, _SHOWN = 50_000, 3
 RosterPath = Annotated[Path, typer.Argument(help="A table, a list, JSON or a spreadsheet; - for standard input.")]
@@ -72,7 +72,7 @@ with_format = expand("format", list(inspect.signature(RosterFormat).parameters.v
 
 
 async def enrol(client: "Client", event: str, users: Iterator[str], count: int) -> int:
-    from tracer_service.client.api import ApiError
+    from tracer_service.protocol.client.api import ApiError
 
     sent = added = 0
     with progress() as bar:

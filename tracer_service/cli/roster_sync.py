@@ -11,7 +11,7 @@ from tracer_service.cli.output import note, plain, print_fields, progress
 from tracer_service.cli.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
 
 if TYPE_CHECKING:
-    from tracer_service.client.api import Client
+    from tracer_service.protocol.client.api import Client
 
 app = typer.Typer()
 # Ask before removing more than this share of users, which suggests a truncated file or the wrong column.

@@ -20,7 +20,7 @@ from tracer_service.cli.plan import with_settings
 from tracer_service.system.urls import bracketed, local_host
 
 if TYPE_CHECKING:
-    from tracer_service.client.api import Client
+    from tracer_service.protocol.client.api import Client
     from tracer_service.runtime.parts import Parts
 
 app = typer.Typer()
@@ -76,7 +76,7 @@ async def up(
     The event is created if it is new: by default for 10,000 users, with segments of 1 second.
     """
     from tracer_service.delivery.edge import nginx
-    from tracer_service.runtime.embedded import directory
+    from tracer_service.protocol import embedded_folder as directory
     from tracer_service.runtime.parts import Parts
 
     video_extra.require()
@@ -142,7 +142,7 @@ def _listener(given: str | None, usual_port: int) -> _Listener:
 
 
 async def _client(parts: "Parts", url: str, folder: Path) -> "Client":
-    from tracer_service.client.api import Client
+    from tracer_service.protocol.client.api import Client
     from tracer_service.runtime.replica.config import Config, reveal
 
     async with Client(url, timeout=2) as anyone:
@@ -185,7 +185,7 @@ async def _until_on_air(
 
 
 async def _show_test_viewer(client: "Client", event: str, url: str, edge: _Listener) -> None:
-    from tracer_service.client.api import ApiError
+    from tracer_service.protocol.client.api import ApiError
 
     # Find a test viewer who can get a token, because an earlier run's viewer may have been disconnected.
     for user in (f"test-viewer-{number}" for number in count(1)):

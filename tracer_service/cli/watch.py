@@ -46,7 +46,7 @@ async def watch(
     # The reader's matrices are small, and idle BLAS threads would spin on every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with video_extra.importing():
-        from tracer_service.bus import topics
+        from tracer_service.protocol.bus import topics
         from tracer_service.video.watch import job
 
     topics.check_feed_name(feed)
@@ -74,8 +74,8 @@ async def _publish(
     stop: "threading.Event",
 ) -> "Status":
     from tracer_service.cli.receipts import open_receipts
-    from tracer_service.client import refusals
-    from tracer_service.client.detector import Detector
+    from tracer_service.protocol.client import refusals
+    from tracer_service.protocol.client.detector import Detector
     from tracer_service.video.watch import job
     from tracer_service.video.watch.publishing import read_and_publish
 
@@ -100,7 +100,7 @@ async def _publish(
 
 
 def _print(detections: "list[Detection]") -> None:
-    from tracer_service.bus.messages import from_detection
+    from tracer_service.protocol.bus.messages import from_detection
 
     print(*(json.dumps(from_detection(each)) for each in detections), sep="\n", flush=True)
 

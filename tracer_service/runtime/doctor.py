@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from tracer_service.bus import probes, topics
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, connect_to_publish
+from tracer_service.protocol.bus import probes, topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import BrokerUnavailable, connect_to_publish
 from tracer_service.runtime.replica.config import Config, reveal
 from tracer_service.store import keys
 from tracer_service.store.catalogue import Catalogue

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tracer_service.delivery.edge import files, nginx
-from tracer_service.runtime.embedded import directory
+from tracer_service.protocol import embedded_folder as directory
 from tracer_service.system.processes.child import Child
 from tracer_service.system.urls import bracketed
 

@@ -13,7 +13,8 @@ from fastapi import FastAPI
 from numba.core import event as compiler_events
 
 from tracer_service import __version__
-from tracer_service.runtime.embedded import directory, servers
+from tracer_service.protocol import embedded_folder as directory
+from tracer_service.runtime.embedded import servers
 from tracer_service.runtime.replica.config import Config, ConfigError, split_listen
 from tracer_service.runtime.service import Service
 from tracer_service.system.urls import bracketed, local_host

@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 from fastapi import HTTPException
 
-from tracer_service.delivery.recipient import Recipient
-from tracer_service.delivery.session_secret import session_secrets
-from tracer_service.delivery.tokens import (
+from tracer_service.protocol.recipient import Recipient
+from tracer_service.protocol.session_secret import session_secrets
+from tracer_service.protocol.tokens import (
     DEFAULT_WINDOW,
     MAX_TOKENS,
     SESSION_SECONDS,

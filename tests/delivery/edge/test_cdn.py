@@ -19,7 +19,7 @@ from simulator.rig.cdn import Cdn
 from simulator.rig.edge import AdaptedEdge, Edge
 from tests.support.live import eventually
 from tests.support.origins import A, B, OriginServer, add_segments, media_playlist, pace_info, segment_name, write
-from tracer_service.delivery.tokens import TokenIssuer, Window
+from tracer_service.protocol.tokens import TokenIssuer, Window
 
 SEGMENTS = range(40)
 KINDS = ["window", "session"]

@@ -7,7 +7,7 @@ import cbor2
 import pytest
 
 from tests.support.origins import A, B, add_segments, segment_name, write
-from tracer_service.delivery.session_secret import session_secrets
+from tracer_service.protocol.session_secret import session_secrets
 from tracer_service.tracing.code.keyed import KeyedCode
 from tracer_service.tracing.theory.biases import Arcsine, Discrete
 

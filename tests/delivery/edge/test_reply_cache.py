@@ -12,7 +12,7 @@ from tests.support.live import eventually
 from tests.support.origins import OriginServer, add_segments, media_playlist, segment_name, write
 from tracer_service.delivery.edge.addresses import Server
 from tracer_service.delivery.edge.request_log import RequestLog
-from tracer_service.delivery.tokens import TokenIssuer, Window
+from tracer_service.protocol.tokens import TokenIssuer, Window
 
 CDNS = ["https://one.example", "https://two.example/b"]
 OTHER_KEYS = TokenIssuer("2", 245, b"p" * 32, b"m" * 32, None)

@@ -24,7 +24,7 @@ from tests.support.origins import A, B, add_segments, pace_info, segment_name, w
 from tests.support.releases import RELEASES, SECOND, Release
 from tracer_service.delivery.edge.addresses import name_servers
 from tracer_service.delivery.edge.files import replaced
-from tracer_service.delivery.tokens import TokenIssuer, Window, row_claim
+from tracer_service.protocol.tokens import TokenIssuer, Window, row_claim
 
 NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
 NEXT = TokenIssuer("2", 245, b"p" * 32, b"m" * 32, NEXT_SIGNING_KEY)

@@ -12,11 +12,11 @@ import pytest
 from simulator.rig.process import HOST, wait_for
 from tests.support.live import USERS, Live, embedded, eventually, run_tracer
 from tracer_service import BrokerUnavailable, Detection
-from tracer_service.bus import topics
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import connect
-from tracer_service.bus.messages import encode_detections
-from tracer_service.runtime.embedded.directory import SECRETS
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import connect
+from tracer_service.protocol.bus.messages import encode_detections
+from tracer_service.protocol.embedded_folder import SECRETS
 from tracer_service.runtime.replica.loops import cancel
 
 pytestmark = pytest.mark.slow

@@ -7,8 +7,8 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
-from tracer_service.bus import messages, topics
 from tracer_service.cli.files import table, text
+from tracer_service.protocol.bus import messages, topics
 from tracer_service.tracing.feed.detection import Detection
 
 # The accepted headings for each field. If a file has several, the first in the tuple is preferred.

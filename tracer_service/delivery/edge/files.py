@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from tracer_service.delivery.edge import addresses, nginx, request_log
 from tracer_service.delivery.edge.addresses import Server
-from tracer_service.delivery.tokens import MAX_WINDOW, TokenIssuer
+from tracer_service.protocol.tokens import MAX_WINDOW, TokenIssuer
 from tracer_service.system import urls
 
 _PACKAGE = Path(__file__).parents[2]

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from iotcore import IotCoreBroker
 
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, connect
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import BrokerUnavailable, connect
 from tracer_service.runtime.embedded.gate import MAX_PACKET, Gate
 from tracer_service.system.ports import LOOPBACK, free_port
 

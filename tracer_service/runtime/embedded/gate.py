@@ -18,8 +18,8 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from tracer_service.bus import topics
-from tracer_service.bus.address import EMBEDDED_USER, BrokerAddress
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.bus.address import EMBEDDED_USER, BrokerAddress
 
 # Larger than the service's own limit, so that an oversized message is reported and its sender stays connected.
 MAX_PACKET = 32 << 20

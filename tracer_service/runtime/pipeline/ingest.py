@@ -14,9 +14,9 @@ from weakref import WeakKeyDictionary
 
 import structlog
 
-from tracer_service.bus import messages, topics
-from tracer_service.bus.connection import Connection, Message, connect
-from tracer_service.bus.messages import Head, Refusal
+from tracer_service.protocol.bus import messages, topics
+from tracer_service.protocol.bus.connection import Connection, Message, connect
+from tracer_service.protocol.bus.messages import Head, Refusal
 from tracer_service.runtime.pipeline.jumps import Jumps
 from tracer_service.runtime.pipeline.read_check import ReadCheck
 from tracer_service.runtime.replica import wakeups

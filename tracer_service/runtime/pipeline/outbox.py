@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import structlog
 
-from tracer_service.bus.connection import BrokerUnavailable
 from tracer_service.delivery.destination import DeliveryFailed, Destination, NoticesRefused
+from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.runtime.replica import wakeups
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.loops import forever, woken

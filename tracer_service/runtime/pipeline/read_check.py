@@ -4,9 +4,9 @@ import asyncio
 
 import structlog
 
-from tracer_service.bus import probes
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import connect_to_publish
+from tracer_service.protocol.bus import probes
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import connect_to_publish
 
 log = structlog.get_logger(__name__)
 _EVERY_SECONDS = 3.0

@@ -7,7 +7,7 @@ from functools import partial
 
 import structlog
 
-from tracer_service.bus.messages import Refusal
+from tracer_service.protocol.bus.messages import Refusal
 from tracer_service.runtime.pipeline import verdicts
 from tracer_service.runtime.pipeline.snapshots import Snapshotter
 from tracer_service.runtime.pipeline.summary import summarise

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from tracer_service.protocol.source_phase import Phase
 from tracer_service.runtime.queries.conditions import Condition, Need
 from tracer_service.runtime.queries.ledger import Ledger
 from tracer_service.runtime.queries.phrases import counted
 from tracer_service.runtime.replica.inventory import InventoryItem
-from tracer_service.source_phase import Phase
 from tracer_service.store.connection.database import Database
 from tracer_service.store.event import seconds_of
 from tracer_service.store.sources import directory, reports, watchers

@@ -14,10 +14,10 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import AfterValidator, ByteSize, Field, FilePath, SecretStr, ValidationError, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from tracer_service.bus import topics
-from tracer_service.bus.address import BrokerAddress
 from tracer_service.delivery import akamai, webhook
-from tracer_service.delivery.tokens import TokenIssuer
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.tokens import TokenIssuer
 from tracer_service.store.connection.address import RedisAddress
 from tracer_service.system.urls import DEFAULT_LISTEN
 

@@ -9,8 +9,8 @@ from typing import NoReturn, TypeVar
 import stamina
 import structlog
 
-from tracer_service.bus.connection import BrokerUnavailable
 from tracer_service.delivery.destination import DeliveryFailed
+from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.store.errors import Damaged, Fenced, StoreRefused, StoreUnavailable
 
 Result = TypeVar("Result")

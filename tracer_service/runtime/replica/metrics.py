@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from tracer_service.bus.messages import REASONS
+from tracer_service.protocol.bus.messages import REASONS
 from tracer_service.runtime.replica.inventory import Inventory, InventoryItem
 from tracer_service.store.event import EventState
 from tracer_service.store.feeds.status import FeedStatus

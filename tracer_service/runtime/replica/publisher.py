@@ -8,10 +8,10 @@ from typing import Any
 
 import structlog
 
-from tracer_service.bus import topics
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
 from tracer_service.delivery.destination import NoticesRefused
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
 from tracer_service.runtime.replica.loops import woken
 from tracer_service.store.event import now
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import structlog
 
-from tracer_service.bus.messages import Refusal
+from tracer_service.protocol.bus.messages import Refusal
 from tracer_service.runtime.replica.metrics import Metrics
 from tracer_service.runtime.replica.publisher import Publisher
 from tracer_service.store import refusals as stored

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from tracer_service.client.api import ApiError, Client
+from tracer_service.protocol.client.api import ApiError, Client
 
 FILE, _VERSION = ".encode.json", 1
 _PATIENCE_SECONDS = 2.0

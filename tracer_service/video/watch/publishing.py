@@ -4,8 +4,8 @@ import asyncio
 import threading
 from collections.abc import Awaitable, Callable
 
-from tracer_service.bus.connection import BrokerUnavailable, PublishRefused
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.bus.connection import BrokerUnavailable, PublishRefused
+from tracer_service.protocol.client.detector import Detector
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.watch.reading import Status

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 
-from tracer_service.source_phase import Phase
+from tracer_service.protocol.source_phase import Phase
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.video.picture.planes import Planes

@@ -10,8 +10,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from tracer_service.bus.connection import BrokerUnavailable
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.bus.connection import BrokerUnavailable
+from tracer_service.protocol.client.detector import Detector
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection

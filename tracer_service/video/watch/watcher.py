@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 
 import cv2
 
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.client.api import ApiError, Client, Json
-from tracer_service.client.detector import Detector
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.client.api import ApiError, Client, Json
+from tracer_service.protocol.client.detector import Detector
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.warner import Warner

@@ -9,7 +9,7 @@ import structlog
 from fastapi import APIRouter, HTTPException, Query, Request
 from pydantic import Field
 
-from tracer_service.bus.messages import Refusal, to_detection
+from tracer_service.protocol.bus.messages import Refusal, to_detection
 from tracer_service.runtime.queries import replay, score_paths, scores
 from tracer_service.runtime.queries.feed_table import State
 from tracer_service.runtime.replica import wakeups

@@ -6,7 +6,7 @@ import structlog
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
-from tracer_service.bus import topics
+from tracer_service.protocol.bus import topics
 from tracer_service.runtime.queries import source_table
 from tracer_service.runtime.queries.source_table import SourceRow, SourceState
 from tracer_service.runtime.replica.context import Context

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path, Query, Request
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 
-from tracer_service.delivery.tokens import DEFAULT_WINDOW, MAX_TOKENS, MAX_WINDOW, Algorithm
+from tracer_service.protocol.tokens import DEFAULT_WINDOW, MAX_TOKENS, MAX_WINDOW, Algorithm
 from tracer_service.tracing.evidence import as_text
 from tracer_service.tracing.settings import MAX_SEGMENT
 from tracer_service.web.dependencies import (

@@ -8,10 +8,10 @@ from typing import Annotated
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, Field
 
+from tracer_service.protocol.source_phase import Phase
 from tracer_service.runtime.queries.source_leases import SourceLeases
 from tracer_service.runtime.replica.context import Context
 from tracer_service.runtime.replica.pacing import paced
-from tracer_service.source_phase import Phase
 from tracer_service.store.event import Event
 from tracer_service.store.sources import reports, watchers
 from tracer_service.store.sources.directory import MOST_SOURCES, Source

@@ -5,7 +5,7 @@ import re
 from fastapi import APIRouter, HTTPException
 from pydantic import Field
 
-from tracer_service.delivery.tokens import Holder, holder_in
+from tracer_service.protocol.tokens import Holder, holder_in
 from tracer_service.runtime.queries.owners import owner
 from tracer_service.store.errors import NotFound
 from tracer_service.web.dependencies import READERS, TheContext, TheEvent

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tracer_service import Detection
-from tracer_service.bus import topics
-from tracer_service.bus.messages import MAX_PAYLOAD, Refusal, encode_detections, parse_detections, parse_head
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.bus.messages import MAX_PAYLOAD, Refusal, encode_detections, parse_detections, parse_head
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 valid = st.builds(

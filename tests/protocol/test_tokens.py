@@ -11,8 +11,8 @@ from cwt import COSE, COSEKey, VerifyError
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tracer_service.delivery.recipient import Recipient
-from tracer_service.delivery.tokens import TokenIssuer, Window, row_claim
+from tracer_service.protocol.recipient import Recipient
+from tracer_service.protocol.tokens import TokenIssuer, Window, row_claim
 from tracer_service.runtime.replica.config import Config
 
 MAC_KEY, PATTERN_KEY = bytes(range(32)), bytes(range(32, 64))

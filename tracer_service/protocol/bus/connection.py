@@ -19,7 +19,7 @@ from typing import Any
 import aiomqtt
 from paho.mqtt.enums import MQTTErrorCode
 
-from tracer_service.bus.address import BrokerAddress
+from tracer_service.protocol.bus.address import BrokerAddress
 
 KEEPALIVE = 5
 TIMEOUT = 5.0

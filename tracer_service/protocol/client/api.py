@@ -276,7 +276,7 @@ class Client:
         return await self._call("POST", "events", event, "replay", json={"feed": feed}, timeout=None)
 
     async def replay_detections(self, event: str, detections: Iterable[Detection]) -> Json:
-        from tracer_service.bus.messages import from_detection
+        from tracer_service.protocol.bus.messages import from_detection
 
         entries = list(map(from_detection, detections))
         return await self._call("POST", "events", event, "replay", json={"detections": entries}, timeout=None)

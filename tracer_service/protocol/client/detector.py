@@ -10,9 +10,9 @@ from typing import Self
 
 import stamina
 
-from tracer_service.bus import messages, topics
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
+from tracer_service.protocol.bus import messages, topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
 from tracer_service.tracing.feed.detection import Detection
 
 _PER_MESSAGE = 1000

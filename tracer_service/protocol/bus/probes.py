@@ -4,9 +4,9 @@ import asyncio
 import secrets
 from contextlib import suppress
 
-from tracer_service.bus import topics
-from tracer_service.bus.address import BrokerAddress
-from tracer_service.bus.connection import BrokerUnavailable, Connection, connect, connect_to_publish
+from tracer_service.protocol.bus import topics
+from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.protocol.bus.connection import BrokerUnavailable, Connection, connect, connect_to_publish
 
 DETECTIONS = topics.detections(topics.PROBE_EVENT, "probe"), b"[]"
 HEAD = topics.head(topics.PROBE_EVENT), b'{"segment": 0}'

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager, suppress
 
 from simulator.rig.process import HOST
 from tracer_service import Detection, Detector
-from tracer_service.bus import connection
+from tracer_service.protocol.bus import connection
 
 CONNECT, PUBLISH = 1, 3
 

@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from tracer_service.delivery.recipient import Recipient
+from tracer_service.protocol.recipient import Recipient
 from tracer_service.tracing.kernels.arrays import Bits
 from tracer_service.tracing.settings import MAX_SEGMENT
 
