@@ -15,7 +15,7 @@ from benchmarks.video import clips
 from simulator.video import ffmpeg, footage
 from simulator.video.copies import TREATMENTS
 from simulator.video.recording import Recording, pirated
-from tracer_service.video.picture.planes import Image
+from tracer_service.media.picture.planes import Image
 
 _SIZE, _GRID, _FRAMES_A_SEGMENT = (960, 540), (96, 54), 25
 # The largest detail that is taken for the mark, in levels, and how many times the estimate is subtracted.

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from simulator.video.chains import Stage
-from tracer_service.delivery.manifests import originals
-from tracer_service.video.frames import planes_of
-from tracer_service.video.picture.planes import Image, resized
+from tracer_service.media.frames import planes_of
+from tracer_service.media.manifests import originals
+from tracer_service.media.picture.planes import Image, resized
 
 _SEGMENT, _AMPLIFIED = 6, 40
 

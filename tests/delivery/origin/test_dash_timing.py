@@ -2,7 +2,7 @@
 
 import pytest
 
-from tracer_service.delivery.manifests import dash
+from tracer_service.media.manifests import dash
 
 PUBLIC_CLOCK = '<UTCTiming schemeIdUri="urn:mpeg:dash:utc:http-iso:2014" value="https://time.example/"/>'
 LIVE = 'type="dynamic" availabilityStartTime="2026-01-01T00:00:00Z"'

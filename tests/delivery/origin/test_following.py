@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.scripted import encrypted, marked, playlist, segment
-from tracer_service.delivery.manifests import dash, originals
+from tracer_service.media.manifests import dash, originals
 
 MASTER = """#EXTM3U
 #EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID="en",NAME="English",URI="sound.m3u8"

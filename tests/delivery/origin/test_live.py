@@ -9,7 +9,7 @@ from simulator.rig.edge import Edge
 from simulator.rig.origin import Origin
 from tests.support.live import eventually
 from tests.support.packagers import SECONDS, live_from_ffmpeg
-from tracer_service.delivery.manifests import dash
+from tracer_service.media.manifests import dash
 
 pytestmark = pytest.mark.slow
 

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from tests.support.scripted import playlist
-from tracer_service.delivery.manifests import hls
+from tracer_service.media.manifests import hls
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -11,7 +11,7 @@ import pytest
 from simulator.rig.process import program
 from tests.support.packagers import BARS, DASH, FRAMES, HLS, SECONDS, package, read_bars
 from tests.support.scripted import Origin, Packager, Validator, marked, playlist
-from tracer_service.delivery.manifests import dash, hls
+from tracer_service.media.manifests import dash, hls
 
 SEGMENTS = 6
 PROGRAMME = [(moment, 0) for moment in range(SEGMENTS) for _ in range(FRAMES)]

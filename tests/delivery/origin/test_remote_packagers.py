@@ -15,10 +15,10 @@ from simulator.rig.replica import TRACER
 from tests.support.live import eventually
 from tests.support.packagers import DASH, FRAMES, HLS, SECONDS, ffmpeg, package, shaka, watch
 from tests.support.scripted import marked
-from tracer_service.delivery.manifests import originals
 from tracer_service.delivery.origin.follower import Follower
 from tracer_service.delivery.origin.output import OutputFolder
 from tracer_service.delivery.origin.polling import Server
+from tracer_service.media.manifests import originals
 
 SEGMENTS = 8
 ONE = "-map [low] ENCODE"

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from tests.support.scripted import marked, segment
-from tracer_service.delivery.manifests import originals
 from tracer_service.delivery.origin import storage
+from tracer_service.media.manifests import originals
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 

@@ -13,7 +13,7 @@ from simulator.video import ffmpeg
 from simulator.video.recording import Recording
 from tests.support.encoding import encode, made
 from tests.support.video import joined, lumas, real_footage
-from tracer_service.delivery.manifests import dash
+from tracer_service.media.manifests import dash
 
 PICTURE = "testsrc2=size=192x108:rate={}:duration=4"
 CASES = {

@@ -23,12 +23,12 @@ from simulator.video.recording import EVENT
 from tests.support.live import eventually
 from tests.support.pirate_servers import PirateServer, with_timestamps
 from tests.support.video import assert_read, symbols_of
+from tracer_service.media.picture.planes import Planes
+from tracer_service.media.picture.programme import PiratePicture
+from tracer_service.media.picture.reader import Reader
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.processes.child import Child
 from tracer_service.system.warner import Warner
-from tracer_service.video.picture.planes import Planes
-from tracer_service.video.picture.programme import PiratePicture
-from tracer_service.video.picture.reader import Reader
 from tracer_service.video.watch import budget, supervisor
 from tracer_service.video.watch.budget import Budget, Limits, Share
 from tracer_service.video.watch.messages import Job

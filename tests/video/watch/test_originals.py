@@ -13,7 +13,7 @@ from simulator.video.recording import EVENT, Recording, pirated
 from tests.support.origins import OriginServer
 from tests.support.packagers import shaka
 from tests.support.video import assert_read
-from tracer_service.delivery.manifests import originals
+from tracer_service.media.manifests import originals
 from tracer_service.video.watch.origin import Origin, Unreadable
 from tracer_service.video.watch.originals import OriginProgramme
 

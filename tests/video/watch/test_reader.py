@@ -5,10 +5,10 @@ import pytest
 
 from simulator.video.recording import EVENT
 from tests.support.video import assert_read
-from tracer_service.video.frames import planes_of
-from tracer_service.video.picture.measurement import Measurement
-from tracer_service.video.picture.programme import PiratePicture
-from tracer_service.video.picture.reader import Reader
+from tracer_service.media.frames import planes_of
+from tracer_service.media.picture.measurement import Measurement
+from tracer_service.media.picture.programme import PiratePicture
+from tracer_service.media.picture.reader import Reader
 from tracer_service.video.watch.origin import Origin
 from tracer_service.video.watch.originals import OriginProgramme
 

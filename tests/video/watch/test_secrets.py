@@ -12,7 +12,7 @@ import pytest
 from simulator.rig.process import HOST, free_port, program
 from tests.support.pirate_servers import PirateServer, decoder_messages
 from tests.support.video import running
-from tracer_service.video import srt
+from tracer_service.media import srt
 from tracer_service.video.watch import media
 
 PASSPHRASE = "open-sesame-1234"

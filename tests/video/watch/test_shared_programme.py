@@ -13,9 +13,9 @@ from simulator.video.recording import EVENT
 from tests.support.live import eventually
 from tests.support.pirate_servers import PirateServer
 from tests.support.video import assert_read, symbols_of
+from tracer_service.media.picture.reader import Reader
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.warner import Warner
-from tracer_service.video.picture.reader import Reader
 from tracer_service.video.watch import source
 from tracer_service.video.watch.messages import Job
 from tracer_service.video.watch.origin import Origin

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from simulator.video import ffmpeg
-from tracer_service.video.frames import planes_of
+from tracer_service.media.frames import planes_of
 from tracer_service.video.watch import media
 from tracer_service.video.watch.skipping import SkippingDecoder
 

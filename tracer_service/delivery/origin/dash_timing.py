@@ -2,9 +2,9 @@
 
 from lxml import etree
 
-from tracer_service.delivery.manifests import dash
-from tracer_service.delivery.manifests.dash import NAMESPACE, Element
 from tracer_service.delivery.origin.core.paths import relative
+from tracer_service.media.manifests import dash
+from tracer_service.media.manifests.dash import NAMESPACE, Element
 
 # The edge answers this address, in any folder and without a token. An edge that lacks the route answers 401, because of
 # the slash. Any other refusal would be a 403, which tells a player that its account is cut off.

@@ -8,11 +8,11 @@ from datetime import UTC, datetime
 
 from lxml import etree
 
-from tracer_service.delivery.manifests import dash
-from tracer_service.delivery.manifests.dash import NAMESPACE, Element
 from tracer_service.delivery.origin import dash_timing
 from tracer_service.delivery.origin.core.paths import relative
 from tracer_service.delivery.origin.core.state import Entry, Period, Run, State, Track
+from tracer_service.media.manifests import dash
+from tracer_service.media.manifests.dash import NAMESPACE, Element
 
 # Players ignore a rendition that joins a period late, so a period waits this many segments for all of them.
 _WAIT_SEGMENTS = 4

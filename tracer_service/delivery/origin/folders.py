@@ -12,10 +12,10 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from tracer_service.delivery.manifests import dash
-from tracer_service.delivery.manifests.listing import Address
 from tracer_service.delivery.origin.core.paths import resolved
 from tracer_service.delivery.origin.packager import Document
+from tracer_service.media.manifests import dash
+from tracer_service.media.manifests.listing import Address
 
 _SEARCH_SECONDS = 0.5
 # Searching a folder with many files is slow, so the search for new manifests is limited to this share of the time.

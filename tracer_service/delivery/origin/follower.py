@@ -10,8 +10,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from tracer_service.delivery.manifests import originals
-from tracer_service.delivery.manifests.originals import Original, Originals
 from tracer_service.delivery.origin import dash_writer, hls_writer
 from tracer_service.delivery.origin.core import ledger
 from tracer_service.delivery.origin.core.offers import NEWEST
@@ -24,6 +22,8 @@ from tracer_service.delivery.origin.output import OutputFolder
 from tracer_service.delivery.origin.packager import Document, Packager, Source
 from tracer_service.delivery.origin.publishing import Publisher
 from tracer_service.delivery.origin.storage import Storage
+from tracer_service.media.manifests import originals
+from tracer_service.media.manifests.originals import Original, Originals
 
 # Long enough for a pirate who is five minutes behind, plus the time that the watcher needs to locate the restream.
 KEEP_SECONDS = 360.0

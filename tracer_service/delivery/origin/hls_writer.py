@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 
-from tracer_service.delivery.manifests.hls import FIRST_SEGMENT, Master
 from tracer_service.delivery.origin.core.ledger import listed_seconds
 from tracer_service.delivery.origin.core.paths import relative
 from tracer_service.delivery.origin.core.state import Entry, Track
+from tracer_service.media.manifests.hls import FIRST_SEGMENT, Master
 
 _SEGMENTS_WITH_PARTS = 4
 _STREAM, _MEDIA = "EXT-X-STREAM-INF", "EXT-X-MEDIA"

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Protocol
 
-from tracer_service.delivery.manifests import dash, hls
-from tracer_service.delivery.manifests.listing import Listing, ManifestError
 from tracer_service.delivery.origin.core.offers import NEWEST, Files, Offer
 from tracer_service.delivery.origin.core.paths import servable
+from tracer_service.media.manifests import dash, hls
+from tracer_service.media.manifests.listing import Listing, ManifestError
 
 # A playlist that does not end with a line break may be half written, until it has stayed the same for this long.
 _UNFINISHED_SECONDS = 0.5

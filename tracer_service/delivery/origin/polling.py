@@ -14,10 +14,10 @@ from urllib.parse import quote, urlsplit
 
 import httpx
 
-from tracer_service.delivery.manifests import hls
-from tracer_service.delivery.manifests.listing import Address
 from tracer_service.delivery.origin.core.paths import resolved
 from tracer_service.delivery.origin.packager import Document
+from tracer_service.media.manifests import hls
+from tracer_service.media.manifests.listing import Address
 from tracer_service.system import proxies
 
 MOST_MANIFEST_BYTES, MOST_FILE_BYTES = 32 << 20, 256 << 20

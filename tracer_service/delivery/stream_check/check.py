@@ -6,9 +6,9 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 
-from tracer_service.delivery.manifests.listing import Address, Listing
 from tracer_service.delivery.stream_check import comparison
 from tracer_service.delivery.stream_check.viewer import CDN_ADDRESS, Refused, Viewer
+from tracer_service.media.manifests.listing import Address, Listing
 
 # Takes `start` and `count`, and returns whether the two accounts' patterns differ in each of those segments.
 Differences = Callable[[int, int], Awaitable[list[bool]]]

@@ -8,8 +8,8 @@ from urllib.parse import urljoin, urlsplit
 
 import httpx
 
-from tracer_service.delivery.manifests import dash, hls
-from tracer_service.delivery.manifests.listing import Address, Listing, ManifestError
+from tracer_service.media.manifests import dash, hls
+from tracer_service.media.manifests.listing import Address, Listing, ManifestError
 from tracer_service.system import proxies
 
 PLACEHOLDER = "{token}"

@@ -17,7 +17,7 @@ import av
 import certifi
 from av.container import InputContainer
 
-from tracer_service.video import srt
+from tracer_service.media import srt
 from tracer_service.video.encode.byte_stream import ByteStream
 
 _SCHEMES = ("rtmp", "rtmps", "srt", "udp", "rtp", "tcp", "http", "https")

@@ -10,10 +10,10 @@ import av
 from av.filter import Graph
 from av.sidedata.sidedata import Type
 
+from tracer_service.media.picture.planes import Image, Size
 from tracer_service.video.encode import colour
 from tracer_service.video.encode.colour import Colour
 from tracer_service.video.encode.timeline import SAMPLE_RATE
-from tracer_service.video.picture.planes import Image, Size
 
 _USUAL_RATES = [Fraction(rate) for rate in "24000/1001 24 25 30000/1001 30 48 50 60000/1001 60".split()]  # noqa: SIM905
 _FEWEST_FRAMES_A_SEGMENT = 6

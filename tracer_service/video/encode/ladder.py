@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from fractions import Fraction
 
-from tracer_service.video.picture.planes import Size
+from tracer_service.media.picture.planes import Size
 
 _STEPS = (1080, 720, 360)
 _MOST_RENDITIONS, _LINES, _BITRATES = 8, range(64, 4321), range(20_000, 200_000_001)

@@ -11,12 +11,12 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
+from tracer_service.media.frames import planes_of
+from tracer_service.media.picture.mark import Marker, Offsets
+from tracer_service.media.picture.planes import Image
 from tracer_service.video.encode.manifests import Bitrates
 from tracer_service.video.encode.packaging import Format, Variant
 from tracer_service.video.encode.timeline import SAMPLE_RATE
-from tracer_service.video.frames import planes_of
-from tracer_service.video.picture.mark import Marker, Offsets
-from tracer_service.video.picture.planes import Image
 
 # Within a long segment, the mark's local strength is adapted to the picture again at this interval.
 _REFIT_SECONDS = 1.2

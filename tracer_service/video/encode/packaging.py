@@ -15,6 +15,7 @@ import av
 import numpy as np
 from av.video.frame import PictureType
 
+from tracer_service.media.picture.planes import Image
 from tracer_service.system import locks
 from tracer_service.video.encode.colour import Colour
 from tracer_service.video.encode.ladder import Rendition
@@ -27,7 +28,6 @@ from tracer_service.video.encode.manifests import (
     language_tag,
 )
 from tracer_service.video.encode.timeline import SAMPLE_RATE
-from tracer_service.video.picture.planes import Image
 
 _OUR_FILES = (
     DASH_DRAFT,

@@ -16,7 +16,7 @@ from typing import cast
 import av
 from av.container import InputContainer
 
-from tracer_service.video.demuxing import demuxed
+from tracer_service.media.demuxing import demuxed
 from tracer_service.video.encode import tracks
 from tracer_service.video.encode.address import Address, Connection
 from tracer_service.video.encode.byte_stream import ByteStream

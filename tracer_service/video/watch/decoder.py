@@ -21,8 +21,8 @@ import av
 import cv2
 from av.container import InputContainer
 
-from tracer_service.video.frames import planes_of
-from tracer_service.video.picture.planes import Size
+from tracer_service.media.frames import planes_of
+from tracer_service.media.picture.planes import Size
 from tracer_service.video.watch import media
 from tracer_service.video.watch.failures import SourceError, WatcherError, fault
 from tracer_service.video.watch.messages import Batch, End, Fault, Job, Parent, Picture, Problem

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import cv2
 
+from tracer_service.media import srt
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video import srt
 from tracer_service.video.watch.failures import by_lines
 from tracer_service.video.watch.messages import Job
 from tracer_service.video.watch.origin import Origin

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from tracer_service.video.picture.planes import Planes, Size
+from tracer_service.media.picture.planes import Planes, Size
 from tracer_service.video.watch.failures import WatcherError
 
 _ALIVE_SECONDS = 1.0

@@ -9,11 +9,11 @@ from urllib.parse import quote, unquote, urlsplit
 import httpx
 from av.container import InputContainer
 
-from tracer_service.delivery.manifests import originals
-from tracer_service.delivery.manifests.originals import Original, Originals
+from tracer_service.media.aes import decrypted
+from tracer_service.media.manifests import originals
+from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.system import proxies
 from tracer_service.video.watch import media
-from tracer_service.video.watch.aes import decrypted
 from tracer_service.video.watch.failures import WatcherError
 
 _WAIT_SECONDS = 10.0

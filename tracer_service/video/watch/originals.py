@@ -13,10 +13,10 @@ import av
 import numpy as np
 from av.container import InputContainer
 
-from tracer_service.delivery.manifests.originals import Original, Originals
-from tracer_service.video.frames import planes_of
-from tracer_service.video.picture.planes import Image, Planes, Size, resized
-from tracer_service.video.picture.programme import Decoded, Segment, working_size
+from tracer_service.media.frames import planes_of
+from tracer_service.media.manifests.originals import Original, Originals
+from tracer_service.media.picture.planes import Image, Planes, Size, resized
+from tracer_service.media.picture.programme import Decoded, Segment, working_size
 from tracer_service.video.watch import media
 from tracer_service.video.watch.origin import Origin, Unreadable
 from tracer_service.video.watch.recent_work import RecentWork

@@ -7,10 +7,11 @@ from functools import lru_cache
 from itertools import accumulate
 from urllib.parse import urljoin
 
-from tracer_service.delivery.manifests import dash, hls
-from tracer_service.delivery.manifests.listing import Address, Listing, ManifestError, Piece
+from tracer_service.media import aes
+from tracer_service.media.manifests import dash, hls
+from tracer_service.media.manifests.listing import Address, Listing, ManifestError, Piece
 from tracer_service.system import quoting
-from tracer_service.video.watch import aes, media
+from tracer_service.video.watch import media
 from tracer_service.video.watch.failures import SourceError
 from tracer_service.video.watch.fetching import Fetcher
 from tracer_service.video.watch.messages import Parent

@@ -1,7 +1,7 @@
 """One source's view of the programme that all sources of an event share."""
 
-from tracer_service.video.picture.planes import Image, Planes
-from tracer_service.video.picture.programme import Decoded, Segment
+from tracer_service.media.picture.planes import Image, Planes
+from tracer_service.media.picture.programme import Decoded, Segment
 from tracer_service.video.watch.originals import OriginProgramme
 
 

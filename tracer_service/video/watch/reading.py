@@ -8,12 +8,12 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 
+from tracer_service.media.picture.planes import Planes
+from tracer_service.media.picture.programme import PiratePicture
+from tracer_service.media.picture.reader import Reader, Sight
 from tracer_service.protocol.source_phase import Phase
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video.picture.planes import Planes
-from tracer_service.video.picture.programme import PiratePicture
-from tracer_service.video.picture.reader import Reader, Sight
 from tracer_service.video.watch.budget import Budget, Limits, Share
 from tracer_service.video.watch.failures import SourceError, WatcherError
 from tracer_service.video.watch.messages import Batch, End, Job, Picture, Problem

@@ -1,7 +1,7 @@
 """Reading a relay: a pirate who passes on our coded frames unchanged. Fingerprints identify them without decoding."""
 
+from tracer_service.media.picture.planes import Size
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video.picture.planes import Size
 from tracer_service.video.watch.messages import Batch
 from tracer_service.video.watch.programme_view import ProgrammeView
 

@@ -9,7 +9,7 @@ from typing import Any
 import av
 import numpy as np
 
-from tracer_service.video.frames import planes_of
+from tracer_service.media.frames import planes_of
 from tracer_service.video.watch import media
 
 # From this size on, scaling the picture down hides the block edges that H.264's deblocking would remove.

@@ -10,12 +10,12 @@ from typing import Any
 import cv2
 import numpy as np
 
+from tracer_service.media.picture.planes import Planes
 from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.protocol.client.detector import Detector
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video.picture.planes import Planes
 from tracer_service.video.watch.budget import Budget, Limits, Share
 from tracer_service.video.watch.failures import SourceError, WatcherError, by_lines, fault
 from tracer_service.video.watch.messages import Job

@@ -15,7 +15,7 @@ import av
 import httpx
 from av.container import InputContainer
 
-from tracer_service.video import srt
+from tracer_service.media import srt
 from tracer_service.video.watch import media, playlists
 from tracer_service.video.watch.failures import SourceError, WatcherError
 from tracer_service.video.watch.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, Fetcher, body_of, public_address

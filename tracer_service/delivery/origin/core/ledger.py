@@ -11,10 +11,10 @@ import posixpath
 from dataclasses import replace
 from statistics import median
 
-from tracer_service.delivery.manifests.listing import Address, Header, Piece
 from tracer_service.delivery.origin.core.offers import Offer
 from tracer_service.delivery.origin.core.paths import is_later, prefixed, resolved
 from tracer_service.delivery.origin.core.state import Entry, Run, State, Track
+from tracer_service.media.manifests.listing import Address, Header, Piece
 
 EVENT, _VOD = "#EXT-X-PLAYLIST-TYPE:EVENT", "#EXT-X-PLAYLIST-TYPE:VOD"
 # After an outage of more segments than this, the manifest lists no gaps and starts again from the new segment.

@@ -9,12 +9,12 @@ from contextlib import suppress
 from dataclasses import replace
 from statistics import median
 
-from tracer_service.delivery.manifests.listing import Address, Format, Piece
 from tracer_service.delivery.origin.core import variants
 from tracer_service.delivery.origin.core.offers import Offer
 from tracer_service.delivery.origin.core.paths import is_later, resolved
 from tracer_service.delivery.origin.core.standby import Anchor
 from tracer_service.delivery.origin.core.state import Run, State
+from tracer_service.media.manifests.listing import Address, Format, Piece
 
 _TOLERANCE = 0.1
 # Two renditions line up if their ranges of ordinals overlap, or are at most this far apart.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
-from tracer_service.delivery.manifests.listing import Address, Listing, Piece
 from tracer_service.delivery.origin.core.state import Entry
+from tracer_service.media.manifests.listing import Address, Listing, Piece
 
 # Only a manifest's newest segments are parsed, unless older ones are needed.
 NEWEST = 16

@@ -10,13 +10,13 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from tracer_service.delivery.manifests.listing import Piece, place
 from tracer_service.delivery.origin.core import ledger, variants
 from tracer_service.delivery.origin.core.containers import Completeness
 from tracer_service.delivery.origin.core.offers import Offer
 from tracer_service.delivery.origin.core.state import Entry, State, Track
 from tracer_service.delivery.origin.core.troubles import Troubles
 from tracer_service.delivery.origin.core.variants import Copy
+from tracer_service.media.manifests.listing import Piece, place
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 # How long to wait before trusting a file or a manifest that may be half written.

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import islice, takewhile
 
-from tracer_service.delivery.manifests.listing import Address, Listing
 from tracer_service.delivery.origin.core import variants
 from tracer_service.delivery.origin.core.offers import Offer
 from tracer_service.delivery.origin.core.state import Run, Seen, Track
+from tracer_service.media.manifests.listing import Address, Listing
 
 CONFIRM_SECONDS = 0.5
 # Compare up to this many segments, because a single rewritten file does not mean a restart.

@@ -13,10 +13,10 @@ from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
 from typing import Self
 
-from tracer_service.delivery.manifests.listing import Piece
 from tracer_service.delivery.origin.core import variants
 from tracer_service.delivery.origin.core.offers import Offer
 from tracer_service.delivery.origin.core.state import Entry, Run, State
+from tracer_service.media.manifests.listing import Piece
 
 _VERSION = 1
 

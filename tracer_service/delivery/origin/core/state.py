@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from dataclasses import dataclass, field
 
-from tracer_service.delivery.manifests.listing import Format, Header
+from tracer_service.media.manifests.listing import Format, Header
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

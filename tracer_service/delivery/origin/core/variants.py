@@ -9,10 +9,10 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
 from tracer_service.delivery.in_band_pace import blanked
-from tracer_service.delivery.manifests.listing import Key, Piece
 from tracer_service.delivery.origin.core import common_encryption, containers
 from tracer_service.delivery.origin.core.containers import Completeness
 from tracer_service.delivery.origin.core.offers import Offer
+from tracer_service.media.manifests.listing import Key, Piece
 
 _FRAME_SECONDS = 0.015
 _FINGERPRINT_BYTES = 1 << 17

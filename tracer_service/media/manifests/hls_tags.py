@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
-from tracer_service.delivery.manifests import values
+from tracer_service.media.manifests import values
 
 _TAG = re.compile(r"#([A-Z0-9-]*)[ \t]*:?[ \t]*(.*)")
 _ATTRIBUTE = re.compile(r'(?<![\w-])([A-Za-z0-9-]++)[ \t]*+=[ \t]*+("[^"]*+"?|[^,]*+)')

@@ -3,7 +3,7 @@
 import av
 import numpy as np
 
-from tracer_service.video.picture.planes import Planes
+from tracer_service.media.picture.planes import Planes
 
 
 def planes_of(frame: av.VideoFrame) -> Planes:

@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from tracer_service.delivery.manifests import dash, hls
+from tracer_service.media.manifests import dash, hls
 
 PLAYLIST = """#EXTM3U
 #EXT-X-TARGETDURATION:2

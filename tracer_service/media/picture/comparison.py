@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tracer_service.media.picture.planes import Image, Planes
+from tracer_service.media.picture.programme import BLOCK
 from tracer_service.tracing.kernels.compiler import compiled
-from tracer_service.video.picture.planes import Image, Planes
-from tracer_service.video.picture.programme import BLOCK
 
 # The mark is measured separately in three channels: coarse luma, which holds our mark; fine luma, where the rounding of
 # the two encodes differs; and colour, which some other vendors' marks use.

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from statistics import median
 
-from tracer_service.delivery.manifests import values
-from tracer_service.delivery.manifests.hls_tags import Tag
-from tracer_service.delivery.manifests.listing import Address, Header, Key, Listing, ManifestError, Piece
+from tracer_service.media.manifests import values
+from tracer_service.media.manifests.hls_tags import Tag
+from tracer_service.media.manifests.listing import Address, Header, Key, Listing, ManifestError, Piece
 
 FIRST_SEGMENT = "#TRACER-FIRST-SEGMENT:"
 # Seven hours of half-second segments.

@@ -9,7 +9,7 @@ from typing import Protocol
 import cv2
 import numpy as np
 
-from tracer_service.video.picture.planes import Image, Planes, Size, resized
+from tracer_service.media.picture.planes import Image, Planes, Size, resized
 
 # Pictures are compared in square blocks of BLOCK pixels, at the *working size*, which is about 480×270.
 BLOCK, _PIXELS = 16, 480 * 270

@@ -8,13 +8,13 @@
 from collections import deque
 from enum import Enum
 
+from tracer_service.media.picture.calibration import Calibration
+from tracer_service.media.picture.follower import Finished, Follower
+from tracer_service.media.picture.measurement import Measurement
+from tracer_service.media.picture.planes import Planes
+from tracer_service.media.picture.programme import PiratePicture, Programme
+from tracer_service.media.picture.search import Search
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video.picture.calibration import Calibration
-from tracer_service.video.picture.follower import Finished, Follower
-from tracer_service.video.picture.measurement import Measurement
-from tracer_service.video.picture.planes import Planes
-from tracer_service.video.picture.programme import PiratePicture, Programme
-from tracer_service.video.picture.search import Search
 
 # The log-likelihood ratio for the mark that confirms that the pirate is still at the tracked position.
 _CONFIRMED = 4.0

@@ -10,10 +10,10 @@ from functools import cache
 import cv2
 import numpy as np
 
-from tracer_service.video.picture import comparison
-from tracer_service.video.picture.comparison import Fit
-from tracer_service.video.picture.planes import Image, Planes, Size
-from tracer_service.video.picture.programme import BLOCK
+from tracer_service.media.picture import comparison
+from tracer_service.media.picture.comparison import Fit
+from tracer_service.media.picture.planes import Image, Planes, Size
+from tracer_service.media.picture.programme import BLOCK
 
 # The share of their weight that earlier frames keep at each new frame, in the estimates of the position and of
 # overlays.

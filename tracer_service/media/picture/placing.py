@@ -6,9 +6,9 @@ from contextlib import suppress
 import cv2
 import numpy as np
 
-from tracer_service.video.picture import geometry
-from tracer_service.video.picture.planes import Image, Planes, Size, resized
-from tracer_service.video.picture.programme import working_size
+from tracer_service.media.picture import geometry
+from tracer_service.media.picture.planes import Image, Planes, Size, resized
+from tracer_service.media.picture.programme import working_size
 
 _FEATURES, _FEWEST_MATCHES = 600, 8
 _REFINING_STEPS = 5

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.video.picture import comparison
-from tracer_service.video.picture.geometry import Geometry
-from tracer_service.video.picture.measurement import Measurement
-from tracer_service.video.picture.planes import Image, Planes
-from tracer_service.video.picture.programme import BLOCK, PiratePicture, Programme, Segment, thumbnail
+from tracer_service.media.picture import comparison
+from tracer_service.media.picture.geometry import Geometry
+from tracer_service.media.picture.measurement import Measurement
+from tracer_service.media.picture.planes import Image, Planes
+from tracer_service.media.picture.programme import BLOCK, PiratePicture, Programme, Segment, thumbnail
 
 # A matching frame is searched for this far either side of the time that the pirate's clock predicts.
 _REACH_SECONDS = 0.26

@@ -10,7 +10,7 @@ import math
 import cv2
 import numpy as np
 
-from tracer_service.video.picture.planes import Image, Size, resized
+from tracer_service.media.picture.planes import Image, Size, resized
 
 # The mark's root mean square at strength 1, in levels of luma out of 255, where the picture has average detail.
 LEVELS = 0.25

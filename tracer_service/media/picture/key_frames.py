@@ -8,9 +8,9 @@ from itertools import product
 import cv2
 import numpy as np
 
-from tracer_service.video.picture import geometry
-from tracer_service.video.picture.planes import Image, Size, resized
-from tracer_service.video.picture.programme import SEARCH_SIZE, PiratePicture, Programme, Segment
+from tracer_service.media.picture import geometry
+from tracer_service.media.picture.planes import Image, Size, resized
+from tracer_service.media.picture.programme import SEARCH_SIZE, PiratePicture, Programme, Segment
 
 # A rectangle in a picture that spans -1 to 1: its centre, half width and half height. A negative width mirrors it.
 Window = tuple[float, float, float, float]

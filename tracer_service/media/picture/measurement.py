@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.video.picture.comparison import FINE_LUMA
-from tracer_service.video.picture.planes import Image
+from tracer_service.media.picture.comparison import FINE_LUMA
+from tracer_service.media.picture.planes import Image
 
 # Inflate the variance by this factor, because neighbouring blocks share some of their noise.
 _SHARED_NOISE = 1.3

@@ -6,8 +6,8 @@ from fractions import Fraction
 
 from lxml import etree
 
-from tracer_service.delivery.manifests import values
-from tracer_service.delivery.manifests.listing import ManifestError
+from tracer_service.media.manifests import values
+from tracer_service.media.manifests.listing import ManifestError
 
 NAMESPACE = "{urn:mpeg:dash:schema:mpd:2011}"
 _AMOUNT = r"(?:(\d{1,20}(?:[.,]\d{0,20})?|[.,]\d{1,20})%s)?"

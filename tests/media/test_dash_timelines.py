@@ -4,8 +4,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tracer_service.delivery.manifests import dash
-from tracer_service.delivery.manifests.listing import ManifestError
+from tracer_service.media.manifests import dash
+from tracer_service.media.manifests.listing import ManifestError
 
 
 def addresses(attributes, template):

@@ -12,11 +12,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tracer_service.video.picture import geometry, placing
-from tracer_service.video.picture.follower import Follower, Lock
-from tracer_service.video.picture.key_frames import KeyFrames, Likeness
-from tracer_service.video.picture.planes import Image
-from tracer_service.video.picture.programme import PiratePicture, Programme, thumbnail
+from tracer_service.media.picture import geometry, placing
+from tracer_service.media.picture.follower import Follower, Lock
+from tracer_service.media.picture.key_frames import KeyFrames, Likeness
+from tracer_service.media.picture.planes import Image
+from tracer_service.media.picture.programme import PiratePicture, Programme, thumbnail
 
 # Thresholds on the share of the detail that a placement matches: worth refining, worth trying, and good enough to stop.
 _ROUGH_PLACEMENT, _FAIR_PLACEMENT, _GOOD_PLACEMENT = 0.15, 0.4, 0.75

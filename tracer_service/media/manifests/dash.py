@@ -12,10 +12,10 @@ from functools import cache
 
 from lxml import etree
 
-from tracer_service.delivery.manifests import dash_values, values
-from tracer_service.delivery.manifests.dash_values import NAMESPACE as NAMESPACE
-from tracer_service.delivery.manifests.dash_values import seconds_in as seconds_in
-from tracer_service.delivery.manifests.listing import Address, Listing, ManifestError, Piece
+from tracer_service.media.manifests import dash_values, values
+from tracer_service.media.manifests.dash_values import NAMESPACE as NAMESPACE
+from tracer_service.media.manifests.dash_values import seconds_in as seconds_in
+from tracer_service.media.manifests.listing import Address, Listing, ManifestError, Piece
 
 FIRST_SEGMENT = "urn:tracer:first-segment"
 _MAX_SEGMENTS = 1_000_000

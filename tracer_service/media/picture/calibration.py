@@ -8,9 +8,9 @@ from collections import deque
 
 import numpy as np
 
+from tracer_service.media.picture.measurement import Measurement
+from tracer_service.media.picture.planes import Image
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video.picture.measurement import Measurement
-from tracer_service.video.picture.planes import Image
 
 _REMEMBERED_SEGMENTS = 100
 # The sizes that a segment's mark may have in the copy, as multiples of the gain.
