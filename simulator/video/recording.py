@@ -15,9 +15,9 @@ from simulator.video.copies import Treatment
 from tracer_service.delivery.origin.folders import Folder
 from tracer_service.delivery.origin.follower import Follower
 from tracer_service.delivery.origin.output import OutputFolder
+from tracer_service.encoder import job, ladder
 from tracer_service.media.manifests import originals
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.video.encode import job, ladder
 
 EVENT = "match"
 

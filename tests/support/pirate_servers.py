@@ -10,8 +10,8 @@ import av
 
 from simulator.rig.process import HOST, Process, free_port, program
 from tests.support.web_server import WebServer
-from tracer_service.video.watch.decoder import Decoder
-from tracer_service.video.watch.messages import Job, Problem
+from tracer_service.watcher.decoder import Decoder
+from tracer_service.watcher.messages import Job, Problem
 
 PNG_HEADER = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\0\0\0\x01\x08\x06\0\0\0\x1f\x15\xc4\x89\0\0\0\0IEND\xaeB`\x82"
 

@@ -12,7 +12,7 @@ from tracer_service.cli.options import EventName, Remote, remote_command
 from tracer_service.cli.output import note, status_line
 
 if TYPE_CHECKING:
-    from tracer_service.video.encode.job import Progress
+    from tracer_service.encoder.job import Progress
 
 app = typer.Typer()
 Input = Annotated[
@@ -63,9 +63,9 @@ async def encode(
 ) -> None:
     """Watermark one input, and encode it as an A and a B ladder in HLS and DASH."""
     video_extra.require()
-    from tracer_service.video.encode import job, segment_length
-    from tracer_service.video.encode.ladder import parse
-    from tracer_service.video.encode.packaging import Encoder
+    from tracer_service.encoder import job, segment_length
+    from tracer_service.encoder.ladder import parse
+    from tracer_service.encoder.packaging import Encoder
 
     if str(out).partition("/")[0].endswith(":"):
         raise ValueError("--out must be a folder on this machine, not an address")

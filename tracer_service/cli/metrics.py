@@ -14,8 +14,8 @@ from tracer_service.protocol.source_phase import Phase
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-    from tracer_service.video.encode.job import Progress
-    from tracer_service.video.watch.watcher import Watcher
+    from tracer_service.encoder.job import Progress
+    from tracer_service.watcher.watcher import Watcher
 
 MetricsAddress = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics here, with no password.")

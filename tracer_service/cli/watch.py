@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from tracer_service.tracing.feed.detection import Detection
-    from tracer_service.video.watch.job import Settings
-    from tracer_service.video.watch.reading import Status
+    from tracer_service.watcher.job import Settings
+    from tracer_service.watcher.reading import Status
 
 app = typer.Typer()
 _BROKER_PATIENCE_SECONDS = 5.0
@@ -47,7 +47,7 @@ async def watch(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with video_extra.importing():
         from tracer_service.protocol.bus import topics
-        from tracer_service.video.watch import job
+        from tracer_service.watcher import job
 
     topics.check_feed_name(feed)
     settings = job.Settings(event, pirate, origin, headers(header), keys(key), once)
@@ -76,8 +76,8 @@ async def _publish(
     from tracer_service.cli.receipts import open_receipts
     from tracer_service.protocol.client import refusals
     from tracer_service.protocol.client.detector import Detector
-    from tracer_service.video.watch import job
-    from tracer_service.video.watch.publishing import read_and_publish
+    from tracer_service.watcher import job
+    from tracer_service.watcher.publishing import read_and_publish
 
     def hear(report: dict[str, Any]) -> None:
         receipts.hear(report)

@@ -48,10 +48,10 @@ async def watcher(
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with video_extra.importing():
         from tracer_service.runtime.replica.config import Config, reveal
-        from tracer_service.video.watch.budget import Limits
-        from tracer_service.video.watch.origin import Origin
-        from tracer_service.video.watch.usage import MACHINE_BYTES
-        from tracer_service.video.watch.watcher import Settings, Watcher
+        from tracer_service.watcher.budget import Limits
+        from tracer_service.watcher.origin import Origin
+        from tracer_service.watcher.usage import MACHINE_BYTES
+        from tracer_service.watcher.watcher import Settings, Watcher
 
     # Check --origin now, so that a typo is reported at start-up instead of when the first source arrives.
     Origin(origin, "", [])

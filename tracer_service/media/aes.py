@@ -3,7 +3,7 @@
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
-from tracer_service.video.watch import media
+from tracer_service.watcher import media
 
 
 def decrypted(content: bytes, key: bytes, iv: bytes) -> bytes:

@@ -1,0 +1,256 @@
+"""The encoder's loop. Once the first picture is encoded, nothing that the source does stops the output."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import av
+import cv2
+
+from tracer_service.encoder import colour, conform, ladder, packaging
+from tracer_service.encoder.address import Address
+from tracer_service.encoder.conform import Layout, Picture
+from tracer_service.encoder.ladders import MarkedLadders
+from tracer_service.encoder.pace import Pace
+from tracer_service.encoder.source import Connected, Ended, Source
+from tracer_service.encoder.timeline import SAMPLE_RATE, Timeline
+from tracer_service.system.processes import heartbeat
+from tracer_service.system.warner import Warner
+
+SHORTEST_SEGMENT_SECONDS = 0.5
+# If only the video or only the audio stops, it is filled in so that it lags the other by at most this much.
+_MOST_SKEW_SECONDS = 3.0
+_WARN_LAG_SECONDS = 3.0
+# The source counts as back only after it has sent this much, because a lost connection yields a few last frames as it
+# closes.
+_RETURN_SECONDS = 1.0
+# The most audio frames to keep while waiting for the first picture.
+_MOST_EARLY_SOUND = 500
+# A few pictures are dropped for jitter in their timestamps. This many in a second mean a higher frame rate.
+_MANY_DROPPED = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    address: str
+    out: Path
+    segment_seconds: float
+    rungs: list[ladder.Rung] | None = None
+    strength: float = 1.0
+    once: bool = False
+    listen: bool = False
+    window_seconds: float = 30.0
+    encoder: packaging.Encoder = field(default_factory=packaging.Encoder)
+    key: bytes | None = None
+    loop: bool = False
+    # The number of the programme to take from a transport stream that has several.
+    programme: int | None = None
+    insecure: bool = False
+
+    def __post_init__(self) -> None:
+        if self.segment_seconds < SHORTEST_SEGMENT_SECONDS:
+            raise ValueError(
+                f"segments of {self.segment_seconds:g} s are too short to carry the mark; "
+                f"create the event with --segment-seconds {SHORTEST_SEGMENT_SECONDS} or more"
+            )
+
+
+@dataclass(frozen=True)
+class Progress:
+    seconds: float
+    total_seconds: float | None
+    segments: int
+    speed: float
+    # Seconds that the output is behind the clock.
+    lag: float
+    source_missing: bool
+
+
+def encode(
+    settings: Settings, say: Callable[[str], None], show: Callable[[Progress], None], stop: threading.Event
+) -> Progress | None:
+    """Encode until the source ends or `stop` is set.
+
+    Return the final progress, or None if stopped before any picture.
+    """
+    cv2.setNumThreads(1)
+    address = Address(settings.address, settings.listen, settings.insecure)
+    with (
+        packaging.claimed(settings.out),
+        closing(Source(address, settings.programme, settings.once, settings.loop, say)) as source,
+    ):
+        if settings.listen:
+            say(f"Waiting for a push to {address}.")
+        connected: Connected | None = None
+        early_sound: list[av.AudioFrame] = []
+        while not stop.is_set():
+            heartbeat.beat()
+            match source.take(0.2):
+                case Ended(error=error):
+                    raise error or ValueError(f"{address} holds no picture that can be decoded")
+                case Connected() as connected:
+                    early_sound = []
+                case av.AudioFrame() as sound:
+                    early_sound = [*early_sound[-_MOST_EARLY_SOUND:], sound]
+                case Picture() as first if connected:
+                    try:
+                        return _Run(settings, source, connected, first, say).to_the_end(early_sound, show, stop)
+                    except av.FFmpegError as error:
+                        raise OSError(f"cannot encode into {settings.out}: {error.strerror}") from None
+    return None
+
+
+class _Run:
+    def __init__(
+        self, settings: Settings, source: Source, connected: Connected, first: Picture, say: Callable[[str], None]
+    ) -> None:
+        self._settings, self._source, self._say, self._first = settings, source, say, first
+        self._format = _choose_format(settings, connected, Layout.of(first), say)
+        self._ladders = MarkedLadders(settings.out, self._format, settings.strength, settings.key)
+        self._timeline, self._pace = Timeline(self._format.rate), Pace(time.monotonic(), source.is_file)
+        self._pictures = conform.Pictures(self._format.renditions[0].size, Layout.of(first), source.warn_once)
+        self._sound, self._total_seconds = conform.Sound(source.warn_once), connected.seconds
+        self._last_picture: av.VideoFrame | None = None
+        self._is_filling, self._damaged_packets, self._dropped_pictures = False, 0, 0
+        # While the source is reported as stopped, the output time up to which we have filled in for it. Otherwise None.
+        self._filled_until: float | None = None
+        self._warn, self._reported_position = Warner(say), 0.0
+
+    def to_the_end(
+        self, early_sound: list[av.AudioFrame], show: Callable[[Progress], None], stop: threading.Event
+    ) -> Progress:
+        self._take(self._first)
+        for frame in early_sound:
+            self._take(frame)
+        arrived = shown = time.monotonic()
+        failure = None
+        while not stop.is_set():
+            heartbeat.beat()
+            item = self._source.take(0.1)
+            if isinstance(item, Ended):
+                failure = item.error
+                break
+            if item is not None:
+                self._take(item)
+                arrived = time.monotonic()
+            if not self._settings.once:
+                self._keep_time(arrived, item is None, stop)
+            if time.monotonic() - shown >= 1:
+                show(self._progress())
+                shown = time.monotonic()
+        self._add_pictures(self._pictures.flush())
+        self._ladders.add_silence(self._timeline.fill_sound(self._timeline.seconds))
+        self._ladders.close()
+        if failure:
+            raise failure
+        return self._progress()
+
+    def _take(self, item: Connected | Picture | av.AudioFrame) -> None:
+        timeline = self._timeline
+        if isinstance(item, Connected):
+            self._add_pictures(self._pictures.flush())
+            return timeline.restart()
+        self._is_filling = False
+        if self._filled_until is not None and timeline.seconds > self._filled_until + _RETURN_SECONDS:
+            self._say("The source is back.")
+            self._filled_until = None
+        try:
+            pictures = list(self._pictures.convert(item)) if isinstance(item, Picture) else []
+            sounds = list(self._sound.convert(item)) if isinstance(item, av.AudioFrame) else []
+        except (av.FFmpegError, ValueError) as error:
+            return self._warn(f"a frame of the source cannot be converted, and is left out: {error}")
+        self._add_pictures(pictures)
+        for timestamp, samples in sounds:
+            shift = timeline.place_sound(timestamp, samples.shape[1])
+            self._ladders.add_silence(shift)
+            self._ladders.add_sound(samples[:, max(-shift, 0) :])
+        if repeats := timeline.fill_pictures(timeline.samples / SAMPLE_RATE - _MOST_SKEW_SECONDS):
+            self._warn("the source sends sound but no pictures, so viewers get its last picture")
+            self._repeat_picture(repeats)
+        if (silence := timeline.fill_sound(timeline.seconds - _MOST_SKEW_SECONDS)) and self._format.has_sound:
+            self._warn("the source sends pictures but no sound, so viewers get silence")
+            self._ladders.add_silence(silence)
+
+    def _add_pictures(self, frames: Iterable[av.VideoFrame]) -> None:
+        for frame in frames:
+            self._last_picture = self._last_picture or frame
+            if (repeats := self._timeline.place_picture(frame.time)) is not None:
+                self._repeat_picture(repeats)
+                self._ladders.add_picture(frame)
+            else:
+                self._dropped_pictures += 1
+            self._last_picture = frame
+
+    def _repeat_picture(self, count: int) -> None:
+        for _ in range(count if self._last_picture else 0):
+            assert self._last_picture
+            heartbeat.beat()
+            self._ladders.add_picture(self._last_picture)
+
+    def _keep_time(self, arrived: float, is_idle: bool, stop: threading.Event) -> None:
+        timeline, now = self._timeline, time.monotonic()
+        if is_idle and not self._is_filling and self._pace.is_starved(timeline.seconds, arrived, now):
+            if self._filled_until is None:
+                self._say("warning: the source has stopped; viewers get its last picture and silence until it is back")
+            self._is_filling = True
+        if self._is_filling:
+            self._repeat_picture(timeline.fill_pictures(timeline.seconds + self._pace.lag(timeline.seconds, now)))
+            self._ladders.add_silence(timeline.fill_sound(timeline.seconds))
+            timeline.restart()
+            self._filled_until = timeline.seconds
+        if wait := self._pace.wait_before(timeline.seconds, now):
+            stop.wait(wait)
+
+    def _progress(self) -> Progress:
+        position, now = self._timeline.seconds, time.monotonic()
+        lag, speed = self._pace.lag(position, now), self._pace.speed(position, now)
+        if not self._settings.once and lag > _WARN_LAG_SECONDS and speed < 0.98:
+            self._warn(
+                f"the encoder is not keeping up: it runs at {speed:.2f}x and is {lag:.0f} s behind. "
+                "Use a smaller --ladder, a faster preset or more cores, or check that the source sends in real time",
+                "speed",
+            )
+        if self._source.damaged_packets > self._damaged_packets:
+            self._damaged_packets = self._source.damaged_packets
+            self._warn(f"{self._damaged_packets:,} packets of the source could not be decoded so far", "damage")
+        if self._dropped_pictures >= _MANY_DROPPED * max(position - self._reported_position, 1):
+            rate = f"{float(self._format.rate):.5g}"
+            self._source.warn_once(f"the input has more than {rate} pictures a second, and viewers get only {rate}")
+        self._dropped_pictures, self._reported_position = 0, position
+        is_missing = self._filled_until is not None
+        return Progress(position, self._total_seconds, self._ladders.segments, speed, max(lag, 0), is_missing)
+
+
+def _choose_format(
+    settings: Settings, connected: Connected, first: Layout, say: Callable[[str], None]
+) -> packaging.Format:
+    if problem := first.colour.hdr_problem:
+        raise ValueError(problem)
+    size = first.display_size
+    rate = conform.output_rate(connected.rate, settings.segment_seconds)
+    renditions = ladder.renditions(settings.rungs, size, rate)
+    if min(renditions[0].size) > min(size):
+        say(f"warning: --ladder scales the input up from {size[0]}x{size[1]}, which costs bits and adds no detail")
+    if first.colour.is_unnamed and any((min(each.size) > colour.SD_LINES) != first.colour.is_hd for each in renditions):
+        say(
+            "warning: the input does not name its colour matrix. Some players then guess it from the picture's size, "
+            "and will show the SD and HD renditions in different colours; have the sender signal it"
+        )
+    if not settings.strength:
+        say("warning: with --strength 0 the variants carry no mark, so nobody can be traced")
+    sound = "with sound" if connected.has_sound else "without sound"
+    say(f"Encoding A and B as {', '.join(map(str, renditions))}; {float(rate):.5g} frames a second, {sound}.")
+    return packaging.Format(
+        renditions,
+        rate,
+        settings.segment_seconds,
+        connected.has_sound,
+        connected.language,
+        settings.encoder,
+        first.colour,
+        None if settings.once else settings.window_seconds,
+        bool(settings.strength),
+    )

@@ -1,0 +1,210 @@
+"""Encoding the two ladders, and writing each as fragmented MP4 with an HLS and a DASH manifest."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, cast
+
+import av
+import numpy as np
+from av.video.frame import PictureType
+
+from tracer_service.encoder.colour import Colour
+from tracer_service.encoder.ladder import Rendition
+from tracer_service.encoder.manifests import DASH_DRAFT, HLS_DRAFT, SOUND_BITRATE, Bitrates, Manifests, language_tag
+from tracer_service.encoder.timeline import SAMPLE_RATE
+from tracer_service.media.picture.planes import Image
+from tracer_service.system import locks
+
+_OUR_FILES = (
+    DASH_DRAFT,
+    HLS_DRAFT,
+    "manifest.mpd",
+    "master.m3u8*",
+    "media_*.m3u8*",
+    "init-stream*.m4s*",
+    "chunk-stream*.m4s*",
+)
+# These options put key frames only where we ask for them. `stitchable` keeps A's and B's decoder settings the same.
+_ENCODER_DEFAULTS = {
+    "libx264": {"preset": "veryfast", "forced-idr": "1", "x264-params": "scenecut=0:stitchable=1"},
+    "libx265": {"preset": "veryfast", "forced-idr": "1", "x265-params": "scenecut=0:open-gop=0:log-level=error"},
+    "nvenc": {"forced-idr": "1", "no-scenecut": "1"},
+    "qsv": {"forced_idr": "1"},
+    "amf": {"forced_idr": "1"},
+}
+_PIXEL_FORMATS = ("yuv420p", "nv12")
+# The start of a SEI message with 16 bytes of "user data unregistered", which decoders ignore.
+_SEI_HEADERS = {"h264": b"\0\0\0\1\x06\x05\x10", "hevc": b"\0\0\0\1\x4e\x01\x05\x10"}
+
+
+class Encoder:
+    def __init__(self, name: str = "libx264", options: Mapping[str, str] | None = None) -> None:
+        try:
+            codec = av.Codec(name, "w")
+        except ValueError:
+            codec = None
+        if not codec or codec.type != "video":
+            raise ValueError(f"PyAV has no video encoder {name!r:.40}; try libx264, libx265 or h264_nvenc")
+        # FFmpeg also accepts a codec's name, such as "hevc", and picks an encoder for it.
+        self.name, self.options = codec.name, options or {}
+        self.defaults = _ENCODER_DEFAULTS.get(codec.name.rpartition("_")[2], {})
+        offered = [each.name for each in codec.video_formats or ()] or _PIXEL_FORMATS
+        if not (usable := [each for each in _PIXEL_FORMATS if each in offered]):
+            raise ValueError(f"{self.name} cannot encode 8-bit 4:2:0 video; try libx264, libx265 or h264_nvenc")
+        self.pixel_format = usable[0]
+
+    def options_for(self, rendition: Rendition) -> dict[str, str]:
+        defaults = self.defaults
+        limits = {"maxrate": str(rendition.most_bitrate), "bufsize": str(2 * rendition.bitrate)}
+        joined = {
+            name: f"{defaults[name]}:{value}"
+            for name, value in self.options.items()
+            if name.endswith("-params") and name in defaults
+        }
+        return (limits | defaults if defaults else {}) | dict(self.options) | joined
+
+
+@dataclass(frozen=True)
+class Format:
+    """What the two variants have in common."""
+
+    renditions: list[Rendition]
+    rate: Fraction
+    segment_seconds: float
+    has_sound: bool
+    language: str | None
+    encoder: Encoder
+    # The colour of the input's first picture. Later pictures are converted to match.
+    colour: Colour
+    # How much video the manifests list. None keeps every segment.
+    window_seconds: float | None
+    is_marked: bool
+
+
+def claimed(out: Path) -> AbstractContextManager[int]:
+    """Lock the output folder, so that a second encoder cannot write to it."""
+    return locks.exclusive(out / ".encode.lock", ValueError(f"another `tracer encode` is writing {out}"))
+
+
+class Variant:
+    """Writes one variant's ladder into a folder, after deleting what an earlier run left there."""
+
+    def __init__(self, folder: Path, described: Format, bitrates: Bitrates) -> None:
+        folder.mkdir(exist_ok=True)
+        for pattern in _OUR_FILES:
+            for file in folder.glob(pattern):
+                file.unlink()
+        self._format, self._bitrates = described, bitrates
+        self._manifests = Manifests(folder.resolve(), bitrates, described.rate, described.language)
+        draft = str(folder.resolve() / DASH_DRAFT)
+        self._container = av.open(draft, "w", format="dash", container_options=_muxer_options(described))
+        self._video = [self._add_video(rendition) for rendition in described.renditions]
+        self._sound = None
+        if described.has_sound:
+            self._sound = self._container.add_stream("aac", SAMPLE_RATE, layout="stereo", bit_rate=SOUND_BITRATE)
+            self._sound.metadata["language"] = language_tag(described.language)
+
+    def add_picture(self, rendition: int, frame: av.VideoFrame, number: int, begins_segment: bool) -> None:
+        frame.pts, frame.time_base = number, 1 / self._format.rate
+        frame.pict_type = PictureType.I if begins_segment else PictureType.NONE
+        self._write_video(self._video[rendition], frame)
+
+    def encode_sound(self, samples: Image | None, position: int) -> list[av.Packet[Any]]:
+        """Encode audio and return the packets.
+
+        None flushes the encoder. Audio is not marked, so one variant encodes it for both.
+        """
+        assert self._sound is not None
+        if samples is None:
+            return self._sound.encode(None)
+        frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(samples), "fltp", "stereo")
+        frame.sample_rate, frame.pts, frame.time_base = SAMPLE_RATE, position, Fraction(1, SAMPLE_RATE)
+        return self._sound.encode(frame)
+
+    def add_sound(self, packet: av.Packet[Any]) -> None:
+        self._write(_copied(packet, bytes(packet), self._sound))
+
+    def close(self) -> None:
+        for stream in self._video:
+            self._write_video(stream, None)
+        self._container.close()
+
+    def update_manifests(self) -> None:
+        self._manifests.update()
+
+    def _add_video(self, rendition: Rendition) -> av.VideoStream:
+        encoder, rate = self._format.encoder, self._format.rate
+        stream = cast(av.VideoStream, self._container.add_stream(encoder.name, rate))
+        codec = stream.codec_context
+        codec.width, codec.height = rendition.size
+        codec.pix_fmt, codec.bit_rate, codec.sample_aspect_ratio = encoder.pixel_format, rendition.bitrate, Fraction(1)
+        self._format.colour.tag(codec)
+        codec.gop_size, codec.time_base = math.ceil(2 * rate * self._format.segment_seconds), 1 / rate
+        codec.thread_type, codec.options = "FRAME", encoder.options_for(rendition)
+        if codec.codec.canonical_name == "hevc":
+            # Apple's players need this tag, and FFmpeg names the codec in the manifests only with it.
+            codec.codec_tag = "hvc1"
+        try:
+            codec.open()
+        except av.FFmpegError as error:
+            raise ValueError(
+                f"{encoder.name} cannot encode {rendition} on this machine with these options: {error.strerror}"
+            ) from None
+        # After opening, `codec.options` holds only the options that FFmpeg did not recognise.
+        if unknown := sorted(codec.options.keys() & encoder.options.keys()):
+            raise ValueError(f"{encoder.name} has no option {unknown[0]!r:.40}")
+        return stream
+
+    def _write_video(self, stream: av.VideoStream, frame: av.VideoFrame | None) -> None:
+        for packet in stream.encode(frame):
+            if packet.is_keyframe and self._format.is_marked:
+                packet = _made_unique(packet, stream)
+            self._write(packet)
+
+    def _write(self, packet: av.Packet[Any]) -> None:
+        stream = packet.stream
+        seconds = 1 / self._format.rate if stream.type == "video" else Fraction(packet.duration or 0, SAMPLE_RATE)
+        self._bitrates.count(self, stream.index, packet.size, float(seconds), packet.is_keyframe)
+        self._container.mux_one(packet)
+
+
+def _made_unique(packet: av.Packet[Any], stream: av.VideoStream) -> av.Packet[Any]:
+    """Add a random SEI message to a key frame, so that A and B always differ.
+
+    In a black picture the encoder can round the mark away, and the origin refuses variants that are identical.
+    """
+    header, content = _SEI_HEADERS.get(stream.codec_context.codec.canonical_name), bytes(packet)
+    if header is None or not content.startswith((b"\0\0\1", b"\0\0\0\1")):
+        return packet
+    # Use hexadecimal digits, because zero bytes could be mistaken for a NAL start code.
+    return _copied(packet, header + secrets.token_hex(8).encode() + b"\x80" + content, stream)
+
+
+def _copied(packet: av.Packet[Any], content: bytes, stream: Any) -> av.Packet[Any]:
+    copy: av.Packet[Any] = av.Packet(content)
+    copy.stream, copy.time_base, copy.is_keyframe = stream, packet.time_base, packet.is_keyframe
+    copy.pts, copy.dts, copy.duration = packet.pts, packet.dts, packet.duration
+    return copy
+
+
+def _muxer_options(described: Format) -> dict[str, str]:
+    seconds, window = described.segment_seconds, described.window_seconds
+    # Ask for less than the full duration: FFmpeg cuts at the first key frame after `seg_duration`, and a segment can be
+    # one frame short.
+    groups = [f"id={at},seg_duration={0.75 * seconds:f},streams={at}" for at in range(len(described.renditions))]
+    groups += [f"id={len(groups)},streams=a"] * described.has_sound
+    return {
+        "seg_duration": f"{seconds:f}",
+        "adaptation_sets": " ".join(groups),
+        "dash_segment_type": "mp4",
+        "hls_playlist": "1",
+        "hls_master_name": HLS_DRAFT,
+        "window_size": str(0 if window is None else max(math.ceil(window / seconds), 3)),
+    }

@@ -1,1 +1,0 @@
-"""Marking video and reading a pirate's copy. It needs the libraries of the extra `[video]`."""

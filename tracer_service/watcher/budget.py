@@ -1,0 +1,146 @@
+"""Dividing a watcher's memory, disk and CPU among its sources, whatever their servers send."""
+
+import math
+import shutil
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from tracer_service.system.processes.child import Child
+from tracer_service.watcher import usage
+
+# A source may use this many cores on average. It can save up unused time, for a search or for a playlist's backlog.
+SOURCE_CORES, SAVED_CORE_SECONDS = 1.0, 20.0
+_CHECK_SECONDS = 0.2
+# A source counts as slowed for this long after a pause.
+_SLOWED_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The limits on all sources together."""
+
+    memory_bytes: float = math.inf
+    disk_bytes: float = math.inf
+    # None lets a lone source run at full speed.
+    cores: float | None = None
+
+
+class Share:
+    """What one source uses. It outlasts the source's decoders, so that a new decoder gets no new CPU time."""
+
+    def __init__(self, budget: "Budget") -> None:
+        self._budget = budget
+        # The pictures that the watcher's own process holds for this source, and the size of its download.
+        self.held_bytes = self.disk_bytes = 0
+        # The CPU time that it may still use. It is paused while this is negative.
+        self.core_seconds = SAVED_CORE_SECONDS
+        self._paused_at = -math.inf
+        self.may_run = threading.Event()
+        # Whether its latest decoder was stopped because the watcher's memory was full.
+        self.lacks_memory = False
+        self._decoder_seconds = 0.0
+
+    @property
+    def is_slowed(self) -> bool:
+        return time.monotonic() - self._paused_at < _SLOWED_SECONDS
+
+    @contextmanager
+    def running(self, decoder: Child) -> Iterator[None]:
+        """Measure and limit this decoder until the block ends."""
+        self.lacks_memory, self._decoder_seconds = False, 0.0
+        self.may_run.set()
+        try:
+            with self._budget.including(self, decoder):
+                yield
+        finally:
+            self.disk_bytes = 0
+
+    def charge(self, core_seconds: float) -> None:
+        with self._budget.lock:
+            self.core_seconds -= core_seconds
+
+    def use_disk(self, size: int) -> bool:
+        """Return whether the source's download may have this size."""
+        with self._budget.lock:
+            if is_granted := size <= self.disk_bytes or self._budget.has_disk(size - self.disk_bytes):
+                self.disk_bytes = size
+        return is_granted
+
+    def measure(self, decoder: Child) -> int:
+        """Charge the decoder's CPU time since the last call, and return the source's memory in bytes."""
+        seconds, memory = usage.of_process(decoder.pid)
+        self.charge(max(seconds - self._decoder_seconds, 0))
+        self._decoder_seconds = max(seconds, self._decoder_seconds)
+        return memory + self.held_bytes
+
+    def pause_or_resume(self, decoder: Child) -> None:
+        if self.core_seconds < 0 and not self.lacks_memory:
+            self._paused_at = time.monotonic()
+            self.may_run.clear()
+            decoder.send_signal(signal.SIGSTOP)
+        elif not self.may_run.is_set():
+            decoder.send_signal(signal.SIGCONT)
+            self.may_run.set()
+
+
+class Budget:
+    def __init__(self, limits: Limits) -> None:
+        self._limits, self.lock = limits, threading.RLock()
+        self._decoders: dict[Share, Child] = {}
+        self._is_checking = False
+
+    @contextmanager
+    def including(self, share: Share, decoder: Child) -> Iterator[None]:
+        with self.lock:
+            self._decoders[share] = decoder
+            if not self._is_checking:
+                self._is_checking = True
+                threading.Thread(target=self._check_while_needed, daemon=True).start()
+        try:
+            yield
+        finally:
+            with self.lock:
+                del self._decoders[share]
+
+    def has_disk(self, more: int) -> bool:
+        """Downloads never take over half of the free space, because the origin or Redis may be on the same disk."""
+        wanted = more + sum(each.disk_bytes for each in self._decoders)
+        return wanted <= min(self._limits.disk_bytes, shutil.disk_usage(tempfile.gettempdir()).free - more)
+
+    def _check_while_needed(self) -> None:
+        checked = time.monotonic()
+        while True:
+            time.sleep(_CHECK_SECONDS)
+            with self.lock:
+                if not (decoders := self._decoders.copy()):
+                    self._is_checking = False
+                    return
+            # Measure without the lock, which every source's thread needs.
+            memory, now = {each: share.measure(each) for share, each in decoders.items()}, time.monotonic()
+            with self.lock:
+                self._stop_the_largest({share: memory.get(each, 0) for share, each in self._decoders.items()})
+                if self._limits.cores is not None:
+                    self._give_time(self._limits.cores, now - checked)
+                    for share, decoder in self._decoders.items():
+                        share.pause_or_resume(decoder)
+            checked = now
+
+    def _stop_the_largest(self, memory: dict[Share, int]) -> None:
+        total = 0
+        for share in sorted((each for each in memory if not each.lacks_memory), key=memory.__getitem__):
+            if (total := total + memory[share]) > self._limits.memory_bytes:
+                share.lacks_memory = True
+                self._decoders[share].kill()
+
+    def _give_time(self, cores: float, seconds: float) -> None:
+        """Divide the cores' time equally. What a source has no use for goes to those that need more."""
+        left, shares = cores * seconds, sorted(self._decoders, key=lambda each: -each.core_seconds)
+        for index, share in enumerate(shares):
+            given = min(left / (len(shares) - index), SOURCE_CORES * seconds, SAVED_CORE_SECONDS - share.core_seconds)
+            share.core_seconds += given
+            left -= given

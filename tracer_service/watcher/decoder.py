@@ -1,0 +1,179 @@
+"""The process that fetches and decodes a pirate's stream.
+
+It is separate from the watcher, so that hostile video can crash or hang only this process.
+Run as `python -m tracer_service.watcher.decoder DESCRIPTOR`. It ends when the watcher closes that socket.
+"""
+
+from __future__ import annotations
+
+import faulthandler
+import math
+import os
+import resource
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import av
+import cv2
+from av.container import InputContainer
+
+from tracer_service.media.frames import planes_of
+from tracer_service.media.picture.planes import Size
+from tracer_service.watcher import media
+from tracer_service.watcher.failures import SourceError, WatcherError, fault
+from tracer_service.watcher.messages import Batch, End, Fault, Job, Parent, Picture, Problem
+from tracer_service.watcher.skipping import SkippingDecoder
+from tracer_service.watcher.streams import MOST_RECORDING_BYTES, Stream
+
+MOST_MEMORY_BYTES = 1 << 30
+# The largest picture sent to the watcher. It exceeds the working size, in case the programme is inside a border.
+_MOST_SENT_PIXELS, _LONGEST_SENT_SIDE = 640 * 360, 1280
+_BATCH_FRAMES = 12
+_RETRY_SECONDS = (0.5, 1.0, 2.0, 5.0)
+# What a pirate's data can cause. FFmpeg reads nothing else here, and memory runs out only at this process's limit.
+_REFUSALS = (SourceError, av.FFmpegError, MemoryError)
+
+
+class Decoder:
+    def __init__(self, job: Job, parent: Parent) -> None:
+        self._job, self._parent, self._stream = job, parent, Stream(job, parent)
+        self._codec: SkippingDecoder | None = None
+        self._setup: object = None
+        self._unit = self._interval = 0.0
+        self._due = self._sent_time = self._last_time = -math.inf
+        self._batches = self._failures = 0
+
+    def run(self) -> None:
+        while True:
+            try:
+                for container in self._stream.containers():
+                    self._read_or_skip(container)
+                self._decode(None)
+                return self._parent.send(End())
+            except (*_REFUSALS, WatcherError) as error:
+                problem = Problem(_cause(error), disconnected=True, is_ours=isinstance(error, WatcherError))
+            # Leave the `except` block first, so that the memory which the error's traceback holds is free again.
+            self._decode(None)
+            self._setup = None
+            if self._job.once or self._stream.is_recording:
+                return self._parent.send(End(problem))
+            self._parent.send(problem)
+            self._parent.sleep(_RETRY_SECONDS[min(self._failures, len(_RETRY_SECONDS) - 1)])
+            self._failures += 1
+
+    def _read_or_skip(self, container: InputContainer) -> None:
+        try:
+            self._read(container)
+        except _REFUSALS as error:
+            if not self._stream.is_segmented:
+                raise
+            self._parent.warn(f"a segment was skipped: {_cause(error)}")
+
+    def _read(self, container: InputContainer) -> None:
+        stream = media.video_of(container)
+        size = stream.codec_context.width, stream.codec_context.height
+        if size[0] * size[1] > media.MOST_PIXELS:
+            raise SourceError(f"its picture of {size[0]}x{size[1]} is larger than the limit of 4096x2304")
+        # An MPEG-TS segment that does not start with a key frame has no decoder settings, and needs the last ones.
+        settings = stream.codec_context.extradata or (self._codec.settings if self._codec else None)
+        if (setup := (stream.codec_context.name, settings, stream.time_base)) != self._setup:
+            self._decode(None)
+            self._codec, self._setup, self._unit = SkippingDecoder(stream), setup, float(stream.time_base or 0)
+        for packets in _batches(container):
+            self._batches, self._failures = self._batches + 1, 0
+            if self._stream.is_recording:
+                if self._batches <= (self._job.resume_after or 0):
+                    self._parent.alive()
+                    continue
+                self._parent.at(self._batches)
+            seconds = sum((each.duration or 0) * self._unit or 1 / 25 for each in packets)
+            self._parent.send(Batch(size, seconds, [(media.fingerprint(each), each.is_keyframe) for each in packets]))
+            if interval := self._parent.receive():
+                self._interval = interval
+                for packet in packets:
+                    self._decode(packet)
+
+    def _decode(self, packet: av.Packet[Any] | None) -> None:
+        """Decode a packet, and send the pictures that are due. None flushes the decoder."""
+        try:
+            frames = self._codec.decode(packet, self._interval) if self._codec else []
+        except av.FFmpegError as error:
+            frames = []
+            if packet and packet.is_keyframe:
+                self._parent.warn(f"some of its frames cannot be decoded: {_cause(error)}")
+        for frame in frames:
+            time = self._last_time + 1 / 25 if frame.pts is None else frame.pts * self._unit
+            time = time if math.isfinite(time) else 0.0
+            if time >= self._due or time < self._sent_time:
+                on_schedule = self._due <= time < self._due + self._interval
+                self._sent_time = time
+                self._due = (self._due if on_schedule else time) + self._interval
+                self._parent.send(Picture(time, planes_of(frame).resized(_sent_size(frame))))
+            self._last_time = time
+
+
+def _sent_size(frame: av.VideoFrame) -> Size:
+    scale = min(math.sqrt(_MOST_SENT_PIXELS / (frame.width * frame.height)), 1)
+    width, height = (2 * round(side * scale / 2) for side in (frame.width, frame.height))
+    return min(max(width, 16), _LONGEST_SENT_SIDE), min(max(height, 16), _LONGEST_SENT_SIDE)
+
+
+def _cause(error: Exception) -> str:
+    """Return a short description of the error. FFmpeg's full message is avoided, because it contains the address."""
+    if isinstance(error, MemoryError):
+        return f"it needs more memory than the limit of {MOST_MEMORY_BYTES >> 20:,} MiB for a source's decoder"
+    if isinstance(error, av.FFmpegError):
+        return "nothing arrives" if isinstance(error, av.ExitError) else str(error.strerror)
+    return str(error)
+
+
+def _batches(container: InputContainer) -> Iterator[list[av.Packet[Any]]]:
+    """Yield the packets in batches. A key frame always begins a new batch, so that decoding can start there."""
+    batch: list[av.Packet[Any]] = []
+    for packet in media.packets(container):
+        if batch and (packet.is_keyframe or len(batch) == _BATCH_FRAMES):
+            yield batch
+            batch = []
+        batch.append(packet)
+    if batch:
+        yield batch
+
+
+def _limit_this_process() -> None:
+    limits = {resource.RLIMIT_DATA: MOST_MEMORY_BYTES, resource.RLIMIT_FSIZE: MOST_RECORDING_BYTES}
+    # A core dump would take disk space at each crash, and would hold the source's password.
+    for kind, most in (limits | {resource.RLIMIT_CORE: 0}).items():
+        # Ignore a failure, because macOS does not allow the limit on memory.
+        with suppress(ValueError, OSError):
+            resource.setrlimit(kind, (most, most))
+    # If the machine runs out of memory, Linux should end a decoder, and not the watcher or the encoder.
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+
+
+def _discard_output() -> None:
+    """Libraries print addresses and pieces of the stream, without end. Keep only the traceback of a crash."""
+    faulthandler.enable(os.dup(2))
+    for descriptor in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
+def main() -> None:
+    cv2.setNumThreads(1)
+    _limit_this_process()
+    _discard_output()
+    parent = Parent(socket.socket(fileno=int(sys.argv[1])))
+    try:
+        Decoder(parent.receive(), parent).run()
+    except Exception as error:
+        # This fails if the error was that the watcher has closed the socket.
+        with suppress(ConnectionError):
+            parent.send(Fault(*fault(error)))
+
+
+if __name__ == "__main__":
+    main()

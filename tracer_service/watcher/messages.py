@@ -1,0 +1,127 @@
+"""The messages that `tracer watch` and its decoder process exchange over a socket."""
+
+import pickle
+import socket
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from tracer_service.media.picture.planes import Planes, Size
+from tracer_service.watcher.failures import WatcherError
+
+_ALIVE_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Job:
+    address: str
+    headers: dict[str, str]
+    once: bool
+    # Whether the address itself must be public. Other hosts that it leads to always must be.
+    public_only: bool = False
+    # The last `Alive.position` of a decoder that crashed. The new decoder resumes after it.
+    resume_after: int | None = None
+
+
+@dataclass(frozen=True)
+class Alive:
+    # A playlist's sequence number, or a count of a recording's batches.
+    position: int | None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Describes a run of coded frames.
+
+    The watcher replies with the seconds that it wants between pictures, or with None to skip decoding.
+    """
+
+    size: Size
+    seconds: float
+    # Each frame's fingerprint, and whether it is a key frame.
+    frames: list[tuple[bytes | None, bool]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    # The stream's own timestamp in seconds, which may jump.
+    time: float
+    planes: Planes
+
+
+@dataclass(frozen=True)
+class Problem:
+    message: str
+    # Whether the connection was lost. The decoder will then reconnect.
+    disconnected: bool = False
+    # Whether the cause is in the watcher, and not in what the pirate's server sends.
+    is_ours: bool = False
+    traceback: str = ""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """The decoder met an error that it did not expect, and is ending."""
+
+    message: str
+    traceback: str
+
+
+@dataclass(frozen=True)
+class DiskWanted:
+    """The watcher replies whether the decoder's download may have this size, in bytes."""
+
+    size: int
+
+
+@dataclass(frozen=True)
+class End:
+    error: Problem | None = None
+
+
+class Channel:
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection, self._file = connection, connection.makefile("rb")
+
+    def send(self, message: Job | Alive | Batch | Picture | Problem | Fault | DiskWanted | End | float | None) -> None:
+        self._connection.sendall(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+
+    def receive(self) -> Any:
+        return pickle.load(self._file)
+
+    def close(self) -> None:
+        self._file.close()
+        self._connection.close()
+
+
+class Parent(Channel):
+    """The decoder's end of the channel.
+
+    It sends `Alive` regularly, because the watcher kills a decoder that goes silent.
+    """
+
+    _position: int | None = None
+    _last_sent = 0.0
+
+    def at(self, position: int) -> None:
+        self._position, self._last_sent = position, 0.0
+        self.alive()
+
+    def alive(self) -> None:
+        if time.monotonic() - self._last_sent >= _ALIVE_SECONDS / 2:
+            self._last_sent = time.monotonic()
+            self.send(Alive(self._position))
+
+    def sleep(self, seconds: float) -> None:
+        while seconds > 0:
+            self.alive()
+            time.sleep(min(seconds, _ALIVE_SECONDS))
+            seconds -= _ALIVE_SECONDS
+
+    def use_disk(self, size: int) -> None:
+        self.send(DiskWanted(size))
+        if not self.receive():
+            raise WatcherError("downloads have filled the watcher's --disk-megabytes, or half of its disk's free space")
+
+    def warn(self, message: str) -> None:
+        self.send(Problem(message))

@@ -1,0 +1,201 @@
+"""Reading one pirate: turning the decoder's messages into detections, and tracking the source's status."""
+
+import math
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+
+from tracer_service.media.picture.planes import Planes
+from tracer_service.media.picture.programme import PiratePicture
+from tracer_service.media.picture.reader import Reader, Sight
+from tracer_service.protocol.source_phase import Phase
+from tracer_service.system.warner import Warner
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.watcher.budget import Budget, Limits, Share
+from tracer_service.watcher.failures import SourceError, WatcherError
+from tracer_service.watcher.messages import Batch, End, Job, Picture, Problem
+from tracer_service.watcher.originals import OriginProgramme
+from tracer_service.watcher.programme_view import ProgrammeView
+from tracer_service.watcher.relays import Relays
+from tracer_service.watcher.supervisor import Supervisor
+
+_LOST: dict[Sight, Phase] = {Sight.NO_PROGRAMME: "not-our-programme", Sight.NO_MARK: "no-mark"}
+_RECENT_SEGMENTS = 30
+# A timestamp that goes back, or forward by more than this, means that the stream's clock was reset.
+_LONGEST_GAP_SECONDS = 60.0
+_REMEMBERED_SEGMENTS = 4096
+# Warn only after this much of the pirate's video is unreadable, because a search or two may fail on a hard scene.
+_REPORT_AFTER_SECONDS = 6.0
+NOT_FOUND = {
+    Sight.SEARCHING: "it held too little video to search for",
+    Sight.NO_PROGRAMME: "it shows another programme, or a part of ours that the origin no longer has",
+    Sight.NO_MARK: (
+        "it looks like our programme, but no mark can be read: it is frozen, too degraded, "
+        "or taken from a source that is not marked"
+    ),
+}
+
+
+class NeverFound(ValueError):
+    """A stream was read to its end, and gave no symbol."""
+
+
+@dataclass
+class Status:
+    phase: Phase = "connecting"
+    # Why nothing is being read.
+    cause: str = ""
+    # How many segments were "read", and how many "erased".
+    counts: Counter[str] = field(default_factory=Counter)
+    # The numbers of the latest segments that were read.
+    recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_SEGMENTS))
+    # When the origin published the last segment that was read, by the monotonic clock.
+    published: float | None = None
+
+    @property
+    def delay_seconds(self) -> float | None:
+        """How far the pirate is behind the origin. It grows while the pirate's stream is stalled."""
+        # Read it once, because the reading thread may clear it at any moment.
+        published = self.published
+        return None if published is None else max(time.monotonic() - published, 0)
+
+    @property
+    def readable(self) -> float | None:
+        """The share of the latest segments whose mark could be read."""
+        numbers = list(self.recent)
+        latest = {each for each in numbers if 0 <= numbers[-1] - each < _RECENT_SEGMENTS}
+        return len(latest) / (numbers[-1] - min(latest) + 1) if latest else None
+
+
+class Reading:
+    def __init__(
+        self,
+        programme: OriginProgramme,
+        job: Job,
+        report: Callable[[list[Detection]], None],
+        say: Callable[[str], None],
+        warn: Warner,
+        share: Share | None = None,
+    ) -> None:
+        """`share` is the source's part of a watcher that has other sources too."""
+        self._programme, self._share = ProgrammeView(programme), share or Share(Budget(Limits()))
+        self._job, self._report, self._say, self._warn = job, report, say, warn
+        self._reader, self._relays, self._status = self._new_reader(), Relays(self._programme), Status()
+        # For each recently reported segment: True if it had a symbol, and False if it was an erasure.
+        self._reported: dict[int, bool] = {}
+        # `_time` is the pirate's time with jumps removed, and `_stream_time` is the stream's own timestamp at that
+        # point. `_read_at` is the `_time` at which a symbol was last read.
+        self._time = self._stream_time = self._read_at = 0.0
+        self._last_problem: Problem | None = None
+        self._last_picture: Planes | None = None
+        self._last_relayed: Detection | None = None
+        self._announced = ""
+
+    def pictures(self) -> tuple[Planes | None, Planes | None]:
+        """Return the pirate's current picture and the matching original, or the newest original if none matches.
+
+        Call this only from `show`, which runs on the reading thread.
+        """
+        programme, phase = self._programme, self._status.phase
+        if phase == "reading" and self._relays.is_relay and (relayed := self._last_relayed):
+            # A relay's frames are not decoded. They are our own, so show the original twice.
+            own = programme.first_picture(relayed.segment, relayed.symbol or 0)
+            return own, own
+        if phase == "reading" and (pair := self._reader.last_match()):
+            return pair
+        if phase in ("connecting", "refused") or not programme.segments:
+            return None, None
+        return self._last_picture, programme.first_picture(programme.segments[-1].number, 0)
+
+    def to_the_end(self, show: Callable[[Status], None], stop: threading.Event) -> Status:
+        shown, ending = time.monotonic(), None
+        with closing(Supervisor(self._job, self._take_batch, self._share, stop).messages()) as messages:
+            for message in messages:
+                if isinstance(message, Picture):
+                    self._take_picture(message)
+                elif isinstance(message, Problem):
+                    self._take_problem(message)
+                    shown = -math.inf if message.disconnected else shown
+                elif isinstance(message, End):
+                    ending = message
+                if time.monotonic() - shown >= 1:
+                    show(self._status)
+                    shown = time.monotonic()
+        if ending is None:
+            return self._status
+        self._publish(self._reader.finish(), "Reading")
+        if ending.error and self._status.counts["read"] and not ending.error.is_ours:
+            self._warn(f"the pirate's stream broke off: {ending.error.message}")
+        elif problem := ending.error or (None if self._time or self._status.counts["read"] else self._last_problem):
+            if problem.is_ours:
+                raise WatcherError(problem.message)
+            raise SourceError(f"the pirate's stream cannot be read: {problem.message}")
+        elif not self._status.counts["read"]:
+            raise NeverFound(f"the programme was never found in the pirate's stream: {NOT_FOUND[self._reader.sight]}")
+        return self._status
+
+    def _new_reader(self) -> Reader:
+        self._share.held_bytes, is_live = 0, not self._job.address.startswith("file:")
+        return Reader(self._programme, self._programme.segment_seconds, is_live)
+
+    def _take_batch(self, batch: Batch) -> float | None:
+        self._programme.refresh()
+        relayed = self._relays.read(batch)
+        self._last_relayed = relayed[-1] if relayed else self._last_relayed
+        self._publish(relayed, "Reading a relay of our own segments")
+        return None if self._relays.is_relay else self._reader.picture_interval
+
+    def _take_picture(self, picture: Picture) -> None:
+        step = picture.time - self._stream_time
+        self._time += step if self._time and 0 < step <= _LONGEST_GAP_SECONDS else self._reader.picture_interval
+        self._stream_time, self._last_picture = picture.time, picture.planes
+        self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
+        self._share.held_bytes = self._reader.held_bytes
+        sight, was_reading = self._reader.sight, self._status.phase == "reading"
+        if sight in (Sight.NO_MARK, Sight.NO_PROGRAMME) and self._time - self._read_at > _REPORT_AFTER_SECONDS:
+            lost = "lost the picture" if was_reading else "the programme has not been found"
+            self._warn(f"{lost}: {NOT_FOUND[sight]}. Still searching.", f"{sight} {self._read_at}")
+            self._stop_reading(_LOST[sight], NOT_FOUND[sight])
+        elif self._status.phase in ("connecting", "refused"):
+            self._stop_reading("searching", "")
+
+    def _stop_reading(self, phase: Phase, cause: str) -> None:
+        self._status.phase, self._status.cause, self._status.published, self._announced = phase, cause, None, ""
+
+    def _take_problem(self, problem: Problem) -> None:
+        self._last_problem = problem
+        if problem.disconnected:
+            self._publish(self._reader.finish(), "Reading")
+            # A pause can make a healthy connection time out.
+            self._stop_reading("connecting" if problem.is_ours or self._share.is_slowed else "refused", problem.message)
+            self._reader = self._new_reader() if self._share.lacks_memory else self._reader
+        subject = "" if problem.is_ours else "the pirate's stream: "
+        again = "; connecting again" if problem.disconnected else ""
+        # Group warnings by their first words, because a hostile server could vary its error messages endlessly.
+        self._warn(f"{subject}{problem.message}{again}\n{problem.traceback}".strip(), problem.message[:40])
+
+    def _publish(self, detections: list[Detection], state: str) -> None:
+        """Report each segment once, except that a symbol may follow an erasure."""
+        new, status = [], self._status
+        for each in detections:
+            has_symbol, had_symbol = each.symbol is not None, self._reported.get(each.segment)
+            if had_symbol is None or (has_symbol and not had_symbol):
+                new.append(each)
+                self._reported[each.segment] = has_symbol
+                status.counts["read" if has_symbol else "erased"] += 1
+                status.counts["erased"] -= had_symbol is False
+        while len(self._reported) > _REMEMBERED_SEGMENTS:
+            del self._reported[next(iter(self._reported))]
+        if new:
+            self._report(new)
+        if read := [each.segment for each in detections if each.symbol is not None]:
+            newest = max([read[-1], *(each.number for each in self._programme.segments[-1:])])
+            status.published = time.monotonic() - (newest - read[-1]) * self._programme.segment_seconds
+            self._read_at = self._time
+            if self._announced != state:
+                self._say(f"{state}, from segment {read[0]:,}.")
+            status.phase, status.cause, self._announced = "reading", "", state
+            status.recent.extend(read)

@@ -1,0 +1,117 @@
+"""One of a watcher's sources: reading it for as long as it is assigned, and reporting its status."""
+
+import asyncio
+import base64
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import cv2
+import numpy as np
+
+from tracer_service.media.picture.planes import Planes
+from tracer_service.protocol.bus.connection import BrokerUnavailable
+from tracer_service.protocol.client.detector import Detector
+from tracer_service.system.pirate_addresses import PirateAddress
+from tracer_service.system.warner import Warner
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.watcher.budget import Budget, Limits, Share
+from tracer_service.watcher.failures import SourceError, WatcherError, by_lines, fault
+from tracer_service.watcher.messages import Job
+from tracer_service.watcher.originals import OriginProgramme
+from tracer_service.watcher.publishing import read_and_publish
+from tracer_service.watcher.reading import NeverFound, Reading, Status
+
+_PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
+_RETRY_SECONDS = 10.0
+_SLOWED = "it is read more slowly, because it needs more than one core or its share of the watcher's --cores"
+
+
+class WatchedSource:
+    def __init__(
+        self,
+        feed: str,
+        address: PirateAddress,
+        programme: OriginProgramme,
+        detector: Detector,
+        allow_private: bool,
+        say: Callable[[str], None],
+        budget: Budget | None = None,
+    ) -> None:
+        self.address, self.programme, self._feed = address, programme, feed
+        scheme, _, rest = address.url.partition("://")
+        self._job = Job(f"{scheme.lower()}://{rest}", dict(address.headers), False, not allow_private)
+        self._say = by_lines(lambda line: say(f"{feed}: {line}"))
+        self._warn, self._share = Warner(self._say), Share(budget or Budget(Limits()))
+        self._status, self._pictures, self._pictured_at = Status(), dict[str, str](), -_PICTURE_SECONDS
+        self._stop, self._dropped = threading.Event(), asyncio.Event()
+        self.task = asyncio.create_task(self._run(detector))
+
+    def report(self) -> dict[str, Any]:
+        """Return the status to send to the service. Each picture is included only once."""
+        status, pictures, self._pictures = self._status, self._pictures, {}
+        causes = [status.cause]
+        if self._share.is_slowed:
+            self._warn(_SLOWED)
+            causes.append(_SLOWED)
+        return pictures | {
+            "phase": status.phase,
+            "cause": "; ".join(filter(None, causes))[:500],
+            "delay_seconds": status.delay_seconds,
+            "readable": status.readable,
+        }
+
+    def drop(self) -> None:
+        """Stop reading. The task ends once it has published what was already read."""
+        self._dropped.set()
+        self._stop.set()
+
+    async def _run(self, detector: Detector) -> None:
+        while not self._dropped.is_set():
+            self._stop = threading.Event()
+            try:
+                await read_and_publish(self._read, detector, self._feed, self._say, self._stop)
+                self._status = Status("refused", "it is a recording, and has been read to its end")
+                return
+            except NeverFound as error:
+                self._status = Status("not-our-programme", str(error))
+                return self._say(f"warning: {error}")
+            except (SourceError, WatcherError, BrokerUnavailable) as error:
+                self._status = Status("refused" if isinstance(error, SourceError) else "connecting", str(error))
+                self._say(f"warning: {error}")
+            # Whatever goes wrong with one source must not end the others.
+            except Exception as error:
+                cause, traceback = fault(error)
+                self._status = Status("connecting", cause)
+                self._warn(f"{cause}\n{traceback}")
+            await asyncio.wait([waiting := asyncio.create_task(self._dropped.wait())], timeout=_RETRY_SECONDS)
+            waiting.cancel()
+
+    def _read(self, publish: Callable[[list[Detection]], None]) -> Status:
+        has_read = False
+
+        def report(detections: list[Detection]) -> None:
+            """Publish nothing until a symbol is read, because a feed's first detection uses up one of `max_feeds`."""
+            nonlocal has_read
+            if has_read := has_read or any(each.symbol is not None for each in detections):
+                publish(detections)
+
+        def show(status: Status) -> None:
+            self._status = status
+            if time.monotonic() - self._pictured_at >= _PICTURE_SECONDS:
+                pirate, original = reading.pictures()
+                if pirate:
+                    self._pictures = {"pirate": _jpeg(pirate)} | ({"original": _jpeg(original)} if original else {})
+                    self._pictured_at = time.monotonic()
+
+        reading = Reading(self.programme, self._job, report, self._say, self._warn, self._share)
+        return reading.to_the_end(show, self._stop)
+
+
+def _jpeg(planes: Planes) -> str:
+    scale = min(box / side for box, side in zip(_PICTURE_BOX, planes.size, strict=True))
+    width, height = (max(2 * round(side * scale / 2), 2) for side in planes.size)
+    small = np.concatenate([plane.ravel() for plane in planes.resized((width, height))]).reshape(-1, width)
+    _, encoded = cv2.imencode(".jpg", cv2.cvtColor(small, cv2.COLOR_YUV2BGR_I420), [cv2.IMWRITE_JPEG_QUALITY, 70])
+    return base64.b64encode(encoded.tobytes()).decode()
