@@ -16,7 +16,7 @@ from benchmarks.timing import MILLION, Table, times
 from simulator.rig.edge import AdaptedEdge, Edge
 from simulator.rig.process import program
 from simulator.rig.replica import Replica
-from tracer_service.delivery.origin.output import OutputFolder
+from tracer_service.origin.output import OutputFolder
 
 _VIEWERS, _SEGMENTS, _REVOKED, _SEGMENT_BYTES, _ROUNDS = 500, 8, 100, 500_000, 5
 _CYCLE = """

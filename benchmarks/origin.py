@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 
 from benchmarks.timing import Table, ms
-from tracer_service.delivery.origin.folders import Folder
-from tracer_service.delivery.origin.follower import Follower
-from tracer_service.delivery.origin.output import OutputFolder
+from tracer_service.origin.folders import Folder
+from tracer_service.origin.follower import Follower
+from tracer_service.origin.output import OutputFolder
 
 RENDITIONS, SECONDS, FRAMES = 6, 2, 50
 # The timed segments are of 1 to 6 Mbit/s. The window's older ones are small, as their size costs nothing later.

@@ -14,7 +14,7 @@ from benchmarks.edge import Requests, run_wrk
 from benchmarks.load import EVENT, loaded
 from benchmarks.timing import Table, times
 from simulator.rig.edge import AdaptedEdge, Edge
-from tracer_service.delivery.origin.output import OutputFolder
+from tracer_service.origin.output import OutputFolder
 
 _VIEWERS, _SEGMENT_BYTES, _ROUNDS, _SECONDS = 5000, 500_000, 3, 10
 # One viewer in so many is a phone that uses two networks.

@@ -6,8 +6,8 @@ from typing import Any
 
 from simulator.rig.process import HOST, MissingProgram, Process, free_port
 from simulator.rig.replica import TRACER, Replica, environment
-from tracer_service.delivery.edge import files, nginx
-from tracer_service.delivery.edge.addresses import Server
+from tracer_service.edge import files, nginx
+from tracer_service.edge.addresses import Server
 from tracer_service.protocol.tokens import TokenIssuer
 
 _SECRETS = ("edge_token", "token_mac_key", "token_pattern_key")

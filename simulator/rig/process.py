@@ -12,7 +12,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self, TypeVar
 
-from tracer_service.delivery.edge import files
+from tracer_service.edge import files
 from tracer_service.system.ports import is_listening
 from tracer_service.system.processes.child import Child
 

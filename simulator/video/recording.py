@@ -12,11 +12,11 @@ from typing import Self
 from simulator.rig.replica import TRACER
 from simulator.video import ffmpeg
 from simulator.video.copies import Treatment
-from tracer_service.delivery.origin.folders import Folder
-from tracer_service.delivery.origin.follower import Follower
-from tracer_service.delivery.origin.output import OutputFolder
 from tracer_service.encoder import job, ladder
 from tracer_service.media.manifests import originals
+from tracer_service.origin.folders import Folder
+from tracer_service.origin.follower import Follower
+from tracer_service.origin.output import OutputFolder
 from tracer_service.tracing.feed.detection import Detection
 
 EVENT = "match"

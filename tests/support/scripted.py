@@ -9,9 +9,9 @@ import m3u8
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
-from tracer_service.delivery.origin.folders import Folder
-from tracer_service.delivery.origin.follower import Follower
-from tracer_service.delivery.origin.output import OutputFolder
+from tracer_service.origin.folders import Folder
+from tracer_service.origin.follower import Follower
+from tracer_service.origin.output import OutputFolder
 
 PATIENCE, FRAMES = 3.0, 5
 

@@ -39,8 +39,8 @@ async def check_stream(
     """Watch a stream as two accounts. Exits 1 unless their segments differ exactly where their patterns do."""
     import httpx
 
-    from tracer_service.delivery.stream_check.check import StreamCheck
-    from tracer_service.delivery.stream_check.viewer import Viewer, with_placeholder
+    from tracer_service.edge.stream_check.check import StreamCheck
+    from tracer_service.edge.stream_check.viewer import Viewer, with_placeholder
     from tracer_service.system import proxies
 
     url = with_placeholder(manifest, event, header)

@@ -76,13 +76,13 @@ def edge(
     ] = None,
 ) -> None:
     """Run nginx as the A/B edge. It reads TRACER_EDGE_TOKEN and the TRACER_TOKEN_* keys, or --embedded."""
-    from tracer_service.delivery.edge import files, nginx
-    from tracer_service.delivery.edge.addresses import Server, cdn_url, edge_name
-    from tracer_service.delivery.edge.reporter import Reporter
-    from tracer_service.delivery.edge.request_log import RequestLog
+    from tracer_service.edge import files, nginx
+    from tracer_service.edge import process as edge_process
+    from tracer_service.edge.addresses import Server, cdn_url, edge_name
+    from tracer_service.edge.reporter import Reporter
+    from tracer_service.edge.request_log import RequestLog
     from tracer_service.protocol import embedded_folder as directory
     from tracer_service.protocol.client.api import Client
-    from tracer_service.runtime import edge_process
     from tracer_service.runtime.replica.config import Config, reveal, split_listen
 
     url = url or (directory.addresses(embedded)["url"] if embedded else DEFAULT_URL)

@@ -45,7 +45,7 @@ async def create(
     as_json: AsJson = False,
 ) -> None:
     """Create an event. Repeating it with the same settings is harmless."""
-    from tracer_service.delivery.origin.core.paths import servable
+    from tracer_service.origin.core.paths import servable
 
     async with remote.client() as client:
         created = await client.create_event(event, settings, code.read_bytes() if code else None)

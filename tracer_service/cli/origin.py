@@ -16,9 +16,9 @@ from tracer_service.system.processes import heartbeat
 from tracer_service.system.urls import bracketed
 
 if TYPE_CHECKING:
-    from tracer_service.cli.heads import HeadReporter
-    from tracer_service.delivery.origin.follower import Follower
-    from tracer_service.delivery.origin.packager import Source
+    from tracer_service.origin.follower import Follower
+    from tracer_service.origin.heads import HeadReporter
+    from tracer_service.origin.packager import Source
 
 app = typer.Typer()
 _POLL_SECONDS, _SERVICE_PATIENCE_SECONDS = 0.05, 2.0
@@ -49,10 +49,10 @@ async def origin(
     metrics: MetricsAddress = None,
 ) -> None:
     """Follow a packager's A and B output: pair and pad the segments, write the manifests, and publish the head."""
-    from tracer_service.cli.heads import HeadReporter
-    from tracer_service.delivery.origin.core.paths import servable
-    from tracer_service.delivery.origin.follower import Follower
-    from tracer_service.delivery.origin.output import OutputFolder
+    from tracer_service.origin.core.paths import servable
+    from tracer_service.origin.follower import Follower
+    from tracer_service.origin.heads import HeadReporter
+    from tracer_service.origin.output import OutputFolder
 
     if _ADDRESS.match(out):
         raise ValueError("--out must be a folder on this machine, not an address; a web server can serve that folder")
@@ -79,8 +79,8 @@ async def origin(
 
 
 def _sources(places: list[str], out: Path, once: bool, patience: float, stack: ExitStack) -> tuple["Source", "Source"]:
-    from tracer_service.delivery.origin.folders import Folder
-    from tracer_service.delivery.origin.polling import Server
+    from tracer_service.origin.folders import Folder
+    from tracer_service.origin.polling import Server
 
     if all(map(_ADDRESS.match, places)):
         a = Server(places[0], None, max(patience, 1))
@@ -116,8 +116,8 @@ def _upload_settings(listen: str) -> tuple[tuple[str, int], str]:
 
 
 def _uploads(address: tuple[str, int], password: str, root: Path, stack: ExitStack) -> tuple["Source", "Source"]:
-    from tracer_service.delivery.origin.folders import Folder
-    from tracer_service.delivery.origin.ingest import receiving
+    from tracer_service.origin.folders import Folder
+    from tracer_service.origin.ingest import receiving
 
     port = stack.enter_context(receiving(address, root, password, note))
     note(f"Taking uploads under http://{bracketed(address[0])}:{port}/a/ and /b/.")
@@ -126,7 +126,7 @@ def _uploads(address: tuple[str, int], password: str, root: Path, stack: ExitSta
 
 async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> dict[str, Any] | None:
     """Fetch the event. Return None if the service is down but the origin can continue from its saved state."""
-    from tracer_service.delivery.origin.storage import FILE
+    from tracer_service.origin.storage import FILE
     from tracer_service.protocol.client.api import ApiError
 
     can_go_on = not must_ask and (out / FILE).exists()

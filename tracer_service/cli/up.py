@@ -75,7 +75,7 @@ async def up(
 
     The event is created if it is new: by default for 10,000 users, with segments of 1 second.
     """
-    from tracer_service.delivery.edge import nginx
+    from tracer_service.edge import nginx
     from tracer_service.protocol import embedded_folder as directory
     from tracer_service.runtime.parts import Parts
 

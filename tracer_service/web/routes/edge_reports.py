@@ -10,9 +10,9 @@ import structlog
 from fastapi import APIRouter, Depends, HTTPException, Path
 from pydantic import BaseModel, Field, StringConstraints
 
-from tracer_service.delivery.edge.addresses import edge_name
-from tracer_service.delivery.edge.networks import MOST_IN_A_REPORT, MOST_NETWORKS, WINDOW_SECONDS
-from tracer_service.delivery.edge.reporter import MOST_EVENTS
+from tracer_service.edge.addresses import edge_name
+from tracer_service.edge.networks import MOST_IN_A_REPORT, MOST_NETWORKS, WINDOW_SECONDS
+from tracer_service.edge.reporter import MOST_EVENTS
 from tracer_service.store.catalogue import EVENT_NAME
 from tracer_service.store.errors import NotFound
 from tracer_service.store.replicas import edges
