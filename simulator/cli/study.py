@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from simulator.pirates.scenario import ATTACKS, Scenario
-from tracer_service.cli.files import spreadsheet
 from tracer_service.cli.options import AsJson, from_fields
 from tracer_service.cli.output import note, print_json, print_table
+from tracer_service.importing import spreadsheet
 from tracer_service.tracing.settings import EventSettings
 
 app = typer.Typer()

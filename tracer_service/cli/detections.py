@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tracer_service.cli import signals
-from tracer_service.cli.files.text import STANDARD_INPUT, Encoding, FileError, Sheet, rereadable
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, plain, print_fields, print_json, print_table
+from tracer_service.importing.text import STANDARD_INPUT, Encoding, FileError, Sheet, rereadable
 
 if TYPE_CHECKING:
-    from tracer_service.cli.files.detection_fields import Reading
     from tracer_service.cli.receipts import Receipts
+    from tracer_service.importing.detection_fields import Reading
     from tracer_service.protocol.client.detector import Detector
 
 app = typer.Typer()
@@ -43,8 +43,8 @@ async def detect(
 
     Never pick detections by their scores and send them under a new feed name: that can get an innocent user accused.
     """
-    from tracer_service.cli.files import detections
     from tracer_service.cli.receipts import open_receipts
+    from tracer_service.importing import detections
     from tracer_service.protocol.bus import topics
     from tracer_service.protocol.client import refusals
     from tracer_service.protocol.client.detector import Detector
@@ -130,7 +130,7 @@ def _print_replays(results: dict[str, Any]) -> None:
 
 
 def _load(file: Path, encoding: str | None, only: str | None, **how: Any) -> dict[str, list[Any]]:
-    from tracer_service.cli.files import detections
+    from tracer_service.importing import detections
 
     by_feed: dict[str, list[Any]] = {}
     with rereadable(file) as source:

@@ -56,7 +56,7 @@ async def log(
     as_json: AsJson = False,
 ) -> None:
     """Show who made each decision and change, oldest first."""
-    from tracer_service.cli.files import spreadsheet
+    from tracer_service.importing import spreadsheet
 
     async with remote.client() as client:
         entries = [each for each in await client.activity() if event in (None, each["event"])]

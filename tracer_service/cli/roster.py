@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-from tracer_service.cli.files.text import rereadable
 from tracer_service.cli.options import AsJson, EventName, Remote, asynchronous, remote_command, with_remote
 from tracer_service.cli.output import note, print_fields, print_json, print_table
 from tracer_service.cli.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
+from tracer_service.importing.text import rereadable
 
 app = typer.Typer(help="Enrol users from files, and list or export them.", no_args_is_help=True)
 
@@ -90,7 +90,7 @@ async def export(
     ] = None,
 ) -> None:
     """Write out every enrolled user, in the order of their rows."""
-    from tracer_service.cli.files import spreadsheet
+    from tracer_service.importing import spreadsheet
 
     as_lines = bool(output and ".jsonl" in output.suffixes)
     # Write to a temporary file first, because a truncated roster would look complete.

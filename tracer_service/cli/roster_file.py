@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
 import typer
 
-from tracer_service.cli.files.text import Encoding, Sheet
 from tracer_service.cli.options import expand
 from tracer_service.cli.output import note, progress
+from tracer_service.importing.text import Encoding, Sheet
 
 if TYPE_CHECKING:
     from tracer_service.protocol.client.api import Client
@@ -38,14 +38,14 @@ class RosterFormat:
         on_column: Callable[[str], None] = lambda _: None,
     ) -> Iterator[str]:
         """Yield the ids, starting again from the beginning of the file."""
-        from tracer_service.cli.files import roster
+        from tracer_service.importing import roster
 
         source.seek(0)
         return roster.read(source, notify=notify, on_column=on_column, **vars(self))
 
     def check(self, source: BinaryIO, name: Path) -> dict[str, Any]:
         """Reads the whole file and prints its warnings. Returns the `column`, the `first_ids` and the count `read`."""
-        from tracer_service.cli.files.look_alikes import LookAlikes
+        from tracer_service.importing.look_alikes import LookAlikes
 
         first, count, notes, columns = list[str](), 0, list[str](), [self.column]
         with LookAlikes() as look_alikes, progress() as bar:

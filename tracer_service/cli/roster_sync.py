@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tracer_service.cli.files.text import STANDARD_INPUT, rereadable
 from tracer_service.cli.options import AsJson, EventName, Remote, Yes, asynchronous, with_remote
 from tracer_service.cli.output import note, plain, print_fields, progress
 from tracer_service.cli.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
+from tracer_service.importing.text import STANDARD_INPUT, rereadable
 
 if TYPE_CHECKING:
     from tracer_service.protocol.client.api import Client

@@ -64,7 +64,7 @@ async def remove(
 
 
 def _text(given: str) -> str:
-    from tracer_service.cli.files import text
+    from tracer_service.importing import text
 
     if "://" in given:
         return given

@@ -20,8 +20,8 @@ from tracer_service.cli.plan import with_settings
 from tracer_service.system.urls import bracketed, local_host
 
 if TYPE_CHECKING:
+    from tracer_service.all_in_one.parts import Parts
     from tracer_service.protocol.client.api import Client
-    from tracer_service.runtime.parts import Parts
 
 app = typer.Typer()
 _NEW_EVENT = {"users": 10_000, "segment_seconds": 1}
@@ -75,9 +75,9 @@ async def up(
 
     The event is created if it is new: by default for 10,000 users, with segments of 1 second.
     """
+    from tracer_service.all_in_one.parts import Parts
     from tracer_service.edge import nginx
     from tracer_service.protocol import embedded_folder as directory
-    from tracer_service.runtime.parts import Parts
 
     video_extra.require()
     nginx.executable()

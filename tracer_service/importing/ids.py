@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
-from tracer_service.cli.files import text
-from tracer_service.cli.files.spreadsheet import FORMULA_STARTS
-from tracer_service.cli.files.text import FileError
+from tracer_service.importing import text
+from tracer_service.importing.spreadsheet import FORMULA_STARTS
+from tracer_service.importing.text import FileError
 from tracer_service.tracing.settings import MAX_USER_ID
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from itertools import chain, dropwhile, islice
 from typing import Any, BinaryIO
 
-from tracer_service.cli.files import ids, json_records, table, text
-from tracer_service.cli.files.table import Header, Line
-from tracer_service.cli.files.text import FileError
+from tracer_service.importing import ids, json_records, table, text
+from tracer_service.importing.table import Header, Line
+from tracer_service.importing.text import FileError
 
 _HOLDERS = ("user", "subscriber", "account", "customer", "viewer", "member")
 # Groups of headings, in order of preference. A header with two names from its best group is ambiguous.

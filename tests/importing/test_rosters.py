@@ -13,8 +13,8 @@ import openpyxl
 import pytest
 
 from tests.support.live import run_tracer
-from tracer_service.cli.files import roster, text
-from tracer_service.cli.files.look_alikes import LookAlikes
+from tracer_service.importing import roster, text
+from tracer_service.importing.look_alikes import LookAlikes
 
 IDS = ["007", "zoë@example.org", "Ann Lee"]
 CSV = ("plan,subscriber_id\n" + "".join(f"gold,{user}\n" for user in IDS)).encode()

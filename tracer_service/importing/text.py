@@ -13,7 +13,7 @@ from typing import Annotated, Any, BinaryIO
 
 import typer
 
-from tracer_service.cli.files import archives, workbooks
+from tracer_service.importing import archives, workbooks
 
 STANDARD_INPUT = Path("-")
 Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250, if it is not detected.")]

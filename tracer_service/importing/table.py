@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, pairwise
 
-from tracer_service.cli.files.text import MAX_LINE, FileError, as_western, trimmed
+from tracer_service.importing.text import MAX_LINE, FileError, as_western, trimmed
 
 Line = tuple[int, str]
 DELIMITERS = ",;\t|"

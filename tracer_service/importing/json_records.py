@@ -8,9 +8,9 @@ from typing import Any
 import ijson
 from ijson.common import JSONError
 
-from tracer_service.cli.files import table, text
-from tracer_service.cli.files.table import Line
-from tracer_service.cli.files.text import FileError
+from tracer_service.importing import table, text
+from tracer_service.importing.table import Line
+from tracer_service.importing.text import FileError
 
 _START = re.compile(r'\{\s*("|$)|\[\s*([{\]"]|\d+\s*[,\]]|$)')
 # The keys under which a wrapper object may hold its array of records.

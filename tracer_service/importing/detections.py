@@ -5,10 +5,10 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any, BinaryIO, NoReturn
 
-from tracer_service.cli.files import json_records, table, text
-from tracer_service.cli.files.detection_fields import Fields, Reading, has_segment, is_header
-from tracer_service.cli.files.table import Header, Line
-from tracer_service.cli.files.text import FileError
+from tracer_service.importing import json_records, table, text
+from tracer_service.importing.detection_fields import Fields, Reading, has_segment, is_header
+from tracer_service.importing.table import Header, Line
+from tracer_service.importing.text import FileError
 
 # A line number, and a function that parses the line into entries. Parsing is deferred so that errors can be skipped.
 _Unparsed = tuple[int, Callable[[], list[Any]]]

@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
-from tracer_service.cli.files import table, text
+from tracer_service.importing import table, text
 from tracer_service.protocol.bus import messages, topics
 from tracer_service.tracing.feed.detection import Detection
 

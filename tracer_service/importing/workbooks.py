@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from tracer_service.cli.files import archives
+from tracer_service.importing import archives
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # A spreadsheet keeps only 15 digits of a number, so values this large may have been rounded.

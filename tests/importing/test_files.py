@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tracer_service import Detection
-from tracer_service.cli.files import detections, roster, spreadsheet
+from tracer_service.importing import detections, roster, spreadsheet
 
 IDS = ["007", "7", "zoë@example.org", "José Núñez", "a/b", "NA", "1e5"]
 READINGS = [Detection(0, 1, 0.95), Detection(1, 0), Detection(2, None), Detection(1500, 0, 0.5)]

@@ -6,9 +6,9 @@ import json
 
 import pytest
 
-from tests.cli.test_rosters import xlsx
+from tests.importing.test_rosters import xlsx
 from tracer_service import Detection
-from tracer_service.cli.files import detections, text
+from tracer_service.importing import detections, text
 
 READINGS = [Detection(0, 1, 0.97), Detection(1, 0, 0.85)]
 ROWS = [("segment", "symbol", "confidence"), (0, "B", 0.97), (1, "A", 0.85)]

@@ -1,0 +1,1 @@
+"""`tracer up`: starting and supervising the five programs on one machine."""
