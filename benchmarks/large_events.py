@@ -16,10 +16,10 @@ import httpx
 from benchmarks.load import EVENT, Load, core_seconds, loaded, resident_bytes
 from benchmarks.timing import Table, ms, times
 from simulator.rig.replica import Replica
-from tracer_service.store import keys
-from tracer_service.store.event import now
-from tracer_service.store.sources import directory
-from tracer_service.store.users import rules, standings
+from tracer_service.service.store import keys
+from tracer_service.service.store.event import now
+from tracer_service.service.store.sources import directory
+from tracer_service.service.store.users import rules, standings
 from tracer_service.tracing.feed.detection import Detection
 
 _SOURCES, _BANS, _CATCHES = 100, 10_000, 500

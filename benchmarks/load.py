@@ -19,10 +19,10 @@ from tracer_service.protocol.bus import messages, topics
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.bus.connection import Connection, connect
 from tracer_service.protocol.client.api import Client
-from tracer_service.store.catalogue import Catalogue
-from tracer_service.store.connection.address import RedisAddress
-from tracer_service.store.connection.database import Database
-from tracer_service.store.event import read_state
+from tracer_service.service.store.catalogue import Catalogue
+from tracer_service.service.store.connection.address import RedisAddress
+from tracer_service.service.store.connection.database import Database
+from tracer_service.service.store.event import read_state
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import Outcome
 

@@ -11,7 +11,7 @@ from simulator.rig import sandbox
 from simulator.study import plots
 from tracer_service.cli.output import note
 from tracer_service.protocol.client.detector import Detector
-from tracer_service.runtime.replica.config import reveal
+from tracer_service.service.runtime.replica.config import reveal
 
 EVENT, FEED = "demo", "pirate-tv"
 DELAY = 20

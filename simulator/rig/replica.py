@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from simulator.rig.process import HOST, Process, free_port, wait_for
 from tracer_service.protocol.client.api import Client
 from tracer_service.protocol.embedded_folder import SECRETS
-from tracer_service.runtime.replica.config import variable
+from tracer_service.service.runtime.replica.config import variable
 
 TRACER = [sys.executable, "-m", "tracer_service"]
 

@@ -7,9 +7,9 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from tracer_service.protocol.client.api import Client
-from tracer_service.runtime.replica import logging
-from tracer_service.runtime.replica.config import Config, reveal
-from tracer_service.web.server import Running, running
+from tracer_service.service.runtime.replica import logging
+from tracer_service.service.runtime.replica.config import Config, reveal
+from tracer_service.service.web.server import Running, running
 
 
 @asynccontextmanager

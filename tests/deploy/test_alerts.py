@@ -6,7 +6,7 @@ import subprocess
 import yaml
 
 from simulator.rig.process import DEPLOY, program
-from tracer_service.runtime.queries.conditions import Condition
+from tracer_service.service.runtime.queries.conditions import Condition
 
 ALERTS = DEPLOY / "prometheus/alerts.yml"
 RULES = {rule["alert"]: rule for rule in yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]}

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from simulator.rig.process import DEPLOY, adapted, program
-from tracer_service.runtime.replica.config import Config, variable
+from tracer_service.service.runtime.replica.config import Config, variable
 
 
 def test_compose_kubernetes_and_systemd_name_real_settings_and_the_secrets_that_are_made(tmp_path, monkeypatch):

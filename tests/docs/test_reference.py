@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from tracer_service import EventSettings
 from tracer_service.protocol.bus.messages import REASONS
 from tracer_service.protocol.bus.topics import NOTICES
-from tracer_service.runtime.replica.config import Config, variable
+from tracer_service.service.runtime.replica.config import Config, variable
 from tracer_service.tracing.settings import CHANGEABLE
 
 ROOT = Path(__file__).parents[2]

@@ -10,7 +10,7 @@ from simulator.rig.broker import ACL
 from simulator.rig.process import HOST, program, wait_for
 from tracer_service.protocol.bus import probes
 from tracer_service.protocol.bus.connection import KEEPALIVE
-from tracer_service.store.replicas.leases import LEASE_SECONDS
+from tracer_service.service.store.replicas.leases import LEASE_SECONDS
 
 
 def keys(running, pattern):

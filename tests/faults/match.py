@@ -14,7 +14,7 @@ from tracer_service import Client, Detection, Detector, EventSettings, Tracer
 from tracer_service.protocol.bus import topics
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.bus.connection import BrokerUnavailable, connect
-from tracer_service.runtime.replica.loops import cancel
+from tracer_service.service.runtime.replica.loops import cancel
 
 FEEDS = ("one", "two")
 # A fresh account takes over each feed this often, so that accusations fall amid the faults.

@@ -13,7 +13,7 @@ from fastapi.responses import FileResponse, JSONResponse
 from simulator.rig.process import DEPLOY, HOST
 from tests.support.packagers import from_npm
 from tracer_service.protocol.tokens import Window
-from tracer_service.web.server import http_server, listen
+from tracer_service.service.web.server import http_server, listen
 
 FIRST_WINDOW = 64
 PLAYBACK = """video => ({

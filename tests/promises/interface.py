@@ -11,7 +11,7 @@ import typer
 import tracer_service
 from simulator.cli.main import app as simulator
 from tracer_service.cli.main import app as tracer
-from tracer_service.runtime.replica.config import Config
+from tracer_service.service.runtime.replica.config import Config
 
 
 def commands(command, name):

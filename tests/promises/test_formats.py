@@ -11,7 +11,7 @@ from simulator.rig.deployment import deployment
 from tests.support.live import Live, eventually
 from tests.support.replies import assert_holds, everything
 from tracer_service import ApiError, Client, verify
-from tracer_service.store import keys
+from tracer_service.service.store import keys
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 MASTER_KEY = "0" * 64

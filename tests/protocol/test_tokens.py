@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tracer_service.protocol.recipient import Recipient
 from tracer_service.protocol.tokens import TokenIssuer, Window, row_claim
-from tracer_service.runtime.replica.config import Config
+from tracer_service.service.runtime.replica.config import Config
 
 MAC_KEY, PATTERN_KEY = bytes(range(32)), bytes(range(32, 64))
 SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())

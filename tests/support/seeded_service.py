@@ -5,7 +5,7 @@ from collections import Counter
 from contextvars import ContextVar
 
 from tracer_service.cli.main import main
-from tracer_service.store import catalogue
+from tracer_service.service.store import catalogue
 
 creating, drawn, create = ContextVar("creating"), Counter(), catalogue.Catalogue.create
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tracer_service.protocol.bus.address import BrokerAddress
-from tracer_service.store.connection.address import RedisAddress
+from tracer_service.service.store.connection.address import RedisAddress
 
 
 @given(st.text("ab57[]#/:@?!é ", min_size=1))

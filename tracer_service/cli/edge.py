@@ -83,7 +83,7 @@ def edge(
     from tracer_service.edge.request_log import RequestLog
     from tracer_service.protocol import embedded_folder as directory
     from tracer_service.protocol.client.api import Client
-    from tracer_service.runtime.replica.config import Config, reveal, split_listen
+    from tracer_service.service.runtime.replica.config import Config, reveal, split_listen
 
     url = url or (directory.addresses(embedded)["url"] if embedded else DEFAULT_URL)
     # As in `tracer serve`, an embedded folder supplies only the secrets that are not set otherwise.
@@ -157,7 +157,7 @@ def _network_key(file: Path) -> bytes:
 
 def _unset(*names: str) -> list[str]:
     """Return the settings among `names` that neither TRACER_NAME nor TRACER_NAME_FILE gives a value."""
-    from tracer_service.runtime.replica.config import variable
+    from tracer_service.service.runtime.replica.config import variable
 
     return [name for name in names if not any(os.environ.get(variable(name) + ending) for ending in ("", "_FILE"))]
 
@@ -167,7 +167,7 @@ def _secrets_in(folder: Path | None, *names: str) -> dict[str, str]:
 
 
 def _other_issuer(given: str) -> "TokenIssuer":
-    from tracer_service.runtime.replica.config import Config
+    from tracer_service.service.runtime.replica.config import Config
 
     key_id, _, folder = given.partition("=")
     # Pass every key explicitly, even as None, so that none is read from this process's environment.

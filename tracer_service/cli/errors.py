@@ -9,7 +9,7 @@ import typer
 
 from tracer_service.cli import help_pages, numbers
 from tracer_service.cli.output import note
-from tracer_service.web.wording import plainly
+from tracer_service.service.web.wording import plainly
 
 
 def new_app(description: str) -> typer.Typer:

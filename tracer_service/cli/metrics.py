@@ -38,7 +38,7 @@ def served(address: str | None, read: Callable[[], Iterable["Metric"]]) -> Itera
         return
     from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 
-    from tracer_service.runtime.replica.config import split_listen
+    from tracer_service.service.runtime.replica.config import split_listen
     from tracer_service.system.urls import bracketed
 
     registry = CollectorRegistry()

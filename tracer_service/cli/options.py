@@ -100,7 +100,7 @@ class Remote:
 
     async def broker(self, url: str | None) -> "BrokerAddress":
         """The broker at `url`, or else the service's own, with TRACER_MQTT_* credentials."""
-        from tracer_service.runtime.replica.config import Config
+        from tracer_service.service.runtime.replica.config import Config
 
         if url is None:
             async with self.client() as client:

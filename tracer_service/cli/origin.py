@@ -105,7 +105,7 @@ def _sources(places: list[str], out: Path, once: bool, patience: float, stack: E
 
 
 def _upload_settings(listen: str) -> tuple[tuple[str, int], str]:
-    from tracer_service.runtime.replica.config import Config, reveal, split_listen
+    from tracer_service.service.runtime.replica.config import Config, reveal, split_listen
 
     if not (password := reveal(Config.load().ingest_password)):
         raise ValueError("--listen needs a password for the packager: set TRACER_INGEST_PASSWORD")

@@ -41,14 +41,14 @@ async def serve(
     flags = dict(locals())
     import structlog
 
-    from tracer_service.runtime.replica import config_warnings, logging
-    from tracer_service.runtime.replica.config import Config
+    from tracer_service.service.runtime.replica import config_warnings, logging
+    from tracer_service.service.runtime.replica.config import Config
 
     config = Config.load(**flags)
     logging.configure(config.log_level)
     for warning in (*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)):
         structlog.get_logger(__name__).warning(warning)
-    from tracer_service.web import server
+    from tracer_service.service.web import server
 
     await server.serve(config)
 
@@ -65,10 +65,10 @@ async def doctor(
     as_json: AsJson = False,
 ) -> None:
     """Check Redis and the broker for settings that can lose data. Exits 1 if there are any."""
-    from tracer_service.runtime.doctor import examine
-    from tracer_service.runtime.embedded.servers import running_in
-    from tracer_service.runtime.replica import config_warnings
-    from tracer_service.runtime.replica.config import Config
+    from tracer_service.service.runtime.doctor import examine
+    from tracer_service.service.runtime.embedded.servers import running_in
+    from tracer_service.service.runtime.replica import config_warnings
+    from tracer_service.service.runtime.replica.config import Config
 
     config = Config.load(redis=redis, mqtt=mqtt, embedded=embedded, wait_replicas=wait_replicas)
     if config.embedded:

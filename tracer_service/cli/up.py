@@ -129,7 +129,7 @@ async def up(
 
 def _listener(given: str | None, usual_port: int) -> _Listener:
     """Choose the port once, so that a part keeps the same port when it is restarted."""
-    from tracer_service.runtime.replica.config import split_listen
+    from tracer_service.service.runtime.replica.config import split_listen
     from tracer_service.system.ports import LOOPBACK, free_port
 
     try:
@@ -143,7 +143,7 @@ def _listener(given: str | None, usual_port: int) -> _Listener:
 
 async def _client(parts: "Parts", url: str, folder: Path) -> "Client":
     from tracer_service.protocol.client.api import Client
-    from tracer_service.runtime.replica.config import Config, reveal
+    from tracer_service.service.runtime.replica.config import Config, reveal
 
     async with Client(url, timeout=2) as anyone:
         while not await anyone.ready():

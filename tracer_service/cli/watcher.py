@@ -47,7 +47,7 @@ async def watcher(
     with suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with video_extra.importing():
-        from tracer_service.runtime.replica.config import Config, reveal
+        from tracer_service.service.runtime.replica.config import Config, reveal
         from tracer_service.watcher.budget import Limits
         from tracer_service.watcher.origin import Origin
         from tracer_service.watcher.usage import MACHINE_BYTES

@@ -1,1 +1,0 @@
-from tests.web.browsing import watched_page  # noqa: F401

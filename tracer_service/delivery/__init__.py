@@ -1,1 +1,0 @@
-"""Delivering the stream and its revocations: the origin, the edge, tokens, and the destinations of notices."""

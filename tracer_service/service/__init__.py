@@ -1,0 +1,1 @@
+"""`tracer serve`: the service that scores users, and its API and console."""

@@ -1,0 +1,1 @@
+"""The destinations to which notices are sent over HTTP."""

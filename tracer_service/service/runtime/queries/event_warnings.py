@@ -1,0 +1,42 @@
+"""The conditions that can be found from an event's state alone. `tracer events show` also prints them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tracer_service.service.runtime.queries.conditions import Condition
+from tracer_service.service.store.changes import way_to_grow
+from tracer_service.service.store.event import Event, EventState
+
+_NEARLY_FULL = 0.9
+_STALLED_SECONDS, _STALLED_SEGMENTS = 20, 3
+
+
+@dataclass(frozen=True)
+class EventWarning:
+    condition: Condition
+    fact: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.fact}; {self.remedy}"
+
+
+def of_event(event: Event, state: EventState) -> Iterator[EventWarning]:
+    if state.closed:
+        return
+    if (age := state.head_age or 0) > max(_STALLED_SECONDS, _STALLED_SEGMENTS * state.settings.segment_seconds):
+        yield EventWarning(
+            Condition.STALLED,
+            f"the stream has had no new segment for {age:,.0f} s, since segment {state.head:,}",
+            f"check the origin and the packagers or, if the match is over, run `tracer events close {event.name}`",
+        )
+    if state.unmarked_since:
+        cause = f"the origin says: {state.unmarked_cause}" if state.unmarked_cause else "see the origin's log"
+        fact = f"the stream has been unmarked since {state.unmarked_since}, so it traces nobody"
+        yield EventWarning(
+            Condition.UNMARKED, fact, f"{cause.removesuffix('.')}. Both variants must be running, and in step"
+        )
+    for name, used, what in (("users", state.rows, "users"), ("max_feeds", len(state.feeds), "feeds")):
+        if used >= _NEARLY_FULL * (most := getattr(state.settings, name)):
+            fact = f"the event has {used:,} of its {most:,} {what}"
+            yield EventWarning(Condition.CAPACITY, fact, way_to_grow(event, name, most))

@@ -1,0 +1,91 @@
+"""Helpers for long-running tasks: waiting, retrying and cancelling."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from typing import NoReturn, TypeVar
+
+import stamina
+import structlog
+
+from tracer_service.protocol.bus.connection import BrokerUnavailable
+from tracer_service.service.notices.destination import DeliveryFailed
+from tracer_service.service.store.errors import Damaged, Fenced, StoreRefused, StoreUnavailable
+
+Result = TypeVar("Result")
+log = structlog.get_logger(__name__)
+
+_EXPECTED = (StoreUnavailable, StoreRefused, Damaged, BrokerUnavailable, DeliveryFailed)
+_HEALTHY_AFTER = 10.0
+_REPEAT_SECONDS = 60.0
+
+
+async def woken(wakeup: asyncio.Event, seconds: float) -> bool:
+    """Wait for `wakeup` and clear it; False if the time ran out first."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await wakeup.wait()
+    was_set = wakeup.is_set()
+    wakeup.clear()
+    return was_set
+
+
+async def until_stored(write: Callable[[], Awaitable[Result]]) -> Result:
+    """Repeat a call until Redis is available and the call succeeds."""
+    # Try once without the retry machinery, which costs as much as the call and is rarely needed.
+    with suppress(StoreUnavailable):
+        return await write()
+    async for attempt in stamina.retry_context(
+        on=StoreUnavailable,
+        attempts=None,
+        timeout=float("inf"),
+        wait_initial=0.05,
+        wait_max=0.5,
+        wait_jitter=0.05,
+    ):
+        with attempt:
+            result = await write()
+    return result
+
+
+async def forever(name: str, step: Callable[[], Awaitable[object]], longest_pause: float = 1.0) -> NoReturn:
+    """Call `step` repeatedly, backing off while it fails. A lasting error is logged once a minute.
+
+    The only error that ends the loop is Fenced, which means that the task has lost its lease.
+    """
+    pauses, last_cause, logged = _pauses(longest_pause), None, 0.0
+    while True:
+        began = time.monotonic()
+        try:
+            await step()
+        except Fenced:
+            raise
+        except Exception as error:
+            if time.monotonic() - began > _HEALTHY_AFTER + longest_pause:
+                pauses, last_cause = _pauses(longest_pause), None
+            if str(error) != last_cause or time.monotonic() - logged > _REPEAT_SECONDS:
+                logged = time.monotonic()
+                expected = isinstance(error, _EXPECTED)
+                report = log.warning if expected else log.error
+                report("task failed; retrying", task=name, cause=str(error), exc_info=not expected)
+            last_cause = str(error)
+            await asyncio.sleep(next(pauses))
+        else:
+            if last_cause is not None:
+                log.info("task recovered", task=name)
+                pauses, last_cause = _pauses(longest_pause), None
+
+
+def _pauses(longest: float) -> Iterator[float]:
+    pause = 0.1
+    while True:
+        yield min(pause, longest)
+        pause = min(2 * pause, longest)
+
+
+async def cancel(task: asyncio.Task[Result]) -> None:
+    """Cancel a task repeatedly until it ends. Before Python 3.12, a library's wait_for can swallow a cancellation."""
+    while not task.done():
+        task.cancel()
+        await asyncio.wait([task], timeout=0.2)

@@ -1,0 +1,73 @@
+"""Waking the tasks that have new work: directly in this replica, and through Redis in the others."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tracer_service.service.store.connection.database import Database
+from tracer_service.service.store.event import Feed
+from tracer_service.service.store.replicas import wakeups as stream
+
+NEW_FEED = "feeds"
+NEW_NOTICE = "notices"
+_UNOWNED = "unowned:"
+
+
+def detections(feed: Feed) -> str:
+    return f"{feed.event.uid}/{feed.number}"
+
+
+def unowned(feed: Feed) -> str:
+    """The subject which announces that this feed needs an owner."""
+    return _UNOWNED + detections(feed)
+
+
+class Wakeups:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._listeners: dict[str, set[asyncio.Event]] = {}
+        self._unsent: set[str] = set()
+        self._to_send = asyncio.Event()
+        self._heard_up_to = "$"
+        self._unowned: set[str] = set()
+        self.alone = False
+
+    @contextmanager
+    def listen(self, subject: str) -> Iterator[asyncio.Event]:
+        wakeup = asyncio.Event()
+        self._listeners.setdefault(subject, set()).add(wakeup)
+        try:
+            yield wakeup
+        finally:
+            self._listeners[subject].remove(wakeup)
+            if not self._listeners[subject]:
+                del self._listeners[subject]
+
+    def take_unowned(self) -> set[tuple[str, int]]:
+        """The event's id and the number of each feed that has asked for an owner since the last call."""
+        asked, self._unowned = self._unowned, set()
+        return {(uid, int(number)) for uid, _, number in (each.partition("/") for each in asked)}
+
+    def wake(self, subject: str) -> None:
+        if subject.startswith(_UNOWNED):
+            self._unowned.add(subject.removeprefix(_UNOWNED))
+            subject = NEW_FEED
+        for wakeup in self._listeners.get(subject, ()):
+            wakeup.set()
+
+    def announce(self, subject: str) -> None:
+        self.wake(subject)
+        if not self.alone:
+            self._unsent.add(subject)
+            self._to_send.set()
+
+    async def send(self) -> None:
+        await self._to_send.wait()
+        self._to_send.clear()
+        subjects, self._unsent = self._unsent, set()
+        await stream.send(self._db, subjects)
+
+    async def receive(self) -> None:
+        self._heard_up_to, subjects = await stream.receive(self._db, self._heard_up_to)
+        for subject in subjects:
+            self.wake(subject)

@@ -1,0 +1,89 @@
+"""Each feed's log: a Redis stream of detections, each entry stamped with the event's state at the time."""
+
+import json
+import struct
+from collections.abc import Sequence
+from enum import IntEnum
+
+from tracer_service.service.store.connection.database import Database
+from tracer_service.service.store.event import Feed, now
+from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.feed.log import Entry, Position
+from tracer_service.tracing.feed.record import ERASURE, stored_symbol
+
+# Entries are read whole, so this bounds what a worker holds in memory.
+ENTRY_SIZE = 250
+ENTRIES_PER_READ = 40
+_DETECTION = struct.Struct("<IBd")
+# Since format 2: the index of a detection within its entry, and its mix.
+_MIX = struct.Struct("<Hd")
+
+_APPEND = """
+local last, retired = unpack(redis.call('HMGET', KEYS[1], 'last_append', 'retired'))
+if last ~= ARGV[1] then
+  if retired and ARGV[4] == '*' then return 2 end
+  for i = 4, #ARGV, 4 do
+    redis.call('XADD', KEYS[2], ARGV[i], 'stamp', ARGV[i + 1], 'detections', ARGV[i + 2], 'mixes', ARGV[i + 3])
+  end
+  if redis.call('HEXISTS', KEYS[1], 'logged') == 0 then redis.call('HSET', KEYS[1], 'first_detection', ARGV[3]) end
+  redis.call('HINCRBY', KEYS[1], 'logged', ARGV[2])
+  redis.call('HSET', KEYS[1], 'last_append', ARGV[1], 'last_detection', ARGV[3])
+end
+return redis.call('EXISTS', KEYS[3])
+"""
+_RETIRE = "redis.call('HSETNX', KEYS[1], 'retired', ARGV[1]) if ARGV[2] == '1' then redis.call('UNLINK', KEYS[2]) end"
+
+
+class Appended(IntEnum):
+    WITHOUT_OWNER = 0
+    WITH_OWNER = 1
+    REFUSED_AS_RETIRED = 2
+
+
+async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str, traced: int = 0) -> Appended:
+    """Append entries to the log. Repeating the latest append with the same `token` adds nothing.
+
+    For a restore, the entries already have ids, and `traced` is how many of their detections are already counted.
+    """
+    encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), *_pack(entry.detections))]
+    count, keys = sum(len(entry.detections) for entry in entries) - traced, feed.keys
+    arguments = token, count, entries[-1].received, *encoded
+    return Appended(await db.run_durably(_APPEND, [keys.state, keys.log, keys.lease], *arguments))
+
+
+async def retire(db: Database, feed: Feed, traced: bool) -> None:
+    """Refuse further appends. The snapshot is deleted only if the whole log has been `traced`."""
+    await db.run_durably(_RETIRE, [feed.keys.state, feed.keys.snapshot], now(), int(traced))
+
+
+async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
+    """The next entries after `position`, starting with its own entry if that is only partly traced."""
+    first = position.entry if position.left else f"({position.entry}"
+    found = await db.call_batched("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
+    return [Entry(_unpack(fields), **json.loads(fields[b"stamp"]), id=entry_id.decode()) for entry_id, fields in found]
+
+
+def _stamp(entry: Entry) -> str:
+    stamp = {
+        "head": entry.head,
+        "enrolled": entry.enrolled,
+        "actions": entry.actions,
+        "received": entry.received,
+        "format": entry.format,
+    }
+    return json.dumps(stamp, separators=(",", ":"))
+
+
+def _pack(detections: Sequence[Detection]) -> tuple[bytes, bytes]:
+    return (
+        b"".join(_DETECTION.pack(each.segment, stored_symbol(each), each.confidence) for each in detections),
+        b"".join(_MIX.pack(index, each.mix) for index, each in enumerate(detections) if each.mix is not None),
+    )
+
+
+def _unpack(fields: dict[bytes, bytes]) -> tuple[Detection, ...]:
+    mixes = dict(_MIX.iter_unpack(fields.get(b"mixes", b"")))
+    return tuple(
+        Detection(segment, None if symbol == ERASURE else symbol, confidence, mixes.get(index))
+        for index, (segment, symbol, confidence) in enumerate(_DETECTION.iter_unpack(fields[b"detections"]))
+    )

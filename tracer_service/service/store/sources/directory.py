@@ -1,0 +1,95 @@
+"""An event's sources. A source is a pirate's address, and is identified by the name of its feed."""
+
+import json
+import re
+from dataclasses import asdict, dataclass, replace
+
+from tracer_service.service.store.connection.database import Database
+from tracer_service.service.store.encryption import decrypt, encrypt
+from tracer_service.service.store.errors import Conflict, NotFound
+from tracer_service.service.store.event import Event, now
+from tracer_service.system.pirate_addresses import PirateAddress
+from tracer_service.tracing.code.keyed import subkey
+
+MOST_SOURCES = 1000
+_LABEL = "a source's address"
+_SAVE = """
+if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
+redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
+return 1
+"""
+
+
+@dataclass(frozen=True)
+class Source:
+    feed: str
+    # The address and the headers, encrypted under the event's key.
+    sealed: str
+    # An id of the canonical address, so that two spellings of one address match.
+    fingerprint: str
+    added: str
+    # A removed source is kept, for the report and so that its address gets the same feed if it is added again.
+    removed: str | None = None
+
+    def address(self, event: Event) -> PirateAddress:
+        return unsealed(event, self.sealed)
+
+
+def unsealed(event: Event, sealed: str) -> PirateAddress:
+    return PirateAddress(**json.loads(decrypt(subkey(event.key, "sources"), bytes.fromhex(sealed), _LABEL)))
+
+
+async def of_event(db: Database, event: Event) -> dict[str, Source]:
+    """The event's sources by feed name, oldest first, including removed ones."""
+    found = [Source(**json.loads(stored)) for stored in await db.call_batched("HVALS", event.keys.sources)]
+    return {source.feed: source for source in sorted(found, key=lambda source: (source.added, source.feed))}
+
+
+async def add(
+    db: Database, event: Event, known: dict[str, Source], address: PirateAddress, feed: str | None, title: str = ""
+) -> tuple[Source, bool]:
+    """Add a source to the store and to `known`. Returns it, and whether it is new.
+
+    Adding an existing address again with other headers replaces its headers.
+    """
+    fingerprint = event.opaque_id(f"source {address.canonical}")
+    alike = [each for each in known.values() if each.fingerprint == fingerprint]
+    present = next((each for each in alike if not each.removed), None)
+    if present and feed not in (None, present.feed):
+        raise Conflict(f"this address is already watched as feed {present.feed}")
+    if present and address.headers in ({}, present.address(event).headers):
+        return present, False
+    name = present.feed if present else feed or (alike[-1].feed if alike else _name(title or address.host, fingerprint))
+    if not present and name in known and not known[name].removed:
+        raise Conflict(f"feed {name} has another address; remove that source first, or choose another name")
+    if name not in known and len(known) >= MOST_SOURCES:
+        raise Conflict(f"event {event.name} has reached the limit of {MOST_SOURCES:,} sources")
+    sealed = encrypt(subkey(event.key, "sources"), json.dumps(asdict(address)).encode(), _LABEL).hex()
+    known[name] = await _save(db, event, Source(name, sealed, fingerprint, present.added if present else now()))
+    return known[name], not present
+
+
+async def find(db: Database, event: Event, feed: str) -> Source:
+    if not (stored := await db.call_batched("HGET", event.keys.sources, feed)):
+        raise NotFound(f"event {event.name} has no source named {feed!r:.80}")
+    return Source(**json.loads(stored))
+
+
+async def remove(db: Database, event: Event, feed: str, has_feed: bool) -> None:
+    source = await find(db, event, feed)
+    if has_feed:
+        await _save(db, event, replace(source, removed=source.removed or now()))
+    else:
+        keys = event.keys
+        await db.many([("HDEL", key, feed) for key in (keys.sources, keys.source_reports, keys.pictures)])
+
+
+async def _save(db: Database, event: Event, source: Source) -> Source:
+    if not await db.run_durably(_SAVE, [event.keys.state, event.keys.sources], source.feed, json.dumps(asdict(source))):
+        raise event.gone()
+    return source
+
+
+def _name(title: str, fingerprint: str) -> str:
+    words = re.sub(r"[^\w.]+", "-", title.lower().removeprefix("www.")).strip("-.")[:40]
+    return f"{words or 'source'}-{fingerprint[:6]}"

@@ -1,0 +1,134 @@
+"""Watchers' check-ins: a watcher reports on its sources, and is told which sources to read."""
+
+import time
+from collections.abc import Mapping, Sequence
+from itertools import islice, takewhile
+from typing import Annotated
+
+from fastapi import APIRouter, Path
+from pydantic import BaseModel, Field
+
+from tracer_service.protocol.source_phase import Phase
+from tracer_service.service.runtime.queries.source_leases import SourceLeases
+from tracer_service.service.runtime.replica.context import Context
+from tracer_service.service.runtime.replica.pacing import paced
+from tracer_service.service.store.event import Event
+from tracer_service.service.store.sources import reports, watchers
+from tracer_service.service.store.sources.directory import MOST_SOURCES, Source
+from tracer_service.service.store.sources.reports import Picture, Report
+from tracer_service.service.store.sources.watchers import Watcher
+from tracer_service.service.web.callers import Role
+from tracer_service.service.web.dependencies import TheContext, allow
+from tracer_service.service.web.indexes import Indexes, TheIndexes
+from tracer_service.service.web.schemas import Body
+
+router = APIRouter(tags=["sources"], dependencies=[allow(Role.WATCHER)])
+WatcherName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,100}$")]
+# Every JPEG file starts with these characters in base64.
+Jpeg = Annotated[str, Field(pattern=r"^/9j/[A-Za-z0-9+/]*={0,2}$", max_length=64_000)]
+# A catch is given the picture from the next report, unless that comes too late to show the same moment.
+_PICTURE_WITHIN_SECONDS = 30
+_SOURCES_AT_ONCE = 50
+
+
+class SourceReport(Body):
+    event: str
+    feed: str
+    phase: Phase
+    cause: str = Field(default="", max_length=500)
+    delay_seconds: float | None = Field(default=None, ge=0, le=1e9)
+    readable: float | None = Field(default=None, ge=0, le=1)
+    pirate: Jpeg | None = None
+    original: Jpeg | None = None
+
+
+class CheckIn(Body):
+    capacity: int = Field(ge=1, le=MOST_SOURCES)
+    events: list[str] = Field(max_length=1000, description="The events whose originals this watcher can read.")
+    reports: list[SourceReport] = Field(default=[], max_length=MOST_SOURCES)
+
+
+class Assignment(BaseModel):
+    event: str
+    feed: str
+    url: str
+    headers: Mapping[str, str]
+
+
+class Assignments(BaseModel):
+    sources: list[Assignment] = Field(description="The sources that this watcher should now read.")
+    events: dict[str, str] = Field(description="The creation time of each event that has sources, by name.")
+    unwatched: int = Field(description="How many sources of this watcher's events nobody reads.")
+
+
+@router.put("/watchers/{watcher}")
+async def check_in(context: TheContext, indexes: TheIndexes, watcher: WatcherName, body: CheckIn) -> Assignments:
+    """Check in, once a second. If a watcher stops calling, its leases expire and other watchers take its sources."""
+    db, reply = context.db, Assignments(sources=[], events={}, unwatched=0)
+    await watchers.announce(db, watcher, Watcher(body.capacity, len(body.reports), body.events))
+    reported = {(each.event, each.feed): each for each in body.reports}
+
+    async def take(leases: SourceLeases, sources: list[Source]) -> list[Source]:
+        event, won = leases.event, await leases.take(watcher, sources)
+        async for source in paced(won):
+            address = source.address(event)
+            reply.sources.append(
+                Assignment(event=event.name, feed=source.feed, url=address.url, headers=address.headers)
+            )
+        return won
+
+    with_sources = [each for each in await indexes.source_leases.of_open_events() if each.wanted]
+    reply.events = {each.event.name: each.event.created for each in with_sources}
+    readable = [each for each in with_sources if each.event.name in body.events]
+    for leases in readable:
+        name = leases.event.name
+        own = leases.claimed_by(watcher, (feed for event, feed in reported if event == name))
+        del own[body.capacity - len(reply.sources) :]
+        for first in range(0, len(own), _SOURCES_AT_ONCE):
+            kept = await take(leases, own[first : first + _SOURCES_AT_ONCE])
+            said = [(each, reported[name, each.feed]) for each in kept if (name, each.feed) in reported]
+            await _save(context, indexes, leases.event, said)
+    for leases in readable:
+        if leases.free and len(reply.sources) < body.capacity:
+            others = {name: each for name, each in (await watchers.live(db)).items() if name != watcher}
+            this = Watcher(body.capacity, len(reply.sources), body.events)
+            share = watchers.share(len(leases.free), this, others, leases.event.name)
+            await take(leases, [leases.wanted[feed] for feed in islice(leases.free, share)])
+        reply.unwatched += len(leases.free)
+    return reply
+
+
+@router.delete("/watchers/{watcher}", status_code=204)
+async def leave(context: TheContext, indexes: TheIndexes, watcher: WatcherName) -> None:
+    """Hand this watcher's sources to the others at once."""
+    indexes.source_leases.expire()
+    every = await indexes.source_leases.of_open_events()
+    held = [(leases.event, source.feed) for leases in every for source in leases.claimed_by(watcher, ())]
+    await watchers.leave(context.db, watcher, held)
+    indexes.source_leases.expire()
+
+
+async def _save(context: Context, indexes: Indexes, event: Event, said: Sequence[tuple[Source, SourceReport]]) -> None:
+    if not said:
+        return
+    earlier = await reports.of_each(context.db, event, [source.feed for source, _ in said])
+    ledger, now, made = await indexes.ledgers.of(event), time.time(), []
+    for (source, each), before in zip(said, earlier, strict=True):
+        shown_until = before.shown_until if before else None
+        if each.phase == "reading":
+            shown_until = max(shown_until or 0, now - (each.delay_seconds or 0))
+        picture = Picture(each.pirate, each.original, now, source.sealed) if each.pirate else None
+        report = Report(
+            each.phase,
+            "".join(filter(str.isprintable, each.cause)),
+            now,
+            each.delay_seconds,
+            each.readable,
+            shown_until,
+            now if picture else before.picture_time if before else None,
+        )
+        recent = takewhile(
+            lambda catch: now - catch[0] < _PICTURE_WITHIN_SECONDS, reversed(ledger.catches.get(source.feed, []))
+        )
+        made.append((source.feed, report, picture, [notice for _, notice in recent]))
+    await reports.save(context.db, event, made)

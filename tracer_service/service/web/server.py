@@ -1,0 +1,134 @@
+"""Running a replica behind its HTTP server, with the embedded servers if it has them."""
+
+import asyncio
+import signal
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass
+
+import structlog
+import uvicorn
+from fastapi import FastAPI
+from numba.core import event as compiler_events
+
+from tracer_service import __version__
+from tracer_service.protocol import embedded_folder as directory
+from tracer_service.service.runtime.embedded import servers
+from tracer_service.service.runtime.replica.config import Config, ConfigError, split_listen
+from tracer_service.service.runtime.service import Service
+from tracer_service.service.web.app import create_app
+from tracer_service.service.web.header_limit import LimitedHeaders
+from tracer_service.system.urls import bracketed, local_host
+from tracer_service.tracing.kernels import compiler
+from tracer_service.tracing.warm_up import warm_up
+
+log = structlog.get_logger(__name__)
+# Keep idle connections longer than load balancers do. If this end closed first, a request in transit would get a 502.
+_IDLE_SECONDS = 620
+
+
+@dataclass(frozen=True)
+class Running:
+    url: str
+    config: Config
+    service: Service
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Do not install uvicorn's signal handlers. The code that runs the whole service handles signals."""
+        yield
+
+
+class _CompilingNotice(compiler_events.Listener):  # type: ignore[misc]
+    """Logs once when Numba starts compiling, which it does only for kernels that are not in its cache."""
+
+    said = False
+
+    def on_start(self, event: object) -> None:
+        if not self.said:
+            log.info("compiling the kernels for this machine; only a first start has to wait for that")
+        self.said = True
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
+@asynccontextmanager
+async def running(config: Config) -> AsyncIterator[Running]:
+    async with AsyncExitStack() as stack:
+        if config.embedded:
+            config = await stack.enter_async_context(servers.running(config, config.embedded))
+        config.require("redis", "mqtt", "master_key", "api_token")
+        listener = stack.enter_context(listen(config.listen))
+        if compiler.uncached:
+            log.warning("kernels are compiled at every start; set NUMBA_CACHE_DIR to a writable folder")
+        # Compile before starting. Compiling holds the GIL for seconds, so doing it later would break leases and
+        # keepalives.
+        with compiler_events.install_listener("numba:compile", _CompilingNotice()):
+            await asyncio.to_thread(warm_up)
+        service = Service(config)
+        app = create_app(service)
+        await stack.enter_async_context(service)
+        host, port = listener.getsockname()[:2]
+        host = local_host(host)
+        url, mqtt = f"http://{bracketed(host)}:{port}", str(config.broker_address())
+        if config.embedded:
+            directory.publish_addresses(config.embedded, url, mqtt)
+        await stack.enter_async_context(http_server(app, listener))
+        log.info("listening", url=url, mqtt=mqtt, replica=service.context.replica, version=__version__)
+        token = {"token_file": str(config.embedded / "api_token")} if config.embedded else {}
+        log.info("the console is open", url=f"{url}/console/", **token)
+        yield Running(url, config, service)
+
+
+@asynccontextmanager
+async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
+    server = _Server(
+        uvicorn.Config(
+            app,
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            http=LimitedHeaders,
+            ws="none",
+            # Ignore X-Forwarded-For, because the sign-in proxy is recognised by the address that actually connects.
+            proxy_headers=False,
+            timeout_keep_alive=_IDLE_SECONDS,
+            timeout_graceful_shutdown=3,
+        )
+    )
+    serving = asyncio.create_task(server.serve([listener]), name="http")
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await serving
+
+
+async def serve(config: Config) -> None:
+    """Run until SIGTERM or SIGINT, or until the store turns out to be unusable."""
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with running(config) as replica:
+        refusal = replica.service.refusal
+        refusal.add_done_callback(lambda _: stop.set())
+        await stop.wait()
+    if refusal.done():
+        raise ConfigError(str(refusal.result()))
+    log.info("stopped")
+
+
+def listen(address: str) -> socket.socket:
+    try:
+        host, port = split_listen(address)
+        family, both = socket.AF_INET6 if ":" in host else socket.AF_INET, host == "::" and socket.has_dualstack_ipv6()
+        listener = socket.create_server((host, port), family=family, dualstack_ipv6=both)
+    except OSError as error:
+        raise ConfigError(f"cannot listen on {address}: {error.strerror}") from None
+    # Every connection inherits this option. Without it, each reply waits 40 ms for a delayed TCP acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
