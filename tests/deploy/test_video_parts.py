@@ -9,7 +9,8 @@ import typer
 import yaml
 
 from simulator.rig.process import DEPLOY
-from tracer_service.cli import edge, encode, origin, watcher
+from tracer_service.cli.pirates import watcher
+from tracer_service.cli.stream import edge, encode, origin
 
 COMMANDS = {"encoder": encode.app, "origin": origin.app, "watcher": watcher.app, "edge": edge.app}
 SECRETS = {

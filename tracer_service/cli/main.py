@@ -6,32 +6,13 @@ from typing import Annotated
 import typer
 
 from tracer_service import __version__
-from tracer_service.cli import (
-    backups,
-    bans,
-    check_stream,
-    detections,
-    edge,
-    edges,
-    encode,
-    errors,
-    events,
-    evidence,
-    feeds,
-    notices,
-    operators,
-    origin,
-    plan,
-    report,
-    roster,
-    roster_sync,
-    serve,
-    sources,
-    up,
-    users,
-    watch,
-    watcher,
-)
+from tracer_service.cli import errors
+from tracer_service.cli.one_machine import up
+from tracer_service.cli.pirates import detections, feeds, sources, watch, watcher
+from tracer_service.cli.results import evidence, report
+from tracer_service.cli.service import backups, notices, operators, serve
+from tracer_service.cli.setup import bans, events, plan, roster, roster_sync, users
+from tracer_service.cli.stream import check_stream, edge, edges, encode, origin
 
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
 for commands in (

@@ -12,7 +12,7 @@ from tracer_service.cli import video_extra
 from tracer_service.cli.metrics import MetricsAddress, of_watcher, served
 from tracer_service.cli.options import Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
-from tracer_service.cli.watch_options import Keys, OriginPlace, keys
+from tracer_service.cli.pirates.watch_options import Keys, OriginPlace, keys
 
 app = typer.Typer()
 _SOURCES_A_CORE = 10

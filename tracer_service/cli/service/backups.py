@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from tracer_service.cli.events import print_event
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
 from tracer_service.cli.output import note, print_fields
+from tracer_service.cli.setup.events import print_event
 
 app = typer.Typer()
 _GZIP = b"\x1f\x8b"

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from tracer_service.cli import signals
 from tracer_service.cli.options import AsJson, EventName, Remote, UserId, remote_command
 from tracer_service.cli.output import note, plain, print_json, print_table, warn_if_unproven
+from tracer_service.cli.pirates import signals
 from tracer_service.importing import spreadsheet, text
 
 app = typer.Typer()

@@ -13,10 +13,10 @@ from urllib.parse import urlencode
 import typer
 
 from tracer_service.cli import video_extra
-from tracer_service.cli.encode import Input, Insecure, Ladder, Loop, Programme
 from tracer_service.cli.options import EventName, asynchronous
 from tracer_service.cli.output import note, warn_if_unproven
-from tracer_service.cli.plan import with_settings
+from tracer_service.cli.setup.plan import with_settings
+from tracer_service.cli.stream.encode import Input, Insecure, Ladder, Loop, Programme
 from tracer_service.system.urls import bracketed, local_host
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tracer_service.cli import signals
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, plain, print_fields, print_json, print_table
+from tracer_service.cli.pirates import signals
 from tracer_service.importing.text import STANDARD_INPUT, Encoding, FileError, Sheet, rereadable
 
 if TYPE_CHECKING:
-    from tracer_service.cli.receipts import Receipts
+    from tracer_service.cli.pirates.receipts import Receipts
     from tracer_service.importing.detection_fields import Reading
     from tracer_service.protocol.client.detector import Detector
 
@@ -43,7 +43,7 @@ async def detect(
 
     Never pick detections by their scores and send them under a new feed name: that can get an innocent user accused.
     """
-    from tracer_service.cli.receipts import open_receipts
+    from tracer_service.cli.pirates.receipts import open_receipts
     from tracer_service.importing import detections
     from tracer_service.protocol.bus import topics
     from tracer_service.protocol.client import refusals

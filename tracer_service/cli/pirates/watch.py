@@ -12,7 +12,7 @@ import typer
 from tracer_service.cli import video_extra
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, status_line
-from tracer_service.cli.watch_options import Headers, Keys, OriginPlace, headers, keys
+from tracer_service.cli.pirates.watch_options import Headers, Keys, OriginPlace, headers, keys
 
 if TYPE_CHECKING:
     import threading
@@ -73,7 +73,7 @@ async def _publish(
     show: "Callable[[Status], None]",
     stop: "threading.Event",
 ) -> "Status":
-    from tracer_service.cli.receipts import open_receipts
+    from tracer_service.cli.pirates.receipts import open_receipts
     from tracer_service.protocol.client import refusals
     from tracer_service.protocol.client.detector import Detector
     from tracer_service.watcher import job

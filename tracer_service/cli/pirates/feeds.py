@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from tracer_service.cli import signals
 from tracer_service.cli.options import AsJson, EventName, Remote, Yes, ask_at_a_terminal, remote_command
 from tracer_service.cli.output import note, print_fields, print_json, print_table
+from tracer_service.cli.pirates import signals
 
 app = typer.Typer(help="List and retire an event's pirate feeds.", no_args_is_help=True)
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from tracer_service.cli.feeds import list_feeds
 from tracer_service.cli.options import AsJson, EventName, Remote, Yes, ask_at_a_terminal, remote_command
 from tracer_service.cli.output import note, print_fields, print_json, print_table, warn_if_unproven
-from tracer_service.cli.plan import with_settings
+from tracer_service.cli.pirates.feeds import list_feeds
+from tracer_service.cli.setup.plan import with_settings
 
 app = typer.Typer(help="Create, inspect, change, close and delete events.", no_args_is_help=True)
 _NOT_SHOWN_AS_FIELDS = ("settings", "changes", "enrolment_stopped", "warnings", "refusals")

@@ -1,0 +1,1 @@
+"""The commands that watermark and serve a stream."""
