@@ -8,6 +8,7 @@ import typer
 from simulator.pirates.scenario import Scenario
 from tracer_service.cli.options import AsJson, Mqtt, Remote, asynchronous, from_fields, remote_command
 from tracer_service.cli.output import warn_if_unproven
+from tracer_service.errors import UserError
 from tracer_service.tracing.settings import MAX_FEEDS, EventSettings
 
 app = typer.Typer()
@@ -41,13 +42,13 @@ async def play(
     from tracer_service.protocol.client.detector import Detector
 
     if account and feeds > 1:
-        raise ValueError("give --account or --feeds, not both")
+        raise UserError("give --account or --feeds, not both")
     implied = len(account) - pirates.get("spares", 0) if account else len(pirates.get("theta", ())) - 1
     if implied > 0:
         pirates.setdefault("pirates", implied)
     scenario = Scenario(**pirates)
     if account and len(set(account)) != scenario.accounts:
-        raise ValueError(f"the pirates need {scenario.accounts} different accounts, not {len(set(account))}")
+        raise UserError(f"the pirates need {scenario.accounts} different accounts, not {len(set(account))}")
     informed = {"theta": scenario.theta} if settings.get("score") == "neyman-pearson" else {}
     feed = feed or f"pirate-{seed}"
     async with remote.client() as client, Detector(await remote.broker(mqtt), event) as detector:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 
 app = typer.Typer()
 
@@ -26,7 +27,7 @@ def restream(
 
     folders, playlists = zip(*(address.rpartition("/")[::2] for address in addresses), strict=True)
     if len(set(playlists)) > 1 or ".m3u8" not in playlists[0] or not all(each.startswith("http") for each in folders):
-        raise ValueError("give the address of a viewer's HLS playlist, such as the one that `tracer up` prints")
+        raise UserError("give the address of a viewer's HLS playlist, such as the one that `tracer up` prints")
     accounts = {f"account {number}": folder for number, folder in enumerate(folders, 1)}
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -35,9 +36,9 @@ def restream(
         try:
             status, _ = pirates.fetch(0, playlists[0])
         except httpx.TransportError as error:
-            raise ValueError(f"the edge cannot be reached: {error}") from None
+            raise UserError(f"the edge cannot be reached: {error}") from None
         if status != 200:
-            raise ValueError("this viewer is cut off already" if status == 403 else f"the edge answers {status}")
+            raise UserError("this viewer is cut off already" if status == 403 else f"the edge answers {status}")
         with ffmpeg.running(*pirates.ffmpeg_arguments(playlists[0])) as restreamer:
             began = None
             while pirates.active and restreamer.process.poll() is None:

@@ -9,6 +9,7 @@ import typer
 from simulator.pirates.scenario import ATTACKS, Scenario
 from tracer_service.cli.options import AsJson, from_fields
 from tracer_service.cli.output import note, print_json, print_table
+from tracer_service.errors import UserError
 from tracer_service.importing import spreadsheet
 from tracer_service.tracing.settings import EventSettings
 
@@ -55,7 +56,7 @@ def study(
         return published.regenerate(docs, jobs)
     if "theta" in pirates:
         if attack:
-            raise ValueError("give --attack or --theta, not both")
+            raise UserError("give --attack or --theta, not both")
         pirates = {"pirates": len(pirates["theta"]) - 1} | pirates
     shared = {"users": 1000, "max_feeds": 1, "delay_segments": pirates.get("delay", 0)} | settings
     cells = {}

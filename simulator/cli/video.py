@@ -11,6 +11,7 @@ from simulator.cli.play import Seed
 from tracer_service.cli import video_extra
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, asynchronous, remote_command
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 
 app = typer.Typer()
 
@@ -51,7 +52,7 @@ def read_mark(video: Annotated[Path, typer.Argument(help="A video file that carr
         print(json.dumps(from_detection(detection)), flush=True)
         found += 1
     if not found:
-        raise ValueError(f"{video} holds no readable reference mark")
+        raise UserError(f"{video} holds no readable reference mark")
 
 
 @app.command()
@@ -75,9 +76,9 @@ async def demo_video(
     from simulator.video.pirates import ATTACKS
 
     if attack not in ATTACKS:
-        raise ValueError(f"attack must be one of {', '.join(ATTACKS)}")
+        raise UserError(f"attack must be one of {', '.join(ATTACKS)}")
     if video and not video.is_file():
-        raise ValueError(f"{video} is not a file")
+        raise UserError(f"{video} is not a file")
     if picture:
         video_extra.require()
 

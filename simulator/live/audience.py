@@ -3,6 +3,7 @@
 from random import Random
 from typing import Any
 
+from tracer_service.errors import UserError
 from tracer_service.protocol.client.api import ApiError, Client
 
 
@@ -29,9 +30,9 @@ async def ensure_event(client: Client, event: str, defaults: dict[str, Any], ask
 def check_feeds_are_new(described: dict[str, Any], feeds: list[str]) -> None:
     event, needed = described["event"], len(described["feeds"]) + len(feeds)
     if taken := sorted(set(feeds) & set(described["feeds"])):
-        raise ValueError(f"event {event} already has a feed {taken[0]}; choose another with --feed")
+        raise UserError(f"event {event} already has a feed {taken[0]}; choose another with --feed")
     if needed > described["max_feeds"]:
-        raise ValueError(f"event {event} has too little room: run `tracer events set {event} --max-feeds {needed}`")
+        raise UserError(f"event {event} has too little room: run `tracer events set {event} --max-feeds {needed}`")
 
 
 async def recruit(client: Client, described: dict[str, Any], feed: str, count: int, seed: int) -> list[str]:
@@ -50,7 +51,7 @@ async def recruit(client: Client, described: dict[str, Any], feed: str, count: i
     drawn = Random(seed).sample(range(capacity), min(count + len(flagged), capacity))
     accounts = [user for user in map(viewer, drawn) if user not in flagged][:count]
     if len(accounts) < count:
-        raise ValueError(f"event {event} has {len(accounts)} accounts left, and the pirates need {count}")
+        raise UserError(f"event {event} has {len(accounts)} accounts left, and the pirates need {count}")
     return accounts
 
 

@@ -5,6 +5,7 @@ from random import Random
 
 from simulator.pirates.attacks import Attack, build_attack
 from simulator.pirates.scenario import Scenario
+from tracer_service.errors import UserError
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory.restreams import Rota
 
@@ -14,7 +15,7 @@ class Coalition:
 
     def __init__(self, scenario: Scenario, settings: EventSettings, random: Random) -> None:
         if scenario.accounts > settings.users:
-            raise ValueError(f"{scenario.accounts} pirate accounts do not fit among {settings.users} users")
+            raise UserError(f"{scenario.accounts} pirate accounts do not fit among {settings.users} users")
         self._scenario, self._random = scenario, random
         self._rota = Rota(scenario.turn, scenario.rotation, scenario.shares or (1.0,))
         self._attack = _mixing(scenario.attack, settings, scenario.theta)

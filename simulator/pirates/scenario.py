@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from tracer_service.errors import UserError
+
 ATTACKS = (
     "interleaving",
     "all-1",
@@ -78,4 +80,4 @@ class Scenario:
 
 def _require(condition: bool, problem: str) -> None:
     if not condition:
-        raise ValueError(problem)
+        raise UserError(problem)

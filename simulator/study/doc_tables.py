@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from tracer_service.errors import UserError
+
 
 def markdown_table(rows: Sequence[Sequence[str]]) -> str:
     """The first row is the header."""
@@ -16,5 +18,5 @@ def replace_table(page: Path, name: str, rows: Sequence[Sequence[str]]) -> None:
     marker = f"<!-- table: {name} -->\n"
     text, found = re.subn(rf"{marker}(\|.*\n)*", lambda _: marker + markdown_table(rows), page.read_text("utf-8"))
     if not found:
-        raise ValueError(f"{page} has no line {marker.strip()}")
+        raise UserError(f"{page} has no line {marker.strip()}")
     page.write_text(text, "utf-8")

@@ -11,6 +11,7 @@ from simulator.study.cases import ALL_ONE, MILLION, TEN, careless, event
 from simulator.study.doc_tables import replace_table
 from simulator.study.monte_carlo import Cell, mean_with_margin, run_cells, summary
 from simulator.study.trial import Trial
+from tracer_service.errors import UserError
 from tracer_service.tracing.plan.planner import plan
 from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.theory import channels
@@ -202,7 +203,7 @@ _FIGURES = {
 def regenerate(docs: Path, jobs: int | None) -> None:
     page = docs / "study.md"
     if not page.is_file():
-        raise ValueError(f"{page} does not exist; give the docs folder of a checkout")
+        raise UserError(f"{page} does not exist; give the docs folder of a checkout")
     # Run the search first, because its results decide which other cells its table needs.
     results = run_cells(_SEARCH, jobs)
     results |= run_cells(_missing(results), jobs)

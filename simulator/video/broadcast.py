@@ -17,6 +17,7 @@ from simulator.rig.process import wait_for
 from simulator.video import ffmpeg, mark
 from simulator.video.names import MANIFEST, segment_name
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 from tracer_service.tracing.kernels.arrays import Array
 
 WIDTH, HEIGHT, FRAME_RATE = 640, 360, 25
@@ -34,9 +35,9 @@ class Programme:
 
     def __post_init__(self) -> None:
         if self.frames < 4:
-            raise ValueError(f"the mark needs segments of at least {4 / FRAME_RATE} s")
+            raise UserError(f"the mark needs segments of at least {4 / FRAME_RATE} s")
         if self.video and not self.video.is_file():
-            raise ValueError(f"{self.video} is not a file")
+            raise UserError(f"{self.video} is not a file")
 
     @property
     def frames(self) -> int:
@@ -144,5 +145,5 @@ def _encoding(programme: Programme, folder: Path) -> list[object]:
 def _exactly(frames: Iterator[Array], wanted: int) -> list[Array]:
     taken = list(islice(frames, wanted))
     if len(taken) < wanted:
-        raise ValueError("the video has too few pictures to loop")
+        raise UserError("the video has too few pictures to loop")
     return taken

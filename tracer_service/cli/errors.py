@@ -1,4 +1,4 @@
-"""Running the command, so that an expected error prints one line and exits with status 1."""
+"""Running the command, so that an error that the user can fix prints one line. A bug prints its traceback."""
 
 import atexit
 import gc
@@ -9,6 +9,7 @@ import typer
 
 from tracer_service.cli import help_pages, numbers
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 from tracer_service.service.web.wording import plainly
 
 
@@ -34,7 +35,7 @@ def run(app: typer.Typer) -> None:
 
         if isinstance(error, OSError) and error.strerror:
             note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}")
-        elif isinstance(error, ValueError | OSError | ApiError | BrokerUnavailable):
+        elif isinstance(error, UserError | OSError | ApiError | BrokerUnavailable):
             note(f"error: {plainly(str(error))}")
         else:
             raise

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, get_args
 import typer
 
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 from tracer_service.protocol.source_phase import Phase
 
 if TYPE_CHECKING:
@@ -48,9 +49,9 @@ def served(address: str | None, read: Callable[[], Iterable["Metric"]]) -> Itera
         host, port = split_listen("" if "/" in address else address)
         server, _ = start_http_server(port, host, registry)
     except ValueError as error:
-        raise ValueError(f"--metrics {error}") from None
+        raise UserError(f"--metrics {error}") from None
     except OSError as error:
-        raise ValueError(f"--metrics cannot listen at {address}: {error.strerror}") from None
+        raise UserError(f"--metrics cannot listen at {address}: {error.strerror}") from None
     note(f"Serving metrics at http://{bracketed(host)}:{server.server_port}/metrics")
     try:
         yield

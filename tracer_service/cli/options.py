@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tracer_service.cli.output import plain
+from tracer_service.errors import UserError
 from tracer_service.system.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ def numbers(name: str, text: str) -> tuple[float, ...]:
     try:
         return tuple(map(float, text.strip("[] ").replace(",", " ").split()))
     except ValueError:
-        raise ValueError(f"{name} must be numbers with commas between them, such as 0,0.5,1") from None
+        raise UserError(f"{name} must be numbers with commas between them, such as 0,0.5,1") from None
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Remote:
         from tracer_service.protocol.client.api import Client
 
         if not self.token:
-            raise ValueError("no API token: set TRACER_API_TOKEN, or give --token or --embedded DIR")
+            raise UserError("no API token: set TRACER_API_TOKEN, or give --token or --embedded DIR")
         return Client(self.url, self.token)
 
     async def broker(self, url: str | None) -> "BrokerAddress":
@@ -138,7 +139,7 @@ def _remote(
 
     if embedded and not url:
         if not (embedded / "addresses.json").exists():
-            raise ValueError(f"no tracer is running in {embedded}; start one with `tracer serve --embedded {embedded}`")
+            raise UserError(f"no tracer is running in {embedded}; start one with `tracer serve --embedded {embedded}`")
         url = directory.addresses(embedded)["url"]
     token_file = token_file or (embedded and embedded / "api_token")
     if token_file and not token:

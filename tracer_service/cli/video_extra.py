@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
+from tracer_service.errors import UserError
+
 
 def is_installed() -> bool:
     return all(find_spec(module) for module in ("av", "cv2", "langcodes"))
@@ -15,7 +17,7 @@ def is_installed() -> bool:
 
 def require() -> None:
     if not is_installed():
-        raise ValueError(
+        raise UserError(
             "this command needs the video libraries; in your checkout of tracer, run: pip install '.[video]'"
         )
 

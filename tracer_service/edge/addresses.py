@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import unquote
 
+from tracer_service.errors import UserError
 from tracer_service.system import urls
 
 
@@ -29,7 +30,7 @@ class Server:
         parts, name, path = url.parts, url.parts.hostname or "", unquote(url.parts.path).rstrip("/")
         plain = re.fullmatch(r"[\w.:-]+", name) and re.fullmatch(r"[\w./=,~+@-]*", path)
         if parts.scheme not in ("http", "https") or not plain or parts.query or url.username or url.password:
-            raise ValueError(f"{what} must be http:// or https://, a host and a plain path, with no password or query")
+            raise UserError(f"{what} must be http:// or https://, a host and a plain path, with no password or query")
         port = parts.port or (443 if parts.scheme == "https" else 80)
         return cls(parts.scheme, f"{urls.bracketed(_resolved_host(name))}:{port}", parts.netloc, name, path)
 
@@ -41,9 +42,7 @@ def cdn_url(address: str) -> str:
     """
     plain = r"https?://([a-z0-9][\w.-]*|\[[0-9a-f:]+\])(:\d{1,5})?(/[a-z0-9][\w.~-]{0,62})*/?"
     if not re.fullmatch(plain, address, re.ASCII | re.IGNORECASE):
-        raise ValueError(
-            "--cdn must be http:// or https://, a host and perhaps a plain path, with no password or query"
-        )
+        raise UserError("--cdn must be http:// or https://, a host and perhaps a plain path, with no password or query")
     return address.rstrip("/")
 
 
@@ -77,5 +76,5 @@ def _fields_by_line(path: str) -> list[list[str]]:
 
 def edge_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,127}", name):
-        raise ValueError(f"an edge's name is up to 128 letters, digits, '_', '.', ':' or '-', not {name!r:.80}")
+        raise UserError(f"an edge's name is up to 128 letters, digits, '_', '.', ':' or '-', not {name!r:.80}")
     return name

@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from tracer_service.edge import addresses, nginx, request_log
 from tracer_service.edge.addresses import Server
+from tracer_service.errors import UserError
 from tracer_service.protocol.tokens import MAX_WINDOW, TokenIssuer
 from tracer_service.system import urls
 
@@ -111,7 +112,7 @@ def replaced(text: str, replacements: Mapping[str, object]) -> str:
     Raise if one does not match, so that an edit to a file in deploy/ cannot silently break it.
     """
     if missing := [old for old in replacements if old not in text]:
-        raise ValueError(f"a file in deploy/ no longer holds {missing[0]!r}")
+        raise UserError(f"a file in deploy/ no longer holds {missing[0]!r}")
     either = "|".join(map(re.escape, sorted(replacements, key=len, reverse=True)))
     return re.sub(either, lambda found: str(replacements[found[0]]), text) if replacements else text
 
@@ -165,7 +166,7 @@ def _configuration(settings: EdgeSettings, directory: Path) -> str:
 
 def _reply_cache(settings: EdgeSettings, directory: Path) -> str:
     if {"?", ";"} & set(str(directory)):
-        raise ValueError(f"nginx's Lua module cannot use {directory}: choose a path without a ? or a ;")
+        raise UserError(f"nginx's Lua module cannot use {directory}: choose a path without a ? or a ;")
     changes = {
         '"/etc/tracer-edge/?.lua;;"': _quoted(f"{directory}/?.lua;;"),
         "viewers 32m": f"viewers {_VIEWER_MEGABYTES_A_WORKER * settings.worker_count}m",
@@ -178,11 +179,11 @@ def _logging_directives(settings: EdgeSettings) -> list[str]:
     try:
         lines = [f"set_real_ip_from {ipaddress.ip_network(each)}" for each in settings.trusted_proxies]
     except ValueError as error:
-        raise ValueError(f"--trusted-proxy takes an address or a network, such as 10.0.0.0/8: {error}") from None
+        raise UserError(f"--trusted-proxy takes an address or a network, such as 10.0.0.0/8: {error}") from None
     if not re.fullmatch("[A-Za-z0-9-]+", header := settings.forwarded_header):
-        raise ValueError(f"--forwarded-header takes a header's name, not {header!r:.80}")
+        raise UserError(f"--forwarded-header takes a header's name, not {header!r:.80}")
     if header.lower() == "forwarded":
-        raise ValueError("nginx cannot read the Forwarded header; name one that holds plain addresses")
+        raise UserError("nginx cannot read the Forwarded header; name one that holds plain addresses")
     if lines:
         # nginx joins repeated lines of X-Forwarded-For only if the name is spelt this way.
         lines += [f"real_ip_header {header.title()}", "real_ip_recursive on"]
@@ -216,13 +217,13 @@ def _pattern(expression: str) -> str:
     try:
         re.compile(expression)
     except re.error as error:
-        raise ValueError(f"{expression!r} is not a regular expression: {error}") from None
+        raise UserError(f"{expression!r} is not a regular expression: {error}") from None
     return json.dumps(f"~{expression}", ensure_ascii=False)
 
 
 def _quoted(path: Path | str) -> str:
     if "$" in str(path) or not str(path).isprintable():
-        raise ValueError(f"nginx cannot use {path}: choose a path without a $ or control codes")
+        raise UserError(f"nginx cannot use {path}: choose a path without a $ or control codes")
     return json.dumps(str(path), ensure_ascii=False)
 
 
@@ -231,7 +232,7 @@ def _tls(server: Server, indent: int) -> str:
         return ""
     authorities = ssl.get_default_verify_paths().cafile
     if not authorities:
-        raise ValueError(f"no certificates to check {server.name} with: set SSL_CERT_FILE")
+        raise UserError(f"no certificates to check {server.name} with: set SSL_CERT_FILE")
     lines = ["server_name on", f"name {server.name}", "verify on", "verify_depth 5"]
     lines += ["protocols TLSv1.2 TLSv1.3", f"trusted_certificate {_quoted(authorities)}"]
     return "".join(f"\n{' ' * indent}proxy_ssl_{line};" for line in lines)

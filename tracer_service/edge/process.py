@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tracer_service.edge import files, nginx
+from tracer_service.errors import UserError
 from tracer_service.protocol import embedded_folder as directory
 from tracer_service.system.processes.child import Child
 from tracer_service.system.urls import bracketed
@@ -24,7 +25,7 @@ def run(settings: files.EdgeSettings, state: Path, say: Callable[[str], None]) -
             say(f"Starting the edge at http://{bracketed(settings.host)}:{settings.port}/<token>/<event>/<file>")
             _relay(command, lock, say)
     except directory.DirectoryBusy:
-        raise ValueError(f"another edge is running from {state}") from None
+        raise UserError(f"another edge is running from {state}") from None
 
 
 def _relay(command: list[str], lock: int, say: Callable[[str], None]) -> None:

@@ -18,6 +18,7 @@ import certifi
 from av.container import InputContainer
 
 from tracer_service.encoder.byte_stream import ByteStream
+from tracer_service.errors import UserError
 from tracer_service.media import srt
 
 _SCHEMES = ("rtmp", "rtmps", "srt", "udp", "rtp", "tcp", "http", "https")
@@ -65,9 +66,9 @@ class Address:
 
     def check(self) -> None:
         if self.scheme and self.scheme not in _SCHEMES:
-            raise ValueError(f"the input must be a file, - or an address that starts with one of {', '.join(_SCHEMES)}")
+            raise UserError(f"the input must be a file, - or an address that starts with one of {', '.join(_SCHEMES)}")
         if self.is_file and (not Path(self.text).exists() or Path(self.text).is_dir()):
-            raise ValueError(f"there is no file {self.text}")
+            raise UserError(f"there is no file {self.text}")
         if self.scheme == "srt":
             srt.require_ffmpeg()
         if self.listen:
@@ -77,7 +78,7 @@ class Address:
         """Try the port now. Later, FFmpeg's errors do not tell a wrong address from a visitor who sent no video."""
         parts = urlsplit(self.text)
         if self.scheme not in _LISTEN_PORTS or not (port := parts.port or _LISTEN_PORTS[self.scheme]):
-            raise ValueError("--listen needs an address to listen at, such as rtmp://0.0.0.0:1935/live/key")
+            raise UserError("--listen needs an address to listen at, such as rtmp://0.0.0.0:1935/live/key")
         kind = socket.SOCK_DGRAM if self.scheme in ("srt", "udp") else socket.SOCK_STREAM
         try:
             family, *_, place = socket.getaddrinfo(parts.hostname, port, type=kind, flags=socket.AI_PASSIVE)[0]
@@ -85,7 +86,7 @@ class Address:
                 probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                 probe.bind(place)
         except OSError as error:
-            raise ValueError(f"cannot listen at {self}: {error.strerror}") from None
+            raise UserError(f"cannot listen at {self}: {error.strerror}") from None
 
     @contextmanager
     def connected(self) -> Iterator[Connection]:

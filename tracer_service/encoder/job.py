@@ -17,6 +17,7 @@ from tracer_service.encoder.ladders import MarkedLadders
 from tracer_service.encoder.pace import Pace
 from tracer_service.encoder.source import Connected, Ended, Source
 from tracer_service.encoder.timeline import SAMPLE_RATE, Timeline
+from tracer_service.errors import UserError
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.warner import Warner
 
@@ -52,7 +53,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.segment_seconds < SHORTEST_SEGMENT_SECONDS:
-            raise ValueError(
+            raise UserError(
                 f"segments of {self.segment_seconds:g} s are too short to carry the mark; "
                 f"create the event with --segment-seconds {SHORTEST_SEGMENT_SECONDS} or more"
             )
@@ -90,7 +91,7 @@ def encode(
             heartbeat.beat()
             match source.take(0.2):
                 case Ended(error=error):
-                    raise error or ValueError(f"{address} holds no picture that can be decoded")
+                    raise error or UserError(f"{address} holds no picture that can be decoded")
                 case Connected() as connected:
                     early_sound = []
                 case av.AudioFrame() as sound:
@@ -228,7 +229,7 @@ def _choose_format(
     settings: Settings, connected: Connected, first: Layout, say: Callable[[str], None]
 ) -> packaging.Format:
     if problem := first.colour.hdr_problem:
-        raise ValueError(problem)
+        raise UserError(problem)
     size = first.display_size
     rate = conform.output_rate(connected.rate, settings.segment_seconds)
     renditions = ladder.renditions(settings.rungs, size, rate)

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from fractions import Fraction
 
+from tracer_service.errors import UserError
 from tracer_service.media.picture.planes import Size
 
 _STEPS = (1080, 720, 360)
@@ -37,15 +38,15 @@ def parse(text: str) -> list[Rung]:
     rungs = []
     for item in text.replace(",", " ").split():
         if not (found := _RUNG.fullmatch(item)):
-            raise ValueError(f"--ladder takes a list such as 720p:3000k,360p:800k, and {item!r:.40} does not fit")
+            raise UserError(f"--ladder takes a list such as 720p:3000k,360p:800k, and {item!r:.40} does not fit")
         bitrate = round(float(found[2]) * {"": 1, "k": 1e3, "m": 1e6}[found[3].lower()]) if found[2] else None
         if int(found[1]) not in _LINES:
-            raise ValueError(f"--ladder: {item} must have from {_LINES[0]} to {_LINES[-1]:,} lines")
+            raise UserError(f"--ladder: {item} must have from {_LINES[0]} to {_LINES[-1]:,} lines")
         if bitrate is not None and bitrate not in _BITRATES:
-            raise ValueError(f"--ladder: {item} must have a bitrate from 20k to 200M; 800k means 800 kbit/s")
+            raise UserError(f"--ladder: {item} must have a bitrate from 20k to 200M; 800k means 800 kbit/s")
         rungs.append(Rung(int(found[1]), bitrate))
     if not 1 <= len(rungs) <= _MOST_RENDITIONS:
-        raise ValueError(f"--ladder must name from 1 to {_MOST_RENDITIONS} renditions")
+        raise UserError(f"--ladder must name from 1 to {_MOST_RENDITIONS} renditions")
     return rungs
 
 

@@ -19,6 +19,7 @@ from tracer_service.encoder.colour import Colour
 from tracer_service.encoder.ladder import Rendition
 from tracer_service.encoder.manifests import DASH_DRAFT, HLS_DRAFT, SOUND_BITRATE, Bitrates, Manifests, language_tag
 from tracer_service.encoder.timeline import SAMPLE_RATE
+from tracer_service.errors import UserError
 from tracer_service.media.picture.planes import Image
 from tracer_service.system import locks
 
@@ -51,13 +52,13 @@ class Encoder:
         except ValueError:
             codec = None
         if not codec or codec.type != "video":
-            raise ValueError(f"PyAV has no video encoder {name!r:.40}; try libx264, libx265 or h264_nvenc")
+            raise UserError(f"PyAV has no video encoder {name!r:.40}; try libx264, libx265 or h264_nvenc")
         # FFmpeg also accepts a codec's name, such as "hevc", and picks an encoder for it.
         self.name, self.options = codec.name, options or {}
         self.defaults = _ENCODER_DEFAULTS.get(codec.name.rpartition("_")[2], {})
         offered = [each.name for each in codec.video_formats or ()] or _PIXEL_FORMATS
         if not (usable := [each for each in _PIXEL_FORMATS if each in offered]):
-            raise ValueError(f"{self.name} cannot encode 8-bit 4:2:0 video; try libx264, libx265 or h264_nvenc")
+            raise UserError(f"{self.name} cannot encode 8-bit 4:2:0 video; try libx264, libx265 or h264_nvenc")
         self.pixel_format = usable[0]
 
     def options_for(self, rendition: Rendition) -> dict[str, str]:
@@ -90,7 +91,7 @@ class Format:
 
 def claimed(out: Path) -> AbstractContextManager[int]:
     """Lock the output folder, so that a second encoder cannot write to it."""
-    return locks.exclusive(out / ".encode.lock", ValueError(f"another `tracer encode` is writing {out}"))
+    return locks.exclusive(out / ".encode.lock", UserError(f"another `tracer encode` is writing {out}"))
 
 
 class Variant:
@@ -154,12 +155,12 @@ class Variant:
         try:
             codec.open()
         except av.FFmpegError as error:
-            raise ValueError(
+            raise UserError(
                 f"{encoder.name} cannot encode {rendition} on this machine with these options: {error.strerror}"
             ) from None
         # After opening, `codec.options` holds only the options that FFmpeg did not recognise.
         if unknown := sorted(codec.options.keys() & encoder.options.keys()):
-            raise ValueError(f"{encoder.name} has no option {unknown[0]!r:.40}")
+            raise UserError(f"{encoder.name} has no option {unknown[0]!r:.40}")
         return stream
 
     def _write_video(self, stream: av.VideoStream, frame: av.VideoFrame | None) -> None:

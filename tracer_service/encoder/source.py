@@ -21,6 +21,7 @@ from tracer_service.encoder.address import Address, Connection
 from tracer_service.encoder.byte_stream import ByteStream
 from tracer_service.encoder.conform import Picture
 from tracer_service.encoder.interleaving import in_time_order
+from tracer_service.errors import UserError
 from tracer_service.media.demuxing import demuxed
 
 _RETRY_SECONDS, _LISTEN_AGAIN_SECONDS, _LIST_TRACKS_SECONDS = 0.5, 0.02, 1.0
@@ -53,7 +54,7 @@ class Source:
         """With `once`, a lost connection ends the source."""
         address.check()
         if loop and (once or not address.is_file or not Path(address.text).is_file()):
-            raise ValueError("--loop needs a file, and does not go with --once")
+            raise UserError("--loop needs a file, and does not go with --once")
         if address.insecure:
             say(f"warning: the certificate of {address} is not checked, so anybody on the way can replace the video")
         self._address, self._programme, self._once, self._loop, self._say = address, programme, once, loop, say
@@ -112,7 +113,7 @@ class Source:
             except (av.FFmpegError, OSError, ValueError) as error:
                 cause = self._cause(error)
                 if not address.scheme or self._is_last_connection():
-                    raise ValueError(f"cannot read {address}: {cause}") from None
+                    raise UserError(f"cannot read {address}: {cause}") from None
                 if address.listen and not self._pictures and isinstance(error, av.ExitError):
                     continue
                 if address.listen and self._pictures == pictures_before and not isinstance(error, av.ExitError):

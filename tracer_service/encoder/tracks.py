@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import av
 from av.container import InputContainer
 
+from tracer_service.errors import UserError
+
 _PROGRAMME = re.compile(r"  (?:Program (\d+)|No Program)")
 _SERVICE_NAME = re.compile(r" +service_name +: (.+)")
 _TRACK = re.compile(r"  Stream #0:(\d+)(?:\[0x\w+\])?(?:\((.*?)\))?: (\w+): (\w+)(.*)")
@@ -101,9 +103,9 @@ def choose(tracks: list[Track], required: int | None, best: int | None, before: 
     pictures = [track for track in tracks if track.kind == "picture" and track.has_decoder]
     programmes = list(dict.fromkeys(track.programme for track in pictures if track.programme))
     if not pictures:
-        raise ValueError("it has no video")
+        raise UserError("it has no video")
     if required is not None and not (pictures := [each for each in pictures if each.programme_number == required]):
-        raise ValueError(
+        raise UserError(
             f"it has no programme {required} with video; it has {', '.join(map(str, programmes)) or 'none'}"
         )
     number = before and before.picture.programme_number

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from tracer_service.errors import UserError
+
 MAX_UNPACKED = 1 << 30
 _TOO_LARGE = f"a compressed file may unpack to {MAX_UNPACKED >> 30} GiB at most; unpack this one first"
 # Deflate's highest possible compression ratio. A file that declares a higher one is damaged.
@@ -40,16 +42,16 @@ def unpacked(source: Any) -> Iterator[Any]:
         else:
             yield source
     except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"the file is compressed, but damaged or cut short: {error}") from None
+        raise UserError(f"the file is compressed, but damaged or cut short: {error}") from None
 
 
 def opened_zip(source: Any) -> zipfile.ZipFile:
     if not source.seekable():
-        raise ValueError("a spreadsheet or a zip archive cannot be read from a pipe; name the file")
+        raise UserError("a spreadsheet or a zip archive cannot be read from a pipe; name the file")
     try:
         archive = zipfile.ZipFile(source)
     except zipfile.BadZipFile:
-        raise ValueError("the file is a spreadsheet or a zip archive, but damaged or cut short") from None
+        raise UserError("the file is a spreadsheet or a zip archive, but damaged or cut short") from None
     # The declared sizes can be trusted, because zipfile never reads more than a member declares.
     _check(sum(member.file_size for member in archive.infolist()))
     return archive
@@ -58,7 +60,7 @@ def opened_zip(source: Any) -> zipfile.ZipFile:
 def _only_file(archive: zipfile.ZipFile) -> Any:
     files = [each for each in archive.infolist() if not each.is_dir() and not each.filename.startswith("__MACOSX/")]
     if len(files) != 1 or files[0].flag_bits & 1:
-        raise ValueError(f"the archive holds {len(files)} files; it must hold one, with no password")
+        raise UserError(f"the archive holds {len(files)} files; it must hold one, with no password")
     return archive.open(files[0])
 
 
@@ -69,7 +71,7 @@ def _check_trailer(source: Any) -> None:
     declared = int.from_bytes(source.read(), "little")
     source.seek(0)
     if MAX_UNPACKED < declared <= packed * _BEST_RATIO:
-        raise ValueError(f"{_TOO_LARGE}, unless it is cut short")
+        raise UserError(f"{_TOO_LARGE}, unless it is cut short")
 
 
 def _check_unpacked_size(stream: Any) -> None:
@@ -81,4 +83,4 @@ def _check_unpacked_size(stream: Any) -> None:
 
 def _check(size: int) -> None:
     if size > MAX_UNPACKED:
-        raise ValueError(_TOO_LARGE)
+        raise UserError(_TOO_LARGE)

@@ -7,6 +7,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
+from tracer_service.errors import UserError
 from tracer_service.importing import table, text
 from tracer_service.protocol.bus import messages, topics
 from tracer_service.tracing.feed.detection import Detection
@@ -55,11 +56,11 @@ class Fields:
             found = [name for name in names if table.heading(name) in known]
             found = [name for name in found if table.heading(name) == known[0]] or found
             if len(found) > 1:
-                raise ValueError(f"there are two columns for the {field}: {found[0]!r:.40} and {found[1]!r:.40}")
+                raise UserError(f"there are two columns for the {field}: {found[0]!r:.40} and {found[1]!r:.40}")
             if found:
                 chosen[field] = found[0]
         if self._feed_column and "feed" not in chosen:
-            raise ValueError(f"there is no column {self._feed_column!r}")
+            raise UserError(f"there is no column {self._feed_column!r}")
         unused = [name for name in names if name and name not in chosen.values() and name not in self._unused]
         if unused and len(self._unused) < _MOST_NOTES:
             self._unused.update(unused)
@@ -69,14 +70,14 @@ class Fields:
 
     def reading(self, entry: Any) -> Reading:
         if not isinstance(entry, Mapping):
-            raise ValueError(f"expected an object with a segment, not {entry!r:.40}")
+            raise UserError(f"expected an object with a segment, not {entry!r:.40}")
         found = {field: entry[name] for field, name in self.columns(tuple(entry)).items()}
         feed = found.pop("feed", None)
         values = {field: _typed(field, value) for field, value in found.items()}
         confidence, is_read = values.get("confidence"), (values.get("symbol"), values.get("mix")) != (None, None)
         if is_read and type(confidence) in (int, float) and 0 <= values["confidence"] < 0.5:
             if not self._erase_unsure:
-                raise ValueError(
+                raise UserError(
                     f"a confidence of {confidence} is ambiguous: under 0.5, the other symbol would be the likelier. "
                     "--erase-unsure takes such rows as erasures"
                 )
@@ -95,7 +96,7 @@ def _typed(field: str, value: Any) -> Any:
     cell = text.trimmed(text.as_western(value))
     if field == "segment" and _GROUPED.fullmatch(cell):
         if re.fullmatch(r"\d+[.,]000", cell):
-            raise ValueError(f"segment {cell} may be {cell[:-4]} or {cell[:-4]}000; save it without separators")
+            raise UserError(f"segment {cell} may be {cell[:-4]} or {cell[:-4]}000; save it without separators")
         cell = re.sub(r"\D", "", cell)
     return _share(cell) if field in ("confidence", "mix") else _number(cell)
 

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any, BinaryIO, NoReturn
 
+from tracer_service.errors import UserError
 from tracer_service.importing import json_records, table, text
 from tracer_service.importing.detection_fields import Fields, Reading, has_segment, is_header
 from tracer_service.importing.table import Header, Line
@@ -77,7 +78,7 @@ def _table(header: Header, lines: Iterator[Line], fields: Fields) -> Iterator[_U
 
     def entries(number: int, cells: list[str]) -> list[Any]:
         if len(cells) <= max(places["segment"], places[reading]):
-            raise ValueError(f"the line ends before its segment and {reading}")
+            raise UserError(f"the line ends before its segment and {reading}")
         row = table.fitted(header, number, cells)
         return [dict(zip(header.cells, row, strict=False))] if row else []
 

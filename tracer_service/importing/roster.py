@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import chain, dropwhile, islice
 from typing import Any, BinaryIO
 
+from tracer_service.errors import UserError
 from tracer_service.importing import ids, json_records, table, text
 from tracer_service.importing.table import Header, Line
 from tracer_service.importing.text import FileError
@@ -168,7 +169,7 @@ def _cells_without_header(
 ) -> Iterator[tuple[int, str]]:
     delimiter = _common_delimiter(opening)
     if column and not (column.isdecimal() and int(column) > 0):
-        raise ValueError("with --no-header, --column is a number, counted from 1")
+        raise UserError("with --no-header, --column is a number, counted from 1")
     if opening and not no_header:
         _refuse_unknown_heading(opening, delimiter)
     index = int(column or 1) - 1

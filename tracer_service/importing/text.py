@@ -13,6 +13,7 @@ from typing import Annotated, Any, BinaryIO
 
 import typer
 
+from tracer_service.errors import UserError
 from tracer_service.importing import archives, workbooks
 
 STANDARD_INPUT = Path("-")
@@ -34,7 +35,7 @@ _PADDING = " \t\r\n\x0b\x0c\xa0\u2007\u202f\u3000\ufeff\u200b\x1a"
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-class FileError(ValueError):
+class FileError(UserError):
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
 
@@ -74,7 +75,7 @@ def _decoded(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
     try:
         text = io.TextIOWrapper(source, chosen, "surrogateescape" if chosen.startswith("utf-8") else "strict")
     except LookupError:
-        raise ValueError(f"there is no encoding called {chosen!r}") from None
+        raise UserError(f"there is no encoding called {chosen!r}") from None
     number = 1
     try:
         while line := text.readline(MAX_LINE):

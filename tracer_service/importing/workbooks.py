@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
+from tracer_service.errors import UserError
 from tracer_service.importing import archives
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -45,9 +46,9 @@ def _lines(
             yield number, line.getvalue()
     # Both libraries let their parsers' many exception types through.
     except Exception as error:
-        raise ValueError(f"the file is a spreadsheet, but damaged or under a password: {error}") from None
+        raise UserError(f"the file is a spreadsheet, but damaged or under a password: {error}") from None
     if sheet and sheet not in sheets:
-        raise ValueError(f"there is no sheet {sheet!r} with anything in it, only {', '.join(map(repr, sheets))}")
+        raise UserError(f"there is no sheet {sheet!r} with anything in it, only {', '.join(map(repr, sheets))}")
 
 
 def _from_xlsx(source: Any) -> _Sheets:

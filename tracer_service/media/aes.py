@@ -3,6 +3,7 @@
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
+from tracer_service.errors import UserError
 from tracer_service.watcher import media
 
 
@@ -15,5 +16,5 @@ def decrypted(content: bytes, key: bytes, iv: bytes) -> bytes:
     padded = Cipher(algorithms.AES(key), modes.CBC(iv)).decryptor().update(content)
     plain = unpadder.update(padded) + unpadder.finalize()
     if media.start_of(plain) is None:
-        raise ValueError("it is not video")
+        raise UserError("it is not video")
     return plain

@@ -12,6 +12,7 @@ from io import BufferedReader
 from types import SimpleNamespace
 from typing import IO, cast
 
+from tracer_service.errors import UserError
 from tracer_service.system.processes.child import Child
 
 # ffmpeg gives up after this long without data.
@@ -25,14 +26,14 @@ _CAUSES = {"BADSECRET": "the passphrase is wrong", "UNSECURE": "only one side ha
 def require_ffmpeg() -> str:
     if found := shutil.which("ffmpeg"):
         return found
-    raise ValueError("SRT needs the ffmpeg program; on Debian or Ubuntu, run: apt-get install ffmpeg")
+    raise UserError("SRT needs the ffmpeg program; on Debian or Ubuntu, run: apt-get install ffmpeg")
 
 
 def with_passphrase(url: str) -> str:
     """Add TRACER_SRT_PASSPHRASE to the address. The variable keeps a passphrase out of a command's own arguments."""
     passphrase = os.environ.get("TRACER_SRT_PASSPHRASE")
     if passphrase and any(each in passphrase for each in "&+%"):
-        raise ValueError("TRACER_SRT_PASSPHRASE cannot hold &, + or %, because ffmpeg reads it as part of an address")
+        raise UserError("TRACER_SRT_PASSPHRASE cannot hold &, + or %, because ffmpeg reads it as part of an address")
     return _with_options(url, f"passphrase={passphrase}") if passphrase else url
 
 

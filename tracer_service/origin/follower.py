@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from tracer_service.errors import UserError
 from tracer_service.media.manifests import originals
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.origin import dash_writer, hls_writer
@@ -96,7 +97,7 @@ class Follower:
             self.head = self.schedule.head()
         elif not self._patience:
             names = " or ".join(packager.source.name for packager in self._packagers)
-            raise ValueError(f"no HLS or DASH manifest in {names} lists any video that can be read")
+            raise UserError(f"no HLS or DASH manifest in {names} lists any video that can be read")
         self._troubles.end("stalled", "The stream is being published again.")
         self._looked = now
 
@@ -207,7 +208,7 @@ def _state(storage: Storage, event: tuple[str, float] | None, first_segment: int
     stored = storage.load()
     if event is None:
         if stored is None:
-            raise ValueError("there is no stored state to go on from")
+            raise UserError("there is no stored state to go on from")
         return stored
     if stored and stored.event_created != event[0]:
         storage.discard(stored)

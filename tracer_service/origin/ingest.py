@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from tracer_service.errors import UserError
 from tracer_service.origin.core.paths import servable
 from tracer_service.origin.polling import MOST_FILE_BYTES, MOST_MANIFEST_BYTES
 
@@ -45,7 +46,7 @@ def receiving(address: tuple[str, int], root: Path, password: str, say: Callable
     try:
         server = _Server(address, root, password, say)
     except OSError as error:
-        raise ValueError(f"cannot listen on {address[0]}:{address[1]}: {error.strerror}") from None
+        raise UserError(f"cannot listen on {address[0]}:{address[1]}: {error.strerror}") from None
     with server:
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         try:

@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 import cbor2
 
+from tracer_service.errors import UserError
 from tracer_service.system import locks
 
 _VERSION, _SEGMENTS, _POSITION = 1, 2, 6
@@ -21,7 +22,7 @@ class OutputFolder:
         self._written: dict[str, bytes] = {}
 
     def locked(self) -> AbstractContextManager[int]:
-        return locks.exclusive(self.root / ".lock", ValueError(f"another `tracer origin` is writing {self.root}"))
+        return locks.exclusive(self.root / ".lock", UserError(f"another `tracer origin` is writing {self.root}"))
 
     def add_marked(self, path: str, segment: int, a: bytes, b: bytes) -> None:
         pace = {_VERSION: 1, _SEGMENTS: [{_POSITION: segment % _POSITIONS}], _SEGMENT_NUMBER: segment}

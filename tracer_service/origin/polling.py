@@ -14,6 +14,7 @@ from urllib.parse import quote, urlsplit
 
 import httpx
 
+from tracer_service.errors import UserError
 from tracer_service.media.manifests import hls
 from tracer_service.media.manifests.listing import Address
 from tracer_service.origin.core.paths import resolved
@@ -38,7 +39,7 @@ class Server:
             self._manifest = httpx.URL()
         folder, name = posixpath.split(self._manifest.path)
         if self._manifest.scheme not in ("http", "https") or not name.endswith((".m3u8", ".mpd")):
-            raise ValueError("a packager's address must start with http:// or https://, and name a .m3u8 or .mpd file")
+            raise UserError("a packager's address must start with http:// or https://, and name a .m3u8 or .mpd file")
         self.path, self._wait_seconds = published_as or name, wait_seconds
         self._folder = folder.rstrip("/")
         self.name = f"{self._manifest.scheme}://{self._manifest.netloc.decode()}{quote(self._folder)}"
@@ -105,7 +106,7 @@ class Server:
         try:
             return httpx.URL(f"{self.name}/{quote(resolved(manifest, uri), safe='/=(),~+$')}{'?' * bool(query)}{query}")
         except httpx.InvalidURL:
-            raise ValueError(f"{manifest} names {uri!r:.100}, which is not an address") from None
+            raise UserError(f"{manifest} names {uri!r:.100}, which is not an address") from None
 
     def _file(self, url: httpx.URL, headers: dict[str, str], first: int, wanted: int | None) -> bytes | None:
         try:

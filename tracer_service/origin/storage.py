@@ -15,6 +15,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from tracer_service.errors import UserError
 from tracer_service.origin.core.state import Entry, State
 from tracer_service.origin.output import OutputFolder
 
@@ -43,8 +44,8 @@ class Storage:
             if stored["version"] <= VERSION:
                 return self._from_version_1(stored) if stored["version"] == 1 else self._from_pages(stored)
         except (ValueError, KeyError, TypeError, FileNotFoundError):
-            raise ValueError(f"{folder / FILE} is damaged; delete {folder}, and numbers go on from the head") from None
-        raise ValueError(f"{folder / FILE} has version {stored['version']}, but this tracer reads up to {VERSION}")
+            raise UserError(f"{folder / FILE} is damaged; delete {folder}, and numbers go on from the head") from None
+        raise UserError(f"{folder / FILE} has version {stored['version']}, but this tracer reads up to {VERSION}")
 
     def discard(self, stored: State) -> None:
         """Delete every file that `stored` lists. Used when the state belongs to a deleted event of the same name."""
@@ -100,7 +101,7 @@ class Storage:
         self._lengths = {int(page): length for page, length in stored["pages"].items()}
         for page, length in sorted(self._lengths.items()):
             if len(content := self._page(page).read_bytes()[:length]) < length:
-                raise ValueError("a page is cut short")
+                raise UserError("a page is cut short")
             for name, entry in map(_LINE.validate_json, content.splitlines()):
                 self._highest[page][name] = entry.sequence
                 if entry.sequence >= stored["oldest"][name]:

@@ -12,6 +12,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from cryptography.hazmat.primitives.keywrap import aes_key_wrap
 
+from tracer_service.errors import UserError
+
 # COSE's header labels, algorithms and tag (RFC 9052 and 9053).
 _ALG, _IV, _STATIC_KEY, _SENDER_NONCE = 1, 5, -2, -22
 _A128GCM, _A128KW, _ECDH_SS_A128KW, _ENCRYPT = 1, -3, -32, 96
@@ -45,4 +47,4 @@ def _public_key(pem: str) -> ec.EllipticCurvePublicKey:
         key = serialization.load_pem_public_key(pem.encode())
         if isinstance(key, ec.EllipticCurvePublicKey) and isinstance(key.curve, ec.SECP256R1):
             return key
-    raise ValueError("recipient must be a P-256 public key in PEM")
+    raise UserError("recipient must be a P-256 public key in PEM")

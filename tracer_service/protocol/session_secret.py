@@ -10,6 +10,7 @@ import struct
 
 import numpy as np
 
+from tracer_service.errors import UserError
 from tracer_service.tracing.code.keyed import Code, KeyedCode, levels_of
 from tracer_service.tracing.theory.biases import Arcsine, Biases
 
@@ -18,7 +19,7 @@ VERSION = 1
 
 def session_secrets(code: Code, rows: list[int]) -> list[bytes]:
     if not isinstance(code, KeyedCode):
-        raise ValueError("an event with a supplied code has no session tokens: an edge cannot derive its symbols")
+        raise UserError("an event with a supplied code has no session tokens: an edge cannot derive its symbols")
     shared = code.symbol_key + code.bias_key + _described(code.distribution)
     return [struct.pack(">BQ", VERSION, row) + shared for row in rows]
 

@@ -18,6 +18,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from tracer_service.errors import UserError
 from tracer_service.protocol.recipient import Recipient
 from tracer_service.tracing.kernels.arrays import Bits
 from tracer_service.tracing.settings import MAX_SEGMENT
@@ -53,7 +54,7 @@ class Window:
 
     def __post_init__(self) -> None:
         if not 8 <= self.count <= MAX_WINDOW or self.count & (self.count - 1):
-            raise ValueError(f"a token's count must be a power of two from 8 to {MAX_WINDOW:,}")
+            raise UserError(f"a token's count must be a power of two from 8 to {MAX_WINDOW:,}")
 
     @classmethod
     def following(cls, head: int, count: int, code_length: int | None = None) -> Self:
@@ -142,13 +143,13 @@ class TokenIssuer:
 
     def _authenticate(self, claims: bytes) -> bytes:
         if self.mac_key is None:
-            raise ValueError("HS256 tokens need TRACER_TOKEN_MAC_KEY")
+            raise UserError("HS256 tokens need TRACER_TOKEN_MAC_KEY")
         tag = hmac.digest(self.mac_key, _cbor(["MAC0", _MAC_HEADER, b"", claims]), "sha256")
         return _cbor(cbor2.CBORTag(_MAC0, [_MAC_HEADER, {_KID: self.key_id.encode()}, claims, tag]))
 
     def _sign(self, claims: bytes) -> bytes:
         if self.signing_key is None:
-            raise ValueError("ES256 tokens need TRACER_TOKEN_SIGNING_KEY")
+            raise UserError("ES256 tokens need TRACER_TOKEN_SIGNING_KEY")
         signed = self.signing_key.sign(_cbor(["Signature1", _SIGNATURE_HEADER, b"", claims]), ec.ECDSA(hashes.SHA256()))
         signature = b"".join(half.to_bytes(32) for half in decode_dss_signature(signed))
         return _cbor(cbor2.CBORTag(_SIGN1, [_SIGNATURE_HEADER, {_KID: self.key_id.encode()}, claims, signature]))

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from tracer_service.errors import UserError
+
 MOST_IN_A_LIST, LONGEST_ADDRESS, MOST_HEADERS = 200, 4096, 20
 _DEFAULT_PORTS = {"http": 80, "https": 443, "rtmp": 1935, "rtmps": 443, "srt": None}
 # Other SRT options could make the watcher listen, or bind to an address.
@@ -22,22 +24,22 @@ class PirateAddress:
 
     def __post_init__(self) -> None:
         if len(self.url) > LONGEST_ADDRESS or not self.url.isprintable():
-            raise ValueError(f"an address is one line of at most {LONGEST_ADDRESS:,} characters")
+            raise UserError(f"an address is one line of at most {LONGEST_ADDRESS:,} characters")
         try:
             parts = urlsplit(self.url)
             port = parts.port
         except ValueError:
-            raise ValueError("the address has a malformed host or port") from None
+            raise UserError("the address has a malformed host or port") from None
         if parts.scheme not in _DEFAULT_PORTS or not parts.hostname or " " in parts.netloc:
-            raise ValueError("an address starts with http://, https://, rtmp://, rtmps:// or srt://, and then a host")
+            raise UserError("an address starts with http://, https://, rtmp://, rtmps:// or srt://, and then a host")
         if parts.scheme == "srt":
             options = [each for each in parse_qsl(parts.query, True) if each != ("mode", "caller")]
             if not port or any(name not in _SRT_OPTIONS for name, _ in options):
-                raise ValueError(f"an SRT address has a port, and no options but {', '.join(_SRT_OPTIONS)}")
+                raise UserError(f"an SRT address has a port, and no options but {', '.join(_SRT_OPTIONS)}")
         if len(self.headers) > MOST_HEADERS or sum(map(len, [*self.headers, *self.headers.values()])) > 16_384:
-            raise ValueError(f"a source has at most {MOST_HEADERS} headers, of 16,384 characters in all")
+            raise UserError(f"a source has at most {MOST_HEADERS} headers, of 16,384 characters in all")
         if not all(_HEADER_NAME.fullmatch(name) and value.isprintable() for name, value in self.headers.items()):
-            raise ValueError("a header has a name without spaces, such as Referer, and a value on one line")
+            raise UserError("a header has a name without spaces, such as Referer, and a value on one line")
 
     @property
     def host(self) -> str:
@@ -70,12 +72,12 @@ class Listed:
 
 def parse_list(text: str) -> list[Listed]:
     if "#EXT-X-" in text:
-        raise ValueError("this is the playlist of one stream, not a list of channels; give its address instead")
+        raise UserError("this is the playlist of one stream, not a list of channels; give its address instead")
     found = list(_entries(text))
     if not found:
-        raise ValueError("there is no address in this text")
+        raise UserError("there is no address in this text")
     if len(found) > MOST_IN_A_LIST:
-        raise ValueError(
+        raise UserError(
             f"the list has {len(found):,} addresses, and the limit is {MOST_IN_A_LIST}; "
             "keep only the channels that may show your programme"
         )

@@ -10,11 +10,13 @@ from urllib.request import getproxies
 import httpx
 from socksio import SOCKSError
 
+from tracer_service.errors import UserError
+
 # httpx does not wrap the errors of its SOCKS library, so callers must catch both.
 FAILURES = (httpx.HTTPError, SOCKSError)
 
 
-class BadProxy(ValueError):
+class BadProxy(UserError):
     def __init__(self, variable: str, host: str) -> None:
         super().__init__(f"{variable} must be an http, https or socks5 address; correct it, or add {host} to NO_PROXY")
         self.variable = variable

@@ -8,6 +8,8 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import SplitResult, unquote, urlsplit
 
+from tracer_service.errors import UserError
+
 DEFAULT_LISTEN = "127.0.0.1:8080"
 DEFAULT_URL = f"http://{DEFAULT_LISTEN}"
 
@@ -25,12 +27,12 @@ def split(url: str, what: str) -> Url:
     scheme, _, rest = url.partition("://")
     credentials, _, place = rest.rpartition("@")
     if re.search(r"\?\w+=", credentials):
-        raise ValueError(f'{what} takes no options after "?"; if that is part of the password, write it as %3F')
+        raise UserError(f'{what} takes no options after "?"; if that is part of the password, write it as %3F')
     username, _, password = credentials.partition(":")
     try:
         return Url(urlsplit(f"{scheme}://{place}"), unquote(username) or None, unquote(password) or None)
     except ValueError:
-        raise ValueError(f"{what} has a malformed host") from None
+        raise UserError(f"{what} has a malformed host") from None
 
 
 def local_host(listening_on: str) -> str:

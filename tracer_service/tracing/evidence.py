@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tracer_service.errors import UserError
 from tracer_service.tracing.code.commitment import commitment, key_digest
 from tracer_service.tracing.code.keyed import Code, KeyedCode
 from tracer_service.tracing.code.supplied import MatrixCode
@@ -26,7 +27,7 @@ VERSIONS = (1, 2)
 _DISCARDS_LISTED = 256
 
 
-class EvidenceError(ValueError):
+class EvidenceError(UserError):
     """The file is malformed, or its contents do not support its verdict."""
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tracer_service.errors import UserError
 from tracer_service.tracing import evidence
 from tracer_service.tracing.code.keyed import KeyedCode, new_key
 from tracer_service.tracing.feed.detection import Detection
@@ -47,14 +48,14 @@ class Tracer:
     def enrol(self, users: Iterable[str]) -> None:
         new = [user for user in dict.fromkeys(users) if user not in self._rows]
         if len(new) > (room := self.settings.users - len(self._users)):
-            raise ValueError(f"there is room for {room:,} more users, not {len(new):,}")
+            raise UserError(f"there is room for {room:,} more users, not {len(new):,}")
         self._rows.update({user: row for row, user in enumerate(new, len(self._users))})
         self._users += new
 
     def pattern(self, user: str, start: int = 0, count: int = 4096) -> list[int]:
         """The variants to serve this user: 0 for A, 1 for B."""
         if not 0 <= start <= start + count <= MAX_SEGMENT + 1:
-            raise ValueError(f"segments are numbered from 0 to {MAX_SEGMENT:,}, so there are no {count} from {start}")
+            raise UserError(f"segments are numbered from 0 to {MAX_SEGMENT:,}, so there are no {count} from {start}")
         symbols: list[int] = self._code.rows([self._row(user)], np.arange(start, start + count))[0].tolist()
         return symbols
 
@@ -68,7 +69,7 @@ class Tracer:
         detection = Detection(segment, symbol, confidence, mix)
         if feed not in self._feeds:
             if len(self._feeds) == self.settings.max_feeds:
-                raise ValueError(f"the event already has its max_feeds of {self.settings.max_feeds}")
+                raise UserError(f"the event already has its max_feeds of {self.settings.max_feeds}")
             self._feeds[feed] = FeedTracer(self._scheme, self._code), [], []
         tracer, journal, milestones = self._feeds[feed]
         tracer.enrolled, tracer.head = len(self._users), self._head

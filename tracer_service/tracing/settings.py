@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields, replace
 from typing import Any
 
+from tracer_service.errors import UserError
+
 MAX_USERS = 1 << 32
 MAX_SEGMENT = (1 << 31) - 1
 MAX_COLLUDERS = 100
@@ -21,7 +23,7 @@ CHANGEABLE = ("users", "max_feeds", "mode", "delay_segments", "retention_hours")
 _FORMAT_1_DEFAULTS = (("revision", 1), ("enrolment", "roster"))
 
 
-class SettingsError(ValueError):
+class SettingsError(UserError):
     """Settings that are malformed or do not go together."""
 
 

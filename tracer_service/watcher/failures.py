@@ -3,15 +3,17 @@
 import traceback
 from collections.abc import Callable
 
+from tracer_service.errors import UserError
 
-class SourceError(ValueError):
+
+class SourceError(UserError):
     """The pirate's server refuses, or sends something that cannot be read or that breaks a source's limits.
 
     The message is in our own words. Text from the server gets into it only through `network.quoting`.
     """
 
 
-class WatcherError(ValueError):
+class WatcherError(UserError):
     """The watcher cannot read a source at the moment, for a reason of its own that the message gives."""
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import cv2
 
+from tracer_service.errors import UserError
 from tracer_service.media import srt
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
@@ -36,10 +37,10 @@ class Settings:
         scheme, separator, rest = self.address.partition("://")
         if not separator:
             if not Path(self.address).exists() or Path(self.address).is_dir():
-                raise ValueError(f"there is no file {self.address}; an address must start with https:// or the like")
+                raise UserError(f"there is no file {self.address}; an address must start with https:// or the like")
             return Path(self.address).absolute().as_uri()
         if scheme.lower() not in _SCHEMES:
-            raise ValueError(f"the pirate must be a file, or an address that starts with one of {', '.join(_SCHEMES)}")
+            raise UserError(f"the pirate must be a file, or an address that starts with one of {', '.join(_SCHEMES)}")
         if scheme.lower() == "srt":
             srt.require_ffmpeg()
             return srt.with_passphrase(f"srt://{rest}")
@@ -70,7 +71,7 @@ def _programme(settings: Settings, warn: Warner, stop: threading.Event) -> Origi
             return OriginProgramme(origin, origin.first_listing(settings.event_created), warn)
         except ConnectionError as problem:
             if settings.once:
-                raise ValueError(str(problem)) from None
+                raise UserError(str(problem)) from None
             warn(f"{problem}; waiting")
         stop.wait(0.5)
     return None

@@ -9,6 +9,7 @@ from urllib.parse import quote, unquote, urlsplit
 import httpx
 from av.container import InputContainer
 
+from tracer_service.errors import UserError
 from tracer_service.media.aes import decrypted
 from tracer_service.media.manifests import originals
 from tracer_service.media.manifests.originals import Original, Originals
@@ -31,7 +32,7 @@ class Origin:
         self.name = f"{place.rstrip('/')}/{event}"
         if "://" in place:
             if not place.lower().startswith(("http://", "https://")):
-                raise ValueError("--origin must be a folder, or an http:// or https:// address")
+                raise UserError("--origin must be a folder, or an http:// or https:// address")
             url = httpx.URL(self.name)
             self.name = str(url.copy_with(username=None, password=None))
             transport = httpx.HTTPTransport(proxy=proxies.proxy_for(url))

@@ -13,6 +13,7 @@ import av
 import numpy as np
 from av.container import InputContainer
 
+from tracer_service.errors import UserError
 from tracer_service.media.frames import planes_of
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.media.picture.planes import Image, Planes, Size, resized
@@ -139,7 +140,7 @@ class OriginProgramme:
         unit = float(media.video_of(container).time_base or 0)
         frames = [((frame.pts or 0) * unit, planes_of(frame).halved_towards(self.size)) for frame in _decode(container)]
         if not frames:
-            raise ValueError("it holds no picture")
+            raise UserError("it holds no picture")
         return Decoded(
             np.array([time - frames[0][0] for time, _ in frames]), [planes for _, planes in frames], self.size
         )
@@ -188,12 +189,12 @@ def _frame_at(container: InputContainer, time: float) -> av.VideoFrame:
         decoder.skip_frame = "DEFAULT" if packet is None or packet is packets[index] else "NONREF"
         frames += (each for each in decoder.decode(packet) if each.pts == packets[index].pts)
     if not frames:
-        raise ValueError("a frame is missing")
+        raise UserError("a frame is missing")
     return frames[0]
 
 
 def _first_frame(container: InputContainer) -> av.VideoFrame:
     frame = next(_decode(container, 1), None)
     if frame is None or frame.is_corrupt:
-        raise ValueError("its key frame is damaged")
+        raise UserError("its key frame is damaged")
     return frame

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 
+from tracer_service.errors import UserError
 from tracer_service.media.picture.planes import Planes
 from tracer_service.media.picture.programme import PiratePicture
 from tracer_service.media.picture.reader import Reader, Sight
@@ -39,7 +40,7 @@ NOT_FOUND = {
 }
 
 
-class NeverFound(ValueError):
+class NeverFound(UserError):
     """A stream was read to its end, and gave no symbol."""
 
 

@@ -1,1 +1,0 @@
-from tests.service.web.browsing import watched_page

@@ -17,6 +17,7 @@ from tracer_service.cli.options import EventName, asynchronous
 from tracer_service.cli.output import note, warn_if_unproven
 from tracer_service.cli.setup.plan import with_settings
 from tracer_service.cli.stream.encode import Input, Insecure, Ladder, Loop, Programme
+from tracer_service.errors import UserError
 from tracer_service.system.urls import bracketed, local_host
 
 if TYPE_CHECKING:
@@ -82,9 +83,9 @@ async def up(
     video_extra.require()
     nginx.executable()
     if "://" not in source and source != "-" and not Path(source).exists():
-        raise ValueError(f"there is no file {source}")
+        raise UserError(f"there is no file {source}")
     if directory.in_use(folder := embedded.absolute()):
-        raise ValueError(f"{embedded} is in use by another tracer")
+        raise UserError(f"{embedded} is in use by another tracer")
     service = _listener(listen or os.environ.get("TRACER_LISTEN"), 8080)
     edge, broker = _listener(edge_listen, 8081), _listener(os.environ.get("TRACER_MQTT_LISTEN"), 1883)
     folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -137,7 +138,7 @@ def _listener(given: str | None, usual_port: int) -> _Listener:
         return _Listener(host, free_port(host, port))
     except (OSError, ValueError) as error:
         if given:
-            raise ValueError(f"cannot listen on {given}: {getattr(error, 'strerror', None) or error}") from None
+            raise UserError(f"cannot listen on {given}: {getattr(error, 'strerror', None) or error}") from None
         return _Listener(LOOPBACK, free_port())
 
 
@@ -157,9 +158,9 @@ async def _ensure_event(client: "Client", event: str, settings: dict[str, Any]) 
         warn_if_unproven(await client.create_event(event, _NEW_EVENT | settings))
         return note(f"Created event {event}.")
     if existing["closed"]:
-        raise ValueError(f"event {event} is closed; choose another name")
+        raise UserError(f"event {event} is closed; choose another name")
     if differing := [name for name, value in settings.items() if existing.get(name) != value]:
-        raise ValueError(
+        raise UserError(
             f"event {event} exists with {differing[0]} = {existing.get(differing[0])}; see `tracer events set`"
         )
 

@@ -11,6 +11,7 @@ import typer
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, plain, print_fields, print_json, print_table
 from tracer_service.cli.pirates import signals
+from tracer_service.errors import UserError
 from tracer_service.importing.text import STANDARD_INPUT, Encoding, FileError, Sheet, rereadable
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ async def detect(
         else:
             source = stack.enter_context(rereadable(file))
             if not sum(1 for _ in detections.read(source, encoding, notify=note, **how)):
-                raise ValueError(f"{file} holds no detections")
+                raise UserError(f"{file} holds no detections")
             source.seek(0)
             readings = detections.read(source, encoding, **how)
         broker = await remote.broker(mqtt)
@@ -139,9 +140,9 @@ def _load(file: Path, encoding: str | None, only: str | None, **how: Any) -> dic
             if only in (None, name):
                 by_feed.setdefault(name, []).append(reading.detection)
                 if len(by_feed[name]) > _MOST_REPLAYED:
-                    raise ValueError(f"a replay takes at most {_MOST_REPLAYED:,} detections of a feed; split {file}")
+                    raise UserError(f"a replay takes at most {_MOST_REPLAYED:,} detections of a feed; split {file}")
     if not by_feed:
-        raise ValueError(f"{file} holds no detections" + (f" of feed {only}" if only else ""))
+        raise UserError(f"{file} holds no detections" + (f" of feed {only}" if only else ""))
     return by_feed
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from tracer_service.cli.options import Remote
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 from tracer_service.protocol.bus import topics
 from tracer_service.protocol.client.api import ApiError, Client
 
@@ -70,7 +71,7 @@ class Receipts:
             feed, cause = next(iter(self.refused.items()))
             more = f" and {len(self.refused) - 1:,} more" * (len(self.refused) > 1)
             rest = "; no other feed was refused" * (len(self.refused) < len(self._expected))
-            raise ValueError(f"the service refused detections of feed {feed}{more}: {cause}{rest}")
+            raise UserError(f"the service refused detections of feed {feed}{more}: {cause}{rest}")
         if waiting and self._client:
             raise TimeoutError(
                 f"the broker has the detections, but the service has not stored them after {_TIMEOUT_SECONDS:.0f} s; "

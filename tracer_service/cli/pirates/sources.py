@@ -8,6 +8,7 @@ import typer
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
 from tracer_service.cli.output import note, print_json, print_table
 from tracer_service.cli.pirates.watch_options import Headers, headers
+from tracer_service.errors import UserError
 
 app = typer.Typer(help="Add, list and remove the pirates' addresses that watchers read.", no_args_is_help=True)
 _LARGEST_LIST = 1 << 20
@@ -27,7 +28,7 @@ async def add(
 ) -> None:
     """Have the watchers read these addresses. Exits 1 if any is refused."""
     if feed is not None and (len(given) > 1 or "://" not in given[0]):
-        raise ValueError("--feed names one address; leave it out for several")
+        raise UserError("--feed names one address; leave it out for several")
     async with remote.client() as client:
         if len(given) == 1 and "://" in given[0] and (feed is not None or "|" not in given[0]):
             outcome = {"sources": [await client.add_source(event, given[0], feed, headers(header))], "refused": []}
@@ -69,9 +70,9 @@ def _text(given: str) -> str:
     if "://" in given:
         return given
     if given != "-" and not Path(given).exists():
-        raise ValueError(f"there is no file {given}; an address must start with https:// or the like")
+        raise UserError(f"there is no file {given}; an address must start with https:// or the like")
     with text.rereadable(Path(given)) as file:
         content = "\n".join(text.as_western(line.rstrip("\r\n")) for _, line in text.lines(file, None))
     if len(content) > _LARGEST_LIST:
-        raise ValueError("the list is over 1 MiB; keep only the channels that may show your programme")
+        raise UserError("the list is over 1 MiB; keep only the channels that may show your programme")
     return content

@@ -13,6 +13,7 @@ from tracer_service.cli import video_extra
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, status_line
 from tracer_service.cli.pirates.watch_options import Headers, Keys, OriginPlace, headers, keys
+from tracer_service.errors import UserError
 
 if TYPE_CHECKING:
     import threading
@@ -87,7 +88,7 @@ async def _publish(
     async with AsyncExitStack() as stack:
         receipts = await open_receipts(stack, remote, settings.event, api_is_optional=bool(mqtt))
         if receipts.described.get("closed"):
-            raise ValueError(f"event {settings.event} is closed, so it takes no detections")
+            raise UserError(f"event {settings.event} is closed, so it takes no detections")
         broker = await remote.broker(mqtt)
         detector = await stack.enter_async_context(Detector(broker, settings.event, _BROKER_PATIENCE_SECONDS))
         if cause := await stack.enter_async_context(refusals.listening(broker, settings.event, hear)):

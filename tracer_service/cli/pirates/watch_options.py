@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from tracer_service.errors import UserError
+
 OriginPlace = Annotated[
     str, typer.Option(metavar="DIR_OR_URL", help="The folder that `tracer origin` writes, or its URL.")
 ]
@@ -28,9 +30,7 @@ def keys(files: list[Path] | None) -> list[bytes]:
 def _header(given: str) -> tuple[str, str]:
     # The value is not quoted in the error, since it may be a password.
     if not (found := re.fullmatch(r"([\w!#$%&'*+.^`|~-]+):[ \t]*([^\r\n\0]*)", given.strip(), re.ASCII)):
-        raise ValueError(
-            "--header takes a name, a colon and a value on one line, such as 'Referer: https://a.example/'"
-        )
+        raise UserError("--header takes a name, a colon and a value on one line, such as 'Referer: https://a.example/'")
     return found[1], found[2]
 
 
@@ -41,4 +41,4 @@ def _key(file: Path) -> bytes:
         key = content if len(content) == 16 else bytes.fromhex(content.decode("utf-8-sig").strip().removeprefix("0x"))
         if len(key) == 16:
             return key
-    raise ValueError(f"{file} is not a key, which is 16 bytes or 32 hexadecimal digits")
+    raise UserError(f"{file} is not a key, which is 16 bytes or 32 hexadecimal digits")

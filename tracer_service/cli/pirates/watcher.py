@@ -13,6 +13,7 @@ from tracer_service.cli.metrics import MetricsAddress, of_watcher, served
 from tracer_service.cli.options import Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
 from tracer_service.cli.pirates.watch_options import Keys, OriginPlace, keys
+from tracer_service.errors import UserError
 
 app = typer.Typer()
 _SOURCES_A_CORE = 10
@@ -58,7 +59,7 @@ async def watcher(
     file = remote.embedded and remote.embedded / "watcher_token"
     token = reveal(Config.load().watcher_token) or (file.read_text().strip() if file and file.exists() else "")
     if not token and not remote.token:
-        raise ValueError("no token: set TRACER_WATCHER_TOKEN to the service's watcher token, or give --embedded DIR")
+        raise UserError("no token: set TRACER_WATCHER_TOKEN to the service's watcher token, or give --embedded DIR")
     if not token:
         note("warning: running with the admin token. A watcher handles hostile input; give it TRACER_WATCHER_TOKEN.")
     remote = replace(remote, token=token or remote.token)

@@ -12,6 +12,7 @@ import typer
 from tracer_service.cli.options import AsJson, EventName, Remote, UserId, remote_command
 from tracer_service.cli.output import note, plain, print_json, print_table, warn_if_unproven
 from tracer_service.cli.pirates import signals
+from tracer_service.errors import UserError
 from tracer_service.importing import spreadsheet, text
 
 app = typer.Typer()
@@ -80,7 +81,7 @@ def verify(
     from tracer_service.tracing.code.supplied import MatrixCode
 
     if key is not None and not re.fullmatch(r"[0-9a-fA-F]{64}", key.strip()):
-        raise ValueError("the key must be 64 hex digits, as `tracer events key` prints it")
+        raise UserError("the key must be 64 hex digits, as `tracer events key` prints it")
     secret = MatrixCode.from_npz(code.read_bytes()) if code else bytes.fromhex(key) if key else None
     with text.rereadable(file) as source:
         content = "".join(line for _, line in text.lines(source, None))
@@ -91,7 +92,7 @@ def verify(
     except ValueError as error:
         if as_json:
             print_json({"valid": False, "cause": str(error)})
-        raise ValueError(f"the evidence does not hold: {error}") from None
+        raise UserError(f"the evidence does not hold: {error}") from None
     warn_if_unproven(asdict(verified))
     if as_json:
         return print_json({"valid": True, **asdict(verified)})
@@ -110,4 +111,4 @@ def _parsed(content: str) -> object:
     try:
         return json.loads(content)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"the file is not valid JSON: {error}") from None
+        raise UserError(f"the file is not valid JSON: {error}") from None

@@ -12,6 +12,7 @@ import typer
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
 from tracer_service.cli.output import note, print_fields
 from tracer_service.cli.setup.events import print_event
+from tracer_service.errors import UserError
 
 app = typer.Typer()
 _GZIP = b"\x1f\x8b"
@@ -64,7 +65,7 @@ async def restore(
                 while chunk := source.read(1 << 20):
                     yield chunk
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-                raise ValueError(f"{file} is damaged or cut short: {error}") from None
+                raise UserError(f"{file} is damaged or cut short: {error}") from None
 
         async with remote.client() as client:
             restored = await client.restore(chunks(), source_master_key, enrolled_since)

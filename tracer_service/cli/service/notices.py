@@ -9,6 +9,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, Yes, ask_at_a_terminal, remote_command
 from tracer_service.cli.output import note, print_json, print_table
+from tracer_service.errors import UserError
 
 app = typer.Typer(help="List, retry and drop the notices that a destination refuses.", no_args_is_help=True)
 Row = dict[str, Any]
@@ -53,7 +54,7 @@ async def retry(
     else:
         print_table(left, _COLUMNS, f"Delivered: {len(rows):,}." if rows else "No notice is stuck.")
     if left:
-        raise ValueError(f"still stuck: {len(left):,} of {len(rows):,}; the service keeps trying")
+        raise UserError(f"still stuck: {len(left):,} of {len(rows):,}; the service keeps trying")
 
 
 @remote_command(app)
@@ -69,7 +70,7 @@ async def drop(
     async with remote.client() as client:
         rows = _chosen(await client.stuck_notices(event), ids, destination)
         if len(rows) > len(set(ids)):
-            raise ValueError("a notice is stuck at more than one destination; name one with --destination")
+            raise UserError("a notice is stuck at more than one destination; name one with --destination")
         named = "; ".join(f"the {row['type']} of {row['user'] or event} to {row['destination']}" for row in rows)
         ask_at_a_terminal(f"Never deliver {named}?", yes)
         changed = await _apply(client.drop_notices, event, rows)
@@ -86,7 +87,7 @@ def _chosen(rows: list[Row], ids: list[str], destination: str | None) -> list[Ro
     wanted = set(ids)
     rows = [row for row in rows if destination in (None, row["destination"]) and (not ids or row["id"] in wanted)]
     if missing := wanted - {row["id"] for row in rows}:
-        raise ValueError(f"notice {min(missing)} is not stuck, so nothing was changed; see `tracer notices stuck`")
+        raise UserError(f"notice {min(missing)} is not stuck, so nothing was changed; see `tracer notices stuck`")
     return rows
 
 

@@ -7,6 +7,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, asynchronous
 from tracer_service.cli.output import print_json
+from tracer_service.errors import UserError
 from tracer_service.system.urls import DEFAULT_LISTEN
 
 app = typer.Typer()
@@ -74,7 +75,7 @@ async def doctor(
     if config.embedded:
         config = running_in(config.embedded, config)
     if not config.redis and not config.mqtt:
-        raise ValueError("name what to examine: --redis, --mqtt or both, or --embedded DIR")
+        raise UserError("name what to examine: --redis, --mqtt or both, or --embedded DIR")
     diagnosis = await examine(config)
     diagnosis.notes += [*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)]
     if as_json:

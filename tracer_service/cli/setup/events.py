@@ -10,6 +10,7 @@ from tracer_service.cli.options import AsJson, EventName, Remote, Yes, ask_at_a_
 from tracer_service.cli.output import note, print_fields, print_json, print_table, warn_if_unproven
 from tracer_service.cli.pirates.feeds import list_feeds
 from tracer_service.cli.setup.plan import with_settings
+from tracer_service.errors import UserError
 
 app = typer.Typer(help="Create, inspect, change, close and delete events.", no_args_is_help=True)
 _NOT_SHOWN_AS_FIELDS = ("settings", "changes", "enrolment_stopped", "warnings", "refusals")
@@ -96,11 +97,11 @@ async def change(
     asked = {"users": users, "max_feeds": max_feeds, "mode": mode, "delay_segments": delay_segments}
     changes: dict[str, Any] = {name: value for name, value in asked.items() if value is not None}
     if no_retention and retention_hours is not None:
-        raise ValueError("give --retention-hours or --no-retention, not both")
+        raise UserError("give --retention-hours or --no-retention, not both")
     if no_retention or retention_hours is not None:
         changes["retention_hours"] = retention_hours
     if not changes:
-        raise ValueError("name what to change: --users, --max-feeds, --mode, --delay-segments or --retention-hours")
+        raise UserError("name what to change: --users, --max-feeds, --mode, --delay-segments or --retention-hours")
     if expect:
         changes["expect"] = dict(map(_expected_setting, expect))
     async with remote.client() as client:
@@ -110,7 +111,7 @@ async def change(
 def _expected_setting(given: str) -> tuple[str, Any]:
     name, equals, text = given.partition("=")
     if not equals:
-        raise ValueError(f"--expect takes NAME=VALUE, such as mode=observe, not {given!r}")
+        raise UserError(f"--expect takes NAME=VALUE, such as mode=observe, not {given!r}")
     try:
         value = json.loads(text)
     except ValueError:

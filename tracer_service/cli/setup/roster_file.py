@@ -11,6 +11,7 @@ import typer
 
 from tracer_service.cli.options import expand
 from tracer_service.cli.output import note, progress
+from tracer_service.errors import UserError
 from tracer_service.importing.text import Encoding, Sheet
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class RosterFormat:
         for each in notes:
             note(each)
         if not count:
-            raise ValueError(f"{name} holds no ids")
+            raise UserError(f"{name} holds no ids")
         return {"column": columns[-1], "first_ids": first, "read": count}
 
 

@@ -8,6 +8,7 @@ import typer
 from tracer_service.cli.options import AsJson, EventName, Remote, Yes, asynchronous, with_remote
 from tracer_service.cli.output import note, plain, print_fields, progress
 from tracer_service.cli.setup.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
+from tracer_service.errors import UserError
 from tracer_service.importing.text import STANDARD_INPUT, rereadable
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ async def _subscribers(client: "Client", event: str) -> set[str]:
 def _ask(leaving: list[str], subscribers: int, can_ask: bool) -> None:
     fact = f"{len(leaving):,} of {subscribers:,} subscribers would lose access, such as {plain(leaving[:_NAMED])}"
     if not (can_ask and sys.stdin and sys.stdin.isatty()):
-        raise ValueError(f"{fact}. Nothing was changed; if the file is complete, give --yes")
+        raise UserError(f"{fact}. Nothing was changed; if the file is complete, give --yes")
     note(f"{fact}.")
     typer.confirm("Go on?", abort=True, err=True)
 

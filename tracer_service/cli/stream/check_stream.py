@@ -7,6 +7,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
 from tracer_service.cli.output import note, plain, print_json
+from tracer_service.errors import UserError
 
 if TYPE_CHECKING:
     from tracer_service.protocol.client.api import Client
@@ -73,7 +74,7 @@ async def check_stream(
         if verdict.sizes_differ:
             note(f"warning: in {verdict.rendition}, a segment's size reveals its variant; pad A and B to equal size")
     if failed := [each for each in verdicts if each.result != "traceable"]:
-        raise ValueError(f"{failed[0].rendition} is not shown to be traceable: {failed[0].cause}")
+        raise UserError(f"{failed[0].rendition} is not shown to be traceable: {failed[0].cause}")
 
 
 async def _accounts(client: "Client", event: str, given: list[str] | None) -> list[str]:
@@ -81,12 +82,12 @@ async def _accounts(client: "Client", event: str, given: list[str] | None) -> li
 
     if given:
         if len(set(given)) != 2 or len(given) != 2:
-            raise ValueError("give --user twice, with two different accounts")
+            raise UserError("give --user twice, with two different accounts")
         return given
     try:
         await client.enrol(event, _OWN_ACCOUNTS)
     except ApiError as error:
         if error.status not in (403, 409):
             raise
-        raise ValueError(f"cannot enrol two accounts to watch as ({error}); name two with --user") from None
+        raise UserError(f"cannot enrol two accounts to watch as ({error}); name two with --user") from None
     return _OWN_ACCOUNTS

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 from tracer_service.system.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
@@ -91,9 +92,9 @@ def edge(
     config.require("edge_token", "token_pattern_key")
     host, port = split_listen(listen)
     if not port:
-        raise ValueError("nginx cannot choose its own port: give --listen a port other than 0")
+        raise UserError("nginx cannot choose its own port: give --listen a port other than 0")
     if "://" not in origin and Path(origin).is_file():
-        raise ValueError(f"{origin} is a file; --origin is the folder that holds a folder for each event")
+        raise UserError(f"{origin} is a file; --origin is the folder that holds a folder for each event")
     settings = files.EdgeSettings(
         Server.parse(origin, "--origin") if "://" in origin else Path(origin),
         host,
@@ -151,7 +152,7 @@ def _derived(edge_token: str, purpose: str) -> bytes:
 
 def _network_key(file: Path) -> bytes:
     if len(key := file.read_bytes().strip()) < 32:
-        raise ValueError(f"{file} must hold at least 32 characters; make it with `openssl rand -hex 32`")
+        raise UserError(f"{file} must hold at least 32 characters; make it with `openssl rand -hex 32`")
     return key
 
 
@@ -174,7 +175,7 @@ def _other_issuer(given: str) -> "TokenIssuer":
     keys: dict[str, Any] = dict.fromkeys(_KEYS) | _secrets_in(Path(folder), *_KEYS)
     issuer = Config(**keys, token_key_id=key_id).token_issuer()
     if not issuer:
-        raise ValueError(f"--other-keys takes ID=DIR, for a folder with token_pattern_key and token_mac_key: {given}")
+        raise UserError(f"--other-keys takes ID=DIR, for a folder with token_pattern_key and token_mac_key: {given}")
     return issuer
 
 
@@ -192,6 +193,6 @@ def _check_edge_token(url: str, token: str) -> None:
         asyncio.run(ask())
     except ApiError as error:
         if error.status in (401, 403):
-            raise ValueError(f"the service at {url} refuses TRACER_EDGE_TOKEN") from None
+            raise UserError(f"the service at {url} refuses TRACER_EDGE_TOKEN") from None
         if error.status != 404:
             note(f"warning: no disconnect takes effect until the service answers: {error}")

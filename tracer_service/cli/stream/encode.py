@@ -10,6 +10,7 @@ from tracer_service.cli import video_extra
 from tracer_service.cli.metrics import MetricsAddress, of_encoder, served
 from tracer_service.cli.options import EventName, Remote, remote_command
 from tracer_service.cli.output import note, status_line
+from tracer_service.errors import UserError
 
 if TYPE_CHECKING:
     from tracer_service.encoder.job import Progress
@@ -68,7 +69,7 @@ async def encode(
     from tracer_service.encoder.packaging import Encoder
 
     if str(out).partition("/")[0].endswith(":"):
-        raise ValueError("--out must be a folder on this machine, not an address")
+        raise UserError("--out must be a folder on this machine, not an address")
     rungs, chosen = None if ladder is None else parse(ladder), Encoder(encoder, _options(encoder_option or []))
     if segment_seconds is None:
         async with remote.client() as client:
@@ -102,7 +103,7 @@ async def encode(
 
 def _options(given: list[str]) -> dict[str, str]:
     if malformed := [each for each in given if "=" not in each]:
-        raise ValueError(f"--encoder-option takes NAME=VALUE, such as preset=fast, not {malformed[0]!r:.40}")
+        raise UserError(f"--encoder-option takes NAME=VALUE, such as preset=fast, not {malformed[0]!r:.40}")
     return {name.lstrip("-"): value for name, _, value in (each.partition("=") for each in given)}
 
 

@@ -12,6 +12,7 @@ import typer
 from tracer_service.cli.metrics import MetricsAddress, of_origin, served
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
+from tracer_service.errors import UserError
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.urls import bracketed
 
@@ -55,12 +56,12 @@ async def origin(
     from tracer_service.origin.output import OutputFolder
 
     if _ADDRESS.match(out):
-        raise ValueError("--out must be a folder on this machine, not an address; a web server can serve that folder")
+        raise UserError("--out must be a folder on this machine, not an address; a web server can serve that folder")
     places = [place for place in (a_dir, b_dir) if place]
     if len(places) != (0 if listen else 2):
-        raise ValueError("give the packager's A and B, as two folders or two addresses, or else --listen HOST:PORT")
+        raise UserError("give the packager's A and B, as two folders or two addresses, or else --listen HOST:PORT")
     if listen and once:
-        raise ValueError("--once cannot go with --listen, as nothing has been uploaded yet")
+        raise UserError("--once cannot go with --listen, as nothing has been uploaded yet")
     output = OutputFolder(Path(out) / servable(f"{event}/"))
     with ExitStack() as stack:
         if listen:
@@ -86,20 +87,20 @@ def _sources(places: list[str], out: Path, once: bool, patience: float, stack: E
         a = Server(places[0], None, max(patience, 1))
         b = Server(places[1], a.path, max(patience, 1))
         if places[0] == places[1]:
-            raise ValueError("A and B must be two different addresses")
+            raise UserError("A and B must be two different addresses")
         for server in (a, b):
             stack.enter_context(server.polled(once))
         return a, b
     if any(map(_ADDRESS.match, places)):
-        raise ValueError("A and B must be two folders or two addresses, not one of each")
+        raise UserError("A and B must be two folders or two addresses, not one of each")
     folders = [folder.resolve() for folder in (*map(Path, places), out)]
     if any(one is not other and one.is_relative_to(other) for one in folders for other in folders):
-        raise ValueError("A, B and the output must be three folders, none of them inside another")
+        raise UserError("A, B and the output must be three folders, none of them inside another")
     if files := [place for place in places if Path(place).is_file()]:
-        raise ValueError(f"{files[0]} is a file; give the folder that the packager writes")
+        raise UserError(f"{files[0]} is a file; give the folder that the packager writes")
     if missing := [place for place in places if not Path(place).is_dir()]:
         if once:
-            raise ValueError(f"there is no folder {missing[0]}")
+            raise UserError(f"there is no folder {missing[0]}")
         note(f"Waiting for {' and '.join(missing)} to appear.")
     return Folder(Path(places[0])), Folder(Path(places[1]))
 
@@ -108,11 +109,11 @@ def _upload_settings(listen: str) -> tuple[tuple[str, int], str]:
     from tracer_service.service.runtime.replica.config import Config, reveal, split_listen
 
     if not (password := reveal(Config.load().ingest_password)):
-        raise ValueError("--listen needs a password for the packager: set TRACER_INGEST_PASSWORD")
+        raise UserError("--listen needs a password for the packager: set TRACER_INGEST_PASSWORD")
     try:
         return split_listen("" if "/" in listen else listen), password
     except ValueError as error:
-        raise ValueError(f"--listen {error}") from None
+        raise UserError(f"--listen {error}") from None
 
 
 def _uploads(address: tuple[str, int], password: str, root: Path, stack: ExitStack) -> tuple["Source", "Source"]:
@@ -140,7 +141,7 @@ async def _described(event: str, remote: Remote, out: Path, must_ask: bool) -> d
         note(f"warning: continuing from the state saved in {out}: {str(error) or 'the service does not answer'}")
         return None
     if described["closed"]:
-        raise ValueError(f"event {event} is closed, so nothing in this stream could be traced")
+        raise UserError(f"event {event} is closed, so nothing in this stream could be traced")
     return described
 
 
@@ -149,7 +150,7 @@ async def _once(follower: "Follower", reporter: "HeadReporter") -> None:
         follower.look()
         tracks = [track for track in follower.state.tracks.values() if track.video]
         if bare := [track.title for track in tracks if not any(entry.marked for entry in track.entries)]:
-            raise ValueError(f"no segment of {bare[0]} is marked: the variants do not line up, or one is missing")
+            raise UserError(f"no segment of {bare[0]} is marked: the variants do not line up, or one is missing")
         if head := follower.head:
             await reporter.report_last(packager, head)
             note(f"Published up to segment {head.segment:,}.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from tracer_service.edge.stream_check import comparison
 from tracer_service.edge.stream_check.viewer import CDN_ADDRESS, Refused, Viewer
+from tracer_service.errors import UserError
 from tracer_service.media.manifests.listing import Address, Listing
 
 # Takes `start` and `count`, and returns whether the two accounts' patterns differ in each of those segments.
@@ -55,7 +56,7 @@ class StreamCheck:
         while True:
             listings = {key: each for key, each in (await self.viewers[0].video(url)).items() if each.segments}
             if not listings:
-                raise ValueError(f"{url} lists no video segment")
+                raise UserError(f"{url} lists no video segment")
             head, theirs = await self.head(), await self.viewers[1].video(url)
             for (manifest, name), listing in listings.items():
                 title = f"{manifest.partition('?')[0].rpartition('/')[2]} {name}".strip()

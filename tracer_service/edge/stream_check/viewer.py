@@ -8,6 +8,7 @@ from urllib.parse import urljoin, urlsplit
 
 import httpx
 
+from tracer_service.errors import UserError
 from tracer_service.media.manifests import dash, hls
 from tracer_service.media.manifests.listing import Address, Listing, ManifestError
 from tracer_service.system import proxies
@@ -24,7 +25,7 @@ _MEANINGS = {
 }
 
 
-class Refused(ValueError):
+class Refused(UserError):
     def __init__(self, cause: str, status: int | None = None) -> None:
         super().__init__(cause)
         self.status = status
@@ -45,7 +46,7 @@ def with_placeholder(url: str, event: str, header: str | None) -> str:
     """
     parts = urlsplit(url)
     if parts.scheme not in ("http", "https") or not parts.hostname:
-        raise ValueError("give the manifest's address, starting with http:// or https://")
+        raise UserError("give the manifest's address, starting with http:// or https://")
     url = _TOKEN.sub(PLACEHOLDER, url)
     if header or PLACEHOLDER in url:
         return url
@@ -72,7 +73,7 @@ class Viewer:
                 return {(url, each.name): each for each in dash.read(dash.parse(content)) if each.video}
             playlist = hls.read(content.decode("utf-8-sig", "replace"))
         except ManifestError as error:
-            raise ValueError(f"{url}: {error}") from None
+            raise UserError(f"{url}: {error}") from None
         if not isinstance(playlist, hls.Master):
             return {(url, ""): playlist} if playlist else {}
         children = [joined(url, uri) for uri in playlist.video_uris]

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from tracer_service.errors import UserError
+
 Format = Literal["HLS", "DASH"]
 
 
-class ManifestError(ValueError):
+class ManifestError(UserError):
     pass
 
 

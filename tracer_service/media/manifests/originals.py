@@ -7,6 +7,8 @@ behind the live edge. The file's name starts with a dot, so the edge never serve
 import json
 from typing import NamedTuple
 
+from tracer_service.errors import UserError
+
 FILE, VERSION = ".originals.json", 1
 
 
@@ -48,5 +50,5 @@ def read(content: bytes) -> Originals:
             renditions = {name: [Original(*each) for each in rows] for name, rows in stored["renditions"].items()}
             return Originals(stored["event_created"], float(stored["segment_seconds"]), renditions)
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise ValueError(f"the origin's {FILE} is damaged") from None
-    raise ValueError(f"the origin's {FILE} has version {stored['version']}, but this tracer reads up to {VERSION}")
+        raise UserError(f"the origin's {FILE} is damaged") from None
+    raise UserError(f"the origin's {FILE} has version {stored['version']}, but this tracer reads up to {VERSION}")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from enum import IntEnum
 
+from tracer_service.errors import UserError
 from tracer_service.origin.core import boxes
 
 _PACKET = 188
@@ -38,7 +39,7 @@ def holds_video(init: bytes, media: bytes) -> bool:
         return b"vide" in handlers
     if _NOT_VIDEO.match(media) or (init.startswith(_WEBM) and not re.search(rb"V_(VP|AV1)", init)):
         return False
-    raise ValueError("it is neither MPEG-TS nor fragmented MP4 with an init segment, or its key is wrong")
+    raise UserError("it is neither MPEG-TS nor fragmented MP4 with an init segment, or its key is wrong")
 
 
 def is_mp4(content: bytes) -> bool:
@@ -87,7 +88,7 @@ def padded(a: bytes, b: bytes) -> tuple[bytes, bytes]:
     if _is_transport_stream(a) and _is_transport_stream(b):
         return a + _NULL_PACKET * ((size - len(a)) // _PACKET), b + _NULL_PACKET * ((size - len(b)) // _PACKET)
     if not boxes.first(a, b"moof") or not boxes.first(b, b"moof"):
-        raise ValueError("one is cut short, or they are in different containers")
+        raise UserError("one is cut short, or they are in different containers")
     if 0 < abs(len(a) - len(b)) < boxes.HEADER:
         size += boxes.HEADER
     return a + _free_box(size - len(a)), b + _free_box(size - len(b))

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from statistics import median
 
+from tracer_service.errors import UserError
 from tracer_service.media.manifests.listing import Address, Format, Piece
 from tracer_service.origin.core import variants
 from tracer_service.origin.core.offers import Offer
@@ -50,7 +51,7 @@ def check_variants(video: list[Offer], lead: list[Offer]) -> None:
             return
         problems.append(f"{pair[0].path}: the variants do not line up: {problem}")
     if problems:
-        raise ValueError(problems[0])
+        raise UserError(problems[0])
 
 
 def new_run(
@@ -145,11 +146,11 @@ def check_rendition(offer: Offer, video: list[Offer], segment_seconds: float) ->
     """Raise if a video track's segment duration or ordinals do not match those of the other renditions."""
     alike = [each for each in video if each.listing.format == offer.listing.format and each.segments]
     if not offer.segments:
-        raise ValueError(f"{offer.path} lists no whole segment")
+        raise UserError(f"{offer.path} lists no whole segment")
     if any(_fits(each.segments, segment_seconds) for each in alike):
         _check_duration(offer, segment_seconds)
     if not any(lines_up(offer, each) for each in alike):
-        raise ValueError(
+        raise UserError(
             f"the renditions do not line up: {offer.path} is at {offer.last} and {alike[0].path} at "
             f"{alike[0].last}; number them alike, and delete any playlist that is left over"
         )
@@ -192,7 +193,7 @@ def _parts_per_segment(offer: Offer, segment_seconds: float) -> int | None:
         _check_duration(offer, segment_seconds)
         return None
     if not all(each.independent for each in parts):
-        raise ValueError(
+        raise UserError(
             f"{offer.path}: parts can be the code's segments only if each starts with a key frame (INDEPENDENT=YES)"
         )
     return round(max(each.seconds for each in segments) / median(each.seconds for each in parts))
@@ -209,9 +210,9 @@ def _median_seconds(pieces: list[Piece]) -> float:
 
 def _check_duration(offer: Offer, segment_seconds: float) -> None:
     if not offer.segments:
-        raise ValueError(f"{offer.path} lists no whole segment")
+        raise UserError(f"{offer.path} lists no whole segment")
     if not _fits(offer.segments, segment_seconds):
-        raise ValueError(
+        raise UserError(
             f"{offer.path} has segments of {_median_seconds(offer.segments):.3g} s, "
             f"but the event's last {segment_seconds:g} s: "
             "change the packager and its key frames, or create an event with that --segment-seconds"

@@ -10,6 +10,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from tracer_service.errors import UserError
 from tracer_service.media.manifests.listing import Piece, place
 from tracer_service.origin.core import ledger, variants
 from tracer_service.origin.core.containers import Completeness
@@ -132,7 +133,7 @@ class Pairing:
         if last and sequence < last.sequence + (last.part is None):
             return
         if track.video and sequence > MAX_SEGMENT:
-            raise ValueError(f"the event has no segment numbers left after {MAX_SEGMENT:,}")
+            raise UserError(f"the event has no segment numbers left after {MAX_SEGMENT:,}")
         has_picture = track.video and any(each.problem or each.video for each in copies.values())
         pair, cause = _paired(copies, why) if has_picture else (None, None)
         entry = replace(

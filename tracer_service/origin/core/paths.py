@@ -4,13 +4,15 @@ import posixpath
 import re
 from urllib.parse import quote, unquote, urlsplit
 
+from tracer_service.errors import UserError
+
 # The edge refuses these paths, because they could select a variant directly or reach the origin's private files.
 _UNSERVABLE = re.compile(r"(^|/)(a|b|WMPaceInfo)/|(^|/)\.|[%?\\\x00-\x1f]", re.IGNORECASE)
 
 
 def servable(path: str) -> str:
     if _UNSERVABLE.search(path):
-        raise ValueError(
+        raise UserError(
             f"the edge cannot serve {path}: no folder may be called a, b or WMPaceInfo, "
             "and no name may start with a dot or hold %, ? or a backslash"
         )
@@ -22,7 +24,7 @@ def resolved(manifest: str, uri: str) -> str:
     parts = urlsplit(uri)
     path = posixpath.normpath(posixpath.join(posixpath.dirname(manifest), unquote(parts.path)))
     if parts.netloc or path.startswith(("/", "../")):
-        raise ValueError(f"{manifest} names {uri!r:.100}, outside its folder: viewers would bypass the edge")
+        raise UserError(f"{manifest} names {uri!r:.100}, outside its folder: viewers would bypass the edge")
     return servable(path)
 
 

@@ -13,6 +13,7 @@ from collections import defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import replace
 
+from tracer_service.errors import UserError
 from tracer_service.origin.core import ledger, numbering, variants
 from tracer_service.origin.core.offers import Offer
 from tracer_service.origin.core.pairing import Pairing, Sink, Unmarked
@@ -304,5 +305,5 @@ class Schedule:
         for subject, problem in sorted(self._problems.items(), key=lambda each: each[0] != "the packager"):
             is_fatal = not self._state.runs and (subject == "the packager" or not self._patience)
             if is_fatal and self._troubles.lasted(subject, now) >= self._grace_seconds:
-                raise ValueError(problem)
+                raise UserError(problem)
             self._troubles.warn(subject, problem, now, self._grace_seconds)

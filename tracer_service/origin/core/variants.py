@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
+from tracer_service.errors import UserError
 from tracer_service.media.manifests.listing import Key, Piece
 from tracer_service.origin.core import common_encryption, containers
 from tracer_service.origin.core.containers import Completeness
@@ -19,11 +20,11 @@ _FINGERPRINT_BYTES = 1 << 17
 _SAME_ENCRYPTION = "give A and B the same DRM settings and IV (Shaka Packager: --iv, of 8 bytes for cenc)"
 
 
-class Unavailable(ValueError):
+class Unavailable(UserError):
     """No viewer could play this copy as it is now."""
 
 
-class Misaligned(ValueError):
+class Misaligned(UserError):
     """Two copies cannot be swapped for each other."""
 
 

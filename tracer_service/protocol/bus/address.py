@@ -3,6 +3,7 @@
 import ssl
 from dataclasses import dataclass, field
 
+from tracer_service.errors import UserError
 from tracer_service.system import urls
 
 # The user name by which the embedded broker recognises the service.
@@ -26,12 +27,12 @@ class BrokerAddress:
         address = urls.split(url, "the broker address")
         parts = address.parts
         if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname:
-            raise ValueError("the broker address must look like mqtt://host:1883 or mqtts://host:8883")
+            raise UserError("the broker address must look like mqtt://host:1883 or mqtts://host:8883")
         tls = parts.scheme == "mqtts"
         try:
             port = parts.port or (8883 if tls else 1883)
         except ValueError:
-            raise ValueError("the broker address has a malformed port") from None
+            raise UserError("the broker address has a malformed port") from None
         return cls(parts.hostname, port, tls, address.username, address.password)
 
     @property

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic_core import from_json
 
+from tracer_service.errors import UserError
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import MAX_SEGMENT, runs_out
 
@@ -34,7 +35,7 @@ _LONGEST_TEXT = 300
 _SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
 
 
-class Refusal(ValueError):
+class Refusal(UserError):
     """`reason` is one of REASONS; the message names the cause."""
 
     def __init__(self, reason: str, cause: str) -> None:

@@ -1,5 +1,7 @@
 """The topics under tracer/v1/{event}/."""
 
+from tracer_service.errors import UserError
+
 ROOT = "tracer/v1"
 # Use a single subscription. Brokers keep order only within one, and heads must stay in order with detections.
 EVERYTHING = f"{ROOT}/#"
@@ -48,4 +50,4 @@ def split(topic: str) -> tuple[str, str, str]:
 
 def check_feed_name(feed: str) -> None:
     if not 0 < len(feed) <= MAX_FEED_NAME or not feed.isprintable() or {"/", "+", "#"} & set(feed):
-        raise ValueError(f"a feed name is 1 to {MAX_FEED_NAME} printable characters, without /, + or #")
+        raise UserError(f"a feed name is 1 to {MAX_FEED_NAME} printable characters, without /, + or #")

@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import httpx
 
+from tracer_service.errors import UserError
 from tracer_service.system import proxies, urls
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import MAX_ENROLMENT, EventSettings
@@ -55,13 +56,13 @@ class Client:
 
     def __init__(self, url: str = urls.DEFAULT_URL, token: str = "", timeout: float = 60.0) -> None:
         if not token.isascii() or not token.isprintable():
-            raise ValueError("an API token is printable ASCII")
+            raise UserError("an API token is printable ASCII")
         # Remove any user name and password from the address, because httpx would send them instead of the token.
         address = urls.split(url if "://" in url else f"http://{url}", "the service's address").parts.geturl()
         try:
             self._url = httpx.URL(address)
         except httpx.InvalidURL as error:
-            raise ValueError(f"{address!r} is not a URL: {error}") from None
+            raise UserError(f"{address!r} is not a URL: {error}") from None
         headers = {"Authorization": f"Bearer {token.strip()}"} if token.strip() else {}
         self._http = httpx.AsyncClient(
             base_url=self._url, headers=headers, timeout=timeout, transport=proxies.transport(self._url)

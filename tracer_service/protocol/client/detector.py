@@ -10,6 +10,7 @@ from typing import Self
 
 import stamina
 
+from tracer_service.errors import UserError
 from tracer_service.protocol.bus import messages, topics
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
@@ -32,7 +33,7 @@ class Detector:
 
     def __init__(self, broker: str | BrokerAddress, event: str, patience: float = 30.0) -> None:
         if not event or {"/", "+", "#"} & set(event):
-            raise ValueError(f"{event!r} is not an event name")
+            raise UserError(f"{event!r} is not an event name")
         self._address = BrokerAddress.parse(broker) if isinstance(broker, str) else broker
         self._event, self._patience = event, patience
         self._stack = AsyncExitStack()

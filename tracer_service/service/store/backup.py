@@ -14,6 +14,7 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from tracer_service.errors import UserError
 from tracer_service.service.store.catalogue import Blueprint, Catalogue, check_format
 from tracer_service.service.store.connection.database import Database, text_map
 from tracer_service.service.store.encryption import encrypt
@@ -67,7 +68,7 @@ _ADD = "for i = 2, #ARGV, 1000 do redis.call(ARGV[1], KEYS[1], unpack(ARGV, i, m
 _REPLACE = f"redis.call('DEL', KEYS[1]) {_ADD}"
 
 
-class BackupError(ValueError):
+class BackupError(UserError):
     """A backup that is malformed, cut short or altered."""
 
 

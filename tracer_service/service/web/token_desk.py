@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from fastapi import HTTPException
 
+from tracer_service.errors import UserError
 from tracer_service.protocol.recipient import Recipient
 from tracer_service.protocol.session_secret import session_secrets
 from tracer_service.protocol.tokens import (
@@ -86,9 +87,9 @@ def _tokens(
     accounts = [event.revocation_id(user.row, user.reissues) for user in users]
     if order.kind == "session":
         if order.start is not None or order.count is not None:
-            raise ValueError("a session token has no window: leave out start and count")
+            raise UserError("a session token has no window: leave out start and count")
         if order.recipient is not None:
-            raise ValueError("a session token works only at the bundled edge: leave out recipient")
+            raise UserError("a session token works only at the bundled edge: leave out recipient")
         window, lifetime = None, SESSION_SECONDS
         grants = map(issuer.session, session_secrets(event.code, rows))
     else:

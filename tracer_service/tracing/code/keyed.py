@@ -22,6 +22,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from llvmlite import ir
 from numba import types
 
+from tracer_service.errors import UserError
 from tracer_service.tracing.kernels import simd
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.kernels.compiler import compiled
@@ -81,7 +82,7 @@ class KeyedCode:
 
     def __init__(self, key: bytes, users: int, biases: Biases) -> None:
         if len(key) != KEY_BYTES:
-            raise ValueError(f"an event key has {KEY_BYTES} bytes, not {len(key)}")
+            raise UserError(f"an event key has {KEY_BYTES} bytes, not {len(key)}")
         self.users = users
         self.distribution = biases
         self.symbol_key, self.bias_key = subkey(key, "symbols"), subkey(key, "biases")

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from tracer_service.errors import UserError
 from tracer_service.tracing.code.keyed import padded
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
 from tracer_service.tracing.settings import runs_out
@@ -19,7 +20,7 @@ MAX_BYTES = 256 << 20
 _FALSE_ALARM = 1e-9
 
 
-class CodeError(ValueError):
+class CodeError(UserError):
     """A supplied code that cannot be used, or a segment past its end."""
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from numbers import Real
 
+from tracer_service.errors import UserError
+
 
 @dataclass(frozen=True, slots=True)
 class Detection:
@@ -20,7 +22,7 @@ class Detection:
         if self.mix is None:
             return
         if isinstance(self.mix, bool) or not isinstance(self.mix, Real) or not 0 <= self.mix <= 1:
-            raise ValueError(f"mix must be a number from 0 to 1, not {self.mix!r:.40}")
+            raise UserError(f"mix must be a number from 0 to 1, not {self.mix!r:.40}")
         object.__setattr__(self, "mix", float(self.mix))
         if self.symbol is None:
             object.__setattr__(self, "symbol", int(self.mix > 0.5))

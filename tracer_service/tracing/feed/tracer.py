@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from tracer_service.errors import UserError
 from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.feed import numbering, promotion, stretches
@@ -216,9 +217,9 @@ class FeedTracer:
     def _classify(self, detection: Detection) -> Outcome:
         last = last_segment(self.code)
         if not 0 <= detection.segment <= last:
-            raise ValueError(f"segment must be from 0 to {last:,}, where the code runs out")
+            raise UserError(f"segment must be from 0 to {last:,}, where the code runs out")
         if detection.symbol not in (0, 1, None) or not 0.5 <= detection.confidence <= 1:
-            raise ValueError("symbol must be 0, 1 or None, and confidence from 0.5 to 1")
+            raise UserError("symbol must be 0, 1 or None, and confidence from 0.5 to 1")
         earlier = self._seen.first_symbol(detection.segment)
         if detection.symbol is None:
             return Outcome.ERASED if earlier is None else Outcome.DUPLICATE

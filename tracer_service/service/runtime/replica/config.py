@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import AfterValidator, ByteSize, Field, FilePath, SecretStr, ValidationError, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from tracer_service.errors import UserError
 from tracer_service.protocol.bus import topics
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.tokens import TokenIssuer
@@ -22,19 +23,19 @@ from tracer_service.service.store.connection.address import RedisAddress
 from tracer_service.system.urls import DEFAULT_LISTEN
 
 
-class ConfigError(ValueError):
+class ConfigError(UserError):
     """The service cannot start as configured. The message is one line and holds no secret."""
 
 
 def _hex_key(secret: SecretStr) -> SecretStr:
     if not re.fullmatch(r"[0-9a-fA-F]{64}", secret.get_secret_value()):
-        raise ValueError("must be 64 hex digits; make one with `openssl rand -hex 32`")
+        raise UserError("must be 64 hex digits; make one with `openssl rand -hex 32`")
     return secret
 
 
 def _bearer(secret: SecretStr) -> SecretStr:
     if not re.fullmatch(r"[!-~]+", secret.get_secret_value()):
-        raise ValueError("must be ASCII without spaces")
+        raise UserError("must be ASCII without spaces")
     return secret
 
 
@@ -44,13 +45,13 @@ def _web_address(secret: SecretStr) -> SecretStr:
         url = httpx.URL(secret.get_secret_value())
         if url.scheme in ("http", "https") and url.host and url.port != 0 and not url.fragment:
             return secret
-    raise ValueError("must be an http:// or https:// address, with any password in it percent-encoded")
+    raise UserError("must be an http:// or https:// address, with any password in it percent-encoded")
 
 
 def split_listen(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
     if not port.isdecimal() or int(port) > 65535:
-        raise ValueError("must be HOST:PORT, such as 127.0.0.1:8080")
+        raise UserError("must be HOST:PORT, such as 127.0.0.1:8080")
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
@@ -63,7 +64,7 @@ def notice_kinds(listed: str) -> list[str]:
     """Parse a comma-separated list of notice types."""
     kinds = [kind.strip() for kind in listed.split(",")]
     if unknown := [kind for kind in kinds if kind not in topics.NOTICES]:
-        raise ValueError(f"{unknown[0]!r} is not one of {', '.join(topics.NOTICES)}")
+        raise UserError(f"{unknown[0]!r} is not one of {', '.join(topics.NOTICES)}")
     return kinds
 
 
@@ -79,7 +80,7 @@ def networks(listed: str) -> list[IPv4Network | IPv6Network]:
 
 def _networks(listed: str) -> str:
     if any(not each.prefixlen for each in networks(listed)):
-        raise ValueError("must name your proxies; if it allowed every address, anyone could sign in under any name")
+        raise UserError("must name your proxies; if it allowed every address, anyone could sign in under any name")
     return listed
 
 
@@ -156,30 +157,30 @@ class Config(BaseSettings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if self.embedded and self.redis:
-            raise ValueError("give --embedded or --redis, not both")
+            raise UserError("give --embedded or --redis, not both")
         akamai_names = [
             f"akamai_{name}" for name in ("url", "list_id", "client_token", "client_secret", "access_token")
         ]
         for group in (["webhook_url", "webhook_secret"], akamai_names):
             missing = [name for name in group if getattr(self, name) is None]
             if 0 < len(missing) < len(group):
-                raise ValueError(f"{variable(missing[0])} is missing: it is required with {variable(group[0])}")
+                raise UserError(f"{variable(missing[0])} is missing: it is required with {variable(group[0])}")
         tokens = [
             reveal(token) for token in (self.api_token, self.edge_token, self.read_token, self.watcher_token) if token
         ]
         if len(set(tokens)) < len(tokens):
-            raise ValueError("the admin, edge, watcher and read-only tokens must differ")
+            raise UserError("the admin, edge, watcher and read-only tokens must differ")
         try:
             webhook.secret_bytes(reveal(self.webhook_secret))
         except ValueError:
-            raise ValueError("TRACER_WEBHOOK_SECRET starts with whsec_ but is not base64") from None
+            raise UserError("TRACER_WEBHOOK_SECRET starts with whsec_ but is not base64") from None
         if self.redis:
             self.redis_address()
         if self.mqtt:
             try:
                 self.broker_address().tls_context()
             except OSError as error:
-                raise ValueError(f"the broker's TLS files are unusable: {error}") from None
+                raise UserError(f"the broker's TLS files are unusable: {error}") from None
         if not self.embedded:
             self.token_issuer()
         return self
@@ -205,7 +206,7 @@ class Config(BaseSettings):
 
     def token_issuer(self) -> TokenIssuer | None:
         if bool(self.token_pattern_key) != bool(self.token_mac_key or self.token_signing_key):
-            raise ValueError("tokens need TRACER_TOKEN_PATTERN_KEY and a MAC key or a signing key")
+            raise UserError("tokens need TRACER_TOKEN_PATTERN_KEY and a MAC key or a signing key")
         if not self.token_pattern_key:
             return None
         pattern_key, mac_key = (bytes.fromhex(reveal(key)) for key in (self.token_pattern_key, self.token_mac_key))
@@ -215,7 +216,7 @@ class Config(BaseSettings):
     def _tls_files(self, peer: str, tls: bool) -> dict[str, Any]:
         files = {f"{part}_file": getattr(self, f"{peer}_{part}") for part in ("ca", "cert", "key")}
         if any(files.values()) and not tls:
-            raise ValueError(f"TLS files are set for {peer}, but its address does not start with {peer}s")
+            raise UserError(f"TLS files are set for {peer}, but its address does not start with {peer}s")
         return {name: str(path) for name, path in files.items() if path}
 
 
@@ -244,5 +245,5 @@ def _p256_key(pem: str) -> ec.EllipticCurvePrivateKey:
     except (ValueError, TypeError):
         key = None
     if not isinstance(key, ec.EllipticCurvePrivateKey) or not isinstance(key.curve, ec.SECP256R1):
-        raise ValueError("TRACER_TOKEN_SIGNING_KEY must be an unencrypted P-256 private key in PEM form")
+        raise UserError("TRACER_TOKEN_SIGNING_KEY must be an unencrypted P-256 private key in PEM form")
     return key

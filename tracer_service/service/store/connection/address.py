@@ -9,6 +9,7 @@ from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
+from tracer_service.errors import UserError
 from tracer_service.system import urls
 
 TIMEOUT = 3.0
@@ -34,18 +35,18 @@ class RedisAddress:
         address = urls.split(url, "the Redis address")
         parts = address.parts
         if parts.scheme not in _SCHEMES:
-            raise ValueError(f"the Redis address must start with {', '.join(f'{name}://' for name in _SCHEMES)}")
+            raise UserError(f"the Redis address must start with {', '.join(f'{name}://' for name in _SCHEMES)}")
         sentinel, path = parts.scheme.endswith("+sentinel"), parts.path.strip("/")
         if parts.query or parts.fragment or not (path if sentinel else path.isdecimal() or not path):
             ending = "the Sentinel service name" if sentinel else "nothing but a database number"
-            raise ValueError(f"the Redis address must end in {ending}")
+            raise UserError(f"the Redis address must end in {ending}")
         try:
             hosts = [urlsplit(f"//{host}") for host in parts.netloc.split(",")]
             pairs = tuple((host.hostname or "", host.port or (26379 if sentinel else 6379)) for host in hosts)
         except ValueError:
-            raise ValueError("the Redis address has a malformed port") from None
+            raise UserError("the Redis address has a malformed port") from None
         if not all(name for name, _ in pairs):
-            raise ValueError("the Redis address names no host")
+            raise UserError("the Redis address names no host")
         return cls(
             pairs,
             0 if sentinel else int(path or 0),

@@ -6,6 +6,7 @@ import structlog
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
+from tracer_service.errors import UserError
 from tracer_service.protocol.bus import topics
 from tracer_service.service.runtime.queries import source_table
 from tracer_service.service.runtime.queries.source_table import SourceRow, SourceState
@@ -102,7 +103,7 @@ async def add_sources(context: TheContext, indexes: TheIndexes, event: TheEvent,
     for each in listed:
         try:
             if isinstance(each.address, str):
-                raise ValueError(each.address)
+                raise UserError(each.address)
             address = PirateAddress(each.address.url, {**body.headers, **each.address.headers})
             outcome.sources.append(await _add(context, event, known, address, None, each.title))
         except (ValueError, Conflict) as error:
