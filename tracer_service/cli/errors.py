@@ -8,9 +8,12 @@ import sys
 import typer
 
 from tracer_service.cli import help_pages, numbers
-from tracer_service.cli.output import note
 from tracer_service.errors import UserError
 from tracer_service.service.web.wording import plainly
+from tracer_service.system.log import Log, print_messages
+from tracer_service.system.processes import heartbeat
+
+log = Log(__name__)
 
 
 def new_app(description: str) -> typer.Typer:
@@ -25,6 +28,7 @@ def run(app: typer.Typer) -> None:
     # Imports create many objects but no garbage. Scanning them, then and at exit, took a quarter of a short command.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    print_messages(as_json=heartbeat.is_supervised())
     numbers.accept_everywhere(app)
     help_pages.use_everywhere(app)
     try:
@@ -34,9 +38,9 @@ def run(app: typer.Typer) -> None:
         from tracer_service.protocol.client.api import ApiError
 
         if isinstance(error, OSError) and error.strerror:
-            note(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}")
+            log.error(f"{error.filename}: {error.strerror}" if error.filename else error.strerror)
         elif isinstance(error, UserError | OSError | ApiError | BrokerUnavailable):
-            note(f"error: {plainly(str(error))}")
+            log.error(plainly(str(error)))
         else:
             raise
         sys.exit(1)

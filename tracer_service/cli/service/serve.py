@@ -8,6 +8,7 @@ import typer
 from tracer_service.cli.options import AsJson, asynchronous
 from tracer_service.cli.output import print_json
 from tracer_service.errors import UserError
+from tracer_service.system.log import Log, print_messages
 from tracer_service.system.urls import DEFAULT_LISTEN
 
 app = typer.Typer()
@@ -40,15 +41,13 @@ async def serve(
 ) -> None:
     """Run the service. Every option is also a TRACER_* variable; docs/configuration.md has the rest."""
     flags = dict(locals())
-    import structlog
-
-    from tracer_service.service.runtime.replica import config_warnings, logging
+    from tracer_service.service.runtime.replica import config_warnings
     from tracer_service.service.runtime.replica.config import Config
 
     config = Config.load(**flags)
-    logging.configure(config.log_level)
+    print_messages(config.log_level, as_json=True)
     for warning in (*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)):
-        structlog.get_logger(__name__).warning(warning)
+        Log(__name__).warning(warning)
     from tracer_service.service.web import server
 
     await server.serve(config)

@@ -9,8 +9,6 @@ from functools import partial
 from types import TracebackType
 from typing import Self
 
-import structlog
-
 from tracer_service.service.runtime import doctor
 from tracer_service.service.runtime.cluster.leases import Job, Leases
 from tracer_service.service.runtime.cluster.placement import Placement
@@ -23,10 +21,11 @@ from tracer_service.service.store import keys
 from tracer_service.service.store.errors import NotAuthorised, StoreRefused, StoreUnavailable
 from tracer_service.service.store.replicas import leases
 from tracer_service.service.store.replicas.leases import Replica
+from tracer_service.system.log import Log
 from tracer_service.system.processes import heartbeat
 from tracer_service.tracing.kernels import threads
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 _ROUND_SECONDS = 0.5
 _SHUTDOWN_SECONDS = 8.0
 

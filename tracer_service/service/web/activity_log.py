@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
-import structlog
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tracer_service.service.store.connection.database import Database
@@ -15,9 +14,10 @@ from tracer_service.service.store.event import now
 from tracer_service.service.store.team import activity
 from tracer_service.service.store.users.sharing import Policy
 from tracer_service.service.web.callers import PEOPLE
+from tracer_service.system.log import Log
 from tracer_service.tracing.settings import CHANGEABLE
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 # These routes are not recorded, because they change no decision. A watcher with the admin token calls every second.
 _UNRECORDED_PATHS = re.compile("/v1/(events/[^/]+/(tokens|replay|whose)|watchers/[^/]+)")
 # Record only these fields, so that no token, key or pirate's address can end up in the log.

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
-import structlog
 import uvicorn
 from fastapi import FastAPI
 from numba.core import event as compiler_events
@@ -19,11 +18,12 @@ from tracer_service.service.runtime.replica.config import Config, ConfigError, s
 from tracer_service.service.runtime.service import Service
 from tracer_service.service.web.app import create_app
 from tracer_service.service.web.header_limit import LimitedHeaders
+from tracer_service.system.log import Log
 from tracer_service.system.urls import bracketed, local_host
 from tracer_service.tracing.kernels import compiler
 from tracer_service.tracing.warm_up import warm_up
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 # Keep idle connections longer than load balancers do. If this end closed first, a request in transit would get a 502.
 _IDLE_SECONDS = 620
 

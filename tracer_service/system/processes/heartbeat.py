@@ -14,10 +14,14 @@ _pipe = int(os.environ.pop(VARIABLE, -1))
 _last = -math.inf
 
 
+def is_supervised() -> bool:
+    return _pipe >= 0
+
+
 def beat() -> None:
     """Call this each time that the program has done its work once more. Without a supervisor, it does nothing."""
     global _last
-    if _pipe >= 0 and time.monotonic() - _last >= _INTERVAL_SECONDS:
+    if is_supervised() and time.monotonic() - _last >= _INTERVAL_SECONDS:
         _last = time.monotonic()
         with suppress(OSError):
             os.write(_pipe, b".")

@@ -8,14 +8,13 @@ from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
-import structlog
-
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import cancel
 from tracer_service.service.store.errors import Fenced, StoreRefused, StoreUnavailable
 from tracer_service.service.store.replicas import leases
+from tracer_service.system.log import Log
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 Job = Callable[[], Coroutine[Any, Any, object]]
 _PAUSE_AFTER_FAILURE = 2.0
 # Each round renews this many leases, oldest first, plus any others that were last renewed this long ago.

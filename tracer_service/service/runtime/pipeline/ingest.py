@@ -12,8 +12,6 @@ from functools import partial
 from itertools import groupby
 from weakref import WeakKeyDictionary
 
-import structlog
-
 from tracer_service.protocol.bus import messages, topics
 from tracer_service.protocol.bus.connection import Connection, Message, connect
 from tracer_service.protocol.bus.messages import Head, Refusal
@@ -30,10 +28,11 @@ from tracer_service.service.store.event import Event, EventState, Feed
 from tracer_service.service.store.feeds import feed_log
 from tracer_service.service.store.feeds.feed_log import Appended
 from tracer_service.service.store.replicas import broker_session, leases
+from tracer_service.system.log import Log
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 LEASE = keys.duty_lease("ingest")
 _LISTED_PER_REPORT = 100
 _LOST_SESSION = (

@@ -5,8 +5,6 @@ import time
 from collections.abc import Awaitable, Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
-import structlog
-
 from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.service.notices.destination import DeliveryFailed, Destination, NoticesRefused
 from tracer_service.service.runtime.replica import wakeups
@@ -17,8 +15,9 @@ from tracer_service.service.store.event import Event, read_states
 from tracer_service.service.store.users import deliveries, outbox
 from tracer_service.service.store.users.bookmark import Bookmark
 from tracer_service.service.store.users.outbox import Notice
+from tracer_service.system.log import Log
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 _POLL_SECONDS = 1.0
 # What looks like an outage, such as a timeout, may be caused by one notice. So after failing for this long, the notices
 # are marked as stuck and later ones are sent.

@@ -2,13 +2,12 @@
 
 import asyncio
 
-import structlog
-
 from tracer_service.protocol.bus import probes
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.bus.connection import connect_to_publish
+from tracer_service.system.log import Log
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 _EVERY_SECONDS = 3.0
 # Probe less often if the result is unclear. That usually means the probe is denied, which fills the broker's log.
 _WHEN_UNSURE_SECONDS = 60.0

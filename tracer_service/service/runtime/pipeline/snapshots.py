@@ -5,14 +5,13 @@ import math
 import time
 from functools import partial
 
-import structlog
-
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import cancel, until_stored
 from tracer_service.service.store.errors import Damaged, Fenced, StoreUnavailable
 from tracer_service.service.store.event import Feed
 from tracer_service.service.store.feeds import snapshots
 from tracer_service.service.store.feeds.status import FeedStatus
+from tracer_service.system.log import Log
 from tracer_service.tracing.feed.tracer import Checkpoint, FeedTracer
 
 # The assumed speed of saving to Redis, until a real snapshot has been timed.
@@ -26,7 +25,7 @@ _STALE_SECONDS = 30.0
 class Snapshotter:
     def __init__(self, context: Context, feed: Feed) -> None:
         self._context, self._feed = context, feed
-        self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
+        self._log = Log(__name__, event=feed.event.name, feed=feed.name)
         # The seconds of scoring that the next owner would have to repeat, and the seconds that a snapshot takes.
         self.unsaved_seconds = 0.0
         self._cost = feed.event.scheme.screen_bytes() / _BYTES_PER_SECOND

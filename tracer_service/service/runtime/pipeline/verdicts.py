@@ -3,8 +3,6 @@
 import asyncio
 from functools import partial
 
-import structlog
-
 from tracer_service.service.runtime.replica import wakeups
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.event import Event, Feed, read_state
@@ -12,10 +10,11 @@ from tracer_service.service.store.feeds import records
 from tracer_service.service.store.users import roster, rules, standings
 from tracer_service.service.store.users.outbox import Notice
 from tracer_service.service.store.users.rules import Rule, Standing
+from tracer_service.system.log import Log
 from tracer_service.tracing.feed.record import Record
 from tracer_service.tracing.history.milestones import Finding
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 
 
 async def announce(context: Context, feed: Feed, record: Record, announced: int) -> None:
@@ -37,7 +36,7 @@ async def announce(context: Context, feed: Feed, record: Record, announced: int)
             if user is None:
                 log.warning(
                     "a user whom a rollback forgot is restreaming; only the bundled edge refuses their tokens",
-                    event_name=event.name,
+                    event=event.name,
                     feed=feed.name,
                     revocation_id=event.revocation_id(milestone.row),
                 )
@@ -64,4 +63,4 @@ def _publish(context: Context, notice: Notice) -> None:
     context.wakeups.announce(wakeups.NEW_NOTICE)
     context.metrics.disconnects.labels(notice["event"]).inc(notice["type"] == "disconnect")
     details = {name: value for name, value in notice.items() if name not in ("event", "type", "time")}
-    log.info(notice["type"], event_name=notice["event"], **details)
+    log.info(notice["type"], event=notice["event"], **details)

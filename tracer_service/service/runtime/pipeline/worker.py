@@ -5,8 +5,6 @@ import math
 import time
 from functools import partial
 
-import structlog
-
 from tracer_service.protocol.bus.messages import Refusal
 from tracer_service.service.runtime.pipeline import verdicts
 from tracer_service.service.runtime.pipeline.snapshots import Snapshotter
@@ -19,6 +17,7 @@ from tracer_service.service.store.event import Feed
 from tracer_service.service.store.feeds import feed_log, records, snapshots
 from tracer_service.service.store.feeds.status import FeedStatus, Summary, status_of
 from tracer_service.service.store.users import standings
+from tracer_service.system.log import Log
 from tracer_service.tracing.feed.log import LogRunner, Position, Progress
 from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.history.feed_history import History
@@ -60,7 +59,7 @@ class Worker:
 
     def __init__(self, context: Context, feed: Feed) -> None:
         self._context, self.feed = context, feed
-        self._log = structlog.get_logger(__name__).bind(event_name=feed.event.name, feed=feed.name)
+        self._log = Log(__name__, event=feed.event.name, feed=feed.name)
         self.stopping = self._caught_up = False
         self.work = Work.HEAVY
         # When the worker last ran out of detections. None while it has some.

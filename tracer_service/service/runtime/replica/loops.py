@@ -7,14 +7,14 @@ from contextlib import suppress
 from typing import NoReturn, TypeVar
 
 import stamina
-import structlog
 
 from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.service.notices.destination import DeliveryFailed
 from tracer_service.service.store.errors import Damaged, Fenced, StoreRefused, StoreUnavailable
+from tracer_service.system.log import Log
 
 Result = TypeVar("Result")
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 
 _EXPECTED = (StoreUnavailable, StoreRefused, Damaged, BrokerUnavailable, DeliveryFailed)
 _HEALTHY_AFTER = 10.0

@@ -6,16 +6,15 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-import structlog
-
 from tracer_service.protocol.bus import topics
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
 from tracer_service.service.notices.destination import NoticesRefused
 from tracer_service.service.runtime.replica.loops import woken
 from tracer_service.service.store.event import now
+from tracer_service.system.log import Log
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 # Unlike notices, refusal reports may be lost. Past this limit the oldest are dropped; metrics still count them.
 _MAX_REPORTS = 10_000
 

@@ -4,16 +4,15 @@ import asyncio
 import time
 from typing import Any
 
-import structlog
-
 from tracer_service.protocol.bus.messages import Refusal
 from tracer_service.service.runtime.replica.metrics import Metrics
 from tracer_service.service.runtime.replica.publisher import Publisher
 from tracer_service.service.store import refusals as stored
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import Event, now
+from tracer_service.system.log import Log
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 _ROUND_SECONDS = 0.5
 # In each period of this length, log at most one line for each feed and reason, and `stored.KEPT` lines in all.
 _LOG_SECONDS = 10.0
@@ -53,4 +52,4 @@ class Refusals:
             self._logged, self._log_cleared = set(), time.monotonic()
         if (event, reason, feed) not in self._logged and len(self._logged) < stored.KEPT:
             self._logged.add((event, reason, feed))
-            log.warning("refused", event_name=event or None, feed=feed, reason=reason, cause=cause)
+            log.warning("refused", event=event or None, feed=feed, reason=reason, cause=cause)

@@ -12,17 +12,16 @@ import json
 import time
 from dataclasses import asdict, replace
 
-import structlog
-
 from tracer_service.service.store import changes, keys
 from tracer_service.service.store.connection import server_changes
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.connection.server_changes import Server
 from tracer_service.service.store.errors import Conflict
 from tracer_service.service.store.event import ROWS, Doubt, Event, EventState, read_state
+from tracer_service.system.log import Log
 from tracer_service.tracing.settings import MAX_USERS
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 
 _SERVER_AND_ROWS = f"""{server_changes.SERVER}{ROWS}
 local id, was_replica = server()
@@ -73,7 +72,7 @@ async def check(db: Database, event: Event) -> None:
         if await db.call("HGET", event.keys.state, "server") != stored:
             continue
         if cause:
-            log.error("enrolments may have been lost", event_name=event.name, cause=cause, rows=state.rows)
+            log.error("enrolments may have been lost", event=event.name, cause=cause, rows=state.rows)
         await _update(db, event, state, fields)
 
 
@@ -129,9 +128,7 @@ async def skip_doubtful_rows(db: Database, event: Event, memory_limit: float) ->
         if (capacity := _capacity_needed(state, state.doubt)) > state.settings.users:
             await changes.change(db, event, {"users": capacity}, {})
         if await _update(db, event, state, _skipping(state, state.doubt.end)):
-            log.warning(
-                "rows skipped; take a new backup", event_name=event.name, next_row=state.doubt.end, users=capacity
-            )
+            log.warning("rows skipped; take a new backup", event=event.name, next_row=state.doubt.end, users=capacity)
 
 
 def why_stopped(event: Event, state: EventState, memory_limit: float) -> str | None:

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import structlog
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
@@ -16,8 +15,9 @@ from tracer_service.service.web.callers import Caller
 from tracer_service.service.web.dependencies import OPERATORS, TheCaller, TheContext, TheEvent, User
 from tracer_service.service.web.routes.users import standing_fields
 from tracer_service.service.web.schemas import Body, StandingReply, UserId
+from tracer_service.system.log import Log
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["users"], dependencies=OPERATORS)
 
 
@@ -113,5 +113,5 @@ async def _act(
     if not changed:
         detail = f"user {user!r:.80} is {standing.status} already, so nothing was changed"
         detail += " and the note was not stored" * bool(decision.note)
-        log.info("an action changed nothing", event_name=event.name, user=user, note=decision.note)
+        log.info("an action changed nothing", event=event.name, user=user, note=decision.note)
     return Outcome(**standing_fields(event, standing), changed=changed, detail=detail)

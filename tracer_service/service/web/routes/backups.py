@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-import structlog
 from fastapi import APIRouter, Header, Query, Request
 from fastapi.responses import StreamingResponse
 
@@ -16,10 +15,11 @@ from tracer_service.service.web.gate import MAX_BODY
 from tracer_service.service.web.routes.events import BINARY_BODY, check_memory, read_event
 from tracer_service.service.web.routes.roster import ENROLLED_SINCE
 from tracer_service.service.web.schemas import EventReply
+from tracer_service.system.log import Log
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import MAX_USERS
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(tags=["backups"])
 _LINES = "application/x-ndjson"
 
@@ -51,7 +51,7 @@ async def restore_event(
         event = await backup.restore(context.catalogue, blueprint, header, parts, enrolled_since)
     except StoreRefused as refusal:
         raise BackupError(str(refusal)) from None
-    log.info("event restored", event_name=event.name)
+    log.info("event restored", event=event.name)
     return await read_event(context, event)
 
 

@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Annotated
 from urllib.parse import unquote
 
-import structlog
 from fastapi import APIRouter, Depends, HTTPException, Path
 from pydantic import BaseModel, Field, StringConstraints
 
@@ -22,8 +21,9 @@ from tracer_service.service.store.users.sharing import Policy
 from tracer_service.service.web.dependencies import ADMIN, EDGES, OPERATORS, READERS, TheContext, TheEvent
 from tracer_service.service.web.schemas import Body
 from tracer_service.service.web.shared_links import count_networks
+from tracer_service.system.log import Log
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(tags=["edge"])
 Account = Annotated[str, StringConstraints(pattern=f"^{EVENT_NAME.pattern}/[0-9a-f]{{32}}/[0-9]{{0,10}}$")]
 Hash = Annotated[str, StringConstraints(pattern="^[0-9a-f]{4,16}$")]
@@ -135,5 +135,5 @@ async def change_sharing_policy(context: TheContext, event: TheEvent, body: Poli
     """Change the policy on shared links. It applies from the next report about each account."""
     changes = body.model_dump(exclude_none=True)
     await sharing.change_policy(context.db, event, changes)
-    log.info("sharing policy changed", event_name=event.name, **changes)
+    log.info("sharing policy changed", event=event.name, **changes)
     return await sharing.policy(context.db, event)

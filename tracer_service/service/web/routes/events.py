@@ -7,7 +7,6 @@ import time
 from functools import partial
 from typing import Annotated, Any, cast
 
-import structlog
 from fastapi import APIRouter, Body, Query, Request, Response
 from pydantic import BaseModel
 
@@ -22,12 +21,13 @@ from tracer_service.service.store.users import rollbacks
 from tracer_service.service.web import schemas
 from tracer_service.service.web.dependencies import ADMIN, READERS, EventName, TheContext, TheEvent
 from tracer_service.service.web.schemas import EventList, EventReply
+from tracer_service.system.log import Log
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.settings import EventSettings, SettingsError
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(tags=["events"])
 CREATED: dict[int | str, dict[str, Any]] = {201: {"model": EventReply, "description": "Created."}}
 BINARY_BODY = {"requestBody": {"content": {"application/octet-stream": {"schema": {"type": "string"}}}}}
@@ -96,7 +96,7 @@ async def change_event(
     if "users" in changed:
         check_memory(context, event.scheme, after.users)
     if changed := await changes.change(context.db, event, wanted, expected):
-        log.info("event changed", event_name=event.name, **changed)
+        log.info("event changed", event=event.name, **changed)
     return await read_event(context, event)
 
 
@@ -104,7 +104,7 @@ async def change_event(
 async def close_event(context: TheContext, event: TheEvent) -> EventReply:
     """Permanently stop accepting detections and users. Stored detections are still traced, and remain readable."""
     await events.close(context.db, event, context.destination_names)
-    log.info("event closed", event_name=event.name)
+    log.info("event closed", event=event.name)
     return await read_event(context, event)
 
 
@@ -124,7 +124,7 @@ async def delete_event(context: TheContext, name: EventName, force: bool = False
             raise Conflict(f"notices have not reached {', '.join(waiting)}; wait, or force the deletion")
         await asyncio.sleep(0.1)
     await context.catalogue.delete(event)
-    log.info("event deleted", event_name=event.name)
+    log.info("event deleted", event=event.name)
 
 
 @router.get("/events/{event}/key", dependencies=ADMIN)
@@ -132,7 +132,7 @@ async def reveal_key(context: TheContext, event: TheEvent) -> dict[str, str]:
     """Return the key of a closed event. With it, anyone can check evidence against the commitment."""
     if not (await events.read_state(context.db, event)).closed:
         raise Conflict("the key stays secret until the event is closed")
-    log.info("key revealed", event_name=event.name)
+    log.info("key revealed", event=event.name)
     return {"key": event.key.hex(), "commitment": event.commitment}
 
 
@@ -156,7 +156,7 @@ async def _create(
     if created:
         response.status_code = 201
         context.wakeups.announce(wakeups.NEW_NOTICE)
-        log.info("event created", event_name=name, commitment=event.commitment, **settings.as_dict())
+        log.info("event created", event=name, commitment=event.commitment, **settings.as_dict())
     return await read_event(context, event)
 
 

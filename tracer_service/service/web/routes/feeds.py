@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Annotated, Any
 
-import structlog
 from fastapi import APIRouter, HTTPException, Query, Request
 from pydantic import Field
 
@@ -22,12 +21,13 @@ from tracer_service.service.store.users.rules import Status
 from tracer_service.service.web.dependencies import ADMIN, OPERATORS, READERS, FeedName, TheContext, TheEvent
 from tracer_service.service.web.indexes import TheIndexes
 from tracer_service.service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
+from tracer_service.system.log import Log
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.signal import Signal, biases_vary
 from tracer_service.tracing.history.milestones import NewChapter
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["feeds"])
 
 
@@ -84,7 +84,7 @@ async def retire_feed(context: TheContext, event: TheEvent, name: FeedName) -> F
     feed = await scores.find_feed(context, event, name)
     await feed_log.retire(context.db, feed, traced=not (await status_of(context.db, feed)).backlog)
     context.wakeups.announce(wakeups.unowned(feed))
-    log.info("feed retired", event_name=event.name, feed=name)
+    log.info("feed retired", event=event.name, feed=name)
     return await _reply(context, feed)
 
 

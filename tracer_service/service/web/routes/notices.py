@@ -3,7 +3,6 @@
 from datetime import UTC, datetime
 from typing import Annotated
 
-import structlog
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
@@ -13,9 +12,10 @@ from tracer_service.service.store.errors import NotFound
 from tracer_service.service.store.users import deliveries, outbox
 from tracer_service.service.web.dependencies import OPERATORS, READERS, TheContext, TheEvent
 from tracer_service.service.web.schemas import AccusationPage, Body, NoticePage
+from tracer_service.system.log import Log
 from tracer_service.tracing.settings import MAX_USER_ID
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["notices"])
 First = Annotated[int, Query(ge=0, le=1 << 40, description="How many to skip.")]
 PageSize = Annotated[int, Query(ge=1, le=1000)]
@@ -106,7 +106,7 @@ async def drop_stuck_notices(context: TheContext, event: TheEvent, choice: Stuck
     """Give up sending these notices to this destination, so that later ones can follow. They stay in `/notices`."""
     dropped = await deliveries.drop(context.db, event, _known(context, choice), {*choice.ids})
     for notice, user in dropped.items():
-        log.warning("notice dropped", event_name=event.name, destination=choice.destination, id=notice, user=user)
+        log.warning("notice dropped", event=event.name, destination=choice.destination, id=notice, user=user)
     return _outcome(context, choice, dropped)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Annotated
 
-import structlog
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
@@ -12,9 +11,10 @@ from tracer_service.service.store.users import rollbacks, roster, standings
 from tracer_service.service.web.dependencies import ADMIN, READERS, TheCaller, TheContext, TheEvent
 from tracer_service.service.web.routes.notices import First
 from tracer_service.service.web.schemas import Body, UserId
+from tracer_service.system.log import Log
 from tracer_service.tracing.settings import MAX_USERS
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["users"])
 ENROLLED_SINCE = "An upper limit on the users who were enrolled during the period that was lost; 0 for none."
 
@@ -67,7 +67,7 @@ async def resume_enrolment(context: TheContext, event: TheEvent, body: Resumptio
     """
     changed = await rollbacks.limit_doubt(context.db, event, body.enrolled_since)
     if changed:
-        log.info("enrolment resumed", event_name=event.name, enrolled_since=body.enrolled_since)
+        log.info("enrolment resumed", event=event.name, enrolled_since=body.enrolled_since)
     state = await read_state(context.db, event)
     return Resumed(changed=changed, next_row=state.doubt.end if state.doubt else state.rows)
 

@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import structlog
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
@@ -22,9 +21,10 @@ from tracer_service.service.web.dependencies import OPERATORS, READERS, FeedName
 from tracer_service.service.web.indexes import TheIndexes, TheLedger
 from tracer_service.service.web.schemas import Body
 from tracer_service.system import pirate_addresses
+from tracer_service.system.log import Log
 from tracer_service.system.pirate_addresses import PirateAddress
 
-log = structlog.get_logger(__name__)
+log = Log(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["sources"])
 
 
@@ -134,7 +134,7 @@ async def remove_source(context: TheContext, indexes: TheIndexes, event: TheEven
     """Stop watching a source. Its feed, scores and evidence are kept."""
     await directory.remove(context.db, event, feed, feed in (await read_state(context.db, event)).feeds)
     indexes.source_leases.expire()
-    log.info("source removed", event_name=event.name, feed=feed)
+    log.info("source removed", event=event.name, feed=feed)
 
 
 async def _known(context: Context, event: Event) -> dict[str, Source]:
@@ -152,7 +152,7 @@ async def _add(
         await directory.remove(context.db, event, source.feed, has_feed=True)
         raise Conflict(f"feed {source.feed} is retired; add this address under a new feed name")
     if is_new:
-        log.info("source added", event_name=event.name, feed=source.feed, address=address.without_secrets)
+        log.info("source added", event=event.name, feed=source.feed, address=address.without_secrets)
     return Added(feed=source.feed, address=address.without_secrets, new=is_new)
 
 
