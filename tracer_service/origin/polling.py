@@ -19,7 +19,7 @@ from tracer_service.media.manifests import hls
 from tracer_service.media.manifests.listing import Address
 from tracer_service.origin.core.paths import resolved
 from tracer_service.origin.packager import Document
-from tracer_service.system import proxies
+from tracer_service.system import http
 
 MOST_MANIFEST_BYTES, MOST_FILE_BYTES = 32 << 20, 256 << 20
 _POLL_SECONDS = 0.2
@@ -43,9 +43,9 @@ class Server:
         self.path, self._wait_seconds = published_as or name, wait_seconds
         self._folder = folder.rstrip("/")
         self.name = f"{self._manifest.scheme}://{self._manifest.netloc.decode()}{quote(self._folder)}"
-        self._http = httpx.Client(
+        self._http = http.client(
+            self._manifest,
             auth=(self._manifest.username, self._manifest.password) if self._manifest.userinfo else None,
-            transport=httpx.HTTPTransport(proxy=proxies.proxy_for(self._manifest)),
             timeout=wait_seconds,
             follow_redirects=True,
         )
@@ -113,7 +113,7 @@ class Server:
             return self._get(url, headers, MOST_FILE_BYTES, first, wanted)[1] or None if self._answers else None
         except _Refused:
             return None
-        except proxies.FAILURES as error:
+        except http.FAILURES as error:
             # Stop fetching only after a timeout, which is slow. Other failures are quick, and may just mean an
             # unfinished file.
             self._answers = not isinstance(error, httpx.TimeoutException)
@@ -163,7 +163,7 @@ class Server:
             )
         except _Refused as error:
             return str(error)
-        except proxies.FAILURES as error:
+        except http.FAILURES as error:
             self._answers = False
             return f"the server cannot be reached: {str(error) or 'no answer'}"
         self._answers = True

@@ -12,13 +12,12 @@ import ssl
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from functools import cache
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import httpx
 
-from tracer_service.system import proxies, quoting
+from tracer_service.system import http, quoting
 from tracer_service.watcher.failures import SourceError, WatcherError
 
 WAIT_SECONDS, DOWNLOAD_SECONDS, MOST_REDIRECTS = 10.0, 30.0, 5
@@ -137,7 +136,7 @@ def _as_source_errors() -> Iterator[None]:
         raise
     except httpx.TimeoutException:
         raise SourceError(f"the server sent nothing for {WAIT_SECONDS:.0f} s") from None
-    except proxies.FAILURES as error:
+    except http.FAILURES as error:
         raise SourceError(f"the connection failed: {_cause(error)}") from None
     except (httpx.InvalidURL, ValueError, OverflowError):
         raise SourceError("an address is malformed") from None
@@ -178,8 +177,8 @@ class _Guard(httpx.BaseTransport):
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         url, headers = request.url, request.headers.copy()
         try:
-            proxy = proxies.proxy_for(url)
-        except proxies.BadProxy as error:
+            proxy = http.proxy_for(url)
+        except http.BadProxy as error:
             raise WatcherError(f"the watcher's {error.variable} must be an http, https or socks5 address") from None
         target, extensions = url, dict(request.extensions)
         if is_named := url.host == self._named_host:
@@ -192,12 +191,9 @@ class _Guard(httpx.BaseTransport):
         if (url.scheme, url.host) not in self._pools:
             if len(self._pools) == _MOST_HOSTS:
                 self._pools.pop(next(iter(self._pools))).close()
-            self._pools[url.scheme, url.host] = httpx.HTTPTransport(proxy=proxy, verify=_certificates())
+            self._pools[url.scheme, url.host] = http.transport(proxy)
         pinned = httpx.Request(request.method, target, headers=headers, extensions=extensions)
         return self._pools[url.scheme, url.host].handle_request(pinned)
-
-
-_certificates = cache(httpx.create_ssl_context)
 
 
 def public_address(host: str, is_named: bool) -> str:

@@ -13,7 +13,7 @@ from tracer_service.errors import UserError
 from tracer_service.media.aes import decrypted
 from tracer_service.media.manifests import originals
 from tracer_service.media.manifests.originals import Original, Originals
-from tracer_service.system import proxies
+from tracer_service.system import http
 from tracer_service.watcher import media
 from tracer_service.watcher.failures import WatcherError
 
@@ -35,8 +35,7 @@ class Origin:
                 raise UserError("--origin must be a folder, or an http:// or https:// address")
             url = httpx.URL(self.name)
             self.name = str(url.copy_with(username=None, password=None))
-            transport = httpx.HTTPTransport(proxy=proxies.proxy_for(url))
-            self._http = httpx.Client(base_url=url, transport=transport, timeout=_WAIT_SECONDS, follow_redirects=True)
+            self._http = http.client(url, base_url=url, timeout=_WAIT_SECONDS, follow_redirects=True)
         self._listed: tuple[object, Originals] | None = None
 
     def listing(self) -> Originals | None:
@@ -105,7 +104,7 @@ class Origin:
             return None
         try:
             reply = self._http.get(quote(path), headers={"Cache-Control": "no-cache"})
-        except proxies.FAILURES as error:
+        except http.FAILURES as error:
             cause = str(error) or "no answer"
             raise ConnectionError(f"the origin at {self.name} cannot be reached: {cause}") from None
         if reply.status_code in (403, 404, 410):

@@ -42,13 +42,12 @@ async def check_stream(
 
     from tracer_service.edge.stream_check.check import StreamCheck
     from tracer_service.edge.stream_check.viewer import Viewer, with_placeholder
-    from tracer_service.system import proxies
+    from tracer_service.system import http
 
     url = with_placeholder(manifest, event, header)
-    transport = proxies.transport(httpx.URL(url))
     async with (
         remote.client() as client,
-        httpx.AsyncClient(transport=transport, timeout=20, follow_redirects=True) as http,
+        http.async_client(httpx.URL(url), timeout=20, follow_redirects=True) as player,
     ):
         described, users = await client.event(event), await _accounts(client, event, user)
         tokens = [(await client.token(event, each, kind=kind))["token"] for each in users]
@@ -62,7 +61,7 @@ async def check_stream(
             newest: int | None = (await client.event(event))["head"]
             return newest
 
-        first, second, stranger = (Viewer(http, token, header) for token in (*tokens, tokens[0][::-1]))
+        first, second, stranger = (Viewer(player, token, header) for token in (*tokens, tokens[0][::-1]))
         check = StreamCheck((first, second), stranger, differences, head)
         note(f"Watching as {users[0]} and {users[1]}. A live stream takes 20 to 50 segments.")
         verdicts = await check.run(url, timeout, described["segment_seconds"] / 2, offset)

@@ -11,7 +11,7 @@ import httpx
 from tracer_service.errors import UserError
 from tracer_service.media.manifests import dash, hls
 from tracer_service.media.manifests.listing import Address, Listing, ManifestError
-from tracer_service.system import proxies
+from tracer_service.system import http
 
 PLACEHOLDER = "{token}"
 _TOKEN = re.compile(r"(?<![\w-])[\w-]{100,}")
@@ -102,7 +102,7 @@ class Viewer:
                     if reply.num_bytes_downloaded > limit:
                         raise Refused(f"{url} is longer than {limit:,} bytes")
                     yield chunk
-        except proxies.FAILURES as error:
+        except http.FAILURES as error:
             raise Refused(
                 f"cannot fetch {url}: {str(error).replace(self.token, PLACEHOLDER) or type(error).__name__}"
             ) from None

@@ -11,7 +11,7 @@ from urllib.parse import quote
 import httpx
 
 from tracer_service.errors import UserError
-from tracer_service.system import proxies, urls
+from tracer_service.system import http, urls
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.settings import MAX_ENROLMENT, EventSettings
 
@@ -64,9 +64,7 @@ class Client:
         except httpx.InvalidURL as error:
             raise UserError(f"{address!r} is not a URL: {error}") from None
         headers = {"Authorization": f"Bearer {token.strip()}"} if token.strip() else {}
-        self._http = httpx.AsyncClient(
-            base_url=self._url, headers=headers, timeout=timeout, transport=proxies.transport(self._url)
-        )
+        self._http = http.async_client(self._url, base_url=self._url, headers=headers, timeout=timeout)
 
     async def __aenter__(self) -> Self:
         return self
@@ -77,7 +75,7 @@ class Client:
     async def ready(self) -> bool:
         try:
             return (await self._http.get("/readyz")).is_success
-        except proxies.FAILURES:
+        except http.FAILURES:
             return False
 
     async def service(self) -> Json:
@@ -427,7 +425,7 @@ class Client:
     def _translated(self) -> Iterator[None]:
         try:
             yield
-        except proxies.FAILURES as error:
+        except http.FAILURES as error:
             raise ApiError(None, f"cannot reach the service at {self._url}: {_cause(error)}") from None
 
 

@@ -1,10 +1,12 @@
-"""Choosing the proxy for an address, from the environment's variables.
+"""Setting up every HTTP client: its proxy, from the environment's variables, and the certificates that it trusts.
 
-httpx's own handling sends loopback requests to the proxy, and fails on entries that the request would never use.
+httpx's own choice of proxy sends loopback requests to the proxy, and fails on entries that the request would never use.
 """
 
 import ipaddress
 from contextlib import suppress
+from functools import cache
+from typing import Any
 from urllib.request import getproxies
 
 import httpx
@@ -22,9 +24,23 @@ class BadProxy(UserError):
         self.variable = variable
 
 
-def transport(url: httpx.URL) -> httpx.AsyncHTTPTransport:
-    """Return a transport with the right proxy for this address. Use it for no other host."""
-    return httpx.AsyncHTTPTransport(proxy=proxy_for(url))
+# Loading them takes longer than a short command's request.
+_certificates = cache(httpx.create_ssl_context)
+
+
+def transport(proxy: httpx.Proxy | None) -> httpx.HTTPTransport:
+    return httpx.HTTPTransport(proxy=proxy, verify=_certificates())
+
+
+def client(url: httpx.URL, **options: Any) -> httpx.Client:
+    """A client with the right proxy for this address. `options` are httpx's."""
+    return httpx.Client(transport=transport(proxy_for(url)), **options)
+
+
+def async_client(url: httpx.URL, **options: Any) -> httpx.AsyncClient:
+    return httpx.AsyncClient(
+        transport=httpx.AsyncHTTPTransport(proxy=proxy_for(url), verify=_certificates()), **options
+    )
 
 
 def proxy_for(url: httpx.URL) -> httpx.Proxy | None:

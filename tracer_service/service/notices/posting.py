@@ -8,7 +8,7 @@ from email.utils import parsedate_to_datetime
 import httpx
 
 from tracer_service.service.notices.destination import DeliveryFailed
-from tracer_service.system import proxies
+from tracer_service.system import http
 
 TIMEOUT = 10.0
 # The pause after a 429 reply that has no retry time, and the upper limit on a retry time that a reply asks for.
@@ -16,7 +16,7 @@ _USUAL_PAUSE, _LONGEST_PAUSE = 10.0, 300.0
 
 
 def client_for(url: str) -> httpx.AsyncClient:
-    return httpx.AsyncClient(transport=proxies.transport(httpx.URL(url)), timeout=TIMEOUT)
+    return http.async_client(httpx.URL(url), timeout=TIMEOUT)
 
 
 async def post(client: httpx.AsyncClient, url: str, body: bytes, headers: dict[str, str]) -> None:
@@ -27,7 +27,7 @@ async def post(client: httpx.AsyncClient, url: str, body: bytes, headers: dict[s
     host = httpx.URL(url).host
     try:
         reply = await client.post(url, content=body, headers=headers | {"Content-Type": "application/json"})
-    except proxies.FAILURES as error:
+    except http.FAILURES as error:
         raise DeliveryFailed(f"{host}: {type(error).__name__}") from None
     if not reply.is_success:
         pause = min(max(_pause(reply.headers), 1), _LONGEST_PAUSE) if reply.status_code == 429 else 0
