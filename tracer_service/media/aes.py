@@ -1,20 +1,24 @@
 """HLS's AES-128, which encrypts whole segments."""
 
+from collections.abc import Callable
+from contextlib import suppress
+
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
 from tracer_service.errors import UserError
-from tracer_service.watcher import media
 
 
-def decrypted(content: bytes, key: bytes, iv: bytes) -> bytes:
-    """Decrypt a segment, or raise ValueError if the key is wrong.
+def encrypted(plain: bytes, key: bytes, iv: bytes) -> bytes:
+    padder = PKCS7(128).padder()
+    return Cipher(algorithms.AES(key), modes.CBC(iv)).encryptor().update(padder.update(plain) + padder.finalize())
 
-    The content is checked too, because one wrong key in 256 gives valid padding.
-    """
-    unpadder = PKCS7(128).unpadder()
-    padded = Cipher(algorithms.AES(key), modes.CBC(iv)).decryptor().update(content)
-    plain = unpadder.update(padded) + unpadder.finalize()
-    if media.start_of(plain) is None:
-        raise UserError("it is not video")
-    return plain
+
+def decrypted(content: bytes, key: bytes, iv: bytes, is_media: Callable[[bytes], bool]) -> bytes:
+    """`is_media` checks the result, because one wrong key in 256 gives valid padding."""
+    with suppress(ValueError):
+        unpadder = PKCS7(128).unpadder()
+        padded = Cipher(algorithms.AES(key), modes.CBC(iv)).decryptor().update(content)
+        if is_media(plain := unpadder.update(padded) + unpadder.finalize()):
+            return plain
+    raise UserError("it does not decrypt: it is cut short, or its key is wrong")

@@ -25,6 +25,10 @@ _OTHER_STARTS = re.compile(rb"(?s)\0\0..(ftyp|styp|sidx|moof|emsg|prft)|FLV\x01|
 _FINGERPRINT_BYTES = 256
 
 
+def is_media(content: bytes) -> bool:
+    return start_of(content) is not None
+
+
 def start_of(content: bytes) -> int | None:
     """Return the offset at which the video begins, or None.
 

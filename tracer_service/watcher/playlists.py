@@ -125,8 +125,8 @@ class Playlist:
         for key in piece.keys[:1]:
             secret = self._small_file(_absolute(url, Address(key.uri)))
             try:
-                content = aes.decrypted(content, secret, key.iv)
-                init = init if not init or media.start_of(init) is not None else aes.decrypted(init, secret, key.iv)
+                content = aes.decrypted(content, secret, key.iv, media.is_media)
+                init = init if not init or media.is_media(init) else aes.decrypted(init, secret, key.iv, media.is_media)
             except ValueError:
                 raise SourceError("it does not decrypt with the playlist's key") from None
         return b"".join(self._undisguised(part) for part in ([init] if init else []) + [content])

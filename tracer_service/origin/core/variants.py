@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from cryptography.hazmat.primitives.padding import PKCS7
-
 from tracer_service.errors import UserError
+from tracer_service.media import aes
 from tracer_service.media.manifests.listing import Key, Piece
 from tracer_service.origin.core import common_encryption, containers
 from tracer_service.origin.core.containers import Completeness
@@ -132,8 +130,8 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
-def _cipher(listed: Sequence[Key], held: dict[Key, bytes]) -> Cipher[modes.CBC] | None:
-    """Return the cipher for whole-segment AES-128, or None.
+def _key_and_iv(listed: Sequence[Key], held: dict[Key, bytes]) -> tuple[bytes, bytes] | None:
+    """Return the key and the IV of whole-segment AES-128, or None.
 
     Such a segment must be decrypted before it can be padded.
     """
@@ -141,28 +139,21 @@ def _cipher(listed: Sequence[Key], held: dict[Key, bytes]) -> Cipher[modes.CBC] 
     if whole and whole[0] not in held:
         name = whole[0].uri.partition("?")[0].rpartition("/")[2]
         raise Unavailable(f"padding AES-128 segments needs their key: save it as {name} beside the playlist")
-    return Cipher(algorithms.AES(held[whole[0]]), modes.CBC(whole[0].iv)) if whole else None
+    return (held[whole[0]], whole[0].iv) if whole else None
 
 
 def _decrypted(content: bytes, listed: Sequence[Key], held: dict[Key, bytes]) -> bytes:
-    if not (cipher := _cipher(listed, held)):
+    if not (secret := _key_and_iv(listed, held)):
         return content
-    unpadder = PKCS7(128).unpadder()
     try:
-        plain = unpadder.update(cipher.decryptor().update(content)) + unpadder.finalize()
-    except ValueError:
-        plain = b""
-    # Check the content too, because one wrong key in 256 gives valid padding.
-    if len(content) % 16 or not containers.is_known(plain):
-        raise Unavailable("it does not decrypt: it is cut short, or its key is wrong")
-    return plain
+        return aes.decrypted(content, *secret, lambda plain: not len(content) % 16 and containers.is_known(plain))
+    except UserError as error:
+        raise Unavailable(str(error)) from None
 
 
 def _encrypted(plain: bytes, like: Copy) -> bytes:
-    if not (cipher := _cipher(like.piece.keys, like.keys)):
-        return plain
-    padder = PKCS7(128).padder()
-    return cipher.encryptor().update(padder.update(plain) + padder.finalize())
+    secret = _key_and_iv(like.piece.keys, like.keys)
+    return aes.encrypted(plain, *secret) if secret else plain
 
 
 def _sample_keys(copy: Copy) -> list[tuple[str, bytes | None]]:
