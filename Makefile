@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/installed
 PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 STUDIES := $(addprefix tests/tracing/schemes/test_,catch_times.py false_accusations.py)
-LIVE := tests/players tests/simulator/video/test_live_match.py tests/all_in_one/test_up.py
+LIVE := tests/players tests/simulator/video/test_live_match.py tests/all_in_one
 
 .PHONY: demo demo-video test test-all test-product test-studies kernels lint wheel faults study benchmarks lock
 

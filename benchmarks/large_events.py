@@ -125,7 +125,7 @@ async def _costs(scale: int) -> dict[str, _Cost]:
                 ) < _SOURCES * scale:
                     await a_second_of_check_ins()
             idle = (await _cost(replica, rest, 0)).core_seconds
-            work = {
+            work: dict[str, Callable[[], Awaitable[int]]] = {
                 "A second of check-ins": a_second_of_check_ins,
                 "Listing the sources": partial(get, f"/events/{EVENT}/sources"),
                 "A search that finds nobody": partial(get, "/search?q=nobody"),

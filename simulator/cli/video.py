@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from simulator.cli.play import Seed
-from tracer_service.cli import video_extra
+from tracer_service.cli import programs
 from tracer_service.cli.options import AsJson, EventName, Mqtt, Remote, asynchronous, remote_command
 from tracer_service.cli.output import note
 from tracer_service.errors import UserError
@@ -80,10 +80,10 @@ async def demo_video(
     if video and not video.is_file():
         raise UserError(f"{video} is not a file")
     if picture:
-        video_extra.require()
+        programs.require_video()
 
     def new_chain(stage: chains.Stage) -> chains.Chain:
-        if video_extra.is_installed():
+        if programs.has_video():
             return chains.ProductChain(stage, video)
         note("The extra [video] is not installed, so the simulator's reference mark stands in for the real one.")
         return chains.ReferenceChain(stage, video)

@@ -7,15 +7,15 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from tracer_service.protocol.client.api import Client
-from tracer_service.service.runtime.replica import logging
 from tracer_service.service.runtime.replica.config import Config, reveal
 from tracer_service.service.web.server import Running, running
+from tracer_service.system.log import print_messages
 
 
 @asynccontextmanager
 async def service(listen: str = "127.0.0.1:0") -> AsyncIterator[tuple[Running, Client]]:
     """Start a service, and yield it once it is ready. Its servers and files are removed when the block ends."""
-    logging.configure("error")
+    print_messages("error")
     with tempfile.TemporaryDirectory(prefix="tracer-demo-") as directory:
         # Skip reading the environment, so that the variables of a real deployment do not affect the demo.
         config = Config.model_construct(embedded=Path(directory), listen=listen, mqtt_listen="127.0.0.1:0")

@@ -16,7 +16,7 @@ from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, pro
 from simulator.rig.replica import TRACER, environment
 from tests.support.video import running
 from tracer_service import Detection
-from tracer_service.cli.metrics import served
+from tracer_service.system.metrics import served
 
 RULES = {
     name: yaml.safe_load((DEPLOY / "prometheus" / name).read_text())["groups"][0]["rules"]

@@ -23,6 +23,9 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")]
 EventName = Annotated[str, typer.Argument(metavar="EVENT", help="The event's name.")]
 UserId = Annotated[str, typer.Argument(metavar="USER", help="The user's id.")]
+MetricsAddress = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics here, with no password.")
+]
 Mqtt = Annotated[
     str | None,
     typer.Option(envvar="TRACER_MQTT", help="The broker, as mqtt://user:password@host:port; else the service's."),

@@ -72,9 +72,3 @@ def _fields_by_line(path: str) -> list[list[str]]:
         lines = [line.partition("#")[0].split() for line in Path(path).read_text().splitlines()]
         return [line for line in lines if len(line) > 1]
     return []
-
-
-def edge_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,127}", name):
-        raise UserError(f"an edge's name is up to 128 letters, digits, '_', '.', ':' or '-', not {name!r:.80}")
-    return name

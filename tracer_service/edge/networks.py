@@ -12,10 +12,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice
 
-WINDOW_SECONDS = 60
-# The most networks counted for one account at one edge. An event's limit on networks must be lower than this.
-MOST_NETWORKS = 256
-MOST_IN_A_REPORT = 5000
+from tracer_service.protocol.reports import MOST_IN_A_REPORT, MOST_NETWORKS, WINDOW_SECONDS
+
 # The sizes of the tables of single-network and multi-network accounts. A full table drops its longest-idle account.
 MOST_SINGLE, MOST_MULTI = 200_000, 5000
 _REPEAT_SECONDS = 15

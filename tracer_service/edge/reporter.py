@@ -15,10 +15,10 @@ from tracer_service.edge import files
 from tracer_service.edge.list_age import list_state
 from tracer_service.edge.networks import NetworkCounter
 from tracer_service.edge.request_log import RequestLog
+from tracer_service.protocol.reports import MOST_EVENTS
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.urls import local_host
 
-MOST_EVENTS = 200
 _REPORT_SECONDS, _SIGN_OFF_SECONDS = 2, 5
 _PROBE_SECONDS, _ANSWER_SECONDS = 1, 4
 # Waking this thread costs more CPU than counting a few lines. So it reads the log in batches, and pauses between them

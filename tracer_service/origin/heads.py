@@ -13,14 +13,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tracer_service.cli.options import Remote
-from tracer_service.cli.output import note
 from tracer_service.origin.core.standby import Anchor, Head, Turns
 from tracer_service.origin.follower import Follower
 from tracer_service.protocol.bus.connection import BrokerUnavailable, PublishRefused
 from tracer_service.protocol.client.api import ApiError, Client
-from tracer_service.protocol.client.detector import Detector
+from tracer_service.protocol.client.detector import Detector, ServiceAccess
+from tracer_service.system.log import Log
 
+log = Log(__name__)
 _READ_SECONDS = 1.0
 
 
@@ -28,7 +28,7 @@ class HeadReporter:
     def __init__(
         self,
         event: str,
-        remote: Remote,
+        remote: ServiceAccess,
         mqtt: str | None,
         follower: Follower,
         out: Path,
@@ -83,7 +83,7 @@ class HeadReporter:
                 if isinstance(error, PublishRefused) and error.denied and not self._has_reported:
                     raise
                 if not self._has_warned:
-                    note(f"warning: the head is not being published, so new tokens fall behind the stream: {error}")
+                    log.warning(f"the head is not being published, so new tokens fall behind the stream: {error}")
                 self._has_warned = True
                 await asyncio.sleep(1)
 
@@ -100,7 +100,7 @@ class HeadReporter:
         if self._unsent is unsent:
             self._unsent = None if unsent == self._newest else self._newest
         if self._has_warned:
-            note("The head is being published again.")
+            log.info("The head is being published again.")
         self._has_reported, self._has_warned = True, False
 
     def _hear(self, described: dict[str, Any]) -> None:

@@ -5,6 +5,8 @@ import threading
 from abc import ABC, abstractmethod
 from typing import Generic, Self, TypeVar
 
+import stamina
+
 Status = TypeVar("Status")
 _POLL_SECONDS = 0.05
 
@@ -28,6 +30,8 @@ class Program(ABC, Generic[Status]):
         """How the work is going. Any thread may read it."""
 
     def run(self) -> None:
+        # Remove stamina's default hook, which would log every retry.
+        stamina.instrumentation.set_on_retry_hooks([])
         asyncio.run(self.work())
 
     def start(self) -> Self:

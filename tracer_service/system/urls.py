@@ -43,3 +43,10 @@ def local_host(listening_on: str) -> str:
 def bracketed(host: str) -> str:
     """The host as it is written before a port: an IPv6 address goes in square brackets."""
     return f"[{host}]" if ":" in host else host
+
+
+def split_listen(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise UserError("must be HOST:PORT, such as 127.0.0.1:8080")
+    return host.strip("[]") or "127.0.0.1", int(port)

@@ -91,7 +91,7 @@ class Origin:
         published = [key for path in original.key_files if (key := self._read(_in_variant(path, 0)))]
         for key in [*published, *self.keys]:
             with suppress(ValueError):
-                return decrypted(content, key, iv)
+                return decrypted(content, key, iv, media.is_media)
         uri = re.search(r'URI="([^"]*)"', line)
         name = posixpath.basename(unquote(urlsplit(uri[1]).path)) if uri else ""
         given = "none of the keys given fits" if self.keys else "the origin does not hold their key"

@@ -12,7 +12,7 @@ from tracer_service.errors import UserError
 from tracer_service.media.picture.planes import Planes
 from tracer_service.media.picture.programme import PiratePicture
 from tracer_service.media.picture.reader import Reader, Sight
-from tracer_service.protocol.source_phase import Phase
+from tracer_service.protocol.reports import Phase
 from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.watcher.budget import Budget, Limits, Share

@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 
 import typer
 
-from tracer_service.cli import video_extra
+from tracer_service.cli import programs
 from tracer_service.cli.options import EventName, asynchronous
 from tracer_service.cli.output import note, warn_if_unproven
 from tracer_service.cli.setup.plan import with_settings
@@ -80,7 +80,7 @@ async def up(
     from tracer_service.edge import nginx
     from tracer_service.protocol import embedded_folder as directory
 
-    video_extra.require()
+    programs.require_video()
     nginx.executable()
     if "://" not in source and source != "-" and not Path(source).exists():
         raise UserError(f"there is no file {source}")
@@ -130,8 +130,8 @@ async def up(
 
 def _listener(given: str | None, usual_port: int) -> _Listener:
     """Choose the port once, so that a part keeps the same port when it is restarted."""
-    from tracer_service.service.runtime.replica.config import split_listen
     from tracer_service.system.ports import LOOPBACK, free_port
+    from tracer_service.system.urls import split_listen
 
     try:
         host, port = split_listen(given) if given else (LOOPBACK, usual_port)

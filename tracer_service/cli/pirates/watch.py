@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tracer_service.cli import video_extra
+from tracer_service.cli import programs
 from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note, status_line
 from tracer_service.cli.pirates.watch_options import Headers, Keys, OriginPlace, headers, keys
@@ -43,16 +43,16 @@ async def watch(
     mqtt: Mqtt = None,
 ) -> None:
     """Read the watermark in a pirate's stream or recording, and publish the detections."""
-    video_extra.require()
+    programs.require_video()
     # The reader's matrices are small, and idle BLAS threads would spin on every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with video_extra.importing():
+    with programs.importing():
         from tracer_service.protocol.bus import topics
         from tracer_service.watcher import job
 
     topics.check_feed_name(feed)
     settings = job.Settings(event, pirate, origin, headers(header), keys(key), once)
-    stop = video_extra.stop_on_signals()
+    stop = programs.stop_on_signals()
     with status_line() as line:
 
         def show(status: "Status") -> None:

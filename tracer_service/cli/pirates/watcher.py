@@ -8,12 +8,13 @@ from typing import Annotated
 
 import typer
 
-from tracer_service.cli import video_extra
-from tracer_service.cli.metrics import MetricsAddress, of_watcher, served
-from tracer_service.cli.options import Mqtt, Remote, remote_command
+from tracer_service.cli import programs
+from tracer_service.cli.options import MetricsAddress, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
 from tracer_service.cli.pirates.watch_options import Keys, OriginPlace, keys
 from tracer_service.errors import UserError
+from tracer_service.system.metrics import served
+from tracer_service.watcher.metrics import of_watcher
 
 app = typer.Typer()
 _SOURCES_A_CORE = 10
@@ -40,14 +41,14 @@ async def watcher(
     metrics: MetricsAddress = None,
 ) -> None:
     """Read the pirates' addresses that operators add in the console or with `tracer sources add`."""
-    video_extra.require()
+    programs.require_video()
     # The reader's matrices are small, and idle BLAS threads would spin on every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Use Linux's batch scheduling. The sources' threads and decoders then interrupt each other less often, and so keep
     # more of their data in the CPU's caches.
     with suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    with video_extra.importing():
+    with programs.importing():
         from tracer_service.service.runtime.replica.config import Config, reveal
         from tracer_service.watcher.budget import Limits
         from tracer_service.watcher.origin import Origin
@@ -71,4 +72,4 @@ async def watcher(
         running = Watcher(settings, client, partial(remote.broker, mqtt), note)
         with served(metrics, partial(of_watcher, running, most)):
             note(f"Watcher {running.name} is waiting for sources, and takes up to {most:,}.")
-            await running.run(video_extra.stop_on_signals())
+            await running.run(programs.stop_on_signals())

@@ -79,12 +79,14 @@ def edge(
     """Run nginx as the A/B edge. It reads TRACER_EDGE_TOKEN and the TRACER_TOKEN_* keys, or --embedded."""
     from tracer_service.edge import files, nginx
     from tracer_service.edge import process as edge_process
-    from tracer_service.edge.addresses import Server, cdn_url, edge_name
+    from tracer_service.edge.addresses import Server, cdn_url
     from tracer_service.edge.reporter import Reporter
     from tracer_service.edge.request_log import RequestLog
     from tracer_service.protocol import embedded_folder as directory
     from tracer_service.protocol.client.api import Client
-    from tracer_service.service.runtime.replica.config import Config, reveal, split_listen
+    from tracer_service.protocol.reports import edge_name
+    from tracer_service.service.runtime.replica.config import Config, reveal
+    from tracer_service.system.urls import split_listen
 
     url = url or (directory.addresses(embedded)["url"] if embedded else DEFAULT_URL)
     # As in `tracer serve`, an embedded folder supplies only the secrets that are not set otherwise.

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tracer_service.cli import video_extra
-from tracer_service.cli.metrics import MetricsAddress, of_encoder, served
-from tracer_service.cli.options import EventName, Remote, remote_command
+from tracer_service.cli import programs
+from tracer_service.cli.options import EventName, MetricsAddress, Remote, remote_command
 from tracer_service.cli.output import note, status_line
+from tracer_service.encoder.metrics import of_encoder
 from tracer_service.errors import UserError
+from tracer_service.system.metrics import served
 
 if TYPE_CHECKING:
     from tracer_service.encoder.job import Progress
@@ -63,7 +64,7 @@ async def encode(
     mqtt: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Watermark one input, and encode it as an A and a B ladder in HLS and DASH."""
-    video_extra.require()
+    programs.require_video()
     from tracer_service.encoder import job, segment_length
     from tracer_service.encoder.ladder import parse
     from tracer_service.encoder.packaging import Encoder
@@ -96,7 +97,7 @@ async def encode(
             latest = progress
             show(_in_words(progress))
 
-        done = job.encode(settings, note, follow, video_extra.stop_on_signals(at_once=stay_live))
+        done = job.encode(settings, note, follow, programs.stop_on_signals(at_once=stay_live))
     if done:
         note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {out / 'a'} and {out / 'b'}.")
 

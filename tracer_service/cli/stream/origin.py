@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tracer_service.cli.metrics import MetricsAddress, of_origin, served
-from tracer_service.cli.options import EventName, Mqtt, Remote, remote_command
+from tracer_service.cli.options import EventName, MetricsAddress, Mqtt, Remote, remote_command
 from tracer_service.cli.output import note
 from tracer_service.errors import UserError
+from tracer_service.origin.metrics import of_origin
+from tracer_service.system.metrics import served
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.urls import bracketed
 
@@ -106,7 +107,8 @@ def _sources(places: list[str], out: Path, once: bool, patience: float, stack: E
 
 
 def _upload_settings(listen: str) -> tuple[tuple[str, int], str]:
-    from tracer_service.service.runtime.replica.config import Config, reveal, split_listen
+    from tracer_service.service.runtime.replica.config import Config, reveal
+    from tracer_service.system.urls import split_listen
 
     if not (password := reveal(Config.load().ingest_password)):
         raise UserError("--listen needs a password for the packager: set TRACER_INGEST_PASSWORD")

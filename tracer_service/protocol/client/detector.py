@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from itertools import islice
 from types import TracebackType
-from typing import Self
+from typing import Protocol, Self
 
 import stamina
 
@@ -14,6 +14,7 @@ from tracer_service.errors import UserError
 from tracer_service.protocol.bus import messages, topics
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.bus.connection import BrokerUnavailable, Connection, PublishRefused, connect_to_publish
+from tracer_service.protocol.client.api import Client
 from tracer_service.tracing.feed.detection import Detection
 
 _PER_MESSAGE = 1000
@@ -21,6 +22,15 @@ _PER_MESSAGE = 1000
 
 def _is_temporary(error: BaseException) -> bool:
     return isinstance(error, BrokerUnavailable) and not (isinstance(error, PublishRefused) and error.denied)
+
+
+class ServiceAccess(Protocol):
+    """How a program reaches the service and its broker. The commands make one from their options."""
+
+    def client(self) -> Client: ...
+
+    async def broker(self, url: str | None) -> BrokerAddress:
+        """The broker at `url`, or else the service's own."""
 
 
 class Detector:

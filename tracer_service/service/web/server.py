@@ -6,6 +6,7 @@ import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
@@ -14,12 +15,12 @@ from numba.core import event as compiler_events
 from tracer_service import __version__
 from tracer_service.protocol import embedded_folder as directory
 from tracer_service.service.runtime.embedded import servers
-from tracer_service.service.runtime.replica.config import Config, ConfigError, split_listen
+from tracer_service.service.runtime.replica.config import Config, ConfigError
 from tracer_service.service.runtime.service import Service
 from tracer_service.service.web.app import create_app
 from tracer_service.service.web.header_limit import LimitedHeaders
 from tracer_service.system.log import Log
-from tracer_service.system.urls import bracketed, local_host
+from tracer_service.system.urls import bracketed, local_host, split_listen
 from tracer_service.tracing.kernels import compiler
 from tracer_service.tracing.warm_up import warm_up
 
@@ -79,7 +80,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
             directory.publish_addresses(config.embedded, url, mqtt)
         await stack.enter_async_context(http_server(app, listener))
         log.info("listening", url=url, mqtt=mqtt, replica=service.context.replica, version=__version__)
-        token = {"token_file": str(config.embedded / "api_token")} if config.embedded else {}
+        token: dict[str, Any] = {"token_file": str(config.embedded / "api_token")} if config.embedded else {}
         log.info("the console is open", url=f"{url}/console/", **token)
         yield Running(url, config, service)
 

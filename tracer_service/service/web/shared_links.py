@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from functools import partial
 
-from tracer_service.edge.networks import WINDOW_SECONDS
+from tracer_service.protocol.reports import WINDOW_SECONDS
 from tracer_service.service.runtime.pipeline import verdicts
 from tracer_service.service.runtime.queries.owners import owner
 from tracer_service.service.runtime.replica.context import Context

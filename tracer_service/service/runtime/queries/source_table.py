@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from tracer_service.protocol.source_phase import Phase
+from tracer_service.protocol.reports import Phase
 from tracer_service.service.runtime.queries.conditions import Condition, Need
 from tracer_service.service.runtime.queries.ledger import Ledger
 from tracer_service.service.runtime.queries.phrases import counted

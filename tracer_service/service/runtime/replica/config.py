@@ -20,7 +20,7 @@ from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.tokens import TokenIssuer
 from tracer_service.service.notices import akamai, webhook
 from tracer_service.service.store.connection.address import RedisAddress
-from tracer_service.system.urls import DEFAULT_LISTEN
+from tracer_service.system.urls import DEFAULT_LISTEN, split_listen
 
 
 class ConfigError(UserError):
@@ -46,13 +46,6 @@ def _web_address(secret: SecretStr) -> SecretStr:
         if url.scheme in ("http", "https") and url.host and url.port != 0 and not url.fragment:
             return secret
     raise UserError("must be an http:// or https:// address, with any password in it percent-encoded")
-
-
-def split_listen(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not port.isdecimal() or int(port) > 65535:
-        raise UserError("must be HOST:PORT, such as 127.0.0.1:8080")
-    return host.strip("[]") or "127.0.0.1", int(port)
 
 
 def _listen(address: str) -> str:

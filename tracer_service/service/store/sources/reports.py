@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tracer_service.protocol.source_phase import Phase
+from tracer_service.protocol.reports import Phase
 from tracer_service.service.store.connection.database import Database, script, text_map
 from tracer_service.service.store.event import Event
 

@@ -9,9 +9,7 @@ from urllib.parse import unquote
 from fastapi import APIRouter, Depends, HTTPException, Path
 from pydantic import BaseModel, Field, StringConstraints
 
-from tracer_service.edge.addresses import edge_name
-from tracer_service.edge.networks import MOST_IN_A_REPORT, MOST_NETWORKS, WINDOW_SECONDS
-from tracer_service.edge.reporter import MOST_EVENTS
+from tracer_service.protocol.reports import MOST_EVENTS, MOST_IN_A_REPORT, MOST_NETWORKS, WINDOW_SECONDS, edge_name
 from tracer_service.service.store.catalogue import EVENT_NAME
 from tracer_service.service.store.errors import NotFound
 from tracer_service.service.store.replicas import edges

@@ -8,7 +8,7 @@ from typing import Annotated
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, Field
 
-from tracer_service.protocol.source_phase import Phase
+from tracer_service.protocol.reports import Phase
 from tracer_service.service.runtime.queries.source_leases import SourceLeases
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.pacing import paced

@@ -1,4 +1,4 @@
-"""Helpers for the commands that need the `[video]` extra."""
+"""Helpers for the commands that run a program until it is stopped."""
 
 import gc
 import os
@@ -7,16 +7,20 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 from tracer_service.errors import UserError
 
+if TYPE_CHECKING:
+    from tracer_service.system.program import Program
 
-def is_installed() -> bool:
+
+def has_video() -> bool:
     return all(find_spec(module) for module in ("av", "cv2", "langcodes"))
 
 
-def require() -> None:
-    if not is_installed():
+def require_video() -> None:
+    if not has_video():
         raise UserError(
             "this command needs the video libraries; in your checkout of tracer, run: pip install '.[video]'"
         )
@@ -31,6 +35,25 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def run(program: "Program[Any]", at_once: bool = False) -> None:
+    """Run a program until it ends. A signal asks it to finish cleanly, and a second one kills it.
+
+    With `at_once`, the first signal kills it.
+    """
+
+    def handle(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        if at_once:
+            signal.raise_signal(number)
+            # A container's first process survives that.
+            os._exit(128 + number)
+        program.stopping.set()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+    program.run()
 
 
 def stop_on_signals(at_once: bool = False) -> threading.Event:
