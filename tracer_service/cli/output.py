@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from tracer_service.system.log import printable
+from tracer_service.system.log import Log, printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -96,6 +96,6 @@ def status_line() -> Iterator[Callable[[str], None]]:
         nonlocal logged
         if time.monotonic() - logged >= _LOGGED_STATUS_SECONDS:
             logged = time.monotonic()
-            note(status)
+            Log(__name__).info(status, routine=True)
 
     yield log

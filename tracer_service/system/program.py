@@ -53,8 +53,12 @@ class Program(ABC, Generic[Status]):
         return is_alive
 
     def stop(self) -> None:
-        """Ask the program to finish, and wait until it has. If it has failed, raise its error."""
+        """Ask the program to finish, and wait until it has."""
         self.stopping.set()
+        self.wait()
+
+    def wait(self) -> None:
+        """Wait until a program that was started has ended. If it has failed, raise its error."""
         if self._thread:
             self._thread.join()
         self.is_running()

@@ -12,6 +12,7 @@ from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.service.notices.destination import DeliveryFailed
 from tracer_service.service.store.errors import Damaged, Fenced, StoreRefused, StoreUnavailable
 from tracer_service.system.log import Log
+from tracer_service.system.troubles import Troubles
 
 Result = TypeVar("Result")
 log = Log(__name__)
@@ -54,7 +55,7 @@ async def forever(name: str, step: Callable[[], Awaitable[object]], longest_paus
 
     The only error that ends the loop is Fenced, which means that the task has lost its lease.
     """
-    pauses, last_cause, logged = _pauses(longest_pause), None, 0.0
+    pauses, cause, troubles = _pauses(longest_pause), None, Troubles(log, time.monotonic, _REPEAT_SECONDS)
     while True:
         began = time.monotonic()
         try:
@@ -63,18 +64,15 @@ async def forever(name: str, step: Callable[[], Awaitable[object]], longest_paus
             raise
         except Exception as error:
             if time.monotonic() - began > _HEALTHY_AFTER + longest_pause:
-                pauses, last_cause = _pauses(longest_pause), None
-            if str(error) != last_cause or time.monotonic() - logged > _REPEAT_SECONDS:
-                logged = time.monotonic()
-                expected = isinstance(error, _EXPECTED)
-                report = log.warning if expected else log.error
-                report("task failed; retrying", task=name, cause=str(error), exc_info=not expected)
-            last_cause = str(error)
+                pauses = _pauses(longest_pause)
+            cause, is_bug = str(error), not isinstance(error, _EXPECTED)
+            troubles.warn("task failed; retrying", cause, exc_info=is_bug, task=name, cause=cause)
             await asyncio.sleep(next(pauses))
         else:
-            if last_cause is not None:
+            if cause is not None:
+                troubles.end(cause)
                 log.info("task recovered", task=name)
-                pauses, last_cause = _pauses(longest_pause), None
+                pauses, cause = _pauses(longest_pause), None
 
 
 def _pauses(longest: float) -> Iterator[float]:

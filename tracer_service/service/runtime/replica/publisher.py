@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from tracer_service.service.notices.destination import NoticesRefused
 from tracer_service.service.runtime.replica.loops import woken
 from tracer_service.service.store.event import now
 from tracer_service.system.log import Log
+from tracer_service.system.troubles import Troubles
 
 log = Log(__name__)
 # Unlike notices, refusal reports may be lost. Past this limit the oldest are dropped; metrics still count them.
@@ -30,7 +32,7 @@ class Publisher:
         self._connection: Connection | None = None
         self._reports: deque[tuple[str, bytes]] = deque(maxlen=_MAX_REPORTS)
         self._reported = asyncio.Event()
-        self._warned = False
+        self._troubles = Troubles(log, time.monotonic)
 
     @property
     def connected(self) -> bool:
@@ -71,6 +73,4 @@ class Publisher:
         try:
             await connection.publish([self._reports.popleft() for _ in range(min(len(self._reports), self.batch))])
         except PublishRefused as refusal:
-            if not self._warned:
-                log.warning("detectors cannot be told what was refused", cause=str(refusal))
-            self._warned = True
+            self._troubles.warn("detectors cannot be told what was refused", cause=str(refusal))

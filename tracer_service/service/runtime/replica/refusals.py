@@ -11,6 +11,7 @@ from tracer_service.service.store import refusals as stored
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import Event, now
 from tracer_service.system.log import Log
+from tracer_service.system.troubles import Troubles
 
 log = Log(__name__)
 _ROUND_SECONDS = 0.5
@@ -23,8 +24,7 @@ class Refusals:
         self._db, self._metrics, self._publisher = db, metrics, publisher
         self._unsaved: dict[Event | None, dict[tuple[str, str | None], dict[str, Any]]] = {}
         self._to_save = asyncio.Event()
-        self._logged: set[tuple[str, str, str | None]] = set()
-        self._log_cleared = 0.0
+        self._troubles = Troubles(log, time.monotonic, _LOG_SECONDS, most=stored.KEPT)
 
     def report(self, event: Event | str, feed: str | None, refusal: Refusal, count: int = 1, **details: Any) -> None:
         """Report a refusal. If the event does not exist, `event` is the name that the sender used."""
@@ -32,7 +32,8 @@ class Refusals:
         reason, cause, feed = refusal.reason, str(refusal), feed and feed[:256]
         self._metrics.rejected.labels(reason).inc(count)
         self._publisher.report(name, reason, cause, count=count, **({"feed": feed} if feed else {}), **details)
-        self._log(known.name if known else "", reason, cause, feed)
+        fields: dict[str, Any] = {"event": known and known.name, "feed": feed, "reason": reason}
+        self._troubles.warn("refused", repr(fields), **fields, cause=cause)
         unsaved = self._unsaved.setdefault(known, {})
         count += unsaved.pop((reason, feed), {}).get("count", 0)
         unsaved[reason, feed] = {"reason": reason, "cause": cause, "feed": feed, "count": count, "time": now()}
@@ -46,10 +47,3 @@ class Refusals:
         unsaved, self._unsaved = self._unsaved, {}
         await asyncio.gather(*(stored.add(self._db, event, list(each.values())) for event, each in unsaved.items()))
         await asyncio.sleep(_ROUND_SECONDS)
-
-    def _log(self, event: str, reason: str, cause: str, feed: str | None) -> None:
-        if time.monotonic() > self._log_cleared + _LOG_SECONDS:
-            self._logged, self._log_cleared = set(), time.monotonic()
-        if (event, reason, feed) not in self._logged and len(self._logged) < stored.KEPT:
-            self._logged.add((event, reason, feed))
-            log.warning("refused", event=event or None, feed=feed, reason=reason, cause=cause)
