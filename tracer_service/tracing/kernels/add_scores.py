@@ -8,7 +8,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from tracer_service.errors import UserError
 from tracer_service.tracing.kernels import simd
 from tracer_service.tracing.kernels.arrays import Array, Bits
 from tracer_service.tracing.kernels.compiler import compiled
@@ -71,7 +70,7 @@ def add_column(scores: Array, tops: Array, column: Bits, zero: float, one: float
     `tops` receives the highest score in each BLOCK of users, so that later searches can skip most blocks.
     """
     if len(scores) != 8 * len(column) or len(scores) % WIDTH:
-        raise UserError(f"a column of {len(column)} bytes does not fit {len(scores)} scores")
+        raise ValueError(f"a column of {len(column)} bytes does not fit {len(scores)} scores")
     return max(
         over_users(len(scores), lambda first, stop: _add_blocks(scores, tops, column, first, stop, zero, one, floor))
     )

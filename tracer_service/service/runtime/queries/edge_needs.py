@@ -39,4 +39,5 @@ def of_event(event: Event, state: EventState, edges: Mapping[str, Edge]) -> Iter
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
+    named = ", ".join(names[:_NAMED])
+    return f"{named} and {len(names) - _NAMED:,} more" if len(names) > _NAMED else named

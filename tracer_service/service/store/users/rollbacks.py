@@ -171,7 +171,8 @@ def _rollback(
 
 
 def _skipping(state: EventState, end: int) -> dict[str, str]:
-    return {"doubt": "", "skipped": json.dumps(state.skipped + [(state.rows, end)] * (end > state.rows))}
+    skipped = [*state.skipped, (state.rows, end)] if end > state.rows else state.skipped
+    return {"doubt": "", "skipped": json.dumps(skipped)}
 
 
 async def _update(db: Database, event: Event, state: EventState, fields: dict[str, str]) -> bool:

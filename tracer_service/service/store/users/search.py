@@ -29,7 +29,8 @@ async def users_like(db: Database, event: Event, part: str, row: int, most: int)
         # Most chunks have no match, so search the joined text once before splitting it.
         if users and wanted in (searched := folded(users)):
             for place, (user, each) in enumerate(zip(users.split("\n"), searched.split("\n"), strict=True), row):
-                found += [user] * (wanted in each)
+                if wanted in each:
+                    found.append(user)
                 if len(found) == most:
                     end = place + 1
                     break

@@ -112,6 +112,6 @@ async def _act(
     detail = None
     if not changed:
         detail = f"user {user!r:.80} is {standing.status} already, so nothing was changed"
-        detail += " and the note was not stored" * bool(decision.note)
+        detail += " and the note was not stored" if decision.note else ""
         log.info("an action changed nothing", event=event.name, user=user, note=decision.note)
     return Outcome(**standing_fields(event, standing), changed=changed, detail=detail)

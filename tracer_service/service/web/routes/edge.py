@@ -56,7 +56,7 @@ async def list_revocations(
         page = await _page(kept, listed, changes, position, bucket)
         return Response(page.model_dump_json(), headers=headers, media_type="application/json")
     # Include the number of rollbacks in the ETag, because a rollback changes the reply without changing the list.
-    suffix = f"-{len(changes.rollbacks)}" * bool(changes.rollbacks)
+    suffix = f"-{len(changes.rollbacks)}" if changes.rollbacks else ""
     if if_none_match.strip('"') == changes.revision + suffix:
         return Response(status_code=304, headers=headers | {"ETag": f'"{changes.revision}{suffix}"'})
     revision, ids = await kept.as_json()
