@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,10 @@ from typing import Self
 from simulator.rig.replica import TRACER
 from simulator.video import ffmpeg
 from simulator.video.copies import Treatment
-from tracer_service.encoder import job, ladder
+from tracer_service.encoder import ladder
+from tracer_service.encoder.address import Address
+from tracer_service.encoder.program import Encoder
+from tracer_service.encoder.settings import Settings
 from tracer_service.media.manifests import originals
 from tracer_service.origin.folders import Folder
 from tracer_service.origin.follower import Follower
@@ -35,8 +37,8 @@ class Recording:
     ) -> Self:
         """Mark and encode `source` into `folder`. The mark's key is fixed, so that runs can be compared."""
         chosen = ladder.parse(rungs) if rungs else None
-        settings = job.Settings(str(source), folder, seconds, chosen, strength, once=True, key=b"simulator")
-        job.encode(settings, lambda _: None, lambda _: None, threading.Event())
+        address = Address(str(source))
+        Encoder(Settings(EVENT, address, folder, seconds, chosen, strength, once=True, key=b"simulator")).start().wait()
         return cls(folder, first)
 
     def published(self, seconds: float) -> Self:

@@ -24,6 +24,10 @@ from tests.support.encoding import encode, made
 from tests.support.live import run_tracer
 from tests.support.video import joined, lumas, running
 from tests.support.web_server import WebServer
+from tracer_service.encoder.address import Address
+from tracer_service.encoder.program import Encoder
+from tracer_service.encoder.settings import Settings
+from tracer_service.errors import UserError
 
 pytestmark = pytest.mark.slow
 SOURCE = "-re -f lavfi -i testsrc2=size=192x108 -re -f lavfi -i sine -preset ultrafast -g 12 -c:v libx264 -c:a aac"
@@ -180,6 +184,15 @@ async def test_it_starts_again_while_the_service_hangs(live, tmp_path):
         again = live.cli("encode", live.event, source, "--out", tmp_path, "--once")
     assert (again.returncode, "the service does not answer" in again.stderr, listed(tmp_path)) == (0, True, 4)
     assert "no event" in live.cli("encode", "another", source, "--out", tmp_path, "--once").stderr
+
+
+def test_it_is_started_watched_and_stopped_from_python(tmp_path):
+    address = Address(str(made(tmp_path, "testsrc2=s=192x108:d=1")))
+    with Encoder(Settings("match", address, tmp_path, 0.5, loop=True)) as encoder:
+        wait_for(lambda: encoder.is_running() and encoder.status and encoder.status.segments > 3, "four segments")
+    assert (encoder.is_running(), m3u8.load(str(tmp_path / "a/media_0.m3u8")).is_endlist) == (False, True)
+    with pytest.raises(UserError, match="malformed host or port"):
+        Encoder(Settings("match", Address("rtmp://host:port/live"), tmp_path, 0.5)).start().wait()
 
 
 def test_version_1_of_the_saved_segment_length_opens(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from simulator.video.recording import Recording
 from tests.support.encoding import encode, made
 from tests.support.video import joined, real_footage
-from tracer_service.encoder.packaging import Encoder
+from tracer_service.encoder.packaging import VideoCodec
 
 # A still picture saves up bits, which the encoder then spends at once on the noise.
 BURST = "color=gray:s=320x180:d=8,noise=alls=90:allf=t:enable='between(t,4,5)'"
@@ -45,7 +45,7 @@ def test_the_master_playlist_declares_the_peak_and_what_apple_requires(seconds, 
 @pytest.mark.parametrize("name", ["hevc", "h264"])
 def test_an_encoder_named_by_its_codec_starts_each_segment_with_an_idr_picture(name, tmp_path):
     assert encode(made(tmp_path, "testsrc2=s=192x108:d=3", sound=None), tmp_path, "--encoder", name).returncode == 0
-    assert Encoder(name).name == {"hevc": "libx265", "h264": "libx264"}[name]
+    assert VideoCodec(name).name == {"hevc": "libx265", "h264": "libx264"}[name]
     (tmp_path / "a/chunk-stream0-00001.m4s").unlink()
     with av.open(str(joined(tmp_path / "a"))) as video:
         assert sum(1 for _ in video.decode(video=0)) == 50
@@ -55,7 +55,7 @@ def test_an_encoder_named_by_its_codec_starts_each_segment_with_an_idr_picture(n
 def test_an_encoder_gets_a_pixel_format_and_options_that_it_has(name):
     if name not in av.codecs_available:
         pytest.skip(f"this build of PyAV lacks {name}")
-    encoder, codec = Encoder(name), av.Codec(name, "w")
+    encoder, codec = VideoCodec(name), av.Codec(name, "w")
     offered = {each.name for each in av.CodecContext.create(codec).supported_options.private}
     assert encoder.pixel_format in [each.name for each in codec.video_formats]
     assert encoder.defaults.keys() <= offered

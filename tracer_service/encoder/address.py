@@ -65,6 +65,10 @@ class Address:
         return self.text if self.is_file else "standard input"
 
     def check(self) -> None:
+        try:
+            _ = self.scheme and urlsplit(self.text).port
+        except ValueError:
+            raise UserError("the input's address has a malformed host or port") from None
         if self.scheme and self.scheme not in _SCHEMES:
             raise UserError(f"the input must be a file, - or an address that starts with one of {', '.join(_SCHEMES)}")
         if self.is_file and (not Path(self.text).exists() or Path(self.text).is_dir()):

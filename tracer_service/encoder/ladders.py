@@ -23,8 +23,7 @@ _REFIT_SECONDS = 1.2
 
 
 class MarkedLadders:
-    def __init__(self, out: Path, described: Format, strength: float, key: bytes | None = None) -> None:
-        """The mark's key is random for each run and is never stored. Only tests and the simulator pass `key`."""
+    def __init__(self, out: Path, described: Format, strength: float, key: bytes | None) -> None:
         self._format = described
         self._sizes = [rendition.size for rendition in described.renditions]
         self._marker = Marker(key or secrets.token_bytes(32), strength, self._sizes)

@@ -45,7 +45,7 @@ _PIXEL_FORMATS = ("yuv420p", "nv12")
 _SEI_HEADERS = {"h264": b"\0\0\0\1\x06\x05\x10", "hevc": b"\0\0\0\1\x4e\x01\x05\x10"}
 
 
-class Encoder:
+class VideoCodec:
     def __init__(self, name: str = "libx264", options: Mapping[str, str] | None = None) -> None:
         try:
             codec = av.Codec(name, "w")
@@ -81,7 +81,7 @@ class Format:
     segment_seconds: float
     has_sound: bool
     language: str | None
-    encoder: Encoder
+    encoder: VideoCodec
     # The colour of the input's first picture. Later pictures are converted to match.
     colour: Colour
     # How much video the manifests list. None keeps every segment.
@@ -200,7 +200,8 @@ def _muxer_options(described: Format) -> dict[str, str]:
     # Ask for less than the full duration: FFmpeg cuts at the first key frame after `seg_duration`, and a segment can be
     # one frame short.
     groups = [f"id={at},seg_duration={0.75 * seconds:f},streams={at}" for at in range(len(described.renditions))]
-    groups += [f"id={len(groups)},streams=a"] * described.has_sound
+    if described.has_sound:
+        groups.append(f"id={len(groups)},streams=a")
     return {
         "seg_duration": f"{seconds:f}",
         "adaptation_sets": " ".join(groups),

@@ -6,7 +6,7 @@ import errno
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -17,13 +17,17 @@ import av
 from av.container import InputContainer
 
 from tracer_service.encoder import tracks
-from tracer_service.encoder.address import Address, Connection
+from tracer_service.encoder.address import Connection
 from tracer_service.encoder.byte_stream import ByteStream
 from tracer_service.encoder.conform import Picture
 from tracer_service.encoder.interleaving import in_time_order
+from tracer_service.encoder.settings import Settings
 from tracer_service.errors import UserError
 from tracer_service.media.demuxing import demuxed
+from tracer_service.system.log import Log
+from tracer_service.system.troubles import Troubles
 
+log = Log(__name__)
 _RETRY_SECONDS, _LISTEN_AGAIN_SECONDS, _LIST_TRACKS_SECONDS = 0.5, 0.02, 1.0
 _QUEUED_FRAMES = 32
 
@@ -48,22 +52,26 @@ Item = Connected | Picture | av.AudioFrame | Ended
 
 
 class Source:
-    def __init__(
-        self, address: Address, programme: int | None, once: bool, loop: bool, say: Callable[[str], None]
-    ) -> None:
-        """With `once`, a lost connection ends the source."""
+    def __init__(self, settings: Settings) -> None:
+        address = settings.address
         address.check()
-        if loop and (once or not address.is_file or not Path(address.text).is_file()):
+        if settings.loop and (settings.once or not address.is_file or not Path(address.text).is_file()):
             raise UserError("--loop needs a file, and does not go with --once")
         if address.insecure:
-            say(f"warning: the certificate of {address} is not checked, so anybody on the way can replace the video")
-        self._address, self._programme, self._once, self._loop, self._say = address, programme, once, loop, say
-        self.is_file = address.is_file
+            log.warning(f"the certificate of {address} is not checked, so anybody on the way can replace the video")
+        if address.listen:
+            log.info(f"Waiting for a push to {address}.")
+        self._address, self._programme, self._once, self._loop = (
+            address,
+            settings.programme,
+            settings.once,
+            settings.loop,
+        )
         self.damaged_packets = self._pictures = 0
         self._choice: tracks.Choice | None = None
         # Players cannot take a new track, so the connection that brings the first picture decides this for good.
         self._carries_sound = True
-        self._warned: set[str] = set()
+        self._troubles = Troubles(log, time.monotonic)
         self._items: queue.Queue[Item] = queue.Queue(_QUEUED_FRAMES)
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -94,15 +102,13 @@ class Source:
                 return self._items.put(item, timeout=0.2)
 
     def _connections(self) -> Iterator[Item]:
-        address, reported = self._address, None
+        address, cause = self._address, ""
         while not self._closed.is_set():
-            pictures_before = self._pictures
+            pictures_before, earlier_cause = self._pictures, cause
             try:
                 with address.connected() as connection:
                     connected = self._describe(connection)
-                    if reported:
-                        self._say(f"{address} is connected.")
-                    reported = None
+                    self._troubles.end(cause, f"{address} is connected.")
                     yield connected
                     yield from self._frames(connection, connected)
                 if self._loop and self._pictures > pictures_before:
@@ -118,9 +124,9 @@ class Source:
                     continue
                 if address.listen and self._pictures == pictures_before and not isinstance(error, av.ExitError):
                     cause = f"no push has brought video ({cause})"
-            if cause != reported:
-                self._say(f"warning: {address}: {cause}; trying again until it works")
-            reported = cause
+            if cause != earlier_cause:
+                self._troubles.end(earlier_cause)
+            self._troubles.warn(f"{address}: {cause}; trying again until it works", cause)
             # A push is refused while nothing listens, so listen again at once. SRT's sender retries by itself.
             self._closed.wait(_LISTEN_AGAIN_SECONDS if address.listen and address.scheme != "srt" else _RETRY_SECONDS)
 
@@ -154,7 +160,7 @@ class Source:
             with self._address.demuxer(stream) as container:
                 choice = self._choose_on_opening(container)
                 taken = " and ".join(str(track) for track in (choice.picture, choice.sound) if track)
-                self._say(f"The input's tracks have changed. Now encoding {taken}.")
+                log.info(f"The input's tracks have changed. Now encoding {taken}.")
                 yield from self._decoded(container, stream, connected)
 
     def _decoded(
@@ -198,7 +204,7 @@ class Source:
         best = video.index if video else None
         self._choice = tracks.choose(listed, self._programme, best, self._choice, self._carries_sound)
         if container.format.name == "mpegts" and self._choice.other_programmes and self._programme is None:
-            self.warn_once(
+            self._troubles.warn(
                 f"encoding programme {self._choice.picture.programme}, and leaving out "
                 f"{', '.join(map(str, self._choice.other_programmes))}; choose one with --programme"
             )
@@ -211,7 +217,7 @@ class Source:
             listed = tracks.listed(container)
             now = tracks.choose(listed, self._programme, choice.picture.index, choice, self._carries_sound)
         except ValueError as error:
-            self.warn_once(f"{self._address} has changed: {error}")
+            self._troubles.warn(f"{self._address} has changed: {error}")
             return False
         missed = [] if can_change else [each for each in (now.picture, now.sound) if each]
         self._name_left_out(now.left_out + [each for each in missed if (each.index, each.codec) not in choice.decoded])
@@ -221,9 +227,4 @@ class Source:
         for track in left_out:
             is_late = track.kind == "sound" and not self._carries_sound
             reason = ", because the stream began without sound; restart to include it" if is_late else ""
-            self.warn_once(f"viewers do not get {track}{reason}")
-
-    def warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            self._say(f"warning: {message}")
+            self._troubles.warn(f"viewers do not get {track}{reason}")

@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tracer_service.cli import programs
-from tracer_service.cli.options import EventName, MetricsAddress, Remote, remote_command
+from tracer_service.cli.options import EventName, MetricsAddress, Remote, with_remote
 from tracer_service.cli.output import note, status_line
-from tracer_service.encoder.metrics import of_encoder
 from tracer_service.errors import UserError
-from tracer_service.system.metrics import served
 
 if TYPE_CHECKING:
-    from tracer_service.encoder.job import Progress
+    from tracer_service.encoder.encoding import Progress
 
 app = typer.Typer()
 Input = Annotated[
@@ -33,8 +31,9 @@ Programme = Annotated[
 Insecure = Annotated[bool, typer.Option("--insecure", help="Do not check the certificate of an HTTPS or RTMPS input.")]
 
 
-@remote_command(app)
-async def encode(
+@app.command()
+@with_remote
+def encode(
     event: EventName,
     source: Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="This writes DIR/a and DIR/b, for `tracer origin`.")],
@@ -65,40 +64,23 @@ async def encode(
 ) -> None:
     """Watermark one input, and encode it as an A and a B ladder in HLS and DASH."""
     programs.require_video()
-    from tracer_service.encoder import job, segment_length
+    from tracer_service.encoder.address import Address
     from tracer_service.encoder.ladder import parse
-    from tracer_service.encoder.packaging import Encoder
+    from tracer_service.encoder.packaging import VideoCodec
+    from tracer_service.encoder.program import Encoder
+    from tracer_service.encoder.settings import Settings
 
     if str(out).partition("/")[0].endswith(":"):
         raise UserError("--out must be a folder on this machine, not an address")
-    rungs, chosen = None if ladder is None else parse(ladder), Encoder(encoder, _options(encoder_option or []))
-    if segment_seconds is None:
-        async with remote.client() as client:
-            segment_seconds = await segment_length.of_event(client, event, out, note)
-    settings = job.Settings(
-        source,
-        out,
-        segment_seconds,
-        rungs,
-        strength,
-        once,
-        listen,
-        window_seconds,
-        chosen,
-        loop=loop,
-        programme=programme,
-        insecure=insecure,
+    address, rungs = Address(source, listen, insecure), None if ladder is None else parse(ladder)
+    codec = VideoCodec(encoder, _options(encoder_option or []))
+    settings = Settings(
+        event, address, out, segment_seconds, rungs, strength, once, loop, programme, window_seconds, codec, metrics
     )
-    latest: Progress | None = None
-    with served(metrics, lambda: of_encoder(event, latest)), status_line() as show:
-
-        def follow(progress: "Progress") -> None:
-            nonlocal latest
-            latest = progress
-            show(_in_words(progress))
-
-        done = job.encode(settings, note, follow, programs.stop_on_signals(at_once=stay_live))
-    if done:
+    with status_line() as show:
+        program = Encoder(settings, remote, lambda progress: show(_in_words(progress)))
+        programs.run(program, at_once=stay_live)
+    if done := program.status:
         note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {out / 'a'} and {out / 'b'}.")
 
 

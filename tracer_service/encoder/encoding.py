@@ -2,61 +2,32 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable
-from contextlib import closing
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import av
-import cv2
 
 from tracer_service.encoder import colour, conform, ladder, packaging
-from tracer_service.encoder.address import Address
 from tracer_service.encoder.conform import Layout, Picture
 from tracer_service.encoder.ladders import MarkedLadders
 from tracer_service.encoder.pace import Pace
+from tracer_service.encoder.settings import Settings
 from tracer_service.encoder.source import Connected, Ended, Source
 from tracer_service.encoder.timeline import SAMPLE_RATE, Timeline
 from tracer_service.errors import UserError
+from tracer_service.system.log import Log
 from tracer_service.system.processes import heartbeat
-from tracer_service.system.warner import Warner
+from tracer_service.system.troubles import REPEAT_SECONDS, Troubles
 
-SHORTEST_SEGMENT_SECONDS = 0.5
+log = Log(__name__)
 # If only the video or only the audio stops, it is filled in so that it lags the other by at most this much.
 _MOST_SKEW_SECONDS = 3.0
 _WARN_LAG_SECONDS = 3.0
 # The source counts as back only after it has sent this much, because a lost connection yields a few last frames as it
 # closes.
 _RETURN_SECONDS = 1.0
-# The most audio frames to keep while waiting for the first picture.
-_MOST_EARLY_SOUND = 500
 # A few pictures are dropped for jitter in their timestamps. This many in a second mean a higher frame rate.
 _MANY_DROPPED = 5
-
-
-@dataclass(frozen=True)
-class Settings:
-    address: str
-    out: Path
-    segment_seconds: float
-    rungs: list[ladder.Rung] | None = None
-    strength: float = 1.0
-    once: bool = False
-    listen: bool = False
-    window_seconds: float = 30.0
-    encoder: packaging.Encoder = field(default_factory=packaging.Encoder)
-    key: bytes | None = None
-    loop: bool = False
-    # The number of the programme to take from a transport stream that has several.
-    programme: int | None = None
-    insecure: bool = False
-
-    def __post_init__(self) -> None:
-        if self.segment_seconds < SHORTEST_SEGMENT_SECONDS:
-            raise UserError(
-                f"segments of {self.segment_seconds:g} s are too short to carry the mark; "
-                f"create the event with --segment-seconds {SHORTEST_SEGMENT_SECONDS} or more"
-            )
 
 
 @dataclass(frozen=True)
@@ -70,61 +41,28 @@ class Progress:
     source_missing: bool
 
 
-def encode(
-    settings: Settings, say: Callable[[str], None], show: Callable[[Progress], None], stop: threading.Event
-) -> Progress | None:
-    """Encode until the source ends or `stop` is set.
-
-    Return the final progress, or None if stopped before any picture.
-    """
-    cv2.setNumThreads(1)
-    address = Address(settings.address, settings.listen, settings.insecure)
-    with (
-        packaging.claimed(settings.out),
-        closing(Source(address, settings.programme, settings.once, settings.loop, say)) as source,
-    ):
-        if settings.listen:
-            say(f"Waiting for a push to {address}.")
-        connected: Connected | None = None
-        early_sound: list[av.AudioFrame] = []
-        while not stop.is_set():
-            heartbeat.beat()
-            match source.take(0.2):
-                case Ended(error=error):
-                    raise error or UserError(f"{address} holds no picture that can be decoded")
-                case Connected() as connected:
-                    early_sound = []
-                case av.AudioFrame() as sound:
-                    early_sound = [*early_sound[-_MOST_EARLY_SOUND:], sound]
-                case Picture() as first if connected:
-                    try:
-                        return _Run(settings, source, connected, first, say).to_the_end(early_sound, show, stop)
-                    except av.FFmpegError as error:
-                        raise OSError(f"cannot encode into {settings.out}: {error.strerror}") from None
-    return None
-
-
-class _Run:
+class Encoding:
     def __init__(
-        self, settings: Settings, source: Source, connected: Connected, first: Picture, say: Callable[[str], None]
+        self, settings: Settings, segment_seconds: float, source: Source, connected: Connected, first: Picture
     ) -> None:
-        self._settings, self._source, self._say, self._first = settings, source, say, first
-        self._format = _choose_format(settings, connected, Layout.of(first), say)
+        self._settings, self._source, layout = settings, source, Layout.of(first)
+        self._format = _choose_format(settings, segment_seconds, connected, layout)
+        # A lasting property of the input gets one warning. A fault gets a warning at intervals, while it lasts.
+        self._warn_once = Troubles(log, time.monotonic).warn
+        self._warn = Troubles(log, time.monotonic, REPEAT_SECONDS).warn
         self._ladders = MarkedLadders(settings.out, self._format, settings.strength, settings.key)
-        self._timeline, self._pace = Timeline(self._format.rate), Pace(time.monotonic(), source.is_file)
-        self._pictures = conform.Pictures(self._format.renditions[0].size, Layout.of(first), source.warn_once)
-        self._sound, self._total_seconds = conform.Sound(source.warn_once), connected.seconds
+        self._timeline, self._pace = Timeline(self._format.rate), Pace(time.monotonic(), settings.address.is_file)
+        self._pictures = conform.Pictures(self._format.renditions[0].size, layout, self._warn_once)
+        self._sound, self._total_seconds = conform.Sound(self._warn_once), connected.seconds
         self._last_picture: av.VideoFrame | None = None
         self._is_filling, self._damaged_packets, self._dropped_pictures = False, 0, 0
         # While the source is reported as stopped, the output time up to which we have filled in for it. Otherwise None.
         self._filled_until: float | None = None
-        self._warn, self._reported_position = Warner(say), 0.0
+        self._reported_position = 0.0
 
-    def to_the_end(
-        self, early_sound: list[av.AudioFrame], show: Callable[[Progress], None], stop: threading.Event
-    ) -> Progress:
-        self._take(self._first)
-        for frame in early_sound:
+    def to_the_end(self, held: list[Picture | av.AudioFrame], stop: threading.Event) -> Iterator[Progress]:
+        """Encode the frames `held`, and then the source's. Yield the progress once a second, and at the end."""
+        for frame in held:
             self._take(frame)
         arrived = shown = time.monotonic()
         failure = None
@@ -140,14 +78,14 @@ class _Run:
             if not self._settings.once:
                 self._keep_time(arrived, item is None, stop)
             if time.monotonic() - shown >= 1:
-                show(self._progress())
+                yield self._progress()
                 shown = time.monotonic()
         self._add_pictures(self._pictures.flush())
         self._ladders.add_silence(self._timeline.fill_sound(self._timeline.seconds))
         self._ladders.close()
         if failure:
             raise failure
-        return self._progress()
+        yield self._progress()
 
     def _take(self, item: Connected | Picture | av.AudioFrame) -> None:
         timeline = self._timeline
@@ -156,7 +94,7 @@ class _Run:
             return timeline.restart()
         self._is_filling = False
         if self._filled_until is not None and timeline.seconds > self._filled_until + _RETURN_SECONDS:
-            self._say("The source is back.")
+            log.info("The source is back.")
             self._filled_until = None
         try:
             pictures = list(self._pictures.convert(item)) if isinstance(item, Picture) else []
@@ -195,7 +133,7 @@ class _Run:
         timeline, now = self._timeline, time.monotonic()
         if is_idle and not self._is_filling and self._pace.is_starved(timeline.seconds, arrived, now):
             if self._filled_until is None:
-                self._say("warning: the source has stopped; viewers get its last picture and silence until it is back")
+                log.warning("the source has stopped; viewers get its last picture and silence until it is back")
             self._is_filling = True
         if self._is_filling:
             self._repeat_picture(timeline.fill_pictures(timeline.seconds + self._pace.lag(timeline.seconds, now)))
@@ -219,38 +157,36 @@ class _Run:
             self._warn(f"{self._damaged_packets:,} packets of the source could not be decoded so far", "damage")
         if self._dropped_pictures >= _MANY_DROPPED * max(position - self._reported_position, 1):
             rate = f"{float(self._format.rate):.5g}"
-            self._source.warn_once(f"the input has more than {rate} pictures a second, and viewers get only {rate}")
+            self._warn_once(f"the input has more than {rate} pictures a second, and viewers get only {rate}")
         self._dropped_pictures, self._reported_position = 0, position
         is_missing = self._filled_until is not None
         return Progress(position, self._total_seconds, self._ladders.segments, speed, max(lag, 0), is_missing)
 
 
-def _choose_format(
-    settings: Settings, connected: Connected, first: Layout, say: Callable[[str], None]
-) -> packaging.Format:
+def _choose_format(settings: Settings, segment_seconds: float, connected: Connected, first: Layout) -> packaging.Format:
     if problem := first.colour.hdr_problem:
         raise UserError(problem)
     size = first.display_size
-    rate = conform.output_rate(connected.rate, settings.segment_seconds)
+    rate = conform.output_rate(connected.rate, segment_seconds)
     renditions = ladder.renditions(settings.rungs, size, rate)
     if min(renditions[0].size) > min(size):
-        say(f"warning: --ladder scales the input up from {size[0]}x{size[1]}, which costs bits and adds no detail")
+        log.warning(f"--ladder scales the input up from {size[0]}x{size[1]}, which costs bits and adds no detail")
     if first.colour.is_unnamed and any((min(each.size) > colour.SD_LINES) != first.colour.is_hd for each in renditions):
-        say(
-            "warning: the input does not name its colour matrix. Some players then guess it from the picture's size, "
+        log.warning(
+            "the input does not name its colour matrix. Some players then guess it from the picture's size, "
             "and will show the SD and HD renditions in different colours; have the sender signal it"
         )
     if not settings.strength:
-        say("warning: with --strength 0 the variants carry no mark, so nobody can be traced")
+        log.warning("with --strength 0 the variants carry no mark, so nobody can be traced")
     sound = "with sound" if connected.has_sound else "without sound"
-    say(f"Encoding A and B as {', '.join(map(str, renditions))}; {float(rate):.5g} frames a second, {sound}.")
+    log.info(f"Encoding A and B as {', '.join(map(str, renditions))}; {float(rate):.5g} frames a second, {sound}.")
     return packaging.Format(
         renditions,
         rate,
-        settings.segment_seconds,
+        segment_seconds,
         connected.has_sound,
         connected.language,
-        settings.encoder,
+        settings.codec,
         first.colour,
         None if settings.once else settings.window_seconds,
         bool(settings.strength),
