@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from tracer_service.cli import programs
 from tracer_service.cli.options import AsJson, asynchronous
 from tracer_service.cli.output import print_json
 from tracer_service.errors import UserError
@@ -20,8 +21,7 @@ WaitReplicas = Annotated[
 
 
 @app.command()
-@asynchronous
-async def serve(
+def serve(
     embedded: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Run a bundled store and broker, with their data in this folder.")
     ] = None,
@@ -48,9 +48,9 @@ async def serve(
     print_messages(config.log_level, as_json=True)
     for warning in (*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)):
         Log(__name__).warning(warning)
-    from tracer_service.service.web import server
+    from tracer_service.service.web.server import Server
 
-    await server.serve(config)
+    programs.run(Server(config))
 
 
 @app.command()

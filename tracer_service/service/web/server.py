@@ -1,7 +1,6 @@
 """Running a replica behind its HTTP server, with the embedded servers if it has them."""
 
 import asyncio
-import signal
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
@@ -20,6 +19,7 @@ from tracer_service.service.runtime.service import Service
 from tracer_service.service.web.app import create_app
 from tracer_service.service.web.header_limit import LimitedHeaders
 from tracer_service.system.log import Log
+from tracer_service.system.program import Program
 from tracer_service.system.urls import bracketed, local_host, split_listen
 from tracer_service.tracing.kernels import compiler
 from tracer_service.tracing.warm_up import warm_up
@@ -36,7 +36,7 @@ class Running:
     service: Service
 
 
-class _Server(uvicorn.Server):
+class _Uvicorn(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """Do not install uvicorn's signal handlers. The code that runs the whole service handles signals."""
@@ -50,7 +50,7 @@ class _CompilingNotice(compiler_events.Listener):  # type: ignore[misc]
 
     def on_start(self, event: object) -> None:
         if not self.said:
-            log.info("compiling the kernels for this machine; only a first start has to wait for that")
+            log.info("compiling the kernels for this machine; only a first start has to wait for that", announce=True)
         self.said = True
 
     def on_end(self, event: object) -> None:
@@ -87,7 +87,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
 
 @asynccontextmanager
 async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
-    server = _Server(
+    server = _Uvicorn(
         uvicorn.Config(
             app,
             log_config=None,
@@ -109,18 +109,27 @@ async def http_server(app: FastAPI, listener: socket.socket) -> AsyncIterator[No
         await serving
 
 
-async def serve(config: Config) -> None:
-    """Run until SIGTERM or SIGINT, or until the store turns out to be unusable."""
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with running(config) as replica:
-        refusal = replica.service.refusal
-        refusal.add_done_callback(lambda _: stop.set())
-        await stop.wait()
-    if refusal.done():
-        raise ConfigError(str(refusal.result()))
-    log.info("stopped")
+class Server(Program[Running | None]):
+    """The service as a program. It runs until it is stopped, or until the store turns out to be unusable."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        self._config = config
+        self._running: Running | None = None
+
+    @property
+    def status(self) -> Running | None:
+        """None until the service listens."""
+        return self._running
+
+    async def work(self) -> None:
+        async with running(self._config) as self._running:
+            refusal = self._running.service.refusal
+            refusal.add_done_callback(lambda _: self.stopping.set())
+            await self.until_stopping()
+        if refusal.done():
+            raise ConfigError(str(refusal.result()))
+        log.info("stopped")
 
 
 def listen(address: str) -> socket.socket:

@@ -63,4 +63,4 @@ def _publish(context: Context, notice: Notice) -> None:
     context.wakeups.announce(wakeups.NEW_NOTICE)
     context.metrics.disconnects.labels(notice["event"]).inc(notice["type"] == "disconnect")
     details = {name: value for name, value in notice.items() if name not in ("event", "type", "time")}
-    log.info(notice["type"], event=notice["event"], **details)
+    log.info(notice["type"], notice=notice["type"], event=notice["event"], **details)
