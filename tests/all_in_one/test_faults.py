@@ -10,9 +10,13 @@ import m3u8
 import psutil
 import pytest
 
-from simulator.rig.process import HOST, free_port, program
+from simulator.rig.edge import require_nginx
+from simulator.rig.process import HOST, free_port, program, wait_for
 from tests.support.encoding import made
 from tests.support.tracer_up import all_gone, printed, up
+from tracer_service.all_in_one.program import AllInOne, Settings
+from tracer_service.system.ports import is_listening
+from tracer_service.system.urls import split_listen
 
 pytestmark = pytest.mark.slow
 SMALL = "--users", 100, "--segment-seconds", 0.5
@@ -68,8 +72,8 @@ def test_a_signal_to_the_encoder_is_not_the_end_of_the_input(match, number):
 def test_the_encoder_and_the_origin_start_again_while_the_service_hangs(match):
     (service := match.part("serve")).suspend()
     try:
-        match.part("encode").kill()
-        match.part("origin").kill()
+        for each in list(map(match.part, ["encode", "origin"])):
+            each.kill()
         match.goes_on()
         assert service.status() == psutil.STATUS_STOPPED
     finally:
@@ -111,6 +115,15 @@ def test_a_health_check_does_not_end_the_wait_for_a_push(tmp_path):
         chain.until(push)
         Match(chain, tmp_path).goes_on()
         assert chain.interrupt() == 0
+
+
+def test_it_is_started_watched_and_stopped_from_python(tmp_path):
+    require_nginx()
+    source, ports = made(tmp_path, "testsrc2=s=192x108:d=4"), [f"{HOST}:{free_port()}" for _ in range(3)]
+    with AllInOne(Settings("final", str(source), tmp_path / "data", {"users": 100}, *ports, ["--loop"])) as running:
+        stream = wait_for(lambda: running.is_running() and running.status.stream, "the stream", 120)
+        assert "#EXT-X-STREAM-INF" in httpx.get(stream).text
+    assert not any(is_listening(*split_listen(each)) for each in ports)
 
 
 def test_the_end_of_the_input_ends_the_stream_and_restarts_nothing(tmp_path):

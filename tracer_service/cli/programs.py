@@ -37,10 +37,10 @@ def importing() -> Iterator[None]:
         gc.enable()
 
 
-def run(program: "Program[Any]", at_once: bool = False) -> None:
-    """Run a program until it ends. A signal asks it to finish cleanly, and a second one kills it.
+def run(program: "Program[Any]", at_once: bool = False, also: signal.Signals = signal.SIGTERM) -> None:
+    """Run a program until it ends. Ctrl-C, SIGTERM or the signal `also` asks it to finish cleanly.
 
-    With `at_once`, the first signal kills it.
+    A second signal kills it. With `at_once`, the first one does.
     """
 
     def handle(number: int, _: object) -> None:
@@ -51,7 +51,7 @@ def run(program: "Program[Any]", at_once: bool = False) -> None:
             os._exit(128 + number)
         program.stopping.set()
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, also):
         signal.signal(number, handle)
     program.run()
 
