@@ -41,12 +41,11 @@ def serve(
 ) -> None:
     """Run the service. Every option is also a TRACER_* variable; docs/configuration.md has the rest."""
     flags = dict(locals())
-    from tracer_service.service.runtime.replica import config_warnings
-    from tracer_service.service.runtime.replica.config import Config
+    from tracer_service.service.runtime.replica.config import Config, warnings_about
 
     config = Config.load(**flags)
     print_messages(config.log_level, as_json=True)
-    for warning in (*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)):
+    for warning in warnings_about(config):
         Log(__name__).warning(warning)
     from tracer_service.service.web.server import Server
 
@@ -67,8 +66,7 @@ async def doctor(
     """Check Redis and the broker for settings that can lose data. Exits 1 if there are any."""
     from tracer_service.service.runtime.doctor import examine
     from tracer_service.service.runtime.embedded.servers import running_in
-    from tracer_service.service.runtime.replica import config_warnings
-    from tracer_service.service.runtime.replica.config import Config
+    from tracer_service.service.runtime.replica.config import Config, warnings_about
 
     config = Config.load(redis=redis, mqtt=mqtt, embedded=embedded, wait_replicas=wait_replicas)
     if config.embedded:
@@ -76,7 +74,7 @@ async def doctor(
     if not config.redis and not config.mqtt:
         raise UserError("name what to examine: --redis, --mqtt or both, or --embedded DIR")
     diagnosis = await examine(config)
-    diagnosis.notes += [*config_warnings.unknown_variables(), *config_warnings.doubtful_values(config)]
+    diagnosis.notes += warnings_about(config)
     if as_json:
         print_json(vars(diagnosis))
     else:

@@ -9,8 +9,7 @@ from typing import Any
 import requests
 from akamai.edgegrid import EdgeGridAuth
 
-from tracer_service.service.notices.destination import DeliveryFailed, NoticesRefused
-from tracer_service.service.notices.posting import client_for, post
+from tracer_service.service.notices.destination import DeliveryFailed, NoticesRefused, client_for, post
 
 MIN_DURATION = 1800
 # The API allows 60 calls a minute.

@@ -7,8 +7,7 @@ import time
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from tracer_service.service.notices.destination import DeliveryFailed, NoticesRefused
-from tracer_service.service.notices.posting import client_for, post
+from tracer_service.service.notices.destination import DeliveryFailed, NoticesRefused, client_for, post
 
 # No reply, or a status that means that the whole receiver is unavailable. Any other failure may concern just one
 # notice.

@@ -12,8 +12,8 @@ from typing import Self
 from tracer_service.service.runtime import doctor
 from tracer_service.service.runtime.cluster.leases import Job, Leases
 from tracer_service.service.runtime.cluster.placement import Placement
-from tracer_service.service.runtime.pipeline import columns, ingest, outbox, read_check, retention, rollback_watch
-from tracer_service.service.runtime.replica import heap, wakeups
+from tracer_service.service.runtime.pipeline import columns, ingest, outbox, read_check, upkeep
+from tracer_service.service.runtime.replica import memory, wakeups
 from tracer_service.service.runtime.replica.config import Config
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import cancel, forever, woken
@@ -49,7 +49,7 @@ class Service:
         self._duties: dict[str, Job] = {
             ingest.LEASE: self._ingest.run,
             keys.duty_lease("columns"): partial(columns.keep_columns, context),
-            keys.duty_lease("retention"): partial(retention.enforce_retention, context),
+            keys.duty_lease("retention"): partial(upkeep.enforce_retention, context),
         }
         self._senders = {each.name: outbox.Sender(context, each) for each in context.destinations}
         self._duties |= {keys.duty_lease(f"deliver:{name}"): sender.run for name, sender in self._senders.items()}
@@ -69,8 +69,8 @@ class Service:
             "refusals": context.refusals.save,
             "ring": context.wakeups.send,
             "listen": context.wakeups.receive,
-            "heap": heap.keep_trimmed,
-            "rollbacks": partial(rollback_watch.check_open_events, context),
+            "heap": memory.keep_trimmed,
+            "rollbacks": partial(upkeep.check_open_events, context),
         }
         self._tasks = {name: asyncio.create_task(forever(name, step), name=name) for name, step in steps.items()}
         if not context.config.embedded:

@@ -37,7 +37,6 @@ from tracer_service.service.web.routes import (
     tokens,
     users,
     watchers,
-    whose,
 )
 from tracer_service.service.web.schemas import Problem
 from tracer_service.service.web.token_desk import TokenDesk
@@ -99,7 +98,6 @@ def create_app(service: Service) -> FastAPI:
         watchers.router,
         notices.router,
         cases.router,
-        whose.router,
         overview.router,
         backups.router,
         accounts.router,

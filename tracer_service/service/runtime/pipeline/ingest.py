@@ -27,7 +27,7 @@ from tracer_service.service.store.errors import Damaged, Fenced, NotFound
 from tracer_service.service.store.event import Event, EventState, Feed
 from tracer_service.service.store.feeds import feed_log
 from tracer_service.service.store.feeds.feed_log import Appended
-from tracer_service.service.store.replicas import broker_session, leases
+from tracer_service.service.store.replicas import leases
 from tracer_service.system.log import Log
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry
@@ -89,14 +89,15 @@ class Ingest:
         context = self._context
         session = f"tracer-{await context.catalogue.check()}"
         address = context.config.broker_address()
-        had_session = await broker_session.has_existed(context.db)
+        # This flag tells a session that the broker has lost from a first connection.
+        had_session = await context.db.call("HEXISTS", keys.META, "broker_session")
         async with connect(address, session) as connection:
             # The embedded broker loses its sessions at every restart. No data is lost then, because it acknowledges
             # only messages that have been stored.
             self._unreported_loss |= had_session and not connection.resumed and not address.embedded
             await connection.subscribe(topics.EVERYTHING)
             if not had_session:
-                await broker_session.remember(context.db)
+                await context.db.call("HSET", keys.META, "broker_session", 1)
             if self._unreported_loss:
                 await self._report_lost_session()
             self._connection = connection

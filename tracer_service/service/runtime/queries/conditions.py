@@ -78,3 +78,11 @@ class ConditionGauge(Collector):
         for labels in sorted(series):
             family.add_sample(family.name, dict(labels), 1)
         yield family
+
+
+def counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
+def sentence(clause: str) -> str:
+    return f"{clause[:1].upper()}{clause[1:].removesuffix('.')}."

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from tracer_service.service.runtime.queries.conditions import Condition, Need
-from tracer_service.service.runtime.queries.phrases import counted
+from tracer_service.service.runtime.queries.conditions import Condition, Need, counted
 from tracer_service.service.store.event import Event, EventState, seconds_of
 from tracer_service.service.store.replicas.edges import Edge
 

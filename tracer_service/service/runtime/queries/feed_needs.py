@@ -3,10 +3,9 @@
 import time
 from collections.abc import Iterator
 
-from tracer_service.service.runtime.queries.conditions import Condition, Need
+from tracer_service.service.runtime.queries.conditions import Condition, Need, counted
 from tracer_service.service.runtime.queries.feed_table import FeedRow, FeedTable
 from tracer_service.service.runtime.queries.ledger import Ledger
-from tracer_service.service.runtime.queries.phrases import counted
 
 # Allow a detector this long to reconnect before reporting it as silent.
 _SILENT_SECONDS = 60

@@ -7,7 +7,7 @@ import asyncio
 from dataclasses import dataclass
 
 from tracer_service.service.runtime.replica.context import Context
-from tracer_service.service.runtime.replica.pacing import paced
+from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.event import Event, seconds_of
 from tracer_service.service.store.users import outbox
 from tracer_service.service.store.users.outbox import Notice

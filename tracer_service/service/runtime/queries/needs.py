@@ -5,10 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from tracer_service.service.runtime.queries import edge_needs, event_warnings, feed_needs, source_table
-from tracer_service.service.runtime.queries.conditions import Condition, Need, most_pressing_first
+from tracer_service.service.runtime.queries.conditions import Condition, Need, counted, most_pressing_first, sentence
 from tracer_service.service.runtime.queries.feed_table import FeedTable
 from tracer_service.service.runtime.queries.ledger import Ledger
-from tracer_service.service.runtime.queries.phrases import counted, sentence
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.event import Event, EventState, seconds_of
 from tracer_service.service.store.replicas.edges import Edge

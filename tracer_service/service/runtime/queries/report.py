@@ -9,7 +9,7 @@ from tracer_service.service.runtime.queries import source_table
 from tracer_service.service.runtime.queries.feed_table import FeedTable
 from tracer_service.service.runtime.queries.ledger import Ledger
 from tracer_service.service.runtime.replica.inventory import InventoryItem
-from tracer_service.service.runtime.replica.pacing import paced
+from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import Event, seconds_of
 from tracer_service.service.store.feeds import records

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tracer_service.protocol.reports import Phase
-from tracer_service.service.runtime.queries.conditions import Condition, Need
+from tracer_service.service.runtime.queries.conditions import Condition, Need, counted
 from tracer_service.service.runtime.queries.ledger import Ledger
-from tracer_service.service.runtime.queries.phrases import counted
 from tracer_service.service.runtime.replica.inventory import InventoryItem
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import seconds_of

@@ -1,7 +1,9 @@
 """The service's settings. Each is a TRACER_* variable, or a file named by TRACER_*_FILE."""
 
+import difflib
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from ipaddress import IPv4Network, IPv6Network, ip_network
@@ -21,6 +23,10 @@ from tracer_service.protocol.tokens import TokenIssuer
 from tracer_service.service.notices import akamai, webhook
 from tracer_service.service.store.connection.address import RedisAddress
 from tracer_service.system.urls import DEFAULT_LISTEN, split_listen
+
+_CLI_VARIABLES = ("TRACER_SRT_PASSPHRASE", "TRACER_URL", "TRACER_SOURCE_MASTER_KEY")
+# Matches the variables that Kubernetes sets for a Service whose name starts with "tracer".
+_SERVICE_LINK = re.compile(r"\w+_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_\w+=|PORT=(tcp|udp|sctp)://)")
 
 
 class ConfigError(UserError):
@@ -240,3 +246,18 @@ def _p256_key(pem: str) -> ec.EllipticCurvePrivateKey:
     if not isinstance(key, ec.EllipticCurvePrivateKey) or not isinstance(key.curve, ec.SECP256R1):
         raise UserError("TRACER_TOKEN_SIGNING_KEY must be an unencrypted P-256 private key in PEM form")
     return key
+
+
+def warnings_about(config: Config) -> Iterator[str]:
+    """Describe the settings that are accepted, but are probably mistakes."""
+    known = [variable(name) + ending for name in Config.model_fields for ending in ("", "_FILE")]
+    for name, value in sorted(os.environ.items()):
+        ours = name.upper().startswith("TRACER_") and not _SERVICE_LINK.match(f"{name}={value}")
+        if ours and name.upper() not in (*known, *_CLI_VARIABLES):
+            near = difflib.get_close_matches(name.upper(), known, 1, 0.8)
+            yield f"{name} is not a setting" + (f"; did you mean {near[0]}?" if near else "")
+    if config.webhook_secret and not reveal(config.webhook_secret).startswith("whsec_"):
+        yield (
+            "TRACER_WEBHOOK_SECRET does not start with whsec_, so Standard Webhooks libraries will reject every "
+            "signature; make one with: echo whsec_$(openssl rand -base64 32)"
+        )

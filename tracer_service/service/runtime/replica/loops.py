@@ -1,10 +1,11 @@
-"""Helpers for long-running tasks: waiting, retrying and cancelling."""
+"""Helpers for long-running tasks: waiting, retrying, cancelling, and taking turns on the event loop."""
 
 import asyncio
+import heapq
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import stamina
 
@@ -20,6 +21,8 @@ log = Log(__name__)
 _EXPECTED = (StoreUnavailable, StoreRefused, Damaged, BrokerUnavailable, DeliveryFailed)
 _HEALTHY_AFTER = 10.0
 _REPEAT_SECONDS = 60.0
+Item = TypeVar("Item")
+_TURN_SECONDS = 0.005
 
 
 async def woken(wakeup: asyncio.Event, seconds: float) -> bool:
@@ -87,3 +90,19 @@ async def cancel(task: asyncio.Task[Result]) -> None:
     while not task.done():
         task.cancel()
         await asyncio.wait([task], timeout=0.2)
+
+
+async def paced(items: Iterable[Item]) -> AsyncIterator[Item]:
+    """Yield the items, and let other tasks run every few milliseconds, so that no revocation has to wait."""
+    began = time.monotonic()
+    for item in items:
+        yield item
+        if time.monotonic() - began > _TURN_SECONDS:
+            await asyncio.sleep(0)
+            began = time.monotonic()
+
+
+async def in_order(pages: AsyncIterable[Iterable[Item]], key: Callable[[Item], Any]) -> AsyncIterator[Item]:
+    """Yield the items of all pages, sorted. One `sorted` call could not be interrupted."""
+    async for item in paced(heapq.merge(*[sorted(page, key=key) async for page in pages], key=key)):
+        yield item

@@ -1,5 +1,7 @@
-"""Accounting for the memory that a replica may use for scores."""
+"""Accounting for the memory that a replica may use for scores, and returning what it frees."""
 
+import asyncio
+import ctypes
 from collections.abc import Hashable
 
 from tracer_service.tracing.code.column_window import ColumnWindow
@@ -7,6 +9,7 @@ from tracer_service.tracing.code.column_window import ColumnWindow
 # Cached columns may use all free memory, and always at least this share of the limit, even if that exceeds it. Every
 # feed is slow without them.
 _MIN_COLUMN_SHARE = 1 / 8
+_TRIM_SECONDS = 5.0
 
 
 class Memory:
@@ -29,3 +32,17 @@ class Memory:
     def release(self, holder: Hashable) -> None:
         self.hold(holder, 0)
         del self._held[holder]
+
+
+def trim() -> None:
+    """Return freed memory to the operating system. Only glibc needs this, and has the function.
+
+    A feed that is promoted or parked frees over 10 bytes of columns for each user.
+    """
+    if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        malloc_trim(ctypes.c_size_t(0))
+
+
+async def keep_trimmed() -> None:
+    await asyncio.sleep(_TRIM_SECONDS)
+    await asyncio.to_thread(trim)

@@ -1,12 +1,15 @@
-"""Waking the tasks that have new work: directly in this replica, and through Redis in the others."""
+"""Waking the tasks that have new work: directly in this replica, and through Redis in the others.
+
+The Redis stream is short, because a missed message only delays the work.
+"""
 
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from tracer_service.service.store import keys
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import Feed
-from tracer_service.service.store.replicas import wakeups as stream
 
 NEW_FEED = "feeds"
 NEW_NOTICE = "notices"
@@ -65,9 +68,11 @@ class Wakeups:
         await self._to_send.wait()
         self._to_send.clear()
         subjects, self._unsent = self._unsent, set()
-        await stream.send(self._db, subjects)
+        await self._db.call("XADD", keys.WAKEUPS, "MAXLEN", "~", 1000, "*", "subjects", " ".join(subjects))
 
     async def receive(self) -> None:
-        self._heard_up_to, subjects = await stream.receive(self._db, self._heard_up_to)
-        for subject in subjects:
-            self.wake(subject)
+        found = await self._db.call("XREAD", "BLOCK", 1000, "STREAMS", keys.WAKEUPS, self._heard_up_to)
+        for entry, fields in found[0][1] if found else ():
+            self._heard_up_to = entry.decode()
+            for subject in fields[b"subjects"].decode().split():
+                self.wake(subject)

@@ -7,7 +7,7 @@ from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
 from tracer_service.service.runtime.pipeline import verdicts
-from tracer_service.service.runtime.replica.pacing import in_order
+from tracer_service.service.runtime.replica.loops import in_order
 from tracer_service.service.store.errors import NotFound
 from tracer_service.service.store.event import read_states
 from tracer_service.service.store.users import bans, outbox

@@ -14,7 +14,7 @@ from fastapi.responses import Response
 from tracer_service.service.runtime.queries import report
 from tracer_service.service.runtime.queries.report import Facts
 from tracer_service.service.runtime.replica.inventory import read_item
-from tracer_service.service.runtime.replica.pacing import paced
+from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.event import Event, EventState, seconds_of
 from tracer_service.service.web.callers import Role
 from tracer_service.service.web.dependencies import READERS, TheCaller, TheContext, TheEvent

@@ -10,7 +10,7 @@ from tracer_service.protocol.bus import topics
 from tracer_service.service.runtime.queries import source_table
 from tracer_service.service.runtime.queries.source_table import SourceRow, SourceState
 from tracer_service.service.runtime.replica.context import Context
-from tracer_service.service.runtime.replica.pacing import paced
+from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.errors import Conflict, NotFound
 from tracer_service.service.store.event import Event, read_state
 from tracer_service.service.store.feeds.status import status_of

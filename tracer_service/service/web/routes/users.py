@@ -1,13 +1,17 @@
 """Enrolling and looking up users, and their evidence."""
 
+import re
 from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import JSONResponse
+from pydantic import Field
 
+from tracer_service.protocol.tokens import Holder, holder_in
 from tracer_service.service.runtime.pipeline import leavers
 from tracer_service.service.runtime.queries import scores
-from tracer_service.service.runtime.replica.pacing import in_order
+from tracer_service.service.runtime.queries.owners import owner
+from tracer_service.service.runtime.replica.loops import in_order
 from tracer_service.service.store.errors import NotFound
 from tracer_service.service.store.event import Event, read_state
 from tracer_service.service.store.users import outbox, roster, standings
@@ -16,7 +20,7 @@ from tracer_service.service.web.callers import Role
 from tracer_service.service.web.dependencies import ADMIN, READERS, TheCaller, TheContext, TheEvent, User
 from tracer_service.service.web.indexes import TheIndexes
 from tracer_service.service.web.long_lists import json_list
-from tracer_service.service.web.schemas import Enrolled, Enrolment, StandingList, StandingReply, UserReply
+from tracer_service.service.web.schemas import Body, Enrolled, Enrolment, StandingList, StandingReply, UserReply
 from tracer_service.tracing.schemes.base import RULED_OUT
 
 router = APIRouter(prefix="/events/{event}", tags=["users"])
@@ -97,3 +101,29 @@ def standing_fields(event: Event, current: Standing) -> dict[str, Any]:
         "row": current.row,
         "revocation_id": event.revocation_id(current.row, current.reissues),
     }
+
+
+class Leak(Body):
+    text: str = Field(max_length=16_384, description="A token, an address that holds one, or a revocation id.")
+
+
+class Owner(StandingReply):
+    reissued: bool = Field(description="Whether a reissue has already revoked this token or id.")
+
+
+@router.post("/whose", dependencies=READERS)
+async def find_owner(context: TheContext, event: TheEvent, body: Leak) -> Owner:
+    """Find a token's user. Expiry and signature are not checked, so tokens made with an old key are recognised too."""
+    as_id = body.text.strip().lower()
+    holder = Holder(event.name, as_id, None) if re.fullmatch("[0-9a-f]{32}", as_id) else holder_in(body.text)
+    if holder is None:
+        raise HTTPException(
+            422, "this text has no whole token and is not a revocation id; a CDN's address names no user"
+        )
+    if holder.event != event.name:
+        raise NotFound(f"this token is for event {holder.event!r:.80}, not {event.name}")
+    standing = await owner(context.db, event, holder.revocation_id, holder.row)
+    if standing is None:
+        raise NotFound(f"no user of event {event.name} has had this revocation id")
+    fields = standing_fields(event, standing)
+    return Owner(**fields, reissued=fields["revocation_id"] != holder.revocation_id)

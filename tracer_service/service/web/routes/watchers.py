@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from tracer_service.protocol.reports import Phase
 from tracer_service.service.runtime.queries.source_leases import SourceLeases
 from tracer_service.service.runtime.replica.context import Context
-from tracer_service.service.runtime.replica.pacing import paced
+from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.event import Event
 from tracer_service.service.store.sources import reports, watchers
 from tracer_service.service.store.sources.directory import MOST_SOURCES, Source
