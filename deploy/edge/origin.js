@@ -1,7 +1,7 @@
 // Finding files at the origin, reading them, and sending them to the viewer.
 import fs from 'fs';
 
-// The longest byte range that is read into memory. remote-origin.conf has the same limit.
+// The longest byte range that is read into memory. nginx.conf's /_read/ location has the same limit.
 const LONGEST_RANGE = 64 << 20;
 
 // Returns a variant's path in each supported layout. B never falls back to A, which would make the stream untraceable.

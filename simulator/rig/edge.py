@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from simulator.rig.process import HOST, MissingProgram, Process, free_port
+from simulator.rig.process import HOST, MissingProgram, Process, free_port, replaced
 from simulator.rig.replica import TRACER, Replica, environment
 from tracer_service.edge import files, nginx
 from tracer_service.edge.addresses import Server
@@ -54,6 +54,6 @@ class AdaptedEdge(Process):
         service = Server.parse(tracer.url, "the service's address")
         settings = files.EdgeSettings(origin, HOST, port, service, token, issuers, workers=workers, **more_settings)
         written = files.write(settings, directory)
-        written.write_text(files.replaced(written.read_text(), changes or {}))
+        written.write_text(replaced(written.read_text(), changes or {}))
         super().__init__(nginx.in_the_foreground(written), directory, port)
         self.url = f"http://{HOST}:{port}"

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import shutil
 import signal
 import socket
@@ -60,9 +61,17 @@ def wait_for(condition: Callable[[], Result | None], what: str, seconds: float =
     return result
 
 
+def replaced(text: str, replacements: Mapping[str, object]) -> str:
+    """Apply the replacements. Raise if one does not match, so that an edit to the text cannot silently undo it."""
+    if missing := [old for old in replacements if old not in text]:
+        raise ValueError(f"the text to adapt no longer holds {missing[0]!r}")
+    either = "|".join(map(re.escape, sorted(replacements, key=len, reverse=True)))
+    return re.sub(either, lambda found: str(replacements[found[0]]), text) if replacements else text
+
+
 def adapted(name: str, replacements: Mapping[str, object]) -> str:
     """Return the text of a file in deploy/, with the replacements applied."""
-    return files.replaced((DEPLOY / name).read_text(), replacements)
+    return replaced((DEPLOY / name).read_text(), replacements)
 
 
 class Process:

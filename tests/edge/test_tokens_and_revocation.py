@@ -17,13 +17,12 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from simulator.rig.deployment import deployment
 from simulator.rig.edge import AdaptedEdge
-from simulator.rig.process import DEPLOY, HOST, free_port
+from simulator.rig.process import DEPLOY, HOST, free_port, replaced
 from tests.support.live import eventually
 from tests.support.name_server import NameServer
 from tests.support.origins import A, B, add_segments, pace_info, segment_name, write
-from tests.support.releases import RELEASES, SECOND, Release
+from tests.support.releases import RELEASES, SECOND, THIRD, Release
 from tracer_service.edge.addresses import name_servers
-from tracer_service.edge.files import replaced
 from tracer_service.protocol.tokens import TokenIssuer, Window, row_claim
 
 NEXT_SIGNING_KEY = ec.generate_private_key(ec.SECP256R1())
@@ -327,7 +326,8 @@ async def test_the_last_list_stays_in_force_while_the_tracer_is_frozen_or_gone(l
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("released", "its_scripts"), [*((commit, False) for commit in RELEASES), (SECOND, True), (None, False)]
+    ("released", "its_scripts"),
+    [*((commit, False) for commit in RELEASES), (SECOND, True), (THIRD, True), (None, False)],
 )
 async def test_a_configuration_edited_by_hand_runs(live, fetch, servers, tmp_path, released, its_scripts):
     tokens = [await token_of(live, user) for user in ("alice", "mallory")]

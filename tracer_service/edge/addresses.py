@@ -31,8 +31,11 @@ class Server:
         plain = re.fullmatch(r"[\w.:-]+", name) and re.fullmatch(r"[\w./=,~+@-]*", path)
         if parts.scheme not in ("http", "https") or not plain or parts.query or url.username or url.password:
             raise UserError(f"{what} must be http:// or https://, a host and a plain path, with no password or query")
-        port = parts.port or (443 if parts.scheme == "https" else 80)
-        return cls(parts.scheme, f"{urls.bracketed(_resolved_host(name))}:{port}", parts.netloc, name, path)
+        try:
+            host, port = _resolved_host(name), parts.port or (443 if parts.scheme == "https" else 80)
+        except ValueError:
+            raise UserError(f"{what} has a malformed host or port") from None
+        return cls(parts.scheme, f"{urls.bracketed(host)}:{port}", parts.netloc, name, path)
 
 
 def cdn_url(address: str) -> str:
@@ -69,6 +72,6 @@ def _full_name(name: str) -> str | None:
 
 def _fields_by_line(path: str) -> list[list[str]]:
     with suppress(OSError):
-        lines = [line.partition("#")[0].split() for line in Path(path).read_text().splitlines()]
+        lines = [line.partition("#")[0].split() for line in Path(path).read_text(errors="replace").splitlines()]
         return [line for line in lines if len(line) > 1]
     return []
