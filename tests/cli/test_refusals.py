@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.live import run_tracer
 from tracer_service import Detection
-from tracer_service.cli.pirates.receipts import Receipts
+from tracer_service.protocol.client.receipts import Receipts
 
 LINE = '{"segment": 0, "symbol": 1}\n'
 

@@ -15,7 +15,7 @@ from tracer_service.errors import UserError
 from tracer_service.importing.text import STANDARD_INPUT, Encoding, FileError, Sheet, rereadable
 
 if TYPE_CHECKING:
-    from tracer_service.cli.pirates.receipts import Receipts
+    from tracer_service.protocol.client.receipts import Receipts
     from tracer_service.importing.detection_fields import Reading
     from tracer_service.protocol.client.detector import Detector
 
@@ -44,7 +44,7 @@ async def detect(
 
     Never pick detections by their scores and send them under a new feed name: that can get an innocent user accused.
     """
-    from tracer_service.cli.pirates.receipts import open_receipts
+    from tracer_service.protocol.client.receipts import open_receipts
     from tracer_service.importing import detections
     from tracer_service.protocol.bus import topics
     from tracer_service.protocol.client import refusals

@@ -74,7 +74,7 @@ async def _publish(
     show: "Callable[[Status], None]",
     stop: "threading.Event",
 ) -> "Status":
-    from tracer_service.cli.pirates.receipts import open_receipts
+    from tracer_service.protocol.client.receipts import open_receipts
     from tracer_service.protocol.client import refusals
     from tracer_service.protocol.client.detector import Detector
     from tracer_service.watcher import job

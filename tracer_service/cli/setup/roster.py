@@ -11,7 +11,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, asynchronous, remote_command, with_remote
 from tracer_service.cli.output import note, print_fields, print_json, print_table
-from tracer_service.cli.setup.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
+from tracer_service.importing.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
 from tracer_service.importing.text import rereadable
 
 app = typer.Typer(help="Enrol users from files, and list or export them.", no_args_is_help=True)

@@ -7,7 +7,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, Yes, asynchronous, with_remote
 from tracer_service.cli.output import note, plain, print_fields, progress
-from tracer_service.cli.setup.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
+from tracer_service.importing.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
 from tracer_service.errors import UserError
 from tracer_service.importing.text import STANDARD_INPUT, rereadable
 
