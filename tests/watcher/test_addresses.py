@@ -4,7 +4,6 @@ import os
 import re
 import signal
 import subprocess
-import threading
 
 import psutil
 import pytest
@@ -164,22 +163,22 @@ def is_running(process):
     [(signal.SIGKILL, "the decoder crashed"), pytest.param(signal.SIGSTOP, "did nothing", marks=pytest.mark.slow)],
 )
 def test_a_decoder_that_crashes_or_hangs_is_restarted_past_that_segment(
-    fault, words, match, server, tmp_path, monkeypatch
+    fault, words, match, server, tmp_path, monkeypatch, caplog
 ):
     package(match, tmp_path)
     monkeypatch.setattr(supervisor, "HUNG_SECONDS", 10)
 
     def strike(asked):
-        [decoder] = [each for each in psutil.Process().children() if re.search("watch.decoder", str(each.cmdline()))]
+        [decoder] = [each for each in psutil.Process().children() if re.search("watcher.decoder", str(each.cmdline()))]
         assert "TRACER_API_TOKEN" not in decoder.environ()
         decoder.send_signal(fault)
 
     monkeypatch.setenv("TRACER_API_TOKEN", "secret")
     server.replies["/tv5.ts"] = strike
     settings = job.Settings("match", f"{server.url}/tv.m3u8", str(match.recording.origin), once=True)
-    found, said = [], []
-    job.watch(settings, found.extend, said.append, lambda _: None, threading.Event())
-    assert any(words in line for line in said), said
+    found = []
+    job.Watch(settings, found.extend).run()
+    assert words in caplog.text
     assert symbols_of(found) == {key: value for key, value in match.symbols.items() if key != min(match.symbols) + 5}
 
 

@@ -28,7 +28,6 @@ from tracer_service.media.picture.programme import PiratePicture
 from tracer_service.media.picture.reader import Reader
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.processes.child import Child
-from tracer_service.system.warner import Warner
 from tracer_service.watcher import budget, supervisor
 from tracer_service.watcher.budget import Budget, Limits, Share
 from tracer_service.watcher.messages import Job
@@ -89,7 +88,7 @@ def test_a_small_compressed_reply_does_not_fill_the_disk(match, server, tmp_path
 @pytest.fixture
 def programme(match):
     origin = Origin(str(match.recording.origin), EVENT, [])
-    return OriginProgramme(origin, origin.first_listing(None), print, 64 << 20)
+    return OriginProgramme(origin, origin.first_listing(None), 64 << 20)
 
 
 def test_the_reader_holds_few_pictures_whatever_their_times(programme):
@@ -108,32 +107,30 @@ def test_any_timestamps_and_shape_of_picture_are_read_without_a_fault(size, prog
     random, share, held = Random(str(size)), Share(Budget(Limits())), []
     steps = random.choices([0, 1, -1, 4500, -4499, 18_000, 90_000, -90_000, 6_000_000], k=120)
     (tmp_path / "odd.ts").write_bytes(with_timestamps(np.abs(np.cumsum(steps)).tolist(), size))
-    reading = Reading(
-        programme, Job((tmp_path / "odd.ts").as_uri(), {}, True), held.extend, print, Warner(print), share
-    )
+    reading = Reading(programme, Job((tmp_path / "odd.ts").as_uri(), {}, True), held.extend, share)
     with pytest.raises(NeverFound):
         reading.to_the_end(lambda _: None, threading.Event())
     assert symbols_of(held) == {} and 0 < share.held_bytes < 104e6
 
 
 @pytest.mark.slow
-def test_a_decoder_that_reaches_its_limit_on_memory_says_so_and_goes_on(match, programme, server):
-    limits, found, said = [], [], []
+def test_a_decoder_that_reaches_its_limit_on_memory_says_so_and_goes_on(match, programme, server, caplog):
+    limits, found = [], []
 
     def send_too_much(asked):
         """Move the limit down to just above what is in use, which is quicker than filling it."""
-        [decoder] = [each for each in psutil.Process().children() if "watch.decoder" in str(each.cmdline())]
+        [decoder] = [each for each in psutil.Process().children() if "watcher.decoder" in str(each.cmdline())]
         limits.append(decoder.rlimit(psutil.RLIMIT_DATA))
         decoder.rlimit(psutil.RLIMIT_DATA, (decoder.memory_info().data + (30 << 20),) * 2)
         asked.send(bytes(60 << 20))
 
     playlist = b"#EXTM3U\n#EXT-X-VERSION:3\n#EXTINF:1,\nlarge\n#EXTINF:15,\ngood\n"
     server.replies = {"/tv": playlist, "/large": send_too_much, "/good": match.served.read_bytes()}
-    reading = Reading(programme, Job(f"{server.url}/tv", {}, False), found.extend, print, Warner(said.append))
+    reading = Reading(programme, Job(f"{server.url}/tv", {}, False), found.extend)
     stop, deadline = threading.Event(), time.monotonic() + 60
     reading.to_the_end(lambda _: (len(found) == 15 or time.monotonic() > deadline) and stop.set(), stop)
     assert limits == [(1 << 30, 1 << 30)] and symbols_of(found) == match.symbols
-    assert "it needs more memory than the limit of 1,024 MiB" in said[0]
+    assert "it needs more memory than the limit of 1,024 MiB" in caplog.messages[0]
 
 
 @pytest.mark.slow
@@ -145,17 +142,15 @@ def test_the_largest_picture_fits_in_a_decoders_memory(match, tmp_path):
 
 
 class Sources:
-    """Sources of one watcher, and what they have published and said."""
+    """Sources of one watcher, and what they have published."""
 
     def __init__(self, programme, server, limits):
         self._programme, self._server, self._budget = programme, server, Budget(limits)
-        self.running, self.said, self._detector = {}, [], AsyncMock()
+        self.running, self._detector = {}, AsyncMock()
 
     def add(self, name):
         address = PirateAddress(f"{self._server.url}/{name}")
-        self.running[name] = WatchedSource(
-            name, address, self._programme, self._detector, True, self.said.append, self._budget
-        )
+        self.running[name] = WatchedSource(name, address, self._programme, self._detector, True, self._budget)
 
     def detections(self, name):
         return [
@@ -192,7 +187,7 @@ def endless(content):
 
 @pytest.mark.slow
 async def test_the_source_that_fills_a_watchers_memory_is_stopped_and_tried_again(
-    match, programme, server, monkeypatch
+    match, programme, server, monkeypatch, caplog
 ):
     monkeypatch.setattr(supervisor, "MEMORY_WAIT_SECONDS", 1)
     server.replies = {
@@ -205,7 +200,7 @@ async def test_the_source_that_fills_a_watchers_memory_is_stopped_and_tried_agai
         sources.add("good")
         assert_read(await sources.read_to_its_end("good"), match.symbols)
     assert [path for path, _ in server.requests].count("/large") >= 2
-    assert not any(line.startswith("good: warning") for line in sources.said), sources.said
+    assert not any(each.message.startswith("good: ") and each.levelname != "INFO" for each in caplog.records)
 
 
 @pytest.mark.slow
@@ -255,7 +250,9 @@ def test_busy_sources_get_their_limit_or_an_equal_share_of_the_watchers(count, c
 
 
 @pytest.mark.slow
-async def test_a_source_that_is_slowed_says_so_and_is_not_taken_to_have_hung(match, programme, server, monkeypatch):
+async def test_a_source_that_is_slowed_says_so_and_is_not_taken_to_have_hung(
+    match, programme, server, monkeypatch, caplog
+):
     monkeypatch.setattr(budget, "SAVED_CORE_SECONDS", 0.1)
     monkeypatch.setattr(supervisor, "HUNG_SECONDS", 4)
     server.replies["/good"] = match.served.read_bytes()
@@ -263,7 +260,7 @@ async def test_a_source_that_is_slowed_says_so_and_is_not_taken_to_have_hung(mat
         sources.add("good")
         await sources.report("good", "it is read more slowly")
         assert_read(await sources.read_to_its_end("good"), match.symbols, missing=0)
-    assert "did nothing" not in str(sources.said) and "more slowly" in str(sources.said)
+    assert "did nothing" not in caplog.text and "more slowly" in caplog.text
 
 
 @pytest.mark.slow

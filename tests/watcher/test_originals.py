@@ -115,7 +115,7 @@ def test_the_origin_may_be_a_web_server(match):
 def test_reading_stops_when_the_event_is_created_again_as_its_numbers_then_mean_other_segments(match, tmp_path):
     shutil.copytree(match.recording.origin, tmp_path / "origin")
     origin, listing = Origin(str(tmp_path / "origin"), EVENT, []), tmp_path / "origin" / EVENT / originals.FILE
-    programme = OriginProgramme(origin, origin.first_listing(None), print)
+    programme = OriginProgramme(origin, origin.first_listing(None))
     listing.write_text(listing.read_text().replace('"now"', '"later"'))
     with pytest.raises(Unreadable, match="created again"):
         programme.refresh(at_once=True)

@@ -4,17 +4,17 @@ import asyncio
 import json
 import shutil
 import threading
-from functools import partial
 
 import pytest
 
 from simulator.rig.broker import Mosquitto
 from simulator.rig.edge import Edge
 from simulator.rig.replica import TRACER
-from tests.support.live import run_tracer
+from tests.support.live import eventually, run_tracer
 from tests.support.video import assert_read, symbols_of
 from tracer_service import Detection, Detector
 from tracer_service.watcher import job, publishing
+from tracer_service.watcher.failures import WatcherLog
 
 
 async def published(live, match, out):
@@ -49,8 +49,8 @@ async def test_a_subscribers_link_is_read_exactly(manifest, live, match, tmp_pat
     assert "Reading a relay" in result.stderr and token not in result.stderr
 
 
-async def test_detections_wait_for_a_broker_that_is_away(match, tmp_path, monkeypatch):
-    settings, said, sent = job.Settings("match", str(match.served), str(match.recording.origin)), [], []
+async def test_detections_wait_for_a_broker_that_is_away(match, tmp_path, monkeypatch, caplog):
+    settings, sent = job.Settings("match", str(match.served), str(match.recording.origin)), []
     monkeypatch.setattr(publishing, "_LAST_TRIES", 60)
 
     with Mosquitto(tmp_path) as broker:
@@ -63,12 +63,17 @@ async def test_detections_wait_for_a_broker_that_is_away(match, tmp_path, monkey
 
             detector.publish = recording
             broker.kill()
-            stop = threading.Event()
-            read = partial(job.watch, settings, say=said.append, show=lambda _: None, stop=stop)
-            watching = asyncio.create_task(publishing.read_and_publish(read, detector, "tv", said.append, stop))
-            while not any("held until the broker is back" in line for line in said):
+
+            def read(report):
+                job.Watch(settings, report).start().wait()
+
+            async def is_held():
                 assert not watching.done()
-                await asyncio.sleep(0.05)
+                return "held until the broker is back" in caplog.text
+
+            publish_all = publishing.read_and_publish(read, detector, "tv", WatcherLog(), threading.Event())
+            watching = asyncio.create_task(publish_all)
+            await eventually(is_held, 60)
             broker.start()
             await watching
     assert symbols_of(sent) == match.symbols

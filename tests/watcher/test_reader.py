@@ -16,7 +16,7 @@ from tracer_service.watcher.originals import OriginProgramme
 @pytest.fixture
 def reader(match):
     origin = Origin(str(match.recording.origin), EVENT, [])
-    return Reader(OriginProgramme(origin, origin.first_listing(None), print), 1, is_live=False)
+    return Reader(OriginProgramme(origin, origin.first_listing(None)), 1, is_live=False)
 
 
 def test_a_mark_that_is_too_faint_for_one_search_is_found_in_the_held_pictures(match, reader, monkeypatch):

@@ -15,7 +15,6 @@ from tests.support.pirate_servers import PirateServer
 from tests.support.video import assert_read, symbols_of
 from tracer_service.media.picture.reader import Reader
 from tracer_service.system.pirate_addresses import PirateAddress
-from tracer_service.system.warner import Warner
 from tracer_service.watcher import source
 from tracer_service.watcher.messages import Job
 from tracer_service.watcher.origin import Origin
@@ -25,7 +24,7 @@ from tracer_service.watcher.reading import Reading, Status
 
 def programme_at(folder, kind=OriginProgramme):
     origin = Origin(str(folder), EVENT, [])
-    return kind(origin, origin.first_listing(None), print, 64 << 20)
+    return kind(origin, origin.first_listing(None), 64 << 20)
 
 
 @pytest.mark.slow
@@ -45,7 +44,7 @@ def test_the_list_of_segments_may_change_between_any_two_looks(seed, match):
             self._all = segments
 
     programme, found, is_open = programme_at(match.recording.origin, Changing), [], True
-    reading = Reading(programme, Job(match.copy.as_uri(), {}, True), found.extend, print, Warner(print))
+    reading = Reading(programme, Job(match.copy.as_uri(), {}, True), found.extend)
     reading.to_the_end(lambda _: reading.pictures(), threading.Event())
     assert len(symbols_of(found)) >= 5 and symbols_of(found).items() <= match.symbols.items()
 
@@ -71,9 +70,9 @@ def test_one_sources_failure_to_get_an_original_is_not_kept_for_the_others(match
 @pytest.mark.slow
 @pytest.mark.parametrize("error", [KeyError(187), ValueError("hunter2")], ids=repr)
 async def test_an_error_of_ours_is_a_fault_in_the_watcher_and_the_source_is_read_again(
-    error, match, tmp_path, monkeypatch
+    error, match, tmp_path, monkeypatch, caplog
 ):
-    add, errors, said, detector = Reader.add, [error], [], AsyncMock()
+    add, errors, detector = Reader.add, [error], AsyncMock()
 
     def add_or_fail(reader, picture):
         if errors:
@@ -84,7 +83,7 @@ async def test_an_error_of_ours_is_a_fault_in_the_watcher_and_the_source_is_read
     monkeypatch.setattr(source, "_RETRY_SECONDS", 1)
     with PirateServer(match.copy.parent) as server:
         address, programme = PirateAddress(f"{server.url}/copy.ts?key=hunter2"), programme_at(match.recording.origin)
-        watched = source.WatchedSource("tv", address, programme, detector, True, said.append)
+        watched = source.WatchedSource("tv", address, programme, detector, True)
 
         async def with_a_cause():
             return (report := watched.report())["cause"] and report
@@ -95,5 +94,6 @@ async def test_an_error_of_ours_is_a_fault_in_the_watcher_and_the_source_is_read
         finally:
             watched.drop()
     assert (report["phase"], report["cause"].startswith("a fault in the watcher")) == ("connecting", True), report
-    assert "in add_or_fail" in "".join(said) and "hunter2" not in "".join(said) + report["cause"]
+    said = str([vars(each) for each in caplog.records])
+    assert "in add_or_fail" in said and "hunter2" not in said + report["cause"]
     assert_read([each for call in detector.publish.await_args_list for each in call.args[1]], match.symbols)

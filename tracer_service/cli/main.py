@@ -8,10 +8,10 @@ import typer
 from tracer_service import __version__
 from tracer_service.cli import errors
 from tracer_service.cli.one_machine import up
-from tracer_service.cli.pirates import detections, feeds, sources, watch, watcher
-from tracer_service.cli.results import evidence, report
+from tracer_service.cli.pirates import detections, feeds, sources, watch
+from tracer_service.cli.results import evidence, replay, report
 from tracer_service.cli.service import backups, notices, operators, serve
-from tracer_service.cli.setup import bans, events, plan, roster, roster_sync, users
+from tracer_service.cli.setup import bans, events, plan, roster, users
 from tracer_service.cli.stream import check_stream, edge, edges, encode, origin
 
 app = errors.new_app("Trace live pirate restreams to the accounts behind them.")
@@ -23,16 +23,15 @@ for commands in (
     edge.app,
     check_stream.app,
     watch.app,
-    watcher.app,
     plan.app,
     detections.app,
     evidence.app,
+    replay.app,
     report.app,
     backups.app,
 ):
     app.add_typer(commands)
 app.add_typer(bans.app, name="bans")
-roster.app.add_typer(roster_sync.app)
 app.add_typer(edges.app, name="edges")
 app.add_typer(events.app, name="events")
 app.add_typer(feeds.app, name="feeds")

@@ -3,7 +3,6 @@
 import gc
 import os
 import signal
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -54,23 +53,3 @@ def run(program: "Program[Any]", at_once: bool = False, also: signal.Signals = s
     for number in (signal.SIGINT, signal.SIGTERM, also):
         signal.signal(number, handle)
     program.run()
-
-
-def stop_on_signals(at_once: bool = False) -> threading.Event:
-    """Return an event that Ctrl-C or SIGTERM sets, so that the command can finish cleanly. A second signal kills it.
-
-    With `at_once`, the first signal kills it.
-    """
-    stop = threading.Event()
-
-    def handle(number: int, _: object) -> None:
-        signal.signal(number, signal.SIG_DFL)
-        if at_once:
-            signal.raise_signal(number)
-            # A container's first process survives that.
-            os._exit(128 + number)
-        stop.set()
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, handle)
-    return stop

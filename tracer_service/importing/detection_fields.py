@@ -64,7 +64,7 @@ class Fields:
         unused = [name for name in names if name and name not in chosen.values() and name not in self._unused]
         if unused and len(self._unused) < _MOST_NOTES:
             self._unused.update(unused)
-            advice = "; if one names the feed, give it as --feed-column" * ("feed" not in chosen)
+            advice = "" if "feed" in chosen else "; if one names the feed, give it as --feed-column"
             self._notify(f"note: not used: {', '.join(repr(text.as_western(each)) for each in unused):.300}{advice}")
         return chosen
 

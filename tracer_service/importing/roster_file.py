@@ -1,89 +1,83 @@
-"""What `tracer roster import` and `tracer roster sync` share: reading a file of ids, checking it, and enrolling."""
+"""Checking a file of ids, and making an event's roster agree with it."""
 
-import inspect
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-import typer
-
-from tracer_service.cli.options import expand
-from tracer_service.cli.output import note, progress
 from tracer_service.errors import UserError
-from tracer_service.importing.text import Encoding, Sheet
 
 if TYPE_CHECKING:
     from tracer_service.protocol.client.api import Client
 
-BATCH, _SHOWN = 50_000, 3
-RosterPath = Annotated[Path, typer.Argument(help="A table, a list, JSON or a spreadsheet; - for standard input.")]
+BATCH, _REMOVED_AT_ONCE, _SHOWN = 50_000, 1000, 3
+# Called with the number of ids in each batch that is done.
+Advance = Callable[[int], None]
 
 
-@dataclass
-class RosterFormat:
-    """How to read a roster file. Each field becomes a command-line option."""
+def ids(source: BinaryIO, notify: Callable[[str], None] = lambda _: None, **format: Any) -> Iterator[str]:
+    """Yield the ids, starting again from the beginning of the file. `format` has the options of `roster.read`."""
+    from tracer_service.importing import roster
 
-    column: Annotated[str | None, typer.Option(help="The id column's heading or, with --no-header, its number.")] = None
-    no_header: Annotated[bool, typer.Option("--no-header", help="The first line is data.")] = False
-    encoding: Encoding = None
-    sheet: Sheet = None
-    whole_numbers: Annotated[bool, typer.Option("--whole-numbers", help="Read 1001.0 as 1001.")] = False
-    verbatim: Annotated[bool, typer.Option("--verbatim", help="Take NULL, Total and the like as ids.")] = False
-
-    def ids(
-        self,
-        source: BinaryIO,
-        notify: Callable[[str], None] = lambda _: None,
-        on_column: Callable[[str], None] = lambda _: None,
-    ) -> Iterator[str]:
-        """Yield the ids, starting again from the beginning of the file."""
-        from tracer_service.importing import roster
-
-        source.seek(0)
-        return roster.read(source, notify=notify, on_column=on_column, **vars(self))
-
-    def check(self, source: BinaryIO, name: Path) -> dict[str, Any]:
-        """Reads the whole file and prints its warnings. Returns the `column`, the `first_ids` and the count `read`."""
-        from tracer_service.importing.look_alikes import LookAlikes
-
-        first, count, notes, columns = list[str](), 0, list[str](), [self.column]
-        with LookAlikes() as look_alikes, progress() as bar:
-            task, users = (
-                bar.add_task("Checking", total=None, detail=""),
-                self.ids(source, notes.append, columns.append),
-            )
-            while batch := list(islice(users, BATCH)):
-                look_alikes.add(batch)
-                first, count = first or batch[:_SHOWN], count + len(batch)
-                bar.update(task, completed=count)
-            alike, places = look_alikes.found()
-        if places:
-            one, other = (user for at, user in enumerate(islice(self.ids(source), places[1] + 1)) if at in places)
-            notes.append(f"warning: {one!a} and {other!a} look alike but are different users; such ids: {alike:,}")
-        for each in notes:
-            note(each)
-        if not count:
-            raise UserError(f"{name} holds no ids")
-        return {"column": columns[-1], "first_ids": first, "read": count}
+    source.seek(0)
+    return roster.read(source, notify=notify, **format)
 
 
-with_format = expand("format", list(inspect.signature(RosterFormat).parameters.values()), RosterFormat)
+def check(
+    source: BinaryIO, name: Path, notify: Callable[[str], None], advance: Advance, **format: Any
+) -> dict[str, Any]:
+    """Read the whole file, and then give its warnings. Return the `column`, the `first_ids` and the count `read`."""
+    from tracer_service.importing.look_alikes import LookAlikes
+
+    first, count, notes, columns = list[str](), 0, list[str](), [format["column"]]
+    with LookAlikes() as look_alikes:
+        for batch in _batches(ids(source, notes.append, on_column=columns.append, **format), BATCH, advance):
+            look_alikes.add(batch)
+            first, count = first or batch[:_SHOWN], count + len(batch)
+        alike, places = look_alikes.found()
+    if places:
+        one, other = (user for at, user in enumerate(islice(ids(source, **format), places[1] + 1)) if at in places)
+        notes.append(f"warning: {one!a} and {other!a} look alike but are different users; such ids: {alike:,}")
+    for each in notes:
+        notify(each)
+    if not count:
+        raise UserError(f"{name} holds no ids")
+    return {"column": columns[-1], "first_ids": first, "read": count}
 
 
-async def enrol(client: "Client", event: str, users: Iterator[str], count: int) -> int:
+async def pages(client: "Client", event: str) -> AsyncIterator[dict[str, Any]]:
+    """Yield the whole roster, in the order of its rows."""
+    start = 0
+    while start is not None:
+        yield (page := await client.roster(event, start, BATCH))
+        start = page["next"]
+
+
+async def subscribers(client: "Client", event: str) -> set[str]:
+    found = {user async for page in pages(client, event) for user in page["users"]}
+    return found.difference(await client.leavers(event))
+
+
+async def enrol(client: "Client", event: str, users: Iterable[str], count: int, advance: Advance) -> int:
     from tracer_service.protocol.client.api import ApiError
 
     sent = added = 0
-    with progress() as bar:
-        task = bar.add_task("Enrolling", total=count, detail="")
-        while batch := list(islice(users, BATCH)):
-            try:
-                added += await client.enrol(event, batch)
-            except ApiError as error:
-                advice = "; it is safe to run again" * error.temporary
-                raise ApiError(error.status, f"{error} ({sent:,} of {count:,} ids done{advice})") from None
-            sent += len(batch)
-            bar.update(task, completed=sent)
+    for batch in _batches(users, BATCH, advance):
+        try:
+            added += await client.enrol(event, batch)
+        except ApiError as error:
+            advice = "; it is safe to run again" if error.temporary else ""
+            raise ApiError(error.status, f"{error} ({sent:,} of {count:,} ids done{advice})") from None
+        sent += len(batch)
     return added
+
+
+async def remove(client: "Client", event: str, users: Iterable[str], advance: Advance) -> int:
+    return sum([await client.remove_subscribers(event, batch) for batch in _batches(users, _REMOVED_AT_ONCE, advance)])
+
+
+def _batches(users: Iterable[str], size: int, advance: Advance) -> Iterator[list[str]]:
+    remaining = iter(users)
+    while batch := list(islice(remaining, size)):
+        yield batch
+        advance(len(batch))

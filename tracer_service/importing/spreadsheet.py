@@ -13,7 +13,8 @@ def to_csv(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], with_heade
     content = io.StringIO()
     # Quote all text, so that a ";" in an id does not start a new cell in locales where ";" is the delimiter.
     writer = csv.writer(content, quoting=csv.QUOTE_NONNUMERIC)
-    csv.writer(content).writerows([columns] * with_header)
+    if with_header:
+        csv.writer(content).writerow(columns)
     writer.writerows([_escape_formula(row.get(column)) for column in columns] for row in rows)
     return content.getvalue().encode("utf-8-sig" if with_header else "utf-8")
 

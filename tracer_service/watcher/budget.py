@@ -1,23 +1,26 @@
 """Dividing a watcher's memory, disk and CPU among its sources, whatever their servers send."""
 
 import math
+import os
 import shutil
 import signal
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from tracer_service.system.processes.child import Child
-from tracer_service.watcher import usage
 
 # A source may use this many cores on average. It can save up unused time, for a search or for a playlist's backlog.
 SOURCE_CORES, SAVED_CORE_SECONDS = 1.0, 20.0
 _CHECK_SECONDS = 0.2
 # A source counts as slowed for this long after a pause.
 _SLOWED_SECONDS = 5.0
+_TICKS_A_SECOND, _PAGE_BYTES = os.sysconf("SC_CLK_TCK"), os.sysconf("SC_PAGE_SIZE")
+MACHINE_BYTES = os.sysconf("SC_PHYS_PAGES") * _PAGE_BYTES
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Share:
 
     def measure(self, decoder: Child) -> int:
         """Charge the decoder's CPU time since the last call, and return the source's memory in bytes."""
-        seconds, memory = usage.of_process(decoder.pid)
+        seconds, memory = _usage(decoder.pid)
         self.charge(max(seconds - self._decoder_seconds, 0))
         self._decoder_seconds = max(seconds, self._decoder_seconds)
         return memory + self.held_bytes
@@ -144,3 +147,18 @@ class Budget:
             given = min(left / (len(shares) - index), SOURCE_CORES * seconds, SAVED_CORE_SECONDS - share.core_seconds)
             share.core_seconds += given
             left -= given
+
+
+def _usage(pid: int) -> tuple[float, int]:
+    """Return the core-seconds and the bytes of a process and its children, or zeros where /proc does not give them.
+
+    The bytes leave out libraries' code, which all decoders share.
+    """
+    folder, used = Path(f"/proc/{pid}"), []
+    with suppress(OSError, ValueError):
+        # The four times are the process's own and its ended children's, each in user and in kernel mode.
+        ticks = sum(map(int, (folder / "stat").read_bytes().rpartition(b")")[2].split()[11:15]))
+        resident, shared = map(int, (folder / "statm").read_bytes().split()[1:3])
+        used.append((ticks / _TICKS_A_SECOND, (resident - shared) * _PAGE_BYTES))
+        used += (_usage(int(each)) for each in (folder / f"task/{pid}/children").read_bytes().split())
+    return sum(seconds for seconds, _ in used), sum(memory for _, memory in used)

@@ -1,15 +1,19 @@
-"""Why a source is not being read: because of what its server sends, or because of the watcher."""
+"""Why a source is not being read: because of what its server sends, or because of the watcher. Logging it."""
 
+import time
 import traceback
-from collections.abc import Callable
+from collections.abc import MutableMapping
+from typing import Any
 
 from tracer_service.errors import UserError
+from tracer_service.system.log import Log, printable
+from tracer_service.system.troubles import REPEAT_SECONDS, Troubles
 
 
 class SourceError(UserError):
     """The pirate's server refuses, or sends something that cannot be read or that breaks a source's limits.
 
-    The message is in our own words. Text from the server gets into it only through `network.quoting`.
+    The message is in our own words. Text from the server gets into it only through `system.quoting`.
     """
 
 
@@ -27,11 +31,16 @@ def fault(error: BaseException) -> tuple[str, str]:
     return f"a fault in the watcher ({name}); its log has the traceback", f"Traceback:\n{frames}{name}"
 
 
-def by_lines(say: Callable[[str], None]) -> Callable[[str], None]:
-    """Let `say`, which takes one line, take a warning with a traceback."""
+class WatcherLog(Log):
+    """Starts each message with the `feed`, if there is one. A message may have a `traceback`, as text."""
 
-    def say_each(message: str) -> None:
-        for line in message.split("\n"):
-            say(line)
+    def __init__(self, feed: str = "") -> None:
+        super().__init__("tracer_service.watcher")
+        self._prefix = f"{feed}: " if feed else ""
+        self.troubles = Troubles(self, time.monotonic, REPEAT_SECONDS)
 
-    return say_each
+    def process(self, msg: object, kwargs: MutableMapping[str, Any]) -> tuple[object, MutableMapping[str, Any]]:
+        if lines := kwargs.pop("traceback", "").splitlines():
+            # A decoder's last output can hold anything.
+            kwargs["exception"] = "\n".join(map(printable, lines))
+        return super().process(f"{self._prefix}{msg}", kwargs)

@@ -33,7 +33,10 @@ class Origin:
         if "://" in place:
             if not place.lower().startswith(("http://", "https://")):
                 raise UserError("--origin must be a folder, or an http:// or https:// address")
-            url = httpx.URL(self.name)
+            try:
+                url = httpx.URL(self.name)
+            except (httpx.InvalidURL, ValueError):
+                raise UserError("--origin is not a valid address") from None
             self.name = str(url.copy_with(username=None, password=None))
             self._http = http.client(url, base_url=url, timeout=_WAIT_SECONDS, follow_redirects=True)
         self._listed: tuple[object, Originals] | None = None

@@ -13,12 +13,12 @@ import av
 import numpy as np
 from av.container import InputContainer
 
-from tracer_service.errors import UserError
 from tracer_service.media.frames import planes_of
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.media.picture.planes import Image, Planes, Size, resized
 from tracer_service.media.picture.programme import Decoded, Segment, working_size
 from tracer_service.watcher import media
+from tracer_service.watcher.failures import WatcherLog
 from tracer_service.watcher.origin import Origin, Unreadable
 from tracer_service.watcher.recent_work import RecentWork
 
@@ -33,12 +33,12 @@ Fingerprints = list[tuple[bytes | None, bool]]
 
 
 class OriginProgramme:
-    def __init__(self, origin: Origin, listing: Originals, warn: Callable[[str], None], shared_bytes: int = 0) -> None:
+    def __init__(self, origin: Origin, listing: Originals, shared_bytes: int = 0) -> None:
         """Several threads may read one programme.
 
         `shared_bytes` is the size of the cache of decoded segments that they share.
         """
-        self._origin, self._warn, self._listing = origin, warn, listing
+        self._origin, self._listing, self._warn = origin, listing, WatcherLog().troubles.warn
         self.segment_seconds, self.event_created = listing.segment_seconds, listing.event_created
         self.segments: list[Segment] = []
         # Each rendition's picture size, largest first.
@@ -52,9 +52,10 @@ class OriginProgramme:
         self.size = working_size(next(iter(self.sizes.values())))
         decoders = ThreadPoolExecutor(max(os.cpu_count() or 0, 2) if shared_bytes else 2)
         kept = max(shared_bytes // self._decoded_bytes(), _KEPT_DECODED) if shared_bytes else _KEPT_DECODED
+        shared_segments = _SHARED_SEGMENTS if shared_bytes else 0
         self._decoded = RecentWork[Decoded | None](decoders, kept)
-        self._key_frames = RecentWork[Image | None](decoders, _SHARED_SEGMENTS * bool(shared_bytes))
-        self._fingerprints = RecentWork[Fingerprints | None](decoders, 4 * _SHARED_SEGMENTS * bool(shared_bytes))
+        self._key_frames = RecentWork[Image | None](decoders, shared_segments)
+        self._fingerprints = RecentWork[Fingerprints | None](decoders, 4 * shared_segments)
 
     def refresh(self, at_once: bool = False) -> None:
         with self._refreshing:
@@ -140,7 +141,7 @@ class OriginProgramme:
         unit = float(media.video_of(container).time_base or 0)
         frames = [((frame.pts or 0) * unit, planes_of(frame).halved_towards(self.size)) for frame in _decode(container)]
         if not frames:
-            raise UserError("it holds no picture")
+            raise ValueError("it holds no picture")
         return Decoded(
             np.array([time - frames[0][0] for time, _ in frames]), [planes for _, planes in frames], self.size
         )
@@ -166,6 +167,39 @@ class OriginProgramme:
         self.segments = segments
 
 
+class ProgrammeView:
+    """One source's view of the programme that all sources of an event share.
+
+    Its `segments` and `sizes` change only in its own `refresh`, and never when another source's thread refreshes.
+    """
+
+    def __init__(self, shared: OriginProgramme) -> None:
+        self._shared, self.size, self.segment_seconds = shared, shared.size, shared.segment_seconds
+        self.fingerprints, self.first_picture = shared.fingerprints, shared.first_picture
+        self._look()
+
+    def refresh(self, at_once: bool = False) -> None:
+        self._shared.refresh(at_once)
+        self._look()
+
+    def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None:
+        return self._shared.decoded(segment, rendition, symbol)
+
+    def frame(self, segment: Segment, rendition: str, symbol: int, time: float) -> Planes | None:
+        return self._shared.frame(segment, rendition, symbol, time)
+
+    def expect(self, segment: Segment, rendition: str) -> None:
+        self._shared.expect(segment, rendition)
+
+    def key_frame(self, segment: Segment) -> Image | None:
+        return self._shared.key_frame(segment)
+
+    def _look(self) -> None:
+        # In this order, because a new rendition gets its size before any segment lists it.
+        self.segments = self._shared.segments
+        self.sizes = self._shared.sizes
+
+
 def _fingerprints(container: InputContainer) -> Fingerprints:
     return [(media.fingerprint(each), each.is_keyframe) for each in media.packets(container)]
 
@@ -189,12 +223,12 @@ def _frame_at(container: InputContainer, time: float) -> av.VideoFrame:
         decoder.skip_frame = "DEFAULT" if packet is None or packet is packets[index] else "NONREF"
         frames += (each for each in decoder.decode(packet) if each.pts == packets[index].pts)
     if not frames:
-        raise UserError("a frame is missing")
+        raise ValueError("a frame is missing")
     return frames[0]
 
 
 def _first_frame(container: InputContainer) -> av.VideoFrame:
     frame = next(_decode(container, 1), None)
     if frame is None or frame.is_corrupt:
-        raise UserError("its key frame is damaged")
+        raise ValueError("its key frame is damaged")
     return frame

@@ -6,22 +6,24 @@ from collections.abc import Awaitable, Callable
 
 from tracer_service.protocol.bus.connection import BrokerUnavailable, PublishRefused
 from tracer_service.protocol.client.detector import Detector
-from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.watcher.reading import Status
+from tracer_service.watcher.failures import WatcherLog
+from tracer_service.watcher.reading import Report
 
 # Once the reading has ended, the broker gets this many more tries.
 _LAST_TRIES = 3
+# How long one try to publish may take.
+BROKER_PATIENCE_SECONDS = 5.0
 
 
 async def read_and_publish(
-    read: Callable[[Callable[[list[Detection]], None]], Status],
+    read: Callable[[Report], object],
     detector: Detector,
     feed: str,
-    say: Callable[[str], None],
+    log: WatcherLog,
     stop: threading.Event,
     expect: Callable[[str, int], Awaitable[None]] | None = None,
-) -> Status:
+) -> None:
     """Run `read` on a thread until `stop` is set, and publish its detections.
 
     `expect` is called with the feed and the number of detections before each batch is published.
@@ -34,22 +36,22 @@ async def read_and_publish(
     reading = asyncio.ensure_future(asyncio.to_thread(read, report))
     reading.add_done_callback(lambda _: found.put_nowait(None))
     try:
-        warn, has_ended = Warner(say), False
+        has_ended = False
         while not has_ended:
             waiting = [await found.get(), *(found.get_nowait() for _ in range(found.qsize()))]
             has_ended = waiting[-1] is None
             if batch := [detection for each in waiting for detection in each or ()]:
                 if expect:
                     await expect(feed, len(batch))
-                await _deliver(detector, feed, batch, reading.done, warn)
+                await _deliver(detector, feed, batch, reading.done, log)
     finally:
         stop.set()
         await asyncio.wait([reading])
-    return reading.result()
+    reading.result()
 
 
 async def _deliver(
-    detector: Detector, feed: str, batch: list[Detection], has_ended: Callable[[], bool], warn: Warner
+    detector: Detector, feed: str, batch: list[Detection], has_ended: Callable[[], bool], log: WatcherLog
 ) -> None:
     tries_left = _LAST_TRIES
     while True:
@@ -60,5 +62,5 @@ async def _deliver(
                 raise
             if not (tries_left := tries_left - has_ended()):
                 raise BrokerUnavailable(f"detections from segment {batch[0].segment:,} on are lost: {error}") from None
-            warn(f"detections are being held until the broker is back: {error}", "broker")
+            log.troubles.warn(f"detections are being held until the broker is back: {error}", "broker")
             await asyncio.sleep(1)

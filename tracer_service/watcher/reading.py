@@ -13,16 +13,15 @@ from tracer_service.media.picture.planes import Planes
 from tracer_service.media.picture.programme import PiratePicture
 from tracer_service.media.picture.reader import Reader, Sight
 from tracer_service.protocol.reports import Phase
-from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.watcher.budget import Budget, Limits, Share
-from tracer_service.watcher.failures import SourceError, WatcherError
+from tracer_service.watcher.failures import SourceError, WatcherError, WatcherLog
 from tracer_service.watcher.messages import Batch, End, Job, Picture, Problem
-from tracer_service.watcher.originals import OriginProgramme
-from tracer_service.watcher.programme_view import ProgrammeView
+from tracer_service.watcher.originals import OriginProgramme, ProgrammeView
 from tracer_service.watcher.relays import Relays
 from tracer_service.watcher.supervisor import Supervisor
 
+Report = Callable[[list[Detection]], None]
 _LOST: dict[Sight, Phase] = {Sight.NO_PROGRAMME: "not-our-programme", Sight.NO_MARK: "no-mark"}
 _RECENT_SEGMENTS = 30
 # A timestamp that goes back, or forward by more than this, means that the stream's clock was reset.
@@ -76,15 +75,15 @@ class Reading:
         self,
         programme: OriginProgramme,
         job: Job,
-        report: Callable[[list[Detection]], None],
-        say: Callable[[str], None],
-        warn: Warner,
+        report: Report,
         share: Share | None = None,
+        log: WatcherLog | None = None,
     ) -> None:
         """`share` is the source's part of a watcher that has other sources too."""
         self._programme, self._share = ProgrammeView(programme), share or Share(Budget(Limits()))
-        self._job, self._report, self._say, self._warn = job, report, say, warn
-        self._reader, self._relays, self._status = self._new_reader(), Relays(self._programme), Status()
+        self._job, self._report, self._log = job, report, log or WatcherLog()
+        self._warn = self._log.troubles.warn
+        self._reader, self._relays, self.status = self._new_reader(), Relays(self._programme), Status()
         # For each recently reported segment: True if it had a symbol, and False if it was an erasure.
         self._reported: dict[int, bool] = {}
         # `_time` is the pirate's time with jumps removed, and `_stream_time` is the stream's own timestamp at that
@@ -100,7 +99,7 @@ class Reading:
 
         Call this only from `show`, which runs on the reading thread.
         """
-        programme, phase = self._programme, self._status.phase
+        programme, phase = self._programme, self.status.phase
         if phase == "reading" and self._relays.is_relay and (relayed := self._last_relayed):
             # A relay's frames are not decoded. They are our own, so show the original twice.
             own = programme.first_picture(relayed.segment, relayed.symbol or 0)
@@ -123,20 +122,20 @@ class Reading:
                 elif isinstance(message, End):
                     ending = message
                 if time.monotonic() - shown >= 1:
-                    show(self._status)
+                    show(self.status)
                     shown = time.monotonic()
         if ending is None:
-            return self._status
+            return self.status
         self._publish(self._reader.finish(), "Reading")
-        if ending.error and self._status.counts["read"] and not ending.error.is_ours:
+        if ending.error and self.status.counts["read"] and not ending.error.is_ours:
             self._warn(f"the pirate's stream broke off: {ending.error.message}")
-        elif problem := ending.error or (None if self._time or self._status.counts["read"] else self._last_problem):
+        elif problem := ending.error or (None if self._time or self.status.counts["read"] else self._last_problem):
             if problem.is_ours:
                 raise WatcherError(problem.message)
             raise SourceError(f"the pirate's stream cannot be read: {problem.message}")
-        elif not self._status.counts["read"]:
+        elif not self.status.counts["read"]:
             raise NeverFound(f"the programme was never found in the pirate's stream: {NOT_FOUND[self._reader.sight]}")
-        return self._status
+        return self.status
 
     def _new_reader(self) -> Reader:
         self._share.held_bytes, is_live = 0, not self._job.address.startswith("file:")
@@ -155,16 +154,16 @@ class Reading:
         self._stream_time, self._last_picture = picture.time, picture.planes
         self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
         self._share.held_bytes = self._reader.held_bytes
-        sight, was_reading = self._reader.sight, self._status.phase == "reading"
+        sight, was_reading = self._reader.sight, self.status.phase == "reading"
         if sight in (Sight.NO_MARK, Sight.NO_PROGRAMME) and self._time - self._read_at > _REPORT_AFTER_SECONDS:
             lost = "lost the picture" if was_reading else "the programme has not been found"
             self._warn(f"{lost}: {NOT_FOUND[sight]}. Still searching.", f"{sight} {self._read_at}")
             self._stop_reading(_LOST[sight], NOT_FOUND[sight])
-        elif self._status.phase in ("connecting", "refused"):
+        elif self.status.phase in ("connecting", "refused"):
             self._stop_reading("searching", "")
 
     def _stop_reading(self, phase: Phase, cause: str) -> None:
-        self._status.phase, self._status.cause, self._status.published, self._announced = phase, cause, None, ""
+        self.status.phase, self.status.cause, self.status.published, self._announced = phase, cause, None, ""
 
     def _take_problem(self, problem: Problem) -> None:
         self._last_problem = problem
@@ -176,11 +175,11 @@ class Reading:
         subject = "" if problem.is_ours else "the pirate's stream: "
         again = "; connecting again" if problem.disconnected else ""
         # Group warnings by their first words, because a hostile server could vary its error messages endlessly.
-        self._warn(f"{subject}{problem.message}{again}\n{problem.traceback}".strip(), problem.message[:40])
+        self._warn(f"{subject}{problem.message}{again}", problem.message[:40], traceback=problem.traceback)
 
     def _publish(self, detections: list[Detection], state: str) -> None:
         """Report each segment once, except that a symbol may follow an erasure."""
-        new, status = [], self._status
+        new, status = [], self.status
         for each in detections:
             has_symbol, had_symbol = each.symbol is not None, self._reported.get(each.segment)
             if had_symbol is None or (has_symbol and not had_symbol):
@@ -197,6 +196,6 @@ class Reading:
             status.published = time.monotonic() - (newest - read[-1]) * self._programme.segment_seconds
             self._read_at = self._time
             if self._announced != state:
-                self._say(f"{state}, from segment {read[0]:,}.")
+                self._log.info(f"{state}, from segment {read[0]:,}.")
             status.phase, status.cause, self._announced = "reading", "", state
             status.recent.extend(read)

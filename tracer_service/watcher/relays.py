@@ -3,7 +3,7 @@
 from tracer_service.media.picture.planes import Size
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.watcher.messages import Batch
-from tracer_service.watcher.programme_view import ProgrammeView
+from tracer_service.watcher.originals import ProgrammeView
 
 # Marks a frame that occurs more than once, such as a black one. It shows that the stream is ours, but gives no symbol.
 _AMBIGUOUS = None

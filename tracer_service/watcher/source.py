@@ -4,7 +4,6 @@ import asyncio
 import base64
 import threading
 import time
-from collections.abc import Callable
 from typing import Any
 
 import cv2
@@ -14,14 +13,13 @@ from tracer_service.media.picture.planes import Planes
 from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.protocol.client.detector import Detector
 from tracer_service.system.pirate_addresses import PirateAddress
-from tracer_service.system.warner import Warner
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.watcher.budget import Budget, Limits, Share
-from tracer_service.watcher.failures import SourceError, WatcherError, by_lines, fault
+from tracer_service.watcher.failures import SourceError, WatcherError, WatcherLog, fault
 from tracer_service.watcher.messages import Job
 from tracer_service.watcher.originals import OriginProgramme
 from tracer_service.watcher.publishing import read_and_publish
-from tracer_service.watcher.reading import NeverFound, Reading, Status
+from tracer_service.watcher.reading import NeverFound, Reading, Report, Status
 
 _PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
 _RETRY_SECONDS = 10.0
@@ -36,14 +34,12 @@ class WatchedSource:
         programme: OriginProgramme,
         detector: Detector,
         allow_private: bool,
-        say: Callable[[str], None],
         budget: Budget | None = None,
     ) -> None:
         self.address, self.programme, self._feed = address, programme, feed
         scheme, _, rest = address.url.partition("://")
         self._job = Job(f"{scheme.lower()}://{rest}", dict(address.headers), False, not allow_private)
-        self._say = by_lines(lambda line: say(f"{feed}: {line}"))
-        self._warn, self._share = Warner(self._say), Share(budget or Budget(Limits()))
+        self._log, self._share = WatcherLog(feed), Share(budget or Budget(Limits()))
         self._status, self._pictures, self._pictured_at = Status(), dict[str, str](), -_PICTURE_SECONDS
         self._stop, self._dropped = threading.Event(), asyncio.Event()
         self.task = asyncio.create_task(self._run(detector))
@@ -53,7 +49,7 @@ class WatchedSource:
         status, pictures, self._pictures = self._status, self._pictures, {}
         causes = [status.cause]
         if self._share.is_slowed:
-            self._warn(_SLOWED)
+            self._log.troubles.warn(_SLOWED)
             causes.append(_SLOWED)
         return pictures | {
             "phase": status.phase,
@@ -71,24 +67,24 @@ class WatchedSource:
         while not self._dropped.is_set():
             self._stop = threading.Event()
             try:
-                await read_and_publish(self._read, detector, self._feed, self._say, self._stop)
+                await read_and_publish(self._read, detector, self._feed, self._log, self._stop)
                 self._status = Status("refused", "it is a recording, and has been read to its end")
                 return
             except NeverFound as error:
                 self._status = Status("not-our-programme", str(error))
-                return self._say(f"warning: {error}")
+                return self._log.warning(str(error))
             except (SourceError, WatcherError, BrokerUnavailable) as error:
                 self._status = Status("refused" if isinstance(error, SourceError) else "connecting", str(error))
-                self._say(f"warning: {error}")
+                self._log.warning(str(error))
             # Whatever goes wrong with one source must not end the others.
             except Exception as error:
                 cause, traceback = fault(error)
                 self._status = Status("connecting", cause)
-                self._warn(f"{cause}\n{traceback}")
+                self._log.troubles.warn(cause, cause + traceback, traceback=traceback)
             await asyncio.wait([waiting := asyncio.create_task(self._dropped.wait())], timeout=_RETRY_SECONDS)
             waiting.cancel()
 
-    def _read(self, publish: Callable[[list[Detection]], None]) -> Status:
+    def _read(self, publish: Report) -> Status:
         has_read = False
 
         def report(detections: list[Detection]) -> None:
@@ -105,7 +101,7 @@ class WatchedSource:
                     self._pictures = {"pirate": _jpeg(pirate)} | ({"original": _jpeg(original)} if original else {})
                     self._pictured_at = time.monotonic()
 
-        reading = Reading(self.programme, self._job, report, self._say, self._warn, self._share)
+        reading = Reading(self.programme, self._job, report, self._share, self._log)
         return reading.to_the_end(show, self._stop)
 
 

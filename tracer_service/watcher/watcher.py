@@ -1,31 +1,38 @@
 """`tracer watcher`: checking in with the service, and reading the sources that it assigns."""
 
 import asyncio
+import os
 import re
 import secrets
 import socket
-import threading
-from collections.abc import Awaitable, Callable
+from collections import Counter
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, get_args
 
 import cv2
 
-from tracer_service.protocol.bus.address import BrokerAddress
+from tracer_service.errors import UserError
 from tracer_service.protocol.client.api import ApiError, Client, Json
-from tracer_service.protocol.client.detector import Detector
+from tracer_service.protocol.client.detector import Detector, ServiceAccess
+from tracer_service.protocol.reports import Phase
+from tracer_service.system.metrics import gauge, served
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.processes import heartbeat
-from tracer_service.system.warner import Warner
+from tracer_service.system.program import Program
 from tracer_service.watcher.budget import Budget, Limits
-from tracer_service.watcher.failures import by_lines, fault
+from tracer_service.watcher.failures import WatcherLog, fault
 from tracer_service.watcher.origin import Origin
 from tracer_service.watcher.originals import OriginProgramme
+from tracer_service.watcher.publishing import BROKER_PATIENCE_SECONDS
 from tracer_service.watcher.source import WatchedSource
 
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
 _CHECK_IN_SECONDS, _REPLY_SECONDS = 1.0, 4.0
-_BROKER_PATIENCE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -37,18 +44,24 @@ class Settings:
     allow_private: bool = False
     keys: list[bytes] = field(default_factory=list)
     limits: Limits = field(default_factory=Limits)
+    # The broker, if it is not the service's own, and the address at which to serve metrics.
+    mqtt: str | None = None
+    metrics: str | None = None
+
+    def __post_init__(self) -> None:
+        # Check the origin's address now, so that a typo is reported at start-up and not when the first source arrives.
+        Origin(self.origin, "", [])
 
 
-class Watcher:
-    def __init__(
-        self,
-        settings: Settings,
-        client: Client,
-        broker: Callable[[], Awaitable[BrokerAddress]],
-        say: Callable[[str], None],
-    ) -> None:
-        self._settings, self._client, self._broker, self._say = settings, client, broker, say
-        self._warn = Warner(by_lines(say))
+class Watcher(Program[list[Json]]):
+    """While the service is unreachable, it keeps reading the sources that are already assigned."""
+
+    _client: Client
+
+    def __init__(self, settings: Settings, service: ServiceAccess) -> None:
+        super().__init__()
+        self._settings, self._service, self._log = settings, service, WatcherLog()
+        self._warn = self._log.troubles.warn
         self.name = f"{re.sub(r'[^A-Za-z0-9-]', '-', socket.gethostname())[:60]}-{secrets.token_hex(3)}"
         # The programmes by event. Each is opened in the background, because an origin can be slow to answer.
         self._programmes: dict[str, OriginProgramme] = {}
@@ -57,31 +70,27 @@ class Watcher:
         self._sources: dict[tuple[str, str], WatchedSource] = {}
         self._ending: set[asyncio.Task[None]] = set()
         self._stack, self._budget = AsyncExitStack(), Budget(settings.limits)
-        # The sources' states at the latest check-in, whether or not the service answered.
-        self.reports: list[Json] = []
+        self._reports: list[Json] = []
 
-    async def run(self, stop: threading.Event) -> None:
-        """Run until `stop` is set.
+    @property
+    def status(self) -> list[Json]:
+        """The sources' states at the latest check-in, whether or not the service answered."""
+        return self._reports
 
-        While the service is unreachable, keep reading the sources that are already assigned.
-        """
+    async def work(self) -> None:
         cv2.setNumThreads(1)
+        # Use Linux's batch scheduling. The sources' threads and decoders then interrupt each other less often, and so
+        # keep more of their data in the CPU's caches.
+        with suppress(AttributeError, OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        most = self._settings.most_sources
         # Each source has a thread, and one that was dropped may still be ending.
-        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * self._settings.most_sources + 16))
-        has_checked_in = False
-        async with self._stack:
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * most + 16))
+        async with self._service.client() as self._client, self._stack:
+            self._stack.enter_context(served(self._settings.metrics, self._metrics))
+            self._log.info(f"Watcher {self.name} is waiting for sources, and takes up to {most:,}.", routine=True)
             try:
-                while not stop.is_set():
-                    heartbeat.beat()
-                    try:
-                        await asyncio.wait_for(self._check_in(), _REPLY_SECONDS)
-                        has_checked_in = True
-                    except (ApiError, TimeoutError) as error:
-                        if isinstance(error, ApiError) and not error.temporary and not has_checked_in:
-                            raise
-                        cause = str(error) or "the service does not answer"
-                        self._warn(f"no new sources are taken: {cause}", "service")
-                    await asyncio.sleep(_CHECK_IN_SECONDS)
+                await self._keep_checking_in()
             finally:
                 for key in list(self._sources):
                     self._drop(key)
@@ -89,9 +98,22 @@ class Watcher:
                     await asyncio.wait_for(self._client.watcher_leave(self.name), _REPLY_SECONDS)
                 await asyncio.gather(*self._ending)
 
+    async def _keep_checking_in(self) -> None:
+        has_checked_in = False
+        while not self.stopping.is_set():
+            heartbeat.beat()
+            try:
+                await asyncio.wait_for(self._check_in(), _REPLY_SECONDS)
+                has_checked_in = True
+            except (ApiError, TimeoutError) as error:
+                if isinstance(error, ApiError) and not error.temporary and not has_checked_in:
+                    raise
+                self._warn(f"no new sources are taken: {str(error) or 'the service does not answer'}", "service")
+            await asyncio.sleep(_CHECK_IN_SECONDS)
+
     async def _check_in(self) -> None:
         reports = [{"event": event, "feed": feed, **each.report()} for (event, feed), each in self._sources.items()]
-        self.reports, most = reports, self._settings.most_sources
+        self._reports, most = reports, self._settings.most_sources
         reply = await self._client.watcher_check_in(self.name, most, list(self._programmes), reports)
         self._follow_events(reply["events"])
         await self._follow_sources([each for each in reply["sources"] if each["event"] in self._programmes])
@@ -111,14 +133,15 @@ class Watcher:
     async def _open(self, event: str, created: str) -> None:
         def opened() -> OriginProgramme:
             origin = Origin(self._settings.origin, event, self._settings.keys)
-            return OriginProgramme(origin, origin.first_listing(created), self._warn, self._settings.cache_bytes)
+            return OriginProgramme(origin, origin.first_listing(created), self._settings.cache_bytes)
 
         try:
             self._programmes[event] = await asyncio.to_thread(opened)
-        except (OSError, ValueError) as error:
+        except (OSError, UserError) as error:
             self._warn(f"the sources of event {event} cannot be read here: {error}")
         except Exception as error:
-            self._warn(f"the sources of event {event} cannot be read here: " + "\n".join(fault(error)))
+            cause, traceback = fault(error)
+            self._warn(f"the sources of event {event} cannot be read here: {cause}", traceback=traceback)
 
     async def _follow_sources(self, assigned: list[Json]) -> None:
         wanted = {(each["event"], each["feed"]): PirateAddress(each["url"], each["headers"]) for each in assigned}
@@ -127,22 +150,36 @@ class Watcher:
                 self._drop(key)
         for (event, feed), address in wanted.items():
             if (event, feed) not in self._sources:
-                self._say(f"{feed}: watching {address.without_secrets} for event {event}.")
+                self._log.info(f"{feed}: watching {address.without_secrets} for event {event}.")
                 programme, detector = self._programmes[event], await self._detector(event)
                 self._sources[event, feed] = WatchedSource(
-                    feed, address, programme, detector, self._settings.allow_private, self._say, self._budget
+                    feed, address, programme, detector, self._settings.allow_private, self._budget
                 )
 
     async def _detector(self, event: str) -> Detector:
         """Return the event's Detector. It connects to the broker when it first has something to publish."""
         if event not in self._detectors:
-            self._detectors[event] = Detector(await self._broker(), event, _BROKER_PATIENCE_SECONDS)
+            broker = await self._service.broker(self._settings.mqtt)
+            self._detectors[event] = Detector(broker, event, BROKER_PATIENCE_SECONDS)
             self._stack.push_async_exit(self._detectors[event])
         return self._detectors[event]
 
     def _drop(self, key: tuple[str, str]) -> None:
         source = self._sources.pop(key)
         source.drop()
-        self._say(f"{key[1]}: no longer watched here.")
+        self._log.info(f"{key[1]}: no longer watched here.")
         self._ending.add(source.task)
         source.task.add_done_callback(self._ending.discard)
+
+    def _metrics(self) -> Iterator["Metric"]:
+        from prometheus_client.core import GaugeMetricFamily
+
+        reports = self._reports
+        counts = Counter(report["phase"] for report in reports)
+        sources = GaugeMetricFamily("tracer_watcher_sources", "Sources that this watcher has.", labels=["state"])
+        for phase in get_args(Phase):
+            sources.add_metric([phase], counts[phase])
+        yield sources
+        yield gauge("watcher_capacity", "The most sources that this watcher takes.", self._settings.most_sources)
+        delay = max((report["delay_seconds"] or 0 for report in reports if report["phase"] == "reading"), default=0)
+        yield gauge("watcher_largest_delay_seconds", "The largest delay among the sources being read.", delay)

@@ -7,7 +7,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
 from tracer_service.cli.output import note, print_json, print_table
-from tracer_service.cli.pirates.watch_options import Headers, headers
+from tracer_service.cli.pirates.watch import Headers, headers
 from tracer_service.errors import UserError
 
 app = typer.Typer(help="Add, list and remove the pirates' addresses that watchers read.", no_args_is_help=True)

@@ -11,7 +11,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, UserId, remote_command
 from tracer_service.cli.output import note, plain, print_json, print_table, warn_if_unproven
-from tracer_service.cli.pirates import signals
+from tracer_service.cli.pirates.feeds import signal_fault
 from tracer_service.errors import UserError
 from tracer_service.importing import spreadsheet, text
 
@@ -100,7 +100,7 @@ def verify(
         f"The evidence holds: user {plain(verified.user)} scores {verified.score:.3f} against a threshold of "
         f"{verified.threshold:.3f} after {verified.segments:,} segments of feed {plain(verified.feed)}."
     )
-    if fault := signals.fault(asdict(verified)):
+    if fault := signal_fault(asdict(verified)):
         print(f"The detector was out of step ({fault}), and its readings were corrected.")
     print(f"Epsilon is {verified.epsilon:g}. {verified.bound_note}")
     print(f"Commitment: {verified.commitment}")

@@ -32,7 +32,8 @@ def print_event(described: dict[str, Any], as_json: bool) -> None:
 
 def _print_latest(what: str, rows: list[dict[str, Any]], columns: list[str]) -> None:
     if rows:
-        print(f"\nLatest {what}" + f" ({_ROWS_SHOWN} of {len(rows)})" * (len(rows) > _ROWS_SHOWN) + ":")
+        part = f" ({_ROWS_SHOWN} of {len(rows)})" if len(rows) > _ROWS_SHOWN else ""
+        print(f"\nLatest {what}{part}:")
         print_table(rows[:_ROWS_SHOWN], columns)
 
 

@@ -1,20 +1,44 @@
 """`tracer roster ...`"""
 
 import gzip
+import inspect
 import json
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, BinaryIO
 
 import typer
 
-from tracer_service.cli.options import AsJson, EventName, Remote, asynchronous, remote_command, with_remote
-from tracer_service.cli.output import note, print_fields, print_json, print_table
-from tracer_service.importing.roster_file import BATCH, RosterFormat, RosterPath, enrol, with_format
-from tracer_service.importing.text import rereadable
+from tracer_service.cli.options import AsJson, EventName, Remote, Yes, asynchronous, expand, remote_command, with_remote
+from tracer_service.cli.output import note, plain, print_fields, print_json, print_table, progress
+from tracer_service.errors import UserError
+from tracer_service.importing import roster_file
+from tracer_service.importing.text import STANDARD_INPUT, Encoding, Sheet, rereadable
 
 app = typer.Typer(help="Enrol users from files, and list or export them.", no_args_is_help=True)
+# Ask before removing more than this share of users, which suggests a truncated file or the wrong column.
+_LARGE_SHARE = 0.05
+_NAMED = 5
+RosterPath = Annotated[Path, typer.Argument(help="A table, a list, JSON or a spreadsheet; - for standard input.")]
+
+
+@dataclass
+class RosterFormat:
+    """How to read a roster file. Each field becomes a command-line option."""
+
+    column: Annotated[str | None, typer.Option(help="The id column's heading or, with --no-header, its number.")] = None
+    no_header: Annotated[bool, typer.Option("--no-header", help="The first line is data.")] = False
+    encoding: Encoding = None
+    sheet: Sheet = None
+    whole_numbers: Annotated[bool, typer.Option("--whole-numbers", help="Read 1001.0 as 1001.")] = False
+    verbatim: Annotated[bool, typer.Option("--verbatim", help="Take NULL, Total and the like as ids.")] = False
+
+
+with_format = expand("format", list(inspect.signature(RosterFormat).parameters.values()), RosterFormat)
 
 
 @app.command("import")
@@ -34,9 +58,11 @@ async def import_roster(
         if client:
             await client.event(event)
         with rereadable(file) as source:
-            report = format.check(source, file)
+            report = _check(source, file, format)
             if client:
-                report["added"] = await enrol(client, event, format.ids(source), report["read"])
+                users = roster_file.ids(source, **vars(format))
+                with _bar("Enrolling", report["read"]) as advance:
+                    report["added"] = await roster_file.enrol(client, event, users, report["read"], advance)
                 report["enrolled"] = (await client.event(event))["enrolled"]
     print_fields(report, as_json)
 
@@ -46,7 +72,7 @@ async def list_roster(
     event: EventName,
     remote: Remote,
     start: Annotated[int, typer.Option(min=0, help="How many users to skip.")] = 0,
-    count: Annotated[int, typer.Option(min=1, max=BATCH, help="How many users to show.")] = 20,
+    count: Annotated[int, typer.Option(min=1, max=roster_file.BATCH, help="How many users to show.")] = 20,
     as_json: AsJson = False,
 ) -> None:
     """Show some of the enrolled users, in the order of their rows."""
@@ -99,16 +125,67 @@ async def export(
     try:
         with opener(draft, "wb") if draft else nullcontext(sys.stdout.buffer) as file:
             async with remote.client() as client:
-                start: int | None = 0
-                while start is not None:
-                    page = await client.roster(event, start, BATCH)
+                is_first = True
+                async for page in roster_file.pages(client, event):
                     rows = [{"user": user} for user in page["users"]]
-                    lines = "".join(json.dumps(row) + "\n" for row in rows if as_lines).encode()
-                    file.write(lines if as_lines else spreadsheet.to_csv(rows, ["user"], with_header=not start))
-                    start = page["next"]
+                    if as_lines:
+                        file.write("".join(json.dumps(row) + "\n" for row in rows).encode())
+                    else:
+                        file.write(spreadsheet.to_csv(rows, ["user"], with_header=is_first))
+                    is_first = False
         if draft and output:
             draft.replace(output)
             note(f"Wrote {page['enrolled']:,} users to {output}.")
     finally:
         if draft:
             draft.unlink(missing_ok=True)
+
+
+@app.command()
+@with_remote
+@with_format
+@asynchronous
+async def sync(
+    event: EventName,
+    file: RosterPath,
+    remote: Remote,
+    format: RosterFormat,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would change.")] = False,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Make the roster match today's subscriber list. Users who are not in it lose their tokens, and get no more."""
+    async with remote.client() as client:
+        current = await roster_file.subscribers(client, event)
+        with rereadable(file) as source:
+            report, wanted = _check(source, file, format), dict.fromkeys(roster_file.ids(source, **vars(format)))
+        joining, leaving = [each for each in wanted if each not in current], sorted(current.difference(wanted))
+        report |= {"joining": len(joining), "leaving": len(leaving), "first_leavers": leaving[:_NAMED]}
+        if not dry_run:
+            if len(leaving) > _LARGE_SHARE * len(current) and not yes:
+                _ask(leaving, len(current), can_ask=file != STANDARD_INPUT)
+            # Enrol first, so that nobody has been removed if the event turns out to be full.
+            with _bar("Enrolling", len(joining)) as advance:
+                report["added"] = await roster_file.enrol(client, event, joining, len(joining), advance)
+            with _bar("Removing", len(leaving)) as advance:
+                report["left"] = await roster_file.remove(client, event, leaving, advance)
+    print_fields(report, as_json)
+
+
+def _ask(leaving: list[str], subscribers: int, can_ask: bool) -> None:
+    fact = f"{len(leaving):,} of {subscribers:,} subscribers would lose access, such as {plain(leaving[:_NAMED])}"
+    if not (can_ask and sys.stdin and sys.stdin.isatty()):
+        raise UserError(f"{fact}. Nothing was changed; if the file is complete, give --yes")
+    note(f"{fact}.")
+    typer.confirm("Go on?", abort=True, err=True)
+
+
+def _check(source: BinaryIO, file: Path, format: RosterFormat) -> dict[str, Any]:
+    with _bar("Checking") as advance:
+        return roster_file.check(source, file, note, advance, **vars(format))
+
+
+@contextmanager
+def _bar(label: str, total: int | None = None) -> Iterator[roster_file.Advance]:
+    with progress() as bar:
+        yield partial(bar.advance, bar.add_task(label, total=total, detail=""))

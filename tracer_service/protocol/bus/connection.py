@@ -278,7 +278,7 @@ class Connection:
         try:
             yield
         except aiomqtt.MqttError as error:
-            advice = "; give a broker account as mqtt://USER:PASSWORD@HOST" * ("Not authorized" in str(error))
+            advice = "; give a broker account as mqtt://USER:PASSWORD@HOST" if "Not authorized" in str(error) else ""
             raise BrokerUnavailable(f"the broker at {self._address}: {error}{advice}") from None
 
 

@@ -17,6 +17,7 @@ from tracer_service.protocol.bus.connection import BrokerUnavailable, Connection
 from tracer_service.protocol.client.api import Client
 from tracer_service.tracing.feed.detection import Detection
 
+PATIENCE_SECONDS = 30.0
 _PER_MESSAGE = 1000
 
 
@@ -26,6 +27,10 @@ def _is_temporary(error: BaseException) -> bool:
 
 class ServiceAccess(Protocol):
     """How a program reaches the service and its broker. The commands make one from their options."""
+
+    @property
+    def token(self) -> str:
+        """The API token. It is empty if there is access only to the broker."""
 
     def client(self) -> Client: ...
 
@@ -41,7 +46,7 @@ class Detector:
     denies raises at once.
     """
 
-    def __init__(self, broker: str | BrokerAddress, event: str, patience: float = 30.0) -> None:
+    def __init__(self, broker: str | BrokerAddress, event: str, patience: float = PATIENCE_SECONDS) -> None:
         if not event or {"/", "+", "#"} & set(event):
             raise UserError(f"{event!r} is not an event name")
         self._address = BrokerAddress.parse(broker) if isinstance(broker, str) else broker
