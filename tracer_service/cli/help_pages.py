@@ -94,7 +94,7 @@ def _path(ctx: Any) -> str:
 
 
 def _name(argument: Any) -> str:
-    return str(argument.metavar or argument.name.upper() + "..." * (argument.nargs != 1))
+    return str(argument.metavar or argument.name.upper() + ("" if argument.nargs == 1 else "..."))
 
 
 def _flags(option: Any) -> str:
