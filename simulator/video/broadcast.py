@@ -15,7 +15,6 @@ import numpy as np
 from simulator.rig.origin import Origin
 from simulator.rig.process import wait_for
 from simulator.video import ffmpeg, mark
-from simulator.video.names import MANIFEST, segment_name
 from tracer_service.cli.output import note
 from tracer_service.errors import UserError
 from tracer_service.tracing.kernels.arrays import Array
@@ -24,6 +23,8 @@ WIDTH, HEIGHT, FRAME_RATE = 640, 360, 25
 _LISTED_SECONDS = 20
 _LUMA = WIDTH * HEIGHT
 _RAW = ("-f", "rawvideo", "-pix_fmt", "yuv420p")
+
+MANIFEST = "live.m3u8"
 
 
 @dataclass(frozen=True)
@@ -147,3 +148,7 @@ def _exactly(frames: Iterator[Array], wanted: int) -> list[Array]:
     if len(taken) < wanted:
         raise UserError("the video has too few pictures to loop")
     return taken
+
+
+def segment_name(segment: int | str) -> str:
+    return f"segment-{segment}.ts"

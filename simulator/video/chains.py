@@ -12,7 +12,7 @@ from typing import Protocol
 from simulator.rig.origin import Origin
 from simulator.rig.process import HOST, Process, free_port, program
 from simulator.rig.replica import TRACER
-from simulator.video import broadcast, ffmpeg, footage, names
+from simulator.video import broadcast, ffmpeg, footage
 from simulator.video.pirates import Pirates
 from tracer_service.protocol.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
@@ -107,7 +107,7 @@ class ProductChain:
 class ReferenceChain:
     """Marks and reads with the simulator's reference mark, which needs none of the video libraries."""
 
-    segment_seconds, manifest, playlist = 0.16, names.MANIFEST, names.MANIFEST
+    segment_seconds, manifest, playlist = 0.16, broadcast.MANIFEST, broadcast.MANIFEST
 
     def __init__(self, stage: Stage, video: Path | None) -> None:
         self._stage, self._programme = stage, broadcast.Programme(video, self.segment_seconds)
