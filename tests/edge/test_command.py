@@ -1,4 +1,5 @@
 import shlex
+import signal
 import socket
 import stat
 
@@ -100,6 +101,7 @@ async def test_the_keys_before_a_rotation_keep_working_and_nginx_ends_with_the_c
         (["--cdn", "cdn.example"], {}, "--cdn must be http"),
         (["--cdn", 'https://cdn.example/$uri";'], {}, "--cdn must be http"),
         (["--unmarked", "("], {}, "not a regular expression"),
+        (["--other-keys", "=nowhere"], {}, "error: --other-keys"),
     ],
 )
 async def test_a_wrong_setting_is_named(live, tmp_path, options, settings, cause):
@@ -116,12 +118,22 @@ async def test_a_wrong_setting_is_named(live, tmp_path, options, settings, cause
         (True, [], False, False),
     ],
 )
-def test_the_reply_cache_needs_a_cdn_and_lua_and_says_so(tmp_path, monkeypatch, has_lua, options, is_cached, warns):
+def test_the_reply_cache_needs_a_cdn_and_lua_and_says_so(
+    tmp_path, monkeypatch, caplog, has_lua, options, is_cached, warns
+):
+    # The command runs in this process, which must keep its own signal handlers.
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
     monkeypatch.setattr(nginx, "has_lua", lambda: has_lua)
     secrets = {f"TRACER_{name}": "ab" * 32 for name in ("EDGE_TOKEN", "TOKEN_MAC_KEY", "TOKEN_PATTERN_KEY")}
     result = CliRunner().invoke(app, ["edge", "--origin", "origin", "--write", str(tmp_path), *options], env=secrets)
-    assert (result.exit_code, "libnginx-mod-http-lua" in result.output) == (0, warns), result.output
+    assert (result.exit_code, "libnginx-mod-http-lua" in caplog.text) == (0, warns), result.output
     assert ("ngx_http_lua_module" in (tmp_path / "nginx.conf").read_text()) == is_cached
+
+
+async def test_sigquit_stops_the_edge_cleanly(live, tmp_path):
+    with Edge(tmp_path / "edge", tmp_path, live.replica) as edge:
+        edge.child.send_signal(signal.SIGQUIT)
+        assert (edge.child.wait(30), edge.answers()) == (0, False)
 
 
 async def test_a_port_in_use_is_named(live, tmp_path):

@@ -5,8 +5,8 @@ import socket
 
 from simulator.rig.process import wait_for
 from tracer_service.edge import networks
-from tracer_service.edge.list_age import list_state
 from tracer_service.edge.networks import NetworkCounter
+from tracer_service.edge.reporter import list_state
 from tracer_service.edge.request_log import HOST, RequestLog
 
 

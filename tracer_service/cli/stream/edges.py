@@ -23,7 +23,7 @@ async def list_edges(remote: Remote, as_json: AsJson = False) -> None:
 
 def _age(event: str, state: dict[str, Any]) -> str:
     age = "not fetched" if state["list_age_seconds"] is None else f"{state['list_age_seconds']:,.0f} s old"
-    return f"{event} {age}{' (stale)' * state['stale']}"
+    return f"{event} {age}{' (stale)' if state['stale'] else ''}"
 
 
 @remote_command(app)

@@ -3,17 +3,29 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
-from tracer_service.edge.stream_check import comparison
+import httpx
+
 from tracer_service.edge.stream_check.viewer import CDN_ADDRESS, Refused, Viewer
 from tracer_service.errors import UserError
 from tracer_service.media.manifests.listing import Address, Listing
+from tracer_service.protocol.client.api import ApiError, Client
+from tracer_service.system import http
+from tracer_service.system.log import Log
 
-# Takes `start` and `count`, and returns whether the two accounts' patterns differ in each of those segments.
-Differences = Callable[[int, int], Awaitable[list[bool]]]
+log = Log(__name__)
+_OWN_ACCOUNTS = ["tracer-check-1", "tracer-check-2"]
 _POSITIONS, _HEAD_TOLERANCE = 1 << 15, 3
+# With this many matching differences and segments, a shifted stream passes the check less than once in 10,000 times.
+_ENOUGH_DIFFERENCES, _ENOUGH_SEGMENTS = 6, 20
+# After a mismatch, compare this many segments, so that the size of any shift can be found.
+_SEGMENTS_TO_EXPLAIN = 48
+_MAX_SHIFT = 1000
+_SEGMENTS_FOR_A_SHIFT = 20
 
 
 @dataclass
@@ -45,28 +57,49 @@ class Verdict:
 
 @dataclass(frozen=True)
 class StreamCheck:
+    client: Client
+    event: str
+    described: dict[str, Any]
+    users: list[str]
     viewers: tuple[Viewer, Viewer]
     # A viewer with a forged token.
     stranger: Viewer
-    differences: Differences
-    head: Callable[[], Awaitable[int | None]]
 
-    async def run(self, url: str, seconds: float, pause: float, offset: int | None = None) -> list[Verdict]:
+    @classmethod
+    @asynccontextmanager
+    async def opened(
+        cls, client: Client, event: str, url: str, users: list[str] | None, kind: str, header: str | None
+    ) -> AsyncIterator[Self]:
+        """Get tokens of this `kind` for the two `users`, or for two accounts that this enrols."""
+        async with http.async_client(httpx.URL(url), timeout=20, follow_redirects=True) as player:
+            described, users = await client.event(event), await _accounts(client, event, users)
+            tokens = [(await client.token(event, each, kind=kind))["token"] for each in users]
+            first, second, stranger = (Viewer(player, token, header) for token in (*tokens, tokens[0][::-1]))
+            yield cls(client, event, described, users, (first, second), stranger)
+
+    async def run(self, url: str, seconds: float, offset: int | None = None) -> list[Verdict]:
+        log.info(f"Watching as {self.users[0]} and {self.users[1]}. A live stream takes 20 to 50 segments.")
         deadline, renditions = time.monotonic() + seconds, dict[tuple[str, str], Rendition]()
         while True:
             listings = {key: each for key, each in (await self.viewers[0].video(url)).items() if each.segments}
             if not listings:
                 raise UserError(f"{url} lists no video segment")
-            head, theirs = await self.head(), await self.viewers[1].video(url)
+            head, theirs = (await self.client.event(self.event))["head"], await self.viewers[1].video(url)
             for (manifest, name), listing in listings.items():
                 title = f"{manifest.partition('?')[0].rpartition('/')[2]} {name}".strip()
                 rendition = renditions.setdefault((manifest, name), Rendition(manifest, title, 0, ""))
                 _set_offset(rendition, listing, head, offset)
                 await self._compare(rendition, _both_addresses(listing, theirs.get((manifest, name))), listing.ended)
-            settled = all(comparison.is_settled(each.seen, each.expected) for each in renditions.values())
+            settled = all(_is_settled(each.seen, each.expected) for each in renditions.values())
             if settled or all(each.ended for each in listings.values()) or time.monotonic() > deadline:
                 return [await self._verdict(each) for each in renditions.values()]
-            await asyncio.sleep(pause)
+            await asyncio.sleep(self.described["segment_seconds"] / 2)
+
+    async def _differences(self, start: int, count: int) -> list[bool]:
+        """Return whether the two accounts' patterns differ, for each of these segments."""
+        count = min(count, (self.described["code_length"] or start + count) - start)
+        one, other = [await self.client.pattern(self.event, each, start, count) for each in self.users]
+        return [a != b for a, b in zip(one, other, strict=True)]
 
     async def _compare(self, rendition: Rendition, addresses: dict[int, tuple[Address, Address]], ended: bool) -> None:
         """Fetch the new segments as both accounts and compare them.
@@ -76,9 +109,9 @@ class StreamCheck:
         pieces = {ordinal + rendition.offset: both for ordinal, both in addresses.items()}
         wanted = [segment for segment in pieces if segment > max(rendition.seen, default=-1)]
         if wanted:
-            rendition.expected |= enumerate(await self.differences(wanted[0], wanted[-1] - wanted[0] + 1), wanted[0])
+            rendition.expected |= enumerate(await self._differences(wanted[0], wanted[-1] - wanted[0] + 1), wanted[0])
         for segment in reversed(wanted):
-            if comparison.is_settled(rendition.seen, rendition.expected):
+            if _is_settled(rendition.seen, rendition.expected):
                 return
             try:
                 one, other = [
@@ -111,7 +144,7 @@ class StreamCheck:
         if not any(seen.values()):
             if await self._is_cached_across_viewers(rendition):
                 return verdict("cached", "cached across viewers: a cache in front of the edge must key on the token")
-            hint = ", unless the cache that answered ignores the token" * rendition.cache_hits
+            hint = ", unless the cache that answered ignores the token" if rendition.cache_hits else ""
             return verdict("unmarked", f"unmarked: both accounts got the same {len(seen)} segments{hint}")
         if (shift := await self._shift(seen)) is not None:
             cause = f"shifted by {shift:+,} segments: segment n, {rendition.basis}, has the symbol of n{shift:+}"
@@ -127,9 +160,9 @@ class StreamCheck:
         """
         found = set()
         for near in {min(seen), min(seen) % _POSITIONS, min(seen) % 4096}:
-            first = max(near - comparison.MAX_SHIFT, 0)
-            count = min(near - first + max(seen) - min(seen) + comparison.MAX_SHIFT + 1, _POSITIONS)
-            found |= set(comparison.shifts(seen, await self.differences(first, count), first))
+            first = max(near - _MAX_SHIFT, 0)
+            count = min(near - first + max(seen) - min(seen) + _MAX_SHIFT + 1, _POSITIONS)
+            found |= set(_shifts(seen, await self._differences(first, count), first))
         return min(found, key=abs, default=None)
 
     async def _is_cached_across_viewers(self, rendition: Rendition) -> bool:
@@ -149,6 +182,43 @@ class StreamCheck:
         missing = replace(sample, uri=f"no-such-{secrets.token_hex(4)}-{sample.uri.rpartition('/')[2]}")
         held, not_held = [await _digest(self.stranger, manifest, each) for each in (sample, missing)]
         return isinstance(held, str) and not_held in (401, 403)
+
+
+async def _accounts(client: Client, event: str, given: list[str] | None) -> list[str]:
+    if given:
+        if len(set(given)) != 2 or len(given) != 2:
+            raise UserError("give --user twice, with two different accounts")
+        return given
+    try:
+        await client.enrol(event, _OWN_ACCOUNTS)
+    except ApiError as error:
+        if error.status not in (403, 409):
+            raise
+        raise UserError(f"cannot enrol two accounts to watch as ({error}); name two with --user") from None
+    return _OWN_ACCOUNTS
+
+
+def _is_settled(seen: Mapping[int, bool], expected: Mapping[int, bool]) -> bool:
+    """Return whether enough segments have been compared.
+
+    Both arguments map a segment's number to whether the accounts' copies differ.
+    """
+    if sum(expected[segment] for segment in seen) < _ENOUGH_DIFFERENCES:
+        return False
+    agree = all(expected[segment] == differ for segment, differ in seen.items())
+    return len(seen) >= (_SEGMENTS_TO_EXPLAIN if any(seen.values()) and not agree else _ENOUGH_SEGMENTS)
+
+
+def _shifts(seen: Mapping[int, bool], differences: Sequence[bool], first: int) -> list[int]:
+    """Return every shift at which `seen` matches `differences`, which starts at segment `first`."""
+    if len(seen) < _SEGMENTS_FOR_A_SHIFT:
+        return []
+    low, high = min(seen), max(seen)
+    return [
+        shift
+        for shift in range(first - low, first + len(differences) - high)
+        if all(differences[segment + shift - first] == differ for segment, differ in seen.items())
+    ]
 
 
 def _both_addresses(mine: Listing, theirs: Listing | None) -> dict[int, tuple[Address, Address]]:

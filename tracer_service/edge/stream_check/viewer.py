@@ -44,7 +44,11 @@ def with_placeholder(url: str, event: str, header: str | None) -> str:
     If the URL has no token and no header is given, the placeholder goes before the event's name, where the bundled edge
     expects it.
     """
-    parts = urlsplit(url)
+    try:
+        parts = urlsplit(url)
+        _ = parts.port, httpx.URL(url).raw_host.decode().encode("idna")
+    except (ValueError, httpx.InvalidURL):
+        raise UserError("the manifest's address has a malformed host, port or path") from None
     if parts.scheme not in ("http", "https") or not parts.hostname:
         raise UserError("give the manifest's address, starting with http:// or https://")
     url = _TOKEN.sub(PLACEHOLDER, url)
@@ -89,7 +93,7 @@ class Viewer:
     async def _stream(self, url: str, span: tuple[int, int] | None, limit: int = 1 << 30) -> AsyncIterator[bytes]:
         headers = {"Range": f"bytes={span[0]}-{sum(span) - 1}"} if span else {}
         if self._header and not CDN_ADDRESS.search(url):
-            headers[self._header] = "Bearer " * (self._header.lower() == "authorization") + self.token
+            headers[self._header] = f"Bearer {self.token}" if self._header.lower() == "authorization" else self.token
         try:
             async with self._http.stream("GET", url.replace(PLACEHOLDER, self.token), headers=headers) as reply:
                 if (status := reply.status_code) != (206 if span else 200):
@@ -102,7 +106,7 @@ class Viewer:
                     if reply.num_bytes_downloaded > limit:
                         raise Refused(f"{url} is longer than {limit:,} bytes")
                     yield chunk
-        except http.FAILURES as error:
+        except (*http.FAILURES, httpx.InvalidURL, UnicodeError) as error:
             raise Refused(
                 f"cannot fetch {url}: {str(error).replace(self.token, PLACEHOLDER) or type(error).__name__}"
             ) from None
@@ -114,7 +118,11 @@ def joined(base: str, uri: str) -> str:
     A token in the query is carried over, as a player's request hook would do, except to a CDN address, which needs
     none.
     """
+    try:
+        url = urljoin(base, uri)
+    except ValueError:
+        raise UserError(f"{base} names a file with a malformed host") from None
     if CDN_ADDRESS.search(uri):
-        return urljoin(base, uri)
-    url, query = _TOKEN.sub(PLACEHOLDER, urljoin(base, uri)), urlsplit(base).query
+        return url
+    url, query = _TOKEN.sub(PLACEHOLDER, url), urlsplit(base).query
     return url + ("&" if "?" in url else "?") + query if PLACEHOLDER in query and PLACEHOLDER not in url else url
