@@ -14,8 +14,7 @@ PASSWORD = {"Authorization": f"Basic {b64encode(b'anyone:pass:word').decode()}"}
 
 @pytest.fixture
 def server(tmp_path):
-    said = []
-    with ingest.receiving(("127.0.0.1", 0), tmp_path / "in", "pass:word", said.append) as port:
+    with ingest.receiving(("127.0.0.1", 0), tmp_path / "in", "pass:word") as port:
         connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
 
         def request(method, path, body=None, headers=PASSWORD):
@@ -24,7 +23,7 @@ def server(tmp_path):
                 reply.read()
                 return reply.status
 
-        request.port, request.said = port, said
+        request.port = port
         yield request
         connection.close()
 
@@ -56,8 +55,8 @@ def test_put_post_and_delete_on_one_connection(server, tmp_path):
         ("/a/1.m3u8", PASSWORD | {"Content-Length": str(33 << 20)}, 413),
     ],
 )
-def test_a_refused_upload_stores_nothing_and_is_reported(server, tmp_path, path, headers, status):
-    assert (server("PUT", path, None, headers), files(tmp_path), len(server.said)) == (status, {}, bool(headers))
+def test_a_refused_upload_stores_nothing_and_is_reported(server, tmp_path, caplog, path, headers, status):
+    assert (server("PUT", path, None, headers), files(tmp_path), len(caplog.records)) == (status, {}, bool(headers))
 
 
 @pytest.mark.parametrize(("chunks", "status"), [(b"3\r\nnew\r\n", b"400"), (b"3\r\nnew\r\nFFFFFFFF\r\n", b"413")])

@@ -80,7 +80,7 @@ def published(source, folder, manifests):
         Packager(folder).write(name, text.encode(errors="surrogateescape"))
     if played(folder / "a" / name) != PROGRAMME:
         return None
-    origin = Origin(Packager(folder), folder / "out", seconds=SECONDS, patience=0)
+    origin = Origin(Packager(folder), folder / "out", seconds=SECONDS, once=True)
     origin.follower.look()
     assert (origin.warnings, origin.follower.outcomes["marked"]) == ([], SEGMENTS), manifests
     return shutil.copytree(origin.out / "a", origin.out, dirs_exist_ok=True)

@@ -10,12 +10,18 @@ from lxml import etree
 
 from tracer_service.media.manifests import dash
 from tracer_service.media.manifests.dash import NAMESPACE, Element
-from tracer_service.origin import dash_timing
 from tracer_service.origin.core.paths import relative
 from tracer_service.origin.core.state import Entry, Period, Run, State, Track
 
 # Players ignore a rendition that joins a period late, so a period waits this many segments for all of them.
 _WAIT_SEGMENTS = 4
+# The edge answers this address, in any folder and without a token. An edge that lacks the route answers 401, because of
+# the slash. Any other refusal would be a 403, which tells a player that its account is cut off.
+_TIME_ROUTE = "time/"
+# A segment must be written, be found by the player's next poll, and be fetched while another plays.
+_DELAY_SEGMENTS = 3
+# For the encoder's and the network's jitter, and the edge's cache of a remote origin's manifest.
+_DELAY_SECONDS = 2
 _Renditions = dict[str, tuple[Track, list[Entry]]]
 
 
@@ -49,10 +55,10 @@ def manifest(state: State, path: str) -> bytes | None:
         root.set("availabilityStartTime", _instant(state.began[path]))
         root.set("publishTime", _instant(time.time()))
         root.set("minimumUpdatePeriod", _duration(state.segment_seconds))
-        root.set("suggestedPresentationDelay", _duration(dash_timing.presentation_delay(root, state.segment_seconds)))
+        root.set("suggestedPresentationDelay", _duration(_presentation_delay(root, state.segment_seconds)))
     else:
         root.set("mediaPresentationDuration", _duration(end))
-    dash_timing.replace_time_sources(root, path)
+    _replace_time_sources(root, path)
     return etree.tostring(root, xml_declaration=True, encoding="utf-8", pretty_print=True)
 
 
@@ -147,6 +153,30 @@ def _add_template(
     for start, length, repeats in stretches:
         times = {"t": str(start), "d": str(length)} | ({"r": str(repeats)} if repeats else {})
         etree.SubElement(timeline, f"{NAMESPACE}S", times)
+
+
+def _presentation_delay(root: Element, segment_seconds: float) -> float:
+    """Return the packager's suggested delay or ours, whichever is longer, but within the live window."""
+    ours = _DELAY_SEGMENTS * segment_seconds + _DELAY_SECONDS
+    delay = max(ours, dash.seconds_in(root.get("suggestedPresentationDelay")))
+    window = dash.seconds_in(root.get("timeShiftBufferDepth"))
+    return min(delay, max(window - segment_seconds, segment_seconds)) if window else delay
+
+
+def _replace_time_sources(root: Element, path: str) -> None:
+    """Replace the packager's time sources, which are often public servers, with the edge.
+
+    Players try the sources in order, and dash.js asks a public server if all of them fail. So the last cannot fail.
+    """
+    # A ServiceDescription's latency would override our delay, and assumes that segments are sent as they are written.
+    etree.strip_elements(root, f"{NAMESPACE}UTCTiming", f"{NAMESPACE}ServiceDescription")
+    if root.get("type") != "dynamic":
+        return
+    sources = {"http-iso": _TIME_ROUTE, "http-head": relative(path, path), "direct": root.attrib["publishTime"]}
+    for scheme, value in sources.items():
+        etree.SubElement(root, f"{NAMESPACE}UTCTiming", schemeIdUri=f"urn:mpeg:dash:utc:{scheme}:2014", value=value)
+    # The schema puts this element last.
+    root.extend(root.findall(f"{NAMESPACE}LeapSecondInformation"))
 
 
 def _duration(seconds: float) -> str:

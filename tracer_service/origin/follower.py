@@ -5,6 +5,7 @@ restart never forgets a number that a viewer has seen. A write that fails is tri
 """
 
 import errno
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -20,17 +21,31 @@ from tracer_service.origin.core.paths import relative, resolved
 from tracer_service.origin.core.schedule import Schedule
 from tracer_service.origin.core.standby import Head
 from tracer_service.origin.core.state import Period, State, Track, resumed
-from tracer_service.origin.core.troubles import Troubles
 from tracer_service.origin.output import OutputFolder
 from tracer_service.origin.packager import Document, Packager, Source
 from tracer_service.origin.publishing import Publisher
 from tracer_service.origin.storage import Storage
+from tracer_service.system.log import Log
+from tracer_service.system.troubles import Troubles
 
+log = Log(__name__)
 # Long enough for a pirate who is five minutes behind, plus the time that the watcher needs to locate the restream.
 KEEP_SECONDS = 360.0
 # The watcher reads the whole list of originals at each segment, so a long live window is not listed in full.
 _MOST_ORIGINALS = 1000
 _IDLE_SECONDS = 0.5
+
+
+class _Relay(logging.Handler):
+    """Passes the origin's messages to a caller that gives `say`."""
+
+    def __init__(self, say: Callable[[str], None] | None) -> None:
+        super().__init__()
+        self._say = say
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._say:
+            self._say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
 
 class Follower:
@@ -40,19 +55,22 @@ class Follower:
         output: OutputFolder,
         event: tuple[str, float] | None,
         patience: float,
-        say: Callable[[str], None],
+        say: Callable[[str], None] | None = None,
         first_segment: int = 0,
         keep_seconds: float = KEEP_SECONDS,
+        once: bool = False,
     ) -> None:
         """`event` is the event's creation time and segment duration, or None to use the stored ones.
 
-        `patience` is the seconds to wait for a late variant. If it is 0, the packager's output is treated as final.
+        `patience` is the seconds to wait for a late variant. With `once`, the packager's output is treated as final.
         """
-        self._output, self._patience, self._storage = output, patience, Storage(output)
+        self._say, once = say, once or (say is not None and not patience)
+        self._output, self._once, self._storage = output, once, Storage(output)
         self.state = _state(self._storage, event, first_segment)
-        self._packagers = [Packager(variant, each, not patience) for variant, each in zip("AB", sources, strict=True)]
-        self._publisher, self._troubles = Publisher(self.state, output, self._storage), Troubles(say)
-        self.schedule = Schedule(self.state, self._publisher, patience, self._troubles)
+        self._packagers = [Packager(variant, each, once) for variant, each in zip("AB", sources, strict=True)]
+        self._publisher, self._now = Publisher(self.state, output, self._storage), 0.0
+        self._troubles = Troubles(log, lambda: self._now)
+        self.schedule = Schedule(self.state, self._publisher, patience, once, self._troubles)
         self._kept_segments = keep_seconds / self.state.segment_seconds
         self._playlists: dict[str, hls_writer.MediaPlaylist] = {}
         # The inputs from which each manifest was last written, so that an unchanged one is not written again.
@@ -69,20 +87,25 @@ class Follower:
         Errors are raised only before the first video is published, or if the packager's output is final. Otherwise they
         become warnings.
         """
-        now = time.monotonic() if now is None else now
+        self._now = time.monotonic() if now is None else now
+        logger, relay = logging.getLogger("tracer_service.origin"), _Relay(self._say)
+        if self._say:
+            logger.setLevel(logging.INFO)
+            logger.addHandler(relay)
         try:
-            self._look(now)
+            self._look(self._now)
         except Exception as error:
-            if not self._patience or not self.state.on_air:
+            if self._once or not self.state.on_air:
                 raise
-            is_write = isinstance(error, OSError) and error.filename
-            cause = (
-                f"cannot write {error.filename}: {error.strerror}" if isinstance(error, OSError) and is_write else ""
-            )
-            self._troubles.warn("stalled", f"the stream is stalled: {cause or repr(error)}; trying again", now)
+            cause = repr(error)
+            if isinstance(error, OSError) and error.filename:
+                cause = f"cannot write {error.filename}: {error.strerror}"
+            self._troubles.warn(f"the stream is stalled: {cause}; trying again", "stalled")
             self._looked = -math.inf
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                self._make_room(now)
+                self._make_room()
+        finally:
+            logger.removeHandler(relay)
 
     def _look(self, now: float) -> None:
         changed = [packager.refresh(now) for packager in self._packagers]
@@ -93,9 +116,9 @@ class Follower:
         self.schedule.step(offers, self._packagers[0].unreadable | self._packagers[1].unreadable, now)
         if self.state.on_air:
             self._write_manifests()
-            self._write_masters(now)
+            self._write_masters()
             self.head = self.schedule.head()
-        elif not self._patience:
+        elif self._once:
             names = " or ".join(packager.source.name for packager in self._packagers)
             raise UserError(f"no HLS or DASH manifest in {names} lists any video that can be read")
         self._troubles.end("stalled", "The stream is being published again.")
@@ -146,22 +169,19 @@ class Follower:
                     run.periods.setdefault(path, Period()).text = dash_writer.without_timelines(document.content)
                     self._period_sources[run.number, path] = document
 
-    def _write_masters(self, now: float) -> None:
+    def _write_masters(self) -> None:
         """Write the master playlists.
 
         Players read one only once, so wait briefly for late tracks before omitting them.
         """
-        grace = self._patience and self._patience + self.state.segment_seconds
         for path, manifest in (self._packagers[1].manifests | self._packagers[0].manifests).items():
             if not manifest.master or not manifest.master.uris:
                 continue
             addresses = {uri: self._address(path, uri) for uri in manifest.master.uris}
             if missing := [uri for uri, address in addresses.items() if not address]:
-                if self._troubles.lasted(path, now) < grace:
+                if self._troubles.lasted(path) < self.schedule.quiet_seconds:
                     continue
-                self._troubles.warn(
-                    path, f"{path} is published without {missing[0]!r:.100}, which has no segments", now
-                )
+                self._troubles.warn(f"{path} is published without {missing[0]!r:.100}, which has no segments", path)
             else:
                 self._troubles.end(path, f"{path} now has all its playlists.")
             copies = (packager.manifests.get(path) for packager in self._packagers)
@@ -185,7 +205,7 @@ class Follower:
 
     def _originals(self) -> Originals:
         state, renditions = self.state, {}
-        most = max(self._kept_segments, _MOST_ORIGINALS) if self._patience else state.next_segment
+        most = state.next_segment if self._once else max(self._kept_segments, _MOST_ORIGINALS)
         for name, track in _distinct_video_tracks(state).items():
             renditions[name] = [
                 Original(e.sequence, e.seconds, e.path, e.marked, e.init, [*e.key_lines], [*e.key_files])
@@ -194,11 +214,11 @@ class Follower:
             ]
         return Originals(state.event_created, state.segment_seconds, renditions)
 
-    def _make_room(self, now: float) -> None:
+    def _make_room(self) -> None:
         """Free disk space by deleting the older video that is kept for the watcher. Staying on air matters more."""
         expired = [entry for track in self.state.tracks.values() for entry in ledger.expire(track, 0)]
         if expired:
-            self._troubles.warn("disk", "older video, which `tracer watch` may need, is removed to make room", now)
+            self._troubles.warn("older video, which `tracer watch` may need, is removed to make room")
         self._publisher.release(expired)
         with suppress(OSError):
             self._publisher.remove_unused()
@@ -207,8 +227,7 @@ class Follower:
 def _state(storage: Storage, event: tuple[str, float] | None, first_segment: int) -> State:
     stored = storage.load()
     if event is None:
-        if stored is None:
-            raise UserError("there is no stored state to go on from")
+        assert stored, "without the event, there must be a stored state"
         return stored
     if stored and stored.event_created != event[0]:
         storage.discard(stored)

@@ -19,6 +19,7 @@ from tracer_service.protocol.bus.connection import BrokerUnavailable, PublishRef
 from tracer_service.protocol.client.api import ApiError, Client
 from tracer_service.protocol.client.detector import Detector, ServiceAccess
 from tracer_service.system.log import Log
+from tracer_service.system.troubles import Troubles
 
 log = Log(__name__)
 _READ_SECONDS = 1.0
@@ -39,7 +40,7 @@ class HeadReporter:
         self._newest: Head | None = None
         self._unsent: Head | None = None
         self._wake = asyncio.Event()
-        self._has_reported = self._has_warned = False
+        self._has_reported, self._troubles = False, Troubles(log, time.monotonic)
         if described and described["head"] is not None:
             self._hear(described)
             follower.schedule.hear(described["head"], self._turns.anchor)
@@ -82,9 +83,8 @@ class HeadReporter:
             except (BrokerUnavailable, ApiError) as error:
                 if isinstance(error, PublishRefused) and error.denied and not self._has_reported:
                     raise
-                if not self._has_warned:
-                    log.warning(f"the head is not being published, so new tokens fall behind the stream: {error}")
-                self._has_warned = True
+                text = f"the head is not being published, so new tokens fall behind the stream: {error}"
+                self._troubles.warn(text, "head")
                 await asyncio.sleep(1)
 
     async def _exchange(self, packager: Detector, client: Client) -> None:
@@ -99,9 +99,8 @@ class HeadReporter:
         await _send(packager, head)
         if self._unsent is unsent:
             self._unsent = None if unsent == self._newest else self._newest
-        if self._has_warned:
-            log.info("The head is being published again.")
-        self._has_reported, self._has_warned = True, False
+        self._troubles.end("head", "The head is being published again.")
+        self._has_reported = True
 
     def _hear(self, described: dict[str, Any]) -> None:
         self._turns.hear(described["head"], Anchor.read(described.get("head_anchor")), time.monotonic())

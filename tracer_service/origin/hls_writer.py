@@ -71,7 +71,7 @@ class MediaPlaylist:
         self._settled += self._segments(self._next, recent)
         self._next = recent
         segments = [*self._segments(first, first + 1), *self._settled, *self._segments(recent, newest + 1)]
-        return "".join([self._header(), *segments, "#EXT-X-ENDLIST\n" * track.ended]).encode()
+        return "".join([self._header(), *segments, "#EXT-X-ENDLIST\n" if track.ended else ""]).encode()
 
     def _header(self) -> str:
         track = self._track
@@ -129,9 +129,10 @@ def _lines(track: Track, pieces: list[Entry], with_parts: bool) -> list[str]:
     complete = [each.part for each in parts] == list(range(len(parts))) and track.header and track.header.part_target
     if with_parts and complete and (not whole or sum(each.seconds for each in parts) > 0.95 * whole.seconds):
         for each in parts:
-            uri, independent = relative(track.manifest, each.path), ",INDEPENDENT=YES" * each.independent
+            uri, independent = relative(track.manifest, each.path), ",INDEPENDENT=YES" if each.independent else ""
             lines.append(f'#EXT-X-PART:DURATION={listed_seconds(track, each):.5f},URI="{uri}"{independent}')
     if whole:
-        lines += ["#EXT-X-GAP"] * whole.gap
+        if whole.gap:
+            lines.append("#EXT-X-GAP")
         lines += [f"#EXTINF:{listed_seconds(track, whole):.6f},", relative(track.manifest, whole.path)]
     return lines

@@ -6,13 +6,12 @@ connection without waiting for the reply, and uvicorn then drops the request's b
 
 import base64
 import hmac
-import math
 import re
 import socket
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -23,7 +22,10 @@ from urllib.parse import unquote
 from tracer_service.errors import UserError
 from tracer_service.origin.core.paths import servable
 from tracer_service.origin.polling import MOST_FILE_BYTES, MOST_MANIFEST_BYTES
+from tracer_service.system.log import Log
+from tracer_service.system.troubles import Troubles
 
+log = Log(__name__)
 MOST_CONNECTIONS = 256
 # How long pushed segments are kept. The origin copies them within seconds, and many packagers never send DELETE.
 KEPT_SECONDS = 600.0
@@ -39,12 +41,12 @@ class _Refusal(Exception):
 
 
 @contextmanager
-def receiving(address: tuple[str, int], root: Path, password: str, say: Callable[[str], None]) -> Iterator[int]:
+def receiving(address: tuple[str, int], root: Path, password: str) -> Iterator[int]:
     """Run a server that stores uploads in `root`/a and `root`/b. Yield its port."""
     for variant in "ab":
         (root / variant).mkdir(parents=True, exist_ok=True)
     try:
-        server = _Server(address, root, password, say)
+        server = _Server(address, root, password)
     except OSError as error:
         raise UserError(f"cannot listen on {address[0]}:{address[1]}: {error.strerror}") from None
     with server:
@@ -70,11 +72,11 @@ def sweep(root: Path, now: float) -> None:
 class _Server(ThreadingHTTPServer):
     request_queue_size = MOST_CONNECTIONS
 
-    def __init__(self, address: tuple[str, int], root: Path, password: str, say: Callable[[str], None]) -> None:
+    def __init__(self, address: tuple[str, int], root: Path, password: str) -> None:
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-        self.root, self.password, self._say = root, password.encode(), say
+        self.root, self.password = root, password.encode()
         self._slots = threading.Semaphore(MOST_CONNECTIONS)
-        self._warned, self._swept = -math.inf, time.monotonic()
+        self.troubles, self._swept = Troubles(log, time.monotonic, _WARNING_SECONDS), time.monotonic()
         # For each manifest, when the request that last replaced it arrived.
         self.arrivals: dict[Path, int] = {}
         self.lock = threading.Lock()
@@ -88,7 +90,8 @@ class _Server(ThreadingHTTPServer):
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         if not (has_room := self._slots.acquire(blocking=False)):
-            self.warn(f"a connection from {client_address[0]} was refused: {MOST_CONNECTIONS} are open")
+            text = f"a connection from {client_address[0]} was refused: {MOST_CONNECTIONS} are open"
+            self.troubles.warn(text, "refusal")
         return has_room
 
     def process_request_thread(self, request: Any, client_address: Any) -> None:
@@ -101,11 +104,6 @@ class _Server(ThreadingHTTPServer):
         if time.monotonic() - self._swept > _SWEEP_SECONDS:
             self._swept = time.monotonic()
             threading.Thread(target=sweep, args=(self.root, time.time()), daemon=True).start()
-
-    def warn(self, text: str) -> None:
-        if time.monotonic() - self._warned > _WARNING_SECONDS:
-            self._warned = time.monotonic()
-            self._say(f"warning: {text}")
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -143,7 +141,7 @@ class _Handler(BaseHTTPRequestHandler):
         return super().handle_expect_100()
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Log nothing. Refusals are reported through `warn`, and a line for each request would hide them."""
+        """Log nothing. Refusals are reported as warnings, and a line for each request would hide them."""
 
     def _checked(self) -> Path:
         scheme, _, credentials = self.headers.get("Authorization", "").partition(" ")
@@ -204,7 +202,8 @@ class _Handler(BaseHTTPRequestHandler):
     def _refuse(self, refusal: _Refusal) -> None:
         # Do not warn about a request with no password: clients normally try that first.
         if refusal.status != HTTPStatus.UNAUTHORIZED or "Authorization" in self.headers:
-            self.server.warn(f"{self.command} {self.path!r:.100} from {self.client_address[0]}: {refusal.cause}")
+            text = f"{self.command} {self.path!r:.100} from {self.client_address[0]}: {refusal.cause}"
+            self.server.troubles.warn(text, "refusal")
         self.close_connection = True
         self._reply(refusal.status, f"{refusal.cause}\n".encode())
 

@@ -35,7 +35,7 @@ class Server:
         """`address` is the manifest's URL, and all files must be in its folder or below. `published_as` renames it."""
         try:
             self._manifest = httpx.URL(address)
-        except httpx.InvalidURL:
+        except (httpx.InvalidURL, UnicodeError):
             self._manifest = httpx.URL()
         folder, name = posixpath.split(self._manifest.path)
         if self._manifest.scheme not in ("http", "https") or not name.endswith((".m3u8", ".mpd")):
@@ -102,9 +102,9 @@ class Server:
         """
 
     def _url(self, manifest: str, uri: str) -> httpx.URL:
-        query = urlsplit(uri).query
+        url, query = f"{self.name}/{quote(resolved(manifest, uri), safe='/=(),~+$')}", urlsplit(uri).query
         try:
-            return httpx.URL(f"{self.name}/{quote(resolved(manifest, uri), safe='/=(),~+$')}{'?' * bool(query)}{query}")
+            return httpx.URL(f"{url}?{query}" if query else url)
         except httpx.InvalidURL:
             raise UserError(f"{manifest} names {uri!r:.100}, which is not an address") from None
 

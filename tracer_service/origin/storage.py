@@ -101,7 +101,7 @@ class Storage:
         self._lengths = {int(page): length for page, length in stored["pages"].items()}
         for page, length in sorted(self._lengths.items()):
             if len(content := self._page(page).read_bytes()[:length]) < length:
-                raise UserError("a page is cut short")
+                raise ValueError("a page is cut short")
             for name, entry in map(_LINE.validate_json, content.splitlines()):
                 self._highest[page][name] = entry.sequence
                 if entry.sequence >= stored["oldest"][name]:

@@ -7,7 +7,7 @@ every segment, so that a single viewer can read their own pattern.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from tracer_service.origin.core import boxes
+from tracer_service.origin.core.containers import child_boxes, first_box, walk_boxes
 
 # PIFF's name for the `senc` box.
 _PIFF_SAMPLE_ENCRYPTION = bytes.fromhex("a2394f525a9b4f14a2446c427c648df4")
@@ -46,18 +46,18 @@ def difference(a: tuple[bytes, bytes], b: tuple[bytes, bytes]) -> str | None:
 
 def _labels(init: bytes, media: bytes) -> _Labels:
     labels, iv_sizes = _Labels(), {}
-    for track in boxes.children(b"".join(boxes.children(init or media, b"moov")), b"trak"):
-        if defaults := boxes.first(track, b"tenc"):
-            header = boxes.first(track, b"tkhd")
-            labels.schemes.append(boxes.first(track, b"schm"))
+    for track in child_boxes(b"".join(child_boxes(init or media, b"moov")), b"trak"):
+        if defaults := first_box(track, b"tenc"):
+            header = first_box(track, b"tkhd")
+            labels.schemes.append(first_box(track, b"schm"))
             iv_sizes[header[20:24] if header[:1] == b"\1" else header[12:16]] = labels.add_key(defaults[4:])
     # The init segment's own `pssh` boxes do not matter, because every viewer gets A's init segment.
-    for kind, fragment, offset in boxes.walk(media) if iv_sizes else ():
+    for kind, fragment, offset in walk_boxes(media) if iv_sizes else ():
         if kind != b"moof":
             continue
-        labels.pssh += boxes.children(fragment, b"pssh")
-        for track in boxes.children(fragment, b"traf"):
-            iv_size = iv_sizes.get(boxes.first(track, b"tfhd")[4:8], 0)
+        labels.pssh += child_boxes(fragment, b"pssh")
+        for track in child_boxes(fragment, b"traf"):
+            iv_size = iv_sizes.get(first_box(track, b"tfhd")[4:8], 0)
             for entry in _rotated_keys(track):
                 iv_size = labels.add_key(entry) or iv_size
             labels.sample_ivs += _ivs_in_senc(track, iv_size) or _ivs_by_offset(track, iv_size, media, offset)
@@ -66,7 +66,7 @@ def _labels(init: bytes, media: bytes) -> _Labels:
 
 def _rotated_keys(track: bytes) -> Iterator[bytes]:
     """Yield the entries of the `seig` sample groups, which replace the init segment's key id and IV."""
-    for group in boxes.children(track, b"sgpd"):
+    for group in child_boxes(track, b"sgpd"):
         if group[4:8] != b"seig":
             continue
         version = group[0]
@@ -80,9 +80,9 @@ def _rotated_keys(track: bytes) -> Iterator[bytes]:
 
 
 def _ivs_in_senc(track: bytes, iv_size: int) -> list[bytes]:
-    piff = [each[16:] for each in boxes.children(track, b"uuid") if each.startswith(_PIFF_SAMPLE_ENCRYPTION)]
+    piff = [each[16:] for each in child_boxes(track, b"uuid") if each.startswith(_PIFF_SAMPLE_ENCRYPTION)]
     ivs = []
-    for box in (boxes.children(track, b"senc") + piff)[:1]:
+    for box in (child_boxes(track, b"senc") + piff)[:1]:
         flags = int.from_bytes(box[1:4])
         # With flag 1, PIFF puts an algorithm, an IV size and a key id before the count of samples.
         at = 8 + 20 * (flags & 1)
@@ -96,12 +96,12 @@ def _ivs_in_senc(track: bytes, iv_size: int) -> list[bytes]:
 
 def _ivs_by_offset(track: bytes, iv_size: int, media: bytes, fragment_offset: int) -> list[bytes]:
     """Return the IVs that `saiz` and `saio` point to, which need not be in a `senc` box."""
-    sizes, offsets = (b"".join(boxes.children(track, name)[:1]) for name in (b"saiz", b"saio"))
+    sizes, offsets = (b"".join(child_boxes(track, name)[:1]) for name in (b"saiz", b"saio"))
     if not iv_size or len(sizes) < 9 or len(offsets) < 12:
         return []
     # With flag 1, both boxes start with the type of the information.
     width, offsets, sizes = 8 if offsets[0] else 4, offsets[8 + 8 * (offsets[3] & 1) :], sizes[4 + 8 * (sizes[3] & 1) :]
-    header = boxes.first(track, b"tfhd")
+    header = first_box(track, b"tfhd")
     base = int.from_bytes(header[8:16]) if int.from_bytes(header[1:4]) & 1 else fragment_offset
     at, ivs = base + int.from_bytes(offsets[:width]), []
     for size in sizes[5:] or sizes[:1] * min(int.from_bytes(sizes[1:5]), len(media) // iv_size):

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from enum import IntEnum
 
 from tracer_service.errors import UserError
-from tracer_service.origin.core import boxes
 
-_PACKET = 188
+_PACKET, _BOX_HEADER = 188, 8
 _NULL_PACKET = b"\x47\x1f\xff\x10".ljust(_PACKET, b"\xff")
 _BEGINS_A_UNIT = re.compile(rb"[\x40-\x7f]")
 _TS_WRAP_SECONDS = (1 << 33) / 90_000
@@ -53,13 +52,13 @@ def is_known(content: bytes) -> bool:
 def completeness(init: bytes, media: bytes, seconds: float) -> Completeness:
     """Judge how much of a segment has been written. Packagers and copying tools may list it before it is complete."""
     if is_mp4(media) or is_mp4(init):
-        kinds = [kind for kind, _, _ in boxes.walk(media) if kind in (b"moof", b"mdat", b"")]
+        kinds = [kind for kind, _, _ in walk_boxes(media) if kind in (b"moof", b"mdat", b"")]
         if kinds[-1:] != [b"mdat"]:
             return Completeness.CUT
-        held = _fragment_seconds(init or media, boxes.children(media, b"moof"))
+        held = _fragment_seconds(init or media, child_boxes(media, b"moof"))
         return Completeness.SHORT if held and held < 0.9 * seconds - 0.03 else Completeness.WHOLE
     if not media.startswith(b"\x47"):
-        return Completeness.WHOLE if len(media) >= boxes.HEADER else Completeness.CUT
+        return Completeness.WHOLE if len(media) >= _BOX_HEADER else Completeness.CUT
     if not _is_transport_stream(media):
         return Completeness.CUT
     times = [_time(each[14:19] if each[7] & 0x40 else each[9:14]) for each in _video_headers(media) if _is_timed(each)]
@@ -74,12 +73,12 @@ def start_seconds(init: bytes, media: bytes) -> float | None:
     """Return the timestamp of the first picture, or None if the container has none."""
     if _is_transport_stream(media):
         return next((_time(each[9:14]) for each in _video_headers(media) if _is_timed(each)), None)
-    decode_time, timescale = boxes.first(media, b"tfdt"), _timescale(init or media)
+    decode_time, timescale = first_box(media, b"tfdt"), _timescale(init or media)
     return int.from_bytes(decode_time[4:]) / timescale if decode_time and timescale else None
 
 
 def decoder_setup(init: bytes) -> list[bytes]:
-    return [boxes.first(init, name) for name in _SETUP_BOXES]
+    return [first_box(init, name) for name in _SETUP_BOXES]
 
 
 def padded(a: bytes, b: bytes) -> tuple[bytes, bytes]:
@@ -87,11 +86,41 @@ def padded(a: bytes, b: bytes) -> tuple[bytes, bytes]:
     size = max(len(a), len(b))
     if _is_transport_stream(a) and _is_transport_stream(b):
         return a + _NULL_PACKET * ((size - len(a)) // _PACKET), b + _NULL_PACKET * ((size - len(b)) // _PACKET)
-    if not boxes.first(a, b"moof") or not boxes.first(b, b"moof"):
+    if not first_box(a, b"moof") or not first_box(b, b"moof"):
         raise UserError("one is cut short, or they are in different containers")
-    if 0 < abs(len(a) - len(b)) < boxes.HEADER:
-        size += boxes.HEADER
+    if 0 < abs(len(a) - len(b)) < _BOX_HEADER:
+        size += _BOX_HEADER
     return a + _free_box(size - len(a)), b + _free_box(size - len(b))
+
+
+def walk_boxes(content: bytes) -> Iterator[tuple[bytes, bytes, int]]:
+    """Yield each box's type, payload and offset.
+
+    The payload of `mdat` is omitted, and a truncated box has an empty type.
+    """
+    at = 0
+    while at < len(content):
+        size, kind = int.from_bytes(content[at : at + 4]), content[at + 4 : at + 8]
+        size = int.from_bytes(content[at + 8 : at + 16]) if size == 1 else size or len(content) - at
+        if size < _BOX_HEADER or at + size > len(content):
+            yield b"", b"", at
+            return
+        yield kind, b"" if kind == b"mdat" else content[at + _BOX_HEADER : at + size], at
+        at += size
+
+
+def child_boxes(content: bytes, name: bytes) -> list[bytes]:
+    """Return the payloads of the boxes with this name, without looking inside other boxes."""
+    return [payload for kind, payload, _ in walk_boxes(content) if kind == name]
+
+
+def first_box(content: bytes, name: bytes) -> bytes:
+    """Return the payload of the first box with this name, at any depth.
+
+    A plain search is enough, because the boxes that callers need come before any media data.
+    """
+    at = content.find(name, 4)
+    return content[at + 4 : at - 4 + int.from_bytes(content[at - 4 : at])] if at > 0 else b""
 
 
 def _free_box(size: int) -> bytes:
@@ -132,15 +161,15 @@ def _ends_a_unit(stream: bytes) -> bool:
 
 
 def _timescale(init: bytes) -> int:
-    track = boxes.first(init, b"mdhd")
+    track = first_box(init, b"mdhd")
     return int.from_bytes(track[20:24] if track[0] else track[12:16]) if track else 0
 
 
 def _fragment_seconds(init: bytes, fragments: list[bytes]) -> float | None:
     """The duration of the first track's samples."""
-    ticks, default = 0, int.from_bytes(boxes.first(init, b"trex")[12:16])
+    ticks, default = 0, int.from_bytes(first_box(init, b"trex")[12:16])
     for fragment in fragments:
-        for kind, payload, _ in boxes.walk(next(iter(boxes.children(fragment, b"traf")), b"")):
+        for kind, payload, _ in walk_boxes(next(iter(child_boxes(fragment, b"traf")), b"")):
             flags = int.from_bytes(payload[1:4])
             if kind == b"tfhd" and flags & 0x8:
                 at = 8 + 8 * (flags & 0x1) + 2 * (flags & 0x2)

@@ -16,7 +16,6 @@ from tracer_service.origin.core import ledger, variants
 from tracer_service.origin.core.containers import Completeness
 from tracer_service.origin.core.offers import Offer
 from tracer_service.origin.core.state import Entry, State, Track
-from tracer_service.origin.core.troubles import Troubles
 from tracer_service.origin.core.variants import Copy
 from tracer_service.tracing.settings import MAX_SEGMENT
 
@@ -34,6 +33,16 @@ class Sink(Protocol):
         """Store the piece's files, and return its entry with their names."""
 
     def added(self, track_id: str, entries: list[Entry]) -> None: ...
+
+
+class Troubles(Protocol):
+    """system/troubles.py, which the decisions cannot import because it uses threads."""
+
+    def lasted(self, subject: str) -> float: ...
+
+    def warn(self, text: str, subject: str, after: float = 0) -> None: ...
+
+    def end(self, subject: str, text: str = "") -> None: ...
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ class Pairing:
         if self._track.video and 0 <= now - self._alone_since < min(_HALF_WRITTEN_SECONDS, self._patience):
             return
         for at, since in list(self.listed_since.items()):
-            if not self._settle(due[at], now - since, now):
+            if not self._settle(due[at], now - since):
                 break
             self._done = at
             del self.listed_since[at]
@@ -85,7 +94,7 @@ class Pairing:
             return self._run.first_segment - offset
         return -offset if -_EARLY_AUDIO_SEGMENTS < listed + offset < 0 and not self._track.entries else listed
 
-    def _settle(self, listed: list[tuple[Offer, Piece]], waited: float, now: float) -> bool:
+    def _settle(self, listed: list[tuple[Offer, Piece]], waited: float) -> bool:
         """Publish or drop one piece. Return False if it has to wait instead."""
         track, overdue = self._track, waited >= self._patience
         if track.video and len(listed) < 2 and not overdue:
@@ -98,10 +107,10 @@ class Pairing:
         if not track.video and any(not copy.problem and copy.video for copy in copies.values()):
             track.video = True
             self._run.offsets.setdefault(track.format, self._sequence(listed[0][1], False) - listed[0][1].ordinal)
-            return self._settle(listed, waited, now)
+            return self._settle(listed, waited)
         if not copies:
             text = f"{track.title}: {listed[0][1].address.uri!r:.100} is left out: {' and '.join(problems)}"
-            self._troubles.warn(f"lost {self._track_id}", text, now)
+            self._troubles.warn(text, f"lost {self._track_id}")
             return True
         states = [copy.completeness for copy in copies.values()]
         least = min(states) if track.video else max(states)
@@ -110,7 +119,7 @@ class Pairing:
             return False
         for variant in [each for each in copies if copies[each].completeness == Completeness.SHORT < max(states)]:
             problems.append(copies.pop(variant).problem or f"variant {variant} is cut short")
-        self._publish(listed, copies, problems, now)
+        self._publish(listed, copies, problems)
         return True
 
     def _load(self, listed: list[tuple[Offer, Piece]]) -> tuple[dict[str, Copy], list[str]]:
@@ -125,7 +134,7 @@ class Pairing:
                 problems.append(str(error))
         return copies, list(dict.fromkeys(problems))
 
-    def _publish(self, listed: list[tuple[Offer, Piece]], copies: dict[str, Copy], why: list[str], now: float) -> None:
+    def _publish(self, listed: list[tuple[Offer, Piece]], copies: dict[str, Copy], why: list[str]) -> None:
         track = self._track
         variant = min(copies) if track.video else max(sorted(copies), key=lambda each: copies[each].completeness)
         offer, copy = next(each for each, _ in listed if each.variant == variant), copies[variant]
@@ -154,7 +163,7 @@ class Pairing:
             cause = cause or "it shares its file with a rendition that went out unmarked"
             self.unmarked, self.marked_again = Unmarked(sequence, f"{track.title}: {cause}"), False
             text = f"{track.title}, from segment {sequence:,}: unmarked, and so untraceable: {cause}"
-            self._troubles.warn(f"unmarked {self._track_id}", text, now)
+            self._troubles.warn(text, f"unmarked {self._track_id}")
 
     def _sequence(self, piece: Piece, is_video: bool) -> int:
         run, offset = self._run, self._run.offsets.get(self._track.format)

@@ -21,7 +21,10 @@ def servable(path: str) -> str:
 
 def resolved(manifest: str, uri: str) -> str:
     """Return the path that a manifest's URI refers to, relative to the packager's folder."""
-    parts = urlsplit(uri)
+    try:
+        parts = urlsplit(uri)
+    except ValueError:
+        raise UserError(f"{manifest} names {uri!r:.100}, which is not an address") from None
     path = posixpath.normpath(posixpath.join(posixpath.dirname(manifest), unquote(parts.path)))
     if parts.netloc or path.startswith(("/", "../")):
         raise UserError(f"{manifest} names {uri!r:.100}, outside its folder: viewers would bypass the edge")

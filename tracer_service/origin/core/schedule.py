@@ -8,33 +8,70 @@
 5. Each track then publishes its pieces in order (pairing.py), into a manifest that obeys RFC 8216 (ledger.py).
 """
 
+import logging
 import math
 from collections import defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import replace
+from enum import Enum, auto
 
 from tracer_service.errors import UserError
 from tracer_service.origin.core import ledger, numbering, variants
 from tracer_service.origin.core.offers import Offer
-from tracer_service.origin.core.pairing import Pairing, Sink, Unmarked
+from tracer_service.origin.core.pairing import Pairing, Sink, Troubles, Unmarked
 from tracer_service.origin.core.restarts import CONFIRM_SECONDS, Progress, Status
 from tracer_service.origin.core.standby import Anchor, Head
 from tracer_service.origin.core.state import Run, Seen, State, Track
-from tracer_service.origin.core.troubles import Troubles
 
+log = logging.getLogger(__name__)
 # A rendition that is this many segments behind the head has stopped.
 _STOPPED = 10
 
 
-class Schedule:
-    def __init__(self, state: State, sink: Sink, patience: float, troubles: Troubles) -> None:
-        """`patience` is the seconds to wait for a late variant.
+class Phase(Enum):
+    # No run has begun yet. A problem with the packager's output as a whole is an error.
+    STARTING = auto()
+    # The current run is being published.
+    FOLLOWING = auto()
+    # The run goes on without the manifests that have restarted.
+    SPLIT = auto()
+    # The run is over, and the next one cannot begin yet. Nothing is published.
+    BETWEEN_RUNS = auto()
 
-        If it is 0, the packager's output is treated as final.
-        """
-        self._state, self._sink, self._patience, self._troubles = state, sink, patience, troubles
+
+class Change(Enum):
+    NONE_RESTARTED = auto()
+    # Some manifests have restarted, but none of them is video, or the run's video is still arriving from others.
+    SOME_RESTARTED = auto()
+    # Video has restarted, and none of the run's video is still arriving.
+    RUN_ENDED = auto()
+    RUN_BEGAN = auto()
+
+
+_ONCE_STARTED = {
+    Change.NONE_RESTARTED: Phase.FOLLOWING,
+    Change.SOME_RESTARTED: Phase.SPLIT,
+    Change.RUN_ENDED: Phase.BETWEEN_RUNS,
+}
+# Each step makes one of the first three changes. It then tries to begin a run, in a phase that allows RUN_BEGAN.
+TRANSITIONS = {
+    Phase.STARTING: {Change.NONE_RESTARTED: Phase.STARTING, Change.RUN_BEGAN: Phase.FOLLOWING},
+    Phase.FOLLOWING: _ONCE_STARTED,
+    Phase.SPLIT: _ONCE_STARTED,
+    Phase.BETWEEN_RUNS: _ONCE_STARTED | {Change.RUN_BEGAN: Phase.FOLLOWING},
+}
+
+
+class Schedule:
+    def __init__(self, state: State, sink: Sink, patience: float, is_final: bool, troubles: Troubles) -> None:
+        """`patience` is the seconds to wait for a late variant. Nothing is waited for if the output `is_final`."""
+        self._state, self._sink, self._is_final, self._troubles = state, sink, is_final, troubles
+        self.phase = Phase.FOLLOWING if state.runs else Phase.STARTING
+        self._patience = 0 if is_final else patience
         # How long a running packager's manifest can go without a new segment.
-        self._quiet_seconds = patience and patience + state.segment_seconds
+        self.quiet_seconds = 0 if is_final else patience + state.segment_seconds
+        # How long a problem must last to be reported. A packager's first segments may be irregular or half written.
+        self._grace_seconds = 0 if is_final else patience + 3 * state.segment_seconds
         self._progress: dict[tuple[str, str], Progress] = defaultdict(Progress)
         self._pairings: dict[str, Pairing] = {}
         self._problems: dict[str, str] = {}
@@ -75,7 +112,7 @@ class Schedule:
                 self._advance(track_id, by_track[track_id], now)
         for subject in before.keys() - self._problems.keys():
             self._troubles.end(subject)
-        self._report_problems(now)
+        self._report_problems()
 
     def head(self) -> Head | None:
         """Return the head to report.
@@ -90,7 +127,7 @@ class Schedule:
         cause = None
         for name, pairing in self._pairings.items():
             if pairing.unmarked:
-                is_unreported = bool(self._patience) and self._reported.get(name) != pairing.unmarked
+                is_unreported = not self._is_final and self._reported.get(name) != pairing.unmarked
                 if is_unreported or (name in going and not pairing.marked_again):
                     cause = cause or pairing.unmarked.cause
                 self._reported[name] = pairing.unmarked
@@ -149,28 +186,35 @@ class Schedule:
         advanced = [self._progress[each.track_id, each.variant].advanced for each in old if self._is_video(each)]
         # An origin that has just started has not had the time to see a manifest advance.
         self._started = min(self._started, now)
-        is_alive = bool(advanced) and now - max(*advanced, self._started) < self._quiet_seconds
-        if not state.runs or (not is_alive and any(map(self._is_video, restarted))):
-            if not self._begin_run(fresh + restarted, now):
+        is_alive = bool(advanced) and now - max(*advanced, self._started) < self.quiet_seconds
+        if not is_alive and any(map(self._is_video, restarted)):
+            self._change(Change.RUN_ENDED)
+        else:
+            self._change(Change.SOME_RESTARTED if restarted else Change.NONE_RESTARTED)
+        if Change.RUN_BEGAN in TRANSITIONS[self.phase]:
+            if not self._begin_run(fresh + restarted):
                 return []
             old, fresh, restarted = [], fresh + restarted, []
         for offer in restarted:
             if max(advanced, default=None) == now:
                 self._progress[offer.track_id, offer.variant].covered = offer.listing.pieces[-1].address
-            problem = f"{offer.variant} {offer.path}: it restarted alone; restart A and B together"
-            self._problems[f"{offer.variant} {offer.track_id}"] = problem
+            self._leave_out(offer, ": it restarted alone")
         counted = [each for offer in old + fresh if (each := self._counted(offer, state.runs[-1])).pieces]
         going = {offer.track_id: offer for offer in counted if self._has_joined(offer)}
         for offer in [each for each in counted if not self._has_joined(each)]:
             # A leftover playlist with higher ordinals would otherwise replace the variant that is on air.
             other = going.get(offer.track_id, offer)
-            if (offer.last - other.last) * state.segment_seconds > self._quiet_seconds > 0:
+            if (offer.last - other.last) * state.segment_seconds > self.quiet_seconds and not self._is_final:
                 counted.remove(offer)
-                self._problems[f"{offer.variant} {offer.track_id}"] = (
-                    f"{offer.variant} {offer.path} is at {offer.last} and {other.variant} at {other.last}; "
-                    "restart A and B together"
-                )
+                self._leave_out(offer, f" is at {offer.last} and {other.variant} at {other.last}")
         return sorted(counted, key=lambda each: (each.track_id, each.variant))
+
+    def _change(self, change: Change) -> None:
+        self.phase = TRANSITIONS[self.phase][change]
+
+    def _leave_out(self, offer: Offer, why: str) -> None:
+        problem = f"{offer.variant} {offer.path}{why}; restart A and B together"
+        self._problems[f"{offer.variant} {offer.track_id}"] = problem
 
     def _sorted_by_run(self, offers: list[Offer], now: float) -> tuple[list[Offer], list[Offer], list[Offer]]:
         """Split the offers three ways: those that continue the run, may join it, or have restarted."""
@@ -181,7 +225,7 @@ class Schedule:
             if not (seen := track.seen.get(offer.variant)) or seen.run not in runs:
                 fresh.append(offer)
             elif (counted := self._counted(offer, runs[seen.run])).pieces:
-                status = progress.judge(counted, track, runs[seen.run], now, not self._patience)
+                status = progress.judge(counted, track, runs[seen.run], now, self._is_final)
                 if seen.run == self._state.run_count:
                     if status != Status.IGNORED:
                         (old if status == Status.CURRENT else restarted).append(offer)
@@ -190,8 +234,7 @@ class Schedule:
                 ):
                     fresh.append(offer)
                 elif counted.last > seen.ordinal:
-                    problem = f"{offer.variant} {offer.path}: it has not restarted; restart A and B together"
-                    self._problems[f"{offer.variant} {offer.track_id}"] = problem
+                    self._leave_out(offer, ": it has not restarted")
         return old, fresh, restarted
 
     def _has_joined(self, offer: Offer) -> bool:
@@ -206,7 +249,7 @@ class Schedule:
         seen = (track.seen.get(variant) for track in self._state.tracks.values())
         return any(each and each.run == self._state.run_count for each in seen)
 
-    def _begin_run(self, offers: list[Offer], now: float) -> bool:
+    def _begin_run(self, offers: list[Offer]) -> bool:
         state, anchor = self._state, next(iter(self._anchors), None)
         video = [self._counted(each, None) for each in offers if self._is_video(each)]
         if not video:
@@ -217,15 +260,15 @@ class Schedule:
                 numbering.check_variants(video, lead)
         except ValueError as error:
             self._problems["the packager"] = str(error)
-            if not state.on_air or self._troubles.lasted("the packager", now) < 3 * state.segment_seconds:
+            if not state.on_air or self._troubles.lasted("the packager") < 3 * state.segment_seconds:
                 return False
-            self._troubles.warn("the packager", str(error), now)
+            self._troubles.warn(str(error), "the packager")
             lead = [each for each in video if each.listing.format == video[0].listing.format]
         run, number = None, max(state.run_count, anchor.run if anchor else 0) + 1
         if anchor and anchor.run > state.run_count and anchor.segment + 1 >= state.next_segment:
             run = numbering.adopted_run(state, video, lead[0].per_segment, anchor)
             wait = self._patience if anchor.is_ahead_of(video) else min(self._patience, CONFIRM_SECONDS)
-            if not run and self._troubles.lasted("anchor", now) < wait:
+            if not run and self._troubles.lasted("anchor") < wait:
                 return False
         self._troubles.end("anchor")
         marks = {each: self._progress[each.track_id, each.variant].covered for each in video}
@@ -236,7 +279,8 @@ class Schedule:
             state.tracks[offer.track_id].seen.pop(offer.variant, None)
         self._pairings.clear()
         self._leading = {each.track_id for each in lead}
-        self._troubles.say(f"Following the packager from segment {state.runs[-1].first_segment:,}.")
+        self._change(Change.RUN_BEGAN)
+        log.info(f"Following the packager from segment {state.runs[-1].first_segment:,}.")
         return True
 
     def _agree_on_numbers(self) -> None:
@@ -248,7 +292,7 @@ class Schedule:
             run = self._state.runs[-1]
             run.first_segment += difference
             run.offsets = {kind: offset + difference for kind, offset in run.offsets.items()}
-            self._troubles.say(f"warning: skipping {difference:,} segment numbers, to agree with another origin")
+            log.warning(f"skipping {difference:,} segment numbers, to agree with another origin")
 
     def _is_admitted(self, offers: list[Offer]) -> bool:
         """Return whether the track may be published, which needs a mapping from its ordinals to segment numbers."""
@@ -267,7 +311,7 @@ class Schedule:
             self._problems[offer.track_id] = f"{error}; it is left out"
             return False
         if track.format not in run.offsets:
-            settled = state.segment_seconds / 2 if self._patience else math.inf
+            settled = math.inf if self._is_final else state.segment_seconds / 2
             if (offset := numbering.offset_of(track.format, run, video, settled)) is None:
                 self._problems[offer.track_id] = f"{track.title} cannot be lined up with the other format's manifests"
                 return False
@@ -291,19 +335,14 @@ class Schedule:
             return
         lead = max(offers, key=lambda offer: (offer.pieces[-1].place, not offer.listing.ended))
         live = [self._progress[track_id, each.variant].advanced for each in offers if not each.listing.ended]
-        is_quiet = now - max(live, default=-math.inf) >= self._quiet_seconds
+        is_quiet = now - max(live, default=-math.inf) >= self.quiet_seconds
         has_end = lead.listing.ended or (track.ended and any(each.listing.ended for each in offers))
         track.ended = has_end and is_quiet and not pairing.listed_since
         ledger.follow_window(track, lead)
 
-    @property
-    def _grace_seconds(self) -> float:
-        """How long a problem must last to be reported. A packager's first segments may be irregular or half written."""
-        return self._patience and self._patience + 3 * self._state.segment_seconds
-
-    def _report_problems(self, now: float) -> None:
+    def _report_problems(self) -> None:
         for subject, problem in sorted(self._problems.items(), key=lambda each: each[0] != "the packager"):
-            is_fatal = not self._state.runs and (subject == "the packager" or not self._patience)
-            if is_fatal and self._troubles.lasted(subject, now) >= self._grace_seconds:
+            is_fatal = self.phase == Phase.STARTING and (subject == "the packager" or self._is_final)
+            if is_fatal and self._troubles.lasted(subject) >= self._grace_seconds:
                 raise UserError(problem)
-            self._troubles.warn(subject, problem, now, self._grace_seconds)
+            self._troubles.warn(problem, subject, self._grace_seconds)
