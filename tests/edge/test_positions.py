@@ -6,6 +6,7 @@ import struct
 import cbor2
 import pytest
 
+from simulator.rig.process import wait_for
 from tests.support.origins import A, B, add_segments, segment_name, write
 from tracer_service.protocol.session_secret import session_secrets
 from tracer_service.tracing.code.keyed import KeyedCode
@@ -48,8 +49,7 @@ async def test_a_session_token_does_not_guess_the_segment(viewer, edge):
     add_segments(viewer.folder, [5], by_time)
     await viewer.sign_in(kind="session")
     assert await viewer.symbols([5], by_time) == [400]
-    await asyncio.sleep(0.2)
-    assert "needs the head" in edge.log.read_text()
+    wait_for(lambda: "needs the head" in edge.log.read_text(), "the edge to log the cause")
 
 
 @pytest.mark.slow
