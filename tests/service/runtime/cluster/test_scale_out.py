@@ -50,7 +50,8 @@ async def test_feeds_spread_over_replicas_and_nodes_and_outlive_a_replica(tmp_pa
 async def test_a_damaged_feed_and_one_past_the_memory_limit_hold_up_no_other(tmp_path):
     with deployment(tmp_path, memory_limit="10MB") as running:
         async with Live.open(running.replicas[0], running.broker.url()) as live:
-            await live.create(users=1_000_000, scheme="wald")
+            # There is room for two such feeds. Segments this long keep a feed from ever counting as idle.
+            await live.create(users=1_000_000, scheme="wald", segment_seconds=600)
             await live.send([Detection(0, 1)], "damaged")
             [log] = running.store.client.keys("tracer:*:log")
             running.store.client.set(log, "not a stream")
@@ -60,7 +61,14 @@ async def test_a_damaged_feed_and_one_past_the_memory_limit_hold_up_no_other(tmp
             assert (await live.restream("mallory", feed="healthy"))["accused"] == ["mallory"]
 
             await live.detector.publish("third", [Detection(0, 1)])
-            await asyncio.sleep(2.5)
-            assert live.replica.metric("tracer_owned_feeds") <= 2
+            await eventually(lambda: live.api.feed(live.event, "third"))
+            # Once a later, small feed is traced, the replica has also decided about the third.
+            async with Live.open(running.replicas[0], running.broker.url(), "small") as small:
+                await small.create()
+                await small.send([Detection(0, 1)])
+                await small.api.delete_event("small")
+            await eventually(lambda: asyncio.sleep(0, live.replica.metric("tracer_owned_feeds") == 2))
+            third = await live.api.feed(live.event, "third")
+            assert (third["owner"], third["scored"], third["backlog"]) == (None, 0, 1)
             await asyncio.to_thread(running.add_replica)
             assert (await live.traced(1, "third"))["scored"] == 1

@@ -110,8 +110,8 @@ async def test_every_detection_that_was_acknowledged_is_traced_across_restarts(t
                 await asyncio.to_thread(end)
                 await asyncio.to_thread(lambda: replica.start().until_ready())
             await some_more()
-            broker_of(replica).kill()
-            await asyncio.sleep(0.2)
+            (killed := broker_of(replica)).kill()
+            await asyncio.to_thread(killed.wait, 30)
             await some_more()
             await asyncio.gather(*map(cancel, publishers))
 

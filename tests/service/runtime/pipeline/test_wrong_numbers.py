@@ -44,7 +44,10 @@ async def test_a_stray_number_before_a_confirmation_taints_no_more_and_moves_no_
     await live.restream("mallory")
     await live.send([Detection(STRAY, 1)])
     await live.send([Detection(STRAY, 1)], "miswired")
-    await asyncio.sleep(1.5)
+    # Once two later events have had their columns written in turn, a whole round has seen the stray numbers.
+    for later in ("later", "last"):
+        first = (await live.api.create_event(f"{live.event}-{later}", {"users": 10}))["column_key"].format(segment=0)
+        await eventually(lambda first=first: asyncio.sleep(0, running.store.client.exists(first)))
     assert running.store.client.exists(column(segment=304))
     await live.api.confirm(live.event, "mallory")
     view = await live.restream("carol", 300)
