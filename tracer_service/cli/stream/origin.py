@@ -1,6 +1,5 @@
 """`tracer origin`."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -47,8 +46,6 @@ def origin(
         raise UserError("give the packager's A and B, as two folders or two addresses, or else --listen HOST:PORT")
     if listen and once:
         raise UserError("--once cannot go with --listen, as nothing has been uploaded yet")
-    if not math.isfinite(patience + keep_seconds):
-        raise UserError("--patience and --keep-seconds must be finite numbers")
     packager = Uploads(*_upload_settings(listen)) if listen else (places[0], places[1])
     settings = Settings(event, Path(out), packager, once, first_segment, patience, keep_seconds, mqtt, metrics)
     programs.run(Origin(settings, remote), at_once=once)
