@@ -4,6 +4,7 @@ import asyncio
 import subprocess
 import sys
 
+import cv2
 import numpy as np
 import psutil
 import pytest
@@ -24,17 +25,19 @@ BROADCAST = (
     "scale=426:240,format=rgb24,drawbox=0:0:48:48:0xe01828:t=fill,scale=out_color_matrix=bt709,format=yuv420p,"
     "fps=50,tinterlace=interleave_top"
 )
-PLAYED_RED = """() => {
-    const canvas = document.createElement('canvas').getContext('2d');
-    canvas.drawImage(document.querySelector('video'), 0, 0);
-    return [...canvas.getImageData(16, 16, 1, 1).data.slice(0, 3)];
-}"""
+
+
+async def colour_on_screen(page):
+    """The red patch in a screenshot. A page cannot read the pixels of a video from another origin."""
+    video = page.locator("video")
+    await video.evaluate("video => Object.assign(video.style, {width: '426px', height: '240px'})")
+    return cv2.imdecode(np.frombuffer(await video.screenshot(), np.uint8), cv2.IMREAD_COLOR_RGB)[24, 24]
 
 
 def contribution_encoder(folder, footage, address):
     """Send interlaced BT.709 over SRT, in real time."""
     tags = "-colorspace", "bt709", "-color_primaries", "bt709", "-color_trc", "bt709", "-flags", "+ilme+ildct"
-    coding = "-c:v", "libx264", "-preset", "veryfast", "-crf", 18, "-g", 12
+    coding = "-c:v", "libx264", "-preset", "veryfast", "-crf", 18, "-g", 12, "-c:a", "aac"
     ffmpeg.run("-i", footage, "-vf", BROADCAST, *tags, *coding, folder / "feed.mkv")
     sending = "-re", "-stream_loop", 40, "-i", folder / "feed.mkv", "-c", "copy", "-f", "mpegts"
     return running([program("ffmpeg"), *sending, f"{address}?mode=listener"], folder, "feed")
@@ -57,7 +60,7 @@ async def test_one_command_takes_a_broadcast_feed_to_a_caught_pirate_and_leaves_
             async with asyncio.timeout(90):
                 while not await page.evaluate(played):
                     await page.wait_for_timeout(200)
-            assert np.abs(np.subtract(await page.evaluate(PLAYED_RED), (224, 24, 40))).max() <= 4
+            assert np.abs(np.subtract(await colour_on_screen(page), (224, 24, 40))).max() <= 4
             with running([sys.executable, "-m", "simulator", "restream", stream], tmp_path, "pirate") as pirate:
                 address = pirate.until(lambda: printed(tmp_path, "pirate", ""))
                 assert run_tracer("sources", "add", "final", address, "--embedded", tmp_path / "data").returncode == 0
