@@ -1,9 +1,11 @@
 """What one new segment costs the origin, with a short window and with a six-hour one."""
 
+import logging
 import statistics
 import tempfile
 import threading
 import time
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 from benchmarks.timing import Table, ms
@@ -57,10 +59,10 @@ class _Packager:
 
 
 def _row(root: Path, window: int, segments: int) -> list[str]:
-    packager, said = _Packager(root, window), list[str]()
-    follower = Follower(
-        (Folder(root / "a"), Folder(root / "b")), OutputFolder(root / "out"), ("", SECONDS), 3, said.append
-    )
+    packager, warnings = _Packager(root, window), BufferingHandler(1000)
+    warnings.setLevel(logging.WARNING)
+    logging.getLogger("tracer_service.origin").addHandler(warnings)
+    follower = Follower((Folder(root / "a"), Folder(root / "b")), OutputFolder(root / "out"), ("", SECONDS), 3)
     began = time.perf_counter()
     follower.look()
     start, listed, delays = time.perf_counter() - began, dict[int, float](), list[float]()
@@ -81,7 +83,9 @@ def _row(root: Path, window: int, segments: int) -> list[str]:
         delays += [time.perf_counter() - listed.pop(number) for number in list(listed) if number <= newest]
         time.sleep(_POLL_SECONDS)
     cpu = (time.thread_time() - cpu) / segments
-    if len(delays) < segments or len(said) > 1:
+    logging.getLogger("tracer_service.origin").removeHandler(warnings)
+    said = [record.getMessage() for record in warnings.buffer]
+    if len(delays) < segments or said:
         raise RuntimeError(f"the origin published {len(delays)} of {segments} segments: {said}")
     return [f"{window:,}", ms(cpu), ms(statistics.median(delays)), ms(max(delays)), f"{start:.1f} s"]
 

@@ -43,7 +43,7 @@ class Recording:
 
     def published(self, seconds: float) -> Self:
         sources, output = (Folder(self.folder / "a"), Folder(self.folder / "b")), OutputFolder(self.origin / EVENT)
-        Follower(sources, output, ("now", seconds), 0, lambda _: None, self.first_segment).look()
+        Follower(sources, output, ("now", seconds), 3, self.first_segment, once=True).look()
         return self
 
     @property

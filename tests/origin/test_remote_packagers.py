@@ -126,7 +126,7 @@ async def test_the_stream_goes_on_when_one_polled_server_is_lost(packager, origi
     with serving(tmp_path) as one, ExitStack() as lost:
         a = Server(f"{one}/a/live.m3u8", None, 30)
         b = Server(f"{lost.enter_context(serving(tmp_path))}/b/live.m3u8", a.path, 30)
-        origin.follower = Follower((a, b), OutputFolder(origin.out), ("now", 1), 1000, origin.said.append)
+        origin.follower = Follower((a, b), OutputFolder(origin.out), ("now", 1), 1000)
         with a.polled(False), b.polled(False):
             await until(marked(range(2)), 0.01)
             lost.close()

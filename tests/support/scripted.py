@@ -1,5 +1,6 @@
 """A packager that does what a test says, an origin on a clock that the test moves, and a check of RFC 8216."""
 
+import logging
 import math
 import re
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from cryptography.hazmat.primitives.padding import PKCS7
 from tracer_service.origin.folders import Folder
 from tracer_service.origin.follower import Follower
 from tracer_service.origin.output import OutputFolder
+from tracer_service.system.log import as_text
 
 PATIENCE, FRAMES = 3.0, 5
 
@@ -70,6 +72,15 @@ class Packager:
         self.list(count, variants, window, track, start, **options)
 
 
+class _Listener(logging.Handler):
+    def __init__(self, said):
+        super().__init__()
+        self.said = said
+
+    def emit(self, record):
+        self.said.append(as_text({"level": record.levelname.lower(), "message": record.getMessage()}))
+
+
 class Origin:
     """Every playlist that it writes is checked against the one before."""
 
@@ -81,11 +92,17 @@ class Origin:
     def start(self, created="now", seconds=1, patience=PATIENCE, **options):
         sources = Folder(self.packager.folder / "a"), Folder(self.packager.folder / "b")
         output, event = OutputFolder(self.out), (created, seconds)
-        self.follower = Follower(sources, output, event, patience, self.said.append, **options)
+        self.follower = Follower(sources, output, event, patience, **options)
 
     def look(self, after=1.0):
         self.now += after
-        self.follower.look(self.now)
+        logger, listener = logging.getLogger("tracer_service.origin"), _Listener(self.said)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(listener)
+        try:
+            self.follower.look(self.now)
+        finally:
+            logger.removeHandler(listener)
         if self.follower.head and [self.follower.head] != self.heads[-1:]:
             self.heads.append(self.follower.head)
         for file in self.out.glob("*.m3u8"):

@@ -5,10 +5,8 @@ restart never forgets a number that a viewer has seen. A write that fails is tri
 """
 
 import errno
-import logging
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 from tracer_service.errors import UserError
@@ -36,18 +34,6 @@ _MOST_ORIGINALS = 1000
 _IDLE_SECONDS = 0.5
 
 
-class _Relay(logging.Handler):
-    """Passes the origin's messages to a caller that gives `say`."""
-
-    def __init__(self, say: Callable[[str], None] | None) -> None:
-        super().__init__()
-        self._say = say
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if self._say:
-            self._say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
-
-
 class Follower:
     def __init__(
         self,
@@ -55,7 +41,6 @@ class Follower:
         output: OutputFolder,
         event: tuple[str, float] | None,
         patience: float,
-        say: Callable[[str], None] | None = None,
         first_segment: int = 0,
         keep_seconds: float = KEEP_SECONDS,
         once: bool = False,
@@ -64,7 +49,6 @@ class Follower:
 
         `patience` is the seconds to wait for a late variant. With `once`, the packager's output is treated as final.
         """
-        self._say, once = say, once or (say is not None and not patience)
         self._output, self._once, self._storage = output, once, Storage(output)
         self.state = _state(self._storage, event, first_segment)
         self._packagers = [Packager(variant, each, once) for variant, each in zip("AB", sources, strict=True)]
@@ -88,10 +72,6 @@ class Follower:
         become warnings.
         """
         self._now = time.monotonic() if now is None else now
-        logger, relay = logging.getLogger("tracer_service.origin"), _Relay(self._say)
-        if self._say:
-            logger.setLevel(logging.INFO)
-            logger.addHandler(relay)
         try:
             self._look(self._now)
         except Exception as error:
@@ -104,8 +84,6 @@ class Follower:
             self._looked = -math.inf
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 self._make_room()
-        finally:
-            logger.removeHandler(relay)
 
     def _look(self, now: float) -> None:
         changed = [packager.refresh(now) for packager in self._packagers]
