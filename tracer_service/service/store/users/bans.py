@@ -13,6 +13,13 @@ from tracer_service.service.store.users.search import folded
 
 _ADD = "redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2]) return redis.call('HGET', KEYS[1], ARGV[1])"
 _LIFT = "return redis.call('HDEL', KEYS[1], ARGV[1])"
+# The ids are joined by the byte 255, which is never part of UTF-8 text.
+_SEPARATOR = "\udcff"
+_USERS = """
+local page, users = redis.call('HSCAN', KEYS[1], ARGV[1], 'COUNT', 2000), {}
+for i = 1, #page[2], 2 do users[#users + 1] = page[2][i] end
+return {page[1], table.concat(users, '\\255')}
+"""
 
 
 @dataclass(frozen=True)
@@ -49,9 +56,25 @@ async def pages(db: Database) -> AsyncIterator[list[Ban]]:
         yield [Ban(**json.loads(stored)) for stored in page.values()]
 
 
+async def encoded_pages(db: Database) -> AsyncIterator[list[str]]:
+    """Every ban as JSON, in no particular order. Decoding them would take most of a listing's time."""
+    async for page in db.hash_pages(keys.BANS):
+        yield list(map(bytes.decode, page.values()))
+
+
+def time_of(encoded: str) -> str:
+    """Text that sorts as the ban's time does. A quotation mark in a user's id is escaped, so it cannot match."""
+    return encoded.partition('"time": "')[2]
+
+
 async def users_like(db: Database, part: str, most: int) -> list[str]:
     """The first `most` banned users, in alphabetical order, whose id contains `part`."""
     found, wanted = list[str](), folded(part)
-    async for page in db.hash_pages(keys.BANS):
-        found = sorted([*found, *(user for user in map(bytes.decode, page) if wanted in folded(user))])[:most]
+    cursor = None
+    while cursor != b"0":
+        cursor, joined = await db.run(_USERS, [keys.BANS], cursor or 0)
+        users = joined.decode(errors="surrogateescape")
+        # Most pages have no match, so search the joined text once before splitting it.
+        if users and wanted in folded(users):
+            found = sorted({*found, *(each for each in users.split(_SEPARATOR) if wanted in folded(each))})[:most]
     return found

@@ -1,6 +1,5 @@
 """An account across all events: its history, finding it, and banning it."""
 
-import json
 from contextlib import suppress
 
 from fastapi import APIRouter, HTTPException, Response
@@ -104,9 +103,7 @@ async def search_accounts(context: TheContext, indexes: TheIndexes, q: Part) -> 
 @router.get("/bans", dependencies=READERS, response_model=BanList)
 async def list_bans(context: TheContext) -> Response:
     """Every ban, oldest first."""
-    # Keep only text, because the garbage collector would hold the loop to search so many objects.
-    pages = ((f"{ban.time}\n{json.dumps(vars(ban))}" for ban in page) async for page in bans.pages(context.db))
-    return await json_list("bans", (line.partition("\n")[2] async for line in in_order(pages, str)))
+    return await json_list("bans", in_order(bans.encoded_pages(context.db), bans.time_of))
 
 
 @router.put("/bans/{user}", dependencies=OPERATORS)
