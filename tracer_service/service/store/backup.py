@@ -5,6 +5,7 @@ relative to the event. The last line is a checksum of all the others. Columns an
 can be derived again.
 """
 
+import asyncio
 import hashlib
 import json
 import re
@@ -106,7 +107,7 @@ async def _parts(catalogue: Catalogue, event: Event) -> AsyncIterator[dict[str, 
             yield {"pictures": _encoded({name: [each for pair in page.items() for each in pair]})}
     if not parts["state"] or not await db.call("EXISTS", event.keys.state):
         raise event.gone()
-    yield {"parts": _encoded(parts)}
+    yield {"parts": await asyncio.to_thread(_encoded, parts)}
 
 
 async def _feed_parts(db: Database, feed: Feed) -> AsyncIterator[dict[str, list[bytes]]]:

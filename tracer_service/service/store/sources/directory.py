@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
 
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.encryption import decrypt, encrypt
@@ -35,6 +36,8 @@ class Source:
         return unsealed(event, self.sealed)
 
 
+# Each check-in needs the address of every source that the watcher has.
+@lru_cache(maxsize=4 * MOST_SOURCES)
 def unsealed(event: Event, sealed: str) -> PirateAddress:
     return PirateAddress(**json.loads(decrypt(subkey(event.key, "sources"), bytes.fromhex(sealed), _LABEL)))
 
