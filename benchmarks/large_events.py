@@ -4,9 +4,11 @@ import asyncio
 import base64
 import json
 import os
+import statistics
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from threading import Event as Flag
@@ -23,7 +25,8 @@ from tracer_service.service.store.users import rules, standings
 from tracer_service.tracing.feed.detection import Detection
 
 _SOURCES, _BANS, _CATCHES = 100, 10_000, 500
-_A_WATCHER, _ROUNDS = 20, 5
+_A_WATCHER, _ROUNDS, _SECONDS = 20, 5, 1.5
+Work = Callable[[], Awaitable[int]]
 _JPEG = "/9j/" + base64.b64encode(os.urandom(7500)).decode()
 
 
@@ -46,18 +49,20 @@ def _probe(replica: Replica, stop: Flag) -> tuple[float, int]:
     return longest, most
 
 
-async def _cost(replica: Replica, work: Callable[[], Awaitable[int]], idle_rate: float) -> _Cost:
+async def _cost(replica: Replica, work: Work, idle_rate: float) -> _Cost:
     stop, memory = Flag(), resident_bytes(replica)
     with ThreadPoolExecutor() as threads:
         probing = threads.submit(_probe, replica, stop)
         used, began = core_seconds(replica), time.perf_counter()
         try:
-            sizes = [await work() for _ in range(_ROUNDS)]
+            sizes = [await work()]
+            while time.perf_counter() - began < _SECONDS:
+                sizes.append(await work())
         finally:
             stop.set()
         used = core_seconds(replica) - used - idle_rate * (time.perf_counter() - began)
     longest, most = probing.result()
-    return _Cost(used / _ROUNDS, longest, max(most - memory, 0), sizes[-1])
+    return _Cost(used / len(sizes), longest, max(most - memory, 0), sizes[-1])
 
 
 async def _fill(load: Load, scale: int) -> None:
@@ -88,7 +93,8 @@ async def _fill(load: Load, scale: int) -> None:
     )
 
 
-async def _costs(scale: int) -> dict[str, _Cost]:
+@asynccontextmanager
+async def _service(scale: int) -> AsyncIterator[tuple[Replica, dict[str, Work]]]:
     async with loaded({"users": 100_000, "max_feeds": 1000}) as load:
         await _fill(load, scale)
         replica, held = (
@@ -107,9 +113,6 @@ async def _costs(scale: int) -> dict[str, _Cost]:
             await asyncio.gather(asyncio.sleep(1), *(check_in(name, at / len(held)) for at, name in enumerate(held)))
             return 0
 
-        async def rest() -> int:
-            return await asyncio.sleep(1, 0)
-
         headers = {"Authorization": f"Bearer {replica.settings['api_token']}"}
         async with httpx.AsyncClient(
             base_url=f"{replica.url}/v1", headers=headers, trust_env=False, timeout=300
@@ -124,22 +127,39 @@ async def _costs(scale: int) -> dict[str, _Cost]:
                     map(len, held.values())
                 ) < _SOURCES * scale:
                     await a_second_of_check_ins()
-            idle = (await _cost(replica, rest, 0)).core_seconds
-            work: dict[str, Callable[[], Awaitable[int]]] = {
-                "A second of check-ins": a_second_of_check_ins,
-                "Listing the sources": partial(get, f"/events/{EVENT}/sources"),
-                "A search that finds nobody": partial(get, "/search?q=nobody"),
-                "Listing the bans": partial(get, "/bans"),
-                "Listing the disconnected": partial(get, f"/events/{EVENT}/standings"),
-                "The report": partial(get, f"/events/{EVENT}/report"),
-                "The report with every picture": partial(get, f"/events/{EVENT}/report?pictures=100000"),
-                "A backup": partial(get, f"/events/{EVENT}/backup"),
-            }
-            return {name: await _cost(replica, each, idle) for name, each in work.items()}
+            yield (
+                replica,
+                {
+                    "A second of check-ins": a_second_of_check_ins,
+                    "Listing the sources": partial(get, f"/events/{EVENT}/sources"),
+                    "A search that finds nobody": partial(get, "/search?q=nobody"),
+                    "Listing the bans": partial(get, "/bans"),
+                    "Listing the disconnected": partial(get, f"/events/{EVENT}/standings"),
+                    "The report": partial(get, f"/events/{EVENT}/report"),
+                    "The report with every picture": partial(get, f"/events/{EVENT}/report?pictures=100000"),
+                    "A backup": partial(get, f"/events/{EVENT}/backup"),
+                },
+            )
+
+
+def _summary(costs: Sequence[_Cost]) -> _Cost:
+    cpu = statistics.median(each.core_seconds for each in costs)
+    wait, memory = max(each.longest_wait for each in costs), max(each.added_bytes for each in costs)
+    return _Cost(cpu, wait, memory, costs[0].reply_bytes)
 
 
 async def measure() -> Table:
-    small, large = await _costs(1), await _costs(10)
+    small, large = dict[str, _Cost](), dict[str, _Cost]()
+    async with _service(10) as big, _service(1) as little:
+        pairs = (little, big)
+        idle = [(await _cost(replica, partial(asyncio.sleep, 4, 0), 0)).core_seconds / 4 for replica, _ in pairs]
+        for name in big[1]:
+            # The two sizes take turns, so that a change in the machine's speed affects both.
+            rounds = [
+                [await _cost(replica, work[name], rate) for (replica, work), rate in zip(pairs, idle, strict=True)]
+                for _ in range(_ROUNDS)
+            ]
+            small[name], large[name] = map(_summary, zip(*rounds, strict=True))
     sizes = [
         f"CPU with {_SOURCES * each:,} sources, {_BANS * each:,} bans, {_CATCHES * each:,} catches" for each in (1, 10)
     ]
