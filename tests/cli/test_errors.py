@@ -3,6 +3,10 @@
 import subprocess
 import sys
 
+import pytest
+
+from tests.support.live import run_tracer
+
 COMMAND = """
 from tracer_service.cli import errors
 from tracer_service.errors import UserError
@@ -30,3 +34,17 @@ def test_a_bug_has_a_traceback():
     result = failing_with("ValueError")
     assert result.returncode == 1 and result.stderr.startswith("Traceback")
     assert result.stderr.endswith("ValueError: it went wrong\n")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["events", "show", "\udcff"], "cannot be sent"),
+        (["events", "list", "--url", "http://127.0.0.1:99999"], "malformed port"),
+        (["backup", "match", "."], "is a folder"),
+        (["roster", "export", "match", "--output", "."], "is a folder"),
+    ],
+)
+def test_bad_input_is_one_line(arguments, cause):
+    result = run_tracer(*arguments, "--token", "any")
+    assert (result.returncode, cause in result.stderr, result.stderr.count("\n")) == (1, True, 1), result.stderr

@@ -53,7 +53,7 @@ def test_a_check_in_that_times_out_is_given_a_cause(monkeypatch, caplog):
     assert warnings == ["no new sources are taken: the service does not answer"]
 
 
-@pytest.mark.parametrize("origin", ["ftp://origin.example", "http://origin.example:port", "http://[origin"])
+@pytest.mark.parametrize("origin", ["ftp://origin.example", "http://origin.example:port", "http://[origin]"])
 def test_a_mistyped_origin_is_refused_before_a_watcher_starts(origin):
     with pytest.raises(UserError, match="--origin"):
         watcher.Settings(origin, 1, 0)

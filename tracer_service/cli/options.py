@@ -146,7 +146,7 @@ def _remote(
         url = directory.addresses(embedded)["url"]
     token_file = token_file or (embedded and embedded / "api_token")
     if token_file and not token:
-        token = token_file.read_text("utf-8-sig")
+        token = token_file.read_text("utf-8-sig", "replace")
     return Remote(url or DEFAULT_URL, (token or "").strip(), embedded)
 
 

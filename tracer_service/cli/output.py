@@ -5,8 +5,10 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tracer_service.errors import UserError
 from tracer_service.system.log import Log, printable
 
 if TYPE_CHECKING:
@@ -77,6 +79,19 @@ def progress(transient: bool = False) -> "Progress":
         console=Console(stderr=True),
         transient=transient,
     )
+
+
+@contextmanager
+def drafted(path: Path) -> Iterator[Path]:
+    """Yield a temporary file that replaces `path` if the block succeeds, so that no half-written file looks whole."""
+    if path.is_dir():
+        raise UserError(f"{path} is a folder; name a file")
+    draft = path.with_name(f"{path.name}.partial")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from tracer_service.errors import UserError
 from tracer_service.system import locks
 
 SECRETS = ("master_key", "api_token", "edge_token", "read_token", "watcher_token", "token_mac_key", "token_pattern_key")
@@ -51,5 +52,8 @@ def publish_addresses(directory: Path, url: str, mqtt: str) -> None:
 
 
 def addresses(directory: Path) -> dict[str, Any]:
-    found: dict[str, Any] = json.loads((directory / "addresses.json").read_text())
+    try:
+        found: dict[str, Any] = json.loads((directory / "addresses.json").read_text())
+    except ValueError:
+        raise UserError(f"{directory / 'addresses.json'} is damaged; start the service again to write it") from None
     return found

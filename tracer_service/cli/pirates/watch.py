@@ -107,7 +107,9 @@ def _with_watcher_token(remote: Remote) -> Remote:
     from tracer_service.service.runtime.replica.config import Config, reveal
 
     file = remote.embedded and remote.embedded / "watcher_token"
-    token = reveal(Config.load().watcher_token) or (file.read_text().strip() if file and file.exists() else "")
+    token = reveal(Config.load().watcher_token) or (
+        file.read_text(errors="replace").strip() if file and file.exists() else ""
+    )
     if not token and not remote.token:
         raise UserError("no token: set TRACER_WATCHER_TOKEN to the service's watcher token, or give --embedded DIR")
     if not token:

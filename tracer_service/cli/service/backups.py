@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
-from tracer_service.cli.output import note, print_fields
+from tracer_service.cli.output import drafted, note, print_fields
 from tracer_service.cli.setup.events import print_event
 from tracer_service.errors import UserError
 
@@ -26,9 +26,7 @@ async def backup(
     as_json: AsJson = False,
 ) -> None:
     """Save a whole event, even during a match. Its key stays encrypted under the master key."""
-    # Write to a temporary file first, so that a failed backup does not replace a good one.
-    draft = file.with_name(file.name + ".partial")
-    try:
+    with drafted(file) as draft:
         draft.touch(0o600)
         async with remote.client() as client:
             with draft.open("wb") as raw:
@@ -37,9 +35,6 @@ async def backup(
                         packed.write(chunk)
                 raw.flush()
                 os.fsync(raw.fileno())
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
     print_fields({"event": event, "file": str(file), "bytes": file.stat().st_size}, as_json)
 
 

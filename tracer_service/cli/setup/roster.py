@@ -14,7 +14,7 @@ from typing import Annotated, Any, BinaryIO
 import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, Yes, asynchronous, expand, remote_command, with_remote
-from tracer_service.cli.output import note, plain, print_fields, print_json, print_table, progress
+from tracer_service.cli.output import drafted, note, plain, print_fields, print_json, print_table, progress
 from tracer_service.errors import UserError
 from tracer_service.importing import roster_file
 from tracer_service.importing.text import STANDARD_INPUT, Encoding, Sheet, rereadable
@@ -119,26 +119,22 @@ async def export(
     from tracer_service.importing import spreadsheet
 
     as_lines = bool(output and ".jsonl" in output.suffixes)
-    # Write to a temporary file first, because a truncated roster would look complete.
-    draft = output and output.with_name(f".{output.name}.part")
     opener: Any = gzip.open if output and output.suffix == ".gz" else open
-    try:
-        with opener(draft, "wb") if draft else nullcontext(sys.stdout.buffer) as file:
-            async with remote.client() as client:
-                is_first = True
-                async for page in roster_file.pages(client, event):
-                    rows = [{"user": user} for user in page["users"]]
-                    if as_lines:
-                        file.write("".join(json.dumps(row) + "\n" for row in rows).encode())
-                    else:
-                        file.write(spreadsheet.to_csv(rows, ["user"], with_header=is_first))
-                    is_first = False
-        if draft and output:
-            draft.replace(output)
-            note(f"Wrote {page['enrolled']:,} users to {output}.")
-    finally:
-        if draft:
-            draft.unlink(missing_ok=True)
+    with (
+        drafted(output) if output else nullcontext() as draft,
+        opener(draft, "wb") if draft else nullcontext(sys.stdout.buffer) as file,
+    ):
+        async with remote.client() as client:
+            is_first = True
+            async for page in roster_file.pages(client, event):
+                rows = [{"user": user} for user in page["users"]]
+                if as_lines:
+                    file.write("".join(json.dumps(row) + "\n" for row in rows).encode())
+                else:
+                    file.write(spreadsheet.to_csv(rows, ["user"], with_header=is_first))
+                is_first = False
+    if output:
+        note(f"Wrote {page['enrolled']:,} users to {output}.")
 
 
 @app.command()

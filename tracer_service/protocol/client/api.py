@@ -63,6 +63,8 @@ class Client:
             self._url = httpx.URL(address)
         except httpx.InvalidURL as error:
             raise UserError(f"{address!r} is not a URL: {error}") from None
+        if not 0 <= (self._url.port or 0) <= 65535:
+            raise UserError("the service's address has a malformed port")
         headers = {"Authorization": f"Bearer {token.strip()}"} if token.strip() else {}
         self._http = http.async_client(self._url, base_url=self._url, headers=headers, timeout=timeout)
 
@@ -427,6 +429,8 @@ class Client:
             yield
         except http.FAILURES as error:
             raise ApiError(None, f"cannot reach the service at {self._url}: {_cause(error)}") from None
+        except UnicodeEncodeError:
+            raise UserError("a name, a note or a key holds a character that cannot be sent; use UTF-8") from None
 
 
 def _cause(failure: BaseException) -> str:
