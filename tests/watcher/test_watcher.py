@@ -9,7 +9,7 @@ from simulator.rig.process import program
 from simulator.rig.replica import TRACER, environment
 from simulator.video import ffmpeg
 from simulator.video.recording import Recording
-from tests.service.web.browsing import PHONE, open_tab, picture, sign_in
+from tests.service.web.browsing import PHONE, open_tab, picture, sign_in, watched_page  # noqa: F401
 from tests.support.live import eventually
 from tests.support.pirate_servers import MediaMtx, PirateServer
 from tests.support.video import real_footage, running

@@ -1,0 +1,1 @@
+from tests.service.web.browsing import watched_page  # noqa: F401
