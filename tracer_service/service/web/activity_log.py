@@ -8,10 +8,10 @@ from urllib.parse import unquote
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from tracer_service.service.store import team
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.errors import StoreRefused, StoreUnavailable
 from tracer_service.service.store.event import now
-from tracer_service.service.store.team import activity
 from tracer_service.service.store.users.sharing import Policy
 from tracer_service.service.web.callers import PEOPLE
 from tracer_service.system.log import Log
@@ -68,7 +68,7 @@ class ActivityLog:
             "details": details,
         }
         try:
-            await activity.add(self._db, entry)
+            await team.log_activity(self._db, entry)
         except (StoreUnavailable, StoreRefused) as error:
             # The change has already been made, so do not report a failure to the caller.
             log.error("a change is missing from the activity log", entry=entry, cause=str(error))

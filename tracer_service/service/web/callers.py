@@ -10,9 +10,9 @@ from ipaddress import IPv6Address, ip_address
 from starlette.datastructures import Headers
 
 from tracer_service.service.runtime.replica.config import Config, networks, reveal
+from tracer_service.service.store import team
 from tracer_service.service.store.connection.database import Database
-from tracer_service.service.store.team import operators
-from tracer_service.service.store.team.operators import RoleName
+from tracer_service.service.store.team import RoleName
 
 
 class Role(StrEnum):
@@ -54,14 +54,14 @@ class Callers:
         token, signed_in = token.strip() if scheme.lower() == "bearer" else "", self._signed_in(peer, headers)
         if shared := self._with_shared_token(token):
             return replace(shared, name=signed_in) if signed_in else shared
-        if token.startswith(operators.TOKEN_PREFIX):
-            operator = await operators.with_token(self._db, token)
+        if token.startswith(team.TOKEN_PREFIX):
+            operator = await team.operator_with_token(self._db, token)
         elif signed_in:
             # Prevent cross-site request forgery. Another site's form would carry the proxy's cookie, but cannot send
             # this content type.
             if method not in ("GET", "HEAD") and not headers.get("content-type", "").startswith("application/json"):
                 raise NotLetIn("a change through the sign-in proxy needs the header Content-Type: application/json")
-            if not (operator := await operators.named(self._db, signed_in)):
+            if not (operator := await team.operator_named(self._db, signed_in)):
                 raise NotLetIn(
                     f"{signed_in!r} is signed in, but is not an operator; ask an admin to run `tracer operators add`"
                 )

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import Depends, Request
 
-from tracer_service.service.runtime.queries import edge_needs, needs
+from tracer_service.service.runtime.queries import needs
 from tracer_service.service.runtime.queries.conditions import Need
 from tracer_service.service.runtime.queries.feed_table import FeedTable, FeedTables
 from tracer_service.service.runtime.queries.ledger import Ledger, Ledgers
@@ -47,7 +47,7 @@ class Indexes:
 
         found = dict(await asyncio.gather(*map(of_event, tables)))
         self.unknown_event_refusals = await refusals.recent(context.db, None)
-        of_service = [*edge_needs.of_service(listed), *needs.of_refusals(self.unknown_event_refusals)]
+        of_service = [*needs.of_edges(listed), *needs.of_refusals(self.unknown_event_refusals)]
         self.latest_needs = found | {"": of_service}
         return self.latest_needs
 

@@ -1,6 +1,7 @@
 """Running a replica behind its HTTP server, with the embedded servers if it has them."""
 
 import asyncio
+import json
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 import uvicorn
 from fastapi import FastAPI
 from numba.core import event as compiler_events
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tracer_service import __version__
 from tracer_service.protocol import embedded_folder as directory
@@ -17,7 +19,6 @@ from tracer_service.service.runtime.embedded import servers
 from tracer_service.service.runtime.replica.config import Config, ConfigError
 from tracer_service.service.runtime.service import Service
 from tracer_service.service.web.app import create_app
-from tracer_service.service.web.header_limit import LimitedHeaders
 from tracer_service.system.log import Log
 from tracer_service.system.program import Program
 from tracer_service.system.urls import bracketed, local_host, split_listen
@@ -27,6 +28,40 @@ from tracer_service.tracing.warm_up import warm_up
 log = Log(__name__)
 # Keep idle connections longer than load balancers do. If this end closed first, a request in transit would get a 502.
 _IDLE_SECONDS = 620
+# The limit on a request's first line and headers. uvicorn's httptools parser would buffer any amount.
+MAX_HEADERS = 64 << 10
+_BODY = json.dumps({"detail": f"a request's address and headers may hold at most {MAX_HEADERS:,} bytes"})
+_REFUSAL = (
+    "HTTP/1.1 431 Request Header Fields Too Large\r\ncontent-type: application/json\r\n"
+    f"content-length: {len(_BODY)}\r\nconnection: close\r\n\r\n{_BODY}"
+).encode()
+
+
+class LimitedHeaders(HttpToolsProtocol):
+    """Limits the bytes read since the parser last completed a part, which also covers a chunked body's trailers."""
+
+    _bytes_left = MAX_HEADERS
+
+    def data_received(self, data: bytes) -> None:
+        while data and not self.transport.is_closing():
+            if not self._bytes_left:
+                self.transport.write(_REFUSAL)
+                return self.transport.close()
+            piece, data = data[: self._bytes_left], data[self._bytes_left :]
+            self._bytes_left -= len(piece)
+            super().data_received(piece)
+
+    def on_headers_complete(self) -> None:
+        self._bytes_left = MAX_HEADERS
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._bytes_left = MAX_HEADERS
+        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        self._bytes_left = MAX_HEADERS
+        super().on_message_complete()
 
 
 @dataclass(frozen=True)

@@ -2,22 +2,27 @@
 
 A feed with recent detections needs a replica to own it; the other feeds are parked. A replica takes unowned feeds until
 it has an even share, and beyond that only feeds that no other replica has taken for a while. If it has more than its
-share and another replica has free memory, it releases some. It never exceeds its memory limit: see `room`.
+share and another replica has free memory, it releases some. It never exceeds its memory limit.
+
+When a feed with pending detections does not fit in memory, idle feeds are stopped first, then feeds with no signal.
+Equally urgent feeds take turns, so that none starves.
 """
 
 import asyncio
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import partial
 
-from tracer_service.service.runtime.cluster import room
 from tracer_service.service.runtime.cluster.leases import Leases
-from tracer_service.service.runtime.cluster.room import Placed
 from tracer_service.service.runtime.pipeline.worker import Worker, park_seconds, size_needed
 from tracer_service.service.runtime.replica import wakeups
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.inventory import InventoryItem
+from tracer_service.service.runtime.replica.memory import Memory
+from tracer_service.service.runtime.replica.scoring import Work
 from tracer_service.service.store.event import Feed
 from tracer_service.service.store.feeds.status import FeedStatus
 from tracer_service.service.store.replicas.leases import Replica
@@ -26,6 +31,60 @@ from tracer_service.service.store.replicas.leases import Replica
 _ORPHAN_SECONDS = 1.5
 # The most feeds to release in one round. It is limited because the next owner must rebuild each feed's state.
 _RELEASED_PER_ROUND = 16
+# A feed this small may use memory that is reserved for more urgent feeds, because it is too small to delay them.
+_SMALL_FEED_BYTES = 1 << 20
+# A feed counts as idle after this many segment durations without a detection.
+_IDLE_SEGMENTS = 1.5
+_TURN_SECONDS = 60.0
+
+
+class Urgency(IntEnum):
+    IDLE = 0
+    NO_SIGNAL = 1
+    LIVE = 2
+
+
+@dataclass
+class Placed:
+    worker: Worker
+    task: asyncio.Task[None]
+    since: float = field(default_factory=time.monotonic)
+
+    @property
+    def idle_seconds(self) -> float:
+        return time.monotonic() - self.worker.idle_since if self.worker.idle_since else 0.0
+
+    @property
+    def urgency(self) -> Urgency:
+        if self.idle_seconds > _IDLE_SEGMENTS * self.worker.feed.event.settings.segment_seconds:
+            return Urgency.IDLE
+        return Urgency.NO_SIGNAL if self.worker.work is Work.DOUBTFUL else Urgency.LIVE
+
+
+def urgency(status: FeedStatus) -> Urgency:
+    if not status.unfinished:
+        return Urgency.IDLE
+    return (
+        Urgency.NO_SIGNAL if status.has_no_signal and (status.summary.size or 0) > _SMALL_FEED_BYTES else Urgency.LIVE
+    )
+
+
+def _make_room(memory: Memory, placed: Iterable[Placed], status: FeedStatus, lacking: int) -> bool:
+    """Stop enough workers to free `lacking` bytes. If that is impossible, stop none and return False."""
+    own, now, stoppable = urgency(status), time.monotonic(), list[Placed]()
+    for each in placed:
+        had_its_turn = each.worker.work is not Work.LIGHT and now - each.since > _TURN_SECONDS
+        if each.worker.stopping:
+            lacking -= memory.held_by(each.worker)
+        elif each.urgency < own or (each.urgency == own and had_its_turn):
+            stoppable.append(each)
+    if sum(memory.held_by(each.worker) for each in stoppable) < lacking:
+        return False
+    for each in sorted(stoppable, key=lambda each: (each.urgency, -memory.held_by(each.worker), each.since)):
+        if lacking > 0:
+            each.worker.stop()
+            lacking -= memory.held_by(each.worker)
+    return True
 
 
 class Placement:
@@ -53,7 +112,7 @@ class Placement:
             for lease, (_, status) in active.items()
             if lease not in self._leases and status.owner in (None, context.replica)
         }
-        waiting = sorted(self._unowned_since.items(), key=lambda pair: (-room.urgency(active[pair[0]][1]), pair[1]))
+        waiting = sorted(self._unowned_since.items(), key=lambda pair: (-urgency(active[pair[0]][1]), pair[1]))
         await self._take([(*active[lease], now - since > _ORPHAN_SECONDS) for lease, since in waiting], share)
         for lease, placed in self._placed.items():
             if lease in live and live[lease][1].backlog and placed.idle_seconds > _ORPHAN_SECONDS:
@@ -82,12 +141,14 @@ class Placement:
             if not orphaned and len(self._placed) + len(workers) >= share:
                 continue
             size = size_needed(feed, status)
-            if size <= memory.free - reserved or size <= min(memory.free, room.SMALL_FEED_BYTES):
+            if size <= memory.free - reserved or size <= min(memory.free, _SMALL_FEED_BYTES):
                 workers[feed.keys.lease] = Worker(self._context, feed)
                 memory.hold(workers[feed.keys.lease], size)
             elif status.unfinished:
                 # If no room can be made for one feed, skip the search for later feeds that are at least as large.
-                if size < too_large and room.make(memory, self._placed.values(), status, size + reserved - memory.free):
+                if size < too_large and _make_room(
+                    memory, self._placed.values(), status, size + reserved - memory.free
+                ):
                     reserved += size
                 else:
                     too_large = min(too_large, size)

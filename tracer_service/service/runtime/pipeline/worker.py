@@ -8,7 +8,6 @@ from functools import partial
 from tracer_service.protocol.bus.messages import Refusal
 from tracer_service.service.runtime.pipeline import verdicts
 from tracer_service.service.runtime.pipeline.snapshots import Snapshotter
-from tracer_service.service.runtime.pipeline.summary import summarise
 from tracer_service.service.runtime.replica import wakeups
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import until_stored, woken
@@ -18,8 +17,11 @@ from tracer_service.service.store.feeds import feed_log, records, snapshots
 from tracer_service.service.store.feeds.status import FeedStatus, Summary, status_of
 from tracer_service.service.store.users import standings
 from tracer_service.system.log import Log
+from tracer_service.tracing.feed import numbering
 from tracer_service.tracing.feed.log import LogRunner, Position, Progress
+from tracer_service.tracing.feed.record import CHAPTER
 from tracer_service.tracing.feed.recovery import Recovery
+from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history.feed_history import History
 from tracer_service.tracing.history.milestones import Finding
 
@@ -27,6 +29,34 @@ _QUIET_SECONDS = 0.25
 _POLL_SECONDS = 10.0
 # A feed is parked after `park_seconds` or this many segment durations without a detection, whichever is longer.
 _PARK_SEGMENTS = 3
+LEADERS = 10
+# Look-ups and charts cover this many recent steps. They go further back only to explain a catch or a high score.
+_STEPS_SHOWN = 4 * CHAPTER
+
+
+def summarise(tracer: FeedTracer) -> Summary:
+    """The summary that a feed's owner stores, so that other replicas can show the feed without its scores."""
+    scheme, history, leaders = tracer.scheme, tracer.history, tracer.leaders(LEADERS)
+    level = scheme.level(max(len(history), 1))
+    return Summary(
+        leaders,
+        level if math.isfinite(level) else scheme.threshold,
+        numbering.position(history.segments),
+        tracer.signal,
+        history.epoch,
+        scheme.footprint(history).size,
+        history.horizon,
+        max(history.horizon, _shown_from(tracer, leaders)) if scheme.has_horizon else 0,
+    )
+
+
+def _shown_from(tracer: FeedTracer, leaders: list[tuple[int, float]]) -> int:
+    history = tracer.history
+    recent = len(history) - _STEPS_SHOWN
+    if recent <= history.horizon or (leaders and leaders[0][1] > tracer.scheme.threshold / 2):
+        return 0
+    findings = (each for each in history.accused.values() if each and each.step > recent)
+    return min([recent, *(each.step - (each.stretch or each.step) for each in findings)])
 
 
 def trace_slice(runner: LogRunner, seconds: float, step_limit: float = math.inf) -> None:

@@ -1,12 +1,12 @@
-"""Finding the conditions that currently apply to an event."""
+"""Finding the conditions that currently apply to an event, its feeds and the edges."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from tracer_service.service.runtime.queries import edge_needs, event_warnings, feed_needs, source_table
+from tracer_service.service.runtime.queries import event_warnings, source_table
 from tracer_service.service.runtime.queries.conditions import Condition, Need, counted, most_pressing_first, sentence
-from tracer_service.service.runtime.queries.feed_table import FeedTable
+from tracer_service.service.runtime.queries.feed_table import FeedRow, FeedTable
 from tracer_service.service.runtime.queries.ledger import Ledger
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.event import Event, EventState, seconds_of
@@ -32,6 +32,10 @@ _REASONS = {
     "retired_feed": Condition.STILL_SENDING,
     "closed_event": Condition.STILL_SENDING,
 }
+# Allow a detector this long to reconnect before reporting it as silent.
+_SILENT_SECONDS = 60
+_EDGES_NAMED = 5
+_STREAM_PAGE = {"view": "stream"}
 
 
 async def of_event(
@@ -43,10 +47,10 @@ async def of_event(
     edges: Mapping[str, Edge],
 ) -> list[Need]:
     event = table.item.event
-    found = [*feed_needs.of_feeds(table, ledger), *of_refusals(refusals), *edge_needs.of_event(event, state, edges)]
+    found = [*_of_feeds(table, ledger), *of_refusals(refusals), *_of_event_edges(event, state, edges)]
     found += await source_table.needs(context.db, table.item, ledger)
     for warning in event_warnings.of_event(event, state):
-        place = {} if warning.condition is Condition.CAPACITY else {"view": "stream"}
+        place = {} if warning.condition is Condition.CAPACITY else _STREAM_PAGE
         found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy), place))
     if stopped := rollbacks.why_stopped(event, state, context.config.memory_limit):
         found.append(Need(Condition.ENROLMENT_STOPPED, "New users are being turned away.", sentence(stopped)))
@@ -91,3 +95,96 @@ def of_refusals(refusals: Sequence[dict[str, Any]]) -> Iterator[Need]:
 
 def _age(stamped: dict[str, Any]) -> float:
     return time.time() - seconds_of(stamped["time"])
+
+
+def _of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
+    corrects = table.item.event.settings.revision_in_force > 1
+    # The verb for one feed and for several, the rest of the sentence, and the advice.
+    wording = {
+        Condition.NO_OWNER: (
+            "is",
+            "are",
+            "not being traced",
+            "Nothing is lost. Add a replica, or raise TRACER_MEMORY_LIMIT.",
+        ),
+        Condition.ONLY_DISCARDS: (
+            "has",
+            "have",
+            "only detections that cannot be scored",
+            "Nobody can be caught there. The feed's counts show whether they are unreadable, repeated or discarded.",
+        ),
+        Condition.NO_SIGNAL: (
+            "has",
+            "have",
+            "no signal",
+            "Check that it shows this event, and that `tracer check-stream` finds your stream marked.",
+        ),
+        Condition.OUT_OF_STEP: (
+            "is",
+            "are",
+            "out of step",
+            "The service corrects that; you should still repair the detector."
+            if corrects
+            else "Nobody is caught until the detector is repaired.",
+        ),
+        Condition.BACKLOG: ("is", "are", "waiting to be traced", "Nothing is lost. If it lasts, add a replica."),
+        Condition.FAR_FROM_HEAD: (
+            "is",
+            "are",
+            f"far behind the head, {table.item.state.head:,}",
+            "After a catch, detections up to the head are discarded. If the head is wrong, publish the correct one.",
+        ),
+        Condition.SILENT: (
+            "has",
+            "have",
+            "gone silent with nobody cut off",
+            "Check the detector. If the restream is gone for good, retire the feed.",
+        ),
+    }
+    for condition, (one, many, text, advice) in wording.items():
+        rows = table.select(condition.kind) if table.counts[condition.kind] else []
+        if condition is Condition.SILENT:
+            rows = [row for row in rows if _is_unexplained(row, ledger)]
+        if rows:
+            place = {"show": condition.kind} | ({"feed": rows[0].feed} if len(rows) == 1 else {})
+            said = f"{counted(len(rows), f'feed {one}', f'feeds {many}')} {text}."
+            yield Need(condition, said, advice, place, [{"feed": row.feed} for row in rows])
+
+
+def _is_unexplained(silent: FeedRow, ledger: Ledger) -> bool:
+    last = silent.last_detection or 0
+    return time.time() - last > _SILENT_SECONDS and not ledger.explains_stop(silent.feed, last)
+
+
+def of_edges(edges: Mapping[str, Edge]) -> Iterator[Need]:
+    if wrong := [name for name, edge in edges.items() if edge.state == "wrong-keys"]:
+        text = f"{counted(len(wrong), 'edge refuses', 'edges refuse')} every new token: {_listed(wrong)}."
+        advice = "Restart each with the service's TRACER_TOKEN_KEY_ID and token keys, or add those with --other-keys."
+        yield Need(Condition.EDGE_KEYS, text, advice, subjects=[{"edge": name} for name in wrong])
+    if down := [name for name, edge in edges.items() if edge.state == "down"]:
+        text = f"{counted(len(down), 'edge has', 'edges have')} stopped reporting: {_listed(down)}."
+        advice = (
+            "Check the machine and its route to the service. If it is gone for good, run `tracer edges forget NAME`."
+        )
+        yield Need(Condition.EDGE_DOWN, text, advice, subjects=[{"edge": name} for name in down])
+
+
+def _of_event_edges(event: Event, state: EventState, edges: Mapping[str, Edge]) -> Iterator[Need]:
+    created = seconds_of(event.created)
+    serving = {name: edge for name, edge in edges.items() if event.name in edge.events and edge.reported > created}
+    if stale := [name for name, edge in serving.items() if edge.is_running and edge.events[event.name]["stale"]]:
+        text = f"{counted(len(stale), 'edge has', 'edges have')} a stale revocation list: {_listed(stale)}."
+        advice = "Disconnected users can still watch there. The edge's log says why it cannot refresh the list."
+        yield Need(Condition.EDGE_STALE, text, advice, _STREAM_PAGE, [{"edge": name} for name in stale])
+    is_over = state.closed or (state.head >= 0 and state.head_moved is None)
+    if serving and not is_over and not any(edge.is_running for edge in edges.values()):
+        last = max(serving, key=lambda name: serving[name].reported)
+        advice = f"Start an edge or, if the match is over, run `tracer events close {event.name}`."
+        yield Need(
+            Condition.NO_EDGE, f"No edge is running, so nobody can watch. The last was {last}.", advice, _STREAM_PAGE
+        )
+
+
+def _listed(names: list[str]) -> str:
+    named = ", ".join(names[:_EDGES_NAMED])
+    return f"{named} and {len(names) - _EDGES_NAMED:,} more" if len(names) > _EDGES_NAMED else named

@@ -5,7 +5,7 @@ from functools import partial
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
-from tracer_service.service.runtime.pipeline import pardons, verdicts
+from tracer_service.service.runtime.pipeline import verdicts
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.errors import Conflict, NotFound
 from tracer_service.service.store.event import Event
@@ -90,7 +90,7 @@ async def reinstate_user(
     context: TheContext, caller: TheCaller, event: TheEvent, user: User, body: Reinstatement = _DEFAULT_REINSTATEMENT
 ) -> Outcome:
     """Restore service, or dismiss a suspect. For an accused user, only later segments count from now on."""
-    rule = await pardons.reinstatement(context, event, user, body.note)
+    rule = await verdicts.reinstatement(context, event, user, body.note)
     if body.reissue:
         rule = partial(rules.reissue, note=body.note, after=rule)
     return await _act(context, caller, event, user, body, rule)

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
-from tracer_service.service.runtime.pipeline import leavers
+from tracer_service.service.runtime.pipeline import verdicts
 from tracer_service.service.store.event import read_state
 from tracer_service.service.store.users import rollbacks, roster, standings
 from tracer_service.service.web.dependencies import ADMIN, READERS, TheCaller, TheContext, TheEvent
@@ -75,7 +75,7 @@ async def resume_enrolment(context: TheContext, event: TheEvent, body: Resumptio
 @router.post("/leavers", dependencies=ADMIN)
 async def remove_subscribers(context: TheContext, caller: TheCaller, event: TheEvent, body: Leavers) -> Left:
     """Revoke these users' tokens and refuse them new ones, until they are enrolled again. They keep their rows."""
-    return Left(left=await leavers.leave(context, event, body.users, caller.name))
+    return Left(left=await verdicts.leave(context, event, body.users, caller.name))
 
 
 @router.get("/leavers", dependencies=READERS)

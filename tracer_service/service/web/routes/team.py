@@ -6,8 +6,8 @@ from urllib.parse import unquote
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
-from tracer_service.service.store.team import activity, operators
-from tracer_service.service.store.team.operators import RoleName
+from tracer_service.service.store import team
+from tracer_service.service.store.team import RoleName
 from tracer_service.service.web.dependencies import ADMIN, TheCaller, TheContext
 from tracer_service.service.web.schemas import Body
 
@@ -54,19 +54,19 @@ class ActivityPage(BaseModel):
 
 @router.post("/operators", status_code=201)
 async def add_operator(context: TheContext, caller: TheCaller, body: NewOperator) -> AddedOperator:
-    operator, token = await operators.add(context.db, body.name, body.role, caller.name)
+    operator, token = await team.add_operator(context.db, body.name, body.role, caller.name)
     return AddedOperator(**vars(operator), token=token)
 
 
 @router.get("/operators")
 async def list_operators(context: TheContext) -> OperatorList:
-    return OperatorList(operators=[OperatorReply(**vars(each)) for each in await operators.everyone(context.db)])
+    return OperatorList(operators=[OperatorReply(**vars(each)) for each in await team.operators(context.db)])
 
 
 @router.delete("/operators/{name}", status_code=204)
 async def remove_operator(context: TheContext, name: str) -> None:
     """Remove an operator. Their token stops working at once, on every replica."""
-    await operators.remove(context.db, unquote(name))
+    await team.remove_operator(context.db, unquote(name))
 
 
 @router.get("/activity")
@@ -76,5 +76,5 @@ async def read_activity(
     count: Annotated[int, Query(ge=1, le=1000)] = 1000,
 ) -> ActivityPage:
     """Who made each decision and change, oldest first."""
-    entries, following = await activity.page(context.db, start, count)
+    entries, following = await team.activity_page(context.db, start, count)
     return ActivityPage.model_validate({"entries": entries, "next": following})

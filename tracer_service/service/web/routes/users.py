@@ -8,7 +8,7 @@ from fastapi.responses import JSONResponse
 from pydantic import Field
 
 from tracer_service.protocol.tokens import Holder, holder_in
-from tracer_service.service.runtime.pipeline import leavers
+from tracer_service.service.runtime.pipeline import verdicts
 from tracer_service.service.runtime.queries import scores
 from tracer_service.service.runtime.queries.owners import owner
 from tracer_service.service.runtime.replica.loops import in_order
@@ -30,7 +30,7 @@ router = APIRouter(prefix="/events/{event}", tags=["users"])
 async def enrol_users(context: TheContext, event: TheEvent, body: Enrolment) -> Enrolled:
     """Permanently give each new user a row of the code. Leavers get tokens again. Repeating the request is harmless."""
     added = await roster.enrol(context.db, event, body.users, context.config.memory_limit)
-    returned = await leavers.come_back(context, event, body.users)
+    returned = await verdicts.come_back(context, event, body.users)
     return Enrolled(added=added + returned, enrolled=(await read_state(context.db, event)).enrolled)
 
 

@@ -1,10 +1,13 @@
-"""Named operators. Only a digest of each one's token is stored."""
+"""The people who run the service, and the activity log of who decided or changed what.
+
+Only a digest of each operator's token is stored. The log's entries are kept after their event is deleted.
+"""
 
 import hashlib
 import json
 import secrets
 from dataclasses import asdict, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from tracer_service.service.store import keys
 from tracer_service.service.store.connection.database import Database
@@ -28,6 +31,9 @@ return redis.call('HDEL', KEYS[1], ARGV[1])
 """
 _BY_TOKEN = "local name = redis.call('HGET', KEYS[2], ARGV[1]) return name and redis.call('HGET', KEYS[1], name)"
 _KEYS = [keys.OPERATORS, keys.OPERATOR_TOKENS]
+_ACTIVITY_KEPT = 1_000_000
+_ADD_ACTIVITY = "redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[1], '*', 'entry', ARGV[2])"
+_READ_ACTIVITY = "return redis.call('XRANGE', KEYS[1], ARGV[1], '+', 'COUNT', ARGV[2])"
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ class Operator:
     digest: str
 
 
-async def add(db: Database, name: str, role: RoleName, by: str) -> tuple[Operator, str]:
+async def add_operator(db: Database, name: str, role: RoleName, by: str) -> tuple[Operator, str]:
     """Add an operator. Also returns their token, which cannot be retrieved later."""
     token = TOKEN_PREFIX + secrets.token_hex(32)
     operator = Operator(name, role, now(), by, _digest(token))
@@ -50,21 +56,21 @@ async def add(db: Database, name: str, role: RoleName, by: str) -> tuple[Operato
     return operator, token
 
 
-async def remove(db: Database, name: str) -> None:
+async def remove_operator(db: Database, name: str) -> None:
     if not await db.run_durably(_REMOVE, _KEYS, name.casefold()):
         raise NotFound(f"there is no operator named {name!r:.80}")
 
 
-async def everyone(db: Database) -> list[Operator]:
+async def operators(db: Database) -> list[Operator]:
     found = [Operator(**json.loads(stored)) for stored in await db.call("HVALS", keys.OPERATORS)]
     return sorted(found, key=lambda each: each.name.casefold())
 
 
-async def with_token(db: Database, token: str) -> Operator | None:
+async def operator_with_token(db: Database, token: str) -> Operator | None:
     return _parsed(await db.run(_BY_TOKEN, _KEYS, _digest(token)))
 
 
-async def named(db: Database, name: str) -> Operator | None:
+async def operator_named(db: Database, name: str) -> Operator | None:
     return _parsed(await db.call_batched("HGET", keys.OPERATORS, name.casefold()))
 
 
@@ -75,3 +81,14 @@ def _parsed(stored: bytes | None) -> Operator | None:
 def _digest(token: str) -> str:
     """A token has 256 random bits, so a fast hash is enough."""
     return hashlib.sha256(token.encode()).hexdigest()
+
+
+async def log_activity(db: Database, entry: dict[str, Any]) -> None:
+    await db.run_durably(_ADD_ACTIVITY, [keys.ACTIVITY], _ACTIVITY_KEPT, json.dumps(entry))
+
+
+async def activity_page(db: Database, start: str, count: int) -> tuple[list[dict[str, Any]], str | None]:
+    """Oldest first, with the `start` of the next page."""
+    found = await db.run(_READ_ACTIVITY, [keys.ACTIVITY], start or "-", count + 1)
+    entries = [json.loads(fields[1]) for _, fields in found[:count]]
+    return entries, found[count][0].decode() if len(found) > count else None

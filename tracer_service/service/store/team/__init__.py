@@ -1,1 +1,0 @@
-"""The people who run the service, and the log of what they do."""
