@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tracer_service.encoder import conform, ladder
-from tracer_service.encoder.pace import Pace
+from tracer_service.encoder.encoding import Pace
 from tracer_service.encoder.timeline import SAMPLE_RATE, Timeline
 
 NTSC = Fraction(30000, 1001)

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -10,7 +11,6 @@ import av
 from tracer_service.encoder import colour, conform, ladder, packaging
 from tracer_service.encoder.conform import Layout, Picture
 from tracer_service.encoder.ladders import MarkedLadders
-from tracer_service.encoder.pace import Pace
 from tracer_service.encoder.settings import Settings
 from tracer_service.encoder.source import Connected, Ended, Source
 from tracer_service.encoder.timeline import SAMPLE_RATE, Timeline
@@ -28,6 +28,39 @@ _WARN_LAG_SECONDS = 3.0
 _RETURN_SECONDS = 1.0
 # A few pictures are dropped for jitter in their timestamps. This many in a second mean a higher frame rate.
 _MANY_DROPPED = 5
+# A live source may run ahead of real time by this burst and this clock ratio, because it sends in bursts and its clock
+# differs slightly from ours.
+_BURST_SECONDS, _FASTEST_CLOCK = 5.0, 1.01
+# A source counts as lost once the output is this far behind the clock with nothing to encode.
+_STARVED_SECONDS = 2.0
+_SPEED_WINDOW_SECONDS = 10.0
+
+
+class Pace:
+    """Compares the encoder's progress with the clock. The caller supplies all times, in seconds."""
+
+    def __init__(self, now: float, is_file: bool) -> None:
+        self._began, self._is_file = now, is_file
+        self._recent: deque[tuple[float, float]] = deque([(now, 0.0)])
+
+    def wait_before(self, position: float, now: float) -> float:
+        """Return how long to wait, so that the output is not written faster than it plays."""
+        elapsed = now - self._began
+        return max(position - (elapsed if self._is_file else _BURST_SECONDS + _FASTEST_CLOCK * elapsed), 0)
+
+    def lag(self, position: float, now: float) -> float:
+        return now - self._began - position
+
+    def is_starved(self, position: float, last_arrival: float, now: float) -> bool:
+        return not self._is_file and min(self.lag(position, now), now - last_arrival) > _STARVED_SECONDS
+
+    def speed(self, position: float, now: float) -> float:
+        """Return the recent encoding speed, in seconds of video per second of real time."""
+        self._recent.append((now, position))
+        while len(self._recent) > 2 and now - self._recent[1][0] > _SPEED_WINDOW_SECONDS:
+            self._recent.popleft()
+        then, earlier = self._recent[0]
+        return (position - earlier) / max(now - then, 1e-3)
 
 
 @dataclass(frozen=True)

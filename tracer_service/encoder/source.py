@@ -6,12 +6,13 @@ import errno
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import av
 from av.container import InputContainer
@@ -20,16 +21,19 @@ from tracer_service.encoder import tracks
 from tracer_service.encoder.address import Connection
 from tracer_service.encoder.byte_stream import ByteStream
 from tracer_service.encoder.conform import Picture
-from tracer_service.encoder.interleaving import in_time_order
 from tracer_service.encoder.settings import Settings
 from tracer_service.errors import UserError
-from tracer_service.media.demuxing import demuxed
+from tracer_service.media.frames import demuxed
 from tracer_service.system.log import Log
 from tracer_service.system.troubles import Troubles
 
 log = Log(__name__)
 _RETRY_SECONDS, _LISTEN_AGAIN_SECONDS, _LIST_TRACKS_SECONDS = 0.5, 0.02, 1.0
 _QUEUED_FRAMES = 32
+# A track counts as stopped once the other has been arriving for this long without it, or has sent this much.
+_PATIENCE_SECONDS, _MOST_HELD_BYTES = 1.5, 256 << 20
+# A longer wait for a packet is a pause between two fragments, and only this much of it counts.
+_PAUSE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -176,7 +180,7 @@ class Source:
             stream.needs_new_demuxer = lambda: self._choose_again(container, choice, True)
         indexes = [index for index, _ in choice.decoded]
         packets = demuxed(container, [container.streams[index] for index in indexes])
-        for packet in in_time_order(packets, indexes) if "mp4" in container.format.name else packets:
+        for packet in _in_time_order(packets, indexes) if "mp4" in container.format.name else packets:
             if not stream and time.monotonic() - listed > _LIST_TRACKS_SECONDS:
                 self._choose_again(container, choice, False)
                 listed = time.monotonic()
@@ -228,3 +232,30 @@ class Source:
             is_late = track.kind == "sound" and not self._carries_sound
             reason = ", because the stream began without sound; restart to include it" if is_late else ""
             self._troubles.warn(f"viewers do not get {track}{reason}")
+
+
+def _in_time_order(packets: Iterable[av.Packet[Any]], indexes: Iterable[int]) -> Iterator[av.Packet[Any]]:
+    """Put the packets of fragmented MP4 in order of time.
+
+    A fragment holds all its pictures and then all its sound. In that order, the sound of a long fragment would come too
+    late to be encoded.
+    """
+    held: dict[int, deque[av.Packet[Any]]] = {index: deque() for index in indexes}
+    stopped, held_bytes, waited, asked = set[int](), 0, 0.0, time.monotonic()
+    for packet in packets:
+        waited += min(time.monotonic() - asked, _PAUSE_SECONDS)
+        held[packet.stream.index].append(packet)
+        held_bytes += packet.size
+        stopped.discard(packet.stream.index)
+        if waited > _PATIENCE_SECONDS or held_bytes > _MOST_HELD_BYTES:
+            stopped = {index for index, queue in held.items() if not queue}
+        while any(held.values()) and all(queue or index in stopped for index, queue in held.items()):
+            held_bytes, waited = held_bytes - (earliest := _pop_earliest(held.values())).size, 0.0
+            yield earliest
+        asked = time.monotonic()
+    while any(held.values()):
+        yield _pop_earliest(held.values())
+
+
+def _pop_earliest(queues: Iterable[deque[av.Packet[Any]]]) -> av.Packet[Any]:
+    return min(filter(None, queues), key=lambda queue: (queue[0].dts or 0) * (queue[0].time_base or 0)).popleft()

@@ -1,9 +1,22 @@
-"""Accessing PyAV's frames as NumPy arrays."""
+"""Reading PyAV's packets, and accessing its frames as NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
 
 import av
 import numpy as np
+from av.container import InputContainer
 
 from tracer_service.media.picture.planes import Planes
+
+
+def demuxed(container: InputContainer, streams: Sequence[av.stream.Stream]) -> Iterator[av.Packet[Any]]:
+    # PyAV 18 raises IndexError at the end of a stream that has gained tracks. By then it has flushed the known tracks.
+    with suppress(IndexError):
+        yield from container.demux(list(streams))
 
 
 def planes_of(frame: av.VideoFrame) -> Planes:

@@ -11,7 +11,7 @@ from typing import IO, Any
 import av
 from av.container import InputContainer
 
-from tracer_service.media.demuxing import demuxed
+from tracer_service.media.frames import demuxed
 from tracer_service.watcher.failures import SourceError
 
 # The largest picture that is decoded.
