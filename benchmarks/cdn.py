@@ -15,8 +15,7 @@ import numpy as np
 from benchmarks.edge import Requests, run_wrk
 from benchmarks.load import EVENT, core_seconds, loaded
 from benchmarks.timing import MILLION, Table, times
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import AdaptedEdge
+from simulator.rig.edge import AdaptedEdge, Cdn
 from simulator.rig.process import HOST, wait_for
 from tracer_service.protocol.client.api import Client
 

@@ -15,8 +15,7 @@ import httpx
 import numpy as np
 import pytest
 
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import AdaptedEdge, Edge
+from simulator.rig.edge import AdaptedEdge, Cdn, Edge
 from tests.support.live import eventually
 from tests.support.origins import A, B, OriginServer, add_segments, media_playlist, pace_info, segment_name, write
 from tracer_service.protocol.tokens import TokenIssuer, Window

@@ -6,8 +6,7 @@ import cbor2
 import httpx
 import pytest
 
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import Edge
+from simulator.rig.edge import Cdn, Edge
 from simulator.rig.process import HOST
 from tests.support.origins import A, B, OriginServer, add_segments, pace_info, segment_name, write
 

@@ -8,8 +8,7 @@ from itertools import pairwise
 
 import pytest
 
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import Edge
+from simulator.rig.edge import Cdn, Edge
 from simulator.rig.origin import Origin
 from tests.players.site import FIRST_WINDOW, PLAYBACK, open_viewer, platform
 from tests.support.browser import chromium

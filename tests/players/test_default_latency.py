@@ -5,8 +5,7 @@ from contextlib import nullcontext, suppress
 
 import pytest
 
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import Edge
+from simulator.rig.edge import Cdn, Edge
 from simulator.rig.origin import Origin
 from simulator.rig.process import Process
 from simulator.rig.replica import TRACER

@@ -6,8 +6,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import Edge
+from simulator.rig.edge import Cdn, Edge
 from simulator.video import ffmpeg
 from tests.players.site import PLAYBACK, open_viewer, platform
 from tests.support.browser import chromium

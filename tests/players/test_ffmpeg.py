@@ -2,8 +2,7 @@
 
 import pytest
 
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import Edge
+from simulator.rig.edge import Cdn, Edge
 from tests.support.origins import write
 from tests.support.packagers import DASH, HLS, SECONDS, package, watch
 

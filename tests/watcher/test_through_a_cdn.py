@@ -2,8 +2,7 @@ import json
 
 import pytest
 
-from simulator.rig.cdn import Cdn
-from simulator.rig.edge import Edge
+from simulator.rig.edge import Cdn, Edge
 from tests.support.live import run_tracer
 from tests.support.video import assert_read
 from tests.watcher.test_publishing import published

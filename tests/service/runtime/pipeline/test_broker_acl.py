@@ -9,8 +9,8 @@ import pytest
 
 from simulator.rig.broker import ACL, Mosquitto
 from simulator.rig.deployment import deployment
-from simulator.rig.endpoint import Endpoint
 from simulator.rig.process import HOST, wait_for
+from simulator.rig.stores import Endpoint
 from tests.support.live import Live, eventually, run_tracer
 from tracer_service import BrokerUnavailable, Detection, Detector
 
