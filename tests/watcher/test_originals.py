@@ -88,11 +88,13 @@ def test_encrypted_originals_are_read_with_their_key(key_server, match, tmp_path
 
 @pytest.mark.parametrize("scheme", ["cenc", "cbcs"])
 def test_originals_under_drm_are_read_with_the_content_key(scheme, match, tmp_path):
+    # Under cenc, IVs of 16 bytes advance with the frames' sizes, so the origin would refuse A and B as different.
+    iv = KEY[:8] if scheme == "cenc" else KEY
     for symbol, variant in enumerate("ab"):
         clear = match.recording.as_served(dict.fromkeys(match.symbols, symbol), tmp_path / f"{variant}.mp4")
         folder = tmp_path / variant
         stream = f"in={clear},stream=video,init_segment={folder}/init.mp4,segment_template={folder}/$Number$.m4s"
-        keys = "--enable_raw_key_encryption", "--keys", f"key_id={KEY[::-1].hex()}:key={KEY.hex()}", "--iv", KEY.hex()
+        keys = "--enable_raw_key_encryption", "--keys", f"key_id={KEY[::-1].hex()}:key={KEY.hex()}", "--iv", iv.hex()
         listing = "--generate_static_live_mpd", "--mpd_output", folder / "live.mpd"
         subprocess.run(shaka(stream, *keys, "--protection_scheme", scheme, "--clear_lead", "0", *listing), check=True)
     recording = Recording(tmp_path, min(match.symbols)).published(1)
