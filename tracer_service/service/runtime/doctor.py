@@ -8,7 +8,7 @@ from tracer_service.protocol.bus.connection import BrokerUnavailable, connect_to
 from tracer_service.service.runtime.replica.config import Config, reveal
 from tracer_service.service.store import keys
 from tracer_service.service.store.catalogue import Catalogue
-from tracer_service.service.store.connection import unsafe_settings
+from tracer_service.service.store.connection import durability
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.errors import StoreRefused, StoreUnavailable
 
@@ -57,7 +57,7 @@ async def _examine_store(config: Config, diagnosis: Diagnosis) -> None:
     try:
         if await db.call("EXISTS", keys.META) and config.master_key:
             await Catalogue(db, bytes.fromhex(reveal(config.master_key))).check()
-        risks, unseen = await unsafe_settings.risks(db)
+        risks, unseen = await durability.risks(db)
         diagnosis.problems += risks
         diagnosis.notes += unseen
     except (StoreUnavailable, StoreRefused) as error:

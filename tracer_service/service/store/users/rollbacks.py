@@ -13,9 +13,9 @@ import time
 from dataclasses import asdict, replace
 
 from tracer_service.service.store import changes, keys
-from tracer_service.service.store.connection import server_changes
+from tracer_service.service.store.connection import durability
 from tracer_service.service.store.connection.database import Database
-from tracer_service.service.store.connection.server_changes import Server
+from tracer_service.service.store.connection.durability import Server
 from tracer_service.service.store.errors import Conflict
 from tracer_service.service.store.event import ROWS, Doubt, Event, EventState, read_state
 from tracer_service.system.log import Log
@@ -23,7 +23,7 @@ from tracer_service.tracing.settings import MAX_USERS
 
 log = Log(__name__)
 
-_SERVER_AND_ROWS = f"""{server_changes.SERVER}{ROWS}
+_SERVER_AND_ROWS = f"""{durability.SERVER}{ROWS}
 local id, was_replica = server()
 local state = redis.call('HMGET', KEYS[1], 'head', 'closed', 'server', 'doubt', 'confirmed_rows')
 if not state[1] or state[2] then return false end
@@ -62,7 +62,7 @@ async def check(db: Database, event: Event) -> None:
             event.known.rows = max(event.known.rows, int(confirmed or rows) if db.replicas else rows)
             return
         after = await Server.described(db, server_id.decode())
-        cause = before and server_changes.possible_loss(db, before, after, was_replica)
+        cause = before and durability.possible_loss(db, before, after, was_replica)
         cause = "Redis has lost enrolments" if lost else cause
         state = await read_state(db, event)
         fields = {"server": json.dumps(asdict(after))}

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from tracer_service.service.store.changes import way_to_grow
 from tracer_service.service.store.connection.database import Database
-from tracer_service.service.store.connection.server_changes import SERVER
+from tracer_service.service.store.connection.durability import SERVER
 from tracer_service.service.store.errors import Conflict, Unconfirmed
 from tracer_service.service.store.event import ROWS, Event, Skipped, read_state
 from tracer_service.service.store.users import rollbacks
