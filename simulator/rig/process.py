@@ -10,12 +10,11 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import TracebackType
 from typing import Self, TypeVar
 
 from tracer_service.edge import files
-from tracer_service.system.ports import is_listening
 from tracer_service.system.processes.child import Child
+from tracer_service.system.urls import is_listening
 
 DEPLOY = files.DEPLOY
 Result = TypeVar("Result")
@@ -86,7 +85,7 @@ class Process:
     def __enter__(self) -> Self:
         return self.start()
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         self.stop()
 
     @property

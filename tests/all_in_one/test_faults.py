@@ -15,8 +15,7 @@ from simulator.rig.process import HOST, free_port, program, wait_for
 from tests.support.encoding import made
 from tests.support.tracer_up import all_gone, printed, up
 from tracer_service.all_in_one.program import AllInOne, Settings
-from tracer_service.system.ports import is_listening
-from tracer_service.system.urls import split_listen
+from tracer_service.system.urls import is_listening, split_listen
 
 pytestmark = pytest.mark.slow
 SMALL = "--users", 100, "--segment-seconds", 0.5

@@ -9,7 +9,7 @@ from tracer_service.edge.addresses import Server
 from tracer_service.edge.files import EdgeSettings
 from tracer_service.edge.program import Edge, Settings, Status
 from tracer_service.protocol.tokens import TokenIssuer
-from tracer_service.system.ports import is_listening
+from tracer_service.system.urls import is_listening
 
 
 async def test_the_edge_is_started_watched_and_stopped(live, tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from simulator.rig.process import HOST, wait_for
 from tracer_service.service.runtime.replica.config import Config
 from tracer_service.service.web.server import Server
-from tracer_service.system.ports import is_listening
+from tracer_service.system.urls import is_listening
 
 
 @pytest.mark.slow

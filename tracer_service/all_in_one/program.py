@@ -16,9 +16,8 @@ from tracer_service.protocol import embedded_folder
 from tracer_service.protocol.client.api import ApiError, Client
 from tracer_service.service.runtime.replica.config import Config, reveal
 from tracer_service.system.log import Log
-from tracer_service.system.ports import LOOPBACK, free_port, is_listening
 from tracer_service.system.program import Program
-from tracer_service.system.urls import bracketed, local_host, split_listen
+from tracer_service.system.urls import LOOPBACK, bracketed, free_port, is_listening, local_host, split_listen
 
 log = Log(__name__)
 _NEW_EVENT = {"users": 10_000, "segment_seconds": 1}

@@ -1,16 +1,19 @@
-"""Parsing and formatting addresses.
+"""Parsing and formatting addresses, and finding a port for a bundled server.
 
 Credentials are removed before the standard URL parser runs, because it stops at the first "#" or "/" in a password, and
 its errors quote any text between brackets.
 """
 
 import re
+import socket
+from contextlib import suppress
 from dataclasses import dataclass, field
 from urllib.parse import SplitResult, unquote, urlsplit
 
 from tracer_service.errors import UserError
 
-DEFAULT_LISTEN = "127.0.0.1:8080"
+LOOPBACK = "127.0.0.1"
+DEFAULT_LISTEN = f"{LOOPBACK}:8080"
 DEFAULT_URL = f"http://{DEFAULT_LISTEN}"
 
 
@@ -50,3 +53,15 @@ def split_listen(address: str) -> tuple[str, int]:
     if not port.isdecimal() or int(port) > 65535:
         raise UserError("must be HOST:PORT, such as 127.0.0.1:8080")
     return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def free_port(host: str = LOOPBACK, preferred: int = 0) -> int:
+    with socket.create_server((host, preferred), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+        port: int = probe.getsockname()[1]
+    return port
+
+
+def is_listening(host: str, port: int) -> bool:
+    with suppress(OSError), socket.create_connection((host, port), 1):
+        return True
+    return False

@@ -6,7 +6,6 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from types import TracebackType
 from typing import Self
 
 from tracer_service.service.runtime import doctor
@@ -77,7 +76,7 @@ class Service:
             self._tasks["risks"] = asyncio.create_task(self._warn_of_risks(), name="risks")
         return self
 
-    async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    async def __aexit__(self, *_: object) -> None:
         self._duties.clear()
         await cancel(self._tasks["placement"])
         await self._leases.drop(ingest.LEASE)

@@ -11,7 +11,7 @@ from iotcore import IotCoreBroker
 from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.bus.connection import BrokerUnavailable, connect
 from tracer_service.service.runtime.embedded.gate import MAX_PACKET, Gate
-from tracer_service.system.ports import LOOPBACK, free_port
+from tracer_service.system.urls import LOOPBACK, free_port
 
 _CHECK_SECONDS = 1.0
 _FAILED_CHECKS = 3

@@ -15,10 +15,9 @@ from tracer_service.protocol import embedded_folder as directory
 from tracer_service.protocol.bus.address import EMBEDDED_USER, BrokerAddress
 from tracer_service.service.runtime.replica.config import Config, ConfigError
 from tracer_service.system.log import Log
-from tracer_service.system.ports import LOOPBACK, free_port, is_listening
 from tracer_service.system.processes.child import Child
 from tracer_service.system.processes.restarting import kept_running
-from tracer_service.system.urls import split_listen
+from tracer_service.system.urls import LOOPBACK, free_port, is_listening, split_listen
 
 log = Log(__name__)
 _START_SECONDS = 20.0
