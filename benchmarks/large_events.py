@@ -152,7 +152,7 @@ async def measure() -> Table:
     small, large = dict[str, _Cost](), dict[str, _Cost]()
     async with _service(10) as big, _service(1) as little:
         pairs = (little, big)
-        idle = [(await _cost(replica, partial(asyncio.sleep, 4, 0), 0)).core_seconds / 4 for replica, _ in pairs]
+        idle = [(await _cost(replica, lambda: asyncio.sleep(4, 0), 0)).core_seconds / 4 for replica, _ in pairs]
         for name in big[1]:
             # The two sizes take turns, so that a change in the machine's speed affects both.
             rounds = [
