@@ -9,10 +9,10 @@ import typer
 import yaml
 
 from simulator.rig.process import DEPLOY
-from tracer_service.cli.pirates import watcher
+from tracer_service.cli.pirates import watch
 from tracer_service.cli.stream import edge, encode, origin
 
-COMMANDS = {"encoder": encode.app, "origin": origin.app, "watcher": watcher.app, "edge": edge.app}
+COMMANDS = {"encoder": encode.app, "origin": origin.app, "watcher": watch.app, "edge": edge.app}
 SECRETS = {
     "encoder": {"TRACER_API_TOKEN_FILE": "read_token"},
     "origin": {"TRACER_API_TOKEN_FILE": "read_token", "TRACER_MQTT_PASSWORD_FILE": "mqtt_packager"},
@@ -67,7 +67,8 @@ def in_systemd(part):
 @pytest.mark.parametrize("read", [in_compose, in_kubernetes, in_systemd])
 def test_a_part_gets_options_that_it_has_and_only_its_own_secrets(read, part):
     started = read(part)
-    options = typer.main.get_command(COMMANDS[part]).make_context(part, started.arguments).params
+    command = typer.main.get_command(COMMANDS[part])
+    options = (command.commands[part] if part == "watcher" else command).make_context(part, started.arguments).params
     if part != "edge":
         port = options["metrics"].rpartition(":")[2]
         assert f'"{part}:{port}"' in (DEPLOY / "prometheus/video_targets.yml").read_text()

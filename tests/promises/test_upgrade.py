@@ -117,6 +117,8 @@ async def test_an_old_event_and_its_backup_open_whole_and_go_on(upgraded, event,
     async with upgraded.open(event) as live:
         await goes_on_as_stored(live, upgraded, tmp_path)
         await live.api.delete_event(event)
+        # A restore stops enrolment in an event that cannot grow.
+        upgraded.replies[event]["event"].pop("enrolment_stopped", None)
         await live.api.restore((upgraded.running.directory / f"{event}.backup").read_bytes())
         await goes_on_as_stored(live, upgraded, tmp_path)
 
