@@ -13,6 +13,9 @@ MAX_USERS = 1 << 32
 MAX_SEGMENT = (1 << 31) - 1
 MAX_COLLUDERS = 100
 MAX_FEEDS = 10_000
+# The variants' names, and so their folders'.
+LETTERS = "abcdefgh"
+MAX_VARIANTS = len(LETTERS)
 MAX_USER_ID = 256
 MAX_ENROLMENT = 100_000
 SCORES = ("interleaving", "symmetric", "all-1", "neyman-pearson")
@@ -20,7 +23,7 @@ SCORES = ("interleaving", "symmetric", "all-1", "neyman-pearson")
 NEWEST_REVISIONS = {"universal": 2}
 CHANGEABLE = ("users", "max_feeds", "mode", "delay_segments", "retention_hours")
 # Values that were the only choice in format 1. See `as_stored`.
-_FORMAT_1_DEFAULTS = (("revision", 1), ("enrolment", "roster"))
+_FORMAT_1_DEFAULTS = (("revision", 1), ("enrolment", "roster"), ("variants", 2))
 
 
 class SettingsError(UserError):
@@ -73,6 +76,9 @@ class EventSettings:
     )
     retention_hours: float | None = setting(
         float, None, "Trim logs that are older than this; nothing is trimmed if left out.", within=(1e-4, 1e6)
+    )
+    variants: int = setting(
+        int, 2, "Variants of each segment. More catch pirates sooner, and need more encoding.", within=(2, MAX_VARIANTS)
     )
 
     def __post_init__(self) -> None:

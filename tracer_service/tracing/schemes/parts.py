@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.tracing.code.keyed import LEVELS
 from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.settings import EventSettings, SettingsError
 from tracer_service.tracing.theory import channels
-from tracer_service.tracing.theory.biases import Arcsine, Biases, fixed
+from tracer_service.tracing.theory.biases import LEVELS, Arcsine, Biases, fixed
 from tracer_service.tracing.theory.scores import Likelihood, Normalised, Score, drift, symmetric
 
 OPTIONS = frozenset({"score", "theta", "normalise", "cutoff", "bias", "noise"})

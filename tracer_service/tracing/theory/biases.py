@@ -1,5 +1,6 @@
-"""Bias distributions: how likely variant B is in a segment."""
+"""Bias distributions: how likely each variant is in a segment. With two variants, the bias is the chance of B."""
 
+import hashlib
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -7,12 +8,18 @@ from typing import Protocol
 
 import numpy as np
 
-from tracer_service.tracing.kernels.arrays import Floats
+from tracer_service.tracing.kernels.arrays import Array, Floats
+
+# Biases are whole numbers of this many parts.
+LEVELS = 1 << 16
 
 
 class Biases(Hashable, Protocol):
+    @property
+    def variants(self) -> int: ...
+
     def quantile(self, uniform: Floats) -> Floats:
-        """Turn uniform draws from [0, 1) into biases."""
+        """Turn uniform draws from [0, 1) into one variant's biases."""
 
     def quadrature(self) -> tuple[Floats, Floats]:
         """Biases and weights whose weighted sum gives an expectation over the distribution."""
@@ -23,6 +30,7 @@ class Arcsine:
     """F(p) = (2/π) arcsin √p, restricted to [cutoff, 1 - cutoff]."""
 
     cutoff: float = 0.0
+    variants = 2
 
     def quantile(self, uniform: Floats) -> Floats:
         margin = math.asin(math.sqrt(self.cutoff))
@@ -37,12 +45,51 @@ class Arcsine:
 class Discrete:
     values: tuple[float, ...]
     weights: tuple[float, ...]
+    variants = 2
 
     def quantile(self, uniform: Floats) -> Floats:
         return np.array(self.values)[np.searchsorted(np.cumsum(self.weights[:-1]), uniform, side="right")]
 
     def quadrature(self) -> tuple[Floats, Floats]:
         return np.array(self.values), np.array(self.weights)
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """For three or more variants: close to Dirichlet(½, ..., ½), with no bias under 1/256.
+
+    It needs only whole numbers, so the edge derives exactly the same biases.
+    """
+
+    variants: int
+
+    def bounds(self, draws: Array) -> Array:
+        """From 16-bit draws shaped (segments, 8), the chance of a symbol of at least 1, 2, ..., in LEVELS."""
+        squares = (draws[:, : self.variants].astype(np.int64) + 1) ** 2
+        # u² / (5 − 4u²) approximates the quantile of Gamma(½), up to a factor.
+        weights = 1 + LEVELS * squares // (5 * LEVELS**2 - 4 * squares)
+        later, least = weights[:, ::-1].cumsum(axis=1)[:, ::-1], LEVELS // 256
+        spread = (LEVELS - self.variants * least) * later[:, 1:] // later[:, :1]
+        return np.asarray(spread + least * np.arange(self.variants - 1, 0, -1))
+
+    def sample(self, count: int) -> Floats:
+        return biases_between(self.bounds(fixed_draws("biases", count, 8)))
+
+    def quantile(self, uniform: Floats) -> Floats:
+        return np.quantile(self.sample(4096), uniform)
+
+    def quadrature(self) -> tuple[Floats, Floats]:
+        nodes = 200
+        return self.quantile((np.arange(nodes) + 0.5) / nodes), np.full(nodes, 1 / nodes)
+
+
+def biases_between(bounds: Array) -> Floats:
+    return np.asarray(-np.diff(bounds, axis=1, prepend=LEVELS, append=0) / LEVELS)
+
+
+def fixed_draws(purpose: str, *shape: int) -> Array:
+    """Random 16-bit numbers that are the same in every release, because stored verdicts depend on them."""
+    return np.frombuffer(hashlib.shake_256(purpose.encode()).digest(2 * math.prod(shape)), "<u2").reshape(shape)
 
 
 def fixed(bias: float) -> Discrete:

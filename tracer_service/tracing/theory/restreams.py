@@ -30,6 +30,17 @@ class Rota:
         return self._turns[account % len(self._turns)]
 
 
-def read_mix(share: float, noise: float, scale: float, random: Random) -> float:
-    """A detector's reading of a picture with this share of B: noise is added, then it is scaled and clipped."""
-    return min(max(0.5 + scale * (random.gauss(share, noise) - 0.5), 0.0), 1.0)
+def read_shares(shares: Sequence[float], noise: float, scale: float, random: Random) -> list[float]:
+    """A detector's reading of each variant's share of a picture: noise is added, then it is scaled and clipped."""
+    even = 1 / len(shares)
+
+    def read(share: float) -> float:
+        return min(max(even + scale * (random.gauss(share, noise) - even), 0.0), 1.0)
+
+    # Two shares are one measurement.
+    return [1 - (mix := read(shares[1])), mix] if len(shares) == 2 else [*map(read, shares)]
+
+
+def swapped_order(variants: int) -> list[int]:
+    """What a detector reports for each variant if it has them in reverse order."""
+    return [*reversed(range(variants))]

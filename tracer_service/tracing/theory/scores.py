@@ -109,7 +109,7 @@ def drift(score: Score, theta: Floats, distribution: Biases) -> Drift:
     biases, weights = distribution.quadrature()
     table = score_table(score, biases)
     moments: list[float] = []
-    for chances in channels.joint(theta, biases):
+    for chances in channels.joint(theta, biases, distribution.variants):
         possible = np.where(chances > 0, table, 0.0)
         mean, square = (float(weights @ (chances * possible**power).sum(axis=(1, 2))) for power in (1, 2))
         moments += [mean, max(square - mean**2, 0.0) ** 0.5 if np.isfinite(mean) else np.inf]
