@@ -12,7 +12,7 @@ from tracer_service.tracing.theory.biases import fixed
 
 def _contenders(users: int) -> dict[str, Callable[[], object]]:
     code = KeyedCode(bytes(KEY_BYTES), users, fixed(0.5))
-    column, (scores, tops), plain_scores = code.column(0), add_scores.new_scores(users), np.zeros(users)
+    column, (scores, tops), plain_scores = code.column(0)[0], add_scores.new_scores(users), np.zeros(users)
 
     def plain() -> object:
         np.add(plain_scores, np.where(np.unpackbits(column), 0.1, -0.1), out=plain_scores)

@@ -7,6 +7,7 @@ from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
+from tracer_service.tracing.theory.biases import Dirichlet
 
 
 def warm_up() -> None:
@@ -17,3 +18,5 @@ def warm_up() -> None:
         tracer = FeedTracer(scheme, KeyedCode(bytes(KEY_BYTES), 8, scheme.biases))
         for segment, symbol in enumerate(tracer.code.rows([0], np.arange(96))[0].tolist()):
             tracer.detect(Detection(segment, mix=symbol))
+    for variants in (4, 8):
+        KeyedCode(bytes(KEY_BYTES), 8, Dirichlet(variants)).column(0)

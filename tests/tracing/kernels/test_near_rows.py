@@ -11,9 +11,15 @@ from tracer_service.tracing.kernels.near_rows import MOST_MISMATCHES, near_rows
     mismatches=st.integers(0, MOST_MISMATCHES),
     full_share=st.floats(0, 1),
     seed=st.integers(0, 99),
+    planes=st.integers(1, 3),
 )
-def test_it_finds_exactly_the_rows_within_the_limit(users, depth, mismatches, full_share, seed):
+def test_it_finds_exactly_the_rows_within_the_limit(users, depth, mismatches, full_share, seed, planes):
     random = np.random.default_rng(seed)
-    code, pattern = random.integers(0, 2, (depth, users), np.uint8), random.integers(0, 2, depth, np.uint8)
-    found = near_rows(list(np.packbits(code, axis=1)), pattern, mismatches, round(full_share * depth))
+    code, pattern = (random.integers(0, 2**planes, shape, np.uint8) for shape in ((depth, users), depth))
+    found = near_rows(
+        list(np.packbits(code[:, None] >> np.arange(planes)[:, None] & 1, axis=2)),
+        pattern,
+        mismatches,
+        round(full_share * depth),
+    )
     assert found.tolist() == np.flatnonzero((code != pattern[:, None]).sum(axis=0) <= mismatches).tolist()

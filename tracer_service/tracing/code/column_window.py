@@ -46,9 +46,9 @@ class ColumnWindow:
         size = padded(users) // 8
         with self._lock:
             column = self._columns.get(segment)
-            if column is not None and len(column) >= size:
+            if column is not None and column.shape[1] >= size:
                 self._columns.move_to_end(segment)
-                return column[:size]
+                return column[:, :size]
         column = self._code.column(segment, users)
         if keep:
             self.put(segment, column)
@@ -57,7 +57,7 @@ class ColumnWindow:
     def put(self, segment: int, column: Bits) -> None:
         with self._lock:
             self._columns[segment] = column
-            affordable = max(self.budget / len(self._open) / len(column), 1)
+            affordable = max(self.budget / len(self._open) / column.size, 1)
             depth = min(sum(self._depths.values()), _MOST_COLUMNS, affordable)
             while len(self._columns) > depth:
                 self._columns.popitem(last=False)

@@ -25,6 +25,8 @@ class CodeError(UserError):
 
 
 class MatrixCode:
+    variants = 2
+
     def __init__(self, users: int, biases: Floats, columns: Bits) -> None:
         self.users = users
         self.length: int | None = len(biases)
@@ -39,7 +41,7 @@ class MatrixCode:
         return self._biases[segments]
 
     def column(self, segment: int, users: int | None = None) -> Bits:
-        column: Bits = self._columns[segment]
+        column: Bits = self._columns[segment][None]
         return column
 
     def rows(self, rows: Sequence[int], segments: Ints) -> Bits:

@@ -29,11 +29,11 @@ def near_rows(columns: Sequence[Bits], pattern: Bits, mismatches: int, full_colu
 
     The first `full_columns` columns are read for every user. That number affects speed only.
     """
-    addresses = np.array([column.ctypes.data for column in columns], np.int64)
-    flips, spare = np.where(pattern, _ALL, np.uint64(0)), MOST_MISMATCHES - mismatches
-    return np.concatenate(
-        over_users(8 * len(columns[0]), lambda *span: _near(addresses, flips, spare, full_columns, *span))
-    )
+    planes, size = columns[0].shape
+    starts, strides = np.array([(column.ctypes.data, column.strides[0]) for column in columns], np.int64).T
+    addresses = starts[:, None] + strides[:, None] * np.arange(planes)
+    flips, spare = np.where(pattern[:, None] >> np.arange(planes) & 1, _ALL, np.uint64(0)), MOST_MISMATCHES - mismatches
+    return np.concatenate(over_users(8 * size, lambda *span: _near(addresses, flips, spare, full_columns, *span)))
 
 
 @simd.instruction
@@ -58,22 +58,37 @@ def _count_two(counts: Array, one: Array, other: Array, flip_one: int, flip_othe
 
 
 @compiled
+def _differing(addresses: Ints, flips: Array, start: int, scratch: Array) -> tuple[Array, int]:
+    """Words, and a mask to flip them with, that give a bit for each user whose symbol differs from the pattern's."""
+    words = numba.carray(_words_at(addresses[0] + 8 * start), len(scratch))
+    flip = flips[0]
+    for plane in range(1, len(addresses)):
+        further, further_flip = numba.carray(_words_at(addresses[plane] + 8 * start), len(scratch)), flips[plane]
+        for word in range(len(scratch)):
+            scratch[word] = (words[word] ^ flip) | (further[word] ^ further_flip)
+        words, flip = scratch, np.uint64(0)
+    return words, flip
+
+
+@compiled
 def _near(addresses: Ints, flips: Array, spare: int, full_columns: int, first: int, stop: int) -> Ints:
     found, full_columns = [first][:0], full_columns - full_columns % 2
     # Counters start at `spare`, so that one mismatch over the limit overflows into the fifth bit.
-    counts = np.empty((5, _PIECE), np.uint64)
+    counts, scratch = np.empty((5, _PIECE), np.uint64), np.empty((2, _PIECE), np.uint64)
     for start in range(first // 64, stop // 64, _PIECE):
         size = min(_PIECE, stop // 64 - start)
         for plane in range(5):
             counts[plane] = _ALL if spare >> plane & 1 else np.uint64(0)
         for index in range(0, full_columns, 2):
-            one = numba.carray(_words_at(addresses[index] + 8 * start), size)
-            other = numba.carray(_words_at(addresses[index + 1] + 8 * start), size)
-            _count_two(counts, one, other, flips[index], flips[index + 1])
+            one, flip_one = _differing(addresses[index], flips[index], start, scratch[0, :size])
+            other, flip_other = _differing(addresses[index + 1], flips[index + 1], start, scratch[1, :size])
+            _count_two(counts, one, other, flip_one, flip_other)
         for word in range(size):
             index = full_columns
             while counts[4, word] != _ALL and index < len(addresses):
-                carry = _words_at(addresses[index])[start + word] ^ flips[index]
+                carry = np.uint64(0)
+                for plane in range(addresses.shape[1]):
+                    carry |= _words_at(addresses[index, plane])[start + word] ^ flips[index, plane]
                 for plane in range(4):
                     counts[plane, word], carry = counts[plane, word] ^ carry, counts[plane, word] & carry
                 counts[4, word] |= carry

@@ -114,7 +114,7 @@ class AdditiveScreen:
             kept = [(row, scores[row]) for row in excused]
             zero, one = lane.score(*reading)[0].tolist()
             margin = 2**-24 * (reach + 3 * max(abs(gain) for gain in (zero, one) if gain > -math.inf))
-            top = add_scores.add_column(scores, tops, column, zero + margin, one + margin, self._floor)
+            top = add_scores.add_column(scores, tops, column[0], zero + margin, one + margin, self._floor)
             for row, score in kept:
                 scores[row], tops[row // add_scores.BLOCK] = score, max(tops[row // add_scores.BLOCK], score)
                 top = max(top, float(score))
