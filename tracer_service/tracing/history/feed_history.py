@@ -19,6 +19,7 @@ from tracer_service.tracing.history.milestones import BackInStep, Basis, Finding
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Growing, Ints
 from tracer_service.tracing.settings import MAX_SEGMENT
 from tracer_service.tracing.theory.alignment import IN_STEP, Alignment
+from tracer_service.tracing.theory.readings import Readings, shape_of
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Case:
     since: int = 0
     # Indexes into the arrays of the steps that do not count for this user, because of a pardon.
     set_aside: Ints = field(default_factory=lambda: np.arange(0))
-    # The share of B in each step, with NaN where the detector gave none.
+    # The share of B, or of each variant, in each step, with NaN where the detector gave none.
     mixes: Floats | None = None
     correction: int = 0
     first: int = 0
@@ -57,9 +58,11 @@ class Case:
 
 
 class History(MilestoneState):
-    def __init__(self, feed: int = 0, number: int = 0, alignment: Alignment = IN_STEP, first: int = 0) -> None:
+    def __init__(
+        self, feed: int = 0, variants: int = 2, number: int = 0, alignment: Alignment = IN_STEP, first: int = 0
+    ) -> None:
         super().__init__()
-        self.feed = feed
+        self.feed, self._variants = feed, variants
         # For a correction: its number, from 1, and the feed's step at which it began. Both are 0 in the main history.
         self.number, self.alignment, self.first = number, alignment, first
         self.corrections: list[History] = []
@@ -67,10 +70,10 @@ class History(MilestoneState):
         # How many steps, milestones and corrections have been dropped from memory. Counts still include them.
         self.dropped_steps = self._dropped_milestones = self._dropped_corrections = 0
         self._segments = Growing(np.int64)
-        self._biases = Growing(np.float64)
+        self._biases = Growing(np.float64, shape_of(variants))
         self._symbols = Growing(np.uint8)
         self._confidences = Growing(np.float64)
-        self._mixes = Growing(np.float64)
+        self._mixes = Growing(np.float64, shape_of(variants))
         self.milestones: list[Milestone] = []
         # (step, offset) for each finding that changed the proven offset.
         self._offsets = [(0, 0)]
@@ -86,7 +89,7 @@ class History(MilestoneState):
     def segments_of(self, first: int = 0, stop: int | None = None) -> Ints:
         return self._segments.values[self._span(first, stop)]
 
-    def readings(self, first: int = 0, stop: int | None = None) -> tuple[Floats, Bits, Floats]:
+    def readings(self, first: int = 0, stop: int | None = None) -> Readings:
         """The biases, symbols and confidences of a range of steps."""
         span = self._span(first, stop)
         return self._biases.values[span], self._symbols.values[span], self._confidences.values[span]
@@ -125,27 +128,29 @@ class History(MilestoneState):
         """
         return next((offset for since, offset in reversed(self._offsets) if since <= step), self._offsets[0][1])
 
-    def append(self, code: Code, segment: int, symbol: int, confidence: float, mix: float, blank: bool) -> None:
+    def append(self, code: Code, segment: int, symbol: int, confidence: float, mix: Any, blank: bool) -> None:
         """Add one step, given as reported. It is blank if its true segment lies outside the code."""
         true = segment - self.alignment.offset
         segment = min(max(true, 0), last_segment(code))
         blank |= segment != true
         self._segments.append(segment)
         self._biases.append(code.bias(segment))
-        self._symbols.append(symbol ^ self.alignment.swapped)
+        self._symbols.append(self.alignment.true_symbols(symbol))
         self._confidences.append(0.5 if blank else confidence)
-        self._mixes.append(math.nan if blank else 1 - mix if self.alignment.swapped else mix)
+        self._mixes.append(math.nan if blank else self.alignment.true_mixes(mix))
 
-    def extend(self, code: Code, steps: Array, blank: Array | bool) -> None:
-        """Like `append`, for an array of scored journal entries."""
+    def extend(self, code: Code, steps: Array, symbols: Bits, blank: Array | bool) -> None:
+        """Like `append`, for an array of scored journal entries and their symbols."""
+        if not len(steps):
+            return
         true = steps["segment"].astype(np.int64) - self.alignment.offset
         segments = true.clip(0, last_segment(code))
         blank = blank | (segments != true)
         self._segments.extend(segments)
         self._biases.extend(code.biases(segments))
-        self._symbols.extend(steps["symbol"] ^ self.alignment.swapped)
+        self._symbols.extend(self.alignment.true_symbols(symbols))
         self._confidences.extend(np.where(blank, 0.5, steps["confidence"]))
-        self._mixes.extend(np.where(blank, np.nan, 1 - steps["mix"] if self.alignment.swapped else steps["mix"]))
+        self._mixes.extend(np.where(blank, np.nan, self.alignment.true_mixes(steps["mix"]).T).T)
 
     def apply(self, milestone: Milestone) -> None:
         self.milestones.append(milestone)
@@ -234,7 +239,8 @@ class History(MilestoneState):
         return slice(max(first - self.dropped_steps, 0), None if stop is None else max(stop - self.dropped_steps, 0))
 
     def _add_correction(self, alignment: Alignment, first: int) -> "History":
-        self.correction = History(self.feed, self._dropped_corrections + len(self.corrections) + 1, alignment, first)
+        number = self._dropped_corrections + len(self.corrections) + 1
+        self.correction = History(self.feed, self._variants, number, alignment, first)
         self.corrections.append(self.correction)
         return self.correction
 

@@ -86,7 +86,7 @@ class Realigned:
 
     step: int
     offset: int
-    swapped: bool
+    swapped: bool | str
 
 
 @dataclass(frozen=True)

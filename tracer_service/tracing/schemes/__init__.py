@@ -41,6 +41,11 @@ def build_scheme(settings: EventSettings) -> Scheme:
     if extra := sorted(settings.options() - options - {"own_code", "retention_hours"}):
         takes = ", ".join(sorted(options))
         raise SettingsError(f"scheme {settings.scheme} does not take {extra[0]}; its options are: {takes}")
+    if settings.variants > 2 and settings.own_code:
+        raise SettingsError("a supplied code has only the symbols 0 and 1, so its event must have 2 variants")
+    if settings.variants > 2 and (settings.scheme != "universal" or settings.revision_in_force < 2):
+        name = f"scheme {settings.scheme}" if settings.scheme != "universal" else "revision 1 of universal"
+        raise SettingsError(f"{name} has scores for 2 variants only; for {settings.variants}, use the default scheme")
     scheme = build(settings)
     if settings.own_code and scheme.guarantee.bound != "none":
         scheme.guarantee = (

@@ -17,13 +17,24 @@ ERROR_RATE = 0.005
 class Bank:
     def __init__(self, models: list[Model], biases: Biases) -> None:
         self.models = models
-        self._biases = biases
+        self._biases, self.variants = biases, biases.variants
         self.chances = lru_cache(maxsize=4096)(self._chances)
         self._channels = lru_cache(maxsize=64)(self._stack_channels)
         self._unknown = lru_cache(maxsize=128)(self._stack_unknown)
 
     def theta(self, model: Model, known: int = 0) -> Floats:
-        return channels.with_errors(model.family.theta(model.size + known, self._biases), ERROR_RATE)
+        theta = model.family.theta(model.size + known, self._biases)
+        return channels.with_errors(theta, ERROR_RATE, self.variants)
+
+    def rounded(self, biases: Floats) -> Floats:
+        """The biases at which to look up `chances`. With more than two variants, too many occur to cache them all.
+
+        Rounding them changes the models slightly. A ratio's mean stays 1, because it is taken with the exact bias.
+        """
+        if self.variants == 2:
+            return biases
+        fractions, exponents = np.frexp(biases)
+        return np.asarray(np.ldexp((np.floor(fractions * 16) + 0.5) / 16, exponents))
 
     def _chances(self, bias: float, known: int, known_ones: int) -> Floats:
         """P(y = 1 | x, p) shaped (x, models), when `known` caught pirates hold `known_ones` ones."""

@@ -16,7 +16,7 @@ from tracer_service.tracing.schemes.universal.bank import Bank, weighted_models
 from tracer_service.tracing.schemes.universal.lanes import Layout, fixed_layout, learning_layout
 from tracer_service.tracing.schemes.universal.mixture import Mixture, Spread, epoch_share
 from tracer_service.tracing.settings import EventSettings
-from tracer_service.tracing.theory.biases import Biases, gauss_legendre
+from tracer_service.tracing.theory.biases import Biases, Dirichlet, gauss_legendre
 
 # In lone mode a test uses at least the last _LONE_STEPS steps. Older ones are dropped _LONE_STRIDE at a time.
 _LONE_STEPS, _LONE_STRIDE = 256, 128
@@ -59,7 +59,8 @@ class Game:
         self.revision = REVISIONS[settings.revision_in_force]
         self.threshold = -math.log(settings.risk)
         # With fewer distinct biases than pirates, some attack would leak no information at all.
-        self.biases = gauss_legendre(max(10, settings.max_colluders))
+        nodes = max(10, settings.max_colluders)
+        self.biases: Biases = gauss_legendre(nodes) if settings.variants == 2 else Dirichlet(settings.variants)
         self.weights = weighted_models(settings.max_colluders)
         self.bank = Bank(list(self.weights), self.biases)
         self.layout = self.revision.layout(settings.max_colluders, self.biases)

@@ -7,7 +7,7 @@ could influence who else is caught, which would break the proof.
 import numpy as np
 
 from tracer_service.tracing.code.column_window import ColumnWindow
-from tracer_service.tracing.code.keyed import Code, padded
+from tracer_service.tracing.code.keyed import Code, holders_in, padded
 from tracer_service.tracing.history.feed_history import History
 from tracer_service.tracing.history.milestones import Basis, Finding, Milestone
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
@@ -15,6 +15,7 @@ from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.lanes import Lanes
 from tracer_service.tracing.schemes.universal.shortlist import Shortlist
 from tracer_service.tracing.schemes.universal.sweep import BATCH
+from tracer_service.tracing.theory.readings import asked
 
 # Nats below the entry level. Users within RESCORE_MARGIN are shortlisted after a catch, and shortlisted users stay
 # while they are within STAY_MARGIN.
@@ -38,8 +39,8 @@ class LaneScreen:
 
     def add(self, column: Bits) -> None:
         history = self._history
-        if missing := len(column) - self._columns.shape[1]:
-            self._lanes.grow(8 * len(column))
+        if missing := column.shape[1] - self._columns.shape[1]:
+            self._lanes.grow(8 * column.shape[1])
             self._columns = np.pad(self._columns, ((0, 0), (0, missing)))
         self._shortlist.advance(column)
         if missed := history.segments_of(self._taken, len(history) - 1).tolist():
@@ -83,7 +84,8 @@ class LaneScreen:
         return self._game.entry_level(self._history.users(self._game.users))
 
     def _take(self, column: Bits) -> None:
-        self._columns[self._taken % BATCH] = column
+        [variant] = asked(self._history.readings(self._taken, self._taken + 1)).tolist()
+        self._columns[self._taken % BATCH] = holders_in(column, variant)
         self._taken += 1
         if self._taken % BATCH == 0:
             batch = self._taken - BATCH, self._taken

@@ -20,6 +20,7 @@ from tracer_service.tracing.schemes.universal.families.least_informative import 
 from tracer_service.tracing.schemes.universal.mixture import likelihood_ratios
 from tracer_service.tracing.theory import channels
 from tracer_service.tracing.theory.biases import Biases
+from tracer_service.tracing.theory.readings import Readings, as_bits, ratios_as_bits
 
 # In each segment, this share of a lane's belief is reset to its prior, so that it can follow a change of attack.
 _RESTART = 0.002
@@ -106,14 +107,14 @@ class Lanes:
         self._plain = np.zeros((users, layout.width - self._pairs.shape[1]), np.int16)
         self._belief = layout.prior.copy()
 
-    def advance(self, columns: Bits, readings: tuple[Floats, Bits, Floats], averaged: Floats, levels: Floats) -> Ints:
+    def advance(self, columns: Bits, readings: Readings, averaged: Floats, levels: Floats) -> Ints:
         """Process a batch of steps, and return the rows that have a lane at or above its level."""
-        layout = self._layout
-        chances = np.array([layout.bank.chances(bias, 0, 0) for bias in readings[0].tolist()])
-        ratios = _follow(self._belief, layout.prior, layout.ends, chances, *readings)
+        layout, bits = self._layout, as_bits(readings)
+        chances = np.array([layout.bank.chances(bias, 0, 0) for bias in layout.bank.rounded(bits[0]).tolist()])
+        ratios = _follow(self._belief, layout.prior, layout.ends, chances, *bits)
         halves = np.ascontiguousarray(ratios[:, :, 0]).reshape(2, 8, 2)
         transfers = np.array([turns.transfers(half, self._moves) for half in halves], np.float32)
-        gains = np.log(np.dstack([ratios, averaged]) if layout.averaging else ratios)
+        gains = np.log(np.dstack([ratios, ratios_as_bits(averaged, readings)]) if layout.averaging else ratios)
         return sweep.sweep(self._plain, self._pairs, columns, gains, transfers, self._as_stored(levels))
 
     def reaching(self, levels: Floats, among: Ints | None = None) -> Ints:

@@ -8,7 +8,7 @@ whole state can be derived from the history.
 import numpy as np
 
 from tracer_service.tracing.code.column_window import ColumnWindow
-from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.code.keyed import Code, planes_for
 from tracer_service.tracing.history.feed_history import History
 from tracer_service.tracing.history.milestones import Basis, Milestone
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
@@ -16,8 +16,10 @@ from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.near_rows import MOST_MISMATCHES, near_rows
 from tracer_service.tracing.schemes.universal.game import Game
 from tracer_service.tracing.schemes.universal.shortlist import Shortlist
+from tracer_service.tracing.theory.readings import as_bits
 
 # A search runs every EVERY steps, over the last DEPTH steps. The rows that it finds stay shortlisted for DEPTH steps.
+# A symbol of two or three bits says that much more, so its searches look back a half or a third as far.
 EVERY, DEPTH = 16, 96
 # A search is strict enough that about this many innocent users match by chance.
 _EXPECTED_INNOCENTS = 3
@@ -32,7 +34,8 @@ class LoneScreen:
         self._game, self._code, self._history = game, code, history
         self._shortlist = Shortlist(game, code, history)
         self._window = ColumnWindow.of(code)
-        self._window.hold(self, DEPTH)
+        self._depth = DEPTH // planes_for(code.variants)
+        self._window.hold(self, self._depth)
         self._found: dict[int, Ints] = {}
         self._searches = range(0)
 
@@ -64,7 +67,7 @@ class LoneScreen:
         grew, since repeating them after a restart would find other rows.
         """
         history = self._history
-        first = max(history.since, history.grown, len(history) - DEPTH)
+        first = max(history.since, history.grown, len(history) - self._depth)
         searches = range(first // EVERY * EVERY + EVERY, len(history) + 1, EVERY)
         if searches != self._searches:
             self._found = {step: self._found[step] if step in self._found else self._search(step) for step in searches}
@@ -74,9 +77,10 @@ class LoneScreen:
 
     def _search(self, step: int) -> Ints:
         history = self._history
-        span = max(history.since, step - DEPTH), step
-        biases, symbols, confidences = history.readings(*span)
-        chances = np.where(symbols, 1 - biases, biases)
+        span = max(history.since, step - self._depth), step
+        _, symbols, confidences = readings = history.readings(*span)
+        biases, bits, _ = as_bits(readings)
+        chances = np.where(bits, 1 - biases, biases)
         order = np.argsort(-chances, kind="stable")
         order = order[confidences[order] > 0.5]
         mismatches, full_columns = _limit(chances[order], _EXPECTED_INNOCENTS / history.users(self._game.users))

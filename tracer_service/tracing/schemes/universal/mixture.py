@@ -19,6 +19,8 @@ from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.schemes.universal.bank import Bank
 from tracer_service.tracing.schemes.universal.families import turns
 from tracer_service.tracing.schemes.universal.families.averaging import Averaging
+from tracer_service.tracing.settings import MAX_VARIANTS
+from tracer_service.tracing.theory.readings import Readings, as_bits, asked
 
 # AT_START of a test's stake is placed when the user's test starts. AT_CATCH is placed right after the latest catch,
 # when a pirate is likely to switch accounts. The rest is spread over all later steps, for pirates who start late.
@@ -32,7 +34,7 @@ LEARNED = 0.75
 # Wealth is capped here to prevent overflow. Discarding wealth cannot cause a false accusation.
 CEILING = 1e250
 # Replaces a user's symbol in a step that a pardon excludes. Every model's ratio is then 1.
-UNCOUNTED = 2
+UNCOUNTED = MAX_VARIANTS
 
 
 def epoch_share(epoch: int, max_colluders: int) -> float:
@@ -80,47 +82,54 @@ class Mixture:
         self._share = self._opening_share = share
         self._first = first
         self._since = -1 if since is None else since
-        # Likelihoods are cached by situation: the bias, the number of active caught users, and how many of them hold 1.
+        # Likelihoods are cached by situation: the bias, the number of active caught users, and how many of them have
+        # the variant that is asked about.
         self._situations: dict[tuple[float, int, int], int] = {}
         self._chances = Growing(np.float64, (2, len(bank.models)))
         self._steps = Growing(np.int32)
         self._moves = spread.moves
         self._averaging = Averaging(first) if spread.averaging else None
-        self._averaged = Growing(np.float64, (2,))
+        self._averaged = Growing(np.float64, (bank.variants,))
 
     @property
     def averaged(self) -> Floats:
         """The averaging model's ratios, shaped (steps, x). Empty if it has no stake."""
         return self._averaged.values
 
-    def append(self, bias: float, mix: float, known: int, known_ones: int) -> None:
-        self._steps.append(self._situation(bias, known, known_ones))
-        if self._averaging and math.isnan(mix):
+    def append(self, reading: Readings, mix: Floats, caught: Bits) -> None:
+        """Add one step. `caught` are the symbols of the caught users who are still active."""
+        bias = self._bank.rounded(as_bits(reading)[0])
+        ones = int((caught == asked(reading)).sum()) if len(caught) else 0
+        self._steps.append(self._situation(float(bias[0]), len(caught), ones))
+        if self._averaging and math.isnan(mix.flat[0]):
             self._averaged.append(1.0)
         elif self._averaging:
-            step = (np.array([each]) for each in (bias, mix, known, known_ones))
-            self._averaged.extend(self._averaging.ratios(self._first + len(self._averaged), *step))
+            known, held = np.array([len(caught)]), _as_mixes(caught, mix).sum(axis=0, keepdims=True)
+            step = self._first + len(self._averaged)
+            self._averaged.extend(self._averaging.ratios(step, reading[0], mix, known, held))
 
-    def begin(self, readings: tuple[Floats, Bits, Floats], mixes: Floats, witnesses: Sequence[Witness] = ()) -> None:
+    def begin(self, readings: Readings, mixes: Floats, witnesses: Sequence[Witness] = ()) -> None:
         """Load the steps of the history so far."""
-        biases = readings[0]
+        bits, variants = as_bits(readings), asked(readings)
+        biases, held = self._bank.rounded(bits[0]), np.zeros(mixes.shape, np.int64)
         known, ones = np.zeros((2, len(biases)), np.int64)
         for witness in witnesses:
             active = slice(None if witness.until is None else max(witness.until - self._first, 0))
             known[active] += 1
-            ones[active] += witness.bits[active]
+            ones[active] += witness.bits[active] == variants[active]
+            held[active] += _as_mixes(witness.bits[active], mixes)
         keys = biases + (known * (len(witnesses) + 1) + ones)
         _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
         distinct = zip(biases[firsts].tolist(), known[firsts].tolist(), ones[firsts].tolist(), strict=True)
         self._steps.extend(np.array([self._situation(*situation) for situation in distinct], np.int32)[inverse])
         if self._averaging:
-            self._averaged.extend(self._averaging.ratios(self._first, biases, mixes, known, ones))
+            self._averaged.extend(self._averaging.ratios(self._first, readings[0], mixes, known, held))
 
         if self._since > 0 and self._first:
             # The opening stake is fitted to the steps from 0, which this test lacks, so none is placed.
             self._opening, self._opening_share = np.zeros_like(self._prior), 0.0
         elif self._since > 0:
-            fit = _log_likelihoods(self._chances.values, self._steps.values[: self._since], *readings)
+            fit = _log_likelihoods(self._chances.values, self._steps.values[: self._since], *bits)
             # The averaging model's fit is not comparable with the bank's, so it keeps its prior stake.
             prior, others = np.split(self._prior, [len(fit)])
             posterior = prior * np.exp(fit - fit.max())
@@ -142,17 +151,25 @@ class Mixture:
         self,
         stakes: Floats,
         starts: Ints,
-        bits: Bits,
+        held: Bits,
         first: int,
-        readings: tuple[Floats, Bits, Floats],
+        readings: Readings,
         path: Floats | None = None,
     ) -> None:
-        """Advance `stakes` over the steps from `first`. `path` gets the first user's wealth after each."""
+        """Advance `stakes` over the steps from `first`, in which the users had the symbols `held`.
+
+        `path` gets the first user's wealth after each step.
+        """
         situations, trail = self._steps.values[first - self._first :], np.empty(0) if path is None else path
         models = self._chances.values, situations, self.averaged[first - self._first :], self._moves
         opening = self._opening, self._opening_share, self._prior, self._share
-        biases, symbols, confidences = readings
-        _play(stakes, starts, bits, first, self._since, biases, symbols, confidences, *models, *opening, trail)
+        biases, bits, sure = as_bits(readings)
+        _play(stakes, starts, held, first, self._since, asked(readings), biases, bits, sure, *models, *opening, trail)
+
+
+def _as_mixes(symbols: Bits, like: Floats) -> Bits:
+    """The mixes that these symbols would give alone."""
+    return symbols if like.ndim == 1 else np.eye(like.shape[1], dtype=np.uint8)[symbols]
 
 
 @compiled
@@ -182,9 +199,10 @@ def _log_likelihoods(chances: Floats, situations: Ints, biases: Floats, symbols:
 def _play(
     stakes: Floats,
     starts: Ints,
-    bits: Bits,
+    held: Bits,
     first: int,
     since: int,
+    variants: Bits,
     biases: Floats,
     symbols: Bits,
     confidences: Floats,
@@ -200,14 +218,13 @@ def _play(
 ) -> None:
     models, pairs = len(prior), moves.shape[1]
     on_air, off_air = models - 2 * pairs, models - pairs
-    ratios = np.ones((UNCOUNTED + 1, models))
+    # For a user who did not have the variant that is asked about, for one who did, and for an uncounted step.
+    ratios = np.ones((3, models))
     spread = 1 - AT_START - (AT_CATCH if since >= 0 else 0.0)
     for index in range(len(biases)):
         step = first + index
         likelihood_ratios(chances[situations[index]], biases[index], symbols[index], confidences[index], ratios)
         for bit in range(2):
-            if len(averaged):
-                ratios[bit, chances.shape[2]] = averaged[index, bit]
             # The bank's first model is the lone pirate. Off air, the ratio stays 1.
             ratios[bit, on_air:off_air] = ratios[bit, 0]
         late = spread * 100 / ((step + 100.0) * (step + 101.0)) + (AT_CATCH if step == since else 0.0)
@@ -227,7 +244,10 @@ def _play(
             keep = min(1.0, CEILING / wealth)
             fresh = late + switch * keep * wealth / share
             keep *= 1 - switch
-            bit = bits[user, index]
+            symbol = held[user, index]
+            bit = 2 if symbol == UNCOUNTED else int(symbol == variants[index])
+            if len(averaged) and symbol != UNCOUNTED:
+                ratios[bit, chances.shape[2]] = averaged[index, symbol]
             wealth = 0.0
             for model in range(models):
                 stake = (keep * stakes[user, model] + fresh * prior[model]) * ratios[bit, model]

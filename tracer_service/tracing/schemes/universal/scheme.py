@@ -39,7 +39,7 @@ class Universal(Scheme):
         self.corrects = self.game.revision.corrections > 0
         self.has_horizon, self.has_lone_mode = self.game.revision.has_horizon, self.game.revision.has_lone_mode
         self.grows = self.game.revision.growth > 0
-        self.assumed = channels.named("interleaving", settings.max_colluders)
+        self.assumed = channels.named("interleaving", settings.max_colluders, settings.variants)
 
     def basis(self, history: History) -> Basis:
         return self.game.basis(history)
@@ -55,7 +55,7 @@ class Universal(Scheme):
         readings = case.biases, case.symbols, case.confidences
         bits = case.bits.copy()
         bits[case.set_aside] = UNCOUNTED
-        mixes = np.full(len(bits), np.nan) if case.mixes is None else case.mixes
+        mixes = np.full(case.biases.shape, np.nan) if case.mixes is None else case.mixes
         for epoch in sorted({0, case.epoch}):
             mixture = self.game.mixture(epoch, case.since, case.correction, case.first)
             mixture.begin(readings, mixes, case.witnesses if epoch else ())

@@ -14,6 +14,7 @@ from tracer_service.tracing.schemes.universal.mixture import UNCOUNTED
 
 # Users are scored in groups of this size, so that their stakes fit in the CPU's cache.
 _GROUP = 128
+_NOBODY = np.empty(0, np.uint8)
 
 
 class Shortlist:
@@ -102,9 +103,8 @@ class _Stakes:
     def advance(self, column: Bits) -> None:
         step = len(self._history) - 1
         reading = self._history.readings(step)
-        known = len(self._still_active)
-        ones = int(symbols_in(column, self._still_active).sum()) if known else 0
-        self.mixture.append(float(reading[0][0]), float(self._history.mixes(step)[0]), known, ones)
+        caught = symbols_in(column, self._still_active) if len(self._still_active) else _NOBODY
+        self.mixture.append(reading, self._history.mixes(step), caught)
         if len(self.rows):
             bits = symbols_in(column, self.rows)
             for row in self._history.rows_set_aside():

@@ -3,14 +3,17 @@
 The detector's scale, its noise and the coalition's size are all estimated online, from how the mixes vary with the
 biases. One stake on the estimated model thus replaces a stake on every combination. The estimate uses no suspect's row,
 so it adds no risk of a false accusation.
+
+With more than two variants, each variant's share is read as a mix of its own.
 """
 
+import math
 from functools import cache
 
 import numpy as np
 import scipy
 
-from tracer_service.tracing.kernels.arrays import Floats, Ints
+from tracer_service.tracing.kernels.arrays import Array, Floats, Ints
 from tracer_service.tracing.kernels.compiler import compiled
 from tracer_service.tracing.kernels.row_sums import sum_rows
 
@@ -43,12 +46,15 @@ class Averaging:
         self._period = -1
         self._belief, self._sums = np.empty(0), np.empty(0)
 
-    def ratios(self, first: int, biases: Floats, mixes: Floats, known: Ints, known_ones: Ints) -> Floats:
+    def ratios(self, first: int, biases: Floats, mixes: Floats, known: Ints, held: Ints) -> Floats:
         """P(m | x) / P(m) for the steps from `first`, shaped (steps, x), and 1 where there is no mix.
 
-        In each step, `known` caught pirates were among those averaged, and `known_ones` of them held B.
+        In each step, `known` caught pirates were among those averaged. `held` has the shape of `mixes`, and counts how
+        many of them held the variant.
         """
-        ratios, given = np.ones((len(mixes), 2)), ~np.isnan(mixes)
+        width = math.prod(mixes.shape[1:])
+        by_step: list[Array] = [each.reshape(-1, width) for each in (biases, mixes, known.repeat(width), held)]
+        ratios, given = np.ones((len(mixes), width, 2)), ~np.isnan(by_step[1][:, 0])
         for period in sorted(set(((first + np.flatnonzero(given)) // PERIOD).tolist())):
             span = slice(max(period * PERIOD - first, 0), (period + 1) * PERIOD - first)
             if period * PERIOD < self._first_whole_period:
@@ -56,10 +62,13 @@ class Averaging:
                 continue
             if period != self._period:
                 self._begin(period)
-            steps = biases[span], mixes[span], known[span], known_ones[span]
+            p, m, k, ones = (each[span].ravel() for each in by_step)
             likelihoods, overshoots = _tables()
-            _learn(self._belief, self._sums, likelihoods, overshoots, *steps, ratios[span])
-        return ratios
+            _learn(self._belief, self._sums, likelihoods, overshoots, p, m, k, ones, ratios[span].reshape(-1, 2))
+        if width == 1:
+            return ratios[:, 0]
+        # Each variant's ratio comes from its own share. Scale them so that an innocent user's mean is 1.
+        return np.asarray(ratios[:, :, 1] / np.maximum(np.vecdot(biases, ratios[:, :, 1]), 1e-300)[:, None])
 
     def _begin(self, period: int) -> None:
         self._period = period

@@ -5,7 +5,7 @@ from tracer_service.tracing.theory import channels
 
 INTERLEAVING = Family(
     "interleaving",
-    theta=lambda size, _: channels.named("interleaving", size),
+    theta=lambda size, biases: channels.named("interleaving", size, biases.variants),
     weight=lambda size: 4.0 if size == 1 else float(size in SIZES),
     lanes=(0.2, 0.4, 0.7, 1, 2),
 )

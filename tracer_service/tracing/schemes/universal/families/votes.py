@@ -7,7 +7,7 @@ from tracer_service.tracing.theory import channels
 def _vote(rule: str, *lanes: float) -> Family:
     return Family(
         rule,
-        theta=lambda size, _: channels.named(rule, size),
+        theta=lambda size, biases: channels.named(rule, size, biases.variants),
         # A vote's θ changes a lot with each extra member, so every size up to 10 gets a model.
         weight=lambda size: 0.15 * (size <= 10 or size in SIZES),
         lanes=lanes,
