@@ -1,6 +1,6 @@
 """Tracing a whole event in one object, with no servers and no storage."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from tracer_service.errors import UserError
 from tracer_service.tracing import evidence
 from tracer_service.tracing.code.keyed import KeyedCode, new_key
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.tracing.feed.record import JOURNAL, JournalEntry, Record
+from tracer_service.tracing.feed.record import JournalEntry, Record, journal_type
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.history.milestones import Finding, Milestone
 from tracer_service.tracing.schemes import build_scheme
@@ -53,7 +53,7 @@ class Tracer:
         self._users += new
 
     def pattern(self, user: str, start: int = 0, count: int = 4096) -> list[int]:
-        """The variants to serve this user: 0 for A, 1 for B."""
+        """The variants to serve this user: 0 for A, 1 for B, and so on."""
         if not 0 <= start <= start + count <= MAX_SEGMENT + 1:
             raise UserError(f"segments are numbered from 0 to {MAX_SEGMENT:,}, so there are no {count} from {start}")
         symbols: list[int] = self._code.rows([self._row(user)], np.arange(start, start + count))[0].tolist()
@@ -63,10 +63,16 @@ class Tracer:
         self._head = segment
 
     def detect(
-        self, feed: str, segment: int, symbol: int | None = None, confidence: float = 1.0, mix: float | None = None
+        self,
+        feed: str,
+        segment: int,
+        symbol: int | None = None,
+        confidence: float = 1.0,
+        mix: float | None = None,
+        shares: Sequence[float] | None = None,
     ) -> list[Accusation]:
         """Process one detection, and return the accusations that it causes."""
-        detection = Detection(segment, symbol, confidence, mix)
+        detection = Detection(segment, symbol, confidence, mix, shares)
         if feed not in self._feeds:
             if len(self._feeds) == self.settings.max_feeds:
                 raise UserError(f"the event already has its max_feeds of {self.settings.max_feeds}")
@@ -105,7 +111,7 @@ class Tracer:
             raise KeyError(f"user {user!r} is not accused")
         accusation, finding = self._accused[user]
         _, journal, milestones = self._feeds[accusation.feed]
-        record = Record(np.array(journal, JOURNAL), tuple(milestones))
+        record = Record(np.array(journal, journal_type(self.settings.variants)), tuple(milestones))
         names = {"event": self.name, "feed": accusation.feed, "user": user}
         return evidence.export(self._scheme, self._code, self.key, record, finding, names)
 

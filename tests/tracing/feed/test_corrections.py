@@ -9,7 +9,7 @@ from simulator.study import trial
 from simulator.study.cases import LONE_OUT_OF_STEP_TARGET, MILLION, OUT_OF_STEP, event
 from tests.support.feeds import OUTSIDER, copies, findings
 from tracer_service import Detection, EventSettings
-from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record
+from tracer_service.tracing.feed.record import Outcome, Record, journal_type
 from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.feed.signal import Signal
 from tracer_service.tracing.history.milestones import milestone_from_dict, milestone_to_dict
@@ -135,7 +135,7 @@ def test_a_tracer_resumed_amid_corrections_goes_on_exactly_as_one_that_never_sto
             milestones = tuple(
                 milestone_from_dict(milestone_to_dict(milestone)) for milestone in whole.history.milestones
             )
-            record = Record(np.array(list(filter(None, journal)), JOURNAL), milestones)
+            record = Record(np.array(list(filter(None, journal)), journal_type()), milestones)
         journal.append(whole.detect(detection).entry)
     for start in (checkpoint, None):
         resumed = Recovery(whole.scheme, whole.code, record, start).finish()

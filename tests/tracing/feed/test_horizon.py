@@ -14,7 +14,7 @@ from tests.support.feeds import OUTSIDER, copies
 from tracer_service import EventSettings, Tracer, verify
 from tracer_service.tracing.code.keyed import KeyedCode
 from tracer_service.tracing.feed.promotion import HORIZON
-from tracer_service.tracing.feed.record import CHAPTER, JOURNAL, Opening, Outcome, Record
+from tracer_service.tracing.feed.record import CHAPTER, Opening, Outcome, Record, journal_type
 from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.feed.repeats import Seen
 from tracer_service.tracing.history.milestones import NewChapter, Promoted, Realigned
@@ -69,7 +69,7 @@ def test_a_tracer_resumed_from_its_horizon_goes_on_exactly_as_one_that_never_sto
     so_far = milestones[: counts[stopped - 1]]
     last = next(milestone for milestone in reversed(so_far) if isinstance(milestone, NewChapter))
     record = Record(opening=openings[last.horizon], latest=openings[last.step])
-    entries = np.array(journal[record.entries_before : stopped], JOURNAL)
+    entries = np.array(journal[record.entries_before : stopped], journal_type())
     record = replace(record, journal=entries, milestones=tuple(so_far[record.milestones_before :]))
     resumed = Recovery(whole.scheme, whole.code, record).finish()
     assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE

@@ -10,7 +10,7 @@ from tests.support.feeds import copies
 from tests.support.reference import wald_score
 from tests.support.schemes import VARIANTS
 from tracer_service import Detection, EventSettings
-from tracer_service.tracing.feed.record import JOURNAL, Outcome, Record
+from tracer_service.tracing.feed.record import Outcome, Record, journal_type
 from tracer_service.tracing.feed.recovery import Recovery
 from tracer_service.tracing.history.milestones import Basis, milestone_from_dict, milestone_to_dict
 from tracer_service.tracing.settings import MAX_SEGMENT
@@ -172,7 +172,7 @@ def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_
             whole.set_aside(0, 400, 900)
         if index == 555:
             record = Record(
-                np.array(journal, JOURNAL),
+                np.array(journal, journal_type()),
                 tuple(milestone_from_dict(milestone_to_dict(m)) for m in whole.history.milestones),
             )
         journal.append(whole.detect(detection).entry)
@@ -180,7 +180,7 @@ def test_a_tracer_resumed_from_any_checkpoint_goes_on_exactly_as_one_that_never_
         resumed = Recovery(whole.scheme, whole.code, record, start).finish()
         assert resumed.detect(script[0]).outcome is Outcome.DUPLICATE
         entries = [resumed.detect(each).entry for each in script[555:]]
-        assert np.array(entries, JOURNAL).tobytes() == np.array(journal[555:], JOURNAL).tobytes()
+        assert np.array(entries, journal_type()).tobytes() == np.array(journal[555:], journal_type()).tobytes()
         assert resumed.history.milestones == whole.history.milestones
 
 

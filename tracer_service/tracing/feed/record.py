@@ -6,6 +6,7 @@ A record is a journal of detections plus a list of milestones. See docs/feed-mod
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,26 +34,37 @@ class Outcome(IntEnum):
         return self >= Outcome.DUPLICATE
 
 
+# A stored symbol is 0 or 1 for A or B, one of these two marks, or 4 and up for C and up.
 ERASURE = 2
-# The journal has one entry for each detection, as reported and in log order. Redelivered detections are left out. `mix`
-# is NaN if none was given. `corrected_only` marks a detection that a correction scored, but that the main test had to
-# skip as tainted or repeated.
-JOURNAL = np.dtype(
-    {
-        "names": ["segment", "symbol", "outcome", "confidence", "mix", "corrected_only"],
-        "formats": ["<u4", "u1", "u1", "<f8", "<f8", "?"],
-    }
-)
-JournalEntry = tuple[int, int, int, float, float, bool]
+# The duplicate check's mark for a number that was used so long ago that its symbol was dropped.
+FORGOTTEN = 3
+JournalEntry = tuple[int, int, int, float, Any, bool]
 
 
-def stored_symbol(detection: Detection) -> int:
-    return ERASURE if detection.symbol is None else detection.symbol
+@cache
+def journal_type(variants: int = 2) -> np.dtype[Any]:
+    """The journal has one entry for each detection, as reported and in log order. Redelivered ones are left out.
+
+    `mix` holds the mix or the shares, and is NaN if none was given. `corrected_only` marks a detection that a
+    correction scored, but that the main test had to skip as tainted or repeated.
+    """
+    names = "segment", "symbol", "outcome", "confidence", "mix", "corrected_only"
+    formats = "<u4", "u1", "u1", "<f8", "<f8" if variants == 2 else f"({variants},)<f2", "?"
+    return np.dtype(list(zip(names, formats, strict=True)))
+
+
+def stored_symbol(symbol: int | None) -> int:
+    return ERASURE if symbol is None else symbol if symbol < ERASURE else symbol + 2
+
+
+def symbol_of(stored: Any) -> Any:
+    """Undo `stored_symbol` for one symbol or an array of them. None of them may be an erasure."""
+    return stored - 2 * (stored > FORGOTTEN)
 
 
 def journal_entry(detection: Detection, outcome: Outcome, corrected_only: bool) -> JournalEntry:
-    mix = math.nan if detection.mix is None else detection.mix
-    return detection.segment, stored_symbol(detection), outcome, detection.confidence, mix, corrected_only
+    mix = detection.shares or (math.nan if detection.mix is None else detection.mix)
+    return detection.segment, stored_symbol(detection.symbol), outcome, detection.confidence, mix, corrected_only
 
 
 # A scheme with a horizon stores its record in chapters of this many steps, so that old chapters need not be read.
@@ -77,7 +89,7 @@ class Opening:
 class Record:
     """The journal and the milestones from `opening` onwards, or from the feed's start if that is None."""
 
-    journal: Array = field(default_factory=lambda: np.empty(0, JOURNAL))
+    journal: Array = field(default_factory=lambda: np.empty(0, journal_type()))
     milestones: tuple[Milestone, ...] = ()
     opening: Opening | None = None
     # The opening of the last chapter in `journal`, or None if that is chapter 0.
@@ -119,16 +131,18 @@ class Record:
 
     def history(self, code: Code, steps: int | None = None, milestones: int | None = None) -> History:
         """Rebuild the feed's history: all of it, or as it was after this many steps and milestones."""
-        history, before = History(self.feed), self.steps_before
+        history, before = History(self.feed, code.variants), self.steps_before
         if self.opening:
             history.load(self.opening.history)
         scored = self.having(Outcome.SCORED)[: None if steps is None else steps - before]
+        symbols = symbol_of(scored["symbol"]).astype(np.uint8)
 
         def fill_correction(stop: int) -> None:
             if (correction := history.correction) is not None:
-                correction.extend(code, scored[correction.first + len(correction) - before : stop], blank=False)
+                span = slice(correction.first + len(correction) - before, stop)
+                correction.extend(code, scored[span], symbols[span], blank=False)
 
-        history.extend(code, scored, scored["corrected_only"])
+        history.extend(code, scored, symbols, scored["corrected_only"])
         for milestone in self.milestones[: None if milestones is None else milestones - self.milestones_before]:
             if isinstance(milestone, Realigned | BackInStep | NewChapter):
                 fill_correction(milestone.step - before)

@@ -1,5 +1,7 @@
 """The duplicate check: which segment numbers a feed has used, and whether a repeated number is a new reading.
 
+Symbols are in their stored form here.
+
 A number repeats for two reasons. A message may be redelivered, and then it has the same symbol as before. Or the
 detector's numbering may have jumped back, and then the number means another picture, whose symbol often contradicts the
 first. Contradictions therefore reveal a jump. A redelivery is mistaken for new readings only if it spans one.
@@ -12,10 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from tracer_service.tracing.feed.record import ERASURE
+from tracer_service.tracing.feed.record import ERASURE, FORGOTTEN
 
-# Returned in place of the first symbol of a number that was used so long ago that the symbol was dropped.
-FORGOTTEN = 3
 # A repeat with the same symbol still counts as a new reading if, since its number was first used, at least _CONFLICTS
 # of the _JUST_BEFORE numbers before it have been contradicted.
 _CONFLICTS, _JUST_BEFORE = 2, 16
@@ -43,13 +43,13 @@ class Seen:
             return page[segment % _PAGE] - 1
         return FORGOTTEN if bisect_right(self._runs, segment) % 2 else None
 
-    def is_new_reading(self, segment: int, symbol: int | None) -> bool:
+    def is_new_reading(self, segment: int, symbol: int) -> bool:
         """Whether this repeated number is a new reading rather than a redelivery.
 
         Each number can be a new reading only once, so that redelivering the new reading changes nothing either.
         """
         first = self.first_symbol(segment)
-        if symbol is None or first == FORGOTTEN or segment in self._read_again:
+        if symbol == ERASURE or first == FORGOTTEN or segment in self._read_again:
             return False
         if symbol != first:
             return True

@@ -1,8 +1,8 @@
-"""Finding a feed's signal: the alignment (offset, and whether A and B are swapped) at which it matches the code.
+"""Finding a feed's signal: the alignment (offset, and whether variants are swapped) at which it matches the code.
 
-Under any attack, how often a feed shows B depends on the bias of the true segment. The search therefore keeps a CUSUM
-for every alignment under each of a few attacks: a running log-likelihood ratio against chance, floored at zero. When
-one reaches its threshold, the search locks on that alignment and resets all the sums.
+Under any attack, how often a feed shows a variant depends on its bias in the true segment. The search therefore keeps a
+CUSUM for every alignment under each of a few attacks: a running log-likelihood ratio against chance, floored at zero.
+When one reaches its threshold, the search locks on that alignment and resets all the sums.
 
 The search reads no user's row. The sums would reveal the secret biases, so only the outcome is published.
 """
@@ -16,6 +16,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from tracer_service.tracing.code.keyed import Code
+from tracer_service.tracing.feed.relabelling import Relabelling
 from tracer_service.tracing.history.feed_history import last_segment
 from tracer_service.tracing.kernels.arrays import Array, Floats
 from tracer_service.tracing.kernels.compiler import compiled
@@ -32,6 +33,8 @@ _ATTACKS = (
     ("minority", 7, 0.03),
     ("minority", 16, 0.03),
 )
+# The attack by which the variants' order is judged.
+_NOISY = 1
 _OFFSETS = 2 * REACH + 1
 _FALSE_LOCK = 1e-6
 # Thresholds in nats. A new alignment must reach _LEVEL, which includes a union bound over all alignments. The current
@@ -63,7 +66,10 @@ def biases_vary(code: Code) -> bool:
 class SignalSearch:
     def __init__(self, code: Code) -> None:
         self._code, self._possible = code, biases_vary(code)
-        self._sums = np.zeros((2, len(_ATTACKS), _OFFSETS), np.int16)
+        # Two variants have only one other order, which gets sums of its own. More are left to `_reordered`.
+        self._sums = np.zeros((2 if code.variants == 2 else 1, len(_ATTACKS), _OFFSETS), np.int16)
+        # By the offsets that each one tries.
+        self._relabellings: dict[range, Relabelling] = {}
         self._page: _Page | None = None
         self._locked: Alignment | None = None
         # Time since the latest lock, measured as the nats that a lone pirate's alignment would have gained.
@@ -76,7 +82,8 @@ class SignalSearch:
         if not self._possible:
             return None
         held = self._locked or IN_STEP
-        return Signal("absent" if self.absent else "locked" if self._locked else "searching", held.offset, held.swapped)
+        state: Any = "absent" if self.absent else "locked" if self._locked else "searching"
+        return Signal(state, held.offset, bool(held.swapped))
 
     @property
     def steady(self) -> bool:
@@ -97,7 +104,7 @@ class SignalSearch:
 
     def begin_chapter(self) -> dict[str, Any]:
         """Reset the sums, so that they need not be stored, and return the rest of the state as JSON values."""
-        self._sums[:] = 0
+        self._sums[:], self._relabellings = 0, {}
         return {
             "locked": self._locked and astuple(self._locked),
             "expected": self._since_lock,
@@ -119,16 +126,38 @@ class SignalSearch:
         self._since_return += self._page.information
         if confidence == 0.5:
             return None
+        if self._code.variants > 2:
+            if reordered := self._reordered(symbol, self._page.gains[:, _NOISY, place:]):
+                return self._lock(reordered)
+            symbol = int((self._locked or IN_STEP).true_symbols(symbol))
         best = _add_reading(self._sums, self._page.gains, symbol, place)
         return self._winner(best / _UNITS_PER_NAT) if best >= _HELD_LEVEL * _UNITS_PER_NAT else None
 
+    def _reordered(self, symbol: int, gains: Array) -> Alignment | None:
+        """Look for a better order of the variants at the current offset, and at every offset while no lock comes."""
+        held, variants, earlier = self._locked or IN_STEP, self._code.variants, self._relabellings
+        spans = [range(REACH - held.offset, REACH - held.offset + 1)]
+        if self._since_lock > _LEVEL:
+            spans.append(range(_OFFSETS))
+        self._relabellings = {
+            span: earlier.get(span) or Relabelling(variants, len(span), _FALSE_LOCK, _UNITS_PER_NAT) for span in spans
+        }
+        for span, relabelling in self._relabellings.items():
+            if found := relabelling.add(symbol, gains[:, span.start : span.stop], held.order(variants)):
+                place, order = found
+                return Alignment(REACH - span[place], order != sorted(order) and "".join(map(str, order)))
+        return None
+
     def _winner(self, best: float) -> Alignment | None:
         winner = self._locked or IN_STEP
-        if self._sums[int(winner.swapped), :, REACH - winner.offset].max() < _HELD_LEVEL * _UNITS_PER_NAT:
+        if self._sums[int(winner.swapped is True), :, REACH - winner.offset].max() < _HELD_LEVEL * _UNITS_PER_NAT:
             if best < _LEVEL:
                 return None
             swapped, _, place = np.unravel_index(self._sums.argmax(), self._sums.shape)
-            winner = Alignment(REACH - int(place), bool(swapped))
+            winner = Alignment(REACH - int(place), bool(swapped) if len(self._sums) == 2 else winner.swapped)
+        return self._lock(winner)
+
+    def _lock(self, winner: Alignment) -> Alignment:
         self._since_return = 0.0 if self.absent else self._since_return
         self._sums[:], self._locked, self._since_lock = 0, winner, 0.0
         return winner
@@ -149,13 +178,16 @@ class _Page:
         exists = (segments >= 0) & (segments <= last_segment(code))
         levels = (code.biases(segments[exists]) * _BIAS_LEVELS).astype(np.int64)
         present, which, counts = np.unique(levels, return_inverse=True, return_counts=True)
-        chances, shares = _chances()[:, :, present], counts / len(levels)
+        chances, shares = _chances(code.variants)[:, :, present], counts / levels.size
         gains = np.log(chances / (chances @ shares)[:, :, None])
         # The mean gain per reading, in nats, of a lone pirate's true alignment.
-        self.information = float((chances * gains)[:, 0].sum(axis=0) @ shares)
-        self.gains = np.zeros((2, len(_ATTACKS), len(segments)), np.int16)
-        first = int(exists.argmax())
-        self.gains[:, :, first : first + len(levels)] = np.rint(gains * _UNITS_PER_NAT).astype(np.int16)[:, :, which]
+        self.information = float((chances * gains)[:, 0].sum(axis=0) @ shares) * code.variants / len(chances)
+        self.gains = np.zeros((code.variants, len(_ATTACKS), len(segments)), np.int16)
+        first, units = int(exists.argmax()), np.rint(gains * _UNITS_PER_NAT).astype(np.int16)
+        by_symbol = (
+            units[:, :, which] if levels.ndim == 1 else units[0][:, which.reshape(levels.shape).T].swapaxes(0, 1)
+        )
+        self.gains[:, :, first : first + len(levels)] = by_symbol
 
     @classmethod
     def of(cls, code: Code, number: int) -> "_Page":
@@ -164,18 +196,22 @@ class _Page:
 
 
 @cache
-def _chances() -> Floats:
-    """P(y | p), shaped (y, attack, bias level)."""
+def _chances(variants: int) -> Floats:
+    """P(y | p), shaped (y, attack, bias level). With more than two variants, the only y is the one whose bias is p."""
     biases = (np.arange(_BIAS_LEVELS) + 0.5) / _BIAS_LEVELS
-    thetas = [channels.with_errors(channels.named(rule, pirates), errors) for rule, pirates, errors in _ATTACKS]
-    return np.array([channels.joint(theta, biases)[1].sum(axis=2).T for theta in thetas]).swapaxes(0, 1)
+    thetas = [
+        channels.with_errors(channels.named(rule, pirates, variants), errors, variants)
+        for rule, pirates, errors in _ATTACKS
+    ]
+    chances = np.array([channels.joint(theta, biases)[1].sum(axis=2).T for theta in thetas]).swapaxes(0, 1)
+    return chances if variants == 2 else chances[1:]
 
 
 @compiled
 def _add_reading(sums: Array, gains: Array, symbol: int, place: int) -> int:
     """Add one reading to every sum, and return the highest."""
     best = zero = np.int16(0)
-    for swapped in range(2):
+    for swapped in range(len(sums)):
         for attack in range(sums.shape[1]):
             own, gain = sums[swapped, attack], gains[symbol ^ swapped, attack, place:]
             for index in range(len(own)):

@@ -25,8 +25,19 @@ from tracer_service.tracing.code.column_window import ColumnWindow
 from tracer_service.tracing.code.keyed import Code
 from tracer_service.tracing.feed import numbering, promotion, stretches
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.tracing.feed.record import CHAPTER, ERASURE, JournalEntry, Opening, Outcome, Record, journal_entry
-from tracer_service.tracing.feed.repeats import FORGOTTEN, Seen
+from tracer_service.tracing.feed.record import (
+    CHAPTER,
+    ERASURE,
+    FORGOTTEN,
+    JournalEntry,
+    Opening,
+    Outcome,
+    Record,
+    journal_entry,
+    stored_symbol,
+    symbol_of,
+)
+from tracer_service.tracing.feed.repeats import Seen
 from tracer_service.tracing.feed.signal import Signal, SignalSearch
 from tracer_service.tracing.feed.taint import Taint
 from tracer_service.tracing.history.feed_history import History, last_segment
@@ -77,7 +88,7 @@ class FeedTracer:
     def __init__(self, scheme: Scheme, code: Code, history: History | None = None) -> None:
         self.scheme = scheme
         self.code = code
-        self.history = History() if history is None else history
+        self.history = History(variants=code.variants) if history is None else history
         self.settings = replace(scheme.settings, **self.history.changes)
         # The event's state at the time of the next input. The caller keeps these up to date.
         self.enrolled = code.users
@@ -102,7 +113,7 @@ class FeedTracer:
     def detect(self, detection: Detection, column: Bits | None = None) -> Result:
         """Process one detection. A caller that already has the segment's column can pass it, to save deriving it."""
         as_reported = self._classify(detection)
-        if as_reported.is_repeat and not self._seen.is_new_reading(detection.segment, detection.symbol):
+        if as_reported.is_repeat and not self._seen.is_new_reading(detection.segment, stored_symbol(detection.symbol)):
             return Result(as_reported)
         corrected_only = as_reported not in (Outcome.SCORED, Outcome.ERASED) and self._correction_can_score(detection)
         outcome = Outcome.SCORED if corrected_only else as_reported
@@ -191,7 +202,9 @@ class FeedTracer:
         skip_screens = self.scheme.has_lone_mode and self.history.promoted is None and self._search.absent
         for test in self.history.active_tests:
             screen = None if skip_screens else self._screen(test)
-            test.append(self.code, segment, symbol, confidence, mix, blank=corrected_only and not test.number)
+            test.append(
+                self.code, segment, symbol_of(symbol), confidence, mix, blank=corrected_only and not test.number
+            )
             if screen:
                 screen.add(self._window.column(int(test.segments[-1]), test.users(self.code.users)))
         if skip_screens:
@@ -218,13 +231,14 @@ class FeedTracer:
         last = last_segment(self.code)
         if not 0 <= detection.segment <= last:
             raise UserError(f"segment must be from 0 to {last:,}, where the code runs out")
-        if detection.symbol not in (0, 1, None) or not 0.5 <= detection.confidence <= 1:
-            raise UserError("symbol must be 0, 1 or None, and confidence from 0.5 to 1")
+        detection.check(self.code.variants)
+        if not 0.5 <= detection.confidence <= 1:
+            raise UserError("confidence must be from 0.5 to 1")
         earlier = self._seen.first_symbol(detection.segment)
         if detection.symbol is None:
             return Outcome.ERASED if earlier is None else Outcome.DUPLICATE
         if earlier is not None and earlier != ERASURE:
-            return Outcome.DUPLICATE if earlier in (detection.symbol, FORGOTTEN) else Outcome.CONFLICT
+            return Outcome.DUPLICATE if earlier in (stored_symbol(detection.symbol), FORGOTTEN) else Outcome.CONFLICT
         # Repeats returned above on purpose: a detection that is redelivered after a fault carries an outdated head.
         self._lower_limits()
         if detection.segment <= self.history.tainted_through:
@@ -253,7 +267,7 @@ class FeedTracer:
         segment, symbol, _, confidence, _, _ = entry
         self.journal_length += 1
         self._seen.note(segment, symbol)
-        return None if symbol == ERASURE else self._search.add(segment, symbol, confidence)
+        return None if symbol == ERASURE else self._search.add(segment, symbol_of(symbol), confidence)
 
     def _realign(self, lock: Alignment, as_reported: Outcome) -> None:
         """Start, replace or end the correction, after the signal search has locked on this alignment."""
