@@ -11,7 +11,7 @@ from tracer_service.errors import UserError
 from tracer_service.tracing.code.commitment import commitment, key_digest
 from tracer_service.tracing.code.keyed import Code, KeyedCode
 from tracer_service.tracing.code.supplied import MatrixCode
-from tracer_service.tracing.feed.record import Outcome, Record
+from tracer_service.tracing.feed.record import Outcome, Record, symbol_of
 from tracer_service.tracing.history.feed_history import Case, History, Witness
 from tracer_service.tracing.history.milestones import Finding
 from tracer_service.tracing.kernels.arrays import Array, Bits, Floats, Ints
@@ -19,11 +19,13 @@ from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import RULED_OUT, Scheme, Verdict
 from tracer_service.tracing.settings import MAX_FEEDS, MAX_SEGMENT, MAX_USERS, EventSettings
 from tracer_service.tracing.theory.alignment import IN_STEP, REACH, Alignment
+from tracer_service.tracing.theory.readings import shape_of
 
 FORMAT = "tracer-evidence"
 # Version 2 adds `test.set_aside`, the optional `discarded.omitted`, and for revision 2 `test.first`, `feed_number`,
 # `mixes` and `alignment`. A file that needs none of them is written as version 1, so that older releases can read it.
-VERSIONS = (1, 2)
+# Version 3 is for more than two variants: each bias and mix is a list, and `alignment.swapped` may be an order.
+VERSIONS = (1, 2, 3)
 _DISCARDS_LISTED = 256
 
 
@@ -66,7 +68,7 @@ def export(
     discarded = _discarded(tainted=tainted[~np.isin(tainted, segments)], erased=np.setdiff1d(erased, segments))
     return {
         "format": FORMAT,
-        "version": 2 if set_aside or scheme.corrects or "omitted" in discarded else 1,
+        "version": 3 if code.variants > 2 else 2 if set_aside or scheme.corrects or "omitted" in discarded else 1,
         **names,
         "settings": scheme.settings.as_stored(),
         "key_digest": digest,
@@ -81,7 +83,7 @@ def export(
         "segments": segments.tolist(),
         "discarded": discarded,
         "biases": case.biases.tolist(),
-        "pirate_symbols": as_text(reported["symbol"]),
+        "pirate_symbols": as_text(symbol_of(reported["symbol"])),
         "confidences": case.confidences.tolist(),
         "row": finding.row,
         "user_symbols": as_text(case.bits),
@@ -105,11 +107,12 @@ def _discarded(**by_kind: Ints) -> dict[str, Any]:
 
 def _as_reported(test: History, case: Case, reported: Array) -> dict[str, Any]:
     """The detector's own mixes and numbers, which a recording can confirm, and the alignment applied to them."""
-    mixes = np.where(np.isnan(test.mixes(case.first)), np.nan, reported["mix"])
+    blank = np.isnan(test.mixes(case.first)).reshape(len(reported), -1)[:, 0]
+    mixes = [None if is_blank else mix for is_blank, mix in zip(blank, reported["mix"].tolist(), strict=True)]
     numbers = {"reported": reported["segment"].tolist()} if test.alignment.offset else {}
     return {
         "alignment": {**asdict(test.alignment), "correction": test.number, **numbers},
-        "mixes": None if np.isnan(mixes).all() else [None if math.isnan(mix) else mix for mix in mixes.tolist()],
+        "mixes": None if blank.all() else mixes,
     }
 
 
@@ -143,7 +146,7 @@ def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Veri
     )
     alignment, case = IN_STEP, _case(document, scheme)
     if scheme.corrects:
-        alignment, case = _aligned(document, case)
+        alignment, case = _aligned(document, case, scheme.settings.variants)
     segments = _segments(document, scheme, case, alignment)
     rows = [document["row"], *(witness["row"] for witness in document["conditioned_on"])]
     users = MAX_USERS if scheme.grows else scheme.settings.users
@@ -169,7 +172,7 @@ def _verify(document: dict[str, Any], secret: bytes | MatrixCode | None) -> Veri
         commitment=document["commitment"],
         symbols_checked=secret is not None,
         offset=alignment.offset,
-        swapped=alignment.swapped,
+        swapped=bool(alignment.swapped),
     )
 
 
@@ -178,7 +181,9 @@ def _segments(document: dict[str, Any], scheme: Scheme, case: Case, alignment: A
     _require(bool(listed) and all(_is_count(segment, MAX_SEGMENT) for segment in listed), "a segment is malformed")
     segments = np.array(listed, np.int64)
     # A blank step (confidence 0.5 and no mix) does not affect the score, so it may name any segment.
-    counted = np.full(len(listed), True) if case.mixes is None else (case.confidences > 0.5) | ~np.isnan(case.mixes)
+    counted = np.full(len(listed), True)
+    if case.mixes is not None:
+        counted = (case.confidences > 0.5) | ~np.isnan(case.mixes).reshape(len(listed), -1)[:, 0]
     used = segments[counted].tolist()
     _require(len(set(used)) == len(used), "a segment is counted twice")
     if scheme.corrects:
@@ -192,24 +197,29 @@ def _segments(document: dict[str, Any], scheme: Scheme, case: Case, alignment: A
     return segments
 
 
-def _aligned(document: dict[str, Any], case: Case) -> tuple[Alignment, Case]:
-    """Read the alignment and the mixes from the file, and undo a swap of A and B in `case`."""
+def _aligned(document: dict[str, Any], case: Case, variants: int) -> tuple[Alignment, Case]:
+    """Read the alignment and the mixes from the file, and undo a swap of variants in `case`."""
     offset, swapped, correction = (document["alignment"][name] for name in ("offset", "swapped", "correction"))
-    well_formed = type(offset) is int and abs(offset) <= REACH and type(swapped) is bool
+    is_order = type(swapped) is str and sorted(swapped) == [*map(str, range(variants))]
+    is_swap = type(swapped) is bool if variants == 2 else swapped is False or is_order
+    well_formed = type(offset) is int and abs(offset) <= REACH and is_swap
     _require(well_formed and _is_count(correction, MAX_SEGMENT), "the alignment is malformed")
     alignment = Alignment(offset, swapped)
     _require(correction > 0 or alignment == IN_STEP, "an offset or a swap needs a correction number above 0")
     given = [None] * len(case.bits) if document["mixes"] is None else document["mixes"]
-    valid = all(mix is None or (type(mix) in (int, float) and 0 <= mix <= 1) for mix in given)
-    _require(valid, "a mix is not a number from 0 to 1")
-    mixes = _numbers({"mixes": given}, "mixes", len(case.bits))
-    symbols, mixes = (1 - case.symbols, 1 - mixes) if swapped else (case.symbols, mixes)
+    shape, none = shape_of(variants), np.full(shape_of(variants), np.nan)
+    shares = (share for mix in given if mix is not None for share in (mix if shape else [mix]))
+    _require(all(type(each) in (int, float) and 0 <= each <= 1 for each in shares), "a mix is not a number from 0 to 1")
+    mixes = _numbers({"mixes": [none if mix is None else mix for mix in given]}, "mixes", len(case.bits), *shape)
+    symbols, mixes = alignment.true_symbols(case.symbols), alignment.true_mixes(mixes)
     return alignment, replace(case, symbols=symbols, mixes=mixes, correction=correction)
 
 
 def _case(document: dict[str, Any], scheme: Scheme) -> Case:
-    steps, test = len(document["segments"]), document["test"]
-    biases, confidences = (_numbers(document, name, steps) for name in ("biases", "confidences"))
+    steps, test, variants = len(document["segments"]), document["test"], scheme.settings.variants
+    biases = _numbers(document, "biases", steps, *shape_of(variants))
+    confidences = _numbers(document, "confidences", steps)
+    _require(variants == 2 or bool((biases.sum(axis=1) == 1).all()), "a segment's biases do not add up to 1")
     _require(bool(((biases > 0) & (biases < 1)).all()), "a bias is not between 0 and 1")
     _require(bool(((confidences >= 0.5) & (confidences <= 1)).all()), "a confidence is not from 0.5 to 1")
     others = document["conditioned_on"]
@@ -227,11 +237,11 @@ def _case(document: dict[str, Any], scheme: Scheme) -> Case:
     _require(set(set_aside) <= set(document["segments"]), "a segment that is set aside is not among the segments")
     return Case(
         biases,
-        _bits(document["pirate_symbols"], steps),
+        _symbols(document["pirate_symbols"], steps, variants),
         confidences,
-        _bits(document["user_symbols"], steps),
+        _symbols(document["user_symbols"], steps, variants),
         test["start"],
-        tuple(Witness(_bits(other["symbols"], steps), other["until"]) for other in others),
+        tuple(Witness(_symbols(other["symbols"], steps, variants), other["until"]) for other in others),
         test["epoch"],
         test["since"],
         np.flatnonzero(np.isin(document["segments"], set_aside)),
@@ -278,14 +288,15 @@ def as_text(bits: Bits) -> str:
     return (bits + ord("0")).astype(np.uint8).tobytes().decode()
 
 
-def _bits(text: str, steps: int) -> Bits:
-    _require(len(text) == steps and set(text) <= {"0", "1"}, "symbols must be one 0 or 1 for each segment")
+def _symbols(text: str, steps: int, variants: int) -> Bits:
+    valid = len(text) == steps and set(text) <= set(map(str, range(variants)))
+    _require(valid, f"symbols must be one digit from 0 to {variants - 1} for each segment")
     return (np.frombuffer(text.encode(), np.uint8) - ord("0")).astype(np.uint8)
 
 
-def _numbers(document: dict[str, Any], name: str, steps: int) -> Floats:
+def _numbers(document: dict[str, Any], name: str, *shape: int) -> Floats:
     values = np.array(document[name], np.float64)
-    _require(values.shape == (steps,), f"{name} must have one number for each segment")
+    _require(values.shape == shape, f"{name} must have one entry for each segment")
     return values
 
 
