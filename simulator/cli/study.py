@@ -15,7 +15,7 @@ from tracer_service.tracing.settings import EventSettings
 
 app = typer.Typer()
 _COLUMNS = ["scheme", "attack", "runs", "all_caught", "mean_segments", "ci95", "false_accusation_rate", "bound"]
-_SHARED = ("users", "max_colluders", "epsilon", "delay_segments", "max_feeds", "mode")
+_SHARED = ("users", "max_colluders", "epsilon", "delay_segments", "max_feeds", "mode", "variants")
 
 
 @app.command()
@@ -45,6 +45,9 @@ def study(
     docs: Annotated[
         Path | None, typer.Option(help="Instead, regenerate the tables and figures in this folder.")
     ] = None,
+    table: Annotated[
+        list[str] | None, typer.Option(help="With --docs: regenerate only this table; repeatable.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Compare schemes against attacks, with no servers. Here the event defaults to 1,000 users and one feed."""
@@ -53,14 +56,14 @@ def study(
     from tracer_service.tracing.schemes import build_scheme
 
     if docs:
-        return published.regenerate(docs, jobs)
+        return published.regenerate(docs, jobs, table or ())
     if "theta" in pirates:
         if attack:
             raise UserError("give --attack or --theta, not both")
         pirates = {"pirates": len(pirates["theta"]) - 1} | pirates
     shared = {"users": 1000, "max_feeds": 1, "delay_segments": pirates.get("delay", 0)} | settings
     cells = {}
-    for name in scheme or ["wald", "universal"]:
+    for name in scheme or (["wald", "universal"] if shared.get("variants", 2) == 2 else ["universal"]):
         chosen = EventSettings.from_dict(shared | _parse_scheme(name))
         if (guarantee := build_scheme(chosen).guarantee).bound != "proven":
             note(f"warning: {name}: {guarantee.note}")

@@ -7,6 +7,7 @@ from itertools import count
 from random import Random
 
 from simulator.live import audience
+from simulator.pirates.attacks import copy_of
 from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
 from tracer_service.protocol.client.api import ApiError, Client
@@ -101,7 +102,9 @@ class BusyNight:
                 restream.account = None
                 return
             restream.symbols = dict(enumerate(pattern, segments.start))
-        readings = (restream.reader.read(at, restream.symbols[at]) for at in segments if at in restream.symbols)
+        readings = (
+            restream.reader.read(at, copy_of(restream.symbols[at], 2)) for at in segments if at in restream.symbols
+        )
         await self._detector.publish(restream.feed, filter(None, readings))
         restream.next_segment = segments.stop
 

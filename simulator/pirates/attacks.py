@@ -7,36 +7,60 @@ from random import Random
 import numpy as np
 import scipy
 
+from tracer_service.errors import UserError
 from tracer_service.tracing.kernels.arrays import Floats
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import EventSettings
-from tracer_service.tracing.theory import channels
+from tracer_service.tracing.theory import channels, coalitions
 from tracer_service.tracing.theory.scores import score_table
 
-# Takes the symbols that the pirates hold, and returns the share of B in the picture that they show.
-Attack = Callable[[Sequence[int], Random], float]
+# Each variant's share of a picture.
+Picture = Sequence[float]
+# Takes the symbols that the pirates hold, and returns the picture that they show.
+Attack = Callable[[Sequence[int], Random], Picture]
 # A finite substitute for -∞, which the linear programme's solver does not accept.
 _RULED_OUT = -50.0
 
 
+@cache
+def copy_of(symbol: int, variants: int) -> Picture:
+    return tuple(int(each == symbol) for each in range(variants))
+
+
 def build_attack(name: str, settings: EventSettings, theta: Sequence[float] | None = None) -> Attack:
     """Return the named attack. The worst-case attack is tuned against `settings`, which pirates are assumed to know."""
+    variants = settings.variants
     if theta is not None:
+        if variants > 2:
+            raise UserError("theta describes an attack on two variants; with more, choose an attack by its name")
         return _channel(partial(channels.resized, np.array(theta)))
     if name == "scapegoat":
-        return lambda held, _: held[0]
+        return lambda held, _: copy_of(held[0], variants)
     if name == "averaging":
-        return lambda held, _: sum(held) / len(held)
-    return _channel(partial(worst_case, settings) if name == "worst-case" else partial(channels.named, name))
+        return lambda held, _: [held.count(each) / len(held) for each in range(variants)]
+    if variants == 2:
+        return _channel(partial(worst_case, settings) if name == "worst-case" else partial(channels.named, name))
+    if name == "worst-case":
+        biases = build_scheme(settings).biases
+        return following(lambda counts: channels.least_informative_rule(int(counts.sum()), biases)(counts), variants)
+    return following(coalitions.RULES[name], variants)
+
+
+def following(rule: coalitions.Rule, variants: int) -> Attack:
+    def attack(held: Sequence[int], random: Random) -> Picture:
+        [symbol] = random.choices(range(variants), rule(np.bincount(held, minlength=variants)).tolist())
+        return copy_of(symbol, variants)
+
+    return attack
 
 
 def _channel(theta_for_size: Callable[[int], Floats]) -> Attack:
-    """Return an attack that follows θ.
+    """Return an attack on two variants that follows θ.
 
     It needs a θ for each size, because the coalition shrinks as members are caught.
     """
     theta = cache(lambda size: theta_for_size(size).tolist())
-    return lambda held, random: int(random.random() < theta(len(held))[sum(held)])
+    return lambda held, random: copy_of(random.random() < theta(len(held))[sum(held)], 2)
 
 
 @lru_cache(maxsize=256)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from random import Random
 
-from simulator.pirates.attacks import Attack, build_attack
+from simulator.pirates.attacks import Attack, Picture, build_attack, copy_of
 from simulator.pirates.scenario import Scenario
 from tracer_service.errors import UserError
 from tracer_service.tracing.settings import EventSettings
@@ -16,7 +16,7 @@ class Coalition:
     def __init__(self, scenario: Scenario, settings: EventSettings, random: Random) -> None:
         if scenario.accounts > settings.users:
             raise UserError(f"{scenario.accounts} pirate accounts do not fit among {settings.users} users")
-        self._scenario, self._random = scenario, random
+        self._scenario, self._random, self._variants = scenario, random, settings.variants
         self._rota = Rota(scenario.turn, scenario.rotation, scenario.shares or (1.0,))
         self._attack = _mixing(scenario.attack, settings, scenario.theta)
         self._later_attack = _mixing(scenario.switch_to, settings) if scenario.switch_to else self._attack
@@ -34,11 +34,11 @@ class Coalition:
             account for account, first in enumerate(self._first) if first <= segment <= self._last.get(account, segment)
         ]
 
-    def restream(self, segment: int, held: Mapping[int, int]) -> float:
-        """Return the share of B in the picture that the pirates show, given each active account's symbol."""
+    def restream(self, segment: int, held: Mapping[int, int]) -> Picture:
+        """Return the picture that the pirates show, given each active account's symbol."""
         attack = self._later_attack if segment >= self._scenario.switch_at else self._attack
         if attack is None:
-            return held[self._rota.on_air(list(held), self._random)]
+            return copy_of(held[self._rota.on_air(list(held), self._random)], self._variants)
         return attack(list(held.values()), self._random)
 
 

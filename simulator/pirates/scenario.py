@@ -17,7 +17,18 @@ ATTACKS = (
     "turns",
     "averaging",
 )
-DETECTORS = ("plain", "soft", "overconfident", "backwards", "noise", "constant", "lying-mix", "wandering", "steering")
+DETECTORS = (
+    "plain",
+    "soft",
+    "overconfident",
+    "backwards",
+    "noise",
+    "constant",
+    "rarest",
+    "lying-mix",
+    "wandering",
+    "steering",
+)
 
 
 def _option(kind: type, default: Any, text: str, among: tuple[str, ...] | None = None) -> Any:
@@ -45,9 +56,9 @@ class Scenario:
     rotation: bool = _option(bool, False, "Each turn lasts exactly --turn segments, and the pirates go in order.")
     shares: tuple[float, ...] | None = _option(tuple, None, "The relative length of each pirate's turns.")
     mix_noise: float = _option(float, 0.1, "With --attack averaging: the standard deviation of the measured mix.")
-    mix_scale: float = _option(float, 1.0, "The factor by which the detector shrinks the mix towards 1/2.")
+    mix_scale: float = _option(float, 1.0, "The factor by which the detector shrinks the mix towards equal shares.")
     offset: int = _option(int, 0, "What the detector adds to each segment's number.")
-    swapped: bool = _option(bool, False, "The detector reads A as B, and B as A.")
+    swapped: bool = _option(bool, False, "The detector has the variants in reverse order.")
     offset_at: int = _option(int, 0, "The segment at which the offset and the swap begin.")
 
     def __post_init__(self) -> None:

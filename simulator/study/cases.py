@@ -105,6 +105,21 @@ OUT_OF_STEP = {
     "5 voting minority, offset 7 and swapped": Scenario(5, "minority", offset=7, swapped=True),
     "5 averaging, offset 7 and swapped": Scenario(5, "averaging", offset=7, swapped=True),
 }
+# Each scenario comes with the most segments that it may need on average with 4 and with 8 variants, if it has targets.
+VARIANTS = {
+    "1": (Scenario(1), (32, 20)),
+    "3 interleaving": (Scenario(3), None),
+    "10 interleaving": (TEN, (2000, 1000)),
+    "10, least informative": (Scenario(10, "worst-case"), (2400, 1400)),
+    "10, coin-flip": (Scenario(10, "coin-flip"), (2400, 1400)),
+    "10, always the first variant that they hold": (Scenario(10, "all-0"), (2400, 1400)),
+    "10, majority": (Scenario(10, "majority"), None),
+    "10, minority": (Scenario(10, "minority"), None),
+    "10 in turns of 15 segments": (_turns(10, 15), None),
+    "10 averaging, noise 0.1": (Scenario(10, "averaging"), None),
+    "1, offset 7": (Scenario(1, offset=7), None),
+    "1, offset 7 and swapped": (Scenario(1, offset=7, swapped=True), None),
+}
 # Scenarios for an event that has default settings except for its size.
 EVERYDAY = {
     "1": Scenario(1),
@@ -128,6 +143,8 @@ FALSE_ACCUSATION_CASES = {
     "fresh accounts": Scenario(1, spares=4),
     "a detector that sends noise": Scenario(3, detector="noise"),
     "a detector that sends a constant": Scenario(3, detector="constant"),
+    "a detector that always names the rarest variant": Scenario(3, detector="rarest"),
+    "a detector that swaps the variants": Scenario(3, swapped=True),
     "overstated confidences": Scenario(3, detector="overconfident", error_rate=0.3),
     "confidences the wrong way round": Scenario(3, detector="backwards", error_rate=0.25),
     "turns": Scenario(3, "turns", turn=5),

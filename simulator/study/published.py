@@ -1,7 +1,7 @@
 """The studies behind docs/study.md. Every figure there is computed here, for the matches in cases.py."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -117,6 +117,16 @@ def _out_of_step(results: Results) -> Iterator[Row]:
         yield [label, _formatted(in_step), _formatted(trials)]
 
 
+def _variants(results: Results) -> Iterator[Row]:
+    yield ["Pirates", "2 variants", "4", "8"]
+    for label, (scenario, _) in cases.VARIANTS.items():
+        runs = 200 if scenario.pirates == 1 else 30
+        cells = [
+            Cell(event(MILLION, "universal", variants=each), scenario, runs, innocents=False) for each in (2, 4, 8)
+        ]
+        yield [label, *(_formatted(results(cell)) for cell in cells)]
+
+
 def _everyday(results: Results) -> Iterator[Row]:
     yield ["Pirates", "Segments", "Minutes"]
     settings = EventSettings(MILLION)
@@ -129,11 +139,11 @@ def _false_accusations(results: Results) -> Iterator[Row]:
     yield ["Scheme", "Lowest share", "Highest share", "Highest end of a 95% interval"]
     short = [(replace(scenario, max_segments=300), 500) for scenario in cases.FALSE_ACCUSATION_CASES.values()]
     long = [(scenario, 200) for scenario in cases.MISALIGNED_CASES.values()]
-    for name in ("wald", "universal"):
-        cells = [Cell(careless(name), scenario, runs) for scenario, runs in short + long]
+    for name, variants in (("wald", 2), ("universal", 2), ("universal", 4), ("universal", 8)):
+        cells = [Cell(careless(name, variants=variants), scenario, runs) for scenario, runs in short + long]
         found = [summary(cell, results(cell)) for cell in cells]
         shares, ends = ([each[f"false_accusation_{figure}"] for each in found] for figure in ("rate", "high"))
-        yield [f"`{name}`", *(f"{share:.3f}" for share in (min(shares), max(shares), max(ends)))]
+        yield [f"`{name}`, {variants} variants", *(f"{share:.3f}" for share in (min(shares), max(shares), max(ends)))]
 
 
 def _among_a_million(scenario: Scenario, runs: int) -> Cell:
@@ -184,6 +194,7 @@ _TABLES = {
     "worst-switchers": _worst_switchers,
     "averaging": _averaging,
     "out-of-step": _out_of_step,
+    "variants": _variants,
     "false-accusations": _false_accusations,
 }
 _FIGURES = {
@@ -200,20 +211,24 @@ _FIGURES = {
 }
 
 
-def regenerate(docs: Path, jobs: int | None) -> None:
+def regenerate(docs: Path, jobs: int | None, only: Sequence[str] = ()) -> None:
+    """Replace the tables that `only` names, or else all tables and figures."""
+    if unknown := set(only) - set(_TABLES):
+        raise UserError(f"there is no table {min(unknown)}; the tables are {', '.join(_TABLES)}")
+    tables = {name: _TABLES[name] for name in only or _TABLES}
     page = docs / "study.md"
     if not page.is_file():
         raise UserError(f"{page} does not exist; give the docs folder of a checkout")
     # Run the search first, because its results decide which other cells its table needs.
-    results = run_cells(_SEARCH, jobs)
-    results |= run_cells(_missing(results), jobs)
-    for name, table in _TABLES.items():
+    results = run_cells(_SEARCH if "worst-switchers" in tables else [], jobs)
+    results |= run_cells(_missing(tables.values(), results), jobs)
+    for name, table in tables.items():
         replace_table(page, name, list(table(results.__getitem__)))
-    for name, panels in _FIGURES.items():
+    for name, panels in () if only else _FIGURES.items():
         plots.save_trials(panels, 0, docs / "images" / name)
 
 
-def _missing(results: dict[Cell, list[Trial]]) -> list[Cell]:
+def _missing(tables: Iterable[Callable[[Results], Iterator[Row]]], results: dict[Cell, list[Trial]]) -> list[Cell]:
     """Find the cells that the tables need and `results` lacks, by building each table with placeholder results."""
     cells: list[Cell] = []
 
@@ -223,6 +238,6 @@ def _missing(results: dict[Cell, list[Trial]]) -> list[Cell]:
         cells.append(cell)
         return [Trial((1,), True, 0, segments, 0) for segments in (1, 2)]
 
-    for table in _TABLES.values():
+    for table in tables:
         list(table(note))
     return cells

@@ -8,10 +8,11 @@ from random import Random
 
 import numpy as np
 
+from simulator.pirates.attacks import Picture, copy_of
 from simulator.pirates.coalition import Coalition
 from simulator.pirates.detector import SimulatedDetector
 from simulator.pirates.scenario import Scenario
-from tracer_service.tracing.code.keyed import Code, KeyedCode, padded
+from tracer_service.tracing.code.keyed import Code, KeyedCode, padded, planes_for
 from tracer_service.tracing.feed.record import Outcome
 from tracer_service.tracing.feed.tracer import FeedTracer
 from tracer_service.tracing.kernels.arrays import Bits
@@ -47,14 +48,13 @@ def new_tracer(settings: EventSettings, seed: int, rows: int | None = None) -> F
 def play(tracer: FeedTracer, scenario: Scenario, seed: int) -> Trial:
     """Play until every pirate is caught or the segments run out. The pirates hold the first rows."""
     random, settings = Random(seed), tracer.scheme.settings
-    coalition, detector = Coalition(scenario, settings, random), SimulatedDetector(scenario, random)
+    coalition, detector = Coalition(scenario, settings, random), SimulatedDetector(scenario, random, tracer.code.bias)
     catches: list[int] = []
     innocents = tainted = 0
     segments = _segments(tracer.code, scenario.accounts)
     for segment, (symbols, column) in zip(range(scenario.max_segments), segments, strict=False):
         held = {account: symbols[account] for account in coalition.active(segment)}
-        # Until a pirate account joins, the feed shows a copy that belongs to none of this event's users.
-        shown = coalition.restream(segment, held) if held else int(random.random() < tracer.code.bias(segment))
+        shown = coalition.restream(segment, held) if held else _strangers_copy(tracer.code, segment, random)
         if (detection := detector.read(segment, shown)) is None:
             continue
         result = tracer.detect(detection, column if detection.segment == segment else None)
@@ -71,6 +71,13 @@ def play(tracer: FeedTracer, scenario: Scenario, seed: int) -> Trial:
     return Trial(tuple(catches), len(catches) == scenario.accounts, innocents, segment + 1, tainted)
 
 
+def _strangers_copy(code: Code, segment: int, random: Random) -> Picture:
+    """Until a pirate account joins, the feed shows a copy that belongs to none of this event's users."""
+    bias = code.bias(segment)
+    symbol = random.random() < bias if code.variants == 2 else random.choices(range(code.variants), bias)[0]
+    return copy_of(symbol, code.variants)
+
+
 def _segments(code: Code, accounts: int) -> Iterator[tuple[list[int], Bits | None]]:
     """Yield the pirates' symbols for each segment.
 
@@ -79,7 +86,8 @@ def _segments(code: Code, accounts: int) -> Iterator[tuple[list[int], Bits | Non
     small = code.users <= _SMALL_CODE
     for first in count(0, _WINDOW):
         rows = code.rows(range(padded(code.users) if small else accounts), first + np.arange(_WINDOW)).T
-        columns = np.ascontiguousarray(np.packbits(rows, axis=1)) if small else [None] * _WINDOW
+        planes = rows[:, None] >> np.arange(planes_for(code.variants), dtype=np.uint8)[:, None] & 1
+        columns = np.ascontiguousarray(np.packbits(planes, axis=2)) if small else [None] * _WINDOW
         yield from zip(rows[:, :accounts].tolist(), columns, strict=True)
 
 

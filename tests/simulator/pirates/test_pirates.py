@@ -31,8 +31,24 @@ SETTINGS = EventSettings(1000)
 )
 def test_each_attack_mixes_as_its_name_says_and_obeys_the_marking_assumption(attack, theta, share):
     mix, random = build_attack(attack, SETTINGS, theta), Random(0)
-    assert sum(mix([1, 0, 0, 0], random) for _ in range(4000)) / 4000 == pytest.approx(share, abs=0.03)
-    assert {(bit, mix([bit] * size, random)) for bit in (0, 1) for size in (1, 2, 4)} == {(0, 0), (1, 1)}
+    assert sum(mix([1, 0, 0, 0], random)[1] for _ in range(4000)) / 4000 == pytest.approx(share, abs=0.03)
+    assert {(bit, mix([bit] * size, random)[1]) for bit in (0, 1) for size in (1, 2, 4)} == {(0, 0), (1, 1)}
+
+
+@pytest.mark.parametrize(
+    ("attack", "shown"),
+    [
+        ("majority", {1}),
+        ("minority", {3}),
+        ("all-0", {1}),
+        ("all-1", {3}),
+        ("coin-flip", {1, 2, 3}),
+        ("worst-case", {1, 2, 3}),
+    ],
+)
+def test_with_more_variants_each_attack_shows_only_what_it_holds(attack, shown):
+    mix, random = build_attack(attack, EventSettings(100, variants=5), None), Random(0)
+    assert {mix([1, 2, 1, 3, 2, 1], random).index(1) for _ in range(200)} == shown
 
 
 def test_pirates_join_leave_after_their_delay_and_are_replaced():
@@ -43,8 +59,8 @@ def test_pirates_join_leave_after_their_delay_and_are_replaced():
 
 def turns_taken(segments, **options):
     """Each account holds its own number, so the feed shows who is on air."""
-    coalition = Coalition(Scenario(3, "turns", **options), SETTINGS, Random(0))
-    shown = [coalition.restream(segment, {0: 0, 1: 1, 2: 2}) for segment in range(segments)]
+    coalition = Coalition(Scenario(3, "turns", **options), EventSettings(100, variants=3), Random(0))
+    shown = [coalition.restream(segment, {0: 0, 1: 1, 2: 2}).index(1) for segment in range(segments)]
     return [(account, len(list(turn))) for account, turn in groupby(shown)]
 
 

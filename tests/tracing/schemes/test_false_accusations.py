@@ -33,6 +33,14 @@ def test_the_bound_holds_under_every_attack_and_faulty_detector(scheme):
     assert sum(share > 0 for share in shares.values()) > len(shares) * 0.8
 
 
+@pytest.mark.parametrize("variants", [3, 8])
+def test_the_bound_holds_with_more_variants(variants):
+    settings = careless("universal", variants=variants)
+    shares = {name: share_of_wrong_runs(settings, case, 16, 80) for name, case in FALSE_ACCUSATION_CASES.items()}
+    assert {name: share for name, share in shares.items() if share > EPSILON} == {}
+    assert sum(share > 0 for share in shares.values()) > len(shares) / 3
+
+
 @pytest.mark.parametrize("case", MISALIGNED_CASES)
 def test_corrections_keep_within_their_own_share_of_the_bound(case):
     settings = replace(careless("universal"), epsilon=0.999)
