@@ -20,11 +20,11 @@ def plan(settings: dict[str, Any], threat: dict[str, Any], as_json: AsJson = Fal
     """Estimate an event's threshold, the time to catch the pirates, the cost of their delay, and the memory needed."""
     from tracer_service.tracing.plan import planner
 
-    against = Threat(**threat)
-    planned = planner.plan(EventSettings.from_dict(settings), against)
+    against, chosen = Threat(**threat), EventSettings.from_dict(settings)
+    planned, choices = planner.plan(chosen, against), planner.choices(chosen, against)
     warn_if_unproven(planned)
     if as_json:
-        return print_json(planned)
+        return print_json(planned | {"choices": choices})
     catches, memory = planned.pop("catch"), planned.pop("memory")
     print_fields(planned | memory)
     conditions = "under the attack the scheme assumes" if against.assumed else f"from trial matches ({plain(threat)})"
@@ -32,3 +32,10 @@ def plan(settings: dict[str, Any], threat: dict[str, Any], as_json: AsJson = Fal
     print_table(catches, ["pirates", "segments", "minutes", "delay_segments"])
     if any(catch["segments"] is None for catch in catches):
         print("Where there is no figure, the scheme does not catch them all in any useful time.")
+    print(f"\nMinutes to catch {choices[0]['pirates']} with other numbers of variants and lengths of segment:")
+    rows: dict[int, dict[str, Any]] = {}
+    for each in choices:
+        row = rows.setdefault(each["variants"], {name: each[name] for name in ("variants", "encoder_cores")})
+        row[f"{each['segment_seconds']:g} s, {each['bits']:.0%} bits"] = each["minutes"]
+    print_table(list(rows.values()), list(rows[2]))
+    print("The cores are for x264 at 720p and 360p. The bits are what each viewer needs for the same quality.")

@@ -12,7 +12,7 @@ from tracer_service.tracing.plan.threat import Threat
 from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.schemes.base import Scheme
 from tracer_service.tracing.theory import channels
-from tracer_service.tracing.theory.restreams import Rota, read_mix
+from tracer_service.tracing.theory.restreams import Rota, read_shares, swapped_order
 
 # Matches are repeated until they total this many segments. Large coalitions thus get few, but their times vary little.
 _SEGMENTS_PER_SIZE = 10_000
@@ -41,17 +41,23 @@ def expected_segments(scheme: Scheme, threat: Threat) -> dict[int, float | None]
 def _match(scheme: Scheme, threat: Threat, pirates: int, random: Random) -> int | None:
     tracer = FeedTracer(scheme, KeyedCode(random.randbytes(KEY_BYTES), pirates, scheme.biases))
     free, rota, first = list(range(pirates)), Rota(threat.turn, threat.rotation), max(-threat.offset, 0)
+    variants = scheme.settings.variants
+    order = swapped_order(variants) if threat.swapped else [*range(variants)]
     for played in range(min(scheme.length or _GIVE_UP, _GIVE_UP)):
         column = tracer.code.column(first + played)
         held = symbols_in(column, np.array(free))
+        segment = first + played + threat.offset
         if threat.attack == "averaging":
-            shown = read_mix(float(held.mean()), threat.mix_noise, threat.mix_scale, random)
+            shares = (np.bincount(held, minlength=variants) / len(held)).tolist()
+            read = read_shares(shares, threat.mix_noise, threat.mix_scale, random)
+            detection = Detection(segment, shares=[read[each] for each in order])
         elif threat.attack == "turns":
-            shown = int(held[free.index(rota.on_air(free, random))])
+            detection = Detection(segment, order[held[free.index(rota.on_air(free, random))]])
+        elif variants > 2:
+            detection = Detection(segment, order[random.choice(held)])
         else:
-            shown = int(random.random() < channels.resized(scheme.assumed, len(free))[held.sum()])
-        segment, read = first + played + threat.offset, 1 - shown if threat.swapped else shown
-        detection = Detection(segment, mix=read) if threat.attack == "averaging" else Detection(segment, int(read))
+            shown = random.random() < channels.resized(scheme.assumed, len(free))[held.sum()]
+            detection = Detection(segment, order[int(shown)])
         for finding in tracer.detect(detection, None if threat.offset else column).findings:
             free.remove(finding.row)
         if not free:

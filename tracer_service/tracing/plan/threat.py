@@ -16,7 +16,7 @@ class Threat:
     mix_noise: float = setting(float, 0.1, "Standard deviation of the noise in a detector's mix.", within=(0, 10))
     mix_scale: float = setting(float, 1.0, "Factor by which the detector shrinks a mix towards 1/2.", within=(0, 10))
     offset: int = setting(int, 0, "What the detector adds to each segment's number.", within=(-(10**6), 10**6))
-    swapped: bool = setting(bool, False, "The detector reads A as B, and B as A.")
+    swapped: bool = setting(bool, False, "The detector has the variants in reverse order.")
 
     def __post_init__(self) -> None:
         check_fields(self)
