@@ -29,6 +29,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Every viewer of {{ $labels.event }} is getting the same variant."
+      - alert: TracerVariantLost
+        expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerVariantLost"})
+        for: 15s
+        labels: { severity: warning }
+        annotations:
+          summary: "The stream of {{ $labels.event }} lacks a variant, so pirates take longer to catch."
       - alert: TracerEnrolmentStopped
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerEnrolmentStopped"})
         labels: { severity: critical }
@@ -104,7 +110,7 @@ groups:
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerDetectorOutOfStep"})
         labels: { severity: warning }
         annotations:
-          summary: "The detector of feed {{ $labels.feed }} of {{ $labels.event }} has an offset, or A and B swapped."
+          summary: "The detector of feed {{ $labels.feed }} of {{ $labels.event }} has an offset, or variants swapped."
       - alert: TracerBacklog
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerBacklog"})
         for: 1m

@@ -10,7 +10,7 @@ from simulator.rig.deployment import deployment
 from simulator.rig.process import wait_for
 from tests.support.codes import drawn_code, npz
 from tests.support.live import USERS, Live, run_tracer
-from tests.support.releases import FIRST, RELEASES, THIRD, Release
+from tests.support.releases import FIRST, RELEASES, Release
 from tests.support.replies import assert_holds, everything
 from tracer_service import Detection
 
@@ -154,10 +154,6 @@ async def test_the_old_commands_work_against_the_new_service(upgraded, tmp_path,
     assert event in cli("events", "list")
 
 
-def test_a_released_replica_runs_on_upgraded_data_only_if_it_knows_the_format(upgraded, tmp_path):
-    if upgraded.release.commit == THIRD:
-        with upgraded.release.replica(tmp_path, **upgraded.running.settings) as replica:
-            assert replica.until_ready().status("/readyz") == 200
-        return
+def test_a_released_replica_refuses_upgraded_data(upgraded):
     result = upgraded.release.cli("serve", "--listen", "127.0.0.1:0", **upgraded.running.settings)
-    assert (result.returncode, "has format 3, but this tracer reads up to" in result.stderr) == (1, True)
+    assert (result.returncode, "has format 4, but this tracer reads up to" in result.stderr) == (1, True)

@@ -148,6 +148,10 @@ class Live:
         token = self.replica.settings["api_token"]
         return run_tracer(*arguments, stdin=stdin, url=self.replica.url, api_token=token, mqtt=self.broker)
 
+    def simulate(self, *arguments):
+        command = [TRACER[0], "-m", "simulator", *map(str, arguments)]
+        return subprocess.run(command, env=self.variables("api"), capture_output=True, text=True, timeout=120)
+
     def cli_json(self, *arguments):
         result = self.cli(*arguments, "--json")
         assert result.returncode == 0, result.stderr

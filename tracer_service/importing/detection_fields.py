@@ -18,8 +18,11 @@ _HEADINGS = {
     "symbol": ("symbol", "variant", "bit"),
     "confidence": ("confidence", "conf"),
     "mix": ("mix",),
+    "shares": ("shares",),
     "feed": ("feed", "feedname", "feedid"),
 }
+# A detection needs one of these.
+READINGS = ("symbol", "mix", "shares")
 _EMPTY_VALUES = {"", "null", "none", "na", "n/a", "#n/a", "nan", "-", "?", "\\n"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+", re.ASCII)
@@ -37,7 +40,9 @@ def has_segment(headings: Collection[str]) -> bool:
 
 
 def is_header(headings: Collection[str]) -> bool:
-    return has_segment(headings) and not set(headings).isdisjoint(_HEADINGS["symbol"] + _HEADINGS["mix"])
+    return has_segment(headings) and not set(headings).isdisjoint(
+        name for field in READINGS for name in _HEADINGS[field]
+    )
 
 
 class Fields:
@@ -74,15 +79,15 @@ class Fields:
         found = {field: entry[name] for field, name in self.columns(tuple(entry)).items()}
         feed = found.pop("feed", None)
         values = {field: _typed(field, value) for field, value in found.items()}
-        confidence, is_read = values.get("confidence"), (values.get("symbol"), values.get("mix")) != (None, None)
+        confidence, is_read = values.get("confidence"), any(values.get(field) is not None for field in READINGS)
         if is_read and type(confidence) in (int, float) and 0 <= values["confidence"] < 0.5:
             if not self._erase_unsure:
                 raise UserError(
-                    f"a confidence of {confidence} is ambiguous: under 0.5, the other symbol would be the likelier. "
+                    f"a confidence of {confidence} is ambiguous: under 0.5, another symbol would be the likelier. "
                     "--erase-unsure takes such rows as erasures"
                 )
-            values |= {"symbol": None, "mix": None}
-        detection = messages.to_detection(values)
+            values |= dict.fromkeys(READINGS)
+        detection = messages.to_detection(values, variants=None)
         if feed is None or feed == "":
             return Reading(detection, None)
         name = text.as_western(str(feed))
@@ -91,6 +96,11 @@ class Fields:
 
 
 def _typed(field: str, value: Any) -> Any:
+    if field == "shares" and isinstance(value, str) and _number(value.strip()) is not None:
+        # A comma may be a decimal comma, unless the cell is a JSON list.
+        value = re.split(r"[\s;|,]+" if "[" in value else r"[\s;|]+", value.strip("[] "))
+    if field == "shares" and isinstance(value, list):
+        return [_typed("mix", each) for each in value]
     if not isinstance(value, str):
         return float(value) if isinstance(value, Decimal) else value
     cell = text.trimmed(text.as_western(value))

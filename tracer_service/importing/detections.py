@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, NoReturn
 
 from tracer_service.errors import UserError
 from tracer_service.importing import json_records, table, text
-from tracer_service.importing.detection_fields import Fields, Reading, has_segment, is_header
+from tracer_service.importing.detection_fields import READINGS, Fields, Reading, has_segment, is_header
 from tracer_service.importing.table import Header, Line
 from tracer_service.importing.text import FileError
 
@@ -74,7 +74,7 @@ def _table(header: Header, lines: Iterator[Line], fields: Fields) -> Iterator[_U
     except ValueError as error:
         raise FileError(header.line, str(error)) from None
     places = {field: header.cells.index(name) for field, name in columns.items()}
-    reading = min(places.keys() & {"symbol", "mix"}, key=lambda field: places[field])
+    reading = min(places.keys() & READINGS, key=lambda field: places[field])
 
     def entries(number: int, cells: list[str]) -> list[Any]:
         if len(cells) <= max(places["segment"], places[reading]):

@@ -197,7 +197,7 @@ async def test_a_feed_that_is_out_of_step_or_has_no_signal_is_pointed_out(page, 
     await live.send([Detection(each.segment + 2, 1 - each.symbol) for each in await live.copies("mallory", 0, 300)])
     await live.send([Detection(segment, 1) for segment in range(800)], "blank")
     await sign_in(page, live, live.replica.settings["read_token"], "&feed=tv")
-    await expect(page.locator("#feed")).to_contain_text("(2 segments ahead, A and B swapped). The service corrects")
+    await expect(page.locator("#feed")).to_contain_text("(2 segments ahead, variants swapped). The service corrects")
     await expect(page.locator("#feeds .tag.warn")).to_have_text(["no signal", "out of step"])
     await expect(page.locator("#chart g.accused")).to_have_count(1)
 

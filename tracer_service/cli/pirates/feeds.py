@@ -50,7 +50,7 @@ async def retire(
 def signal_fault(signal: Signal) -> str:
     """Describe how the detector is out of step. Return "" if it is not."""
     offset = signal["offset"] and f"offset {signal['offset']:+,}"
-    return ", ".join(filter(None, (offset, signal["swapped"] and "A and B swapped")))
+    return ", ".join(filter(None, (offset, signal["swapped"] and "variants swapped")))
 
 
 def signal_in_brief(signal: Signal | None) -> str | None:

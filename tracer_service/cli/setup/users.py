@@ -99,8 +99,12 @@ async def issue_token(
     start: Annotated[int | None, typer.Option(help="The first segment.", show_default="follows the head")] = None,
     count: Annotated[int | None, typer.Option(help="How many segments.", show_default="4096")] = None,
     kind: Annotated[
-        str, typer.Option(help="window, or session, which lasts a day and needs the bundled edge.")
-    ] = "window",
+        str | None,
+        typer.Option(
+            help="window, or session, which lasts a day and needs the bundled edge.",
+            show_default="window, with two variants",
+        ),
+    ] = None,
     recipient: Annotated[
         typer.FileText | None,
         typer.Option(help="Encrypt the pattern for a third-party edge, with this public key file."),

@@ -11,7 +11,7 @@ from pydantic_core import from_json
 
 from tracer_service.errors import UserError
 from tracer_service.tracing.feed.detection import Detection
-from tracer_service.tracing.settings import MAX_SEGMENT, runs_out
+from tracer_service.tracing.settings import LETTERS, MAX_SEGMENT, runs_out
 
 MAX_PAYLOAD = 4 << 20
 MAX_BATCH = 10_000
@@ -32,7 +32,9 @@ REASONS = (
 _TOO_DEEP = f"the message has more than {MAX_NESTING} levels of nesting"
 _EMPTY_LEVEL = re.compile(rb"\[\s*\]|\{\s*\}")
 _LONGEST_TEXT = 300
-_SYMBOLS: dict[Any, int | None] = {0: 0, 1: 1, "A": 0, "a": 0, "B": 1, "b": 1, None: None}
+_SYMBOLS: dict[Any, int | None] = {None: None} | {
+    name: symbol for symbol, letter in enumerate(LETTERS) for name in (symbol, letter, letter.upper())
+}
 
 
 class Refusal(UserError):
@@ -55,7 +57,7 @@ class Head:
     segment: int
     # Whether every viewer is getting the same variant.
     unmarked: bool = False
-    # The origin's explanation of why the stream is unmarked.
+    # The origin's explanation of why the stream is unmarked or, if it is marked, why it lacks some variants.
     cause: str = ""
     # Whether the stream has ended, so that no later head is expected.
     ended: bool = False
@@ -63,7 +65,7 @@ class Head:
     anchor: str = ""
 
 
-def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
+def parse_detections(payload: bytes, code_length: int | None = None, variants: int | None = 2) -> Batch:
     document = _parse(payload)
     entries = document if isinstance(document, list) else [document]
     if len(entries) > MAX_BATCH:
@@ -71,7 +73,7 @@ def parse_detections(payload: bytes, code_length: int | None = None) -> Batch:
     batch = Batch([], [])
     for index, entry in enumerate(entries):
         try:
-            batch.detections.append(to_detection(entry, code_length))
+            batch.detections.append(to_detection(entry, code_length, variants))
         except Refusal as refusal:
             batch.refused.append((index, str(refusal)))
     return batch
@@ -87,24 +89,30 @@ def _text(value: Any) -> str:
     return "".join(filter(str.isprintable, value[:_LONGEST_TEXT])) if isinstance(value, str) else ""
 
 
-def to_detection(entry: Any, code_length: int | None = None) -> Detection:
+def to_detection(entry: Any, code_length: int | None = None, variants: int | None = 2) -> Detection:
+    """`variants` is None if the event is not known."""
     segment = _segment(entry)
     if code_length is not None and segment >= code_length:
         raise Refusal("malformed", runs_out(code_length))
-    if "symbol" not in entry and "mix" not in entry:
+    if entry.keys().isdisjoint(("symbol", "mix", "shares")):
         raise Refusal("malformed", "symbol is missing; give it or a mix, or null for an unreadable segment")
     symbol, confidence, mix = entry.get("symbol"), entry.get("confidence"), entry.get("mix")
-    if isinstance(symbol, bool | list | dict) or symbol not in _SYMBOLS:
-        raise Refusal("malformed", f'symbol must be 0, 1, "A", "B" or null, not {symbol!r:.40}')
+    shares, letters = entry.get("shares"), LETTERS[:variants].upper()
+    if isinstance(symbol, bool | list | dict) or (_SYMBOLS.get(symbol, len(letters)) or 0) >= len(letters):
+        names = ", ".join([*map(str, range(len(letters))), *map('"{}"'.format, letters)])
+        raise Refusal("malformed", f"symbol must be {names} or null, not {symbol!r:.40}")
     # Ignore the confidence of an unreadable segment. It has no meaning, and detectors often send 0.
-    if confidence is None or (symbol is None and mix is None):
+    if confidence is None or (symbol is None and mix is None and shares is None):
         confidence = 1.0
     if type(confidence) not in (int, float) or not 0.5 <= confidence <= 1:
         raise Refusal("malformed", f"confidence must be a number from 0.5 to 1, not {confidence!r:.40}")
     try:
-        return Detection(segment, _SYMBOLS[symbol], float(confidence), mix)
-    except ValueError as error:
+        detection = Detection(segment, _SYMBOLS[symbol], float(confidence), mix, shares)
+        if variants:
+            detection.check(variants)
+    except UserError as error:
         raise Refusal("malformed", str(error)) from None
+    return detection
 
 
 def from_detection(detection: Detection) -> dict[str, Any]:
@@ -113,6 +121,8 @@ def from_detection(detection: Detection) -> dict[str, Any]:
         entry["confidence"] = detection.confidence
     if detection.mix is not None:
         entry["mix"] = detection.mix
+    if detection.shares:
+        entry["shares"] = detection.shares
     return entry
 
 

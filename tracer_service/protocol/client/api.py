@@ -140,12 +140,9 @@ class Client:
 
     async def pattern(self, event: str, user: str, start: int = 0, count: int = 4096) -> list[int]:
         window = {"start": start, "count": count}
-        return list(
-            map(
-                int,
-                (await self._call("GET", "events", event, "users", user, "pattern", params=window))["bits"],
-            )
-        )
+        reply = await self._call("GET", "events", event, "users", user, "pattern", params=window)
+        # A service of an earlier release sends only `bits`.
+        return list(map(int, reply.get("symbols") or reply["bits"]))
 
     async def token(
         self,

@@ -80,7 +80,8 @@ class Detector:
     ) -> None:
         """Tell the service the newest segment that the edge can serve.
 
-        `unmarked` says that all viewers get the same variant, and `cause` why. `ended` says that the stream is over.
+        `unmarked` says that all viewers get the same variant, and `cause` why. A `cause` alone says why some variants
+        are lacking. `ended` says that the stream is over.
         `anchor` identifies the segment to a standby origin.
         """
         details = {"unmarked": unmarked, "cause": cause, "ended": ended, "anchor": anchor}

@@ -23,7 +23,7 @@ async def too_short(db: Database, event: Event, segments: Collection[int], users
 
 
 async def put(db: Database, event: Event, columns: dict[int, Bits]) -> None:
-    await db.many([("SET", event.keys.column(segment), column.data) for segment, column in columns.items()])
+    await db.many([("SET", event.keys.column(segment), column[0].data) for segment, column in columns.items()])
     await db.call("SADD", event.keys.columns, *columns)
 
 

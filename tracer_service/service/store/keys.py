@@ -4,7 +4,7 @@ Hash tags keep the directory, each event and each feed within one cluster slot. 
 feed number, so no name that a user chose appears in one as written.
 """
 
-FORMAT = 3
+FORMAT = 4
 
 META = "tracer:{directory}:meta"  # the format, and a check of the master key
 EVENTS = "tracer:{directory}:events"  # each event's settings and encrypted key

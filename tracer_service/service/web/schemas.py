@@ -76,6 +76,7 @@ class EventReply(BaseModel):
     max_feeds: int
     mode: str
     segment_seconds: float
+    variants: int
     enrolment: str
     threshold: float
     bound: Literal["proven", "conditional", "none"]
@@ -142,7 +143,7 @@ class SignalReply(BaseModel):
 
     state: Literal["searching", "locked", "absent"]
     offset: int = pydantic.Field(description="The reported segment number minus the true one, when last locked.")
-    swapped: bool = pydantic.Field(description="Whether A was reported as B, and B as A.")
+    swapped: bool = pydantic.Field(description="Whether variants were reported under each other's names.")
 
 
 class FeedReply(BaseModel):
@@ -192,11 +193,14 @@ class NoticePage(BaseModel):
 
 
 class Pattern(BaseModel):
-    bits: str
+    symbols: str = pydantic.Field(description="A digit for each segment: 0 for A, 1 for B, and so on.")
+    bits: str | None = pydantic.Field(description="The same, or null if the event has more than two variants.")
 
 
 class BiasList(BaseModel):
-    biases: list[float]
+    biases: list[float] | list[list[float]] = pydantic.Field(
+        description="For each segment, the chance of B or, with more than two variants, the chance of each."
+    )
 
 
 class Listed(BaseModel):

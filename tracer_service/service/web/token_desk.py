@@ -38,7 +38,7 @@ _INLINE_SYMBOLS = 64 * DEFAULT_WINDOW
 @dataclass(frozen=True)
 class Order:
     event: str
-    kind: Kind = "window"
+    kind: Kind | None = None
     start: int | None = None
     count: int | None = None
     algorithm: Algorithm | None = None
@@ -85,7 +85,13 @@ def _tokens(
 ) -> list[Reply]:
     rows, head = [user.row for user in users], token_state.head
     accounts = [event.revocation_id(user.row, user.reissues) for user in users]
-    if order.kind == "session":
+    variants = event.settings.variants
+    if variants > 2 and (order.kind == "window" or order.recipient is not None):
+        raise UserError(
+            f"event {event.name} has {variants} variants, but a window token, which another maker's edge needs, has "
+            "one bit for each segment; use session tokens and the bundled edge, or an event with 2 variants"
+        )
+    if order.kind == "session" or variants > 2:
         if order.start is not None or order.count is not None:
             raise UserError("a session token has no window: leave out start and count")
         if order.recipient is not None:

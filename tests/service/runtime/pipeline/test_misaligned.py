@@ -24,7 +24,7 @@ async def test_a_misaligned_feed_convicts_and_says_so_everywhere(live, tmp_path)
     assert path["points"][0][0] > 20 and path["points"][-1][1] >= round(feed["threshold"], 3)
 
     listed = live.cli("events", "feeds", live.event)
-    assert "locked (offset -3, A and B swapped)" in listed.stdout
+    assert "locked (offset -3, variants swapped)" in listed.stdout
     assert "feed tv is read out of step" in listed.stderr and "The service corrects that" in listed.stderr
     replayed = live.cli_json("replay", live.event)["feeds"]["tv"]
     assert (replayed["agrees_with_record"], replayed["signal"]) == (True, feed["signal"])
@@ -36,7 +36,7 @@ async def test_a_misaligned_feed_convicts_and_says_so_everywhere(live, tmp_path)
     (evidence := tmp_path / "evidence.json").write_text(json.dumps(await live.api.evidence(live.event, "mallory")))
     await live.api.close_event(live.event)
     verified = run_tracer("verify", evidence, "--key", (await live.api.key(live.event)).hex())
-    assert "out of step (offset -3, A and B swapped)" in verified.stdout, verified.stderr
+    assert "out of step (offset -3, variants swapped)" in verified.stdout, verified.stderr
 
 
 async def test_other_schemes_say_that_nobody_can_be_caught_and_noise_has_no_signal(live):

@@ -20,7 +20,10 @@ _VIEWER_LAG = 32
 def window(item: InventoryItem, budget: int) -> list[int]:
     """The segments whose columns should be cached, the most urgent first."""
     event, head, settings = item.event, item.state.head, item.state.settings
-    count = 0 if item.state.closed else min(budget // columns.size(settings.users), MAX_COLUMNS)
+    # Only another maker's edge reads them, and it can serve only two variants.
+    count = (
+        0 if item.state.closed or settings.variants > 2 else min(budget // columns.size(settings.users), MAX_COLUMNS)
+    )
     delay = settings.delay_segments
     # Ignore new feeds if there are older ones: a single wrong segment number could move the window.
     settled = [status for _, status in item.feeds if status.outcomes[Outcome.SCORED] >= numbering.RECENT]

@@ -184,7 +184,7 @@ class Ingest:
             topics.check_feed_name(feed)
         except ValueError as error:
             raise Refusal("unknown_topic", str(error)) from None
-        batch = messages.parse_detections(message.payload, intake.event.code.length)
+        batch = messages.parse_detections(message.payload, intake.event.code.length, intake.event.code.variants)
         if batch.refused:
             listed = [{"index": index, "cause": cause} for index, cause in batch.refused[:_LISTED_PER_REPORT]]
             refusal = Refusal("malformed", batch.refused[0][1])

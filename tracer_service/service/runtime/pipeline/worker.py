@@ -205,5 +205,5 @@ class Worker:
         for received in progress.received:
             metrics.latency.observe(max(now - received, 0.0))
         for segment in progress.conflicts:
-            cause = f"conflict: segment {segment} was already read as the other symbol, and the first reading is kept"
+            cause = f"conflict: segment {segment} was already read as another symbol, and the first reading is kept"
             self._context.refusals.report(event, self.feed.name, Refusal("conflict", cause), segment=segment)

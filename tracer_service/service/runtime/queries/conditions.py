@@ -18,6 +18,7 @@ class Condition(Enum):
     NO_EDGE = "TracerNoEdge", "no-edge"
     EDGE_KEYS = "TracerEdgeHasWrongKeys", "edge-keys"
     UNMARKED = "TracerStreamUnmarked", "unmarked"
+    VARIANT_LOST = "TracerVariantLost", "variant-lost"
     ENROLMENT_STOPPED = "TracerEnrolmentStopped", "enrolment"
     SUSPECTS = "TracerSuspectsWaiting", "suspects"
     STUCK = "TracerNoticesStuck", "stuck"

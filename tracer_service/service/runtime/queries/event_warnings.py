@@ -34,7 +34,13 @@ def of_event(event: Event, state: EventState) -> Iterator[EventWarning]:
         cause = f"the origin says: {state.unmarked_cause}" if state.unmarked_cause else "see the origin's log"
         fact = f"the stream has been unmarked since {state.unmarked_since}, so it traces nobody"
         yield EventWarning(
-            Condition.UNMARKED, fact, f"{cause.removesuffix('.')}. Both variants must be running, and in step"
+            Condition.UNMARKED, fact, f"{cause.removesuffix('.')}. All variants must be running, and in step"
+        )
+    elif state.unmarked_cause and state.settings.variants > 2:
+        yield EventWarning(
+            Condition.VARIANT_LOST,
+            "the stream lacks a variant, so pirates take longer to catch",
+            f"the origin says: {state.unmarked_cause.removesuffix('.')}. Restart all the variants' encoders together",
         )
     for name, used, what in (("users", state.rows, "users"), ("max_feeds", len(state.feeds), "feeds")):
         if used >= _NEARLY_FULL * (most := getattr(state.settings, name)):

@@ -21,7 +21,10 @@ _MOST_CONFLICTS = 3
 _REFUSALS = {
     Condition.LOST_SESSION: ("Detections may have been lost.", "Send them again under the same feed names."),
     Condition.REJECTED: ("Detections were refused.", "Fix the cause, and send all of them again."),
-    Condition.CONFLICTS: ("A feed has reported both A and B for one segment.", "Give each restream its own feed name."),
+    Condition.CONFLICTS: (
+        "A feed has reported two different variants for one segment.",
+        "Give each restream its own feed name.",
+    ),
     Condition.JUMP: ("A segment number has jumped.", "If the head is wrong, publish the correct one."),
     Condition.STILL_SENDING: ("Detections for a retired feed or a closed event were refused.", "Stop that detector."),
 }

@@ -64,7 +64,7 @@ async def of_detections(
 async def _run(
     context: Context, event: Event, more: Callable[[LogRunner], Awaitable[None]], abandoned: Abandoned, feed: int = 0
 ) -> Replay:
-    runner = LogRunner(FeedTracer(event.scheme, event.code, History(feed)), Position())
+    runner = LogRunner(FeedTracer(event.scheme, event.code, History(feed, event.code.variants)), Position())
     outcomes, findings = Counter[Outcome](), list[Finding]()
     try:
         await more(runner)

@@ -48,7 +48,7 @@ _FEED_GAUGES: dict[str, tuple[str, Callable[[FeedStatus], float | None]]] = {
     "feed_parked": ("1 while the feed is idle and holds no memory.", _parked),
     "signal_absent": ("1 while the symbols follow no alignment.", _of_signal(lambda signal: signal.state == "absent")),
     "signal_offset": ("The reported segment number less the true one.", _of_signal(lambda signal: signal.offset)),
-    "signal_swapped": ("1 if A and B are reported swapped.", _of_signal(lambda signal: signal.swapped)),
+    "signal_swapped": ("1 if variants are reported swapped.", _of_signal(lambda signal: signal.swapped)),
 }
 
 _EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float | None]]] = {

@@ -9,14 +9,12 @@ from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import Feed, now
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry, Position
-from tracer_service.tracing.feed.record import ERASURE, stored_symbol
+from tracer_service.tracing.feed.record import ERASURE, stored_symbol, symbol_of
 
 # Entries are read whole, so this bounds what a worker holds in memory.
 ENTRY_SIZE = 250
 ENTRIES_PER_READ = 40
 _DETECTION = struct.Struct("<IBd")
-# Since format 2: the index of a detection within its entry, and its mix.
-_MIX = struct.Struct("<Hd")
 
 _APPEND = """
 local last, retired = unpack(redis.call('HMGET', KEYS[1], 'last_append', 'retired'))
@@ -45,7 +43,7 @@ async def append(db: Database, feed: Feed, entries: Sequence[Entry], token: str,
 
     For a restore, the entries already have ids, and `traced` is how many of their detections are already counted.
     """
-    encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), *_pack(entry.detections))]
+    encoded = [part for entry in entries for part in (entry.id or "*", _stamp(entry), *_pack(feed, entry.detections))]
     count, keys = sum(len(entry.detections) for entry in entries) - traced, feed.keys
     arguments = token, count, entries[-1].received, *encoded
     return Appended(await db.run_durably(_APPEND, [keys.state, keys.log, keys.lease], *arguments))
@@ -60,7 +58,9 @@ async def read(db: Database, feed: Feed, position: Position) -> list[Entry]:
     """The next entries after `position`, starting with its own entry if that is only partly traced."""
     first = position.entry if position.left else f"({position.entry}"
     found = await db.call_batched("XRANGE", feed.keys.log, first, "+", "COUNT", ENTRIES_PER_READ)
-    return [Entry(_unpack(fields), **json.loads(fields[b"stamp"]), id=entry_id.decode()) for entry_id, fields in found]
+    return [
+        Entry(_unpack(feed, fields), **json.loads(fields[b"stamp"]), id=entry_id.decode()) for entry_id, fields in found
+    ]
 
 
 def _stamp(entry: Entry) -> str:
@@ -74,16 +74,26 @@ def _stamp(entry: Entry) -> str:
     return json.dumps(stamp, separators=(",", ":"))
 
 
-def _pack(detections: Sequence[Detection]) -> tuple[bytes, bytes]:
+def _mix_layout(feed: Feed) -> struct.Struct:
+    """The index of a detection within its entry, and then its mix (since format 2) or its shares (since format 4)."""
+    variants = feed.event.settings.variants
+    return struct.Struct("<Hd" if variants == 2 else f"<H{variants}e")
+
+
+def _pack(feed: Feed, detections: Sequence[Detection]) -> tuple[bytes, bytes]:
+    layout, mixes = _mix_layout(feed), (each.shares or ([] if each.mix is None else [each.mix]) for each in detections)
     return (
-        b"".join(_DETECTION.pack(each.segment, stored_symbol(each), each.confidence) for each in detections),
-        b"".join(_MIX.pack(index, each.mix) for index, each in enumerate(detections) if each.mix is not None),
+        b"".join(_DETECTION.pack(each.segment, stored_symbol(each.symbol), each.confidence) for each in detections),
+        b"".join(layout.pack(index, *mix) for index, mix in enumerate(mixes) if mix),
     )
 
 
-def _unpack(fields: dict[bytes, bytes]) -> tuple[Detection, ...]:
-    mixes = dict(_MIX.iter_unpack(fields.get(b"mixes", b"")))
+def _unpack(feed: Feed, fields: dict[bytes, bytes]) -> tuple[Detection, ...]:
+    stored = _mix_layout(feed).iter_unpack(fields.get(b"mixes", b""))
+    mixes = {index: (mix[0], None) if len(mix) == 1 else (None, mix) for index, *mix in stored}
     return tuple(
-        Detection(segment, None if symbol == ERASURE else symbol, confidence, mixes.get(index))
+        Detection(
+            segment, None if symbol == ERASURE else symbol_of(symbol), confidence, *mixes.get(index, (None, None))
+        )
         for index, (segment, symbol, confidence) in enumerate(_DETECTION.iter_unpack(fields[b"detections"]))
     )

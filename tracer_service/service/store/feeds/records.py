@@ -14,13 +14,13 @@ from tracer_service.service.store.errors import Damaged, Fenced
 from tracer_service.service.store.event import Feed
 from tracer_service.service.store.feeds.status import FeedStatus, Summary, parse_status, status_of
 from tracer_service.tracing.feed.log import Position, Progress, chapter_of
-from tracer_service.tracing.feed.record import JOURNAL, Opening, Record
+from tracer_service.tracing.feed.record import Opening, Record, journal_type
 from tracer_service.tracing.history.milestones import Finding, milestone_from_dict, milestone_to_dict
 from tracer_service.tracing.kernels.arrays import Array
 
 # Events of revision 1 keep format 1's journal layout, which lacks the fields that they do not use.
 _SHORT_FIELDS = ["segment", "symbol", "outcome", "confidence"]
-_SHORT_JOURNAL = np.dtype([(name, JOURNAL[name]) for name in _SHORT_FIELDS])
+_SHORT_JOURNAL = np.dtype([(name, journal_type()[name]) for name in _SHORT_FIELDS])
 # For charts, the arrival time of one journal entry in this many is stored. _COMMIT keeps the last 400 of them.
 _CLOCK_STRIDE = 32
 
@@ -78,7 +78,7 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
         _stored_position(progress.start),
         _stored_position(progress.end),
         progress.end.entry,
-        _pack(feed, np.array(progress.journal, JOURNAL)),
+        _pack(feed, np.array(progress.journal, journal_type(feed.event.settings.variants))),
         summary.as_json(),
         json.dumps({outcome.name.lower(): count for outcome, count in progress.outcomes.items()}),
         f"{length - 1} {progress.received[-1]:.1f}" if noted else "",
@@ -163,8 +163,8 @@ def _pack(feed: Feed, journal: Array) -> bytes:
 
 def _unpack(feed: Feed, packed: bytes) -> Array:
     if feed.event.settings.revision_in_force > 1:
-        return np.frombuffer(packed, JOURNAL)
+        return np.frombuffer(packed, journal_type(feed.event.settings.variants))
     short = np.frombuffer(packed, _SHORT_JOURNAL)
-    journal = np.zeros(len(short), JOURNAL)
+    journal = np.zeros(len(short), journal_type())
     journal[_SHORT_FIELDS], journal["mix"] = short, np.nan
     return journal

@@ -23,7 +23,7 @@ export function signalTags({ troubles, signal }) {
 export function signalWarning({ signal }, corrects) {
   if (signal?.state === 'absent') return 'This feed has no signal. It may show another channel or an unmarked stream; it is still being scored.';
   const offset = signal?.offset && `${plural(Math.abs(signal.offset), 'segment')} ${signal.offset > 0 ? 'ahead' : 'behind'}`;
-  const fault = [offset, signal?.swapped && 'A and B swapped'].filter(Boolean).join(', ');
+  const fault = [offset, signal?.swapped && 'variants swapped'].filter(Boolean).join(', ');
   const remedy = corrects ? 'The service corrects that; you should still repair the detector.' : 'Nobody can be caught until the detector is repaired.';
   return fault && `This feed is read out of step (${fault}). ${remedy}`;
 }

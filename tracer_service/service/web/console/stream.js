@@ -3,7 +3,7 @@ import { call } from './api.js';
 import { card, dot, html, name, quiet, table, tag } from './dom.js';
 import { ago, clock, count, sentence } from './format.js';
 
-const KINDS = ['stalled', 'unmarked', 'edge-stale', 'no-edge'];
+const KINDS = ['stalled', 'unmarked', 'variant-lost', 'edge-stale', 'no-edge'];
 const EDGE_TONES = { alive: 'good', down: 'bad', 'wrong-keys': 'bad' };
 
 const troubles = (event) => event.needs.filter((need) => KINDS.includes(need.kind));
@@ -20,11 +20,13 @@ function origin({ event }) {
   const line = (tone, ...text) => html('p', {}, dot(tone), text);
   if (head === null) return card('Origin', html('h2', {}, 'Origin'), line('', 'No origin has published a segment yet.'));
   const isStalled = event.needs.some((need) => need.kind === 'stalled');
+  const isLacking = event.needs.some((need) => need.kind === 'variant-lost');
   return card(
     'Origin',
     html('h2', {}, 'Origin'),
     line(isStalled ? 'bad' : age === null ? '' : 'good', `The newest segment is ${count(head)}`, age === null ? '.' : `, published ${ago(age)}.`),
-    since ? line('bad', `Every viewer has had the same variant since ${clock(since)}. `, cause && name(sentence(cause))) : line('good', 'The video is marked.'),
+    since ? line('bad', `Every viewer has had the same variant since ${clock(since)}. `, cause && name(sentence(cause)))
+      : isLacking ? line('warn', 'The video is marked, but lacks a variant. ', name(sentence(cause))) : line('good', 'The video is marked.'),
   );
 }
 

@@ -116,7 +116,7 @@ def _detections(event: Event, entries: list[Any]) -> list[Detection]:
     detections = []
     for index, entry in enumerate(entries):
         try:
-            detections.append(to_detection(entry, event.code.length))
+            detections.append(to_detection(entry, event.code.length, event.code.variants))
         except Refusal as refusal:
             raise HTTPException(422, f"detection {index}: {refusal}") from None
     return detections

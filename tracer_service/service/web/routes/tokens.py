@@ -29,7 +29,11 @@ router = APIRouter(prefix="/events/{event}", tags=["edge"], dependencies=EDGES)
 
 
 class TokenOptions(BaseModel):
-    kind: Kind = Field("window", description="A session token has no window, and works at the bundled edge only.")
+    kind: Kind | None = Field(
+        None,
+        description="A session token has no window, and works at the bundled edge only. "
+        "The default is window, or session if the event has more than two variants.",
+    )
     start: int | None = Field(None, ge=0, le=MAX_SEGMENT, description="The first segment. By default, near the head.")
     count: int | None = Field(None, ge=1, le=MAX_WINDOW, description=f"A power of two; {DEFAULT_WINDOW} if left out.")
     algorithm: Algorithm | None = None
@@ -65,11 +69,12 @@ class TokenList(BaseModel):
 async def read_pattern(
     context: TheContext, event: TheEvent, user: User, start: Start = 0, count: Count = DEFAULT_WINDOW
 ) -> Pattern:
-    """The user's variants, 0 for A and 1 for B. 403 once they are disconnected."""
+    """The user's variants, 0 for A, 1 for B and so on. 403 once they are disconnected."""
     [standing], _ = await viewers(context, event, [user])
     if isinstance(standing, Exception):
         raise standing
-    return Pattern(bits=as_text(event.code.rows([standing.row], segments_of(start, count))[0]))
+    symbols = as_text(event.code.rows([standing.row], segments_of(start, count))[0])
+    return Pattern(symbols=symbols, bits=symbols if event.settings.variants == 2 else None)
 
 
 # Every viewer calls this at kick-off, so it skips the usual dependencies, which cost as much as making a token.
