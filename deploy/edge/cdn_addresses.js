@@ -3,12 +3,12 @@
 //   segment      The segment's number, or `u` for an unmarked file.
 //   first, last  A byte range, which the CDN caches as a file of its own. The whole file would hold other segments.
 //   tag          An HMAC of the variant and of everything after the tag, which is called the resource.
-// The two variants' addresses differ only in their tags, and neither can be computed from the other.
+// The variants' addresses differ only in their tags, and none can be computed from another.
 import hashes from 'crypto';
 import paths from 'paths.js';
 import secrets from 'edge_secrets.js';
 
-const PREFIX = '/_cdn/1/', TAG_LENGTH = 32;
+const PREFIX = '/_cdn/1/', TAG_LENGTH = 32, MOST_VARIANTS = 8;
 
 // Returns the prefix of this viewer's addresses. An account always gets the same CDN, so that its playlists stay
 // stable.
@@ -29,6 +29,13 @@ function tagOf(keys, symbol, resource) {
     return mac.update(symbol + resource).digest('hex').slice(0, TAG_LENGTH);
 }
 
+// Returns the tags of the first `variants` variants, joined.
+function tagsOf(keys, variants, resource) {
+    let tags = '';
+    for (let symbol = 0; symbol < variants; symbol++) tags += tagOf(keys, symbol, resource);
+    return tags;
+}
+
 // Returns the parts of a CDN address, or undefined if the path is not one. `symbol` is undefined if the tag was not
 // made with any of this edge's keys.
 function parse(path) {
@@ -37,9 +44,10 @@ function parse(path) {
     const segment = found[3] === 'u' ? undefined : Number(found[3]), range = found[4];
     const resource = resourceOf(found[2], found[3], range, found[5]);
     let symbol;
-    Object.values(secrets.keys).forEach((keys) => [0, 1].forEach((each) => {
-        if (areEqual(tagOf(keys, each, resource), found[1])) symbol = each;
-    }));
+    Object.values(secrets.keys).forEach((keys) => {
+        // All are tried, so that the time taken does not reveal the variant.
+        for (let each = 0; each < MOST_VARIANTS; each++) if (areEqual(tagOf(keys, each, resource), found[1])) symbol = each;
+    });
     return { created: Number(found[2]), segment, range, path: found[5], symbol };
 }
 
@@ -50,4 +58,4 @@ function areEqual(one, other) {
     return !differences;
 }
 
-export default { TAG_LENGTH, baseFor, resourceOf, tagOf, parse };
+export default { TAG_LENGTH, baseFor, resourceOf, tagOf, tagsOf, parse };

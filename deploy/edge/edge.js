@@ -113,11 +113,12 @@ async function sendMedia(r, token, listed, cdns, folder, file) {
 
 // Redirects to a variant's CDN address. `segment` is undefined for an unmarked file, and `levels` for a window token.
 function redirect(r, token, base, resource, symbol, segment, levels) {
-    const tagOf = (each) => addresses.tagOf(token.keys, each, resource), text = base + tagOf(symbol) + resource;
+    const text = base + addresses.tagOf(token.keys, symbol, resource) + resource;
     if (replyCache.wantsReply(r)) {
         // The cache stores a redirect as a playlist template with one address.
+        const kept = levels || [0], tags = addresses.tagsOf(token.keys, kept.length + 1, resource);
         const template = segment === undefined ? { text, tags: '', segments: [], offsets: [], levels: [] }
-            : { text, tags: tagOf(0) + tagOf(1), segments: [segment], offsets: [Buffer.byteLength(base)], levels: levels || [0] };
+            : { text, tags, segments: [segment], offsets: [Buffer.byteLength(base)], levels: kept };
         replyCache.offerReply(r, token, 'redirect', templateFile.encode(template, 0));
     }
     r.return(302, text);

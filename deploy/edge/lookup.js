@@ -14,6 +14,8 @@ async function fromOrigin(r, folder, file, asked) {
     const headers = await find(r, folder, file, 0);
     if (!headers) throw { status: 404 };
     if (headers['WMPaceInfoEgress']) return markIn(asked, Buffer.from(headers['WMPaceInfoEgress'], 'base64url'), file);
+    // Folders called c to h are a variant's only if they hold a marked file of the folder above.
+    if (/.\/[c-h]\/$/i.test(folder) && await isMarked(r, folder.slice(0, -2), file)) throw { status: 403 };
     if (hasUnmarkedName(r, folder, file)) return { position: -1 };
     throw { status: 400, problem: 'no WMPaceInfo, and not the name of an unmarked file' };
 }

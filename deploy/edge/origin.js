@@ -3,9 +3,12 @@ import fs from 'fs';
 
 // The longest byte range that is read into memory. nginx.conf's /_read/ location has the same limit.
 const LONGEST_RANGE = 64 << 20;
+const LETTERS = 'abcdefgh';
 
-// Returns a variant's path in each supported layout. B never falls back to A, which would make the stream untraceable.
+// Returns a variant's path in each supported layout. No variant falls back to A, which would make the stream untraceable.
 function places(folder, file, symbol) {
+    // Only `tracer origin` writes more than two variants.
+    if (symbol > 1) return [`${folder}${LETTERS[symbol]}/${file}`];
     if (symbol) return [`${folder}b/${file}`, `${folder}1/${file}`, `${folder}b.${file}`];
     return [`${folder}a/${file}`, `${folder}0/${file}`, folder + file];
 }
@@ -70,13 +73,13 @@ function sendVariant(r, folder, file, symbol, range) {
     if (range && r.variables.origin_range !== undefined) r.variables.origin_range = range;
     // An nginx.conf without $places_tried supports only the first layout.
     if (r.variables.places_tried !== undefined) r.variables.places_tried = `1${symbol}${folder}${file}`;
-    r.internalRedirect(`/_origin${folder}${symbol ? 'b' : 'a'}/${file}`);
+    r.internalRedirect(`/_origin${folder}${LETTERS[symbol]}/${file}`);
 }
 
 // nginx calls this when a variant is not at the path that was tried. $places_tried holds the number of layouts tried so
 // far, then the symbol, then the path.
 function tryNextPlace(r) {
-    const tried = /^(\d)([01])(.*\/)(.*)$/.exec(r.variables.places_tried);
+    const tried = /^(\d)([0-7])(.*\/)(.*)$/.exec(r.variables.places_tried);
     const next = tried && places(tried[3], tried[4], Number(tried[2]))[tried[1]];
     if (!next) return r.return(404);
     r.variables.places_tried = Number(tried[1]) + 1 + tried[0].slice(1);

@@ -25,7 +25,7 @@ const LONGEST_NAME = 240;
 // Returns the stored `template`, if any, and whether it `isFresh`.
 function lookUp(r, order) {
     const path = order.folder + order.file, variables = r.variables, directory = variables.origin_directory;
-    const identity = encodeURIComponent(`${order.token.keyId} ${order.base} ${order.isSession} ${order.created} ${order.start}${path}`);
+    const identity = encodeURIComponent(`${stored.VERSION} ${order.token.keyId} ${order.base} ${order.isSession} ${order.created} ${order.start}${path}`);
     const disk = `${variables.revocations_directory}/playlists/${identity.length > LONGEST_NAME ? hashOf(identity) : identity}`;
     const file = directory && fs.statSync(directory + path, { throwIfNoEntry: false });
     const modified = file ? file.mtimeMs : 0, size = file ? file.size : 0, template = stored.load(`${disk}/template`);

@@ -1,6 +1,6 @@
 // Turning a media playlist into a template, which holds all the work that is the same for every viewer.
 // `text` is the playlist with variant A's CDN addresses. Each marked address has an entry in `offsets` (of its tag, in
-// bytes), in `segments` and, for session tokens, in `levels` (the biases). `tags` has its two tags, A's first.
+// bytes), in `segments` and, for session tokens, entries in `levels`. `tags` has each variant's tag, A's first.
 // A URI with no known segment number is left unchanged. The player then requests it from the edge, which redirects or
 // returns an error.
 import addresses from 'cdn_addresses.js';
@@ -25,13 +25,14 @@ async function build(r, order, text, earlier, pause) {
     // the memo.
     const known = earlier && earlier.first <= playlist.first && earlier.end <= playlist.end ? earlier.places : {};
     const unknown = playlist.files.filter((each) => known[each.key] === undefined);
+    const variants = unknown.length && await symbols.variantsOf(order.token);
     for (let at = 0; at < unknown.length; at += LOOKUPS_AT_ONCE) {
         const batch = unknown.slice(at, at + LOOKUPS_AT_ONCE);
-        const found = await Promise.all(batch.map((each) => place(r, order, each)));
-        const marked = found.filter((each) => each && each.tagB);
+        const found = await Promise.all(batch.map((each) => place(r, order, each, variants)));
+        const marked = found.filter((each) => each && each.isMarked);
         if (order.isSession && marked.length) {
             const levels = await symbols.levelsOf(order.token, marked.map((each) => each.segment));
-            marked.forEach((each, index) => { each.level = levels[index]; });
+            marked.forEach((each, index) => { each.levels = levels.slice(index * (variants - 1), (index + 1) * (variants - 1)); });
         }
         batch.forEach((each, index) => { known[each.key] = found[index]; });
         await pause();
@@ -87,7 +88,7 @@ function addFile(playlist, kind, uri, byteRange) {
 }
 
 // Returns the file's resource, segment number and tags, or null if the edge must serve the file itself.
-async function place(r, order, entry) {
+async function place(r, order, entry, variants) {
     const path = paths.resolve(order.folder, entry.uri), headers = { Range: entry.range && `bytes=${entry.range}` };
     if (!path || entry.range && !/^\d+-\d+$/.test(entry.range)) return null;
     let segment;
@@ -100,7 +101,7 @@ async function place(r, order, entry) {
     }
     const isMarked = segment !== pace.UNMARKED, keys = order.token.keys;
     const resource = addresses.resourceOf(order.created, isMarked ? segment : undefined, entry.range, path[0]);
-    return { resource, segment, tagA: addresses.tagOf(keys, 0, resource), tagB: isMarked && addresses.tagOf(keys, 1, resource) };
+    return { resource, segment, isMarked, tags: addresses.tagsOf(keys, isMarked ? variants : 1, resource) };
 }
 
 async function assemble(base, playlist, known, pause) {
@@ -108,14 +109,14 @@ async function assemble(base, playlist, known, pause) {
     let size = 0;
     for (let at = 0; at < playlist.files.length; at++) {
         const file = playlist.files[at], found = places[file.key] = known[file.key];
-        const piece = file.before + (found ? base + found.tagA + found.resource : asWritten(file));
+        const piece = file.before + (found ? base + found.tags.slice(0, addresses.TAG_LENGTH) + found.resource : asWritten(file));
         pieces.push(piece);
         size += Buffer.byteLength(piece);
-        if (found && found.tagB) {
+        if (found && found.isMarked) {
             offsets.push(size - found.resource.length - addresses.TAG_LENGTH);
             segments.push(found.segment);
-            levels.push(found.level || 0);
-            tags.push(found.tagA + found.tagB);
+            (found.levels || [0]).forEach((level) => levels.push(level));
+            tags.push(found.tags);
         }
         if (at % 64 === 63) await pause();
     }

@@ -41,11 +41,12 @@ function fill(r, template, token, send, fail) {
     if (!symbols.covers(token, template.lowest) || !symbols.covers(token, template.highest)) return send(undefined);
     symbols.withSymbols(token, template.segments, template.levels, fail, (chosen) => {
         const offsets = template.offsets, tagsAt = template.tagsAt, count = template.count, size = addresses.TAG_LENGTH;
+        const variants = template.variants;
         // Write one byte first: njs 0.7 loses a `copy` if it is the first write to a buffer that was read from a file.
         bytes[0] = 0;
-        // A's tag is copied too, so that both variants take the same time.
+        // A's tag is copied too, so that all variants take the same time.
         for (let at = 0; at < count; at++) {
-            const from = tagsAt + (2 * at + chosen[at]) * size;
+            const from = tagsAt + (variants * at + chosen[at]) * size;
             bytes.copy(bytes, textAt + offsets[at], from, from + size);
         }
         send(bytes.slice(textAt));

@@ -3,7 +3,7 @@
 --
 -- The cache decides nothing. It stores two things that edge.js has decided, and combines them:
 --   A viewer  A token that was admitted, with the secret that gives its symbols. All workers share these entries.
---   A reply   The playlist or redirect for one path, with the addresses of both variants. Each worker keeps these
+--   A reply   The playlist or redirect for one path, with the addresses of all variants. Each worker keeps these
 --             entries for at most FRESH_SECONDS, so edge.js still runs often enough to refresh the revocation list.
 -- Viewers who have the same event, keys, CDN and kind of token form a *group*, and share their reply entries.
 -- The cache checks the revocation list in every request. It never refuses a request itself. edge.js answers any request

@@ -1,7 +1,8 @@
-// Deriving a viewer's symbols from their token: 0 for A, 1 for B.
+// Deriving a viewer's symbols from their token: 0 for A, 1 for B, and so on.
 
 // The session secret's layout; tracer_service/protocol/session_secret.py describes it.
-const SECRET_VERSION = 1, ROW = 1, SYMBOL_KEY = 9, BIAS_KEY = 41, BIASES = 73;
+const NEWEST_SECRET = 2, ROW = 1, SYMBOL_KEY = 9, BIAS_KEY = 41, BIASES = 73;
+const ARCSINE = 0, DIRICHLET = 2, LEVELS = 65536;
 // In a long playlist, yield to other requests after this many segments.
 const SEGMENTS_A_TURN = 128;
 
@@ -12,7 +13,7 @@ function covers(token, segment) {
 }
 
 // Calls `use(symbols, levels)` for the segments, which the token must cover, or calls `fail` with a refusal. `levels` are
-// the segments' biases, which only a session token needs. The caller may pass them in if it already knows them.
+// as `levelsOf` gives them, and only a session token has any. The caller may pass them in if it already knows them.
 // Callbacks save the caller an `await`, which is slow in njs.
 async function withSymbols(token, segments, levels, fail, use) {
     const count = token.count, length = segments.length, chosen = [];
@@ -26,11 +27,15 @@ async function withSymbols(token, segments, levels, fail, use) {
             // Version 1 of the derivation in tracer_service/tracing/code/keyed.py.
             const row = rowIn(plain), lane = row % 8, key = await keyIn(plain, SYMBOL_KEY);
             if (!levels) levels = await levelsIn(plain, segments);
+            const each = levels.length / length;
             for (let first = 0; first < length; first += SEGMENTS_A_TURN) {
                 if (first) await new Promise(afterOtherRequests);
                 const blocks = await encryptEach(key, segments, first, Math.min(first + SEGMENTS_A_TURN, length), (row - lane) / 8);
                 for (let at = 0; at < blocks.length; at++) {
-                    chosen[first + at] = new DataView(blocks[at]).getUint16(2 * lane, true) < levels[first + at] ? 1 : 0;
+                    const draw = new DataView(blocks[at]).getUint16(2 * lane, true);
+                    let symbol = 0;
+                    for (let level = (first + at) * each, end = level + each; level < end; level++) symbol += draw < levels[level];
+                    chosen[first + at] = symbol;
                 }
             }
         }
@@ -44,9 +49,14 @@ function afterOtherRequests(resume) {
     setTimeout(resume, 1);
 }
 
-// Returns the segments' biases in 65,536ths, from a session token. They are the same for every viewer of the event.
+// Returns the segments' levels in one list, from a session token. They are the same for every viewer of the event. Each
+// segment has one level fewer than there are variants: the chances of a symbol of at least 1, 2 and so on, in 65,536ths.
 function levelsOf(token, segments) {
     return opened(token).then((plain) => levelsIn(plain, segments));
+}
+
+function variantsOf(token) {
+    return token.count === undefined ? opened(token).then((plain) => plain[BIASES] === DIRICHLET ? plain[BIASES + 1] : 2) : 2;
 }
 
 // Returns what symbols.lua needs: a window token's pattern, or a session token's symbol key and row.
@@ -73,7 +83,7 @@ function rowIn(secret) {
 }
 
 function keyBytes(secret, at) {
-    if (secret[0] !== SECRET_VERSION) throw Error('its session secret is of a later version');
+    if (secret[0] > NEWEST_SECRET) throw Error('its session secret is of a later version');
     return secret.slice(at, at + 32);
 }
 
@@ -97,15 +107,28 @@ function encryptEach(key, segments, first, end, group) {
 async function levelsIn(secret, segments) {
     const key = await keyIn(secret, BIAS_KEY);
     const blocks = await encryptEach(key, segments, 0, segments.length, 0);
-    return blocks.map((block) => {
+    const levels = [];
+    blocks.forEach((block) => {
         const draw = Buffer.from(block);
-        return level(secret, BIASES, (draw.readUIntBE(0, 6) * 32 + (draw[6] >> 3)) / 2 ** 53);
+        if (secret[BIASES] === DIRICHLET) addBounds(levels, draw, secret[BIASES + 1]);
+        else levels.push(level(secret, BIASES, (draw.readUIntBE(0, 6) * 32 + (draw[6] >> 3)) / 2 ** 53));
     });
+    return levels;
+}
+
+// Dirichlet.bounds in tracer_service/tracing/theory/biases.py. Every number here is small enough to be exact.
+function addBounds(levels, draw, variants) {
+    const later = [], least = LEVELS / 256;
+    let sum = 0;
+    for (let at = variants - 1; at >= 0; at--) {
+        const square = (draw[2 * at] + 256 * draw[2 * at + 1] + 1) ** 2;
+        later[at] = sum += 1 + Math.floor(LEVELS * square / (5 * LEVELS * LEVELS - 4 * square));
+    }
+    for (let at = 1; at < variants; at++) levels.push(Math.floor((LEVELS - variants * least) * later[at] / sum) + least * (variants - at));
 }
 
 // Returns the bias, in 65,536ths, for a uniform random number. The secret describes the distribution at offset `at`.
 function level(secret, at, uniform) {
-    const ARCSINE = 0, LEVELS = 65536;
     if (secret[at++] === ARCSINE) {
         const margin = secret.readDoubleBE(at), sine = Math.sin(margin + uniform * (Math.PI / 2 - 2 * margin));
         return Math.min(Math.max(Math.round(sine * sine * LEVELS), 1), LEVELS - 1);
@@ -114,4 +137,4 @@ function level(secret, at, uniform) {
     return secret.readUIntBE(at + 8, 2);
 }
 
-export default { covers, withSymbols, levelsOf, secretOf };
+export default { covers, withSymbols, levelsOf, variantsOf, secretOf };

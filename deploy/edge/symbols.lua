@@ -1,4 +1,4 @@
--- A cached viewer's symbols: 0 for A, 1 for B. This must give the same results as symbols.js, which decrypts the token.
+-- A cached viewer's symbols: 0 for A, 1 for B, and so on. This must give the same results as symbols.js, which decrypts the token.
 local bit, ffi = require "bit", require "ffi"
 
 -- OpenSSL, which nginx has already loaded.
@@ -40,9 +40,13 @@ local function from_session(viewer, template)
     end
     assert(#viewer.secret == 32 and C.EVP_EncryptInit_ex(context, nil, nil, viewer.secret, nil) == 1, "AES refuses the key")
     assert(C.EVP_EncryptUpdate(context, blocks, written, blocks, size) == 1 and written[0] == size, "AES failed")
+    local each = template.variants - 1
     for at = 0, template.count - 1 do
-        local low = BLOCK * at + 2 * lane
-        chosen[at] = blocks[low] + 256 * blocks[low + 1] < template.levels[at] and 1 or 0
+        local low, symbol = BLOCK * at + 2 * lane, 0
+        local draw = blocks[low] + 256 * blocks[low + 1]
+        -- The sign bit says whether the draw is below a level. A branch here could not be predicted.
+        for level = at * each, at * each + each - 1 do symbol = symbol + bit.rshift(draw - template.levels[level], 31) end
+        chosen[at] = symbol
     end
     return chosen
 end

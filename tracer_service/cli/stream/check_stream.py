@@ -26,7 +26,9 @@ async def check_stream(
         list[str] | None, typer.Option(help="An account to watch as; give two.", show_default="it enrols two")
     ] = None,
     header: Annotated[str | None, typer.Option(help="Send the token in this header instead.")] = None,
-    kind: Annotated[str, typer.Option(help="The kind of token: window or session.")] = "window",
+    kind: Annotated[
+        str | None, typer.Option(help="The kind of token: window or session.", show_default="window, with two variants")
+    ] = None,
     offset: Annotated[
         int | None, typer.Option(help="The service's segment number minus the manifest's, counted from 0.")
     ] = None,
@@ -48,6 +50,6 @@ async def check_stream(
         if not as_json:
             print(plain(f"{verdict.rendition}: {verdict.cause}"))
         if verdict.sizes_differ:
-            log.warning(f"in {verdict.rendition}, a segment's size reveals its variant; pad A and B to equal size")
+            log.warning(f"in {verdict.rendition}, a segment's size reveals its variant; pad the variants to equal size")
     if failed := [each for each in verdicts if each.result != "traceable"]:
         raise UserError(f"{failed[0].rendition} is not shown to be traceable: {failed[0].cause}")

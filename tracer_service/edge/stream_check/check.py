@@ -68,7 +68,7 @@ class StreamCheck:
     @classmethod
     @asynccontextmanager
     async def opened(
-        cls, client: Client, event: str, url: str, users: list[str] | None, kind: str, header: str | None
+        cls, client: Client, event: str, url: str, users: list[str] | None, kind: str | None, header: str | None
     ) -> AsyncIterator[Self]:
         """Get tokens of this `kind` for the two `users`, or for two accounts that this enrols."""
         async with http.async_client(httpx.URL(url), timeout=20, follow_redirects=True) as player:
