@@ -89,8 +89,8 @@ class Origin:
         self.validators, self.contents = {}, {}
         self.start(**options)
 
-    def start(self, created="now", seconds=1, patience=PATIENCE, **options):
-        sources = Folder(self.packager.folder / "a"), Folder(self.packager.folder / "b")
+    def start(self, created="now", seconds=1, patience=PATIENCE, variants="ab", **options):
+        sources = [Folder(self.packager.folder / each) for each in variants]
         output, event = OutputFolder(self.out), (created, seconds)
         self.follower = Follower(sources, output, event, patience, **options)
 

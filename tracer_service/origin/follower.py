@@ -7,6 +7,8 @@ restart never forgets a number that a viewer has seen. A write that fails is tri
 import errno
 import math
 import time
+from collections import ChainMap
+from collections.abc import Sequence
 from contextlib import suppress
 
 from tracer_service.errors import UserError
@@ -25,6 +27,7 @@ from tracer_service.origin.publishing import Publisher
 from tracer_service.origin.storage import Storage
 from tracer_service.system.log import Log
 from tracer_service.system.troubles import Troubles
+from tracer_service.tracing.settings import LETTERS
 
 log = Log(__name__)
 # Long enough for a pirate who is five minutes behind, plus the time that the watcher needs to locate the restream.
@@ -37,7 +40,7 @@ _IDLE_SECONDS = 0.5
 class Follower:
     def __init__(
         self,
-        sources: tuple[Source, Source],
+        sources: Sequence[Source],
         output: OutputFolder,
         event: tuple[str, float] | None,
         patience: float,
@@ -51,10 +54,11 @@ class Follower:
         """
         self._output, self._once, self._storage = output, once, Storage(output)
         self.state = _state(self._storage, event, first_segment)
-        self._packagers = [Packager(variant, each, once) for variant, each in zip("AB", sources, strict=True)]
+        self._names = LETTERS[: len(sources)].upper()
+        self._packagers = [Packager(variant, each, once) for variant, each in zip(self._names, sources, strict=True)]
         self._publisher, self._now = Publisher(self.state, output, self._storage), 0.0
         self._troubles = Troubles(log, lambda: self._now)
-        self.schedule = Schedule(self.state, self._publisher, patience, once, self._troubles)
+        self.schedule = Schedule(self.state, self._names, self._publisher, patience, once, self._troubles)
         self._kept_segments = keep_seconds / self.state.segment_seconds
         self._playlists: dict[str, hls_writer.MediaPlaylist] = {}
         # The inputs from which each manifest was last written, so that an unchanged one is not written again.
@@ -91,7 +95,7 @@ class Follower:
             return
         manifests = [manifest for packager in self._packagers for manifest in packager.manifests.values()]
         offers = [offer for manifest in manifests for offer in manifest.offers]
-        self.schedule.step(offers, self._packagers[0].unreadable | self._packagers[1].unreadable, now)
+        self.schedule.step(offers, ChainMap(*(each.unreadable for each in reversed(self._packagers))), now)
         if self.state.on_air:
             self._write_manifests()
             self._write_masters()
@@ -142,7 +146,7 @@ class Follower:
             # Use a variant whose manifest agrees with us on whether the stream has ended. One may end before the other,
             # or before we have published everything.
             if fitting := [offer.variant for offer in offers if offer.listing.ended == ended]:
-                document = self._packagers["AB".index(min(fitting))].manifests[path].document
+                document = self._packagers[self._names.index(min(fitting))].manifests[path].document
                 if self._period_sources.get((run.number, path)) is not document:
                     run.periods.setdefault(path, Period()).text = dash_writer.without_timelines(document.content)
                     self._period_sources[run.number, path] = document
@@ -152,7 +156,7 @@ class Follower:
 
         Players read one only once, so wait briefly for late tracks before omitting them.
         """
-        for path, manifest in (self._packagers[1].manifests | self._packagers[0].manifests).items():
+        for path, manifest in ChainMap(*(each.manifests for each in self._packagers)).items():
             if not manifest.master or not manifest.master.uris:
                 continue
             addresses = {uri: self._address(path, uri) for uri in manifest.master.uris}
@@ -190,7 +194,7 @@ class Follower:
                 for e in track.entries[track.index(state.next_segment - math.ceil(most)) :]
                 if e.part is None and not e.gap
             ]
-        return Originals(state.event_created, state.segment_seconds, renditions)
+        return Originals(state.event_created, state.segment_seconds, renditions, len(self._names))
 
     def _make_room(self) -> None:
         """Free disk space by deleting the older video that is kept for the watcher. Staying on air matters more."""

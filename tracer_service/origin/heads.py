@@ -113,4 +113,4 @@ def _name_of(out: Path) -> str:
 
 async def _send(packager: Detector, head: Head) -> None:
     anchor = head.anchor.encoded() if head.anchor else None
-    await packager.report_head(head.segment, bool(head.unmarked), head.unmarked, head.ended, anchor)
+    await packager.report_head(head.segment, bool(head.unmarked), head.unmarked or head.lacking, head.ended, anchor)

@@ -32,7 +32,7 @@ KEPT_SECONDS = 600.0
 _IDLE_SECONDS = 60
 _SWEEP_SECONDS = 30
 _WARNING_SECONDS = 10
-_PATH = re.compile(r"/([ab])/((?:[^/]{1,200}/){0,8}[^/]{1,200})")
+_PATH = re.compile(r"/([a-h])/((?:[^/]{1,200}/){0,8}[^/]{1,200})")
 
 
 class _Refusal(Exception):
@@ -41,12 +41,12 @@ class _Refusal(Exception):
 
 
 @contextmanager
-def receiving(address: tuple[str, int], root: Path, password: str) -> Iterator[int]:
-    """Run a server that stores uploads in `root`/a and `root`/b. Yield its port."""
-    for variant in "ab":
+def receiving(address: tuple[str, int], root: Path, password: str, letters: str = "ab") -> Iterator[int]:
+    """Run a server that stores uploads in a folder of `root` for each of the variants' `letters`. Yield its port."""
+    for variant in letters:
         (root / variant).mkdir(parents=True, exist_ok=True)
     try:
-        server = _Server(address, root, password)
+        server = _Server(address, root, password, letters)
     except OSError as error:
         raise UserError(f"cannot listen on {address[0]}:{address[1]}: {error.strerror}") from None
     with server:
@@ -72,9 +72,9 @@ def sweep(root: Path, now: float) -> None:
 class _Server(ThreadingHTTPServer):
     request_queue_size = MOST_CONNECTIONS
 
-    def __init__(self, address: tuple[str, int], root: Path, password: str) -> None:
+    def __init__(self, address: tuple[str, int], root: Path, password: str, letters: str) -> None:
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-        self.root, self.password = root, password.encode()
+        self.root, self.password, self.letters = root, password.encode(), letters
         self._slots = threading.Semaphore(MOST_CONNECTIONS)
         self.troubles, self._swept = Troubles(log, time.monotonic, _WARNING_SECONDS), time.monotonic()
         # For each manifest, when the request that last replaced it arrived.
@@ -151,8 +151,9 @@ class _Handler(BaseHTTPRequestHandler):
             password = b""
         if not hmac.compare_digest(password, self.server.password):
             raise _Refusal(HTTPStatus.UNAUTHORIZED, "the password is not TRACER_INGEST_PASSWORD")
-        if not (found := _PATH.fullmatch(unquote(self.path.partition("?")[0]))):
-            raise _Refusal(HTTPStatus.NOT_FOUND, "a file must be under /a/ or /b/, at most eight folders deep")
+        if not (found := _PATH.fullmatch(unquote(self.path.partition("?")[0]))) or found[1] not in self.server.letters:
+            folders = " or ".join(f"/{letter}/" for letter in self.server.letters)
+            raise _Refusal(HTTPStatus.NOT_FOUND, f"a file must be under {folders}, at most eight folders deep")
         try:
             return self.server.root / found[1] / servable(found[2])
         except ValueError:

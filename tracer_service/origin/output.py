@@ -9,10 +9,12 @@ import cbor2
 
 from tracer_service.errors import UserError
 from tracer_service.system import locks
+from tracer_service.tracing.settings import LETTERS
 
 _VERSION, _SEGMENTS, _POSITION = 1, 2, 6
 # Our own CBOR key, from the private-use range. It holds the full segment number, because a position has only 15 bits.
 _SEGMENT_NUMBER = -70_000
+_SIDECARS = "WMPaceInfo"
 _POSITIONS, _UNMARKED = 1 << 15, -1
 
 
@@ -24,22 +26,26 @@ class OutputFolder:
     def locked(self) -> AbstractContextManager[int]:
         return locks.exclusive(self.root / ".lock", UserError(f"another `tracer origin` is writing {self.root}"))
 
-    def add_marked(self, path: str, segment: int, a: bytes, b: bytes) -> None:
+    def add_marked(self, path: str, segment: int, *variants: bytes) -> None:
+        for letter, content in zip(LETTERS, variants, strict=False):
+            _replace(self._place(path, letter), content)
         pace = {_VERSION: 1, _SEGMENTS: [{_POSITION: segment % _POSITIONS}], _SEGMENT_NUMBER: segment}
-        for place, content in zip(self._places(path), (a, b, cbor2.dumps(pace)), strict=True):
-            _replace(place, content)
+        _replace(self._place(path, _SIDECARS), cbor2.dumps(pace))
 
     def add_unmarked(self, path: str, content: bytes) -> None:
-        a, _, sidecar = self._places(path)
-        _replace(a, content)
-        _replace(sidecar, cbor2.dumps({_VERSION: 1, _SEGMENTS: [{_POSITION: _UNMARKED}]}))
+        _replace(self._place(path, "a"), content)
+        _replace(self._place(path, _SIDECARS), cbor2.dumps({_VERSION: 1, _SEGMENTS: [{_POSITION: _UNMARKED}]}))
 
     def size(self, path: str) -> int:
-        return self._places(path)[0].stat().st_size
+        return self._place(path, "a").stat().st_size
 
     def remove(self, path: str) -> None:
-        for place in reversed(self._places(path)):
-            place.unlink(missing_ok=True)
+        # These go before the sidecar, by which the edge tells their folders from renditions called c to h.
+        with suppress(FileNotFoundError, NotADirectoryError):
+            for letter in LETTERS[2:]:
+                self._place(path, letter).unlink()
+        for folder in (_SIDECARS, "b", "a"):
+            self._place(path, folder).unlink(missing_ok=True)
 
     def put(self, path: str, content: bytes, durably: bool = False) -> None:
         """Write a file that has no variants, such as a manifest or the state. Skip the write if it is unchanged."""
@@ -47,9 +53,9 @@ class OutputFolder:
             _replace(self.root / path, content, durably)
             self._written[path] = content
 
-    def _places(self, path: str) -> list[Path]:
+    def _place(self, path: str, folder: str) -> Path:
         file = self.root / path
-        return [file.parent / part / file.name for part in ("a", "b", "WMPaceInfo")]
+        return file.parent / folder / file.name
 
 
 def _created(path: Path) -> BinaryIO:

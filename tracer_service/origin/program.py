@@ -1,8 +1,8 @@
-"""The origin as a program: it opens the packager's two variants, follows them, and publishes the head."""
+"""The origin as a program: it opens the packager's variants, follows them, and publishes the head."""
 
 import asyncio
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,6 +26,7 @@ from tracer_service.system.metrics import served
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.program import Program
 from tracer_service.system.urls import bracketed
+from tracer_service.tracing.settings import LETTERS
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -47,8 +48,8 @@ class Settings:
     event: str
     # The origin writes the folder `out`/`event`.
     out: Path
-    # A and B, as two folders or two manifests' addresses, or else where to take the packager's uploads.
-    packager: tuple[str, str] | Uploads
+    # The variants from A on, as folders or as manifests' addresses, or else where to take the packager's uploads.
+    packager: Sequence[str] | Uploads
     # Publish what is there, and stop.
     once: bool = False
     first_segment: int = 0
@@ -81,10 +82,14 @@ class Origin(Program[Status]):
             if not isinstance(settings.packager, Uploads):
                 sources = self._sources(settings.packager, stack)
             described = await self._described()
+            # A service of an earlier release knows only two.
+            variants = described.get("variants", 2) if described else None
             stack.enter_context(output.locked())
             # Uploads are stored in the output folder, so they need its lock.
             if isinstance(settings.packager, Uploads):
-                sources = _uploads(settings.packager, output.root / ".ingest", stack)
+                sources = _uploads(settings.packager, output.root / ".ingest", variants, stack)
+            if variants and variants != len(sources):
+                raise UserError(f"event {settings.event} has {variants} variants, but {len(sources)} are given")
             self._follower = follower = Follower(
                 sources,
                 output,
@@ -98,28 +103,28 @@ class Origin(Program[Status]):
             reporter = HeadReporter(settings.event, self._service, settings.mqtt, follower, output.root, described)
             await (_publish_once if settings.once else self._follow)(follower, reporter)
 
-    def _sources(self, places: tuple[str, str], stack: ExitStack) -> tuple[Source, Source]:
+    def _sources(self, places: Sequence[str], stack: ExitStack) -> Sequence[Source]:
         once, wait_seconds = self._settings.once, max(self._settings.patience, 1)
         if all(map(ADDRESS.match, places)):
-            a = Server(places[0], None, wait_seconds)
-            b = Server(places[1], a.path, wait_seconds)
-            if places[0] == places[1]:
-                raise UserError("A and B must be two different addresses")
-            for server in (a, b):
+            first = Server(places[0], None, wait_seconds)
+            servers = [first, *(Server(place, first.path, wait_seconds) for place in places[1:])]
+            if len(set(places)) < len(places):
+                raise UserError("the variants must have different addresses")
+            for server in servers:
                 stack.enter_context(server.polled(once))
-            return a, b
+            return servers
         if any(map(ADDRESS.match, places)):
-            raise UserError("A and B must be two folders or two addresses, not one of each")
+            raise UserError("the variants must be all folders or all addresses, not some of each")
         folders = [folder.resolve() for folder in (*map(Path, places), self._output.root)]
         if any(one is not other and one.is_relative_to(other) for one in folders for other in folders):
-            raise UserError("A, B and the output must be three folders, none of them inside another")
+            raise UserError("the variants and the output must be different folders, none of them inside another")
         if files := [place for place in places if Path(place).is_file()]:
             raise UserError(f"{files[0]} is a file; give the folder that the packager writes")
         if missing := [place for place in places if not Path(place).is_dir()]:
             if once:
                 raise UserError(f"there is no folder {missing[0]}")
             log.info(f"Waiting for {' and '.join(missing)} to appear.", routine=True)
-        return Folder(Path(places[0])), Folder(Path(places[1]))
+        return [Folder(Path(place)) for place in places]
 
     async def _described(self) -> dict[str, Any] | None:
         """Fetch the event. Return None if the service is down but the origin can continue from its saved state."""
@@ -166,12 +171,15 @@ async def _publish_once(follower: Follower, reporter: HeadReporter) -> None:
             log.info(f"Published up to segment {head.segment:,}.")
 
 
-def _uploads(uploads: Uploads, root: Path, stack: ExitStack) -> tuple[Source, Source]:
+def _uploads(uploads: Uploads, root: Path, variants: int | None, stack: ExitStack) -> Sequence[Source]:
+    """While the service is down `variants` is None, and the folders of the last run say how many there are."""
     from tracer_service.origin.ingest import receiving
 
-    port = stack.enter_context(receiving(uploads.address, root, uploads.password))
-    log.info(f"Taking uploads under http://{bracketed(uploads.address[0])}:{port}/a/ and /b/.")
-    return Folder(root / "a"), Folder(root / "b")
+    letters = LETTERS[: variants or max(sum((root / letter).is_dir() for letter in LETTERS), 2)]
+    port = stack.enter_context(receiving(uploads.address, root, uploads.password, letters))
+    folders = " and ".join(f"/{letter}/" for letter in letters)
+    log.info(f"Taking uploads under http://{bracketed(uploads.address[0])}:{port}{folders}.")
+    return [Folder(root / letter) for letter in letters]
 
 
 def _metrics(event: str, outcomes: dict[str, int]) -> Iterator["Metric"]:

@@ -30,11 +30,11 @@ class Publisher:
         for track in state.tracks.values():
             self._count(track.entries)
 
-    def write(self, track: Track, entry: Entry, copy: Copy, pair: tuple[bytes, bytes] | None) -> Entry:
+    def write(self, track: Track, entry: Entry, copy: Copy, marked: list[bytes]) -> Entry:
         # HLS and DASH may share a file, which must not be rewritten once either manifest has listed it.
         is_shared = entry.path in self._uses
-        if not is_shared and pair:
-            self._output.add_marked(entry.path, entry.sequence, *pair)
+        if not is_shared and marked:
+            self._output.add_marked(entry.path, entry.sequence, *marked)
         elif not is_shared:
             self._output.add_unmarked(entry.path, copy.unmarked)
         address, run = copy.piece.init, self._state.runs[-1]
@@ -42,7 +42,7 @@ class Publisher:
         key_lines, key_files = self._keys(track, copy)
         return replace(
             entry,
-            marked=entry.path in self._marked if is_shared else bool(pair),
+            marked=entry.path in self._marked if is_shared else bool(marked),
             init=init,
             key_lines=key_lines,
             key_files=key_files,

@@ -9,6 +9,7 @@ from tracer_service.cli import programs
 from tracer_service.cli.options import EventName, MetricsAddress, Mqtt, Remote, with_remote
 from tracer_service.errors import UserError
 from tracer_service.system.urls import split_listen
+from tracer_service.tracing.settings import MAX_VARIANTS
 
 app = typer.Typer()
 
@@ -23,9 +24,12 @@ def origin(
         str | None, typer.Argument(metavar="[A]", help="Variant A: the packager's folder, or its manifest's address.")
     ] = None,
     b_dir: Annotated[str | None, typer.Argument(metavar="[B]", help="Variant B, likewise.")] = None,
+    further: Annotated[
+        list[str] | None, typer.Argument(metavar="[C ...]", help="The event's further variants, in order.")
+    ] = None,
     listen: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Instead of A and B: take uploads under /a/ and /b/ at this address."),
+        typer.Option(metavar="HOST:PORT", help="Instead of A and B: take uploads here, under /a/, /b/ and so on."),
     ] = None,
     once: Annotated[bool, typer.Option("--once", help="Publish what is there, and stop.")] = False,
     first_segment: Annotated[int, typer.Option(min=0, help="The lowest segment number to use.")] = 0,
@@ -36,17 +40,17 @@ def origin(
     ] = 360.0,
     metrics: MetricsAddress = None,
 ) -> None:
-    """Follow a packager's A and B output: pair and pad the segments, write the manifests, and publish the head."""
+    """Follow a packager's variants: pair and pad the segments, write the manifests, and publish the head."""
     from tracer_service.origin.program import ADDRESS, Origin, Settings, Uploads
 
     if ADDRESS.match(out):
         raise UserError("--out must be a folder on this machine, not an address; a web server can serve that folder")
-    places = [place for place in (a_dir, b_dir) if place]
-    if len(places) != (0 if listen else 2):
-        raise UserError("give the packager's A and B, as two folders or two addresses, or else --listen HOST:PORT")
+    places = [place for place in (a_dir, b_dir, *(further or ())) if place]
+    if len(places) not in ([0] if listen else range(2, MAX_VARIANTS + 1)):
+        raise UserError("give a folder or an address for each variant, A and B first, or else --listen HOST:PORT")
     if listen and once:
         raise UserError("--once cannot go with --listen, as nothing has been uploaded yet")
-    packager = Uploads(*_upload_settings(listen)) if listen else (places[0], places[1])
+    packager = Uploads(*_upload_settings(listen)) if listen else places
     settings = Settings(event, Path(out), packager, once, first_segment, patience, keep_seconds, mqtt, metrics)
     programs.run(Origin(settings, remote), at_once=once)
 

@@ -13,7 +13,7 @@ _TS_WRAP_SECONDS = (1 << 33) / 90_000
 # WebVTT, TTML, packed audio, and thumbnails.
 _NOT_VIDEO = re.compile(rb"(\xef\xbb\xbf)?\s*(WEBVTT|<)|ID3|\xff[\xd8\xe0-\xff]|\x0b\x77|\x89PNG|RIFF")
 _WEBM = b"\x1a\x45\xdf\xa3"
-# Boxes that configure the player's decoder. They must match in A and B, because every viewer gets A's init segment.
+# Boxes that configure the player's decoder. They must match in every variant, as every viewer gets A's init segment.
 _SETUP_BOXES = (b"avcC", b"hvcC", b"av1C", b"vpcC")
 
 
@@ -81,16 +81,18 @@ def decoder_setup(init: bytes) -> list[bytes]:
     return [first_box(init, name) for name in _SETUP_BOXES]
 
 
-def padded(a: bytes, b: bytes) -> tuple[bytes, bytes]:
-    """Pad both variants to the same size, so that Content-Length does not reveal which one a viewer gets."""
-    size = max(len(a), len(b))
-    if _is_transport_stream(a) and _is_transport_stream(b):
-        return a + _NULL_PACKET * ((size - len(a)) // _PACKET), b + _NULL_PACKET * ((size - len(b)) // _PACKET)
-    if not first_box(a, b"moof") or not first_box(b, b"moof"):
-        raise UserError("one is cut short, or they are in different containers")
-    if 0 < abs(len(a) - len(b)) < _BOX_HEADER:
+def can_be_padded(*copies: bytes) -> bool:
+    return all(map(_is_transport_stream, copies)) or all(first_box(each, b"moof") for each in copies)
+
+
+def padded(*copies: bytes) -> list[bytes]:
+    """Pad the variants to the same size, so that Content-Length does not reveal which one a viewer gets."""
+    size = max(map(len, copies))
+    if all(map(_is_transport_stream, copies)):
+        return [each + _NULL_PACKET * ((size - len(each)) // _PACKET) for each in copies]
+    if any(0 < size - len(each) < _BOX_HEADER for each in copies):
         size += _BOX_HEADER
-    return a + _free_box(size - len(a)), b + _free_box(size - len(b))
+    return [each + _free_box(size - len(each)) for each in copies]
 
 
 def walk_boxes(content: bytes) -> Iterator[tuple[bytes, bytes, int]]:

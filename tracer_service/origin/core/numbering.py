@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations
 from statistics import median
 
 from tracer_service.errors import UserError
@@ -43,13 +44,14 @@ def usable(video: list[Offer], segment_seconds: float) -> list[Offer]:
 
 
 def check_variants(video: list[Offer], lead: list[Offer]) -> None:
-    """Raise if every rendition in `lead` has both variants, but none of the pairs lines up."""
+    """Raise if every rendition in `lead` has several variants, but no two of them line up."""
     problems, counted = [], [replace(each, per_segment=lead[0].per_segment) for each in video]
     for track_id in dict.fromkeys(each.track_id for each in lead):
-        pair = [each for each in counted if each.track_id == track_id and each.segments]
-        if len(pair) < 2 or not (problem := _misalignment(*pair)):
+        offers = [each for each in counted if each.track_id == track_id and each.segments]
+        found = [_misalignment(*pair) for pair in combinations(offers, 2)]
+        if not found or not all(found):
             return
-        problems.append(f"{pair[0].path}: the variants do not line up: {problem}")
+        problems.append(f"{offers[0].path}: the variants do not line up: {found[0]}")
     if problems:
         raise UserError(problems[0])
 
@@ -57,7 +59,7 @@ def check_variants(video: list[Offer], lead: list[Offer]) -> None:
 def new_run(
     state: State, offers: list[Offer], lead: list[Offer], covered: Mapping[Offer, Address], lowest: int, number: int
 ) -> Run:
-    """Start a run at the first segment for which some rendition has both variants.
+    """Start a run at the first segment for which some rendition has all its variants.
 
     `covered` gives each offer's newest segment whose moment the previous run has already published. The new run starts
     after those.
@@ -172,7 +174,7 @@ def _misalignment(a: Offer, b: Offer) -> str | None:
                 for offer in (a, b)
             ]
             try:
-                variants.paired(*copies)
+                variants.check_alike(*copies)
                 return None
             except variants.Misaligned as error:
                 problems.append(str(error))

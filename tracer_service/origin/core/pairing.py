@@ -1,7 +1,8 @@
 """Deciding, for each new piece of a track in order, whether it is published marked or unmarked, is lost, or waits.
 
-1. A video piece is published once both variants are complete. After `patience` seconds, one is published unmarked.
-2. A piece that neither variant has supplied by then is lost, and the next one is tried.
+1. A video piece is published once every variant is complete. After `patience` seconds, another variant stands in for
+   each one that is missing. If only one is left, the piece is unmarked.
+2. A piece that no variant has supplied by then is lost, and the next one is tried.
 3. Each piece's wait starts when it is first listed, so a missing variant adds a fixed delay that does not accumulate.
 """
 
@@ -29,8 +30,8 @@ _Place = tuple[int, float]
 class Sink(Protocol):
     """Stores the pieces that a Pairing decides to publish."""
 
-    def write(self, track: Track, entry: Entry, copy: Copy, pair: tuple[bytes, bytes] | None) -> Entry:
-        """Store the piece's files, and return its entry with their names."""
+    def write(self, track: Track, entry: Entry, copy: Copy, marked: list[bytes]) -> Entry:
+        """Store the piece's files, and return its entry with their names. `marked` has each variant's file, or none."""
 
     def added(self, track_id: str, entries: list[Entry]) -> None: ...
 
@@ -54,8 +55,11 @@ class Unmarked:
 class Pairing:
     """Pairs and publishes the pieces of one track during one run."""
 
-    def __init__(self, state: State, track_id: str, sink: Sink, patience: float, troubles: Troubles) -> None:
-        self._state, self._track_id, self._sink = state, track_id, sink
+    def __init__(
+        self, state: State, track_id: str, names: str, sink: Sink, patience: float, troubles: Troubles
+    ) -> None:
+        """`names` has each variant's letter."""
+        self._state, self._track_id, self._names, self._sink = state, track_id, names, sink
         self._patience, self._troubles = patience, troubles
         self._track, self._run = state.tracks[track_id], state.runs[-1]
         last = self._track.last_in(self._run.number)
@@ -65,6 +69,8 @@ class Pairing:
         # The newest piece that was published unmarked, and whether a marked one has followed it.
         self.unmarked: Unmarked | None = None
         self.marked_again = False
+        # Why the newest piece, although marked, lacks some of its variants.
+        self.lacking: str | None = None
         if last and self._track.video and not last.marked:
             self.unmarked = Unmarked(last.sequence, f"{self._track.title}: it was unmarked when the origin restarted")
 
@@ -77,7 +83,7 @@ class Pairing:
                     due[piece.place].append((offer, piece))
         self.listed_since = {at: self.listed_since.get(at, now) for at in sorted(due)}
         # If one variant's manifest disappears, wait briefly. It may only be half written, which is not a lost variant.
-        self._alone_since = math.inf if len(offers) == 2 else min(self._alone_since, now)
+        self._alone_since = math.inf if len(offers) == len(self._names) else min(self._alone_since, now)
         if self._track.video and 0 <= now - self._alone_since < min(_HALF_WRITTEN_SECONDS, self._patience):
             return
         for at, since in list(self.listed_since.items()):
@@ -97,7 +103,7 @@ class Pairing:
     def _settle(self, listed: list[tuple[Offer, Piece]], waited: float) -> bool:
         """Publish or drop one piece. Return False if it has to wait instead."""
         track, overdue = self._track, waited >= self._patience
-        if track.video and len(listed) < 2 and not overdue:
+        if track.video and len(listed) < len(self._names) and not overdue:
             return False
         copies, problems = self._load(listed)
         # Do not wait for a variant whose packager has declared this piece a gap.
@@ -136,34 +142,47 @@ class Pairing:
 
     def _publish(self, listed: list[tuple[Offer, Piece]], copies: dict[str, Copy], why: list[str]) -> None:
         track = self._track
-        variant = min(copies) if track.video else max(sorted(copies), key=lambda each: copies[each].completeness)
+        has_picture = track.video and any(each.problem or each.video for each in copies.values())
+        group, mismatches = variants.interchangeable([copies[each] for each in sorted(copies)] if has_picture else [])
+        completest = max(sorted(copies), key=lambda each: copies[each].completeness)
+        variant = min(group or copies) if track.video else completest
         offer, copy = next(each for each, _ in listed if each.variant == variant), copies[variant]
         sequence, last = self._sequence(copy.piece, track.video), track.entries[-1] if track.entries else None
         if last and sequence < last.sequence + (last.part is None):
             return
         if track.video and sequence > MAX_SEGMENT:
             raise UserError(f"the event has no segment numbers left after {MAX_SEGMENT:,}")
-        has_picture = track.video and any(each.problem or each.video for each in copies.values())
-        pair, cause = _paired(copies, why) if has_picture else (None, None)
         entry = replace(
             ledger.drafted(self._state, track, offer, copy.piece, sequence),
             fingerprints={name: variants.fingerprint(each.content) for name, each in copies.items()},
         )
-        entry = self._sink.write(track, entry, copy, pair)
+        entry = self._sink.write(
+            track, entry, copy, [group.get(each, group[variant]) for each in self._names] if group else []
+        )
         self._sink.added(self._track_id, ledger.add(track, entry, offer))
         self._troubles.end(f"lost {self._track_id}")
         if track.video:
             self._state.next_segment = max(self._state.next_segment, sequence + 1)
-        if entry.marked:
-            self.marked_again = True
-            self._troubles.end(
-                f"unmarked {self._track_id}", f"{track.title} is marked again from segment {sequence:,}."
-            )
-        elif has_picture:
-            cause = cause or "it shares its file with a rendition that went out unmarked"
-            self.unmarked, self.marked_again = Unmarked(sequence, f"{track.title}: {cause}"), False
-            text = f"{track.title}, from segment {sequence:,}: unmarked, and so untraceable: {cause}"
-            self._troubles.warn(text, f"unmarked {self._track_id}")
+        if has_picture:
+            missing = [f"variant {each} is missing" for each in self._names if each not in copies]
+            self._report(entry, [each for each in self._names if each not in group], [*why, *mismatches, *missing])
+
+    def _report(self, entry: Entry, lacking: list[str], causes: list[str]) -> None:
+        title, sequence, self.lacking = self._track.title, entry.sequence, None
+        if not entry.marked:
+            cause = next(iter(causes), "it shares its file with a rendition that went out unmarked")
+            self.unmarked, self.marked_again = Unmarked(sequence, f"{title}: {cause}"), False
+            text = f"{title}, from segment {sequence:,}: unmarked, and so untraceable: {cause}"
+            return self._troubles.warn(text, f"unmarked {self._track_id}")
+        self.marked_again = True
+        self._troubles.end(f"unmarked {self._track_id}", f"{title} is marked again from segment {sequence:,}.")
+        if 0 < len(lacking) < len(self._names):
+            self.lacking = f"{title} lacks {' and '.join(lacking)}: {causes[0]}"
+            text = f"from segment {sequence:,}, another variant stands in, so tracing is slower: {self.lacking}"
+            return self._troubles.warn(text, f"lacking {self._track_id}")
+        self._troubles.end(
+            f"lacking {self._track_id}", f"{title} has all its variants again from segment {sequence:,}."
+        )
 
     def _sequence(self, piece: Piece, is_video: bool) -> int:
         run, offset = self._run, self._run.offsets.get(self._track.format)
@@ -173,15 +192,3 @@ class Pairing:
             return run.first_segment if offset is None or piece.ordinal + offset < 0 else piece.ordinal + offset
         last = self._track.entries[-1]
         return last.sequence + (piece.ordinal - last.ordinal if last.run == run.number else 1)
-
-
-def _paired(copies: dict[str, Copy], problems: list[str]) -> tuple[tuple[bytes, bytes] | None, str | None]:
-    """Return the two padded variants and None, or None and the reason why the piece cannot be marked."""
-    if len(copies) < 2:
-        return None, problems[0] if problems else f"variant {'B' if 'A' in copies else 'A'} is missing"
-    try:
-        return variants.paired(copies["A"], copies["B"]), None
-    except variants.Misaligned as error:
-        return None, f"the variants do not line up: {error}"
-    except variants.Unavailable as error:
-        return None, str(error)

@@ -63,8 +63,14 @@ TRANSITIONS = {
 
 
 class Schedule:
-    def __init__(self, state: State, sink: Sink, patience: float, is_final: bool, troubles: Troubles) -> None:
-        """`patience` is the seconds to wait for a late variant. Nothing is waited for if the output `is_final`."""
+    def __init__(
+        self, state: State, names: str, sink: Sink, patience: float, is_final: bool, troubles: Troubles
+    ) -> None:
+        """`names` has each variant's letter, and `patience` is the seconds to wait for a late one.
+
+        Nothing is waited for if the output `is_final`.
+        """
+        self._names = names
         self._state, self._sink, self._is_final, self._troubles = state, sink, is_final, troubles
         self.phase = Phase.FOLLOWING if state.runs else Phase.STARTING
         self._patience = 0 if is_final else patience
@@ -131,7 +137,9 @@ class Schedule:
                 if is_unreported or (name in going and not pairing.marked_again):
                     cause = cause or pairing.unmarked.cause
                 self._reported[name] = pairing.unmarked
-        return Head(segment, cause, all(each.ended for each in going.values()), self._anchor_in(going), self._disputed)
+        lacking = next((each.lacking for name, each in self._pairings.items() if each.lacking and name in going), None)
+        has_ended = all(each.ended for each in going.values())
+        return Head(segment, cause, has_ended, self._anchor_in(going), self._disputed, lacking)
 
     def _anchor_in(self, video: dict[str, Track]) -> Anchor | None:
         run = self._state.runs[-1]
@@ -213,7 +221,7 @@ class Schedule:
         self.phase = TRANSITIONS[self.phase][change]
 
     def _leave_out(self, offer: Offer, why: str) -> None:
-        problem = f"{offer.variant} {offer.path}{why}; restart A and B together"
+        problem = f"{offer.variant} {offer.path}{why}; restart the variants together"
         self._problems[f"{offer.variant} {offer.track_id}"] = problem
 
     def _sorted_by_run(self, offers: list[Offer], now: float) -> tuple[list[Offer], list[Offer], list[Offer]]:
@@ -328,7 +336,9 @@ class Schedule:
                 self._progress[track_id, offer.variant] = Progress(advanced=now)
             track.seen[offer.variant] = Seen(run, offer.last, offer.listing.epoch)
         if track_id not in self._pairings:
-            self._pairings[track_id] = Pairing(self._state, track_id, self._sink, self._patience, self._troubles)
+            self._pairings[track_id] = Pairing(
+                self._state, track_id, self._names, self._sink, self._patience, self._troubles
+            )
         pairing = self._pairings[track_id]
         pairing.advance(offers, now)
         if not track.last_in(run):

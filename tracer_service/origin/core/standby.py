@@ -11,6 +11,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
+from itertools import combinations
 from typing import Self
 
 from tracer_service.media.manifests.listing import Piece
@@ -96,12 +97,14 @@ class Anchor:
         return None
 
     def _matches_content(self, fingerprints: Mapping[str, str]) -> bool:
-        """Return whether the anchor's content matches both variants or either one.
+        """Return whether the anchor's content matches all the variants or some of them.
 
-        The other origin may have had only one.
+        The other origin may have lacked some.
         """
-        choices = [fingerprints, *({variant: each} for variant, each in fingerprints.items())]
-        return bool(fingerprints) and self.content in map(_content, choices)
+        sizes = range(len(fingerprints), 0, -1)
+        return self.content in (
+            _content(dict(some)) for size in sizes for some in combinations(fingerprints.items(), size)
+        )
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,8 @@ class Head:
     anchor: Anchor | None = None
     # Whether another origin has lower numbers. If so, this head must be published so that the other origin skips ahead.
     disputed: bool = False
+    # Why some marked video lacks some of its variants.
+    lacking: str | None = None
 
 
 class Turns:
@@ -149,7 +154,7 @@ def _position(piece: Piece | Entry) -> int:
 
 
 def _content(fingerprints: Mapping[str, str]) -> str:
-    """Return one digest of both variants, so that a viewer who sees it cannot tell which variant they were served."""
+    """Return one digest of all variants, so that a viewer who sees it cannot tell which variant they were served."""
     return _digest(repr(sorted(fingerprints.items())))
 
 

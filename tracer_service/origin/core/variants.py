@@ -1,4 +1,4 @@
-"""Loading one variant's copy of a piece, and making the A and B copies interchangeable."""
+"""Loading one variant's copy of a piece, and making the variants' copies interchangeable."""
 
 import hashlib
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from tracer_service.origin.in_band_pace import blanked
 
 _FRAME_SECONDS = 0.015
 _FINGERPRINT_BYTES = 1 << 17
-_SAME_ENCRYPTION = "give A and B the same DRM settings and IV (Shaka Packager: --iv, of 8 bytes for cenc)"
+_SAME_ENCRYPTION = "give the variants the same DRM settings and IV (Shaka Packager: --iv, of 8 bytes for cenc)"
 
 
 class Unavailable(UserError):
@@ -28,6 +28,7 @@ class Misaligned(UserError):
 
 @dataclass(frozen=True)
 class Copy:
+    variant: str
     piece: Piece
     # The bytes as the packager wrote them.
     content: bytes
@@ -94,23 +95,48 @@ def load(offer: Offer, piece: Piece) -> Copy:
     except Unavailable as error:
         if all(map(is_local, piece.keys)) or len(content) % 16:
             raise
-        return Copy(piece, content, b"", init, keys, Completeness.SHORT, str(error))
+        return Copy(offer.variant, piece, content, b"", init, keys, Completeness.SHORT, str(error))
     completeness = containers.completeness(init, plain, piece.seconds)
     if completeness == Completeness.CUT:
         raise Unavailable(f"variant {offer.variant} is cut short")
-    return Copy(piece, content, blanked(plain), init, keys, completeness)
+    return Copy(offer.variant, piece, content, blanked(plain), init, keys, completeness)
 
 
-def paired(a: Copy, b: Copy) -> tuple[bytes, bytes]:
-    """Return both variants, padded to the same size and playable with A's manifest, init segment and key."""
+def interchangeable(copies: Sequence[Copy]) -> tuple[dict[str, bytes], list[str]]:
+    """Return the largest group of copies that can be swapped for each other, and why the rest cannot.
+
+    The group's copies are padded to the same size, and play with the manifest, init segment and key of the first.
+    """
+    group, problems = list[Copy](), list[str]()
+    for at, first in enumerate(copies):
+        if len(copies) - at <= max(len(group), 1):
+            break
+        alike = [first]
+        for other in copies[at + 1 :]:
+            try:
+                check_alike(first, other)
+                alike.append(other)
+            except Misaligned as error:
+                problems.append(f"the variants do not line up: {error}")
+            except Unavailable as error:
+                problems.append(str(error))
+        group = max(group, alike, key=len)
+    if len(group) < 2:
+        return {}, problems
+    padded = zip(group, containers.padded(*(each.plain for each in group)), strict=True)
+    return {copy.variant: _encrypted(plain, group[0]) for copy, plain in padded}, problems
+
+
+def check_alike(a: Copy, b: Copy) -> None:
+    """Raise unless a viewer can be given either copy without telling which it is."""
     plain, seconds = (a.plain, b.plain), a.piece.seconds
     if a.problem or b.problem:
         raise Unavailable(a.problem or b.problem)
     if abs(seconds - b.piece.seconds) > _FRAME_SECONDS:
-        raise Misaligned(f"A's lasts {seconds:g} s and B's {b.piece.seconds:g} s")
+        raise Misaligned(f"{a.variant}'s lasts {seconds:g} s and {b.variant}'s {b.piece.seconds:g} s")
     start_a, start_b = containers.start_seconds(a.init, plain[0]), containers.start_seconds(b.init, plain[1])
     if start_a is not None and start_b is not None and abs(start_a - start_b) > seconds / 4:
-        raise Misaligned(f"A's starts at {start_a:g} s and B's at {start_b:g} s")
+        raise Misaligned(f"{a.variant}'s starts at {start_a:g} s and {b.variant}'s at {start_b:g} s")
     if containers.decoder_setup(a.init) != containers.decoder_setup(b.init):
         raise Misaligned("their init segments differ in the decoder's settings")
     if differing := common_encryption.difference((a.init, plain[0]), (b.init, plain[1])):
@@ -119,11 +145,8 @@ def paired(a: Copy, b: Copy) -> tuple[bytes, bytes]:
         raise Misaligned(f"their keys or EXT-X-KEY tags differ; {_SAME_ENCRYPTION}")
     if plain[0] == plain[1]:
         raise Misaligned("they are identical, so they carry no mark")
-    try:
-        padded = containers.padded(*plain)
-    except ValueError as error:
-        raise Misaligned(str(error)) from None
-    return _encrypted(padded[0], a), _encrypted(padded[1], a)
+    if not containers.can_be_padded(*plain):
+        raise Misaligned("one is cut short, or they are in different containers")
 
 
 def _digest(content: bytes) -> str:
