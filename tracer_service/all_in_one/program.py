@@ -18,6 +18,7 @@ from tracer_service.service.runtime.replica.config import Config, reveal
 from tracer_service.system.log import Log
 from tracer_service.system.program import Program
 from tracer_service.system.urls import LOOPBACK, bracketed, free_port, is_listening, local_host, split_listen
+from tracer_service.tracing.settings import LETTERS
 
 log = Log(__name__)
 _NEW_EVENT = {"users": 10_000, "segment_seconds": 1}
@@ -101,11 +102,13 @@ class AllInOne(Program[Status]):
         async with await _client(parts, url, folder) as client:
             described = await _ensure_event(client, event, settings.event_settings)
             serving = "--listen", edge, "--state", folder / "edge", *settings.edge_options
-            encoding = "--stay-live", "--segment-seconds", described["segment_seconds"], *settings.encoder_options
+            known = "--segment-seconds", described["segment_seconds"], "--variants", described["variants"]
+            encoding = "--stay-live", *known, *settings.encoder_options
+            folders = [encoded / letter for letter in LETTERS[: described["variants"]]]
             for name, *arguments in (
                 ("edge", "edge", "--origin", origin, *serving),
                 ("watcher", "watcher", "--origin", origin, *settings.watcher_options),
-                ("origin", "origin", event, encoded / "a", encoded / "b", "--out", origin),
+                ("origin", "origin", event, *folders, "--out", origin),
                 ("encoder", "encode", "--out", encoded, *encoding, "--", event, settings.source),
             ):
                 await stack.enter_async_context(parts.running(str(name), *arguments))

@@ -1,1 +1,1 @@
-"""`tracer encode`: one input to two marked ladders."""
+"""`tracer encode`: one input to a marked ladder for each variant."""

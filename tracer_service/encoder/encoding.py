@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import av
 
@@ -76,14 +77,20 @@ class Progress:
 
 class Encoding:
     def __init__(
-        self, settings: Settings, segment_seconds: float, source: Source, connected: Connected, first: Picture
+        self,
+        settings: Settings,
+        folders: list[Path],
+        segment_seconds: float,
+        source: Source,
+        connected: Connected,
+        first: Picture,
     ) -> None:
         self._settings, self._source, layout = settings, source, Layout.of(first)
-        self._format = _choose_format(settings, segment_seconds, connected, layout)
+        self._format = _choose_format(settings, len(folders), segment_seconds, connected, layout)
         # A lasting property of the input gets one warning. A fault gets a warning at intervals, while it lasts.
         self._warn_once = Troubles(log, time.monotonic).warn
         self._warn = Troubles(log, time.monotonic, REPEAT_SECONDS).warn
-        self._ladders = MarkedLadders(settings.out, self._format, settings.strength, settings.key)
+        self._ladders = MarkedLadders(folders, self._format, settings.strength, settings.key)
         self._timeline, self._pace = Timeline(self._format.rate), Pace(time.monotonic(), settings.address.is_file)
         self._pictures = conform.Pictures(self._format.renditions[0].size, layout, self._warn_once)
         self._sound, self._total_seconds = conform.Sound(self._warn_once), connected.seconds
@@ -196,7 +203,9 @@ class Encoding:
         return Progress(position, self._total_seconds, self._ladders.segments, speed, max(lag, 0), is_missing)
 
 
-def _choose_format(settings: Settings, segment_seconds: float, connected: Connected, first: Layout) -> packaging.Format:
+def _choose_format(
+    settings: Settings, variants: int, segment_seconds: float, connected: Connected, first: Layout
+) -> packaging.Format:
     if problem := first.colour.hdr_problem:
         raise UserError(problem)
     size = first.display_size
@@ -212,7 +221,8 @@ def _choose_format(settings: Settings, segment_seconds: float, connected: Connec
     if not settings.strength:
         log.warning("with --strength 0 the variants carry no mark, so nobody can be traced")
     sound = "with sound" if connected.has_sound else "without sound"
-    log.info(f"Encoding A and B as {', '.join(map(str, renditions))}; {float(rate):.5g} frames a second, {sound}.")
+    sizes = ", ".join(map(str, renditions))
+    log.info(f"Encoding {variants} variants as {sizes}; {float(rate):.5g} frames a second, {sound}.")
     return packaging.Format(
         renditions,
         rate,

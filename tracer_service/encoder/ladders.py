@@ -1,4 +1,4 @@
-"""Scaling each picture to every rendition, marking it, and handing it to the two variants."""
+"""Scaling each picture to every rendition, marking it, and handing it to the variants."""
 
 from __future__ import annotations
 
@@ -23,14 +23,14 @@ _REFIT_SECONDS = 1.2
 
 
 class MarkedLadders:
-    def __init__(self, out: Path, described: Format, strength: float, key: bytes | None) -> None:
+    def __init__(self, folders: list[Path], described: Format, strength: float, key: bytes | None) -> None:
         self._format = described
         self._sizes = [rendition.size for rendition in described.renditions]
-        self._marker = Marker(key or secrets.token_bytes(32), strength, self._sizes)
+        self._marker = Marker(key or secrets.token_bytes(32), strength, self._sizes, len(folders))
         self._bitrates = Bitrates(described.renditions, described.segment_seconds, described.has_sound)
-        self._variants = [Variant(out / name, described, self._bitrates) for name in "ab"]
+        self._variants = [Variant(folder, described, self._bitrates) for folder in folders]
         self._scalers = [VideoReformatter() for _ in self._sizes]
-        self._offsets: list[Offsets] = []
+        self._offsets: list[list[Offsets]] = []
         self._frames_a_segment = described.rate * Fraction(described.segment_seconds)
         self.segments = self._frames = self._samples = self._fitted_at = 0
 
@@ -43,10 +43,10 @@ class MarkedLadders:
             self._offsets, self._fitted_at = self._marker.offsets(self.segments, planes_of(frame).y), self._frames
         for rendition, (size, scaler) in enumerate(zip(self._sizes, self._scalers, strict=True)):
             source = planes_of(scaler.reformat(frame, *size, interpolation="BICUBIC", threads=1))
-            for symbol, variant in enumerate(self._variants):
+            for offsets, variant in zip(self._offsets[rendition], self._variants, strict=True):
                 marked = av.VideoFrame(*size, "yuv420p")
                 target = planes_of(marked)
-                self._offsets[rendition].apply(source.y, symbol, target.y)
+                offsets.apply(source.y, target.y)
                 target.u[:], target.v[:] = source.u, source.v
                 variant.add_picture(rendition, marked, self._frames, begins_segment)
         self._frames += 1

@@ -1,4 +1,4 @@
-"""Encoding the two ladders, and writing each as fragmented MP4 with an HLS and a DASH manifest."""
+"""Encoding the ladders, and writing each as fragmented MP4 with an HLS and a DASH manifest."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ class VideoCodec:
 
 @dataclass(frozen=True)
 class Format:
-    """What the two variants have in common."""
+    """What the variants have in common."""
 
     renditions: list[Rendition]
     rate: Fraction
@@ -120,7 +120,7 @@ class Variant:
     def encode_sound(self, samples: Image | None, position: int) -> list[av.Packet[Any]]:
         """Encode audio and return the packets.
 
-        None flushes the encoder. Audio is not marked, so one variant encodes it for both.
+        None flushes the encoder. Audio is not marked, so one variant encodes it for all.
         """
         assert self._sound is not None
         if samples is None:
@@ -177,7 +177,7 @@ class Variant:
 
 
 def _made_unique(packet: av.Packet[Any], stream: av.VideoStream) -> av.Packet[Any]:
-    """Add a random SEI message to a key frame, so that A and B always differ.
+    """Add a random SEI message to a key frame, so that the variants always differ.
 
     In a black picture the encoder can round the mark away, and the origin refuses variants that are identical.
     """

@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import av
@@ -21,6 +22,7 @@ from tracer_service.system.log import Log
 from tracer_service.system.metrics import gauge, served
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.program import Program
+from tracer_service.tracing.settings import LETTERS
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -29,7 +31,7 @@ log = Log(__name__)
 _SHORTEST_SEGMENT_SECONDS = 0.5
 # The most audio frames to keep while waiting for the first picture.
 _MOST_EARLY_SOUND = 500
-# The segment length is saved in this file, so that the encoder can start again while the service is down.
+# The event's settings are saved in this file, so that the encoder can start again while the service is down.
 _FILE, _VERSION, _SERVICE_PATIENCE_SECONDS = ".encode.json", 1, 2.0
 
 
@@ -44,6 +46,8 @@ class Encoder(Program[Progress | None]):
         super().__init__()
         self._settings, self._service, self._show = settings, service, show
         self._progress: Progress | None = None
+        # Each variant's folder, once their number is known.
+        self.folders: list[Path] = []
 
     @property
     def status(self) -> Progress | None:
@@ -52,7 +56,12 @@ class Encoder(Program[Progress | None]):
 
     async def work(self) -> None:
         settings = self._settings
-        seconds = await self._ask_segment_length() if settings.segment_seconds is None else settings.segment_seconds
+        seconds, variants = settings.segment_seconds, settings.variants or 2
+        if seconds is None:
+            seconds, variants = await self._ask_service()
+            if settings.variants not in (None, variants):
+                raise UserError(f"event {settings.event} has {variants} variants, not {settings.variants}")
+        self.folders = [settings.out / letter for letter in LETTERS[:variants]]
         if seconds < _SHORTEST_SEGMENT_SECONDS:
             raise UserError(
                 f"segments of {seconds:g} s are too short to carry the mark; "
@@ -82,33 +91,34 @@ class Encoder(Program[Progress | None]):
                 case av.AudioFrame() as sound:
                     early_sound = [*early_sound[-_MOST_EARLY_SOUND:], sound]
                 case Picture() as first if connected:
-                    encoding = Encoding(self._settings, segment_seconds, source, connected, first)
+                    encoding = Encoding(self._settings, self.folders, segment_seconds, source, connected, first)
                     for progress in encoding.to_the_end([first, *early_sound], self.stopping):
                         self._progress = progress
                         self._show(progress)
                     return
 
-    async def _ask_segment_length(self) -> float:
+    async def _ask_service(self) -> tuple[float, int]:
         assert self._service
         event, out, saved = self._settings.event, self._settings.out, None
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads((out / _FILE).read_bytes())
             if (stored["version"], stored["event"]) == (_VERSION, event):
-                saved = float(stored["segment_seconds"])
+                saved = float(stored["segment_seconds"]), int(stored["variants"])
         try:
-            async with self._service.client() as client, asyncio.timeout(saved and _SERVICE_PATIENCE_SECONDS):
-                seconds = float((await client.event(event))["segment_seconds"])
+            async with self._service.client() as client, asyncio.timeout(_SERVICE_PATIENCE_SECONDS if saved else None):
+                described = await client.event(event)
         except (ApiError, TimeoutError) as error:
             if not saved or (isinstance(error, ApiError) and not error.temporary):
                 raise
             log.warning(f"using the segment length saved in {out}: {str(error) or 'the service does not answer'}")
             return saved
-        if seconds != saved:
+        # A service of an earlier release knows only two variants.
+        seconds, variants = float(described["segment_seconds"]), described.get("variants", 2)
+        if (seconds, variants) != saved:
             out.mkdir(parents=True, exist_ok=True)
-            (out / _FILE).write_text(
-                json.dumps({"version": _VERSION, "event": event, "segment_seconds": seconds}) + "\n"
-            )
-        return seconds
+            stored = {"version": _VERSION, "event": event, "segment_seconds": seconds, "variants": variants}
+            (out / _FILE).write_text(json.dumps(stored) + "\n")
+        return seconds, variants
 
     def _metrics(self) -> Iterator["Metric"]:
         event, progress = self._settings.event, self._progress

@@ -25,3 +25,5 @@ class Settings:
     metrics: str | None = None
     # The mark's key is random for each run and is never stored. Only tests and the simulator give one.
     key: bytes | None = None
+    # None takes the event's, or 2 if `segment_seconds` is given, because the service is then not asked.
+    variants: int | None = None

@@ -36,7 +36,7 @@ Insecure = Annotated[bool, typer.Option("--insecure", help="Do not check the cer
 def encode(
     event: EventName,
     source: Input,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="This writes DIR/a and DIR/b, for `tracer origin`.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="This writes DIR/a, DIR/b and so on, for `tracer origin`.")],
     remote: Remote,
     ladder: Ladder = None,
     strength: Annotated[float, typer.Option(min=0, max=10, help="The mark's strength; 0 is no mark.")] = 1.0,
@@ -58,11 +58,15 @@ def encode(
         float | None,
         typer.Option(max=3600, help="Use this instead of asking the service.", show_default="the event's"),
     ] = None,
+    variants: Annotated[
+        int | None,
+        typer.Option(min=2, max=8, help="Give this with --segment-seconds.", show_default="the event's, or else 2"),
+    ] = None,
     metrics: MetricsAddress = None,
     # The encoder needs no broker. This is accepted only so that it can be given the same options as `tracer origin`.
     mqtt: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
-    """Watermark one input, and encode it as an A and a B ladder in HLS and DASH."""
+    """Watermark one input, and encode it as a ladder for each variant, in HLS and DASH."""
     programs.require_video()
     from tracer_service.encoder.address import Address
     from tracer_service.encoder.ladder import parse
@@ -75,13 +79,26 @@ def encode(
     address, rungs = Address(source, listen, insecure), None if ladder is None else parse(ladder)
     codec = VideoCodec(encoder, _options(encoder_option or []))
     settings = Settings(
-        event, address, out, segment_seconds, rungs, strength, once, loop, programme, window_seconds, codec, metrics
+        event,
+        address,
+        out,
+        segment_seconds,
+        rungs,
+        strength,
+        once,
+        loop,
+        programme,
+        window_seconds,
+        codec,
+        metrics,
+        variants=variants,
     )
     with status_line() as show:
         program = Encoder(settings, remote, lambda progress: show(_in_words(progress)))
         programs.run(program, at_once=stay_live)
     if done := program.status:
-        note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {out / 'a'} and {out / 'b'}.")
+        folders = " and ".join(map(str, program.folders))
+        note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {folders}.")
 
 
 def _options(given: list[str]) -> dict[str, str]:

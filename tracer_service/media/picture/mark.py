@@ -1,7 +1,10 @@
-"""The watermark: a faint, smooth pattern of noise that is subtracted from A's luma and added to B's.
+"""The watermark: a faint, smooth pattern of noise that is added to the luma.
 
-Each segment has a new pattern, drawn from a key. With one fixed pattern, two colluders could learn it and then write
-any symbol into any segment. The reader compares a copy with A and B themselves, so nobody has to keep the key.
+With two variants, A's pattern is the negative of B's. With more, each has a pattern of its own, so that a blend of some
+variants looks no more like one of the others than like another.
+
+Each segment has new patterns, drawn from a key. With fixed ones, two colluders could learn them and then write any
+symbol into any segment. The reader compares a copy with the variants themselves, so nobody has to keep the key.
 """
 
 import hashlib
@@ -14,6 +17,8 @@ from tracer_service.media.picture.planes import Image, Size, resized
 
 # The mark's root mean square at strength 1, in levels of luma out of 255, where the picture has average detail.
 LEVELS = 0.25
+# Independent patterns are nearer to each other than a pattern and its negative. This factor makes up for some of that.
+_INDEPENDENT = 1.15
 # The pattern has about this many cells at any resolution: 96 by 54 in a 16:9 picture.
 _CELLS = 96 * 54
 # The eye sees a change most easily in flat areas, so the mark is weaker there and stronger in busy ones.
@@ -23,10 +28,10 @@ _BUSY_CONTRAST = 8.0
 
 
 class Marker:
-    """Makes the offsets that turn each rendition's luma into A and B."""
+    """Makes the offsets that turn each rendition's luma into its variants."""
 
-    def __init__(self, key: bytes, strength: float, sizes: list[Size]) -> None:
-        self._key, self._levels, self._sizes = key, strength * LEVELS, sizes
+    def __init__(self, key: bytes, strength: float, sizes: list[Size], variants: int = 2) -> None:
+        self._key, self._levels, self._sizes, self._variants = key, strength * LEVELS, sizes, variants
         width, height = max(sizes)
         columns = max(round(math.sqrt(_CELLS * width / height)), 1)
         self._grid = columns, max(_CELLS // columns, 1)
@@ -34,25 +39,31 @@ class Marker:
         # average.
         self._dithers = [np.random.default_rng(0).random((size[1], size[0]), np.float32) - 0.5 for size in sizes]
 
-    def offsets(self, segment: int, luma: Image) -> list["Offsets"]:
-        """Return the segment's offsets for each rendition, all from one pattern.
+    def offsets(self, segment: int, luma: Image) -> list[list["Offsets"]]:
+        """Return the segment's offsets for each rendition and variant. Their local strength adapts to `luma`."""
+        patterns = self._patterns(segment) * self._masking(luma) * self._levels
+        found = []
+        for size, dither in zip(self._sizes, self._dithers, strict=True):
+            scaled = (cv2.resize(pattern, size, interpolation=cv2.INTER_CUBIC) for pattern in patterns)
+            signed = [cv2.add(each, dither, dtype=cv2.CV_8S) for each in scaled]
+            found.append([Offsets(each) for each in ([-signed[0], signed[0]] if self._variants == 2 else signed)])
+        return found
 
-        Their local strength adapts to `luma`.
-        """
-        pattern = self._pattern(segment) * self._masking(luma) * self._levels
-        return [
-            Offsets(cv2.add(cv2.resize(pattern, size, interpolation=cv2.INTER_CUBIC), dither, dtype=cv2.CV_8S))
-            for size, dither in zip(self._sizes, self._dithers, strict=True)
-        ]
-
-    def _pattern(self, segment: int) -> Image:
+    def _patterns(self, segment: int) -> Image:
+        """B's pattern if there are two variants, and otherwise each variant's."""
         columns, rows = self._grid
         drawn = hashlib.shake_256(self._key + segment.to_bytes(8)).digest(columns * rows)
-        noise = (np.frombuffer(drawn, np.uint8).reshape(rows, columns) & 1).astype(np.float32) * 2 - 1
+        bits = np.arange(1 if self._variants == 2 else self._variants)[:, None, None]
+        noise = (np.frombuffer(drawn, np.uint8).reshape(rows, columns) >> bits & 1).astype(np.float32) * 2 - 1
         # Remove low frequencies. Viewers would see them as flicker, and a change of brightness would hide them from the
         # reader.
-        noise -= cv2.GaussianBlur(noise, (0, 0), 2)
-        return np.asarray(noise / noise.std())
+        for each in noise:
+            each -= cv2.GaussianBlur(each, (0, 0), 2)
+        if self._variants == 2:
+            return np.asarray(noise / noise.std())
+        # What all the variants have in common would cost quality, and tell none of them apart.
+        noise -= noise.mean(axis=0)
+        return np.asarray(noise * (_INDEPENDENT / noise.std()))
 
     def _masking(self, luma: Image) -> Image:
         small = resized(luma, (4 * self._grid[0], 4 * self._grid[1])).astype(np.float32)
@@ -67,8 +78,6 @@ class Offsets:
     def __init__(self, signed: Image) -> None:
         self._up, self._down = np.maximum(signed, 0).view(np.uint8), np.maximum(-signed, 0).view(np.uint8)
 
-    def apply(self, luma: Image, symbol: int, out: Image) -> None:
-        """Write variant A (0) or B (1) of `luma` into `out`."""
-        up, down = (self._up, self._down) if symbol else (self._down, self._up)
-        cv2.add(luma, up, out)
-        cv2.subtract(out, down, out)
+    def apply(self, luma: Image, out: Image) -> None:
+        cv2.add(luma, self._up, out)
+        cv2.subtract(out, self._down, out)
