@@ -34,6 +34,8 @@ async def broadcast(
 
     async with remote.client() as client:
         described = await client.event(event)
+    if described["variants"] > 2:
+        raise UserError(f"the reference mark has two variants, and event {event} has more; use `tracer encode`")
     first = 0 if described["head"] is None else described["head"] + 1
     programme = packaging.Programme(video, described["segment_seconds"], first)
     note(f"Broadcasting into {origin / event} from segment {first:,}.")
@@ -64,6 +66,7 @@ async def demo_video(
         str, typer.Option(help="How the pirates mix their copies: interleaving or averaging.")
     ] = "interleaving",
     video: Annotated[Path | None, typer.Option(help="Any video file; its first 30 seconds are looped.")] = None,
+    variants: Annotated[int, typer.Option(min=2, max=8, help="How many variants each segment has.")] = 2,
     seed: Seed = 0,
     as_json: AsJson = False,
     picture: Annotated[
@@ -79,7 +82,7 @@ async def demo_video(
         raise UserError(f"attack must be one of {', '.join(ATTACKS)}")
     if video and not video.is_file():
         raise UserError(f"{video} is not a file")
-    if picture:
+    if picture or variants > 2:
         programs.require_video()
 
     def new_chain(stage: chains.Stage) -> chains.Chain:
@@ -95,7 +98,7 @@ async def demo_video(
             illustration.draw(stage, picture)
             note(f"Saved {picture}.")
 
-    outcome = await demo.run(demo.Scenario(users, pirates, attack, seed), new_chain, draw)
+    outcome = await demo.run(demo.Scenario(users, pirates, attack, seed, variants=variants), new_chain, draw)
     refused = outcome.refused_by_edge
     progress.print_report(
         outcome.report,

@@ -16,6 +16,7 @@ from simulator.video import broadcast, ffmpeg, footage
 from simulator.video.pirates import Pirates
 from tracer_service.protocol.client.detector import Detector
 from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.settings import LETTERS
 
 _SIZE, _MOST_SECONDS = (960, 540), 30
 # In production the encoder has its own machine. Here it runs at low priority, so that the watcher can catch up.
@@ -32,6 +33,7 @@ class Stage:
     # The environment variables that tell a command how to reach the service and the broker, by role: "packager" or
     # "detector".
     variables: Mapping[str, Mapping[str, str]]
+    variants: int = 2
 
     @property
     def origin(self) -> Path:
@@ -66,10 +68,12 @@ class Command(Process):
 class ProductChain:
     """Marks and reads with the product's own commands: `tracer encode`, `tracer origin` and `tracer watch`."""
 
-    segment_seconds, manifest, playlist = 0.5, "master.m3u8", "media_0.m3u8"
+    manifest, playlist = "master.m3u8", "media_0.m3u8"
 
-    def __init__(self, stage: Stage, video: Path | None, size: tuple[int, int] = _SIZE) -> None:
-        self._stage, self._size = stage, size
+    def __init__(
+        self, stage: Stage, video: Path | None, size: tuple[int, int] = _SIZE, segment_seconds: float = 0.5
+    ) -> None:
+        self._stage, self._size, self.segment_seconds = stage, size, segment_seconds
         clips = [video] if video else list(filter(None, map(footage.clip, ("bigbuckbunny.mp4", "bikes.mp4"))))
         if not clips:
             clips = [stage.folder / "test-source.mkv"]
@@ -81,9 +85,10 @@ class ProductChain:
         packager, variables = stage.folder / "packager", stage.variables["packager"]
         playing = "-v", "error", "-re", "-stream_loop", -1, "-i", self.programme, "-c", "copy", "-f", "matroska"
         encoding = "encode", stage.event, source, "--out", packager, "--ladder", f"{min(self._size)}p"
+        folders = [packager / letter for letter in LETTERS[: stage.variants]]
         with (
             Command([program("ffmpeg"), *playing, "-listen", 1, source], stage.folder / "camera") as camera,
-            Origin(stage.event, packager, stage.origin, variables, "--keep-seconds", 3600) as origin,
+            Origin(stage.event, packager, stage.origin, variables, "--keep-seconds", 3600, source=folders) as origin,
         ):
             with Command([*_LOW_PRIORITY, *TRACER, *encoding], stage.folder / "encoder", variables) as encoder:
                 await _while_running(stop, camera, encoder, origin)

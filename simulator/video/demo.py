@@ -33,6 +33,7 @@ class Scenario:
     seed: int = 0
     # How many seconds of video the pirate's playlist holds when the detector starts.
     head_start: int = 1
+    variants: int = 2
 
 
 @dataclass(frozen=True)
@@ -62,12 +63,12 @@ async def run(
     note("Starting Redis, Mosquitto, the service, `tracer edge` and `tracer origin`.")
     async with AsyncExitStack() as stack:
         servers = stack.enter_context(deployment(Path(stack.enter_context(tempfile.TemporaryDirectory()))))
-        stage = _stage(servers)
+        stage = _stage(servers, scenario.variants)
         chain = new_chain(stage)
         edge = stack.enter_context(Edge(stage.folder / "edge", stage.origin, servers.replicas[0]))
         client = await stack.enter_async_context(servers.replicas[0].client())
         described = await client.create_event(
-            EVENT, {"users": scenario.users, "segment_seconds": chain.segment_seconds}
+            EVENT, {"users": scenario.users, "segment_seconds": chain.segment_seconds, "variants": scenario.variants}
         )
         viewer, *accounts = await audience.recruit(client, described, FEED, scenario.pirates + 1, scenario.seed)
 
@@ -83,13 +84,13 @@ async def run(
         return outcome
 
 
-def _stage(servers: Deployment) -> Stage:
+def _stage(servers: Deployment, variants: int) -> Stage:
     service = servers.replicas[0]
     variables = {
         role: environment(url=service.url, api_token=service.settings["read_token"], mqtt=servers.broker.url(role))
         for role in ("packager", "detector")
     }
-    return Stage(EVENT, FEED, servers.directory, variables)
+    return Stage(EVENT, FEED, servers.directory, variables, variants)
 
 
 class _Match:

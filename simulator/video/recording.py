@@ -20,31 +20,46 @@ from tracer_service.origin.folders import Folder
 from tracer_service.origin.follower import Follower
 from tracer_service.origin.output import OutputFolder
 from tracer_service.tracing.feed.detection import Detection
+from tracer_service.tracing.settings import LETTERS
 
 EVENT = "match"
 
 
 @dataclass(frozen=True)
 class Recording:
-    """The packager's folders are `folder`/a and /b, and the origin is `folder`/origin."""
+    """The packager's folders are `folder`/a, /b and so on, and the origin is `folder`/origin."""
 
     folder: Path
     first_segment: int = 0
 
     @classmethod
     def encoded(
-        cls, source: Path, folder: Path, seconds: float, rungs: str | None = None, strength: float = 1, first: int = 0
+        cls,
+        source: Path,
+        folder: Path,
+        seconds: float,
+        rungs: str | None = None,
+        strength: float = 1,
+        first: int = 0,
+        variants: int = 2,
     ) -> Self:
         """Mark and encode `source` into `folder`. The mark's key is fixed, so that runs can be compared."""
         chosen = ladder.parse(rungs) if rungs else None
         address = Address(str(source))
-        Encoder(Settings(EVENT, address, folder, seconds, chosen, strength, once=True, key=b"simulator")).start().wait()
+        settings = Settings(
+            EVENT, address, folder, seconds, chosen, strength, True, key=b"simulator", variants=variants
+        )
+        Encoder(settings).start().wait()
         return cls(folder, first)
 
     def published(self, seconds: float) -> Self:
-        sources, output = (Folder(self.folder / "a"), Folder(self.folder / "b")), OutputFolder(self.origin / EVENT)
+        sources, output = list(map(Folder, self.variants)), OutputFolder(self.origin / EVENT)
         Follower(sources, output, ("now", seconds), 3, self.first_segment, once=True).look()
         return self
+
+    @property
+    def variants(self) -> list[Path]:
+        return [self.folder / letter for letter in LETTERS if (self.folder / letter).is_dir()]
 
     @property
     def origin(self) -> Path:
@@ -56,14 +71,14 @@ class Recording:
 
     def random_symbols(self, seed: int) -> dict[int, int]:
         random = Random(seed)
-        return {each.number: random.randrange(2) for each in self.listed()}
+        return {each.number: random.randrange(len(self.variants)) for each in self.listed()}
 
     def as_served(self, symbols: dict[int, int], out: Path, rendition: int = 0) -> Path:
         """Write the video that a subscriber with these symbols gets into one file, and return its path."""
         segments, folder = [each for each in self.listed(rendition) if each.number in symbols], self.origin / EVENT
         with out.open("wb") as file:
             file.write((folder / "a" / segments[0].init).read_bytes() if segments[0].init else b"")
-            file.writelines((folder / "ab"[symbols[each.number]] / each.path).read_bytes() for each in segments)
+            file.writelines((folder / LETTERS[symbols[each.number]] / each.path).read_bytes() for each in segments)
         return out
 
     def watch_command(self, pirate: Path | str, *options: object) -> list[str]:

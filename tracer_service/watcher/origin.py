@@ -14,6 +14,7 @@ from tracer_service.media.aes import decrypted
 from tracer_service.media.manifests import originals
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.system import http
+from tracer_service.tracing.settings import LETTERS
 from tracer_service.watcher import media
 from tracer_service.watcher.failures import WatcherError
 
@@ -119,4 +120,4 @@ class Origin:
 
 def _in_variant(path: str, symbol: int) -> str:
     folder, name = posixpath.split(path)
-    return posixpath.join(folder, "ab"[symbol], name)
+    return posixpath.join(folder, LETTERS[symbol], name)

@@ -24,8 +24,8 @@ from tracer_service.watcher.recent_work import RecentWork
 
 Result = TypeVar("Result")
 _REFRESH_SECONDS = 0.2
-# Enough for both variants of the current segment, of its neighbours, and of one other rendition.
-_KEPT_DECODED = 10
+# For each variant: enough for the current segment, its neighbours, and one other rendition.
+_KEPT_DECODED = 5
 # How many key frames to cache for all sources. A search reads every one that the origin keeps: six minutes by default.
 _SHARED_SEGMENTS = 800
 # For each coded frame of a segment: its fingerprint, and whether it is a key frame.
@@ -40,6 +40,7 @@ class OriginProgramme:
         """
         self._origin, self._listing, self._warn = origin, listing, WatcherLog().troubles.warn
         self.segment_seconds, self.event_created = listing.segment_seconds, listing.event_created
+        self.variants = listing.variants
         self.segments: list[Segment] = []
         # Each rendition's picture size, largest first.
         self.sizes: dict[str, Size] = {}
@@ -51,11 +52,11 @@ class OriginProgramme:
             raise Unreadable(f"the newest segments at {origin.name} cannot be decoded{hint}")
         self.size = working_size(next(iter(self.sizes.values())))
         decoders = ThreadPoolExecutor(max(os.cpu_count() or 0, 2) if shared_bytes else 2)
-        kept = max(shared_bytes // self._decoded_bytes(), _KEPT_DECODED) if shared_bytes else _KEPT_DECODED
+        kept = max(shared_bytes and shared_bytes // self._decoded_bytes(), _KEPT_DECODED * self.variants)
         shared_segments = _SHARED_SEGMENTS if shared_bytes else 0
         self._decoded = RecentWork[Decoded | None](decoders, kept)
         self._key_frames = RecentWork[Image | None](decoders, shared_segments)
-        self._fingerprints = RecentWork[Fingerprints | None](decoders, 4 * shared_segments)
+        self._fingerprints = RecentWork[Fingerprints | None](decoders, 2 * self.variants * shared_segments)
 
     def refresh(self, at_once: bool = False) -> None:
         with self._refreshing:
@@ -104,7 +105,7 @@ class OriginProgramme:
         return planes_of(frame).resized(self.size) if frame else None
 
     def expect(self, segment: Segment, rendition: str) -> None:
-        for symbol in (0, 1):
+        for symbol in range(self.variants):
             self._decoding(segment.number, rendition, symbol)
 
     def fingerprints(self, number: int, rendition: str, symbol: int) -> Fingerprints:
@@ -176,6 +177,7 @@ class ProgrammeView:
     def __init__(self, shared: OriginProgramme) -> None:
         self._shared, self.size, self.segment_seconds = shared, shared.size, shared.segment_seconds
         self.fingerprints, self.first_picture = shared.fingerprints, shared.first_picture
+        self.variants = shared.variants
         self._look()
 
     def refresh(self, at_once: bool = False) -> None:

@@ -49,17 +49,25 @@ class Relays:
             self._indexed[number, rendition] = self._index(number, rendition)
 
     def _index(self, number: int, rendition: str) -> list[bytes]:
-        """Index a segment's key frames, and the first frame in which A and B differ. Return their fingerprints."""
-        a, b = (self._programme.fingerprints(number, rendition, symbol) for symbol in (0, 1))
-        added, has_differed = [], False
-        for (in_a, is_key_frame), (in_b, _) in zip(a, b, strict=False):
-            differs = bool(in_a and in_b and in_a != in_b)
-            if is_key_frame or (differs and not has_differed):
-                for symbol, fingerprint in enumerate((in_a, in_b)):
-                    if fingerprint:
-                        meaning = Detection(number, symbol, 1.0, symbol) if differs else _AMBIGUOUS
-                        is_unique = self._known.get(fingerprint, meaning) == meaning
-                        self._known[fingerprint] = meaning if is_unique else _AMBIGUOUS
-                        added.append(fingerprint)
-            has_differed |= differs
+        """Index a segment's key frames, and the first frame in which the variants differ. Return their fingerprints."""
+        symbols = range(self._programme.variants)
+        added, most_distinct = [], 1
+        for frames in zip(*(self._programme.fingerprints(number, rendition, each) for each in symbols), strict=False):
+            prints = [fingerprint for fingerprint, _ in frames]
+            distinct = len(set(prints)) if all(prints) else 1
+            if frames[0][1] or distinct > most_distinct:
+                for fingerprint in filter(None, dict.fromkeys(prints)):
+                    meaning = _meaning(number, [each == fingerprint for each in prints]) if distinct > 1 else _AMBIGUOUS
+                    is_unique = self._known.get(fingerprint, meaning) == meaning
+                    self._known[fingerprint] = meaning if is_unique else _AMBIGUOUS
+                    added.append(fingerprint)
+            most_distinct = max(most_distinct, distinct)
         return added
+
+
+def _meaning(number: int, has_it: list[bool]) -> Detection:
+    """The detection for a frame that these variants have. Several have it if one stands in for a lost one."""
+    count, others = sum(has_it), len(has_it) - 1
+    return Detection(
+        number, has_it.index(True), others / (others + count - 1), shares=[each / count for each in has_it]
+    )

@@ -52,29 +52,36 @@ class Calibration:
 def _gains(values: Image, variances: Image) -> Image:
     """Estimate each channel's gain.
 
-    It uses squared values, which do not depend on the symbol, minus the noise's variance.
+    It uses squared values, which do not depend on the symbol, minus the noise's variance. A copy of one of q variants
+    gives that variant the value 1, and each other one −1 / (q − 1), so the squares have the mean 1 / (q − 1).
     """
-    weights = 1 / (variances + np.median(values**2, axis=0)) ** 2
-    return np.asarray(np.sqrt(np.maximum(np.average(values**2 - variances, axis=0, weights=weights), 0)))
+    squares = (values**2).mean(axis=1)
+    weights = 1 / (variances + np.median(squares, axis=0)) ** 2
+    mean = np.maximum(np.average(squares - variances, axis=0, weights=weights), 0)
+    return np.asarray(np.sqrt(mean * (values.shape[1] - 1)))
 
 
 def _combined(values: Image, covariances: Image, gains: Image) -> tuple[Image, Image]:
-    """Combine the channels into one reading, near 1 for B and -1 for A. Return it and its variance."""
+    """Combine the channels into a reading for each variant, near 1 for the true one. Also return their variance."""
     weights = gains / covariances.diagonal(axis1=-2, axis2=-1)
     weights /= (weights * gains).sum(axis=-1, keepdims=True)
-    return (weights * values).sum(axis=-1), np.einsum("...i,...ij,...j", weights, covariances, weights)
+    return (weights[..., None, :] * values).sum(axis=-1), np.einsum("...i,...ij,...j", weights, covariances, weights)
 
 
 def _likelihoods(readings: Image, variances: Image) -> Image:
-    """Return the likelihood of each reading for each of _SIZES, assuming that the copy is B."""
-    spread = variances[..., None] + (_SIZE_STEP * _SIZES) ** 2
+    """Return the likelihood of a segment's readings, up to a factor, if the copy is each variant at each of _SIZES."""
+    spread = variances[..., None, None] + (_SIZE_STEP * _SIZES) ** 2
     densities = np.exp(-((readings[..., None] - _SIZES) ** 2) / (2 * spread)) / np.sqrt(2 * math.pi * spread)
-    return np.asarray(densities + _OUTLIER_DENSITY)
+    # Each variant leaves the rest of the readings to be explained as noise, which is harder the larger they are.
+    explained = readings**2 / (2 * variances[..., None])
+    return np.asarray(
+        (densities + _OUTLIER_DENSITY) * np.exp(explained - explained.max(axis=-1, keepdims=True))[..., None]
+    )
 
 
 def _shares_of_sizes(readings: Image, variances: Image) -> Image:
     """Estimate how often the mark has each of _SIZES, by expectation-maximisation. Its size varies between scenes."""
-    either = _likelihoods(readings, variances) + _likelihoods(-readings, variances)
+    either = _likelihoods(readings, variances).sum(axis=1)
     shares = _ASSUMED_SHARES
     for _ in range(3):
         counts = (shares * either / (either @ shares)[:, None]).sum(axis=0)
@@ -83,9 +90,15 @@ def _shares_of_sizes(readings: Image, variances: Image) -> Image:
 
 
 def _detection(segment: int, reading: Image, variance: Image, shares: Image) -> Detection:
-    # Erase by the expected signal and not by the reading, because a true average of A and B reads near 0.
+    # Erase by the expected signal and not by the reading, because a true average of all variants reads near 0.
     if shares @ _SIZES < _WEAKEST * math.sqrt(variance):
         return Detection(segment)
-    if_a, if_b = (float(_likelihoods(np.asarray(sign * reading), np.asarray(variance)) @ shares) for sign in (-1, 1))
-    confidence, mix = max(if_a, if_b) / (if_a + if_b), min(max((1 + float(reading)) / 2, 0), 1)
-    return Detection(segment, int(reading > 0), min(round(confidence, 4), _MOST_CONFIDENCE), round(mix, 4))
+    likelihoods, symbol, others = (
+        _likelihoods(reading, np.asarray(variance)) @ shares,
+        int(reading.argmax()),
+        len(reading) - 1,
+    )
+    # The odds are against one other variant, as the service takes them.
+    confidence = likelihoods[symbol] / (likelihoods[symbol] + np.delete(likelihoods, symbol).mean())
+    blend = ((1 + others * reading) / len(reading)).clip(0, 1).round(4).tolist()
+    return Detection(segment, symbol, min(max(round(float(confidence), 4), 0.5), _MOST_CONFIDENCE), shares=blend)

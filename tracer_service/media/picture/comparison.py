@@ -1,10 +1,12 @@
-"""Comparing a pirate's picture with A and B, block by block, after it has been aligned with the original.
+"""Comparing a pirate's picture with the variants, block by block, after it has been aligned with the original.
 
-In each block, the pirate's fine detail is fitted by least squares as a sum of: the detail of (A + B) / 2, a blur of
-that, a small shift of that, and (B − A) / 2. The first three absorb the pirate's changes of contrast, sharpness and
-position. The last is the mark, whose coefficient is positive for B and negative for A.
+In each block, the pirate's fine detail is fitted by least squares as a sum of: the detail of the variants' mean, a blur
+of that, a small shift of that, and a variant's *mark*, which is its difference from the mean. The first three absorb
+the pirate's changes of contrast, sharpness and position. With two variants only B's mark is fitted, and a copy of A
+gives it a negative coefficient.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +16,10 @@ from tracer_service.media.picture.programme import BLOCK
 from tracer_service.tracing.kernels.compiler import compiled
 
 # The mark is measured separately in three channels: coarse luma, which holds our mark; fine luma, where the rounding of
-# the two encodes differs; and colour, which some other vendors' marks use.
+# the encodes differs; and colour, which some other vendors' marks use. Those have only two variants.
 COARSE_LUMA, FINE_LUMA, COLOUR = range(3)
-# The terms of the fit, in the order in which they are removed from the pirate's picture.
-_ORIGINAL, _BLUR, _ACROSS, _DOWN, _MARK, _PIRATE = range(6)
+# The terms of the fit, in the order in which they are removed from the pirate's picture. The marks come last.
+_ORIGINAL, _BLUR, _ACROSS, _DOWN, _PIRATE, _MARKS = range(6)
 # This variance is added to every block's noise, because its pixels were rounded to whole levels.
 _LEAST_NOISE = 0.1
 
@@ -33,37 +35,65 @@ class Fit:
     # For estimating a shift: the products xx, xy and yy of the original's gradient, then x and y times the pirate's
     # residual.
     shift: Image
-    # `projection` is mark × pirate, and `energy` is mark × mark. `noise` is the variance of the pirate's residual.
+    # `projection` is mark × pirate, and `energy` is mark × mark, for each mark.
     projection: Image
     energy: Image
+    # The variance of the pirate's residual.
     noise: Image
 
 
-def fit(pirate: Image, a: Image, b: Image, block: int, blur: int, halve: bool = False) -> Fit:
+def fit(pirate: Image, variants: Sequence[Image], block: int, blur: int, halve: bool = False) -> Fit:
     """Fit one 8-bit plane, at half size if `halve`. The detail is what a box blur of `blur` pixels (3 or 5) removes."""
-    height, width = (side // 2 if halve else side for side in a.shape)
-    middle, mark, seen = np.empty((3, height, width), np.float32)
-    _detail_of_mix(a, 0.5, b, 0.5, blur, middle)
-    _detail_of_mix(a, -0.5, b, 0.5, blur, mark)
+    height, width = (side // 2 if halve else side for side in pirate.shape)
+    count = 1 if len(variants) == 2 else len(variants)
+    planes = np.empty((2 + count, height, width), np.float32)
+    middle, seen, marks = planes[0], planes[1], planes[2:]
     _detail_of_mix(pirate, 1.0, pirate, 0.0, blur, seen)
-    sums = np.empty((11, height // block, width // block), np.float32)
-    _fit_blocks(middle, mark, seen, block, sums)
-    return Fit(sums[0], sums[1], sums[2], sums[3:8], sums[8], sums[9], sums[10] + _LEAST_NOISE)
+    if len(variants) == 2:
+        _detail_of_mix(variants[0], 0.5, variants[1], 0.5, blur, middle)
+        _detail_of_mix(variants[0], -0.5, variants[1], 0.5, blur, marks[0])
+    else:
+        for variant, mark in zip(variants, marks, strict=True):
+            _detail_of_mix(variant, 1.0, variant, 0.0, blur, mark)
+        _take_out_mean(marks, middle)
+    sums = np.empty((9 + 2 * count, height // block, width // block), np.float32)
+    _fit_blocks(middle, marks, seen, block, sums)
+    return Fit(sums[0], sums[1], sums[2], sums[3:8], sums[9::2], sums[10::2], sums[8] + _LEAST_NOISE)
 
 
-def coarse_fit(pirate: Image, a: Image, b: Image) -> Fit:
+def coarse_fit(pirate: Image, *variants: Image) -> Fit:
     """Fit the luma at half the working size."""
-    return fit(pirate, a, b, BLOCK // 2, 5, halve=True)
+    return fit(pirate, variants, BLOCK // 2, 5, halve=True)
 
 
-def mark_in(pirate: Planes, a: Planes, b: Planes, coarse: Fit) -> Image:
-    """Return the mark's projection and energy, divided by the noise, shaped (2, channel, block row, block column)."""
-    fine = fit(pirate.y, a.y, b.y, BLOCK, 3)
-    u, v = fit(pirate.u, a.u, b.u, BLOCK // 2, 5), fit(pirate.v, a.v, b.v, BLOCK // 2, 5)
-    coarse_sums, fine_sums, u_sums, v_sums = (
-        np.stack([each.projection, each.energy]) / each.noise for each in (coarse, fine, u, v)
-    )
-    return np.stack([coarse_sums, fine_sums, u_sums + v_sums], axis=1)
+def mark_in(pirate: Planes, variants: Sequence[Planes], coarse: Fit) -> Image:
+    """Return the projections and energies over the noise, shaped (2, mark, channel, block row, block column)."""
+    lumas, *colours = zip(*variants, strict=True)
+    channels = [_over_noise(coarse), _over_noise(fit(pirate.y, lumas, BLOCK, 3))]
+    if len(variants) == 2:
+        u, v = (_over_noise(fit(plane, each, BLOCK // 2, 5)) for plane, each in zip(pirate[1:], colours, strict=True))
+        channels.append(u + v)
+    return np.stack(channels, axis=2)
+
+
+def _over_noise(found: Fit) -> Image:
+    return np.asarray(np.stack([found.projection, found.energy]) / found.noise)
+
+
+@compiled
+def _take_out_mean(planes: Image, mean: Image) -> None:
+    share = np.float32(1 / len(planes))
+    for y in range(len(mean)):
+        line = mean[y]
+        line[:] = 0
+        for plane in range(len(planes)):
+            source = planes[plane, y]
+            for x in range(len(line)):
+                line[x] += share * source[x]
+        for plane in range(len(planes)):
+            source = planes[plane, y]
+            for x in range(len(line)):
+                source[x] -= line[x]
 
 
 @compiled
@@ -102,10 +132,11 @@ def _detail_of_mix(first: Image, first_share: float, second: Image, second_share
 
 
 @compiled
-def _fit_blocks(middle: Image, mark: Image, pirate: Image, block: int, out: Image) -> None:
+def _fit_blocks(middle: Image, marks: Image, pirate: Image, block: int, out: Image) -> None:
     height, width = middle.shape
-    terms, columns = np.zeros((6, block, width), np.float32), np.empty((6, 6, width), np.float32)
-    gram = np.empty((6, 6))
+    count = _MARKS + len(marks)
+    terms, sums = np.zeros((count, block, width), np.float32), np.empty(width, np.float32)
+    grams = np.zeros((width // block, count, count))
     for top in range(0, height, block):
         for line in range(block):
             y = top + line
@@ -118,39 +149,43 @@ def _fit_blocks(middle: Image, mark: Image, pirate: Image, block: int, out: Imag
                 across[x] = np.float32(0.5) * (right[x] - left[x])
             for x in range(width - 2):
                 along[x] = np.float32(0.5) * (down[x] - up[x])
-            for term, image in ((_ORIGINAL, middle), (_MARK, mark), (_PIRATE, pirate)):
-                source, target = image[y], terms[term, line]
-                for x in range(width):
-                    target[x] = source[x]
-        # Sum down the columns first, because that vectorises.
-        columns[:] = 0
-        for i in range(6):
-            for j in range(i, 6):
-                sums = columns[i, j]
+            for term in range(count):
+                if term == _ORIGINAL or term >= _PIRATE:
+                    image = middle if term == _ORIGINAL else pirate if term == _PIRATE else marks[term - _MARKS]
+                    source, target = image[y], terms[term, line]
+                    for x in range(width):
+                        target[x] = source[x]
+        for i in range(count):
+            # Each mark is fitted by itself, so the product of two marks is not needed.
+            for j in range(i, count if i < _MARKS else i + 1):
+                # Sum down the columns first, because that vectorises.
+                sums[:] = 0
                 for line in range(block):
                     first, second = terms[i, line], terms[j, line]
                     for x in range(width):
                         sums[x] += first[x] * second[x]
-        for column in range(width // block):
-            for i in range(6):
-                for j in range(i, 6):
-                    total, part = np.float32(0), columns[i, j, column * block : (column + 1) * block]
+                for column in range(len(grams)):
+                    total, part = np.float32(0), sums[column * block : (column + 1) * block]
                     for x in range(block):
                         total += part[x]
-                    gram[i, j] = total
-            _solve(gram, block * block, out[:, top // block, column])
+                    grams[column, i, j] = total
+        for column in range(len(grams)):
+            _solve(grams[column], block * block, out[:, top // block, column])
 
 
 @compiled
 def _solve(gram: Image, pixels: int, out: Image) -> None:
     """Remove each term in turn from those after it, by Gaussian elimination on the upper triangle of `gram`."""
     out[0], out[1], out[2] = gram[_ORIGINAL, _PIRATE], gram[_ORIGINAL, _ORIGINAL], gram[_PIRATE, _PIRATE]
-    for term in range(_MARK):
+    for term in range(_PIRATE):
         if term == _ACROSS:
             out[3], out[4], out[5] = gram[_ACROSS, _ACROSS], gram[_ACROSS, _DOWN], gram[_DOWN, _DOWN]
             out[6], out[7] = gram[_ACROSS, _PIRATE], gram[_DOWN, _PIRATE]
         pivot = gram[term, term] * 1.00001 + 1e-3
-        for i in range(term + 1, 6):
-            for j in range(i, 6):
-                gram[i, j] -= gram[term, i] * gram[term, j] / pivot
-    out[8], out[9], out[10] = gram[_MARK, _PIRATE], gram[_MARK, _MARK], max(gram[_PIRATE, _PIRATE], 0) / (pixels - 4)
+        for i in range(term + 1, len(gram)):
+            factor = gram[term, i] / pivot
+            for j in range(i, len(gram) if i < _MARKS else i + 1):
+                gram[i, j] -= factor * gram[term, j]
+    out[8] = max(gram[_PIRATE, _PIRATE], 0) / (pixels - 4)
+    for mark in range(_MARKS, len(gram)):
+        out[9 + 2 * (mark - _MARKS)], out[10 + 2 * (mark - _MARKS)] = gram[_PIRATE, mark], gram[mark, mark]

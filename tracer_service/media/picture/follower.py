@@ -132,12 +132,14 @@ class Follower:
         return best
 
     def _compare(self, segment: Segment, rendition: str, time: float, learn: bool = False) -> Image | None:
-        a, b = (self._programme.decoded(segment, rendition, symbol) for symbol in (0, 1))
-        return self._mark_in(self._pictures[time], a.at(time), b.at(time), learn) if a and b else None
+        decoded = [self._programme.decoded(segment, rendition, symbol) for symbol in range(self._programme.variants)]
+        if not all(decoded):
+            return None
+        return self._mark_in(self._pictures[time], [each.at(time) for each in decoded if each], learn)
 
-    def _mark_in(self, pirate: Planes, a: Planes, b: Planes, learn: bool = False) -> Image:
-        coarse = comparison.coarse_fit(pirate.y, a.y, b.y)
-        sums = comparison.mark_in(pirate, a, b, coarse) * self._geometry.matching(coarse)
+    def _mark_in(self, pirate: Planes, variants: Sequence[Planes], learn: bool = False) -> Image:
+        coarse = comparison.coarse_fit(pirate.y, *(each.y for each in variants))
+        sums = comparison.mark_in(pirate, variants, coarse) * self._geometry.matching(coarse)
         if learn:
             self._geometry.learn([coarse])
         return np.asarray(sums)
@@ -172,8 +174,8 @@ class Follower:
         Only one picture is compared, because a large rendition costs several times more to decode.
         """
         time = min(self._sums)
-        a, b = (self._programme.frame(segment, rendition, symbol, time) for symbol in (0, 1))
-        if not a or not b:
+        frames = [self._programme.frame(segment, rendition, each, time) for each in range(self._programme.variants)]
+        if not all(frames):
             return False
-        rival = Measurement.from_sums(segment.number, self._mark_in(self._pictures[time], a, b))
+        rival = Measurement.from_sums(segment.number, self._mark_in(self._pictures[time], [*filter(None, frames)]))
         return rival.clarity > Measurement.from_sums(segment.number, self._sums[time]).clarity

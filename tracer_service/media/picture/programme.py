@@ -85,6 +85,9 @@ class Programme(Protocol):
         """The working size."""
 
     @property
+    def variants(self) -> int: ...
+
+    @property
     def segments(self) -> Sequence[Segment]:
         """The available segments, oldest first. They must not change during a call to the reader."""
 
@@ -94,7 +97,7 @@ class Programme(Protocol):
         """Return the same frame as `decoded(...).at(time)`, without decoding the rest of the segment."""
 
     def expect(self, segment: Segment, rendition: str) -> None:
-        """Start decoding both variants, because they will be needed soon."""
+        """Start decoding every variant, because they will be needed soon."""
 
     def key_frame(self, segment: Segment) -> Image | None:
         """Return the luma of the segment's first frame, at the working size."""
