@@ -23,8 +23,10 @@ from benchmarks import (
     revocation,
     sharing,
     throughput,
+    variants,
 )
 from benchmarks.video import catching, cost, quality, reading, removal, watcher
+from benchmarks.video import variants as video_variants
 from simulator.study.doc_tables import markdown_table, replace_table
 
 BENCHMARKS: dict[str, Any] = {
@@ -52,6 +54,10 @@ BENCHMARKS: dict[str, Any] = {
     "video-cpu": cost.cpu,
     "video-memory": cost.memory,
     "video-removal": removal.measure,
+    "variants": variants.measure,
+    "variants-video": video_variants.measure,
+    "variants-quality": video_variants.vmaf,
+    "variants-live": video_variants.live,
     "watcher": watcher.measure,
 }
 

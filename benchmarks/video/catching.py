@@ -3,7 +3,7 @@
 import asyncio
 import statistics
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -24,9 +24,9 @@ def measure() -> Table:
     with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(2) as pool:
         source = clips.reel(_SEGMENTS, Path(name, "source.mkv"))
         recording = Recording.encoded(source, Path(name), 1, "540p:1800k").published(1)
-        lone = list(pool.map(partial(_lone, recording), range(_LONE_PIRATES)))
-        with_mix, without = _averaging(recording, pool)
-    read, perfect = (statistics.mean(each) for each in zip(*lone, strict=True))
+        alone = list(pool.map(partial(lone, recording), range(_LONE_PIRATES)))
+        with_mix, without = averaging(recording, pool, [lambda each: each, lambda each: replace(each, mix=None)])
+    read, perfect = (statistics.mean(each) for each in zip(*alone, strict=True))
     return [
         ["Pirates", "Segments until all are caught", "Against", "Ratio"],
         ["One account", f"{read:.1f}", f"{perfect:.1f} with a perfect detector", times(read / perfect)],
@@ -34,8 +34,10 @@ def measure() -> Table:
     ]
 
 
-def _event(seed: int, mode: str = "enforce") -> Tracer:
-    tracer = Tracer(EventSettings(MILLION, segment_seconds=1, mode=mode), seed.to_bytes(32))
+def _event(recording: Recording, seed: int, mode: str = "enforce") -> Tracer:
+    tracer = Tracer(
+        EventSettings(MILLION, segment_seconds=1, mode=mode, variants=len(recording.variants)), seed.to_bytes(32)
+    )
     tracer.enrol(f"user-{number}" for number in range(MILLION))
     return tracer
 
@@ -50,7 +52,7 @@ def _read(recording: Recording, patterns: list[list[int]]) -> list[Detection]:
 
 def _caught_after(tracer: Tracer, detections: Iterable[Detection], pirates: list[str]) -> int | None:
     for each in detections:
-        tracer.detect("tv", each.segment, each.symbol, each.confidence, each.mix)
+        tracer.detect("tv", each.segment, each.symbol, each.confidence, each.mix, each.shares)
         accused = {accusation.user for accusation in tracer.accusations}
         assert accused <= set(pirates), "an innocent user was accused"
         if accused == set(pirates):
@@ -58,28 +60,40 @@ def _caught_after(tracer: Tracer, detections: Iterable[Detection], pirates: list
     return None
 
 
-def _lone(recording: Recording, seed: int) -> tuple[int, int]:
-    pattern = _event(seed).pattern(_PIRATES[0], 0, _SEGMENTS)
-    read = _caught_after(_event(seed), _read(recording, [pattern]), _PIRATES[:1])
-    perfect = _caught_after(_event(seed), map(Detection, range(_SEGMENTS), pattern), _PIRATES[:1])
+def lone(recording: Recording, seed: int) -> tuple[int, int]:
+    """The segments to a catch from what is read, and with a perfect detector."""
+    pattern = (tracer := _event(recording, seed)).pattern(_PIRATES[0], 0, len(recording.listed()))
+    read = _caught_after(tracer, _read(recording, [pattern]), _PIRATES[:1])
+    perfect = _caught_after(_event(recording, seed), map(Detection, range(len(pattern)), pattern), _PIRATES[:1])
     assert read and perfect, "the pirate was not caught"
     return read, perfect
 
 
-def _averaging(recording: Recording, pool: ProcessPoolExecutor) -> tuple[int, int]:
-    """The programme is played again for each round of segments. Nobody is cut off, so one copy serves both counts."""
-    tracers = _event(0, "observe"), _event(0, "observe")
-    with_mix = without = None
+def averaging(
+    recording: Recording, pool: ProcessPoolExecutor, detectors: Sequence[Callable[[Detection], Detection]]
+) -> list[int]:
+    """The segments to the last catch, for each way of passing on what is read.
+
+    The programme is played again for each round of segments. Nobody is cut off, so one copy serves every count.
+    """
+    tracers, segments = [_event(recording, 0, "observe") for _ in detectors], len(recording.listed())
+    counts = [0] * len(detectors)
     for first in range(0, _MOST_ROUNDS, 2):
-        starts = [first * _SEGMENTS, (first + 1) * _SEGMENTS]
-        rounds = [[tracers[0].pattern(user, start, _SEGMENTS) for user in _PIRATES] for start in starts]
+        starts = [first * segments, (first + 1) * segments]
+        rounds = [[tracers[0].pattern(user, start, segments) for user in _PIRATES] for start in starts]
         read = zip(starts, pool.map(partial(_read, recording), rounds), strict=True)
         detections = [replace(each, segment=start + each.segment) for start, found in read for each in found]
-        with_mix = with_mix or _caught_after(tracers[0], detections, _PIRATES)
-        without = without or _caught_after(tracers[1], (replace(each, mix=None) for each in detections), _PIRATES)
-        if with_mix and without:
-            return with_mix, without
-    raise AssertionError(f"not all were caught: {with_mix} segments with mixes, and {without} without")
+        for at, (tracer, detector) in enumerate(zip(tracers, detectors, strict=True)):
+            counts[at] = counts[at] or _caught_after(tracer, map(detector, detections), _PIRATES) or 0
+        if all(counts):
+            return counts
+    raise AssertionError(f"not all were caught: {counts}")
+
+
+def live_figures(outcomes: Sequence[demo.Outcome]) -> list[str]:
+    assert all(each.succeeded for each in outcomes), outcomes
+    seconds = ", ".join(f"{max(each.refused_by_edge.values()):.1f}" for each in outcomes)
+    return [f"{seconds} s", ", ".join(str(each.report.caught[0]["segment"]) for each in outcomes)]
 
 
 def live() -> Table:
@@ -89,8 +103,5 @@ def live() -> Table:
         video = footage.reel([each.path for each in clips.CLIPS], (960, 540), Path(name, "reel.mkv"), 3.7)
         for held, words in ((1, "One second"), (60, "A minute")):
             scenario, chain = demo.Scenario(MILLION, 1, head_start=held), partial(chains.ProductChain, video=video)
-            outcomes = [asyncio.run(demo.run(scenario, chain)) for _ in range(_LIVE_RUNS)]
-            assert all(each.succeeded for each in outcomes), outcomes
-            seconds = ", ".join(f"{max(each.refused_by_edge.values()):.1f}" for each in outcomes)
-            rows.append([words, f"{seconds} s", ", ".join(str(each.report.caught[0]["segment"]) for each in outcomes)])
+            rows.append([words, *live_figures([asyncio.run(demo.run(scenario, chain)) for _ in range(_LIVE_RUNS)])])
     return rows

@@ -4,7 +4,7 @@ import os
 import resource
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from benchmarks.timing import Table, times
@@ -14,6 +14,7 @@ from simulator.rig.replica import TRACER
 from simulator.video import ffmpeg
 from simulator.video.copies import TREATMENTS, Treatment
 from simulator.video.recording import Recording, pirated
+from tracer_service.tracing.settings import LETTERS
 
 _SECONDS = 70
 _LADDER = {720: 3000, 360: 800}
@@ -38,13 +39,21 @@ def _encode(source: Path, out: Path, *options: object) -> list[object]:
     return [*TRACER, "encode", "match", source, "--out", out, "--once", "--segment-seconds", 1, *options]
 
 
-def _unmarked_ladders(source: Path, folder: Path) -> list[object]:
+def encoding(source: Path, folder: Path, ladder: Mapping[int, int], variants: int = 2) -> tuple[float, float]:
+    """Encode into `folder`. Returns our core-seconds, and ffmpeg's for the same ladders unmarked."""
+    rungs = ",".join(f"{lines}p:{rate}k" for lines, rate in ladder.items())
+    ours = core_seconds(_encode(source, folder, "--ladder", rungs, "--variants", variants))
+    return ours, core_seconds(_unmarked_ladders(source, folder / "plain", ladder, LETTERS[:variants]))
+
+
+def _unmarked_ladders(source: Path, folder: Path, ladder: Mapping[int, int], letters: str) -> list[object]:
     """It decodes, scales and encodes the sound once, as ours does."""
-    scaled = ";".join(f"[0:v]scale=-2:{lines},split[a{lines}][b{lines}]" for lines in _LADDER)
+    outputs = {lines: "".join(f"[{letter}{lines}]" for letter in letters) for lines in ladder}
+    scaled = ";".join(f"[0:v]scale=-2:{lines},split={len(letters)}{names}" for lines, names in outputs.items())
     command: list[object] = [program("ffmpeg"), "-v", "error", "-i", source, "-filter_complex", scaled]
-    for variant in "ab":
+    for variant in letters:
         (folder / variant).mkdir(parents=True)
-        for at, (lines, rate) in enumerate(_LADDER.items()):
+        for at, (lines, rate) in enumerate(ladder.items()):
             command += ["-map", f"[{variant}{lines}]", f"-b:v:{at}", f"{rate}k"]
             command += [f"-maxrate:v:{at}", f"{rate * 3 // 2}k", f"-bufsize:v:{at}", f"{2 * rate}k"]
         command += ["-map", "0:a", "-ac", 2, "-b:a", "128k"] if variant == "a" else []
@@ -55,13 +64,12 @@ def _unmarked_ladders(source: Path, folder: Path) -> list[object]:
 
 def cpu() -> Table:
     with tempfile.TemporaryDirectory() as name:
-        folder, ladder = Path(name), ",".join(f"{lines}p:{rate}k" for lines, rate in _LADDER.items())
+        folder = Path(name)
         source = clips.reel(_SECONDS, folder / "source.mkv", (1280, 720))
-        encoding = core_seconds(_encode(source, folder, "--ladder", ladder))
-        unmarked = core_seconds(_unmarked_ladders(source, folder / "plain"))
+        encoded = encoding(source, folder, _LADDER)
         recording = Recording(folder).published(1)
         symbols = recording.random_symbols(0)
-        rows = [["Job", "Core-seconds", "ffmpeg's", "Ratio"], _row("Encode 720p and 360p", encoding, unmarked)]
+        rows = [["Job", "Core-seconds", "ffmpeg's", "Ratio"], _row("Encode 720p and 360p", *encoded)]
         for rendition, lines in enumerate(_LADDER):
             served = recording.as_served(symbols, folder / "served.mp4", rendition)
             copy = pirated([served], TREATMENTS["360p at 500 kbit/s"], folder / "copy.ts")
@@ -89,11 +97,11 @@ def memory() -> Table:
             reel, source = clips.reel(70, folder / "reel.mkv", (256, 144)), folder / "source.mkv"
             ffmpeg.run("-i", reel, "-an", "-r", 6, *ffmpeg.NEARLY_LOSSLESS, folder / "sparse.mkv")
             ffmpeg.run("-stream_loop", -1, "-i", folder / "sparse.mkv", "-t", 60 * minutes, "-c", "copy", source)
-            encoding = _usage(_encode(source, folder, "--ladder", "144p:200k"))
+            encoded = _usage(_encode(source, folder, "--ladder", "144p:200k"))
             recording = Recording(folder).published(1)
             served = recording.as_served(recording.random_symbols(0), folder / "served.mp4")
             copy = pirated([served], Treatment("scale=224:126", "100k"), folder / "copy.ts")
-            peaks.append((encoding.ru_maxrss, _usage(recording.watch_command(copy, "--once")).ru_maxrss))
+            peaks.append((encoded.ru_maxrss, _usage(recording.watch_command(copy, "--once")).ru_maxrss))
     rows = [["Peak memory of", "10 minutes", "100 minutes", "Ratio"]]
     for job, short, long in zip(("`tracer encode`", "`tracer watch`"), *peaks, strict=True):
         rows.append([job, f"{short / 1024:.0f} MiB", f"{long / 1024:.0f} MiB", times(long / short)])

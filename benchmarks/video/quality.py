@@ -23,15 +23,15 @@ def measure() -> Table:
     return [["Clip", "Tuned on", "Top rendition", "Unmarked", "Lost to the mark", "Bits against unmarked"], *rows]
 
 
-def row(clip: Clip) -> list[str]:
+def row(clip: Clip, variants: int = 2) -> list[str]:
     with tempfile.TemporaryDirectory() as name:
         source = clip.looped(_SECONDS, Path(name, "source.mp4"))
         plain = _top_rendition(Recording.encoded(source, Path(name, "plain"), 1, strength=0).folder / "a")
-        marked = Recording.encoded(source, Path(name, "marked"), 1).folder
-        variants = [_top_rendition(marked / variant) for variant in "ab"]
+        marked = Recording.encoded(source, Path(name, "marked"), 1, variants=variants).folder
+        scored = [_top_rendition(marked / variant) for variant in "ab"]
         unmarked = vmaf(plain, source)
-        lost = unmarked - sum(vmaf(each, source) for each in variants) / 2
-        bits = sum(each.stat().st_size for each in variants) / 2 / plain.stat().st_size
+        lost = unmarked - sum(vmaf(each, source) for each in scored) / 2
+        bits = sum(each.stat().st_size for each in scored) / 2 / plain.stat().st_size
         with av.open(plain) as opened:
             size = f"{opened.streams.video[0].width}×{opened.streams.video[0].height}"
     return [clip.name, "yes" if clip.tuned_on else "no", size, f"{unmarked:.1f}", f"{lost:.2f}", f"{bits:.3f}×"]
