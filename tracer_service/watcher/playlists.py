@@ -2,7 +2,8 @@
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
 from urllib.parse import urljoin
@@ -24,6 +25,20 @@ _STALLED_SECONDS = 30.0
 _MOST_FAILURES = 5
 
 
+@dataclass(frozen=True)
+class Upcoming:
+    """A media segment that has not been fetched yet."""
+
+    seconds: float
+    # The duration of the listed segments after it. It is 0 for the newest, and large in a backlog.
+    newer_seconds: float
+    # False if the playlist has ended, or never was live.
+    is_live: bool
+
+
+Wanted = Callable[[Upcoming], bool]
+
+
 def is_manifest(start: bytes) -> bool:
     text = start.removeprefix(b"\xef\xbb\xbf").lstrip()
     return text.startswith(b"#EXTM3U") or (text.startswith(b"<") and b"<MPD" in text)
@@ -42,7 +57,8 @@ def not_video(content: bytes, fetcher: Fetcher) -> SourceError:
 class Playlist:
     """Follows one playlist. It is kept across reconnections, so that no segment is read twice."""
 
-    def __init__(self, fetcher: Fetcher, parent: Parent, once: bool, resume_after: int | None) -> None:
+    def __init__(self, fetcher: Fetcher, parent: Parent, once: bool, resume_after: int | None, wanted: Wanted) -> None:
+        self._wanted = wanted
         self._fetcher, self._parent, self._once, self._resume_after = fetcher, parent, once, resume_after
         self._taken: set[tuple[int, str]] = set()
         self._was_live = False
@@ -56,10 +72,15 @@ class Playlist:
         grew, failures = time.monotonic(), 0
         while True:
             self._was_live |= not listing.ended
-            for piece in self._new_in(listing):
+            new = self._new_in(listing)
+            newer = sum(piece.seconds for piece in new)
+            for piece in new:
+                newer = 0.0 if piece is new[-1] else max(newer - piece.seconds, 0.0)
                 self._parent.at(piece.ordinal)
                 self._taken.add(_identity(piece))
                 grew = time.monotonic()
+                if not self._wanted(Upcoming(piece.seconds, newer, not listing.ended)):
+                    continue
                 try:
                     found, failures = self._segment(url, piece), 0
                 except SourceError as error:

@@ -30,10 +30,14 @@ _START_BYTES = 2 * media.DISGUISE_BYTES
 
 
 class Stream:
-    def __init__(self, job: Job, parent: Parent) -> None:
+    def __init__(self, job: Job, parent: Parent, wanted: playlists.Wanted = lambda _: True) -> None:
+        """`wanted` lets the caller sample a playlist. It is asked once about each media segment, oldest first, just
+        before the segment would be fetched. If it answers False, the segment is never fetched and gives no container.
+        The playlist is still reloaded as usual. It is not asked about a stream that has no segments.
+        """
         self._job, self._parent = job, parent
         self._fetcher = Fetcher(job.address, job.headers, parent.alive, job.public_only)
-        self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after)
+        self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after, wanted)
         # Whether the open container is a whole recording, which would start from its beginning if opened again.
         self.is_recording = False
         # Whether the containers are a playlist's segments, so that a bad one can be skipped.
