@@ -42,6 +42,7 @@ class OriginProgramme:
         self.segment_seconds, self.event_created = listing.segment_seconds, listing.event_created
         self.variants = listing.variants
         self.segments: list[Segment] = []
+        self.key_frame_notes: dict[int, object] = {}
         # Each rendition's picture size, largest first.
         self.sizes: dict[str, Size] = {}
         self._originals: dict[str, dict[int, Original]] = {}
@@ -177,6 +178,7 @@ class ProgrammeView:
     def __init__(self, shared: OriginProgramme) -> None:
         self._shared, self.size, self.segment_seconds = shared, shared.size, shared.segment_seconds
         self.fingerprints, self.first_picture = shared.fingerprints, shared.first_picture
+        self.key_frame_notes = shared.key_frame_notes
         self.variants = shared.variants
         self._look()
 
