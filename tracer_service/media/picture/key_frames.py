@@ -8,7 +8,8 @@ from itertools import product
 import cv2
 import numpy as np
 
-from tracer_service.media.picture import geometry
+from tracer_service.media.picture import geometry, landmarks
+from tracer_service.media.picture.landmarks import Landmarks
 from tracer_service.media.picture.planes import Image, Size, resized
 from tracer_service.media.picture.programme import SEARCH_SIZE, PiratePicture, Programme, Segment
 
@@ -19,6 +20,12 @@ _OUTLINE_SIZE = 16, 9
 _BATCH = 256
 # A row or a column that changes by less than this on average counts as still.
 _STILL_LEVELS = 1.0
+# The outlines of this many key frames are kept after the origin has deleted them.
+_MOST_EXPIRED = 1800
+# Outlines that are at least this alike are rarely from different programmes.
+_SAME_OUTLINE = 0.72
+# How many key frames are tried by their landmarks, and how alike one must then be where it was found.
+_LOCATED, _ALIKE_WHERE_LOCATED = 6, 0.35
 
 
 def _windows(sizes: Sequence[tuple[float, float]], places: Sequence[tuple[int, int]]) -> list[Window]:
@@ -42,56 +49,111 @@ class Likeness:
     placement: Image
 
 
+@dataclass
+class _Notes:
+    """What is known of one key frame. Threads may work it out twice, but they get the same result."""
+
+    segment: Segment
+    small: Image
+    # One for each of _CROPS.
+    outlines: Image
+    # These cost more, so they are found only when outlines are not enough.
+    landmarks: tuple[Landmarks, Landmarks] | None = None
+
+
 class KeyFrames:
     def __init__(self, programme: Programme) -> None:
         self._programme = programme
-        self._small: dict[int, Image] = {}
+
+    def may_show(self, picture: PiratePicture) -> bool:
+        """Whether the picture looks like any key frame, at any placement."""
+        alike = _by_outline([picture], _PLACES, self._available())
+        return any(each.score > _SAME_OUTLINE for each in alike) or bool(self.by_landmarks(picture))
 
     def with_any_placement(self, pictures: Sequence[PiratePicture]) -> list[Likeness]:
         """Return the best key frame and a rough placement for each picture, most similar first."""
-        places = [
-            (x, y, side * width, height)
-            for x, y, width, height in [*_PLACES, _moving_part(pictures)]
-            for side in (1, -1)
-        ]
-        small = np.stack([each.small for each in pictures])
-        outlines = np.stack([_outlines(small, place) for place in places], axis=1)
-        best: dict[PiratePicture, Likeness] = {}
-        for segments, frames in self._batches():
-            cropped = np.concatenate([_outlines(frames, crop) for crop in _CROPS])
-            for picture, outline in zip(pictures, outlines, strict=True):
-                scores = outline @ cropped.T
-                if picture not in best or scores.max() > best[picture].score:
-                    place, crop, index = np.unravel_index(scores.argmax(), (len(places), len(_CROPS), len(segments)))
-                    placement = _matrix(places[place]) @ np.linalg.inv(_matrix(_CROPS[crop]))
-                    best[picture] = Likeness(float(scores.max()), picture, segments[index], placement)
-        return sorted(best.values(), key=lambda each: -each.score)
+        return _by_outline(pictures, [*_PLACES, _moving_part(pictures)], self._available())
+
+    def by_landmarks(self, picture: PiratePicture) -> list[Likeness]:
+        """Return the key frames that are somewhere in the picture, most similar first."""
+        known = [(each, found) for each in self._available() if (found := self._landmarks(each))]
+        alike = []
+        for _, at, placement in landmarks.located(picture.planes.y, [found for _, found in known], _LOCATED):
+            notes = known[at][0]
+            alike += _with_placement([picture], placement, [notes])
+        return sorted((each for each in alike if each.score > _ALIKE_WHERE_LOCATED), key=lambda each: -each.score)
 
     def with_placement(self, pictures: Sequence[PiratePicture], placement: Image) -> list[Likeness]:
         """Return the best picture for each key frame, given the placement, most similar first."""
-        shown = geometry.visible(placement, SEARCH_SIZE)
-        double = 2 * SEARCH_SIZE[0], 2 * SEARCH_SIZE[1]
-        laid_over = [resized(geometry.laid_over(each.small, placement, double), SEARCH_SIZE) for each in pictures]
-        seen, found = _edges(np.stack(laid_over).astype(np.float32), shown), list[Likeness]()
-        for segments, frames in self._batches():
-            scores = _edges(frames, shown) @ seen.T
-            found += (
-                Likeness(float(row.max()), pictures[row.argmax()], segment, placement)
-                for segment, row in zip(segments, scores, strict=True)
-            )
-        return sorted(found, key=lambda each: -each.score)
+        return _with_placement(pictures, placement, self._available())
 
-    def _batches(self) -> list[tuple[list[Segment], Image]]:
-        known = [(each, small) for each in self._programme.segments if (small := self._small_copy(each)) is not None]
-        self._small = {each.number: small for each, small in known}
-        batches = [known[start : start + _BATCH] for start in range(0, len(known), _BATCH)]
-        return [([each for each, _ in batch], np.stack([small for _, small in batch])) for batch in batches]
+    def have_expired(self, pictures: Sequence[PiratePicture], placement: Image | None) -> bool:
+        """Whether the pictures look like a key frame that the origin has deleted, more than like any that it has."""
+        oldest = self._programme.segments[0].number
+        expired = [each for number, each in self._programme.key_frame_notes.copy().items() if number < oldest]
+        if not expired:
+            return False
+        alike = _by_outline(pictures, _PLACES, expired + self._available())[:1]
+        if placement is not None:
+            alike += _with_placement(pictures, placement, expired + self._available())[:1]
+        best = max(alike, key=lambda each: each.score)
+        return best.score > _SAME_OUTLINE and best.segment.number < oldest
 
-    def _small_copy(self, segment: Segment) -> Image | None:
-        if segment.number in self._small:
-            return self._small[segment.number]
-        luma = self._programme.key_frame(segment)
-        return None if luma is None else cv2.resize(luma, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
+    def _available(self) -> list[_Notes]:
+        notes, segments = self._programme.key_frame_notes, self._programme.segments
+        for segment in segments:
+            if segment.number not in notes and (luma := self._programme.key_frame(segment)) is not None:
+                small = resized(luma, (4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]))
+                small = cv2.resize(small, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
+                outlines = np.concatenate([_outlines(small[None], crop) for crop in _CROPS])
+                notes[segment.number] = _Notes(segment, small, outlines)
+        expired = sorted(number for number in notes.copy() if segments and number < segments[0].number)
+        for number in expired[:-_MOST_EXPIRED]:
+            notes.pop(number, None)
+        for each in filter(None, map(notes.get, expired)):
+            each.landmarks = None
+        return [each for segment in segments if (each := notes.get(segment.number))]
+
+    def _landmarks(self, notes: _Notes) -> tuple[Landmarks, Landmarks] | None:
+        if notes.landmarks is None and (luma := self._programme.key_frame(notes.segment)) is not None:
+            notes.landmarks = landmarks.of_key_frame(luma)
+        return notes.landmarks
+
+
+def _by_outline(pictures: Sequence[PiratePicture], windows: Sequence[Window], known: list[_Notes]) -> list[Likeness]:
+    places = [(x, y, side * width, height) for x, y, width, height in windows for side in (1, -1)]
+    small = np.stack([each.small for each in pictures]).astype(np.float32)[:, None]
+    down = np.stack([_shrinking(small.shape[2], _OUTLINE_SIZE[1], each[1], each[3]) for each in places])
+    across = np.stack([_shrinking(small.shape[3], _OUTLINE_SIZE[0], each[0], each[2]) for each in places])
+    outlines = _edges((down @ small @ across.mT).reshape(-1, *_OUTLINE_SIZE[::-1]))
+    best: dict[PiratePicture, Likeness] = {}
+    for batch in _batches(known):
+        cropped = np.concatenate([each.outlines for each in batch])
+        for picture, outline in zip(pictures, np.split(outlines, len(pictures)), strict=True):
+            scores = outline @ cropped.T
+            place, index, crop = np.unravel_index(scores.argmax(), (len(places), len(batch), len(_CROPS)))
+            if picture not in best or scores.max() > best[picture].score:
+                placement = _matrix(places[place]) @ np.linalg.inv(_matrix(_CROPS[crop]))
+                best[picture] = Likeness(float(scores.max()), picture, batch[index].segment, placement)
+    return sorted(best.values(), key=lambda each: -each.score)
+
+
+def _with_placement(pictures: Sequence[PiratePicture], placement: Image, known: list[_Notes]) -> list[Likeness]:
+    shown = geometry.visible(placement, SEARCH_SIZE)
+    large = 4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]
+    laid_over = [resized(geometry.laid_over(each.medium, placement, large), SEARCH_SIZE) for each in pictures]
+    seen, found = _edges(np.stack(laid_over).astype(np.float32), shown), list[Likeness]()
+    for batch in _batches(known):
+        scores = _edges(np.stack([each.small for each in batch]), shown) @ seen.T
+        found += (
+            Likeness(float(row.max()), pictures[row.argmax()], each.segment, placement)
+            for each, row in zip(batch, scores, strict=True)
+        )
+    return sorted(found, key=lambda each: -each.score)
+
+
+def _batches(known: list[_Notes]) -> list[list[_Notes]]:
+    return [known[start : start + _BATCH] for start in range(0, len(known), _BATCH)]
 
 
 def _moving_part(pictures: Sequence[PiratePicture]) -> Window:

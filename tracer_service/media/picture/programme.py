@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import cv2
 import numpy as np
@@ -38,8 +38,12 @@ class PiratePicture:
     planes: Planes
 
     @cached_property
+    def medium(self) -> Image:
+        return resized(self.planes.y, (5 * SEARCH_SIZE[0], 5 * SEARCH_SIZE[1]))
+
+    @cached_property
     def small(self) -> Image:
-        return resized(self.planes.y, (2 * SEARCH_SIZE[0], 2 * SEARCH_SIZE[1]))
+        return resized(self.medium, (2 * SEARCH_SIZE[0], 2 * SEARCH_SIZE[1]))
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,10 @@ class Programme(Protocol):
     @property
     def segments(self) -> Sequence[Segment]:
         """The available segments, oldest first. They must not change during a call to the reader."""
+
+    @property
+    def key_frame_notes(self) -> dict[int, Any]:
+        """Where the readers of all sources keep what they have worked out about each key frame. It starts empty."""
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None: ...
 

@@ -10,6 +10,7 @@ from enum import Enum
 
 from tracer_service.media.picture.calibration import Calibration
 from tracer_service.media.picture.follower import Finished, Follower
+from tracer_service.media.picture.key_frames import KeyFrames
 from tracer_service.media.picture.measurement import Measurement
 from tracer_service.media.picture.planes import Planes
 from tracer_service.media.picture.programme import PiratePicture, Programme
@@ -67,6 +68,15 @@ class Reader:
     @property
     def held_bytes(self) -> int:
         return sum(each.planes.y.size for each in self._held) * 3 // 2
+
+    def glance(self, picture: PiratePicture) -> bool:
+        """Say cheaply whether one picture may show the programme, at any delay and any placement.
+
+        The picture may be from any moment. It is not held, its time is ignored, and `sight` does not change. A picture
+        of fast action may look like no key frame, so glance at several before concluding that a source is not ours.
+        The first glances of an event cost more, because they index its key frames for all sources.
+        """
+        return KeyFrames(self._programme).may_show(picture)
 
     def add(self, picture: PiratePicture) -> list[Detection]:
         self._held.append(picture)
