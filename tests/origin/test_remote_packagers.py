@@ -139,9 +139,9 @@ async def test_the_stream_goes_on_when_one_polled_server_is_lost(packager, origi
     ("arguments", "cause"),
     [
         ("a b --out http://127.0.0.1:1/x", "--out must be a folder"),
-        ("a http://127.0.0.1:1/x.m3u8 --out o", "not one of each"),
+        ("a http://127.0.0.1:1/x.m3u8 --out o", "not some of each"),
         ("s3://bucket/a s3://bucket/b --out o", "must start with http://"),
-        ("a --out o", "give the packager's A and B"),
+        ("a --out o", "give a folder or an address for each variant"),
         ("--listen 127.0.0.1:0 --out o", "set TRACER_INGEST_PASSWORD"),
     ],
 )

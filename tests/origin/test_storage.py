@@ -82,5 +82,8 @@ def test_the_list_of_originals_keeps_its_format(packager, origin):
     origin.look()
     pinned = (FIXTURES / "originals-1.json").read_bytes().strip()
     assert (origin.out / originals.FILE).read_bytes() == pinned == originals.read(pinned).encoded()
-    with pytest.raises(ValueError, match="has version 2, but this tracer reads up to 1"):
-        originals.read(pinned.replace(b'"version":1', b'"version":2'))
+    with pytest.raises(ValueError, match="has version 3, but this tracer reads up to 2"):
+        originals.read(pinned.replace(b'"version":1', b'"version":3'))
+    with_more = (FIXTURES / "originals-2.json").read_bytes().strip()
+    assert originals.read(with_more) == originals.read(pinned)._replace(variants=4)
+    assert originals.read(with_more).encoded() == with_more

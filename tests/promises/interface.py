@@ -71,6 +71,8 @@ def metrics(text):
         labels = re.findall(rf"^{name}{{(.*)}}", text, re.MULTILINE)
         names = re.findall(r'(\w+)="(?:[^"\\]|\\.)*"', labels[0]) if labels else []
         yield f"{kind} {name}{{{','.join(names)}}}", {}
+        # A metric that had no sample when a release was recorded is known there without its labels.
+        yield f"{kind} {name}{{}}", {}
 
 
 def describe(url):

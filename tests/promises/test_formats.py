@@ -16,7 +16,13 @@ from tracer_service.service.store import keys
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 MASTER_KEY = "0" * 64
 FIXTURE_TOKEN = "tracer_op_dcc75373e962d07d63c91f6239df4103b6a9179ff3092f9528654e3eb88bc8b2"
-EVENTS = {"format-1": "fixture", "format-2": "fixture-2", "revision-2": "fixture-revision-2", "format-3": "fixture-3"}
+EVENTS = {
+    "format-1": "fixture",
+    "format-2": "fixture-2",
+    "revision-2": "fixture-revision-2",
+    "format-3": "fixture-3",
+    "format-4": "fixture-4",
+}
 
 
 def stored(version, name):
@@ -43,7 +49,7 @@ async def check_stored_event(live, version):
     assert (await live.restream("carol", 200, 150))["accused"] == ["carol"]
     await live.api.close_event(live.event)
     evidence = json.loads(stored(version, "evidence.json"))
-    assert evidence["version"] == (1 if version == "format-1" else 2)
+    assert evidence["version"] == {"format-1": 1, "format-4": 3}.get(version, 2)
     assert verify(evidence, await live.api.key(live.event)).user == "mallory"
 
 

@@ -62,7 +62,7 @@ def flipped(bits, count):
     [
         ("user_symbols", lambda bits: flipped(bits, len(bits)), "does not convict"),
         ("user_symbols", lambda bits: flipped(bits, 1), "not convict|not the recomputed"),
-        ("pirate_symbols", lambda bits: bits[:-1], "one 0 or 1 for each"),
+        ("pirate_symbols", lambda bits: bits[:-1], "one digit from 0 to 1 for each"),
         ("segments", lambda used: [used[1], *used[1:]], "counted twice"),
         ("discarded", lambda gone: gone | {"tainted": [0]}, "discarded segment is counted"),
         ("settings", lambda given: given | {"epsilon": 0.5}, "committed to"),
@@ -72,7 +72,7 @@ def flipped(bits, count):
         ("biases", lambda biases: [0, *biases[1:]], "bias is not between"),
         ("confidences", lambda values: [7, *values[1:]], "confidence is not"),
         ("test", lambda test: test | {"epoch": 1}, "epoch does not fit"),
-        ("version", lambda _: 3, "format version 3"),
+        ("version", lambda _: 4, "format version 4"),
     ],
 )
 def test_altered_evidence_fails(field, change, cause):
@@ -120,7 +120,7 @@ def test_evidence_records_the_alignment_and_what_the_detector_said():
         ("alignment", lambda found: found | {"correction": 0}, "needs a correction number"),
         ("alignment", lambda found: found | {"correction": 2}, "not convict|not the recomputed"),
         ("mixes", lambda mixes: [1.5, *mixes[1:]], "mix is not a number from 0 to 1"),
-        ("mixes", lambda mixes: mixes[1:], "one number for each segment"),
+        ("mixes", lambda mixes: mixes[1:], "one entry for each segment"),
         ("mixes", lambda _: None, "not convict|not the recomputed"),
     ],
 )

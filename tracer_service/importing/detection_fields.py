@@ -48,7 +48,10 @@ def is_header(headings: Collection[str]) -> bool:
 class Fields:
     """Maps one file's columns to the fields of a detection, and reports each unused column once."""
 
-    def __init__(self, notify: Callable[[str], None], feed_column: str | None, erase_unsure: bool) -> None:
+    def __init__(
+        self, notify: Callable[[str], None], feed_column: str | None, erase_unsure: bool, variants: int | None
+    ) -> None:
+        self._variants = variants
         self._notify, self._feed_column, self._erase_unsure = notify, feed_column, erase_unsure
         self._headings = _HEADINGS | ({"feed": (table.heading(feed_column),)} if feed_column else {})
         self._unused: set[str] = set()
@@ -87,7 +90,7 @@ class Fields:
                     "--erase-unsure takes such rows as erasures"
                 )
             values |= dict.fromkeys(READINGS)
-        detection = messages.to_detection(values, variants=None)
+        detection = messages.to_detection(values, variants=self._variants)
         if feed is None or feed == "":
             return Reading(detection, None)
         name = text.as_western(str(feed))

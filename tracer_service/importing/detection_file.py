@@ -31,6 +31,8 @@ class DetectionFile:
     erase_unsure: bool = False
     # Called with each remark about the file.
     notify: Callable[[str], None] = lambda _: None
+    # The event's number of variants, if it is known.
+    variants: int | None = None
     # How many bad lines of a pipe were left out. A file with a bad line is refused as a whole.
     skipped: int = 0
 
@@ -55,6 +57,7 @@ class DetectionFile:
 
         published = 0
         async with Receipts.open(service, event, api_is_optional=bool(mqtt)) as receipts:
+            self.variants = receipts.described.get("variants")
             with self._checked() as readings:
                 async with receipts.detector(await service.broker(mqtt)) as detector:
                     async for batch in _as_they_arrive(readings):
@@ -82,7 +85,7 @@ class DetectionFile:
 
     def _read(self, source: BinaryIO, **how: Any) -> Iterator[Reading]:
         how |= {"sheet": self.sheet, "feed_column": self.feed_column, "erase_unsure": self.erase_unsure}
-        return detections.read(source, self.encoding, **how)
+        return detections.read(source, self.encoding, variants=self.variants, **how)
 
     def _skip(self, error: FileError) -> None:
         self.skipped += 1

@@ -28,9 +28,10 @@ def read(
     sheet: str | None = None,
     feed_column: str | None = None,
     erase_unsure: bool = False,
+    variants: int | None = 2,
 ) -> Iterator[Reading]:
-    """Yield each reading as soon as its line has arrived."""
-    fields = Fields(notify, feed_column, erase_unsure)
+    """Yield each reading as soon as its line has arrived. `variants` is None if the event's is not known."""
+    fields = Fields(notify, feed_column, erase_unsure, variants)
     for number, parse in _unparsed(text.lines(source, encoding, sheet, notify), fields):
         try:
             yield from [fields.reading(entry) for entry in parse()]

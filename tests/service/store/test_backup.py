@@ -50,7 +50,7 @@ async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(
     damaged = {
         "cut short": backup[: backup.rindex(b'{"sha256')],
         "checksum": backup.replace(b'"carol"', b'"carla"'),
-        "has format 4": backup.replace(b'"format":3', b'"format":4'),
+        "has format 5": backup.replace(b'"format":4', b'"format":5'),
         "not a tracer backup": b"hello",
     }
     for cause, content in damaged.items():

@@ -61,6 +61,6 @@ async def test_a_lost_variant_raises_an_alert_until_it_is_back(live):
 
 async def test_the_simulator_plays_pirates_against_it(live):
     await live.create([], users=1000, variants=8)
-    result = live.simulate("play", live.event, "--pirates", 3, "--attack", "majority", "--json")
+    result = live.simulate("play", "--event", live.event, "--pirates", 3, "--attack", "majority", "--json")
     assert (json.loads(result.stdout)["all_caught"], result.returncode) == (True, 0)
     assert len(await eventually(lambda: live.api.accusations(live.event))) == 3

@@ -35,7 +35,9 @@ async def replay(
         else:
             from tracer_service.importing.detection_file import DetectionFile
 
-            saved = DetectionFile(file, encoding, sheet, feed_column, erase_unsure, note)
+            saved = DetectionFile(
+                file, encoding, sheet, feed_column, erase_unsure, note, (await client.event(event)).get("variants")
+            )
             for name, found in saved.by_feed(only=feed).items():
                 results[name] = await client.replay_detections(event, found)
     print_json({"feeds": results}) if as_json else _print_replays(results)
