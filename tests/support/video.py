@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import av
 import numpy as np
+import psutil
 
 from simulator.rig.process import wait_for
 from simulator.rig.replica import environment
@@ -95,3 +96,9 @@ def running(command, folder, name="command", variables=None):
     finally:
         process.kill()
         process.wait()
+
+
+def decoders():
+    """This process's decoders, which are forks of one child."""
+    servers = [each for each in psutil.Process().children() if "watcher.decoder" in str(each.cmdline())]
+    return [each for server in servers for each in server.children() if each.status() != psutil.STATUS_ZOMBIE]

@@ -11,7 +11,7 @@ import pytest
 from simulator.rig.process import program, wait_for
 from simulator.video import ffmpeg
 from tests.support.pirate_servers import PNG_HEADER, MediaMtx, PirateServer
-from tests.support.video import assert_read, running, symbols_of
+from tests.support.video import assert_read, decoders, running, symbols_of
 from tracer_service.watcher import job, supervisor
 
 HLS = "-f hls -hls_time 1 -hls_list_size 0"
@@ -169,7 +169,7 @@ def test_a_decoder_that_crashes_or_hangs_is_restarted_past_that_segment(
     monkeypatch.setattr(supervisor, "HUNG_SECONDS", 10)
 
     def strike(asked):
-        [decoder] = [each for each in psutil.Process().children() if re.search("watcher.decoder", str(each.cmdline()))]
+        [decoder] = decoders()
         assert "TRACER_API_TOKEN" not in decoder.environ()
         decoder.send_signal(fault)
 

@@ -22,7 +22,7 @@ from simulator.video import ffmpeg
 from simulator.video.recording import EVENT
 from tests.support.live import eventually
 from tests.support.pirate_servers import PirateServer, with_timestamps
-from tests.support.video import assert_read, symbols_of
+from tests.support.video import assert_read, decoders, symbols_of
 from tracer_service.media.picture.planes import Planes
 from tracer_service.media.picture.programme import PiratePicture
 from tracer_service.media.picture.reader import Reader
@@ -55,7 +55,7 @@ def peaks(match, address, folder):
         nonlocal memory, disk
         with suppress(psutil.Error, OSError):
             memory = max(memory, process.memory_info().rss >> 20)
-            files = [f"/proc/{each.pid}/fd/{fd}" for each in process.children() for fd in range(3, 12)]
+            files = [f"/proc/{each.pid}/fd/{fd}" for each in process.children(recursive=True) for fd in range(3, 12)]
             disk = max(
                 [disk, *(Path(each).stat().st_size >> 20 for each in files if "(deleted)" in os.path.realpath(each))]
             )
@@ -119,7 +119,7 @@ def test_a_decoder_that_reaches_its_limit_on_memory_says_so_and_goes_on(match, p
 
     def send_too_much(asked):
         """Move the limit down to just above what is in use, which is quicker than filling it."""
-        [decoder] = [each for each in psutil.Process().children() if "watcher.decoder" in str(each.cmdline())]
+        [decoder] = decoders()
         limits.append(decoder.rlimit(psutil.RLIMIT_DATA))
         decoder.rlimit(psutil.RLIMIT_DATA, (decoder.memory_info().data + (30 << 20),) * 2)
         asked.send(bytes(60 << 20))

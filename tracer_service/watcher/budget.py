@@ -13,14 +13,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tracer_service.system.processes.child import Child
+from tracer_service.system.processes.forks import Fork
 
 # A source may use this many cores on average. It can save up unused time, for a search or for a playlist's backlog.
 SOURCE_CORES, SAVED_CORE_SECONDS = 1.0, 20.0
-_CHECK_SECONDS = 0.2
+# A source that has less than this left is about to be paused.
+_LOW_CORE_SECONDS = 2.0
+# With many decoders, they are measured less often, so that measuring stays cheap.
+_CHECK_SECONDS, _CHECK_SECONDS_A_DECODER = 0.2, 0.01
 # A source counts as slowed for this long after a pause.
 _SLOWED_SECONDS = 5.0
 _TICKS_A_SECOND, _PAGE_BYTES = os.sysconf("SC_CLK_TCK"), os.sysconf("SC_PAGE_SIZE")
 MACHINE_BYTES = os.sysconf("SC_PHYS_PAGES") * _PAGE_BYTES
+Process = Child | Fork
 
 
 @dataclass(frozen=True)
@@ -47,15 +52,22 @@ class Share:
         # Whether its latest decoder was stopped because the watcher's memory was full.
         self.lacks_memory = False
         self._decoder_seconds = 0.0
+        # What the decoder had when it was forked, most of which it goes on sharing with the others.
+        self._inherited_bytes = 0
 
     @property
     def is_slowed(self) -> bool:
         return time.monotonic() - self._paused_at < _SLOWED_SECONDS
 
+    @property
+    def lacks_cpu(self) -> bool:
+        return self.core_seconds < _LOW_CORE_SECONDS
+
     @contextmanager
-    def running(self, decoder: Child) -> Iterator[None]:
+    def running(self, decoder: Process) -> Iterator[None]:
         """Measure and limit this decoder until the block ends."""
         self.lacks_memory, self._decoder_seconds = False, 0.0
+        self._inherited_bytes = _usage(decoder.pid)[1]
         self.may_run.set()
         try:
             with self._budget.including(self, decoder):
@@ -74,14 +86,14 @@ class Share:
                 self.disk_bytes = size
         return is_granted
 
-    def measure(self, decoder: Child) -> int:
+    def measure(self, decoder: Process) -> int:
         """Charge the decoder's CPU time since the last call, and return the source's memory in bytes."""
         seconds, memory = _usage(decoder.pid)
         self.charge(max(seconds - self._decoder_seconds, 0))
         self._decoder_seconds = max(seconds, self._decoder_seconds)
-        return memory + self.held_bytes
+        return max(memory - self._inherited_bytes, 0) + self.held_bytes
 
-    def pause_or_resume(self, decoder: Child) -> None:
+    def pause_or_resume(self, decoder: Process) -> None:
         if self.core_seconds < 0 and not self.lacks_memory:
             self._paused_at = time.monotonic()
             self.may_run.clear()
@@ -94,11 +106,11 @@ class Share:
 class Budget:
     def __init__(self, limits: Limits) -> None:
         self._limits, self.lock = limits, threading.RLock()
-        self._decoders: dict[Share, Child] = {}
+        self._decoders: dict[Share, Process] = {}
         self._is_checking = False
 
     @contextmanager
-    def including(self, share: Share, decoder: Child) -> Iterator[None]:
+    def including(self, share: Share, decoder: Process) -> Iterator[None]:
         with self.lock:
             self._decoders[share] = decoder
             if not self._is_checking:
@@ -118,7 +130,7 @@ class Budget:
     def _check_while_needed(self) -> None:
         checked = time.monotonic()
         while True:
-            time.sleep(_CHECK_SECONDS)
+            time.sleep(max(_CHECK_SECONDS, _CHECK_SECONDS_A_DECODER * len(self._decoders)))
             with self.lock:
                 if not (decoders := self._decoders.copy()):
                     self._is_checking = False

@@ -3,7 +3,6 @@
 import os
 import pickle
 import socket
-import sys
 import tempfile
 import threading
 import time
@@ -11,16 +10,16 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 
-from tracer_service.system.processes.child import Child
+from tracer_service.system.processes.forks import Fork, ForkServer
 from tracer_service.watcher.budget import Share
-from tracer_service.watcher.messages import Alive, Batch, Channel, DiskWanted, End, Fault, Job, Picture, Problem
+from tracer_service.watcher.messages import Alive, Batch, Channel, DiskWanted, End, Fault, Job, Order, Picture, Problem
 from tracer_service.watcher.recent_work import CHARGE
 
 # Longer than any network timeout, so that the decoder reports a slow server itself before it is taken to have hung.
 HUNG_SECONDS = 25.0
 # How long a source waits after it was stopped because the watcher's memory was full.
 MEMORY_WAIT_SECONDS = 10.0
-_CHECK_SECONDS = 0.2
+_CHECK_SECONDS = 0.5
 _MOST_RESTARTS_IN_ONE_PLACE = 3
 _NO_MEMORY = "the watcher's sources have filled its --memory-megabytes, and this one used the most"
 _TUNING = {
@@ -32,10 +31,11 @@ _TUNING = {
     "MALLOC_TRIM_THRESHOLD_": str(32 << 20),
 }
 Message = Alive | Picture | Problem | End
+_DECODERS = ForkServer("tracer_service.watcher.decoder")
 
 
 class Supervisor:
-    def __init__(self, job: Job, answer: Callable[[Batch], float | None], share: Share, stop: threading.Event) -> None:
+    def __init__(self, job: Job, answer: Callable[[Batch], Order | None], share: Share, stop: threading.Event) -> None:
         self._job, self._answer, self._share, self._stop = job, answer, share, stop
         self._position: int | None = None
         # How long the decoder has run since this thread began to wait for its next message.
@@ -66,12 +66,13 @@ class Supervisor:
         (ours, theirs), has_ended = socket.socketpair(), threading.Event()
         # The decoder handles hostile input, so it gets none of the service's secrets.
         variables = {name: value for name, value in os.environ.items() if not name.startswith("TRACER_")} | _TUNING
-        command = [sys.executable, "-P", "-m", "tracer_service.watcher.decoder", str(theirs.fileno())]
-        with tempfile.TemporaryFile() as output, closing(Channel(ours)) as channel:
-            with theirs:
-                process = Child(command, stdout=output, stderr=output, pass_fds=[theirs.fileno()], env=variables)
+        with tempfile.TemporaryFile() as output, closing(Channel(ours)) as channel, theirs:
             try:
-                with process, self._share.running(process):
+                with (
+                    _DECODERS.forked(theirs.fileno(), output.fileno(), variables) as process,
+                    self._share.running(process),
+                ):
+                    theirs.close()
                     self._silent_seconds = 0.0
                     threading.Thread(target=self._kill_when_needed, args=(process, has_ended), daemon=True).start()
                     for message in self._converse(channel):
@@ -114,7 +115,7 @@ class Supervisor:
         while not self._share.may_run.wait(_CHECK_SECONDS) and not self._stop.is_set():
             pass
 
-    def _kill_when_needed(self, process: Child, has_ended: threading.Event) -> None:
+    def _kill_when_needed(self, process: Fork, has_ended: threading.Event) -> None:
         """Kill a decoder that hangs. Also kill it once `stop` is set, so that Ctrl-C waits for no network timeout."""
         while not has_ended.wait(_CHECK_SECONDS):
             if self._is_waiting and self._share.may_run.is_set():

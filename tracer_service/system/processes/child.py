@@ -50,7 +50,7 @@ class _Reaper:
         self._send("".join(f"+{each}\n" for each in self._children))
 
 
-_REAPER = _Reaper()
+REAPER = _Reaper()
 
 
 class Child(subprocess.Popen[bytes]):
@@ -60,7 +60,7 @@ class Child(subprocess.Popen[bytes]):
         """`options` are passed to Popen."""
         options.setdefault("stdin", subprocess.DEVNULL)
         super().__init__(list(map(str, command)), **options, start_new_session=True)
-        _REAPER.add(self.pid)
+        REAPER.add(self.pid)
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         """Leaving the block kills a child that is still running."""
@@ -80,7 +80,7 @@ class Child(subprocess.Popen[bytes]):
 
     def _clean_up(self) -> None:
         """Kill any workers that the child left behind. They would hold its port and its locks, unsupervised."""
-        if _REAPER.discard(self.pid):
+        if REAPER.discard(self.pid):
             reaper.signal_group(self.pid, signal.SIGKILL)
 
     def kill(self) -> None:
