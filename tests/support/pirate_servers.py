@@ -11,7 +11,7 @@ import av
 from simulator.rig.process import HOST, Process, free_port, program
 from tests.support.web_server import WebServer
 from tracer_service.watcher.decoder import Decoder
-from tracer_service.watcher.messages import Job, Problem
+from tracer_service.watcher.messages import Job, Order, Problem
 
 PNG_HEADER = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\0\0\0\x01\x08\x06\0\0\0\x1f\x15\xc4\x89\0\0\0\0IEND\xaeB`\x82"
 
@@ -80,7 +80,7 @@ class _RecordingParent:
         self.send = self.messages.append
 
     def receive(self):
-        return 0.2
+        return Order(0.2)
 
     def warn(self, message):
         self.send(Problem(message))

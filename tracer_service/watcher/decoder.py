@@ -1,7 +1,7 @@
 """The process that fetches and decodes a pirate's stream.
 
 It is separate from the watcher, so that hostile video can crash or hang only this process.
-Run as `python -m tracer_service.watcher.decoder DESCRIPTOR`. It ends when the watcher closes that socket.
+Running this module starts the server from which those processes are forked. Each ends when its connection is closed.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ import math
 import os
 import resource
 import socket
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -23,9 +22,12 @@ from av.container import InputContainer
 
 from tracer_service.media.frames import planes_of
 from tracer_service.media.picture.planes import Size
+from tracer_service.system.processes import forks
 from tracer_service.watcher import media
 from tracer_service.watcher.failures import SourceError, WatcherError, fault
 from tracer_service.watcher.messages import Batch, End, Fault, Job, Parent, Picture, Problem
+from tracer_service.watcher.pacing import Pacing
+from tracer_service.watcher.playlists import Upcoming
 from tracer_service.watcher.skipping import SkippingDecoder
 from tracer_service.watcher.streams import MOST_RECORDING_BYTES, Stream
 
@@ -40,7 +42,8 @@ _REFUSALS = (SourceError, av.FFmpegError, MemoryError)
 
 class Decoder:
     def __init__(self, job: Job, parent: Parent) -> None:
-        self._job, self._parent, self._stream = job, parent, Stream(job, parent)
+        self._job, self._parent, self._stream = job, parent, Stream(job, parent, self._wants)
+        self._pacing, self._is_listed_as_live = Pacing(), True
         self._codec: SkippingDecoder | None = None
         self._setup: object = None
         self._unit = self._interval = 0.0
@@ -64,6 +67,10 @@ class Decoder:
             self._parent.send(problem)
             self._parent.sleep(_RETRY_SECONDS[min(self._failures, len(_RETRY_SECONDS) - 1)])
             self._failures += 1
+
+    def _wants(self, segment: Upcoming) -> bool:
+        self._is_listed_as_live = segment.is_live
+        return not segment.is_live or self._pacing.wants_segment(segment.seconds)
 
     def _read_or_skip(self, container: InputContainer) -> None:
         try:
@@ -91,24 +98,32 @@ class Decoder:
                     continue
                 self._parent.at(self._batches)
             seconds = sum((each.duration or 0) * self._unit or 1 / 25 for each in packets)
-            self._parent.send(Batch(size, seconds, [(media.fingerprint(each), each.is_keyframe) for each in packets]))
-            if interval := self._parent.receive():
-                self._interval = interval
-                for packet in packets:
-                    self._decode(packet)
+            is_live = self._is_listed_as_live and not (self._job.once or self._stream.is_recording)
+            with self._pacing.working_on(seconds):
+                frames = [(media.fingerprint(each), each.is_keyframe) for each in packets]
+                self._parent.send(Batch(size, seconds, frames, self._pacing.backlog if is_live else None))
+                self._pacing.order = order = self._parent.receive()
+                count = self._pacing.frames_wanted(packets[0].is_keyframe)
+                self._interval = order.interval if count is None else 0.0
+                for packet in packets[:count]:
+                    self._decode(packet, is_alone=bool(count))
 
-    def _decode(self, packet: av.Packet[Any] | None) -> None:
+    def _decode(self, packet: av.Packet[Any] | None, is_alone: bool = False) -> None:
         """Decode a packet, and send the pictures that are due. None flushes the decoder."""
+        if not self._codec:
+            return
         try:
-            frames = self._codec.decode(packet, self._interval) if self._codec else []
+            frames = (
+                self._codec.decode_alone(packet) if packet and is_alone else self._codec.decode(packet, self._interval)
+            )
         except av.FFmpegError as error:
             frames = []
             if packet and packet.is_keyframe:
                 self._parent.warn(f"some of its frames cannot be decoded: {_cause(error)}")
-        for frame in frames:
+        for frame in frames[-1:] if is_alone else frames:
             time = self._last_time + 1 / 25 if frame.pts is None else frame.pts * self._unit
             time = time if math.isfinite(time) else 0.0
-            if time >= self._due or time < self._sent_time:
+            if is_alone or time >= self._due or time < self._sent_time:
                 on_schedule = self._due <= time < self._due + self._interval
                 self._sent_time = time
                 self._due = (self._due if on_schedule else time) + self._interval
@@ -162,11 +177,11 @@ def _discard_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
-def main() -> None:
+def main(connection: socket.socket) -> None:
     cv2.setNumThreads(1)
     _limit_this_process()
     _discard_output()
-    parent = Parent(socket.socket(fileno=int(sys.argv[1])))
+    parent = Parent(connection)
     try:
         Decoder(parent.receive(), parent).run()
     except Exception as error:
@@ -176,4 +191,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    forks.serve(main)

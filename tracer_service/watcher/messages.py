@@ -31,15 +31,23 @@ class Alive:
 
 @dataclass(frozen=True)
 class Batch:
-    """Describes a run of coded frames.
-
-    The watcher replies with the seconds that it wants between pictures, or with None to skip decoding.
-    """
+    """Describes a run of coded frames. The watcher replies with an Order, or with None to skip decoding."""
 
     size: Size
     seconds: float
     # Each frame's fingerprint, and whether it is a key frame.
     frames: list[tuple[bytes | None, bool]]
+    # The seconds by which the decoder is falling behind a live stream. None for a recording, which can wait.
+    backlog: float | None = None
+
+
+@dataclass(frozen=True)
+class Order:
+    # The seconds wanted between pictures.
+    interval: float
+    key_frames_only: bool = False
+    # Whether a playlist's segments between those pictures need not even be fetched.
+    is_sample: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,7 +91,9 @@ class Channel:
     def __init__(self, connection: socket.socket) -> None:
         self._connection, self._file = connection, connection.makefile("rb")
 
-    def send(self, message: Job | Alive | Batch | Picture | Problem | Fault | DiskWanted | End | float | None) -> None:
+    def send(
+        self, message: Job | Alive | Batch | Picture | Problem | Fault | DiskWanted | End | Order | bool | None
+    ) -> None:
         self._connection.sendall(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
     def receive(self) -> Any:

@@ -23,7 +23,7 @@ from tracer_service.watcher.origin import Origin, Unreadable
 from tracer_service.watcher.recent_work import RecentWork
 
 Result = TypeVar("Result")
-_REFRESH_SECONDS = 0.2
+_REFRESH_SECONDS, _RECENT_SECONDS = 0.2, 5
 # For each variant: enough for the current segment, its neighbours, and one other rendition.
 _KEPT_DECODED = 5
 # How many key frames to cache for all sources. A search reads every one that the origin keeps: six minutes by default.
@@ -40,7 +40,7 @@ class OriginProgramme:
         """
         self._origin, self._listing, self._warn = origin, listing, WatcherLog().troubles.warn
         self.segment_seconds, self.event_created = listing.segment_seconds, listing.event_created
-        self.variants = listing.variants
+        self.variants, self._is_shared = listing.variants, bool(shared_bytes)
         self.segments: list[Segment] = []
         self.key_frame_notes: dict[int, object] = {}
         # Each rendition's picture size, largest first.
@@ -57,6 +57,7 @@ class OriginProgramme:
         shared_segments = _SHARED_SEGMENTS if shared_bytes else 0
         self._decoded = RecentWork[Decoded | None](decoders, kept)
         self._key_frames = RecentWork[Image | None](decoders, shared_segments)
+        self._recent = RecentWork[Planes | None](decoders, 1)
         self._fingerprints = RecentWork[Fingerprints | None](decoders, 2 * self.variants * shared_segments)
 
     def refresh(self, at_once: bool = False) -> None:
@@ -118,6 +119,11 @@ class OriginProgramme:
         frame = self.read(number, list(self.sizes)[-1], symbol, _first_frame)
         return planes_of(frame) if frame else None
 
+    def recent_picture(self) -> Planes | None:
+        """Return a picture of the last few seconds, which all sources share."""
+        number, period = self.segments[-1].number, time.monotonic() // _RECENT_SECONDS
+        return self._recent.start(period, lambda: self.first_picture(number, 0)).result()
+
     def key_frame(self, segment: Segment) -> Image | None:
         return self._key_frames.start(segment.number, lambda: self._key_frame(segment)).result()
 
@@ -141,7 +147,9 @@ class OriginProgramme:
 
     def _all_frames(self, container: InputContainer) -> Decoded:
         unit = float(media.video_of(container).time_base or 0)
-        frames = [((frame.pts or 0) * unit, planes_of(frame).halved_towards(self.size)) for frame in _decode(container)]
+        # Between them, many sources read most frames. At the working size, more of those fit in the cache.
+        shrunk = Planes.resized if self._is_shared else Planes.halved_towards
+        frames = [((frame.pts or 0) * unit, shrunk(planes_of(frame), self.size)) for frame in _decode(container)]
         if not frames:
             raise ValueError("it holds no picture")
         return Decoded(
@@ -179,7 +187,7 @@ class ProgrammeView:
         self._shared, self.size, self.segment_seconds = shared, shared.size, shared.segment_seconds
         self.fingerprints, self.first_picture = shared.fingerprints, shared.first_picture
         self.key_frame_notes = shared.key_frame_notes
-        self.variants = shared.variants
+        self.variants, self.recent_picture = shared.variants, shared.recent_picture
         self._look()
 
     def refresh(self, at_once: bool = False) -> None:

@@ -14,9 +14,10 @@ from tracer_service.media.picture.programme import PiratePicture
 from tracer_service.media.picture.reader import Reader, Sight
 from tracer_service.protocol.reports import Phase
 from tracer_service.tracing.feed.detection import Detection
+from tracer_service.watcher.attention import Attention
 from tracer_service.watcher.budget import Budget, Limits, Share
 from tracer_service.watcher.failures import SourceError, WatcherError, WatcherLog
-from tracer_service.watcher.messages import Batch, End, Job, Picture, Problem
+from tracer_service.watcher.messages import Batch, End, Job, Order, Picture, Problem
 from tracer_service.watcher.originals import OriginProgramme, ProgrammeView
 from tracer_service.watcher.relays import Relays
 from tracer_service.watcher.supervisor import Supervisor
@@ -54,6 +55,8 @@ class Status:
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_SEGMENTS))
     # When the origin published the last segment that was read, by the monotonic clock.
     published: float | None = None
+    # When frames were last left out for lack of CPU, by the same clock.
+    thinned: float = -math.inf
 
     @property
     def delay_seconds(self) -> float | None:
@@ -79,7 +82,8 @@ class Reading:
         share: Share | None = None,
         log: WatcherLog | None = None,
     ) -> None:
-        """`share` is the source's part of a watcher that has other sources too."""
+        """`share` is the source's part of a watcher that has other sources too. Only then is anything left unread."""
+        self._attention, self._shares_cpu = Attention(), share is not None
         self._programme, self._share = ProgrammeView(programme), share or Share(Budget(Limits()))
         self._job, self._report, self._log = job, report, log or WatcherLog()
         self._warn = self._log.troubles.warn
@@ -108,7 +112,9 @@ class Reading:
             return pair
         if phase in ("connecting", "refused") or not programme.segments:
             return None, None
-        return self._last_picture, programme.first_picture(programme.segments[-1].number, 0)
+        # A sampled source has no new picture most of the time.
+        picture, self._last_picture = self._last_picture, None
+        return picture, picture and programme.recent_picture()
 
     def to_the_end(self, show: Callable[[Status], None], stop: threading.Event) -> Status:
         shown, ending = time.monotonic(), None
@@ -141,17 +147,27 @@ class Reading:
         self._share.held_bytes, is_live = 0, not self._job.address.startswith("file:")
         return Reader(self._programme, self._programme.segment_seconds, is_live)
 
-    def _take_batch(self, batch: Batch) -> float | None:
+    def _take_batch(self, batch: Batch) -> Order | None:
         self._programme.refresh()
         relayed = self._relays.read(batch)
         self._last_relayed = relayed[-1] if relayed else self._last_relayed
         self._publish(relayed, "Reading a relay of our own segments")
-        return None if self._relays.is_relay else self._reader.picture_interval
+        if self._relays.is_relay:
+            return None
+        interval = self._reader.picture_interval
+        if not self._shares_cpu:
+            return Order(interval)
+        order = self._attention.order(batch, interval, self._share.lacks_cpu)
+        if order.key_frames_only and not order.is_sample:
+            self.status.thinned = time.monotonic()
+        return order
 
     def _take_picture(self, picture: Picture) -> None:
         step = picture.time - self._stream_time
         self._time += step if self._time and 0 < step <= _LONGEST_GAP_SECONDS else self._reader.picture_interval
         self._stream_time, self._last_picture = picture.time, picture.planes
+        if self._attention.is_sampling:
+            return self._attention.sampled(self._time, self._reader.glance(PiratePicture(self._time, picture.planes)))
         self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
         self._share.held_bytes = self._reader.held_bytes
         sight, was_reading = self._reader.sight, self.status.phase == "reading"
@@ -161,6 +177,10 @@ class Reading:
             self._stop_reading(_LOST[sight], NOT_FOUND[sight])
         elif self.status.phase in ("connecting", "refused"):
             self._stop_reading("searching", "")
+        if sight in _LOST:
+            self._attention.found_nothing(self._time, sight is Sight.NO_PROGRAMME)
+            # A new reader holds no pictures.
+            self._reader = self._new_reader() if self._attention.is_sampling else self._reader
 
     def _stop_reading(self, phase: Phase, cause: str) -> None:
         self.status.phase, self.status.cause, self.status.published, self._announced = phase, cause, None, ""
@@ -172,6 +192,7 @@ class Reading:
             # A pause can make a healthy connection time out.
             self._stop_reading("connecting" if problem.is_ours or self._share.is_slowed else "refused", problem.message)
             self._reader = self._new_reader() if self._share.lacks_memory else self._reader
+            self._attention.reconnected(self._time)
         subject = "" if problem.is_ours else "the pirate's stream: "
         again = "; connecting again" if problem.disconnected else ""
         # Group warnings by their first words, because a hostile server could vary its error messages endlessly.
@@ -195,6 +216,7 @@ class Reading:
             newest = max([read[-1], *(each.number for each in self._programme.segments[-1:])])
             status.published = time.monotonic() - (newest - read[-1]) * self._programme.segment_seconds
             self._read_at = self._time
+            self._attention.found_symbol(self._time)
             if self._announced != state:
                 self._log.info(f"{state}, from segment {read[0]:,}.")
             status.phase, status.cause, self._announced = "reading", "", state

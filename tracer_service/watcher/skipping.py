@@ -53,6 +53,13 @@ class SkippingDecoder:
             self._may_skip_b_frames, self._trial = has_passed, None
         return frames
 
+    def decode_alone(self, key_frame: av.Packet[Any]) -> list[av.VideoFrame]:
+        """Return the frames that were waiting, and then this one, without waiting for those that follow it."""
+        try:
+            return [*self._codec.decode(key_frame), *self._codec.decode(None)]
+        finally:
+            self._codec.flush_buffers()
+
 
 class _Trial:
     """Decodes the start of a stream a second time without B-frames, to see whether the other frames stay the same.

@@ -24,6 +24,7 @@ from tracer_service.watcher.reading import NeverFound, Reading, Report, Status
 _PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
 _RETRY_SECONDS = 10.0
 _SLOWED = "it is read more slowly, because it needs more than one core or its share of the watcher's --cores"
+_THINNED, _THINNED_SECONDS = "the watcher is short of CPU, so at times it reads only key frames", 20
 
 
 class WatchedSource:
@@ -51,12 +52,19 @@ class WatchedSource:
         if self._share.is_slowed:
             self._log.troubles.warn(_SLOWED)
             causes.append(_SLOWED)
+        elif time.monotonic() - status.thinned < _THINNED_SECONDS:
+            causes.append(_THINNED)
         return pictures | {
             "phase": status.phase,
             "cause": "; ".join(filter(None, causes))[:500],
             "delay_seconds": status.delay_seconds,
             "readable": status.readable,
         }
+
+    @property
+    def is_dead(self) -> bool:
+        """Whether its server gives no video, so that trying it costs next to nothing."""
+        return self._status.phase == "refused"
 
     def drop(self) -> None:
         """Stop reading. The task ends once it has published what was already read."""
