@@ -66,7 +66,7 @@ async def test_bad_sources_hold_up_no_other_and_a_killed_watchers_sources_move(l
         await live.traced(14, "good.ts", 90)
         assert (await live.api.event(live.event))["feeds"] == ["good.ts"]
         await live.api.add_source(live.event, f"{server.url}/missing", "missing")
-        first.until_said("this watcher is full at 4 sources, and nobody reads 1 more")
+        await sources_once(live, lambda found: found["missing"]["state"] == "refused")
         assert "hunter2" not in first.said
 
         for feed in ("good.ts", "other.ts"):
@@ -78,6 +78,22 @@ async def test_bad_sources_hold_up_no_other_and_a_killed_watchers_sources_move(l
         await sources_once(live, lambda found: [each["watcher"] for each in found.values()] == [name] * 3)
         assert second.interrupt() == 0
         await sources_once(live, lambda found: not any(each["watcher"] for each in found.values()))
+
+
+async def test_dead_sources_take_no_place_but_others_do(live, match, tmp_path):
+    await live.create(segment_seconds=1)
+    publish(live, match.recording.folder, tmp_path)
+    ffmpeg.run("-i", match.copy, "-c", "copy", "-hls_list_size", 0, "-hls_flags", "omit_endlist", tmp_path / "tv.m3u8")
+    with (
+        PirateServer(tmp_path) as server,
+        watcher(live, tmp_path, "one", "--allow-private", "--most-sources", 2) as one,
+    ):
+        await live.api.add_sources(live.event, "\n".join(f"{server.url}/dead/{at}" for at in range(7)))
+        for feed in ("first", "second", "third"):
+            await live.api.add_source(live.event, f"{server.url}/tv.m3u8?{feed}", feed)
+        found = await sources_once(live, lambda found: found["second"]["state"] == "reading")
+        one.until_said("this watcher is full at 9 sources, and nobody reads 1 more")
+    assert found["third"]["state"] == "unwatched"
 
 
 async def test_the_delay_grows_while_a_pirates_playlist_stands_still(live, match, tmp_path):

@@ -10,6 +10,9 @@ from tracer_service.errors import UserError
 # cause. Do not add a phase: a service of an earlier release would refuse the whole check-in.
 Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-mark", "reading"]
 
+# The most sources of an event, and of a watcher.
+MOST_SOURCES = 1000
+
 # An edge counts the networks that have used an account in this time.
 WINDOW_SECONDS = 60
 # The most networks counted for one account at one edge. An event's limit on networks must be lower than this.

@@ -17,7 +17,7 @@ import cv2
 from tracer_service.errors import UserError
 from tracer_service.protocol.client.api import ApiError, Client, Json
 from tracer_service.protocol.client.detector import Detector, ServiceAccess
-from tracer_service.protocol.reports import Phase
+from tracer_service.protocol.reports import MOST_SOURCES, Phase
 from tracer_service.system.metrics import gauge, served
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.processes import heartbeat
@@ -85,7 +85,7 @@ class Watcher(Program[list[Json]]):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         most = self._settings.most_sources
         # Each source has a thread, and one that was dropped may still be ending.
-        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * most + 16))
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2 * MOST_SOURCES + 16))
         async with self._service.client() as self._client, self._stack:
             self._stack.enter_context(served(self._settings.metrics, self._metrics))
             self._log.info(f"Watcher {self.name} is waiting for sources, and takes up to {most:,}.", routine=True)
@@ -114,12 +114,14 @@ class Watcher(Program[list[Json]]):
     async def _check_in(self) -> None:
         reports = [{"event": event, "feed": feed, **each.report()} for (event, feed), each in self._sources.items()]
         self._reports, most = reports, self._settings.most_sources
-        reply = await self._client.watcher_check_in(self.name, most, list(self._programmes), reports)
+        # A dead source takes no place. If one comes back to life, no other is given up for it.
+        capacity = min(max(most + sum(each.is_dead for each in self._sources.values()), len(reports)), MOST_SOURCES)
+        reply = await self._client.watcher_check_in(self.name, capacity, list(self._programmes), reports)
         self._follow_events(reply["events"])
         await self._follow_sources([each for each in reply["sources"] if each["event"] in self._programmes])
-        if reply["unwatched"] and len(self._sources) >= most:
+        if reply["unwatched"] and len(reports) >= capacity:
             self._warn(
-                f"this watcher is full at {most:,} sources, and nobody reads {reply['unwatched']:,} more", "full"
+                f"this watcher is full at {capacity:,} sources, and nobody reads {reply['unwatched']:,} more", "full"
             )
 
     def _follow_events(self, created: dict[str, str]) -> None:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tracer_service.watcher.reading import Status
 
 app, log = typer.Typer(), Log(__name__)
-_SOURCES_A_CORE = 10
+_SOURCES_A_CORE = 50
 OriginPlace = Annotated[
     str, typer.Option(metavar="DIR_OR_URL", help="The folder that `tracer origin` writes, or its URL.")
 ]
@@ -72,7 +72,10 @@ def watcher(
         bool, typer.Option("--allow-private", help="Also read addresses on private networks and on this machine.")
     ] = False,
     most_sources: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="How many sources to read at once.", show_default="10 a core")
+        int | None,
+        typer.Option(
+            min=1, max=1000, help="How many sources to watch, not counting dead ones.", show_default="50 a core"
+        ),
     ] = None,
     cache_megabytes: Annotated[int, typer.Option(min=1, help="The cache for each event's decoded originals.")] = 2048,
     memory_megabytes: Annotated[

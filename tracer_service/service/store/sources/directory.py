@@ -5,6 +5,7 @@ import re
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 
+from tracer_service.protocol.reports import MOST_SOURCES
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.encryption import decrypt, encrypt
 from tracer_service.service.store.errors import Conflict, NotFound
@@ -12,7 +13,6 @@ from tracer_service.service.store.event import Event, now
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.tracing.code.keyed import subkey
 
-MOST_SOURCES = 1000
 _LABEL = "a source's address"
 _SAVE = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end

@@ -8,13 +8,13 @@ from typing import Annotated
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, Field
 
-from tracer_service.protocol.reports import Phase
+from tracer_service.protocol.reports import MOST_SOURCES, Phase
 from tracer_service.service.runtime.queries.source_leases import SourceLeases
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.event import Event
 from tracer_service.service.store.sources import reports, watchers
-from tracer_service.service.store.sources.directory import MOST_SOURCES, Source
+from tracer_service.service.store.sources.directory import Source
 from tracer_service.service.store.sources.reports import Picture, Report
 from tracer_service.service.store.sources.watchers import Watcher
 from tracer_service.service.web.callers import Role
