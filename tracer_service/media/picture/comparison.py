@@ -22,6 +22,8 @@ COARSE_LUMA, FINE_LUMA, COLOUR = range(3)
 _ORIGINAL, _BLUR, _ACROSS, _DOWN, _PIRATE, _MARKS = range(6)
 # This variance is added to every block's noise, because its pixels were rounded to whole levels.
 _LEAST_NOISE = 0.1
+# The pixels in a block of a coarse fit.
+COARSE_PIXELS = (BLOCK // 2) ** 2
 
 
 @dataclass(frozen=True)

@@ -1,34 +1,32 @@
 """Tracking a pirate's position in the programme, frame by frame, once it is roughly known."""
 
-from bisect import bisect_right
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tracer_service.media.picture import comparison
-from tracer_service.media.picture.geometry import Geometry
+from tracer_service.media.picture import comparison, frame_choice
+from tracer_service.media.picture.aligner import Aligned, Aligner
+from tracer_service.media.picture.comparison import Fit
+from tracer_service.media.picture.frame_choice import Candidate
+from tracer_service.media.picture.geometry import Geometry, matching
 from tracer_service.media.picture.measurement import Measurement
 from tracer_service.media.picture.planes import Image, Planes
-from tracer_service.media.picture.programme import BLOCK, PiratePicture, Programme, Segment, thumbnail
+from tracer_service.media.picture.programme import PiratePicture, Programme, Segment
 
 # A matching frame is searched for this far either side of the time that the pirate's clock predicts.
 _REACH_SECONDS = 0.26
 # The originals are decoded this far ahead, on another core, so that the reader catches up with a backlog sooner.
 _AHEAD_SECONDS = 0.7
-_LEAST_SIMILARITY = 0.6
-# Among similar frames, prefer the one nearest the predicted time. The cost of a frame at the limit of the search is
-# raised by this share.
-_CLOCK_PREFERENCE = 0.5
 # Each match corrects the offset by this share of its error, which follows a drifting clock and smooths out jitter.
 _OFFSET_STEP = 0.3
-# Added to a thumbnail's variance, so that two flat pictures count as alike.
-_FLAT = 0.3
 # Another rendition is tried at this interval, in segments. It is adopted if it shows the mark more clearly by this
 # factor.
 _RENDITION_INTERVAL, _CLEARER = 16, 1.3
 # Above this log-likelihood ratio for the mark, one picture is enough to rule out another rendition.
 _CLEAR_EVIDENCE = 14.0
+_JUDGED_PICTURES = 15
 
 
 @dataclass(frozen=True)
@@ -39,6 +37,7 @@ class Lock:
     offset: float
     placement: Image
     rendition: str | None = None
+    bend: Image | None = None
 
 
 @dataclass(frozen=True)
@@ -46,25 +45,35 @@ class Finished:
     measurement: Measurement
     # The pirate's time at the last picture of the segment.
     until: float
+    pictures: int
 
 
 class Follower:
     def __init__(self, programme: Programme, lock: Lock) -> None:
         self._programme, self._offset, self._rendition = programme, lock.offset, lock.rendition
-        self._geometry = Geometry(lock.placement, programme.size)
+        self._aligner = Aligner(Geometry(lock.placement, programme.size, lock.bend), self._variants_of)
+        # For the latest pictures: whether each was aligned closely, or None if it matched no frame.
+        self.closeness: deque[bool | None] = deque(maxlen=_JUDGED_PICTURES)
         # The pirate's time at the last picture that matched.
         self.matched_at: float | None = None
         self._last_match: tuple[Planes, Segment, float] | None = None
         self._segment: Segment | None = None
-        # The current segment's pictures, aligned with the programme, by their time in the segment.
-        self._pictures: dict[float, Planes] = {}
-        # The result of `comparison.mark_in` for each picture that could be compared, in order of arrival.
+        # The current segment's pictures, aligned with the programme, and their usable blocks, by their time.
+        self._pictures: dict[float, tuple[Planes, Image]] = {}
+        # The result of `comparison.mark_in` for each of them, in order of arrival.
         self._sums: dict[float, Image] = {}
         self._segments_read = self._renditions_tried = 0
 
     @property
     def lock(self) -> Lock:
-        return Lock(self._offset, self._geometry.placement, self._rendition)
+        geometry = self._aligner.geometry
+        return Lock(self._offset, geometry.placement, self._rendition, geometry.bend)
+
+    def pinned(self, picture: PiratePicture, reach: float) -> Lock:
+        """Return the position that one picture gives, if the offset may be wrong by up to `reach` seconds."""
+        if aligned := self._align(picture, reach):
+            self._offset = aligned.frame.segment.start + aligned.frame.time - picture.time
+        return self.lock
 
     def last_match(self) -> tuple[Planes, Planes] | None:
         """Return the last pirate picture that matched, and the original frame that it shows."""
@@ -76,22 +85,23 @@ class Follower:
 
     def add(self, picture: PiratePicture) -> Finished | None:
         """Match and measure a picture. If it is past the end of the current segment, return that segment's result."""
-        expected, laid_over = picture.time + self._offset, self._geometry.planes(picture.planes)
-        match = self._match(laid_over.y, expected)
-        if match is None:
+        expected, aligned = picture.time + self._offset, self._align(picture, _REACH_SECONDS)
+        self.closeness.append(aligned and aligned.is_sure)
+        if aligned is None:
             return self.finish() if self._segment and expected > self._segment.end + _REACH_SECONDS else None
-        segment, time = match
+        segment, time = aligned.frame.segment, aligned.frame.time
         finished = self.finish() if self._segment and segment.number != self._segment.number else None
         self._offset += _OFFSET_STEP * (segment.start + time - expected)
         if finished and finished.measurement.evidence > 0:
-            for later in self._segments_between(segment.end, segment.end + _AHEAD_SECONDS):
+            for later in frame_choice.segments_between(self._programme, segment.end, segment.end + _AHEAD_SECONDS):
                 self._programme.expect(later, self._rendition_of(later))
         self._segment, self.matched_at, self._last_match = segment, picture.time, (picture.planes, segment, time)
         # A frozen picture matches the same frame again. Skip it, because it adds no evidence.
         if time not in self._pictures:
-            self._pictures[time] = laid_over
-            if (sums := self._compare(segment, self._rendition_of(segment), time, learn=True)) is not None:
-                self._sums[time] = sums
+            geometry = aligned.geometry
+            self._pictures[time] = geometry.planes(picture.planes, aligned.luma), geometry.usable
+            self._sums[time] = self._mark_in(time, aligned.variants, aligned.fit)
+            geometry.learn([aligned.fit])
         return finished
 
     def finish(self) -> Finished | None:
@@ -99,50 +109,28 @@ class Follower:
         segment, finished = self._segment, None
         if segment and self._sums and self.matched_at is not None:
             measured = Measurement.from_sums(segment.number, np.sum(list(self._sums.values()), axis=0))
-            finished = Finished(self._in_best_rendition(segment, measured), self.matched_at)
+            finished = Finished(self._in_best_rendition(segment, measured), self.matched_at, len(self._sums))
         self._segment, self._sums, self._pictures = None, {}, {}
         return finished
 
     def _rendition_of(self, segment: Segment) -> str:
         return self._rendition if self._rendition in segment.renditions else segment.renditions[0]
 
-    def _segments_between(self, start: float, end: float) -> Sequence[Segment]:
-        segments = self._programme.segments
-        first = bisect_right(segments, start, key=lambda each: each.end)
-        return segments[first : bisect_right(segments, end, key=lambda each: each.start)]
+    def _align(self, picture: PiratePicture, reach: float) -> Aligned | None:
+        frames = frame_choice.around(self._programme, picture.time + self._offset, reach, self._rendition_of)
+        return self._aligner.align(picture.planes, frames)
 
-    def _match(self, luma: Image, expected: float) -> tuple[Segment, float] | None:
-        """Find the original frame that the picture shows. Return its segment and its time within that segment."""
-        scale = BLOCK // 4
-        weights = self._geometry.usable.repeat(scale, axis=0).repeat(scale, axis=1).ravel()
-        if weights.mean() < 0.05:
-            return None
-        seen, flat = thumbnail(luma, self._programme.size) * weights, _FLAT * weights.sum()
-        best, least = None, np.inf
-        for segment in self._segments_between(expected - _REACH_SECONDS, expected + _REACH_SECONDS):
-            if not (decoded := self._programme.decoded(segment, self._rendition_of(segment), 0)):
-                continue
-            late = (segment.start + decoded.times - expected) / _REACH_SECONDS
-            near = slice(*late.searchsorted([-1, 1]))
-            frames = decoded.thumbnails[near]
-            similarity = (frames @ seen + flat) / np.sqrt((frames**2 @ weights + flat) * (seen @ seen + flat))
-            costs = (1.0001 - similarity) * (1 + _CLOCK_PREFERENCE * np.abs(late[near]))
-            if len(costs) and costs.min() < least and similarity[costs.argmin()] >= _LEAST_SIMILARITY:
-                best, least = (segment, float(decoded.times[near][costs.argmin()])), costs.min()
-        return best
+    def _variants_of(self, frame: Candidate) -> list[Planes] | None:
+        return self._variants(frame.segment, self._rendition_of(frame.segment), frame.time)
 
-    def _compare(self, segment: Segment, rendition: str, time: float, learn: bool = False) -> Image | None:
+    def _variants(self, segment: Segment, rendition: str, time: float) -> list[Planes] | None:
         decoded = [self._programme.decoded(segment, rendition, symbol) for symbol in range(self._programme.variants)]
-        if not all(decoded):
-            return None
-        return self._mark_in(self._pictures[time], [each.at(time) for each in decoded if each], learn)
+        return [each.at(time) for each in decoded if each] if all(decoded) else None
 
-    def _mark_in(self, pirate: Planes, variants: Sequence[Planes], learn: bool = False) -> Image:
-        coarse = comparison.coarse_fit(pirate.y, *(each.y for each in variants))
-        sums = comparison.mark_in(pirate, variants, coarse) * self._geometry.matching(coarse)
-        if learn:
-            self._geometry.learn([coarse])
-        return np.asarray(sums)
+    def _mark_in(self, time: float, variants: Sequence[Planes], coarse: Fit | None = None) -> Image:
+        pirate, usable = self._pictures[time]
+        coarse = coarse or comparison.coarse_fit(pirate.y, *(each.y for each in variants))
+        return np.asarray(comparison.mark_in(pirate, variants, coarse) * matching(coarse, usable))
 
     def _in_best_rendition(self, segment: Segment, measured: Measurement) -> Measurement:
         """Sometimes measure against another rendition too, and return the clearer measurement.
@@ -161,7 +149,7 @@ class Follower:
         self._renditions_tried += 1
         if not in_doubt and not self._starts_clearer(segment, other):
             return measured
-        sums = [found for time in self._pictures if (found := self._compare(segment, other, time)) is not None]
+        sums = [self._mark_in(at, frames) for at in self._pictures if (frames := self._variants(segment, other, at))]
         rival = Measurement.from_sums(segment.number, np.sum(sums, axis=0)) if sums else measured
         if rival.evidence > 0 and rival.clarity > _CLEARER * measured.clarity:
             self._rendition = other
@@ -177,5 +165,5 @@ class Follower:
         frames = [self._programme.frame(segment, rendition, each, time) for each in range(self._programme.variants)]
         if not all(frames):
             return False
-        rival = Measurement.from_sums(segment.number, self._mark_in(self._pictures[time], [*filter(None, frames)]))
+        rival = Measurement.from_sums(segment.number, self._mark_in(time, [*filter(None, frames)]))
         return rival.clarity > Measurement.from_sums(segment.number, self._sums[time]).clarity

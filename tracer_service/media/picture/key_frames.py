@@ -23,7 +23,7 @@ _STILL_LEVELS = 1.0
 # The outlines of this many key frames are kept after the origin has deleted them.
 _MOST_EXPIRED = 1800
 # Outlines that are at least this alike are rarely from different programmes.
-_SAME_OUTLINE = 0.72
+SAME_OUTLINE = 0.72
 # How many key frames are tried by their landmarks, and how alike one must then be where it was found.
 _LOCATED, _ALIKE_WHERE_LOCATED = 6, 0.35
 
@@ -68,7 +68,7 @@ class KeyFrames:
     def may_show(self, picture: PiratePicture) -> bool:
         """Whether the picture looks like any key frame, at any placement."""
         alike = _by_outline([picture], _PLACES, self._available())
-        return any(each.score > _SAME_OUTLINE for each in alike) or bool(self.by_landmarks(picture))
+        return any(each.score > SAME_OUTLINE for each in alike) or bool(self.by_landmarks(picture))
 
     def with_any_placement(self, pictures: Sequence[PiratePicture]) -> list[Likeness]:
         """Return the best key frame and a rough placement for each picture, most similar first."""
@@ -97,7 +97,7 @@ class KeyFrames:
         if placement is not None:
             alike += _with_placement(pictures, placement, expired + self._available())[:1]
         best = max(alike, key=lambda each: each.score)
-        return best.score > _SAME_OUTLINE and best.segment.number < oldest
+        return best.score > SAME_OUTLINE and best.segment.number < oldest
 
     def _available(self) -> list[_Notes]:
         notes, segments = self._programme.key_frame_notes, self._programme.segments

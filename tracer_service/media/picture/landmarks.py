@@ -11,7 +11,7 @@ from tracer_service.media.picture.planes import Image, resized
 from tracer_service.tracing.kernels.compiler import compiled
 
 # The width at which corners are found, how many are kept, and in how many sizes of the picture.
-_IN_KEY_FRAME, _IN_PIRATE = (352, 150, 4), (560, 600, 6)
+_IN_KEY_FRAME, _IN_PIRATE = (280, 150, 3), (640, 1100, 7)
 # Pictures are about upright, so a corner is compared only with those that point the same way, within one sector.
 _SECTORS = 36
 # Two corners match if they differ in fewer than this many of their 256 bits.
@@ -61,7 +61,7 @@ def located(luma: Image, key_frames: Sequence[tuple[Landmarks, Landmarks]], most
 
 
 def _found(luma: Image, width: int, count: int, levels: int) -> Landmarks:
-    scale = min(width / luma.shape[1], width * 0.75 / luma.shape[0])
+    scale = min(width / luma.shape[1], width * 9 / 16 / luma.shape[0])
     size = max(round(luma.shape[1] * scale), 64), max(round(luma.shape[0] * scale), 64)
     finder = cv2.ORB.create(count, 1.25, levels, edgeThreshold=12, scoreType=cv2.ORB_FAST_SCORE, fastThreshold=30)
     corners, bits = finder.detectAndCompute(_evened(resized(luma, size)), None)

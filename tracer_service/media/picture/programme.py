@@ -16,7 +16,7 @@ BLOCK, _PIXELS = 16, 480 * 270
 # Key frames are searched at this size, whatever their shape.
 SEARCH_SIZE = 32, 18
 # Edges are clipped to this many levels, so that a bright logo does not outweigh the rest of a thumbnail.
-_STRONGEST_EDGE = 16
+STRONGEST_EDGE = 16
 
 
 def working_size(original: Size) -> Size:
@@ -28,7 +28,7 @@ def working_size(original: Size) -> Size:
 def thumbnail(luma: Image, size: Size) -> Image:
     """Return the picture's edges at a quarter of the working size, as a vector. It is used to match frames."""
     small = resized(luma, (size[0] // 4, size[1] // 4)).astype(np.float32)
-    return np.asarray((small - cv2.blur(small, (7, 7))).clip(-_STRONGEST_EDGE, _STRONGEST_EDGE)).ravel()
+    return np.asarray((small - cv2.blur(small, (7, 7))).clip(-STRONGEST_EDGE, STRONGEST_EDGE)).ravel()
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,19 +14,19 @@ import numpy as np
 
 from tracer_service.media.picture import geometry, placing
 from tracer_service.media.picture.follower import Follower, Lock
-from tracer_service.media.picture.key_frames import KeyFrames, Likeness
+from tracer_service.media.picture.key_frames import SAME_OUTLINE, KeyFrames, Likeness
 from tracer_service.media.picture.planes import Image
 from tracer_service.media.picture.programme import PiratePicture, Programme, thumbnail
 
 # Thresholds on the share of the detail that a placement matches: worth refining, worth trying, and good enough to stop.
 _ROUGH_PLACEMENT, _FAIR_PLACEMENT, _GOOD_PLACEMENT = 0.15, 0.4, 0.75
 _REFINING_PAIRS, _APART_SECONDS = 4, 0.5
-_LEAST_LIKENESS = 0.5
+_LEAST_LIKENESS, _FAINT_OUTLINE = 0.5, 0.62
 # Limits on the work of one search. The next search continues with the delays that were not tried.
-_PAIRS, _TRIALS, _MOST_PICTURES = 2, 8, 24
+_PAIRS, _TRIALS, _MOST_PICTURES, _LOCATED_PICTURES = 2, 8, 24, 4
 # The log-likelihood ratios for the mark at which a delay is accepted, and rejected.
 _ACCEPTED, _REFUTED = 14.0, -3.0
-_SAME_OFFSET_SECONDS = 0.15
+_SAME_OFFSET_SECONDS, _PINNING_SECONDS = 0.15, 0.6
 # A stream that looks like every key frame suggests new delays for as long as it runs.
 _MOST_REFUTED = 4096
 # Delays near the last known one are tried earlier, by adding up to this bonus to their similarity.
@@ -48,23 +48,28 @@ class Search:
 
         `pictures` are the most recent of the `held` ones. `last` is the pirate's position before they were lost.
         """
-        self.saw_programme = self.has_more = False
+        self.saw_programme = self.has_more = self._recognised = self._resembled = False
         for placement in self._placements(pictures, last):
             alike = [
                 each for each in self._key_frames.with_placement(pictures, placement) if each.score > _LEAST_LIKENESS
             ]
             alike.sort(key=lambda each: -each.score - _bonus(_offset(each) - likely_offset))
             tried: list[float] = []
-            for offset in map(_offset, alike):
-                if any(abs(offset - other) < _SAME_OFFSET_SECONDS for other in (*self._refuted, *tried)):
+            for pair in alike:
+                if _is_among(_offset(pair), [*self._refuted, *tried]):
                     continue
-                if len(tried) == _TRIALS:
+                if len(tried) >= _TRIALS:
                     self.has_more = True
                     break
-                tried.append(offset)
-                if lock := self._trial(pictures, held, Lock(offset, placement, last.rendition if last else None)):
+                rough = Lock(_offset(pair), placement, last.rendition if last else None)
+                # The picture need not show the key frame itself, so look for it in the frames around.
+                pinned = Follower(self._programme, rough).pinned(pair.picture, _PINNING_SECONDS)
+                is_new = not _is_among(pinned.offset, [*self._refuted, *tried])
+                tried.append(rough.offset)
+                if is_new and (lock := self._trial(pictures, held, pinned)):
                     self._refuted.clear()
                     return lock
+                self._refuted.append(rough.offset)
         if not self.has_more:
             # A poor placement may have ruled out the right delay, so allow all delays to be tried again.
             self._refuted.clear()
@@ -73,23 +78,32 @@ class Search:
     def _placements(self, pictures: Sequence[PiratePicture], last: Lock | None) -> Iterator[Image]:
         if last:
             yield last.placement
-        few = pictures[:: math.ceil(len(pictures) / _MOST_PICTURES)]
         rough = [] if self._best_rough is None else [self._refined(pictures, self._best_rough)]
-        for pair in _apart(self._key_frames.with_any_placement(few), _PAIRS):
+        for pair in self._pairs(pictures):
             if (original := self._programme.key_frame(pair.segment)) is None:
                 continue
-            found = []
-            for placement, quality in placing.placements(pair.picture.planes, original, pair.placement):
-                if quality > _GOOD_PLACEMENT:
-                    yield placement
-                    return
-                found.append((placement, quality))
-            if found and (best := max(found, key=_quality))[1] > _ROUGH_PLACEMENT:
-                rough.append(self._refined(pictures, best[0]))
+            placement, quality = placing.fitted(pair.picture.planes, original, pair.placement)
+            if quality > _GOOD_PLACEMENT:
+                self._recognised = True
+                yield placement
+                return
+            if quality > _ROUGH_PLACEMENT:
+                rough += (placement, quality), self._refined(pictures, placement)
         placement, quality = max(rough, key=_quality, default=(np.eye(3), 0.0))
         self._best_rough = placement if quality > _ROUGH_PLACEMENT else None
-        if quality > _FAIR_PLACEMENT:
+        if quality > (_ROUGH_PLACEMENT if self._recognised else _FAIR_PLACEMENT):
             yield placement
+
+    def _pairs(self, pictures: Sequence[PiratePicture]) -> Iterator[Likeness]:
+        """Yield pairs of a picture and a key frame that look alike. The cheapest method comes first."""
+        alike = self._key_frames.with_any_placement(_spread(pictures, _MOST_PICTURES))
+        self._resembled = any(each.score > SAME_OUTLINE for each in alike)
+        outlined = _apart([each for each in alike if each.score > _FAINT_OUTLINE], _PAIRS)
+        yield from (each for each in outlined if each.score > SAME_OUTLINE)
+        located = [each for one in _spread(pictures, _LOCATED_PICTURES) for each in self._key_frames.by_landmarks(one)]
+        self._recognised = bool(located)
+        yield from _apart(sorted(located, key=lambda each: -each.score), _PAIRS)
+        yield from (each for each in outlined if each.score <= SAME_OUTLINE and not located)
 
     def _refined(self, pictures: Sequence[PiratePicture], placement: Image) -> tuple[Image, float]:
         """Alternately match frames and refit the placement, because the first pair may show different moments."""
@@ -132,6 +146,10 @@ class Search:
         return evidence, follower.lock
 
 
+def _spread(pictures: Sequence[PiratePicture], most: int) -> Sequence[PiratePicture]:
+    return pictures[:: math.ceil(len(pictures) / most)]
+
+
 def _apart(alike: list[Likeness], count: int) -> list[Likeness]:
     """Return the best pairs from different moments.
 
@@ -144,6 +162,10 @@ def _apart(alike: list[Likeness], count: int) -> list[Likeness]:
         ):
             chosen.append(each)
     return chosen
+
+
+def _is_among(offset: float, others: Sequence[float]) -> bool:
+    return any(abs(offset - other) < _SAME_OFFSET_SECONDS for other in others)
 
 
 def _quality(found: tuple[Image, float]) -> float:
