@@ -94,7 +94,7 @@ def test_it_reads_what_a_live_playlist_holds_and_then_follows_it_through_an_outa
     }
     assert "a segment was skipped: the server sent text instead of video: 'Too many requests'" in watcher.said
     fetched = [path for path, _ in server.requests if path.endswith(".ts")]
-    assert fetched == [f"/tv{at}.ts" for at in range(len(numbers)) if at != 9]
+    assert fetched == [f"/tv{at}.ts" for at in sorted([*range(len(numbers)), 7, 7]) if at != 9]
     assert "some segments left its playlist before they could be read" in watcher.said
 
 
@@ -185,7 +185,10 @@ def test_a_decoder_that_crashes_or_hangs_is_restarted_past_that_segment(
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "wrong", "cause"),
-    [("AES-128", "SAMPLE-AES", "protected by DRM"), ('"key"', '"keys"', "does not decrypt")],
+    [
+        ("AES-128", 'SAMPLE-AES,KEYFORMAT="com.apple.streamingkeydelivery"', "protected by DRM"),
+        ('"key"', '"keys"', "does not decrypt"),
+    ],
 )
 def test_segments_that_cannot_be_decrypted_are_an_error_with_the_cause(match, server, tmp_path, right, wrong, cause):
     package(match, tmp_path, FORMS["AES-128"][0])

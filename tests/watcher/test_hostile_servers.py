@@ -71,7 +71,7 @@ def test_a_name_is_resolved_once_and_credentials_stay_with_the_named_host(server
     inner.replies["/tv"] = b"video"
     assert fetcher(server, Cookie="id=1", Referer="here").get(f"{server.url}/tv", 1000)[1] == b"video"
     [(_, named)], [(_, other)] = server.requests, inner.requests
-    assert (named["cookie"], "cookie" in map(str.lower, other)) == ("id=1", False)
+    assert (named["Cookie"], "cookie" in map(str.lower, other)) == ("id=1", False)
     assert (other["Referer"], other["Host"]) == ("here", f"cdn.test:{inner.server_port}")
 
 
@@ -124,7 +124,7 @@ def test_sizes_waits_and_redirects_have_limits(server, monkeypatch):
         ("/large", "larger than the limit of 2 MiB"),
         ("/packed", "larger than the limit of 2 MiB"),
         ("/packed-twice", "compressed in a way that was not asked for"),
-        ("/circle", "redirects more than 5 times"),
+        ("/circle", "redirects more than 20 times"),
         ("/silent", "sent nothing for 2 s"),
         ("/drip", "longer than the limit of 2 s"),
     ]:

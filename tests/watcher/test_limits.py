@@ -157,14 +157,16 @@ class Sources:
             each for call in self._detector.publish.await_args_list if call.args[0] == name for each in call.args[1]
         ]
 
-    async def report(self, name, words):
+    async def report(self, name, words, seconds=60):
         async def check():
             return words in (report := self.running[name].report())["cause"] and report
 
-        return await eventually(check, 60)
+        return await eventually(check, seconds)
 
     async def read_to_its_end(self, name):
-        await asyncio.wait_for(asyncio.shield(self.running[name].task), 90)
+        await self.report(name, "read to its end", 90)
+        self.running[name].drop()
+        await self.running[name].task
         return self.detections(name)
 
     async def __aenter__(self):

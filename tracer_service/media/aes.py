@@ -22,3 +22,10 @@ def decrypted(content: bytes, key: bytes, iv: bytes, is_media: Callable[[bytes],
         if is_media(plain := unpadder.update(padded) + unpadder.finalize()):
             return plain
     raise UserError("it does not decrypt: it is cut short, or its key is wrong")
+
+
+def decrypted_blocks(content: bytes, key: bytes, iv: bytes, unpad: bool = True) -> bytes:
+    """Decrypt as many whole blocks as there are, and remove the padding only if it is valid."""
+    plain = Cipher(algorithms.AES(key), modes.CBC(iv)).decryptor().update(content)
+    count = plain[-1] if plain and unpad else 0
+    return plain[:-count] if 0 < count <= 16 and plain.endswith(bytes([count]) * count) else plain

@@ -4,6 +4,7 @@ httpx's own choice of proxy sends loopback requests to the proxy, and fails on e
 """
 
 import ipaddress
+import ssl
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -25,22 +26,24 @@ class BadProxy(UserError):
 
 
 # Loading them takes longer than a short command's request.
-_certificates = cache(httpx.create_ssl_context)
+certificates = cache(httpx.create_ssl_context)
 
 
-def transport(proxy: httpx.Proxy | None) -> httpx.HTTPTransport:
-    return httpx.HTTPTransport(proxy=proxy, verify=_certificates())
+@cache
+def any_certificate() -> ssl.SSLContext:
+    """For a pirate's server only. It accepts any certificate, and weak ciphers and keys too."""
+    context = httpx.create_ssl_context(verify=False)
+    context.set_ciphers("DEFAULT:@SECLEVEL=0")
+    return context
 
 
 def client(url: httpx.URL, **options: Any) -> httpx.Client:
     """A client with the right proxy for this address. `options` are httpx's."""
-    return httpx.Client(transport=transport(proxy_for(url)), **options)
+    return httpx.Client(transport=httpx.HTTPTransport(proxy=proxy_for(url), verify=certificates()), **options)
 
 
 def async_client(url: httpx.URL, **options: Any) -> httpx.AsyncClient:
-    return httpx.AsyncClient(
-        transport=httpx.AsyncHTTPTransport(proxy=proxy_for(url), verify=_certificates()), **options
-    )
+    return httpx.AsyncClient(transport=httpx.AsyncHTTPTransport(proxy=proxy_for(url), verify=certificates()), **options)
 
 
 def proxy_for(url: httpx.URL) -> httpx.Proxy | None:

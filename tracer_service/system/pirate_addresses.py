@@ -21,6 +21,8 @@ class PirateAddress:
 
     url: str = field(repr=False)
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    # Whether a certificate that is not valid is accepted.
+    insecure: bool = False
 
     def __post_init__(self) -> None:
         if len(self.url) > LONGEST_ADDRESS or not self.url.isprintable():

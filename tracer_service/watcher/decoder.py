@@ -13,6 +13,7 @@ import resource
 import socket
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,9 @@ from tracer_service.media.frames import planes_of
 from tracer_service.media.picture.planes import Size
 from tracer_service.system.processes import forks
 from tracer_service.watcher import media
-from tracer_service.watcher.failures import SourceError, WatcherError, fault
+from tracer_service.watcher.failures import Ended, SourceError, WatcherError, fault
 from tracer_service.watcher.messages import Batch, End, Fault, Job, Parent, Picture, Problem
+from tracer_service.watcher.orientation import Orientation
 from tracer_service.watcher.pacing import Pacing
 from tracer_service.watcher.playlists import Upcoming
 from tracer_service.watcher.skipping import SkippingDecoder
@@ -35,7 +37,7 @@ MOST_MEMORY_BYTES = 1 << 30
 # The largest picture sent to the watcher. It exceeds the working size, in case the programme is inside a border.
 _MOST_SENT_PIXELS, _LONGEST_SENT_SIDE = 640 * 360, 1280
 _BATCH_FRAMES = 12
-_RETRY_SECONDS = (0.5, 1.0, 2.0, 5.0)
+_RETRY_SECONDS, _ENDED_SECONDS = (0.5, 1.0, 2.0, 5.0), (2.0, 5.0, 10.0, 15.0)
 # What a pirate's data can cause. FFmpeg reads nothing else here, and memory runs out only at this process's limit.
 _REFUSALS = (SourceError, av.FFmpegError, MemoryError)
 
@@ -48,7 +50,7 @@ class Decoder:
         self._setup: object = None
         self._unit = self._interval = 0.0
         self._due = self._sent_time = self._last_time = -math.inf
-        self._batches = self._failures = 0
+        self._failures, self._orientation = 0, Orientation()
 
     def run(self) -> None:
         while True:
@@ -59,13 +61,15 @@ class Decoder:
                 return self._parent.send(End())
             except (*_REFUSALS, WatcherError) as error:
                 problem = Problem(_cause(error), disconnected=True, is_ours=isinstance(error, WatcherError))
+                problem = replace(problem, has_ended=isinstance(error, Ended))
             # Leave the `except` block first, so that the memory which the error's traceback holds is free again.
             self._decode(None)
             self._setup = None
-            if self._job.once or self._stream.is_recording:
+            if self._stream.is_final:
                 return self._parent.send(End(problem))
             self._parent.send(problem)
-            self._parent.sleep(_RETRY_SECONDS[min(self._failures, len(_RETRY_SECONDS) - 1)])
+            waits = _ENDED_SECONDS if problem.has_ended else _RETRY_SECONDS
+            self._parent.sleep(waits[min(self._failures, len(waits) - 1)])
             self._failures += 1
 
     def _wants(self, segment: Upcoming) -> bool:
@@ -90,13 +94,12 @@ class Decoder:
         if (setup := (stream.codec_context.name, settings, stream.time_base)) != self._setup:
             self._decode(None)
             self._codec, self._setup, self._unit = SkippingDecoder(stream), setup, float(stream.time_base or 0)
+            self._orientation.expect(stream)
         for packets in _batches(container):
-            self._batches, self._failures = self._batches + 1, 0
-            if self._stream.is_recording:
-                if self._batches <= (self._job.resume_after or 0):
-                    self._parent.alive()
-                    continue
-                self._parent.at(self._batches)
+            if not self._stream.is_unread(packets):
+                continue
+            self._failures = 0
+            self._orientation.learn(packets[0])
             seconds = sum((each.duration or 0) * self._unit or 1 / 25 for each in packets)
             is_live = self._is_listed_as_live and not (self._job.once or self._stream.is_recording)
             with self._pacing.working_on(seconds):
@@ -127,7 +130,7 @@ class Decoder:
                 on_schedule = self._due <= time < self._due + self._interval
                 self._sent_time = time
                 self._due = (self._due if on_schedule else time) + self._interval
-                self._parent.send(Picture(time, planes_of(frame).resized(_sent_size(frame))))
+                self._parent.send(Picture(time, self._orientation.upright(planes_of(frame).resized(_sent_size(frame)))))
             self._last_time = time
 
 

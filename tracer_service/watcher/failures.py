@@ -17,6 +17,13 @@ class SourceError(UserError):
     """
 
 
+class Ended(SourceError):
+    """A recording on a server has been read to its end. The same address may offer something else later."""
+
+    def __init__(self) -> None:
+        super().__init__("it is a recording, and has been read to its end")
+
+
 class WatcherError(UserError):
     """The watcher cannot read a source at the moment, for a reason of its own that the message gives."""
 

@@ -4,26 +4,42 @@ Every request, also after a redirect, must go to a public address or to the host
 resolved once and the connection is made to the address that was checked, which prevents DNS rebinding.
 """
 
+import base64
 import ipaddress
 import os
 import re
 import socket
 import ssl
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
+from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from typing import IO
+from urllib.parse import unquote, unquote_to_bytes, urlsplit
 
 import httpx
 
+from tracer_service.media.manifests import values
 from tracer_service.system import http, quoting
+from tracer_service.watcher.connections import Transport
 from tracer_service.watcher.failures import SourceError, WatcherError
 
-WAIT_SECONDS, DOWNLOAD_SECONDS, MOST_REDIRECTS = 10.0, 30.0, 5
+WAIT_SECONDS, DOWNLOAD_SECONDS, MOST_REDIRECTS = 10.0, 30.0, 20
+LONGEST_RETRY_AFTER_SECONDS = 120.0
 # Many servers refuse a client that does not look like a browser.
 _BROWSER = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36"
-_CREDENTIALS = ("authorization", "cookie")
+_BROWSER_HEADERS = {
+    "Connection": "keep-alive",
+    "User-Agent": _BROWSER,
+    "Accept": "*/*",
+    "Accept-Encoding": "gzip, deflate",
+    "Accept-Language": "en-US,en;q=0.9",
+}
+_CREDENTIALS = ("Authorization", "Cookie")
+# A reply's date is in whole seconds, and takes time to arrive.
+_CLOCK_TOLERANCE_SECONDS = 5
+_INSECURE = "to read it anyway, give --insecure to `tracer watch` or `tracer sources add`, or tick the console's box"
 _MOST_HOSTS = 16
 # Any host but the operator's goes by this name in messages, because a server can put a password into a host's name.
 _OTHER_HOST = "a host that it leads to"
@@ -48,27 +64,61 @@ def is_public(address: str) -> bool:
     return parsed.is_global and not parsed.is_multicast
 
 
+class BrokeOff(SourceError):
+    """A connection failed, or went silent."""
+
+
+class CutShort(SourceError):
+    """A download broke off after `content`."""
+
+    def __init__(self, message: str, url: str, content: bytes) -> None:
+        super().__init__(message)
+        self.url, self.content = url, content
+
+
 class Fetcher:
     def __init__(
-        self, address: str, headers: Mapping[str, str], alive: Callable[[], None], public_only: bool = False
+        self,
+        address: str,
+        headers: Mapping[str, str],
+        alive: Callable[[], None],
+        public_only: bool = False,
+        insecure: bool = False,
+        sleep: Callable[[float], None] = time.sleep,
     ) -> None:
         """`address` is the one that the operator gave. `alive` is called while a download makes progress."""
-        named, self._alive = urlsplit(address), alive
+        named, self._alive, self._sleep = urlsplit(address), alive, sleep
+        # For each host that sent a Retry-After, when it may be asked again.
+        self._not_before: dict[bytes, float] = {}
+        self._clock_offset = 0.0
         # A playlist that the operator saved to disk may refer to files beside it. One from a server may not refer to
         # local files.
         self._folder = Path(unquote(named.path)).parent.resolve() if named.scheme == "file" else None
         given = httpx.Headers({name.encode(): value.encode() for name, value in headers.items()})
         credentials = {name: given.pop(name) for name in _CREDENTIALS if name in given}
-        given.setdefault("User-Agent", _BROWSER)
-        given.setdefault("Accept-Encoding", "gzip")
-        with _as_source_errors():
+        usual = httpx.Headers(_BROWSER_HEADERS)
+        # A player in a web page also names the page's site.
+        if site := re.match(r"https?://[\w.:-]+(?=/|$)", given.get("Referer", ""), re.ASCII):
+            usual["Origin"] = site[0]
+        usual.update(given)
+        with as_source_errors():
             self._host = None if self._folder else httpx.URL(address).host
-        self._request, guard = " ".join([address, *headers.values()]), _Guard(self._host, credentials, public_only)
-        self._http = httpx.Client(headers=given, transport=guard, timeout=WAIT_SECONDS)
+        self._request = " ".join([address, *headers.values()])
+        guard = _Guard(self._host, credentials, public_only, insecure)
+        self._http = httpx.Client(headers=usual, transport=guard, timeout=WAIT_SECONDS)
 
-    def quoted(self, text: str) -> str:
-        """Return what may be shown of a text that came from the server."""
-        return quoting.quoted(text, self._request)
+    def server_time(self) -> float:
+        """Return the time in seconds since the epoch, by the clock of the server that answered last."""
+        return time.time() + self._clock_offset
+
+    def not_video(self, content: bytes) -> SourceError:
+        """Return an error that quotes the reply's text, because servers often send an error page with status 200."""
+        text = re.sub(rb"(?is)<(script|style).*?(</\1>|$)|<[^<>]*>", b" ", content[:4096]).decode(errors="replace")
+        words = " ".join(text.split())
+        if "\ufffd" in words[:100] or "\0" in words[:100]:
+            return SourceError("the server sent something that is not video, or that is encrypted in an unknown way")
+        shown = quoting.quoted(words, self._request)
+        return SourceError(f"the server sent text instead of video: {shown!r}" if shown else "the reply is empty")
 
     @contextmanager
     def stream(self, url: str, span: tuple[int, int] | None = None) -> Iterator[httpx.Response]:
@@ -79,9 +129,14 @@ class Fetcher:
                 raise SourceError("refused to follow an address of another kind; only HTTP is allowed")
             # Follow redirects here, because httpx would read the whole body of each one, which a hostile server could
             # make endless.
-            with _as_source_errors():
-                reply = self._http.send(self._http.build_request("GET", url, headers=headers), stream=True)
+            with as_source_errors():
+                request = self._http.build_request("GET", url, headers=headers)
+                if (seconds := self._not_before.pop(request.url.netloc, 0) - time.monotonic()) > 0:
+                    self._sleep(seconds)
+                self._alive()
+                reply = self._http.send(request, stream=True)
             with closing(reply):
+                self._note_times(reply)
                 if reply.next_request:
                     url = str(reply.next_request.url)
                     continue
@@ -92,12 +147,32 @@ class Fetcher:
 
     def get(self, url: str, most_bytes: int, span: tuple[int, int] | None = None) -> tuple[str, bytes]:
         """Return the URL after redirects, and the content. `span` is the first byte and the length of a byte range."""
+        if url[:5].lower() == "data:":
+            return url, _data_in(url)
         if self._folder and url.startswith("file:"):
-            return url, self._read_file(Path(unquote(urlsplit(url).path)), most_bytes, span)
+            with self._local_file(url) as file:
+                file.seek(span[0] if span else 0)
+                content = file.read(min(span[1], most_bytes + 1) if span else most_bytes + 1)
+            return url, b"".join(self.limited(iter([content]), most_bytes, DOWNLOAD_SECONDS))
+        parts: list[bytes] = []
         with self.stream(url, span) as reply:
-            content = b"".join(self.limited(body_of(reply), most_bytes, DOWNLOAD_SECONDS))
-        ignored_range = span and reply.status_code != 206
-        return str(reply.url), content[span[0] : sum(span)] if span and ignored_range else content
+            kept = slice(span[0], sum(span)) if span and reply.status_code != 206 else slice(None)
+            try:
+                parts.extend(self.limited(body_of(reply), most_bytes, DOWNLOAD_SECONDS))
+            except BrokeOff as error:
+                if content := b"".join(parts)[kept]:
+                    raise CutShort(str(error), str(reply.url), content) from None
+                raise
+        return str(reply.url), b"".join(parts)[kept]
+
+    def chunks(self, url: str) -> Generator[bytes, None, None]:
+        """Yield a file of any size, as it arrives."""
+        if self._folder and url.startswith("file:"):
+            with self._local_file(url) as file:
+                yield from iter(lambda: file.read(1 << 16), b"")
+        else:
+            with self.stream(url) as reply:
+                yield from body_of(reply)
 
     def limited(self, chunks: Iterator[bytes], most_bytes: int, most_seconds: float) -> Iterator[bytes]:
         deadline, size = time.monotonic() + most_seconds, 0
@@ -109,44 +184,70 @@ class Fetcher:
             self._alive()
             yield chunk
 
-    def _read_file(self, path: Path, most_bytes: int, span: tuple[int, int] | None) -> bytes:
-        with _as_source_errors():
+    def _note_times(self, reply: httpx.Response) -> None:
+        if (date := _time_in(reply.headers.get("Date", ""))) is not None:
+            offset = date + (values.integer(reply.headers.get("Age")) or 0) - time.time()
+            self._clock_offset = offset if abs(offset) > _CLOCK_TOLERANCE_SECONDS else 0.0
+        if reply.is_error and (text := reply.headers.get("Retry-After")):
+            until = _time_in(text)
+            seconds = float(values.number(text) or 0) if until is None else until - self.server_time()
+            self._not_before = dict(list(self._not_before.items())[-_MOST_HOSTS:])
+            self._not_before[reply.url.netloc] = time.monotonic() + min(seconds, LONGEST_RETRY_AFTER_SECONDS)
+
+    @contextmanager
+    def _local_file(self, url: str) -> Iterator[IO[bytes]]:
+        with as_source_errors():
+            path = Path(unquote(urlsplit(url).path))
             if not self._folder or not path.resolve().is_relative_to(self._folder):
                 raise SourceError("refused to read a file outside the playlist's folder")
             try:
                 with path.open("rb") as file:
-                    file.seek(span[0] if span else 0)
-                    content = file.read(min(max(span[1], 0), most_bytes + 1) if span else most_bytes + 1)
+                    yield file
             except OSError as error:
                 raise SourceError(f"a file cannot be read: {error.strerror}") from None
-        return b"".join(self.limited(iter([content]), most_bytes, DOWNLOAD_SECONDS))
 
 
 def body_of(reply: httpx.Response) -> Iterator[bytes]:
-    with _as_source_errors():
+    with as_source_errors():
         yield from reply.iter_bytes()
 
 
+def _data_in(url: str) -> bytes:
+    kind, _, text = url.partition(",")
+    content = unquote_to_bytes(text)
+    if not kind.lower().endswith("base64"):
+        return content
+    with as_source_errors():
+        return base64.urlsafe_b64decode(content + b"==")
+
+
+def _time_in(text: str) -> float | None:
+    try:
+        return float(mktime_tz(parts)) if (parts := parsedate_tz(text)) else None
+    except (ValueError, OverflowError):
+        return None
+
+
 @contextmanager
-def _as_source_errors() -> Iterator[None]:
+def as_source_errors() -> Iterator[None]:
     """Libraries' messages are left out, because they quote the address and the reply."""
     try:
         yield
     except (SourceError, WatcherError):
         raise
     except httpx.TimeoutException:
-        raise SourceError(f"the server sent nothing for {WAIT_SECONDS:.0f} s") from None
+        raise BrokeOff(f"the server sent nothing for {WAIT_SECONDS:.0f} s") from None
     except http.FAILURES as error:
-        raise SourceError(f"the connection failed: {_cause(error)}") from None
+        raise BrokeOff(f"the connection failed: {cause_of(error)}") from None
     except (httpx.InvalidURL, ValueError, OverflowError):
         raise SourceError("an address is malformed") from None
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     cause: BaseException | None = error
     while cause:
         if isinstance(cause, ssl.SSLCertVerificationError):
-            return f"its certificate is not valid: {cause.verify_message.partition(',')[0]}"
+            return f"its certificate is not valid: {cause.verify_message.partition(',')[0]}; {_INSECURE}"
         if isinstance(cause, ssl.SSLError):
             return f"TLS failed with {getattr(cause, 'reason', None) or 'no reason'}"
         if isinstance(cause, socket.gaierror):
@@ -169,7 +270,8 @@ def _check(reply: httpx.Response, host: str | None) -> None:
 
 
 class _Guard(httpx.BaseTransport):
-    def __init__(self, named_host: str | None, credentials: dict[str, str], public_only: bool) -> None:
+    def __init__(self, named_host: str | None, credentials: dict[str, str], public_only: bool, insecure: bool) -> None:
+        self._insecure = insecure
         self._named_host, self._credentials, self._public_only = named_host, credentials, public_only
         # Keep a connection pool for each host name, because names that share an IP address need different certificates.
         self._pools: dict[tuple[str, str], httpx.HTTPTransport] = {}
@@ -182,7 +284,10 @@ class _Guard(httpx.BaseTransport):
             raise WatcherError(f"the watcher's {error.variable} must be an http, https or socks5 address") from None
         target, extensions = url, dict(request.extensions)
         if is_named := url.host == self._named_host:
+            from_server = headers.get("Cookie", "")
             headers.update(self._credentials)
+            if from_server and "Cookie" in self._credentials:
+                headers["Cookie"] = _merged_cookies(self._credentials["Cookie"], from_server)
         if self._public_only or not is_named:
             address = public_address(url.raw_host.decode(), is_named)
             # A proxy resolves the name again for itself, so its own rules must keep it out of private networks.
@@ -191,9 +296,15 @@ class _Guard(httpx.BaseTransport):
         if (url.scheme, url.host) not in self._pools:
             if len(self._pools) == _MOST_HOSTS:
                 self._pools.pop(next(iter(self._pools))).close()
-            self._pools[url.scheme, url.host] = http.transport(proxy)
+            self._pools[url.scheme, url.host] = Transport(proxy, self._insecure)
         pinned = httpx.Request(request.method, target, headers=headers, extensions=extensions)
         return self._pools[url.scheme, url.host].handle_request(pinned)
+
+
+def _merged_cookies(given: str, from_server: str) -> str:
+    """As in a browser, a cookie that the server has set replaces an older one of the same name."""
+    cookies = [each.strip() for each in f"{given};{from_server}".split(";") if each.strip()]
+    return "; ".join({each.partition("=")[0]: each for each in cookies}.values())
 
 
 def public_address(host: str, is_named: bool) -> str:

@@ -31,6 +31,7 @@ class Settings:
     headers: dict[str, str] = field(default_factory=dict)
     keys: list[bytes] = field(default_factory=list)
     once: bool = False
+    insecure: bool = False
 
     @property
     def url(self) -> str:
@@ -92,7 +93,7 @@ class Watch(Program[Status]):
 
     def _read(self, report: Report, event_created: str | None = None) -> None:
         """`event_created` is from the service. It reveals an origin written for an earlier event of the same name."""
-        job = Job(self._settings.url, self._settings.headers, self._settings.once)
+        job = Job(self._settings.url, self._settings.headers, self._settings.once, insecure=self._settings.insecure)
         if programme := self._programme(event_created):
             self._reading = Reading(programme, job, report, log=self._log)
             self._reading.to_the_end(self._show, self.stopping)

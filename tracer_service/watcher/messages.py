@@ -21,11 +21,13 @@ class Job:
     public_only: bool = False
     # The last `Alive.position` of a decoder that crashed. The new decoder resumes after it.
     resume_after: int | None = None
+    # Whether a certificate that is not valid is accepted.
+    insecure: bool = False
 
 
 @dataclass(frozen=True)
 class Alive:
-    # A playlist's sequence number, or a count of a recording's batches.
+    # A segment's position in its playlist, or a count of a recording's batches.
     position: int | None
 
 
@@ -65,6 +67,8 @@ class Problem:
     # Whether the cause is in the watcher, and not in what the pirate's server sends.
     is_ours: bool = False
     traceback: str = ""
+    # Whether nothing failed: a recording was read to its end, and will be fetched again in case it changes.
+    has_ended: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,28 +1,35 @@
-"""Following a pirate's HLS playlist or DASH manifest: first what it already holds, then the live edge."""
+"""Following a pirate's HLS playlist or DASH manifest as a player does: first what it holds, then the live edge.
 
-import re
+A segment that fails is tried again, at each base address, and then in the other renditions. A rendition whose playlist
+fails or stalls is left for the next. Whether the stream is live is decided anew at each reload.
+"""
+
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import accumulate
-from urllib.parse import urljoin
 
-from tracer_service.media import aes
-from tracer_service.media.manifests import dash, hls
-from tracer_service.media.manifests.listing import Address, Listing, ManifestError, Piece
-from tracer_service.system import quoting
-from tracer_service.watcher import media
+from av.container import InputContainer
+
 from tracer_service.watcher.failures import SourceError
 from tracer_service.watcher.fetching import Fetcher
+from tracer_service.watcher.history import History
+from tracer_service.watcher.manifests.track import Segment, Track
 from tracer_service.watcher.messages import Parent
+from tracer_service.watcher.renditions import Renditions
+from tracer_service.watcher.segments import Segments
 
-MOST_PLAYLIST_BYTES, MOST_SEGMENT_BYTES = 8 << 20, 64 << 20
 # Skip segments older than this, because a live origin no longer has their originals.
 _BACKLOG_SECONDS = 360.0
-_STALLED_SECONDS = 30.0
-# After this many failed segments in a row, the stream is opened again from its first address.
-_MOST_FAILURES = 5
+# How long a playlist may stay the same, if it is the only one and if there are others to try.
+_STALLED_SECONDS, _STALLED_AMONG_OTHERS_SECONDS = 30.0, 10.0
+# The waits before a failed segment's second and third attempts.
+_RETRY_SECONDS = (0.5, 1.0)
+# After this many failed segments in a row, the stream is opened again from its first address, or `--once` gives up.
+_MOST_FAILURES, _MOST_FAILURES_ONCE = 5, 1000
+# After this long in another rendition, the best one is tried again.
+_RETURN_SECONDS = 120.0
 
 
 @dataclass(frozen=True)
@@ -39,140 +46,143 @@ class Upcoming:
 Wanted = Callable[[Upcoming], bool]
 
 
-def is_manifest(start: bytes) -> bool:
-    text = start.removeprefix(b"\xef\xbb\xbf").lstrip()
-    return text.startswith(b"#EXTM3U") or (text.startswith(b"<") and b"<MPD" in text)
-
-
-def not_video(content: bytes, fetcher: Fetcher) -> SourceError:
-    """Return an error that quotes the reply's text, because servers often send an error page with status 200."""
-    text = re.sub(rb"(?is)<(script|style).*?(</\1>|$)|<[^<>]*>", b" ", content[:4096]).decode(errors="replace")
-    words = " ".join(text.split())
-    if "\ufffd" in words[:100] or "\0" in words[:100]:
-        return SourceError("the server sent something that is not video")
-    shown = fetcher.quoted(words)
-    return SourceError(f"the server sent text instead of video: {shown!r}" if shown else "the reply is empty")
-
-
 class Playlist:
-    """Follows one playlist. It is kept across reconnections, so that no segment is read twice."""
+    """Follows one source's manifest. It is kept across reconnections, so that no segment is read twice."""
+
+    _renditions: Renditions
 
     def __init__(self, fetcher: Fetcher, parent: Parent, once: bool, resume_after: int | None, wanted: Wanted) -> None:
-        self._wanted = wanted
-        self._fetcher, self._parent, self._once, self._resume_after = fetcher, parent, once, resume_after
-        self._taken: set[tuple[int, str]] = set()
-        self._was_live = False
-        self._last_ordinal: int | None = None
-        self._small_file = lru_cache(4)(self._fetch)
+        self._fetcher, self._parent, self._once, self._wanted = fetcher, parent, once, wanted
+        self._history, self._segments = History(resume_after), Segments(fetcher)
+        # The rendition that is being followed, and since when.
+        self._index, self._chosen_at = 0, 0.0
+        # The segments that have failed in a row, and the last one's error.
+        self._failures, self._error = 0, ""
+        self._has_read = False
+        self.was_live = False
 
-    def segments(self, url: str, content: bytes) -> Iterator[bytes]:
-        """Yield each segment, decrypted and after its init segment. It returns only for a recording, or with `once`."""
-        self._small_file.cache_clear()
-        url, listing = self._listing(url, content)
-        grew, failures = time.monotonic(), 0
+    def containers(self, url: str, content: bytes) -> Iterator[InputContainer]:
+        """Yield each new segment. It returns when the playlist has ended, or with `once` when it has no more."""
+        self._renditions, self._failures = Renditions(self._fetcher, url, content), 0
+        self._segments.forget()
+        self._history.try_failures_again()
+        self._choose(0)
+        grew, stalled = time.monotonic(), 0
         while True:
-            self._was_live |= not listing.ended
-            new = self._new_in(listing)
-            newer = sum(piece.seconds for piece in new)
-            for piece in new:
-                newer = 0.0 if piece is new[-1] else max(newer - piece.seconds, 0.0)
-                self._parent.at(piece.ordinal)
-                self._taken.add(_identity(piece))
-                grew = time.monotonic()
-                if not self._wanted(Upcoming(piece.seconds, newer, not listing.ended)):
-                    continue
-                try:
-                    found, failures = self._segment(url, piece), 0
-                except SourceError as error:
-                    if (failures := failures + 1) == _MOST_FAILURES and not self._once:
-                        raise
-                    self._parent.warn(f"a segment was skipped: {error}")
-                    continue
-                yield found
-            if self._once or not self._was_live:
+            loaded, track = time.monotonic(), self._load()
+            self.was_live |= track.is_live
+            index, new = self._index, self._new_in(track)
+            if new:
+                grew, stalled = loaded, 0
+            yield from self._read(track, new)
+            if self._index != index:
+                continue
+            if self._once or not track.is_live:
+                if self._error and not self._has_read:
+                    raise SourceError(self._error)
                 return
-            if listing.ended or time.monotonic() - grew > _STALLED_SECONDS:
-                raise SourceError("the playlist has ended" if listing.ended else "the playlist has stopped growing")
-            newest = listing.segments[-1].seconds if listing.segments else 1
-            self._parent.sleep(min(max(newest / 4, 0.25), 1))
-            url, listing = self._listing(*self._fetcher.get(url, MOST_PLAYLIST_BYTES))
+            patience = _STALLED_SECONDS if len(self._renditions) == 1 else _STALLED_AMONG_OTHERS_SECONDS
+            if not new and loaded - grew > max(patience, 3 * track.reload_seconds):
+                if (stalled := stalled + 1) >= len(self._renditions):
+                    raise SourceError("the playlist has stopped growing")
+                self._choose((index + 1) % len(self._renditions))
+                continue
+            self._parent.sleep(loaded + (track.reload_seconds if new else track.unchanged_seconds) - time.monotonic())
+            if index and time.monotonic() - self._chosen_at > _RETURN_SECONDS:
+                self._choose(0)
 
-    def _new_in(self, listing: Listing) -> list[Piece]:
-        pieces = listing.segments
-        if self._resume_after is not None and pieces and self._resume_after <= pieces[-1].ordinal:
-            self._taken = {_identity(piece) for piece in pieces if piece.ordinal <= self._resume_after}
-        # Forget segments that have left the playlist, because a restarted server may reuse their names.
-        self._resume_after, self._taken = None, self._taken & set(map(_identity, pieces)) if pieces else self._taken
-        if self._was_live and not self._once:
-            ages = accumulate(piece.seconds for piece in reversed(pieces))
-            pieces = pieces[sum(age > _BACKLOG_SECONDS for age in ages) :]
-        new = [piece for piece in pieces if _identity(piece) not in self._taken and "#EXT-X-GAP" not in piece.tags]
-        if new and self._last_ordinal is not None and new[0].ordinal > self._last_ordinal + 1 and listing.numbered:
+    def _choose(self, index: int, after: int | None = None) -> None:
+        if index != self._index:
+            self._history.change_track(after)
+        self._index, self._chosen_at = index, time.monotonic()
+
+    def _load(self) -> Track:
+        """Return the current rendition's segments, or else move on to the next rendition that has some."""
+        errors, empty, tried = [], None, 0
+        while tried < len(self._renditions):
+            index, tried = (self._index + tried) % len(self._renditions), tried + 1
+            try:
+                track = self._renditions.load(index)
+            except SourceError as error:
+                errors.append(str(error))
+                continue
+            if track.segments:
+                if index != self._index:
+                    self._choose(index)
+                return track
+            empty = empty or track
+        if empty and empty.is_live and not self._once:
+            return empty
+        raise SourceError(errors[0] if errors else "the playlist lists no segments")
+
+    def _new_in(self, track: Track) -> list[Segment]:
+        new, end = self._history.new_in(track), self._history.end
+        if self.was_live and not self._once:
+            ages = accumulate(each.seconds for each in reversed(new[1:]))
+            too_old = sum(age > _BACKLOG_SECONDS for age in ages)
+            for each in new[:too_old]:
+                self._history.take(each)
+            new = new[too_old:]
+        oldest = new[0] if new and new[0] is track.segments[0] else None
+        if oldest and end is not None and 2 * (oldest.position - end) > oldest.end - oldest.position:
             self._parent.warn("some segments left its playlist before they could be read")
-        self._last_ordinal = pieces[-1].ordinal if pieces else self._last_ordinal
         return new
 
-    def _listing(self, url: str, content: bytes, may_be_master: bool = True) -> tuple[str, Listing]:
-        """Return the URL and the listing of the video rendition with the highest bitrate."""
-        if not is_manifest(content[: media.DISGUISE_BYTES]):
-            raise not_video(content, self._fetcher)
-        if b"#EXT-X-" not in content and (channels := len(re.findall(rb"#EXTINF: ?(?:-1|0)[ ,]", content))):
-            raise SourceError(f"it is a list of {channels:,} channels; give the addresses in it that may be yours")
-        try:
-            if b"#EXTM3U" not in content[: media.DISGUISE_BYTES]:
-                found: hls.Master | Listing | None = max(
-                    (each for each in dash.read(dash.parse(content.lstrip())) if each.video),
-                    key=lambda each: each.bandwidth,
-                    default=None,
-                )
-            else:
-                found = hls.read(content.decode("utf-8-sig", "replace"))
-        except ManifestError as error:
-            # After a colon comes a library's message, which quotes the manifest.
-            cause = quoting.quoted(str(error).partition(": ")[0])
-            raise SourceError(f"the manifest cannot be read: {cause}") from None
-        if isinstance(found, Listing):
-            return url, found
-        if not found or not found.video_uris or not may_be_master:
-            raise SourceError("the manifest lists no video")
-        best = max(found.video_uris, key=found.bandwidths.__getitem__)
-        return self._listing(*self._fetcher.get(_joined(url, best), MOST_PLAYLIST_BYTES), may_be_master=False)
-
-    def _segment(self, url: str, piece: Piece) -> bytes:
-        content = self._fetch(_absolute(url, piece.address))
-        init = self._small_file(_absolute(url, piece.init)) if piece.init else b""
-        if any(key.method != "AES-128" for key in piece.keys):
-            raise SourceError("it is protected by DRM; watch a recording of the screen instead")
-        for key in piece.keys[:1]:
-            secret = self._small_file(_absolute(url, Address(key.uri)))
+    def _read(self, track: Track, new: list[Segment]) -> Iterator[InputContainer]:
+        """It stops early if it has changed to another rendition."""
+        index, newer = self._index, sum(each.seconds for each in new)
+        for segment in new:
+            newer = 0.0 if segment is new[-1] else max(newer - segment.seconds, 0.0)
+            is_doubtful = segment.is_gap or self._history.is_second_try(segment)
+            self._parent.at(segment.position)
+            self._history.take(segment)
+            if not self._wanted(Upcoming(segment.seconds, newer, track.is_live)):
+                continue
             try:
-                content = aes.decrypted(content, secret, key.iv, media.is_media)
-                init = init if not init or media.is_media(init) else aes.decrypted(init, secret, key.iv, media.is_media)
-            except ValueError:
-                raise SourceError("it does not decrypt with the playlist's key") from None
-        return b"".join(self._undisguised(part) for part in ([init] if init else []) + [content])
+                container, checksum = self._segments.open(segment, True) if is_doubtful else self._open(track, segment)
+            except SourceError as error:
+                self._skip(segment, str(error), is_doubtful)
+                continue
+            self._failures, self._has_read = 0, True
+            with container:
+                if not self._history.is_repeat(segment, checksum):
+                    yield container
+            if self._index != index:
+                return
 
-    def _undisguised(self, content: bytes) -> bytes:
-        if (start := media.start_of(content)) is None:
-            raise not_video(content, self._fetcher)
-        return content[start:]
+    def _skip(self, segment: Segment, error: str, is_doubtful: bool) -> None:
+        self._error = error
+        if not segment.is_gap:
+            self._history.note_failure(segment)
+        if not is_doubtful:
+            self._failures += 1
+            if self._failures == (_MOST_FAILURES_ONCE if self._once else _MOST_FAILURES):
+                raise SourceError(error)
+            self._parent.warn(f"a segment was skipped: {error}")
 
-    def _fetch(self, address: Address) -> bytes:
-        return self._fetcher.get(address.uri, MOST_SEGMENT_BYTES, address.span)[1]
+    def _open(self, track: Track, segment: Segment) -> tuple[InputContainer, int | None]:
+        # While segments keep failing, more attempts would only leave the watcher further behind.
+        for seconds in () if self._failures > 1 else _RETRY_SECONDS:
+            with suppress(SourceError):
+                return self._segments.open(segment, takes_part=False)
+            self._parent.sleep(seconds)
+        try:
+            return self._segments.open(segment, takes_part=True)
+        except SourceError:
+            if self._failures < _MOST_FAILURES and (found := self._from_another_rendition(track, segment)):
+                return found
+            raise
 
-
-def _absolute(base: str, address: Address) -> Address:
-    return Address(_joined(base, address.uri), address.span)
-
-
-def _joined(base: str, uri: str) -> str:
-    try:
-        return urljoin(base, uri)
-    except ValueError:
-        raise SourceError("an address is malformed") from None
-
-
-def _identity(piece: Piece) -> tuple[int, str]:
-    """Return a key for the segment. It omits the query, where servers put a token that changes at each reload."""
-    name = re.split("[?#]", piece.address.uri, maxsplit=1)[0].rpartition("/")[2]
-    return piece.ticks[0] if piece.ticks else piece.ordinal, name
+    def _from_another_rendition(self, track: Track, segment: Segment) -> tuple[InputContainer, int | None] | None:
+        """Open the same moment in the best other rendition that has it, and follow that one from now on."""
+        index, from_the_end = -1, len(track.segments) - track.segments.index(segment)
+        while (index := index + 1) < len(self._renditions):
+            with suppress(SourceError):
+                if index != self._index and (others := self._renditions.load(index).segments):
+                    other = next((each for each in others if each.position <= segment.position < each.end), None)
+                    # Renditions need not share their sequence numbers.
+                    other = other or others[max(len(others) - from_the_end, 0)]
+                    found = self._segments.open(other, takes_part=True)
+                    self._choose(index, after=other.position)
+                    return found
+        return None

@@ -185,7 +185,19 @@ class Reading:
     def _stop_reading(self, phase: Phase, cause: str) -> None:
         self.status.phase, self.status.cause, self.status.published, self._announced = phase, cause, None, ""
 
+    def _take_ending(self, message: str) -> None:
+        self._publish(self._reader.finish(), "Reading")
+        phase: Phase = "refused"
+        if self._time and not self.status.counts["read"]:
+            phase, message = "not-our-programme", f"{message}: {NOT_FOUND[self._reader.sight]}"
+        if self.status.cause != message:
+            self._log.info(f"The pirate's stream: {message}. It is fetched again from time to time.")
+        self._stop_reading(phase, message)
+        self._attention.reconnected(self._time)
+
     def _take_problem(self, problem: Problem) -> None:
+        if problem.has_ended:
+            return self._take_ending(problem.message)
         self._last_problem = problem
         if problem.disconnected:
             self._publish(self._reader.finish(), "Reading")

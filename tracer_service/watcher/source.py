@@ -39,7 +39,9 @@ class WatchedSource:
     ) -> None:
         self.address, self.programme, self._feed = address, programme, feed
         scheme, _, rest = address.url.partition("://")
-        self._job = Job(f"{scheme.lower()}://{rest}", dict(address.headers), False, not allow_private)
+        self._job = Job(
+            f"{scheme.lower()}://{rest}", dict(address.headers), False, not allow_private, insecure=address.insecure
+        )
         self._log, self._share = WatcherLog(feed), Share(budget or Budget(Limits()))
         self._status, self._pictures, self._pictured_at = Status(), dict[str, str](), -_PICTURE_SECONDS
         self._stop, self._dropped = threading.Event(), asyncio.Event()

@@ -1,14 +1,16 @@
 """Opening a pirate's stream in whichever form it comes: a playlist, an endless response, RTMP, SRT or a file."""
 
-import io
+from __future__ import annotations
+
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any
 from urllib.parse import unquote, urlsplit
 
 import av
@@ -16,17 +18,22 @@ import httpx
 from av.container import InputContainer
 
 from tracer_service.media import srt
-from tracer_service.watcher import media, playlists
-from tracer_service.watcher.failures import SourceError, WatcherError
-from tracer_service.watcher.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, Fetcher, body_of, public_address
+from tracer_service.watcher import media, playlists, rtmps
+from tracer_service.watcher.failures import Ended, SourceError, WatcherError
+from tracer_service.watcher.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, BrokeOff, Fetcher, body_of, public_address
 from tracer_service.watcher.messages import Job, Parent
+from tracer_service.watcher.renditions import MOST_PLAYLIST_BYTES
 
 MOST_RECORDING_BYTES, RECORDING_SECONDS = 4 << 30, 1800.0
 # Video barely compresses, so a download that expands further is not video.
 _MOST_EXPANSION = 4
 # Disk space is asked for as the data arrives, so that a server cannot reserve any by claiming a length.
 _DISK_STEP_BYTES = 4 << 20
-_START_BYTES = 2 * media.DISGUISE_BYTES
+# A recording that looks the same as before is read to its end only at every so many fetches.
+_FETCHES_A_READING = 20
+_MOST_REMEMBERED_BATCHES = 200_000
+# After a crash, a server's recording is skipped up to that place for this long at most, because it may be live.
+_RESUME_SECONDS = 20.0
 
 
 class Stream:
@@ -36,19 +43,53 @@ class Stream:
         The playlist is still reloaded as usual. It is not asked about a stream that has no segments.
         """
         self._job, self._parent = job, parent
-        self._fetcher = Fetcher(job.address, job.headers, parent.alive, job.public_only)
+        self._fetcher = Fetcher(job.address, job.headers, parent.alive, job.public_only, job.insecure, parent.sleep)
         self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after, wanted)
         # Whether the open container is a whole recording, which would start from its beginning if opened again.
         self.is_recording = False
         # Whether the containers are a playlist's segments, so that a bad one can be skipped.
         self.is_segmented = False
+        # Hashes of a recording's batches of packets: those of earlier connections, and those of this one.
+        self._read_before: set[int] = set()
+        self._read_now: set[int] = set()
+        self._batches, self._resume_after, self._opened_at = 0, job.resume_after or 0, 0.0
+        # What identifies the last reply that was read to its end, and how often it has been seen since.
+        self._finished: object = None
+        self._repeats = 0
+
+    @property
+    def is_final(self) -> bool:
+        """Whether there is no point in opening it again."""
+        return self._job.once or (self.is_recording and self._is_file)
+
+    @property
+    def _is_file(self) -> bool:
+        return self._job.address.startswith("file:")
+
+    def is_unread(self, packets: list[av.Packet[Any]]) -> bool:
+        """Note the next batch of packets, and return whether it still has to be read."""
+        if not self.is_recording:
+            return True
+        self._batches += 1
+        if packets[0].has_sidedata("encryption_info"):
+            raise SourceError(media.DRM)
+        identity = hash((packets[-1].pts, *(media.fingerprint(each) or each.size for each in packets)))
+        if len(self._read_now) < _MOST_REMEMBERED_BATCHES:
+            self._read_now.add(identity)
+        may_resume = self._job.once or self._is_file or time.monotonic() - self._opened_at < _RESUME_SECONDS
+        if identity in self._read_before or (self._batches <= self._resume_after and may_resume):
+            self._parent.alive()
+            return False
+        self._resume_after = 0
+        self._parent.at(self._batches)
+        return True
 
     def containers(self) -> Iterator[InputContainer]:
         """Yield a container for each segment of a playlist, or one for any other stream.
 
-        Raise when a live stream ends.
+        It returns only at the end of a file, or with `once`. A stream on a server raises when it ends.
         """
-        address, self.is_segmented = urlsplit(self._job.address), False
+        address, self.is_segmented, self.is_recording = urlsplit(self._job.address), False, False
         if address.scheme == "file":
             yield from self._file(Path(unquote(address.path)))
         elif address.scheme in ("http", "https"):
@@ -56,18 +97,30 @@ class Stream:
         elif address.scheme == "srt":
             yield from self._srt()
         else:
-            options = media.options("rtmp,rtmps,tcp,tls")
-            if referer := {name.lower(): value for name, value in self._job.headers.items()}.get("referer"):
-                options["rtmp_pageurl"] = referer
+            yield from self._rtmp()
+        if self._job.once or self._is_file:
+            return
+        if self.is_recording or (self.is_segmented and not self._playlist.was_live):
+            raise Ended
+        raise SourceError("the playlist has ended" if self.is_segmented else "the stream has ended")
+
+    def _rtmp(self) -> Iterator[InputContainer]:
+        parts, url = urlsplit(self._job.address), self._checked_address()
+        options = media.options("rtmp,rtmps,tcp,tls")
+        if referer := {name.lower(): value for name, value in self._job.headers.items()}.get("referer"):
+            options["rtmp_pageurl"] = referer
+        with ExitStack() as stack:
             if self._job.public_only:
                 # Connect to the IP address that was checked, but still send the server its host name.
-                application = address.path.rpartition("/")[0] or address.path
-                options["rtmp_tcurl"] = f"{address.scheme}://{address.netloc.rpartition('@')[2]}{application}"
-                options["verifyhost"] = address.hostname or ""
-            opened = av.open(
-                self._checked_address(), "r", options=options, timeout=WAIT_SECONDS, metadata_errors="replace"
+                credentials, at, host = parts.netloc.rpartition("@")
+                options["rtmp_tcurl"] = f"{parts.scheme}://{host}{parts.path.rpartition('/')[0] or parts.path}"
+                if parts.scheme == "rtmps":
+                    tunnel = rtmps.tunnel(urlsplit(url).hostname or "", parts.port or 443, parts.hostname or "")
+                    local = f"{credentials}{at}127.0.0.1:{stack.enter_context(tunnel)}"
+                    url = parts._replace(scheme="rtmp", netloc=local).geturl()
+            yield stack.enter_context(
+                av.open(url, "r", options=options, timeout=WAIT_SECONDS, metadata_errors="replace")
             )
-            yield from self._until_its_end(opened)
 
     def _checked_address(self) -> str:
         """Return the URL for FFmpeg, with the host replaced by its checked IP address if only public ones are allowed.
@@ -92,40 +145,59 @@ class Stream:
                 received = stack.enter_context(srt.receiving(self._checked_address()))
             except ConnectionError as error:
                 raise SourceError(str(error)) from None
-            yield from self._until_its_end(media.opened(received))
+            yield stack.enter_context(media.opened(received))
 
     def _file(self, path: Path) -> Iterator[InputContainer]:
         if not os.access(path, os.R_OK):
             raise SourceError("the file is gone, or this user may not read it")
         with path.open("rb") as file:
-            start = file.peek(_START_BYTES)
-            if playlists.is_manifest(start):
-                yield from self._segments(*self._fetcher.get(self._job.address, playlists.MOST_PLAYLIST_BYTES))
+            chunks = iter(partial(file.read, 1 << 16), b"")
+            start = media.first_bytes(chunks)
+            if media.manifest_kind(start):
+                yield from self._segments(*self._fetcher.get(self._job.address, MOST_PLAYLIST_BYTES))
+            elif (offset := media.start_of(start)) or not file.seekable():
+                yield from self._continuous(media.as_file(chain([start[offset:]], chunks)), start[offset:], True)
             else:
-                yield from self._recording(file, start)
+                file.seek(0)
+                yield from self._continuous(file, start, True)
 
     def _http(self) -> Iterator[InputContainer]:
         with self._fetcher.stream(self._job.address) as reply:
-            chunks, start = body_of(reply), b""
-            while len(start) < _START_BYTES and (chunk := next(chunks, b"")):
-                start += chunk
-            whole, offset = chain([start], chunks), media.start_of(start)
-            has_length = int(reply.headers.get("Content-Length", MOST_RECORDING_BYTES + 1)) <= MOST_RECORDING_BYTES
-            if playlists.is_manifest(start):
-                content = b"".join(self._fetcher.limited(whole, playlists.MOST_PLAYLIST_BYTES, DOWNLOAD_SECONDS))
-            elif offset is None and not start.startswith(b"RIFF"):
-                raise playlists.not_video(start, self._fetcher)
-            elif not has_length or start[offset:].startswith((b"\x47", b"FLV")):
-                # A live stream may claim a length, so MPEG-TS and FLV are never downloaded first.
-                self.is_recording = has_length
-                yield from self._until_its_end(media.opened(_as_file(chain([start[offset:]], chunks))))
-                return
+            failures: list[BrokeOff] = []
+            chunks = _until_failure(body_of(reply), failures)
+            start = media.first_bytes(self._fetcher.limited(chunks, MOST_RECORDING_BYTES, DOWNLOAD_SECONDS))
+            if media.manifest_kind(start):
+                content = b"".join(self._fetcher.limited(chain([start], chunks), MOST_PLAYLIST_BYTES, DOWNLOAD_SECONDS))
+            elif (offset := media.start_of(start)) is None:
+                raise failures[0] if failures else self._fetcher.not_video(start)
             else:
-                # Download the whole file first, because an MP4 file may have its index at the end.
-                with self._downloaded(whole, reply) as file:
-                    yield from self._recording(file, start)
+                yield from self._video(reply, start[offset:], chunks, failures)
                 return
+        if failures and b"#EXTINF" not in (content := content.rpartition(b"\n")[0]):
+            raise failures[0]
         yield from self._segments(str(reply.url), content)
+
+    def _video(
+        self, reply: httpx.Response, start: bytes, rest: Iterator[bytes], failures: list[BrokeOff]
+    ) -> Iterator[InputContainer]:
+        headers, chunks = reply.headers, chain([start], rest)
+        has_length = int(headers.get("Content-Length", MOST_RECORDING_BYTES + 1)) <= MOST_RECORDING_BYTES
+        identity = start[:1024], *(headers.get(name) for name in ("Content-Length", "ETag", "Last-Modified"))
+        self._repeats = self._repeats + 1 if identity == self._finished else 0
+        if self._repeats % _FETCHES_A_READING:
+            raise Ended
+        is_mp4 = start[4:8].isalpha() and start.startswith(b"\0\0")
+        # An MP4 file may have its index at the end. Any other kind may be live, even if it claims a length.
+        if is_mp4 and b"mvex" not in start and (has_length or b"moov" not in start):
+            with self._downloaded(chunks, reply) as file:
+                if failures and b"moov" not in start:
+                    raise failures[0]
+                yield from self._continuous(file, start, True)
+        else:
+            yield from self._continuous(media.as_file(chunks), start, has_length)
+        if failures:
+            raise failures[0]
+        self._finished = identity if self.is_recording else None
 
     @contextmanager
     def _downloaded(self, chunks: Iterator[bytes], reply: httpx.Response) -> Iterator[IO[bytes]]:
@@ -145,44 +217,20 @@ class Stream:
 
     def _segments(self, url: str, manifest: bytes) -> Iterator[InputContainer]:
         self.is_segmented = True
-        for content in self._playlist.segments(url, manifest):
-            try:
-                container = media.opened(content)
-            except av.FFmpegError as error:
-                self._parent.warn(f"a segment was skipped: {error.strerror}")
-                continue
-            with container:
-                yield container
+        yield from self._playlist.containers(url, manifest)
 
-    def _recording(self, file: IO[bytes], start: bytes) -> Iterator[InputContainer]:
-        self.is_recording = True
-        if (offset := media.start_of(start)) and start[offset] == 0x47:
-            file.seek(offset)
-            file = _as_file(iter(partial(file.read, 1 << 16), b""))
-        yield from self._until_its_end(media.opened(file))
-
-    def _until_its_end(self, container: InputContainer) -> Iterator[InputContainer]:
-        with container:
+    def _continuous(self, file: IO[bytes], start: bytes, is_recording: bool) -> Iterator[InputContainer]:
+        self.is_recording, self._batches, self._opened_at = is_recording, 0, time.monotonic()
+        room = len(self._read_before) < _MOST_REMEMBERED_BATCHES
+        self._read_before, self._read_now = self._read_now | (self._read_before if room else set()), set()
+        media.refuse_encrypted(start)
+        with media.opened(file) as container:
             yield container
-        if not self._job.once and not self.is_recording:
-            raise SourceError("the stream has ended")
 
 
-def _as_file(chunks: Iterator[bytes]) -> IO[bytes]:
-    return cast(IO[bytes], _Body(chunks))
-
-
-class _Body(io.RawIOBase):
-    """Presents an iterator of chunks as a file that cannot seek."""
-
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks, self._rest = chunks, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._chunks, b""))
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count
+def _until_failure(chunks: Iterator[bytes], failures: list[BrokeOff]) -> Iterator[bytes]:
+    """End quietly when the connection fails, so that what has arrived is still read. The error goes to `failures`."""
+    try:
+        yield from chunks
+    except BrokeOff as error:
+        failures.append(error)

@@ -146,7 +146,10 @@ class Watcher(Program[list[Json]]):
             self._warn(f"the sources of event {event} cannot be read here: {cause}", traceback=traceback)
 
     async def _follow_sources(self, assigned: list[Json]) -> None:
-        wanted = {(each["event"], each["feed"]): PirateAddress(each["url"], each["headers"]) for each in assigned}
+        wanted = {
+            (each["event"], each["feed"]): PirateAddress(each["url"], each["headers"], each.get("insecure", False))
+            for each in assigned
+        }
         for key, source in list(self._sources.items()):
             if wanted.get(key) != source.address or source.programme is not self._programmes.get(key[0]):
                 self._drop(key)

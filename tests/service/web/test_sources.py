@@ -60,10 +60,27 @@ async def test_secrets_reach_watchers_and_admins_only_and_survive_a_backup(live)
             return (await watcher.watcher_check_in(live.event, 1, [live.event], []))["sources"]
 
         assert await eventually(given) == [
-            {"event": live.event, "feed": "tv", "url": URL, "headers": {"Cookie": "c00kie"}}
+            {"event": live.event, "feed": "tv", "url": URL, "headers": {"Cookie": "c00kie"}, "insecure": False}
         ]
         public = json.dumps(await reader.sources(live.event)) + (await live.http.get("/metrics")).text
     assert not any(each in public + live.replica.log.read_text() for each in ("hunter2", "t0ken", "c00kie"))
+
+
+async def test_a_source_added_again_as_insecure_keeps_its_headers_and_the_watcher_is_told(live):
+    await live.create()
+    await live.api.add_source(live.event, URL, "tv", {"Referer": "here"})
+    assert [each["insecure"] for each in await live.api.sources(live.event)] == [False]
+    assert live.cli("sources", "add", live.event, URL, "--insecure").returncode == 0
+    await live.api.add_source(live.event, URL)
+    await live.api.add_sources(live.event, "https://other.example/", insecure=True)
+    assert [each["insecure"] for each in await live.api.sources(live.event)] == [True, True]
+    async with live.replica.client("watcher") as watcher:
+
+        async def given():
+            return (await watcher.watcher_check_in(live.event, 2, [live.event], []))["sources"]
+
+        found = {each["feed"]: (each["headers"], each["insecure"]) for each in await eventually(given)}
+    assert found["tv"] == ({"Referer": "here"}, True)
 
 
 async def test_watchers_share_sources_up_to_their_capacity_and_hand_them_on(live):

@@ -7,7 +7,7 @@ import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
 from tracer_service.cli.output import note, print_json, print_table
-from tracer_service.cli.pirates.watch import Headers, headers
+from tracer_service.cli.pirates.watch import Headers, Insecure, headers
 from tracer_service.errors import UserError
 
 app = typer.Typer(help="Add, list and remove the pirates' addresses that watchers read.", no_args_is_help=True)
@@ -24,6 +24,7 @@ async def add(
     remote: Remote,
     feed: Annotated[str | None, typer.Option(metavar="NAME", help="The feed's name, for one address.")] = None,
     header: Headers = None,
+    insecure: Insecure = False,
     as_json: AsJson = False,
 ) -> None:
     """Have the watchers read these addresses. Exits 1 if any is refused."""
@@ -31,9 +32,10 @@ async def add(
         raise UserError("--feed names one address; leave it out for several")
     async with remote.client() as client:
         if len(given) == 1 and "://" in given[0] and (feed is not None or "|" not in given[0]):
-            outcome = {"sources": [await client.add_source(event, given[0], feed, headers(header))], "refused": []}
+            added = await client.add_source(event, given[0], feed, headers(header), insecure)
+            outcome = {"sources": [added], "refused": []}
         else:
-            outcome = await client.add_sources(event, "\n".join(map(_text, given)), headers(header))
+            outcome = await client.add_sources(event, "\n".join(map(_text, given)), headers(header), insecure)
     if as_json:
         print_json(outcome)
     elif outcome["sources"]:

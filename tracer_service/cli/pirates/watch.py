@@ -29,6 +29,7 @@ Headers = Annotated[
     list[str] | None,
     typer.Option(metavar="'NAME: VALUE'", help="Send this header to the pirate's server. May be repeated."),
 ]
+Insecure = Annotated[bool, typer.Option("--insecure", help="Accept a pirate's certificate that is not valid.")]
 Keys = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="The originals' AES-128 key or DRM content key.")]
 
 
@@ -43,6 +44,7 @@ def watch(
     origin: OriginPlace,
     remote: Remote,
     header: Headers = None,
+    insecure: Insecure = False,
     key: Keys = None,
     once: Annotated[bool, typer.Option("--once", help="Read what is there at full speed, and stop.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print JSON Lines, and publish nothing.")] = False,
@@ -55,7 +57,7 @@ def watch(
         from tracer_service.watcher.job import Feed, Settings, Watch
 
     topics.check_feed_name(feed)
-    settings = Settings(event, pirate, origin, headers(header), _keys(key), once)
+    settings = Settings(event, pirate, origin, headers(header), _keys(key), once, insecure)
     with status_line() as show:
         to = _print if dry_run else Feed(feed, remote, mqtt)
         program = Watch(settings, to, lambda status: show(_in_words(status)))

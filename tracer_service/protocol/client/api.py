@@ -280,15 +280,22 @@ class Client:
         return await self._call("POST", "events", event, "replay", json={"detections": entries}, timeout=None)
 
     async def add_source(
-        self, event: str, url: str, feed: str | None = None, headers: Mapping[str, str] | None = None
+        self,
+        event: str,
+        url: str,
+        feed: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        insecure: bool = False,
     ) -> Json:
-        """Have the watchers read a pirate's address."""
-        body = _given(url=url, feed=feed, headers=headers and dict(headers))
+        """Have the watchers read a pirate's address. `insecure` accepts a certificate that is not valid."""
+        body = _given(url=url, feed=feed, headers=headers and dict(headers), insecure=insecure or None)
         return await self._call("POST", "events", event, "sources", json=body)
 
-    async def add_sources(self, event: str, text: str, headers: Mapping[str, str] | None = None) -> Json:
+    async def add_sources(
+        self, event: str, text: str, headers: Mapping[str, str] | None = None, insecure: bool = False
+    ) -> Json:
         """`text` has one address a line, or is an M3U list of channels."""
-        body = {"text": text, "headers": dict(headers or {})}
+        body = _given(text=text, headers=dict(headers or {}), insecure=insecure or None)
         return await self._call("POST", "events", event, "source-lists", json=body)
 
     async def sources(self, event: str) -> list[Json]:

@@ -24,7 +24,7 @@ return 1
 @dataclass(frozen=True)
 class Source:
     feed: str
-    # The address and the headers, encrypted under the event's key.
+    # The address, the headers and `insecure`, encrypted under the event's key.
     sealed: str
     # An id of the canonical address, so that two spellings of one address match.
     fingerprint: str
@@ -53,15 +53,21 @@ async def add(
 ) -> tuple[Source, bool]:
     """Add a source to the store and to `known`. Returns it, and whether it is new.
 
-    Adding an existing address again with other headers replaces its headers.
+    Adding an existing address again with other headers replaces its headers. With `insecure`, it makes the source
+    insecure until it is removed.
     """
     fingerprint = event.opaque_id(f"source {address.canonical}")
     alike = [each for each in known.values() if each.fingerprint == fingerprint]
     present = next((each for each in alike if not each.removed), None)
     if present and feed not in (None, present.feed):
         raise Conflict(f"this address is already watched as feed {present.feed}")
-    if present and address.headers in ({}, present.address(event).headers):
-        return present, False
+    if present:
+        before = present.address(event)
+        address = replace(
+            address, headers=address.headers or before.headers, insecure=address.insecure or before.insecure
+        )
+        if (address.headers, address.insecure) == (before.headers, before.insecure):
+            return present, False
     name = present.feed if present else feed or (alike[-1].feed if alike else _name(title or address.host, fingerprint))
     if not present and name in known and not known[name].removed:
         raise Conflict(f"feed {name} has another address; remove that source first, or choose another name")

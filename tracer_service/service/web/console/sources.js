@@ -81,10 +81,11 @@ function addSources(view) {
   const fields = [
     field('Addresses', text, 'One a line, or an M3U list of channels. HLS, DASH, MPEG-TS, FLV, RTMP and SRT work.'),
     field('The page that plays them', html('input', { name: 'referer', autocomplete: 'off' }), 'Optional. It is sent as the Referer, which some servers demand.'),
+    field([html('input', { type: 'checkbox', name: 'insecure' }), 'Accept a certificate that is not valid'], null, 'Someone on the network could then read the address and its password, or send other video.'),
   ];
   const act = async (typed) => {
     const referer = typed.referer.trim();
-    const { sources: taken, refused } = await view.ask(['source-lists'], { body: { text: typed.text, headers: referer ? { Referer: referer } : {} } });
+    const { sources: taken, refused } = await view.ask(['source-lists'], { body: { text: typed.text, headers: referer ? { Referer: referer } : {}, insecure: Boolean(typed.insecure) } });
     const added = taken.filter((each) => each.new).length, repeats = taken.filter((each) => !each.new).map((each) => each.feed);
     const told = `Added ${plural(added, 'source')}.${repeats.length ? ` Already watched: ${[...new Set(repeats)].slice(0, 5).join(', ')}.` : ''}`;
     refreshNow();

@@ -26,17 +26,20 @@ from tracer_service.system.pirate_addresses import PirateAddress
 
 log = Log(__name__)
 router = APIRouter(prefix="/events/{event}", tags=["sources"])
+_INSECURE = "Whether the watcher accepts a certificate that is not valid, such as a self-signed one."
 
 
 class NewSource(Body):
     url: str
     feed: str | None = Field(default=None, description="The feed's name. By default it is derived from the host.")
     headers: dict[str, str] = Field(default={}, description="Sent to the pirate's server, such as a Referer.")
+    insecure: bool = Field(default=False, description=_INSECURE)
 
 
 class PastedList(Body):
     text: str = Field(max_length=1 << 20, description="One address a line, or an M3U list of channels.")
     headers: dict[str, str] = Field(default={}, description="Default headers. An address's own headers override them.")
+    insecure: bool = Field(default=False, description=_INSECURE)
 
 
 class Added(BaseModel):
@@ -54,6 +57,7 @@ class SourceReply(BaseModel):
     feed: str
     address: str = Field(description="The address without its path, query and password.")
     url: str | None = Field(description="The whole address. Null for the read-only token.")
+    insecure: bool = Field(description=_INSECURE)
     added: str
     state: SourceState
     cause: str
@@ -81,7 +85,7 @@ async def add_source(
 ) -> Added:
     """Add an address for the watchers to read. The status is 200 instead of 201 if it was already added."""
     try:
-        address = PirateAddress(body.url.strip(), body.headers)
+        address = PirateAddress(body.url.strip(), body.headers, body.insecure)
         if body.feed is not None:
             topics.check_feed_name(body.feed)
     except ValueError as error:
@@ -104,7 +108,7 @@ async def add_sources(context: TheContext, indexes: TheIndexes, event: TheEvent,
         try:
             if isinstance(each.address, str):
                 raise UserError(each.address)
-            address = PirateAddress(each.address.url, {**body.headers, **each.address.headers})
+            address = PirateAddress(each.address.url, {**body.headers, **each.address.headers}, body.insecure)
             outcome.sources.append(await _add(context, event, known, address, None, each.title))
         except (ValueError, Conflict) as error:
             outcome.refused.append({"line": each.line, "cause": str(error)})
@@ -163,6 +167,7 @@ def _reply(event: Event, row: SourceRow, role: Role) -> SourceReply:
         feed=row.source.feed,
         address=address.without_secrets,
         url=None if role is Role.READER else address.url,
+        insecure=address.insecure,
         added=row.source.added,
         state="gone-dark" if is_watcher and row.state == "cut-off" else row.state,
         cause=report.cause if report and row.watcher else "",

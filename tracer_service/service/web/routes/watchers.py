@@ -53,6 +53,7 @@ class Assignment(BaseModel):
     feed: str
     url: str
     headers: Mapping[str, str]
+    insecure: bool
 
 
 class Assignments(BaseModel):
@@ -73,7 +74,13 @@ async def check_in(context: TheContext, indexes: TheIndexes, watcher: WatcherNam
         async for source in paced(won):
             address = source.address(event)
             reply.sources.append(
-                Assignment(event=event.name, feed=source.feed, url=address.url, headers=address.headers)
+                Assignment(
+                    event=event.name,
+                    feed=source.feed,
+                    url=address.url,
+                    headers=address.headers,
+                    insecure=address.insecure,
+                )
             )
         return won
 
