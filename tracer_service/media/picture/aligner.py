@@ -6,6 +6,7 @@ times more. Now and then both methods are tried on one picture, to see whether t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Aligned:
     variants: Sequence[Planes]
     fit: Fit
 
-    @property
+    @cached_property
     def is_sure(self) -> bool:
         return self.similarity > _SURE_SIMILARITY and self.slip < _MOST_SLIP
 
@@ -78,7 +79,8 @@ class Aligner:
         frame, similarity = frame_choice.best(luma, candidates, self.geometry.usable)
         if similarity < _LEAST_SIMILARITY or not (variants := self._variants_of(frame)):
             return None
-        return _aligned(frame, similarity, self.geometry, luma, variants)
+        fit = comparison.coarse_fit(luma, comparison.mean_of([each.y for each in variants]))
+        return Aligned(frame, similarity, self.geometry, luma, variants, fit)
 
     def _moved(self, pirate: Planes, luma: Image, candidates: Sequence[Candidate]) -> Aligned | None:
         last = self.geometry
@@ -87,17 +89,13 @@ class Aligner:
             return None
         if not (variants := self._variants_of(frame)):
             return None
-        near = last.moved(move, last.bend)
-        geometry = near.moved(*motion.settled(near.luma(pirate), [each.y for each in variants], near.bend, near.shown))
+        near, mean = last.moved(move, last.bend), comparison.mean_of([each.y for each in variants])
+        geometry = near.moved(*motion.settled(near.luma(pirate), mean, near.bend, near.shown))
         luma = geometry.luma(pirate)
         similarity = frame_choice.best(luma, [frame], geometry.usable)[1]
         if similarity < _LEAST_SIMILARITY or not is_plausible(geometry.placement):
             return None
-        return _aligned(frame, similarity, geometry, luma, variants)
-
-
-def _aligned(frame: Candidate, score: float, geometry: Geometry, luma: Image, variants: Sequence[Planes]) -> Aligned:
-    return Aligned(frame, score, geometry, luma, variants, comparison.coarse_fit(luma, *(each.y for each in variants)))
+        return Aligned(frame, similarity, geometry, luma, variants, comparison.coarse_fit(luma, mean))
 
 
 def _noise_ratio(one: Aligned, other: Aligned) -> float:

@@ -9,6 +9,7 @@ gives it a negative coefficient.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from tracer_service.media.picture.planes import Image, Planes
@@ -22,6 +23,9 @@ COARSE_LUMA, FINE_LUMA, COLOUR = range(3)
 _ORIGINAL, _BLUR, _ACROSS, _DOWN, _PIRATE, _MARKS = range(6)
 # This variance is added to every block's noise, because its pixels were rounded to whole levels.
 _LEAST_NOISE = 0.1
+# The band in which our mark survives best, at half the working size: finer detail is lost to the pirate's encoder, and
+# the mark has nothing coarser. A smooth block has few independent pixels, so less trust is put in its own noise.
+_BAND_SIGMA, _BAND_BOX, _LEAST_BAND_NOISE = 0.9, 13, 0.4
 # The pixels in a block of a coarse fit.
 COARSE_PIXELS = (BLOCK // 2) ** 2
 
@@ -44,11 +48,10 @@ class Fit:
     noise: Image
 
 
-def fit(pirate: Image, variants: Sequence[Image], block: int, blur: int, halve: bool = False) -> Fit:
-    """Fit one 8-bit plane, at half size if `halve`. The detail is what a box blur of `blur` pixels (3 or 5) removes."""
-    height, width = (side // 2 if halve else side for side in pirate.shape)
+def _fit(pirate: Image, variants: Sequence[Image], block: int, blur: int) -> Fit:
+    """Fit one 8-bit plane. The detail is what a box blur of `blur` pixels (3 or 5) removes."""
     count = 1 if len(variants) == 2 else len(variants)
-    planes = np.empty((2 + count, height, width), np.float32)
+    planes = np.empty((2 + count, *pirate.shape), np.float32)
     middle, seen, marks = planes[0], planes[1], planes[2:]
     _detail_of_mix(pirate, 1.0, pirate, 0.0, blur, seen)
     if len(variants) == 2:
@@ -58,28 +61,62 @@ def fit(pirate: Image, variants: Sequence[Image], block: int, blur: int, halve: 
         for variant, mark in zip(variants, marks, strict=True):
             _detail_of_mix(variant, 1.0, variant, 0.0, blur, mark)
         _take_out_mean(marks, middle)
-    sums = np.empty((9 + 2 * count, height // block, width // block), np.float32)
+    return _fitted(middle, marks, seen, block, _LEAST_NOISE)
+
+
+def _fit_in_band(pirate: Image, variants: Sequence[Image]) -> Fit:
+    bands = np.empty((1 + len(variants), len(pirate) // 2, pirate.shape[1] // 2), np.float32)
+    for luma, band in zip([pirate, *variants], bands, strict=True):
+        _halve(luma, band)
+        cv2.subtract(cv2.GaussianBlur(band, (5, 5), _BAND_SIGMA), cv2.blur(band, (_BAND_BOX, _BAND_BOX)), band)
+    middle, marks = np.empty_like(bands[0]), bands[1:]
+    _take_out_mean(marks, middle)
+    return _fitted(middle, marks[1:] if len(marks) == 2 else marks, bands[0], BLOCK // 2, _LEAST_BAND_NOISE)
+
+
+def _fitted(middle: Image, marks: Image, seen: Image, block: int, least_noise: float) -> Fit:
+    sums = np.empty((9 + 2 * len(marks), len(seen) // block, seen.shape[1] // block), np.float32)
     _fit_blocks(middle, marks, seen, block, sums)
-    return Fit(sums[0], sums[1], sums[2], sums[3:8], sums[9::2], sums[10::2], sums[8] + _LEAST_NOISE)
+    return Fit(sums[0], sums[1], sums[2], sums[3:8], sums[9::2], sums[10::2], sums[8] + least_noise)
 
 
-def coarse_fit(pirate: Image, *variants: Image) -> Fit:
-    """Fit the luma at half the working size."""
-    return fit(pirate, variants, BLOCK // 2, 5, halve=True)
+def mean_of(variants: Sequence[Image]) -> Image:
+    """Return the picture without a mark. Geometry is fitted to it, so that it favours no variant."""
+    if len(variants) == 2:
+        return cv2.addWeighted(variants[0], 0.5, variants[1], 0.5, 0)
+    return cv2.convertScaleAbs(np.sum(variants, axis=0, dtype=np.uint16), alpha=1 / len(variants))
 
 
-def mark_in(pirate: Planes, variants: Sequence[Planes], coarse: Fit) -> Image:
+def coarse_fit(pirate: Image, original: Image) -> Fit:
+    """Fit the luma at half the working size, with no mark."""
+    planes = np.empty((2, len(pirate) // 2, pirate.shape[1] // 2), np.float32)
+    for luma, plane in zip((original, pirate), planes, strict=True):
+        _detail_of_mix(luma, 1.0, luma, 0.0, 5, plane)
+    return _fitted(planes[0], planes[:0], planes[1], BLOCK // 2, _LEAST_NOISE)
+
+
+def mark_in(pirate: Planes, variants: Sequence[Planes]) -> Image:
     """Return the projections and energies over the noise, shaped (2, mark, channel, block row, block column)."""
     lumas, *colours = zip(*variants, strict=True)
-    channels = [_over_noise(coarse), _over_noise(fit(pirate.y, lumas, BLOCK, 3))]
+    channels = [_over_noise(_fit_in_band(pirate.y, lumas)), _over_noise(_fit(pirate.y, lumas, BLOCK, 3))]
     if len(variants) == 2:
-        u, v = (_over_noise(fit(plane, each, BLOCK // 2, 5)) for plane, each in zip(pirate[1:], colours, strict=True))
+        u, v = (_over_noise(_fit(plane, each, BLOCK // 2, 5)) for plane, each in zip(pirate[1:], colours, strict=True))
         channels.append(u + v)
     return np.stack(channels, axis=2)
 
 
 def _over_noise(found: Fit) -> Image:
     return np.asarray(np.stack([found.projection, found.energy]) / found.noise)
+
+
+@compiled
+def _halve(luma: Image, out: Image) -> None:
+    """Halve without rounding, because the mark is smaller than one level."""
+    for y in range(len(out)):
+        upper, lower, line = luma[2 * y], luma[2 * y + 1], out[y]
+        for x in range(len(line)):
+            total = np.int32(upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1])
+            line[x] = np.float32(0.25) * np.float32(total)
 
 
 @compiled

@@ -8,7 +8,6 @@ import numpy as np
 
 from tracer_service.media.picture import comparison, frame_choice
 from tracer_service.media.picture.aligner import Aligned, Aligner
-from tracer_service.media.picture.comparison import Fit
 from tracer_service.media.picture.frame_choice import Candidate
 from tracer_service.media.picture.geometry import Geometry, matching
 from tracer_service.media.picture.measurement import Measurement
@@ -52,11 +51,9 @@ class Follower:
     def __init__(self, programme: Programme, lock: Lock) -> None:
         self._programme, self._offset, self._rendition = programme, lock.offset, lock.rendition
         self._aligner = Aligner(Geometry(lock.placement, programme.size, lock.bend), self._variants_of)
-        # For the latest pictures: whether each was aligned closely, or None if it matched no frame.
-        self.closeness: deque[bool | None] = deque(maxlen=_JUDGED_PICTURES)
-        # The pirate's time at the last picture that matched.
-        self.matched_at: float | None = None
-        self._last_match: tuple[Planes, Segment, float] | None = None
+        # For the latest pictures: whether each was aligned closely.
+        self._close: deque[bool] = deque(maxlen=_JUDGED_PICTURES)
+        self._last_match: tuple[PiratePicture, Segment, float] | None = None
         self._segment: Segment | None = None
         # The current segment's pictures, aligned with the programme, and their usable blocks, by their time.
         self._pictures: dict[float, tuple[Planes, Image]] = {}
@@ -69,11 +66,20 @@ class Follower:
         geometry = self._aligner.geometry
         return Lock(self._offset, geometry.placement, self._rendition, geometry.bend)
 
+    @property
+    def is_holding(self) -> bool:
+        """Whether most of the latest pictures were aligned closely enough to show a mark."""
+        return 2 * sum(self._close) > len(self._close)
+
     def pinned(self, picture: PiratePicture, reach: float) -> Lock:
         """Return the position that one picture gives, if the offset may be wrong by up to `reach` seconds."""
         if aligned := self._align(picture, reach):
             self._offset = aligned.frame.segment.start + aligned.frame.time - picture.time
         return self.lock
+
+    @property
+    def last_matched(self) -> PiratePicture | None:
+        return self._last_match[0] if self._last_match else None
 
     def last_match(self) -> tuple[Planes, Planes] | None:
         """Return the last pirate picture that matched, and the original frame that it shows."""
@@ -81,12 +87,12 @@ class Follower:
             return None
         picture, segment, time = self._last_match
         decoded = self._programme.decoded(segment, self._rendition_of(segment), 0)
-        return (picture, decoded.at(time)) if decoded else None
+        return (picture.planes, decoded.at(time)) if decoded else None
 
     def add(self, picture: PiratePicture) -> Finished | None:
         """Match and measure a picture. If it is past the end of the current segment, return that segment's result."""
         expected, aligned = picture.time + self._offset, self._align(picture, _REACH_SECONDS)
-        self.closeness.append(aligned and aligned.is_sure)
+        self._close.append(bool(aligned and aligned.is_sure))
         if aligned is None:
             return self.finish() if self._segment and expected > self._segment.end + _REACH_SECONDS else None
         segment, time = aligned.frame.segment, aligned.frame.time
@@ -95,21 +101,21 @@ class Follower:
         if finished and finished.measurement.evidence > 0:
             for later in frame_choice.segments_between(self._programme, segment.end, segment.end + _AHEAD_SECONDS):
                 self._programme.expect(later, self._rendition_of(later))
-        self._segment, self.matched_at, self._last_match = segment, picture.time, (picture.planes, segment, time)
+        self._segment, self._last_match = segment, (picture, segment, time)
         # A frozen picture matches the same frame again. Skip it, because it adds no evidence.
         if time not in self._pictures:
             geometry = aligned.geometry
-            self._pictures[time] = geometry.planes(picture.planes, aligned.luma), geometry.usable
-            self._sums[time] = self._mark_in(time, aligned.variants, aligned.fit)
+            self._pictures[time] = geometry.planes(picture.planes, aligned.luma), matching(aligned.fit, geometry.usable)
+            self._sums[time] = self._mark_in(time, aligned.variants)
             geometry.learn([aligned.fit])
         return finished
 
     def finish(self) -> Finished | None:
         """End the current segment, and return its result if any picture of it was measured."""
         segment, finished = self._segment, None
-        if segment and self._sums and self.matched_at is not None:
+        if segment and self._sums and self.last_matched:
             measured = Measurement.from_sums(segment.number, np.sum(list(self._sums.values()), axis=0))
-            finished = Finished(self._in_best_rendition(segment, measured), self.matched_at, len(self._sums))
+            finished = Finished(self._in_best_rendition(segment, measured), self.last_matched.time, len(self._sums))
         self._segment, self._sums, self._pictures = None, {}, {}
         return finished
 
@@ -127,10 +133,9 @@ class Follower:
         decoded = [self._programme.decoded(segment, rendition, symbol) for symbol in range(self._programme.variants)]
         return [each.at(time) for each in decoded if each] if all(decoded) else None
 
-    def _mark_in(self, time: float, variants: Sequence[Planes], coarse: Fit | None = None) -> Image:
+    def _mark_in(self, time: float, variants: Sequence[Planes]) -> Image:
         pirate, usable = self._pictures[time]
-        coarse = coarse or comparison.coarse_fit(pirate.y, *(each.y for each in variants))
-        return np.asarray(comparison.mark_in(pirate, variants, coarse) * matching(coarse, usable))
+        return np.asarray(comparison.mark_in(pirate, variants) * usable)
 
     def _in_best_rendition(self, segment: Segment, measured: Measurement) -> Measurement:
         """Sometimes measure against another rendition too, and return the clearer measurement.

@@ -122,7 +122,7 @@ def refined(placement: Image, pairs: Sequence[tuple[Planes, Image]], size: Size,
     """
     for _ in range(steps):
         geometry = Geometry(placement, size)
-        fits = [comparison.coarse_fit(geometry.luma(pirate), original, original) for pirate, original in pairs]
+        fits = [comparison.coarse_fit(geometry.luma(pirate), original) for pirate, original in pairs]
         detailed = [geometry.usable * np.minimum(fit.original / (_FAINT * 4 * COARSE_PIXELS), 1) for fit in fits]
         explained = [np.maximum(fit.shared, 0) ** 2 / (fit.original * fit.pirate + 1) for fit in fits]
         quality = float((np.stack(detailed) * explained).sum() / (np.sum(detailed) + 1))

@@ -20,6 +20,8 @@ _OUTLINE_SIZE = 16, 9
 _BATCH = 256
 # A row or a column that changes by less than this on average counts as still.
 _STILL_LEVELS = 1.0
+# An encoder's noise changes a tiny copy of a frozen picture by no more than this.
+_FROZEN_LEVELS = 2
 # The outlines of this many key frames are kept after the origin has deleted them.
 _MOST_EXPIRED = 1800
 # Outlines that are at least this alike are rarely from different programmes.
@@ -64,6 +66,11 @@ class _Notes:
 class KeyFrames:
     def __init__(self, programme: Programme) -> None:
         self._programme = programme
+
+    @property
+    def are_missing(self) -> bool:
+        """Whether most of the programme's key frames could not be decoded."""
+        return 2 * len(self._available()) < len(self._programme.segments)
 
     def may_show(self, picture: PiratePicture) -> bool:
         """Whether the picture looks like any key frame, at any placement."""
@@ -120,6 +127,18 @@ class KeyFrames:
         return notes.landmarks
 
 
+def is_still(pictures: Sequence[PiratePicture], placement: Image | None) -> bool:
+    """Whether nothing moves in the programme's part of the pictures, or in all of them if that part is not known."""
+    placement = np.eye(3) if placement is None else placement
+    changes = np.ptp(_laid_over(pictures, placement), axis=0) * geometry.visible(placement, SEARCH_SIZE)
+    return len(pictures) > 1 and bool(changes.max() <= _FROZEN_LEVELS)
+
+
+def _laid_over(pictures: Sequence[PiratePicture], placement: Image) -> Image:
+    large = 4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]
+    return np.stack([resized(geometry.laid_over(each.medium, placement, large), SEARCH_SIZE) for each in pictures])
+
+
 def _by_outline(pictures: Sequence[PiratePicture], windows: Sequence[Window], known: list[_Notes]) -> list[Likeness]:
     places = [(x, y, side * width, height) for x, y, width, height in windows for side in (1, -1)]
     small = np.stack([each.small for each in pictures]).astype(np.float32)[:, None]
@@ -140,9 +159,7 @@ def _by_outline(pictures: Sequence[PiratePicture], windows: Sequence[Window], kn
 
 def _with_placement(pictures: Sequence[PiratePicture], placement: Image, known: list[_Notes]) -> list[Likeness]:
     shown = geometry.visible(placement, SEARCH_SIZE)
-    large = 4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]
-    laid_over = [resized(geometry.laid_over(each.medium, placement, large), SEARCH_SIZE) for each in pictures]
-    seen, found = _edges(np.stack(laid_over).astype(np.float32), shown), list[Likeness]()
+    seen, found = _edges(_laid_over(pictures, placement).astype(np.float32), shown), list[Likeness]()
     for batch in _batches(known):
         scores = _edges(np.stack([each.small for each in batch]), shown) @ seen.T
         found += (

@@ -1,6 +1,5 @@
 """The measurement of the mark in one segment of a pirate's copy, before calibration."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,9 @@ _LEAST_BIAS, _MOST_BIAS, _BIAS_PER_FINE_VALUE = 0.008, 0.03, 1.5
 # Encoders spend few bits on colour, so there the variants differ more by chance.
 _BIAS_BY_CHANNEL = np.array([1, 1, 2.5])
 # The strengths that a mark is expected to have if it is present, in standard deviations.
-_STRENGTHS = np.array([[2.0], [4.0], [8.0]])
+_STRENGTHS = np.array([2.0, 4.0, 8.0])[:, None, None]
+# The chance that it is clearest in each channel. Ours is in the coarse luma.
+_CHANCE_BY_CHANNEL = np.array([0.7, 0.2, 0.1])
 
 
 @dataclass(frozen=True)
@@ -62,5 +63,6 @@ class Measurement:
     @property
     def evidence(self) -> float:
         """The log-likelihood ratio of "this segment's mark is in the copy", as any variant, against "it is not"."""
-        ratios = _STRENGTHS * self.deviations.ravel() - _STRENGTHS**2 / 2
-        return float(np.logaddexp.reduce(ratios, axis=None) - math.log(ratios.size))
+        ratios = _STRENGTHS * self.deviations - _STRENGTHS**2 / 2
+        chances = np.broadcast_to(_CHANCE_BY_CHANNEL[: ratios.shape[-1]], ratios.shape)
+        return float(np.logaddexp.reduce(ratios + np.log(chances / chances.sum()), axis=None))

@@ -65,15 +65,8 @@ def caught(luma: Image, candidates: Sequence[Candidate], usable: Image) -> tuple
     return candidates[best], *fits[best]
 
 
-def settled(luma: Image, variants: Sequence[Image], bend: Image | None, shown: Image) -> tuple[Image, Image]:
-    """Return a further homography and the new bend, for a picture that was laid over the programme with `bend`.
-
-    It is fitted to the mean of the variants, so that it favours none of them.
-    """
-    mean = np.zeros(luma.shape, np.float32)
-    for variant in variants:
-        cv2.accumulate(variant, mean)
-    mean /= len(variants)
+def settled(luma: Image, mean: Image, bend: Image | None, shown: Image) -> tuple[Image, Image]:
+    """Return a further homography and the new bend, for a picture that was laid over the programme with `bend`."""
     before = np.zeros((*shown.shape, 2), np.float32) if bend is None else bend
     total, levels = before, {}
     for shrink, blocks in _STEPS:

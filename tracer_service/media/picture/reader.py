@@ -5,23 +5,26 @@
    read again from the position that is found. So little is lost to an ad break or a jump.
 """
 
+import math
 from collections import deque
 from enum import Enum
 
 from tracer_service.media.picture.calibration import Calibration
 from tracer_service.media.picture.follower import Finished, Follower
-from tracer_service.media.picture.key_frames import KeyFrames
+from tracer_service.media.picture.key_frames import KeyFrames, is_still
 from tracer_service.media.picture.measurement import Measurement
 from tracer_service.media.picture.planes import Planes
 from tracer_service.media.picture.programme import PiratePicture, Programme
-from tracer_service.media.picture.search import Search
+from tracer_service.media.picture.search import Search, Seen
 from tracer_service.tracing.feed.detection import Detection
 
 # The log-likelihood ratio for the mark that confirms that the pirate is still at the tracked position.
 _CONFIRMED = 4.0
 # If more segments than this are waiting for confirmation, the oldest is reported as an erasure.
 _MOST_UNCONFIRMED = 6
-_HELD_SECONDS, _LOST_SECONDS = 20.0, 2.0
+_HELD_SECONDS = 20.0
+# When pictures are far apart, a search waits for this many gaps between them. A longer gap is a break in the stream.
+_GAPS_IN_A_SEARCH, _LONGEST_GAP_SECONDS = 2.5, 6.0
 # The pirate chooses the timestamps, so a limit in seconds alone does not limit the memory.
 _MOST_HELD_PICTURES = 300
 _MOST_FINAL_SEARCHES = 40
@@ -36,9 +39,16 @@ _CLEAR_SEGMENTS, _CLEAR_DEVIATIONS = 3, 12
 class Sight(Enum):
     SEARCHING = "searching"
     READING = "reading"
-    # The pictures match the programme, but its mark is not found at any delay.
+    # One picture of the programme stands still.
+    FROZEN = "frozen"
+    # The pictures are the programme's, but they cannot be aligned with it closely.
+    NOT_ALIGNED = "not aligned"
+    # The pictures are aligned with the programme, but its mark is not found at any delay.
     NO_MARK = "no mark"
+    # The pictures are from a part of the programme that the origin has deleted.
+    EXPIRED = "expired"
     NO_PROGRAMME = "no programme"
+    UNKNOWN = "unknown"
 
 
 class Reader:
@@ -47,9 +57,9 @@ class Reader:
         self._programme, self._is_live = programme, is_live
         self._search, self._calibration = Search(programme), Calibration()
         self._follower: Follower | None = None
-        # A search needs pictures of at least one key frame, and of enough segments to show the mark.
-        self._search_seconds = max(2.0, 1.5 * segment_seconds)
-        self._held_seconds = max(_HELD_SECONDS, 3 * self._search_seconds)
+        # The seconds between the latest pictures.
+        self._gaps: deque[float] = deque([0.0], maxlen=3)
+        self._last_time = -math.inf
         self._held: deque[PiratePicture] = deque(maxlen=_MOST_HELD_PICTURES)
         self._unconfirmed: list[Measurement] = []
         self._evidence, self._failed_searches = 0.0, 0
@@ -66,6 +76,11 @@ class Reader:
         return min(_USUAL_INTERVAL, self._segment_seconds / _USUAL_LEAST_PICTURES)
 
     @property
+    def _search_seconds(self) -> float:
+        """A search needs pictures of at least one key frame, and of enough segments to show the mark."""
+        return max(2.0, 1.5 * self._segment_seconds, _GAPS_IN_A_SEARCH * max(self._gaps))
+
+    @property
     def held_bytes(self) -> int:
         return sum(each.planes.y.size for each in self._held) * 3 // 2
 
@@ -79,8 +94,12 @@ class Reader:
         return KeyFrames(self._programme).may_show(picture)
 
     def add(self, picture: PiratePicture) -> list[Detection]:
+        """Take the next picture. Pictures may be further apart than `picture_interval`, at a cost in readings."""
+        if picture.time - self._last_time <= _LONGEST_GAP_SECONDS:
+            self._gaps.append(picture.time - self._last_time)
+        self._last_time = picture.time
         self._held.append(picture)
-        while picture.time - self._held[0].time > self._held_seconds:
+        while picture.time - self._held[0].time > max(_HELD_SECONDS, 3 * self._search_seconds):
             self._held.popleft()
         self._settled_at = picture.time if self._settled_at is None else self._settled_at
         found = self._take(self._follower.add(picture)) if self._follower else []
@@ -117,6 +136,7 @@ class Reader:
         follower, newest = self._follower, self._held[-1].time
         self._settled_at, self._clear_segments = newest, 0
         if not (segments := self._programme.segments):
+            self.sight = Sight.UNKNOWN
             return []
         last = follower.lock if follower else None
         likely = last.offset if last else segments[-1].end - newest if self._is_live else segments[0].start - newest
@@ -124,16 +144,34 @@ class Reader:
         lock = self._search.find(recent, self._held, last, likely)
         self._failed_searches = 0 if lock or self._search.has_more else self._failed_searches + 1
         if lock is None:
-            matched = follower and follower.matched_at is not None and newest - follower.matched_at < _LOST_SECONDS
-            self.sight = Sight.NO_MARK if matched or self._search.saw_programme else Sight.NO_PROGRAMME
+            self.sight = self._cause([each for each in recent if newest - each.time <= self._search_seconds])
             return []
         self._follower, self._unconfirmed, self._evidence = Follower(self._programme, lock), [], 0.0
         found = [detection for each in list(self._held) for detection in self._take(self._follower.add(each))]
         self._settled_at = newest
         return found
 
+    def _cause(self, pictures: list[PiratePicture]) -> Sight:
+        """Say why a search has failed, from the latest pictures."""
+        follower, seen, placement = self._follower, self._search.seen, self._search.placement
+        key_frames = KeyFrames(self._programme)
+        if follower and follower.is_holding:
+            seen = Seen.ALIGNED
+        if is_still(pictures, placement):
+            last = follower.last_matched if follower else None
+            if seen >= Seen.PROGRAMME or (last and is_still([last, pictures[-1]], placement)):
+                return Sight.FROZEN
+        if key_frames.have_expired(pictures[-2:], placement):
+            return Sight.EXPIRED
+        if seen >= Seen.PROGRAMME and not self._search.has_more:
+            return Sight.NO_MARK if seen is Seen.ALIGNED else Sight.NOT_ALIGNED
+        return Sight.NO_PROGRAMME if seen is Seen.NOTHING and not key_frames.are_missing else Sight.UNKNOWN
+
     def _take(self, finished: Finished | None) -> list[Detection]:
         if finished is None:
+            return []
+        if finished.pictures == 1 and finished.measurement.evidence < 0:
+            # In a still scene, a lone picture may belong to the next segment or the last. Only its mark can tell.
             return []
         self._unconfirmed.append(finished.measurement)
         is_clear = finished.measurement.clarity >= _CLEAR_DEVIATIONS**2

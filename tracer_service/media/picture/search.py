@@ -9,6 +9,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from enum import IntEnum
 
 import numpy as np
 
@@ -33,13 +34,25 @@ _MOST_REFUTED = 4096
 _NEARBY_BONUS, _NEARBY_SECONDS = 0.1, 30.0
 
 
+class Seen(IntEnum):
+    """How far a search got."""
+
+    NOTHING = 0
+    # A picture has the outline of a key frame, which may be chance.
+    RESEMBLANCE = 1
+    PROGRAMME = 2
+    ALIGNED = 3
+
+
 class Search:
     def __init__(self, programme: Programme) -> None:
         self._programme, self._key_frames = programme, KeyFrames(programme)
         self._refuted: deque[float] = deque(maxlen=_MOST_REFUTED)
         self._best_rough: Image | None = None
-        # Whether the last search saw the programme's pictures, and whether it left delays untried.
-        self.saw_programme = self.has_more = False
+        # The last placement that was worth trying.
+        self.placement: Image | None = None
+        # How far the last search got, and whether it left delays untried.
+        self.seen, self.has_more = Seen.NOTHING, False
 
     def find(
         self, pictures: Sequence[PiratePicture], held: Sequence[PiratePicture], last: Lock | None, likely_offset: float
@@ -48,8 +61,9 @@ class Search:
 
         `pictures` are the most recent of the `held` ones. `last` is the pirate's position before they were lost.
         """
-        self.saw_programme = self.has_more = self._recognised = self._resembled = False
+        self.seen, self.has_more = Seen.NOTHING, False
         for placement in self._placements(pictures, last):
+            self.placement = placement
             alike = [
                 each for each in self._key_frames.with_placement(pictures, placement) if each.score > _LEAST_LIKENESS
             ]
@@ -75,6 +89,10 @@ class Search:
             self._refuted.clear()
         return None
 
+    def _saw(self, seen: Seen, is_so: bool = True) -> None:
+        if is_so:
+            self.seen = max(self.seen, seen)
+
     def _placements(self, pictures: Sequence[PiratePicture], last: Lock | None) -> Iterator[Image]:
         if last:
             yield last.placement
@@ -84,24 +102,24 @@ class Search:
                 continue
             placement, quality = placing.fitted(pair.picture.planes, original, pair.placement)
             if quality > _GOOD_PLACEMENT:
-                self._recognised = True
+                self._saw(Seen.PROGRAMME)
                 yield placement
                 return
             if quality > _ROUGH_PLACEMENT:
                 rough += (placement, quality), self._refined(pictures, placement)
         placement, quality = max(rough, key=_quality, default=(np.eye(3), 0.0))
         self._best_rough = placement if quality > _ROUGH_PLACEMENT else None
-        if quality > (_ROUGH_PLACEMENT if self._recognised else _FAIR_PLACEMENT):
+        if quality > (_ROUGH_PLACEMENT if self.seen >= Seen.PROGRAMME else _FAIR_PLACEMENT):
             yield placement
 
     def _pairs(self, pictures: Sequence[PiratePicture]) -> Iterator[Likeness]:
         """Yield pairs of a picture and a key frame that look alike. The cheapest method comes first."""
         alike = self._key_frames.with_any_placement(_spread(pictures, _MOST_PICTURES))
-        self._resembled = any(each.score > SAME_OUTLINE for each in alike)
+        self._saw(Seen.RESEMBLANCE, any(each.score > SAME_OUTLINE for each in alike))
         outlined = _apart([each for each in alike if each.score > _FAINT_OUTLINE], _PAIRS)
         yield from (each for each in outlined if each.score > SAME_OUTLINE)
         located = [each for one in _spread(pictures, _LOCATED_PICTURES) for each in self._key_frames.by_landmarks(one)]
-        self._recognised = bool(located)
+        self._saw(Seen.PROGRAMME, bool(located))
         yield from _apart(sorted(located, key=lambda each: -each.score), _PAIRS)
         yield from (each for each in outlined if each.score <= SAME_OUTLINE and not located)
 
@@ -139,7 +157,7 @@ class Search:
         follower, evidence = Follower(self._programme, lock), 0.0
         for picture in [*pictures, None]:
             if finished := follower.add(picture) if picture else follower.finish():
-                self.saw_programme = True
+                self._saw(Seen.ALIGNED if follower.is_holding else Seen.PROGRAMME)
                 evidence += finished.measurement.evidence
             if not _REFUTED < evidence < _ACCEPTED:
                 break
