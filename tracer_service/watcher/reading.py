@@ -23,7 +23,11 @@ from tracer_service.watcher.relays import Relays
 from tracer_service.watcher.supervisor import Supervisor
 
 Report = Callable[[list[Detection]], None]
-_LOST: dict[Sight, Phase] = {Sight.NO_PROGRAMME: "not-our-programme", Sight.NO_MARK: "no-mark"}
+_LOST: dict[Sight, Phase] = {
+    **dict.fromkeys((Sight.NO_PROGRAMME, Sight.EXPIRED), "not-our-programme"),
+    **dict.fromkeys((Sight.FROZEN, Sight.NOT_ALIGNED, Sight.NO_MARK), "no-mark"),
+    Sight.UNKNOWN: "searching",
+}
 _RECENT_SEGMENTS = 30
 # A timestamp that goes back, or forward by more than this, means that the stream's clock was reset.
 _LONGEST_GAP_SECONDS = 60.0
@@ -32,9 +36,15 @@ _REMEMBERED_SEGMENTS = 4096
 _REPORT_AFTER_SECONDS = 6.0
 NOT_FOUND = {
     Sight.SEARCHING: "it held too little video to search for",
-    Sight.NO_PROGRAMME: "it shows another programme, or a part of ours that the origin no longer has",
+    Sight.NO_PROGRAMME: "it shows another programme",
+    Sight.EXPIRED: "it shows a part of our programme that the origin no longer has: the pirate is too far behind",
+    Sight.FROZEN: "it shows our programme, but the picture is frozen",
+    Sight.NOT_ALIGNED: (
+        "it looks like our programme, but its picture moves, bends or differs too much to be aligned with ours"
+    ),
+    Sight.UNKNOWN: "the cause is unknown: it may show our programme, but no picture has been matched for certain",
     Sight.NO_MARK: (
-        "it looks like our programme, but no mark can be read: it is frozen, too degraded, "
+        "it looks like our programme, but no mark can be read: it is too degraded, "
         "or taken from a source that is not marked"
     ),
 }
@@ -171,7 +181,7 @@ class Reading:
         self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
         self._share.held_bytes = self._reader.held_bytes
         sight, was_reading = self._reader.sight, self.status.phase == "reading"
-        if sight in (Sight.NO_MARK, Sight.NO_PROGRAMME) and self._time - self._read_at > _REPORT_AFTER_SECONDS:
+        if sight in _LOST and self._time - self._read_at > _REPORT_AFTER_SECONDS:
             lost = "lost the picture" if was_reading else "the programme has not been found"
             self._warn(f"{lost}: {NOT_FOUND[sight]}. Still searching.", f"{sight} {self._read_at}")
             self._stop_reading(_LOST[sight], NOT_FOUND[sight])
