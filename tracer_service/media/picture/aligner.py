@@ -58,18 +58,27 @@ class Aligner:
         if not candidates:
             return None
         luma = self.geometry.luma(pirate)
-        usual, other = (self._moved, self._as_it_lies) if self._is_moving else (self._as_it_lies, self._moved)
-        found = usual(pirate, luma, candidates)
+        found = (self._moved if self._is_moving else self._as_it_lies)(pirate, luma, candidates)
         self._waited += 1
         if self._waited > self._wait and (self._is_moving or not (found and found.is_sure)):
-            rival = other(pirate, luma, candidates)
+            rival = (self._as_it_lies if self._is_moving else self._moved)(pirate, luma, candidates)
             steady, moved = (rival, found) if self._is_moving else (found, rival)
-            is_moving = moved is not None and (steady is None or _noise_ratio(moved, steady) < _WORTHWHILE)
+            is_moving = _is_better(moved, steady)
             self._wait = min(2 * self._wait + 1, _LONGEST_WAIT) if is_moving == self._is_moving else 0
             self._is_moving, self._waited, found = is_moving, 0, moved if is_moving else steady
         elif found and found.is_sure and not self._is_moving:
             self._wait = max(self._wait - 1, 0)
         if found:
+            self.geometry = found.geometry
+        return found
+
+    def align_afresh(self, pirate: Planes, candidates: Sequence[Candidate]) -> Aligned | None:
+        """Do the same with both methods and every frame, because the geometry may have come from the wrong frame."""
+        if not candidates:
+            return None
+        luma = self.geometry.luma(pirate)
+        steady, moved = self._as_it_lies(pirate, luma, candidates), self._moved(pirate, luma, candidates, try_all=True)
+        if found := moved if _is_better(moved, steady) else steady:
             self.geometry = found.geometry
         return found
 
@@ -82,9 +91,13 @@ class Aligner:
         fit = comparison.coarse_fit(luma, comparison.mean_of([each.y for each in variants]))
         return Aligned(frame, similarity, self.geometry, luma, variants, fit)
 
-    def _moved(self, pirate: Planes, luma: Image, candidates: Sequence[Candidate]) -> Aligned | None:
+    def _moved(
+        self, pirate: Planes, luma: Image, candidates: Sequence[Candidate], try_all: bool = False
+    ) -> Aligned | None:
         last = self.geometry
-        frame, similarity, move = motion.caught(luma, candidates, last.usable if self._is_moving else last.shown)
+        frame, similarity, move = motion.caught(
+            luma, candidates, last.usable if self._is_moving else last.shown, try_all
+        )
         if similarity < _LEAST_SIMILARITY / 1.5 or not is_plausible(last.placement @ move):
             return None
         if not (variants := self._variants_of(frame)):
@@ -98,6 +111,8 @@ class Aligner:
         return Aligned(frame, similarity, geometry, luma, variants, comparison.coarse_fit(luma, mean))
 
 
-def _noise_ratio(one: Aligned, other: Aligned) -> float:
-    shown = one.geometry.shown * other.geometry.shown
-    return float(np.exp((np.log(one.fit.noise / other.fit.noise) * shown).sum() / (shown.sum() + 1e-6)))
+def _is_better(moved: Aligned | None, steady: Aligned | None) -> bool:
+    if moved is None or steady is None:
+        return moved is not None
+    shown = moved.geometry.shown * steady.geometry.shown
+    return bool((np.log(moved.fit.noise / steady.fit.noise) * shown).sum() < np.log(_WORTHWHILE) * shown.sum())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracer_service.media.picture import comparison, frame_choice
-from tracer_service.media.picture.aligner import Aligned, Aligner
+from tracer_service.media.picture.aligner import Aligner
 from tracer_service.media.picture.frame_choice import Candidate
 from tracer_service.media.picture.geometry import Geometry, matching
 from tracer_service.media.picture.measurement import Measurement
@@ -25,7 +25,7 @@ _OFFSET_STEP = 0.3
 _RENDITION_INTERVAL, _CLEARER = 16, 1.3
 # Above this log-likelihood ratio for the mark, one picture is enough to rule out another rendition.
 _CLEAR_EVIDENCE = 14.0
-_JUDGED_PICTURES = 15
+_JUDGED_PICTURES = 7
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class Finished:
     measurement: Measurement
     # The pirate's time at the last picture of the segment.
     until: float
-    pictures: int
+    # How many of its pictures were aligned closely.
+    close_pictures: int
 
 
 class Follower:
@@ -59,7 +60,7 @@ class Follower:
         self._pictures: dict[float, tuple[Planes, Image]] = {}
         # The result of `comparison.mark_in` for each of them, in order of arrival.
         self._sums: dict[float, Image] = {}
-        self._segments_read = self._renditions_tried = 0
+        self._segments_read = self._renditions_tried = self._close_pictures = 0
 
     @property
     def lock(self) -> Lock:
@@ -73,7 +74,7 @@ class Follower:
 
     def pinned(self, picture: PiratePicture, reach: float) -> Lock:
         """Return the position that one picture gives, if the offset may be wrong by up to `reach` seconds."""
-        if aligned := self._align(picture, reach):
+        if aligned := self._aligner.align_afresh(picture.planes, self._frames_near(picture, reach)):
             self._offset = aligned.frame.segment.start + aligned.frame.time - picture.time
         return self.lock
 
@@ -91,7 +92,8 @@ class Follower:
 
     def add(self, picture: PiratePicture) -> Finished | None:
         """Match and measure a picture. If it is past the end of the current segment, return that segment's result."""
-        expected, aligned = picture.time + self._offset, self._align(picture, _REACH_SECONDS)
+        expected = picture.time + self._offset
+        aligned = self._aligner.align(picture.planes, self._frames_near(picture, _REACH_SECONDS))
         self._close.append(bool(aligned and aligned.is_sure))
         if aligned is None:
             return self.finish() if self._segment and expected > self._segment.end + _REACH_SECONDS else None
@@ -107,6 +109,7 @@ class Follower:
             geometry = aligned.geometry
             self._pictures[time] = geometry.planes(picture.planes, aligned.luma), matching(aligned.fit, geometry.usable)
             self._sums[time] = self._mark_in(time, aligned.variants)
+            self._close_pictures += aligned.is_sure
             geometry.learn([aligned.fit])
         return finished
 
@@ -115,16 +118,17 @@ class Follower:
         segment, finished = self._segment, None
         if segment and self._sums and self.last_matched:
             measured = Measurement.from_sums(segment.number, np.sum(list(self._sums.values()), axis=0))
-            finished = Finished(self._in_best_rendition(segment, measured), self.last_matched.time, len(self._sums))
-        self._segment, self._sums, self._pictures = None, {}, {}
+            finished = Finished(
+                self._in_best_rendition(segment, measured), self.last_matched.time, self._close_pictures
+            )
+        self._segment, self._sums, self._pictures, self._close_pictures = None, {}, {}, 0
         return finished
 
     def _rendition_of(self, segment: Segment) -> str:
         return self._rendition if self._rendition in segment.renditions else segment.renditions[0]
 
-    def _align(self, picture: PiratePicture, reach: float) -> Aligned | None:
-        frames = frame_choice.around(self._programme, picture.time + self._offset, reach, self._rendition_of)
-        return self._aligner.align(picture.planes, frames)
+    def _frames_near(self, picture: PiratePicture, reach: float) -> list[Candidate]:
+        return frame_choice.around(self._programme, picture.time + self._offset, reach, self._rendition_of)
 
     def _variants_of(self, frame: Candidate) -> list[Planes] | None:
         return self._variants(frame.segment, self._rendition_of(frame.segment), frame.time)

@@ -16,9 +16,9 @@ _LEAST_BIAS, _MOST_BIAS, _BIAS_PER_FINE_VALUE = 0.008, 0.03, 1.5
 # Encoders spend few bits on colour, so there the variants differ more by chance.
 _BIAS_BY_CHANNEL = np.array([1, 1, 2.5])
 # The strengths that a mark is expected to have if it is present, in standard deviations.
-_STRENGTHS = np.array([2.0, 4.0, 8.0])[:, None, None]
+_STRENGTHS = np.array([1.5, 3.0, 6.0])[:, None, None]
 # The chance that it is clearest in each channel. Ours is in the coarse luma.
-_CHANCE_BY_CHANNEL = np.array([0.7, 0.2, 0.1])
+_CHANCE_BY_CHANNEL = np.array([0.8, 0.13, 0.07])
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,9 @@ _STEPS = (4, 2.0), (4, 1.3), (2, 1.0), (2, 0.9)
 _WIDE_BLOCKS = 3.5
 
 
-def caught(luma: Image, candidates: Sequence[Candidate], usable: Image) -> tuple[Candidate, float, Image]:
+def caught(
+    luma: Image, candidates: Sequence[Candidate], usable: Image, try_all: bool
+) -> tuple[Candidate, float, Image]:
     """Return the frame that fits best once it is aligned, its similarity, and the homography that aligns it."""
     edges, size = _edges(luma, 4), (luma.shape[1] // 4, luma.shape[0] // 4)
     weights = usable.repeat(BLOCK // 4, axis=0).repeat(BLOCK // 4, axis=1)
@@ -59,7 +61,8 @@ def caught(luma: Image, candidates: Sequence[Candidate], usable: Image) -> tuple
         fit(start, fits[start][1], 8)
         for way in (1, -1):
             for at in range(start + way, len(frames) if way > 0 else -1, way):
-                if fit(at, fits[at - way][1], 3) > _CLEARLY_WORSE * min(map(cost, fits)) and abs(at - start) > 1:
+                is_worse = fit(at, fits[at - way][1], 3) > _CLEARLY_WORSE * min(map(cost, fits))
+                if is_worse and abs(at - start) > 1 and not try_all:
                     break
     best = min(fits, key=cost)
     return candidates[best], *fits[best]

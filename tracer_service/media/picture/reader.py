@@ -20,6 +20,9 @@ from tracer_service.tracing.feed.detection import Detection
 
 # The log-likelihood ratio for the mark that confirms that the pirate is still at the tracked position.
 _CONFIRMED = 4.0
+# A faint mark takes long to reach that. So after a confirmation, and while the pictures stay closely aligned, much less
+# is enough, until the segments since then have given this much evidence against the mark.
+_CONFIRMED_AGAIN, _MOST_TRUST = 0.5, 8.0
 # If more segments than this are waiting for confirmation, the oldest is reported as an erasure.
 _MOST_UNCONFIRMED = 6
 _HELD_SECONDS = 20.0
@@ -62,7 +65,7 @@ class Reader:
         self._last_time = -math.inf
         self._held: deque[PiratePicture] = deque(maxlen=_MOST_HELD_PICTURES)
         self._unconfirmed: list[Measurement] = []
-        self._evidence, self._failed_searches = 0.0, 0
+        self._evidence, self._trust, self._failed_searches = 0.0, 0.0, 0
         # The pirate's time at the last search or confirmation.
         self._settled_at: float | None = None
         self._segment_seconds, self._clear_segments = segment_seconds, 0
@@ -103,7 +106,9 @@ class Reader:
             self._held.popleft()
         self._settled_at = picture.time if self._settled_at is None else self._settled_at
         found = self._take(self._follower.add(picture)) if self._follower else []
-        if picture.time - self._settled_at >= self._search_interval() and self._held:
+        if self._follower and not self._follower.is_holding:
+            self._trust = 0.0
+        if picture.time - self._settled_at >= self._search_interval() and self._held and not self._trust:
             found += self._search_again()
         return found
 
@@ -147,6 +152,7 @@ class Reader:
             self.sight = self._cause([each for each in recent if newest - each.time <= self._search_seconds])
             return []
         self._follower, self._unconfirmed, self._evidence = Follower(self._programme, lock), [], 0.0
+        self._trust = 0.0
         found = [detection for each in list(self._held) for detection in self._take(self._follower.add(each))]
         self._settled_at = newest
         return found
@@ -170,14 +176,18 @@ class Reader:
     def _take(self, finished: Finished | None) -> list[Detection]:
         if finished is None:
             return []
-        if finished.pictures == 1 and finished.measurement.evidence < 0:
-            # In a still scene, a lone picture may belong to the next segment or the last. Only its mark can tell.
+        if finished.close_pictures < 2 and finished.measurement.evidence < 0:
+            # A lone or a poorly aligned picture may belong to another segment. Only its mark can tell.
             return []
         self._unconfirmed.append(finished.measurement)
         is_clear = finished.measurement.clarity >= _CLEAR_DEVIATIONS**2
         self._clear_segments = self._clear_segments + 1 if is_clear else 0
         self._evidence = max(self._evidence + finished.measurement.evidence, 0)
-        if self._evidence < _CONFIRMED:
+        if self._evidence >= _CONFIRMED:
+            self._trust = _MOST_TRUST
+        elif self._trust:
+            self._trust = min(max(self._trust + finished.measurement.evidence, 0), _MOST_TRUST)
+        if self._evidence < (_CONFIRMED_AGAIN if self._trust else _CONFIRMED):
             too_many = len(self._unconfirmed) > _MOST_UNCONFIRMED
             return [Detection(self._unconfirmed.pop(0).segment)] if too_many else []
         confirmed, self._unconfirmed, self._evidence = self._unconfirmed, [], 0.0

@@ -27,7 +27,7 @@ _LEAST_LIKENESS, _FAINT_OUTLINE = 0.5, 0.62
 _PAIRS, _TRIALS, _MOST_PICTURES, _LOCATED_PICTURES = 2, 8, 24, 4
 # The log-likelihood ratios for the mark at which a delay is accepted, and rejected.
 _ACCEPTED, _REFUTED = 14.0, -3.0
-_SAME_OFFSET_SECONDS, _PINNING_SECONDS = 0.15, 0.6
+_SAME_OFFSET_SECONDS, _PINNING_SECONDS = 0.15, 0.9
 # A stream that looks like every key frame suggests new delays for as long as it runs.
 _MOST_REFUTED = 4096
 # Delays near the last known one are tried earlier, by adding up to this bonus to their similarity.
