@@ -7,6 +7,7 @@ import pytest
 
 from simulator.video.copies import TREATMENTS
 from simulator.video.recording import Recording, pirated
+from tests.support.small_streams import SmallProgramme
 from tests.support.video import real_footage
 
 FIRST = 70_000
@@ -38,3 +39,8 @@ def match(tmp_path_factory):
             pirated([served], TREATMENTS["240p at 200 kbit/s"], copy)
     assert len(recording.listed()) == 15
     return Match(source, recording, recording.random_symbols(0), served, copy)
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    return SmallProgramme(tmp_path_factory.mktemp("small"))

@@ -86,9 +86,7 @@ class Decoder:
 
     def _read(self, container: InputContainer) -> None:
         stream = media.video_of(container)
-        size = stream.codec_context.width, stream.codec_context.height
-        if size[0] * size[1] > media.MOST_PIXELS:
-            raise SourceError(f"its picture of {size[0]}x{size[1]} is larger than the limit of 4096x2304")
+        size = media.size_of(stream)
         # An MPEG-TS segment that does not start with a key frame has no decoder settings, and needs the last ones.
         settings = stream.codec_context.extradata or (self._codec.settings if self._codec else None)
         if (setup := (stream.codec_context.name, settings, stream.time_base)) != self._setup:

@@ -6,6 +6,7 @@ import hashlib
 import io
 import re
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import IO, Any, Literal, cast
 
 import av
@@ -130,6 +131,16 @@ class _Body(io.RawIOBase):
         return count
 
 
+def from_offset(file: IO[bytes], offset: int) -> IO[bytes]:
+    """Return a file that can seek, and that starts at this offset of another."""
+
+    def seek(position: int, whence: int = io.SEEK_SET) -> int:
+        return file.seek(position + (offset if whence == io.SEEK_SET else 0), whence) - offset
+
+    seek(0)
+    return cast(IO[bytes], SimpleNamespace(read=file.read, seek=seek, tell=lambda: file.tell() - offset))
+
+
 def video_of(container: InputContainer) -> av.VideoStream:
     stream = container.streams.best("video") or next(iter(container.streams.video), None)
     if not isinstance(stream, av.VideoStream):
@@ -139,6 +150,13 @@ def video_of(container: InputContainer) -> av.VideoStream:
     if stream.codec_context is None:
         raise SourceError("its video is in a codec that the watcher cannot decode")
     return stream
+
+
+def size_of(stream: av.VideoStream) -> tuple[int, int]:
+    width, height = stream.codec_context.width, stream.codec_context.height
+    if width * height > MOST_PIXELS:
+        raise SourceError(f"its picture of {width}x{height} is larger than the limit of 4096x2304")
+    return width, height
 
 
 def packets(container: InputContainer) -> Iterator[av.Packet[Any]]:

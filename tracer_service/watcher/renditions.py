@@ -64,7 +64,7 @@ class Renditions:
         try:
             return self._fetcher.get(url, MOST_PLAYLIST_BYTES)
         except CutShort as error:
-            if b"#EXTINF" not in error.content:
+            if b"#EXT" not in error.content:
                 raise
             return error.url, error.content.rpartition(b"\n")[0]
 

@@ -5,6 +5,7 @@ import re
 
 import av
 import numpy as np
+from av.container import InputContainer
 
 from tracer_service.media import aes
 from tracer_service.watcher import media
@@ -16,7 +17,7 @@ _START_CODE = re.compile(rb"(\x00?\x00\x00\x01)")
 
 
 def decrypted(content: bytes, key: bytes, iv: bytes) -> bytes:
-    """Return a transport stream with the video alone. Nothing here can tell whether the key was right."""
+    """Return a transport stream with the video alone."""
     result = io.BytesIO()
     with media.opened(content) as source, av.open(result, "w", format="mpegts") as target:
         video = media.video_of(source)
@@ -29,6 +30,16 @@ def decrypted(content: bytes, key: bytes, iv: bytes) -> bytes:
             plain.pts, plain.dts = packet.pts, packet.dts
             target.mux(plain)
     return result.getvalue()
+
+
+def decodes_cleanly(container: InputContainer) -> bool:
+    """Return whether the first key frame decodes without errors, which is the only sign that a key is right."""
+    codec = media.new_decoder(media.video_of(container), err_detect="explode")
+    packet = next((each for each in media.packets(container) if each.is_keyframe), None)
+    try:
+        return not packet or not any(frame.is_corrupt for frame in codec.decode(packet) + codec.decode(None))
+    except av.FFmpegError:
+        return False
 
 
 def _unit(unit: bytes, key: bytes, iv: bytes) -> bytes:

@@ -17,9 +17,10 @@ from tracer_service.watcher import media, sample_aes
 from tracer_service.watcher.failures import SourceError
 from tracer_service.watcher.fetching import CutShort, Fetcher
 from tracer_service.watcher.manifests.track import Key, Segment, joined
+from tracer_service.watcher.splicing import Splicer
 
 MOST_SEGMENT_BYTES = 64 << 20
-_WRONG_KEY = "it does not decrypt with the playlist's key: the key is wrong, or the segment is not video"
+_WRONG_KEY = "it does not decrypt with the playlist's key: the key is wrong, or the segment is damaged"
 
 
 class Segments:
@@ -27,6 +28,12 @@ class Segments:
         self._fetcher, self._small_file = fetcher, lru_cache(4)(self._fetch)
         # The base addresses that have failed since they last worked. They are tried last.
         self._failed_bases: list[str] = []
+        self._splicer = Splicer()
+        # The last download that broke off. A server whose file breaks off twice at one place overstates its lengths.
+        self._cut_short: tuple[Address, int] | None = None
+        self._overstates = False
+        # The last SAMPLE-AES key that was seen to be right.
+        self._good_key = b""
         self._download: Generator[bytes, None, None] | None = None
 
     def forget(self) -> None:
@@ -54,33 +61,41 @@ class Segments:
             self._download.close()
         if segment.is_whole_file:
             self._download = self._fetcher.chunks(joined(base, segment.address.uri))
-            start = media.first_bytes(self._download)
-            return _with_video(media.opened(media.as_file(chain([self._undisguised(start)], self._download)))), None
+            start = self._undisguised(media.first_bytes(self._download))
+            media.refuse_encrypted(start)
+            return _with_video(media.opened(media.as_file(chain([start], self._download)))), None
         key = segment.key
         if key and key.is_drm:
             raise SourceError(media.DRM)
-        try:
-            content = self._fetch(base, segment.address)
-        except CutShort as error:
-            if not takes_part:
-                raise
-            content = error.content
+        content = self._fetch(base, segment.address, takes_part)
         init = self._small_file(base, segment.init) if segment.init else b""
         if init and segment.init_key and media.start_of(init) != 0:
             init = self._decrypted(init, base, segment.init_key, segment)
         elif init and key and not media.is_media(init):
             init = self._decrypted(init, base, key, segment)
-        content_key = None
+        init = self._undisguised(init) if init else b""
         if key and key.method.startswith("SAMPLE-AES"):
-            content_key, content = self._secrets(base, key)[0], self._undisguised(content)
-            if content.startswith(b"\x47"):
-                content, content_key = sample_aes.decrypted(content, content_key, _iv(key, segment)), None
-        elif key:
+            content = init + self._undisguised(content)
+            return self._with_samples_decrypted(content, self._secrets(base, key)[0], segment), zlib.crc32(content)
+        if key:
             content = self._decrypted(content, base, key, segment)
-        content = (self._undisguised(init) if init else b"") + self._undisguised(content)
-        if not content_key:
-            media.refuse_encrypted(content)
-        return _with_video(media.opened(content, content_key)), zlib.crc32(content)
+        video = self._undisguised(content)
+        if video.startswith(b"G"):
+            media.refuse_encrypted(video)
+            whole = init + self._splicer.spliced(segment, content, len(content) - len(video))
+        else:
+            media.refuse_encrypted(whole := init + video)
+        return _with_video(media.opened(whole)), zlib.crc32(video)
+
+    def _with_samples_decrypted(self, content: bytes, secret: bytes, segment: Segment) -> InputContainer:
+        is_ts = content.startswith(b"G")
+        content = sample_aes.decrypted(content, secret, _iv(segment.key, segment)) if is_ts else content
+        if secret != self._good_key:
+            with media.opened(content, None if is_ts else secret) as container:
+                if not sample_aes.decodes_cleanly(container):
+                    raise SourceError(_WRONG_KEY)
+            self._good_key = secret
+        return _with_video(media.opened(content, None if is_ts else secret))
 
     def _decrypted(self, content: bytes, base: str, key: Key, segment: Segment) -> bytes:
         if media.start_of(content[: media.HEAD_BYTES]) == 0:
@@ -111,12 +126,19 @@ class Segments:
             raise self._fetcher.not_video(content)
         return content[start:]
 
-    def _fetch(self, base: str, address: Address) -> bytes:
-        return self._fetcher.get(joined(base, address.uri), MOST_SEGMENT_BYTES, address.span)[1]
+    def _fetch(self, base: str, address: Address, takes_part: bool = False) -> bytes:
+        try:
+            return self._fetcher.get(joined(base, address.uri), MOST_SEGMENT_BYTES, address.span)[1]
+        except CutShort as error:
+            self._overstates |= self._cut_short == (address, len(error.content))
+            self._cut_short = address, len(error.content)
+            if not takes_part and not self._overstates:
+                raise
+            return error.content
 
 
-def _iv(key: Key, segment: Segment) -> bytes:
-    return key.iv or segment.position.to_bytes(16)
+def _iv(key: Key | None, segment: Segment) -> bytes:
+    return (key.iv if key else None) or segment.position.to_bytes(16)
 
 
 def _readings_of_key(content: bytes) -> Iterator[bytes]:
@@ -132,7 +154,7 @@ def _readings_of_key(content: bytes) -> Iterator[bytes]:
 
 def _with_video(container: InputContainer) -> InputContainer:
     try:
-        media.video_of(container)
+        media.size_of(media.video_of(container))
     except SourceError:
         container.close()
         raise

@@ -68,11 +68,11 @@ class Stream:
 
     def is_unread(self, packets: list[av.Packet[Any]]) -> bool:
         """Note the next batch of packets, and return whether it still has to be read."""
+        if packets[0].has_sidedata("encryption_info"):
+            raise SourceError(media.DRM)
         if not self.is_recording:
             return True
         self._batches += 1
-        if packets[0].has_sidedata("encryption_info"):
-            raise SourceError(media.DRM)
         identity = hash((packets[-1].pts, *(media.fingerprint(each) or each.size for each in packets)))
         if len(self._read_now) < _MOST_REMEMBERED_BATCHES:
             self._read_now.add(identity)
@@ -155,11 +155,15 @@ class Stream:
             start = media.first_bytes(chunks)
             if media.manifest_kind(start):
                 yield from self._segments(*self._fetcher.get(self._job.address, MOST_PLAYLIST_BYTES))
-            elif (offset := media.start_of(start)) or not file.seekable():
-                yield from self._continuous(media.as_file(chain([start[offset:]], chunks)), start[offset:], True)
             else:
-                file.seek(0)
-                yield from self._continuous(file, start, True)
+                offset = media.start_of(start) or 0
+                # A named pipe cannot seek.
+                video = (
+                    media.from_offset(file, offset)
+                    if file.seekable()
+                    else media.as_file(chain([start[offset:]], chunks))
+                )
+                yield from self._continuous(video, start[offset:], True)
 
     def _http(self) -> Iterator[InputContainer]:
         with self._fetcher.stream(self._job.address) as reply:
@@ -173,7 +177,7 @@ class Stream:
             else:
                 yield from self._video(reply, start[offset:], chunks, failures)
                 return
-        if failures and b"#EXTINF" not in (content := content.rpartition(b"\n")[0]):
+        if failures and b"#EXT" not in (content := content.rpartition(b"\n")[0]):
             raise failures[0]
         yield from self._segments(str(reply.url), content)
 
