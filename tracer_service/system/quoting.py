@@ -6,20 +6,18 @@ No search for the password can find every way to cut or encode it. So only words
 import re
 from urllib.parse import unquote
 
-# The usual words of error pages, and of our manifest parsers' messages.
+# The usual words of error pages.
 _WORDS = """
 400 401 402 403 404 410 429 451 500 502 503 504 a about access account active address again allowed already an and
-another are at attention attributes authentication available bad banned be been blocked browser busy by can cannot
-captcha channel characters check checking client closed connection connections cookie cookies could country dash denied
-device devices disabled do does domain down duration each element elements enable ended error exceeded exist expired
-failed file followed for forbidden found from gateway geo gone has have here hold hotlink hotlinking human in incorrect
-internal invalid ip is it its javascript just key later limit lines link list live log login long maintenance make
-malformed manifest many max maximum may missing moment more most moved must no not number of offline on one only
-open-ended or origin over packager page password period permission play player playlist please private proxy rate
-reached referer refused region removed representations request requests required restricted retry say says segment
-segments segmenttemplate server service session sign signature so soon sorry start stream subscription suspended tags
-than the this timed timeline timeout to token too try unauthorized unavailable unknown user username valid variables
-verify video vpn wait was which with write wrong xml you your
+another are at attention authentication available bad banned be been blocked browser busy by can cannot captcha channel
+check checking client closed connection connections cookie cookies could country denied device devices disabled do does
+domain down enable ended error exceeded exist expired failed file for forbidden found from gateway geo gone has have
+here hotlink hotlinking human in incorrect internal invalid ip is it its javascript just key later limit link list live
+log login long maintenance make manifest many max maximum may missing moment more most moved must no not number of
+offline on one only or origin over page password permission play player playlist please private proxy rate reached
+referer refused region removed request requests required restricted retry segment segments server service session sign
+signature so soon sorry start stream subscription suspended than the this timed timeout to token too try unauthorized
+unavailable unknown user username valid verify video vpn wait was which with wrong you your
 """
 _KNOWN = frozenset(_WORDS.split())
 _WORD = re.compile(r"([A-Za-z0-9-]+)[.,:;!?]?")

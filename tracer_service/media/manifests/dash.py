@@ -1,6 +1,6 @@
 """Reading DASH manifests that use a SegmentTemplate.
 
-A pirate may have written the manifest, so its cost in time and memory is bounded.
+Any server may have written the manifest, so its cost in time and memory is bounded.
 """
 
 import math
@@ -164,7 +164,6 @@ def _listing(
         epoch=root.get("availabilityStartTime"),
         video="video" in kinds,
         first_segment=None if first_segment is None else first_segment + skipped,
-        bandwidth=int(representation.get("bandwidth", 0)),
         skipped=skipped,
     )
 

@@ -1,7 +1,7 @@
 """Reading HLS playlists.
 
 Players skip what they cannot read, so an odd value costs only that value here too. The m3u8 library is not used,
-because it refuses the whole playlist. A pirate may have written the text, so its cost in time and memory is bounded.
+because it refuses the whole playlist. Any server may have written the text, so its cost in time and memory is bounded.
 """
 
 import re

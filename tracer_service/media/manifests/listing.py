@@ -96,8 +96,6 @@ class Listing:
     video: bool | None = None
     # The event's segment number for the first piece. Only manifests that `tracer origin` wrote have it.
     first_segment: int | None = None
-    # DASH only, in bits a second.
-    bandwidth: int = 0
     # How many older segments the manifest lists before `pieces`, when only its end was read.
     skipped: int = 0
     header: Header = Header()
