@@ -1,8 +1,8 @@
 """Estimating where the programme lies in a pirate's picture, and updating that estimate with each frame.
 
 A *placement* is a homography from the programme to the pirate's picture, each taken to span -1 to 1 both ways. So it
-holds for any resolution of either, and covers scaling, cropping, mirroring, a frame and a camera's perspective. A *bend*
-is what a homography cannot express, such as a lens's distortion: a shift of each block, made before the placement.
+holds for any resolution of either, and covers scaling, cropping, mirroring, a frame and a camera's perspective. A
+*bend* is what a homography cannot express, such as a lens's distortion: a shift of each block, before the placement.
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ def laid_over(image: Image, placement: Image, size: Size, bend: Image | None = N
     matrix = np.linalg.inv(to_unit((image.shape[1], image.shape[0]))) @ placement
     if bend is not None:
         places = cv2.perspectiveTransform(cv2.resize(bend, size) + _pixels(size), matrix)
-        return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+        return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     matrix = matrix @ to_unit(size)
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     return cv2.warpPerspective(image, matrix, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)

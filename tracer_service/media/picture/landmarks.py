@@ -80,7 +80,7 @@ def _evened(luma: Image) -> Image:
     """Even out the contrast, so that a garish background does not take all the corners from a dim inset."""
     soft = cv2.GaussianBlur(luma, (5, 5), 1.0).astype(np.float32)
     detail = soft - cv2.blur(soft, (21, 21))
-    return cv2.convertScaleAbs(detail / (cv2.blur(np.abs(detail), (31, 31)) + 3) + 3.2, alpha=40)
+    return np.asarray(cv2.convertScaleAbs(detail / (cv2.blur(np.abs(detail), (31, 31)) + 3) + 3.2, alpha=40))
 
 
 @compiled
@@ -99,7 +99,7 @@ def _match(ours: Image, our_starts: Image, theirs: Image, their_starts: Image, p
     for sector in range(_SECTORS):
         for i in range(our_starts[sector], our_starts[sector + 1]):
             a, b, c, d = ours[i, 0], ours[i, 1], ours[i, 2], ours[i, 3]
-            least, partner = _MOST_DIFFERENT_BITS, -1
+            least, partner = np.int64(_MOST_DIFFERENT_BITS), np.int64(-1)
             for near in ((sector - 1) % _SECTORS, sector, (sector + 1) % _SECTORS):
                 for j in range(np.uint64(their_starts[near]), np.uint64(their_starts[near + 1])):
                     half = np.int64(_bits_set(a ^ theirs[j, 0]) + _bits_set(b ^ theirs[j, 1]))
@@ -108,5 +108,5 @@ def _match(ours: Image, our_starts: Image, theirs: Image, their_starts: Image, p
                         if different < least:
                             least, partner = different, np.int64(j)
             partners[i] = partner
-            vote += _MOST_DIFFERENT_BITS - least
+            vote += int(_MOST_DIFFERENT_BITS - least)
     return vote

@@ -78,8 +78,8 @@ def settled(luma: Image, mean: Image, bend: Image | None, shown: Image) -> tuple
             middle = slice(shrink // 2, None, shrink)
             levels[shrink] = _edges(luma, shrink), np.ascontiguousarray(_edges(mean, shrink)[middle, middle])
         edges, target = levels[shrink]
-        shift = cv2.resize((total - before) * np.float32([luma.shape[1] / 2, luma.shape[0] / 2]), size)
-        seen = cv2.remap(edges, shift + _centres(size, shrink), None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+        shift = cv2.resize((total - before) * np.array(luma.shape[::-1], np.float32) / 2, size)
+        seen = cv2.remap(edges, shift + _centres(size, shrink), None, cv2.INTER_LINEAR)
         sums = _block_sums(seen, target, shown, shrink)
         # Solve for the whole displacement and not for a step, so that noise does not add up from picture to picture.
         sums[..., 3:] += _times(sums, total)

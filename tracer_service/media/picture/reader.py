@@ -31,6 +31,8 @@ _GAPS_IN_A_SEARCH, _LONGEST_GAP_SECONDS = 2.5, 6.0
 # The pirate chooses the timestamps, so a limit in seconds alone does not limit the memory.
 _MOST_HELD_PICTURES = 300
 _MOST_FINAL_SEARCHES = 40
+# While delays are left to try, the cause is unknown. But a camera that never moves suggests new ones without end.
+_SEARCHES_BEFORE_BLAME = 3
 # The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
 _USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR = 0.2, 0.5
 # Short segments need shorter intervals, so that each gets this many pictures.
@@ -66,6 +68,8 @@ class Reader:
         self._held: deque[PiratePicture] = deque(maxlen=_MOST_HELD_PICTURES)
         self._unconfirmed: list[Measurement] = []
         self._evidence, self._trust, self._failed_searches = 0.0, 0.0, 0
+        # How many searches in a row have found nothing, including those that left delays untried.
+        self._searches = 0
         # The pirate's time at the last search or confirmation.
         self._settled_at: float | None = None
         self._segment_seconds, self._clear_segments = segment_seconds, 0
@@ -147,6 +151,7 @@ class Reader:
         likely = last.offset if last else segments[-1].end - newest if self._is_live else segments[0].start - newest
         recent = [each for each in self._held if newest - each.time <= 2 * self._search_seconds]
         lock = self._search.find(recent, self._held, last, likely)
+        self._searches = 0 if lock else self._searches + 1
         self._failed_searches = 0 if lock or self._search.has_more else self._failed_searches + 1
         if lock is None:
             self.sight = self._cause([each for each in recent if newest - each.time <= self._search_seconds])
@@ -169,7 +174,8 @@ class Reader:
                 return Sight.FROZEN
         if key_frames.have_expired(pictures[-2:], placement):
             return Sight.EXPIRED
-        if seen >= Seen.PROGRAMME and not self._search.has_more:
+        is_early = self._search.has_more and self._searches < _SEARCHES_BEFORE_BLAME
+        if seen >= Seen.PROGRAMME and not is_early:
             return Sight.NO_MARK if seen is Seen.ALIGNED else Sight.NOT_ALIGNED
         return Sight.NO_PROGRAMME if seen is Seen.NOTHING and not key_frames.are_missing else Sight.UNKNOWN
 

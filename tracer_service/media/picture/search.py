@@ -22,7 +22,9 @@ from tracer_service.media.picture.programme import PiratePicture, Programme, thu
 # Thresholds on the share of the detail that a placement matches: worth refining, worth trying, and good enough to stop.
 _ROUGH_PLACEMENT, _FAIR_PLACEMENT, _GOOD_PLACEMENT = 0.15, 0.4, 0.75
 _REFINING_PAIRS, _APART_SECONDS = 4, 0.5
-_LEAST_LIKENESS, _FAINT_OUTLINE = 0.5, 0.62
+_LEAST_LIKENESS = 0.5
+# Outlines that are worth trying if nothing better is found, and that are too alike for chance.
+_FAINT_OUTLINE, _SURE_OUTLINE = 0.62, 0.85
 # Limits on the work of one search. The next search continues with the delays that were not tried.
 _PAIRS, _TRIALS, _MOST_PICTURES, _LOCATED_PICTURES = 2, 8, 24, 4
 # The log-likelihood ratios for the mark at which a delay is accepted, and rejected.
@@ -116,6 +118,7 @@ class Search:
         """Yield pairs of a picture and a key frame that look alike. The cheapest method comes first."""
         alike = self._key_frames.with_any_placement(_spread(pictures, _MOST_PICTURES))
         self._saw(Seen.RESEMBLANCE, any(each.score > SAME_OUTLINE for each in alike))
+        self._saw(Seen.PROGRAMME, any(each.score > _SURE_OUTLINE for each in alike))
         outlined = _apart([each for each in alike if each.score > _FAINT_OUTLINE], _PAIRS)
         yield from (each for each in outlined if each.score > SAME_OUTLINE)
         located = [each for one in _spread(pictures, _LOCATED_PICTURES) for each in self._key_frames.by_landmarks(one)]

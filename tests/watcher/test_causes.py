@@ -1,0 +1,75 @@
+"""Why the reader says that it reads nothing."""
+
+import cv2
+import numpy as np
+import pytest
+
+from simulator.video import direct
+from tracer_service.media.picture.planes import Planes
+from tracer_service.media.picture.programme import PiratePicture
+from tracer_service.media.picture.reader import Reader, Sight
+from tracer_service.watcher.reading import NOT_FOUND
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def programme(match):
+    return direct.programme_of(match.recording)
+
+
+def first_seconds(video):
+    return [each.planes for each, _ in zip(direct.pictures(video, lambda: 0.2), range(32), strict=False)]
+
+
+@pytest.fixture(scope="module")
+def marked(match):
+    return first_seconds(match.served)
+
+
+def sight_of(programme, pictures):
+    reader = Reader(programme, 1, is_live=False)
+    detections = [each for at, planes in enumerate(pictures) for each in reader.add(PiratePicture(at / 5, planes))]
+    assert all(each.symbol is None for each in detections)
+    return reader.sight
+
+
+def noise(seed, size, cells):
+    return cv2.resize(np.random.default_rng(seed).normal(size=cells).astype(np.float32), size, None, 0, 0, 2)
+
+
+def test_a_frozen_picture(programme, match):
+    assert sight_of(programme, first_seconds(match.source)[10:11] * 22) is Sight.FROZEN
+
+
+def test_a_picture_without_a_mark(programme, match):
+    assert sight_of(programme, first_seconds(match.source)) is Sight.NO_MARK
+
+
+def test_a_picture_that_is_crumpled_anew_in_every_frame(programme, marked):
+    places = np.indices((360, 640), np.float32)[::-1].transpose(1, 2, 0)
+    maps = (places + 5 * noise(at, (640, 360), (27, 48, 2)) for at in range(len(marked)))
+    crumpled = [x._replace(y=cv2.remap(x.y, moved, None, 1)) for x, moved in zip(marked, maps, strict=True)]
+    assert sight_of(programme, crumpled) is Sight.NOT_ALIGNED
+
+
+def test_a_part_that_the_origin_has_deleted(programme, marked):
+    assert Reader(programme, 1, is_live=False).glance(PiratePicture(0, marked[0]))
+    programme.segments = programme.segments[7:]
+    assert sight_of(programme, marked) is Sight.EXPIRED
+
+
+def test_another_programme_which_a_glance_rejects_too(programme, marked):
+    lumas = (cv2.convertScaleAbs(128 + 35 * noise(at, (640, 360), (18, 32))) for at in range(22))
+    other = [Planes(luma, marked[0].u, marked[0].v) for luma in lumas]
+    assert sight_of(programme, other) is Sight.NO_PROGRAMME
+    assert not any(Reader(programme, 1, is_live=False).glance(PiratePicture(0, each)) for each in other)
+
+
+def test_originals_that_cannot_be_decoded_leave_the_cause_unknown(programme, marked, monkeypatch):
+    monkeypatch.setattr(programme, "key_frame", lambda _: None)
+    assert sight_of(programme, marked) is Sight.UNKNOWN
+
+
+def test_each_cause_has_its_own_words():
+    assert len({NOT_FOUND[each] for each in Sight if each is not Sight.READING}) == len(Sight) - 1
