@@ -25,7 +25,7 @@ from benchmarks import (
     throughput,
     variants,
 )
-from benchmarks.video import catching, cost, quality, reading, removal, watcher
+from benchmarks.video import catching, cost, escaping, moving, quality, reading, removal, watcher
 from benchmarks.video import variants as video_variants
 from simulator.study.doc_tables import markdown_table, replace_table
 
@@ -49,6 +49,8 @@ BENCHMARKS: dict[str, Any] = {
     "large-events": large_events.measure,
     "video-quality": quality.measure,
     "video-reading": reading.measure,
+    "video-moving": moving.measure,
+    "video-escaping": escaping.measure,
     "video-catching": catching.measure,
     "video-live": catching.live,
     "video-cpu": cost.cpu,
