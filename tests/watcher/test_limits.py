@@ -215,7 +215,9 @@ async def test_a_download_waits_while_others_fill_the_watchers_disk(match, progr
         while not may_end.wait(0.2):
             asked.wfile.write(b"\0")
 
-    server.replies = {"/stalled": stall, "/good": match.served.read_bytes()}
+    # Only an MP4 file that is not fragmented is downloaded first.
+    ffmpeg.run("-i", match.served, "-c", "copy", "-f", "mp4", server.root / "good")
+    server.replies = {"/stalled": stall}
     async with Sources(programme, server, Limits(disk_bytes=10 << 20)) as sources:
         sources.add("stalled")
         await asyncio.to_thread(wait_for, lambda: sources.running["stalled"]._share.disk_bytes > 8 << 20, "5 MiB")

@@ -113,6 +113,16 @@ def test_the_operators_cookie_is_sent_with_the_servers(small, server):
     assert cookies == ["user=bob; session=old"] + ["user=bob; session=new"] * SEGMENTS
 
 
+def test_a_malformed_reply_is_read_through_a_proxy(small, server, monkeypatch):
+    for name in ("NO_PROXY", "no_proxy", "HTTP_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("http_proxy", server.url.replace("//", "//bob:pw@"))
+    head = b"ICY 200 OK\r\nX Powered By: x\r\n\r\n"
+    server.replies["http://pirate.test/tv"] = lambda asked: asked.wfile.write(head + small.ts[0])
+    assert read(small, "http://pirate.test/tv") == frames_of([0])
+    assert server.requests[0][1]["Proxy-Authorization"] == "Basic Ym9iOnB3"
+
+
 def tls(folder):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(*certificate(folder, "pirate.test"))

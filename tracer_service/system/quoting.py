@@ -15,9 +15,9 @@ domain down enable ended error exceeded exist expired failed file for forbidden 
 here hotlink hotlinking human in incorrect internal invalid ip is it its javascript just key later limit link list live
 log login long maintenance make manifest many max maximum may missing moment more most moved must no not number of
 offline on one only or origin over page password permission play player playlist please private proxy rate reached
-referer refused region removed request requests required restricted retry segment segments server service session sign
-signature so soon sorry start stream subscription suspended than the this timed timeout to token too try unauthorized
-unavailable unknown user username valid verify video vpn wait was which with wrong you your
+referer refused region removed request requests required restricted retry say says segment segments server service
+session sign signature so soon sorry start stream subscription suspended than the this timed timeout to token too try
+unauthorized unavailable unknown user username valid verify video vpn wait was which with wrong you your
 """
 _KNOWN = frozenset(_WORDS.split())
 _WORD = re.compile(r"([A-Za-z0-9-]+)[.,:;!?]?")
