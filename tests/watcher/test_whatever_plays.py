@@ -44,7 +44,7 @@ def test_it_reads_every_frame_despite(name, small, server):
 @pytest.mark.slow
 def test_it_reads_every_frame_that_ffmpeg_shows_of_mixed_oddities(small, server):
     played = 0
-    for seed in range(60):
+    for seed in [*range(60), 104, 138, 1229]:
         address = oddities.served(small, server, oddities.names_for(seed), seed)
         theirs = oddities.played_by_ffmpeg(small, address)
         assert theirs <= oddities.read_by_the_watcher(small, address), (seed, oddities.names_for(seed))

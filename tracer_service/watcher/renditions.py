@@ -13,6 +13,15 @@ MOST_PLAYLIST_BYTES = 8 << 20
 _MOST_RENDITIONS = 32
 
 
+def whole_lines(content: bytes, error: SourceError) -> bytes:
+    """Return what can be used of a manifest whose download broke off, or raise the error."""
+    if content.rstrip().endswith(b"MPD>"):
+        return content
+    if b"#EXT" not in (lines := content[: max(content.rfind(b"\n"), content.rfind(b"\r")) + 1]):
+        raise error
+    return lines
+
+
 @dataclass
 class _Rendition:
     url: str
@@ -64,9 +73,7 @@ class Renditions:
         try:
             return self._fetcher.get(url, MOST_PLAYLIST_BYTES)
         except CutShort as error:
-            if b"#EXT" not in error.content:
-                raise
-            return error.url, error.content.rpartition(b"\n")[0]
+            return error.url, whole_lines(error.content, error)
 
     def _read(self, url: str, content: bytes, rendition: _Rendition) -> Track | Variants:
         if (kind := media.manifest_kind(content)) is None:

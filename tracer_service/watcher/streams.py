@@ -22,7 +22,7 @@ from tracer_service.watcher import media, playlists, rtmps
 from tracer_service.watcher.failures import Ended, SourceError, WatcherError
 from tracer_service.watcher.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, BrokeOff, Fetcher, body_of, public_address
 from tracer_service.watcher.messages import Job, Parent
-from tracer_service.watcher.renditions import MOST_PLAYLIST_BYTES
+from tracer_service.watcher.renditions import MOST_PLAYLIST_BYTES, whole_lines
 
 MOST_RECORDING_BYTES, RECORDING_SECONDS = 4 << 30, 1800.0
 # Video barely compresses, so a download that expands further is not video.
@@ -177,9 +177,7 @@ class Stream:
             else:
                 yield from self._video(reply, start[offset:], chunks, failures)
                 return
-        if failures and b"#EXT" not in (content := content.rpartition(b"\n")[0]):
-            raise failures[0]
-        yield from self._segments(str(reply.url), content)
+        yield from self._segments(str(reply.url), whole_lines(content, failures[0]) if failures else content)
 
     def _video(
         self, reply: httpx.Response, start: bytes, rest: Iterator[bytes], failures: list[BrokeOff]
