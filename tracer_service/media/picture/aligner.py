@@ -77,7 +77,8 @@ class Aligner:
         if not candidates:
             return None
         luma = self.geometry.luma(pirate)
-        steady, moved = self._as_it_lies(pirate, luma, candidates), self._moved(pirate, luma, candidates, try_all=True)
+        steady = self._as_it_lies(pirate, luma, candidates)
+        moved = self._moved(pirate, luma, candidates, try_all=True)
         if found := moved if _is_better(moved, steady) else steady:
             self.geometry = found.geometry
         return found

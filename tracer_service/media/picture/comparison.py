@@ -95,14 +95,21 @@ def coarse_fit(pirate: Image, original: Image) -> Fit:
     return _fitted(planes[0], planes[:0], planes[1], BLOCK // 2, _LEAST_NOISE)
 
 
-def mark_in(pirate: Planes, variants: Sequence[Planes]) -> Image:
-    """Return the projections and energies over the noise, shaped (2, mark, channel, block row, block column)."""
+def mark_in(pirate: Sequence[Image], variants: Sequence[Planes]) -> Image:
+    """Return the projections and energies over the noise, shaped (2, mark, channel, block row, block column).
+
+    If `pirate` has only a luma plane, then only the coarse luma is measured, and the other channels are 0.
+    """
     lumas, *colours = zip(*variants, strict=True)
-    channels = [_over_noise(_fit_in_band(pirate.y, lumas)), _over_noise(_fit(pirate.y, lumas, BLOCK, 3))]
-    if len(variants) == 2:
-        u, v = (_over_noise(_fit(plane, each, BLOCK // 2, 5)) for plane, each in zip(pirate[1:], colours, strict=True))
-        channels.append(u + v)
-    return np.stack(channels, axis=2)
+    coarse = _over_noise(_fit_in_band(pirate[0], lumas))
+    sums = np.zeros((*coarse.shape[:2], 3 if len(variants) == 2 else 2, *coarse.shape[2:]), np.float32)
+    sums[:, :, COARSE_LUMA] = coarse
+    if len(pirate) > 1:
+        sums[:, :, FINE_LUMA] = _over_noise(_fit(pirate[0], lumas, BLOCK, 3))
+        if len(variants) == 2:
+            for plane, each in zip(pirate[1:], colours, strict=True):
+                sums[:, :, COLOUR] += _over_noise(_fit(plane, each, BLOCK // 2, 5))
+    return sums
 
 
 def _over_noise(found: Fit) -> Image:

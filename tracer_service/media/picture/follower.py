@@ -26,6 +26,8 @@ _RENDITION_INTERVAL, _CLEARER = 16, 1.3
 # Above this log-likelihood ratio for the mark, one picture is enough to rule out another rendition.
 _CLEAR_EVIDENCE = 14.0
 _JUDGED_PICTURES = 7
+# Fine luma and colour cost the most and add the least, so they are measured in only one of this many pictures.
+_FULL_INTERVAL = 3
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Follower:
         self._last_match: tuple[PiratePicture, Segment, float] | None = None
         self._segment: Segment | None = None
         # The current segment's pictures, aligned with the programme, and their usable blocks, by their time.
-        self._pictures: dict[float, tuple[Planes, Image]] = {}
+        self._pictures: dict[float, tuple[Sequence[Image], Image]] = {}
         # The result of `comparison.mark_in` for each of them, in order of arrival.
         self._sums: dict[float, Image] = {}
         self._segments_read = self._renditions_tried = self._close_pictures = 0
@@ -107,7 +109,9 @@ class Follower:
         # A frozen picture matches the same frame again. Skip it, because it adds no evidence.
         if time not in self._pictures:
             geometry = aligned.geometry
-            self._pictures[time] = geometry.planes(picture.planes, aligned.luma), matching(aligned.fit, geometry.usable)
+            in_full = len(self._pictures) % _FULL_INTERVAL == 0
+            planes = geometry.planes(picture.planes, aligned.luma) if in_full else [aligned.luma]
+            self._pictures[time] = planes, matching(aligned.fit, geometry.usable)
             self._sums[time] = self._mark_in(time, aligned.variants)
             self._close_pictures += aligned.is_sure
             geometry.learn([aligned.fit])

@@ -37,7 +37,7 @@ def _windows(sizes: Sequence[tuple[float, float]], places: Sequence[tuple[int, i
 # _CROPS are the parts of the programme that a pirate may have kept. _PLACES are where in their own picture they may
 # have put it, for example inside a border or on a filmed screen.
 _CROPS = _windows([(0.85, 0.85)], [(-1, -1), (-1, 1), (1, -1), (1, 1)]) + _windows(
-    [(1, 1), (0.85, 0.85), (0.7, 0.7), (0.75, 1), (1, 0.75)], [(0, 0)]
+    [(1, 1), (0.85, 0.85), (0.7, 0.7), (0.75, 1), (1, 0.75), (9 / 16, 1), ((9 / 16) ** 2, 1)], [(0, 0)]
 )
 _PLACES = _windows([(side, side) for side in (1, 0.87, 0.75, 0.62, 0.5)], list(product((-1, 0, 1), (-1, 0, 1))))
 _PLACES += _windows([(1, 0.75), (0.75, 1)], [(0, 0)])
@@ -110,9 +110,9 @@ class KeyFrames:
         notes, segments = self._programme.key_frame_notes, self._programme.segments
         for segment in segments:
             if segment.number not in notes and (luma := self._programme.key_frame(segment)) is not None:
-                small = resized(luma, (4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]))
-                small = cv2.resize(small, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
-                outlines = np.concatenate([_outlines(small[None], crop) for crop in _CROPS])
+                large = resized(luma, (4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]))
+                small = cv2.resize(large, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
+                outlines = np.concatenate([_outlines(large[None], crop) for crop in _CROPS])
                 notes[segment.number] = _Notes(segment, small, outlines)
         expired = sorted(number for number in notes.copy() if segments and number < segments[0].number)
         for number in expired[:-_MOST_EXPIRED]:

@@ -11,7 +11,7 @@ from tracer_service.media.picture.planes import Image, resized
 from tracer_service.tracing.kernels.compiler import compiled
 
 # The width at which corners are found, how many are kept, and in how many sizes of the picture.
-_IN_KEY_FRAME, _IN_PIRATE = (280, 150, 3), (640, 1100, 7)
+_IN_KEY_FRAME, _IN_PIRATE = (280, 150, 3), (640, 1100, 8)
 # Pictures are about upright, so a corner is compared only with those that point the same way, within one sector.
 _SECTORS = 36
 # Two corners match if they differ in fewer than this many of their 256 bits.

@@ -98,7 +98,7 @@ class Search:
     def _placements(self, pictures: Sequence[PiratePicture], last: Lock | None) -> Iterator[Image]:
         if last:
             yield last.placement
-        rough = [] if self._best_rough is None else [self._refined(pictures, self._best_rough)]
+        rough: list[tuple[Image, float]] = []
         for pair in self._pairs(pictures):
             if (original := self._programme.key_frame(pair.segment)) is None:
                 continue
@@ -108,7 +108,9 @@ class Search:
                 yield placement
                 return
             if quality > _ROUGH_PLACEMENT:
-                rough += (placement, quality), self._refined(pictures, placement)
+                rough.append((placement, quality))
+        starts = [each for each, _ in sorted(rough, key=_quality)[-_PAIRS:]]
+        rough += [self._refined(pictures, each) for each in (*starts, self._best_rough) if each is not None]
         placement, quality = max(rough, key=_quality, default=(np.eye(3), 0.0))
         self._best_rough = placement if quality > _ROUGH_PLACEMENT else None
         if quality > (_ROUGH_PLACEMENT if self.seen >= Seen.PROGRAMME else _FAIR_PLACEMENT):
