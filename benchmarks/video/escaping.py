@@ -5,6 +5,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from random import Random
 
@@ -81,10 +82,10 @@ class Result:
         return self.right >= _ESCAPES, -self.ssim if self.right < _ESCAPES else self.right - self.ssim
 
 
-def measure(seed: int = 0, rounds: int = 3, copies: int = 10, seconds: float = 15) -> Table:
+def measure(seed: int = 0, rounds: int = 3, copies: int = 8, seconds: float = 15) -> Table:
     """The first round's recipes are random. Later rounds change one part of each of the best so far."""
     random, results = Random(seed), list[Result]()
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2) as pool:
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, get_context("spawn")) as pool:
         recording = recorded([each.path for each in CLIPS], seconds, (640, 360), Path(folder))
         for _ in range(rounds):
             recipes = [_changed(results[at % 3].recipe, random) if results else _drawn(random) for at in range(copies)]

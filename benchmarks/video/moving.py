@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import cv2
@@ -33,7 +34,7 @@ class Outcome:
 
 def measure(seconds: float = 21, copies: int = len(_COPIES)) -> Table:
     names = list(_COPIES)[:copies]
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2) as pool:
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, get_context("spawn")) as pool:
         # Fetch the clips here, so that two processes do not download one package at once.
         groups = [[each.path for each in CLIPS if each.tuned_on is tuned] for tuned in (True, False)]
         tuned, other = pool.map(partial(_outcomes, names, seconds), groups, [Path(folder, each) for each in "ab"])

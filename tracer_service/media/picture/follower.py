@@ -46,8 +46,9 @@ class Finished:
     measurement: Measurement
     # The pirate's time at the last picture of the segment.
     until: float
-    # How many of its pictures were aligned closely.
-    close_pictures: int
+    # Whether its pictures may belong to another segment: because fewer than two were aligned closely, or because it is
+    # the first, when the offset has not settled.
+    is_doubtful: bool
 
 
 class Follower:
@@ -122,9 +123,8 @@ class Follower:
         segment, finished = self._segment, None
         if segment and self._sums and self.last_matched:
             measured = Measurement.from_sums(segment.number, np.sum(list(self._sums.values()), axis=0))
-            finished = Finished(
-                self._in_best_rendition(segment, measured), self.last_matched.time, self._close_pictures
-            )
+            is_doubtful = self._close_pictures < 2 or not self._segments_read
+            finished = Finished(self._in_best_rendition(segment, measured), self.last_matched.time, is_doubtful)
         self._segment, self._sums, self._pictures, self._close_pictures = None, {}, {}, 0
         return finished
 

@@ -182,8 +182,8 @@ class Reader:
     def _take(self, finished: Finished | None) -> list[Detection]:
         if finished is None:
             return []
-        if finished.close_pictures < 2 and finished.measurement.evidence < 0:
-            # A lone or a poorly aligned picture may belong to another segment. Only its mark can tell.
+        if finished.is_doubtful and finished.measurement.evidence < 0:
+            # Only its own mark could have confirmed its number.
             return []
         self._unconfirmed.append(finished.measurement)
         is_clear = finished.measurement.clarity >= _CLEAR_DEVIATIONS**2
