@@ -1,11 +1,11 @@
-"""Receiving SRT through the ffmpeg program, because PyAV's own build of FFmpeg lacks the protocol."""
+"""Receiving and sending SRT through the ffmpeg program, because PyAV's own build of FFmpeg lacks the protocol."""
 
 import errno
 import os
 import re
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from io import BufferedReader
@@ -58,6 +58,27 @@ def receiving(url: str, listen: bool = False) -> Iterator[IO[bytes]]:
                 raise ConnectionError(f"no SRT connection: {cause}")
             # Use `read1`, because `read` waits for the full amount, which delays a stream with a low bitrate.
             yield cast(IO[bytes], SimpleNamespace(read=output.read1))
+
+
+@contextmanager
+def sending(url: str) -> Iterator[Callable[[bytes], None]]:
+    """Yield a function that sends a transport stream's bytes unchanged. It raises once the connection has failed."""
+    copy = "-f", "data", "-raw_packet_size", "1316", "-i", "pipe:0", "-map", "0", "-c", "copy", "-flush_packets", "1"
+    command = [require_ffmpeg(), "-v", "quiet", "-probesize", "32", *copy, "-f", "data", _with_options(url, "linger=2")]
+    with Child(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as relay:
+        given = cast(IO[bytes], relay.stdin)
+
+        def send(content: bytes) -> None:
+            try:
+                given.write(content)
+                given.flush()
+            except BrokenPipeError:
+                raise ConnectionError("no SRT connection") from None
+
+        yield send
+        given.close()
+        with suppress(subprocess.TimeoutExpired):
+            relay.wait(3)
 
 
 def _copying(url: str, listen: bool) -> tuple[list[str], str]:
