@@ -23,8 +23,16 @@ def planes_of(frame: av.VideoFrame) -> Planes:
     """Return the frame's planes. They are views of its own memory if it is 8-bit 4:2:0, and otherwise of a copy."""
     if frame.format.name not in ("yuv420p", "yuvj420p"):
         frame = frame.reformat(format="yuv420p")
+    return samples_of(frame)
+
+
+def samples_of(frame: av.VideoFrame) -> Planes:
+    """Return views of a planar YUV frame's own memory, whatever its depth and its chroma format."""
+    kind = np.dtype(np.uint8 if frame.format.components[0].bits <= 8 else "<u2")
     y, u, v = (
-        np.frombuffer(memoryview(plane), np.uint8).reshape(-1, plane.line_size)[: plane.height, : plane.width]
+        np.frombuffer(memoryview(plane), kind).reshape(-1, plane.line_size // kind.itemsize)[
+            : plane.height, : plane.width
+        ]
         for plane in frame.planes
     )
     return Planes(y, u, v)

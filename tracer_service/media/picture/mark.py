@@ -17,6 +17,8 @@ from tracer_service.media.picture.planes import Image, Size, resized
 
 # The mark's root mean square at strength 1, in levels of luma out of 255, where the picture has average detail.
 LEVELS = 0.25
+# Within a long segment, the mark's local strength is adapted to the picture again at this interval.
+REFIT_SECONDS = 1.2
 # Independent patterns are nearer to each other than a pattern and its negative. This factor makes up for some of that.
 _INDEPENDENT = 1.15
 # The pattern has about this many cells at any resolution: 96 by 54 in a 16:9 picture.
@@ -30,7 +32,8 @@ _BUSY_CONTRAST = 8.0
 class Marker:
     """Makes the offsets that turn each rendition's luma into its variants."""
 
-    def __init__(self, key: bytes, strength: float, sizes: list[Size], variants: int = 2) -> None:
+    def __init__(self, key: bytes, strength: float, sizes: list[Size], variants: int = 2, bits: int = 8) -> None:
+        self._bits, self._steps_a_level = bits, 1 << bits - 8
         self._key, self._levels, self._sizes, self._variants = key, strength * LEVELS, sizes, variants
         width, height = max(sizes)
         columns = max(round(math.sqrt(_CELLS * width / height)), 1)
@@ -41,12 +44,14 @@ class Marker:
 
     def offsets(self, segment: int, luma: Image) -> list[list["Offsets"]]:
         """Return the segment's offsets for each rendition and variant. Their local strength adapts to `luma`."""
-        patterns = self._patterns(segment) * self._masking(luma) * self._levels
+        patterns = self._patterns(segment) * self._masking(luma) * (self._levels * self._steps_a_level)
         found = []
         for size, dither in zip(self._sizes, self._dithers, strict=True):
             scaled = (cv2.resize(pattern, size, interpolation=cv2.INTER_CUBIC) for pattern in patterns)
             signed = [cv2.add(each, dither, dtype=cv2.CV_8S) for each in scaled]
-            found.append([Offsets(each) for each in ([-signed[0], signed[0]] if self._variants == 2 else signed)])
+            found.append(
+                [Offsets(each, self._bits) for each in ([-signed[0], signed[0]] if self._variants == 2 else signed)]
+            )
         return found
 
     def _patterns(self, segment: int) -> Image:
@@ -66,7 +71,7 @@ class Marker:
         return np.asarray(noise * (_INDEPENDENT / noise.std()))
 
     def _masking(self, luma: Image) -> Image:
-        small = resized(luma, (4 * self._grid[0], 4 * self._grid[1])).astype(np.float32)
+        small = resized(luma, (4 * self._grid[0], 4 * self._grid[1])).astype(np.float32) / self._steps_a_level
         contrast = resized(cv2.absdiff(small, cv2.blur(small, (5, 5))), self._grid)
         busy = np.minimum(cv2.blur(contrast, (3, 3)) / _BUSY_CONTRAST, 1)
         return np.asarray(_IN_FLAT_AREAS + (_IN_BUSY_AREAS - _IN_FLAT_AREAS) * np.sqrt(busy), np.float32)
@@ -75,9 +80,13 @@ class Marker:
 class Offsets:
     """Signed luma offsets, stored as two unsigned arrays because OpenCV adds those fastest and without overflow."""
 
-    def __init__(self, signed: Image) -> None:
-        self._up, self._down = np.maximum(signed, 0).view(np.uint8), np.maximum(-signed, 0).view(np.uint8)
+    def __init__(self, signed: Image, bits: int) -> None:
+        kind, self._highest = np.uint8 if bits == 8 else np.uint16, (1 << bits) - 1
+        self._up: Image = np.maximum(signed, 0).astype(kind)
+        self._down: Image = np.maximum(-signed, 0).astype(kind)
 
     def apply(self, luma: Image, out: Image) -> None:
         cv2.add(luma, self._up, out)
         cv2.subtract(out, self._down, out)
+        if out.itemsize > 1:
+            np.minimum(out, self._highest, out=out)
