@@ -125,7 +125,7 @@ def test_each_channel_is_as_loud_on_each_side_as_in_ffmpegs_stereo(layout, chann
     sound = "aevalsrc='" + "|".join(f"0.1*sin(2*PI*{each}*t)" for each in tones) + f"':c={layout}:d=3"
     source = made(tmp_path, "color=s=192x108:d=3", *options.split(), sound=sound)
     Recording.encoded(source, tmp_path, 1)
-    ffmpeg.run("-i", source, "-vn", "-ac", 2, "-ar", 48_000, tmp_path / "judge.m4a")
+    ffmpeg.run("-i", source, "-vn", "-ac", 6 if channels > 2 else 2, "-ar", 48_000, tmp_path / "judge.m4a")
     ours, theirs = (
         np.abs(np.fft.rfft(heard(each)[48_000:96_000], axis=0))[tones] / 24_000
         for each in (joined(tmp_path / "a", 1), tmp_path / "judge.m4a")

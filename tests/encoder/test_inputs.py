@@ -53,7 +53,8 @@ def test_renditions_whose_sizes_had_to_be_rounded_share_a_ladder(tmp_path):
     recording = Recording.encoded(made(tmp_path, PICTURE.format(25)), tmp_path, 1, "108p,100p,70p").published(1)
     assert [len(recording.listed(rendition)) for rendition in range(3)] == [4, 4, 4]
     groups = dash.parse((recording.origin / "match/manifest.mpd").read_bytes()).iter(f"{dash.NAMESPACE}AdaptationSet")
-    assert [(each.get("contentType"), len(each)) for each in groups] == [("video", 3), ("audio", 1)]
+    counts = [(each.get("contentType"), len(each.findall(f"{dash.NAMESPACE}Representation"))) for each in groups]
+    assert counts == [("video", 3), ("audio", 1)]
 
 
 def test_black_pictures_differ_between_variants_even_where_the_encoder_drops_the_mark(tmp_path):
@@ -139,7 +140,7 @@ def test_what_cannot_be_encoded_is_refused_with_the_reason(tmp_path):
     hdr = made(tmp_path, PICTURE.format(25), "-pix_fmt", "yuv420p10le", "-color_trc", "smpte2084", name="hdr.mkv")
     (tmp_path / "notes.txt").write_text("not a video")
     for arguments, cause in [
-        ([hdr], "HDR (PQ)"),
+        ([hdr, "--encoder", "libx264"], "HDR (PQ)"),
         ([made(tmp_path, "sine=duration=1", name="in.wav", sound=None)], "it has no video"),
         ([tmp_path / "notes.txt"], "cannot read"),
         ([tmp_path / "missing.mp4"], "there is no file"),

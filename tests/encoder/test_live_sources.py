@@ -169,7 +169,7 @@ def test_sigterm_ends_the_stream_unless_it_is_to_stay_live(options, ends, tmp_pa
     source = made(tmp_path, "testsrc2=s=192x108:d=4")
     command = [*TRACER, "encode", "match", source, "--loop", "--out", tmp_path, "--segment-seconds", 0.5, *options]
     with running(command, tmp_path) as encoder:
-        encoder.until(lambda: listed(tmp_path))
+        encoder.until(lambda: listed(tmp_path) and (tmp_path / "b/manifest.mpd").exists())
         encoder.process.send_signal(signal.SIGTERM)
         assert encoder.process.wait(30) == (0 if ends else -signal.SIGTERM)
     assert {m3u8.load(str(each)).is_endlist for each in tmp_path.glob("?/media_?.m3u8")} == {ends}

@@ -5,7 +5,7 @@ import m3u8
 import pytest
 
 from simulator.video.recording import Recording
-from tests.support.encoding import encode, made
+from tests.support.encoding import encode, made, pitches, shown
 from tests.support.video import joined, real_footage
 from tracer_service.encoder.packaging import VideoCodec
 
@@ -60,3 +60,11 @@ def test_an_encoder_gets_a_pixel_format_and_options_that_it_has(name):
     assert encoder.pixel_format in [each.name for each in codec.video_formats]
     assert encoder.defaults.keys() <= offered
     assert [encoder.defaults[each] for each in offered & {"forced-idr", "forced_idr"}] == ["1"]
+
+
+@pytest.mark.slow
+def test_a_file_of_more_segments_than_ffmpeg_lists_at_a_time_plays_whole_in_both_formats(tmp_path):
+    source = made(tmp_path, "testsrc2=s=192x108:d=30", sound="sine=d=30")
+    assert encode(source, tmp_path, "--segment-seconds", 0.5).returncode == 0
+    for manifest in ("master.m3u8", "manifest.mpd"):
+        assert (len(shown(tmp_path / "b" / manifest)), pitches(tmp_path / "b" / manifest)) == (750, [440] * 30)

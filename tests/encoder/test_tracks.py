@@ -1,9 +1,12 @@
-"""`tracer encode` takes one programme's picture and sound, follows them when they change, and names what it omits."""
+"""`tracer encode` takes one programme's picture and sounds, follows them when they change, and names what it omits."""
 
+import m3u8
 import pytest
 
 from simulator.video import ffmpeg
-from tests.support.encoding import encode, made, pitches, shown
+from simulator.video.recording import Recording
+from tests.support.broadcast import captions, feed, probed, with_scte35
+from tests.support.encoding import encode, pitches, shown
 from tests.support.video import joined
 
 pytestmark = pytest.mark.slow
@@ -86,49 +89,31 @@ def test_picture_and_sound_go_on_when_a_backup_encoder_takes_over(backup, piped,
     assert 15 <= len(greys) <= 17
 
 
-def with_captions(h264):
-    """Put an A/53 message with one pair of CEA-608 characters before each slice."""
-    message = b"\0\0\1\x06\x04\x0e\xb5\x00\x31GA94\x03\x41\xff\xfc\xc8\xe9\xff\x80"
-    return h264.replace(b"\0\0\1\x65", message + b"\0\0\1\x65")
-
-
-def test_each_track_that_is_left_out_is_named(tmp_path):
-    bare = made(tmp_path, "testsrc2=s=192x108:d=2", "-threads", 1, name="in.h264", sound=None)
-    bare.write_bytes(with_captions(bare.read_bytes()))
-    ffmpeg.run("-r", 25, "-i", bare, "-c", "copy", tmp_path / "in.mp4")
+def test_the_main_sound_comes_first_and_a_track_that_is_left_out_is_named(tmp_path):
     (tmp_path / "words.srt").write_text("1\n00:00:00,000 --> 00:00:01,000\nGoal\n")
-    sounds = "-f", "lavfi", "-i", "sine=440:d=2", "-f", "lavfi", "-i", "sine=880:d=2"
-    tracks = "-map", 0, "-map", 1, "-map", 2, "-map", 3, "-c:v", "copy", "-ac:a:1", 6
     tags = "-metadata:s:a:0", "language=spa", "-metadata:s:a:1", "language=ger", "-metadata:s:s", "language=fre"
     main = "-disposition:a:0", "comment", "-disposition:a:1", "default"
-    files = "-i", tmp_path / "in.mp4", *sounds, "-i", tmp_path / "words.srt"
-    ffmpeg.run(*files, *tracks, *tags, *main, tmp_path / "in.mkv")
+    sources = inputs("testsrc2=s=192x108:d=2", "sine=440:d=2", "sine=880:d=2")
+    ffmpeg.run(*sources[:12], "-i", tmp_path / "words.srt", *sources[12:], "-map", 3, *tags, *main, tmp_path / "in.mkv")
     said = encode(tmp_path / "in.mkv", tmp_path).stderr
-    assert pitches(joined(tmp_path / "a", 1))[0] == 880
-    assert all(said.count(each) == 1 for each in ("the sound in spa", "the subtitles in fre", "CEA-608", "mixed down"))
-    assert 'LANGUAGE="de"' in (tmp_path / "a/master.m3u8").read_text()
-    assert 'lang="de"' in (tmp_path / "a/manifest.mpd").read_text()
+    assert [pitches(joined(tmp_path / "a", track))[0] for track in (1, 2)] == [880, 440]
+    assert (said.count("the subtitles in fre"), said.count("warning")) == (1, 1)
+    sounds = m3u8.load(str(tmp_path / "a/master.m3u8")).media
+    assert [(each.language, each.default) for each in sounds] == [("de", "YES"), ("es", "NO")]
 
 
-def crc32_mpeg(content):
-    crc = 0xFFFFFFFF
-    for byte in content:
-        crc ^= byte << 24
-        for _ in range(8):
-            crc = (crc << 1 ^ (0x04C11DB7 if crc >> 31 else 0)) & 0xFFFFFFFF
-    return crc.to_bytes(4)
-
-
-def with_scte35(transport):
-    """Add a SCTE-35 track on PID 500 to each PMT, because this ffmpeg cannot write one."""
-    packets = [transport[at : at + 188] for at in range(0, len(transport), 188)]
-    for at, packet in enumerate(packets):
-        if packet[1:3] == b"\x50\x00":
-            table = packet[5 : 4 + packet[7]]
-            body = table[3:10] + b"\xf0\x06\x05\x04CUEI" + table[12:] + b"\x86\xe1\xf4\xf0\x00"
-            section = table[:2] + bytes([len(body) + 4]) + body
-            packets[at] = (packet[:5] + section + crc32_mpeg(section)).ljust(188, b"\xff")
-    return b"".join(packets)
+@pytest.mark.parametrize(("options", "rate"), [([], "25/1"), (["--field-rate"], "50/1")])
+def test_a_broadcasters_feed_keeps_its_languages_its_surround_sound_and_its_captions(options, rate, tmp_path):
+    said = encode(source := feed(tmp_path), tmp_path, *options).stderr
+    assert all(each in said for each in ("stereo in eng", "5.1 in spa", "with captions", "SCTE-35")), said
+    assert [pitches(joined(tmp_path / "b", track))[:3] for track in (1, 2)] == [[440] * 3, [880] * 3]
+    assert captions(joined(tmp_path / "b")) == captions(source) != b""
+    [picture], [surround] = (probed(joined(tmp_path / "b", each), "-show_streams")["streams"] for each in (0, 2))
+    assert (picture["r_frame_rate"], surround["channel_layout"]) == (rate, "5.1")
+    served = Recording(tmp_path).published(1).origin / "match"
+    media = [(each.type, each.language, each.channels) for each in m3u8.load(str(served / "master.m3u8")).media]
+    assert {("AUDIO", "en", "2"), ("AUDIO", "es", "6"), ("CLOSED-CAPTIONS", "en", None)} == set(media)
+    assert all(each in (served / "manifest.mpd").read_text() for each in ('lang="en"', 'lang="es"', "cea-608"))
 
 
 @pytest.mark.parametrize("is_late", [False, True])

@@ -9,7 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 
 JOBS = {
     "Run everything on one machine": ["up"],
-    "Watermark and serve a stream": ["encode", "origin", "edge", "edges", "check-stream"],
+    "Watermark and serve a stream": ["encode", "mark", "origin", "edge", "edges", "check-stream"],
     "Read pirates' streams": ["sources", "watcher", "watch", "detect", "feeds"],
     "Set up events and users": ["plan", "events", "roster", "users", "bans"],
     "Review the results": ["accusations", "report", "evidence", "verify", "replay"],
@@ -18,6 +18,7 @@ JOBS = {
 EXAMPLES = {
     "up": "final match.mp4 --embedded data --loop",
     "encode": "final rtmp://0.0.0.0:1935/live/KEY --listen --out encoded",
+    "mark": "final srt://0.0.0.0:9000 --listen --to srt://encoder-a:9000 --to srt://encoder-b:9000",
     "origin": "final encoded/a encoded/b --out origin",
     "edge": "--origin origin --cdn https://cdn.example",
     "sources add": "final https://pirate.example/live.m3u8",

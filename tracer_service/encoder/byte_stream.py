@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 _CHECK_BYTES, _CHECK_SECONDS = 64 << 10, 0.5
 _MOST_KEPT_BYTES = 16 << 20
+_START_BYTES = 2048
 
 
 class ByteStream:
@@ -19,6 +20,8 @@ class ByteStream:
         self.is_interrupted = False
         # The bytes to give again, and the bytes after the last picture that was decoded.
         self._replay, self._kept = bytearray(), bytearray()
+        # The first bytes, which show the kind of stream.
+        self.start = b""
         self._position = self._checked_position = 0
         self._checked_time = time.monotonic()
 
@@ -33,6 +36,7 @@ class ByteStream:
             del self._replay[:size]
         elif chunk := self._read(size):
             self._kept += chunk
+            self.start += chunk[: _START_BYTES - len(self.start)]
             del self._kept[:-_MOST_KEPT_BYTES]
         else:
             self.is_interrupted = self.needs_new_demuxer()

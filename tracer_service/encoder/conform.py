@@ -1,4 +1,4 @@
-"""Converting whatever the source sends into the single video format and audio format that are encoded."""
+"""Converting whatever the source sends into the video and audio formats that are encoded."""
 
 import struct
 from collections.abc import Callable, Iterator
@@ -24,6 +24,13 @@ class Picture:
     frame: av.VideoFrame
     # A pixel's width over its height.
     pixel_aspect: Fraction
+
+
+@dataclass(frozen=True)
+class Sound:
+    frame: av.AudioFrame
+    # Which of the output's sound tracks it belongs to.
+    track: int
 
 
 @dataclass(frozen=True)
@@ -77,18 +84,16 @@ def output_rate(source: Fraction | None, segment_seconds: float) -> Fraction:
 
 
 class Pictures:
-    """Converts pictures to progressive, upright, 8-bit 4:2:0 in limited range, with one size and one colour matrix."""
+    """Converts pictures to progressive, upright, 4:2:0 in limited range, with one size and one colour matrix."""
 
-    def __init__(self, size: Size, first: Layout, warn: Callable[[str], None]) -> None:
-        self._size, self._first, self._warn = size, first, warn
+    def __init__(self, size: Size, first: Layout, field_rate: bool, warn: Callable[[str], None]) -> None:
+        self._size, self._first, self._field_rate, self._warn = size, first, field_rate, warn
         self._graph: Graph | None = None
         self._layout: Layout | None = None
         self._is_interlaced = False
 
     def convert(self, picture: Picture) -> Iterator[av.VideoFrame]:
         frame, layout = picture.frame, Layout.of(picture)
-        if Type.A53_CC in frame.side_data:
-            self._warn("viewers do not get the CEA-608 and CEA-708 captions")
         if layout != self._layout or (frame.interlaced_frame and not self._is_interlaced):
             yield from self.flush()
             self._is_interlaced |= frame.interlaced_frame
@@ -108,14 +113,20 @@ class Pictures:
             yield from _ready(graph)
 
     def _build(self, frame: av.VideoFrame, layout: Layout) -> Graph | None:
-        if problem := layout.colour.hdr_problem or layout.colour.mismatch(self._first.colour):
+        if problem := layout.colour.mismatch(self._first.colour):
             self._warn(problem)
         steps: list[tuple[str, str | None]] = [(name, None) for name in layout.turns]
         if self._is_interlaced:
-            self._warn("the input is interlaced, so viewers get one progressive picture for each pair of fields")
-            steps.insert(0, ("bwdif", "mode=send_frame:deint=interlaced"))
+            if not self._field_rate:
+                self._warn(
+                    "the input is interlaced, so viewers get one progressive picture for each pair of fields; "
+                    "--field-rate gives them one for each field"
+                )
+            steps.insert(0, ("bwdif", f"mode=send_{'field' if self._field_rate else 'frame'}:deint=interlaced"))
         matrix, new_matrix = layout.colour.matrices(self._first.colour)
-        is_usable = layout.size == layout.display_size == self._size and layout.pixel_format == "yuv420p"
+        is_usable = (
+            layout.size == layout.display_size == self._size and layout.pixel_format == self._first.colour.pixel_format
+        )
         if is_usable and not steps and matrix == new_matrix and not layout.colour.is_full_range:
             return None
         scale = min(whole / side for side, whole in zip(layout.display_size, self._size, strict=True))
@@ -131,7 +142,11 @@ class Pictures:
         # takes for full range. Asking it for full range then leaves the levels as they are.
         levels = "pc" if layout.pixel_format.startswith("yuvj") and not layout.colour.is_full_range else "tv"
         steps += [("scale", f"{width}:{height}:flags={flags}:out_range={levels}:out_color_matrix={new_matrix}")]
-        steps += [("format", "yuv420p"), ("setparams", "range=tv"), ("pad", f"{self._size[0]}:{self._size[1]}:-1:-1")]
+        steps += [
+            ("format", self._first.colour.pixel_format),
+            ("setparams", "range=tv"),
+            ("pad", f"{self._size[0]}:{self._size[1]}:-1:-1"),
+        ]
         graph = Graph()
         # PyAV's `add_buffer` omits the matrix and the range, and FFmpeg would then assume BT.601.
         source = graph.add(
@@ -152,19 +167,19 @@ def _ready(graph: Graph) -> Iterator[av.VideoFrame]:
             yield graph.vpull()
 
 
-class Sound:
-    """Converts audio to stereo at 48 kHz."""
+class Samples:
+    """Converts one track's audio to this layout at 48 kHz."""
 
-    def __init__(self, warn: Callable[[str], None]) -> None:
-        self._resampler, self._warn = av.AudioResampler(), warn
+    def __init__(self, layout: str, warn: Callable[[str], None]) -> None:
+        self._resampler, self._layout, self._warn = av.AudioResampler(), av.AudioLayout(layout), warn
         self._input_format: object = None
 
     def convert(self, frame: av.AudioFrame) -> Iterator[tuple[float | None, Image]]:
         """Yield the timestamp and the samples of each converted frame. The samples are shaped (channel, sample)."""
         if (input_format := (frame.format.name, frame.layout.name, frame.sample_rate)) != self._input_format:
-            self._resampler, self._input_format = av.AudioResampler("fltp", "stereo", SAMPLE_RATE), input_format
-            if frame.layout.nb_channels > 2:
-                self._warn(f"the sound is {frame.layout.name}, and viewers get it mixed down to stereo")
+            self._resampler, self._input_format = av.AudioResampler("fltp", self._layout, SAMPLE_RATE), input_format
+            if frame.layout.nb_channels > self._layout.nb_channels:
+                self._warn(f"the sound is {frame.layout.name}, and viewers get it mixed down to {self._layout.name}")
         for converted in self._resampler.resample(frame):
             # Use the source's timestamp, because the resampler counts samples and so would hide a gap.
             yield frame.time, converted.to_ndarray()

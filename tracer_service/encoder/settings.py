@@ -1,11 +1,11 @@
 """What the encoder is asked to do. `tracer encode --help` describes each setting."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from tracer_service.encoder.address import Address
 from tracer_service.encoder.ladder import Rung
-from tracer_service.encoder.packaging import VideoCodec
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,14 @@ class Settings:
     loop: bool = False
     programme: int | None = None
     window_seconds: float = 30.0
-    codec: VideoCodec = field(default_factory=VideoCodec)
+    # FFmpeg's name for the video encoder. None takes libx264, or libx265 for HDR.
+    encoder: str | None = None
+    encoder_options: Mapping[str, str] = field(default_factory=dict)
     metrics: str | None = None
-    # The mark's key is random for each run and is never stored. Only tests and the simulator give one.
-    key: bytes | None = None
+    # By default, the mark's key is random for each run and is never stored.
+    key: bytes | None = field(default=None, repr=False)
+    # Whether to cut segments and choose patterns as a spare encoder with the same key does. See moments.py.
+    has_spare: bool = False
+    field_rate: bool = False
     # None takes the event's, or 2 if `segment_seconds` is given, because the service is then not asked.
     variants: int | None = None

@@ -19,17 +19,26 @@ _FRAME_TOLERANCE = 0.75
 
 
 class Timeline:
-    def __init__(self, rate: Fraction) -> None:
+    def __init__(self, rate: Fraction, sounds: int = 1) -> None:
         self.rate = rate
-        # How many frames and audio samples have been output so far.
-        self.frames = self.samples = 0
-        # For each track, "picture" or "sound": the offset from the source's time to ours, and the last timestamp.
-        self._clocks: dict[str, tuple[float, float]] = {}
+        # How many frames, and how many samples of each sound track, have been output so far.
+        self.frames, self._samples = 0, [0] * sounds
+        # For the picture and each sound track: the offset from the source's time to ours, and the last timestamp.
+        self._clocks: dict[object, tuple[float, float]] = {}
         self._newest_offset: float | None = None
 
     @property
     def seconds(self) -> float:
         return float(self.frames / self.rate)
+
+    @property
+    def samples(self) -> int:
+        """The position of the sound track that is furthest on."""
+        return max(self._samples, default=0)
+
+    def source_time(self, frame: int) -> float | None:
+        """The source's timestamp for an output frame, while its clock is known."""
+        return float(frame / self.rate) - self._clocks["picture"][0] if "picture" in self._clocks else None
 
     def restart(self) -> None:
         """Forget the source's clock, so that the next frame continues the output whatever its timestamp."""
@@ -44,14 +53,15 @@ class Timeline:
         self.frames += repeats + 1
         return repeats
 
-    def place_sound(self, timestamp: float | None, samples: int) -> int:
+    def place_sound(self, timestamp: float | None, samples: int, track: int = 0) -> int:
         """Return how many samples of silence to insert before this audio.
 
         A negative number is samples to cut from its start.
         """
-        late = self._output_time("sound", timestamp, self.samples / SAMPLE_RATE) - self.samples / SAMPLE_RATE
+        position = self._samples[track] / SAMPLE_RATE
+        late = self._output_time(track, timestamp, position) - position
         shift = max(round(late * SAMPLE_RATE), -samples) if abs(late) > _SOUND_TOLERANCE_SECONDS else 0
-        self.samples += shift + samples
+        self._samples[track] += shift + samples
         return shift
 
     def fill_pictures(self, until: float) -> int:
@@ -60,18 +70,18 @@ class Timeline:
         self.frames += repeats
         return repeats
 
-    def fill_sound(self, until: float) -> int:
+    def fill_sound(self, until: float, track: int = 0) -> int:
         """Return how many samples of silence are needed to reach the output time `until`."""
-        silence = max(round(until * SAMPLE_RATE) - self.samples, 0)
-        self.samples += silence
+        silence = max(round(until * SAMPLE_RATE) - self._samples[track], 0)
+        self._samples[track] += silence
         return silence
 
-    def _output_time(self, track: str, timestamp: float | None, position: float) -> float:
+    def _output_time(self, track: object, timestamp: float | None, position: float) -> float:
         if timestamp is None:
             return position
         offset, previous = self._clocks.get(track, (None, math.inf))
         if offset is None or not -_LONGEST_STEP_BACK_SECONDS <= timestamp - previous <= _LONGEST_GAP_SECONDS:
-            # The first track to see a reset chooses the new offset. The other track reuses it, so that they stay in
+            # The first track to see a reset chooses the new offset. The others reuse it, so that they stay in
             # sync.
             shared = self._newest_offset
             if shared is None or shared == offset or abs(timestamp + shared - position) > _LONGEST_GAP_SECONDS:

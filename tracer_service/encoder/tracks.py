@@ -1,7 +1,8 @@
-"""Listing an input's tracks as they are now, and choosing one programme's picture and sound."""
+"""Listing an input's tracks as they are now, and choosing one programme's picture and sounds."""
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import av
@@ -59,9 +60,36 @@ class Track:
 
 
 @dataclass(frozen=True)
+class SoundFormat:
+    """One of the output's sound tracks."""
+
+    language: str | None = None
+    is_extra: bool = False
+    is_surround: bool = False
+
+    @classmethod
+    def of(cls, track: Track, channels: int) -> "SoundFormat":
+        return cls(track.language, track.is_extra, channels > 2)
+
+    @property
+    def layout(self) -> str:
+        return "5.1" if self.is_surround else "stereo"
+
+    @property
+    def bitrate(self) -> int:
+        return 384_000 if self.is_surround else 128_000
+
+    def __str__(self) -> str:
+        return (
+            self.layout + (" commentary" if self.is_extra else "") + (f" in {self.language}" if self.language else "")
+        )
+
+
+@dataclass(frozen=True)
 class Choice:
     picture: Track
-    sound: Track | None
+    # The input's track for each of the output's sound tracks, or None while it has none.
+    sounds: list[Track | None]
     # The other tracks of the same programme.
     left_out: list[Track]
     other_programmes: list[Programme]
@@ -69,7 +97,7 @@ class Choice:
     @property
     def decoded(self) -> list[tuple[int, str]]:
         """The index and the codec of each track to decode."""
-        return [(track.index, track.codec) for track in (self.picture, self.sound) if track]
+        return [(track.index, track.codec) for track in (self.picture, *self.sounds) if track]
 
 
 def listed(container: InputContainer) -> list[Track]:
@@ -98,8 +126,17 @@ def listed(container: InputContainer) -> list[Track]:
     return tracks
 
 
-def choose(tracks: list[Track], required: int | None, best: int | None, before: Choice | None, sound: bool) -> Choice:
-    """Choose from the programme `required`, or else from the one chosen `before`, or else from that of track `best`."""
+def choose(
+    tracks: list[Track],
+    required: int | None,
+    best: int | None,
+    before: Choice | None,
+    sounds: Sequence[SoundFormat] | None,
+) -> Choice:
+    """Choose from the programme `required`, or else from the one chosen `before`, or else from that of track `best`.
+
+    `sounds` are the output's tracks. Until those are decided, every sound is taken, the main one first.
+    """
     pictures = [track for track in tracks if track.kind == "picture" and track.has_decoder]
     programmes = list(dict.fromkeys(track.programme for track in pictures if track.programme))
     if not pictures:
@@ -114,16 +151,23 @@ def choose(tracks: list[Track], required: int | None, best: int | None, before: 
         pictures, key=lambda each: (bool(each.programme), each.programme_number == number, each.index == best)
     )
     siblings = [track for track in tracks if track.programme == picture.programme and track != picture]
-    heard = before and before.sound
-    chosen = max(
-        (track for track in siblings if sound and track.kind == "sound" and track.has_decoder),
-        key=lambda each: (
-            each == heard,
-            bool(heard and each.language == heard.language),
-            each.is_default,
-            not each.is_extra,
-        ),
-        default=None,
+    heard = [track for track in siblings if track.kind == "sound" and track.has_decoder]
+    heard.sort(key=lambda each: (not each.is_default, each.is_extra))
+    chosen: list[Track | None] = (
+        [*heard] if sounds is None else _matched(heard, sounds, before.sounds if before else [])
     )
     others = [each for each in programmes if each != picture.programme]
-    return Choice(picture, chosen, [track for track in siblings if track != chosen], others)
+    return Choice(picture, chosen, [track for track in siblings if track not in chosen], others)
+
+
+def _matched(heard: list[Track], sounds: Sequence[SoundFormat], before: list[Track | None]) -> list[Track | None]:
+    """Give each output track the input that it had, or else one in its language, or else any that is left."""
+    chosen = [each if each in heard else None for each in before][: len(sounds)]
+    chosen += [None] * (len(sounds) - len(chosen))
+    for same_language in (True, False):
+        for place, sound in enumerate(sounds):
+            free = (
+                each for each in heard if each not in chosen and (each.language == sound.language or not same_language)
+            )
+            chosen[place] = chosen[place] or next(free, None)
+    return chosen

@@ -12,7 +12,7 @@ from tracer_service.cli import programs
 from tracer_service.cli.options import EventName
 from tracer_service.cli.output import note
 from tracer_service.cli.setup.plan import with_settings
-from tracer_service.cli.stream.encode import Input, Insecure, Ladder, Loop, Programme
+from tracer_service.cli.stream.encode import FieldRate, Input, Insecure, Ladder, Loop, Programme
 
 app = typer.Typer()
 
@@ -39,6 +39,7 @@ def up(
     ] = False,
     loop: Loop = False,
     ladder: Ladder = None,
+    field_rate: FieldRate = False,
     programme: Programme = None,
     insecure: Insecure = False,
     cdn: Annotated[list[str] | None, typer.Option(metavar="URL", help="A CDN that pulls from the edge.")] = None,
@@ -66,7 +67,7 @@ def up(
             )
 
     programs.require_video()
-    flags = {"listen": push, "loop": loop, "insecure": insecure}
+    flags = {"listen": push, "loop": loop, "insecure": insecure, "field-rate": field_rate}
     encoding = [f"--{name}" for name, is_given in flags.items() if is_given]
     values = {"ladder": ladder, "programme": programme}
     encoding += [f"--{name}={value}" for name, value in values.items() if value is not None]

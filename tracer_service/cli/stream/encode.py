@@ -1,5 +1,6 @@
-"""`tracer encode`."""
+"""`tracer encode` and `tracer mark`."""
 
+import re
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -29,6 +30,19 @@ Programme = Annotated[
     ),
 ]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Do not check the certificate of an HTTPS or RTMPS input.")]
+Strength = Annotated[float, typer.Option(min=0, max=10, help="The mark's strength; 0 is no mark.")]
+Listen = Annotated[bool, typer.Option("--listen", help="Wait for a push to the address in INPUT.")]
+FieldRate = Annotated[bool, typer.Option("--field-rate", help="Make a frame from each field of an interlaced input.")]
+EncoderOptions = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=VALUE", help="Such as preset=fast. May be repeated.")
+]
+SegmentSeconds = Annotated[
+    float | None, typer.Option(max=3600, help="Use this instead of asking the service.", show_default="the event's")
+]
+MarkKey = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A key to share with a spare: 64 hexadecimal digits.", show_default="random"),
+]
 
 
 @app.command()
@@ -39,9 +53,9 @@ def encode(
     out: Annotated[Path, typer.Option(metavar="DIR", help="This writes DIR/a, DIR/b and so on, for `tracer origin`.")],
     remote: Remote,
     ladder: Ladder = None,
-    strength: Annotated[float, typer.Option(min=0, max=10, help="The mark's strength; 0 is no mark.")] = 1.0,
+    strength: Strength = 1.0,
     once: Annotated[bool, typer.Option("--once", help="Encode at full speed, and keep every segment listed.")] = False,
-    listen: Annotated[bool, typer.Option("--listen", help="Wait for a push to the address in INPUT.")] = False,
+    listen: Listen = False,
     loop: Loop = False,
     programme: Programme = None,
     insecure: Insecure = False,
@@ -49,15 +63,17 @@ def encode(
         bool,
         typer.Option("--stay-live", help="When stopped by a signal, do not end the stream: a restart will follow."),
     ] = False,
-    encoder: Annotated[str, typer.Option(metavar="NAME", help="FFmpeg's name for the video encoder.")] = "libx264",
-    encoder_option: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Such as preset=fast. May be repeated.")
+    encoder: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="FFmpeg's name for the video encoder.", show_default="libx264, or libx265 for HDR"
+        ),
     ] = None,
+    encoder_option: EncoderOptions = None,
+    field_rate: FieldRate = False,
+    mark_key: MarkKey = None,
     window_seconds: Annotated[float, typer.Option(min=1, help="How far back the live manifests reach.")] = 30.0,
-    segment_seconds: Annotated[
-        float | None,
-        typer.Option(max=3600, help="Use this instead of asking the service.", show_default="the event's"),
-    ] = None,
+    segment_seconds: SegmentSeconds = None,
     variants: Annotated[
         int | None,
         typer.Option(min=2, max=8, help="Give this with --segment-seconds.", show_default="the event's, or else 2"),
@@ -70,14 +86,12 @@ def encode(
     programs.require_video()
     from tracer_service.encoder.address import Address
     from tracer_service.encoder.ladder import parse
-    from tracer_service.encoder.packaging import VideoCodec
     from tracer_service.encoder.program import Encoder
     from tracer_service.encoder.settings import Settings
 
     if str(out).partition("/")[0].endswith(":"):
         raise UserError("--out must be a folder on this machine, not an address")
     address, rungs = Address(source, listen, insecure), None if ladder is None else parse(ladder)
-    codec = VideoCodec(encoder, _options(encoder_option or []))
     settings = Settings(
         event,
         address,
@@ -89,8 +103,12 @@ def encode(
         loop,
         programme,
         window_seconds,
-        codec,
+        encoder,
+        _options(encoder_option or []),
         metrics,
+        _key(mark_key),
+        has_spare=mark_key is not None,
+        field_rate=field_rate,
         variants=variants,
     )
     with status_line() as show:
@@ -99,6 +117,52 @@ def encode(
     if done := program.status:
         folders = " and ".join(map(str, program.folders))
         note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {folders}.")
+
+
+@app.command()
+@with_remote
+def mark(
+    event: EventName,
+    source: Input,
+    to: Annotated[
+        list[str],
+        typer.Option(metavar="OUT", help="A file, or an SRT or UDP address. Give one for each variant, A first."),
+    ],
+    remote: Remote,
+    strength: Strength = 1.0,
+    once: Annotated[bool, typer.Option("--once", help="Mark at full speed, and stop when the input ends.")] = False,
+    listen: Listen = False,
+    loop: Loop = False,
+    programme: Programme = None,
+    insecure: Insecure = False,
+    encoder_option: EncoderOptions = None,
+    mark_key: MarkKey = None,
+    segment_seconds: SegmentSeconds = None,
+    metrics: MetricsAddress = None,
+) -> None:
+    """Watermark one input, and send each variant as MPEG-TS to an encoder of your own. Other tracks pass untouched."""
+    programs.require_video()
+    from tracer_service.encoder.address import Address
+    from tracer_service.encoder.marking.program import Marking, Settings
+
+    address, options = Address(source, listen, insecure), _options(encoder_option or [])
+    settings = Settings(
+        event, address, to, segment_seconds, strength, once, loop, programme, options, metrics, _key(mark_key)
+    )
+    with status_line() as show:
+        programs.run(program := Marking(settings, remote, lambda progress: show(_in_words(progress))))
+    if done := program.status:
+        note(f"Marked {done.segments:,} segments, {_clock(done.seconds)} of video.")
+
+
+def _key(file: Path | None) -> bytes | None:
+    if file is None:
+        return None
+    # A byte order mark, or the zero bytes of UTF-16, come from how the file was saved.
+    digits = re.sub(rb"[\s\0\xef\xbb\xbf\xfe\xff]", b"", file.read_bytes())
+    if not re.fullmatch(rb"[0-9a-fA-F]{64}", digits):
+        raise UserError(f"{file} must hold 64 hexadecimal digits; make it with `openssl rand -hex 32`")
+    return bytes.fromhex(digits.decode())
 
 
 def _options(given: list[str]) -> dict[str, str]:
