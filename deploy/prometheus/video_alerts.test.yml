@@ -28,6 +28,18 @@ tests:
           - exp_labels: { severity: critical, event: final }
             exp_annotations: { summary: The encoder of final gets nothing from its source. }
 
+  - name: a destination that stays down, and not one that reconnects
+    interval: 10s
+    input_series:
+      - { series: 'tracer_encoder_destination_down{event="final",variant="B"}', values: 0 1 0 0 1+0x10 }
+    alert_rule_test:
+      - { eval_time: 30s, alertname: TracerMarkedFeedNotDelivered, exp_alerts: [] }
+      - eval_time: 1m
+        alertname: TracerMarkedFeedNotDelivered
+        exp_alerts:
+          - exp_labels: { severity: critical, event: final, variant: B }
+            exp_annotations: { summary: Variant B of final does not reach its encoder. }
+
   - name: a slow encoder, and not one that is catching up or has time in hand
     interval: 10s
     input_series:

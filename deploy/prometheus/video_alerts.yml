@@ -14,6 +14,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The encoder of {{ $labels.event }} gets nothing from its source."
+      - alert: TracerMarkedFeedNotDelivered
+        expr: tracer_encoder_destination_down == 1
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "Variant {{ $labels.variant }} of {{ $labels.event }} does not reach its encoder."
       - alert: TracerEncoderNotKeepingUp
         # The same test as for the encoder's own warning. An encoder that is late but catching up needs no action.
         expr: tracer_encoder_lag_seconds > 3 and tracer_encoder_speed < 0.98
