@@ -196,7 +196,7 @@ async def test_the_source_that_fills_a_watchers_memory_is_stopped_and_tried_agai
         "/large": endless(with_timestamps(range(0, 90_000, 3600), (4096, 2304))),
         "/good": match.copy.read_bytes(),
     }
-    async with Sources(programme, server, Limits(memory_bytes=130 << 20, cores=2)) as sources:
+    async with Sources(programme, server, Limits(memory_bytes=80 << 20, cores=2)) as sources:
         sources.add("large")
         assert (await sources.report("large", "filled its --memory-megabytes"))["phase"] == "connecting"
         sources.add("good")
@@ -259,8 +259,8 @@ async def test_a_source_that_is_slowed_says_so_and_is_not_taken_to_have_hung(
 ):
     monkeypatch.setattr(budget, "SAVED_CORE_SECONDS", 0.1)
     monkeypatch.setattr(supervisor, "HUNG_SECONDS", 4)
-    server.replies["/good"] = match.served.read_bytes()
-    async with Sources(programme, server, Limits(cores=0.1)) as sources:
+    server.replies["/good"] = match.copy.read_bytes()
+    async with Sources(programme, server, Limits(cores=0.15)) as sources:
         sources.add("good")
         await sources.report("good", "it is read more slowly")
         assert_read(await sources.read_to_its_end("good"), match.symbols, missing=0)
@@ -269,8 +269,9 @@ async def test_a_source_that_is_slowed_says_so_and_is_not_taken_to_have_hung(
 
 @pytest.mark.slow
 async def test_a_connection_that_fails_while_its_source_is_slowed_is_no_refusal(programme, server, monkeypatch):
-    monkeypatch.setattr(budget, "SAVED_CORE_SECONDS", 0.1)
-    server.replies["/tv"] = lambda asked: asked.connection.close()
+    monkeypatch.setattr(budget, "SAVED_CORE_SECONDS", 0.001)
+    # The server waits for longer than the interval at which a decoder's CPU time is measured.
+    server.replies["/tv"] = lambda asked: (threading.Event().wait(0.5), asked.connection.close())
     async with Sources(programme, server, Limits(cores=0.2)) as sources:
         sources.add("tv")
         assert (await sources.report("tv", "the connection failed"))["phase"] == "connecting"
