@@ -25,7 +25,7 @@ from benchmarks import (
     throughput,
     variants,
 )
-from benchmarks.video import catching, cost, escaping, moving, quality, reading, removal, watcher
+from benchmarks.video import catching, cost, escaping, match_night, moving, quality, reading, removal, watcher
 from benchmarks.video import variants as video_variants
 from simulator.study.doc_tables import markdown_table, replace_table
 
@@ -61,6 +61,7 @@ BENCHMARKS: dict[str, Any] = {
     "variants-quality": video_variants.vmaf,
     "variants-live": video_variants.live,
     "watcher": watcher.measure,
+    "match-night": match_night.measure,
 }
 
 parser = argparse.ArgumentParser(description="Run benchmarks on loopback. All of them need 20 GB of memory.")

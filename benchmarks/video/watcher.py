@@ -44,7 +44,7 @@ async def measure() -> Table:
                     await client.add_sources(
                         event, "\n".join(f"http://{HOST}:{port}/copy.ts?{at}" for at in range(count))
                     )
-                    with _watcher(folder, variables) as first:
+                    with running_watcher(folder, variables) as first:
                         results.append(await _reading(client, event, first))
                         takeover = await _takeover(client, event, first, folder, variables)
                     await client.delete_event(event, force=True)
@@ -62,8 +62,8 @@ async def measure() -> Table:
 
 
 @contextmanager
-def _watcher(folder: Path, variables: dict[str, str]) -> Iterator[psutil.Popen]:
-    command = [*TRACER, "watcher", "--origin", "served", "--allow-private", "--most-sources", str(_SOURCES)]
+def running_watcher(folder: Path, variables: dict[str, str]) -> Iterator[psutil.Popen]:
+    command = [*TRACER, "watcher", "--origin", "served", "--allow-private"]
     with psutil.Popen(command, cwd=folder, env=variables, stderr=subprocess.DEVNULL) as process:
         try:
             yield process
@@ -104,7 +104,7 @@ async def _reading(client: Client, event: str, watcher: psutil.Popen) -> tuple[f
     starting = await _until(are_read)
     before = await scored()
     reading = await _until(have_ended)
-    used, after = sum(watcher.cpu_times()[:4]), await scored()
+    used, after = sum(sum(each.cpu_times()[:4]) for each in (watcher, *watcher.children())), await scored()
     assert min(after) >= 0.95 * _SECONDS
     return used, starting + reading, reading * len(after) / (sum(after) - sum(before))
 
@@ -115,7 +115,7 @@ async def _takeover(client: Client, event: str, first: psutil.Popen, folder: Pat
     async def have_moved() -> bool:
         return all(each["watcher"] not in gone for each in await client.sources(event))
 
-    with _watcher(folder, variables):
+    with running_watcher(folder, variables):
         await asyncio.sleep(6)
         first.kill()
         return await _until(have_moved)
