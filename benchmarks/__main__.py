@@ -56,7 +56,7 @@ BENCHMARKS: dict[str, Any] = {
     "video-cpu": cost.cpu,
     "video-memory": cost.memory,
     "video-removal": removal.measure,
-    "variants": variants.measure,
+    "variants-cost": variants.measure,
     "variants-video": video_variants.measure,
     "variants-quality": video_variants.vmaf,
     "variants-live": video_variants.live,

@@ -151,7 +151,7 @@ spec:
         - name: watcher
           image: tracer-video:0.1.0
           # The default for --most-sources counts the node's cores, and not those that are requested here.
-          args: [watcher, --origin, /srv/origin, --most-sources, "20", --metrics, "0.0.0.0:9103"]
+          args: [watcher, --origin, /srv/origin, --most-sources, "100", --metrics, "0.0.0.0:9103"]
           envFrom:
             - configMapRef: { name: tracer-video }
           env:

@@ -47,12 +47,6 @@ def thousands_of_viewers(kind):
     return min(rates) // 1000 * 1000
 
 
-def sources_a_core():
-    """How many one core reads in real time."""
-    taken, of_video = (one("watcher", "20 sources on two cores", column) for column in ("Measured", "Against"))
-    return int(20 / 2 * of_video / taken)
-
-
 # A page, its words with {} in place of each figure, and the tables' values. A figure may be rounded.
 REPEATED = [
     ("README.md", "refused about {} seconds after", lambda: [round(seconds_to_403("One second"), -1)]),
@@ -111,7 +105,11 @@ REPEATED = [
         "only about {} new tokens a second",
         lambda: [round(one("cdn", "First requests with a new session token, a second on one core", "Result"), -3)],
     ),
-    ("docs/sources.md", "core reads {} sources of 720p", lambda: [sources_a_core()]),
+    (
+        "README.md",
+        "are caught in {} minutes with four variants, and in {} with eight",
+        lambda: [measured("variants", "10 interleaving", each)[0] * 2 / 60 for each in "48"],
+    ),
 ]
 
 

@@ -74,7 +74,7 @@ async def needs(db: Database, item: InventoryItem, ledger: Ledger) -> list[Need]
     elif not any(item.event.name in each.events for each in live):
         advice = "No watcher can read this event's originals. Check their `--origin`; their logs have the cause."
     else:
-        advice = "The watchers are full. Start another, raise `--most-sources`, or remove sources that are dead."
+        advice = "The watchers are full. Start another, raise `--most-sources`, or remove sources of other programmes."
     text = f"{counted(len(waiting), 'source is', 'sources are')} not being watched."
     return [Need(Condition.UNWATCHED, text, advice, {"view": "sources"}, [{"feed": feed} for feed in waiting])]
 
