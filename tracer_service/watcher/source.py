@@ -19,7 +19,7 @@ from tracer_service.watcher.failures import SourceError, WatcherError, WatcherLo
 from tracer_service.watcher.messages import Job
 from tracer_service.watcher.originals import OriginProgramme
 from tracer_service.watcher.publishing import read_and_publish
-from tracer_service.watcher.reading import NeverFound, Reading, Report, Status
+from tracer_service.watcher.reading import Reading, Report, Status
 
 _PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
 _RETRY_SECONDS = 10.0
@@ -78,11 +78,6 @@ class WatchedSource:
             self._stop = threading.Event()
             try:
                 await read_and_publish(self._read, detector, self._feed, self._log, self._stop)
-                self._status = Status("refused", "it is a recording, and has been read to its end")
-                return
-            except NeverFound as error:
-                self._status = Status("not-our-programme", str(error))
-                return self._log.warning(str(error))
             except (SourceError, WatcherError, BrokerUnavailable) as error:
                 self._status = Status("refused" if isinstance(error, SourceError) else "connecting", str(error))
                 self._log.warning(str(error))
