@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from tracer_service.errors import UserError
+from tracer_service.media.containers import Completeness
 from tracer_service.media.manifests.listing import Piece, place
 from tracer_service.origin.core import ledger, variants
-from tracer_service.origin.core.containers import Completeness
 from tracer_service.origin.core.offers import Offer
 from tracer_service.origin.core.state import Entry, State, Track
 from tracer_service.origin.core.variants import Copy

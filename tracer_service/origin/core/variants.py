@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from tracer_service.errors import UserError
-from tracer_service.media import aes
+from tracer_service.media import aes, common_encryption, containers
+from tracer_service.media.containers import Completeness
 from tracer_service.media.manifests.listing import Key, Piece
-from tracer_service.origin.core import common_encryption, containers
-from tracer_service.origin.core.containers import Completeness
 from tracer_service.origin.core.offers import Offer
 from tracer_service.origin.in_band_pace import blanked
 

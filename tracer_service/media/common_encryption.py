@@ -7,7 +7,7 @@ every segment, so that a single viewer can read their own pattern.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from tracer_service.origin.core.containers import child_boxes, first_box, walk_boxes
+from tracer_service.media.containers import child_boxes, first_box, walk_boxes
 
 # PIFF's name for the `senc` box.
 _PIFF_SAMPLE_ENCRYPTION = bytes.fromhex("a2394f525a9b4f14a2446c427c648df4")
