@@ -14,6 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, program, wait_for
 from simulator.rig.replica import TRACER, environment
+from tests.support.encoding import made
 from tests.support.video import running
 from tracer_service import Detection
 from tracer_service.system.metrics import served
@@ -96,7 +97,13 @@ async def test_the_metrics_follow_a_stream_and_every_dashboard_query_finds_data_
         watcher.until("watcher_sources", bool, state="refused")
         assert HOST not in watcher.text()
 
-        of_parts = [each.text() for each in (encoder, origin, watcher)]
+        places = "--to", tmp_path / "a.ts", "--to", f"udp://{HOST}:{free_port()}"
+        clip = made(tmp_path, "testsrc2=s=192x108:d=4", name="in.ts")
+        marker = Part(stack, tmp_path, reading, "mark", live.event, clip, "--loop", *places)
+        marker.until("encoder_destination_down", bool, variant="B")
+        assert marker.value("encoder_destination_down", variant="A") == 0
+
+        of_parts = [each.text() for each in (encoder, marker, origin, watcher)]
         texts = [(await live.http.get("/metrics")).text, *of_parts]
         for text in texts:
             subprocess.run([program("promtool"), "check", "metrics"], input=text, text=True, check=True)

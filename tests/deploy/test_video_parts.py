@@ -68,7 +68,8 @@ def in_systemd(part):
 def test_a_part_gets_options_that_it_has_and_only_its_own_secrets(read, part):
     started = read(part)
     command = typer.main.get_command(COMMANDS[part])
-    options = (command.commands[part] if part == "watcher" else command).make_context(part, started.arguments).params
+    name = {"encoder": "encode", "watcher": "watcher"}.get(part)
+    options = (command.commands[name] if name else command).make_context(part, started.arguments).params
     if part != "edge":
         port = options["metrics"].rpartition(":")[2]
         assert f'"{part}:{port}"' in (DEPLOY / "prometheus/video_targets.yml").read_text()
