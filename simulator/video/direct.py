@@ -18,9 +18,9 @@ from tracer_service.watcher.originals import OriginProgramme
 _MOST_PIXELS = 640 * 360
 
 
-def programme_of(recording: Recording) -> OriginProgramme:
-    origin = Origin(str(recording.origin), EVENT, [])
-    return OriginProgramme(origin, origin.first_listing(None))
+def programme_of(recording: Recording, shared_bytes: int = 0) -> OriginProgramme:
+    origin = Origin(str(recording.origin), EVENT)
+    return OriginProgramme(origin, origin.first_listing(None), shared_bytes)
 
 
 def pictures(copy: Path, interval: Callable[[], float], start: float = 0) -> Iterator[PiratePicture]:

@@ -87,7 +87,7 @@ def read_live(match, folder, names, until):
     """Read a live playlist of 1-second segments. Return the symbols, and the segments that were fetched."""
     entries = "".join(f"#EXT-X-DISCONTINUITY\n#EXTINF:1,\n{each}\n" for each in names)
     (folder / "tv.m3u8").write_text(f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n{entries}")
-    origin, found = Origin(str(match.recording.origin), "match", []), []
+    origin, found = Origin(str(match.recording.origin), "match"), []
     programme, stop, deadline = OriginProgramme(origin, origin.first_listing(None)), threading.Event(), time.time() + 90
     with PirateServer(folder) as server:
         reading = Reading(programme, Job(f"{server.url}/tv.m3u8", {}, False), found.extend, Share(Budget(Limits())))

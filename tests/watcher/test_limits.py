@@ -87,7 +87,7 @@ def test_a_small_compressed_reply_does_not_fill_the_disk(match, server, tmp_path
 
 @pytest.fixture
 def programme(match):
-    origin = Origin(str(match.recording.origin), EVENT, [])
+    origin = Origin(str(match.recording.origin), EVENT)
     return OriginProgramme(origin, origin.first_listing(None), 64 << 20)
 
 

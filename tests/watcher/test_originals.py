@@ -100,10 +100,41 @@ def test_originals_under_drm_are_read_with_the_content_key(scheme, match, tmp_pa
     recording = Recording(tmp_path, min(match.symbols)).published(1)
     (tmp_path / "right").write_bytes(KEY)
     (tmp_path / "wrong").write_bytes(bytes(16))
-    for keys, cause in (([], "give their one content key"), (["--key", tmp_path / "wrong"], "is --key the right key")):
+    for keys, cause in (
+        ([], f"key with id {KEY[::-1].hex()}"),
+        (["--key", tmp_path / "wrong"], "is --key the right key"),
+    ):
         result = subprocess.run(recording.watch_command(match.copy, *keys), capture_output=True, text=True, timeout=60)
         assert (result.returncode, cause in result.stderr) == (1, True), result.stderr
     assert_read(recording.read(match.copy, "--key", tmp_path / "right"), match.symbols)
+
+
+@pytest.mark.parametrize("scheme", ["cenc", "cbcs"])
+def test_rotating_keys_that_differ_between_renditions_are_chosen_by_id(scheme, match, tmp_path):
+    firsts = {"SD1": (KEY[::-1], KEY), "SD2": (bytes(range(16, 32)), bytes(range(32, 48)))}
+    given = ",".join(f"label={label}:key_id={each.hex()}:key={key.hex()}" for label, (each, key) in firsts.items())
+    options = f"--enable_raw_key_encryption --keys {given} --iv {KEY[: 8 if scheme == 'cenc' else 16].hex()}"
+    options += f" --protection_scheme {scheme} --clear_lead 0 --crypto_period_duration 4 --generate_static_live_mpd"
+    for symbol, variant in enumerate("ab"):
+        streams = [
+            f"in={match.recording.as_served(dict.fromkeys(match.symbols, symbol), tmp_path / f'{at}.mp4', at)},"
+            f"stream=video,drm_label={label},init_segment={at}.mp4,segment_template={at}-$Number$.m4s"
+            for at, label in enumerate(firsts)
+        ]
+        (tmp_path / variant).mkdir()
+        subprocess.run(
+            shaka(*streams, *options.split(), "--mpd_output", "live.mpd"), cwd=tmp_path / variant, check=True
+        )
+    recording = Recording(tmp_path, min(match.symbols)).published(1)
+    # For each period, Shaka Packager rotates the bytes of a raw key and of its id by one.
+    lines = [":".join((each[at:] + each[:at]).hex() for each in pair) for at in range(4) for pair in firsts.values()]
+    (keys := tmp_path / "keys").write_text("\n".join(lines[2:]))
+    result = subprocess.run(
+        recording.watch_command(match.copy, "--once", "--keys", keys), capture_output=True, text=True
+    )
+    assert f"key with id {lines[0][:32]}" in result.stderr or f"key with id {lines[1][:32]}" in result.stderr
+    keys.write_text("\n".join(lines))
+    assert_read(recording.read(match.copy, "--keys", keys), match.symbols)
 
 
 def test_the_origin_may_be_a_web_server(match):
@@ -116,7 +147,7 @@ def test_the_origin_may_be_a_web_server(match):
 
 def test_reading_stops_when_the_event_is_created_again_as_its_numbers_then_mean_other_segments(match, tmp_path):
     shutil.copytree(match.recording.origin, tmp_path / "origin")
-    origin, listing = Origin(str(tmp_path / "origin"), EVENT, []), tmp_path / "origin" / EVENT / originals.FILE
+    origin, listing = Origin(str(tmp_path / "origin"), EVENT), tmp_path / "origin" / EVENT / originals.FILE
     programme = OriginProgramme(origin, origin.first_listing(None))
     listing.write_text(listing.read_text().replace('"now"', '"later"'))
     with pytest.raises(Unreadable, match="created again"):

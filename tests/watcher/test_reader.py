@@ -15,7 +15,7 @@ from tracer_service.watcher.originals import OriginProgramme
 
 @pytest.fixture
 def reader(match):
-    origin = Origin(str(match.recording.origin), EVENT, [])
+    origin = Origin(str(match.recording.origin), EVENT)
     return Reader(OriginProgramme(origin, origin.first_listing(None)), 1, is_live=False)
 
 

@@ -23,7 +23,7 @@ from tracer_service.watcher.reading import Reading, Status
 
 
 def programme_at(folder, kind=OriginProgramme):
-    origin = Origin(str(folder), EVENT, [])
+    origin = Origin(str(folder), EVENT)
     return kind(origin, origin.first_listing(None), 64 << 20)
 
 

@@ -8,7 +8,7 @@ from tracer_service.watcher.originals import OriginProgramme
 
 @pytest.mark.slow
 def test_a_frame_decoded_alone_is_the_same_as_in_its_whole_segment(match, caplog):
-    origin = Origin(str(match.recording.origin), EVENT, [])
+    origin = Origin(str(match.recording.origin), EVENT)
     programme = OriginProgramme(origin, origin.listing())
     segment = programme.segments[1]
     for symbol, rendition in enumerate(segment.renditions):

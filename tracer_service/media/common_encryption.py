@@ -1,9 +1,10 @@
-"""Comparing what two MP4 segments under Common Encryption (ISO/IEC 23001-7) show in the clear.
+"""Reading and comparing what MP4 segments under Common Encryption (ISO/IEC 23001-7) show in the clear.
 
 Anybody can read a segment's scheme, key ids and IVs without the key. If one of them differs between A and B, it labels
 every segment, so that a single viewer can read their own pattern.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -12,6 +13,7 @@ from tracer_service.media.containers import child_boxes, first_box, walk_boxes
 # PIFF's name for the `senc` box.
 _PIFF_SAMPLE_ENCRYPTION = bytes.fromhex("a2394f525a9b4f14a2446c427c648df4")
 _KEY_ID_END = 20
+_AROUND_TENC = re.compile(b"moov|trak|mdia|minf|stbl|stsd|encv|sinf|schi|tenc")
 
 
 @dataclass
@@ -25,7 +27,7 @@ class _Labels:
     def add_key(self, entry: bytes) -> int:
         """Record the body of a `tenc` box or a `seig` entry, which are alike. Return the size of each sample's IV."""
         self.schemes.append(entry[:4])
-        self.key_ids.append(entry[4:_KEY_ID_END])
+        self.key_ids.append(key_id(entry))
         self.constant_ivs.append(entry[_KEY_ID_END:])
         return int.from_bytes(entry[3:4])
 
@@ -42,6 +44,30 @@ def difference(a: tuple[bytes, bytes], b: tuple[bytes, bytes]) -> str | None:
         "pssh boxes": ours.pssh != theirs.pssh,
     }
     return next((name for name in differs if differs[name]), None)
+
+
+def key_entry(init: bytes, media: bytes) -> bytes | None:
+    """The key id and the IV of this segment's video, as a `tenc` or `seig` entry. None if it is in the clear."""
+    tracks = child_boxes(b"".join(child_boxes(init, b"moov")), b"trak")
+    defaults = [first_box(each, b"tenc")[4:] for each in tracks if b"encv" in each]
+    fragments = (content for kind, content, _ in walk_boxes(media) if kind == b"moof") if defaults else ()
+    rotated = [entry for each in fragments for track in child_boxes(each, b"traf") for entry in _rotated_keys(track)]
+    return next(filter(None, (*rotated, *defaults)), None)
+
+
+def key_id(entry: bytes) -> bytes:
+    return entry[4:_KEY_ID_END]
+
+
+def with_default(init: bytes, entry: bytes) -> bytes:
+    """Put this entry in the video's `tenc` box, because FFmpeg ignores the IV that a rotated key comes with."""
+    start = init.index(b"tenc", init.index(b"encv")) - 4
+    end = start + int.from_bytes(init[start : start + 4])
+    changed = bytearray(init[: start + 12] + entry + init[end:])
+    for box in _AROUND_TENC.finditer(init, 4, start + 8):
+        if (at := box.start() - 4) + (size := int.from_bytes(init[at : at + 4])) in range(end, len(init) + 1):
+            changed[at : at + 4] = (size + len(changed) - len(init)).to_bytes(4)
+    return bytes(changed)
 
 
 def _labels(init: bytes, media: bytes) -> _Labels:

@@ -11,6 +11,7 @@ import cv2
 from tracer_service.errors import UserError
 from tracer_service.media import srt
 from tracer_service.system.program import Program
+from tracer_service.watcher.content_keys import ContentKeys
 from tracer_service.watcher.failures import WatcherLog
 from tracer_service.watcher.messages import Job
 from tracer_service.watcher.origin import Origin
@@ -29,7 +30,7 @@ class Settings:
     address: str
     origin: str
     headers: dict[str, str] = field(default_factory=dict)
-    keys: list[bytes] = field(default_factory=list)
+    keys: ContentKeys = field(default_factory=ContentKeys)
     once: bool = False
     insecure: bool = False
 

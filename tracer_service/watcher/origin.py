@@ -10,16 +10,17 @@ import httpx
 from av.container import InputContainer
 
 from tracer_service.errors import UserError
+from tracer_service.media import common_encryption
 from tracer_service.media.aes import decrypted
 from tracer_service.media.manifests import originals
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.system import http
 from tracer_service.tracing.settings import LETTERS
 from tracer_service.watcher import media
+from tracer_service.watcher.content_keys import ContentKeys
 from tracer_service.watcher.failures import WatcherError
 
 _WAIT_SECONDS = 10.0
-_COMMON_ENCRYPTION = re.compile(rb"encv.*sinf", re.DOTALL)
 
 
 class Unreadable(WatcherError):
@@ -27,9 +28,9 @@ class Unreadable(WatcherError):
 
 
 class Origin:
-    def __init__(self, place: str, event: str, keys: list[bytes]) -> None:
-        """`keys` are decryption keys that the origin does not publish: AES-128 keys, or a DRM content key."""
-        self.keys, self._http = keys, None
+    def __init__(self, place: str, event: str, keys: ContentKeys | None = None) -> None:
+        """`keys` are decryption keys that the origin does not publish."""
+        self.keys, self._http = keys or ContentKeys(), None
         self.name = f"{place.rstrip('/')}/{event}"
         if "://" in place:
             if not place.lower().startswith(("http://", "https://")):
@@ -80,10 +81,9 @@ class Origin:
         init = self._read(_in_variant(original.init, 0)) if original.init else b""
         if content is None or init is None:
             return None
-        if _COMMON_ENCRYPTION.search(init):
-            if len(self.keys) != 1:
-                raise Unreadable("the originals are protected by DRM; give their one content key with --key")
-            return media.opened(init + content, self.keys[0])
+        if entry := common_encryption.key_entry(init, content):
+            key = self.keys.with_id(common_encryption.key_id(entry))
+            return media.opened(common_encryption.with_default(init, entry) + content, key)
         if any("METHOD=AES-128" not in line for line in original.key_lines):
             raise Unreadable("the originals are MPEG-TS under SAMPLE-AES, which cannot be read; package them as MP4")
         return media.opened(init + (self._decrypted(original, content) if original.key_lines else content))
@@ -93,12 +93,12 @@ class Origin:
         found = re.search(r"IV=0[xX]([0-9a-fA-F]+)", line)
         iv = int(found[1] if found else "0", 16).to_bytes(16)
         published = [key for path in original.key_files if (key := self._read(_in_variant(path, 0)))]
-        for key in [*published, *self.keys]:
+        for key in [*published, *self.keys.unnamed]:
             with suppress(ValueError):
                 return decrypted(content, key, iv, media.is_media)
         uri = re.search(r'URI="([^"]*)"', line)
         name = posixpath.basename(unquote(urlsplit(uri[1]).path)) if uri else ""
-        given = "none of the keys given fits" if self.keys else "the origin does not hold their key"
+        given = "none of the keys given fits" if self.keys.unnamed else "the origin does not hold their key"
         raise Unreadable(f"the originals are encrypted with AES-128, and {given}; give the key {name!r:.60} with --key")
 
     def _read(self, path: str) -> bytes | None:

@@ -18,12 +18,13 @@ from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.media.picture.planes import Image, Planes, Size, resized
 from tracer_service.media.picture.programme import Decoded, Segment, working_size
 from tracer_service.watcher import media
+from tracer_service.watcher.content_keys import MissingKey
 from tracer_service.watcher.failures import WatcherLog
 from tracer_service.watcher.origin import Origin, Unreadable
 from tracer_service.watcher.recent_work import RecentWork
 
 Result = TypeVar("Result")
-_REFRESH_SECONDS, _RECENT_SECONDS = 0.2, 5
+_REFRESH_SECONDS, _RECENT_SECONDS, _MISSING_KEY_SECONDS = 0.2, 5, 30
 # For each variant: enough for the current segment, its neighbours, and one other rendition.
 _KEPT_DECODED = 5
 # How many key frames to cache for all sources. A search reads every one that the origin keeps: six minutes by default.
@@ -46,11 +47,12 @@ class OriginProgramme:
         # Each rendition's picture size, largest first.
         self.sizes: dict[str, Size] = {}
         self._originals: dict[str, dict[int, Original]] = {}
+        self._missing_key, self._key_missed_at = "", -math.inf
         self._refreshed, self._refreshing = time.monotonic(), threading.Lock()
         self._take(listing)
         if not self.sizes:
-            hint = "; is --key the right key?" if origin.keys else ""
-            raise Unreadable(f"the newest segments at {origin.name} cannot be decoded{hint}")
+            hint = "; is --key the right key?" if origin.keys.unnamed else ""
+            raise Unreadable(self.missing_key or f"the newest segments at {origin.name} cannot be decoded{hint}")
         self.size = working_size(next(iter(self.sizes.values())))
         decoders = ThreadPoolExecutor(max(os.cpu_count() or 0, 2) if shared_bytes else 2)
         kept = max(shared_bytes and shared_bytes // self._decoded_bytes(), _KEPT_DECODED * self.variants)
@@ -59,6 +61,11 @@ class OriginProgramme:
         self._key_frames = RecentWork[Image | None](decoders, shared_segments)
         self._recent = RecentWork[Planes | None](decoders, 1)
         self._fingerprints = RecentWork[Fingerprints | None](decoders, 2 * self.variants * shared_segments)
+
+    @property
+    def missing_key(self) -> str:
+        """Words that name a key which was needed lately and not found, or nothing."""
+        return self._missing_key if time.monotonic() - self._key_missed_at < _MISSING_KEY_SECONDS else ""
 
     def refresh(self, at_once: bool = False) -> None:
         with self._refreshing:
@@ -95,6 +102,9 @@ class OriginProgramme:
             raise
         except (av.FFmpegError, ValueError):
             self._warn(f"some of the origin's segments cannot be decoded, in {rendition}")
+        except MissingKey as error:
+            self._missing_key, self._key_missed_at = str(error), time.monotonic()
+            self._warn(str(error))
         except OSError as error:
             self._warn(str(error))
         return None

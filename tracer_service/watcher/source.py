@@ -50,7 +50,7 @@ class WatchedSource:
     def report(self) -> dict[str, Any]:
         """Return the status to send to the service. Each picture is included only once."""
         status, pictures, self._pictures = self._status, self._pictures, {}
-        causes = [status.cause]
+        causes = [self.programme.missing_key, status.cause]
         if self._share.is_slowed:
             self._log.troubles.warn(_SLOWED)
             causes.append(_SLOWED)

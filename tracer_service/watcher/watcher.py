@@ -23,6 +23,7 @@ from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.program import Program
 from tracer_service.watcher.budget import Budget, Limits
+from tracer_service.watcher.content_keys import ContentKeys
 from tracer_service.watcher.failures import WatcherLog, fault
 from tracer_service.watcher.origin import Origin
 from tracer_service.watcher.originals import OriginProgramme
@@ -42,7 +43,7 @@ class Settings:
     # The size of each event's cache of decoded originals.
     cache_bytes: int
     allow_private: bool = False
-    keys: list[bytes] = field(default_factory=list)
+    keys: ContentKeys = field(default_factory=ContentKeys)
     limits: Limits = field(default_factory=Limits)
     # The broker, if it is not the service's own, and the address at which to serve metrics.
     mqtt: str | None = None
@@ -50,7 +51,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         # Check the origin's address now, so that a typo is reported at start-up and not when the first source arrives.
-        Origin(self.origin, "", [])
+        Origin(self.origin, "")
 
 
 class Watcher(Program[list[Json]]):

@@ -18,6 +18,7 @@ from tracer_service.system.log import Log
 
 if TYPE_CHECKING:
     from tracer_service.tracing.feed.detection import Detection
+    from tracer_service.watcher.content_keys import ContentKeys
     from tracer_service.watcher.reading import Status
 
 app, log = typer.Typer(), Log(__name__)
@@ -31,6 +32,9 @@ Headers = Annotated[
 ]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Accept a pirate's certificate that is not valid.")]
 Keys = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="The originals' AES-128 key or DRM content key.")]
+KeysFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The originals' DRM keys, as lines of KID:KEY or as CPIX.")
+]
 
 
 @app.command()
@@ -46,6 +50,7 @@ def watch(
     header: Headers = None,
     insecure: Insecure = False,
     key: Keys = None,
+    keys: KeysFile = None,
     once: Annotated[bool, typer.Option("--once", help="Read what is there at full speed, and stop.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print JSON Lines, and publish nothing.")] = False,
     mqtt: Mqtt = None,
@@ -57,7 +62,7 @@ def watch(
         from tracer_service.watcher.job import Feed, Settings, Watch
 
     topics.check_feed_name(feed)
-    settings = Settings(event, pirate, origin, headers(header), _keys(key), once, insecure)
+    settings = Settings(event, pirate, origin, headers(header), _keys(key, keys), once, insecure)
     with status_line() as show:
         to = _print if dry_run else Feed(feed, remote, mqtt)
         program = Watch(settings, to, lambda status: show(_in_words(status)))
@@ -86,6 +91,7 @@ def watcher(
     disk_megabytes: Annotated[int, typer.Option(min=1, help="The disk space for all sources' downloads.")] = 8192,
     cores: Annotated[float | None, typer.Option(min=0.1, help="The CPU for all sources.", show_default="all")] = None,
     key: Keys = None,
+    keys: KeysFile = None,
     mqtt: Mqtt = None,
     metrics: MetricsAddress = None,
 ) -> None:
@@ -98,7 +104,7 @@ def watcher(
     most = most_sources or min(_SOURCES_A_CORE * (os.cpu_count() or 1), 1000)
     memory = memory_megabytes << 20 if memory_megabytes else 0.75 * MACHINE_BYTES
     limits = Limits(memory, disk_megabytes << 20, cores or os.cpu_count() or 1)
-    settings = Settings(origin, most, cache_megabytes << 20, allow_private, _keys(key), limits, mqtt, metrics)
+    settings = Settings(origin, most, cache_megabytes << 20, allow_private, _keys(key, keys), limits, mqtt, metrics)
     programs.run(Watcher(settings, _with_watcher_token(remote)))
 
 
@@ -126,8 +132,10 @@ def headers(given: list[str] | None) -> dict[str, str]:
     return dict(map(_header, given or ()))
 
 
-def _keys(files: list[Path] | None) -> list[bytes]:
-    return list(map(_key, files or ()))
+def _keys(files: list[Path] | None, by_id: Path | None) -> "ContentKeys":
+    from tracer_service.watcher.content_keys import ContentKeys
+
+    return ContentKeys(list(map(_key, files or ())), by_id)
 
 
 def _header(given: str) -> tuple[str, str]:
