@@ -3,6 +3,7 @@
 import asyncio
 import statistics
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -10,8 +11,10 @@ from pathlib import Path
 
 from benchmarks.timing import MILLION, Table, times
 from benchmarks.video import catching, clips, cost, quality
-from simulator.video import chains, demo, footage
-from simulator.video.recording import Recording
+from simulator.video import chains, demo, direct, footage
+from simulator.video.copies import TREATMENTS
+from simulator.video.recording import Recording, pirated
+from tracer_service.media.picture.reader import Reader
 
 _COUNTS, _SIZE, _LADDER = (2, 4, 8), (768, 432), {432: 1200}
 _SEGMENTS, _CODES = {2: 110, 4: 60, 8: 40}, 4
@@ -27,6 +30,7 @@ def measure() -> Table:
             "Ratio",
             "Three who average",
             "Encoder's CPU against ffmpeg's",
+            "Watcher's CPU for a further source",
         ]
     ]
     for variants in _COUNTS:
@@ -38,9 +42,22 @@ def measure() -> Table:
             lone = pool.map(partial(catching.lone, recording), range(_CODES))
             read, perfect = map(statistics.mean, zip(*lone, strict=True))
             [averaging] = catching.averaging(recording, pool, [lambda each: each])
+            further = _further_source(recording)
         figures = f"{read:.1f}", f"{perfect:.1f}", times(read / perfect), f"{averaging:,}", times(encoding / unmarked)
-        rows.append([str(variants), *figures])
+        rows.append([str(variants), *figures, f"{1000 * further:.0f} ms a segment"])
     return rows
+
+
+def _further_source(recording: Recording) -> float:
+    """The core-seconds a segment to decode and read a copy, once another source has had the originals decoded."""
+    symbols = dict(list(recording.random_symbols(0).items())[: min(_SEGMENTS.values()) - 1])
+    served = recording.as_served(symbols, recording.folder / "served.mp4")
+    copy = pirated([served], TREATMENTS["360p at 500 kbit/s"], recording.folder / "copy.ts")
+    programme = direct.programme_of(recording, 4 << 30)
+    direct.read(Reader(programme, 1, is_live=False), copy)
+    began = time.process_time()
+    assert len(direct.read(Reader(programme, 1, is_live=False), copy)) >= 0.9 * len(symbols)
+    return (time.process_time() - began) / len(symbols)
 
 
 def vmaf() -> Table:

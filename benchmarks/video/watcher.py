@@ -104,7 +104,10 @@ async def _reading(client: Client, event: str, watcher: psutil.Popen) -> tuple[f
     starting = await _until(are_read)
     before = await scored()
     reading = await _until(have_ended)
-    used, after = sum(sum(each.cpu_times()[:4]) for each in (watcher, *watcher.children())), await scored()
+    used, after = (
+        sum(sum(each.cpu_times()[:4]) for each in (watcher, *watcher.children(recursive=True))),
+        await scored(),
+    )
     assert min(after) >= 0.95 * _SECONDS
     return used, starting + reading, reading * len(after) / (sum(after) - sum(before))
 
