@@ -64,7 +64,7 @@ UNDER_LIMITS = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (350 << 20, 350 << 20))
 resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
-from tracer_service.delivery.manifests import dash, hls
+from tracer_service.media.manifests import dash, hls
 TEMPLATE = "<SegmentTemplate media='{}'><SegmentTimeline>{}</SegmentTimeline></SegmentTemplate>"
 LONG = "<S d='1' r='999998'/>"
 LONG_ID = f"<Representation id='{4_000_000 * 'a'}'/>"
