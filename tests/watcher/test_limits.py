@@ -269,10 +269,9 @@ async def test_a_source_that_is_slowed_says_so_and_is_not_taken_to_have_hung(
 
 @pytest.mark.slow
 async def test_a_connection_that_fails_while_its_source_is_slowed_is_no_refusal(programme, server, monkeypatch):
-    monkeypatch.setattr(budget, "SAVED_CORE_SECONDS", 0.001)
-    # The server waits for longer than the interval at which a decoder's CPU time is measured.
-    server.replies["/tv"] = lambda asked: (threading.Event().wait(0.5), asked.connection.close())
-    async with Sources(programme, server, Limits(cores=0.2)) as sources:
+    monkeypatch.setattr(Share, "is_slowed", True)
+    server.replies["/tv"] = lambda asked: asked.connection.close()
+    async with Sources(programme, server, Limits()) as sources:
         sources.add("tv")
         assert (await sources.report("tv", "the connection failed"))["phase"] == "connecting"
 

@@ -88,11 +88,15 @@ async def test_an_error_of_ours_is_a_fault_in_the_watcher_and_the_source_is_read
         async def with_a_cause():
             return (report := watched.report())["cause"] and report
 
+        async def has_ended():
+            return "read to its end" in watched.report()["cause"]
+
         try:
             report = await eventually(with_a_cause, 60)
-            await asyncio.wait_for(asyncio.shield(watched.task), 90)
+            await eventually(has_ended, 90)
         finally:
             watched.drop()
+            await watched.task
     assert (report["phase"], report["cause"].startswith("a fault in the watcher")) == ("connecting", True), report
     said = str([vars(each) for each in caplog.records])
     assert "in add_or_fail" in said and "hunter2" not in said + report["cause"]

@@ -94,7 +94,8 @@ class Watch(Program[Status]):
 
     def _read(self, report: Report, event_created: str | None = None) -> None:
         """`event_created` is from the service. It reveals an origin written for an earlier event of the same name."""
-        job = Job(self._settings.url, self._settings.headers, self._settings.once, insecure=self._settings.insecure)
+        settings = self._settings
+        job = Job(settings.url, settings.headers, settings.once, insecure=settings.insecure, ends_with_recording=True)
         if programme := self._programme(event_created):
             self._reading = Reading(programme, job, report, log=self._log)
             self._reading.to_the_end(self._show, self.stopping)

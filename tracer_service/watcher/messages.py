@@ -23,6 +23,8 @@ class Job:
     resume_after: int | None = None
     # Whether a certificate that is not valid is accepted.
     insecure: bool = False
+    # Whether to stop at the end of a server's recording, instead of fetching it again in case it becomes live.
+    ends_with_recording: bool = False
 
 
 @dataclass(frozen=True)

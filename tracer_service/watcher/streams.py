@@ -87,7 +87,7 @@ class Stream:
     def containers(self) -> Iterator[InputContainer]:
         """Yield a container for each segment of a playlist, or one for any other stream.
 
-        It returns only at the end of a file, or with `once`. A stream on a server raises when it ends.
+        It returns if the job is done. Otherwise, a stream raises when it ends.
         """
         address, self.is_segmented, self.is_recording = urlsplit(self._job.address), False, False
         if address.scheme == "file":
@@ -101,6 +101,8 @@ class Stream:
         if self._job.once or self._is_file:
             return
         if self.is_recording or (self.is_segmented and not self._playlist.was_live):
+            if self._job.ends_with_recording:
+                return
             raise Ended
         raise SourceError("the playlist has ended" if self.is_segmented else "the stream has ended")
 
