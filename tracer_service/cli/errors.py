@@ -37,6 +37,8 @@ def run(app: typer.Typer) -> None:
         from tracer_service.protocol.bus.connection import BrokerUnavailable
         from tracer_service.protocol.client.api import ApiError
 
+        # `tracer serve` logs JSON, but the error that ends it is a line of text, as for every command.
+        print_messages(as_json=heartbeat.is_supervised())
         if isinstance(error, OSError) and error.strerror:
             log.error(f"{error.filename}: {error.strerror}" if error.filename else error.strerror)
         elif isinstance(error, UserError | OSError | ApiError | BrokerUnavailable):
