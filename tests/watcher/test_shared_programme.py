@@ -1,6 +1,5 @@
 """Sources of one event share a programme. One must not disturb another, or be blamed for the watcher's own errors."""
 
-import asyncio
 import shutil
 import threading
 from random import Random
