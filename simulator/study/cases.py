@@ -133,6 +133,10 @@ EVERYDAY = {
     "10 averaging, noise 0.1": Scenario(10, "averaging"),
 }
 # Short matches among few users, where a large epsilon makes false accusations common enough to count.
+VARIANT_DETECTORS = {
+    "a detector that always names the rarest variant": Scenario(3, detector="rarest"),
+    "a detector that swaps the variants": Scenario(3, swapped=True),
+}
 FALSE_ACCUSATION_CASES = {
     **{attack: Scenario(3, attack) for attack in (*channels.RULES, "scapegoat", "worst-case")},
     "5% symbol errors": Scenario(3, error_rate=0.05),
@@ -143,8 +147,7 @@ FALSE_ACCUSATION_CASES = {
     "fresh accounts": Scenario(1, spares=4),
     "a detector that sends noise": Scenario(3, detector="noise"),
     "a detector that sends a constant": Scenario(3, detector="constant"),
-    "a detector that always names the rarest variant": Scenario(3, detector="rarest"),
-    "a detector that swaps the variants": Scenario(3, swapped=True),
+    **VARIANT_DETECTORS,
     "overstated confidences": Scenario(3, detector="overconfident", error_rate=0.3),
     "confidences the wrong way round": Scenario(3, detector="backwards", error_rate=0.25),
     "turns": Scenario(3, "turns", turn=5),

@@ -136,14 +136,26 @@ def _everyday(results: Results) -> Iterator[Row]:
 
 
 def _false_accusations(results: Results) -> Iterator[Row]:
-    yield ["Scheme", "Lowest share", "Highest share", "Highest end of a 95% interval"]
-    short = [(replace(scenario, max_segments=300), 500) for scenario in cases.FALSE_ACCUSATION_CASES.values()]
+    yield ["Scheme", *_SHARES]
+    usual = [each for name, each in cases.FALSE_ACCUSATION_CASES.items() if name not in cases.VARIANT_DETECTORS]
+    short = [(replace(scenario, max_segments=300), 500) for scenario in usual]
     long = [(scenario, 200) for scenario in cases.MISALIGNED_CASES.values()]
-    for name, variants in (("wald", 2), ("universal", 2), ("universal", 4), ("universal", 8)):
-        cells = [Cell(careless(name, variants=variants), scenario, runs) for scenario, runs in short + long]
-        found = [summary(cell, results(cell)) for cell in cells]
-        shares, ends = ([each[f"false_accusation_{figure}"] for each in found] for figure in ("rate", "high"))
-        yield [f"`{name}`, {variants} variants", *(f"{share:.3f}" for share in (min(shares), max(shares), max(ends)))]
+    for name in ("wald", "universal"):
+        yield [f"`{name}`", *_shares(results, [Cell(careless(name), *each) for each in short + long])]
+
+
+def _false_accusations_with_variants(results: Results) -> Iterator[Row]:
+    yield ["Variants", *_SHARES]
+    scenarios = [replace(each, max_segments=150) for each in cases.FALSE_ACCUSATION_CASES.values()]
+    for variants in (4, 8):
+        settings = careless("universal", variants=variants)
+        yield [str(variants), *_shares(results, [Cell(settings, each, 40) for each in scenarios])]
+
+
+def _shares(results: Results, cells: list[Cell]) -> Row:
+    found = [summary(cell, results(cell)) for cell in cells]
+    shares, ends = ([each[f"false_accusation_{figure}"] for each in found] for figure in ("rate", "high"))
+    return [f"{share:.3f}" for share in (min(shares), max(shares), max(ends))]
 
 
 def _among_a_million(scenario: Scenario, runs: int) -> Cell:
@@ -181,6 +193,7 @@ def _formatted(trials: list[Trial]) -> str:
 
 
 _REVISIONS = ["Revision 1", "Revision 2"]
+_SHARES = ["Lowest share", "Highest share", "Highest end of a 95% interval"]
 _SEARCH = [_among_a_million(scenario, 20) for scenario in cases.SWITCHERS]
 _TABLES = {
     "everyday": _everyday,
@@ -196,6 +209,7 @@ _TABLES = {
     "out-of-step": _out_of_step,
     "variants": _variants,
     "false-accusations": _false_accusations,
+    "false-accusations-variants": _false_accusations_with_variants,
 }
 _FIGURES = {
     "paper.png": [
