@@ -2,7 +2,7 @@ import pytest
 
 from simulator.rig.deployment import deployment
 from tests.support.codes import drawn_code, npz
-from tests.support.live import USERS, Live
+from tests.support.live import USERS, Live, eventually
 from tests.support.replies import everything
 from tracer_service import ApiError, Detection
 
@@ -43,7 +43,16 @@ async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(
     matrix, biases = drawn_code()
     await live.api.create_event(live.event, {"max_colluders": 2}, npz(code=matrix, biases=biases))
     await eventful(live)
-    before, backup = await everything(live.api, live.event), await backup_of(live)
+
+    async def unchanged_around_a_backup():
+        """The service may still be applying the last detections."""
+        taken = await everything(live.api, live.event), await backup_of(live)
+        return taken[0] == await everything(live.api, live.event) and taken
+
+    async def is_as_before():
+        return await everything(live.api, live.event) == before
+
+    before, backup = await eventually(unchanged_around_a_backup)
     with pytest.raises(ApiError, match="exists already"):
         await live.api.restore(backup)
     await live.api.delete_event(live.event)
@@ -58,4 +67,4 @@ async def test_a_damaged_backup_restores_nothing_and_a_supplied_code_comes_back(
             await live.api.restore(content)
         assert live.event not in [each["event"] for each in await live.api.events()]
     await live.api.restore(backup, enrolled_since=0)
-    assert await everything(live.api, live.event) == before
+    await eventually(is_as_before)
