@@ -50,7 +50,7 @@ class Splitter:
         self.video: Video | None = None
         # Each programme's video tracks.
         self.found: dict[int, list[Video]] = {}
-        self._rest = self._kept = b""
+        self._rest = b""
         self._place = self._picture_place = 0
         self._picture: list[bytes] = []
         # By PID: the section being collected, and the continuity counter of a table that is written again.
@@ -79,7 +79,7 @@ class Splitter:
                 for section in self._collect(pid, packet[start:], bool(begins)):
                     passed += self._take_table(pid, section)
             elif self.video and pid != _NULL:
-                # Until the tables have named the video, any packet could be part of an unmarked picture.
+                # Nothing passes before a PMT has named the video's PID, or unmarked pictures could get through.
                 passed += packet
         self._rest, self._place = content[at:], self._place + len(passed)
         return bytes(passed), pictures + ([] if chunk else self._end_picture())
