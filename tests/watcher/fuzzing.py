@@ -15,7 +15,8 @@ from random import Random
 
 from simulator.video import ffmpeg
 from tests.support.pirate_servers import PNG_HEADER, PirateServer, decoder_messages
-from tracer_service.system.pirate_addresses import PirateAddress, parse_list
+from tracer_service.importing import source_lists
+from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.watcher import decoder
 from tracer_service.watcher.messages import End, Picture
 
@@ -84,7 +85,7 @@ def run_case(folder, kind, seed, server):
     if kind == "lists":
         entries = []
         with suppress(ValueError):
-            entries = parse_list(content.decode(errors="replace"))
+            entries = source_lists.parse(content.decode(errors="replace"))
         for each in (each.address for each in entries if isinstance(each.address, PirateAddress)):
             assert each.canonical and each.without_secrets
         return

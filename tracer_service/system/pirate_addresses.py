@@ -1,18 +1,17 @@
-"""Pirates' addresses as operators paste them: one at a time, as lines of text, or as an M3U list of channels."""
+"""A pirate's address, with the headers that its server wants."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from tracer_service.errors import UserError
 
-MOST_IN_A_LIST, LONGEST_ADDRESS, MOST_HEADERS = 200, 4096, 20
+LONGEST_ADDRESS, MOST_HEADERS = 4096, 20
 _DEFAULT_PORTS = {"http": 80, "https": 443, "rtmp": 1935, "rtmps": 443, "srt": None}
 # Other SRT options could make the watcher listen, or bind to an address.
 _SRT_OPTIONS = ("streamid", "passphrase", "pbkeylen", "latency")
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
-_VLC_HEADERS = {"http-referrer": "Referer", "http-user-agent": "User-Agent", "http-origin": "Origin"}
 
 
 @dataclass(frozen=True)
@@ -61,52 +60,3 @@ class PirateAddress:
         # An SRT stream id may start with "#!::".
         fragment = parts.fragment if parts.scheme == "srt" else ""
         return repr((parts.scheme, parts.username, self.host, port, unquote(parts.path) or "/", query, fragment))
-
-
-@dataclass(frozen=True)
-class Listed:
-    line: int
-    # The channel's name in an M3U list, or "".
-    title: str
-    # The address, or an error message if the line is not a valid address.
-    address: PirateAddress | str
-
-
-def parse_list(text: str) -> list[Listed]:
-    if "#EXT-X-" in text:
-        raise UserError("this is the playlist of one stream, not a list of channels; give its address instead")
-    found = list(_entries(text))
-    if not found:
-        raise UserError("there is no address in this text")
-    if len(found) > MOST_IN_A_LIST:
-        raise UserError(
-            f"the list has {len(found):,} addresses, and the limit is {MOST_IN_A_LIST}; "
-            "keep only the channels that may show your programme"
-        )
-    return found
-
-
-def _entries(text: str) -> Iterator[Listed]:
-    title, headers = "", dict[str, str]()
-    for number, line in enumerate((each.strip("\ufeff\u200b \t\xa0") for each in text.splitlines()), 1):
-        if line.startswith("#EXTINF"):
-            title = re.sub(r'"[^"]*"', "", line).partition(",")[2].strip()
-        elif line.startswith("#EXTVLCOPT:"):
-            option, _, value = line.partition(":")[2].partition("=")
-            headers |= {_VLC_HEADERS[option]: value} if option in _VLC_HEADERS else {}
-        elif line and not line.startswith("#"):
-            for each in re.split(r"[\s,;]+(?=(?:https?|rtmps?|srt)://)", line):
-                yield Listed(number, title, _address(each, headers))
-            title, headers = "", {}
-
-
-def _address(pasted: str, headers: Mapping[str, str]) -> PirateAddress | str:
-    """Parse an address, or return an error message. Headers may follow a bar, as in Kodi: `URL|Referer=...`."""
-    url, _, options = pasted.strip("<>\"'").partition("|")
-    after_bar = {
-        name: unquote(value) for name, _, value in (each.partition("=") for each in options.split("&")) if name
-    }
-    try:
-        return PirateAddress(url, {**headers, **after_bar})
-    except ValueError as error:
-        return str(error)

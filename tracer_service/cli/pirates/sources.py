@@ -1,5 +1,6 @@
 """`tracer sources ...`"""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +12,6 @@ from tracer_service.cli.pirates.watch import Headers, Insecure, headers
 from tracer_service.errors import UserError
 
 app = typer.Typer(help="Add, list and remove the pirates' addresses that watchers read.", no_args_is_help=True)
-_LARGEST_LIST = 1 << 20
 
 
 @remote_command(app)
@@ -19,7 +19,10 @@ async def add(
     event: EventName,
     given: Annotated[
         list[str],
-        typer.Argument(metavar="URL_OR_FILE...", help="Addresses, a file of them, an M3U list, or - for stdin."),
+        typer.Argument(
+            metavar="URL_OR_FILE...",
+            help='Addresses of streams or web pages; a list, a spreadsheet or a "Copy as cURL" in a file; - for stdin.',
+        ),
     ],
     remote: Remote,
     feed: Annotated[str | None, typer.Option(metavar="NAME", help="The feed's name, for one address.")] = None,
@@ -28,14 +31,18 @@ async def add(
     as_json: AsJson = False,
 ) -> None:
     """Have the watchers read these addresses. Exits 1 if any is refused."""
-    if feed is not None and (len(given) > 1 or "://" not in given[0]):
+    is_one_address = len(given) == 1 and re.match(r"\s*\w+://", given[0])
+    if feed is not None and not is_one_address:
         raise UserError("--feed names one address; leave it out for several")
     async with remote.client() as client:
-        if len(given) == 1 and "://" in given[0] and (feed is not None or "|" not in given[0]):
+        if is_one_address and (feed is not None or "|" not in given[0]):
             added = await client.add_source(event, given[0], feed, headers(header), insecure)
             outcome = {"sources": [added], "refused": []}
         else:
-            outcome = await client.add_sources(event, "\n".join(map(_text, given)), headers(header), insecure)
+            outcome = {"sources": [], "refused": []}
+            for text in _texts(given):
+                reply = await client.add_sources(event, text, headers(header), insecure)
+                outcome = {name: so_far + reply[name] for name, so_far in outcome.items()}
     if as_json:
         print_json(outcome)
     elif outcome["sources"]:
@@ -66,15 +73,17 @@ async def remove(
     note(f"{feed} is no longer watched.")
 
 
-def _text(given: str) -> str:
-    from tracer_service.importing import text
+def _texts(given: list[str]) -> list[str]:
+    """The addresses as one list, and each file as a list of its own, because its headings apply only to itself."""
+    from tracer_service.importing import source_lists, text
 
-    if "://" in given:
-        return given
-    if given != "-" and not Path(given).exists():
-        raise UserError(f"there is no file {given}; an address must start with https:// or the like")
-    with text.rereadable(Path(given)) as file:
-        content = "\n".join(text.as_western(line.rstrip("\r\n")) for _, line in text.lines(file, None))
-    if len(content) > _LARGEST_LIST:
-        raise UserError("the list is over 1 MiB; keep only the channels that may show your programme")
-    return content
+    addresses = [each for each in given if "://" in each]
+    texts, warnings = ["\n".join(addresses)] if addresses else [], list[str]()
+    for each in (each for each in given if each not in addresses):
+        if each != "-" and not Path(each).exists():
+            raise UserError(f"there is no file {each}; an address must start with https:// or the like")
+        with text.rereadable(Path(each)) as file:
+            texts.append(source_lists.text_of(file, warnings))
+    for each in warnings:
+        note(each)
+    return texts

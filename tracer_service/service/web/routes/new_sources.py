@@ -1,11 +1,14 @@
 """Adding pirates' addresses, one at a time or as a list."""
 
+import asyncio
+import io
 from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Response
-from pydantic import BaseModel, Field
+from pydantic import Base64Bytes, BaseModel, Field
 
 from tracer_service.errors import UserError
+from tracer_service.importing import source_lists
 from tracer_service.protocol.bus import topics
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.errors import Conflict
@@ -16,7 +19,6 @@ from tracer_service.service.store.sources.directory import Source
 from tracer_service.service.web.dependencies import OPERATORS, TheContext, TheEvent
 from tracer_service.service.web.indexes import TheIndexes
 from tracer_service.service.web.schemas import Body
-from tracer_service.system import pirate_addresses
 from tracer_service.system.log import Log
 from tracer_service.system.pirate_addresses import PirateAddress
 
@@ -33,7 +35,12 @@ class NewSource(Body):
 
 
 class PastedList(Body):
-    text: str = Field(max_length=1 << 20, description="One address a line, or an M3U list of channels.")
+    text: str = Field(
+        default="",
+        max_length=source_lists.LARGEST_LIST,
+        description='One address a line, a table, an M3U list of channels, or a browser\'s "Copy as cURL".',
+    )
+    file: Base64Bytes | None = Field(default=None, description="Instead of `text`: such a file, or a spreadsheet.")
     headers: dict[str, str] = Field(default={}, description="Default headers. An address's own headers override them.")
     insecure: bool = Field(default=False, description=_INSECURE)
 
@@ -47,6 +54,7 @@ class Added(BaseModel):
 class ListOutcome(BaseModel):
     sources: list[Added]
     refused: list[dict[Literal["line", "cause"], int | str]]
+    warnings: list[str] = []
 
 
 @router.post("/sources", dependencies=OPERATORS, status_code=201, responses={200: {"model": Added}})
@@ -69,21 +77,31 @@ async def add_source(
 @router.post("/source-lists", dependencies=OPERATORS)
 async def add_sources(context: TheContext, indexes: TheIndexes, event: TheEvent, body: PastedList) -> ListOutcome:
     """Add every address in a text. Lines that cannot be added are listed in the reply, and the rest are still added."""
+    outcome = ListOutcome(sources=[], refused=[])
     try:
-        listed = pirate_addresses.parse_list(body.text)
+        listed = await asyncio.to_thread(_listed, body, outcome.warnings)
     except ValueError as error:
         raise HTTPException(422, str(error)) from None
-    outcome, known = ListOutcome(sources=[], refused=[]), await _known(context, event)
+    known = await _known(context, event)
     for each in listed:
         try:
             if isinstance(each.address, str):
                 raise UserError(each.address)
-            address = PirateAddress(each.address.url, {**body.headers, **each.address.headers}, body.insecure)
+            own = {name.lower() for name in each.address.headers}
+            headers = {name: value for name, value in body.headers.items() if name.lower() not in own}
+            insecure = body.insecure or each.address.insecure
+            address = PirateAddress(each.address.url, {**headers, **each.address.headers}, insecure)
             outcome.sources.append(await _add(context, event, known, address, None, each.title))
         except (ValueError, Conflict) as error:
             outcome.refused.append({"line": each.line, "cause": str(error)})
     indexes.source_leases.expire()
     return outcome
+
+
+def _listed(body: PastedList, warnings: list[str]) -> list[source_lists.Listed]:
+    if body.file is not None and body.text:
+        raise UserError("give either a text or a file, not both")
+    return source_lists.parse(body.text if body.file is None else source_lists.text_of(io.BytesIO(body.file), warnings))
 
 
 async def _known(context: Context, event: Event) -> dict[str, Source]:
