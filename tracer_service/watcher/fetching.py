@@ -96,16 +96,26 @@ class Fetcher:
         self._folder = Path(unquote(named.path)).parent.resolve() if named.scheme == "file" else None
         given = httpx.Headers({name.encode(): value.encode() for name, value in headers.items()})
         credentials = {name: given.pop(name) for name in _CREDENTIALS if name in given}
-        usual = httpx.Headers(_BROWSER_HEADERS)
-        # A player in a web page also names the page's site.
-        if site := re.match(r"https?://[\w.:-]+(?=/|$)", given.get("Referer", ""), re.ASCII):
-            usual["Origin"] = site[0]
-        usual.update(given)
+        self._given = given
         with as_source_errors():
             self._host = None if self._folder else httpx.URL(address).host
         self._request = " ".join([address, *headers.values()])
         guard = _Guard(self._host, credentials, public_only, insecure)
-        self._http = httpx.Client(headers=usual, transport=guard, timeout=WAIT_SECONDS)
+        self._http = httpx.Client(transport=guard, timeout=WAIT_SECONDS)
+        self.refer_to(None)
+
+    def refer_to(self, page: str | None) -> None:
+        """Send this page as the Referer from now on. With None, send the operator's own, if there is one."""
+        headers, given = httpx.Headers(_BROWSER_HEADERS), self._given.copy()
+        if page:
+            with as_source_errors():
+                given["Referer"] = str(httpx.URL(page).copy_with(userinfo=b"", fragment=None))
+            given.pop("Origin", None)
+        # A player in a web page also names the page's site.
+        if site := re.match(r"https?://[\w.:-]+(?=/|$)", given.get("Referer", ""), re.ASCII):
+            headers["Origin"] = site[0]
+        headers.update(given)
+        self._http.headers = headers
 
     def server_time(self) -> float:
         """Return the time in seconds since the epoch, by the clock of the server that answered last."""

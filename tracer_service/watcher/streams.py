@@ -1,4 +1,4 @@
-"""Opening a pirate's stream in whichever form it comes: a playlist, an endless response, RTMP, SRT or a file."""
+"""Opening a pirate's stream in any form: a playlist, an endless response, a web page, RTMP, SRT or a file."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ import httpx
 from av.container import InputContainer
 
 from tracer_service.media import srt
-from tracer_service.watcher import media, playlists, rtmps
+from tracer_service.watcher import media, page_links, pages, playlists, rtmps
 from tracer_service.watcher.failures import Ended, SourceError, WatcherError
 from tracer_service.watcher.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, BrokeOff, Fetcher, body_of, public_address
 from tracer_service.watcher.messages import Job, Parent
@@ -45,6 +45,7 @@ class Stream:
         self._job, self._parent = job, parent
         self._fetcher = Fetcher(job.address, job.headers, parent.alive, job.public_only, job.insecure, parent.sleep)
         self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after, wanted)
+        self._pages = pages.PageSearch(self._fetcher)
         # Whether the open container is a whole recording, which would start from its beginning if opened again.
         self.is_recording = False
         # Whether the containers are a playlist's segments, so that a bad one can be skipped.
@@ -168,12 +169,45 @@ class Stream:
                 yield from self._continuous(video, start[offset:], True)
 
     def _http(self) -> Iterator[InputContainer]:
-        with self._fetcher.stream(self._job.address) as reply:
+        self._fetcher.refer_to(None)
+        try:
+            yield from self._reply(self._job.address)
+        except pages.Page as page:
+            yield from self._in_page(page)
+
+    def _in_page(self, page: pages.Page) -> Iterator[InputContainer]:
+        """Read the page's streams in turn. If one breaks off, the page is fetched again, for its newest address."""
+        errors, has_ended = list[SourceError](), False
+        for found in self._pages.streams(page):
+            self._fetcher.refer_to(found.referer)
+            self.is_segmented = self.is_recording = has_video = False
+            try:
+                for container in self._reply(found.url):
+                    has_video = True
+                    yield container
+                has_ended = True
+            except Ended:
+                has_ended = True
+            except SourceError as error:
+                if has_video:
+                    raise
+                errors.append(error)
+        if has_ended and (self._job.once or not errors):
+            return
+        if errors:
+            raise SourceError(f"the stream in this web page cannot be read: {errors[0]}; {pages.WAY_FORWARD}")
+        frame = f" (a frame failed: {self._pages.frame_failure})" if self._pages.frame_failure else ""
+        raise SourceError(f"{page}. It names no stream{frame}; if it plays one, {pages.WAY_FORWARD}")
+
+    def _reply(self, url: str) -> Iterator[InputContainer]:
+        with self._fetcher.stream(url) as reply:
             failures: list[BrokeOff] = []
             chunks = _until_failure(body_of(reply), failures)
             start = media.first_bytes(self._fetcher.limited(chunks, MOST_RECORDING_BYTES, DOWNLOAD_SECONDS))
             if media.manifest_kind(start):
                 content = b"".join(self._fetcher.limited(chain([start], chunks), MOST_PLAYLIST_BYTES, DOWNLOAD_SECONDS))
+            elif page_links.is_page(start):
+                raise pages.Page(str(self._fetcher.not_video(start)), str(reply.url), start)
             elif (offset := media.start_of(start)) is None:
                 raise failures[0] if failures else self._fetcher.not_video(start)
             else:
