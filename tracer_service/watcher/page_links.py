@@ -33,6 +33,7 @@ _BASE64 = re.compile(r"""(?<=["'`=])[A-Za-z0-9+/_-]{16,}+={0,2}""")
 _ESCAPE = re.compile(r"""\\(?:u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|([/"']))""")
 _STRING_VARIABLE = re.compile(r"""\b([A-Za-z_$][\w$]{0,40}+)\s?=\s?(["'`])([^\s"'`]{1,2000}+)\2\s?[;,\n]""")
 _VARIABLE_USE = re.compile(r"\$\{(\w{1,40})\}|(?<=\+)\s?(\w{1,40}+)(?![(.])|(?<![\w.])(\w{1,40}+)\s?(?=\+)")
+_QUOTED = re.compile("[\"']([^\"']*)[\"']")
 _JOINED_ARRAY = re.compile(r"""\[((?:\s?["'][^"']{0,200}+["']\s?,?){2,2000}+)\]\.join\((?:""|'')\)""")
 # The arguments of the widespread "p,a,c,k,e,d" packer: a script, a radix and the words that the script's numbers mean.
 _PACKED = re.compile(r"""\}\('((?:[^'\\]|\\.)*+)',\s?(\d{1,2}),\s?\d+,\s?'([^']*+)'\.split\('\|'\)""")
@@ -127,9 +128,7 @@ def _plain_forms(text: str, layers: int) -> Iterator[str]:
 
 def _with_whole_strings(script: str) -> str:
     script = _ESCAPE.sub(lambda found: found[3] or chr(int(found[1] or found[2], 16)), script)
-    script = _JOINED_ARRAY.sub(
-        lambda found: '"{}"'.format("".join(re.findall("[\"']([^\"']*)[\"']", found[1]))), script
-    )
+    script = _JOINED_ARRAY.sub(lambda found: "".join(['"', *_QUOTED.findall(found[1]), '"']), script)
     values, room = {name: value for name, _, value in _STRING_VARIABLE.findall(script)}, _MOST_UNPACKED
 
     def value_of(use: re.Match[str]) -> str:
