@@ -1,6 +1,6 @@
 """The encoder as a program: it finds the segment length, waits for the first picture, and then encodes."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -11,37 +11,21 @@ from tracer_service.encoder import event_settings, packaging
 from tracer_service.encoder.conform import Picture, Sound
 from tracer_service.encoder.connections import Ended
 from tracer_service.encoder.encoding import Encoding, Progress
+from tracer_service.encoder.input_program import InputProgram
 from tracer_service.encoder.settings import Settings
 from tracer_service.encoder.source import Connected, Source
 from tracer_service.errors import UserError
-from tracer_service.protocol.client.detector import ServiceAccess
 from tracer_service.system.metrics import served
 from tracer_service.system.processes import heartbeat
-from tracer_service.system.program import Program
 from tracer_service.tracing.settings import LETTERS
 
 # The most audio frames to keep while waiting for the first picture.
 _MOST_EARLY_SOUND = 500
 
 
-class Encoder(Program[Progress | None]):
-    def __init__(
-        self,
-        settings: Settings,
-        service: ServiceAccess | None = None,
-        show: Callable[[Progress], None] = lambda _: None,
-    ) -> None:
-        """`service` is needed only if the settings have no segment length. `show` is called once a second."""
-        super().__init__()
-        self._settings, self._service, self._show = settings, service, show
-        self._progress: Progress | None = None
-        # Each variant's folder, once their number is known.
-        self.folders: list[Path] = []
-
-    @property
-    def status(self) -> Progress | None:
-        """None until the source has sent its first pictures."""
-        return self._progress
+class Encoder(InputProgram[Settings]):
+    # Each variant's folder, once their number is known.
+    folders: Sequence[Path] = ()
 
     async def work(self) -> None:
         settings = self._settings
@@ -75,8 +59,7 @@ class Encoder(Program[Progress | None]):
                 case Sound() as sound:
                     early_sound = [*early_sound[-_MOST_EARLY_SOUND:], sound]
                 case Picture() as first if connected:
-                    encoding = Encoding(self._settings, self.folders, segment_seconds, source, connected, first)
+                    encoding = Encoding(self._settings, [*self.folders], segment_seconds, source, connected, first)
                     for progress in encoding.to_the_end([first, *early_sound], self.stopping):
-                        self._progress = progress
-                        self._show(progress)
+                        self._update(progress)
                     return

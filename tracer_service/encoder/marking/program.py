@@ -1,7 +1,7 @@
 """The marker as a program. Once the first picture is marked, nothing that the source or a destination does stops it."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -13,16 +13,15 @@ from tracer_service.encoder import event_settings
 from tracer_service.encoder.address import Address
 from tracer_service.encoder.connections import Ended
 from tracer_service.encoder.encoding import Pace, Progress
+from tracer_service.encoder.input_program import InputProgram
 from tracer_service.encoder.marking.destinations import Destination
 from tracer_service.encoder.marking.feeds import MarkedFeeds
 from tracer_service.encoder.marking.source import Passed, Source
 from tracer_service.encoder.moments import Moments
 from tracer_service.errors import UserError
-from tracer_service.protocol.client.detector import ServiceAccess
 from tracer_service.system.log import Log
 from tracer_service.system.metrics import served
 from tracer_service.system.processes import heartbeat
-from tracer_service.system.program import Program
 from tracer_service.system.troubles import REPEAT_SECONDS, Troubles
 from tracer_service.tracing.settings import LETTERS, MAX_VARIANTS
 
@@ -52,31 +51,15 @@ class Settings:
     key: bytes | None = field(default=None, repr=False)
 
 
-class Marking(Program[Progress | None]):
-    def __init__(
-        self,
-        settings: Settings,
-        service: ServiceAccess | None = None,
-        show: Callable[[Progress], None] = lambda _: None,
-    ) -> None:
-        """`service` is needed only if the settings have no segment length. `show` is called once a second."""
-        super().__init__()
-        self._settings, self._service, self._show = settings, service, show
-        self._progress: Progress | None = None
-        self._destinations: list[Destination] = []
-        self._troubles = Troubles(log, time.monotonic, REPEAT_SECONDS)
-
-    @property
-    def status(self) -> Progress | None:
-        """None until the source has sent its first pictures."""
-        return self._progress
-
+class Marking(InputProgram[Settings]):
     async def work(self) -> None:
         settings, places = self._settings, self._settings.destinations
         if not 2 <= len(places) <= MAX_VARIANTS or len({settings.address.text, *places}) <= len(places):
             raise UserError("give --to once for each variant, each with its own file or address")
         seconds, _ = await event_settings.of(self._service, settings.event, settings.segment_seconds, len(places))
         cv2.setNumThreads(1)
+        self._destinations: list[Destination] = []
+        self._troubles = Troubles(log, time.monotonic, REPEAT_SECONDS)
         with ExitStack() as stack:
             stack.enter_context(served(settings.metrics, self._metrics))
             for letter, place in zip(LETTERS.upper(), places, strict=False):
@@ -139,14 +122,14 @@ class Marking(Program[Progress | None]):
     def _report(self, feeds: MarkedFeeds, pace: Pace, is_missing: bool) -> None:
         now = time.monotonic()
         lag, speed = max(pace.lag(feeds.seconds, now), 0), pace.speed(feeds.seconds, now)
-        self._progress = progress = Progress(feeds.seconds, None, feeds.segments, speed, lag, is_missing)
+        progress = Progress(feeds.seconds, None, feeds.segments, speed, lag, is_missing)
         if is_missing:
             self._troubles.warn("the source sends no pictures, so neither do the feeds until it is back", "source")
         elif progress.is_too_slow and not self._settings.once:
             self._troubles.warn(
                 f"marking runs at {speed:.2f}x and is {lag:.0f} s behind; use a faster preset or more cores", "speed"
             )
-        self._show(progress)
+        self._update(progress)
 
     def _metrics(self) -> Iterator["Metric"]:
         from prometheus_client.core import GaugeMetricFamily
