@@ -47,7 +47,7 @@ def test_a_packager_that_restarted_during_the_upgrade_is_noticed(packager, origi
     assert (origin.text().split()[-1], origin.follower.head.segment) == ("r3-live1.ts", 6)
 
 
-@pytest.mark.parametrize(("text", "cause"), [('{"version": 3}', "has version 3"), ("{", "damaged"), ("[]", "damaged")])
+@pytest.mark.parametrize(("text", "cause"), [('{"version": 4}', "has version 4"), ("{", "damaged"), ("[]", "damaged")])
 def test_a_newer_or_damaged_state_is_refused(origin, text, cause):
     origin.out.mkdir()
     (origin.out / ".origin.json").write_text(text)

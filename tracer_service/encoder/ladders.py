@@ -19,6 +19,7 @@ from tracer_service.encoder.timeline import SAMPLE_RATE
 from tracer_service.media.frames import samples_of
 from tracer_service.media.picture.mark import REFIT_SECONDS, Marker, Offsets
 from tracer_service.media.picture.planes import Image
+from tracer_service.media.source_time import message as time_label
 
 
 class MarkedLadders:
@@ -43,8 +44,10 @@ class MarkedLadders:
         self._time, self._segment = 0.0, -1
 
     def add_picture(self, frame: av.VideoFrame, source_time: float | None) -> None:
-        luma, captions = samples_of(frame)[0], self.captions.next_message()
+        luma, messages = samples_of(frame)[0], [self.captions.next_message()]
         begins_segment = self._begins_segment(luma, source_time)
+        if begins_segment and self._moments:
+            messages.append(time_label(self._time))
         if begins_segment or self.frames - self._fitted_at > REFIT_SECONDS * self._format.rate:
             self._offsets, self._fitted_at = self._marker.offsets(self._pattern, luma), self.frames
         for rendition, (size, scaler) in enumerate(zip(self._sizes, self._scalers, strict=True)):
@@ -54,7 +57,7 @@ class MarkedLadders:
                 target = samples_of(marked)
                 offsets.apply(source.y, target.y)
                 target.u[:], target.v[:] = source.u, source.v
-                variant.add_picture(rendition, marked, self.frames, begins_segment, captions)
+                variant.add_picture(rendition, marked, self.frames, begins_segment, messages)
         self.frames += 1
         self._update_manifests()
 

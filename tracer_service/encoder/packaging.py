@@ -132,15 +132,15 @@ class Variant:
         for stream, sound in zip(self._sounds, described.sounds, strict=True):
             role = "commentary" if sound.is_extra else "main"
             stream.metadata.update(language=language_tag(sound.language), role=role)
-        # By rendition and frame number: the captions of the pictures that are still inside the encoder.
-        self._captions: dict[tuple[int, int | None], bytes] = {}
+        # By rendition and frame number: the SEI messages of the pictures that are still inside the encoder.
+        self._messages: dict[tuple[int, int | None], Sequence[bytes]] = {}
 
     def add_picture(
-        self, rendition: int, frame: av.VideoFrame, number: int, begins_segment: bool, captions: bytes
+        self, rendition: int, frame: av.VideoFrame, number: int, begins_segment: bool, messages: Sequence[bytes]
     ) -> None:
         frame.pts, frame.time_base = number, 1 / self._format.rate
         frame.pict_type = PictureType.I if begins_segment else PictureType.NONE
-        self._captions[rendition, number] = captions
+        self._messages[rendition, number] = messages
         self._write_video(self._video[rendition], frame)
 
     def encode_sound(self, track: int, samples: Image | None, position: int) -> list[av.Packet[Any]]:
@@ -190,7 +190,7 @@ class Variant:
 
     def _write_video(self, stream: av.VideoStream, frame: av.VideoFrame | None) -> None:
         for packet in stream.encode(frame):
-            messages = [self._captions.pop((stream.index, packet.pts), b"")]
+            messages = [*self._messages.pop((stream.index, packet.pts), ())]
             if packet.is_keyframe and self._format.is_marked:
                 messages.append(_unique_message())
             self._write(_with_sei(packet, stream, [*filter(None, messages)]))

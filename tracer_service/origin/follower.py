@@ -16,7 +16,8 @@ from tracer_service.media.manifests import originals
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.origin import dash_writer, hls_writer
 from tracer_service.origin.core import ledger
-from tracer_service.origin.core.offers import NEWEST
+from tracer_service.origin.core.failover import Failover
+from tracer_service.origin.core.offers import NEWEST, Offer
 from tracer_service.origin.core.paths import relative, resolved
 from tracer_service.origin.core.schedule import Schedule
 from tracer_service.origin.core.standby import Head
@@ -47,18 +48,26 @@ class Follower:
         first_segment: int = 0,
         keep_seconds: float = KEEP_SECONDS,
         once: bool = False,
+        spare: Sequence[Source] = (),
     ) -> None:
         """`event` is the event's creation time and segment duration, or None to use the stored ones.
 
         `patience` is the seconds to wait for a late variant. With `once`, the packager's output is treated as final.
+        `spare` has the variants of a second packager, which takes over if the first stops.
         """
         self._output, self._once, self._storage = output, once, Storage(output)
         self.state = _state(self._storage, event, first_segment)
         self._names = LETTERS[: len(sources)].upper()
-        self._packagers = [Packager(variant, each, once) for variant, each in zip(self._names, sources, strict=True)]
+        # The primary's variants, and then the spare's if there is one.
+        self._sides = [
+            [Packager(variant, each, once) for variant, each in zip(self._names, side, strict=True)]
+            for side in filter(None, (sources, spare))
+        ]
+        self.state.on_spare &= bool(spare)
         self._publisher, self._now = Publisher(self.state, output, self._storage), 0.0
         self._troubles = Troubles(log, lambda: self._now)
         self.schedule = Schedule(self.state, self._names, self._publisher, patience, once, self._troubles)
+        self.failover = Failover(self.state, self.schedule, len(sources), self._troubles) if spare else None
         self._kept_segments = keep_seconds / self.state.segment_seconds
         self._playlists: dict[str, hls_writer.MediaPlaylist] = {}
         # The inputs from which each manifest was last written, so that an unchanged one is not written again.
@@ -68,6 +77,10 @@ class Follower:
         # The newest segment that viewers can get.
         self.head: Head | None = None
         self.outcomes = self._publisher.outcomes
+
+    @property
+    def _packagers(self) -> list[Packager]:
+        return self._sides[self.state.on_spare]
 
     def look(self, now: float | None = None) -> None:
         """Read the manifests and publish what is ready.
@@ -90,11 +103,11 @@ class Follower:
                 self._make_room()
 
     def _look(self, now: float) -> None:
-        changed = [packager.refresh(now) for packager in self._packagers]
+        changed = [packager.refresh(now) for side in self._sides for packager in side]
         if not any(changed) and not self.schedule.is_waiting and now - self._looked < _IDLE_SECONDS:
             return
-        manifests = [manifest for packager in self._packagers for manifest in packager.manifests.values()]
-        offers = [offer for manifest in manifests for offer in manifest.offers]
+        listed = [_offers(side) for side in self._sides]
+        offers = self.failover.choose(listed, now) if self.failover else listed[0]
         self.schedule.step(offers, ChainMap(*(each.unreadable for each in reversed(self._packagers))), now)
         if self.state.on_air:
             self._write_manifests()
@@ -204,6 +217,10 @@ class Follower:
         self._publisher.release(expired)
         with suppress(OSError):
             self._publisher.remove_unused()
+
+
+def _offers(packagers: list[Packager]) -> list[Offer]:
+    return [offer for packager in packagers for manifest in packager.manifests.values() for offer in manifest.offers]
 
 
 def _state(storage: Storage, event: tuple[str, float] | None, first_segment: int) -> State:

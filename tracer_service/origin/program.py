@@ -22,7 +22,7 @@ from tracer_service.origin.polling import Server
 from tracer_service.protocol.client.api import ApiError
 from tracer_service.protocol.client.detector import ServiceAccess
 from tracer_service.system.log import Log
-from tracer_service.system.metrics import served
+from tracer_service.system.metrics import gauge, served
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.program import Program
 from tracer_service.system.urls import bracketed
@@ -57,6 +57,8 @@ class Settings:
     keep_seconds: float = KEEP_SECONDS
     mqtt: str | None = None
     metrics: str | None = None
+    # The variants of a spare packager, as folders or as manifests' addresses.
+    spare: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,10 @@ class Origin(Program[Status]):
     async def work(self) -> None:
         settings, output = self._settings, self._output
         with ExitStack() as stack:
+            sources: Sequence[Source] = ()
             if not isinstance(settings.packager, Uploads):
                 sources = self._sources(settings.packager, stack)
+            spare = self._spare(sources, stack)
             described = await self._described()
             # A service of an earlier release knows only two.
             variants = described.get("variants", 2) if described else None
@@ -90,6 +94,8 @@ class Origin(Program[Status]):
                 sources = _uploads(settings.packager, output.root / ".ingest", variants, stack)
             if variants and variants != len(sources):
                 raise UserError(f"event {settings.event} has {variants} variants, but {len(sources)} are given")
+            if spare and len(spare) != len(sources):
+                raise UserError(f"give --spare once for each of the {len(sources)} variants, A first")
             self._follower = follower = Follower(
                 sources,
                 output,
@@ -98,15 +104,27 @@ class Origin(Program[Status]):
                 first_segment=settings.first_segment,
                 keep_seconds=settings.keep_seconds,
                 once=settings.once,
+                spare=spare,
             )
-            stack.enter_context(served(settings.metrics, lambda: _metrics(settings.event, follower.outcomes)))
+            stack.enter_context(served(settings.metrics, lambda: _metrics(settings.event, follower)))
             reporter = HeadReporter(settings.event, self._service, settings.mqtt, follower, output.root, described)
             await (_publish_once if settings.once else self._follow)(follower, reporter)
 
-    def _sources(self, places: Sequence[str], stack: ExitStack) -> Sequence[Source]:
+    def _spare(self, primary: Sequence[Source], stack: ExitStack) -> Sequence[Source]:
+        if not self._settings.spare:
+            return ()
+        if self._settings.once:
+            raise UserError("--once cannot go with --spare, as a finished stream needs no spare")
+        published_as = next((each.path for each in primary if isinstance(each, Server)), None)
+        spare = self._sources(self._settings.spare, stack, published_as)
+        if {*map(_identity, primary)} & {*map(_identity, spare)}:
+            raise UserError("--spare must name another packager's folders or addresses than the primary's")
+        return spare
+
+    def _sources(self, places: Sequence[str], stack: ExitStack, published_as: str | None = None) -> Sequence[Source]:
         once, wait_seconds = self._settings.once, max(self._settings.patience, 1)
         if all(map(ADDRESS.match, places)):
-            first = Server(places[0], None, wait_seconds)
+            first = Server(places[0], published_as, wait_seconds)
             servers = [first, *(Server(place, first.path, wait_seconds) for place in places[1:])]
             if len(set(places)) < len(places):
                 raise UserError("the variants must have different addresses")
@@ -182,11 +200,19 @@ def _uploads(uploads: Uploads, root: Path, variants: int | None, stack: ExitStac
     return [Folder(root / letter) for letter in letters]
 
 
-def _metrics(event: str, outcomes: dict[str, int]) -> Iterator["Metric"]:
+def _identity(source: Source) -> object:
+    return source.root.resolve() if isinstance(source, Folder) else source.name
+
+
+def _metrics(event: str, follower: Follower) -> Iterator["Metric"]:
     from prometheus_client.core import CounterMetricFamily
 
     text = "Video segments, once for each rendition and format."
     segments = CounterMetricFamily("tracer_origin_segments", text, labels=["event", "outcome"])
-    for outcome, count in outcomes.items():
+    for outcome, count in follower.outcomes.items():
         segments.add_metric([event, outcome], count)
     yield segments
+    if failover := follower.failover:
+        yield gauge("origin_on_spare", "1 while the spare packager is on air.", follower.state.on_spare, event=event)
+        text = "1 while the packager that is not on air could take over."
+        yield gauge("origin_failover_ready", text, failover.is_ready, event=event)

@@ -1,8 +1,8 @@
-"""The origin's state on disk. Versions 1 and 2 are pinned by fixtures.
+"""The origin's state on disk. Every version is pinned by a fixture.
 
 Version 1 had everything in .origin.json, which is too much to write for each segment of a long window. In version 2 the
 entries are appended to pages, `.origin-N.jsonl`, and .origin.json has the rest. It also has the length of each page,
-so replacing it commits the new entries.
+so replacing it commits the new entries. Version 3 adds `on_spare`, `keep_seconds` and the entries' `source_seconds`.
 """
 
 import json
@@ -19,7 +19,7 @@ from tracer_service.errors import UserError
 from tracer_service.origin.core.state import Entry, State
 from tracer_service.origin.output import OutputFolder
 
-FILE, VERSION = ".origin.json", 2
+FILE, VERSION = ".origin.json", 3
 _PAGE_BYTES = 1 << 20
 _STATE, _LINE = TypeAdapter(State), TypeAdapter(tuple[str, Entry])
 

@@ -31,6 +31,10 @@ def origin(
         str | None,
         typer.Option(metavar="HOST:PORT", help="Instead of A and B: take uploads here, under /a/, /b/ and so on."),
     ] = None,
+    spare: Annotated[
+        list[str] | None,
+        typer.Option(metavar="DIR_OR_URL", help="A spare packager to change to. Give one for each variant, A first."),
+    ] = None,
     once: Annotated[bool, typer.Option("--once", help="Publish what is there, and stop.")] = False,
     first_segment: Annotated[int, typer.Option(min=0, help="The lowest segment number to use.")] = 0,
     patience: Annotated[float, typer.Option(min=0.1, help="Seconds to wait for a late variant.")] = 3.0,
@@ -51,7 +55,9 @@ def origin(
     if listen and once:
         raise UserError("--once cannot go with --listen, as nothing has been uploaded yet")
     packager = Uploads(*_upload_settings(listen)) if listen else places
-    settings = Settings(event, Path(out), packager, once, first_segment, patience, keep_seconds, mqtt, metrics)
+    settings = Settings(
+        event, Path(out), packager, once, first_segment, patience, keep_seconds, mqtt, metrics, spare or ()
+    )
     programs.run(Origin(settings, remote), at_once=once)
 
 

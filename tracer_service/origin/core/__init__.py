@@ -9,7 +9,8 @@ What comes from the packager:
 
 What the origin publishes and remembers:
 - An *Entry* is a piece that has been published, with our file name and sequence number. Our manifests list entries.
-- A *Run* lasts from one start of the packager to its next restart. It turns ordinals into the event's segment numbers.
+- A *Run* lasts from one start of the packager to its next restart, or until a spare takes over (failover.py). It
+  turns ordinals into the event's segment numbers.
 - The *head* is the newest segment number that viewers can get.
 - An *Anchor* goes out with the head, and says which of the packager's segments has that number. A standby origin uses
   it to number its segments in the same way.

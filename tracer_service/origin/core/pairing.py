@@ -96,9 +96,13 @@ class Pairing:
         listed, offset = min(offer.first for offer in offers), self._run.offsets.get(self._track.format)
         if offset is None:
             return listed
+        with_video = self._run.first_segment - offset
         if self._track.video:
-            return self._run.first_segment - offset
-        return -offset if -_EARLY_AUDIO_SEGMENTS < listed + offset < 0 and not self._track.entries else listed
+            return with_video
+        if self._track.entries:
+            # A run may begin in the middle of the packager's window, whose earlier sound viewers have already heard.
+            return with_video if listed <= with_video <= max(offer.last for offer in offers) + 2 else listed
+        return -offset if -_EARLY_AUDIO_SEGMENTS < listed + offset < 0 else listed
 
     def _settle(self, listed: list[tuple[Offer, Piece]], waited: float) -> bool:
         """Publish or drop one piece. Return False if it has to wait instead."""
@@ -155,6 +159,7 @@ class Pairing:
         entry = replace(
             ledger.drafted(self._state, track, offer, copy.piece, sequence),
             fingerprints={name: variants.fingerprint(each.content) for name, each in copies.items()},
+            source_seconds=copy.source_seconds if has_picture else None,
         )
         entry = self._sink.write(
             track, entry, copy, [group.get(each, group[variant]) for each in self._names] if group else []

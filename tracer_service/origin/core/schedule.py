@@ -16,6 +16,7 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from tracer_service.errors import UserError
+from tracer_service.media.manifests.listing import Address
 from tracer_service.origin.core import ledger, numbering, variants
 from tracer_service.origin.core.offers import Offer
 from tracer_service.origin.core.pairing import Pairing, Sink, Troubles, Unmarked
@@ -120,6 +121,31 @@ class Schedule:
             self._troubles.end(subject)
         self._report_problems()
 
+    def change_packager(self, offers: list[Offer], covered: Mapping[tuple[str, str], Address]) -> bool:
+        """Begin a run with another packager's offers, and return whether that was possible.
+
+        `covered` gives, by track and variant, the segment after which the run begins.
+        """
+        phase = self.phase
+        if phase != Phase.STARTING:
+            self._change(Change.RUN_ENDED)
+        if not self._begin_run([offer for offer in offers if offer.pieces and self._is_known(offer)], covered):
+            self.phase = phase
+            return False
+        self._progress.clear()
+        for track in self._state.tracks.values():
+            track.seen.clear()
+        return True
+
+    def has_been_chosen(self, offers: list[Offer]) -> bool:
+        """Whether another origin has begun a newer run than ours, with the packager that makes these offers."""
+        state, anchor = self._state, next(iter(self._anchors), None)
+        if not anchor or anchor.run <= state.run_count or anchor.segment + 1 < state.next_segment:
+            return False
+        listed = [each for each in offers if each.pieces and self._is_known(each) and self._is_video(each)]
+        run = state.runs[-1] if state.runs else None
+        return anchor.find([self._counted(each, run) for each in listed]) is not None
+
     def head(self) -> Head | None:
         """Return the head to report.
 
@@ -200,7 +226,8 @@ class Schedule:
         else:
             self._change(Change.SOME_RESTARTED if restarted else Change.NONE_RESTARTED)
         if Change.RUN_BEGAN in TRANSITIONS[self.phase]:
-            if not self._begin_run(fresh + restarted):
+            covered = {key: progress.covered for key, progress in self._progress.items() if progress.covered}
+            if not self._begin_run(fresh + restarted, covered):
                 return []
             old, fresh, restarted = [], fresh + restarted, []
         for offer in restarted:
@@ -257,7 +284,7 @@ class Schedule:
         seen = (track.seen.get(variant) for track in self._state.tracks.values())
         return any(each and each.run == self._state.run_count for each in seen)
 
-    def _begin_run(self, offers: list[Offer]) -> bool:
+    def _begin_run(self, offers: list[Offer], covered: Mapping[tuple[str, str], Address]) -> bool:
         state, anchor = self._state, next(iter(self._anchors), None)
         video = [self._counted(each, None) for each in offers if self._is_video(each)]
         if not video:
@@ -279,10 +306,9 @@ class Schedule:
             if not run and self._troubles.lasted("anchor") < wait:
                 return False
         self._troubles.end("anchor")
-        marks = {each: self._progress[each.track_id, each.variant].covered for each in video}
-        covered = {offer: address for offer, address in marks.items() if address}
+        marks = {each: address for each in video if (address := covered.get((each.track_id, each.variant)))}
         lowest = max(state.next_segment, self._lowest_unused)
-        state.runs.append(run or numbering.new_run(state, offers, lead, covered, lowest, number))
+        state.runs.append(run or numbering.new_run(state, offers, lead, marks, lowest, number))
         for offer in offers:
             state.tracks[offer.track_id].seen.pop(offer.variant, None)
         self._pairings.clear()

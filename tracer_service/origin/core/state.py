@@ -31,6 +31,8 @@ class Entry:
     ticks: tuple[int, int] | None = None
     # A fingerprint of the packager's file for each variant. See variants.fingerprint.
     fingerprints: dict[str, str] = field(default_factory=dict)
+    # Video only. See Copy.source_seconds.
+    source_seconds: float | None = None
 
     @property
     def files(self) -> list[str]:
@@ -127,6 +129,10 @@ class State:
     shared: dict[str, str] = field(default_factory=dict)
     # For each DASH manifest, when our timeline began, in seconds since the epoch.
     began: dict[str, float] = field(default_factory=dict)
+    # Whether the current run follows the spare packager.
+    on_spare: bool = False
+    # How long video is kept for watchers. None in the states of earlier releases.
+    keep_seconds: float | None = None
 
     @property
     def run_count(self) -> int:

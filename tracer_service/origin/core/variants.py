@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from tracer_service.errors import UserError
-from tracer_service.media import aes, common_encryption, containers
+from tracer_service.media import aes, common_encryption, containers, source_time
 from tracer_service.media.containers import Completeness
 from tracer_service.media.manifests.listing import Key, Piece
 from tracer_service.origin.core.offers import Offer
@@ -44,6 +44,12 @@ class Copy:
     def unmarked(self) -> bytes:
         """What viewers get if this copy is served alone."""
         return self.content if self.problem else _encrypted(self.plain, self)
+
+    @property
+    def source_seconds(self) -> float | None:
+        """The first picture's timestamp in the encoder's input if it is labelled, and otherwise in the container."""
+        labelled = source_time.labelled(self.plain)
+        return containers.start_seconds(self.init, self.plain) if labelled is None and self.plain else labelled
 
     @property
     def video(self) -> bool:
