@@ -209,3 +209,20 @@ def test_the_plan_offers_each_choice_and_is_near_the_measured_time():
     assert choices[8, 1]["encoder_cores"] == pytest.approx(4 * choices[2, 1]["encoder_cores"], rel=0.05)
     runs = [trial.run(replace(settings, variants=4), Scenario(3), seed, innocents=False) for seed in range(12)]
     assert choices[4, 2]["minutes"] == pytest.approx(np.mean([each.segments for each in runs]) / 30, rel=0.25)
+
+
+@pytest.mark.slow
+def test_three_who_average_are_caught_sooner_with_more_variants_in_an_event_that_starts_in_lone_mode():
+    def segments(variants, seed):
+        settings = EventSettings(100_000, variants=variants, mode="observe")
+        tracer, pirates = Tracer(settings, seed.to_bytes(32)), ["7", "8", "9"]
+        tracer.enrol(map(str, range(10)))
+        held = np.array([tracer.pattern(user, 0, 900) for user in pirates])
+        for segment, symbols in enumerate(held.T):
+            shares = (np.bincount(symbols, minlength=variants) / 3).tolist()
+            tracer.detect("tv", segment, None, shares=shares)
+            if len(tracer.accusations) == 3:
+                return segment
+
+    two, four = (np.mean([segments(variants, seed) for seed in range(8)]) for variants in (2, 4))
+    assert four < 0.75 * two

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from tracer_service.tracing.code.keyed import Code, padded
+from tracer_service.tracing.code.keyed import Code, padded, planes_for
 from tracer_service.tracing.history.feed_history import Case, History
 from tracer_service.tracing.history.milestones import Basis
 from tracer_service.tracing.schemes.base import PROVEN, Footprint, Forecast, Scheme, Screen, Verdict
@@ -27,6 +27,7 @@ from tracer_service.tracing.theory.scores import Likelihood, Score
 # The memory of a feed in lone mode: its recent steps, its shortlist and its signal search.
 _LONE_BYTES = 1 << 19
 # The steps allowed in lone mode for each nat that a conviction needs. A source with 5% errors takes about five.
+# With more variants, each step says two or three bits, and the wait is that much shorter.
 _PATIENCE = 8
 
 
@@ -48,7 +49,8 @@ class Universal(Scheme):
         return self.game.origin(history)
 
     def patience(self, history: History) -> float:
-        return _PATIENCE * (self.threshold - math.log(self.game.share(history.epoch)))
+        nats = self.threshold - math.log(self.game.share(history.epoch))
+        return _PATIENCE * nats / planes_for(self.settings.variants)
 
     def assess(self, case: Case) -> Verdict:
         wealth = np.zeros(len(case.bits))
