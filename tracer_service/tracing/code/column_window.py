@@ -13,7 +13,8 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 from tracer_service.tracing.code.keyed import Code, padded
 from tracer_service.tracing.kernels.arrays import Bits
 
-# Enough for lone-mode searches in feeds whose delays differ by up to about 300 segments.
+# Enough for lone-mode searches in feeds whose delays differ by up to about 300 segments. With more variants a
+# column is two or three times as large, so fewer are kept: with eight, enough for about 190 segments.
 _MOST_COLUMNS = 448
 
 
@@ -58,6 +59,7 @@ class ColumnWindow:
         with self._lock:
             self._columns[segment] = column
             affordable = max(self.budget / len(self._open) / column.size, 1)
-            depth = min(sum(self._depths.values()), _MOST_COLUMNS, affordable)
+            most = 2 * _MOST_COLUMNS // (1 + len(column))
+            depth = min(sum(self._depths.values()), most, affordable)
             while len(self._columns) > depth:
                 self._columns.popitem(last=False)
