@@ -26,17 +26,37 @@ _CLOCK_STRIDE = 32
 
 # Besides the lease, the script checks the position and the log entry. That detects a failover that lost recent writes.
 _COMMIT = """
-local holder, before, after, entry, journal, summary, counts, clock, accuses, opening = unpack(ARGV, 1, 10)
+local holder, before, after, entry, journal, summary, counts, clock, accuses, opening, time, near = unpack(ARGV, 1, 12)
 if redis.call('GET', KEYS[2]) ~= holder then return 0 end
 local position = redis.call('HGET', KEYS[1], 'position') or '["0-0", 0, 0]'
 if position == after then return 1 end
 if position ~= before or #redis.call('XRANGE', KEYS[3], entry, entry) == 0 then return 0 end
 redis.call('HSET', KEYS[1], 'position', after, 'summary', summary)
 redis.call('APPEND', KEYS[4], journal)
-for outcome, count in pairs(cjson.decode(counts)) do redis.call('HINCRBY', KEYS[1], outcome, count) end
-if #ARGV > 10 then
+counts = cjson.decode(counts)
+local unscored = cjson.decode(redis.call('HGET', KEYS[1], 'unscored') or '{}')
+for outcome, count in pairs(counts) do
+  redis.call('HINCRBY', KEYS[1], outcome, count)
+  if count > 0 then unscored[outcome] = (unscored[outcome] or 0) + count end
+end
+if unscored.scored then
+  redis.call('HSET', KEYS[1], 'last_scored', time)
+  redis.call('HDEL', KEYS[1], 'unscored', 'unscored_since')
+elseif next(unscored) then
+  redis.call('HSET', KEYS[1], 'unscored', cjson.encode(unscored))
+  redis.call('HSETNX', KEYS[1], 'unscored_since', time)
+end
+if near ~= '[]' then
+  local rows, listed = cjson.decode(near), {}
+  for _, row in ipairs(rows) do listed[row] = true end
+  for _, row in ipairs(cjson.decode(redis.call('HGET', KEYS[1], 'nearly_traced') or '[]')) do
+    if not listed[row] and #rows < 32 then rows[#rows + 1] = row end
+  end
+  redis.call('HSET', KEYS[1], 'nearly_traced', cjson.encode(rows))
+end
+if #ARGV > 12 then
   local all_announced = tonumber(redis.call('HGET', KEYS[1], 'announced') or 0) == redis.call('LLEN', KEYS[5])
-  for i = 11, #ARGV do redis.call('RPUSH', KEYS[5], ARGV[i]) end
+  for i = 13, #ARGV do redis.call('RPUSH', KEYS[5], ARGV[i]) end
   if all_announced and accuses == '0' then redis.call('HSET', KEYS[1], 'announced', redis.call('LLEN', KEYS[5])) end
 end
 if clock ~= '' then
@@ -84,6 +104,8 @@ async def commit(db: Database, feed: Feed, holder: str, progress: Progress, summ
         f"{length - 1} {progress.received[-1]:.1f}" if noted else "",
         int(any(isinstance(milestone, Finding) for milestone in progress.milestones)),
         _stored_opening(progress.opening, progress.received[-1]) if progress.opening else "",
+        progress.received[-1] if progress.received else 0,
+        json.dumps(summary.nearly_traced),
         *(json.dumps(milestone_to_dict(milestone)) for milestone in progress.milestones),
     ):
         raise Fenced(f"feed {feed.name} has another owner, or its stored position has changed")
@@ -135,6 +157,16 @@ async def read_chapters(db: Database, feed: Feed, chapters: range) -> tuple[Feed
     except (ValueError, KeyError, TypeError) as error:
         raise Damaged(f"the record of feed {feed.name} is unreadable: {error!r}") from None
     return parse_status(*status), record
+
+
+async def findings(db: Database, feed: Feed, first: int) -> tuple[list[Finding], int]:
+    """The findings among the milestones from index `first` on, and the index that follows those milestones."""
+    stored = await db.call_batched("LRANGE", feed.keys.milestones, first, -1)
+    try:
+        milestones = [milestone_from_dict(json.loads(each)) for each in stored]
+    except (ValueError, KeyError, TypeError) as error:
+        raise Damaged(f"the record of feed {feed.name} is unreadable: {error!r}") from None
+    return [each for each in milestones if isinstance(each, Finding)], first + len(stored)
 
 
 async def times(db: Database, feed: Feed) -> list[tuple[int, float]]:

@@ -1,8 +1,8 @@
 """A feed's status: its counts, its owner, and the owner's latest summary of it."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from tracer_service.service.store.connection.database import Database, script, text_map
@@ -13,6 +13,11 @@ from tracer_service.tracing.feed.signal import Signal
 
 _STATUS = "return {redis.call('HGETALL', KEYS[1]), redis.call('GET', KEYS[2]), redis.call('LLEN', KEYS[3])}"
 _COUNTED = [(outcome, outcome.name.lower()) for outcome in Outcome]
+
+
+# A second address of a restream often stops just short of its own finding, because the first got the account cut off.
+# So a feed remembers the rows whose score has reached this share of the threshold. That accuses nobody.
+_NEARLY_TRACED = 0.6
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,10 @@ class Summary:
     # The first step that the feed's tests still use, and the first that charts and look-ups need.
     horizon: int = 0
     shown_from: int = 0
+
+    @property
+    def nearly_traced(self) -> list[int]:
+        return [row for row, score in self.leaders if score >= _NEARLY_TRACED * (self.threshold or 0) > 0]
 
     def as_json(self) -> str:
         return json.dumps(vars(self) | {"signal": self.signal and vars(self.signal)})
@@ -51,6 +60,13 @@ class FeedStatus:
     untrimmed_chapter: int = 0
     # None for a feed that began under data format 2 or earlier.
     first_detection: float | None = None
+    # When the latest scored detection arrived. None if there has been none since data format 4.
+    last_scored: float | None = None
+    # The outcomes of the detections after that one, and when the first of them arrived.
+    unscored: Mapping[Outcome, int] = field(default_factory=dict)
+    unscored_since: float | None = None
+    # The latest rows that a summary has listed as nearly traced.
+    nearly_traced: Sequence[int] = ()
 
     @property
     def unfinished(self) -> bool:
@@ -91,6 +107,10 @@ def parse_status(flat: list[Any], owner: bytes | None, milestones: int) -> FeedS
         "trimmed" in fields,
         int(fields.get("untrimmed_chapter", 0)),
         float(fields["first_detection"]) if "first_detection" in fields else None,
+        float(fields["last_scored"]) if "last_scored" in fields else None,
+        {Outcome[name.upper()]: count for name, count in json.loads(fields.get("unscored", "{}")).items()},
+        float(fields["unscored_since"]) if "unscored_since" in fields else None,
+        json.loads(fields.get("nearly_traced", "[]")),
     )
 
 
