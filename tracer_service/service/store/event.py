@@ -142,8 +142,10 @@ class EventState:
     changes: list[dict[str, Any]]
     unmarked_since: str | None
     unmarked_cause: str
-    # When the head last changed, in seconds since the epoch. None before the stream begins, and once it has ended.
-    head_moved: float | None
+    # In seconds since the epoch: when the head last changed, and when the origin or an operator said that the match is
+    # over. The next new head undoes that.
+    head_time: float | None
+    ended: float | None
     head_anchor: str | None
     # Each rollback's time, in seconds since the epoch, and the number of rows that survived. See users/rollbacks.py.
     rollbacks: list[tuple[int, int]]
@@ -154,6 +156,16 @@ class EventState:
     def rolled_back(self) -> int:
         """The time of the latest rollback, or 0."""
         return self.rollbacks[-1][0] if self.rollbacks else 0
+
+    @property
+    def is_over(self) -> bool:
+        # Earlier releases recorded the end of a stream by deleting the head's time.
+        return bool(self.closed or self.ended) or (self.head >= 0 and self.head_time is None)
+
+    @property
+    def head_moved(self) -> float | None:
+        """When the head last changed. None before the stream begins, and once it has ended."""
+        return None if self.ended else self.head_time
 
     @property
     def head_age(self) -> float | None:
@@ -176,9 +188,11 @@ return {redis.call('HGETALL', KEYS[1]), version, version ~= ARGV[1] and redis.ca
 """
 _HEAD = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return end
-local head, unmarked_since, cause, moved, anchor = unpack(ARGV)
-if moved == '' then redis.call('HDEL', KEYS[1], 'head_moved')
-else redis.call(redis.call('HGET', KEYS[1], 'head') == head and 'HSETNX' or 'HSET', KEYS[1], 'head_moved', moved) end
+local head, unmarked_since, cause, time, anchor, has_ended = unpack(ARGV)
+local is_new = redis.call('HGET', KEYS[1], 'head') ~= head
+redis.call(is_new and 'HSET' or 'HSETNX', KEYS[1], 'head_moved', time)
+if is_new then redis.call('HDEL', KEYS[1], 'ended') end
+if has_ended == '1' then redis.call('HSETNX', KEYS[1], 'ended', time) end
 redis.call('HSET', KEYS[1], 'head', head, 'unmarked_cause', cause, 'head_anchor', anchor)
 if unmarked_since == '' then redis.call('HDEL', KEYS[1], 'unmarked_since')
 else redis.call('HSETNX', KEYS[1], 'unmarked_since', unmarked_since) end
@@ -239,6 +253,7 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
         fields.get("unmarked_since"),
         fields.get("unmarked_cause", ""),
         float(fields["head_moved"]) if "head_moved" in fields else None,
+        float(fields["ended"]) if "ended" in fields else None,
         fields.get("head_anchor") or None,
         json.loads(fields.get("rollbacks", "[]")),
         Doubt(**json.loads(fields["doubt"])) if fields.get("doubt") else None,
@@ -267,8 +282,16 @@ async def report_head(
     ended: bool = False,
     anchor: str = "",
 ) -> None:
-    moved = "" if ended else time.time()
-    await db.run_durably(_HEAD, [event.keys.state], segment, now() * unmarked, cause, moved, anchor)
+    await db.run_durably(_HEAD, [event.keys.state], segment, now() * unmarked, cause, time.time(), anchor, int(ended))
+
+
+async def end(db: Database, event: Event) -> None:
+    """Record that the match is over. The event still takes detections."""
+    await db.run_durably(_SET_ONCE, [event.keys.state], "ended", time.time())
+
+
+async def resume(db: Database, event: Event) -> None:
+    await db.run_durably("redis.call('HDEL', KEYS[1], 'ended')", [event.keys.state])
 
 
 async def close(db: Database, event: Event, destinations: Iterable[str]) -> None:

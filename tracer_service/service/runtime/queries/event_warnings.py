@@ -22,13 +22,13 @@ class EventWarning:
 
 
 def of_event(event: Event, state: EventState) -> Iterator[EventWarning]:
-    if state.closed:
+    if state.is_over:
         return
     if (age := state.head_age or 0) > max(_STALLED_SECONDS, _STALLED_SEGMENTS * state.settings.segment_seconds):
         yield EventWarning(
             Condition.STALLED,
             f"the stream has had no new segment for {age:,.0f} s, since segment {state.head:,}",
-            f"check the origin and the packagers or, if the match is over, run `tracer events close {event.name}`",
+            f"check the origin and the packagers or, if the match is over, run `tracer events end {event.name}`",
         )
     if state.unmarked_since:
         cause = f"the origin says: {state.unmarked_cause}" if state.unmarked_cause else "see the origin's log"

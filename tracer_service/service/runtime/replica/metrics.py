@@ -57,6 +57,7 @@ _EVENT_GAUGES: dict[str, tuple[str, Callable[[EventState], float | None]]] = {
     "feeds": ("Feeds that an open event has had.", lambda state: len(state.feeds)),
     "max_feeds": ("Feeds that an open event has room for.", lambda state: state.settings.max_feeds),
     "stream_unmarked": ("1 while the origin gives every viewer the same.", lambda state: bool(state.unmarked_since)),
+    "match_ended": ("1 once the match is over, until a new segment comes.", lambda state: state.is_over),
     "head_age_seconds": ("Time since the head of a running stream last moved.", lambda state: state.head_age),
 }
 

@@ -10,15 +10,30 @@ from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.encryption import decrypt, encrypt
 from tracer_service.service.store.errors import Conflict, NotFound
 from tracer_service.service.store.event import Event, now
+from tracer_service.service.store.sources import reports
+from tracer_service.service.store.sources.reports import Sighting
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.tracing.code.keyed import subkey
 
 _LABEL = "a source's address"
+# Removed sources are kept for the report, so they have a limit too.
+_MOST_KEPT = 5 * MOST_SOURCES
 _SAVE = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
 redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
 return 1
 """
+
+
+@dataclass(frozen=True)
+class EarlierAddress:
+    """An address that a source had before it was removed, and added again with another."""
+
+    sealed: str
+    fingerprint: str
+    added: str
+    removed: str
+    sighting: Sighting | None
 
 
 @dataclass(frozen=True)
@@ -28,9 +43,16 @@ class Source:
     sealed: str
     # An id of the canonical address, so that two spellings of one address match.
     fingerprint: str
+    # When the address was first added.
     added: str
     # A removed source is kept, for the report and so that its address gets the same feed if it is added again.
     removed: str | None = None
+    added_again: str | None = None
+    earlier: tuple[EarlierAddress, ...] = ()
+
+    @property
+    def wanted_since(self) -> str:
+        return self.added_again or self.added
 
     def address(self, event: Event) -> PirateAddress:
         return unsealed(event, self.sealed)
@@ -44,7 +66,7 @@ def unsealed(event: Event, sealed: str) -> PirateAddress:
 
 async def of_event(db: Database, event: Event) -> dict[str, Source]:
     """The event's sources by feed name, oldest first, including removed ones."""
-    found = [Source(**json.loads(stored)) for stored in await db.call_batched("HVALS", event.keys.sources)]
+    found = [_parsed(stored) for stored in await db.call_batched("HVALS", event.keys.sources)]
     return {source.feed: source for source in sorted(found, key=lambda source: (source.added, source.feed))}
 
 
@@ -71,26 +93,59 @@ async def add(
     name = present.feed if present else feed or (alike[-1].feed if alike else _name(title or address.host, fingerprint))
     if not present and name in known and not known[name].removed:
         raise Conflict(f"feed {name} has another address; remove that source first, or choose another name")
-    if name not in known and len(known) >= MOST_SOURCES:
-        raise Conflict(f"event {event.name} has reached the limit of {MOST_SOURCES:,} sources")
+    if not present and sum(not each.removed for each in known.values()) >= MOST_SOURCES:
+        raise Conflict(f"event {event.name} has reached the limit of {MOST_SOURCES:,} sources; remove some first")
+    if name not in known and len(known) >= _MOST_KEPT:
+        raise Conflict(f"event {event.name} has reached the limit of {_MOST_KEPT:,} sources, counting removed ones")
     sealed = encrypt(subkey(event.key, "sources"), json.dumps(asdict(address)).encode(), _LABEL).hex()
-    known[name] = await _save(db, event, Source(name, sealed, fingerprint, present.added if present else now()))
-    return known[name], not present
+    if present:
+        source = replace(present, sealed=sealed)
+    else:
+        earlier = await _addresses_of(db, event, known.get(name), fingerprint)
+        reported = [each.added for each in alike] + [each.added for each in earlier if each.fingerprint == fingerprint]
+        source = Source(
+            name, sealed, fingerprint, min(reported, default=now()), None, now() if reported else None, earlier
+        )
+    known[name] = await _save(db, event, source)
+    return source, not present
+
+
+async def _addresses_of(db: Database, event: Event, old: Source | None, next_one: str) -> tuple[EarlierAddress, ...]:
+    """The earlier addresses of a removed source, once it gets the address whose fingerprint is `next_one`."""
+    if old is None or old.fingerprint == next_one:
+        return old.earlier if old else ()
+    [report] = await reports.of_each(db, event, [old.feed])
+    sighting = report.sighting_at(old.fingerprint) if report else None
+    return *old.earlier, EarlierAddress(old.sealed, old.fingerprint, old.added, old.removed or now(), sighting)
 
 
 async def find(db: Database, event: Event, feed: str) -> Source:
     if not (stored := await db.call_batched("HGET", event.keys.sources, feed)):
-        raise NotFound(f"event {event.name} has no source named {feed!r:.80}")
-    return Source(**json.loads(stored))
+        raise _no_source(event, feed)
+    return _parsed(stored)
 
 
 async def remove(db: Database, event: Event, feed: str, has_feed: bool) -> None:
+    """Stop watching a source. Without a feed, its latest picture is of no more use."""
     source = await find(db, event, feed)
-    if has_feed:
-        await _save(db, event, replace(source, removed=source.removed or now()))
-    else:
-        keys = event.keys
-        await db.many([("HDEL", key, feed) for key in (keys.sources, keys.source_reports, keys.pictures)])
+    if source.removed and not has_feed:
+        raise _no_source(event, feed)
+    await _save(db, event, replace(source, removed=source.removed or now()))
+    if not has_feed:
+        await db.call("HDEL", event.keys.pictures, feed)
+
+
+def _no_source(event: Event, feed: str) -> NotFound:
+    return NotFound(f"event {event.name} has no source named {feed!r:.80}")
+
+
+def _parsed(stored: bytes) -> Source:
+    fields = json.loads(stored)
+    earlier = (
+        EarlierAddress(**each | {"sighting": each["sighting"] and Sighting(**each["sighting"])})
+        for each in fields.pop("earlier", ())
+    )
+    return Source(**fields, earlier=tuple(earlier))
 
 
 async def _save(db: Database, event: Event, source: Source) -> Source:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from tracer_service.protocol.reports import Phase
 from tracer_service.service.store.connection.database import Database, script, text_map
@@ -18,6 +18,19 @@ if picture then for i = 4, #ARGV do redis.call('HSETNX', KEYS[4], ARGV[i], pictu
 
 
 @dataclass(frozen=True)
+class Sighting:
+    """When one address was first and last seen to play the programme, in seconds since the epoch."""
+
+    fingerprint: str
+    first: float
+    last: float
+    # Whether the mark was read there.
+    marked: bool
+    # When the origin published the video that was playing at `last`, if that is known.
+    position: float | None = None
+
+
+@dataclass(frozen=True)
 class Report:
     """Times are in seconds since the epoch."""
 
@@ -30,6 +43,10 @@ class Report:
     # When the origin published the newest video that this source has been seen to show.
     shown_until: float | None
     picture_time: float | None
+    sighting: Sighting | None = None
+
+    def sighting_at(self, fingerprint: str) -> Sighting | None:
+        return self.sighting if self.sighting and self.sighting.fingerprint == fingerprint else None
 
 
 @dataclass(frozen=True)
@@ -45,20 +62,22 @@ class Picture:
 
 async def of_event(db: Database, event: Event) -> dict[str, Report]:
     stored = text_map(await db.run("return redis.call('HGETALL', KEYS[1])", [event.keys.source_reports]))
-    return {feed: Report(**json.loads(report)) for feed, report in stored.items()}
+    return {feed: _report(report) for feed, report in stored.items()}
 
 
 async def of_each(db: Database, event: Event, feeds: Sequence[str]) -> list[Report | None]:
     found = await db.call_batched("HMGET", event.keys.source_reports, *feeds)
-    return [Report(**json.loads(stored)) if stored else None for stored in found]
+    return [_report(stored) if stored else None for stored in found]
 
 
 async def save(db: Database, event: Event, made: Sequence[tuple[str, Report, Picture | None, list[str]]]) -> None:
-    """Store each feed's report and picture. Each comes with ids of recent notices, which get its latest picture."""
+    """Store each feed's report and picture. Each comes with ids, such as those of recent notices, to keep it under."""
     keys = [event.keys.sources, event.keys.source_reports, event.keys.pictures, event.keys.catch_pictures]
     await db.many(
         [
-            script(_SAVE, keys, feed, json.dumps(vars(report)), json.dumps(vars(picture)) if picture else "", *catches)
+            script(
+                _SAVE, keys, feed, json.dumps(asdict(report)), json.dumps(vars(picture)) if picture else "", *catches
+            )
             for feed, report, picture, catches in made
         ]
     )
@@ -76,6 +95,17 @@ async def latest_picture(db: Database, event: Event, feed: str) -> Picture | Non
 
 async def catch_picture(db: Database, event: Event, notice_id: str) -> Picture | None:
     return _picture(await db.call_batched("HGET", event.keys.catch_pictures, notice_id))
+
+
+def sighting_id(phase: Phase, fingerprint: str) -> str:
+    """The id under which the first picture of an address in this phase is kept, among the pictures of catches."""
+    return f"{phase} {fingerprint}"
+
+
+def _report(stored: str | bytes) -> Report:
+    fields = json.loads(stored)
+    sighting = fields.pop("sighting", None)
+    return Report(**fields, sighting=sighting and Sighting(**sighting))
 
 
 def _picture(stored: bytes | None) -> Picture | None:

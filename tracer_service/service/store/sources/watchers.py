@@ -24,6 +24,25 @@ class Watcher:
         return self.sources >= self.capacity
 
 
+@dataclass(frozen=True)
+class KeyProblem:
+    """Why a watcher cannot decrypt an event's originals."""
+
+    watcher: str
+    event: str
+    cause: str
+
+
+async def announce_problems(db: Database, name: str, problems: Sequence[tuple[str, str]]) -> None:
+    """Each problem is an event's name and a cause. They lapse when the watcher stops repeating them."""
+    await leases.announce_only(db, keys.WATCHER_PROBLEMS, name, {"problems": problems}, LEASE_SECONDS)
+
+
+async def problems(db: Database) -> list[KeyProblem]:
+    listed = await leases.announced(db, keys.WATCHER_PROBLEMS)
+    return [KeyProblem(name, *each) for name in sorted(listed) for each in listed[name]["problems"]]
+
+
 async def announce(db: Database, name: str, watcher: Watcher) -> None:
     await leases.announce_only(db, keys.WATCHERS, name, vars(watcher), LEASE_SECONDS)
 
