@@ -12,6 +12,8 @@ Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-m
 
 # The most sources of an event, and of a watcher.
 MOST_SOURCES = 1000
+# The most missing keys that a watcher names in one check-in.
+MOST_KEY_PROBLEMS = 100
 
 # An edge counts the networks that have used an account in this time.
 WINDOW_SECONDS = 60
