@@ -88,6 +88,13 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "No watcher is reading source {{ $labels.feed }} of {{ $labels.event }}."
+      - alert: TracerWatcherLacksKey
+        expr: max by (event) (tracer_condition{condition="TracerWatcherLacksKey"})
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "A watcher cannot decrypt the video of {{ $labels.event }}. The console names the key."
+
       - alert: TracerFeedHasNoOwner
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerFeedHasNoOwner"})
         for: 10s
@@ -128,7 +135,7 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: "Feed {{ $labels.feed }} of {{ $labels.event }} has gone silent, and nobody was cut off."
+          summary: "Feed {{ $labels.feed }} of {{ $labels.event }} has gone silent, and no cut-off explains it."
       - alert: TracerBrokerSessionLost
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerBrokerSessionLost"})
         labels: { severity: critical }

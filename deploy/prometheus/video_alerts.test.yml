@@ -15,6 +15,16 @@ tests:
           - exp_labels: { severity: critical, job: tracer-video, part: origin, instance: a }
             exp_annotations: { summary: The origin at a does not answer. }
 
+  - name: no source and no destination once the match is over
+    interval: 10s
+    input_series:
+      - { series: 'tracer_encoder_source_missing{event="final"}', values: 1+0x10 }
+      - { series: 'tracer_encoder_destination_down{event="final", variant="a"}', values: 1+0x10 }
+      - { series: 'tracer_match_ended{event="final"}', values: 1+0x10 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: TracerEncoderHasNoSource, exp_alerts: [] }
+      - { eval_time: 1m, alertname: TracerMarkedFeedNotDelivered, exp_alerts: [] }
+
   - name: a source that stays away, and not one that reconnects
     interval: 10s
     input_series:

@@ -9,13 +9,13 @@ groups:
         annotations:
           summary: "The {{ $labels.part }} at {{ $labels.instance }} does not answer."
       - alert: TracerEncoderHasNoSource
-        expr: tracer_encoder_source_missing == 1
+        expr: tracer_encoder_source_missing == 1 unless on (event) tracer_match_ended == 1
         for: 15s
         labels: { severity: critical }
         annotations:
           summary: "The encoder of {{ $labels.event }} gets nothing from its source."
       - alert: TracerMarkedFeedNotDelivered
-        expr: tracer_encoder_destination_down == 1
+        expr: tracer_encoder_destination_down == 1 unless on (event) tracer_match_ended == 1
         for: 15s
         labels: { severity: critical }
         annotations:

@@ -16,7 +16,7 @@ DECIDING = {
     *(f"POST ~/users/{{user}}/{action}" for action in ("disconnect", "confirm", "reinstate", "reissue")),
     *("POST ~/confirmations", "POST ~/feeds/{feed}/retire", "POST ~/stuck-notices/retry", "POST ~/stuck-notices/drop"),
     *("POST ~/sources", "POST ~/source-lists", "DELETE ~/sources/{feed}", "PUT /bans/{user}", "DELETE /bans/{user}"),
-    "DELETE /edges/{edge}",
+    *("DELETE /edges/{edge}", "PUT ~/end", "DELETE ~/end", "GET ~/sources/{feed}/takedown"),
 }
 SHARED_TOKENS = {
     "read_token": READING,

@@ -32,7 +32,9 @@ async def test_a_ban_stops_present_tokens_and_holds_in_later_events_until_it_is_
     assert (account["ban"]["note"], account["ban"]["by"]) == ("second time", "(admin token)")
     assert [each["type"] for each in account["events"][0]["notices"]] == ["disconnect", "reinstatement", "reissue"]
     found = (await live.http.get("/v1/search", params={"q": f" ZOE-{live.event}\u200b"})).json()["users"]
-    assert found == [{"user": user, "banned": True, "events": [{"event": live.event, "status": "active"}]}]
+    assert found == [
+        {"user": user, "banned": True, "events": [{"event": live.event, "state": "banned", "status": "active"}]}
+    ]
 
     assert live.cli("bans", "lift", user).returncode == 0
     assert "is not banned" in live.cli("bans", "lift", user).stderr

@@ -144,12 +144,25 @@ remote_command(app, "feeds")(list_feeds)
 
 
 @remote_command(app)
+async def end(
+    event: EventName,
+    remote: Remote,
+    undo: Annotated[bool, typer.Option("--undo", help="The match is not over after all.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Say that the match is over, so that its silence raises no alerts. It still takes recordings."""
+    async with remote.client() as client:
+        described = await client.end_match(event, not undo)
+    print_fields(described if as_json else {"event": event, "ended": described["ended"]}, as_json)
+
+
+@remote_command(app)
 async def close(event: EventName, remote: Remote, yes: Yes = False, as_json: AsJson = False) -> None:
-    """Permanently stop accepting detections and users. Results and evidence are kept."""
+    """Permanently stop accepting detections, recordings and users. Results and evidence are kept."""
     async with remote.client() as client:
         if not (await client.event(event))["closed"]:
             ask_at_a_terminal(
-                f"Close event {event}? It takes no more detections or users, and cannot be reopened.", yes
+                f"Close event {event}? It takes no more detections, recordings or users, and cannot be reopened.", yes
             )
         closed = await client.close_event(event)
     print_fields(closed if as_json else {"event": event, "closed": closed["closed"]}, as_json)

@@ -56,8 +56,12 @@ async def history(user: UserId, remote: Remote, as_json: AsJson = False) -> None
         account = await client.account(user)
     if as_json:
         return print_json(account)
-    notices = [notice for event in account["events"] for notice in event["notices"]]
-    print_table(notices, ["time", "event", "type", "cause", "feed", "by", "note"], "No history in any event.")
+    entries = [(each["notice"] or {}) | each for event in account["events"] for each in event["entries"]]
+    for each in account["bans"]:
+        entries.append(each | {"what": "banned"})
+        entries += [{"time": each["lifted"], "what": "ban-lifted", "by": each["lifted_by"]}] if each["lifted"] else []
+    entries.sort(key=lambda entry: entry["time"])
+    print_table(entries, ["time", "event", "what", "cause", "feed", "by", "note"], "No history in any event.")
     if ban := account["ban"]:
         output.note(f"Banned by {ban['by']} since {ban['time']}. {ban['note']}")
 
@@ -71,7 +75,7 @@ async def flagged(event: EventName, remote: Remote, as_json: AsJson = False) -> 
         return print_json({"users": users})
     print_table(
         users,
-        ["user", "status", "suspected", "accused", "finding", "sharing"],
+        ["user", "state", "status", "suspected", "accused", "finding", "sharing"],
         "Nobody has been suspected or disconnected.",
     )
 

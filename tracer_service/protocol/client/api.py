@@ -108,6 +108,10 @@ class Client:
         """
         return await self._call("PATCH", "events", event, json=changes)
 
+    async def end_match(self, event: str, ended: bool = True) -> Json:
+        """Say that the match is over, or take that back. An ended event still takes detections and recordings."""
+        return await self._call("PUT" if ended else "DELETE", "events", event, "end")
+
     async def close_event(self, event: str) -> Json:
         return await self._call("POST", "events", event, "close")
 
@@ -304,8 +308,16 @@ class Client:
     async def remove_source(self, event: str, feed: str) -> None:
         await self._call("DELETE", "events", event, "sources", feed)
 
-    async def watcher_check_in(self, watcher: str, capacity: int, events: list[str], reports: list[Json]) -> Json:
+    async def takedown(self, event: str, feed: str) -> Json:
+        """Return a source's takedown notice, as `text`, and as `html` with the pictures."""
+        return await self._call("GET", "events", event, "sources", feed, "takedown")
+
+    async def watcher_check_in(
+        self, watcher: str, capacity: int, events: list[str], reports: list[Json], key_problems: Iterable[Json] = ()
+    ) -> Json:
+        """Give `key_problems` only to a service whose reply has `on_air`. An earlier one refuses them."""
         body = {"capacity": capacity, "events": events, "reports": reports}
+        body |= _given(key_problems=list(key_problems) or None)
         return await self._call("PUT", "watchers", watcher, json=body)
 
     async def watcher_leave(self, watcher: str) -> None:

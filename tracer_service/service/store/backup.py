@@ -23,7 +23,7 @@ from tracer_service.service.store.errors import Conflict, NotFound
 from tracer_service.service.store.event import Event, Feed, read_state
 from tracer_service.service.store.feeds import feed_log
 from tracer_service.service.store.feeds.status import parse_status, status_of
-from tracer_service.service.store.users import lost_reissues, rollbacks, roster
+from tracer_service.service.store.users import deliveries, lost_reissues, rollbacks, roster
 from tracer_service.tracing.code.supplied import MatrixCode
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry, Position, chapter_of
@@ -50,6 +50,7 @@ _EVENT_PARTS = {
     "actions": "list",
     "accusations": "list",
     "notices": "list",
+    "dropped": "hash",
     "refusals": "list",
     "sources": "hash",
     "source_reports": "hash",
@@ -182,6 +183,7 @@ async def restore(
                 await _restore_part(catalogue.db, event, part)
             await rollbacks.after_restore(catalogue.db, event, enrolled_since)
             await lost_reissues.repeat(catalogue.db, event)
+            await deliveries.forget_drops_to_resend(catalogue.db, event)
     except BackupError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, IndexError, struct.error) as error:

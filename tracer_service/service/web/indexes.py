@@ -20,7 +20,8 @@ from tracer_service.service.web.dependencies import TheEvent
 
 class Indexes:
     def __init__(self, context: Context) -> None:
-        self.ledgers, self.feed_tables = Ledgers(context), FeedTables(context)
+        self.ledgers = Ledgers(context)
+        self.feed_tables = FeedTables(context, self.ledgers)
         self.revocation_lists = RevocationLists(context)
         self.source_leases = AllSourceLeases(context)
         self._context = context
@@ -36,8 +37,8 @@ class Indexes:
 
     async def needs(self) -> dict[str, list[Need]]:
         """The current conditions, keyed by event name. The key "" holds those of the whole service."""
-        # Take the tables before any await, so that they cover the same events as the inventory that the caller saw.
-        context, tables = self._context, self.feed_tables.latest()
+        # This comes first, so that the tables cover the same events as the inventory that the caller saw.
+        context, tables = self._context, await self.feed_tables.latest()
         listed = await edges.listed(context.db)
 
         async def of_event(table: FeedTable) -> tuple[str, list[Need]]:
@@ -65,3 +66,10 @@ async def _ledger(indexes: TheIndexes, event: TheEvent) -> Ledger:
 
 
 TheLedger = Annotated[Ledger, Depends(_ledger)]
+
+
+async def _feed_table(indexes: TheIndexes, event: TheEvent, ledger: TheLedger) -> FeedTable:
+    return await indexes.feed_tables.of(event, ledger)
+
+
+TheFeedTable = Annotated[FeedTable, Depends(_feed_table)]

@@ -8,7 +8,7 @@ from contextlib import suppress
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.errors import Barred, Conflict, StoreUnavailable, Unconfirmed
 from tracer_service.service.store.event import Event
-from tracer_service.service.store.users import bans, roster, standings
+from tracer_service.service.store.users import bans, roster, rules, standings
 from tracer_service.service.store.users.rules import Standing
 from tracer_service.service.store.users.standings import TokenState
 from tracer_service.tracing.settings import MAX_USER_ID
@@ -37,14 +37,11 @@ async def viewers(
             found, token_state = await standings.look_up_each(db, event, users)
 
     def answer(user: str, standing: Standing | None) -> Standing | Exception:
-        if user in banned:
-            return Barred(f"user {user!r:.80} is banned")
+        # A ban also holds for a user who is not enrolled.
+        if reason := rules.REFUSALS.get(rules.state_of(standing or Standing(user, -1), user in banned)):
+            return Barred(f"user {user!r:.80} is {reason}")
         if standing is None:
             return refusal or standings.not_enrolled(event, user)
-        if standing.disconnected or standing.left:
-            return Barred(
-                f"user {user!r:.80} is {'disconnected' if standing.disconnected else 'no longer a subscriber'}"
-            )
         if standing.row >= token_state.confirmed_rows:
             return StoreUnavailable(f"Redis's replicas have not yet confirmed the enrolment of user {user!r:.80}")
         return standing

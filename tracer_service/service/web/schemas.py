@@ -6,10 +6,16 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import BaseModel, ConfigDict, StringConstraints, create_model
 
+from tracer_service.service.store.users.rules import State
 from tracer_service.tracing.schemes import SCHEMES
 from tracer_service.tracing.settings import MAX_ENROLMENT, MAX_USER_ID, EventSettings
 
 UserId = Annotated[str, StringConstraints(min_length=1, max_length=MAX_USER_ID, pattern=r"^[^\x00-\x1f\x7f]*$")]
+
+
+UserState = Annotated[
+    State, pydantic.Field(description="What to show for the user. Only `active` and `suspected` users get tokens.")
+]
 
 
 class Body(BaseModel):
@@ -84,6 +90,7 @@ class EventReply(BaseModel):
     commitment: str
     created: str
     closed: str | None
+    ended: bool = pydantic.Field(description="Whether the match is over. Until it is closed, it takes recordings.")
     head: int | None
     enrolled: int
     disconnected: int
@@ -113,7 +120,8 @@ class Enrolled(BaseModel):
 
 class StandingReply(BaseModel):
     user: str
-    status: Literal["active", "disconnected"]
+    state: UserState
+    status: Literal["active", "disconnected"] = pydantic.Field(description="What was decided in this event.")
     suspected: bool = pydantic.Field(description="Awaiting an operator: see `accused` and `sharing` for why.")
     accused: bool = pydantic.Field(description="Whether `finding` still applies. A reinstatement cancels it.")
     finding: dict[str, Any] | None = pydantic.Field(description="The latest accusation, even if set aside.")

@@ -38,17 +38,6 @@ async def test_a_feed_of_only_erasures_or_duplicates_is_reported_until_it_scores
     await conditions(live, "TracerFeedOnlyDiscards")
 
 
-async def test_a_silent_feed_is_reported_unless_its_pirate_was_cut_off(live):
-    await live.create()
-    await live.restream("mallory", feed="caught")
-    await live.restream("alice", count=3, feed="lost")
-    for number in (0, 1):
-        await backdate(live, "last_detection", 90, number)
-    assert (await conditions(live, "TracerDetectorSilent"))["TracerDetectorSilent"]["place"]["feed"] == "lost"
-    await live.api.retire_feed(live.event, "lost")
-    await conditions(live)
-
-
 async def test_a_waiting_suspect_is_reported(live):
     await live.create(mode="observe", segment_seconds=60)
     await live.restream("mallory")

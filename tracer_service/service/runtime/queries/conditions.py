@@ -26,6 +26,7 @@ class Condition(Enum):
     EDGE_DOWN = "TracerEdgeDown", "edge-down"
     EDGE_STALE = "TracerEdgeStale", "edge-stale"
     UNWATCHED = "TracerSourceUnwatched", "unwatched"
+    MISSING_KEY = "TracerWatcherLacksKey", "missing-key"
     NO_OWNER = "TracerFeedHasNoOwner", "no-owner"
     ONLY_DISCARDS = "TracerFeedOnlyDiscards", "only-discards"
     NO_SIGNAL = "TracerFeedHasNoSignal", "no-signal"

@@ -4,19 +4,23 @@ An update reads only the new notices, so its cost does not grow with the length 
 """
 
 import asyncio
+import math
 from dataclasses import dataclass
+from typing import Literal
 
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.event import Event, seconds_of
 from tracer_service.service.store.users import outbox
 from tracer_service.service.store.users.outbox import Notice
-from tracer_service.service.store.users.rules import Status
+from tracer_service.service.store.users.rules import REFUSALS
 from tracer_service.service.store.users.search import folded
 
 _PAGE = 1000
-# A delayed restream can keep playing for this long after its account is disconnected.
-_LONGEST_LAG_SECONDS = 300
+
+Happening = Literal[
+    "suspected", "disconnected", "dismissed", "reinstated", "reissued", "left", "banned", "ban-lifted"
+]  # fmt: skip
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,9 +45,15 @@ class Ledger:
         self.disconnects: list[Case] = []
         self.cut_off: set[str] = set()
         self.places: dict[str, list[int]] = {}
-        self._reinstatements: set[int] = set()
-        # The time of each feed's latest disconnect, in seconds since the epoch.
-        self.last_cut_off: dict[str | None, float] = {}
+        # What each notice about a user says, by its index.
+        self.happenings: dict[int, Happening] = {}
+        # For each user, the times of each disconnect and of its reinstatement, in seconds since the epoch.
+        self.time_off: dict[str, list[tuple[float, float]]] = {}
+        # The users whose tokens were revoked for a ban, and those who left. Neither need still be refused.
+        self.once_banned: set[str] = set()
+        self.once_left: set[str] = set()
+        # The users whom each feed's evidence has made suspects or disconnected, in that order.
+        self.traced: dict[str, dict[str, None]] = {}
         # For each feed, the time and notice id of every suspicion or disconnect that its evidence caused.
         self.catches: dict[str, list[tuple[float, str]]] = {}
 
@@ -66,36 +76,39 @@ class Ledger:
         if (user := notice.get("user")) is None:
             return
         self.places.setdefault(user, []).append(place)
+        what = self.happenings[place] = self._happening(notice)
         if notice["type"] == "reissue":
+            {"banned": self.once_banned, "left": self.once_left}.get(what, set()).add(user)
             return
         time = seconds_of(notice["time"])
         if notice.get("cause") == "evidence":
             self.catches.setdefault(notice["feed"], []).append((time, notice["id"]))
+        if notice.get("feed"):
+            self.traced.setdefault(notice["feed"], {})[user] = None
         self.suspects.pop(user, None)
         self.cut_off.discard(user)
-        if notice["type"] == "suspicion":
+        if what == "suspected":
             self.suspects[user] = Case(place, user, notice["feed"])
-        elif notice["type"] == "disconnect":
+        elif what == "disconnected":
             self.disconnects.append(Case(place, user, notice["feed"]))
             self.cut_off.add(user)
-            self.last_cut_off[notice["feed"]] = time
-        else:
-            self._reinstatements.add(place)
+            self.time_off.setdefault(user, []).append((time, math.inf))
+        elif what == "reinstated":
+            self.time_off[user][-1] = self.time_off[user][-1][0], time
+
+    def _happening(self, notice: Notice) -> Happening:
+        if notice["type"] == "reinstatement":
+            return "reinstated" if notice["user"] in self.cut_off else "dismissed"
+        if notice["type"] != "reissue":
+            return "suspected" if notice["type"] == "suspicion" else "disconnected"
+        # In earlier releases, only the note gave the cause of a reissue.
+        cause = notice.get("cause") or notice.get("note", "").partition(":")[0]
+        return "banned" if cause in ("ban", "banned") else "left" if cause in ("left", REFUSALS["left"]) else "reissued"
 
     def reinstatement(self, case: Case) -> int | None:
-        """The index of the reinstatement that undid this case, or None."""
-        return next((at for at in self.places[case.user] if at > case.place and at in self._reinstatements), None)
-
-    def explains_stop(self, feed: str, stopped: float) -> bool:
-        """Whether a disconnect on this feed explains why the restream stopped at this time."""
-        return stopped < self.last_cut_off.get(feed, 0) + _LONGEST_LAG_SECONDS
-
-    def status(self, user: str) -> Status:
-        return "disconnected" if user in self.cut_off else "suspected" if user in self.suspects else "active"
-
-    def sequence(self, user: str) -> int:
-        """The `sequence` of the user's latest notice, or 0."""
-        return len(self.places.get(user, ()))
+        """The index of the reinstatement or dismissal that undid this case, or None."""
+        later = (at for at in self.places[case.user] if at > case.place)
+        return next((at for at in later if self.happenings[at] in ("reinstated", "dismissed")), None)
 
     async def users_like(self, part: str, most: int) -> list[str]:
         found, wanted = list[str](), folded(part)

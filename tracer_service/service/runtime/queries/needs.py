@@ -1,10 +1,11 @@
 """Finding the conditions that currently apply to an event, its feeds and the edges."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from tracer_service.service.runtime.queries import event_warnings, source_table
+from tracer_service.service.runtime.queries import accounts, event_warnings, source_table
 from tracer_service.service.runtime.queries.conditions import Condition, Need, counted, most_pressing_first, sentence
 from tracer_service.service.runtime.queries.feed_table import FeedRow, FeedTable
 from tracer_service.service.runtime.queries.ledger import Ledger
@@ -35,8 +36,6 @@ _REASONS = {
     "retired_feed": Condition.STILL_SENDING,
     "closed_event": Condition.STILL_SENDING,
 }
-# Allow a detector this long to reconnect before reporting it as silent.
-_SILENT_SECONDS = 60
 _EDGES_NAMED = 5
 _STREAM_PAGE = {"view": "stream"}
 
@@ -50,8 +49,8 @@ async def of_event(
     edges: Mapping[str, Edge],
 ) -> list[Need]:
     event = table.item.event
-    found = [*_of_feeds(table, ledger), *of_refusals(refusals), *_of_event_edges(event, state, edges)]
-    found += await source_table.needs(context.db, table.item, ledger)
+    found = [*_of_feeds(table), *of_refusals(refusals), *_of_event_edges(event, state, edges)]
+    found += await source_table.needs(context.db, table, state)
     for warning in event_warnings.of_event(event, state):
         place = {} if warning.condition is Condition.CAPACITY else _STREAM_PAGE
         found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy), place))
@@ -61,7 +60,12 @@ async def of_event(
         text = f"{counted(waiting, 'suspect waits', 'suspects wait')} for a decision."
         if shared := sum(case.feed is None for case in ledger.suspects.values()):
             text += f" {counted(shared, 'is', 'are')} suspected of a shared link, with no watermark evidence."
-        found.append(Need(Condition.SUSPECTS, text, "They keep watching until you confirm.", {"view": "suspects"}))
+        doubtful = (user for user in ledger.suspects if user in ledger.once_banned or user in ledger.once_left)
+        barred = sum(not each.can_watch for each in (await accounts.of_each(context.db, event, doubtful)).values())
+        advice = "They keep watching until you confirm."
+        if barred:
+            advice = f"{counted(barred, 'is', 'are')} banned or no longer subscribed. Any others can watch meanwhile."
+        found.append(Need(Condition.SUSPECTS, text, advice, {"view": "suspects"}))
     for destination in context.destination_names:
         if state.undelivered(destination):
             found += await _of_destination(context, event, state, destination)
@@ -100,7 +104,7 @@ def _age(stamped: dict[str, Any]) -> float:
     return time.time() - seconds_of(stamped["time"])
 
 
-def _of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
+def _of_feeds(table: FeedTable) -> Iterator[Need]:
     corrects = table.item.event.settings.revision_in_force > 1
     # The verb for one feed and for several, the rest of the sentence, and the advice.
     wording = {
@@ -114,7 +118,7 @@ def _of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
             "has",
             "have",
             "only detections that cannot be scored",
-            "Nobody can be caught there. The feed's counts show whether they are unreadable, repeated or discarded.",
+            "Nobody can be caught there.",
         ),
         Condition.NO_SIGNAL: (
             "has",
@@ -140,23 +144,27 @@ def _of_feeds(table: FeedTable, ledger: Ledger) -> Iterator[Need]:
         Condition.SILENT: (
             "has",
             "have",
-            "gone silent with nobody cut off",
-            "Check the detector. If the restream is gone for good, retire the feed.",
+            "gone silent, and no cut-off explains it",
+            "Check the detector or the source. If the restream is gone for good, retire the feed. "
+            f"If the match is over, run `tracer events end {table.item.event.name}`.",
         ),
     }
     for condition, (one, many, text, advice) in wording.items():
-        rows = table.select(condition.kind) if table.counts[condition.kind] else []
-        if condition is Condition.SILENT:
-            rows = [row for row in rows if _is_unexplained(row, ledger)]
+        # The filter "silent" would also list the feeds that were cut off.
+        trouble = "went-silent" if condition is Condition.SILENT else condition.kind
+        rows = table.select(trouble) if table.counts[trouble] else []
         if rows:
-            place = {"show": condition.kind} | ({"feed": rows[0].feed} if len(rows) == 1 else {})
+            place = {"show": trouble} | ({"feed": rows[0].feed} if len(rows) == 1 else {})
             said = f"{counted(len(rows), f'feed {one}', f'feeds {many}')} {text}."
-            yield Need(condition, said, advice, place, [{"feed": row.feed} for row in rows])
+            causes = _causes(rows) if condition is Condition.ONLY_DISCARDS else ""
+            yield Need(condition, said, advice + causes, place, [{"feed": row.feed} for row in rows])
 
 
-def _is_unexplained(silent: FeedRow, ledger: Ledger) -> bool:
-    last = silent.last_detection or 0
-    return time.time() - last > _SILENT_SECONDS and not ledger.explains_stop(silent.feed, last)
+def _causes(rows: Sequence[FeedRow]) -> str:
+    counts = Counter(row.why_unscored or "" for row in rows)
+    if len(counts) == 1:
+        return f" {sentence(*counts)}"
+    return "".join(f" On {counted(count, 'feed', 'feeds')}, {cause}." for cause, count in counts.most_common())
 
 
 def of_edges(edges: Mapping[str, Edge]) -> Iterator[Need]:
@@ -179,10 +187,9 @@ def _of_event_edges(event: Event, state: EventState, edges: Mapping[str, Edge]) 
         text = f"{counted(len(stale), 'edge has', 'edges have')} a stale revocation list: {_listed(stale)}."
         advice = "Disconnected users can still watch there. The edge's log says why it cannot refresh the list."
         yield Need(Condition.EDGE_STALE, text, advice, _STREAM_PAGE, [{"edge": name} for name in stale])
-    is_over = state.closed or (state.head >= 0 and state.head_moved is None)
-    if serving and not is_over and not any(edge.is_running for edge in edges.values()):
+    if serving and not state.is_over and not any(edge.is_running for edge in edges.values()):
         last = max(serving, key=lambda name: serving[name].reported)
-        advice = f"Start an edge or, if the match is over, run `tracer events close {event.name}`."
+        advice = f"Start an edge or, if the match is over, run `tracer events end {event.name}`."
         yield Need(
             Condition.NO_EDGE, f"No edge is running, so nobody can watch. The last was {last}.", advice, _STREAM_PAGE
         )

@@ -1,25 +1,24 @@
-"""Each source's state, from its watcher's report and the catches on its feed."""
+"""Each source's state, from its watcher's report and its feed's restream."""
 
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 from tracer_service.protocol.reports import Phase
-from tracer_service.service.runtime.queries.conditions import Condition, Need, counted
-from tracer_service.service.runtime.queries.ledger import Ledger
+from tracer_service.service.runtime.queries.conditions import Condition, Need, counted, sentence
+from tracer_service.service.runtime.queries.feed_table import FeedTable
+from tracer_service.service.runtime.queries.restreams import Restream, quiet_seconds
 from tracer_service.service.runtime.replica.inventory import InventoryItem
 from tracer_service.service.store.connection.database import Database
-from tracer_service.service.store.event import seconds_of
+from tracer_service.service.store.event import EventState, seconds_of
 from tracer_service.service.store.sources import directory, reports, watchers
 from tracer_service.service.store.sources.directory import Source
 from tracer_service.service.store.sources.reports import Report
 
 SourceState = Literal[Phase, "unwatched", "cut-off", "gone-dark", "stopped"]
-# A player holds about this much video that it fetched before its account was disconnected.
-_BUFFERED_SECONDS, _BUFFERED_SEGMENTS = 10, 2
 # When a watcher dies, another takes over its sources within this time.
 _TAKEOVER_SECONDS = 15
+_KEYS_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -28,9 +27,8 @@ class SourceRow:
     report: Report | None
     watcher: str | None
     state: SourceState
-    catches: int
-    # Whether the source has shown video from after its latest disconnect, which means that it uses another account.
-    came_back: bool
+    # None until the source's feed has had a detection.
+    restream: Restream | None
 
 
 def wanted(item: InventoryItem, sources: dict[str, Source]) -> list[str]:
@@ -39,48 +37,72 @@ def wanted(item: InventoryItem, sources: dict[str, Source]) -> list[str]:
     return [name for name, each in sources.items() if not (item.state.closed or each.removed or name in retired)]
 
 
-async def rows(db: Database, item: InventoryItem, ledger: Ledger) -> list[SourceRow]:
+async def rows(db: Database, table: FeedTable) -> list[SourceRow]:
+    """Every source, including removed ones."""
+    item = table.item
     if not (sources := await directory.of_event(db, item.event)):
         return []
     watched, reported = set(wanted(item, sources)), await reports.of_event(db, item.event)
     holders = await watchers.holders(db, item.event, watched)
-    buffered = _BUFFERED_SECONDS + _BUFFERED_SEGMENTS * item.state.settings.segment_seconds
     found = []
     for feed, source in sources.items():
-        report, cut_off = reported.get(feed), ledger.last_cut_off.get(feed)
-        came_back = bool(cut_off and report and (report.shown_until or 0) > cut_off + buffered)
+        report, restream = reported.get(feed), table.restreams.get(feed)
         state: SourceState = "stopped" if feed not in watched else "unwatched"
         if feed in holders:
-            state = _state(report, was_cut_off=bool(cut_off) and not came_back)
-        found.append(SourceRow(source, report, holders.get(feed), state, len(ledger.catches.get(feed, ())), came_back))
+            state = _state(item.state, source, report, restream)
+        found.append(SourceRow(source, report, holders.get(feed), state, restream))
     return found
 
 
-def _state(report: Report | None, was_cut_off: bool) -> SourceState:
-    if report is None:
+def _state(event: EventState, source: Source, report: Report | None, restream: Restream | None) -> SourceState:
+    # A report from before the source was added again, or from a watcher that has died, says nothing about the present.
+    if report is None or report.time < max(seconds_of(source.wanted_since), time.time() - _TAKEOVER_SECONDS):
         return "connecting"
-    if report.phase == "reading" or report.shown_until is None:
+    sighting = report.sighting_at(source.fingerprint)
+    # Earlier releases stored no sightings.
+    if not (sighting.marked if sighting else report.shown_until and not source.earlier):
         return report.phase
-    return "cut-off" if was_cut_off else "gone-dark" if report.phase in ("connecting", "refused") else report.phase
+    if report.phase == "reading" and not (sighting and report.time - sighting.last > quiet_seconds(event)):
+        return "reading"
+    if restream and restream.effect == "cut-off":
+        return "cut-off"
+    return "gone-dark" if report.phase in ("connecting", "refused", "reading") else report.phase
 
 
-async def needs(db: Database, item: InventoryItem, ledger: Ledger) -> list[Need]:
-    waiting = list(_long_unwatched(await rows(db, item, ledger))) if not item.state.closed else []
-    if not waiting:
+async def needs(db: Database, table: FeedTable, state: EventState) -> list[Need]:
+    if state.closed:
         return []
-    live = (await watchers.live(db)).values()
-    if not live:
-        advice = "No watcher is running. Start one with `tracer watcher --origin DIR`."
-    elif not any(item.event.name in each.events for each in live):
-        advice = "No watcher can read this event's originals. Check their `--origin`; their logs have the cause."
-    else:
-        advice = "The watchers are full. Start another, raise `--most-sources`, or remove sources of other programmes."
-    text = f"{counted(len(waiting), 'source is', 'sources are')} not being watched."
-    return [Need(Condition.UNWATCHED, text, advice, {"view": "sources"}, [{"feed": feed} for feed in waiting])]
+    event, found = table.item.event.name, []
+    # After the match, only a source that was added since, as for a replay, is still expected to be read.
+    expected = [
+        row
+        for row in await rows(db, table)
+        if row.state != "stopped" and (not state.is_over or seconds_of(row.source.wanted_since) > (state.ended or 0))
+    ]
+    problems = [each for each in await watchers.problems(db) if each.event == event]
+    if problems and (expected or not state.is_over):
+        causes = list(dict.fromkeys(each.cause for each in problems))
+        text = f"{counted(len({each.watcher for each in problems}), 'watcher', 'watchers')} cannot decrypt the video."
+        more = f" There are {len(causes) - _KEYS_NAMED:,} more." if len(causes) > _KEYS_NAMED else ""
+        advice = f"{' '.join(map(sentence, causes[:_KEYS_NAMED]))}{more} Until then, pirates may not be read."
+        found.append(Need(Condition.MISSING_KEY, text, advice))
+    if waiting := [row.source.feed for row in expected if _is_long_unwatched(row)]:
+        live = (await watchers.live(db)).values()
+        if not live:
+            advice = "No watcher is running. Start one with `tracer watcher --origin DIR`."
+        elif any(event in each.events for each in live):
+            advice = (
+                "The watchers are full. Start another, raise `--most-sources`, or remove sources of other programmes."
+            )
+        elif problems:
+            advice = "No watcher can decrypt this event's originals. Give them the missing key."
+        else:
+            advice = "No watcher can read this event's originals. Check their `--origin`; their logs have the cause."
+        text = f"{counted(len(waiting), 'source is', 'sources are')} not being watched."
+        found.append(Need(Condition.UNWATCHED, text, advice, {"view": "sources"}, [{"feed": each} for each in waiting]))
+    return found
 
 
-def _long_unwatched(found: list[SourceRow]) -> Iterator[str]:
-    for row in (each for each in found if each.state == "unwatched"):
-        since = max(seconds_of(row.source.added), row.report.time if row.report else 0)
-        if time.time() - since > _TAKEOVER_SECONDS:
-            yield row.source.feed
+def _is_long_unwatched(row: SourceRow) -> bool:
+    since = max(seconds_of(row.source.wanted_since), row.report.time if row.report else 0)
+    return row.state == "unwatched" and time.time() - since > _TAKEOVER_SECONDS

@@ -8,7 +8,6 @@ from tracer_service.service.store.catalogue import Catalogue
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import Event, EventState, Feed, read_state, read_states
 from tracer_service.service.store.feeds.status import FeedStatus, statuses
-from tracer_service.tracing.feed.record import Outcome
 
 # How often to read a closed event that has nothing left to trace or deliver.
 _FINISHED_REFRESH_SECONDS = 30.0
@@ -17,28 +16,13 @@ _FEEDS_PER_SECOND = 400
 
 
 @dataclass(frozen=True)
-class Trend:
-    """When this replica last saw a feed make progress. Times are from time.monotonic()."""
-
-    # The feed's counts at the time when it last scored a detection, and that time.
-    outcomes: Mapping[Outcome, int]
-    scored_at: float
-    # When the feed last had an owner, or had nothing to trace.
-    served_at: float
-
-    def after(self, status: FeedStatus, now: float) -> "Trend":
-        has_scored = status.steps != self.outcomes[Outcome.SCORED]
-        outcomes, scored_at = (status.outcomes, now) if has_scored else (self.outcomes, self.scored_at)
-        return Trend(outcomes, scored_at, now if status.owner or not status.unfinished else self.served_at)
-
-
-@dataclass(frozen=True)
 class InventoryItem:
     event: Event
     state: EventState
     feeds: list[tuple[Feed, FeedStatus]]
-    # By feed number.
-    trends: Mapping[int, Trend]
+    # By feed number: when this replica last saw the feed with an owner, or with nothing to trace. Both this and `taken`
+    # are from time.monotonic().
+    served_at: Mapping[int, float]
     taken: float = field(default_factory=time.monotonic)
 
     @property
@@ -73,15 +57,13 @@ class Inventory:
         chosen = {*list(known)[:allowance], *(key for key in feeds if key not in known or key in urgent)}
         fresh = dict(zip(chosen, await statuses(db, [feeds[key] for key in chosen]), strict=True))
         self._statuses = {key: status for key, status in known.items() if key not in fresh} | fresh
-        earlier = {item.event.uid: item.trends for item in self.latest}
-        new = Trend(dict.fromkeys(Outcome, 0), self.began, self.began)
+        earlier = {item.event.uid: item.served_at for item in self.latest}
         for event, state in zip(due, states, strict=True):
             listed = [(feed, self._statuses[event.uid, feed.number]) for feed in state.feeds.values()]
-            trends = {
-                feed.number: earlier.get(event.uid, {}).get(feed.number, new).after(status, self.began)
-                for feed, status in listed
-            }
-            items[event.uid] = InventoryItem(event, state, listed, trends)
+            waiting = {feed.number for feed, status in listed if status.unfinished and not status.owner}
+            served_at = {feed.number: self.began for feed, _ in listed}
+            served_at |= {number: at for number, at in earlier.get(event.uid, {}).items() if number in waiting}
+            items[event.uid] = InventoryItem(event, state, listed, served_at)
         self.latest = [items[event.uid] for event in events]
         return self.latest
 
@@ -90,7 +72,7 @@ async def read_item(db: Database, event: Event) -> InventoryItem:
     """Read one event and its feeds from Redis, bypassing the cache."""
     state, now = await read_state(db, event), time.monotonic()
     feeds = list(zip(state.feeds.values(), await statuses(db, list(state.feeds.values())), strict=True))
-    return InventoryItem(event, state, feeds, {feed.number: Trend(status.outcomes, now, now) for feed, status in feeds})
+    return InventoryItem(event, state, feeds, {feed.number: now for feed, _ in feeds})
 
 
 def _can_skip_refresh(item: InventoryItem) -> bool:

@@ -12,7 +12,17 @@ from tracer_service.service.store.users import rules
 from tracer_service.service.store.users.search import folded
 
 _ADD = "redis.call('HSETNX', KEYS[1], ARGV[1], ARGV[2]) return redis.call('HGET', KEYS[1], ARGV[1])"
-_LIFT = "return redis.call('HDEL', KEYS[1], ARGV[1])"
+# A user's lifted bans are one JSON list. It is extended as text, so that the stored ban is not encoded again.
+_LIFT = """
+local ban = redis.call('HGET', KEYS[1], ARGV[1])
+if not ban then return 0 end
+local earlier = redis.call('HGET', KEYS[2], ARGV[1])
+local start = earlier and string.sub(earlier, 1, -2) .. ', ' or '['
+redis.call('HSET', KEYS[2], ARGV[1], start .. string.sub(ban, 1, -2) .. ', ' .. string.sub(ARGV[2], 2) .. ']')
+return redis.call('HDEL', KEYS[1], ARGV[1])
+"""
+_PERIODS = "return {redis.call('HMGET', KEYS[1], unpack(ARGV)), redis.call('HMGET', KEYS[2], unpack(ARGV))}"
+_USERS_AT_ONCE = 1000
 # The ids are joined by the byte 255, which is never part of UTF-8 text.
 _SEPARATOR = "\udcff"
 _USERS = """
@@ -29,9 +39,20 @@ class Ban:
     by: str
     note: str
 
-    def revoking(self, by: str) -> rules.Rule:
+    def revoking(self) -> rules.Rule:
         """The rule that revokes the account's tokens in an event."""
-        return rules.made_by(partial(rules.reissue, note=f"banned: {self.note}" if self.note else "banned"), by)
+        return rules.made_by(partial(rules.revoke_for_ban, time=self.time, note=self.note), self.by)
+
+
+@dataclass(frozen=True)
+class BanPeriod(Ban):
+    """A ban, with its end if it has been lifted."""
+
+    lifted: str | None = None
+    lifted_by: str | None = None
+
+    def covers(self, time: str) -> bool:
+        return self.time <= time and (self.lifted is None or time <= self.lifted)
 
 
 async def add(db: Database, user: str, by: str, note: str) -> tuple[Ban, bool]:
@@ -41,8 +62,25 @@ async def add(db: Database, user: str, by: str, note: str) -> tuple[Ban, bool]:
     return stored, stored == wanted
 
 
-async def lift(db: Database, user: str) -> bool:
-    return bool(await db.run_durably(_LIFT, [keys.BANS], user))
+async def lift(db: Database, user: str, by: str) -> bool:
+    end = json.dumps({"lifted": now(), "lifted_by": by})
+    return bool(await db.run_durably(_LIFT, [keys.BANS, keys.LIFTED_BANS], user, end))
+
+
+async def count(db: Database) -> int:
+    return int(await db.call_batched("HLEN", keys.BANS))
+
+
+async def periods(db: Database, users: Sequence[str]) -> dict[str, list[BanPeriod]]:
+    """Every ban of each of these users who has had one, oldest first."""
+    found = {}
+    for first in range(0, len(users), _USERS_AT_ONCE):
+        some = users[first : first + _USERS_AT_ONCE]
+        in_force, lifted = await db.run(_PERIODS, [keys.BANS, keys.LIFTED_BANS], *some)
+        for user, present, earlier in zip(some, in_force, lifted, strict=True):
+            if stored := [*json.loads(earlier or "[]"), *([json.loads(present)] if present else [])]:
+                found[user] = [BanPeriod(**each) for each in stored]
+    return found
 
 
 async def of_each(db: Database, users: Sequence[str]) -> list[Ban | None]:

@@ -7,13 +7,14 @@ restore everything from the first undelivered notice is sent again. At-least-onc
 
 import json
 import secrets
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, replace
 
 from tracer_service.service.store.connection.database import Database, text_map
 from tracer_service.service.store.errors import Damaged
-from tracer_service.service.store.event import Event
+from tracer_service.service.store.event import Event, read_state
 from tracer_service.service.store.users.bookmark import Bookmark, Held
+from tracer_service.service.store.users.outbox import Notice
 
 _FORMAT = "1"
 _USER = "user:"
@@ -43,6 +44,7 @@ _REPLACE_ONE = """
 if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
 if ARGV[3] == '' then redis.call('HDEL', KEYS[1], ARGV[1]) else redis.call('HSET', KEYS[1], ARGV[1], ARGV[3]) end
 redis.call('HSET', KEYS[1], 'revision', ARGV[4])
+if ARGV[5] then redis.call('HSET', KEYS[2], ARGV[5], ARGV[6]) end
 return 1
 """
 
@@ -96,11 +98,33 @@ async def retry(db: Database, event: Event, destination: str, ids: Collection[st
 
 async def drop(db: Database, event: Event, destination: str, ids: Collection[str]) -> dict[str, str]:
     """Discard these stuck notices, so that their users' later ones are sent. Returns the same as `retry`."""
-    return await _change(db, event, destination, ids, Held.without_first)
+    return await _change(db, event, destination, ids, Held.without_first, is_drop=True)
+
+
+async def dropped(db: Database, event: Event, destination: str, notices: Mapping[int, Notice]) -> set[int]:
+    """Which of these notices were dropped. They are given, and returned, by their indexes in the event's list."""
+    fields = [f"{destination}:{place}" for place in notices]
+    stored = await db.call_batched("HMGET", event.keys.dropped, *fields) if fields else []
+    # After a failover, another notice may have taken the index of a dropped one.
+    return {place for place, each in zip(notices, stored, strict=True) if each == notices[place]["id"].encode()}
+
+
+async def forget_drops_to_resend(db: Database, event: Event) -> None:
+    """Call this after a restore, which sends everything from the first undelivered notice again."""
+    delivered = (await read_state(db, event)).delivered
+    for field in await db.call("HKEYS", event.keys.dropped):
+        destination, _, place = field.decode().partition(":")
+        if int(place) >= delivered.get(destination, 0):
+            await db.call("HDEL", event.keys.dropped, field)
 
 
 async def _change(
-    db: Database, event: Event, destination: str, ids: Collection[str], change: Callable[[Held], Held | None]
+    db: Database,
+    event: Event,
+    destination: str,
+    ids: Collection[str],
+    change: Callable[[Held], Held | None],
+    is_drop: bool = False,
 ) -> dict[str, str]:
     key, changed = _key(event, destination), {}
     stuck = (await load(db, event, destination)).bookmark.stuck
@@ -109,7 +133,9 @@ async def _change(
         while (stored := await db.call("HGET", key, _USER + user)) and (held := _decode(stored)).id == notice:
             after = change(held)
             replacement = _encode(after) if after else ""
-            if await db.run(_REPLACE_ONE, [key], _USER + user, stored, replacement, secrets.token_hex(8)):
+            record = [f"{destination}:{held.places[0]}", notice] if is_drop else []
+            arguments = _USER + user, stored, replacement, secrets.token_hex(8), *record
+            if await db.run(_REPLACE_ONE, [key, event.keys.dropped], *arguments):
                 changed[notice] = user
                 break
     return changed

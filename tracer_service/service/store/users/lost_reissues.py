@@ -43,11 +43,11 @@ async def _revoke(db: Database, event: Event, made: Sequence[bans.Ban]) -> None:
     enrolled = (await standings.look_up_each(db, event, [ban.user for ban in made]))[0] if made else []
     for ban, standing in zip(made, enrolled, strict=True):
         if standing:
-            await standings.change(db, event, ban.user, ban.revoking(ban.by), lambda _: None)
+            await standings.change(db, event, ban.user, ban.revoking(), lambda _: None)
 
 
 def _reissue_up_to(standing: Standing, count: int) -> Change | None:
-    return rules.reissue(standing, _NOTE) if standing.reissues < count else None
+    return rules.reissue(standing, _NOTE, cause="restore") if standing.reissues < count else None
 
 
 def _prefix(event: Event) -> str:

@@ -15,6 +15,10 @@ from tracer_service.service.store.errors import Conflict
 from tracer_service.tracing.feed.log import Action
 
 Status = Literal["active", "suspected", "disconnected"]
+# A status says only what was decided in the event. A state also covers the other reasons to refuse a user.
+State = Literal["active", "suspected", "left", "disconnected", "banned"]
+# The states in which a user gets no token, in the words of the refusal.
+REFUSALS: dict[State, str] = {"left": "no longer a subscriber", "disconnected": "disconnected", "banned": "banned"}
 # After an operator clears a user of sharing, they are not flagged for it again for this long.
 EXCUSED_SECONDS = 3600
 
@@ -38,6 +42,8 @@ class Standing:
     sharing: dict[str, int] | None = None
     # In seconds since the epoch. Until then, their present tokens are not flagged for sharing again.
     excused_until: float = 0
+    # The time of the latest ban for which the user's tokens were revoked.
+    revoked_for_ban: str = ""
 
     @property
     def suspected(self) -> bool:
@@ -62,6 +68,12 @@ class Change:
 
 Rule = Callable[[Standing], Change | None]
 _NO_FINDING = dict.fromkeys(("feed", "segment", "score", "threshold"))
+
+
+def state_of(standing: Standing, banned: bool) -> State:
+    if banned:
+        return "banned"
+    return "left" if standing.left and not standing.disconnected else standing.status
 
 
 def only_if(rule: Rule, status: Status | None, sequence: int | None) -> Rule:
@@ -147,17 +159,25 @@ def reinstate(standing: Standing, note: str, detected: int = -1, head: int = -1,
     return Change(cleared, {"type": "reinstatement", "note": note}, action)
 
 
-def reissue(standing: Standing, note: str, after: Rule | None = None) -> Change:
+def reissue(standing: Standing, note: str, after: Rule | None = None, cause: str = "manual") -> Change:
     """Replace the user's revocation id. If the rule `after` makes a change first, one notice reports both."""
-    change = (after and after(standing)) or Change(standing, {"type": "reissue", "note": note})
+    change = (after and after(standing)) or Change(standing, {"type": "reissue", "cause": cause, "note": note})
     return replace(change, standing=replace(change.standing, reissues=standing.reissues + 1, excused_until=0))
+
+
+def revoke_for_ban(standing: Standing, time: str, note: str) -> Change | None:
+    """Revoke the user's tokens, once for the ban that was made at this time."""
+    if standing.revoked_for_ban == time:
+        return None
+    change = reissue(standing, f"banned: {note}" if note else "banned", cause="ban")
+    return replace(change, standing=replace(change.standing, revoked_for_ban=time))
 
 
 def leave(standing: Standing) -> Change | None:
     """Mark the user as no longer a subscriber. This is a reissue, so their tokens are revoked without an accusation."""
     if standing.left:
         return None
-    change = reissue(standing, "no longer a subscriber")
+    change = reissue(standing, REFUSALS["left"], cause="left")
     return replace(change, standing=replace(change.standing, left=True))
 
 

@@ -6,17 +6,19 @@ from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
 from tracer_service.service.runtime.pipeline import verdicts
+from tracer_service.service.runtime.queries import accounts, history
+from tracer_service.service.runtime.queries.history import Entry
 from tracer_service.service.runtime.replica.loops import in_order
 from tracer_service.service.store.errors import NotFound
-from tracer_service.service.store.event import read_states
-from tracer_service.service.store.users import bans, outbox
-from tracer_service.service.store.users.bans import Ban
+from tracer_service.service.store.event import Event, read_states
+from tracer_service.service.store.users import bans
+from tracer_service.service.store.users.bans import Ban, BanPeriod
 from tracer_service.service.store.users.rules import Status
 from tracer_service.service.web.dependencies import OPERATORS, READERS, TheCaller, TheContext, User
 from tracer_service.service.web.indexes import TheIndexes
 from tracer_service.service.web.long_lists import json_list
 from tracer_service.service.web.routes.notices import Part
-from tracer_service.service.web.schemas import Body, NoticeReply
+from tracer_service.service.web.schemas import Body, NoticeReply, UserState
 from tracer_service.tracing.settings import MAX_USER_ID
 
 router = APIRouter(tags=["accounts"])
@@ -25,17 +27,20 @@ _MATCHES, _NOTICES = 20, 50
 
 class InEvent(BaseModel):
     event: str
+    state: UserState
     status: Status
 
 
 class EventHistory(InEvent):
     created: str
     notices: list[NoticeReply] = Field(description=f"The latest {_NOTICES}, oldest first.")
+    entries: list[Entry] = Field(description="What those notices say, apart from bans.")
 
 
 class Account(BaseModel):
     user: str
     ban: Ban | None
+    bans: list[BanPeriod] = Field(description="Every ban, including those that were lifted, oldest first.")
     events: list[EventHistory] = Field(description="The events in which the user has a history, oldest first.")
 
 
@@ -71,13 +76,16 @@ async def read_account(context: TheContext, indexes: TheIndexes, user: User) -> 
     """The user's notices in every event that has not been deleted, and any ban."""
     events = []
     for event, ledger in await indexes.all_ledgers():
-        if places := ledger.places.get(user):
-            notices = await outbox.notices_at(context.db, event, places[-_NOTICES:])
-            events.append(
-                {"event": event.name, "created": event.created, "status": ledger.status(user), "notices": notices}
-            )
-    [ban] = await bans.of_each(context.db, [user])
-    return Account.model_validate({"user": user, "ban": ban, "events": events})
+        if user in ledger.places and (account := (await accounts.of_each(context.db, event, [user])).get(user)):
+            notices, entries = await history.of_user(context, event, ledger, user, _NOTICES, [])
+            told = {"notices": notices, "entries": [each for each in entries if each.what != "banned"]}
+            events.append(_in_event(event, account) | {"created": event.created} | told)
+    [ban], periods = await bans.of_each(context.db, [user]), await bans.periods(context.db, [user])
+    return Account.model_validate({"user": user, "ban": ban, "bans": periods.get(user, []), "events": events})
+
+
+def _in_event(event: Event, account: accounts.Account) -> dict[str, object]:
+    return {"event": event.name, "state": account.state, "status": account.standing.status}
 
 
 @router.get("/search", dependencies=READERS)
@@ -87,13 +95,15 @@ async def search_accounts(context: TheContext, indexes: TheIndexes, q: Part) -> 
     for _, ledger in reversed(ledgers):
         found += await ledger.users_like(q, _MATCHES)
     found = list(dict.fromkeys(found))[:_MATCHES]
+    known = [
+        (event, await accounts.of_each(context.db, event, (user for user in found if user in ledger.places)))
+        for event, ledger in ledgers
+    ]
     matches = [
         {
             "user": user,
             "banned": bool(ban),
-            "events": [
-                {"event": event.name, "status": each.status(user)} for event, each in ledgers if user in each.places
-            ],
+            "events": [_in_event(event, each[user]) for event, each in known if user in each],
         }
         for user, ban in zip(found, await bans.of_each(context.db, found), strict=True)
     ]
@@ -112,7 +122,7 @@ async def ban_account(context: TheContext, caller: TheCaller, user: User, body: 
     if len(user) > MAX_USER_ID:
         raise HTTPException(422, f"a user's id has at most {MAX_USER_ID} characters")
     ban, is_new = await bans.add(context.db, user, caller.name, body.note)
-    revoke = ban.revoking(caller.name)
+    revoke = ban.revoking()
     events, revoked_in = await context.catalogue.all(), []
     # Revoke even if the ban already existed, so that repeating a request that failed halfway completes it.
     for event, state in zip(events, await read_states(context.db, events), strict=True):
@@ -124,7 +134,7 @@ async def ban_account(context: TheContext, caller: TheCaller, user: User, body: 
 
 
 @router.delete("/bans/{user}", dependencies=OPERATORS, status_code=204)
-async def lift_ban(context: TheContext, user: User) -> None:
+async def lift_ban(context: TheContext, caller: TheCaller, user: User) -> None:
     """Let the account get tokens again, except in events in which it is disconnected."""
-    if not await bans.lift(context.db, user):
+    if not await bans.lift(context.db, user, caller.name):
         raise NotFound(f"user {user!r:.80} is not banned, so nothing was changed")

@@ -6,6 +6,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from tracer_service.service.runtime.pipeline import verdicts
+from tracer_service.service.runtime.queries import accounts
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.errors import Conflict, NotFound
 from tracer_service.service.store.event import Event
@@ -114,4 +115,5 @@ async def _act(
         detail = f"user {user!r:.80} is {standing.status} already, so nothing was changed"
         detail += " and the note was not stored" if decision.note else ""
         log.info("an action changed nothing", event=event.name, user=user, note=decision.note)
-    return Outcome(**standing_fields(event, standing), changed=changed, detail=detail)
+    account = await accounts.with_ban(context.db, standing)
+    return Outcome(**standing_fields(event, account), changed=changed, detail=detail)

@@ -7,17 +7,20 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
+from tracer_service.service.runtime.queries import accounts, history
+from tracer_service.service.runtime.queries.accounts import Account
+from tracer_service.service.runtime.queries.history import Entry
 from tracer_service.service.runtime.queries.ledger import Case, Ledger
 from tracer_service.service.runtime.replica.context import Context
-from tracer_service.service.store.event import Event, read_state
-from tracer_service.service.store.users import deliveries, outbox, search, standings
+from tracer_service.service.store.event import Event
+from tracer_service.service.store.users import bans, outbox, search, standings
 from tracer_service.service.store.users.outbox import Notice
 from tracer_service.service.store.users.rules import Status
 from tracer_service.service.web.dependencies import READERS, TheContext, TheEvent, User
 from tracer_service.service.web.indexes import TheLedger
 from tracer_service.service.web.routes.notices import First, PageSize, Part
 from tracer_service.service.web.routes.users import standing_fields
-from tracer_service.service.web.schemas import NoticeReply, StandingReply
+from tracer_service.service.web.schemas import NoticeReply, StandingReply, UserState
 
 router = APIRouter(prefix="/events/{event}", tags=["users"], dependencies=READERS)
 _MATCHES, _HISTORY = 20, 200
@@ -25,6 +28,8 @@ _MATCHES, _HISTORY = 20, 200
 
 class Match(BaseModel):
     user: str
+    state: UserState
+    left: bool = Field(description="No longer a subscriber.")
     status: Status = Field(description="The user's current status.")
     user_sequence: int = Field(description="The `sequence` of the user's latest notice, or 0.")
 
@@ -35,6 +40,7 @@ class CaseReply(NoticeReply, Match):
     reinstated: str | None = Field(description="When this disconnect was undone, if it was.")
     reinstatement_note: str | None
     undelivered: list[str] = Field(description="The destinations that have not confirmed this notice yet.")
+    dropped: list[str] = Field(description="The destinations that will never get it, because an operator dropped it.")
 
 
 class CasePage(BaseModel):
@@ -49,6 +55,7 @@ class Matches(BaseModel):
 
 class History(StandingReply):
     notices: list[NoticeReply] = Field(description=f"The latest {_HISTORY} about this user, oldest first.")
+    entries: list[Entry] = Field(description="What those notices say, together with the user's bans, oldest first.")
 
 
 @router.get("/suspects")
@@ -86,7 +93,7 @@ async def search_users(context: TheContext, event: TheEvent, ledger: TheLedger, 
         exact, _ = await standings.look_up_each(context.db, event, [q, q.strip()])
         first = [each.user for each in exact if each] + await ledger.users_like(q, _MATCHES)
     others, following = await search.users_like(context.db, event, q, start, _MATCHES)
-    found = [_present(ledger, user) for user in dict.fromkeys(first + others)]
+    found = list(map(_present, (await accounts.of_each(context.db, event, first + others)).values()))
     return Matches.model_validate({"users": found, "next": following})
 
 
@@ -94,12 +101,16 @@ async def search_users(context: TheContext, event: TheEvent, ledger: TheLedger, 
 async def read_history(context: TheContext, event: TheEvent, ledger: TheLedger, user: User) -> History:
     """The user's standing and notices, with the operators' notes. It computes no score."""
     standing, _ = await standings.look_up(context.db, event, user)
-    notices = await outbox.notices_at(context.db, event, ledger.places.get(user, [])[-_HISTORY:])
-    return History.model_validate(standing_fields(event, standing) | {"notices": notices})
+    banned = (await bans.periods(context.db, [user])).get(user, [])
+    notices, entries = await history.of_user(context, event, ledger, user, _HISTORY, banned)
+    fields = standing_fields(event, await accounts.with_ban(context.db, standing))
+    return History.model_validate(fields | {"notices": notices, "entries": entries})
 
 
-def _present(ledger: Ledger, user: str) -> dict[str, Any]:
-    return {"user": user, "status": ledger.status(user), "user_sequence": ledger.sequence(user)}
+def _present(account: Account) -> dict[str, Any]:
+    standing = account.standing
+    decided = {"status": standing.status, "user_sequence": standing.notices}
+    return {"user": standing.user, "state": account.state, "left": standing.left} | decided
 
 
 def _matching(cases: Collection[Case], part: str, feed: str | None = None) -> list[Case]:
@@ -116,15 +127,15 @@ async def _page(context: Context, event: Event, ledger: Ledger, cases: Iterable[
     notices: dict[int | None, Notice] = dict(
         zip(places, await outbox.notices_at(context.db, event, places), strict=False)
     )
-    state = await read_state(context.db, event)
-    owed = [name for name in context.destination_names if state.undelivered(name)]
-    bookmarks = {name: (await deliveries.load(context.db, event, name)).bookmark for name in owed}
+    listed = {place: notices[place] for place in undone_at if place in notices}
+    users = await accounts.of_each(context.db, event, (notice["user"] for notice in listed.values()))
+    delivery = await history.delivery_of(context, event, listed)
     rows = [
         notices[place]
-        | _present(ledger, notices[place]["user"])
+        | _present(users[notices[place]["user"]])
         | {"reinstated": notices.get(later, {}).get("time"), "reinstatement_note": notices.get(later, {}).get("note")}
-        | {"undelivered": [name for name, bookmark in bookmarks.items() if bookmark.owes(place)]}
+        | vars(delivery[place])
         for place, later in undone_at.items()
-        if place in notices
+        if place in listed and listed[place]["user"] in users
     ]
     return CasePage.model_validate({"cases": rows, "total": total})

@@ -19,7 +19,7 @@ from tracer_service.service.store.errors import Conflict, NotFound
 from tracer_service.service.store.event import Event, EventState
 from tracer_service.service.store.users import rollbacks
 from tracer_service.service.web import schemas
-from tracer_service.service.web.dependencies import ADMIN, READERS, EventName, TheContext, TheEvent
+from tracer_service.service.web.dependencies import ADMIN, OPERATORS, READERS, EventName, TheContext, TheEvent
 from tracer_service.service.web.schemas import EventList, EventReply
 from tracer_service.system.log import Log
 from tracer_service.tracing.code.supplied import MatrixCode
@@ -100,6 +100,22 @@ async def change_event(
     return await read_event(context, event)
 
 
+@router.put("/events/{event}/end", dependencies=OPERATORS)
+async def end_match(context: TheContext, event: TheEvent) -> EventReply:
+    """Say that the match is over, so that its silence raises no alerts. The origin's next new segment undoes this."""
+    await events.end(context.db, event)
+    log.info("match ended", event=event.name)
+    return await read_event(context, event)
+
+
+@router.delete("/events/{event}/end", dependencies=OPERATORS)
+async def resume_match(context: TheContext, event: TheEvent) -> EventReply:
+    """Take back the end of the match, so that its silence raises alerts again."""
+    await events.resume(context.db, event)
+    log.info("match resumed", event=event.name)
+    return await read_event(context, event)
+
+
 @router.post("/events/{event}/close", dependencies=ADMIN)
 async def close_event(context: TheContext, event: TheEvent) -> EventReply:
     """Permanently stop accepting detections and users. Stored detections are still traced, and remain readable."""
@@ -174,6 +190,7 @@ async def _reply(context: Context, event: Event, state: EventState) -> EventRepl
         commitment=event.commitment,
         created=event.created,
         closed=state.closed,
+        ended=state.is_over,
         head=state.head if state.head >= 0 else None,
         enrolled=state.enrolled,
         disconnected=state.disconnected,

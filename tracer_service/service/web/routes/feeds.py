@@ -9,8 +9,9 @@ from fastapi import APIRouter, HTTPException, Query, Request
 from pydantic import Field
 
 from tracer_service.protocol.bus.messages import Refusal, to_detection
-from tracer_service.service.runtime.queries import replay, score_paths, scores
+from tracer_service.service.runtime.queries import accounts, replay, score_paths, scores
 from tracer_service.service.runtime.queries.feed_table import State
+from tracer_service.service.runtime.queries.restreams import Effect
 from tracer_service.service.runtime.replica import wakeups
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.event import Event, Feed, read_state
@@ -19,8 +20,8 @@ from tracer_service.service.store.feeds.status import status_of
 from tracer_service.service.store.users import roster
 from tracer_service.service.store.users.rules import Status
 from tracer_service.service.web.dependencies import ADMIN, OPERATORS, READERS, FeedName, TheContext, TheEvent
-from tracer_service.service.web.indexes import TheIndexes
-from tracer_service.service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply
+from tracer_service.service.web.indexes import TheFeedTable
+from tracer_service.service.web.schemas import FeedList, FeedReply, Leader, ReplayRequest, SignalReply, UserState
 from tracer_service.system.log import Log
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.record import Outcome
@@ -34,6 +35,10 @@ router = APIRouter(prefix="/events/{event}", tags=["feeds"])
 class FeedDetails(FeedReply):
     state: State
     statuses: dict[str, Status] = Field(description="The present status of each user in `accused`.")
+    states: dict[str, UserState]
+    effect: Effect | None = Field(description="What the feed did after the latest cut-off of one of its accounts.")
+    same_restream: list[str] = Field(description="The other feeds that carry the same accounts.")
+    why_unscored: str | None = Field(description="The cause, if the feed has scored nothing for long.")
 
 
 @router.get("/feeds", dependencies=READERS)
@@ -45,7 +50,7 @@ async def list_feeds(context: TheContext, event: TheEvent) -> FeedList:
 @router.get("/feeds/{feed}", dependencies=READERS)
 async def read_feed(
     context: TheContext,
-    indexes: TheIndexes,
+    table: TheFeedTable,
     event: TheEvent,
     name: FeedName,
     recent: Annotated[
@@ -54,10 +59,18 @@ async def read_feed(
 ) -> FeedDetails:
     """Return a consistent view of the detections traced so far. The reply is 404 until the feed has a detection."""
     reply = await _reply(context, await scores.find_feed(context, event, name), recent)
-    ledger, table = await indexes.ledgers.of(event), await indexes.feed_tables.of(event)
-    # A feed that is not in the table yet has only just had its first detection.
-    state: State = next((row.state for row in table.rows if row.feed == name), "on-air")
-    return FeedDetails(**vars(reply), state=state, statuses={user: ledger.status(user) for user in reply.accused})
+    row, restream = next((row for row in table.rows if row.feed == name), None), table.restreams.get(name)
+    users = await accounts.of_each(context.db, event, reply.accused)
+    return FeedDetails(
+        **vars(reply),
+        # A feed that is not in the table yet has only just had its first detection.
+        state=row.state if row else "on-air",
+        statuses={user: users[user].standing.status if user in users else "active" for user in reply.accused},
+        states={user: each.state for user, each in users.items()},
+        effect=row.effect if row else None,
+        same_restream=[each for each in restream.feeds if each != name] if restream else [],
+        why_unscored=row.why_unscored if row else None,
+    )
 
 
 @router.get("/feeds/{feed}/paths", dependencies=READERS)

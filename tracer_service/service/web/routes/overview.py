@@ -13,9 +13,10 @@ from tracer_service.service.runtime.queries.ledger import Ledger
 from tracer_service.service.store import refusals
 from tracer_service.service.store.event import Event, EventState, read_state
 from tracer_service.service.store.replicas import edges
-from tracer_service.service.store.sources import directory
+from tracer_service.service.store.sources import directory, watchers
+from tracer_service.service.store.users import bans
 from tracer_service.service.web.dependencies import READERS, TheContext, TheEvent
-from tracer_service.service.web.indexes import TheIndexes, TheLedger
+from tracer_service.service.web.indexes import TheFeedTable, TheIndexes, TheLedger
 from tracer_service.service.web.routes.notices import First, PageSize, Part
 
 router = APIRouter(tags=["overview"], dependencies=READERS)
@@ -32,6 +33,7 @@ class NeedReply(BaseModel):
 class EventSummary(BaseModel):
     event: str
     closed: str | None
+    ended: bool = Field(description="Whether the match is over.")
     feeds: int
     disconnected: int
     suspects: int
@@ -58,6 +60,8 @@ class EventOverview(EventSummary):
     enrolled: int
     accusations: int
     sources: int
+    watchers: int = Field(description="How many are running, for all events.")
+    bans: int = Field(description="How many accounts are banned, from all events.")
     stream: Stream
     feed_counts: dict[str, int] = Field(description="How many feeds have each state, and each trouble.")
     last_detection: float | None
@@ -82,10 +86,10 @@ async def read_service_overview(context: TheContext, indexes: TheIndexes) -> Ser
 
 @router.get("/events/{event}/overview")
 async def read_event_overview(
-    context: TheContext, indexes: TheIndexes, event: TheEvent, ledger: TheLedger
+    context: TheContext, event: TheEvent, ledger: TheLedger, table: TheFeedTable
 ) -> EventOverview:
     """Return the event's counts, and the conditions that need a person."""
-    table, state = await indexes.feed_tables.of(event), await read_state(context.db, event)
+    state = await read_state(context.db, event)
     refused = await refusals.recent(context.db, event)
     return EventOverview(
         **_summary(event, state, ledger),
@@ -96,6 +100,8 @@ async def read_event_overview(
         enrolled=state.enrolled,
         accusations=len(ledger.disconnects),
         sources=sum(not each.removed for each in (await directory.of_event(context.db, event)).values()),
+        watchers=len(await watchers.live(context.db)),
+        bans=await bans.count(context.db),
         stream=Stream(
             head=state.head if state.head >= 0 else None,
             head_age_seconds=state.head_age,
@@ -110,8 +116,7 @@ async def read_event_overview(
 
 @router.get("/events/{event}/feed-table")
 async def read_feed_table(
-    indexes: TheIndexes,
-    event: TheEvent,
+    table: TheFeedTable,
     show: Annotated[Literal[State, Trouble] | None, Query(description="Only feeds in this state or trouble.")] = None,
     q: Part = "",
     sort: Order = "state",
@@ -120,7 +125,7 @@ async def read_feed_table(
     count: PageSize = 25,
 ) -> FeedPage:
     """A page of feeds. By default those in trouble come first, then those on air."""
-    rows = (await indexes.feed_tables.of(event)).select(show, q, sort, descending)
+    rows = table.select(show, q, sort, descending)
     return FeedPage(feeds=rows[start : start + count], total=len(rows))
 
 
@@ -128,6 +133,7 @@ def _summary(event: Event, state: EventState, ledger: Ledger) -> dict[str, Any]:
     return {
         "event": event.name,
         "closed": state.closed,
+        "ended": state.is_over,
         "feeds": len(state.feeds),
         "disconnected": len(ledger.cut_off),
         "suspects": len(ledger.suspects),

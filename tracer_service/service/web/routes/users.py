@@ -1,21 +1,24 @@
 """Enrolling and looking up users, and their evidence."""
 
 import re
-from typing import Annotated, Any
+import time
+from collections.abc import AsyncIterator
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import JSONResponse
 from pydantic import Field
 
+from tracer_service.protocol.token_expiry import expiry_in
 from tracer_service.protocol.tokens import Holder, holder_in
 from tracer_service.service.runtime.pipeline import verdicts
-from tracer_service.service.runtime.queries import scores
+from tracer_service.service.runtime.queries import accounts, scores
+from tracer_service.service.runtime.queries.accounts import Account
 from tracer_service.service.runtime.queries.owners import owner
 from tracer_service.service.runtime.replica.loops import in_order
 from tracer_service.service.store.errors import NotFound
 from tracer_service.service.store.event import Event, read_state
 from tracer_service.service.store.users import outbox, roster, standings
-from tracer_service.service.store.users.rules import Standing
 from tracer_service.service.web.callers import Role
 from tracer_service.service.web.dependencies import ADMIN, READERS, TheCaller, TheContext, TheEvent, User
 from tracer_service.service.web.indexes import TheIndexes
@@ -37,8 +40,12 @@ async def enrol_users(context: TheContext, event: TheEvent, body: Enrolment) -> 
 @router.get("/standings", dependencies=READERS, response_model=StandingList)
 async def list_standings(context: TheContext, event: TheEvent) -> Response:
     """Everyone who is or was suspected or disconnected."""
-    flagged = ((each for each in page if each.was_flagged) async for page in standings.pages(context.db, event))
-    found = in_order(flagged, lambda each: each.row)
+
+    async def flagged() -> AsyncIterator[list[Account]]:
+        async for page in standings.pages(context.db, event):
+            yield await accounts.with_bans(context.db, (each for each in page if each.was_flagged))
+
+    found = in_order(flagged(), lambda each: each.standing.row)
     replies = (StandingReply(**standing_fields(event, each)).model_dump_json() async for each in found)
     return await json_list("users", replies)
 
@@ -50,7 +57,7 @@ async def read_user(context: TheContext, event: TheEvent, user: User) -> UserRep
     # Read again, so that the status is no older than the scores.
     current, _ = await standings.look_up(context.db, event, user)
     return UserReply(
-        **standing_fields(event, current),
+        **standing_fields(event, await accounts.with_ban(context.db, current)),
         scores={feed: max(verdict.score, RULED_OUT) for feed, verdict in reviews.items()},
         acquitted=[feed for feed, verdict in reviews.items() if verdict.acquitted and not current.accused],
     )
@@ -88,9 +95,11 @@ async def export_evidence(
     return JSONResponse(await scores.export_evidence(context, event, user, notice["feed"], notice))
 
 
-def standing_fields(event: Event, current: Standing) -> dict[str, Any]:
+def standing_fields(event: Event, account: Account) -> dict[str, Any]:
+    current = account.standing
     return {
         "user": current.user,
+        "state": account.state,
         "status": "disconnected" if current.disconnected else "active",
         "suspected": current.suspected,
         "accused": current.accused,
@@ -109,11 +118,15 @@ class Leak(Body):
 
 class Owner(StandingReply):
     reissued: bool = Field(description="Whether a reissue has already revoked this token or id.")
+    expires: int | None = Field(description="In seconds since the epoch. Null for a revocation id.")
+    link: Literal["valid", "reissued", "expired", "refused"] = Field(
+        description="Why the token no longer plays, if it does not. `refused` lasts while the user's `state` does."
+    )
 
 
 @router.post("/whose", dependencies=READERS)
 async def find_owner(context: TheContext, event: TheEvent, body: Leak) -> Owner:
-    """Find a token's user. Expiry and signature are not checked, so tokens made with an old key are recognised too."""
+    """Find a token's user. Its signature is not checked, so tokens made with an old key are recognised too."""
     as_id = body.text.strip().lower()
     holder = Holder(event.name, as_id, None) if re.fullmatch("[0-9a-f]{32}", as_id) else holder_in(body.text)
     if holder is None:
@@ -125,5 +138,12 @@ async def find_owner(context: TheContext, event: TheEvent, body: Leak) -> Owner:
     standing = await owner(context.db, event, holder.revocation_id, holder.row)
     if standing is None:
         raise NotFound(f"no user of event {event.name} has had this revocation id")
-    fields = standing_fields(event, standing)
-    return Owner(**fields, reissued=fields["revocation_id"] != holder.revocation_id)
+    account, expires = await accounts.with_ban(context.db, standing), expiry_in(body.text)
+    fields = standing_fields(event, account)
+    ends = {
+        "reissued": fields["revocation_id"] != holder.revocation_id,
+        "expired": expires is not None and expires <= time.time(),
+        "refused": not account.can_watch,
+    }
+    link = next((name for name, applies in ends.items() if applies), "valid")
+    return Owner.model_validate(fields | {"reissued": ends["reissued"], "expires": expires, "link": link})

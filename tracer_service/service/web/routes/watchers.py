@@ -8,14 +8,14 @@ from typing import Annotated
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, Field
 
-from tracer_service.protocol.reports import MOST_SOURCES, Phase
+from tracer_service.protocol.reports import MOST_KEY_PROBLEMS, MOST_SOURCES, Phase
 from tracer_service.service.runtime.queries.source_leases import SourceLeases
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.event import Event
 from tracer_service.service.store.sources import reports, watchers
 from tracer_service.service.store.sources.directory import Source
-from tracer_service.service.store.sources.reports import Picture, Report
+from tracer_service.service.store.sources.reports import Picture, Report, Sighting
 from tracer_service.service.store.sources.watchers import Watcher
 from tracer_service.service.web.callers import Role
 from tracer_service.service.web.dependencies import TheContext, allow
@@ -29,6 +29,8 @@ Jpeg = Annotated[str, Field(pattern=r"^/9j/[A-Za-z0-9+/]*={0,2}$", max_length=64
 # A catch is given the picture from the next report, unless that comes too late to show the same moment.
 _PICTURE_WITHIN_SECONDS = 30
 _SOURCES_AT_ONCE = 50
+# A stalled restream stays in the phase "reading". Its position then changes only by the check-ins' jitter.
+_LEAST_PROGRESS_SECONDS = 0.4
 
 
 class SourceReport(Body):
@@ -42,10 +44,18 @@ class SourceReport(Body):
     original: Jpeg | None = None
 
 
+class KeyProblemReport(Body):
+    event: str = Field(max_length=64)
+    cause: str = Field(max_length=500, description="What is missing, such as a DRM key with its id, and the remedy.")
+
+
 class CheckIn(Body):
     capacity: int = Field(ge=1, le=MOST_SOURCES)
     events: list[str] = Field(max_length=1000, description="The events whose originals this watcher can read.")
     reports: list[SourceReport] = Field(default=[], max_length=MOST_SOURCES)
+    key_problems: list[KeyProblemReport] = Field(
+        default=[], max_length=MOST_KEY_PROBLEMS, description="Send it only to a service whose reply has `on_air`."
+    )
 
 
 class Assignment(BaseModel):
@@ -59,13 +69,18 @@ class Assignment(BaseModel):
 class Assignments(BaseModel):
     sources: list[Assignment] = Field(description="The sources that this watcher should now read.")
     events: dict[str, str] = Field(description="The creation time of each event that has sources, by name.")
+    on_air: dict[str, str] = Field(description="The same for each event that is on air, so that its keys are checked.")
     unwatched: int = Field(description="How many sources of this watcher's events nobody reads.")
 
 
 @router.put("/watchers/{watcher}")
 async def check_in(context: TheContext, indexes: TheIndexes, watcher: WatcherName, body: CheckIn) -> Assignments:
     """Check in, once a second. If a watcher stops calling, its leases expire and other watchers take its sources."""
-    db, reply = context.db, Assignments(sources=[], events={}, unwatched=0)
+    running = (item for item in context.inventory.latest if item.state.head >= 0 and not item.state.is_over)
+    on_air = {item.event.name: item.event.created for item in running}
+    db, reply = context.db, Assignments(sources=[], events={}, on_air=on_air, unwatched=0)
+    if body.key_problems:
+        await watchers.announce_problems(db, watcher, [(one.event, _printable(one.cause)) for one in body.key_problems])
     await watchers.announce(db, watcher, Watcher(body.capacity, len(body.reports), body.events))
     reported = {(each.event, each.feed): each for each in body.reports}
 
@@ -127,15 +142,35 @@ async def _save(context: Context, indexes: Indexes, event: Event, said: Sequence
         picture = Picture(each.pirate, each.original, now, source.sealed) if each.pirate else None
         report = Report(
             each.phase,
-            "".join(filter(str.isprintable, each.cause)),
+            _printable(each.cause),
             now,
             each.delay_seconds,
             each.readable,
             shown_until,
             now if picture else before.picture_time if before else None,
+            _sighting(source, each, before.sighting_at(source.fingerprint) if before else None, now),
         )
         recent = takewhile(
             lambda catch: now - catch[0] < _PICTURE_WITHIN_SECONDS, reversed(ledger.catches.get(source.feed, []))
         )
-        made.append((source.feed, report, picture, [notice for _, notice in recent]))
+        kept = [notice for _, notice in recent]
+        if picture and picture.original and each.phase in ("reading", "no-mark"):
+            kept.append(reports.sighting_id(each.phase, source.fingerprint))
+        made.append((source.feed, report, picture, kept))
     await reports.save(context.db, event, made)
+
+
+def _sighting(source: Source, said: SourceReport, before: Sighting | None, now: float) -> Sighting | None:
+    if said.phase == "reading":
+        position = now - (said.delay_seconds or 0)
+        if before and before.position and abs(position - before.position) < _LEAST_PROGRESS_SECONDS:
+            return before
+        return Sighting(source.fingerprint, before.first if before else now, now, True, position)
+    # Once the mark has been read, "no-mark" is most often the frozen last picture of a restream that was cut off.
+    if said.phase == "no-mark" and not (before and before.marked):
+        return Sighting(source.fingerprint, before.first if before else now, now, False)
+    return before
+
+
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text))
