@@ -67,7 +67,7 @@ async def test_a_match_unfolds_live(page, service):
             accounts = await audience.recruit(live.api, described, feed, scenario.accounts, seed)
             report = Report(live.event, feed, accounts)
             await Match(live.api, live.detector, report, scenario, seed).play()
-    await expect(page.locator("#feeds td.catches")).to_have_text(["1 caught", "5 caught"])
+    await expect(page.locator("#feeds td.catches")).to_have_text(["1 traced", "5 traced"])
     await page.get_by_role("link", name="sports-hd").click()
     await expect(page.locator("#chart g.accused")).to_have_count(5)
     await expect(page.locator("#chart .tainted").first).to_be_visible()
@@ -96,7 +96,7 @@ async def test_an_operator_confirms_downloads_and_reinstates_and_ids_stay_text(p
         await disconnects.get_by_role("button", name="Evidence").click()
     assert verify(json.loads((await (await started.value).path()).read_text())).user == MARKUP
 
-    for user, shown in (("nobody", "No enrolled id"), ("alice", "watching"), (MARKUP, "on evidence from <b>tv")):
+    for user, shown in (("nobody", "No enrolled id"), ("alice", "can watch"), (MARKUP, "on evidence from <b>tv")):
         await page.keyboard.press("Escape")
         await find(page, user)
         await expect(page.locator("dialog[open]")).to_contain_text(shown)

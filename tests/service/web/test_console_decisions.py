@@ -176,7 +176,7 @@ async def test_a_reinstatement_reissues_unless_the_operator_says_otherwise(page,
     await picture(page, f"reinstate-{size['width']}")
     await page.get_by_label("Reissue").uncheck()
     await dialog_button(page, "Reinstate").click()
-    await expect(page.locator("#toast")).to_contain_text("bob is watching")
+    await expect(page.locator("#toast")).to_contain_text("bob can watch.")
     assert await live.api.revocations(live.event) == [old["alice"]]
 
     await find(page, "bob")
@@ -238,6 +238,14 @@ async def test_a_stuck_notice_is_shown_with_its_cause_and_retried_or_dropped(pag
             await expect(page.locator("#decision h2")).to_have_text("Drop the disconnect notice of alice?")
             await dialog_button(page, "Drop").click()
             await expect(page.locator("#stuck td.user")).to_have_text(["bob"])
+            await page.goto(page.url.replace("refusals", "disconnects"))
+            await expect(row(page, "alice")).to_contain_text("never sent to webhook")
+            await expect(row(page, "bob")).to_contain_text("not yet at webhook")
+            await row(page, "alice").get_by_role("link", name="alice").click()
+            await expect(page.locator("#history")).to_contain_text("never sent to webhook")
+            await picture(page, "dropped")
+            await page.go_back()
+            await page.go_back()
             await row(page, "bob").get_by_role("button", name="Retry").click()
             await expect(page.locator("#toast")).to_contain_text("being sent to webhook again")
             webhook.statuses = {}

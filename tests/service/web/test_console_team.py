@@ -47,7 +47,7 @@ async def test_an_operator_sees_earlier_matches_decides_under_their_name_and_ban
     await expect(dialog.locator("#history li").first).to_contain_text(f"by {name}")
     await expect(dialog.locator("#scores td.score")).to_have_text("0.0")
     await dialog.get_by_role("button", name="Close").click()
-    await expect(rows.first).to_contain_text("watching")
+    await expect(rows.first).to_contain_text("can watch")
 
     await rows.first.get_by_role("link").click()
     await decide(page, dialog, "Ban")

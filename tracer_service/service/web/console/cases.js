@@ -2,10 +2,11 @@
 import { here, linkTo, linkWith, refreshNow } from './address.js';
 import { confirmMany, decisionButtons } from './decisions.js';
 import { button, card, html, name, notice, quiet, reporting, table, tag } from './dom.js';
-import { downloadDisconnects, evidenceButton } from './downloads.js';
+import { downloadDisconnects, evidenceButton, whyNoEvidence } from './downloads.js';
 import { clock, count, networks, plural, score } from './format.js';
 import { filterBox, loadPage, pager } from './paging.js';
-import { statusTag, userLink } from './user.js';
+import { userLink } from './user.js';
+import { deliveryTags, stateTag } from './words.js';
 
 const LARGEST_PAGE = 1000;
 // The ids of the ticked rows. A row is unticked when it leaves the page, so that no hidden user stays selected.
@@ -16,6 +17,7 @@ const feedLink = (view, feed) => html('a', { href: linkTo({ event: view.event.ev
 
 export const suspects = {
   title: 'Suspects',
+  holdsRows: true,
   badge: (event) => tag(count(event.suspects), event.suspects ? 'warn' : ''),
   load: loading('suspects'),
   draw(view) {
@@ -24,23 +26,25 @@ export const suspects = {
     ticked = new Set(page.cases.map((row) => row.id).filter((id) => ticked.has(id)));
     const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), view.mayDecide && page.total > 0 && bulkButton(view));
     const columns = [view.mayDecide && tickColumn(page.cases), ...caseColumns(view)].filter(Boolean);
-    return card('Suspects', toolbar, rows('suspects', columns, page), pager(page));
+    return card('Suspects', toolbar, rows('suspects', columns, page), pager(page), whyNoEvidence(view));
   },
 };
 
 export const disconnects = {
   title: 'Disconnects',
+  holdsRows: true,
   badge: (event) => tag(count(event.accusations)),
   load: loading('disconnects'),
   draw(view) {
     if (!view.event.accusations) return card('Disconnects', notice('Nobody has been disconnected'));
-    const now = { name: 'now', heading: 'Now', cell: (row) => (row.reinstated ? [tag('reinstated', 'good'), ' ', quiet(clock(row.reinstated))] : [statusTag(row.status), undelivered(row)]) };
+    const now = { name: 'now', heading: 'Now', cell: (row) => [row.reinstated ? [tag('reinstated', 'good'), ' ', quiet(clock(row.reinstated))] : stateTag(row.status), otherBar(row), deliveryTags(row)] };
     const toolbar = html('div', { class: 'toolbar' }, filterBox('Filter user or feed'), ofOneFeed(), button('Export all as CSV', () => reporting(downloadDisconnects(view))));
-    return card('Disconnects', toolbar, rows('disconnects', caseColumns(view).toSpliced(-1, 0, now), view.page), pager(view.page));
+    return card('Disconnects', toolbar, rows('disconnects', caseColumns(view).toSpliced(-1, 0, now), view.page), pager(view.page), whyNoEvidence(view));
   },
 };
 
-const undelivered = (row) => row.undelivered.length > 0 && [' ', tag(`not yet at ${row.undelivered.join(', ')}`, 'warn')];
+// A ban, or the end of a subscription, holds whatever is decided in this event.
+const otherBar = (row) => row.state !== row.status && [' ', stateTag(row.state)];
 const ofOneFeed = () => here().of && html('a', { class: 'button', href: linkWith({ of: '', start: 0 }), title: 'Show every feed' }, 'Only ', name(here().of), ' ✕');
 
 addEventListener('hashchange', () => here().view === 'suspects' || ticked.clear());
@@ -54,7 +58,7 @@ function caseColumns(view) {
   const strength = (row) => (row.feed === null ? noScore(row) : [html('b', {}, score(row.score)), quiet(` against ${score(row.threshold)}`)]);
   const actions = (row) => html('div', { class: 'actions' }, row.feed !== null && evidenceButton(view, row.user, row.sequence), !row.reinstated && decisionButtons(view, row));
   return [
-    { name: 'user', heading: 'User', cell: (row) => userLink(row.user) },
+    { name: 'user', heading: 'User', cell: (row) => [userLink(row.user), row.type === 'suspicion' && otherBar(row)] },
     { name: 'when', heading: 'When', cell: (row) => quiet(clock(row.time)) },
     { name: 'feed', heading: 'Feed', cell: (row) => (row.feed === null ? '–' : feedLink(view, row.feed)) },
     { name: 'evidence', heading: 'Score', cell: strength },

@@ -4,6 +4,7 @@ import { call } from './api.js';
 import { button, byId, html, name } from './dom.js';
 import { ago, count, plural } from './format.js';
 import { ask, field, Overtaken } from './question.js';
+import { canWatch, outlook } from './words.js';
 
 const PER_REQUEST = 200;
 const NAMES_TOLD = 5;
@@ -21,6 +22,11 @@ const SHARING_EFFECTS = {
   reinstate: 'They can watch again. Unless you reissue, the shared link plays again too, and is not flagged for an hour.',
   dismiss: 'They keep watching. Unless you reissue, so does everyone who has their link, and it is not flagged for an hour.',
 };
+// These replace it for a user who gets no token whatever is decided here.
+const BARRED_EFFECTS = {
+  banned: 'The evidence so far is set aside. They are also banned, so they still cannot watch until you lift the ban.',
+  left: 'The evidence so far is set aside. They are no longer a subscriber, so they still cannot watch.',
+};
 const OFFERED = { active: ['reissue', 'disconnect'], suspected: ['dismiss', 'confirm'], disconnected: ['reinstate'] };
 
 const noteField = () => field('Note for the log', html('input', { name: 'note', maxlength: 500, autocomplete: 'off' }));
@@ -30,22 +36,23 @@ function reissueField(checked) {
   return field([html('input', { type: 'checkbox', name: 'reissue', checked }), 'Reissue their tokens'], null, hint);
 }
 
-// `seen` is the user as the page shows them: { user, status, user_sequence, sharing, accused }.
+// `seen` is the user as the page shows them: { user, status, state, user_sequence, sharing, accused }.
 export function decisionButtons(view, seen) {
   const offer = (decision) =>
     html('button', { 'data-key': decision, class: decision === 'confirm' && 'danger', onclick: () => decide(view, seen, decision) }, DECISIONS[decision].verb);
-  return view.mayDecide && OFFERED[seen.status].map(offer);
+  // The tokens of a user who cannot watch are revoked already.
+  return view.mayDecide && OFFERED[seen.status].filter((decision) => decision !== 'reissue' || canWatch(seen.state)).map(offer);
 }
 
-function decide(view, { user, status, user_sequence: sequence, sharing, accused }, decision) {
+function decide(view, { user, status, state, left, user_sequence: sequence, sharing, accused }, decision) {
   const { verb, of = '', style, route = decision, reissue } = DECISIONS[decision];
-  const effect = (sharing && !accused && SHARING_EFFECTS[decision]) || DECISIONS[decision].effect;
+  const effect = (route === 'reinstate' && BARRED_EFFECTS[left && state !== 'banned' ? 'left' : state]) || (sharing && !accused && SHARING_EFFECTS[decision]) || DECISIONS[decision].effect;
   const act = async (typed) => {
     const body = { note: typed.note, expect: status, expect_sequence: sequence, ...(typed.reissue && { reissue: true }) };
     const outcome = await view.ask(['users', user, route], { body }).catch(overtakenOnConflict);
     if (!outcome.changed) throw new Overtaken(outcome.detail);
-    if (typed.reissue || decision === 'reissue') return `${user} can watch with a new token. Their old tokens stay revoked.`;
-    return `${user} is ${outcome.status === 'active' ? 'watching' : 'disconnected'}.`;
+    if (canWatch(outcome.state) && (typed.reissue || decision === 'reissue')) return `${user} can watch with a new token. Their old tokens stay revoked.`;
+    return outlook(user, outcome.state);
   };
   ask({ title: [`${verb}${of} `, name(user), '?'], effect, fields: [noteField(), reissue !== undefined && reissueField(reissue)], verb, style, act });
 }
@@ -90,7 +97,8 @@ export function confirmMany(view, cases) {
 export function banButton(view, { user, ban }) {
   const impose = () => {
     const act = async ({ note }) => {
-      if (!(await call(['bans', user], { method: 'PUT', body: { note } })).changed) throw new Overtaken(`${user} was banned already.`);
+      const outcome = await call(['bans', user], { method: 'PUT', body: { note } });
+      if (!outcome.changed) throw new Overtaken(`${outcome.ban.by} has banned ${user} already, so nothing was changed.`);
       return `${user} is banned.`;
     };
     const effect = 'Their present tokens stop, and they get none in any event until the ban is lifted.';

@@ -3,6 +3,8 @@ import { heldOrder, isHeld } from './holding.js';
 
 export const byId = (id) => document.getElementById(id);
 
+// Each dialog starts with the outage banner, because it covers the page's own.
+export const dialogBody = (dialog) => dialog.lastElementChild;
 export const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
 
 export const svg = (tag, attributes, ...children) =>

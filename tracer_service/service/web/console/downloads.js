@@ -9,17 +9,23 @@ const LIKE_A_FORMULA = /^(\s*[=+\-@＝＋－＠]|[\t\r])/;
 
 // `sequence` selects the notice whose evidence is downloaded. Without it, the latest accusation is used.
 export function evidenceButton(view, user, sequence, label = 'Evidence') {
+  if (!mayGetEvidence(view)) return null;
   const download = async () => {
     const evidence = await view.ask(['users', user, 'evidence'], { query: { sequence }, patient: true });
     const parts = ['evidence', view.event.event, inFileName(user), sequence].filter(Boolean);
     save(`${parts.join('-')}.json`, 'application/json', [JSON.stringify(evidence)]);
   };
-  return (view.isAdmin || view.event.closed) && button(label, () => reporting(download()));
+  return button(label, () => reporting(download()));
 }
+
+const mayGetEvidence = (view) => view.isAdmin || view.event.closed;
+
+export const whyNoEvidence = (view) =>
+  !mayGetEvidence(view) && html('p', { class: 'quiet no-evidence' }, 'Only an admin can download evidence until the event is closed, because it reveals part of the secret code.');
 
 // Keeps letters of any script, and replaces unsafe characters by their code points, so that two ids never share a file
 // name.
-const inFileName = (user) => user.replace(/[^\p{L}\p{M}\p{N}_@.-]/gu, (other) => `(${other.codePointAt(0).toString(16)})`);
+export const inFileName = (user) => user.replace(/[^\p{L}\p{M}\p{N}_@.-]/gu, (other) => `(${other.codePointAt(0).toString(16)})`);
 
 export function askForReport(view) {
   const fields = field([html('input', { type: 'checkbox', name: 'pseudonyms' }), 'Replace account ids with pseudonyms'], null, 'Operators’ notes are then left out too.');
@@ -28,7 +34,7 @@ export function askForReport(view) {
     save(`report-${view.event.event}.html`, 'text/html', [page]);
     return 'The report is saved. Open it to print it.';
   };
-  ask({ title: `Report on ${view.event.event}`, effect: 'One page for the rights holder: the pirate feeds, the accounts caught, and how long it took.', fields, verb: 'Download', style: 'primary', act });
+  ask({ title: `Report on ${view.event.event}`, effect: 'One page for the rights holder: the restreams, the accounts caught or banned, and how long it took.', fields, verb: 'Download', style: 'primary', act });
 }
 
 export async function downloadActivity() {
@@ -60,7 +66,7 @@ function saveCsv(file, columns, rows) {
 // A leading apostrophe stops a spreadsheet from running the text as a formula.
 const cell = (value) => (typeof value === 'number' ? value : `"${LIKE_A_FORMULA.test(value) ? "'" : ''}${value.replaceAll('"', '""')}"`);
 
-function save(download, type, parts) {
+export function save(download, type, parts) {
   const href = URL.createObjectURL(new Blob(parts, { type }));
   html('a', { href, download }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);

@@ -1,19 +1,21 @@
 // The page of one event: its title, its tabs, and what needs a person.
 import { here, linkTo } from './address.js';
 import { call } from './api.js';
+import { bans } from './bans.js';
 import { disconnects, suspects } from './cases.js';
-import { button, html, name, notice, quiet, tag, withCode } from './dom.js';
+import { button, html, name, notice, reporting, tag } from './dom.js';
 import { askForReport } from './downloads.js';
 import { feeds } from './feeds.js';
 import { ago, count, odds, plural } from './format.js';
+import { needs } from './needs.js';
 import { refusals } from './refusals.js';
-import { changeEvent } from './settings.js';
+import { changeEvent, mayChange } from './settings.js';
+import { changeSharing } from './sharing.js';
 import { sources } from './sources.js';
 import { stream } from './stream.js';
 
-// A tab is { title, badge(event), load(view), draw(view) }.
-const TABS = { '': feeds, suspects, disconnects, refusals, sources, stream };
-const LINK_LABELS = { suspects: 'Review', refusals: 'See why', stuck: 'See them' };
+// A tab is { title, badge(event), load(view), draw(view), holdsRows }.
+const TABS = { '': feeds, suspects, disconnects, refusals, sources, stream, bans };
 
 // Returns null if there is no such event.
 export async function loadEvent(service) {
@@ -37,39 +39,26 @@ export const noSuchEvent = (event) =>
 
 export function eventPage(view) {
   const { event, tab } = view, { mode, scheme } = event.settings;
-  const state = event.closed ? tag('closed') : mode === 'observe' ? tag('observing', 'warn') : tag('enforcing', 'good');
+  const state = event.closed ? tag('closed') : [event.ended && tag('match over'), mode === 'observe' ? tag('observing', 'warn') : tag('enforcing', 'good')];
+  const settings = mayChange(view) && [button('Shared links', () => reporting(changeSharing(view))), button('Settings', () => changeEvent(view))];
   const tabLink = ([key, each]) =>
     html('a', { href: linkTo({ event: event.event, view: key }), 'aria-current': each === tab && 'page' }, each.title, each.badge(event));
   return html(
     'div',
     { id: 'event', 'data-key': event.event, class: tab === feeds && here().feed ? 'on-a-feed' : false },
-    html('div', { class: 'title' }, html('h1', {}, event.event), state, tag(scheme), button('Report', () => askForReport(view)), mayChange(view) && button('Settings', () => changeEvent(view))),
+    html('div', { class: 'title' }, html('h1', {}, event.event), state, tag(scheme), button('Report', () => askForReport(view)), settings),
     html('nav', { id: 'tabs', 'aria-label': 'This event' }, Object.entries(TABS).map(tabLink)),
-    tab === feeds && [needs(view), figures(view)],
+    needs(view),
+    tab === feeds && figures(view),
     tab.draw(view),
   );
-}
-
-const mayChange = (view) => view.isAdmin && !view.event.closed;
-
-function needs(view) {
-  const { event } = view;
-  const row = ({ kind, alert, text, advice, place }) => {
-    const action = Object.keys(place).length
-      ? html('a', { class: `button ${kind === 'suspects' ? 'primary' : ''}`, href: linkTo({ event: event.event, ...place }) }, LINK_LABELS[kind] ?? 'Show')
-      : kind === 'capacity' && mayChange(view) && button('Grow', () => changeEvent(view));
-    const runbook = html('small', { title: 'The name of the alert, and of its entry in docs/operations.md' }, `Runbook: ${alert}`);
-    return html('li', { 'data-key': alert }, html('p', {}, html('b', {}, text), ' ', quiet(withCode(advice), ' ', runbook)), action);
-  };
-  if (!event.needs.length) return html('p', { id: 'needs', class: 'card calm' }, 'Nothing needs you right now.');
-  return html('section', { id: 'needs', class: 'card attention' }, html('h2', {}, 'Needs you now'), html('ul', {}, event.needs.map(row)));
 }
 
 function figures({ event, now }) {
   const figure = (label, value, detail, tone = false) =>
     html('div', { class: 'card' }, html('dt', {}, label), html('dd', { class: tone }, value, html('small', {}, detail)));
   const onAir = event.feed_counts['on-air'] ?? 0, { max_feeds: room, users } = event.settings;
-  const [arrival, tone] = event.closed ? ['Ended'] : !event.feeds ? ['Waiting'] : onAir ? ['Arriving', 'good'] : ['Silent', 'warn'];
+  const [arrival, tone] = onAir ? ['Arriving', 'good'] : event.ended ? ['Ended'] : !event.feeds ? ['Waiting'] : ['Silent', 'warn'];
   return html(
     'dl',
     { id: 'figures' },

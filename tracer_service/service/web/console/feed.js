@@ -1,11 +1,12 @@
-// The panel of one feed: its chart, the users it has caught, and the highest scores.
+// The panel of one feed: its chart, the users it has traced, and the highest scores.
 import { here, linkTo, linkWith } from './address.js';
 import { chart } from './chart.js';
 import { retire } from './decisions.js';
 import { button, html, name, quiet, tag } from './dom.js';
-import { clock, count, plural, score } from './format.js';
+import { clock, count, plural, score, sentence, timeZone } from './format.js';
 import { signalWarning, stateLabel } from './signal.js';
-import { statusTag, userLink } from './user.js';
+import { userLink } from './user.js';
+import { effectTag, stateTag } from './words.js';
 
 const USERS_SHOWN = 5;
 const LARGEST_GAP = 1000;
@@ -31,7 +32,7 @@ export function feedPanel(view) {
     'div',
     { class: 'title' },
     html('h2', {}, name(opened)),
-    feed && html('span', { class: 'state' }, feed.retired ? tag(`retired at ${clock(feed.retired)}`) : stateLabel(feed.state)),
+    feed && html('span', { class: 'state' }, feed.retired ? tag(`retired at ${clock(feed.retired)}`) : stateLabel(feed)),
     feed && !feed.retired && view.mayDecide && !event.closed && button('Retire', () => retire(view, feed)),
     here().feed && html('a', { id: 'close-feed', class: 'button', href: linkWith({ feed: '' }) }, 'Close'),
   );
@@ -46,20 +47,29 @@ function details(view) {
   const why = 'After a catch, the other users are scored again. Their earlier scores may then turn out to have been over the threshold.';
   return [
     warnings(view).map((text) => html('p', { class: 'warning' }, text)),
-    feed.signal?.state === 'absent' && !feed.retired && !event.closed && noSignalSteps(view),
+    feed.signal?.state === 'absent' && !feed.retired && feed.state !== 'ended' && noSignalSteps(view),
+    restream(view),
     chart(view.paths),
     html(
       'ul',
       { class: 'legend' },
-      key('accused', 'caught'),
-      key('leading', 'not caught'),
+      key('accused', 'traced'),
+      key('leading', 'not traced'),
       key('boundary', 'threshold'),
       key('tainted', 'discarded after a catch'),
       rescored && html('li', { title: why }, 'past rescored at each catch'),
+      html('li', {}, `times in ${timeZone()}`),
     ),
     html('div', { class: 'columns' }, accused(view), leaders(feed)),
     html('p', { class: 'quiet counts' }, COUNTS.filter((kind) => feed[kind]).map((kind) => `${count(feed[kind])} ${kind}`).join(' · ')),
   ];
+}
+
+function restream({ feed }) {
+  const others = feed.same_restream.slice(0, USERS_SHOWN).map((each, at) => [at > 0 && ', ', html('a', { href: linkWith({ feed: each }) }, name(each))]);
+  const more = feed.same_restream.length > USERS_SHOWN && ` and ${count(feed.same_restream.length - USERS_SHOWN)} more`;
+  const effect = effectTag(feed.effect);
+  return (others.length > 0 || effect) && html('p', { class: 'quiet restream' }, others.length > 0 && ['The same restream as ', others, more, '. '], effect);
 }
 
 function noSignalSteps({ event, feed }) {
@@ -74,9 +84,10 @@ function noSignalSteps({ event, feed }) {
 }
 
 function warnings({ event, feed }) {
-  if (event.closed || feed.retired) return [];
+  if (feed.state === 'ended' || feed.retired) return [];
   const stuck = feed.tainted_through - feed.segment > event.settings.delay_segments + LARGEST_GAP;
   return [
+    feed.why_unscored && `Nothing is being scored. ${sentence(feed.why_unscored)}`,
     signalWarning(feed, event.settings.revision > 1),
     feed.backlog > 100 && `This feed is ${plural(feed.backlog, 'detection')} behind${feed.owner ? '' : ', and no replica is tracing it'}.`,
     stuck && `This feed discards everything up to segment ${count(feed.tainted_through)}. If the stream has not reached that segment, publish the correct head.`,
@@ -84,12 +95,12 @@ function warnings({ event, feed }) {
 }
 
 function accused({ event, feed }) {
-  const rows = feed.accused.slice(-USERS_SHOWN).toReversed().map((user) => html('li', { 'data-key': user }, userLink(user), statusTag(feed.statuses[user])));
+  const rows = feed.accused.slice(-USERS_SHOWN).toReversed().map((user) => html('li', { 'data-key': user }, userLink(user), stateTag(feed.states[user])));
   const all = html('a', { href: linkTo({ event: event.event, view: 'disconnects', of: feed.feed }) }, 'Its disconnects');
   return html(
     'div',
     {},
-    html('h3', {}, `Caught (${count(feed.catches)})`),
+    html('h3', {}, `Traced (${count(feed.catches)})`),
     html('ul', { id: 'accused', 'data-hold': true }, feed.catches ? [rows, html('li', {}, all)] : html('li', {}, quiet('Nobody yet.'))),
   );
 }
@@ -98,6 +109,6 @@ function leaders(feed) {
   const rows = feed.leaders.slice(0, USERS_SHOWN).map(({ user, score: value }) =>
     html('li', { 'data-key': user }, userLink(user), quiet(`${score(value)} of ${score(feed.threshold)}`)),
   );
-  const heading = html('h3', { title: 'Some innocent users always lead by chance.' }, 'Top scores, not caught');
+  const heading = html('h3', { title: 'Some innocent users always lead by chance.' }, 'Top scores, not traced');
   return html('div', {}, heading, html('ol', { id: 'leaders', 'data-hold': true }, rows.length ? rows : html('li', {}, quiet('Nobody stands out yet.'))));
 }

@@ -8,11 +8,11 @@ import { FILTERS, signalTags, stateLabel } from './signal.js';
 
 // Each column is [key, heading, whether the first click sorts it descending, cell].
 const COLUMNS = [
-  ['feed', 'Feed', false, (row) => html('a', { href: linkWith({ feed: row.feed }), title: row.feed }, name(row.feed))],
-  ['state', 'On air', false, (row) => stateLabel(row.state)],
+  ['feed', 'Feed', false, (row) => [html('a', { href: linkWith({ feed: row.feed }), title: row.feed }, name(row.feed)), row.same_as && html('small', { class: 'quiet' }, 'same restream as ', name(row.same_as))]],
+  ['state', 'On air', false, (row) => stateLabel(row)],
   ['signal', 'Signal', false, signalTags],
   ['nearness', 'Near a catch', true, nearness],
-  ['catches', 'Catches', true, (row) => [html('span', { class: row.catches ? false : 'quiet' }, count(row.catches)), html('span', { class: 'on-phone quiet' }, ' caught')]],
+  ['catches', 'Traced', true, (row) => [html('span', { class: row.catches ? false : 'quiet' }, count(row.catches)), html('span', { class: 'on-phone quiet' }, ' traced')]],
   ['last_detection', 'Last seen', true, (row, view) => quiet(row.last_detection ? ago(view.now - row.last_detection) : '–')],
 ];
 

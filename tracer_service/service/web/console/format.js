@@ -8,10 +8,14 @@ export const networks = (sharing) => `${plural(sharing.networks, 'network')} in 
 
 export const timeOfDay = (time) => new Date(time).toLocaleTimeString('en-GB');
 
+export const timeZone = (time = Date.now()) =>
+  new Intl.DateTimeFormat('en-GB', { timeZoneName: 'short' }).formatToParts(new Date(time)).find((part) => part.type === 'timeZoneName').value;
+
 export function clock(time) {
   const moment = new Date(time);
   const today = moment.toDateString() === new Date().toDateString();
-  return today ? timeOfDay(moment) : `${moment.toLocaleDateString()} ${timeOfDay(moment)}`;
+  const day = today ? '' : `${moment.toLocaleDateString('en-GB', { dateStyle: 'medium' })} `;
+  return `${day}${timeOfDay(moment)} ${timeZone(moment)}`;
 }
 
 export function ago(seconds) {

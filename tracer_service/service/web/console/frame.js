@@ -25,15 +25,15 @@ function trouble({ checks, causes }) {
   return `${harm}. ${down.map((peer) => `${PEERS[peer]}: ${causes[peer] ?? 'no answer'}.`).join(' ')}`;
 }
 
-function eventLink({ event, closed, feeds, disconnected, suspects, needs }) {
+function eventLink({ event, closed, ended, feeds, disconnected, suspects, needs }) {
   const counts = suspects ? `${plural(suspects, 'suspect')} waiting` : `${plural(feeds, 'feed')} · ${count(disconnected)} cut off`;
   return html(
     'a',
     { href: linkTo({ event }), 'data-key': event, 'aria-current': event === here().event && 'page' },
-    dot(needs.length ? 'warn' : closed ? '' : 'good'),
+    dot(needs.length ? 'warn' : ended ? '' : 'good'),
     html('span', {}, event),
     needs.length > 0 && html('span', { title: needs.map((need) => need.text).join('\n') }, tag(`${needs.length} to do`, 'warn')),
-    html('small', {}, closed && !suspects ? 'closed' : counts),
+    html('small', {}, closed && !suspects ? 'closed' : ended && !suspects ? `over · ${count(disconnected)} cut off` : counts),
   );
 }
 
@@ -41,8 +41,10 @@ function showConnections(service, outage, stale) {
   byId('sign-in').hidden = true;
   byId('console').hidden = false;
   byId('console').classList.toggle('stale', stale);
-  byId('outage').hidden = !outage;
-  show(byId('outage'), outage);
+  for (const banner of document.querySelectorAll('.outage')) {
+    banner.hidden = !outage;
+    show(banner, outage);
+  }
   if (service) {
     byId('role').textContent = service.name.startsWith('(') ? service.role : `${service.name} · ${service.role}`;
     byId('activity').hidden = service.role !== 'admin';

@@ -9,7 +9,7 @@ const KEYS = {
   k: () => step(-1),
   x: () => document.activeElement.closest('tr')?.querySelector('[type=checkbox]')?.click(),
   Escape: () => byId('close-feed')?.click(),
-  ...Object.fromEntries([0, 1, 2, 3, 4, 5].map((at) => [at + 1, openTab(at)])),
+  ...Object.fromEntries([0, 1, 2, 3, 4, 5, 6].map((at) => [at + 1, openTab(at)])),
 };
 
 function step(by) {
@@ -26,4 +26,5 @@ addEventListener('keydown', (pressed) => {
   pressed.preventDefault();
   KEYS[pressed.key]();
 });
+addEventListener('hashchange', () => byId('keys').close());
 byId('show-keys').onclick = KEYS['?'];

@@ -1,5 +1,5 @@
 // The dialog that asks before an action.
-import { button, byId, html, toast } from './dom.js';
+import { button, byId, dialogBody, html, toast } from './dom.js';
 import { sentence } from './format.js';
 import { releaseRows } from './holding.js';
 
@@ -8,6 +8,9 @@ const PAUSE_MS = 700;
 
 // Thrown when an action cannot go ahead because somebody else has acted first.
 export class Overtaken extends Error {}
+
+// A question is about the view in which it was asked, so the Back button cancels it.
+addEventListener('hashchange', () => byId('decision').close());
 
 export const field = (label, control, hint) => html('label', {}, label, control, hint && html('small', { class: 'quiet' }, hint));
 
@@ -39,7 +42,7 @@ export function ask({ title, effect, fields, verb, style, act }) {
   const onkeydown = (pressed) => void (pressed.key === 'Enter' && pressed.repeat && pressed.preventDefault());
   const heading = html('h2', { id: 'decision-title' }, title);
   const form = html('form', { class: 'opening', onsubmit, onkeydown }, heading, effect && html('p', { class: 'quiet' }, effect), fields, problem, actions);
-  dialog.replaceChildren(form);
+  dialogBody(dialog).replaceChildren(form);
   if (!dialog.open) dialog.showModal();
   setTimeout(() => {
     form.classList.remove('opening');

@@ -12,6 +12,7 @@ const needs = (event, kind) => event.needs.some((need) => need.kind === kind);
 
 export const refusals = {
   title: 'Refusals',
+  holdsRows: true,
   badge(event) {
     if (needs(event, 'stuck')) return tag('stuck', 'warn');
     return event.refusals.length > 0 && tag(count(event.refusals.length), needs(event, 'refusals') ? 'warn' : '');

@@ -1,9 +1,11 @@
 // Finding a user by part of their id, or by a token of theirs.
 import { amend, go, here, linkWith } from './address.js';
 import { call } from './api.js';
-import { button, byId, html, name, quiet, reporting, show, tag } from './dom.js';
+import { button, byId, dialogBody, html, name, quiet, reporting, show, tag } from './dom.js';
 import { count, sentence } from './format.js';
-import { statusTag, userLink } from './user.js';
+import { whose } from './links.js';
+import { userLink } from './user.js';
+import { stateTag } from './words.js';
 
 const ENOUGH = 20, LONGEST_ID = 256;
 const TOKEN = /0[Yo]RD[\w-]{60}/, REVOCATION_ID = /^[0-9a-f]{32}$/i;
@@ -19,7 +21,8 @@ byId('search').onsubmit = (submitted) => {
   else go({ find: typed, user: '' });
 };
 
-const whose = async (event, text) => (await call(['events', event, 'whose'], { body: { text } })).user;
+// This does not wait for a refresh, which fails during an outage.
+addEventListener('hashchange', () => here().find || dialog.close());
 
 dialog.onclose = () => {
   if (dialog.open) return;
@@ -31,9 +34,9 @@ export function followSearch(view) {
   const { find, event, user } = here();
   if (!view || !find) return dialog.close();
   // Do not reopen this dialog while the user's dialog is open, because that one must stay on top.
-  const { suspects, disconnected, accusations } = view.event, isSame = search.part === find && search.event === event;
+  const { suspects, disconnected, accusations, bans } = view.event, isSame = search.part === find && search.event === event;
   // Reload the statuses after any decision, and after the operator has opened one of the users.
-  const statuses = user ? null : `${suspects} ${disconnected} ${accusations}`;
+  const statuses = user ? null : `${suspects} ${disconnected} ${accusations} ${bans}`;
   if (user) search.statuses = null;
   if (user || (isSame && search.statuses === statuses)) return;
   search = { part: find, event, statuses, found: new Map(), elsewhere: [], next: 0, isRepeat: isSame };
@@ -49,7 +52,7 @@ async function searchOn(view, mine) {
     while (mine === search && mine.next !== null && mine.found.size < enough) {
       if (!mine.isRepeat || mine.next) draw(mine, quiet(`Searching… ${count(mine.next)} of ${count(view.event.enrolled)} ids read.`));
       const page = await view.ask(['search'], { query: { q: mine.part, start: mine.next } });
-      for (const match of page.users) mine.found.set(match.user, match.status);
+      for (const match of page.users) mine.found.set(match.user, match.state);
       mine.next = page.next;
     }
     // A user id may look like a revocation id, so try the latter only if no user id matched.
@@ -72,8 +75,8 @@ function draw(mine, ending) {
   const rows = everyone(mine).map((user) => {
     const { banned, events = [] } = mine.elsewhere.find((each) => each.user === user) ?? {};
     const others = events.filter((each) => each.event !== mine.event).map((each) => (each.status === 'active' ? `history in ${each.event}` : `${each.status} in ${each.event}`));
-    const status = mine.found.has(user) ? statusTag(mine.found.get(user)) : tag('not in this event');
-    return html('li', { 'data-key': user }, html('div', {}, userLink(user), others.length > 0 && html('small', { class: 'quiet' }, others.join(', '))), banned ? tag('banned', 'bad') : status);
+    const state = mine.found.has(user) ? stateTag(mine.found.get(user)) : banned ? stateTag('banned') : tag('not in this event');
+    return html('li', { 'data-key': user }, html('div', {}, userLink(user), others.length > 0 && html('small', { class: 'quiet' }, others.join(', '))), state);
   });
-  show(dialog, html('div', { class: 'title' }, title, button('Close', () => dialog.close())), html('ul', {}, rows), html('p', { role: 'status' }, ending));
+  show(dialogBody(dialog), html('div', { class: 'title' }, title, button('Close', () => dialog.close())), html('ul', {}, rows), html('p', { role: 'status' }, ending));
 }

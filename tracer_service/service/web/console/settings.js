@@ -9,6 +9,20 @@ const LABELS = { mode: 'Mode', users: 'Capacity in users', max_feeds: 'Most feed
 // The service's errors start with the setting's API name. Replace that with the form's label.
 const withLabels = (message) => message.replace(/^\w+/, (key) => (Object.hasOwn(LABELS, key) ? `“${LABELS[key]}”` : key));
 
+export const mayChange = (view) => view.isAdmin && !view.event.closed;
+
+export function endMatch(view) {
+  const { event, ended } = view.event;
+  const act = async () => {
+    const isOver = (await view.ask(['end'], { method: ended ? 'DELETE' : 'PUT' })).ended;
+    return isOver ? `${event} is over.` : `${event} is monitored again.`;
+  };
+  const effect = ended
+    ? 'A stalled stream and silent feeds raise alerts again.'
+    : 'A stalled stream and silent feeds no longer raise alerts. The event still takes detections and recordings, and the origin’s next new segment undoes this.';
+  ask({ title: ended ? `Is ${event} still on?` : `Is ${event} over?`, effect, verb: ended ? 'Resume' : 'End the match', style: 'primary', act });
+}
+
 export function changeEvent(view) {
   const { event, settings, enrolled, feeds } = view.event;
   const number = (key) => html('input', { name: key, value: count(settings[key]), required: true, autocomplete: 'off' });

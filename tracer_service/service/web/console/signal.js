@@ -5,6 +5,8 @@ import { plural } from './format.js';
 export const FILTERS = {
   'on-air': 'On air',
   silent: 'Silent',
+  'went-silent': 'Silent for no known reason',
+  ended: 'Ended',
   retired: 'Retired',
   'no-signal': 'No signal',
   'out-of-step': 'Out of step',
@@ -14,10 +16,10 @@ export const FILTERS = {
   'no-owner': 'Not traced',
 };
 
-export const stateLabel = (state) => [dot(state === 'on-air' ? 'good' : ''), (FILTERS[state] ?? state).toLowerCase()];
+export const stateLabel = ({ state, effect }) => [dot(state === 'on-air' ? 'good' : ''), state === 'silent' && effect === 'cut-off' ? 'cut off' : FILTERS[state].toLowerCase()];
 
 export function signalTags({ troubles, signal }) {
-  return troubles.length ? troubles.map((each) => tag(FILTERS[each].toLowerCase(), 'warn')) : quiet(signal?.state ?? '–');
+  return troubles.length ? troubles.map((each) => tag(each === 'went-silent' ? 'unexplained' : FILTERS[each].toLowerCase(), 'warn')) : quiet(signal?.state ?? '–');
 }
 
 export function signalWarning({ signal }, corrects) {

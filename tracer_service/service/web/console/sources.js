@@ -1,9 +1,12 @@
 // The tab of sources: the pirates' addresses that watchers read.
 import { linkTo, refreshNow } from './address.js';
-import { button, card, dot, html, name, notice, quiet, tag } from './dom.js';
+import { button, card, dot, html, name, notice, quiet, reporting, tag } from './dom.js';
 import { ago, count, plural, sentence } from './format.js';
 import { filterBox, loadPage, pager } from './paging.js';
 import { ask, field } from './question.js';
+import { showTakedown } from './takedown.js';
+import { userLink } from './user.js';
+import { effectTag, stateTag } from './words.js';
 
 const STATES = {
   unwatched: ['Waiting for a watcher', 'warn'],
@@ -38,9 +41,10 @@ export const sources = {
 const keyOf = (view, source) => `${view.event.event} ${source.feed}`;
 
 async function load(view) {
-  const all = (await view.ask(['sources'])).sources;
+  // The addresses of one restream are listed together, at the place of the first.
+  const all = [...Map.groupBy((await view.ask(['sources'])).sources, (each) => each.restream?.name ?? each.feed).values()].flat();
   const page = await loadPage(({ q = '', start, count: size }) => {
-    const matching = all.filter((each) => `${each.feed} ${each.url ?? each.address}`.toLowerCase().includes(q.trim().toLowerCase()));
+    const matching = all.filter((each) => `${each.feed} ${each.url ?? each.address} ${each.restream?.accounts.map((account) => account.user) ?? ''}`.toLowerCase().includes(q.trim().toLowerCase()));
     return { sources: matching.slice(start, start + size), total: matching.length };
   });
   const withPicture = async (source) => {
@@ -53,8 +57,7 @@ async function load(view) {
 
 function row(view, source) {
   const [label, tone] = STATES[source.state] ?? [source.state, ''], picture = pictures.get(keyOf(view, source));
-  const hasFeed = source.catches > 0 || source.readable !== null;
-  const title = hasFeed ? html('a', { href: linkTo({ event: view.event.event, feed: source.feed }) }, name(source.feed)) : name(source.feed);
+  const title = source.restream ? html('a', { href: linkTo({ event: view.event.event, feed: source.feed }) }, name(source.feed)) : name(source.feed);
   const figures = source.state === 'reading' && `${Math.round(source.delay_seconds)} s behind · the mark reads in ${Math.round(100 * source.readable)}% of segments`;
   const facts = html(
     'div',
@@ -63,10 +66,18 @@ function row(view, source) {
     // Not a link, so that nobody opens a pirate's page from the console by accident.
     html('p', { class: 'quiet address' }, name(source.url ?? source.address)),
     html('p', { class: 'state' }, dot(tone), html('b', {}, label), ' ', quiet(figures || (source.cause && name(sentence(source.cause))))),
-    source.catches > 0 && html('p', { class: 'outcome' }, `${plural(source.catches, 'account')} caught. `, source.came_back && tag('came back with another account', 'warn')),
+    source.restream && outcome(source.feed, source.restream),
   );
-  const remove = view.mayDecide && button('Remove', () => removeSource(view, source.feed));
-  return html('li', { 'data-key': source.feed }, html('div', { class: 'pictures' }, shown(view, picture)), facts, remove);
+  const takedown = source.seen && button('Takedown notice', () => reporting(showTakedown(view, source.feed)));
+  const actions = view.mayDecide && html('div', { class: 'actions' }, takedown, button('Remove', () => removeSource(view, source.feed)));
+  return html('li', { 'data-key': source.feed }, html('div', { class: 'pictures' }, shown(view, picture)), facts, actions);
+}
+
+function outcome(feed, { name: first, feeds, traced, accounts, effect }) {
+  const named = accounts.map(({ user, state }) => html('span', { class: 'account', 'data-key': user }, userLink(user), ' ', stateTag(state), ' '));
+  const more = traced > accounts.length && quiet(`and ${count(traced - accounts.length)} more `);
+  const group = first === feed ? `This restream is also on ${plural(feeds - 1, 'other feed')}.` : ['The same restream as ', name(first), '.'];
+  return [traced > 0 && html('p', { class: 'outcome' }, 'Traced to ', named, more, effectTag(effect)), feeds > 1 && html('p', { class: 'quiet group' }, group)];
 }
 
 function shown(view, picture) {
@@ -97,5 +108,5 @@ function addSources(view) {
 
 function removeSource(view, feed) {
   const act = () => view.ask(['sources', feed], { method: 'DELETE' }).then(() => `${feed} is no longer watched.`);
-  ask({ title: ['Stop watching ', name(feed), '?'], effect: 'Its scores and evidence stay, and you can add the address again.', verb: 'Remove', style: 'danger', act });
+  ask({ title: ['Stop watching ', name(feed), '?'], effect: 'It stays in the report, with its scores and evidence, and you can add the address again.', verb: 'Remove', style: 'danger', act });
 }

@@ -1,9 +1,10 @@
-// The Stream tab: the origin's status, and the edges that serve the event.
+// The Stream tab: the origin's status, the edges that serve the event, and the watchers.
 import { call } from './api.js';
-import { card, dot, html, name, quiet, table, tag } from './dom.js';
-import { ago, clock, count, sentence } from './format.js';
+import { button, card, dot, html, name, quiet, table, tag } from './dom.js';
+import { ago, clock, count, plural, sentence } from './format.js';
+import { endMatch } from './settings.js';
 
-const KINDS = ['stalled', 'unmarked', 'variant-lost', 'edge-stale', 'no-edge'];
+const KINDS = ['stalled', 'unmarked', 'variant-lost', 'edge-stale', 'no-edge', 'missing-key'];
 const EDGE_TONES = { alive: 'good', down: 'bad', 'wrong-keys': 'bad' };
 
 const troubles = (event) => event.needs.filter((need) => KINDS.includes(need.kind));
@@ -12,22 +13,32 @@ export const stream = {
   title: 'Stream',
   badge: (event) => troubles(event).length > 0 && tag(count(troubles(event).length), 'warn'),
   load: () => call(['edges']),
-  draw: (view) => [origin(view), edges(view)],
+  draw: (view) => [origin(view), edges(view), watchers(view)],
 };
 
-function origin({ event }) {
-  const { head, head_age_seconds: age, unmarked_since: since, unmarked_cause: cause } = event.stream;
-  const line = (tone, ...text) => html('p', {}, dot(tone), text);
-  if (head === null) return card('Origin', html('h2', {}, 'Origin'), line('', 'No origin has published a segment yet.'));
-  const isStalled = event.needs.some((need) => need.kind === 'stalled');
-  const isLacking = event.needs.some((need) => need.kind === 'variant-lost');
-  return card(
-    'Origin',
-    html('h2', {}, 'Origin'),
-    line(isStalled ? 'bad' : age === null ? '' : 'good', `The newest segment is ${count(head)}`, age === null ? '.' : `, published ${ago(age)}.`),
-    since ? line('bad', `Every viewer has had the same variant since ${clock(since)}. `, cause && name(sentence(cause)))
-      : isLacking ? line('warn', 'The video is marked, but lacks a variant. ', name(sentence(cause))) : line('good', 'The video is marked.'),
-  );
+const line = (tone, ...text) => html('p', {}, dot(tone), text);
+const need = (event, kind) => event.needs.find((each) => each.kind === kind);
+
+function origin(view) {
+  const { event } = view, { head, head_age_seconds: age } = event.stream;
+  const end = view.mayDecide && !event.closed && button(event.ended ? 'The match is still on' : 'The match is over', () => endMatch(view));
+  const title = html('div', { class: 'title' }, html('h2', {}, 'Origin'), end);
+  if (head === null) return card('Origin', title, line('', 'No origin has published a segment yet.'));
+  if (event.ended) return card('Origin', title, line('', `The match is over. Its last segment was ${count(head)}.`));
+  return card('Origin', title, line(need(event, 'stalled') ? 'bad' : 'good', `The newest segment is ${count(head)}, published ${ago(age)}.`), marking(event));
+}
+
+function marking(event) {
+  const { unmarked_since: since, unmarked_cause: cause } = event.stream;
+  if (need(event, 'stalled')) return line('bad', 'No video is arriving. The origin or the encoder has stopped, or the match is over.');
+  if (since) return line('bad', `Every viewer has had the same variant since ${clock(since)}. `, cause && name(sentence(cause)));
+  return need(event, 'variant-lost') ? line('warn', 'The video is marked, but lacks a variant. ', name(sentence(cause))) : line('good', 'The video is marked.');
+}
+
+function watchers({ event }) {
+  const trouble = need(event, 'missing-key') ?? need(event, 'unwatched');
+  const running = event.watchers ? `${plural(event.watchers, 'watcher')} running.` : 'No watcher is running, so no source can be read.';
+  return card('Watchers', html('h2', {}, 'Watchers'), line(trouble ? 'bad' : event.watchers ? 'good' : event.ended ? '' : 'warn', running, ' ', trouble?.text));
 }
 
 function edges(view) {

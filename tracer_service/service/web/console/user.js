@@ -2,29 +2,42 @@
 import { amend, here, linkTo, linkWith, refreshNow } from './address.js';
 import { call } from './api.js';
 import { banButton, decisionButtons } from './decisions.js';
-import { button, byId, html, name, quiet, show, table, tag } from './dom.js';
-import { evidenceButton } from './downloads.js';
+import { button, byId, dialogBody, html, name, quiet, show, table, tag } from './dom.js';
+import { evidenceButton, whyNoEvidence } from './downloads.js';
 import { clock, count, networks, plural, score, sentence } from './format.js';
+import { forgetLink, linkVerdict } from './links.js';
+import { deliveryTags, stateTag } from './words.js';
 
 const SCORES_SHOWN = 8;
 // Scores are computed on request, so with more feeds than this the operator must ask for them.
 const FEEDS_SCORED_UNASKED = 20;
-const TAGS = { active: ['watching', 'good'], suspected: ['suspected', 'warn'], disconnected: ['disconnected', 'bad'] };
-const TYPES = { suspicion: 'Suspected', reinstatement: 'Reinstated or dismissed', reissue: 'Tokens reissued' };
-const CAUSES = { evidence: 'Disconnected', confirmed: 'Confirmed', manual: 'Disconnected by hand', sharing: 'Disconnected' };
+const HAPPENINGS = {
+  suspected: 'Suspected',
+  disconnected: 'Disconnected',
+  dismissed: 'Dismissed',
+  reinstated: 'Reinstated',
+  reissued: 'Tokens reissued',
+  left: 'No longer a subscriber',
+  banned: 'Banned from every event',
+  'ban-lifted': 'Ban lifted',
+};
+const CAUSES = { confirmed: 'Confirmed', manual: 'Disconnected by hand' };
 
 const dialog = byId('user');
 let opened = {};
 
-export const statusTag = (status) => tag(...TAGS[status]);
 export const userLink = (user) => html('a', { class: 'user', href: linkWith({ user }), title: user }, name(user));
 
 dialog.onclose = () => {
   if (dialog.open) return;
   // Keep the user in the URL after a sign-out, so that signing in again reopens this dialog.
   if (here().user === opened.user && !byId('console').hidden) amend({ user: '' });
+  if (opened.user) forgetLink();
   opened = {};
 };
+
+// This does not wait for a refresh, which fails during an outage.
+addEventListener('hashchange', () => here().user === opened.user || dialog.close());
 
 export async function followUser(view) {
   const { user, event } = here();
@@ -35,38 +48,43 @@ export async function followUser(view) {
   try {
     const inThisEvent = view.ask(['users', user, 'history']).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
     const [history, account] = await Promise.all([inThisEvent, call(['users', user, 'history'])]);
-    body = [account.ban && banned(account.ban), history ? describe(view, history, account, mine) : notEnrolled(view, account), elsewhere(view, account)];
+    body = [history && (await linkVerdict(view, history)), account.ban && banned(account.ban), history ? describe(view, history, account, mine) : notEnrolled(view, account), elsewhere(view, account)];
   } catch (error) {
     body = html('p', { class: 'problem' }, sentence(error.message));
   }
   if (mine !== opened) return;
   // Focus the title, so that a long dialog opens at its top.
   const title = html('h2', { id: 'user-title', tabindex: -1, autofocus: true }, name(user));
-  show(dialog, html('div', { class: 'title' }, title, button('Close', () => dialog.close())), body);
+  show(dialogBody(dialog), html('div', { class: 'title' }, title, button('Close', () => dialog.close())), body);
   if (!dialog.open) dialog.showModal();
 }
 
 function notEnrolled(view, account) {
   const problem = (text) => html('p', { class: 'problem' }, text);
   if (/^\(forgotten user of row \d+\)$/.test(account.user)) return problem('A restore or a loss of data made the service forget whose row this is, so nobody can be disconnected for it.');
-  if (!account.ban && !account.events.length) return problem('This id is not enrolled. Ids are exact: case and spaces count.');
-  return html('div', { class: 'actions' }, tag('not enrolled in this event'), banButton(view, account));
+  if (!account.bans.length && !account.events.length) return problem('This id is not enrolled. Ids are exact: case and spaces count.');
+  const lifted = account.bans.filter((ban) => ban.lifted).map((ban) => html('p', { class: 'quiet' }, 'Banned by ', name(ban.by), ` from ${clock(ban.time)}, until `, name(ban.lifted_by), ` lifted the ban at ${clock(ban.lifted)}.`));
+  return [html('div', { class: 'actions' }, tag('not enrolled in this event'), banButton(view, account)), lifted];
 }
 
 const banned = ({ by, time, note }) => html('p', { id: 'ban', class: 'warning' }, 'Banned from every event by ', name(by), `, ${clock(time)}. `, note && html('q', {}, name(note)));
 
 function elsewhere(view, { user, events }) {
-  const row = ({ event, status, notices }) => {
-    const last = notices.findLast((notice) => notice.type !== 'reissue') ?? notices.at(-1);
-    const what = html('div', {}, html('a', { href: linkTo({ event, user }) }, event), ' ', statusTag(status), ' ', quiet(summary(last), by(last)), last.note && html('q', {}, name(last.note)));
+  const row = ({ event, state, entries }) => {
+    const last = entries.findLast((each) => each.notice.type !== 'reissue') ?? entries.at(-1);
+    const what = html('div', {}, html('a', { href: linkTo({ event, user }) }, event), ' ', stateTag(state), ' ', quiet(summary(last), by(last)), last.note && html('q', {}, name(last.note)));
     return html('li', { 'data-key': event }, quiet(clock(last.time)), what);
   };
-  const rows = events.filter((each) => each.event !== view.event.event).toReversed().map(row);
+  const rows = events.filter((each) => each.event !== view.event.event && each.entries.length).toReversed().map(row);
   return rows.length > 0 && [html('h3', {}, 'In other events'), html('ol', { id: 'elsewhere' }, rows)];
 }
 
-const summary = (notice) => (TYPES[notice.type] ?? CAUSES[notice.cause]) + (notice.sharing ? ` for a shared link (${networks(notice.sharing)})` : '');
-const by = (notice) => notice.by && [' by ', name(notice.by)];
+function summary({ what, notice }) {
+  const words = (what === 'disconnected' && CAUSES[notice.cause]) || HAPPENINGS[what];
+  return words + (notice?.sharing ? ` for a shared link (${networks(notice.sharing)})` : '');
+}
+
+const by = (entry) => entry.by && [' by ', name(entry.by)];
 
 async function loadScores(view, mine) {
   const pending = (mine.scores = { pending: true });
@@ -79,16 +97,18 @@ function describe(view, history, account, mine) {
   // Reload the scores after a new notice, because a reinstatement resets them.
   if (mine.sequence !== history.user_sequence) Object.assign(mine, { sequence: history.user_sequence, scores: undefined });
   if (!mine.scores && view.event.feeds <= FEEDS_SCORED_UNASKED) loadScores(view, mine);
-  const { user, accused, notices } = history, status = history.suspected ? 'suspected' : history.status;
-  const actions = html('div', { class: 'actions' }, history.left && status === 'active' ? tag('no longer a subscriber') : statusTag(status), accused && evidenceButton(view, user), banButton(view, account), decisionButtons(view, { ...history, status }));
-  const lastReinstatement = notices.findLastIndex((notice) => notice.type === 'reinstatement');
-  const entries = notices.map((notice, at) => entry(view, notice, at < lastReinstatement)).toReversed();
+  const { user, accused, state } = history, status = history.suspected ? 'suspected' : history.status;
+  const states = html('span', { id: 'state' }, stateTag(state), status !== state && status !== 'active' && [' ', stateTag(status)]);
+  const actions = html('div', { class: 'actions' }, states, accused && evidenceButton(view, user), banButton(view, account), decisionButtons(view, { ...history, status }));
+  const lastCleared = history.entries.findLastIndex((each) => each.notice?.type === 'reinstatement');
+  const entries = history.entries.map((each, at) => entry(view, each, at < lastCleared)).toReversed();
   const why = headline(history);
   return [
     actions,
     why && html('p', { id: 'grounds' }, why),
+    history.finding && whyNoEvidence(view),
     html('h3', {}, 'History'),
-    html('ol', { id: 'history' }, entries.length ? entries : html('li', {}, quiet('Never suspected or disconnected.'))),
+    html('ol', { id: 'history' }, entries.length ? entries : html('li', {}, quiet('Never suspected, disconnected or banned.'))),
     html('h3', {}, 'Scores now'),
     scores(view, mine),
   ];
@@ -101,12 +121,15 @@ function headline({ accused, finding, sharing, status }) {
   return finding && 'Earlier evidence has been set aside.';
 }
 
-function entry(view, notice, setAside) {
-  const what = [summary(notice), notice.type === 'reinstatement' && notice.old_revocation_id && ', with tokens reissued'];
-  const where = notice.cause === 'evidence' && quiet(' on ', name(notice.feed), ` at segment ${count(notice.segment)}`);
+function entry(view, happened, setAside) {
+  const { notice, note, time } = happened;
+  const what = [summary(happened), notice?.type === 'reinstatement' && notice.old_revocation_id && ', with tokens reissued'];
+  const where = notice?.cause === 'evidence' && quiet(' on ', name(notice.feed), ` at segment ${count(notice.segment)}`);
   const evidence = setAside && where && evidenceButton(view, notice.user, notice.sequence, 'Evidence, set aside');
-  const text = html('div', {}, what, quiet(by(notice)), where, notice.note && html('q', {}, name(notice.note)), evidence);
-  return html('li', { 'data-key': notice.id }, quiet(clock(notice.time)), text);
+  // The note of a leaver's notice only repeats what happened.
+  const quote = note && happened.what !== 'left' && html('q', {}, name(note));
+  const text = html('div', {}, what, quiet(by(happened)), where, deliveryTags(happened.delivery), quote, evidence);
+  return html('li', { 'data-key': notice?.id ?? `${happened.what} ${time}` }, quiet(clock(time)), text);
 }
 
 function scores(view, mine) {

@@ -1,0 +1,27 @@
+// What needs a person, on every tab of an event.
+
+import { linkTo } from './address.js';
+import { button, html, quiet, withCode } from './dom.js';
+import { changeEvent, mayChange } from './settings.js';
+
+const LINK_LABELS = { suspects: 'Review', refusals: 'See why', stuck: 'See them' };
+
+export function needs(view) {
+  const { event, tab } = view;
+  const calm = event.ended && !event.closed ? 'The match is over, and nothing needs you. The event takes recordings until it is closed.' : 'Nothing needs you right now.';
+  // Above rows with buttons, this has a fixed height, so that a new problem cannot move a row under the pointer.
+  if (tab.holdsRows) {
+    const all = html('a', { href: linkTo({ event: event.event }) }, html('b', {}, `Needs you now (${event.needs.length}): `), event.needs.map((need) => need.text).join(' '));
+    return html('p', { id: 'needs', class: `card brief ${event.needs.length ? 'attention' : 'calm'}` }, event.needs.length ? all : html('span', {}, calm));
+  }
+  if (!event.needs.length) return html('p', { id: 'needs', class: 'card calm' }, calm);
+  return html('section', { id: 'needs', class: 'card attention' }, html('h2', {}, 'Needs you now'), html('ul', {}, event.needs.map((need) => row(view, need))));
+}
+
+function row(view, { kind, alert, text, advice, place }) {
+  const action = Object.keys(place).length
+    ? html('a', { class: `button ${kind === 'suspects' ? 'primary' : ''}`, href: linkTo({ event: view.event.event, ...place }) }, LINK_LABELS[kind] ?? 'Show')
+    : kind === 'capacity' && mayChange(view) && button('Grow', () => changeEvent(view));
+  const runbook = html('small', { title: 'The name of the alert, and of its entry in docs/operations.md' }, `Runbook: ${alert}`);
+  return html('li', { 'data-key': alert }, html('p', {}, html('b', {}, text), ' ', quiet(withCode(advice), ' ', runbook)), action);
+}
