@@ -67,12 +67,17 @@ def crc32_mpeg(content):
 
 
 def with_scte35(transport):
-    """Add a SCTE-35 track on PID 500 to each PMT, because this ffmpeg cannot write one."""
+    """Add a SCTE-35 track on PID 500, because this ffmpeg cannot write one."""
+    return with_tracks(transport, b"\x86\xe1\xf4\xf0\x00", b"\x05\x04CUEI")
+
+
+def with_tracks(transport, entries, descriptors=b""):
+    """Add these entries to each PMT of ffmpeg's, and these descriptors for the programme."""
     packets = [transport[at : at + 188] for at in range(0, len(transport), 188)]
     for at, packet in enumerate(packets):
         if packet[1:3] == b"\x50\x00":
             table = packet[5 : 4 + packet[7]]
-            body = table[3:10] + b"\xf0\x06\x05\x04CUEI" + table[12:] + b"\x86\xe1\xf4\xf0\x00"
+            body = table[3:10] + bytes([0xF0, len(descriptors)]) + descriptors + table[12:] + entries
             section = table[:2] + bytes([len(body) + 4]) + body
             packets[at] = (packet[:5] + section + crc32_mpeg(section)).ljust(188, b"\xff")
     return b"".join(packets)
