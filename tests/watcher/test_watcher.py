@@ -1,20 +1,26 @@
 """`tracer watcher`, with sources from the API and from the console."""
 
+import subprocess
 from contextlib import ExitStack
 
 import pytest
 from playwright.async_api import expect
 
+from simulator.rig.deployment import deployment
 from simulator.rig.process import program
 from simulator.rig.replica import TRACER, environment
 from simulator.video import ffmpeg
 from simulator.video.recording import Recording
 from tests.service.web.browsing import PHONE, open_tab, picture, sign_in, watched_page  # noqa: F401
-from tests.support.live import eventually
+from tests.support.live import Live, eventually
+from tests.support.packagers import shaka
 from tests.support.pirate_servers import MediaMtx, PirateServer
+from tests.support.releases import THIRD, Release
 from tests.support.video import real_footage, running
 
 pytestmark = pytest.mark.slow
+
+KEY_ID, KEY = bytes(range(16)).hex(), bytes(range(160, 176)).hex()
 
 
 def publish(live, packager, out):
@@ -45,6 +51,53 @@ async def test_a_private_address_is_not_contacted_without_permission(live, match
             await live.api.add_source(live.event, server.url.replace("http", scheme), scheme)
         await sources_once(live, lambda found: all("--allow-private" in each["cause"] for each in found.values()))
         assert server.requests == []
+
+
+def under_drm(live, match, folder):
+    """Publishes the match, encrypted with KEY."""
+    for symbol, variant in enumerate("ab"):
+        clear = match.recording.as_served(dict.fromkeys(match.symbols, symbol), folder / f"{variant}.mp4")
+        files = f"init_segment={folder / variant}/init.mp4,segment_template={folder / variant}/$Number$.m4s"
+        options = f"--enable_raw_key_encryption --keys key_id={KEY_ID}:key={KEY} --iv {KEY[:16]} --clear_lead 0"
+        listing = "--generate_static_live_mpd", "--mpd_output", folder / variant / "live.mpd"
+        subprocess.run(shaka(f"in={clear},stream=video,{files}", *options.split(), *listing), check=True)
+    publish(live, folder, folder / "served")
+
+
+async def test_a_missing_key_is_named_before_there_is_any_source(page, live, match, tmp_path):
+    await live.create(segment_seconds=1)
+    under_drm(live, match, tmp_path)
+    await live.move_head(len(match.symbols) + 5)
+    (keys := tmp_path / "keys").write_text(f"{KEY}:{KEY}\n")
+
+    async def missing():
+        return [each for each in (await live.api.overview(live.event))["needs"] if each["kind"] == "missing-key"]
+
+    async def is_mended():
+        return not await missing()
+
+    with watcher(live, tmp_path / "served", "watcher", "--keys", keys):
+        await sign_in(page, live, place="&view=stream")
+        await expect(page.locator("#needs")).to_contain_text(f"key with id {KEY_ID}; add it to {keys}", timeout=60_000)
+        await picture(page, "missing-key")
+        assert await missing()
+        keys.write_text(f"{KEY_ID}:{KEY}\n")
+        await eventually(is_mended)
+
+
+async def test_a_released_service_takes_the_check_ins_of_a_watcher_that_lacks_a_key(match, tmp_path):
+    release = Release(THIRD, tmp_path / "release")
+    with deployment(tmp_path, replicas=0) as servers, release.replica(tmp_path / "old", **servers.settings) as replica:
+        async with Live.open(replica.until_ready(), servers.broker.url()) as live:
+            await live.create(segment_seconds=1)
+            under_drm(live, match, tmp_path)
+            await live.api.add_source(live.event, "http://127.0.0.1:9/tv.m3u8", "tv")
+            (keys := tmp_path / "keys").write_text("")
+            with watcher(live, tmp_path / "served", "watcher", "--keys", keys) as one:
+                one.until_said(f"warning: event {live.event}: the originals need the DRM key with id {KEY_ID}")
+                keys.write_text(f"{KEY_ID}:{KEY}\n")
+                await sources_once(live, lambda found: found["tv"]["watcher"])
+                assert "no new sources are taken" not in one.said
 
 
 async def test_bad_sources_hold_up_no_other_and_a_killed_watchers_sources_move(live, match, tmp_path):
@@ -131,7 +184,7 @@ async def test_an_address_pasted_into_the_console_leads_to_a_catch(page, live, t
         push = "-re", "-stream_loop", -1, "-i", tmp_path / "copy.mp4", "-c", "copy", "-f", "flv", server.urls["RTMP"]
         with running([program("ffmpeg"), *push], tmp_path, "pirate"):
             await expect(state).to_contain_text("the mark reads in", timeout=120_000)
-            await expect(page.locator("#sources .outcome")).to_contain_text("1 account caught", timeout=120_000)
+            await expect(page.locator("#sources .outcome")).to_contain_text("mallory disconnected", timeout=120_000)
             await expect(page.locator("#sources img")).to_have_count(2)
             assert await page.locator("#sources img").first.evaluate("image => image.decode().then(() => true)")
             await picture(page, "sources")

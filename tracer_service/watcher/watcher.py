@@ -17,7 +17,7 @@ import cv2
 from tracer_service.errors import UserError
 from tracer_service.protocol.client.api import ApiError, Client, Json
 from tracer_service.protocol.client.detector import Detector, ServiceAccess
-from tracer_service.protocol.reports import MOST_SOURCES, Phase
+from tracer_service.protocol.reports import MOST_KEY_PROBLEMS, MOST_SOURCES, Phase
 from tracer_service.system.metrics import gauge, served
 from tracer_service.system.pirate_addresses import PirateAddress
 from tracer_service.system.processes import heartbeat
@@ -25,6 +25,7 @@ from tracer_service.system.program import Program
 from tracer_service.watcher.budget import Budget, Limits
 from tracer_service.watcher.content_keys import ContentKeys
 from tracer_service.watcher.failures import WatcherLog, fault
+from tracer_service.watcher.key_check import KeyCheck
 from tracer_service.watcher.origin import Origin
 from tracer_service.watcher.originals import OriginProgramme
 from tracer_service.watcher.publishing import BROKER_PATIENCE_SECONDS
@@ -33,7 +34,7 @@ from tracer_service.watcher.source import WatchedSource
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-_CHECK_IN_SECONDS, _REPLY_SECONDS = 1.0, 4.0
+_CHECK_IN_SECONDS, _REPLY_SECONDS, _KEY_CHECK_SECONDS = 1.0, 4.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,9 @@ class Watcher(Program[list[Json]]):
         # The programmes by event. Each is opened in the background, because an origin can be slow to answer.
         self._programmes: dict[str, OriginProgramme] = {}
         self._opening: dict[str, asyncio.Task[None]] = {}
+        # Every event that is on air or has sources has its keys checked, by a task of its own.
+        self._key_checks: dict[str, tuple[KeyCheck, asyncio.Task[None]]] = {}
+        self._service_takes_key_problems = False
         self._detectors: dict[str, Detector] = {}
         self._sources: dict[tuple[str, str], WatchedSource] = {}
         self._ending: set[asyncio.Task[None]] = set()
@@ -93,6 +97,7 @@ class Watcher(Program[list[Json]]):
             try:
                 await self._keep_checking_in()
             finally:
+                self._follow_keys({})
                 for key in list(self._sources):
                     self._drop(key)
                 with suppress(ApiError, TimeoutError):
@@ -117,13 +122,44 @@ class Watcher(Program[list[Json]]):
         self._reports, most = reports, self._settings.most_sources
         # A dead source takes no place. If one comes back to life, no other is given up for it.
         capacity = min(max(most + sum(each.is_dead for each in self._sources.values()), len(reports)), MOST_SOURCES)
-        reply = await self._client.watcher_check_in(self.name, capacity, list(self._programmes), reports)
+        # A service of an earlier release refuses a check-in with key problems. If this one fails, the next has none.
+        problems = self._key_problems() if self._service_takes_key_problems else []
+        self._service_takes_key_problems = False
+        reply = await self._client.watcher_check_in(self.name, capacity, list(self._programmes), reports, problems)
+        self._service_takes_key_problems = "on_air" in reply
+        self._follow_keys(reply.get("on_air", {}) | reply["events"])
         self._follow_events(reply["events"])
         await self._follow_sources([each for each in reply["sources"] if each["event"] in self._programmes])
         if reply["unwatched"] and len(reports) >= capacity:
             self._warn(
                 f"this watcher is full at {capacity:,} sources, and nobody reads {reply['unwatched']:,} more", "full"
             )
+
+    def _key_problems(self) -> list[Json]:
+        found = [(event, cause) for event, (check, _) in self._key_checks.items() for cause in check.problems]
+        # A pirate who is behind needs the keys of older segments too.
+        found += [(event, each.missing_key) for event, each in self._programmes.items() if each.missing_key]
+        return [{"event": event, "cause": cause[:500]} for event, cause in dict.fromkeys(found)][:MOST_KEY_PROBLEMS]
+
+    def _follow_keys(self, created: dict[str, str]) -> None:
+        for event, (check, task) in list(self._key_checks.items()):
+            if check.event_created != created.get(event):
+                task.cancel()
+                del self._key_checks[event]
+        for event in created.keys() - self._key_checks.keys():
+            check = KeyCheck(Origin(self._settings.origin, event, self._settings.keys), created[event])
+            self._key_checks[event] = check, asyncio.create_task(self._keep_checking_keys(event, check))
+
+    async def _keep_checking_keys(self, event: str, check: KeyCheck) -> None:
+        while True:
+            try:
+                await asyncio.to_thread(check.run)
+            except Exception as error:
+                cause, traceback = fault(error)
+                self._warn(f"the keys of event {event} cannot be checked: {cause}", traceback=traceback)
+            for problem in check.problems:
+                self._warn(f"event {event}: {problem}")
+            await asyncio.sleep(_KEY_CHECK_SECONDS)
 
     def _follow_events(self, created: dict[str, str]) -> None:
         self._programmes = {
