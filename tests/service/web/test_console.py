@@ -44,7 +44,7 @@ async def test_sign_in_empty_and_disconnected_states(page, tmp_path):
         running.broker.stop()
         await expect(page.locator("#outage")).to_contain_text("not being traced. Broker: the broker is unreachable")
         replica.stop()
-        await expect(page.locator("#outage")).to_contain_text("Disconnected. The service does not answer")
+        await expect(page.locator("#outage")).to_contain_text("Out of date. The service does not answer")
         await picture(page, "disconnected")
         running.broker.start()
         replica.start()

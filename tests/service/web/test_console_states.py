@@ -86,14 +86,18 @@ async def test_sources_name_their_accounts_are_grouped_and_have_a_takedown_notic
     await expect(page.locator("#toast")).to_have_text("The notice is copied.")
     assert "Server: sport-1.example" in await page.evaluate("navigator.clipboard.readText()")
     await at_both_sizes(page, "takedown")
+    await page.get_by_label("The notice").fill("From <Ann> $&")
     file, saved = await downloaded(page, in_dialog(page, "Download with pictures"))
     assert (file, saved.count(JPEG)) == (f"takedown-{desk.event}-sport-1.html", 2)
+    assert "<pre>From &lt;Ann&gt; $&amp;</pre>" in saved
     await in_dialog(page, "Close").click()
     await open_tab(page, "Feeds")
     await expect(page.locator("#feeds td.state")).to_have_text(["on air", "cut off", "cut off"])
     await page.locator("#feeds").get_by_role("link", name="mirror").click()
     await expect(page.locator("#feed")).to_contain_text("The same restream as sport-1")
     await at_both_sizes(page, "feeds-grouped")
+    await page.get_by_role("link", name="Its disconnects").click()
+    await expect(page.locator("#disconnects td.user")).to_have_text(["mallory"])
     await desk.api.ban("mallory", "third time")
     for name, document in (("takedown-page", saved), ("report", await desk.api.report(desk.event))):
         await page.goto("about:blank")

@@ -42,7 +42,7 @@ async def test_it_tells_of_each_feed_and_with_pseudonyms_names_no_account(live, 
     under = sections(page)
     assert "at most 1 in 1,000,000, whatever the pirates did" in under["How sure this is"]
     for words in (MARKUP, "https://pirate.example/<b>/live.m3u8", "confirmed by (admin token)", "not seen again"):
-        assert words in under["Feeds that were traced"]
+        assert words in under["Feeds with an account cut off"]
     assert "short" in under["Feeds with no account cut off"]
     assert "elsewhere.example" in under["Addresses that never showed the programme"]
     assert "carol's chargeback" in under["Cut-offs without watermark evidence"]

@@ -132,7 +132,7 @@ async def test_every_address_stays_in_the_report_with_the_time_of_its_first_repo
     await desk.api.remove_source(desk.event, "dead")
     under = sections(await desk.api.report(desk.event))
     assert "dead.example" in under["Addresses that never showed the programme"]
-    assert [under["Feeds that were traced"].count(each) for each in ("moved.example", URL)] == [1, 1]
+    assert [under["Feeds with an account cut off"].count(each) for each in ("moved.example", URL)] == [1, 1]
     assert under["Timeline"].partition("Account cut off")[0].count("Address reported") == 2
 
 
@@ -178,7 +178,7 @@ async def test_a_takedown_notice_has_the_facts_and_names_no_subscriber(desk):
 
     await eventually(grouped)
     notice = await desk.api.takedown(desk.event, "mallory-tv")
-    facts = [line.split(": ", 1) for line in notice["text"].splitlines() if ": " in line][1:]
+    facts = [line.split(": ", 1) for line in notice["text"].splitlines() if ": " in line]
     assert [value for name, value in facts if name in ("Address", "Server")] == [
         "https://Pirate.example:8443/<b>/live.m3u8",
         "pirate.example:8443",

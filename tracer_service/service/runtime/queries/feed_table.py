@@ -1,8 +1,9 @@
 """An event's feeds as rows that can be sorted and filtered. They are built from the inventory, to spare Redis."""
 
+import asyncio
 import re
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -88,16 +89,19 @@ class FeedTables:
 
     def __init__(self, context: Context, ledgers: Ledgers) -> None:
         self._context, self._ledgers = context, ledgers
-        # Both by event id. A table is kept with the number of notices that it accounts for.
+        # All by event id. A table is kept with the number of notices that it accounts for.
         self._tables: dict[str, tuple[FeedTable, int]] = {}
         self._accounts: dict[str, FeedAccounts] = {}
+        self._building = defaultdict[str, asyncio.Lock](asyncio.Lock)
 
     async def latest(self) -> list[FeedTable]:
         items = self._context.inventory.latest
-        for uid in {*self._tables, *self._accounts} - {item.event.uid for item in items}:
+        for uid in {*self._tables, *self._accounts, *self._building} - {item.event.uid for item in items}:
             self._tables.pop(uid, None)
             self._accounts.pop(uid, None)
-        return [await self._cached(item, await self._ledgers.of(item.event, item.state.notices)) for item in items]
+            self._building.pop(uid, None)
+        ledgers = await asyncio.gather(*(self._ledgers.of(item.event, item.state.notices) for item in items))
+        return await asyncio.gather(*map(self._cached, items, ledgers))
 
     async def of(self, event: Event, ledger: Ledger) -> FeedTable:
         for item in self._context.inventory.latest:
@@ -110,11 +114,12 @@ class FeedTables:
         return await self._build(await read_item(self._context.db, event), ledger)
 
     async def _cached(self, item: InventoryItem, ledger: Ledger) -> FeedTable:
-        (table, accounted), notices = self._tables.get(item.event.uid, (None, 0)), ledger.count
-        if table is None or table.item is not item or accounted != notices:
-            table = await self._build(item, ledger)
-            self._tables[item.event.uid] = table, notices
-        return table
+        async with self._building[item.event.uid]:
+            (table, accounted), notices = self._tables.get(item.event.uid, (None, 0)), ledger.count
+            if table is None or table.item is not item or accounted != notices:
+                table = await self._build(item, ledger)
+                self._tables[item.event.uid] = table, notices
+            return table
 
     async def _build(self, item: InventoryItem, ledger: Ledger) -> FeedTable:
         db, event = self._context.db, item.event

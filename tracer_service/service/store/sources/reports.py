@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from tracer_service.protocol.reports import Phase
 from tracer_service.service.store.connection.database import Database, script, text_map
@@ -76,7 +76,12 @@ async def save(db: Database, event: Event, made: Sequence[tuple[str, Report, Pic
     await db.many(
         [
             script(
-                _SAVE, keys, feed, json.dumps(asdict(report)), json.dumps(vars(picture)) if picture else "", *catches
+                _SAVE,
+                keys,
+                feed,
+                json.dumps(report, default=vars),
+                json.dumps(vars(picture)) if picture else "",
+                *catches,
             )
             for feed, report, picture, catches in made
         ]

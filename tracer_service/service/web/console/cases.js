@@ -12,7 +12,7 @@ const LARGEST_PAGE = 1000;
 // The ids of the ticked rows. A row is unticked when it leaves the page, so that no hidden user stays selected.
 let ticked = new Set();
 
-const loading = (route) => async (view) => ({ page: await loadPage((query) => view.ask([route], { query: { ...query, feed: here().of } })) });
+const loading = (route) => async (view) => ({ page: await loadPage((query) => view.ask([route], { query: { ...query, restream: here().of } })) });
 const feedLink = (view, feed) => html('a', { href: linkTo({ event: view.event.event, feed }), title: feed }, name(feed));
 
 export const suspects = {
@@ -45,7 +45,7 @@ export const disconnects = {
 
 // A ban, or the end of a subscription, holds whatever is decided in this event.
 const otherBar = (row) => row.state !== row.status && [' ', stateTag(row.state)];
-const ofOneFeed = () => here().of && html('a', { class: 'button', href: linkWith({ of: '', start: 0 }), title: 'Show every feed' }, 'Only ', name(here().of), ' ✕');
+const ofOneFeed = () => here().of && html('a', { class: 'button', href: linkWith({ of: '', start: 0 }), title: 'Show every feed' }, 'Only the restream on ', name(here().of), ' ✕');
 
 addEventListener('hashchange', () => here().view === 'suspects' || ticked.clear());
 

@@ -46,7 +46,7 @@ export function eventPage(view) {
   return html(
     'div',
     { id: 'event', 'data-key': event.event, class: tab === feeds && here().feed ? 'on-a-feed' : false },
-    html('div', { class: 'title' }, html('h1', {}, event.event), state, tag(scheme), button('Report', () => askForReport(view)), settings),
+    html('div', { class: 'title' }, html('h1', {}, event.event), state, tag(scheme), html('div', { class: 'actions' }, button('Report', () => askForReport(view)), settings)),
     html('nav', { id: 'tabs', 'aria-label': 'This event' }, Object.entries(TABS).map(tabLink)),
     needs(view),
     tab === feeds && figures(view),

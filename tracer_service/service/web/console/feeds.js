@@ -8,7 +8,7 @@ import { FILTERS, signalTags, stateLabel } from './signal.js';
 
 // Each column is [key, heading, whether the first click sorts it descending, cell].
 const COLUMNS = [
-  ['feed', 'Feed', false, (row) => [html('a', { href: linkWith({ feed: row.feed }), title: row.feed }, name(row.feed)), row.same_as && html('small', { class: 'quiet' }, 'same restream as ', name(row.same_as))]],
+  ['feed', 'Feed', false, (row) => [html('a', { href: linkWith({ feed: row.feed }), title: row.feed }, name(row.feed)), row.same_as && html('small', { class: 'quiet', title: `The same restream as ${row.same_as}` }, 'same as ', name(row.same_as))]],
   ['state', 'On air', false, (row) => stateLabel(row)],
   ['signal', 'Signal', false, signalTags],
   ['nearness', 'Near a catch', true, nearness],

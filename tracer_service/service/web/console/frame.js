@@ -15,7 +15,7 @@ export function showFrame(service, { events, needs }) {
 
 export function showOutage(service, error, lastHeard) {
   const since = lastHeard ? ` What you see is from ${clock(lastHeard)}.` : '';
-  showConnections(service, `Disconnected. ${sentence(error.message)}${since} Trying again…`, true);
+  showConnections(service, `Out of date. ${sentence(error.message)}${since} Trying again…`, true);
 }
 
 function trouble({ checks, causes }) {

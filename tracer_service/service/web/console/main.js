@@ -31,7 +31,8 @@ async function refresh() {
     if (mine !== round) return;
     lastHeard = Date.now();
     holdingRows(place, () => {
-      showFrame(service, overview);
+      // The overview of all events is older than the open event's own.
+      showFrame(service, { ...overview, events: overview.events.map((each) => (each.event === view?.event?.event ? view.event : each)) });
       showPage(view);
     });
   } catch (error) {

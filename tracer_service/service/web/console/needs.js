@@ -1,6 +1,6 @@
 // What needs a person, on every tab of an event.
 
-import { linkTo } from './address.js';
+import { here, linkTo } from './address.js';
 import { button, html, quiet, withCode } from './dom.js';
 import { changeEvent, mayChange } from './settings.js';
 
@@ -19,7 +19,7 @@ export function needs(view) {
 }
 
 function row(view, { kind, alert, text, advice, place }) {
-  const action = Object.keys(place).length
+  const action = Object.keys(place).length && !(place.view && place.view === here().view)
     ? html('a', { class: `button ${kind === 'suspects' ? 'primary' : ''}`, href: linkTo({ event: view.event.event, ...place }) }, LINK_LABELS[kind] ?? 'Show')
     : kind === 'capacity' && mayChange(view) && button('Grow', () => changeEvent(view));
   const runbook = html('small', { title: 'The name of the alert, and of its entry in docs/operations.md' }, `Runbook: ${alert}`);

@@ -42,7 +42,12 @@ const keyOf = (view, source) => `${view.event.event} ${source.feed}`;
 
 async function load(view) {
   // The addresses of one restream are listed together, at the place of the first.
-  const all = [...Map.groupBy((await view.ask(['sources'])).sources, (each) => each.restream?.name ?? each.feed).values()].flat();
+  const groups = new Map();
+  for (const source of (await view.ask(['sources'])).sources) {
+    const group = source.restream?.name ?? source.feed;
+    groups.set(group, [...(groups.get(group) ?? []), source]);
+  }
+  const all = [...groups.values()].flat();
   const page = await loadPage(({ q = '', start, count: size }) => {
     const matching = all.filter((each) => `${each.feed} ${each.url ?? each.address} ${each.restream?.accounts.map((account) => account.user) ?? ''}`.toLowerCase().includes(q.trim().toLowerCase()));
     return { sources: matching.slice(start, start + size), total: matching.length };

@@ -17,7 +17,7 @@ from tracer_service.service.store.users import bans, outbox, search, standings
 from tracer_service.service.store.users.outbox import Notice
 from tracer_service.service.store.users.rules import Status
 from tracer_service.service.web.dependencies import READERS, TheContext, TheEvent, User
-from tracer_service.service.web.indexes import TheLedger
+from tracer_service.service.web.indexes import TheFeedTable, TheLedger
 from tracer_service.service.web.routes.notices import First, PageSize, Part
 from tracer_service.service.web.routes.users import standing_fields
 from tracer_service.service.web.schemas import NoticeReply, StandingReply, UserState
@@ -72,14 +72,19 @@ async def list_disconnects(
     context: TheContext,
     event: TheEvent,
     ledger: TheLedger,
+    table: TheFeedTable,
     q: Part = "",
     start: First = 0,
     count: PageSize = 25,
     order: Literal["newest", "oldest"] = "newest",
     feed: Annotated[str | None, Query(description="List only the disconnects from this feed.")] = None,
+    restream: Annotated[str | None, Query(description="The same, with the other feeds of its restream.")] = None,
 ) -> CasePage:
     """List every disconnect, and whether it was undone. With `order=oldest`, new disconnects do not shift the pages."""
-    found = _matching(ledger.disconnects, q, feed) if q or feed else ledger.disconnects
+    feeds = (
+        {*table.restreams[restream].feeds} if restream and restream in table.restreams else {feed or restream} - {None}
+    )
+    found = _matching(ledger.disconnects, q, feeds) if q or feeds else ledger.disconnects
     end = max(len(found) - start, 0)
     page = found[start : start + count] if order == "oldest" else reversed(found[max(end - count, 0) : end])
     return await _page(context, event, ledger, page, len(found))
@@ -113,9 +118,9 @@ def _present(account: Account) -> dict[str, Any]:
     return {"user": standing.user, "state": account.state, "left": standing.left} | decided
 
 
-def _matching(cases: Collection[Case], part: str, feed: str | None = None) -> list[Case]:
+def _matching(cases: Collection[Case], part: str, feeds: Collection[str | None] = ()) -> list[Case]:
     wanted = search.folded(part)
-    of_feed = [case for case in cases if feed in (None, case.feed)]
+    of_feed = [case for case in cases if not feeds or case.feed in feeds]
     return (
         [case for case in of_feed if wanted in search.folded(f"{case.user}\n{case.feed or ''}")] if wanted else of_feed
     )
