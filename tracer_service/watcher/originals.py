@@ -31,17 +31,23 @@ _KEPT_DECODED = 5
 _SHARED_SEGMENTS = 800
 # For each coded frame of a segment: its fingerprint, and whether it is a key frame.
 Fingerprints = list[tuple[bytes | None, bool]]
+_Renditions = dict[str, list[Original]]
 
 
 class OriginProgramme:
-    def __init__(self, origin: Origin, listing: Originals, shared_bytes: int = 0) -> None:
+    def __init__(
+        self, origin: Origin, listing: Originals, shared_bytes: int = 0, archived: _Renditions | None = None
+    ) -> None:
         """Several threads may read one programme.
 
-        `shared_bytes` is the size of the cache of decoded segments that they share.
+        `shared_bytes` is the size of the cache of decoded segments that they share. `archived` are older segments.
         """
         self._origin, self._listing, self._warn = origin, listing, WatcherLog().troubles.warn
         self.segment_seconds, self.event_created = listing.segment_seconds, listing.event_created
         self.variants, self._is_shared = listing.variants, bool(shared_bytes)
+        self._shared_bytes, self._archived = shared_bytes, archived or {}
+        self._with_archive: OriginProgramme | None = None
+        self._opening_archive = threading.Lock()
         self.segments: list[Segment] = []
         self.key_frame_notes: dict[int, object] = {}
         # Each rendition's picture size, largest first.
@@ -67,6 +73,16 @@ class OriginProgramme:
         """Words that name a key which was needed lately and not found, or nothing."""
         return self._missing_key if time.monotonic() - self._key_missed_at < _MISSING_KEY_SECONDS else ""
 
+    def with_archive(self) -> "OriginProgramme":
+        """Return the programme for reading a recording: this one, and before it whatever the origin has archived."""
+        with self._opening_archive:
+            if not self._with_archive:
+                archived = self._origin.archived(self.event_created)
+                if _oldest(archived) < _oldest(self._listing.renditions):
+                    # Few sources are recordings, so they get a smaller cache.
+                    self._with_archive = OriginProgramme(self._origin, self._listing, self._shared_bytes // 4, archived)
+            return self._with_archive or self
+
     def refresh(self, at_once: bool = False) -> None:
         with self._refreshing:
             if at_once or time.monotonic() - self._refreshed >= _REFRESH_SECONDS:
@@ -75,6 +91,9 @@ class OriginProgramme:
     def _refresh(self) -> None:
         try:
             listing = self._origin.listing()
+            newest = max((rows[-1].number for rows in self._archived.values()), default=math.inf)
+            if listing and listing is not self._listing and newest + 1 < _oldest(listing.renditions):
+                self._archived = self._origin.archived(self.event_created)
         except (OSError, ValueError) as error:
             listing = None
             self._warn(str(error))
@@ -168,8 +187,12 @@ class OriginProgramme:
 
     def _take(self, listing: Originals) -> None:
         self._listing = listing
-        self._originals = {name: {each.number: each for each in rows} for name, rows in listing.renditions.items()}
-        for name, rows in listing.renditions.items():
+        merged = {
+            name: [*self._archived.get(name, ()), *listing.renditions.get(name, ())]
+            for name in listing.renditions | self._archived
+        }
+        self._originals = {name: {each.number: each for each in rows} for name, rows in merged.items()}
+        for name, rows in merged.items():
             if name not in self.sizes and rows and (frame := self.read(rows[-1].number, name, 0, _first_frame)):
                 sizes = self.sizes | {name: (frame.width, frame.height)}
                 self.sizes = dict(sorted(sizes.items(), key=lambda item: -item[1][0] * item[1][1]))
@@ -220,6 +243,10 @@ class ProgrammeView:
         # In this order, because a new rendition gets its size before any segment lists it.
         self.segments = self._shared.segments
         self.sizes = self._shared.sizes
+
+
+def _oldest(renditions: _Renditions) -> float:
+    return min((rows[0].number for rows in renditions.values() if rows), default=math.inf)
 
 
 def _fingerprints(container: InputContainer) -> Fingerprints:

@@ -95,6 +95,9 @@ class Reading:
         """`share` is the source's part of a watcher that has other sources too. Only then is anything left unread."""
         self._attention, self._shares_cpu = Attention(), share is not None
         self._programme, self._share = ProgrammeView(programme), share or Share(Budget(Limits()))
+        # What the reader searches, which for a recording includes the origin's archive. Relays are never looked for
+        # there, because that takes reading every segment.
+        self._shared, self._searched, self._is_recording = programme, self._programme, False
         self._job, self._report, self._log = job, report, log or WatcherLog()
         self._warn = self._log.troubles.warn
         self._reader, self._relays, self.status = self._new_reader(), Relays(self._programme), Status()
@@ -154,11 +157,28 @@ class Reading:
         return self.status
 
     def _new_reader(self) -> Reader:
-        self._share.held_bytes, is_live = 0, not self._job.address.startswith("file:")
-        return Reader(self._programme, self._programme.segment_seconds, is_live)
+        self._share.held_bytes = 0
+        is_live = self._searched is self._programme and not self._job.address.startswith("file:")
+        return Reader(self._searched, self._searched.segment_seconds, is_live)
+
+    def _choose_what_to_search(self, is_recording: bool) -> None:
+        # A live stream that is being read counts as a recording when it ends, and must not lose its position.
+        if is_recording == self._is_recording or (is_recording and self.status.phase == "reading"):
+            return
+        self._is_recording, chosen = is_recording, self._programme
+        try:
+            if is_recording and (whole := self._shared.with_archive()) is not self._shared:
+                chosen = ProgrammeView(whole)
+        except (OSError, UserError) as error:
+            self._warn(f"only the origin's newest video is searched, because its archive cannot be read: {error}")
+        if chosen is not self._searched:
+            self._searched = chosen
+            self._reader = self._new_reader()
 
     def _take_batch(self, batch: Batch) -> Order | None:
+        self._choose_what_to_search(is_recording=batch.backlog is None)
         self._programme.refresh()
+        self._searched.refresh()
         relayed = self._relays.read(batch)
         self._last_relayed = relayed[-1] if relayed else self._last_relayed
         self._publish(relayed, "Reading a relay of our own segments")

@@ -26,6 +26,8 @@ _FROZEN_LEVELS = 2
 _MOST_EXPIRED = 1800
 # Outlines that are at least this alike are rarely from different programmes.
 SAME_OUTLINE = 0.72
+# Landmarks are slow to find and to match, so a programme that is only sampled gives those of this many key frames.
+_MOST_SAMPLED_LANDMARKS = 500
 # How many key frames are tried by their landmarks, and how alike one must then be where it was found.
 _LOCATED, _ALIKE_WHERE_LOCATED = 6, 0.35
 
@@ -64,13 +66,14 @@ class _Notes:
 
 
 class KeyFrames:
-    def __init__(self, programme: Programme) -> None:
-        self._programme = programme
+    def __init__(self, programme: Programme, step: int = 1) -> None:
+        """Only the key frames of segments whose number is a multiple of `step` are used."""
+        self._programme, self._step = programme, step
 
     @property
     def are_missing(self) -> bool:
         """Whether most of the programme's key frames could not be decoded."""
-        return 2 * len(self._available()) < len(self._programme.segments)
+        return 2 * len(self._available()) < len(self._programme.segments) // self._step
 
     def may_show(self, picture: PiratePicture) -> bool:
         """Whether the picture looks like any key frame, at any placement."""
@@ -83,7 +86,9 @@ class KeyFrames:
 
     def by_landmarks(self, picture: PiratePicture) -> list[Likeness]:
         """Return the key frames that are somewhere in the picture, most similar first."""
-        known = [(each, found) for each in self._available() if (found := self._landmarks(each))]
+        available = self._available()
+        available = available[:: 1 + len(available) // _MOST_SAMPLED_LANDMARKS] if self._step > 1 else available
+        known = [(each, found) for each in available if (found := self._landmarks(each))]
         alike = []
         for _, at, placement in landmarks.located(picture.planes.y, [found for _, found in known], _LOCATED):
             notes = known[at][0]
@@ -108,7 +113,8 @@ class KeyFrames:
 
     def _available(self) -> list[_Notes]:
         notes, segments = self._programme.key_frame_notes, self._programme.segments
-        for segment in segments:
+        sampled = [each for each in segments if each.number % self._step == 0]
+        for segment in sampled:
             if segment.number not in notes and (luma := self._programme.key_frame(segment)) is not None:
                 large = resized(luma, (4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]))
                 small = cv2.resize(large, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
@@ -119,7 +125,7 @@ class KeyFrames:
             notes.pop(number, None)
         for each in filter(None, map(notes.get, expired)):
             each.landmarks = None
-        return [each for segment in segments if (each := notes.get(segment.number))]
+        return [each for segment in sampled if (each := notes.get(segment.number))]
 
     def _landmarks(self, notes: _Notes) -> tuple[Landmarks, Landmarks] | None:
         if notes.landmarks is None and (luma := self._programme.key_frame(notes.segment)) is not None:

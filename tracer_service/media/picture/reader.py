@@ -3,6 +3,8 @@
 1. A segment gets a symbol only once its number is confirmed, by finding the mark in it or in the next few segments.
 2. Pictures are held until then. If that takes too long, the whole programme is searched, and the held pictures are
    read again from the position that is found. So little is lost to an ad break or a jump.
+3. Hours of key frames take minutes to decode. So in a long programme, a search for a recording takes more of its
+   pictures, and only enough key frames for those pictures to show two.
 """
 
 import math
@@ -31,6 +33,8 @@ _GAPS_IN_A_SEARCH, _LONGEST_GAP_SECONDS = 2.5, 6.0
 # The pirate chooses the timestamps, so a limit in seconds alone does not limit the memory.
 _MOST_HELD_PICTURES = 300
 _MOST_FINAL_SEARCHES = 40
+# A programme with more segments than this is long. A search in it waits for these seconds of a recording.
+_LONG_PROGRAMME, _LONG_SEARCH_SECONDS = 1000, 17.0
 # While delays are left to try, the cause is unknown. But a camera that never moves suggests new ones without end.
 _SEARCHES_BEFORE_BLAME = 3
 # The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
@@ -85,7 +89,21 @@ class Reader:
     @property
     def _search_seconds(self) -> float:
         """A search needs pictures of at least one key frame, and of enough segments to show the mark."""
-        return max(2.0, 1.5 * self._segment_seconds, _GAPS_IN_A_SEARCH * max(self._gaps))
+        return max(
+            _LONG_SEARCH_SECONDS if self._is_sampled else 2.0,
+            1.5 * self._segment_seconds,
+            _GAPS_IN_A_SEARCH * max(self._gaps),
+        )
+
+    @property
+    def _is_sampled(self) -> bool:
+        return not self._is_live and len(self._programme.segments) > _LONG_PROGRAMME
+
+    def _step(self, seconds: float) -> int:
+        """One key frame in how many to search. It is a power of two, so that a finer search reuses a coarser one's."""
+        if not self._is_sampled:
+            return 1
+        return 1 << int(math.log2(max(min(seconds, _LONG_SEARCH_SECONDS) / 2 / self._segment_seconds, 1)))
 
     @property
     def held_bytes(self) -> int:
@@ -98,7 +116,7 @@ class Reader:
         of fast action may look like no key frame, so glance at several before concluding that a source is not ours.
         The first glances of an event cost more, because they index its key frames for all sources.
         """
-        return KeyFrames(self._programme).may_show(picture)
+        return KeyFrames(self._programme, self._step(math.inf)).may_show(picture)
 
     def add(self, picture: PiratePicture) -> list[Detection]:
         """Take the next picture. Pictures may be further apart than `picture_interval`, at a cost in readings."""
@@ -150,11 +168,13 @@ class Reader:
         last = follower.lock if follower else None
         likely = last.offset if last else segments[-1].end - newest if self._is_live else segments[0].start - newest
         recent = [each for each in self._held if newest - each.time <= 2 * self._search_seconds]
-        lock = self._search.find(recent, self._held, last, likely)
+        # Once the recording has been found, a short remainder is not worth decoding every key frame for.
+        step = self._step(math.inf if last else newest - recent[0].time)
+        lock = self._search.find(recent, self._held, last, likely, step)
         self._searches = 0 if lock else self._searches + 1
         self._failed_searches = 0 if lock or self._search.has_more else self._failed_searches + 1
         if lock is None:
-            self.sight = self._cause([each for each in recent if newest - each.time <= self._search_seconds])
+            self.sight = self._cause([each for each in recent if newest - each.time <= self._search_seconds], step)
             return []
         self._follower, self._unconfirmed, self._evidence = Follower(self._programme, lock), [], 0.0
         self._trust = 0.0
@@ -162,10 +182,10 @@ class Reader:
         self._settled_at = newest
         return found
 
-    def _cause(self, pictures: list[PiratePicture]) -> Sight:
+    def _cause(self, pictures: list[PiratePicture], step: int) -> Sight:
         """Say why a search has failed, from the latest pictures."""
         follower, seen, placement = self._follower, self._search.seen, self._search.placement
-        key_frames = KeyFrames(self._programme)
+        key_frames = KeyFrames(self._programme, step)
         if follower and follower.is_holding:
             seen = Seen.ALIGNED
         if is_still(pictures, placement):

@@ -27,6 +27,8 @@ _LEAST_LIKENESS = 0.5
 _FAINT_OUTLINE, _SURE_OUTLINE = 0.62, 0.85
 # Limits on the work of one search. The next search continues with the delays that were not tried.
 _PAIRS, _TRIALS, _MOST_PICTURES, _LOCATED_PICTURES = 2, 8, 24, 4
+# If only some key frames are used, the one picture that shows each must not be left out.
+_MOST_PICTURES_IF_SAMPLED = 96
 # The log-likelihood ratios for the mark at which a delay is accepted, and rejected.
 _ACCEPTED, _REFUTED = 14.0, -3.0
 _SAME_OFFSET_SECONDS, _PINNING_SECONDS = 0.15, 0.9
@@ -48,7 +50,7 @@ class Seen(IntEnum):
 
 class Search:
     def __init__(self, programme: Programme) -> None:
-        self._programme, self._key_frames = programme, KeyFrames(programme)
+        self._programme, self._key_frames, self._most_pictures = programme, KeyFrames(programme), _MOST_PICTURES
         self._refuted: deque[float] = deque(maxlen=_MOST_REFUTED)
         self._best_rough: Image | None = None
         # The last placement that was worth trying.
@@ -57,12 +59,20 @@ class Search:
         self.seen, self.has_more = Seen.NOTHING, False
 
     def find(
-        self, pictures: Sequence[PiratePicture], held: Sequence[PiratePicture], last: Lock | None, likely_offset: float
+        self,
+        pictures: Sequence[PiratePicture],
+        held: Sequence[PiratePicture],
+        last: Lock | None,
+        likely_offset: float,
+        step: int = 1,
     ) -> Lock | None:
         """Return the pirate's position, or None if it is not found.
 
         `pictures` are the most recent of the `held` ones. `last` is the pirate's position before they were lost.
+        Only one key frame in `step` is used.
         """
+        self._key_frames = KeyFrames(self._programme, step)
+        self._most_pictures = _MOST_PICTURES if step == 1 else _MOST_PICTURES_IF_SAMPLED
         self.seen, self.has_more = Seen.NOTHING, False
         for placement in self._placements(pictures, last):
             self.placement = placement
@@ -118,7 +128,7 @@ class Search:
 
     def _pairs(self, pictures: Sequence[PiratePicture]) -> Iterator[Likeness]:
         """Yield pairs of a picture and a key frame that look alike. The cheapest method comes first."""
-        alike = self._key_frames.with_any_placement(_spread(pictures, _MOST_PICTURES))
+        alike = self._key_frames.with_any_placement(_spread(pictures, self._most_pictures))
         self._saw(Seen.RESEMBLANCE, any(each.score > SAME_OUTLINE for each in alike))
         self._saw(Seen.PROGRAMME, any(each.score > _SURE_OUTLINE for each in alike))
         outlined = _apart([each for each in alike if each.score > _FAINT_OUTLINE], _PAIRS)
