@@ -82,6 +82,7 @@ async def test_one_command_takes_a_broadcast_feed_to_a_caught_pirate_and_leaves_
 def test_a_match_with_four_variants_is_traceable_and_its_pirate_is_cut_off(tmp_path):
     source, data = real_footage(tmp_path / "match.mkv", (426, 240)), tmp_path / "data"
     options = "--loop", "--allow-private", "--users", 100, "--segment-seconds", 0.5, "--epsilon", 1e-5, "--variants", 4
+    options += "--archive-hours", 1
     with up(tmp_path, source, *options) as chain:
         stream = chain.until(lambda: printed(tmp_path, "up", "Their stream"), 120)
         with running([sys.executable, "-m", "simulator", "restream", stream], tmp_path, "pirate") as pirate:
@@ -90,7 +91,8 @@ def test_a_match_with_four_variants_is_traceable_and_its_pirate_is_cut_off(tmp_p
             pirate.until(lambda: "Cut off: the edge answers 403" in pirate.said, 180)
         checked = run_tracer("check-stream", "final", stream, "--embedded", data)
         assert checked.returncode == 0, checked.stderr
-    assert sorted(each.name for each in (data / "origin/final").glob("?")) == list("abcd")
+    for folder in (data / "origin/final", data / "origin/final/.archive/0"):
+        assert sorted(each.name for each in folder.glob("?")) == list("abcd")
 
 
 def test_an_input_that_is_no_video_ends_it_with_the_cause(tmp_path):

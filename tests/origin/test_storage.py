@@ -14,9 +14,9 @@ from tracer_service.origin import storage
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_version_opens_in_the_middle_of_a_match(packager, origin, version):
-    """Both fixtures have three segments of a first run, and two of a second."""
+    """Each fixture has three segments of a first run, and two of a second."""
     origin.out.mkdir()
     stored = (FIXTURES / f"origin-{version}.json").read_text()
     if version == 1:
@@ -26,7 +26,7 @@ def test_each_version_opens_in_the_middle_of_a_match(packager, origin, version):
             seen["digest"] = hashlib.sha256(segment(1001, variant.lower())).hexdigest()[:32]
         stored = json.dumps(stored)
     else:
-        shutil.copy(FIXTURES / "origin-2-page.jsonl", origin.out / ".origin-1.jsonl")
+        shutil.copy(FIXTURES / f"origin-{version}-page.jsonl", origin.out / ".origin-1.jsonl")
     (origin.out / ".origin.json").write_text(stored)
     for count in (3, 4):
         origin.start()

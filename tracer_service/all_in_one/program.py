@@ -35,10 +35,11 @@ class Settings:
     listen: str | None = None
     edge_listen: str | None = None
     mqtt_listen: str | None = None
-    # Further options for `tracer encode`, `tracer edge` and `tracer watcher`.
+    # Further options for `tracer encode`, `tracer edge`, `tracer watcher` and `tracer origin`.
     encoder_options: Sequence[str] = ()
     edge_options: Sequence[str] = ()
     watcher_options: Sequence[str] = ()
+    origin_options: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class AllInOne(Program[Status]):
             for name, *arguments in (
                 ("edge", "edge", "--origin", origin, *serving),
                 ("watcher", "watcher", "--origin", origin, *settings.watcher_options),
-                ("origin", "origin", event, *folders, "--out", origin),
+                ("origin", "origin", event, *folders, "--out", origin, *settings.origin_options),
                 ("encoder", "encode", "--out", encoded, *encoding, "--", event, settings.source),
             ):
                 await stack.enter_async_context(parts.running(str(name), *arguments))

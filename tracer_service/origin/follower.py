@@ -15,6 +15,7 @@ from tracer_service.errors import UserError
 from tracer_service.media.manifests import originals
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.origin import dash_writer, hls_writer
+from tracer_service.origin.archive import Archive
 from tracer_service.origin.core import ledger
 from tracer_service.origin.core.failover import Failover
 from tracer_service.origin.core.offers import NEWEST, Offer
@@ -46,14 +47,16 @@ class Follower:
         event: tuple[str, float] | None,
         patience: float,
         first_segment: int = 0,
-        keep_seconds: float = KEEP_SECONDS,
+        keep_seconds: float | None = None,
         once: bool = False,
         spare: Sequence[Source] = (),
+        archive_hours: float | None = None,
     ) -> None:
         """`event` is the event's creation time and segment duration, or None to use the stored ones.
 
         `patience` is the seconds to wait for a late variant. With `once`, the packager's output is treated as final.
-        `spare` has the variants of a second packager, which takes over if the first stops.
+        `spare` has the variants of a second packager, which takes over if the first stops. Where
+        `keep_seconds` or `archive_hours` is None, the last run's value stays.
         """
         self._output, self._once, self._storage = output, once, Storage(output)
         self.state = _state(self._storage, event, first_segment)
@@ -68,7 +71,9 @@ class Follower:
         self._troubles = Troubles(log, lambda: self._now)
         self.schedule = Schedule(self.state, self._names, self._publisher, patience, once, self._troubles)
         self.failover = Failover(self.state, self.schedule, len(sources), self._troubles) if spare else None
-        self._kept_segments = keep_seconds / self.state.segment_seconds
+        self.state.keep_seconds = _keep_seconds(self.state, keep_seconds)
+        self._kept_segments = self.state.keep_seconds / self.state.segment_seconds
+        self.archive = Archive(output, self.state, archive_hours)
         self._playlists: dict[str, hls_writer.MediaPlaylist] = {}
         # The inputs from which each manifest was last written, so that an unchanged one is not written again.
         self._written: dict[str, object] = {}
@@ -99,8 +104,7 @@ class Follower:
                 cause = f"cannot write {error.filename}: {error.strerror}"
             self._troubles.warn(f"the stream is stalled: {cause}; trying again", "stalled")
             self._looked = -math.inf
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                self._make_room()
+            self._make_room(error)
 
     def _look(self, now: float) -> None:
         changed = [packager.refresh(now) for side in self._sides for packager in side]
@@ -113,6 +117,7 @@ class Follower:
             self._write_manifests()
             self._write_masters()
             self.head = self.schedule.head()
+            self._add_to_archive()
         elif self._once:
             names = " or ".join(packager.source.name for packager in self._packagers)
             raise UserError(f"no HLS or DASH manifest in {names} lists any video that can be read")
@@ -143,6 +148,20 @@ class Follower:
         self._output.put(originals.FILE, self._originals().encoded())
         self._written |= versions
         self._publisher.remove_unused()
+
+    def _add_to_archive(self) -> None:
+        if not self.archive.is_on:
+            return
+        manifests = (each for packager in self._packagers for each in packager.manifests.values())
+        try:
+            self.archive.add_new(_distinct_video_tracks(self.state), ChainMap(*(each.lines for each in manifests)))
+        except OSError as error:
+            if self._once:
+                raise
+            self._troubles.warn(f"the archive cannot be written, so it may miss segments: {error}", "archive")
+            self._make_room(error)
+        else:
+            self._troubles.end("archive", "The archive is being written again.")
 
     def _manifest(self, path: str) -> bytes | None:
         if path.endswith(".mpd"):
@@ -209,11 +228,17 @@ class Follower:
             ]
         return Originals(state.event_created, state.segment_seconds, renditions, len(self._names))
 
-    def _make_room(self) -> None:
-        """Free disk space by deleting the older video that is kept for the watcher. Staying on air matters more."""
+    def _make_room(self, error: Exception) -> None:
+        """If the disk is full, delete the older video that is kept for the watcher. Staying on air matters more."""
+        if not isinstance(error, OSError) or error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            return
         expired = [entry for track in self.state.tracks.values() for entry in ledger.expire(track, 0)]
         if expired:
             self._troubles.warn("older video, which `tracer watch` may need, is removed to make room")
+        elif self.archive.seconds:
+            with suppress(OSError):
+                self.archive.drop_oldest()
+            self._troubles.warn(f"the disk is full, so the archive is shortened to {self.archive.length}")
         self._publisher.release(expired)
         with suppress(OSError):
             self._publisher.remove_unused()
@@ -233,9 +258,26 @@ def _state(storage: Storage, event: tuple[str, float] | None, first_segment: int
     return resumed(stored, *event, first_segment)
 
 
+def _keep_seconds(state: State, asked: float | None) -> float:
+    """A restart deletes more only if it is asked to, and then says so."""
+    spans = (track.entries[-1].sequence + 1 - track.entries[0].sequence for track in _video_tracks(state).values())
+    held = max(spans, default=0) * state.segment_seconds
+    # An earlier release did not store the setting, so go by what it kept.
+    before = max(held, KEEP_SECONDS) if state.keep_seconds is None else state.keep_seconds
+    if asked is None and before != KEEP_SECONDS:
+        log.info(f"Video is kept for {before:g} seconds, as before. --keep-seconds changes that.")
+    elif asked is not None and asked < min(before, held):
+        log.warning(f"--keep-seconds {asked:g} deletes video that was being kept for {before:g} seconds")
+    return before if asked is None else asked
+
+
+def _video_tracks(state: State) -> dict[str, Track]:
+    return {name: track for name, track in state.tracks.items() if track.video and track.entries}
+
+
 def _distinct_video_tracks(state: State) -> dict[str, Track]:
     """Return the video tracks, without DASH tracks that use the same files as an HLS track."""
-    video = {name: track for name, track in state.tracks.items() if track.video and track.entries}
+    video = _video_tracks(state)
     in_hls = {entry.path for track in video.values() if track.format == "HLS" for entry in track.entries[-100:]}
     return {
         name: track

@@ -53,6 +53,29 @@ class OutputFolder:
             _replace(self.root / path, content, durably)
             self._written[path] = content
 
+    def read(self, path: str) -> bytes | None:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            return (self.root / path).read_bytes()
+        return None
+
+    def append(self, path: str, content: bytes) -> None:
+        with (self.root / path).open("ab") as file:
+            file.write(content)
+
+    def link(self, path: str, new_path: str) -> None:
+        """Give each variant of a file a second name, which outlasts the first. It takes no more disk until then."""
+        for letter in LETTERS:
+            file, new = self._place(path, letter), self._place(new_path, letter)
+            if letter != "a" and not file.is_file():
+                break
+            if not new.exists():
+                new.parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    new.hardlink_to(file)
+                except OSError:
+                    # Some network file systems have no hard links.
+                    _replace(new, file.read_bytes())
+
     def _place(self, path: str, folder: str) -> Path:
         file = self.root / path
         return file.parent / folder / file.name

@@ -1,14 +1,15 @@
 """One variant of the packager: its manifests as they were last read, from a folder or a web server."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Protocol
 
-from tracer_service.media.manifests import dash, hls
+from tracer_service.media.manifests import dash, hls, values
 from tracer_service.media.manifests.listing import Listing, ManifestError
 from tracer_service.origin.core.offers import NEWEST, Files, Offer
-from tracer_service.origin.core.paths import servable
+from tracer_service.origin.core.paths import resolved, servable
 
 # A playlist that does not end with a line break may be half written, until it has stayed the same for this long.
 _UNFINISHED_SECONDS = 0.5
@@ -37,9 +38,25 @@ class Source(Files, Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Manifest:
+    path: str
     document: Document
     offers: list[Offer] = field(default_factory=list)
     master: hls.Master | None = None
+
+    @cached_property
+    def lines(self) -> dict[str, int]:
+        """By track, the shorter side of each picture whose size this manifest gives."""
+        sizes: dict[str, list[str]] = {}
+        for tag, uri in self.master.tags if self.master else ():
+            with suppress(ValueError):
+                sizes[f"{resolved(self.path, uri)}#"] = (tag.get("RESOLUTION") or "").lower().split("x")
+        if self.path.endswith(".mpd"):
+            for group in dash.parse(self.document.content).iter(f"{dash.NAMESPACE}AdaptationSet"):
+                for each in group.iter(f"{dash.NAMESPACE}Representation"):
+                    sides = [each.get(side) or group.get(side) or "" for side in ("width", "height")]
+                    sizes[f"{self.path}#{each.get('id')}"] = sides
+        found = {name: min(values.integer(side) or 0 for side in sides) for name, sides in sizes.items()}
+        return {name: lines for name, lines in found.items() if lines}
 
 
 class Packager:
@@ -72,7 +89,7 @@ class Packager:
             read = self._dash_reader(path, content)
             if known and known.document is document and [each.listing for each in known.offers] == read(NEWEST):
                 return known
-            return Manifest(document, self._offers(path, document, read))
+            return Manifest(path, document, self._offers(path, document, read))
         if not content.endswith((b"\n", b"\r", b"#EXT-X-ENDLIST")) and not self._is_final:
             if self._first_seen.get(path, (None,))[0] is not document:
                 self._first_seen[path] = document, now
@@ -80,8 +97,8 @@ class Packager:
                 raise ManifestError("its last line is unfinished")
         parse = cache(partial(hls.read, content.decode("utf-8-sig", "replace")))
         if isinstance(playlist := parse(NEWEST), hls.Master):
-            return Manifest(document, master=playlist)
-        return Manifest(document, self._offers(path, document, lambda last: _listings(parse(last))))
+            return Manifest(path, document, master=playlist)
+        return Manifest(path, document, self._offers(path, document, lambda last: _listings(parse(last))))
 
     def _offers(self, path: str, document: Document, read: Callable[[int], list[Listing]]) -> list[Offer]:
         def reread(index: int, last: int) -> Listing:

@@ -14,7 +14,7 @@ from tracer_service.origin.core.paths import servable
 from tracer_service.origin.core.schedule import Phase
 from tracer_service.origin.core.standby import Head
 from tracer_service.origin.folders import Folder
-from tracer_service.origin.follower import KEEP_SECONDS, Follower
+from tracer_service.origin.follower import Follower
 from tracer_service.origin.heads import HeadReporter
 from tracer_service.origin.output import OutputFolder
 from tracer_service.origin.packager import Source
@@ -54,11 +54,13 @@ class Settings:
     once: bool = False
     first_segment: int = 0
     patience: float = 3.0
-    keep_seconds: float = KEEP_SECONDS
+    # None keeps the last run's, as does `archive_hours`.
+    keep_seconds: float | None = None
     mqtt: str | None = None
     metrics: str | None = None
     # The variants of a spare packager, as folders or as manifests' addresses.
     spare: Sequence[str] = ()
+    archive_hours: float | None = None
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class Origin(Program[Status]):
                 keep_seconds=settings.keep_seconds,
                 once=settings.once,
                 spare=spare,
+                archive_hours=settings.archive_hours,
             )
             stack.enter_context(served(settings.metrics, lambda: _metrics(settings.event, follower)))
             reporter = HeadReporter(settings.event, self._service, settings.mqtt, follower, output.root, described)
@@ -212,6 +215,7 @@ def _metrics(event: str, follower: Follower) -> Iterator["Metric"]:
     for outcome, count in follower.outcomes.items():
         segments.add_metric([event, outcome], count)
     yield segments
+    yield gauge("origin_archive_seconds", "How much video the archive holds.", follower.archive.seconds, event=event)
     if failover := follower.failover:
         yield gauge("origin_on_spare", "1 while the spare packager is on air.", follower.state.on_spare, event=event)
         text = "1 while the packager that is not on air could take over."

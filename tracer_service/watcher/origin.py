@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
@@ -12,7 +13,7 @@ from av.container import InputContainer
 from tracer_service.errors import UserError
 from tracer_service.media import common_encryption
 from tracer_service.media.aes import decrypted
-from tracer_service.media.manifests import originals
+from tracer_service.media.manifests import archive, originals
 from tracer_service.media.manifests.originals import Original, Originals
 from tracer_service.system import http
 from tracer_service.tracing.settings import LETTERS
@@ -74,6 +75,15 @@ class Origin:
                 f"{self.name} has no {originals.FILE}, which `tracer origin` writes with its first segment"
             )
         return listing
+
+    def archived(self, event_created: str) -> dict[str, list[Original]]:
+        """Return each rendition's segments in the origin's archive of that event, oldest first."""
+        content = self._read(archive.INDEX)
+        index, renditions = archive.read_index(content) if content else None, defaultdict(list)
+        for page in index.pages if index and index.event_created == event_created else ():
+            for rendition, segment in archive.read_list(self._read(archive.list_of(page)) or b""):
+                renditions[rendition].append(segment)
+        return dict(renditions)
 
     def open(self, original: Original, symbol: int) -> InputContainer | None:
         """Open and decrypt one variant of a segment. Return None if it has been deleted."""

@@ -13,6 +13,7 @@ from tracer_service.cli.options import EventName
 from tracer_service.cli.output import note
 from tracer_service.cli.setup.plan import with_settings
 from tracer_service.cli.stream.encode import FieldRate, Input, Insecure, Ladder, Loop, Programme
+from tracer_service.cli.stream.origin import ArchiveHours
 
 app = typer.Typer()
 
@@ -42,6 +43,7 @@ def up(
     field_rate: FieldRate = False,
     programme: Programme = None,
     insecure: Insecure = False,
+    archive_hours: ArchiveHours = None,
     cdn: Annotated[list[str] | None, typer.Option(metavar="URL", help="A CDN that pulls from the edge.")] = None,
     allow_private: Annotated[
         bool, typer.Option("--allow-private", help="Let the watcher read pirates on private networks and this machine.")
@@ -73,5 +75,6 @@ def up(
     encoding += [f"--{name}={value}" for name, value in values.items() if value is not None]
     serving, watching = [f"--cdn={each}" for each in cdn or ()], ["--allow-private"] if allow_private else []
     ports = listen or os.environ.get("TRACER_LISTEN"), edge_listen, os.environ.get("TRACER_MQTT_LISTEN")
-    chosen = Settings(event, source, embedded, settings, *ports, encoding, serving, watching)
+    keeping = [] if archive_hours is None else [f"--archive-hours={archive_hours}"]
+    chosen = Settings(event, source, embedded, settings, *ports, encoding, serving, watching, keeping)
     programs.run(AllInOne(chosen, show), also=signal.SIGHUP)

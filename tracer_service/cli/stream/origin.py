@@ -12,6 +12,16 @@ from tracer_service.system.urls import split_listen
 from tracer_service.tracing.settings import MAX_VARIANTS
 
 app = typer.Typer()
+ArchiveHours = Annotated[
+    float | None,
+    typer.Option(
+        min=0,
+        max=24 * 366,
+        metavar="N",
+        help="Keep a small rendition for this long, to read recordings after the match. 0 deletes the archive.",
+        show_default="as before, or none",
+    ),
+]
 
 
 @app.command()
@@ -40,8 +50,10 @@ def origin(
     patience: Annotated[float, typer.Option(min=0.1, help="Seconds to wait for a late variant.")] = 3.0,
     mqtt: Mqtt = None,
     keep_seconds: Annotated[
-        float, typer.Option(min=0, help="How long video stays on disk for `tracer watch`.")
-    ] = 360.0,
+        float | None,
+        typer.Option(min=0, help="How long video stays on disk for `tracer watch`.", show_default="as before, or 360"),
+    ] = None,
+    archive_hours: ArchiveHours = None,
     metrics: MetricsAddress = None,
 ) -> None:
     """Follow a packager's variants: pair and pad the segments, write the manifests, and publish the head."""
@@ -56,7 +68,17 @@ def origin(
         raise UserError("--once cannot go with --listen, as nothing has been uploaded yet")
     packager = Uploads(*_upload_settings(listen)) if listen else places
     settings = Settings(
-        event, Path(out), packager, once, first_segment, patience, keep_seconds, mqtt, metrics, spare or ()
+        event,
+        Path(out),
+        packager,
+        once,
+        first_segment,
+        patience,
+        keep_seconds,
+        mqtt,
+        metrics,
+        spare or (),
+        archive_hours,
     )
     programs.run(Origin(settings, remote), at_once=once)
 
