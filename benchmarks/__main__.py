@@ -25,7 +25,19 @@ from benchmarks import (
     throughput,
     variants,
 )
-from benchmarks.video import catching, cost, escaping, match_night, moving, quality, reading, removal, watcher
+from benchmarks.video import (
+    archive,
+    catching,
+    cost,
+    escaping,
+    marking,
+    match_night,
+    moving,
+    quality,
+    reading,
+    removal,
+    watcher,
+)
 from benchmarks.video import variants as video_variants
 from simulator.study.doc_tables import markdown_table, replace_table
 
@@ -56,6 +68,14 @@ BENCHMARKS: dict[str, Any] = {
     "video-cpu": cost.cpu,
     "video-memory": cost.memory,
     "video-removal": removal.measure,
+    "marking-cpu": marking.cpu,
+    "marking-delay": marking.delay,
+    "marking-reading": marking.reading,
+    "marking-quality": marking.quality,
+    "marking-hdr": marking.hdr_visibility,
+    "watcher-1080p50": marking.watcher,
+    "archive": archive.measure,
+    "archive-renditions": archive.renditions,
     "variants-cost": variants.measure,
     "variants-video": video_variants.measure,
     "variants-quality": video_variants.vmaf,
