@@ -9,6 +9,7 @@ import pytest
 
 from simulator.rig.deployment import deployment
 from tests.support.live import Live, eventually
+from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
 from tests.support.replies import assert_holds, everything
 from tracer_service import ApiError, Client, verify
 from tracer_service.service.store import keys
@@ -31,8 +32,8 @@ def stored(version, name):
 
 
 @asynccontextmanager
-async def service_on_stored_data(directory, version, event):
-    with deployment(directory, replicas=0, master_key=MASTER_KEY) as running:
+async def service_on_stored_data(directory, version, event, **settings):
+    with deployment(directory, replicas=0, master_key=MASTER_KEY, **settings) as running:
         for key, dumped in json.loads(stored(version, "redis.json.gz")).items():
             running.store.client.restore(key, 0, bytes.fromhex(dumped))
         async with Live.open(running.add_replica(), running.broker.url(), event) as live:
@@ -123,3 +124,27 @@ async def test_the_sharing_policy_and_its_suspects_open(tmp_path):
         await live.api.delete_event(live.event, force=True)
         await live.api.restore(stored("format-3-sharing", "backup.gz"))
         await check_shared_links(live)
+
+
+async def check_the_desks_records(live):
+    assert (await live.api.event(live.event))["ended"]
+    entries = (await live.api.history(live.event, "mallory"))["entries"]
+    assert [(each["what"], each["delivery"]["dropped"]) for each in entries] == [
+        ("disconnected", ["webhook"]),
+        ("banned", []),
+        ("ban-lifted", []),
+    ]
+    notice = await live.api.takedown(live.event, "tv")
+    assert ("Address: https://first.example/" in notice["text"], notice["has_pictures"]) == (True, True)
+    assert "<bdi>tv</bdi>, <bdi>mirror</bdi>" in await live.api.report(live.event)
+
+
+@pytest.mark.slow
+async def test_lifted_bans_dropped_notices_earlier_addresses_and_the_end_of_a_match_open(tmp_path):
+    with WebhookReceiver().serving() as webhook:
+        settings = {"webhook_url": webhook.url, "webhook_secret": WEBHOOK_SECRET}
+        async with service_on_stored_data(tmp_path, "format-4-desk", "fixture-desk", **settings) as live:
+            await check_the_desks_records(live)
+            await live.api.delete_event(live.event, force=True)
+            await live.api.restore(stored("format-4-desk", "backup.gz"))
+            await check_the_desks_records(live)

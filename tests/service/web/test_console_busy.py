@@ -91,7 +91,7 @@ async def test_what_needs_a_person_comes_first_and_feeds_sort_filter_and_page(pa
     await expect(names).to_have_text(["tv-0"])
     await page.get_by_label("Show").select_option("")
     await expect(names).to_have_count(25)
-    await page.locator("#feeds th").get_by_role("link", name="Catches").click()
+    await page.locator("#feeds th").get_by_role("link", name="Traced").click()
     await expect(page.locator("#feeds th.catches")).to_have_attribute("aria-sort", "descending")
     await names.get_by_role("link", name="tv-0", exact=True).click()
 
