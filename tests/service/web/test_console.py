@@ -18,6 +18,8 @@ from tracer_service import Detection, verify
 from tracer_service.service.runtime.queries import conditions
 from tracer_service.service.runtime.queries.conditions import Condition
 
+# Another test may have left a warning about the whole service.
+CALM = re.compile("^Nothing (else )?needs you right now.$")
 MARKUP = '<img src=x onerror="document.title=1">/é'
 
 
@@ -120,7 +122,7 @@ async def test_an_operator_changes_the_mode_grows_the_event_and_retires_a_feed(p
     await page.get_by_label("Most feeds").fill("1,000")
     await page.get_by_label("Mode").select_option("observe")
     await page.get_by_role("button", name="Save").click()
-    await expect(page.locator("#needs")).to_have_text("Nothing needs you right now.")
+    await expect(page.locator("#needs")).to_have_text(CALM)
     changed = await live.api.event(live.event)
     assert (changed["users"], changed["max_feeds"], changed["mode"]) == (1500, 1000, "observe")
 
@@ -138,6 +140,7 @@ async def test_an_unmarked_stream_and_a_detector_on_the_wrong_event_are_pointed_
     await sign_in(page, live)
     await expect(page.locator("#strays")).to_contain_text(f"there is no event '{live.event}'")
     await live.create()
+    await expect(page.locator("#needs")).to_have_text("Nothing else needs you right now.")
     await live.detector.report_head(5, unmarked=True, cause="variant B is missing")
     await page.locator("#needs li").filter(has_text="The stream has been unmarked").get_by_role("link").click()
     await expect(page.get_by_role("region", name="Origin")).to_contain_text("Variant B is missing.")
@@ -226,5 +229,5 @@ async def test_enrolment_that_a_restore_has_stopped_is_pointed_out_with_the_way_
     assert live.replica.metric("tracer_enrolment_stopped", event=live.event) == 1
     await picture(page, "enrolment-stopped")
     assert live.cli("roster", "resume", live.event, "--enrolled-since", 0).returncode == 0
-    await expect(page.locator("#needs")).to_have_text("Nothing needs you right now.")
+    await expect(page.locator("#needs")).to_have_text(CALM)
     assert live.replica.metric("tracer_enrolment_stopped", event=live.event) == 0

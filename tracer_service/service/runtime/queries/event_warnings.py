@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 
 from tracer_service.service.runtime.queries.conditions import Condition
 from tracer_service.service.store.changes import way_to_grow
@@ -32,7 +33,8 @@ def of_event(event: Event, state: EventState) -> Iterator[EventWarning]:
         )
     if state.unmarked_since:
         cause = f"the origin says: {state.unmarked_cause}" if state.unmarked_cause else "see the origin's log"
-        fact = f"the stream has been unmarked since {state.unmarked_since}, so it traces nobody"
+        since = datetime.fromisoformat(state.unmarked_since)
+        fact = f"the stream has been unmarked since {since:%Y-%m-%d %H:%M:%S} UTC, so it traces nobody"
         yield EventWarning(
             Condition.UNMARKED, fact, f"{cause.removesuffix('.')}. All variants must be running, and in step"
         )

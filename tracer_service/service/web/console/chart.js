@@ -4,7 +4,7 @@ import { byId, html, show, svg } from './dom.js';
 import { count, score, timeOfDay } from './format.js';
 
 const MARGIN = { left: 34, right: 10, top: 8, bottom: 36 };
-const LABEL = { rows: 5, height: 13, letter: 7.4, letters: 18 };
+const LABEL = { rows: 5, height: 13, letter: 8, letters: 18 };
 const TICK_WIDTH = 95;
 
 let latest;

@@ -33,7 +33,7 @@ async function refresh() {
     holdingRows(place, () => {
       // The overview of all events is older than the open event's own.
       showFrame(service, { ...overview, events: overview.events.map((each) => (each.event === view?.event?.event ? view.event : each)) });
-      showPage(view);
+      showPage(view && { ...view, hasServiceTrouble: overview.needs.length > 0 || !byId('outage').hidden });
     });
   } catch (error) {
     if (mine !== round) return;

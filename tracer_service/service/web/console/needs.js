@@ -8,13 +8,14 @@ const LINK_LABELS = { suspects: 'Review', refusals: 'See why', stuck: 'See them'
 
 export function needs(view) {
   const { event, tab } = view;
-  const calm = event.ended && !event.closed ? 'The match is over, and nothing needs you. The event takes recordings until it is closed.' : 'Nothing needs you right now.';
+  const nothing = `Nothing ${view.hasServiceTrouble ? 'else ' : ''}needs you right now.`, tone = view.hasServiceTrouble ? 'calm quiet' : 'calm';
+  const calm = event.ended && !event.closed ? `${nothing} The match is over, and takes recordings until it is closed.` : nothing;
   // Above rows with buttons, this has a fixed height, so that a new problem cannot move a row under the pointer.
   if (tab.holdsRows) {
     const all = html('a', { href: linkTo({ event: event.event }) }, html('b', {}, `Needs you now (${event.needs.length}): `), event.needs.map((need) => need.text).join(' '));
-    return html('p', { id: 'needs', class: `card brief ${event.needs.length ? 'attention' : 'calm'}` }, event.needs.length ? all : html('span', {}, calm));
+    return html('p', { id: 'needs', class: `card brief ${event.needs.length ? 'attention' : tone}` }, event.needs.length ? all : html('span', {}, calm));
   }
-  if (!event.needs.length) return html('p', { id: 'needs', class: 'card calm' }, calm);
+  if (!event.needs.length) return html('p', { id: 'needs', class: `card ${tone}` }, calm);
   return html('section', { id: 'needs', class: 'card attention' }, html('h2', {}, 'Needs you now'), html('ul', {}, event.needs.map((need) => row(view, need))));
 }
 

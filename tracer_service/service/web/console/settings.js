@@ -29,8 +29,8 @@ export function changeEvent(view) {
   const modes = Object.entries(MODES).map(([value, label]) => html('option', { value, selected: value === settings.mode }, label));
   const fields = [
     field(LABELS.mode, html('select', { name: 'mode' }, modes), 'Suspects who are waiting stay suspects.'),
-    field(LABELS.users, number('users'), `${count(enrolled)} are enrolled. It can only grow.`),
-    field(LABELS.max_feeds, number('max_feeds'), `${count(feeds)} are in use. It can only grow.`),
+    field(LABELS.users, number('users'), `Enrolled: ${count(enrolled)}. It can only grow.`),
+    field(LABELS.max_feeds, number('max_feeds'), `In use: ${count(feeds)}. It can only grow.`),
     field(LABELS.delay_segments, number('delay_segments'), 'How far the pirates lag the edge.'),
   ];
   const act = async (typed) => {
