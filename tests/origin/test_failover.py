@@ -138,6 +138,15 @@ def test_a_standby_that_starts_later_follows_the_packager_that_is_on_air(chain, 
     assert standby.text() == chain.origin.text()
 
 
+@pytest.mark.slow
+async def test_a_spare_that_could_not_work_is_refused_with_the_cause(live, tmp_path):
+    await live.create(segment_seconds=1)
+    a, b, c = (tmp_path / each for each in "abc")
+    for spare, cause in (([c], "once for each of the 2 variants"), ([c, a], "another packager's")):
+        result = live.cli("origin", live.event, a, b, "--out", tmp_path / "out", *(f"--spare={each}" for each in spare))
+        assert (result.returncode, cause in result.stderr) == (1, True), result.stderr
+
+
 def test_the_label_keeps_its_format():
     assert source_time.message(2) == b"\x05\x19tracer.source.v100002bf20\x80"
     assert source_time.labelled(b"moof" + source_time.message(2)) == 2

@@ -208,7 +208,7 @@ def _identity(source: Source) -> object:
 
 
 def _metrics(event: str, follower: Follower) -> Iterator["Metric"]:
-    from prometheus_client.core import CounterMetricFamily
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
     text = "Video segments, once for each rendition and format."
     segments = CounterMetricFamily("tracer_origin_segments", text, labels=["event", "outcome"])
@@ -216,7 +216,10 @@ def _metrics(event: str, follower: Follower) -> Iterator["Metric"]:
         segments.add_metric([event, outcome], count)
     yield segments
     yield gauge("origin_archive_seconds", "How much video the archive holds.", follower.archive.seconds, event=event)
-    if failover := follower.failover:
-        yield gauge("origin_on_spare", "1 while the spare packager is on air.", follower.state.on_spare, event=event)
-        text = "1 while the packager that is not on air could take over."
-        yield gauge("origin_failover_ready", text, failover.is_ready, event=event)
+    text = "1 while the spare packager is on air."
+    yield gauge("origin_on_spare", text, follower.state.on_spare, event=event)
+    text = "1 while the packager that is not on air could take over."
+    ready = GaugeMetricFamily("tracer_origin_failover_ready", text, labels=["event"])
+    if follower.failover:
+        ready.add_metric([event], follower.failover.is_ready)
+    yield ready
