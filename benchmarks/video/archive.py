@@ -100,7 +100,7 @@ def _timed(command: list[str], symbols: dict[int, int]) -> Iterator[str]:
     yield from (f"{time.monotonic() - began:.1f} s", f"{sum(read)} of {len(symbols)}", str(read.count(False)))
 
 
-def renditions(seconds: int = 60) -> Table:
+def renditions(seconds: int = 45) -> Table:
     """A pirate copies the top rendition, and the watcher is given only one rendition to read the copy against."""
     rows = [["Rendition kept", "Disk an hour", *(f"Right and wrong: {name}" for name in _COPIES)]]
     with tempfile.TemporaryDirectory() as name:

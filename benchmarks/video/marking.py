@@ -65,7 +65,7 @@ def delay(seconds: int = 25, feeds: Sequence[tuple[int, str]] = ((576, "veryfast
     return rows
 
 
-def reading(seconds_a_clip: float = 6, size: tuple[int, int] = (1280, 720)) -> Table:
+def reading(seconds_a_clip: float = 4, size: tuple[int, int] = (1280, 720)) -> Table:
     rows = [["The pirate's copy", "Segments", "Right", "Wrong", "Not read"]]
     with _scratch() as folder:
         reel = footage.reel([each.path for each in CLIPS + HD_CLIPS], size, folder / "reel.mkv", seconds_a_clip)
