@@ -27,6 +27,8 @@ Algorithm = Literal["HS256", "ES256"]
 # In-band positions have 15 bits and edges wrap, so a window's length must divide this.
 MAX_WINDOW = 1 << 15
 DEFAULT_WINDOW = 4096
+# In an address that several accounts use, this stands for the token.
+PLACEHOLDER = "{token}"
 MAX_TOKENS = 1000
 SESSION_SECONDS = 24 * 3600
 
@@ -167,16 +169,20 @@ class Holder:
     event: str
     revocation_id: str
     row: int | None
+    # When the token expires, in seconds since the epoch.
+    expires: int | None = None
 
 
 def holder_in(text: str) -> Holder | None:
     """Return the holder of the first readable token in `text`. The token's signature is not checked."""
     # A pirate's link may contain our URL in its query string, percent-encoded.
     for token in _TOKEN.findall(unquote(unquote(text))):
-        with suppress(cbor2.CBORError, ValueError, TypeError, LookupError, AttributeError, struct.error):
+        with suppress(cbor2.CBORError, ValueError, TypeError, LookupError, AttributeError, OverflowError, struct.error):
             claims = cbor2.loads(cbor2.loads(base64.urlsafe_b64decode(token + "==")).value[2])
             row = struct.unpack(">II", claims[ROW])[0] if ROW in claims else None
-            return Holder(str(claims[AUDIENCE]), str(claims[SUBJECT]), row)
+            return Holder(
+                str(claims[AUDIENCE]), str(claims[SUBJECT]), row, claims.get(EXPIRES) and int(claims[EXPIRES])
+            )
     return None
 
 

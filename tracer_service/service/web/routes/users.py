@@ -9,7 +9,6 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import JSONResponse
 from pydantic import Field
 
-from tracer_service.protocol.token_expiry import expiry_in
 from tracer_service.protocol.tokens import Holder, holder_in
 from tracer_service.service.runtime.pipeline import verdicts
 from tracer_service.service.runtime.queries import accounts, scores
@@ -138,7 +137,7 @@ async def find_owner(context: TheContext, event: TheEvent, body: Leak) -> Owner:
     standing = await owner(context.db, event, holder.revocation_id, holder.row)
     if standing is None:
         raise NotFound(f"no user of event {event.name} has had this revocation id")
-    account, expires = await accounts.with_ban(context.db, standing), expiry_in(body.text)
+    account, expires = await accounts.with_ban(context.db, standing), holder.expires
     fields = standing_fields(event, account)
     ends = {
         "reissued": fields["revocation_id"] != holder.revocation_id,
