@@ -12,6 +12,8 @@ Phase = Literal["connecting", "refused", "searching", "not-our-programme", "no-m
 
 # The most sources of an event, and of a watcher.
 MOST_SOURCES = 1000
+# The limit on an uploaded recording, and on those of one event that wait to be read, in bytes.
+LARGEST_RECORDING = 512 << 20
 # The most missing keys that a watcher names in one check-in.
 MOST_KEY_PROBLEMS = 100
 

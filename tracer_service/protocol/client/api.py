@@ -312,6 +312,33 @@ class Client:
         """Return a source's takedown notice, as `text`, and as `html` with the pictures."""
         return await self._call("GET", "events", event, "sources", feed, "takedown")
 
+    async def add_recording(self, event: str, feed: str, video: bytes | AsyncIterable[bytes], name: str = "") -> Json:
+        """Upload a video file, for a watcher to read. `recordings` gives the result."""
+        query = {"feed": feed, "name": name}
+        return await self._call("POST", "events", event, "recordings", content=video, params=query, timeout=None)
+
+    async def recordings(self, event: str) -> list[Json]:
+        return list((await self._call("GET", "events", event, "recordings"))["recordings"])
+
+    def recording_file(self, event: str, recording: str) -> AsyncIterator[bytes]:
+        return self._download("events", event, "recordings", recording, "file")
+
+    async def set_drill_plan(
+        self, event: str, url: str, kind: str | None = None, every_seconds: int | None = None
+    ) -> Json:
+        body = {"url": url, "kind": kind, "every_seconds": every_seconds}
+        return await self._call("PUT", "events", event, "drill-plan", json=body)
+
+    async def start_drill(self, event: str) -> Json:
+        return await self._call("POST", "events", event, "drills")
+
+    async def drills(self, event: str) -> Json:
+        """Return the `plan`, the latest `drills` with the newest first, and any `warnings`."""
+        return await self._call("GET", "events", event, "drills")
+
+    async def watcher_tasks(self, watcher: str, events: list[str], reports: list[Json]) -> Json:
+        return await self._call("PUT", "watchers", watcher, "tasks", json={"events": events, "reports": reports})
+
     async def watcher_check_in(
         self, watcher: str, capacity: int, events: list[str], reports: list[Json], key_problems: Iterable[Json] = ()
     ) -> Json:
@@ -398,13 +425,8 @@ class Client:
         return await self._call("POST", "events", event, "whose", json={"text": text})
 
     async def backup(self, event: str) -> AsyncIterator[bytes]:
-        with self._translated():
-            async with self._http.stream("GET", _path("events", event, "backup")) as reply:
-                if not reply.is_success:
-                    await reply.aread()
-                    raise _refusal(reply)
-                async for chunk in reply.aiter_bytes():
-                    yield chunk
+        async for chunk in self._download("events", event, "backup"):
+            yield chunk
 
     async def restore(
         self,
@@ -426,6 +448,15 @@ class Client:
             page = await self._call("GET", "events", event, name, params={"start": start})
             found, start = found + page[field or name], page["next"]
         return found
+
+    async def _download(self, *parts: str) -> AsyncIterator[bytes]:
+        with self._translated():
+            async with self._http.stream("GET", _path(*parts)) as reply:
+                if not reply.is_success:
+                    await reply.aread()
+                    raise _refusal(reply)
+                async for chunk in reply.aiter_bytes():
+                    yield chunk
 
     async def _call(self, method: str, *parts: str, **request: Any) -> Json:
         with self._translated():

@@ -113,6 +113,16 @@ class Receipts:
                 "check that it is ready and uses this broker. Sending them again under the same feed names is harmless"
             )
 
+    async def seconds_needed(self, feed: str) -> int | None:
+        """How much more video the feed needs for a catch, once it has been traced. None if that is not known."""
+        with suppress(ApiError, TimeoutError):
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
+                while self._client:
+                    if not (view := await self._client.feed(self._event, feed))["backlog"]:
+                        return view.get("seconds_needed")
+                    await asyncio.sleep(_POLL_SECONDS)
+        return None
+
     async def _logged(self, feed: str) -> int:
         try:
             view = await self._client.feed(self._event, feed) if self._client else {}

@@ -54,6 +54,8 @@ _EVENT_PARTS = {
     "refusals": "list",
     "sources": "hash",
     "source_reports": "hash",
+    "recordings": "hash",
+    "drills": "hash",
 }
 # The names of journals and openings may end in a chapter number, as their keys do.
 _FEED_PARTS = {"state": "hash", "marks": "list", "clock": "list", "journal": "string", "opening": "hash"}

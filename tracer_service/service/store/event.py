@@ -242,7 +242,7 @@ def _parse_state(event: Event, known: Mapping[str, Feed], reply: list[Any]) -> E
         enrolled,
         enrolled + sum(end - first for first, end in skipped),
         actions,
-        revoked - int(fields.get("reissues", 0)),
+        revoked - int(fields.get("reissues", 0)) - int(fields.get("test_accounts", 0)),
         notices,
         accusations,
         delivered,

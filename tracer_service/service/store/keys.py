@@ -46,6 +46,9 @@ class EventKeys:
         self.source_reports = prefix + "source_reports"  # the latest report on each source
         self.pictures = prefix + "pictures"  # the latest picture of each source
         self.catch_pictures = prefix + "catch_pictures"  # by the id of the notice, or by phase and address
+        self.recordings = prefix + "recordings"  # what is known of each uploaded recording
+        self.drills = prefix + "drills"  # the latest drills, and their plan
+        self.tasks = prefix + "tasks"  # the recordings and the drill that watchers have yet to finish
         self.code = prefix + "code"  # the supplied code, if any, encrypted
         self.columns = prefix + "columns"  # the segments whose columns are stored
         self.wanted_accounts = prefix + "wanted_accounts"  # accounts that are near the limit on networks
@@ -53,6 +56,16 @@ class EventKeys:
 
     def source_lease(self, feed: str) -> str:
         return f"{self.prefix}source_lease:{feed.encode().hex()}"
+
+    def task_lease(self, task: str) -> str:
+        return f"{self.prefix}task_lease:{task}"
+
+    def recording(self, recording: str) -> str:
+        """A recording's file, as a list of chunks."""
+        return f"{self.prefix}recording:{recording}"
+
+    def drill_detections(self, drill: str) -> str:
+        return f"{self.prefix}drill_detections:{drill}"
 
     def networks(self, key_id: str, account: str) -> str:
         """The hashed networks that have used an account lately."""

@@ -19,7 +19,7 @@ from tracer_service.tracing.settings import CHANGEABLE
 
 log = Log(__name__)
 # These routes are not recorded, because they change no decision. A watcher with the admin token calls every second.
-_UNRECORDED_PATHS = re.compile("/v1/(events/[^/]+/(tokens|replay|whose)|watchers/[^/]+)")
+_UNRECORDED_PATHS = re.compile("/v1/(events/[^/]+/(tokens|replay|whose)|watchers/[^/]+(/tasks)?)")
 # Record only these fields, so that no token, key or pirate's address can end up in the log.
 _REQUEST_FIELDS = ("note", "reissue", "name", "role", "destination", "enrolled_since", *CHANGEABLE, *vars(Policy()))
 _REPLY_FIELDS = ("event", "changed", "added", "left", "confirmed", "feed", "address", "sources")

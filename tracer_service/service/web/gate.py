@@ -7,6 +7,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from tracer_service.protocol.reports import LARGEST_RECORDING
 from tracer_service.service.store.errors import StoreRefused, StoreUnavailable
 from tracer_service.service.web.callers import Callers, NotLetIn, Role
 from tracer_service.tracing.code import supplied
@@ -21,11 +22,12 @@ _NO_TOKEN = JSONResponse(
 _BODY_LIMITS = [
     (Role.ADMIN, re.compile("/v1/events/[^/]+/own-code"), supplied.MAX_BYTES + (1 << 20)),
     (Role.ADMIN, re.compile("/v1/restore"), 1 << 50),
+    *((role, re.compile("/v1/events/[^/]+/recordings"), LARGEST_RECORDING) for role in (Role.ADMIN, Role.OPERATOR)),
     (Role.ADMIN, re.compile(".*"), MAX_BODY),
     (Role.OPERATOR, re.compile(".*"), 4 << 20),
     (Role.READER, re.compile("/v1/events/[^/]+/whose"), 64 << 10),
     (Role.EDGE, re.compile("/v1/events/[^/]+/tokens|/v1/edges/[^/]+"), 4 << 20),
-    (Role.WATCHER, re.compile("/v1/watchers/[^/]+"), 16 << 20),
+    (Role.WATCHER, re.compile("/v1/watchers/[^/]+(/tasks)?"), 16 << 20),
 ]
 
 

@@ -100,12 +100,13 @@ def subkey(key: bytes, purpose: str) -> bytes:
 class KeyedCode:
     length: int | None = None
 
-    def __init__(self, key: bytes, users: int, biases: Biases) -> None:
+    def __init__(self, key: bytes, users: int, biases: Biases, bias_key: bytes | None = None) -> None:
+        """With another code's `bias_key`, this code has the same biases, and symbols that are independent."""
         if len(key) != KEY_BYTES:
             raise UserError(f"an event key has {KEY_BYTES} bytes, not {len(key)}")
         self.users = users
         self.distribution, self.variants = biases, biases.variants
-        self.symbol_key, self.bias_key = subkey(key, "symbols"), subkey(key, "biases")
+        self.symbol_key, self.bias_key = subkey(key, "symbols"), bias_key or subkey(key, "biases")
         self._symbol_cipher = algorithms.AES(self.symbol_key)
         self._bias_cipher = algorithms.AES(self.bias_key)
         self._pages: dict[int, tuple[list[Any], Array]] = {}

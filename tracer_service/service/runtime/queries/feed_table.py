@@ -17,7 +17,7 @@ from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.inventory import InventoryItem, read_item
 from tracer_service.service.store.event import Event, Feed, seconds_of
 from tracer_service.service.store.feeds.status import FeedStatus
-from tracer_service.service.store.sources import directory, reports
+from tracer_service.service.store.sources import directory, recordings, reports
 from tracer_service.service.store.sources.directory import Source
 from tracer_service.tracing.feed.numbering import LARGEST_GAP
 from tracer_service.tracing.feed.signal import Signal
@@ -68,10 +68,16 @@ _ORDERS: dict[Order, Callable[[FeedRow], Any]] = {
 
 
 class FeedTable:
-    def __init__(self, item: InventoryItem, by_feed: Mapping[str, Restream], sources: Mapping[str, Source]) -> None:
+    def __init__(
+        self, item: InventoryItem, by_feed: Mapping[str, Restream], sources: Mapping[str, Source], recorded: set[str]
+    ) -> None:
+        """`recorded` names the feeds that have only recordings, and no live source."""
         now = time.time()
         self.item, self.restreams = item, by_feed
-        rows = (_row(item, feed, each, by_feed[feed.name], sources.get(feed.name), now) for feed, each in item.feeds)
+        rows = (
+            _row(item, feed, each, by_feed[feed.name], sources.get(feed.name), feed.name in recorded, now)
+            for feed, each in item.feeds
+        )
         self.rows = sorted(rows, key=_ORDERS["feed"])
         self.counts: Counter[str] = Counter(label for row in self.rows for label in (row.state, *row.troubles))
         self.last_detection = max((row.last_detection or 0 for row in self.rows), default=0) or None
@@ -124,24 +130,32 @@ class FeedTables:
     async def _build(self, item: InventoryItem, ledger: Ledger) -> FeedTable:
         db, event = self._context.db, item.event
         if not item.feeds:
-            return FeedTable(item, {}, {})
+            return FeedTable(item, {}, {}, set())
         sources = await directory.of_event(db, event)
         reported = await reports.of_event(db, event) if sources else {}
         accounts, time_off = await self._accounts.setdefault(event.uid, FeedAccounts(db)).read(item, ledger)
         presences = {
             feed.name: restreams.presence_of(item.state, status, reported.get(feed.name)) for feed, status in item.feeds
         }
-        return FeedTable(item, restreams.of_feeds(item.state, presences, accounts, time_off), sources)
+        live = {name for name, each in sources.items() if not each.removed}
+        recorded = await recordings.feeds_of(db, event) - live
+        return FeedTable(item, restreams.of_feeds(item.state, presences, accounts, time_off), sources, recorded)
 
 
 def _row(
-    item: InventoryItem, feed: Feed, status: FeedStatus, restream: Restream, source: Source | None, now: float
+    item: InventoryItem,
+    feed: Feed,
+    status: FeedStatus,
+    restream: Restream,
+    source: Source | None,
+    is_recorded: bool,
+    now: float,
 ) -> FeedRow:
     summary, settings, last = status.summary, item.state.settings, status.last_detection or now
     is_quiet = now - last > restreams.quiet_seconds(item.state)
     is_gone = is_quiet and now - last > _RECONNECT_SECONDS
     state: State = "silent" if is_quiet else "on-air"
-    if status.retired or item.state.closed or (item.state.is_over and is_quiet):
+    if status.retired or item.state.closed or (item.state.is_over and is_quiet) or is_recorded:
         state = "retired" if status.retired else "ended"
     # An operator who removes a source knows why its feed falls silent.
     was_removed = source and source.removed and last < seconds_of(source.removed) + _RECONNECT_SECONDS

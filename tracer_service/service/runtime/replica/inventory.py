@@ -8,6 +8,8 @@ from tracer_service.service.store.catalogue import Catalogue
 from tracer_service.service.store.connection.database import Database
 from tracer_service.service.store.event import Event, EventState, Feed, read_state, read_states
 from tracer_service.service.store.feeds.status import FeedStatus, statuses
+from tracer_service.service.store.sources import drills
+from tracer_service.service.store.sources.drills import Drills
 
 # How often to read a closed event that has nothing left to trace or deliver.
 _FINISHED_REFRESH_SECONDS = 30.0
@@ -23,6 +25,7 @@ class InventoryItem:
     # By feed number: when this replica last saw the feed with an owner, or with nothing to trace. Both this and `taken`
     # are from time.monotonic().
     served_at: Mapping[int, float]
+    drills: Drills
     taken: float = field(default_factory=time.monotonic)
 
     @property
@@ -58,12 +61,12 @@ class Inventory:
         fresh = dict(zip(chosen, await statuses(db, [feeds[key] for key in chosen]), strict=True))
         self._statuses = {key: status for key, status in known.items() if key not in fresh} | fresh
         earlier = {item.event.uid: item.served_at for item in self.latest}
-        for event, state in zip(due, states, strict=True):
+        for event, state, drilled in zip(due, states, await drills.of_each(db, due), strict=True):
             listed = [(feed, self._statuses[event.uid, feed.number]) for feed in state.feeds.values()]
             waiting = {feed.number for feed, status in listed if status.unfinished and not status.owner}
             served_at = {feed.number: self.began for feed, _ in listed}
             served_at |= {number: at for number, at in earlier.get(event.uid, {}).items() if number in waiting}
-            items[event.uid] = InventoryItem(event, state, listed, served_at)
+            items[event.uid] = InventoryItem(event, state, listed, served_at, drilled)
         self.latest = [items[event.uid] for event in events]
         return self.latest
 
@@ -72,7 +75,7 @@ async def read_item(db: Database, event: Event) -> InventoryItem:
     """Read one event and its feeds from Redis, bypassing the cache."""
     state, now = await read_state(db, event), time.monotonic()
     feeds = list(zip(state.feeds.values(), await statuses(db, list(state.feeds.values())), strict=True))
-    return InventoryItem(event, state, feeds, {feed.number: now for feed, _ in feeds})
+    return InventoryItem(event, state, feeds, {feed.number: now for feed, _ in feeds}, await drills.of_event(db, event))
 
 
 def _can_skip_refresh(item: InventoryItem) -> bool:

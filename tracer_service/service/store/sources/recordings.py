@@ -71,6 +71,10 @@ async def of_event(db: Database, event: Event) -> list[Recording]:
     return sorted(found, key=lambda each: (each.added, each.id))
 
 
+async def feeds_of(db: Database, event: Event) -> set[str]:
+    return {each.feed for each in await of_event(db, event)}
+
+
 async def add(db: Database, event: Event, content: AsyncIterator[bytes], described: Recording) -> Recording:
     """Store a file, and have it read. `described` lacks the id and the size. The same file again is read again."""
     known, waiting = await of_event(db, event), await tasks.of_event(db, event)

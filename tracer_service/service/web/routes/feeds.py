@@ -9,7 +9,7 @@ from fastapi import APIRouter, HTTPException, Query, Request
 from pydantic import Field
 
 from tracer_service.protocol.bus.messages import Refusal, to_detection
-from tracer_service.service.runtime.queries import accounts, replay, score_paths, scores
+from tracer_service.service.runtime.queries import accounts, recording_table, replay, score_paths, scores
 from tracer_service.service.runtime.queries.feed_table import State
 from tracer_service.service.runtime.queries.restreams import Effect
 from tracer_service.service.runtime.replica import wakeups
@@ -34,6 +34,7 @@ router = APIRouter(prefix="/events/{event}", tags=["feeds"])
 
 class FeedDetails(FeedReply):
     state: State
+    seconds_needed: int | None = Field(description="Until it has a catch: how much more video one account needs.")
     statuses: dict[str, Status] = Field(description="The present status of each user in `accused`.")
     states: dict[str, UserState]
     effect: Effect | None = Field(description="What the feed did after the latest cut-off of one of its accounts.")
@@ -58,11 +59,13 @@ async def read_feed(
     ] = False,
 ) -> FeedDetails:
     """Return a consistent view of the detections traced so far. The reply is 404 until the feed has a detection."""
-    reply = await _reply(context, await scores.find_feed(context, event, name), recent)
+    feed = await scores.find_feed(context, event, name)
+    reply = await _reply(context, feed, recent)
     row, restream = next((row for row in table.rows if row.feed == name), None), table.restreams.get(name)
     users = await accounts.of_each(context.db, event, reply.accused)
     return FeedDetails(
         **vars(reply),
+        seconds_needed=await recording_table.seconds_needed(event, reply.scored, reply.catches),
         # A feed that is not in the table yet has only just had its first detection.
         state=row.state if row else "on-air",
         statuses={user: users[user].standing.status if user in users else "active" for user in reply.accused},

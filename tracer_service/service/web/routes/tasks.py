@@ -66,7 +66,8 @@ async def check_in_for_tasks(context: TheContext, watcher: WatcherName, body: Ta
         if not (has_room and item.event.name in body.events and await tasks.hold(db, item.event, task, watcher)):
             continue
         said = reported[task.id].model_dump(exclude={"id"}) if task.id in reported else {}
-        progress = Progress(watcher, **said | {"cause": "".join(filter(str.isprintable, said.get("cause", "")))})
+        said["cause"] = "".join(filter(str.isprintable, said.get("cause", "")))
+        progress = Progress(watcher, **said)
         if task.kind == "recording" and progress.done:
             await recordings.finish(db, item.event, await recordings.find(db, item.event, task.id), progress)
             continue

@@ -1,0 +1,1 @@
+"""Drills: proving with a test account that a pirate would be caught."""
