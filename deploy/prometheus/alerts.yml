@@ -94,6 +94,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "A watcher cannot decrypt the video of {{ $labels.event }}. The console names the key."
+      - alert: TracerDrillFailed
+        expr: max by (event) (tracer_condition{condition="TracerDrillFailed"})
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "The last drill of {{ $labels.event }} failed, so a pirate may not be caught. The console names the link."
 
       - alert: TracerFeedHasNoOwner
         expr: max by (event, feed, destination, reason) (tracer_condition{condition="TracerFeedHasNoOwner"})

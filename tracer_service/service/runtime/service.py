@@ -11,6 +11,7 @@ from typing import Self
 from tracer_service.service.runtime import doctor
 from tracer_service.service.runtime.cluster.leases import Job, Leases
 from tracer_service.service.runtime.cluster.placement import Placement
+from tracer_service.service.runtime.drill.runner import DrillRunner
 from tracer_service.service.runtime.pipeline import columns, ingest, outbox, read_check, upkeep
 from tracer_service.service.runtime.replica import memory, wakeups
 from tracer_service.service.runtime.replica.config import Config
@@ -48,6 +49,7 @@ class Service:
         self._duties: dict[str, Job] = {
             ingest.LEASE: self._ingest.run,
             keys.duty_lease("columns"): partial(columns.keep_columns, context),
+            keys.duty_lease("drills"): DrillRunner(context).run,
             keys.duty_lease("retention"): partial(upkeep.enforce_retention, context),
         }
         self._senders = {each.name: outbox.Sender(context, each) for each in context.destinations}

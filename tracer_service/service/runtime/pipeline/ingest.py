@@ -28,6 +28,7 @@ from tracer_service.service.store.event import Event, EventState, Feed
 from tracer_service.service.store.feeds import feed_log
 from tracer_service.service.store.feeds.feed_log import Appended
 from tracer_service.service.store.replicas import leases
+from tracer_service.service.store.sources import drills, recordings
 from tracer_service.system.log import Log
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.tracing.feed.log import Entry
@@ -175,7 +176,7 @@ class Ingest:
             raise Refusal("closed_event", f"event {intake.event.name} is closed")
         if kind == "head" and not feed:
             intake.reported = messages.parse_head(message.payload)
-            self._check_numbers(intake, None, message.topic, [intake.reported.segment])
+            await self._check_numbers(intake, None, message.topic, [intake.reported.segment])
             intake.head = intake.reported.segment
             return
         if kind != "detections":
@@ -190,13 +191,18 @@ class Ingest:
             refusal = Refusal("malformed", batch.refused[0][1])
             details = {"topic": message.topic, "entries": listed}
             self._context.refusals.report(intake.event, feed, refusal, len(batch.refused), **details)
-        if batch.detections:
+        if drill := drills.drill_of(intake.event, feed):
+            await until_stored(partial(drills.add_detections, self._context.db, intake.event, drill, batch.detections))
+        elif batch.detections:
             admitted = intake.state.feeds.get(feed) or await self._admit(intake, feed)
-            self._check_numbers(intake, feed, message.topic, [each.segment for each in batch.detections])
+            await self._check_numbers(intake, feed, message.topic, [each.segment for each in batch.detections])
             intake.detections.setdefault(admitted, []).extend((intake.head, each) for each in batch.detections)
 
-    def _check_numbers(self, intake: _EventBatch, feed: str | None, topic: str, numbers: list[int]) -> None:
-        if cause := self._jumps.find(intake.event, topic, numbers, intake.head):
+    async def _check_numbers(self, intake: _EventBatch, feed: str | None, topic: str, numbers: list[int]) -> None:
+        if not (cause := self._jumps.find(intake.event, topic, numbers, intake.head)):
+            return
+        # A recording may be of any part of the match.
+        if feed not in await until_stored(partial(recordings.feeds_of, self._context.db, intake.event)):
             self._context.refusals.report(intake.event, feed, Refusal("implausible_jump", cause), topic=topic)
 
     async def _admit(self, intake: _EventBatch, name: str) -> Feed:

@@ -27,6 +27,7 @@ class Condition(Enum):
     EDGE_STALE = "TracerEdgeStale", "edge-stale"
     UNWATCHED = "TracerSourceUnwatched", "unwatched"
     MISSING_KEY = "TracerWatcherLacksKey", "missing-key"
+    DRILL_FAILED = "TracerDrillFailed", "drill-failed"
     NO_OWNER = "TracerFeedHasNoOwner", "no-owner"
     ONLY_DISCARDS = "TracerFeedOnlyDiscards", "only-discards"
     NO_SIGNAL = "TracerFeedHasNoSignal", "no-signal"

@@ -73,7 +73,7 @@ class Ledger:
 
     def _enter(self, notice: Notice) -> None:
         place, self.count, self._last = self.count, self.count + 1, notice
-        if (user := notice.get("user")) is None:
+        if (user := notice.get("user")) is None or notice.get("test"):
             return
         self.places.setdefault(user, []).append(place)
         what = self.happenings[place] = self._happening(notice)

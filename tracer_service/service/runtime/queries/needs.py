@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from tracer_service.service.runtime.drill.links import LINKS
 from tracer_service.service.runtime.queries import accounts, event_warnings, source_table
 from tracer_service.service.runtime.queries.conditions import Condition, Need, counted, most_pressing_first, sentence
 from tracer_service.service.runtime.queries.feed_table import FeedRow, FeedTable
@@ -54,6 +55,10 @@ async def of_event(
     for warning in event_warnings.of_event(event, state):
         place = {} if warning.condition is Condition.CAPACITY else _STREAM_PAGE
         found.append(Need(warning.condition, sentence(warning.fact), sentence(warning.remedy), place))
+    if not state.is_over and (drill := table.item.drills.last_finished) and drill.failed:
+        text = f"The last drill failed at this link: {sentence(LINKS[drill.failed])}"
+        advice = f"{sentence(drill.cause)} Then run a drill again."
+        found.append(Need(Condition.DRILL_FAILED, text, advice, _STREAM_PAGE))
     if stopped := rollbacks.why_stopped(event, state, context.config.memory_limit):
         found.append(Need(Condition.ENROLMENT_STOPPED, "New users are being turned away.", sentence(stopped)))
     if waiting := len(ledger.suspects):

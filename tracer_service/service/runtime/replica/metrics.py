@@ -136,6 +136,14 @@ class _StoreGauges(Collector):
         for item in (item for item in items if not item.state.closed):
             stopped.add_metric([item.event.name], bool(why_stopped(item.event, item.state, self._memory_limit)))
         yield stopped
+        passed = GaugeMetricFamily("tracer_drill_passed", "1 if the latest finished drill passed.", labels=["event"])
+        text = "When the latest drill finished."
+        finished = GaugeMetricFamily("tracer_drill_finished_timestamp_seconds", text, labels=["event"])
+        for item in (item for item in items if not item.state.closed):
+            if drill := item.drills.last_finished:
+                passed.add_metric([item.event.name], not drill.failed)
+                finished.add_metric([item.event.name], drill.finished or 0)
+        yield from (passed, finished)
         undelivered = GaugeMetricFamily(
             "tracer_undelivered_notices",
             "Notices a destination has yet to confirm.",
