@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 JOBS = {
     "Run everything on one machine": ["up"],
     "Watermark and serve a stream": ["encode", "mark", "origin", "edge", "edges", "check-stream"],
-    "Read pirates' streams": ["sources", "watcher", "watch", "detect", "feeds"],
+    "Read pirates' streams": ["sources", "watcher", "watch", "detect", "feeds", "drill"],
     "Set up events and users": ["plan", "events", "roster", "users", "bans"],
     "Review the results": ["accusations", "report", "evidence", "verify", "replay"],
     "Run the service": ["serve", "doctor", "operators", "notices", "backup", "restore"],
@@ -22,6 +22,8 @@ EXAMPLES = {
     "origin": "final encoded/a encoded/b --out origin",
     "edge": "--origin origin --cdn https://cdn.example",
     "sources add": "final https://pirate.example/live.m3u8",
+    "sources upload": "final clip.mp4 --feed pirate-tv",
+    "drill": "final https://edge.example",
     "watcher": "--origin origin",
     "watch": "final tv recording.mp4 --origin origin --once",
     "detect": "final tv readings.csv",

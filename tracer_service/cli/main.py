@@ -8,7 +8,7 @@ import typer
 from tracer_service import __version__
 from tracer_service.cli import errors
 from tracer_service.cli.one_machine import up
-from tracer_service.cli.pirates import detections, feeds, sources, watch
+from tracer_service.cli.pirates import detections, drill, feeds, sources, watch
 from tracer_service.cli.results import evidence, replay, report
 from tracer_service.cli.service import backups, notices, operators, serve
 from tracer_service.cli.setup import bans, events, plan, roster, users
@@ -23,6 +23,7 @@ for commands in (
     edge.app,
     check_stream.app,
     watch.app,
+    drill.app,
     plan.app,
     detections.app,
     evidence.app,

@@ -12,7 +12,7 @@ import os
 import resource
 import socket
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ from tracer_service.watcher.messages import Batch, End, Fault, Job, Parent, Pict
 from tracer_service.watcher.orientation import Orientation
 from tracer_service.watcher.pacing import Pacing
 from tracer_service.watcher.playlists import Upcoming
+from tracer_service.watcher.reencoding import reencoded
 from tracer_service.watcher.skipping import SkippingDecoder
 from tracer_service.watcher.streams import MOST_RECORDING_BYTES, Stream
 
@@ -37,6 +38,8 @@ MOST_MEMORY_BYTES = 1 << 30
 # The largest picture sent to the watcher. It exceeds the working size, in case the programme is inside a border.
 _MOST_SENT_PIXELS, _LONGEST_SENT_SIDE = 640 * 360, 1280
 _BATCH_FRAMES = 12
+# A player starts this many segments before the live edge. Older video would not prove that the chain works now.
+_DRILL_SEGMENTS_BEHIND = 3
 _RETRY_SECONDS, _ENDED_SECONDS = (0.5, 1.0, 2.0, 5.0), (2.0, 5.0, 10.0, 15.0)
 # What a pirate's data can cause. FFmpeg reads nothing else here, and memory runs out only at this process's limit.
 _REFUSALS = (SourceError, av.FFmpegError, MemoryError)
@@ -74,11 +77,14 @@ class Decoder:
 
     def _wants(self, segment: Upcoming) -> bool:
         self._is_listed_as_live = segment.is_live
+        if self._job.is_drill and segment.is_live and not self._codec:
+            return segment.newer_seconds < _DRILL_SEGMENTS_BEHIND * segment.seconds
         return not segment.is_live or self._pacing.wants_segment(segment.seconds)
 
     def _read_or_skip(self, container: InputContainer) -> None:
         try:
-            self._read(container)
+            with reencoded(container) if self._job.is_drill else nullcontext(container) as readable:
+                self._read(readable)
         except _REFUSALS as error:
             if not self._stream.is_segmented:
                 raise

@@ -91,6 +91,11 @@ class Watch(Program[Status]):
             read = partial(self._read, event_created=receipts.described.get("created"))
             async with receipts.detector(broker, BROKER_PATIENCE_SECONDS, on_refusal=self.stopping.set) as detector:
                 await read_and_publish(read, detector, feed.name, self._log, self.stopping, receipts.expect)
+            if not self.stopping.is_set() and (seconds := await receipts.seconds_needed(feed.name)):
+                self._log.warning(
+                    f"nobody has been traced yet: one account needs up to about {seconds:,} s more video. "
+                    f"Read all further recordings of this pirate under the same name, {feed.name}"
+                )
 
     def _read(self, report: Report, event_created: str | None = None) -> None:
         """`event_created` is from the service. It reveals an origin written for an earlier event of the same name."""

@@ -25,6 +25,8 @@ class Job:
     insecure: bool = False
     # Whether to stop at the end of a server's recording, instead of fetching it again in case it becomes live.
     ends_with_recording: bool = False
+    # Whether to play as a pirate would: from the live edge, and encoding the video again before it is read.
+    is_drill: bool = False
 
 
 @dataclass(frozen=True)

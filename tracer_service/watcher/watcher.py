@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, get_args
 
 import cv2
 
-from tracer_service.errors import UserError
 from tracer_service.protocol.client.api import ApiError, Client, Json
 from tracer_service.protocol.client.detector import Detector, ServiceAccess
 from tracer_service.protocol.reports import MOST_KEY_PROBLEMS, MOST_SOURCES, Phase
@@ -27,9 +26,10 @@ from tracer_service.watcher.content_keys import ContentKeys
 from tracer_service.watcher.failures import WatcherLog, fault
 from tracer_service.watcher.key_check import KeyCheck
 from tracer_service.watcher.origin import Origin
-from tracer_service.watcher.originals import OriginProgramme
+from tracer_service.watcher.programmes import Programmes
 from tracer_service.watcher.publishing import BROKER_PATIENCE_SECONDS
 from tracer_service.watcher.source import WatchedSource
+from tracer_service.watcher.tasks import Tasks
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -65,9 +65,7 @@ class Watcher(Program[list[Json]]):
         self._settings, self._service, self._log = settings, service, WatcherLog()
         self._warn = self._log.troubles.warn
         self.name = f"{re.sub(r'[^A-Za-z0-9-]', '-', socket.gethostname())[:60]}-{secrets.token_hex(3)}"
-        # The programmes by event. Each is opened in the background, because an origin can be slow to answer.
-        self._programmes: dict[str, OriginProgramme] = {}
-        self._opening: dict[str, asyncio.Task[None]] = {}
+        self._programmes = Programmes(settings.origin, settings.keys, settings.cache_bytes, "sources")
         # Every event that is on air or has sources has its keys checked, by a task of its own.
         self._key_checks: dict[str, tuple[KeyCheck, asyncio.Task[None]]] = {}
         self._service_takes_key_problems = False
@@ -94,15 +92,18 @@ class Watcher(Program[list[Json]]):
         async with self._service.client() as self._client, self._stack:
             self._stack.enter_context(served(self._settings.metrics, self._metrics))
             self._log.info(f"Watcher {self.name} is waiting for sources, and takes up to {most:,}.", routine=True)
+            for_tasks = Programmes(self._settings.origin, self._settings.keys, 0, "recordings and drills")
+            tasks = asyncio.create_task(Tasks(self.name, self._client, for_tasks, self._detector).run())
             try:
                 await self._keep_checking_in()
             finally:
+                tasks.cancel()
                 self._follow_keys({})
                 for key in list(self._sources):
                     self._drop(key)
                 with suppress(ApiError, TimeoutError):
                     await asyncio.wait_for(self._client.watcher_leave(self.name), _REPLY_SECONDS)
-                await asyncio.gather(*self._ending)
+                await asyncio.wait([tasks, *self._ending])
 
     async def _keep_checking_in(self) -> None:
         has_checked_in = False
@@ -125,11 +126,13 @@ class Watcher(Program[list[Json]]):
         # A service of an earlier release refuses a check-in with key problems. If this one fails, the next has none.
         problems = self._key_problems() if self._service_takes_key_problems else []
         self._service_takes_key_problems = False
-        reply = await self._client.watcher_check_in(self.name, capacity, list(self._programmes), reports, problems)
+        reply = await self._client.watcher_check_in(
+            self.name, capacity, list(self._programmes.opened), reports, problems
+        )
         self._service_takes_key_problems = "on_air" in reply
         self._follow_keys(reply.get("on_air", {}) | reply["events"])
-        self._follow_events(reply["events"])
-        await self._follow_sources([each for each in reply["sources"] if each["event"] in self._programmes])
+        self._programmes.follow(reply["events"])
+        await self._follow_sources([each for each in reply["sources"] if each["event"] in self._programmes.opened])
         if reply["unwatched"] and len(reports) >= capacity:
             self._warn(
                 f"this watcher is full at {capacity:,} sources, and nobody reads {reply['unwatched']:,} more", "full"
@@ -138,7 +141,7 @@ class Watcher(Program[list[Json]]):
     def _key_problems(self) -> list[Json]:
         found = [(event, cause) for event, (check, _) in self._key_checks.items() for cause in check.problems]
         # A pirate who is behind needs the keys of older segments too.
-        found += [(event, each.missing_key) for event, each in self._programmes.items() if each.missing_key]
+        found += [(event, each.missing_key) for event, each in self._programmes.opened.items() if each.missing_key]
         return [{"event": event, "cause": cause[:500]} for event, cause in dict.fromkeys(found)][:MOST_KEY_PROBLEMS]
 
     def _follow_keys(self, created: dict[str, str]) -> None:
@@ -161,39 +164,18 @@ class Watcher(Program[list[Json]]):
                 self._warn(f"event {event}: {problem}")
             await asyncio.sleep(_KEY_CHECK_SECONDS)
 
-    def _follow_events(self, created: dict[str, str]) -> None:
-        self._programmes = {
-            event: each for event, each in self._programmes.items() if each.event_created == created.get(event)
-        }
-        self._opening = {event: task for event, task in self._opening.items() if not task.done()}
-        for event in created.keys() - self._programmes.keys() - self._opening.keys():
-            self._opening[event] = asyncio.create_task(self._open(event, created[event]))
-
-    async def _open(self, event: str, created: str) -> None:
-        def opened() -> OriginProgramme:
-            origin = Origin(self._settings.origin, event, self._settings.keys)
-            return OriginProgramme(origin, origin.first_listing(created), self._settings.cache_bytes)
-
-        try:
-            self._programmes[event] = await asyncio.to_thread(opened)
-        except (OSError, UserError) as error:
-            self._warn(f"the sources of event {event} cannot be read here: {error}")
-        except Exception as error:
-            cause, traceback = fault(error)
-            self._warn(f"the sources of event {event} cannot be read here: {cause}", traceback=traceback)
-
     async def _follow_sources(self, assigned: list[Json]) -> None:
         wanted = {
             (each["event"], each["feed"]): PirateAddress(each["url"], each["headers"], each.get("insecure", False))
             for each in assigned
         }
         for key, source in list(self._sources.items()):
-            if wanted.get(key) != source.address or source.programme is not self._programmes.get(key[0]):
+            if wanted.get(key) != source.address or source.programme is not self._programmes.opened.get(key[0]):
                 self._drop(key)
         for (event, feed), address in wanted.items():
             if (event, feed) not in self._sources:
                 self._log.info(f"{feed}: watching {address.without_secrets} for event {event}.")
-                programme, detector = self._programmes[event], await self._detector(event)
+                programme, detector = self._programmes.opened[event], await self._detector(event)
                 self._sources[event, feed] = WatchedSource(
                     feed, address, programme, detector, self._settings.allow_private, self._budget
                 )
@@ -202,8 +184,8 @@ class Watcher(Program[list[Json]]):
         """Return the event's Detector. It connects to the broker when it first has something to publish."""
         if event not in self._detectors:
             broker = await self._service.broker(self._settings.mqtt)
-            self._detectors[event] = Detector(broker, event, BROKER_PATIENCE_SECONDS)
-            self._stack.push_async_exit(self._detectors[event])
+            made = Detector(broker, event, BROKER_PATIENCE_SECONDS)
+            self._stack.push_async_exit(self._detectors.setdefault(event, made))
         return self._detectors[event]
 
     def _drop(self, key: tuple[str, str]) -> None:

@@ -1,17 +1,20 @@
 """`tracer sources ...`"""
 
+import asyncio
 import re
+from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from tracer_service.cli.options import AsJson, EventName, Remote, remote_command
-from tracer_service.cli.output import note, print_json, print_table
+from tracer_service.cli.output import note, print_json, print_table, status_line
 from tracer_service.cli.pirates.watch import Headers, Insecure, headers
 from tracer_service.errors import UserError
+from tracer_service.protocol.reports import LARGEST_RECORDING
 
-app = typer.Typer(help="Add, list and remove the pirates' addresses that watchers read.", no_args_is_help=True)
+app = typer.Typer(help="Give watchers pirates' addresses and recordings to read.", no_args_is_help=True)
 
 
 @remote_command(app)
@@ -50,6 +53,45 @@ async def add(
     for each in outcome["refused"]:
         note(f"line {each['line']} is refused: {each['cause']}")
     raise typer.Exit(bool(outcome["refused"]))
+
+
+@remote_command(app)
+async def upload(
+    event: EventName,
+    file: Annotated[Path, typer.Argument(help="A video file of up to 512 MiB.")],
+    remote: Remote,
+    feed: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The pirate's name. Its clips add up.", show_default="the file's name"),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Have a watcher read a recording, and wait for the result. Exits 1 unless its feed has traced an account."""
+    if (size := file.stat().st_size) > LARGEST_RECORDING:
+        raise UserError(f"the limit is {LARGEST_RECORDING >> 20} MiB; read {file} with `tracer watch --once` instead")
+    name = "".join(filter(str.isprintable, file.name))[:120]
+    feed = re.sub("[+#]", "-", Path(name).stem) if feed is None else feed
+    async with remote.client() as client:
+        with file.open("rb") as opened, status_line() as show:
+
+            async def chunks() -> AsyncIterator[bytes]:
+                while chunk := opened.read(1 << 20):
+                    yield chunk
+                    show(f"Uploading: {opened.tell() / size:.0%}." if size else "Uploading.")
+
+            found = await client.add_recording(event, feed, chunks(), name)
+            while found["state"] in ("waiting", "reading", "tracing"):
+                if found["state"] == "waiting" and found["text"] and not (await client.overview(event))["watchers"]:
+                    raise UserError("no watcher is running; the file is kept for 24 hours, and read once one starts")
+                show(f"{found['state'].capitalize()}: {found['segments_read']:,} segments read. {found['text']}")
+                await asyncio.sleep(0.5)
+                [found] = [each for each in await client.recordings(event) if each["id"] == found["id"]]
+        accused = (await client.feed(event, feed))["accused"] if found["state"] == "traced" else []
+    if as_json:
+        print_json(found | {"accused": accused})
+    if found["state"] != "traced":
+        raise UserError(found["text"])
+    note(f"Feed {feed} has traced: {', '.join(accused)}." if accused else found["text"])
 
 
 @remote_command(app, "list")
