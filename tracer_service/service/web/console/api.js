@@ -23,15 +23,30 @@ function encode(part) {
   return encodeURIComponent(part);
 }
 
+const addressOf = (parts, query) => `../v1/${parts.map(encode).join('/')}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`;
+// Behind a sign-in proxy there is no token, and every change must be labelled as JSON.
+const headers = () => ({ ...(token.get() && { Authorization: `Bearer ${token.get()}` }), 'Content-Type': 'application/json' });
+
+// Sends a file as the request's body. fetch() cannot report an upload's progress.
+export function upload(parts, query, file, showShare) {
+  return new Promise((resolve, reject) => {
+    const request = Object.assign(new XMLHttpRequest(), { responseType: 'json' });
+    request.open('POST', addressOf(parts, query));
+    for (const [name, value] of Object.entries(headers())) request.setRequestHeader(name, value);
+    request.upload.onprogress = ({ loaded, total }) => showShare(loaded / total || 0);
+    request.onerror = () => reject(new ApiError(0, 'The upload broke off. A proxy in front of the service may limit its size.'));
+    request.onload = () =>
+      request.status < 300 ? resolve(request.response) : reject(new ApiError(request.status, request.response?.detail ?? `The service answered ${request.status}.`));
+    request.send(file);
+  });
+}
+
 export async function call(parts, { query = {}, body, method = body ? 'POST' : 'GET', patient = Boolean(body), asText = false } = {}) {
-  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
-  const address = `../v1/${parts.map(encode).join('/')}?${given}`;
   let reply;
   try {
-    reply = await fetch(address, {
+    reply = await fetch(addressOf(parts, query), {
       method,
-      // Behind a sign-in proxy there is no token.
-      headers: { ...(token.get() && { Authorization: `Bearer ${token.get()}` }), 'Content-Type': 'application/json' },
+      headers: headers(),
       body: body && JSON.stringify(body),
       signal: AbortSignal.timeout(patient ? PATIENT_MS : TIMEOUT_MS),
     });

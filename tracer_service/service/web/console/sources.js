@@ -1,9 +1,10 @@
 // The tab of sources: the pirates' addresses that watchers read.
-import { linkTo, refreshNow } from './address.js';
-import { button, card, dot, html, name, notice, quiet, reporting, tag } from './dom.js';
+import { here, linkTo, refreshNow } from './address.js';
+import { button, card, dot, html, name, notice, quiet, reporting, tag, toast } from './dom.js';
 import { ago, count, plural, sentence } from './format.js';
 import { filterBox, loadPage, pager } from './paging.js';
 import { ask, field } from './question.js';
+import { addRecording, recordings } from './recordings.js';
 import { showTakedown } from './takedown.js';
 import { userLink } from './user.js';
 import { effectTag, stateTag } from './words.js';
@@ -21,22 +22,43 @@ const STATES = {
   stopped: ['No longer watched', ''],
 };
 const FRESH_PICTURE_SECONDS = 15;
+const LIST_FILE = /\.(csv|tsv|txt|m3u8?|xlsx?|xlsb|ods|gz|zip)$/i, LARGEST_LIST = 2 ** 20;
 
 // Cached pictures, by event and feed. One is fetched again only when the service has a newer one.
 let pictures = new Map();
+let shownView;
 
 export const sources = {
   title: 'Sources',
   badge: (event) => tag(count(event.sources), event.needs.some((need) => need.kind === 'unwatched') ? 'warn' : ''),
   load,
   draw(view) {
-    const { event, page } = view;
-    const add = view.mayDecide && !event.closed && button('Add addresses', () => addSources(view), 'primary');
-    if (!event.sources) return card('Sources', notice('No sources yet', html('p', {}, 'Paste the address of a pirate’s stream, and a watcher starts reading it.'), add));
-    const list = html('ul', { id: 'sources', 'data-hold': true }, page.sources.map((source) => row(view, source)));
-    return card('Sources', html('div', { class: 'toolbar' }, filterBox('Filter sources'), add), page.total ? list : html('p', { class: 'quiet' }, 'No source matches.'), pager(page));
+    shownView = view;
+    return [addresses(view), recordings(view)];
   },
 };
+
+// A file may be dropped anywhere on this tab. The browser would otherwise leave the console to show it.
+addEventListener('dragover', (dragged) => dragged.dataTransfer.types.includes('Files') && dragged.preventDefault());
+addEventListener('drop', (dropped) => {
+  const { files } = dropped.dataTransfer, open = document.querySelector('#decision[open] input[type=file]');
+  if (!files.length) return;
+  dropped.preventDefault();
+  if (files.length > 1) toast('Drop one file at a time.');
+  else if (open) open.files = files;
+  else if (here().view !== 'sources' || !mayAdd(shownView)) toast('An operator can drop a recording or a list on the Sources tab of an open event.');
+  else (LIST_FILE.test(files[0].name) ? addSources : addRecording)(shownView, files);
+});
+
+const mayAdd = (view) => view?.mayDecide && !view.event.closed;
+
+function addresses(view) {
+  const { event, page } = view;
+  const add = mayAdd(view) && html('div', { class: 'actions' }, button('Add a recording', () => addRecording(view)), button('Add addresses', () => addSources(view), 'primary'));
+  if (!event.sources) return card('Sources', notice('No sources yet', html('p', {}, 'Paste the address of a pirate’s stream or page, and a watcher starts reading it. Or drop a list or a recording here.'), add));
+  const list = html('ul', { id: 'sources', 'data-hold': true }, page.sources.map((source) => row(view, source)));
+  return card('Sources', html('div', { class: 'toolbar' }, filterBox('Filter sources'), add), page.total ? list : html('p', { class: 'quiet' }, 'No source matches.'), pager(page));
+}
 
 const keyOf = (view, source) => `${view.event.event} ${source.feed}`;
 
@@ -57,7 +79,7 @@ async function load(view) {
     return [keyOf(view, source), known?.time >= source.picture_time ? known : await view.ask(['sources', source.feed, 'picture']).catch(() => known)];
   };
   pictures = new Map(await Promise.all(page.sources.filter((each) => each.picture_time).map(withPicture)));
-  return { page };
+  return { page, recorded: await view.ask(['recordings']) };
 }
 
 function row(view, source) {
@@ -92,18 +114,28 @@ function shown(view, picture) {
   return [figure(`Pirate${age}`, picture?.pirate), figure('Original', picture?.original)];
 }
 
-function addSources(view) {
-  const text = html('textarea', { name: 'text', rows: 6, required: true, spellcheck: 'false', placeholder: 'https://pirate.example/live/index.m3u8' });
+async function inBase64(file) {
+  if (file.size > LARGEST_LIST) throw new Error('The list is over 1 MiB. Keep only the channels that may show your programme');
+  return btoa(Array.from(new Uint8Array(await file.arrayBuffer()), (byte) => String.fromCharCode(byte)).join(''));
+}
+
+// `dropped` is a FileList, if a file was dropped on the page.
+function addSources(view, dropped) {
+  const text = html('textarea', { name: 'text', rows: 6, spellcheck: 'false', placeholder: 'https://pirate.example/live/index.m3u8' });
+  const file = html('input', { type: 'file', name: 'file' });
+  if (dropped) file.files = dropped;
   const fields = [
-    field('Addresses', text, 'One a line, or an M3U list of channels. HLS, DASH, MPEG-TS, FLV, RTMP and SRT work.'),
+    field('Addresses', text, 'Streams or web pages, one a line; a table; an M3U list; or a browser’s “Copy as cURL”.'),
+    field('Or a file', file, 'A CSV file, a spreadsheet or a list, of at most 1 MiB.'),
     field('The page that plays them', html('input', { name: 'referer', autocomplete: 'off' }), 'Optional. It is sent as the Referer, which some servers demand.'),
     field([html('input', { type: 'checkbox', name: 'insecure' }), 'Accept a certificate that is not valid'], null, 'Someone on the network could then read the address and its password, or send other video.'),
   ];
   const act = async (typed) => {
     const referer = typed.referer.trim();
-    const { sources: taken, refused } = await view.ask(['source-lists'], { body: { text: typed.text, headers: referer ? { Referer: referer } : {}, insecure: Boolean(typed.insecure) } });
+    const listed = { text: typed.text, file: typed.file.name ? await inBase64(typed.file) : undefined };
+    const { sources: taken, refused, warnings } = await view.ask(['source-lists'], { body: { ...listed, headers: referer ? { Referer: referer } : {}, insecure: Boolean(typed.insecure) } });
     const added = taken.filter((each) => each.new).length, repeats = taken.filter((each) => !each.new).map((each) => each.feed);
-    const told = `Added ${plural(added, 'source')}.${repeats.length ? ` Already watched: ${[...new Set(repeats)].slice(0, 5).join(', ')}.` : ''}`;
+    const told = `Added ${plural(added, 'source')}.${repeats.length ? ` Already watched: ${[...new Set(repeats)].slice(0, 5).join(', ')}.` : ''}${warnings.map((each) => ` ${sentence(each)}`).join('')}`;
     refreshNow();
     if (refused.length) throw new Error(`${told} ${refused.slice(0, 5).map(({ line, cause }) => `Line ${line}: ${cause}.`).join(' ')}${refused.length > 5 ? ` ${count(refused.length - 5)} more are refused` : ''}`);
     return told;

@@ -1,10 +1,11 @@
-// The Stream tab: the origin's status, the edges that serve the event, and the watchers.
+// The Stream tab: the origin's status, the edges that serve the event, the watchers, and drills.
 import { call } from './api.js';
 import { button, card, dot, html, name, quiet, table, tag } from './dom.js';
+import { drill } from './drill.js';
 import { ago, clock, count, plural, sentence } from './format.js';
 import { endMatch } from './settings.js';
 
-const KINDS = ['stalled', 'unmarked', 'variant-lost', 'edge-stale', 'no-edge', 'missing-key'];
+const KINDS = ['stalled', 'unmarked', 'variant-lost', 'edge-stale', 'no-edge', 'missing-key', 'drill-failed'];
 const EDGE_TONES = { alive: 'good', down: 'bad', 'wrong-keys': 'bad' };
 
 const troubles = (event) => event.needs.filter((need) => KINDS.includes(need.kind));
@@ -12,8 +13,8 @@ const troubles = (event) => event.needs.filter((need) => KINDS.includes(need.kin
 export const stream = {
   title: 'Stream',
   badge: (event) => troubles(event).length > 0 && tag(count(troubles(event).length), 'warn'),
-  load: () => call(['edges']),
-  draw: (view) => [origin(view), edges(view), watchers(view)],
+  load: async (view) => ({ ...(await call(['edges'])), drilled: await view.ask(['drills']) }),
+  draw: (view) => [origin(view), edges(view), watchers(view), drill(view)],
 };
 
 const line = (tone, ...text) => html('p', {}, dot(tone), text);
