@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Literal
 
 from tracer_service.service.runtime.pipeline import verdicts
+from tracer_service.service.runtime.queries.conditions import counted
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.store.event import Event, Feed, read_state, seconds_of
 from tracer_service.service.store.feeds import records
@@ -97,7 +98,7 @@ async def _finished(context: Context, recording: Recording, feed: Feed | None) -
         if status.announced < status.milestones:
             status, record = await records.read_unannounced(context.db, feed, status.steps)
             await verdicts.announce(context, feed, record, status.announced)
-        return row("traced", f"Feed {feed.name} has traced {status.summary.catches:,} so far.")
+        return row("traced", f"Feed {feed.name} has traced {counted(status.summary.catches, 'account', 'accounts')}.")
     so_far = f"Feed {feed.name} has {status.steps * feed.event.settings.segment_seconds:,.0f} s of video"
     more = "Add all further recordings of this pirate to the same feed."
     if seconds := await seconds_needed(feed.event, status.steps, 0):

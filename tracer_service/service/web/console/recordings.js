@@ -16,7 +16,7 @@ const STATES = {
 };
 const SHOWN = 50;
 
-const mebibytes = (bytes) => `${(bytes / 2 ** 20).toLocaleString('en', { maximumFractionDigits: 1 })} MiB`;
+const mebibytes = (bytes) => `${(bytes / 2 ** 20).toLocaleString('en', { maximumSignificantDigits: 3 })} MiB`;
 
 export function recordings(view) {
   const all = view.recorded.recordings;
