@@ -31,6 +31,9 @@ _PAIRS, _TRIALS, _MOST_PICTURES, _LOCATED_PICTURES = 2, 8, 24, 4
 _MOST_PICTURES_IF_SAMPLED = 96
 # The log-likelihood ratios for the mark at which a delay is accepted, and rejected.
 _ACCEPTED, _REFUTED = 14.0, -3.0
+# If one variant of a segment happens to be encoded better, even an unmarked copy is nearer to it. So unless a segment's
+# ratio is beyond such chance, it counts for no more than half of what is needed.
+_BEYOND_CHANCE = 28.0
 _SAME_OFFSET_SECONDS, _PINNING_SECONDS = 0.15, 0.9
 # A stream that looks like every key frame suggests new delays for as long as it runs.
 _MOST_REFUTED = 4096
@@ -173,7 +176,8 @@ class Search:
         for picture in [*pictures, None]:
             if finished := follower.add(picture) if picture else follower.finish():
                 self._saw(Seen.ALIGNED if follower.is_holding else Seen.PROGRAMME)
-                evidence += finished.measurement.evidence
+                own = finished.measurement.evidence
+                evidence += own if own > _BEYOND_CHANCE else min(own, _ACCEPTED / 2)
             if not _REFUTED < evidence < _ACCEPTED:
                 break
         return evidence, follower.lock
