@@ -88,6 +88,8 @@ def test_a_match_with_four_variants_is_traceable_and_its_pirate_is_cut_off(tmp_p
         with running([sys.executable, "-m", "simulator", "restream", stream], tmp_path, "pirate") as pirate:
             address = pirate.until(lambda: printed(tmp_path, "pirate", ""))
             assert run_tracer("sources", "add", "final", address, "--embedded", data).returncode == 0
+            drilled = run_tracer("drill", "final", stream, "--embedded", data)
+            assert drilled.returncode == 0, drilled.stdout + drilled.stderr
             pirate.until(lambda: "Cut off: the edge answers 403" in pirate.said, 180)
         checked = run_tracer("check-stream", "final", stream, "--embedded", data)
         assert checked.returncode == 0, checked.stderr

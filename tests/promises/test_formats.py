@@ -148,3 +148,21 @@ async def test_lifted_bans_dropped_notices_earlier_addresses_and_the_end_of_a_ma
             await live.api.delete_event(live.event, force=True)
             await live.api.restore(stored("format-4-desk", "backup.gz"))
             await check_the_desks_records(live)
+
+
+async def check_recordings_and_drills(live):
+    listed = [(each["name"], each["state"], each["segments_read"]) for each in await live.api.recordings(live.event)]
+    assert listed == [("clip.mp4", "too-short", 3), ("clip.mp4", "failed", 0)]
+    drilled = await live.api.drills(live.event)
+    assert (drilled["plan"]["kind"], [each["state"] for each in drilled["drills"]]) == ("session", ["passed"])
+    revoked = (await live.http.get(live.path("/revocations"))).json()["revoked"]
+    assert (len(revoked), (await live.api.event(live.event))["disconnected"]) == (1, 0)
+
+
+@pytest.mark.slow
+async def test_recordings_and_drills_open(tmp_path):
+    async with service_on_stored_data(tmp_path, "format-4-tasks", "fixture-tasks") as live:
+        await check_recordings_and_drills(live)
+        await live.api.delete_event(live.event, force=True)
+        await live.api.restore(stored("format-4-tasks", "backup.gz"))
+        await check_recordings_and_drills(live)

@@ -4,10 +4,12 @@ import asyncio
 import random
 
 import pytest
+from playwright.async_api import expect
 
 from simulator.rig.deployment import deployment
 from simulator.rig.process import HOST
 from tests.service.runtime.drill.test_drills import tasks
+from tests.service.web.browsing import sign_in
 from tests.support.live import Live, eventually
 from tracer_service import ApiError
 from tracer_service.protocol.reports import LARGEST_RECORDING
@@ -89,3 +91,37 @@ async def test_a_file_never_fills_redis(tmp_path):
             assert not servers.store.call("KEYS", "*recording*")
             await live.restream("mallory")
             assert await live.status("mallory") == "disconnected"
+
+
+@pytest.mark.slow
+async def test_a_dropped_spreadsheet_becomes_sources_and_a_dropped_clip_a_recording(page, live):
+    async def drop(name, content):
+        making = """([name, bytes]) => {
+            const dragged = new DataTransfer();
+            dragged.items.add(new File([new Uint8Array(bytes)], name));
+            return dragged;
+        }"""
+        await page.dispatch_event(
+            "#page", "drop", {"dataTransfer": await page.evaluate_handle(making, [name, list(content)])}
+        )
+
+    await live.create()
+    await sign_in(page, live, place="&view=sources")
+    await expect(page.get_by_text("No sources yet")).to_be_visible()
+    await drop("links.csv", "name;url\r\nFútbol 1;https://a.example/1.m3u8\r\n".encode("utf-16"))
+    await page.locator("#decision").get_by_role("button", name="Add").click()
+    await expect(page.locator("#sources")).to_contain_text("fútbol-1-")
+    assert [each["url"] for each in await live.api.sources(live.event)] == ["https://a.example/1.m3u8"]
+
+    await page.get_by_role("button", name="Add addresses").click()
+    await page.locator("#decision textarea").fill("curl 'https://b.example/2.m3u8' \\\n  -b 'id=1'")
+    await page.get_by_label("Accept a certificate").check()
+    await page.locator("#decision").get_by_role("button", name="Add").click()
+    await expect(page.locator("#sources")).to_contain_text("https://b.example/2.m3u8")
+    assert [each["insecure"] for each in await live.api.sources(live.event)] == [False, True]
+
+    await drop("<b>clip.mp4", VIDEO[:5000])
+    await page.locator("#decision input[name=feed]").fill("tv")
+    await page.get_by_role("button", name="Upload", exact=True).click()
+    await expect(page.locator("#recordings")).to_contain_text("tv <b>clip.mp4")
+    assert [each["size"] for each in await live.api.recordings(live.event)] == [5000]
