@@ -27,6 +27,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The encoder of {{ $labels.event }} is slower than real time, and {{ $value | humanizeDuration }} behind."
+      - alert: TracerNoSpareReady
+        expr: tracer_origin_failover_ready == 0 unless on (event) tracer_match_ended == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The origin of {{ $labels.event }} has no second packager that could take over."
       - alert: TracerWatcherFallingBehind
         # The delay includes the pirate's own, so only growth counts. `for` is long enough to ignore the one-off jump
         # when a pirate with a longer delay is added.
