@@ -70,13 +70,16 @@ def lone(recording: Recording, seed: int) -> tuple[int, int]:
 
 
 def averaging(
-    recording: Recording, pool: ProcessPoolExecutor, detectors: Sequence[Callable[[Detection], Detection]]
+    recording: Recording,
+    pool: ProcessPoolExecutor,
+    detectors: Sequence[Callable[[Detection], Detection]],
+    seed: int = 0,
 ) -> list[int]:
     """The segments to the last catch, for each way of passing on what is read.
 
     The programme is played again for each round of segments. Nobody is cut off, so one copy serves every count.
     """
-    tracers, segments = [_event(recording, 0, "observe") for _ in detectors], len(recording.listed())
+    tracers, segments = [_event(recording, seed, "observe") for _ in detectors], len(recording.listed())
     counts = [0] * len(detectors)
     for first in range(0, _MOST_ROUNDS, 2):
         starts = [first * segments, (first + 1) * segments]

@@ -17,7 +17,7 @@ from simulator.video.recording import Recording, pirated
 from tracer_service.media.picture.reader import Reader
 
 _COUNTS, _SIZE, _LADDER = (2, 4, 8), (768, 432), {432: 1200}
-_SEGMENTS, _CODES = {2: 110, 4: 60, 8: 40}, 4
+_SEGMENTS, _CODES, _AVERAGING_CODES = {2: 110, 4: 60, 8: 40}, 4, 3
 _LIVE_SIZE, _LIVE_RUNS = (426, 240), 3
 
 
@@ -41,9 +41,16 @@ def measure() -> Table:
             recording = Recording(folder).published(1)
             lone = pool.map(partial(catching.lone, recording), range(_CODES))
             read, perfect = map(statistics.mean, zip(*lone, strict=True))
-            [averaging] = catching.averaging(recording, pool, [lambda each: each])
+            codes = range(_AVERAGING_CODES)
+            averaging = statistics.mean(catching.averaging(recording, pool, [lambda x: x], each)[0] for each in codes)
             further = _further_source(recording)
-        figures = f"{read:.1f}", f"{perfect:.1f}", times(read / perfect), f"{averaging:,}", times(encoding / unmarked)
+        figures = (
+            f"{read:.1f}",
+            f"{perfect:.1f}",
+            times(read / perfect),
+            f"{averaging:,.0f}",
+            times(encoding / unmarked),
+        )
         rows.append([str(variants), *figures, f"{1000 * further:.0f} ms a segment"])
     return rows
 
