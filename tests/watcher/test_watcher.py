@@ -53,6 +53,24 @@ async def test_a_private_address_is_not_contacted_without_permission(live, match
         assert server.requests == []
 
 
+async def test_a_page_is_read_and_its_takedown_notice_names_the_streams_server(live, match, tmp_path):
+    await live.create(segment_seconds=1)
+    publish(live, match.recording.folder, tmp_path)
+    ffmpeg.run("-i", match.copy, "-c", "copy", "-hls_list_size", 0, "-hls_flags", "omit_endlist", tmp_path / "tv.m3u8")
+    with (
+        PirateServer(tmp_path) as site,
+        PirateServer(tmp_path) as video,
+        watcher(live, tmp_path, "w", "--allow-private"),
+    ):
+        site.replies["/watch"] = f"<html><script>player.load('{video.url}/tv.m3u8')</script></html>".encode()
+        video.wanted_headers = {"Referer": f"{site.url}/watch"}
+        await live.api.add_source(live.event, f"{site.url}/watch", "tv")
+        await sources_once(live, lambda found: found["tv"]["state"] == "reading")
+        notice = (await live.api.takedown(live.event, "tv"))["text"]
+    server = video.url.removeprefix("http://")
+    assert f"Address: {video.url}/tv.m3u8\nServer: {server}\nPage that plays it: {site.url}/watch\n" in notice
+
+
 def under_drm(live, match, folder):
     """Publishes the match, encrypted with KEY."""
     for symbol, variant in enumerate("ab"):

@@ -64,6 +64,13 @@ class Picture:
 
 
 @dataclass(frozen=True)
+class FoundInPage:
+    """The source is a web page, and its video now comes from this address."""
+
+    url: str
+
+
+@dataclass(frozen=True)
 class Problem:
     message: str
     # Whether the connection was lost. The decoder will then reconnect.
@@ -95,13 +102,15 @@ class End:
     error: Problem | None = None
 
 
+# What the reader gets from the decoder.
+Message = Alive | Picture | FoundInPage | Problem | End
+
+
 class Channel:
     def __init__(self, connection: socket.socket) -> None:
         self._connection, self._file = connection, connection.makefile("rb")
 
-    def send(
-        self, message: Job | Alive | Batch | Picture | Problem | Fault | DiskWanted | End | Order | bool | None
-    ) -> None:
+    def send(self, message: Job | Message | Batch | Fault | DiskWanted | Order | bool | None) -> None:
         self._connection.sendall(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
     def receive(self) -> Any:

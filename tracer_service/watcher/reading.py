@@ -17,7 +17,7 @@ from tracer_service.tracing.feed.detection import Detection
 from tracer_service.watcher.attention import Attention
 from tracer_service.watcher.budget import Budget, Limits, Share
 from tracer_service.watcher.failures import SourceError, WatcherError, WatcherLog
-from tracer_service.watcher.messages import Batch, End, Job, Order, Picture, Problem
+from tracer_service.watcher.messages import Batch, End, FoundInPage, Job, Order, Picture, Problem
 from tracer_service.watcher.originals import OriginProgramme, ProgrammeView
 from tracer_service.watcher.relays import Relays
 from tracer_service.watcher.supervisor import Supervisor
@@ -65,6 +65,8 @@ class Status:
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_SEGMENTS))
     # When the origin published the last segment that was read, by the monotonic clock.
     published: float | None = None
+    # If the source is a web page, the address of the stream in it.
+    found_url: str | None = None
     # When frames were last left out for lack of CPU, by the same clock.
     thinned: float = -math.inf
 
@@ -138,6 +140,8 @@ class Reading:
                 elif isinstance(message, Problem):
                     self._take_problem(message)
                     shown = -math.inf if message.disconnected else shown
+                elif isinstance(message, FoundInPage):
+                    self.status.found_url = message.url
                 elif isinstance(message, End):
                     ending = message
                 if time.monotonic() - shown >= 1:
@@ -153,8 +157,15 @@ class Reading:
                 raise WatcherError(problem.message)
             raise SourceError(f"the pirate's stream cannot be read: {problem.message}")
         elif not self.status.counts["read"]:
-            raise NeverFound(f"the programme was never found in the pirate's stream: {NOT_FOUND[self._reader.sight]}")
+            raise NeverFound(f"the programme was never found in the pirate's stream: {self._why_not_found()}")
         return self.status
+
+    def _why_not_found(self) -> str:
+        sight, searched = self._reader.sight, self._searched
+        if sight is not Sight.NO_PROGRAMME:
+            return NOT_FOUND[sight]
+        minutes = len(searched.segments) * searched.segment_seconds / 60
+        return f"{NOT_FOUND[sight]}, or a part of ours that is not among the {minutes:.3g} minutes that the origin has"
 
     def _new_reader(self) -> Reader:
         self._share.held_bytes = 0

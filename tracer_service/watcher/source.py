@@ -12,7 +12,7 @@ import numpy as np
 from tracer_service.media.picture.planes import Planes
 from tracer_service.protocol.bus.connection import BrokerUnavailable
 from tracer_service.protocol.client.detector import Detector
-from tracer_service.system.pirate_addresses import PirateAddress
+from tracer_service.system.pirate_addresses import LONGEST_ADDRESS, PirateAddress
 from tracer_service.tracing.feed.detection import Detection
 from tracer_service.watcher.budget import Budget, Limits, Share
 from tracer_service.watcher.failures import SourceError, WatcherError, WatcherLog, fault
@@ -47,7 +47,7 @@ class WatchedSource:
         self._stop, self._dropped = threading.Event(), asyncio.Event()
         self.task = asyncio.create_task(self._run(detector))
 
-    def report(self) -> dict[str, Any]:
+    def report(self, with_found_url: bool = True) -> dict[str, Any]:
         """Return the status to send to the service. Each picture is included only once."""
         status, pictures, self._pictures = self._status, self._pictures, {}
         causes = [self.programme.missing_key, status.cause]
@@ -56,7 +56,9 @@ class WatchedSource:
             causes.append(_SLOWED)
         elif time.monotonic() - status.thinned < _THINNED_SECONDS:
             causes.append(_THINNED)
+        is_sent = with_found_url and status.found_url and len(status.found_url) <= LONGEST_ADDRESS
         return pictures | {
+            **({"found_url": status.found_url} if is_sent else {}),
             "phase": status.phase,
             "cause": "; ".join(filter(None, causes))[:500],
             "delay_seconds": status.delay_seconds,

@@ -21,7 +21,7 @@ from tracer_service.media import srt
 from tracer_service.watcher import media, page_links, pages, playlists, rtmps
 from tracer_service.watcher.failures import Ended, SourceError, WatcherError
 from tracer_service.watcher.fetching import DOWNLOAD_SECONDS, WAIT_SECONDS, BrokeOff, Fetcher, body_of, public_address
-from tracer_service.watcher.messages import Job, Parent
+from tracer_service.watcher.messages import FoundInPage, Job, Parent
 from tracer_service.watcher.renditions import MOST_PLAYLIST_BYTES, whole_lines
 
 MOST_RECORDING_BYTES, RECORDING_SECONDS = 4 << 30, 1800.0
@@ -183,6 +183,8 @@ class Stream:
             self.is_segmented = self.is_recording = has_video = False
             try:
                 for container in self._reply(found.url):
+                    if not has_video:
+                        self._parent.send(FoundInPage(found.url))
                     has_video = True
                     yield container
                 has_ended = True

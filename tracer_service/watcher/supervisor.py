@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from tracer_service.system.processes.forks import Fork, ForkServer
 from tracer_service.watcher.budget import Share
-from tracer_service.watcher.messages import Alive, Batch, Channel, DiskWanted, End, Fault, Job, Order, Picture, Problem
+from tracer_service.watcher.messages import Alive, Batch, Channel, DiskWanted, End, Fault, Job, Message, Order, Problem
 from tracer_service.watcher.recent_work import CHARGE
 
 # Longer than any network timeout, so that the decoder reports a slow server itself before it is taken to have hung.
@@ -30,7 +30,6 @@ _TUNING = {
     "MALLOC_MMAP_THRESHOLD_": str(16 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(32 << 20),
 }
-Message = Alive | Picture | Problem | End
 _DECODERS = ForkServer("tracer_service.watcher.decoder")
 
 

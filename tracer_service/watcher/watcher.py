@@ -68,7 +68,7 @@ class Watcher(Program[list[Json]]):
         self._programmes = Programmes(settings.origin, settings.keys, settings.cache_bytes, "sources")
         # Every event that is on air or has sources has its keys checked, by a task of its own.
         self._key_checks: dict[str, tuple[KeyCheck, asyncio.Task[None]]] = {}
-        self._service_takes_key_problems = False
+        self._service_is_current = False
         self._detectors: dict[str, Detector] = {}
         self._sources: dict[tuple[str, str], WatchedSource] = {}
         self._ending: set[asyncio.Task[None]] = set()
@@ -119,17 +119,19 @@ class Watcher(Program[list[Json]]):
             await asyncio.sleep(_CHECK_IN_SECONDS)
 
     async def _check_in(self) -> None:
-        reports = [{"event": event, "feed": feed, **each.report()} for (event, feed), each in self._sources.items()]
+        # A service of an earlier release refuses the newer fields. If this check-in fails, the next has none of them.
+        is_current, self._service_is_current = self._service_is_current, False
+        reports = [
+            {"event": event, "feed": feed, **each.report(is_current)} for (event, feed), each in self._sources.items()
+        ]
         self._reports, most = reports, self._settings.most_sources
         # A dead source takes no place. If one comes back to life, no other is given up for it.
         capacity = min(max(most + sum(each.is_dead for each in self._sources.values()), len(reports)), MOST_SOURCES)
-        # A service of an earlier release refuses a check-in with key problems. If this one fails, the next has none.
-        problems = self._key_problems() if self._service_takes_key_problems else []
-        self._service_takes_key_problems = False
+        problems = self._key_problems() if is_current else []
         reply = await self._client.watcher_check_in(
             self.name, capacity, list(self._programmes.opened), reports, problems
         )
-        self._service_takes_key_problems = "on_air" in reply
+        self._service_is_current = "on_air" in reply
         self._follow_keys(reply.get("on_air", {}) | reply["events"])
         self._programmes.follow(reply["events"])
         await self._follow_sources([each for each in reply["sources"] if each["event"] in self._programmes.opened])

@@ -1,6 +1,6 @@
 """Every address that a source has had, and when each played the programme, for the report and for takedown notices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tracer_service.service.runtime.queries.source_table import SourceRow
 from tracer_service.service.store.sources.directory import EarlierAddress, Source
@@ -30,7 +30,7 @@ def of_source(row: SourceRow) -> list[Address]:
     for each, seen in (*had, (source, sighting)):
         before = found[each.fingerprint].sighting if each.fingerprint in found else None
         if before and seen:
-            seen = Sighting(each.fingerprint, before.first, seen.last, before.marked or seen.marked)
+            seen = replace(seen, first=before.first, marked=before.marked or seen.marked)
         address = Address(source.feed, each.sealed, each.fingerprint, each.added, each.removed, seen or before)
         found[each.fingerprint] = address
     return list(found.values())

@@ -66,6 +66,8 @@ def _seen(event: Event, found: list[Address]) -> list[Stream]:
         if each.sighting:
             address = directory.unsealed(event, each.sealed)
             page = next((value for name, value in address.headers.items() if name.lower() == "referer"), None)
+            if each.sighting.found:
+                address, page = directory.unsealed(event, each.sighting.found), address.url
             server = urlsplit(address.url).netloc.rpartition("@")[2].lower()
             streams.append(Stream(_public(address.url), server, page and _public(page), each.sighting))
     return streams

@@ -58,6 +58,10 @@ class Source:
         return unsealed(event, self.sealed)
 
 
+def sealed_form(event: Event, address: PirateAddress) -> str:
+    return encrypt(subkey(event.key, "sources"), json.dumps(asdict(address)).encode(), _LABEL).hex()
+
+
 # Each check-in needs the address of every source that the watcher has.
 @lru_cache(maxsize=4 * MOST_SOURCES)
 def unsealed(event: Event, sealed: str) -> PirateAddress:
@@ -97,7 +101,7 @@ async def add(
         raise Conflict(f"event {event.name} has reached the limit of {MOST_SOURCES:,} sources; remove some first")
     if name not in known and len(known) >= _MOST_KEPT:
         raise Conflict(f"event {event.name} has reached the limit of {_MOST_KEPT:,} sources, counting removed ones")
-    sealed = encrypt(subkey(event.key, "sources"), json.dumps(asdict(address)).encode(), _LABEL).hex()
+    sealed = sealed_form(event, address)
     if present:
         source = replace(present, sealed=sealed)
     else:

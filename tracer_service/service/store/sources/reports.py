@@ -28,6 +28,8 @@ class Sighting:
     marked: bool
     # When the origin published the video that was playing at `last`, if that is known.
     position: float | None = None
+    # If the address is a web page: the stream that it played at `last`, encrypted like `Source.sealed`.
+    found: str | None = None
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,21 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import islice, takewhile
 from typing import Annotated
 
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, Field
 
+from tracer_service.errors import UserError
 from tracer_service.protocol.reports import MOST_KEY_PROBLEMS, MOST_SOURCES, Phase
 from tracer_service.service.runtime.queries.source_leases import SourceLeases
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import paced
 from tracer_service.service.store.event import Event
-from tracer_service.service.store.sources import reports, watchers
+from tracer_service.service.store.sources import directory, reports, watchers
 from tracer_service.service.store.sources.directory import Source
 from tracer_service.service.store.sources.reports import Picture, Report, Sighting
 from tracer_service.service.store.sources.watchers import Watcher
@@ -21,6 +24,7 @@ from tracer_service.service.web.callers import Role
 from tracer_service.service.web.dependencies import TheContext, allow
 from tracer_service.service.web.indexes import Indexes, TheIndexes
 from tracer_service.service.web.schemas import Body
+from tracer_service.system.pirate_addresses import LONGEST_ADDRESS, PirateAddress
 
 router = APIRouter(tags=["sources"], dependencies=[allow(Role.WATCHER)])
 WatcherName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,100}$")]
@@ -42,6 +46,11 @@ class SourceReport(Body):
     readable: float | None = Field(default=None, ge=0, le=1)
     pirate: Jpeg | None = None
     original: Jpeg | None = None
+    found_url: str | None = Field(
+        default=None,
+        max_length=LONGEST_ADDRESS,
+        description="The stream in a source that is a web page. Send it only to a service whose reply has `on_air`.",
+    )
 
 
 class KeyProblemReport(Body):
@@ -140,6 +149,11 @@ async def _save(context: Context, indexes: Indexes, event: Event, said: Sequence
         if each.phase == "reading":
             shown_until = max(shown_until or 0, now - (each.delay_seconds or 0))
         picture = Picture(each.pirate, each.original, now, source.sealed) if each.pirate else None
+        sighting = _sighting(source, each, before.sighting_at(source.fingerprint) if before else None, now)
+        if sighting and sighting.last == now and each.found_url:
+            # A pirate's page may name any address.
+            with suppress(UserError):
+                sighting = replace(sighting, found=directory.sealed_form(event, PirateAddress(each.found_url)))
         report = Report(
             each.phase,
             _printable(each.cause),
@@ -148,7 +162,7 @@ async def _save(context: Context, indexes: Indexes, event: Event, said: Sequence
             each.readable,
             shown_until,
             now if picture else before.picture_time if before else None,
-            _sighting(source, each, before.sighting_at(source.fingerprint) if before else None, now),
+            sighting,
         )
         recent = takewhile(
             lambda catch: now - catch[0] < _PICTURE_WITHIN_SECONDS, reversed(ledger.catches.get(source.feed, []))
