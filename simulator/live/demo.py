@@ -21,7 +21,7 @@ _SMALLEST_CROWD = 1000
 
 async def run(users: int, pirates: int, scheme: str, seed: int, plot: Path, watch: bool, as_json: bool) -> Report:
     scenario = Scenario(pirates, delay=DELAY)
-    note("Starting a store, a broker and the service. The first start also compiles the kernels.")
+    note("Starting a store, a broker and the service.")
     async with sandbox.service() as (replica, client), AsyncExitStack() as stack:
         settings = {"users": users, "scheme": scheme, "delay_segments": DELAY}
         busy = watch and users >= _SMALLEST_CROWD

@@ -4,8 +4,10 @@ import asyncio
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from itertools import count, takewhile
 from pathlib import Path
 
+from tracer_service.cli.output import note
 from tracer_service.protocol.client.api import Client
 from tracer_service.service.runtime.replica.config import Config, reveal
 from tracer_service.service.web.server import Running, running
@@ -23,4 +25,8 @@ async def service(listen: str = "127.0.0.1:0") -> AsyncIterator[tuple[Running, C
             async with asyncio.timeout(30):
                 while not await client.ready():
                     await asyncio.sleep(0.05)
+            for tenths in takewhile(lambda _: not replica.service.has_kernels, count()):
+                if tenths % 40 == 0:
+                    note(f"Compiling the scoring code for this machine, which only a first run does: {tenths // 10} s.")
+                await asyncio.sleep(0.1)
             yield replica, client

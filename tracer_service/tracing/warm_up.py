@@ -20,3 +20,7 @@ def warm_up() -> None:
             tracer.detect(Detection(segment, mix=symbol))
     for variants in (4, 8):
         KeyedCode(bytes(KEY_BYTES), 8, Dirichlet(variants)).column(0)
+
+
+if __name__ == "__main__":
+    warm_up()

@@ -13,7 +13,7 @@ from tracer_service.service.runtime.cluster.leases import Job, Leases
 from tracer_service.service.runtime.cluster.placement import Placement
 from tracer_service.service.runtime.drill.runner import DrillRunner
 from tracer_service.service.runtime.pipeline import columns, ingest, outbox, read_check, upkeep
-from tracer_service.service.runtime.replica import memory, wakeups
+from tracer_service.service.runtime.replica import kernels, memory, wakeups
 from tracer_service.service.runtime.replica.config import Config
 from tracer_service.service.runtime.replica.context import Context
 from tracer_service.service.runtime.replica.loops import cancel, forever, woken
@@ -33,7 +33,7 @@ _SHUTDOWN_SECONDS = 8.0
 class Service:
     """Runs for the length of an `async with` block. `refusal` gets a result if this replica must not use the store."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, has_kernels: bool = True) -> None:
         self.context = context = Context(config)
         self.refusal: asyncio.Future[StoreRefused] = asyncio.get_running_loop().create_future()
         self._leases = Leases(context)
@@ -42,6 +42,8 @@ class Service:
         self._others: list[Replica] = []
         # True once the master key and data format are known to match. Requests are then served, even if Redis is full.
         self.store_checked = False
+        # Until the kernels are compiled, detections are stored but not traced.
+        self.has_kernels = has_kernels
         self._joined = asyncio.Event()
         self._last_write = -float("inf")
         self._tasks: dict[str, asyncio.Task[None]] = {}
@@ -74,6 +76,8 @@ class Service:
             "rollbacks": partial(upkeep.check_open_events, context),
         }
         self._tasks = {name: asyncio.create_task(forever(name, step), name=name) for name, step in steps.items()}
+        if not self.has_kernels:
+            self._tasks["compile"] = asyncio.create_task(self._compile(), name="compile")
         if not context.config.embedded:
             self._tasks["risks"] = asyncio.create_task(self._warn_of_risks(), name="risks")
         return self
@@ -149,6 +153,12 @@ class Service:
             await asyncio.Future()
         self.store_checked = True
 
+    async def _compile(self) -> None:
+        try:
+            await kernels.compile_in_the_background()
+        finally:
+            self.has_kernels = True
+
     async def _warn_of_risks(self) -> None:
         while not all(self.connections().values()):
             await asyncio.sleep(_ROUND_SECONDS)
@@ -163,7 +173,8 @@ class Service:
         with self.context.wakeups.listen(wakeups.NEW_FEED) as new_feed:
             items = await self.context.inventory.refresh(self.context.wakeups.take_unowned())
             self.context.metrics.follow(items)
-            await self._placement.adjust(items, self._others)
+            if self.has_kernels:
+                await self._placement.adjust(items, self._others)
             # Pause in proportion to the round's length, so that a burst of new feeds cannot keep the replica busy here.
             await asyncio.sleep(min(4 * (time.monotonic() - self.context.inventory.began), _ROUND_SECONDS))
             await woken(new_feed, _ROUND_SECONDS)

@@ -10,20 +10,18 @@ from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
-from numba.core import event as compiler_events
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from tracer_service import __version__
 from tracer_service.protocol import embedded_folder as directory
 from tracer_service.service.runtime.embedded import servers
+from tracer_service.service.runtime.replica import kernels
 from tracer_service.service.runtime.replica.config import Config, ConfigError
 from tracer_service.service.runtime.service import Service
 from tracer_service.service.web.app import create_app
 from tracer_service.system.log import Log
 from tracer_service.system.program import Program
 from tracer_service.system.urls import bracketed, local_host, split_listen
-from tracer_service.tracing.kernels import compiler
-from tracer_service.tracing.warm_up import warm_up
 
 log = Log(__name__)
 # Keep idle connections longer than load balancers do. If this end closed first, a request in transit would get a 502.
@@ -78,20 +76,6 @@ class _Uvicorn(uvicorn.Server):
         yield
 
 
-class _CompilingNotice(compiler_events.Listener):  # type: ignore[misc]
-    """Logs once when Numba starts compiling, which it does only for kernels that are not in its cache."""
-
-    said = False
-
-    def on_start(self, event: object) -> None:
-        if not self.said:
-            log.info("compiling the kernels for this machine; only a first start has to wait for that", announce=True)
-        self.said = True
-
-    def on_end(self, event: object) -> None:
-        pass
-
-
 @asynccontextmanager
 async def running(config: Config) -> AsyncIterator[Running]:
     async with AsyncExitStack() as stack:
@@ -99,13 +83,8 @@ async def running(config: Config) -> AsyncIterator[Running]:
             config = await stack.enter_async_context(servers.running(config, config.embedded))
         config.require("redis", "mqtt", "master_key", "api_token")
         listener = stack.enter_context(listen(config.listen))
-        if compiler.uncached:
-            log.warning("kernels are compiled at every start; set NUMBA_CACHE_DIR to a writable folder")
-        # Compile before starting. Compiling holds the GIL for seconds, so doing it later would break leases and
-        # keepalives.
-        with compiler_events.install_listener("numba:compile", _CompilingNotice()):
-            await asyncio.to_thread(warm_up)
-        service = Service(config)
+        # Other replicas would hand their feeds to one that cannot trace yet. An embedded service has no others.
+        service = Service(config, await kernels.prepare(may_leave_for_later=bool(config.embedded)))
         app = create_app(service)
         await stack.enter_async_context(service)
         host, port = listener.getsockname()[:2]
