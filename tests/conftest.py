@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import sys
 import zlib
 from contextlib import ExitStack, suppress
@@ -17,6 +18,7 @@ from tests.support.live import Live, embedded
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 REQUIRE_PROGRAMS = bool(os.environ.get("REQUIRE_PROGRAMS"))
+SLOW = "slow: `make test-slow` runs it, and so does SLOW_TESTS=1"
 Replica.program = [sys.executable, "-P", str(Path(__file__).parent / "support/seeded_service.py")]
 
 
@@ -38,13 +40,26 @@ def skipping_missing_programs():
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not os.environ.get("SLOW_TESTS"):
-        pytest.skip("slow: `make test-all` runs it, and so does SLOW_TESTS=1")
+        pytest.skip(SLOW)
     return (yield from skipping_missing_programs())
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
     return (yield from skipping_missing_programs())
+
+
+def pytest_unconfigure(config):
+    """End with one line on what was skipped."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    reasons = [str(each.longrepr[-1]) for each in reporter.stats.get("skipped", [])] if reporter else []
+    if reasons and not hasattr(config, "workerinput"):
+        slow = sum(SLOW in each for each in reasons)
+        missing = ", ".join(sorted({*re.findall(r"([\w-]+) (?:is|are) not installed", " ".join(reasons))})) or "more"
+        parts = [f"{slow:,} slow tests, which `make test-slow` runs"] if slow else []
+        if others := len(reasons) - slow:
+            parts.append(f"{others:,} that need {missing}, which `.ci/run` installs on Debian (ARGS=-rs lists them)")
+        reporter.write_line(f"Skipped: {'; and '.join(parts)}.")
 
 
 @pytest.fixture(scope="session")
