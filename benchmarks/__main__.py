@@ -15,6 +15,7 @@ from benchmarks import (
     edge,
     endurance,
     enrolment,
+    first_run,
     kernel,
     large_events,
     latency,
@@ -42,6 +43,8 @@ from benchmarks.video import variants as video_variants
 from simulator.study.doc_tables import markdown_table, replace_table
 
 BENCHMARKS: dict[str, Any] = {
+    "first-run": first_run.measure,
+    "first-tests": first_run.tests,
     "kernel": kernel.measure,
     "decoders": decoders.measure,
     "throughput": throughput.measure,
