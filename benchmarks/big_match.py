@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from benchmarks.load import EVENT, Load, core_seconds, loaded, pin, resident_bytes
@@ -65,22 +66,17 @@ async def _match(
 
 
 async def measure() -> Table:
-    rows = [["Revision", "Feeds", "Users", "Core time a detection", "In floors", "Headroom at 2 s", "Replica's memory"]]
-    # Revision 1 gets as many feeds as fit in the default memory limit.
-    for revision, feeds, users in [
-        (1, 100, MILLION),
-        (1, 14, 10 * MILLION),
-        *((2, feeds, users) for users in (MILLION, 10 * MILLION) for feeds in (100, 1000)),
-    ]:
+    rows = [["Feeds", "Users", "Core time a detection", "In floors", "Headroom at 2 s", "Replica's memory"]]
+    for users, feeds in product((MILLION, 10 * MILLION), (100, 1000)):
         unit = floor(users)
-        async with _match({"users": users, "revision": revision}, feeds, 0) as match:
+        async with _match({"users": users}, feeds, 0) as match:
             await match.in_step(_LONGEST_LAG + 1)
             before, sent = match.core_seconds(), match.crowd.sent
             segment = await match.in_step(64) / 64
             cost = (match.core_seconds() - before) / (match.crowd.sent - sent)
             memory = resident_bytes(match.load.servers.replicas[0])
         figures = [ms(cost), f"{cost / unit:.2f}", times(_SEGMENT_SECONDS / segment), f"{memory / 1e9:.1f} GB"]
-        rows.append([str(revision), f"{feeds:,}", millions(users), *figures])
+        rows.append([f"{feeds:,}", millions(users), *figures])
     return rows
 
 

@@ -1,4 +1,4 @@
-"""Both revisions of `universal` beside `wald` over a whole match: ten interleaving pirates among ten million users."""
+"""`universal` beside `wald` over a whole match: ten interleaving pirates among ten million users."""
 
 import statistics
 import time
@@ -17,7 +17,7 @@ from tracer_service.tracing.settings import EventSettings
 from tracer_service.tracing.warm_up import warm_up
 
 USERS = 10 * MILLION
-_DECODERS: dict[str, dict[str, Any]] = {"`wald`": {"scheme": "wald"}, "Revision 1": {"revision": 1}, "Revision 2": {}}
+_DECODERS: dict[str, dict[str, Any]] = {"`wald`": {"scheme": "wald"}, "`universal`": {}}
 
 
 @dataclass
@@ -69,7 +69,7 @@ def measure() -> Table:
     slowest = [max(zip(match.steps, range(len(match.steps)), strict=True)) for match in matches]
     late_catch = [max(match.steps[at] for at in match.catches if at >= 3000) for match in matches]
     return [
-        ["", *_DECODERS, "Revision 2 / `wald`"],
+        ["", *_DECODERS, "`universal` / `wald`"],
         ["Mean per detection, column at hand", *map(ms, bare), times(bare[-1] / bare[0])],
         ["Mean per detection, column derived", *map(ms, whole), times(whole[-1] / whole[0])],
         ["Slowest catch from segment 3,000 on, in floors", *(times(cost / unit) for cost in late_catch), ""],

@@ -10,8 +10,7 @@ from benchmarks.timing import MILLION, Table, millions, ms
 from tracer_service.protocol.bus import topics
 from tracer_service.tracing.feed.detection import Detection
 
-# By revision.
-_ACCOUNTS = {1: 20, 2: 50}
+_ACCOUNTS = 50
 # One account after another restreams for this long.
 _TURN = 110
 
@@ -41,13 +40,9 @@ async def _latencies(load: Load, accounts: int) -> list[float]:
 
 
 async def measure() -> Table:
-    rows = [["Users", "Revision", "Disconnects", "p50", "p99", "p50 against revision 1"]]
+    rows = [["Users", "Disconnects", "p50", "p99"]]
     for users in (MILLION, 10 * MILLION):
-        medians = []
-        for revision, accounts in _ACCOUNTS.items():
-            async with loaded({"users": users, "revision": revision}) as load:
-                latencies = await _latencies(load, accounts)
-            medians.append(float(np.median(latencies)))
-            figures = [*map(ms, np.percentile(latencies, [50, 99])), f"{medians[-1] / medians[0]:.3f}"]
-            rows.append([millions(users), str(revision), str(len(latencies)), *figures])
+        async with loaded({"users": users}) as load:
+            latencies = await _latencies(load, _ACCOUNTS)
+        rows.append([millions(users), str(len(latencies)), *map(ms, np.percentile(latencies, [50, 99]))])
     return rows

@@ -67,5 +67,4 @@ async def measure() -> Table:
         *[await _row("`wald`", {"scheme": "wald"}, users) for users in SIZES],
         *[await _row("`universal`", {}, users) for users in SIZES],
         await _row("`universal`, corrected", {}, SIZES[1], _run_out_of_step),
-        await _row("`universal`, revision 1", {"revision": 1}, SIZES[1]),
     ]

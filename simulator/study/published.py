@@ -58,33 +58,31 @@ def _single_test(results: Results) -> Iterator[Row]:
 
 
 def _attacks(results: Results) -> Iterator[Row]:
-    yield ["Users", "Pirates", "Attack", "`wald`", *_REVISIONS]
+    yield ["Users", "Pirates", "Attack", "`wald`", "`universal`"]
     for users, scenario, _ in cases.TARGETS:
         cell = Cell(event(users, "universal"), scenario, 200, innocents=False)
         # Against minority voting, Wald's test mostly runs into the limit of 100,000 segments.
         wald = replace(cell, settings=event(users, "wald"), runs=20 if scenario.attack == "minority" else 100)
         _check_innocents_change_nothing(results, cell, 3)
-        figures = [_formatted(results(wald)), *_by_revision(results, cell)]
+        figures = [_formatted(results(wald)), _formatted(results(cell))]
         yield [f"{users:,}", str(scenario.pirates), scenario.attack, *figures]
 
 
 def _hard_cases(results: Results) -> Iterator[Row]:
-    yield ["Case", "`wald`", *_REVISIONS]
+    yield ["Case", "`wald`", "`universal`"]
     for label, scenario in cases.HARD_CASES.items():
         slow = scenario.pirates > 10 or scenario.attack == "worst-case"
         wald = Cell(event(MILLION, "wald"), scenario, 20 if slow else 100, innocents=False)
         universal = replace(wald, settings=event(MILLION, "universal"), runs=100)
-        yield [label, _formatted(results(wald)), *_by_revision(results, universal)]
+        yield [label, _formatted(results(wald)), _formatted(results(universal))]
 
 
 def _turns(results: Results) -> Iterator[Row]:
-    yield ["Pirates", "A turn lasts", *_REVISIONS]
+    yield ["Pirates", "A turn lasts", "Segments"]
     for scenario, _ in cases.TURNS:
-        large = scenario.pirates > 20
-        cell = _among_a_million(scenario, 20 if large else 60)
-        old, trials = results(replace(_in_revision_1(cell), runs=3 if large else 20)), results(cell)
+        cell = _among_a_million(scenario, 20 if scenario.pirates > 20 else 60)
         _check_innocents_change_nothing(results, cell, 1)
-        yield [str(scenario.pirates), _turn(scenario), _formatted(old), _formatted(trials)]
+        yield [str(scenario.pirates), _turn(scenario), _formatted(results(cell))]
 
 
 def _worst_switchers(results: Results) -> Iterator[Row]:
@@ -99,12 +97,11 @@ def _worst_switchers(results: Results) -> Iterator[Row]:
 
 def _averaging(results: Results) -> Iterator[Row]:
     scales = [f"Scale {scale:g}" for scale in cases.SCALES]
-    yield ["Pirates", "Noise", "Revision 1", *scales]
+    yield ["Pirates", "Noise", *scales]
     for scenario, _ in cases.AVERAGING:
         cells = [_among_a_million(replace(scenario, mix_scale=scale), 30) for scale in cases.SCALES]
-        old, scaled = results(replace(_in_revision_1(cells[0]), runs=20)), list(map(results, cells))
         _check_innocents_change_nothing(results, cells[0], 1)
-        yield [str(scenario.pirates), f"{scenario.mix_noise:g}", _formatted(old), *map(_formatted, scaled)]
+        yield [str(scenario.pirates), f"{scenario.mix_noise:g}", *(_formatted(results(each)) for each in cells)]
 
 
 def _out_of_step(results: Results) -> Iterator[Row]:
@@ -162,14 +159,6 @@ def _among_a_million(scenario: Scenario, runs: int) -> Cell:
     return Cell(event(MILLION, "universal"), scenario, runs, innocents=False)
 
 
-def _in_revision_1(cell: Cell) -> Cell:
-    return replace(cell, settings=replace(cell.settings, revision=1))
-
-
-def _by_revision(results: Results, cell: Cell) -> Row:
-    return [_formatted(results(_in_revision_1(cell))), _formatted(results(cell))]
-
-
 def _check_innocents_change_nothing(results: Results, cell: Cell, runs: int) -> None:
     """Check that scoring only the pirates gives the same results as scoring every user, in the first `runs` runs."""
     if results(replace(cell, runs=runs, innocents=True))[:runs] != results(cell)[:runs]:
@@ -192,7 +181,6 @@ def _formatted(trials: list[Trial]) -> str:
     return f"{mean:,.0f} ± {math.ceil(margin or 0):,}"
 
 
-_REVISIONS = ["Revision 1", "Revision 2"]
 _SHARES = ["Lowest share", "Highest share", "Highest end of a 95% interval"]
 _SEARCH = [_among_a_million(scenario, 20) for scenario in cases.SWITCHERS]
 _TABLES = {
