@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from statistics import mean
 
 import pytest
 
@@ -33,10 +32,6 @@ def minutes(row):
     return one("everyday", row, "Minutes")
 
 
-def seconds_to_403(row):
-    return mean(measured("video-live", row, "From starting `tracer watch` to the 403"))
-
-
 def throughput(row, column):
     return one("throughput", row, column)
 
@@ -49,21 +44,9 @@ def thousands_of_viewers(kind):
 
 # A page, its words with {} in place of each figure, and the tables' values. A figure may be rounded.
 REPEATED = [
-    ("README.md", "refused about {} seconds after", lambda: [round(seconds_to_403("One second"), -1)]),
-    ("README.md", "It took {} seconds when", lambda: [seconds_to_403("A minute")]),
-    (
-        "README.md",
-        "serves {} DASH viewers or {} HLS viewers",
-        lambda: map(thousands_of_viewers, ["DASH", "HLS, 10 segments"]),
-    ),
     ("README.md", "less than {} point", lambda: [int(max(measured("video-quality", "", "Lost to the mark"))) + 1]),
     ("README.md", "one account is caught in {} minutes", lambda: [minutes("1")]),
-    ("README.md", "are all caught in {} minutes", lambda: [minutes("3 interleaving")]),
-    (
-        "README.md",
-        "{} minutes if they average their copies, {} if they take turns, and {} if they pick",
-        lambda: map(minutes, ["10 averaging, noise 0.1", "10 in turns of 30 seconds on average", "10 interleaving"]),
-    ),
+    ("README.md", "of their copies take {} minutes", lambda: [minutes("10 interleaving")]),
     (
         "README.md",
         "traces {} single-account restreams and {} combined ones against {} million users",
@@ -73,11 +56,6 @@ REPEATED = [
         "README.md",
         "using {} GB of memory",
         lambda: numbers(re.search(r"\| Replica's memory, at most \|(.*) GB", MEASURED)[1]),
-    ),
-    (
-        "README.md",
-        "100 million users {} times faster",
-        lambda: [throughput("`universal` | 100 M", "Headroom at 2 s")],
     ),
     ("docs/sizing.md", "{} bytes are used", lambda: [throughput("`universal` | 100 M", "Bytes per user")]),
     (
@@ -92,7 +70,7 @@ REPEATED = [
     (
         "docs/sizing.md",
         "Each detection takes {} to {} ms",
-        lambda: measured("feeds", "2 | 1,000", "Core time a detection"),
+        lambda: measured("feeds", "1,000", "Core time a detection"),
     ),
     ("docs/sizing.md", "The roster takes {} bytes", lambda: measured("enrolment", "", "Bytes per user in Redis")),
     (
