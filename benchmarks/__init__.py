@@ -1,1 +1,1 @@
-"""Speed and memory, as ratios measured in one run. docs/benchmarks.md has the results."""
+"""Speed and memory, as ratios measured in one run. docs/figures/benchmarks.md has the results."""

@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME ...] [--write docs/benchmarks.md]"""
+"""python -m benchmarks [NAME ...] [--write docs/figures/benchmarks.md]"""
 
 import argparse
 import asyncio

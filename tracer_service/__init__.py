@@ -1,4 +1,4 @@
-"""Streaming traitor tracing for live video. docs/library.md describes the names below.
+"""Streaming traitor tracing for live video. docs/reference/interface.md describes the names below.
 
 They load on first use, so that `tracer --help` does not wait for Numba.
 """

@@ -1,4 +1,4 @@
-// Parsing the claims of a token that has been authenticated. docs/tokens.md lists them.
+// Parsing the claims of a token that has been authenticated. docs/setup/integration.md lists them.
 import cursor from 'cbor.js';
 
 // Returns the claims, or undefined if a required one is missing. Tokens in the service's usual layout are read at fixed

@@ -13,7 +13,7 @@ kind: PersistentVolumeClaim
 metadata:
   name: tracer-origin
 spec:
-  # The origin writes this volume, and watchers and edges on other nodes read it. docs/deployment.md has its requirements.
+  # The origin writes this volume, and watchers and edges on other nodes read it. docs/operating/deployment.md has its requirements.
   accessModes: [ReadWriteMany]
   resources:
     requests: { storage: 10Gi }

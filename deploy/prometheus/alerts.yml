@@ -1,4 +1,4 @@
-# docs/operations.md has a runbook entry for each. Test with: promtool test rules alerts.test.yml
+# docs/operating/operations.md has a runbook entry for each. Test with: promtool test rules alerts.test.yml
 groups:
   - name: tracer
     rules:

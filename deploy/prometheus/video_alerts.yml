@@ -1,4 +1,4 @@
-# docs/video-operations.md has a runbook entry for each. Test with: promtool test rules video_alerts.test.yml
+# docs/operating/operations.md has a runbook entry for each. Test with: promtool test rules video_alerts.test.yml
 groups:
   - name: tracer-video
     rules:

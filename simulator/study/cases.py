@@ -1,4 +1,4 @@
-"""The matches that docs/study.md reports, with the target means that the tests check."""
+"""The matches that docs/figures/study.md reports, with the target means that the tests check."""
 
 from typing import Any
 

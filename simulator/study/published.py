@@ -1,4 +1,4 @@
-"""The studies behind docs/study.md. Every figure there is computed here, for the matches in cases.py."""
+"""The studies behind docs/figures/study.md. Every figure there is computed here, for the matches in cases.py."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -218,6 +218,8 @@ def regenerate(docs: Path, jobs: int | None, only: Sequence[str] = ()) -> None:
     if unknown := set(only) - set(_TABLES):
         raise UserError(f"there is no table {min(unknown)}; the tables are {', '.join(_TABLES)}")
     tables = {name: _TABLES[name] for name in only or _TABLES}
+    # Either the manual's folder or that of the page may be given.
+    docs = docs / "figures" if (docs / "figures").is_dir() else docs
     page = docs / "study.md"
     if not page.is_file():
         raise UserError(f"{page} does not exist; give the docs folder of a checkout")

@@ -15,7 +15,7 @@ OUTAGES = {"TracerDown", "TracerNotConnected"}
 
 
 def test_each_condition_has_an_alert_and_a_runbook_entry_and_there_are_no_others():
-    entries = re.findall(r"^### (Tracer\w+)$", (DEPLOY / "../docs/operations.md").read_text(), re.MULTILINE)
+    entries = re.findall(r"^### (Tracer\w+)$", (DEPLOY / "../docs/operating/operations.md").read_text(), re.MULTILINE)
     assert {condition.alert for condition in Condition} | OUTAGES == set(RULES) == set(entries)
 
 

@@ -15,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from simulator.rig.process import DEPLOY, HOST, Process, adapted, free_port, program, wait_for
 from simulator.rig.replica import TRACER, environment
 from tests.support.encoding import made
+from tests.support.manual import section
 from tests.support.video import running
 from tracer_service import Detection
 from tracer_service.system.metrics import served
@@ -24,7 +25,7 @@ RULES = {
     for name in ("alerts.yml", "video_alerts.yml")
 }
 PANELS = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
-MANUAL = (DEPLOY / "../docs/video-operations.md").read_text()
+MANUAL = section("operations.md", "Monitoring the encoder, the origin and the watchers")
 PICTURES = "-re -f lavfi -i testsrc2=size=192x108:rate=12 -t 200 -c:v libx264 -preset ultrafast -g 6 -f mpegts"
 
 
@@ -32,7 +33,7 @@ def test_each_alert_passes_its_unit_tests_and_has_a_runbook_entry():
     subprocess.run(
         [program("promtool"), "test", "rules", "video_alerts.test.yml"], cwd=DEPLOY / "prometheus", check=True
     )
-    entries = re.findall(r"^### (Tracer\w+)$", MANUAL, re.MULTILINE)
+    entries = re.findall(r"^#### (Tracer\w+)$", MANUAL, re.MULTILINE)
     assert entries == [rule["alert"] for rule in RULES["video_alerts.yml"]]
 
 

@@ -1,4 +1,4 @@
-"""Writes the generated part of docs/commands.md: python -m tests.docs.command_reference [PAGE]
+"""Writes the generated part of docs/reference/commands.md: python -m tests.docs.command_reference [PAGE]
 
 It records what each command's `--help` would print, so the page and the help cannot disagree.
 """
@@ -15,7 +15,7 @@ from simulator.cli.main import app as simulator_app
 from tracer_service.cli import help_pages, numbers
 from tracer_service.cli.main import app as tracer_app
 
-PAGE = Path(__file__).parents[2] / "docs/commands.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/commands.md"
 MARKER = "<!-- generated: do not edit below this line -->\n"
 # Many commands have these sections of options, so the page lists each once, as this command has it.
 SHARED = {"Service": "tracer events create", "Event": "tracer events create"}

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-MEASURED = (ROOT / "docs/benchmarks.md").read_text() + (ROOT / "docs/study.md").read_text()
+MEASURED = (ROOT / "docs/figures/benchmarks.md").read_text() + (ROOT / "docs/figures/study.md").read_text()
 NUMBER = r"\d[\d,]*(?:\.\d+)?"
 
 
@@ -57,9 +57,9 @@ REPEATED = [
         "using {} GB of memory",
         lambda: numbers(re.search(r"\| Replica's memory, at most \|(.*) GB", MEASURED)[1]),
     ),
-    ("docs/sizing.md", "{} bytes are used", lambda: [throughput("`universal` | 100 M", "Bytes per user")]),
+    ("docs/operating/sizing.md", "{} bytes are used", lambda: [throughput("`universal` | 100 M", "Bytes per user")]),
     (
-        "docs/sizing.md",
+        "docs/operating/sizing.md",
         "| {} ms, or {} ms while it is being corrected | {} ms |",
         lambda: [
             throughput("`universal` | 10 M", "Each") / 10,
@@ -68,18 +68,22 @@ REPEATED = [
         ],
     ),
     (
-        "docs/sizing.md",
+        "docs/operating/sizing.md",
         "Each detection takes {} to {} ms",
         lambda: measured("feeds", "1,000", "Core time a detection"),
     ),
-    ("docs/sizing.md", "The roster takes {} bytes", lambda: measured("enrolment", "", "Bytes per user in Redis")),
     (
-        "docs/sizing.md",
+        "docs/operating/sizing.md",
+        "The roster takes {} bytes",
+        lambda: measured("enrolment", "", "Bytes per user in Redis"),
+    ),
+    (
+        "docs/operating/sizing.md",
         "busy core serves {} HLS viewers or {} DASH viewers",
         lambda: map(thousands_of_viewers, ["HLS, 10 segments", "DASH"]),
     ),
     (
-        "docs/sizing.md",
+        "docs/operating/sizing.md",
         "only about {} new tokens a second",
         lambda: [round(one("cdn", "First requests with a new session token, a second on one core", "Result"), -3)],
     ),

@@ -14,15 +14,12 @@ from simulator.rig.deployment import deployment
 from simulator.rig.edge import require_nginx
 from simulator.rig.process import free_port, program, wait_for
 from simulator.rig.replica import environment
+from tests.support import manual
 from tests.support.browser import chromium
+from tests.support.manual import ROOT, page
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *manual.PAGES]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-
-
-def page(name):
-    return (ROOT / "docs" / name).read_text()
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +61,9 @@ def run_examples(text, variables, folder):
 async def test_two_encodes_reach_a_browser_as_the_manual_says(variables, tmp_path):
     program("ffmpeg")
     require_nginx()
-    [script] = re.findall(r"^```bash\n(.*?)^```", page("own-variants.md"), re.MULTILINE | re.DOTALL)
+    [script] = re.findall(
+        r"^```bash\n(.*?)^```", manual.section("origin.md", "A trial with your own variants"), re.MULTILINE | re.DOTALL
+    )
     script = script.replace("8081", str(free_port())) + "echo ready; cat; kill $(jobs -p); wait"
     variables = variables | {"XDG_STATE_HOME": str(tmp_path)}
     with subprocess.Popen(["bash", "-euc", script], cwd=tmp_path, env=variables, stdin=PIPE, stdout=PIPE) as shell:

@@ -9,17 +9,14 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
+from tests.support.manual import ROOT, page, section
 from tracer_service import EventSettings
 from tracer_service.protocol.bus.messages import REASONS
 from tracer_service.protocol.bus.topics import NOTICES
 from tracer_service.service.runtime.replica.config import Config, variable
 from tracer_service.tracing.settings import CHANGEABLE
 
-ROOT = Path(__file__).parents[2]
-
-
-def page(name):
-    return (ROOT / "docs" / name).read_text()
+CONFIGURATION, SETTINGS = section("deployment.md", "Configuring the service"), section("events.md", "Event settings")
 
 
 def rows_about(pattern, text):
@@ -30,18 +27,18 @@ def rows_about(pattern, text):
 
 def test_the_command_reference_is_current(tmp_path):
     # In a process of its own, because the generator changes the commands as their `main` does.
-    copy = shutil.copy(ROOT / "docs/commands.md", tmp_path)
+    copy = shutil.copy(ROOT / "docs/reference/commands.md", tmp_path)
     subprocess.run([sys.executable, "-m", "tests.docs.command_reference", copy], cwd=ROOT, check=True)
     current = Path(copy).read_text() == page("commands.md")
-    assert current, "docs/commands.md is out of date: run .venv/bin/python -m tests.docs.command_reference"
+    assert current, "docs/reference/commands.md is out of date: run .venv/bin/python -m tests.docs.command_reference"
 
 
 def test_every_setting_is_documented():
-    assert set(re.findall(r"TRACER_\w+", page("configuration.md"))) == set(map(variable, Config.model_fields))
+    assert set(re.findall(r"TRACER_\w+", CONFIGURATION)) == set(map(variable, Config.model_fields))
 
 
 def test_every_setting_has_its_default():
-    rows = rows_about(r"TRACER_\w+", page("configuration.md"))
+    rows = rows_about(r"TRACER_\w+", CONFIGURATION)
     words = {"all": ",".join(NOTICES), "86,400": "86400"}
     for name, field in Config.model_fields.items():
         stated = rows[variable(name)][0]
@@ -52,7 +49,7 @@ def test_every_setting_has_its_default():
 
 
 def test_every_event_setting_is_documented_with_its_default():
-    rows = rows_about(r"\w+", page("event-settings.md"))
+    rows = rows_about(r"\w+", SETTINGS)
     settings = {each.name: each.default for each in fields(EventSettings)}
     words = {"required": MISSING, "none": None, "the newest": None}
     for name, (stated, _, _) in rows.items():
@@ -66,13 +63,14 @@ def test_every_event_setting_is_documented_with_its_default():
 
 
 def test_the_settings_that_can_change_are_marked():
-    rows = rows_about(r"\w+", page("event-settings.md"))
+    rows = rows_about(r"\w+", SETTINGS)
     assert {name for name, row in rows.items() if row[1] == "yes"} == set(CHANGEABLE)
-    assert set(rows_about(r"\w+", page("events.md"))) == set(CHANGEABLE)
+    assert set(rows_about(r"\w+", section("events.md", "Changing an event"))) == set(CHANGEABLE)
 
 
 def test_every_reason_for_a_refusal_is_documented():
-    assert set(rows_about(r"\w+", page("mqtt.md").partition("## Refusals")[2])) == set(REASONS)
+    refusals = section("interface.md", "MQTT topics and notices").partition("## Refusals")[2]
+    assert set(rows_about(r"\w+", refusals)) == set(REASONS)
 
 
 async def test_every_route_and_metric_is_documented(live):
@@ -85,4 +83,4 @@ async def test_every_route_and_metric_is_documented(live):
     }
     assert set(re.findall(r"^\| `([A-Z]+ /\S+)`", page("interface.md"), re.MULTILINE)) == routes
     metrics = re.findall(r"^# TYPE (tracer_\w+)", (await live.http.get("/metrics")).text, re.MULTILINE)
-    assert set(re.findall(r"`(tracer_\w+)`", page("metrics.md"))) == set(metrics)
+    assert set(re.findall(r"`(tracer_\w+)`", section("operations.md", "Health checks and metrics"))) == set(metrics)

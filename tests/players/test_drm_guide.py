@@ -1,4 +1,4 @@
-"""docs/drm.md, run as it is written: a feed is marked, encrypted and played in a browser, and a pirate is caught."""
+"""docs/stream/drm.md, run as it is written: from a feed to encrypted playback in a browser, and a caught pirate."""
 
 import asyncio
 import os
@@ -21,7 +21,7 @@ from tests.support.packagers import NODE_MODULES, shaka
 from tests.support.video import real_footage
 from tracer_service.media import common_encryption
 
-GUIDE = Path(__file__).parents[2] / "docs/drm.md"
+GUIDE = Path(__file__).parents[2] / "docs/stream/drm.md"
 # The guide waits for sixty segments, which is enough for nearly any code. The test's seeded one needs fewer.
 SEGMENTS = 30
 DECODED = "document.querySelector('video').getVideoPlaybackQuality().totalVideoFrames"

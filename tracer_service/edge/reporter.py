@@ -141,7 +141,7 @@ class Reporter:
             "stopping": stopping,
         }
         if lost:
-            self._troubles.warn("counts of networks are too low at this load; see the limits in docs/sharing.md")
+            self._troubles.warn("counts of networks are too low at this load; see docs/pirates/console.md")
         if self._counter.sees_one_network():
             self._troubles.warn("all viewers come from one network, so no shared link is noticed; give --trusted-proxy")
         try:

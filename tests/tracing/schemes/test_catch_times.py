@@ -1,4 +1,4 @@
-"""Mean catch times against the references. docs/study.md has the same rows with more runs."""
+"""Mean catch times against the references. docs/figures/study.md has the same rows with more runs."""
 
 import numpy as np
 import pytest

@@ -39,7 +39,7 @@ def serve(
     ] = None,
     log_level: Annotated[str | None, typer.Option(help="debug, info, warning or error.", show_default="info")] = None,
 ) -> None:
-    """Run the service. Every option is also a TRACER_* variable; docs/configuration.md has the rest."""
+    """Run the service. Every option is also a TRACER_* variable; docs/operating/deployment.md has the rest."""
     flags = dict(locals())
     from tracer_service.service.runtime.replica.config import Config, warnings_about
 
@@ -82,5 +82,8 @@ async def doctor(
         for note in diagnosis.notes:
             print(f"note: {note}")
         if config.mqtt:
-            print("Not visible over MQTT: whether the broker keeps its queue across a restart. See docs/durability.md.")
+            print(
+                "Not visible over MQTT: whether the broker keeps its queue across a restart. "
+                "See docs/operating/durability.md."
+            )
     raise typer.Exit(bool(diagnosis.problems))

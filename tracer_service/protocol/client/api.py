@@ -1,4 +1,4 @@
-"""The HTTP API as methods. Replies are the JSON that docs/interface.md describes."""
+"""The HTTP API as methods. Replies are the JSON that docs/reference/interface.md describes."""
 
 import json
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping

@@ -91,7 +91,7 @@ async def _examine_acl(address: BrokerAddress, diagnosis: Diagnosis) -> None:
     denied = await probes.denied_notices(address)
     if denied is None:
         diagnosis.notes.append(
-            "cannot tell whether this broker lets the service publish notices; see docs/durability.md"
+            "cannot tell whether this broker lets the service publish notices; see docs/operating/durability.md"
         )
     for kind in denied or ():
         # ACLs from older releases have no rule for reissues. That is harmless in a deployment that never reissues.

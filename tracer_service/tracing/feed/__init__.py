@@ -1,1 +1,4 @@
-"""One feed's state machine, the log that it reads and the record that it writes. See docs/feed-model.md."""
+"""One feed's state machine, the log that it reads and the record that it writes.
+
+See docs/background/architecture.md.
+"""

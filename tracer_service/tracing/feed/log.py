@@ -1,6 +1,7 @@
 """A feed's log, and the runner that passes it to a FeedTracer.
 
-The feed's record depends only on the code and this log, so every replica computes the same one. See docs/feed-model.md.
+The feed's record depends only on the code and this log, so every replica computes the same one. See
+docs/background/architecture.md.
 """
 
 from collections import Counter, deque

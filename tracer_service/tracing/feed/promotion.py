@@ -4,7 +4,7 @@ In lone mode a feed keeps nothing per user, and can catch only a single source. 
 for every user), which can catch a coalition but cost memory and time. Demotion returns it to lone mode.
 
 Every rule here depends only on the log, so a replay decides the same. No rule reads the row of a user who is not
-accused, which the proof requires. See docs/feed-model.md.
+accused, which the proof requires. See docs/background/architecture.md.
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,6 @@
 """A feed's record: the stored result of tracing its log. Any replica can answer queries or resume tracing from it.
 
-A record is a journal of detections plus a list of milestones. See docs/feed-model.md.
+A record is a journal of detections plus a list of milestones. See docs/background/architecture.md.
 """
 
 import math

@@ -1,7 +1,7 @@
 """Choosing the steps on which a user is judged.
 
 With a horizon, the last 128 steps are tried first, then 256, and so on, which keeps the evidence file small. Trying
-several needs no union bound: see "The horizon" in docs/guarantee.md.
+several needs no union bound: see "The horizon" in docs/background/guarantee.md.
 """
 
 from tracer_service.tracing.code.keyed import Code

@@ -1,4 +1,4 @@
-"""The state machine of one pirate feed. docs/feed-model.md explains its terms, with an example.
+"""The state machine of one pirate feed. docs/background/architecture.md explains its terms, with an example.
 
 Its rules:
 

@@ -1,1 +1,1 @@
-"""A feed's history: its scored segments, and the milestones between them. See docs/feed-model.md."""
+"""A feed's history: its scored segments, and the milestones between them. See docs/background/architecture.md."""

@@ -4,7 +4,7 @@ One History is one test. The feed's main history takes detections as they were r
 nested in it, which takes the same steps under another alignment and counts them from its own start. A step that a test
 must not count is blank in that test: it has confidence 0.5 and no mix, so it changes no score.
 
-docs/feed-model.md has an example.
+docs/background/architecture.md has an example.
 """
 
 import math

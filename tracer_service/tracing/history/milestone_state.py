@@ -1,6 +1,6 @@
 """The state that results from a feed's milestones. It can be saved, so that old milestones need not be read again.
 
-docs/feed-model.md lists what each milestone changes.
+docs/background/architecture.md lists what each milestone changes.
 """
 
 from base64 import b64decode, b64encode

@@ -1,4 +1,6 @@
-"""Milestones: everything that happens in a feed other than a detection. docs/feed-model.md has an overview.
+"""Milestones: everything that happens in a feed other than a detection.
+
+docs/background/architecture.md has an overview.
 
 A step is one scored segment. A milestone with `step` s took effect after the first s steps. The field names are stored.
 """

@@ -11,7 +11,7 @@ from tracer_service.tracing.schemes import build_scheme
 from tracer_service.tracing.settings import MAX_VARIANTS, EventSettings
 from tracer_service.tracing.theory.scores import drift
 
-# The cores that x264 `veryfast` needs for one variant in 720p and 360p at 25 frames a second, from docs/benchmarks.md.
+# The cores that x264 `veryfast` needs for one variant in 720p and 360p at 25 frames a second, as benchmarked.
 _CORES_A_VARIANT = 0.95
 # The bits for the same quality, by the segments' length, against 2-second segments. Each one starts with a key frame.
 _BITS = {0.5: 1.31, 1.0: 1.08, 2.0: 1.0}

@@ -2,7 +2,7 @@
 
 With two variants the question is always about B, and a segment's bias and mix are single numbers. With more, it is
 about the variant that was read, and they have an entry for each variant. Either way the answer is a bit with a known
-bias, so the same scores and screens serve both. docs/guarantee.md has the argument.
+bias, so the same scores and screens serve both. docs/background/guarantee.md has the argument.
 """
 
 import numpy as np

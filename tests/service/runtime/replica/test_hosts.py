@@ -17,12 +17,12 @@ from simulator.rig.process import HOST, Process, free_port, wait_for
 from simulator.rig.replica import TRACER, environment
 from simulator.rig.stores import RedisServer
 from tests.support.live import Live, embedded, run_tracer
+from tests.support.manual import page
 from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
 
 pytestmark = pytest.mark.slow
 
-DOCS = Path(__file__).parents[4] / "docs"
-[REDIS_ACL] = re.findall(r"^ACL SETUSER tracer on >PASSWORD (.*)$", (DOCS / "configuration.md").read_text(), re.M)
+[REDIS_ACL] = re.findall(r"^ACL SETUSER tracer on >PASSWORD (.*)$", page("deployment.md"), re.M)
 
 
 @pytest.fixture
@@ -134,7 +134,7 @@ def test_the_doctor_reads_the_eviction_policy_where_config_is_off(tmp_path):
 
 
 async def test_the_manuals_nginx_block_serves_a_sub_path_and_keeps_slashes_in_ids(live, tmp_path):
-    [block] = re.findall(r"^```nginx\n(.*?)^```", (DOCS / "deployment.md").read_text(), re.M | re.S)
+    [block] = re.findall(r"^```nginx\n(.*?)^```", page("deployment.md"), re.M | re.S)
     port = free_port()
     block = block.replace("127.0.0.1:8080", f"{HOST}:{live.replica.port}")
     folders = "".join(f"{kind}_temp_path .;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))

@@ -1,6 +1,6 @@
 """The list of conditions that need a person. The console shows them, and alerts fire on `tracer_condition`.
 
-Each condition has an alert in deploy/prometheus/alerts.yml, and a runbook entry in docs/operations.md.
+Each condition has an alert in deploy/prometheus/alerts.yml, and a runbook entry in docs/operating/operations.md.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

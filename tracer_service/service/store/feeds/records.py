@@ -1,7 +1,7 @@
 """Storing each feed's record, which only the holder of the feed's lease may extend.
 
 The milestones are one Redis list. The journal is one string per chapter, and each chapter after the first has an
-opening. docs/feed-model.md explains these terms.
+opening. docs/background/architecture.md explains these terms.
 """
 
 import json

@@ -101,7 +101,7 @@ async def add(db: Database, event: Event, content: AsyncIterator[bytes], describ
 
 
 def _check_repeat(earlier: Recording, feed: str) -> None:
-    """Somebody who has seen the scores must not regroup the recordings; see docs/guarantee.md."""
+    """Somebody who has seen the scores must not regroup the recordings; see docs/background/guarantee.md."""
     if earlier.feed != feed and (earlier.read or not earlier.finished):
         raise Conflict(
             f"this file has already been added to feed {earlier.feed}. It cannot count in a second feed, because "

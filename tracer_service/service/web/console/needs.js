@@ -23,6 +23,6 @@ function row(view, { kind, alert, text, advice, place }) {
   const action = Object.keys(place).length && !(place.view && place.view === here().view)
     ? html('a', { class: `button ${kind === 'suspects' ? 'primary' : ''}`, href: linkTo({ event: view.event.event, ...place }) }, LINK_LABELS[kind] ?? 'Show')
     : kind === 'capacity' && mayChange(view) && button('Grow', () => changeEvent(view));
-  const runbook = html('small', { title: 'The name of the alert, and of its entry in docs/operations.md' }, `Runbook: ${alert}`);
+  const runbook = html('small', { title: 'The name of the alert, and of its entry in docs/operating/operations.md' }, `Runbook: ${alert}`);
   return html('li', { 'data-key': alert }, html('p', {}, html('b', {}, text), ' ', quiet(withCode(advice), ' ', runbook)), action);
 }

@@ -1,6 +1,6 @@
 """The parameters of one event's universal test, shared by the exact verdict and the screens.
 
-mixture.py explains the test as a betting game, and docs/guarantee.md has the proof.
+mixture.py explains the test as a betting game, and docs/background/guarantee.md has the proof.
 """
 
 import math

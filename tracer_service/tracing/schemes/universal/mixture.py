@@ -3,7 +3,7 @@
 A user has a stake on each model, and each segment multiplies it by that model's likelihood ratio. The sum of the stakes
 is the user's wealth, and its log is the score. For an innocent user every ratio has mean one, so no way of moving
 stakes gains on average. All the stakes ever placed sum to at most the test's share of epsilon, taken as a fraction.
-docs/guarantee.md has the proof.
+docs/background/guarantee.md has the proof.
 """
 
 import math
