@@ -20,6 +20,7 @@ def test_a_replica_says_that_it_is_compiling_and_takes_no_feeds_from_the_others_
         with replica:
             wait_for(lambda: "compiling" in replica.log.read_text(), "a line in the log")
             assert "listening" not in replica.log.read_text()
+            replica.kill()  # An orderly stop would wait for the compiler.
 
 
 @pytest.mark.slow

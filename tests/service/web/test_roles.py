@@ -11,12 +11,14 @@ READING = {
     *("GET ~/feeds", "GET ~/feeds/{feed}", "GET ~/feeds/{feed}/paths", "GET ~/feed-table"),
     *("GET ~/accusations", "GET ~/notices", "GET ~/stuck-notices", "GET ~/suspects", "GET ~/disconnects"),
     *("GET ~/sources", "GET ~/sources/{feed}/picture", "POST ~/whose", "GET ~/sharing", "GET /edges"),
+    *("GET ~/recordings", "GET ~/drills"),
 }
 DECIDING = {
     *(f"POST ~/users/{{user}}/{action}" for action in ("disconnect", "confirm", "reinstate", "reissue")),
     *("POST ~/confirmations", "POST ~/feeds/{feed}/retire", "POST ~/stuck-notices/retry", "POST ~/stuck-notices/drop"),
     *("POST ~/sources", "POST ~/source-lists", "DELETE ~/sources/{feed}", "PUT /bans/{user}", "DELETE /bans/{user}"),
     *("DELETE /edges/{edge}", "PUT ~/end", "DELETE ~/end", "GET ~/sources/{feed}/takedown"),
+    *("POST ~/recordings", "POST ~/drills"),
 }
 SHARED_TOKENS = {
     "read_token": READING,
@@ -27,7 +29,10 @@ SHARED_TOKENS = {
         "GET ~/revocations",
         "PUT /edges/{edge}",
     },
-    "watcher_token": {"GET /service", "GET ~/sources", "PUT /watchers/{watcher}", "DELETE /watchers/{watcher}"},
+    "watcher_token": {
+        *("GET /service", "GET ~/sources", "PUT /watchers/{watcher}", "DELETE /watchers/{watcher}"),
+        *("PUT /watchers/{watcher}/tasks", "GET ~/recordings/{recording}/file"),
+    },
 }
 
 
