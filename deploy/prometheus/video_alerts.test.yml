@@ -75,3 +75,17 @@ tests:
       - expr: count by (instance) (max_over_time(ALERTS{alertname="TracerWatcherFallingBehind", alertstate="firing"}[10m]))
         eval_time: 10m
         exp_samples: [{ labels: '{instance="overloaded"}', value: 1 }]
+
+  - name: a spare that is not ready, and not one that is, or one whose match has ended
+    interval: 10s
+    input_series:
+      - { series: 'tracer_origin_failover_ready{event="alone"}', values: 0+0x12 }
+      - { series: 'tracer_origin_failover_ready{event="covered"}', values: 1+0x12 }
+      - { series: 'tracer_origin_failover_ready{event="over"}', values: 0+0x12 }
+      - { series: 'tracer_match_ended{event="over"}', values: 1+0x12 }
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: TracerNoSpareReady
+        exp_alerts:
+          - exp_labels: { severity: warning, event: alone }
+            exp_annotations: { summary: "The origin of alone has no second packager that could take over." }
