@@ -26,6 +26,8 @@ VIEWERS = [
 WATCHED_SECONDS, HEAD_START_SECONDS = 15, 10
 # More players at once than this can starve the browser on a small machine, which looks like a stall.
 AT_ONCE = 2
+# A player starts with one segment in its buffer. Another page that loads at that moment would starve it too.
+SECONDS_ALONE = 2
 
 
 class Encoder(Process):
@@ -39,25 +41,29 @@ async def played_seconds(page):
     return 0 if began is None else sum(max(end - max(start, began), 0) for start, end in state["played"])
 
 
-async def watch(page, site, player, address, time_status):
+async def watch(page, site, player, address, time_status, starting):
     """Returns what went wrong, by kind, and the statuses of the player's requests for the time."""
     times = []
 
-    async def has_watched():
-        await asyncio.sleep(1)
-        has_failed = await page.evaluate("window.seen?.errors.length")
-        return has_failed or await played_seconds(page) >= WATCHED_SECONDS
+    async def play_for(seconds):
+        async def has_played():
+            await asyncio.sleep(0.5)
+            return await page.evaluate("window.seen?.errors.length") or await played_seconds(page) >= seconds
+
+        with suppress(AssertionError):
+            await eventually(has_played, seconds + WATCHED_SECONDS)
 
     # Showing the frames and reading their bar codes are not needed here, and take much of a small machine's time.
     await page.add_init_script("HTMLVideoElement.prototype.requestVideoFrameCallback = () => {}")
     if time_status == 401:
         await page.route("**/time/", lambda route: route.fulfill(status=401))
     page.on("response", lambda response: times.extend([response.status] * response.url.endswith("/time/")))
-    await open_viewer(page, site, "alice", player, address)
-    await page.wait_for_selector("video")
-    await page.add_style_tag(content="video { visibility: hidden }")
-    with suppress(AssertionError):
-        await eventually(has_watched, 2 * WATCHED_SECONDS)
+    async with starting:
+        await open_viewer(page, site, "alice", player, address)
+        await page.wait_for_selector("video")
+        await page.add_style_tag(content="video { visibility: hidden }")
+        await play_for(SECONDS_ALONE)
+    await play_for(WATCHED_SECONDS)
     state = await page.eval_on_selector("video", PLAYBACK)
     errors, stalls = await page.evaluate("[seen.errors, seen.stalls]")
     faults = {"errors": errors, "stalls": stalls, "silent": not state["sound"]}
@@ -89,11 +95,11 @@ async def test_players_neither_stall_nor_leave_loopback(live, tmp_path, seconds,
     ):
         async with platform(live) as site, chromium() as browser:
             link = f"{edge.url}/{live.event}/{{}}?wmt=TOKEN" if with_cdn else f"{edge.url}/TOKEN/{live.event}/{{}}"
-            turns = asyncio.Semaphore(AT_ONCE)
+            turns, starting = asyncio.Semaphore(AT_ONCE), asyncio.Lock()
 
             async def take_turn(player, file, time_status):
                 async with turns, await browser.new_page(viewport={"width": 80, "height": 45}) as page:
-                    return await watch(page, site, player, link.format(file), time_status)
+                    return await watch(page, site, player, link.format(file), time_status, starting)
 
             await eventually(is_on_air, 60)
             results = await asyncio.gather(*(take_turn(*viewer) for viewer in VIEWERS))
