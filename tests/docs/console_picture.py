@@ -7,6 +7,7 @@ from pathlib import Path
 
 from playwright.async_api import expect
 
+from simulator.rig.process import HOST, free_port
 from simulator.video import ffmpeg, footage
 from tests.support.browser import chromium
 from tests.support.live import run_tracer
@@ -22,27 +23,13 @@ async def main(folder):
     options = "--loop", "--ladder", "360p", "--allow-private", "--segment-seconds", 0.5, "--mode", "observe"
     with up(folder, footage.clip("bigbuckbunny.mp4"), *options) as chain:
         stream = chain.until(lambda: printed(folder, "up", "Their stream"), 120)
-        copying = (
-            "-i",
-            stream,
-            "-an",
-            "-vf",
-            PIRATE,
-            "-preset",
-            "veryfast",
-            "-g",
-            25,
-            "-hls_time",
-            1,
-            folder / "tv.m3u8",
-        )
-        serving = sys.executable, "-u", "-m", "http.server", "--bind", "127.0.0.1", "--directory", folder, 0
-        with ffmpeg.running(*copying), running(serving, folder, "server") as server:
-            site = server.until(lambda: printed(folder, "server", "Serving")).rpartition("/")[0]
+        copying = "-i", stream, "-an", "-vf", PIRATE, "-preset", "veryfast", "-g", 25, "-hls_time", 1
+        port = free_port()
+        serving = sys.executable, "-m", "http.server", "--bind", HOST, "--directory", folder, port
+        with ffmpeg.running(*copying, folder / "tv.m3u8"), running(serving, folder, "server") as server:
             server.until((folder / "tv.m3u8").exists)
-            run_tracer(
-                "sources", "add", "final", f"{site}/tv.m3u8", "--feed", "pirate-tv", "--embedded", folder / "data"
-            )
+            source = f"http://{HOST}:{port}/tv.m3u8", "--feed", "pirate-tv"
+            run_tracer("sources", "add", "final", *source, "--embedded", folder / "data")
             token = (folder / "data/api_token").read_text().strip()
             async with chromium() as browser:
                 page = await browser.new_page(viewport={"width": 1200, "height": 480})
