@@ -63,9 +63,8 @@ def _first_match(requirement: str, folder: Path) -> tuple[float, float]:
     variables, programs = _fresh(folder), folder / "env/bin"
     _timed([sys.executable, "-m", "venv", "env"], folder, variables)
     _timed([programs / "pip", "install", "--constraint", _ROOT / "requirements.lock", requirement], folder, variables)
-    ports = [
-        word for each in ("--listen", "--edge-listen", "--mqtt-listen") for word in (each, f"{HOST}:{free_port()}")
-    ]
+    ports = [word for each in ("--listen", "--edge-listen") for word in (each, f"{HOST}:{free_port()}")]
+    variables["TRACER_MQTT_LISTEN"] = f"{HOST}:{free_port()}"
     up = "up", "final", clips.CLIPS[0].path, "--embedded", "data", "--loop", "--ladder", "360p", "--allow-private"
 
     @contextmanager
