@@ -19,7 +19,8 @@ LINKS: dict[Link, str] = {
 # How long each link may take after the one before it. The video's links get this many segments on top.
 _PATIENCE: dict[Link, float] = {"watcher": 20, "edge": 10, "broker": 20, "refusal": 20, "notice": 30}
 _VIDEO_SECONDS, _VIDEO_SEGMENTS = 30, 10
-# A working chain gives nearly every symbol right. With this many segments, chance cannot explain a share under this.
+# A working chain reads nearly every segment as the test account's variant. Once this many segments are scored, a
+# smaller matching share than this means a fault, and not bad luck.
 _SEGMENTS_TO_JUDGE, _LEAST_MATCHING = 40, 0.85
 
 
@@ -62,7 +63,7 @@ def _has_worked(link: Link, drill: Drill, facts: Facts) -> bool:
 
 
 def _failure(link: Link, drill: Drill, facts: Facts, now: float) -> str:
-    """The cause, or "" while there is still hope."""
+    """Return why the link has failed, or "" if it may still work within its time limit."""
     trace, waited = facts.trace, now - max([drill.started, *drill.passed.values()])
     patience = _PATIENCE.get(link) or _VIDEO_SECONDS + _VIDEO_SEGMENTS * facts.segment_seconds
     if link == "trace":
