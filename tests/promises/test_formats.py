@@ -118,12 +118,16 @@ async def check_shared_links(live):
     assert (case["user"], case["cause"]) == ("mallory", "sharing")
 
 
-async def test_the_sharing_policy_and_its_suspects_open(tmp_path):
-    async with service_on_stored_data(tmp_path, "format-3-sharing", "fixture-sharing") as live:
-        await check_shared_links(live)
+async def check_stored_data_and_backup(tmp_path, fixture, event, check):
+    async with service_on_stored_data(tmp_path, fixture, event) as live:
+        await check(live)
         await live.api.delete_event(live.event, force=True)
-        await live.api.restore(stored("format-3-sharing", "backup.gz"))
-        await check_shared_links(live)
+        await live.api.restore(stored(fixture, "backup.gz"))
+        await check(live)
+
+
+async def test_the_sharing_policy_and_its_suspects_open(tmp_path):
+    await check_stored_data_and_backup(tmp_path, "format-3-sharing", "fixture-sharing", check_shared_links)
 
 
 async def check_the_desks_records(live):
@@ -161,8 +165,4 @@ async def check_recordings_and_drills(live):
 
 @pytest.mark.slow
 async def test_recordings_and_drills_open(tmp_path):
-    async with service_on_stored_data(tmp_path, "format-4-tasks", "fixture-tasks") as live:
-        await check_recordings_and_drills(live)
-        await live.api.delete_event(live.event, force=True)
-        await live.api.restore(stored("format-4-tasks", "backup.gz"))
-        await check_recordings_and_drills(live)
+    await check_stored_data_and_backup(tmp_path, "format-4-tasks", "fixture-tasks", check_recordings_and_drills)

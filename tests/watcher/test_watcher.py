@@ -53,10 +53,14 @@ async def test_a_private_address_is_not_contacted_without_permission(live, match
         assert server.requests == []
 
 
+def write_live_playlist(video, playlist):
+    ffmpeg.run("-i", video, "-c", "copy", "-hls_list_size", 0, "-hls_flags", "omit_endlist", playlist)
+
+
 async def test_a_page_is_read_and_its_takedown_notice_names_the_streams_server(live, match, tmp_path):
     await live.create(segment_seconds=1)
     publish(live, match.recording.folder, tmp_path)
-    ffmpeg.run("-i", match.copy, "-c", "copy", "-hls_list_size", 0, "-hls_flags", "omit_endlist", tmp_path / "tv.m3u8")
+    write_live_playlist(match.copy, tmp_path / "tv.m3u8")
     with (
         PirateServer(tmp_path) as site,
         PirateServer(tmp_path) as video,
@@ -154,7 +158,7 @@ async def test_bad_sources_hold_up_no_other_and_a_killed_watchers_sources_move(l
 async def test_dead_sources_take_no_place_but_others_do(live, match, tmp_path):
     await live.create(segment_seconds=1)
     publish(live, match.recording.folder, tmp_path)
-    ffmpeg.run("-i", match.copy, "-c", "copy", "-hls_list_size", 0, "-hls_flags", "omit_endlist", tmp_path / "tv.m3u8")
+    write_live_playlist(match.copy, tmp_path / "tv.m3u8")
     with (
         PirateServer(tmp_path) as server,
         watcher(live, tmp_path, "one", "--allow-private", "--most-sources", 2) as one,
@@ -171,7 +175,7 @@ async def test_the_delay_grows_while_a_pirates_playlist_stands_still(live, match
     """Otherwise a restream that was cut off would seem to go on, as if with another account."""
     await live.create(segment_seconds=1)
     publish(live, match.recording.folder, tmp_path)
-    ffmpeg.run("-i", match.copy, "-c", "copy", "-hls_list_size", 0, "-hls_flags", "omit_endlist", tmp_path / "tv.m3u8")
+    write_live_playlist(match.copy, tmp_path / "tv.m3u8")
     with PirateServer(tmp_path) as server, watcher(live, tmp_path, "watcher", "--allow-private"):
         await live.api.add_source(live.event, f"{server.url}/tv.m3u8", "tv")
         await live.traced(12, seconds=90)
