@@ -89,11 +89,13 @@ class HeadReporter:
 
     async def _exchange(self, packager: Detector, client: Client) -> None:
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._wake.wait(), _READ_SECONDS)
+            async with asyncio.timeout(_READ_SECONDS):
+                await self._wake.wait()
         self._wake.clear()
         # Ignore API errors here. The head goes through the broker, so it can be published while the API is down.
         with suppress(ApiError, TimeoutError):
-            self._hear(await asyncio.wait_for(client.event(self._event), _READ_SECONDS))
+            async with asyncio.timeout(_READ_SECONDS):
+                self._hear(await client.event(self._event))
         if not (unsent := self._unsent) or not (head := self._turns.to_publish(unsent, time.monotonic())):
             return
         await _send(packager, head)

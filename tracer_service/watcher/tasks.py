@@ -28,7 +28,9 @@ class Tasks:
         try:
             while True:
                 try:
-                    await asyncio.wait_for(self._check_in(), _REPLY_SECONDS)
+                    # Python 3.11's `wait_for` loses a cancellation that comes together with the reply.
+                    async with asyncio.timeout(_REPLY_SECONDS):
+                        await self._check_in()
                 except (ApiError, TimeoutError) as error:
                     if isinstance(error, ApiError) and error.status in (404, 405):
                         await asyncio.sleep(_UNKNOWN_ROUTE_SECONDS)

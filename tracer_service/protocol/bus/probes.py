@@ -60,7 +60,8 @@ async def kept_while_away(address: BrokerAddress, count: int) -> int:
         async with connect(address, session) as connection:
             with suppress(TimeoutError):
                 while arrived < count:
-                    taken = await asyncio.wait_for(connection.take(), _WAIT_SECONDS)
+                    async with asyncio.timeout(_WAIT_SECONDS):
+                        taken = await connection.take()
                     connection.acknowledge(taken)
                     arrived += len(taken)
     finally:
