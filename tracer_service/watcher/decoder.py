@@ -23,6 +23,7 @@ from av.container import InputContainer
 
 from tracer_service.media.frames import planes_of
 from tracer_service.media.picture.planes import Size
+from tracer_service.system import http
 from tracer_service.system.processes import forks
 from tracer_service.watcher import media
 from tracer_service.watcher.failures import Ended, SourceError, WatcherError, fault
@@ -198,4 +199,6 @@ def main(connection: socket.socket) -> None:
 
 
 if __name__ == "__main__":
+    # Loaded once here, they cost each fork neither time nor memory.
+    http.certificates()
     forks.serve(main)

@@ -84,7 +84,9 @@ def serve(main: Callable[[socket.socket], None]) -> None:
             continue
         if not os.fork():
             try:
-                os.setsid()
+                # Not a session of its own. Linux can divide the CPU equally among sessions, which would leave the
+                # parent no more than any one of a hundred forks.
+                os.setpgid(0, 0)
                 os.dup2(descriptors[1], 2)
                 with control:
                     control.sendall(os.getpid().to_bytes(_PID_BYTES))
