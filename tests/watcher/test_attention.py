@@ -8,6 +8,7 @@ import pytest
 from simulator.video import ffmpeg
 from tests.support.pirate_servers import PirateServer
 from tests.support.video import symbols_of
+from tracer_service.media.picture.reader import Reader
 from tracer_service.watcher import attention, pacing
 from tracer_service.watcher.attention import Attention
 from tracer_service.watcher.budget import Budget, Limits, Share
@@ -83,13 +84,14 @@ def test_full_decoding_resumes_at_a_key_frame_or_if_none_comes():
     assert wanted == [None, 0, 0, 0, 1, 0, 0, None, *[0] * 12, *[None] * 4]
 
 
-def read_live(match, folder, names, until):
+def read_live(match, folder, names, until, replies=None):
     """Read a live playlist of 1-second segments. Return the symbols, and the segments that were fetched."""
     entries = "".join(f"#EXT-X-DISCONTINUITY\n#EXTINF:1,\n{each}\n" for each in names)
     (folder / "tv.m3u8").write_text(f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n{entries}")
     origin, found = Origin(str(match.recording.origin), "match"), []
     programme, stop, deadline = OriginProgramme(origin, origin.first_listing(None)), threading.Event(), time.time() + 90
     with PirateServer(folder) as server:
+        server.replies = replies or {}
         reading = Reading(programme, Job(f"{server.url}/tv.m3u8", {}, False), found.extend, Share(Budget(Limits())))
         reading.to_the_end(lambda _: (until in symbols_of(found) or time.time() > deadline) and stop.set(), stop)
     return symbols_of(found), [path[1:] for path, _ in server.requests if path.endswith(".ts")]
@@ -114,4 +116,24 @@ def test_another_programme_is_sampled_until_it_switches_to_ours(match, tmp_path)
 def test_key_frames_alone_still_give_the_symbols(match, tmp_path, monkeypatch):
     monkeypatch.setattr(attention, "_MOST_BACKLOG_SECONDS", -1)
     read, _ = read_live(match, tmp_path, segmented(tmp_path, "ours", "-i", match.served), max(match.symbols) - 2)
+    assert len(read) >= 10 and read.items() <= match.symbols.items()
+
+
+@pytest.mark.slow
+def test_a_playlist_is_still_fetched_while_the_reader_is_busy(match, tmp_path, monkeypatch):
+    """The first picture holds the reader up until the last segment has been fetched, as a long search could."""
+    names, is_fetched, add = segmented(tmp_path, "ours", "-i", match.served), threading.Event(), Reader.add
+    was_in_time = []
+
+    def held_up(reader, picture):
+        was_in_time.append(was_in_time[-1] if was_in_time else is_fetched.wait(30))
+        return add(reader, picture)
+
+    def last(asked):
+        is_fetched.set()
+        asked.send((tmp_path / names[-1]).read_bytes())
+
+    monkeypatch.setattr(Reader, "add", held_up)
+    read, _ = read_live(match, tmp_path, names, max(match.symbols) - 2, {f"/{names[-1]}": last})
+    assert all(was_in_time)
     assert len(read) >= 10 and read.items() <= match.symbols.items()

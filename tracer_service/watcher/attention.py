@@ -1,7 +1,7 @@
 """Deciding how much of a live source to decode, so that a watcher spends its CPU where it can catch somebody.
 
 1. A source is read in full for as long as it gives symbols.
-2. If its decoder falls behind, or it has used up its share of the CPU, only its key frames are read until that passes.
+2. If its decoder falls behind, or the watcher is short of CPU, only its key frames are read until that passes.
 3. If it gives no symbol for a while, it is only sampled: one key frame now and then.
 4. It is read again when two samples in a row look like the programme, and at long intervals even if none does.
 """
@@ -10,7 +10,7 @@ import math
 
 from tracer_service.watcher.messages import Batch, Order
 
-SAMPLE_SECONDS = 8.0
+SAMPLE_SECONDS = 6.0
 # The next sample comes this soon after one that looks like the programme.
 _SECOND_SAMPLE_SECONDS = 0.5
 _MOST_BACKLOG_SECONDS = 6.0

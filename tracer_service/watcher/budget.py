@@ -14,15 +14,23 @@ from pathlib import Path
 
 from tracer_service.system.processes.child import Child
 from tracer_service.system.processes.forks import Fork
+from tracer_service.watcher.recent_work import CHARGE
+from tracer_service.watcher.turns import Turns
 
 # A source may use this many cores on average. It can save up unused time, for a search or for a playlist's backlog.
 SOURCE_CORES, SAVED_CORE_SECONDS = 1.0, 20.0
 # A source that has less than this left is about to be paused.
 _LOW_CORE_SECONDS = 2.0
+# Savings are no use when many sources spend them at once. So all together may be only this far ahead of the cores
+# before they count as short of CPU.
+_BURST_SECONDS, _SPENT_CORE_SECONDS = 10.0, 0.01
+# The rest of the cores' time is for the watcher's own work, and for catching up.
+_GIVEN_SHARE = 0.75
 # With many decoders, they are measured less often, so that measuring stays cheap.
 _CHECK_SECONDS, _CHECK_SECONDS_A_DECODER = 0.2, 0.01
-# A source counts as slowed for this long after a pause.
-_SLOWED_SECONDS = 5.0
+# A source counts as slowed for this long after a pause, and as thinned for this long after frames were left out.
+_SLOWED_SECONDS, _THINNED_SECONDS = 5.0, 20.0
+_WAIT_SECONDS = 0.5
 _TICKS_A_SECOND, _PAGE_BYTES = os.sysconf("SC_CLK_TCK"), os.sysconf("SC_PAGE_SIZE")
 MACHINE_BYTES = os.sysconf("SC_PHYS_PAGES") * _PAGE_BYTES
 Process = Child | Fork
@@ -42,13 +50,14 @@ class Share:
     """What one source uses. It outlasts the source's decoders, so that a new decoder gets no new CPU time."""
 
     def __init__(self, budget: "Budget") -> None:
-        self._budget = budget
-        # The pictures that the watcher's own process holds for this source, and the size of its download.
-        self.held_bytes = self.disk_bytes = 0
+        self._budget, self.turns = budget, budget.turns
+        # The pictures that its reader holds, those that wait for its reader, and the size of its download.
+        self.held_bytes = self.queued_bytes = self.disk_bytes = 0
         # The CPU time that it may still use. It is paused while this is negative.
         self.core_seconds = SAVED_CORE_SECONDS
-        self._paused_at = -math.inf
+        self._paused_at = self._thinned_at = -math.inf
         self.may_run = threading.Event()
+        self.may_run.set()
         # Whether its latest decoder was stopped because the watcher's memory was full.
         self.lacks_memory = False
         self._decoder_seconds = 0.0
@@ -60,8 +69,16 @@ class Share:
         return time.monotonic() - self._paused_at < _SLOWED_SECONDS
 
     @property
+    def is_thinned(self) -> bool:
+        return time.monotonic() - self._thinned_at < _THINNED_SECONDS
+
+    def note_thinning(self) -> None:
+        """Record that only key frames are being read, for lack of CPU."""
+        self._thinned_at = time.monotonic()
+
+    @property
     def lacks_cpu(self) -> bool:
-        return self.core_seconds < _LOW_CORE_SECONDS
+        return self.core_seconds < self._budget.low_core_seconds or self.turns.are_crowded
 
     @contextmanager
     def running(self, decoder: Process) -> Iterator[None]:
@@ -74,10 +91,24 @@ class Share:
                 yield
         finally:
             self.disk_bytes = 0
+            self.may_run.set()
 
     def charge(self, core_seconds: float) -> None:
         with self._budget.lock:
             self.core_seconds -= core_seconds
+
+    def steps(self, stop: threading.Event) -> Iterator[None]:
+        """Yield whenever the source may work, until `stop` is set.
+
+        The CPU time of the calling thread, and of the shared work that it starts, is charged to the source.
+        """
+        CHARGE.set(self.charge)
+        charged_until = time.thread_time()
+        while not stop.is_set():
+            if self.may_run.wait(_WAIT_SECONDS):
+                yield
+            self.charge((now := time.thread_time()) - charged_until)
+            charged_until = now
 
     def use_disk(self, size: int) -> bool:
         """Return whether the source's download may have this size."""
@@ -91,7 +122,7 @@ class Share:
         seconds, memory = _usage(decoder.pid)
         self.charge(max(seconds - self._decoder_seconds, 0))
         self._decoder_seconds = max(seconds, self._decoder_seconds)
-        return max(memory - self._inherited_bytes, 0) + self.held_bytes
+        return max(memory - self._inherited_bytes, 0) + self.held_bytes + self.queued_bytes
 
     def pause_or_resume(self, decoder: Process) -> None:
         if self.core_seconds < 0 and not self.lacks_memory:
@@ -108,6 +139,9 @@ class Budget:
         self._limits, self.lock = limits, threading.RLock()
         self._decoders: dict[Share, Process] = {}
         self._is_checking = False
+        self.turns = Turns(limits.cores or os.cpu_count() or 1)
+        # A source that has less CPU time than this left is short of it.
+        self.low_core_seconds = _LOW_CORE_SECONDS
 
     @contextmanager
     def including(self, share: Share, decoder: Process) -> Iterator[None]:
@@ -154,11 +188,13 @@ class Budget:
 
     def _give_time(self, cores: float, seconds: float) -> None:
         """Divide the cores' time equally. What a source has no use for goes to those that need more."""
-        left, shares = cores * seconds, sorted(self._decoders, key=lambda each: -each.core_seconds)
+        left, shares = _GIVEN_SHARE * cores * seconds, sorted(self._decoders, key=lambda each: -each.core_seconds)
         for index, share in enumerate(shares):
             given = min(left / (len(shares) - index), SOURCE_CORES * seconds, SAVED_CORE_SECONDS - share.core_seconds)
             share.core_seconds += given
             left -= given
+        spenders = sum(each.core_seconds < SAVED_CORE_SECONDS - _SPENT_CORE_SECONDS for each in shares)
+        self.low_core_seconds = max(SAVED_CORE_SECONDS - _BURST_SECONDS * cores / max(spenders, 1), _LOW_CORE_SECONDS)
 
 
 def _usage(pid: int) -> tuple[float, int]:

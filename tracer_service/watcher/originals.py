@@ -64,9 +64,11 @@ class OriginProgramme:
         kept = max(shared_bytes and shared_bytes // self._decoded_bytes(), _KEPT_DECODED * self.variants)
         shared_segments = _SHARED_SEGMENTS if shared_bytes else 0
         self._decoded = RecentWork[Decoded | None](decoders, kept)
-        self._key_frames = RecentWork[Image | None](decoders, shared_segments)
-        self._recent = RecentWork[Planes | None](decoders, 1)
-        self._fingerprints = RecentWork[Fingerprints | None](decoders, 2 * self.variants * shared_segments)
+        # These take a few milliseconds, so they do not queue behind whole segments.
+        quick = ThreadPoolExecutor(2)
+        self._key_frames = RecentWork[Image | None](quick, shared_segments)
+        self._recent = RecentWork[Planes | None](quick, 1)
+        self._fingerprints = RecentWork[Fingerprints | None](quick, 2 * self.variants * shared_segments)
 
     @property
     def missing_key(self) -> str:

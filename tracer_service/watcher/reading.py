@@ -17,10 +17,12 @@ from tracer_service.tracing.feed.detection import Detection
 from tracer_service.watcher.attention import Attention
 from tracer_service.watcher.budget import Budget, Limits, Share
 from tracer_service.watcher.failures import SourceError, WatcherError, WatcherLog
+from tracer_service.watcher.inbox import Inbox
 from tracer_service.watcher.messages import Batch, End, FoundInPage, Job, Order, Picture, Problem
 from tracer_service.watcher.originals import OriginProgramme, ProgrammeView
 from tracer_service.watcher.relays import Relays
 from tracer_service.watcher.supervisor import Supervisor
+from tracer_service.watcher.turns import Turn
 
 Report = Callable[[list[Detection]], None]
 _LOST: dict[Sight, Phase] = {
@@ -67,8 +69,6 @@ class Status:
     published: float | None = None
     # If the source is a web page, the address of the stream in it.
     found_url: str | None = None
-    # When frames were last left out for lack of CPU, by the same clock.
-    thinned: float = -math.inf
 
     @property
     def delay_seconds(self) -> float | None:
@@ -102,6 +102,7 @@ class Reading:
         self._shared, self._searched, self._is_recording = programme, self._programme, False
         self._job, self._report, self._log = job, report, log or WatcherLog()
         self._warn = self._log.troubles.warn
+        self._turn = Turn(self._share.turns, threading.Event())
         self._reader, self._relays, self.status = self._new_reader(), Relays(self._programme), Status()
         # For each recently reported segment: True if it had a symbol, and False if it was an erasure.
         self._reported: dict[int, bool] = {}
@@ -132,8 +133,17 @@ class Reading:
         return picture, picture and programme.recent_picture()
 
     def to_the_end(self, show: Callable[[Status], None], stop: threading.Event) -> Status:
+        self._turn = Turn(self._share.turns, stop)
+        try:
+            if self._shares_cpu:
+                return self._read(Inbox(self._job, self._take_batch, self._share, self._turn, stop), show)
+            return self._read(Supervisor(self._job, self._take_batch, self._share, stop), show)
+        finally:
+            self._turn.release()
+
+    def _read(self, decoder: Inbox | Supervisor, show: Callable[[Status], None]) -> Status:
         shown, ending = time.monotonic(), None
-        with closing(Supervisor(self._job, self._take_batch, self._share, stop).messages()) as messages:
+        with closing(decoder.messages()) as messages:
             for message in messages:
                 if isinstance(message, Picture):
                     self._take_picture(message)
@@ -170,7 +180,7 @@ class Reading:
     def _new_reader(self) -> Reader:
         self._share.held_bytes = 0
         is_live = self._searched is self._programme and not self._job.address.startswith("file:")
-        return Reader(self._searched, self._searched.segment_seconds, is_live)
+        return Reader(self._searched, self._searched.segment_seconds, is_live, lambda: self._turn.take_for_search())
 
     def _choose_what_to_search(self, is_recording: bool) -> None:
         # A live stream that is being read counts as a recording when it ends, and must not lose its position.
@@ -200,7 +210,7 @@ class Reading:
             return Order(interval)
         order = self._attention.order(batch, interval, self._share.lacks_cpu)
         if order.key_frames_only and not order.is_sample:
-            self.status.thinned = time.monotonic()
+            self._share.note_thinning()
         return order
 
     def _take_picture(self, picture: Picture) -> None:
@@ -212,6 +222,9 @@ class Reading:
         self._publish(self._reader.add(PiratePicture(self._time, picture.planes)), "Reading")
         self._share.held_bytes = self._reader.held_bytes
         sight, was_reading = self._reader.sight, self.status.phase == "reading"
+        if self._share.is_thinned and sight in (Sight.NO_MARK, Sight.NOT_ALIGNED):
+            # The frames that were left out might have been enough.
+            sight = Sight.UNKNOWN
         if sight in _LOST and self._time - self._read_at > _REPORT_AFTER_SECONDS:
             lost = "lost the picture" if was_reading else "the programme has not been found"
             self._warn(f"{lost}: {NOT_FOUND[sight]}. Still searching.", f"{sight} {self._read_at}")

@@ -24,7 +24,7 @@ from tracer_service.watcher.reading import Reading, Report, Status
 _PICTURE_SECONDS, _PICTURE_BOX = 3.0, (256, 192)
 _RETRY_SECONDS = 10.0
 _SLOWED = "it is read more slowly, because it needs more than one core or its share of the watcher's --cores"
-_THINNED, _THINNED_SECONDS = "the watcher is short of CPU, so at times it reads only key frames", 20
+_THINNED = "the watcher is short of CPU, so at times it reads only key frames"
 
 
 class WatchedSource:
@@ -54,7 +54,7 @@ class WatchedSource:
         if self._share.is_slowed:
             self._log.troubles.warn(_SLOWED)
             causes.append(_SLOWED)
-        elif time.monotonic() - status.thinned < _THINNED_SECONDS:
+        elif self._share.is_thinned:
             causes.append(_THINNED)
         is_sent = with_found_url and status.found_url and len(status.found_url) <= LONGEST_ADDRESS
         return pictures | {

@@ -5,7 +5,6 @@ import pickle
 import socket
 import tempfile
 import threading
-import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -13,7 +12,6 @@ from dataclasses import replace
 from tracer_service.system.processes.forks import Fork, ForkServer
 from tracer_service.watcher.budget import Share
 from tracer_service.watcher.messages import Alive, Batch, Channel, DiskWanted, End, Fault, Job, Message, Order, Problem
-from tracer_service.watcher.recent_work import CHARGE
 
 # Longer than any network timeout, so that the decoder reports a slow server itself before it is taken to have hung.
 HUNG_SECONDS = 25.0
@@ -39,14 +37,9 @@ class Supervisor:
         self._position: int | None = None
         # How long the decoder has run since this thread began to wait for its next message.
         self._silent_seconds, self._is_waiting = 0.0, False
-        self._charged_until = time.thread_time()
 
     def messages(self) -> Generator[Message, None, None]:
-        """Yield the decoder's messages until the stream ends or `stop` is set.
-
-        The CPU time of the calling thread, and of the shared work that it starts, is charged to the source.
-        """
-        CHARGE.set(self._share.charge)
+        """Yield the decoder's messages until the stream ends or `stop` is set."""
         stuck = 0
         while not self._stop.is_set():
             began = self._position
@@ -91,8 +84,7 @@ class Supervisor:
 
     def _converse(self, channel: Channel) -> Iterator[Message | Fault]:
         channel.send(replace(self._job, resume_after=self._position))
-        while not self._stop.is_set():
-            self._wait_for_cpu_time()
+        for _ in self._share.steps(self._stop):
             self._silent_seconds, self._is_waiting = 0.0, True
             message = channel.receive()
             self._is_waiting = False
@@ -106,13 +98,6 @@ class Supervisor:
                 yield message
                 if isinstance(message, End):
                     return
-
-    def _wait_for_cpu_time(self) -> None:
-        now = time.thread_time()
-        self._share.charge(now - self._charged_until)
-        self._charged_until = now
-        while not self._share.may_run.wait(_CHECK_SECONDS) and not self._stop.is_set():
-            pass
 
     def _kill_when_needed(self, process: Fork, has_ended: threading.Event) -> None:
         """Kill a decoder that hangs. Also kill it once `stop` is set, so that Ctrl-C waits for no network timeout."""

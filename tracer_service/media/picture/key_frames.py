@@ -77,8 +77,10 @@ class KeyFrames:
 
     def may_show(self, picture: PiratePicture) -> bool:
         """Whether the picture looks like any key frame, at any placement."""
-        alike = _by_outline([picture], _PLACES, self._available())
-        return any(each.score > SAME_OUTLINE for each in alike) or bool(self.by_landmarks(picture))
+        return self.have_outline_of([picture]) or bool(self.by_landmarks(picture))
+
+    def have_outline_of(self, pictures: Sequence[PiratePicture]) -> bool:
+        return any(each.score > SAME_OUTLINE for each in _by_outline(pictures, _PLACES, self._available()))
 
     def with_any_placement(self, pictures: Sequence[PiratePicture]) -> list[Likeness]:
         """Return the best key frame and a rough placement for each picture, most similar first."""

@@ -9,6 +9,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from enum import Enum
 
 from tracer_service.media.picture.calibration import Calibration
@@ -33,6 +34,8 @@ _GAPS_IN_A_SEARCH, _LONGEST_GAP_SECONDS = 2.5, 6.0
 # The pirate chooses the timestamps, so a limit in seconds alone does not limit the memory.
 _MOST_HELD_PICTURES = 300
 _MOST_FINAL_SEARCHES = 40
+# A search is cheap if it finds no likeness. The outlines of this many pictures predict that.
+_OUTLINED = 4
 # A programme with more segments than this is long. A search in it waits for these seconds of a recording.
 _LONG_PROGRAMME, _LONG_SEARCH_SECONDS = 1000, 17.0
 # While delays are left to try, the cause is unknown. But a camera that never moves suggests new ones without end.
@@ -61,9 +64,18 @@ class Sight(Enum):
 
 
 class Reader:
-    def __init__(self, programme: Programme, segment_seconds: float, is_live: bool) -> None:
-        """A live pirate is searched for first near the programme's end, and a recording near its start."""
-        self._programme, self._is_live = programme, is_live
+    def __init__(
+        self,
+        programme: Programme,
+        segment_seconds: float,
+        is_live: bool,
+        before_search: Callable[[], None] = lambda: None,
+    ) -> None:
+        """A live pirate is searched for first near the programme's end, and a recording near its start.
+
+        `before_search` is called before a search that is likely to be costly, and may wait for other readers.
+        """
+        self._programme, self._is_live, self._before_search = programme, is_live, before_search
         self._search, self._calibration = Search(programme), Calibration()
         self._follower: Follower | None = None
         # The seconds between the latest pictures.
@@ -170,6 +182,8 @@ class Reader:
         recent = [each for each in self._held if newest - each.time <= 2 * self._search_seconds]
         # Once the recording has been found, a short remainder is not worth decoding every key frame for.
         step = self._step(math.inf if last else newest - recent[0].time)
+        if KeyFrames(self._programme, step).have_outline_of(recent[-_OUTLINED:]):
+            self._before_search()
         lock = self._search.find(recent, self._held, last, likely, step)
         self._searches = 0 if lock else self._searches + 1
         self._failed_searches = 0 if lock or self._search.has_more else self._failed_searches + 1
