@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from random import Random
 
@@ -31,6 +32,8 @@ _RESTREAMS, _OTHERS, _DEAD = 40, 40, 20
 # Lengths of time are in segments, unless they are named seconds.
 _SEGMENT_SECONDS, _LISTED, _SPREAD, _PLAYED, _OTHER_LENGTH = 2, 4, 60, 80, 12
 _FIRST_HEAD = _SPREAD + _LISTED
+# Every second restream has its key frames, and cuts its segments, this long after ours.
+_LATE_SECONDS = 0.8
 _SIZE, _COPY = (1280, 720), Treatment("null", "2500k")
 # The video takes minutes to make, so it is kept for the next run.
 _MEDIA = clips.FOLDER.with_name("match-night")
@@ -40,17 +43,19 @@ _NGINX = "daemon off; master_process off; pid nginx.pid; events {{}} http {{ acc
 
 def prepared() -> Recording:
     """The programme, and a pirate's segments of each variant and of another programme."""
-    if not (done := _MEDIA / "done").exists():
+    if not (done := _MEDIA / "complete").exists():
         _MEDIA.mkdir(parents=True, exist_ok=True)
         paths, seconds = [each.path for each in clips.CLIPS], (_FIRST_HEAD + _PLAYED) * _SEGMENT_SECONDS
         ours, other = (footage.reel(each, _SIZE, _MEDIA / f"{len(each)}.mkv") for each in (paths[2:], paths[:2]))
         ffmpeg.run("-stream_loop", -1, "-i", ours, "-t", seconds, "-c", "copy", _MEDIA / "source.mkv")
         recording = Recording.encoded(_MEDIA / "source.mkv", _MEDIA, _SEGMENT_SECONDS, "720p").published(2)
-        numbers = [each.number for each in recording.listed()]
-        inputs: dict[object, Sequence[object]] = {
-            symbol: ("-i", recording.as_served(dict.fromkeys(numbers, symbol), _MEDIA / f"{symbol}.mp4"))
-            for symbol in (0, 1)
-        }
+        inputs: dict[object, Sequence[object]] = {}
+        # A late segment shows two of ours. These four copies have every pair of symbols at every place.
+        for even, odd in product((0, 1), repeat=2):
+            symbols = {each.number: (even, odd)[at % 2] for at, each in enumerate(recording.listed())}
+            served = recording.as_served(symbols, _MEDIA / f"{even}{odd}.mp4")
+            inputs[f"{even}{odd}"] = "-i", served, "-ss", _LATE_SECONDS
+            inputs |= {even: ("-i", served)} if even == odd else {}
         inputs["other"] = "-stream_loop", -1, "-i", other, "-t", _OTHER_LENGTH * _SEGMENT_SECONDS
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(_segment, inputs, inputs.values()))
@@ -77,10 +82,19 @@ class _Night:
         # Each feed's segment files, from the one that it lists first.
         self.files: dict[str, list[str]] = {}
 
-    def show(self, feed: str, pattern: Sequence[int], first: int) -> None:
+    def show(self, feed: str, pattern: Sequence[int], first: int, is_late: bool) -> None:
         """From now on, the feed shows this subscriber's copy, from the segment `first`."""
-        kept = self.files.get(feed, [])[: self.head - _FIRST_HEAD + _LISTED + 1]
-        self.files[feed] = kept + [f"{pattern[at]}-{at}.ts" for at in range(first, _FIRST_HEAD + _PLAYED)]
+
+        def copy(at: int) -> str:
+            return f"{pattern[at + at % 2]}{pattern[at + 1 - at % 2]}" if is_late else str(pattern[at])
+
+        kept = self.files.get(feed, [])[: self.shown + 1]
+        self.files[feed] = kept + [f"{copy(at)}-{at}.ts" for at in range(first, _FIRST_HEAD + _PLAYED)]
+
+    @property
+    def shown(self) -> int:
+        """How many segments each playlist has listed so far."""
+        return self.head - _FIRST_HEAD + _LISTED
 
     async def run(self) -> None:
         began = time.monotonic()
@@ -134,10 +148,18 @@ async def _busy_part(api: Client, night: _Night, watcher: psutil.Process, delays
     ]
 
 
+async def _note_catches(api: Client, night: _Night, shown: dict[str, int]) -> None:
+    """Record how many segments each restream had shown by the time that its account was caught."""
+    while True:
+        for each in await api.accusations(EVENT):
+            shown.setdefault(each["user"], night.shown)
+        await asyncio.sleep(_SEGMENT_SECONDS)
+
+
 async def _idle_part(api: Client, night: _Night, watcher: psutil.Process, pattern: Sequence[int]) -> Table:
     async def switch(feeds: Sequence[str]) -> list[float]:
-        for feed in feeds:
-            night.show(feed, pattern, night.head - _FIRST_HEAD - _PLAYED)
+        for at, feed in enumerate(feeds):
+            night.show(feed, pattern, night.head - _FIRST_HEAD - _PLAYED, is_late=bool(at % 2))
         head, waits = night.head, dict[str, float]()
         while night.head == head:
             await asyncio.sleep(0.05)
@@ -149,15 +171,21 @@ async def _idle_part(api: Client, night: _Night, watcher: psutil.Process, patter
             await asyncio.sleep(0.5)
         return list(waits.values())
 
-    await asyncio.sleep(4)
+    async def settled_cores() -> float:
+        await asyncio.sleep(8)
+        return await _cores(watcher, 16)
+
+    # By then each has had its first spell of being read in full again.
+    await asyncio.sleep(36)
     idle = await _cores(watcher, 32) / _OTHERS
     waits = await switch([f"other-{at}" for at in range(2)])
-    few = await _cores(watcher, 12)
-    waits += await switch([f"other-{at}" for at in range(2, 10)])
-    read = (await _cores(watcher, 12) - few) / 8 + idle
+    few = await settled_cores()
+    # Few enough that the watcher has the CPU to read them all in full.
+    waits += await switch([f"other-{at}" for at in range(2, 8)])
+    read = (await settled_cores() - few) / 6 + idle
     return [
         ["Cores for each further source that is read in full", f"{read:.3f}"],
-        ["Cores for each source of another programme", f"{idle:.4f}, or {times(idle / read)}"],
+        ["Cores for each source of another programme, while it is sampled", f"{idle:.4f}, or {times(idle / read)}"],
         [
             "From a switch to our programme until it is read",
             f"{statistics.fmean(waits):.0f} s, at most {max(waits):.0f}",
@@ -188,7 +216,7 @@ async def measure() -> Table:
             patterns = [await api.pattern(EVENT, str(user)) for user in range(_RESTREAMS + 1)]
             delays = {str(user): user * _SPREAD // (_RESTREAMS - 1) for user in range(_RESTREAMS)}
             for feed, delay in delays.items():
-                night.show(feed, patterns[int(feed)], _SPREAD - delay)
+                night.show(feed, patterns[int(feed)], _SPREAD - delay, is_late=bool(int(feed) % 2))
             for at in range(_OTHERS):
                 night.files[f"other-{at}"] = [f"other-{(at + step) % _OTHER_LENGTH}.ts" for step in range(1000)]
             feeds = [*night.files, *(f"dead-{at}" for at in range(_DEAD))]
@@ -198,21 +226,26 @@ async def measure() -> Table:
             # Once beforehand, so that the reader's kernels are compiled.
             subprocess.run(recording.watch_command(_MEDIA / "other-0.ts", "--once"), capture_output=True)
             with server, running_watcher(folder, variables) as watcher:
-                moving = asyncio.create_task(night.run())
+                moving, caught = asyncio.create_task(night.run()), dict[str, int]()
+                noting = asyncio.create_task(_note_catches(api, night, caught))
                 rows = await _busy_part(api, night, watcher, delays)
-                caught = {each["user"]: each["segment"] for each in await api.accusations(EVENT)}
+                noting.cancel()
+                shown = night.shown
                 for feed in delays:
                     await api.remove_source(EVENT, feed)
                 idle = await _idle_part(api, night, watcher, patterns[-1])
                 moving.cancel()
             await api.close_event(EVENT)
             key = await api.key(EVENT)
-    firsts = {feed: _SPREAD - delay for feed, delay in delays.items() if feed in caught}
-    ratios = [(caught[feed] + 1 - first) / _needed(key, feed, first) for feed, first in firsts.items()]
+    needed = {feed: _needed(key, feed, _SPREAD - delay) for feed, delay in delays.items()}
+    ratios, possible = [caught[feed] / needed[feed] for feed in caught], sum(each < shown for each in needed.values())
     return [
         [f"With {_RESTREAMS} restreams, {_OTHERS} other programmes and {_DEAD} dead", "Result"],
         *rows,
-        [f"Accounts caught in {(_PLAYED - 5) * _SEGMENT_SECONDS} s", f"{len(ratios)} of {_RESTREAMS}"],
+        [
+            f"Accounts caught in {(_PLAYED - 5) * _SEGMENT_SECONDS} s",
+            f"{len(ratios)}, and {possible} by a perfect detector",
+        ],
         [
             "Segments to a catch, against a perfect detector",
             f"{times(statistics.fmean(ratios))}, at most {times(max(ratios))}",
