@@ -30,6 +30,17 @@ async def test_the_origin_is_started_watched_and_stopped(live, packager, tmp_pat
     assert not origin.is_running()
 
 
+async def test_a_restarted_origin_says_where_it_continues(live, packager, tmp_path, caplog):
+    caplog.set_level("INFO", "tracer_service")
+    await live.create(segment_seconds=1)
+    packager.reach(3)
+    for _ in range(2):
+        caplog.clear()
+        with program(live, tmp_path) as origin:
+            wait_for(lambda origin=origin: origin.status.head and origin.status.head.segment == 2, "the head")
+    assert "Continuing the stream from segment 3." in caplog.messages
+
+
 async def test_whoever_waits_for_the_origin_gets_its_error(live, tmp_path):
     with pytest.raises(UserError, match="there is no folder"):
         program(live, tmp_path, once=True).start().wait()

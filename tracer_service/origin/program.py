@@ -109,6 +109,8 @@ class Origin(Program[Status]):
                 spare=spare,
                 archive_hours=settings.archive_hours,
             )
+            if follower.state.on_air:
+                log.info(f"Continuing the stream from segment {follower.state.next_segment:,}.", routine=True)
             stack.enter_context(served(settings.metrics, lambda: _metrics(settings.event, follower)))
             reporter = HeadReporter(settings.event, self._service, settings.mqtt, follower, output.root, described)
             await (_publish_once if settings.once else self._follow)(follower, reporter)
