@@ -3,6 +3,7 @@
 import av
 import pytest
 
+from simulator.video import direct
 from simulator.video.recording import EVENT
 from tests.support.video import assert_read
 from tracer_service.media.frames import planes_of
@@ -26,6 +27,14 @@ def test_a_mark_that_is_too_faint_for_one_search_is_found_in_the_held_pictures(m
         frames = list(enumerate(copy.decode(video=0)))[::5]
     detections = [each for at, frame in frames for each in reader.add(PiratePicture(at / 25, planes_of(frame)))]
     assert_read(detections + reader.finish(), match.symbols)
+
+
+def test_a_faint_mark_is_found_although_the_accounts_cancel_it_in_half_of_the_segments(match, reader, monkeypatch):
+    evidence = Measurement.evidence.fget
+    monkeypatch.setattr(
+        Measurement, "evidence", property(lambda self: min(evidence(self), 3.6 - 6.5 * (self.segment % 2)))
+    )
+    assert_read(direct.read(reader, match.copy), match.symbols, missing=2)
 
 
 def test_a_clear_mark_needs_fewer_pictures_until_the_copy_gets_worse(match, reader):

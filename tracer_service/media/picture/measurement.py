@@ -66,3 +66,8 @@ class Measurement:
         ratios = _STRENGTHS * self.deviations - _STRENGTHS**2 / 2
         chances = np.broadcast_to(_CHANCE_BY_CHANNEL[: ratios.shape[-1]], ratios.shape)
         return float(np.logaddexp.reduce(ratios + np.log(chances / chances.sum()), axis=None))
+
+    @property
+    def evidence_if_mixed(self) -> float:
+        """The same for a copy mixed from several accounts, whose marks cancel in about half of the segments."""
+        return float(np.logaddexp(self.evidence, 0) - np.log(2))

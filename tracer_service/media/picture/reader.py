@@ -222,7 +222,7 @@ class Reader:
         self._unconfirmed.append(finished.measurement)
         is_clear = finished.measurement.clarity >= _CLEAR_DEVIATIONS**2
         self._clear_segments = self._clear_segments + 1 if is_clear else 0
-        self._evidence = max(self._evidence + finished.measurement.evidence, 0)
+        self._evidence = max(self._evidence + finished.measurement.evidence_if_mixed, 0)
         if self._evidence >= _CONFIRMED:
             self._trust = _MOST_TRUST
         elif self._trust:

@@ -176,7 +176,7 @@ class Search:
         for picture in [*pictures, None]:
             if finished := follower.add(picture) if picture else follower.finish():
                 self._saw(Seen.ALIGNED if follower.is_holding else Seen.PROGRAMME)
-                own = finished.measurement.evidence
+                own = finished.measurement.evidence_if_mixed
                 evidence += own if own > _BEYOND_CHANCE else min(own, _ACCEPTED / 2)
             if not _REFUTED < evidence < _ACCEPTED:
                 break
