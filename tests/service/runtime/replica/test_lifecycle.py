@@ -47,6 +47,7 @@ def service(running):
         ({"listen": "8080x"}, "TRACER_LISTEN: must be HOST:PORT"),
         ({"memory_limit": "lots"}, "TRACER_MEMORY_LIMIT"),
         ({"webhook_url": "http://127.0.0.1/hook"}, "TRACER_WEBHOOK_SECRET is missing"),
+        ({"webhook_secret": "hunter2"}, "TRACER_WEBHOOK_URL is missing: it is required with TRACER_WEBHOOK_SECRET"),
         ({"token_mac_key": "1" * 64}, "tokens need TRACER_TOKEN_PATTERN_KEY"),
         ({"edge_token": "t"}, "must differ"),
     ],

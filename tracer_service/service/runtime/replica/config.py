@@ -162,8 +162,9 @@ class Config(BaseSettings):
         ]
         for group in (["webhook_url", "webhook_secret"], akamai_names):
             missing = [name for name in group if getattr(self, name) is None]
-            if 0 < len(missing) < len(group):
-                raise UserError(f"{variable(missing[0])} is missing: it is required with {variable(group[0])}")
+            given = [name for name in group if name not in missing]
+            if missing and given:
+                raise UserError(f"{variable(missing[0])} is missing: it is required with {variable(given[0])}")
         tokens = [
             reveal(token) for token in (self.api_token, self.edge_token, self.read_token, self.watcher_token) if token
         ]
