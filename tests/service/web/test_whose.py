@@ -1,5 +1,6 @@
 """Finding the user behind a leaked link."""
 
+import time
 from urllib.parse import quote
 
 import pytest
@@ -29,6 +30,9 @@ async def test_a_token_a_link_and_an_id_name_their_user_before_and_after_a_reiss
         reply = (await live.http.post(live.path("/whose"), json={"text": text}, headers=headers)).json()
         assert (reply["user"], reply["reissued"]) == expected
     assert live.cli_json("users", "whose", live.event, link)["user"] == "carol"
+    assert live.cli_json("users", "whose", live.event, link)["expires"] == new["expires"]
+    expires = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(new["expires"]))
+    assert expires in live.cli("users", "whose", live.event, link).stdout
 
 
 async def test_text_that_names_nobody_gets_the_reason(live):

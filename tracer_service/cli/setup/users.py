@@ -1,5 +1,6 @@
 """`tracer users ...`"""
 
+import time
 from typing import Annotated, Any
 
 import typer
@@ -46,7 +47,10 @@ async def whose(
 ) -> None:
     """Show whose token this is."""
     async with remote.client() as client:
-        print_fields(await client.whose(event, text), as_json)
+        owner = await client.whose(event, text)
+    if owner["expires"] is not None and not as_json:
+        owner["expires"] = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(owner["expires"]))
+    print_fields(owner, as_json)
 
 
 @remote_command(app)
