@@ -142,6 +142,19 @@ def test_a_destination_that_is_down_is_reported_and_holds_up_no_other(scheme, tm
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("wraps", [False, True])
+def test_timestamps_that_go_back_are_reported_but_their_wrap_is_not(wraps, tmp_path):
+    source, first = tmp_path / "in.ts", made(tmp_path, "testsrc2=s=192x108:d=4", name="first.ts")
+    if wraps:
+        ffmpeg.run("-i", first, "-c", "copy", "-output_ts_offset", WRAP / 90_000 - 3, source)
+    else:
+        source.write_bytes(first.read_bytes() * 2)
+    with running([*command(source, tmp_path / "a.ts", tmp_path / "b.ts"), "--once"], tmp_path) as marker:
+        assert marker.process.wait(60) == 0
+        assert ("timestamps went back" in marker.said) is not wraps
+
+
+@pytest.mark.slow
 def test_what_cannot_be_marked_is_refused_with_the_reason(tmp_path):
     source, a, b = made(tmp_path, "testsrc2=s=192x108:d=1", name="in.ts"), tmp_path / "a.ts", tmp_path / "b.ts"
     (tmp_path / "key").write_text("abc")

@@ -19,6 +19,7 @@ from tracer_service.encoder.marking.feeds import MarkedFeeds
 from tracer_service.encoder.marking.source import Passed, Source
 from tracer_service.encoder.moments import Moments
 from tracer_service.errors import UserError
+from tracer_service.media.transport_stream import TICKS, WRAP
 from tracer_service.system.log import Log
 from tracer_service.system.metrics import served
 from tracer_service.system.processes import heartbeat
@@ -79,6 +80,7 @@ class Marking(InputProgram[Settings]):
         settings, pace = self._settings, None
         pictured = shown = time.monotonic()
         damaged, is_missing, failure = 0, False, None
+        last_ticks: int | None = None
         while not self.stopping.is_set():
             heartbeat.beat()
             item, now = source.take(0.1), time.monotonic()
@@ -96,6 +98,8 @@ class Marking(InputProgram[Settings]):
                 if not pace or is_missing:
                     pace = Pace(now - feeds.seconds, settings.address.is_file)
                     self._troubles.end("source", "The source is back.")
+                self._check_order(last_ticks, item.ticks)
+                last_ticks = item.ticks
                 try:
                     feeds.add(item)
                 except (UserError, av.FFmpegError) as error:
@@ -118,6 +122,14 @@ class Marking(InputProgram[Settings]):
             raise failure
         if pace:
             self._report(feeds, pace, False)
+
+    def _check_order(self, last_ticks: int | None, ticks: int) -> None:
+        if last_ticks is not None and TICKS <= (back := (last_ticks - ticks) % WRAP) < WRAP // 2:
+            self._troubles.warn(
+                f"the source's timestamps went back by {back / TICKS:,.0f} s, and so do the feeds'; "
+                "restart your encoders and packagers together if they stop",
+                "timestamps",
+            )
 
     def _report(self, feeds: MarkedFeeds, pace: Pace, is_missing: bool) -> None:
         now = time.monotonic()
