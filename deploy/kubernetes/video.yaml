@@ -150,8 +150,8 @@ spec:
       containers:
         - name: watcher
           image: tracer-video:0.1.0
-          # The default for --most-sources counts the node's cores, and not those that are requested here.
-          args: [watcher, --origin, /srv/origin, --most-sources, "100", --metrics, "0.0.0.0:9103"]
+          # The defaults come from the node, and not from the resources below. Each event's cache takes a further 2 GiB.
+          args: [watcher, --origin, /srv/origin, --most-sources, "100", --cores, "2", --memory-megabytes, "5120", --metrics, "0.0.0.0:9103"]
           envFrom:
             - configMapRef: { name: tracer-video }
           env:

@@ -77,3 +77,14 @@ def test_a_part_gets_options_that_it_has_and_only_its_own_secrets(read, part):
     assert {name: re.sub("^(/run/secrets/|%d/tracer_)", "", path) for name, path in files.items()} == SECRETS[part]
     assert started.secrets == set(SECRETS[part].values())
     assert re.findall(r"//(\w+)@", started.variables.get("TRACER_MQTT", "")) == BROKER_ACCOUNTS.get(part, [])
+
+
+def test_a_watcher_in_kubernetes_is_given_limits_that_fit_its_container():
+    """Its defaults come from the whole node."""
+    documents = yaml.safe_load_all((DEPLOY / "kubernetes/video.yaml").read_text())
+    [deployment] = [each for each in documents if each["metadata"]["name"] == "tracer-watcher"]
+    [container] = deployment["spec"]["template"]["spec"]["containers"]
+    options = typer.main.get_command(watch.app).commands["watcher"].make_context("", container["args"][1:]).params
+    megabytes = int(container["resources"]["limits"]["memory"].removesuffix("Gi")) * 1024
+    assert options["cores"] == int(container["resources"]["requests"]["cpu"])
+    assert options["memory_megabytes"] + options["cache_megabytes"] < megabytes
