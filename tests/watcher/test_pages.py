@@ -124,6 +124,16 @@ def test_a_page_without_a_stream_says_how_to_copy_the_request_and_is_not_flooded
     assert [path for path, _ in server.requests].count("/gone") == 2
 
 
+def test_a_page_whose_stream_has_played_is_not_blamed_when_the_stream_stops(small, server):
+    live = (small.folder / "ts.m3u8").read_bytes().replace(b"#EXT-X-ENDLIST", b"")
+    replies = iter([live])
+    server.replies["/watch"] = b"<video src='/live.m3u8'></video>"
+    server.replies["/live.m3u8"] = lambda asked: asked.send(reply := next(replies, b""), 200 if reply else 403)
+    viewing = Viewing().watch(f"{server.url}/watch", seconds=25)
+    assert viewing.pictures and "the stream in this web page cannot be read" in viewing.said
+    assert "cURL" not in viewing.said
+
+
 def test_a_page_cannot_lead_to_a_private_host_or_a_local_file(small, server):
     with PirateServer(small.folder, "127.0.0.2") as other:
         links = f"<iframe src='{other.url}/f'></iframe><script src='{other.url}/s.js'></script>"

@@ -45,7 +45,7 @@ class Stream:
         self._job, self._parent = job, parent
         self._fetcher = Fetcher(job.address, job.headers, parent.alive, job.public_only, job.insecure, parent.sleep)
         self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after, wanted)
-        self._pages = pages.PageSearch(self._fetcher)
+        self._pages, self._page_has_played = pages.PageSearch(self._fetcher), False
         # Whether the open container is a whole recording, which would start from its beginning if opened again.
         self.is_recording = False
         # Whether the containers are a playlist's segments, so that a bad one can be skipped.
@@ -185,7 +185,7 @@ class Stream:
                 for container in self._reply(found.url):
                     if not has_video:
                         self._parent.send(FoundInPage(found.url))
-                    has_video = True
+                    has_video = self._page_has_played = True
                     yield container
                 has_ended = True
             except Ended:
@@ -197,7 +197,8 @@ class Stream:
         if has_ended and (self._job.once or not errors):
             return
         if errors:
-            raise SourceError(f"the stream in this web page cannot be read: {errors[0]}; {pages.WAY_FORWARD}")
+            advice = "" if self._page_has_played else f"; {pages.WAY_FORWARD}"
+            raise SourceError(f"the stream in this web page cannot be read: {errors[0]}{advice}")
         frame = f" (a frame failed: {self._pages.frame_failure})" if self._pages.frame_failure else ""
         raise SourceError(f"{page}. It names no stream{frame}; if it plays one, {pages.WAY_FORWARD}")
 
