@@ -18,6 +18,14 @@ def sections(page):
     return found
 
 
+async def test_just_after_a_cut_off_it_does_not_claim_that_the_restream_plays_on(live):
+    await live.create(["mallory", "alice"], epsilon=1e-6)
+    await live.restream("mallory")
+    await eventually(lambda: live.api.accusations(live.event))
+    page = (await live.http.get(live.path("/report"))).text
+    assert "too soon to say" in page and "still on air" not in page
+
+
 async def test_it_tells_of_each_feed_and_with_pseudonyms_names_no_account(live, tmp_path):
     await live.create([MARKUP, "alice", "bob", "carol"], epsilon=1e-6, mode="observe")
     await live.api.add_source(live.event, "https://bob:pw@pirate.example/<b>/live.m3u8", "tv")

@@ -105,7 +105,8 @@ async def _finished(context: Context, recording: Recording, feed: Feed | None) -
         return row("too-short", f"{so_far}. One account needs up to about {seconds:,} s more. {more}", seconds)
     if status.has_no_signal:
         return row("no-match", f"{so_far}, but its marks do not fit this event's code. Is it of another event?")
-    return row("no-match", f"{so_far}, which is usually enough for one account. It may mix several. {more}")
+    causes = "It may mix several, or show an account that has been reinstated since."
+    return row("no-match", f"{so_far}, which is usually enough for one account. {causes} {more}")
 
 
 def logged(status: FeedStatus) -> int:
