@@ -74,7 +74,6 @@ class Result:
     # Shares of the segments.
     right: float
     wrong: float
-    sight: str
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -83,7 +82,10 @@ class Result:
 
 
 def measure(seed: int = 0, rounds: int = 3, copies: int = 8, seconds: float = 15) -> Table:
-    """The first round's recipes are random. Later rounds change one part of each of the best so far."""
+    """The first round's recipes are random. Later rounds change one part of each of the best so far.
+
+    The best are then tried on a longer programme, because a faint mark can take longer than `seconds` to find.
+    """
     random, results = Random(seed), list[Result]()
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, get_context("spawn")) as pool:
         recording = recorded([each.path for each in CLIPS], seconds, (640, 360), Path(folder))
@@ -91,9 +93,14 @@ def measure(seed: int = 0, rounds: int = 3, copies: int = 8, seconds: float = 15
             recipes = [_changed(results[at % 3].recipe, random) if results else _drawn(random) for at in range(copies)]
             new = [each for each in dict.fromkeys(recipes) if all(each != old.recipe for old in results)]
             results = sorted([*results, *pool.map(partial(tried, recording), new)], key=lambda each: each.rank)
+        longer = recorded([each.path for each in CLIPS], 4 * seconds, (640, 360), Path(folder, "longer"))
+        again = list(pool.map(partial(tried, longer), [each.recipe for each in results[:8]]))
     print(f"{sum(each.right < _ESCAPES for each in results)} of {len(results)} copies escaped.")
-    rows = [[str(x.recipe), f"{x.ssim:.3f}", f"{x.right:.0%}", f"{x.wrong:.0%}", x.sight] for x in results[:8]]
-    return [["The pirate's recipe", "SSIM", "Right", "Wrong", "The reader's last state"], *rows]
+    rows = [
+        [str(x.recipe), f"{x.ssim:.3f}", *(f"{each.right:.0%} and {each.wrong:.0%}" for each in (x, later))]
+        for x, later in zip(results, again, strict=False)
+    ]
+    return [["The pirate's recipe", "SSIM", "Right and wrong", "The same, on a longer programme"], *rows]
 
 
 def tried(recording: Recording, recipe: Recipe) -> Result:
@@ -105,7 +112,7 @@ def tried(recording: Recording, recipe: Recipe) -> Result:
         reader = Reader(direct.programme_of(recording), 1, is_live=False)
         read = {x.segment: x.symbol for x in direct.read(reader, Path(name, "copy.mkv")) if x.symbol is not None}
     right = sum(any(each.get(number) == symbol for each in accounts) for number, symbol in read.items())
-    return Result(recipe, ssim, right / len(accounts[0]), (len(read) - right) / len(accounts[0]), reader.sight.value)
+    return Result(recipe, ssim, right / len(accounts[0]), (len(read) - right) / len(accounts[0]))
 
 
 def _copied(served: list[Path], recipe: Recipe, out: Path) -> float:
