@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -68,25 +68,29 @@ def _first_match(requirement: str, folder: Path) -> tuple[float, float]:
     up = "up", "final", clips.CLIPS[0].path, "--embedded", "data", "--loop", "--ladder", "360p", "--allow-private"
 
     @contextmanager
-    def running(name: str, *command: object) -> Iterator[Path]:
+    def running(name: str, *command: object) -> Iterator[Callable[[str], str]]:
+        """Yield a function that waits for a pattern in the command's output."""
+
+        def said(pattern: str) -> str:
+            wait_for(lambda: child.poll() is not None or re.search(pattern, log.read_text()), pattern, 300)
+            found = re.findall(pattern, log.read_text())
+            assert found, log.read_text()
+            return str(found[0])
+
         with (
             (log := folder / name).open("w") as output,
             Child(command, cwd=folder, env=variables, stdout=output, stderr=output) as child,
         ):
-            yield log
+            yield said
             child.stop()
 
-    def said(log: Path, pattern: str) -> str:
-        wait_for(lambda: re.search(pattern, log.read_text()), f"{pattern} in {log}", 300)
-        return str(re.findall(pattern, log.read_text())[0])
-
     began = time.monotonic()
-    with running("up.log", programs / "tracer", *up, *ports) as log:
-        stream, on_air = said(log, r"Their stream.*?(http\S+)\n"), time.monotonic() - began
-        with running("pirate.log", programs / "tracer-sim", "restream", stream) as pirate:
-            address = said(pirate, r"(http://\S+)\n")
+    with running("up.log", programs / "tracer", *up, *ports) as up_said:
+        stream, on_air = up_said(r"Their stream.*?(http\S+)\n"), time.monotonic() - began
+        with running("pirate.log", programs / "tracer-sim", "restream", stream) as pirate_said:
+            address = pirate_said(r"(http://\S+)\n")
             _timed([programs / "tracer", "sources", "add", "final", address, "--embedded", "data"], folder, variables)
-            said(pirate, "Cut off: the edge answers 403")
+            pirate_said("Cut off: the edge answers 403")
             return on_air, time.monotonic() - began
 
 
