@@ -19,6 +19,7 @@ from simulator.rig.stores import RedisServer
 from tests.support.live import Live, embedded, run_tracer
 from tests.support.manual import page
 from tests.support.receivers import WEBHOOK_SECRET, WebhookReceiver
+from tracer_service.service.runtime.replica.config import Config, warnings_about
 
 pytestmark = pytest.mark.slow
 
@@ -61,6 +62,16 @@ async def test_the_service_starts_among_odd_variables_and_warns_of_its_own(tmp_p
             wait_for(lambda: webhook.notices, "the webhook")
     [warning] = [line for line in replica.log.read_text().splitlines() if '"warning"' in line]
     assert "TRACER_WAIT_REPLICA is not a setting; did you mean TRACER_WAIT_REPLICAS?" in warning
+
+
+def test_a_variable_that_a_file_overrides_gets_a_warning(tmp_path, monkeypatch):
+    (tmp_path / "token").write_text("from-the-file-" * 3)
+    monkeypatch.setenv("TRACER_READ_TOKEN", "from-the-variable-" * 3)
+    assert not [*warnings_about(Config.load())]
+    monkeypatch.setenv("TRACER_READ_TOKEN_FILE", str(tmp_path / "token"))
+    assert [*warnings_about(Config.load())] == [
+        "TRACER_READ_TOKEN is ignored, because TRACER_READ_TOKEN_FILE is set too"
+    ]
 
 
 def test_a_webhook_secret_that_standard_libraries_would_misread_gets_a_warning(tmp_path):

@@ -257,6 +257,8 @@ def warnings_about(config: Config) -> Iterator[str]:
         if ours and name.upper() not in (*known, *_CLI_VARIABLES):
             near = difflib.get_close_matches(name.upper(), known, 1, 0.8)
             yield f"{name} is not a setting" + (f"; did you mean {near[0]}?" if near else "")
+        elif ours and value and os.environ.get(f"{name}_FILE"):
+            yield f"{name} is ignored, because {name}_FILE is set too"
     if config.webhook_secret and not reveal(config.webhook_secret).startswith("whsec_"):
         yield (
             "TRACER_WEBHOOK_SECRET does not start with whsec_, so Standard Webhooks libraries will reject every "
