@@ -100,7 +100,7 @@ def measure() -> Table:
         demo, silence, _ = _timed(["make", "demo"], clone, variables)
         _timed([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "..", "."], clone, os.environ)
         [wheel] = clone.parent.glob("*.whl")
-        installs = {"a wheel": f"{wheel}[video]", "a git URL": f"tracer-service[video] @ git+{clone.as_uri()}"}
+        installs = {"a wheel": f"{wheel}[video]", "a git URL": f"tracer-service[video] @ git+file://localhost{clone}"}
         matches = {name: _first_match(each, clone.parent / name[2:5]) for name, each in installs.items()}
     seconds = {
         "A virtual environment with NumPy alone": numpy,
@@ -118,7 +118,10 @@ def measure() -> Table:
 def tests() -> Table:
     with _bare_clone() as (clone, variables):
         numpy = _numpy_alone(clone, variables)
-        seconds, _, output = _timed(["make", "test"], clone, variables)
+        # The tests also look for servers in /usr/sbin, so a mount that only they see hides that folder.
+        hidden = shutil.which("unshare"), "--mount", "--map-root-user", "sh", "-c"
+        command = *hidden, f"{shutil.which('mount')} -t tmpfs none /usr/sbin && make test"
+        seconds, _, output = _timed(command, clone, variables)
     print(*output.splitlines()[-2:], sep="\n")
     return _table({"`make test`, with its install": seconds}, numpy)
 
