@@ -18,8 +18,8 @@ from simulator.rig.process import HOST, free_port, wait_for
 from tracer_service.system.processes.child import Child
 
 _ROOT = Path(__file__).parents[1]
-# What a machine with only Python and make has.
-_BARE_PROGRAMS = ("make", "sh", "bash", "env", "touch", "echo", "cat", "sleep", "uname")
+# What a machine with only Python and make has: those, and the programs that come with any Linux.
+_BARE_PROGRAMS = "make sh bash env touch echo cat sleep uname dirname mkdir chmod ls od tr sed grep"
 
 
 @contextmanager
@@ -29,7 +29,7 @@ def _bare_clone() -> Iterator[tuple[Path, dict[str, str]]]:
         subprocess.run(["git", "clone", "--quiet", _ROOT, clone], check=True)
         programs.mkdir()
         (programs / "python3").symlink_to(Path(sys.executable).resolve())
-        for each in _BARE_PROGRAMS:
+        for each in _BARE_PROGRAMS.split():
             (programs / each).symlink_to(shutil.which(each) or each)
         yield clone, _fresh(name) | {"PATH": str(programs)}
 
