@@ -46,6 +46,13 @@ def test_reading_resumes_within_ten_seconds_of_a_switch_to_our_programme(switch)
     assert next(each for each in seconds_read_in_full(lambda now: now >= switch, 500) if each >= switch) <= switch + 10
 
 
+def test_samples_make_way_for_sources_that_wait_for_a_search():
+    watching = Attention()
+    watching.order(batch(), 0.2, False)
+    watching.found_nothing(8, True)
+    assert [watching.order(batch(), 0.2, False, each).interval for each in (False, True)] == [6, 18]
+
+
 def test_a_break_of_a_minute_is_read_through_and_a_recording_is_never_thinned():
     watching = Attention()
     watching.order(batch(), 0.2, False)

@@ -3,7 +3,8 @@
 1. A source is read in full for as long as it gives symbols.
 2. If its decoder falls behind, or the watcher is short of CPU, only its key frames are read until that passes.
 3. If it gives no symbol for a while, it is only sampled: one key frame now and then.
-4. It is read again when two samples in a row look like the programme, and at long intervals even if none does.
+4. It is read again when a sample looks like the programme, and at long intervals even if none does. After a false
+   alarm, that takes two samples in a row.
 """
 
 import math
@@ -11,6 +12,8 @@ import math
 from tracer_service.watcher.messages import Batch, Order
 
 SAMPLE_SECONDS = 6.0
+# Sources that wait for a search look like the programme, so samples make way for them.
+_SAMPLE_SECONDS_IF_SEARCHES_WAIT = 18.0
 # The next sample comes this soon after one that looks like the programme.
 _SECOND_SAMPLE_SECONDS = 0.5
 _MOST_BACKLOG_SECONDS = 6.0
@@ -32,14 +35,15 @@ class Attention:
         self._recheck_seconds, self._doubt_seconds = _FIRST_RECHECK_SECONDS, 0.0
         self._next_doubt_seconds = 0.0
 
-    def order(self, batch: Batch, interval: float, lacks_cpu: bool) -> Order:
+    def order(self, batch: Batch, interval: float, lacks_cpu: bool, searches_wait: bool = False) -> Order:
         """What to decode of this batch, for a reader that wants pictures at this `interval`."""
         self._is_live = batch.backlog is not None
         if batch.backlog is None:
             self.is_sampling = False
             return Order(interval)
         if self.is_sampling:
-            return Order(_SECOND_SAMPLE_SECONDS if self._looked_alike else SAMPLE_SECONDS, True, is_sample=True)
+            seconds = _SAMPLE_SECONDS_IF_SEARCHES_WAIT if searches_wait else SAMPLE_SECONDS
+            return Order(_SECOND_SAMPLE_SECONDS if self._looked_alike else seconds, True, is_sample=True)
         return Order(interval, lacks_cpu or batch.backlog > _MOST_BACKLOG_SECONDS)
 
     def reconnected(self, now: float) -> None:
@@ -59,7 +63,7 @@ class Attention:
 
     def sampled(self, now: float, looks_alike: bool) -> None:
         looks_alike &= now - self._changed_at >= self._doubt_seconds
-        if looks_alike and self._looked_alike:
+        if looks_alike and (self._looked_alike or not self._doubt_seconds):
             self._next_doubt_seconds = min(max(2 * self._doubt_seconds, _FIRST_DOUBT_SECONDS), _LONGEST_DOUBT_SECONDS)
             self.is_sampling, self._changed_at = False, now
         elif now - self._changed_at >= self._recheck_seconds:

@@ -39,6 +39,8 @@ MOST_MEMORY_BYTES = 1 << 30
 # The largest picture sent to the watcher. It exceeds the working size, in case the programme is inside a border.
 _MOST_SENT_PIXELS, _LONGEST_SENT_SIDE = 640 * 360, 1280
 _BATCH_FRAMES = 12
+# Each batch wakes the watcher. While most frames are skipped anyway, a segment goes in fewer and larger batches.
+_SKIPPED_BATCH_FRAMES = 120
 # A player starts this many segments before the live edge. Older video would not prove that the chain works now.
 _DRILL_SEGMENTS_BEHIND = 3
 _RETRY_SECONDS, _ENDED_SECONDS = (0.5, 1.0, 2.0, 5.0), (2.0, 5.0, 10.0, 15.0)
@@ -100,7 +102,8 @@ class Decoder:
             self._decode(None)
             self._codec, self._setup, self._unit = SkippingDecoder(stream), setup, float(stream.time_base or 0)
             self._orientation.expect(stream)
-        for packets in _batches(container):
+        is_skipping = self._stream.is_segmented and self._pacing.order and self._pacing.order.key_frames_only
+        for packets in _batches(container, _SKIPPED_BATCH_FRAMES if is_skipping else _BATCH_FRAMES):
             if not self._stream.is_unread(packets):
                 continue
             self._failures = 0
@@ -154,11 +157,11 @@ def _cause(error: Exception) -> str:
     return str(error)
 
 
-def _batches(container: InputContainer) -> Iterator[list[av.Packet[Any]]]:
+def _batches(container: InputContainer, most_frames: int) -> Iterator[list[av.Packet[Any]]]:
     """Yield the packets in batches. A key frame always begins a new batch, so that decoding can start there."""
     batch: list[av.Packet[Any]] = []
     for packet in media.packets(container):
-        if batch and (packet.is_keyframe or len(batch) == _BATCH_FRAMES):
+        if batch and (packet.is_keyframe or len(batch) == most_frames):
             yield batch
             batch = []
         batch.append(packet)

@@ -7,6 +7,7 @@ that thread orders key frames, and holds their pictures until the reader gets to
 
 import math
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future
@@ -23,6 +24,9 @@ _LATE_SECONDS, _CHECK_SECONDS = 2.0, 0.5
 _SPEED = 2.0
 # Beyond either of these, the decoder waits after all.
 _MOST_PICTURES, _MOST_MESSAGES = 60, 2000
+# A live picture that has waited this long is dropped. Its original may have left the cache, and decoding that again
+# would put every source further behind.
+_OLDEST_SECONDS = 45.0
 _FIRST_ORDER = Order(0.2)
 _Question = tuple[Batch, Future[Order | None]]
 
@@ -36,8 +40,9 @@ class Inbox:
         self._answer, self._share, self._turn, self._stop = answer, share, turn, stop
         self._closed = threading.Event()
         self._supervisor = Supervisor(job, self._ask, share, self._closed)
-        self._changed, self._held = threading.Condition(), deque[Message | _Question]()
-        self._pictures, self._has_ended = 0, False
+        # Each message, and when it arrived.
+        self._changed, self._held = threading.Condition(), deque[tuple[Message | _Question, float]]()
+        self._pictures, self._has_ended, self._is_live = 0, False, False
         self._last_order: Order | None = _FIRST_ORDER
         self._last_reply: Future[Order | None] | None = None
 
@@ -46,17 +51,16 @@ class Inbox:
         threading.Thread(target=self._take_all, args=[taken], daemon=True).start()
         try:
             for _ in self._share.steps(self._stop):
-                if (message := self._next()) is None:
-                    if self._has_ended and not self._held:
-                        break
-                    continue
+                message = self._next()
                 if isinstance(message, Picture):
                     self._turn.take()
                 if isinstance(message, tuple):
                     self._last_order = self._answer(message[0])
                     message[1].set_result(self._last_order)
-                else:
+                elif message:
                     yield message
+                elif self._has_ended and not self._held:
+                    break
                 if not self._held or not self._share.may_run.is_set():
                     self._turn.release()
         finally:
@@ -68,9 +72,11 @@ class Inbox:
         with self._changed:
             if not self._changed.wait_for(lambda: self._held or self._has_ended, _CHECK_SECONDS) or not self._held:
                 return None
-            self._count(message := self._held.popleft(), -1)
+            message, arrived = self._held.popleft()
+            self._count(message, -1)
             self._changed.notify()
-            return message
+        is_old = self._is_live and time.monotonic() - arrived > _OLDEST_SECONDS
+        return None if is_old and isinstance(message, Picture) else message
 
     def _take_all(self, taken: Future[None]) -> None:
         try:
@@ -89,7 +95,7 @@ class Inbox:
         with self._changed:
             while (self._pictures >= _MOST_PICTURES or len(self._held) >= _MOST_MESSAGES) and not self._closed.is_set():
                 self._changed.wait(_CHECK_SECONDS)
-            self._held.append(message)
+            self._held.append((message, time.monotonic()))
             self._count(message, 1)
             self._changed.notify()
 
@@ -101,6 +107,7 @@ class Inbox:
     def _ask(self, batch: Batch) -> Order | None:
         # A recording can wait.
         is_live, is_behind = batch.backlog is not None, bool(self._last_reply and not self._last_reply.done())
+        self._is_live = is_live
         self._last_reply = reply = Future[Order | None]()
         self._hold((batch, reply))
         while not self._closed.is_set():

@@ -34,11 +34,16 @@ class Turns:
     def are_crowded(self) -> bool:
         return self.waiting > _MOST_WAITING_A_CORE * self._places
 
-    def request(self, turn: "Turn", delay: float) -> None:
+    @property
+    def searches_wait(self) -> bool:
+        """Whether more searches wait than can begin next."""
+        return sum(turn.is_for_search for _, _, turn in self._waiting.copy()) > self._places
+
+    def request(self, turn: "Turn", due: float) -> None:
         with self._lock:
             self._working.pop(turn, None)
             turn.is_granted.clear()
-            heapq.heappush(self._waiting, (time.monotonic() + delay, next(self._order), turn))
+            heapq.heappush(self._waiting, (due, next(self._order), turn))
         self.grant()
 
     def leave(self, turn: "Turn") -> None:
@@ -64,22 +69,29 @@ class Turn:
 
     def __init__(self, turns: Turns, stop: threading.Event) -> None:
         self._turns, self._stop, self.is_granted = turns, stop, threading.Event()
+        # When its present turn began, and when it last had nothing to do.
         self._began: float | None = None
+        self._busy_since: float | None = None
+        self.is_for_search = False
 
     def take(self) -> None:
         if self._began is None or time.monotonic() - self._began > _SLICE_SECONDS:
-            self._wait(0.0)
+            self._wait(is_for_search=False)
 
     def take_for_search(self) -> None:
-        self._wait(_SEARCH_DELAY_SECONDS)
+        self._wait(is_for_search=True)
 
     def release(self) -> None:
         if self._began is not None:
-            self._began = None
+            self._began = self._busy_since = None
             self._turns.leave(self)
 
-    def _wait(self, delay: float) -> None:
-        self._turns.request(self, delay)
+    def _wait(self, is_for_search: bool) -> None:
+        self.is_for_search = is_for_search
+        now = time.monotonic()
+        self._busy_since = self._busy_since or now
+        # A search that fails is soon followed by another, which keeps the first one's place in the queue.
+        self._turns.request(self, self._busy_since + _SEARCH_DELAY_SECONDS if is_for_search else now)
         while not self.is_granted.wait(_CHECK_SECONDS):
             if self._stop.is_set():
                 return self._turns.leave(self)
