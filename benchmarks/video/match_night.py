@@ -29,6 +29,8 @@ from tracer_service.media.manifests import originals
 from tracer_service.protocol.client.api import Client
 
 _RESTREAMS, _OTHERS, _DEAD = 40, 40, 20
+# Few enough of the other programmes switch to ours that the watcher has the CPU to read them all in full.
+_SWITCHED = 8
 # Lengths of time are in segments, unless they are named seconds.
 _SEGMENT_SECONDS, _LISTED, _SPREAD, _PLAYED, _OTHER_LENGTH = 2, 4, 60, 80, 12
 _FIRST_HEAD = _SPREAD + _LISTED
@@ -135,14 +137,14 @@ async def _busy_part(api: Client, night: _Night, watcher: psutil.Process, delays
         cores.append(await _cores(watcher, 8))
         sources = [each for each in await api.sources(EVENT) if each["feed"] in delays]
         lags = [(each["delay_seconds"] or math.inf) - delays[each["feed"]] * _SEGMENT_SECONDS for each in sources]
-        behind.append(max(lags))
         all_read = min(all_read, time.monotonic() - began) if max(lags) < math.inf else all_read
+        behind += [max(lags)] if all_read < math.inf else []
         # In the proportional set size, shared memory counts once.
         memory = max(memory, await asyncio.to_thread(_total, watcher, lambda each: each.memory_full_info().pss))
-    half = len(behind) // 2
+    half = len(cores) // 2
     return [
         ["From the start until all restreams are being read", f"{all_read:.0f} s"],
-        ["The furthest behind its pirate, in the second half", f"{max(behind[half:]):.0f} s"],
+        ["The furthest behind its pirate, from then on", f"{max(behind, default=math.inf):.0f} s"],
         ["Cores in use, in the second half", f"{statistics.fmean(cores[half:]):.2f}"],
         ["The most memory", f"{memory / 1e9:.1f} GB"],
     ]
@@ -159,7 +161,7 @@ async def _note_catches(api: Client, night: _Night, shown: dict[str, int]) -> No
 async def _idle_part(api: Client, night: _Night, watcher: psutil.Process, pattern: Sequence[int]) -> Table:
     async def switch(feeds: Sequence[str]) -> list[float]:
         for at, feed in enumerate(feeds):
-            night.show(feed, pattern, night.head - _FIRST_HEAD - _PLAYED, is_late=bool(at % 2))
+            night.show(feed, pattern, night.head - delay, is_late=bool(at % 2))
         head, waits = night.head, dict[str, float]()
         while night.head == head:
             await asyncio.sleep(0.05)
@@ -177,15 +179,20 @@ async def _idle_part(api: Client, night: _Night, watcher: psutil.Process, patter
 
     # By then each has had its first spell of being read in full again.
     await asyncio.sleep(36)
-    idle = await _cores(watcher, 32) / _OTHERS
+    with_all = await _cores(watcher, 32)
+    for at in range(_SWITCHED, _OTHERS):
+        await api.remove_source(EVENT, f"other-{at}")
+    idle = (with_all - await settled_cores()) / (_OTHERS - _SWITCHED)
+    # The originals from here on are still in the cache, so that decoding them counts in neither measurement.
+    delay = night.head - _PLAYED
     waits = await switch([f"other-{at}" for at in range(2)])
     few = await settled_cores()
-    # Few enough that the watcher has the CPU to read them all in full.
-    waits += await switch([f"other-{at}" for at in range(2, 8)])
-    read = (await settled_cores() - few) / 6 + idle
+    waits += await switch([f"other-{at}" for at in range(2, _SWITCHED)])
+    read = (await settled_cores() - few) / (_SWITCHED - 2) + idle
     return [
+        ["Cores in use without the restreams", f"{with_all:.2f}"],
         ["Cores for each further source that is read in full", f"{read:.3f}"],
-        ["Cores for each source of another programme, while it is sampled", f"{idle:.4f}, or {times(idle / read)}"],
+        ["Cores for each further source that is sampled", f"{idle:.4f}, or {times(idle / read)}"],
         [
             "From a switch to our programme until it is read",
             f"{statistics.fmean(waits):.0f} s, at most {max(waits):.0f}",
