@@ -83,6 +83,11 @@ class Aligner:
             self.geometry = found.geometry
         return found
 
+    def align_if_steady(self, pirate: Planes, candidates: Sequence[Candidate]) -> Aligned | None:
+        """Return the picture only if it fits a frame closely with the present geometry."""
+        found = self._as_it_lies(pirate, self.geometry.luma(pirate), candidates) if candidates else None
+        return found if found and found.is_sure else None
+
     def _as_it_lies(self, _: Planes, luma: Image, candidates: Sequence[Candidate]) -> Aligned | None:
         if self.geometry.usable.mean() < 0.05:
             return None

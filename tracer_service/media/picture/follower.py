@@ -81,6 +81,13 @@ class Follower:
             self._offset = aligned.frame.segment.start + aligned.frame.time - picture.time
         return self.lock
 
+    def pinned_as_it_lies(self, picture: PiratePicture, reach: float) -> Lock | None:
+        """The same at a small part of the cost, but only if the picture fits a frame closely without being moved."""
+        if not (aligned := self._aligner.align_if_steady(picture.planes, self._frames_near(picture, reach))):
+            return None
+        self._offset = aligned.frame.segment.start + aligned.frame.time - picture.time
+        return self.lock
+
     @property
     def last_matched(self) -> PiratePicture | None:
         return self._last_match[0] if self._last_match else None

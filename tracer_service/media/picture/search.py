@@ -4,6 +4,8 @@
 2. That pair gives a placement.
 3. With the placement, every key frame that looks like one of the pictures suggests a delay.
 4. The mark confirms the delay. A replay or a still scene matches at several delays, but each segment has its own mark.
+
+Most pirates show the whole picture, so steps 3 and 4 are first tried briefly with that placement.
 """
 
 import math
@@ -77,14 +79,13 @@ class Search:
         self._key_frames = KeyFrames(self._programme, step)
         self._most_pictures = _MOST_PICTURES if step == 1 else _MOST_PICTURES_IF_SAMPLED
         self.seen, self.has_more = Seen.NOTHING, False
+        if not last and (lock := self._as_whole_picture(pictures, likely_offset)):
+            self.placement = lock.placement
+            return lock
         for placement in self._placements(pictures, last):
             self.placement = placement
-            alike = [
-                each for each in self._key_frames.with_placement(pictures, placement) if each.score > _LEAST_LIKENESS
-            ]
-            alike.sort(key=lambda each: -each.score - _bonus(_offset(each) - likely_offset))
             tried: list[float] = []
-            for pair in alike:
+            for pair in self._alike(pictures, placement, likely_offset):
                 if _is_among(_offset(pair), [*self._refuted, *tried]):
                     continue
                 if len(tried) >= _TRIALS:
@@ -102,6 +103,26 @@ class Search:
         if not self.has_more:
             # A poor placement may have ruled out the right delay, so allow all delays to be tried again.
             self._refuted.clear()
+        return None
+
+    def _alike(self, pictures: Sequence[PiratePicture], placement: Image, likely_offset: float) -> list[Likeness]:
+        alike = (each for each in self._key_frames.with_placement(pictures, placement) if each.score > _LEAST_LIKENESS)
+        return sorted(alike, key=lambda each: -each.score - _bonus(_offset(each) - likely_offset))
+
+    def _as_whole_picture(self, pictures: Sequence[PiratePicture], likely_offset: float) -> Lock | None:
+        """A delay that fails here is not ruled out, because the placement may be the cause."""
+        tried: list[float] = []
+        for pair in self._alike(pictures, np.eye(3), likely_offset)[:_TRIALS]:
+            if _is_among(_offset(pair), tried):
+                continue
+            follower = Follower(self._programme, Lock(_offset(pair), pair.placement))
+            if (pinned := follower.pinned_as_it_lies(pair.picture, _PINNING_SECONDS)) is None:
+                continue
+            if not _is_among(pinned.offset, tried):
+                tried.append(pinned.offset)
+                evidence, followed = self._evidence(pictures, pinned)
+                if evidence >= _ACCEPTED:
+                    return followed
         return None
 
     def _saw(self, seen: Seen, is_so: bool = True) -> None:
