@@ -9,7 +9,7 @@ from simulator.video import ffmpeg
 from tests.support.pirate_servers import PirateServer
 from tests.support.video import symbols_of
 from tracer_service.media.picture.reader import Reader
-from tracer_service.watcher import attention, pacing
+from tracer_service.watcher import attention, inbox, pacing
 from tracer_service.watcher.attention import Attention
 from tracer_service.watcher.budget import Budget, Limits, Share
 from tracer_service.watcher.messages import Batch, Job, Order
@@ -127,8 +127,10 @@ def test_key_frames_alone_still_give_the_symbols(match, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_playlist_is_still_fetched_while_the_reader_is_busy(match, tmp_path, monkeypatch):
+@pytest.mark.parametrize("oldest_seconds", [45, 3])
+def test_a_playlist_is_still_fetched_while_the_reader_is_busy(match, tmp_path, monkeypatch, oldest_seconds):
     """The first picture holds the reader up until the last segment has been fetched, as a long search could."""
+    monkeypatch.setattr(inbox, "_OLDEST_SECONDS", oldest_seconds)
     names, is_fetched, add = segmented(tmp_path, "ours", "-i", match.served), threading.Event(), Reader.add
     was_in_time = []
 
@@ -142,5 +144,14 @@ def test_a_playlist_is_still_fetched_while_the_reader_is_busy(match, tmp_path, m
 
     monkeypatch.setattr(Reader, "add", held_up)
     read, _ = read_live(match, tmp_path, names, max(match.symbols) - 2, {f"/{names[-1]}": last})
-    assert all(was_in_time)
-    assert len(read) >= 10 and read.items() <= match.symbols.items()
+    assert all(was_in_time) and read.items() <= match.symbols.items()
+    assert len(read) >= 10 if oldest_seconds == 45 else 0 < len(read) < 10
+
+
+@pytest.mark.slow
+def test_the_segment_after_a_sample_of_our_programme_is_read(match, tmp_path):
+    other = segmented(tmp_path, "other", "-f", "lavfi", "-i", "testsrc2=size=320x180:duration=31")
+    ours = segmented(tmp_path, "ours", "-i", match.served)
+    _, fetched = read_live(match, tmp_path, other + ours, max(match.symbols) - 1)
+    read = [ours.index(each) for each in fetched if each in ours]
+    assert read[0] <= attention.SAMPLE_SECONDS and read[1] == read[0] + 1

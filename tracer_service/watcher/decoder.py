@@ -27,7 +27,7 @@ from tracer_service.system import http
 from tracer_service.system.processes import forks
 from tracer_service.watcher import media
 from tracer_service.watcher.failures import Ended, SourceError, WatcherError, fault
-from tracer_service.watcher.messages import Batch, End, Fault, Job, Parent, Picture, Problem
+from tracer_service.watcher.messages import Batch, End, Fault, Job, Order, Parent, Picture, Problem
 from tracer_service.watcher.orientation import Orientation
 from tracer_service.watcher.pacing import Pacing
 from tracer_service.watcher.playlists import Upcoming
@@ -102,8 +102,7 @@ class Decoder:
             self._decode(None)
             self._codec, self._setup, self._unit = SkippingDecoder(stream), setup, float(stream.time_base or 0)
             self._orientation.expect(stream)
-        is_skipping = self._stream.is_segmented and self._pacing.order and self._pacing.order.key_frames_only
-        for packets in _batches(container, _SKIPPED_BATCH_FRAMES if is_skipping else _BATCH_FRAMES):
+        for packets in _batches(container, self._pacing.order if self._stream.is_segmented else None):
             if not self._stream.is_unread(packets):
                 continue
             self._failures = 0
@@ -157,11 +156,17 @@ def _cause(error: Exception) -> str:
     return str(error)
 
 
-def _batches(container: InputContainer, most_frames: int) -> Iterator[list[av.Packet[Any]]]:
-    """Yield the packets in batches. A key frame always begins a new batch, so that decoding can start there."""
+def _batches(container: InputContainer, order: Order | None) -> Iterator[list[av.Packet[Any]]]:
+    """Yield the packets in batches. A key frame always begins a new batch, so that decoding can start there.
+
+    A sample's key frame is a batch of its own. The order for the next batch then takes its picture into account, in
+    time to decide whether the next segment is fetched.
+    """
+    most_frames = _SKIPPED_BATCH_FRAMES if order and order.key_frames_only else _BATCH_FRAMES
     batch: list[av.Packet[Any]] = []
     for packet in media.packets(container):
-        if batch and (packet.is_keyframe or len(batch) == most_frames):
+        is_sample = batch and batch[0].is_keyframe and order and order.is_sample
+        if batch and (packet.is_keyframe or is_sample or len(batch) == most_frames):
             yield batch
             batch = []
         batch.append(packet)
