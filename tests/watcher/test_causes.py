@@ -66,6 +66,15 @@ def test_another_programme_which_a_glance_rejects_too(programme, marked):
     assert not any(Reader(programme, 1, is_live=False).glance(PiratePicture(0, each)) for each in other)
 
 
+@pytest.mark.parametrize(("count", "sight"), [(4, Sight.UNKNOWN), (7, Sight.NO_PROGRAMME)])
+def test_a_few_key_frames_do_not_prove_another_programme(programme, marked, count, sight):
+    reader = Reader(programme, 1, is_live=True)
+    for at in range(count):
+        luma = cv2.convertScaleAbs(128 + 35 * noise(at, (640, 360), (18, 32)))
+        reader.add(PiratePicture(2 * at, marked[0]._replace(y=luma)))
+    assert reader.sight is sight
+
+
 def test_originals_that_cannot_be_decoded_leave_the_cause_unknown(programme, marked, monkeypatch):
     monkeypatch.setattr(programme, "key_frame", lambda _: None)
     assert sight_of(programme, marked) is Sight.UNKNOWN

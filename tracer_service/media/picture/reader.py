@@ -40,6 +40,8 @@ _OUTLINED = 4
 _LONG_PROGRAMME, _LONG_SEARCH_SECONDS = 1000, 17.0
 # While delays are left to try, the cause is unknown. But a camera that never moves suggests new ones without end.
 _SEARCHES_BEFORE_BLAME = 3
+# In fast action, several of a pirate's key frames in a row may look like none of ours.
+_PICTURES_TO_RULE_OUT = 7
 # The seconds between the pictures that are read. Closer frames share most of their noise, so they would add little.
 _USUAL_INTERVAL, _INTERVAL_WHEN_CLEAR = 0.2, 0.5
 # Short segments need shorter intervals, so that each gets this many pictures.
@@ -211,7 +213,8 @@ class Reader:
         is_early = self._search.has_more and self._searches < _SEARCHES_BEFORE_BLAME
         if seen >= Seen.PROGRAMME and not is_early:
             return Sight.NO_MARK if seen is Seen.ALIGNED else Sight.NOT_ALIGNED
-        return Sight.NO_PROGRAMME if seen is Seen.NOTHING and not key_frames.are_missing else Sight.UNKNOWN
+        is_conclusive = len(self._held) >= _PICTURES_TO_RULE_OUT and not key_frames.are_missing
+        return Sight.NO_PROGRAMME if seen is Seen.NOTHING and is_conclusive else Sight.UNKNOWN
 
     def _take(self, finished: Finished | None) -> list[Detection]:
         if finished is None:
