@@ -2,9 +2,10 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 from simulator.rig.process import wait_for
-from tracer_service.watcher import turns
+from tracer_service.watcher import budget, turns
 from tracer_service.watcher.budget import Budget, Limits, Share
 from tracer_service.watcher.turns import Turn, Turns
 
@@ -47,12 +48,29 @@ def test_a_reader_that_waits_for_its_origin_holds_up_no_other_for_long(monkeypat
 
 
 def test_a_long_queue_makes_every_source_short_of_cpu_until_its_readers_are_stopped():
-    budget = Budget(Limits(cores=1))
-    share = Share(budget)
-    with Readers(budget.turns) as readers:
+    shared = Budget(Limits(cores=1))
+    share = Share(shared)
+    with Readers(shared.turns) as readers:
         for _ in range(5):
             assert not share.lacks_cpu
             readers.add("search")
         assert share.lacks_cpu
         readers.stop.set()
-    assert not share.lacks_cpu and not budget.turns.waiting
+    assert not share.lacks_cpu and not shared.turns.waiting
+
+
+def test_many_new_sources_begin_with_key_frames_while_an_older_one_is_read_in_full(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(budget, "time", clock)
+    shared = Budget(Limits(cores=1))
+    older, dead, *new = (Share(shared) for _ in range(7))
+    shared._decoders = dict.fromkeys([older, dead, *new])
+    older.note_video()
+    clock.monotonic = lambda: 60
+    for each in new:
+        assert not new[0].lacks_cpu
+        each.note_video()
+    older.note_video()
+    assert all(each.lacks_cpu for each in new) and not older.lacks_cpu
+    clock.monotonic = lambda: 120
+    assert not any(each.lacks_cpu for each in new)

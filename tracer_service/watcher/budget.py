@@ -24,6 +24,8 @@ _LOW_CORE_SECONDS = 2.0
 # Savings are no use when many sources spend them at once. So all together may be only this far ahead of the cores
 # before they count as short of CPU.
 _BURST_SECONDS, _SPENT_CORE_SECONDS = 10.0, 0.01
+# For this long after its first video, a source is new. More new sources than this need the CPU for their searches.
+_NEW_SECONDS, _MOST_NEW_A_CORE = 20.0, 4
 # The rest of the cores' time is for the watcher's own work, and for catching up.
 _GIVEN_SHARE = 0.75
 # With many decoders, they are measured less often, so that measuring stays cheap.
@@ -55,7 +57,7 @@ class Share:
         self.held_bytes = self.queued_bytes = self.disk_bytes = 0
         # The CPU time that it may still use. It is paused while this is negative.
         self.core_seconds = SAVED_CORE_SECONDS
-        self._paused_at = self._thinned_at = -math.inf
+        self._paused_at = self._thinned_at = self._first_video_at = -math.inf
         self.may_run = threading.Event()
         self.may_run.set()
         # Whether its latest decoder was stopped because the watcher's memory was full.
@@ -76,9 +78,18 @@ class Share:
         """Record that only key frames are being read, for lack of CPU."""
         self._thinned_at = time.monotonic()
 
+    def note_video(self) -> None:
+        if self._first_video_at == -math.inf:
+            self._first_video_at = time.monotonic()
+
+    @property
+    def is_new(self) -> bool:
+        return time.monotonic() - self._first_video_at < _NEW_SECONDS
+
     @property
     def lacks_cpu(self) -> bool:
-        return self.core_seconds < self._budget.low_core_seconds or self.turns.are_crowded
+        is_one_of_many = self.is_new and self._budget.has_many_new
+        return self.core_seconds < self._budget.low_core_seconds or self.turns.are_crowded or is_one_of_many
 
     @contextmanager
     def running(self, decoder: Process) -> Iterator[None]:
@@ -155,6 +166,10 @@ class Budget:
         finally:
             with self.lock:
                 del self._decoders[share]
+
+    @property
+    def has_many_new(self) -> bool:
+        return sum(each.is_new for each in self._decoders.copy()) > _MOST_NEW_A_CORE * (self._limits.cores or math.inf)
 
     def has_disk(self, more: int) -> bool:
         """Downloads never take over half of the free space, because the origin or Redis may be on the same disk."""

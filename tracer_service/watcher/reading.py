@@ -208,6 +208,7 @@ class Reading:
         interval = self._reader.picture_interval
         if not self._shares_cpu:
             return Order(interval)
+        self._share.note_video()
         order = self._attention.order(batch, interval, self._share.lacks_cpu, self._share.turns.searches_wait)
         if order.key_frames_only and not order.is_sample:
             self._share.note_thinning()
