@@ -27,6 +27,7 @@ from simulator.video.recording import EVENT, Recording
 from tracer_service import EventSettings, Tracer
 from tracer_service.media.manifests import originals
 from tracer_service.protocol.client.api import Client
+from tracer_service.watcher.attention import SAMPLE_SECONDS
 
 _RESTREAMS, _OTHERS, _DEAD = 40, 40, 20
 # Few enough of the other programmes switch to ours that the watcher has the CPU to read them all in full.
@@ -175,11 +176,11 @@ async def _idle_part(api: Client, night: _Night, watcher: psutil.Process, patter
 
     async def settled_cores() -> float:
         await asyncio.sleep(8)
-        return await _cores(watcher, 16)
+        return await _cores(watcher, 2 * SAMPLE_SECONDS)
 
     # By then each has had its first spell of being read in full again.
     await asyncio.sleep(36)
-    with_all = await _cores(watcher, 32)
+    with_all = await _cores(watcher, 3 * SAMPLE_SECONDS)
     for at in range(_SWITCHED, _OTHERS):
         await api.remove_source(EVENT, f"other-{at}")
     idle = (with_all - await settled_cores()) / (_OTHERS - _SWITCHED)

@@ -35,7 +35,7 @@ def test_sources_that_are_being_read_go_before_searches_and_each_kind_in_order()
     with Readers(Turns(1)) as readers:
         for name in ("search 1", "picture 1", "search 2", "picture 2"):
             readers.add(name)
-        assert not readers.order and readers.queue.searches_wait
+        assert not readers.order
         readers.first.release()
     assert readers.order == ["picture 1", "picture 2", "search 1", "search 2"]
 

@@ -11,9 +11,7 @@ import math
 
 from tracer_service.watcher.messages import Batch, Order
 
-SAMPLE_SECONDS = 6.0
-# Sources that wait for a search look like the programme, so samples make way for them.
-_SAMPLE_SECONDS_IF_SEARCHES_WAIT = 18.0
+SAMPLE_SECONDS = 10.0
 # The next sample comes this soon after one that looks like the programme.
 _SECOND_SAMPLE_SECONDS = 0.5
 _MOST_BACKLOG_SECONDS = 6.0
@@ -35,15 +33,14 @@ class Attention:
         self._recheck_seconds, self._doubt_seconds = _FIRST_RECHECK_SECONDS, 0.0
         self._next_doubt_seconds = 0.0
 
-    def order(self, batch: Batch, interval: float, lacks_cpu: bool, searches_wait: bool = False) -> Order:
+    def order(self, batch: Batch, interval: float, lacks_cpu: bool) -> Order:
         """What to decode of this batch, for a reader that wants pictures at this `interval`."""
         self._is_live = batch.backlog is not None
         if batch.backlog is None:
             self.is_sampling = False
             return Order(interval)
         if self.is_sampling:
-            seconds = _SAMPLE_SECONDS_IF_SEARCHES_WAIT if searches_wait else SAMPLE_SECONDS
-            return Order(_SECOND_SAMPLE_SECONDS if self._looked_alike else seconds, True, is_sample=True)
+            return Order(_SECOND_SAMPLE_SECONDS if self._looked_alike else SAMPLE_SECONDS, True, is_sample=True)
         return Order(interval, lacks_cpu or batch.backlog > _MOST_BACKLOG_SECONDS)
 
     def reconnected(self, now: float) -> None:

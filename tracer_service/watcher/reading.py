@@ -209,7 +209,7 @@ class Reading:
         if not self._shares_cpu:
             return Order(interval)
         self._share.note_video()
-        order = self._attention.order(batch, interval, self._share.lacks_cpu, self._share.turns.searches_wait)
+        order = self._attention.order(batch, interval, self._share.lacks_cpu)
         if order.key_frames_only and not order.is_sample:
             self._share.note_thinning()
         return order

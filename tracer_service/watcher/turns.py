@@ -34,11 +34,6 @@ class Turns:
     def are_crowded(self) -> bool:
         return self.waiting > _MOST_WAITING_A_CORE * self._places
 
-    @property
-    def searches_wait(self) -> bool:
-        """Whether more searches wait than can begin next."""
-        return sum(turn.is_for_search for _, _, turn in self._waiting.copy()) > self._places
-
     def request(self, turn: "Turn", due: float) -> None:
         with self._lock:
             self._working.pop(turn, None)
@@ -72,7 +67,6 @@ class Turn:
         # When its present turn began, and when it last had nothing to do.
         self._began: float | None = None
         self._busy_since: float | None = None
-        self.is_for_search = False
 
     def take(self) -> None:
         if self._began is None or time.monotonic() - self._began > _SLICE_SECONDS:
@@ -87,7 +81,6 @@ class Turn:
             self._turns.leave(self)
 
     def _wait(self, is_for_search: bool) -> None:
-        self.is_for_search = is_for_search
         now = time.monotonic()
         self._busy_since = self._busy_since or now
         # A search that fails is soon followed by another, which keeps the first one's place in the queue.
