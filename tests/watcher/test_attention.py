@@ -153,3 +153,29 @@ def test_the_segment_after_a_sample_of_our_programme_is_read(match, tmp_path, mo
     _, fetched = read_live(match, tmp_path, other + ours, max(match.symbols) - 1)
     read = [ours.index(each) for each in fetched if each in ours]
     assert read[0] <= SHORT_SAMPLE_SECONDS and read[1] == read[0] + 1
+
+
+def with_own_timestamps(folder, names):
+    """Make every segment's timestamps begin at the same time, as when each is encoded alone."""
+    for each in names:
+        ffmpeg.run("-i", folder / each, "-c", "copy", folder / f"own-{each}")
+    return [f"own-{each}" for each in names]
+
+
+@pytest.mark.slow
+def test_key_frames_alone_give_the_symbols_although_timestamps_restart(match, tmp_path, monkeypatch):
+    monkeypatch.setattr(attention, "_MOST_BACKLOG_SECONDS", -1)
+    names = with_own_timestamps(tmp_path, segmented(tmp_path, "ours", "-i", match.served))
+    read, _ = read_live(match, tmp_path, names, max(match.symbols) - 2)
+    assert len(read) >= 10 and read.items() <= match.symbols.items()
+
+
+@pytest.mark.slow
+def test_a_sampled_source_is_read_in_full_again_although_timestamps_restart(match, tmp_path, monkeypatch):
+    monkeypatch.setattr(attention, "_FIRST_RECHECK_SECONDS", 20)
+    monkeypatch.setattr(Reader, "glance", lambda *_: False)
+    other = segmented(tmp_path, "other", "-f", "lavfi", "-i", "testsrc2=size=320x180:duration=28")
+    names = with_own_timestamps(tmp_path, other + segmented(tmp_path, "ours", "-i", match.served))
+    read, fetched = read_live(match, tmp_path, names, max(match.symbols) - 1)
+    assert len(fetched) < len(names) - 10
+    assert len(read) >= 3 and read.items() <= match.symbols.items()

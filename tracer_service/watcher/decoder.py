@@ -56,7 +56,7 @@ class Decoder:
         self._setup: object = None
         self._unit = self._interval = 0.0
         self._due = self._sent_time = self._last_time = -math.inf
-        self._failures, self._orientation = 0, Orientation()
+        self._failures, self._orientation, self._skipped_seconds = 0, Orientation(), 0.0
 
     def run(self) -> None:
         while True:
@@ -82,7 +82,9 @@ class Decoder:
         self._is_listed_as_live = segment.is_live
         if self._job.is_drill and segment.is_live and not self._codec:
             return segment.newer_seconds < _DRILL_SEGMENTS_BEHIND * segment.seconds
-        return not segment.is_live or self._pacing.wants_segment(segment.seconds)
+        is_wanted = not segment.is_live or self._pacing.wants_segment(segment.seconds)
+        self._skipped_seconds += 0 if is_wanted else segment.seconds
+        return is_wanted
 
     def _read_or_skip(self, container: InputContainer) -> None:
         try:
@@ -117,6 +119,7 @@ class Decoder:
                 self._interval = order.interval if count is None else 0.0
                 for packet in packets[:count]:
                     self._decode(packet, is_alone=bool(count))
+            self._skipped_seconds += 0 if count is None else seconds
 
     def _decode(self, packet: av.Packet[Any] | None, is_alone: bool = False) -> None:
         """Decode a packet, and send the pictures that are due. None flushes the decoder."""
@@ -137,7 +140,9 @@ class Decoder:
                 on_schedule = self._due <= time < self._due + self._interval
                 self._sent_time = time
                 self._due = (self._due if on_schedule else time) + self._interval
-                self._parent.send(Picture(time, self._orientation.upright(planes_of(frame).resized(_sent_size(frame)))))
+                planes = self._orientation.upright(planes_of(frame).resized(_sent_size(frame)))
+                self._parent.send(Picture(time, planes, self._skipped_seconds))
+                self._skipped_seconds = 0.0
             self._last_time = time
 
 
