@@ -146,13 +146,14 @@ def test_a_playlist_is_still_fetched_while_the_reader_is_busy(match, tmp_path, m
 
 
 @pytest.mark.slow
-def test_the_segment_after_a_sample_of_our_programme_is_read(match, tmp_path, monkeypatch):
+def test_reading_resumes_within_the_segment_that_was_sampled(match, tmp_path, monkeypatch):
     monkeypatch.setattr(attention, "SAMPLE_SECONDS", SHORT_SAMPLE_SECONDS)
     other = segmented(tmp_path, "other", "-f", "lavfi", "-i", "testsrc2=size=320x180:duration=31")
     ours = segmented(tmp_path, "ours", "-i", match.served)
-    _, fetched = read_live(match, tmp_path, other + ours, max(match.symbols) - 1)
-    read = [ours.index(each) for each in fetched if each in ours]
-    assert read[0] <= SHORT_SAMPLE_SECONDS and read[1] == read[0] + 1
+    read, fetched = read_live(match, tmp_path, other + ours, max(match.symbols) - 1)
+    sampled, following = [ours.index(each) for each in fetched if each in ours][:2]
+    assert sampled <= SHORT_SAMPLE_SECONDS and following == sampled + 1
+    assert min(read) == min(match.symbols) + sampled and read.items() <= match.symbols.items()
 
 
 def with_own_timestamps(folder, names):

@@ -104,6 +104,7 @@ class Decoder:
             self._decode(None)
             self._codec, self._setup, self._unit = SkippingDecoder(stream), setup, float(stream.time_base or 0)
             self._orientation.expect(stream)
+        sample: list[av.Packet[Any]] = []
         for packets in _batches(container, self._pacing.order if self._stream.is_segmented else None):
             if not self._stream.is_unread(packets):
                 continue
@@ -115,7 +116,11 @@ class Decoder:
                 frames = [(media.fingerprint(each), each.is_keyframe) for each in packets]
                 self._parent.send(Batch(size, seconds, frames, self._pacing.backlog if is_live else None))
                 self._pacing.order = order = self._parent.receive()
+                if sample and order and not order.key_frames_only:
+                    # The sample showed the programme. The frames after it need it to be decoded again.
+                    packets = sample + packets
                 count = self._pacing.frames_wanted(packets[0].is_keyframe)
+                sample = packets if count == len(packets) == 1 and order.is_sample else []
                 self._interval = order.interval if count is None else 0.0
                 for packet in packets[:count]:
                     self._decode(packet, is_alone=bool(count))

@@ -89,7 +89,9 @@ def watcher(
         int | None, typer.Option(min=1, help="The memory for all sources.", show_default="3/4 of the machine's")
     ] = None,
     disk_megabytes: Annotated[int, typer.Option(min=1, help="The disk space for all sources' downloads.")] = 8192,
-    cores: Annotated[float | None, typer.Option(min=0.1, help="The CPU for all sources.", show_default="all")] = None,
+    cores: Annotated[
+        float | None, typer.Option(min=0.1, help="The CPU for the watcher and its sources.", show_default="all")
+    ] = None,
     key: Keys = None,
     keys: KeysFile = None,
     mqtt: Mqtt = None,
