@@ -179,4 +179,4 @@ def test_a_sampled_source_is_read_in_full_again_although_timestamps_restart(matc
     names = with_own_timestamps(tmp_path, other + segmented(tmp_path, "ours", "-i", match.served))
     read, fetched = read_live(match, tmp_path, names, max(match.symbols) - 1)
     assert len(fetched) < len(names) - 10
-    assert len(read) >= 3 and read.items() <= match.symbols.items()
+    assert max(read) >= max(match.symbols) - 1 and read.items() <= match.symbols.items()

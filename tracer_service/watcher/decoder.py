@@ -34,6 +34,7 @@ from tracer_service.watcher.playlists import Upcoming
 from tracer_service.watcher.reencoding import reencoded
 from tracer_service.watcher.skipping import SkippingDecoder
 from tracer_service.watcher.streams import MOST_RECORDING_BYTES, Stream
+from tracer_service.watcher.timeline import Timeline
 
 MOST_MEMORY_BYTES = 1 << 30
 # The largest picture sent to the watcher. It exceeds the working size, in case the programme is inside a border.
@@ -56,7 +57,7 @@ class Decoder:
         self._setup: object = None
         self._unit = self._interval = 0.0
         self._due = self._sent_time = self._last_time = -math.inf
-        self._failures, self._orientation, self._skipped_seconds = 0, Orientation(), 0.0
+        self._failures, self._orientation, self._timeline = 0, Orientation(), Timeline()
 
     def run(self) -> None:
         while True:
@@ -83,7 +84,8 @@ class Decoder:
         if self._job.is_drill and segment.is_live and not self._codec:
             return segment.newer_seconds < _DRILL_SEGMENTS_BEHIND * segment.seconds
         is_wanted = not segment.is_live or self._pacing.wants_segment(segment.seconds)
-        self._skipped_seconds += 0 if is_wanted else segment.seconds
+        if not is_wanted:
+            self._timeline.skip(segment.seconds)
         return is_wanted
 
     def _read_or_skip(self, container: InputContainer) -> None:
@@ -110,6 +112,7 @@ class Decoder:
                 continue
             self._failures = 0
             self._orientation.learn(packets[0])
+            self._timeline.retime(packets, self._unit)
             seconds = sum((each.duration or 0) * self._unit or 1 / 25 for each in packets)
             is_live = self._is_listed_as_live and not (self._job.once or self._stream.is_recording)
             with self._pacing.working_on(seconds):
@@ -124,7 +127,6 @@ class Decoder:
                 self._interval = order.interval if count is None else 0.0
                 for packet in packets[:count]:
                     self._decode(packet, is_alone=bool(count))
-            self._skipped_seconds += 0 if count is None else seconds
 
     def _decode(self, packet: av.Packet[Any] | None, is_alone: bool = False) -> None:
         """Decode a packet, and send the pictures that are due. None flushes the decoder."""
@@ -146,8 +148,7 @@ class Decoder:
                 self._sent_time = time
                 self._due = (self._due if on_schedule else time) + self._interval
                 planes = self._orientation.upright(planes_of(frame).resized(_sent_size(frame)))
-                self._parent.send(Picture(time, planes, self._skipped_seconds))
-                self._skipped_seconds = 0.0
+                self._parent.send(Picture(time, planes))
             self._last_time = time
 
 

@@ -58,11 +58,9 @@ class Order:
 
 @dataclass(frozen=True)
 class Picture:
-    # The stream's own timestamp in seconds, which may jump.
+    # The timestamp in seconds, which may jump.
     time: float
     planes: Planes
-    # The duration of the video that was not decoded since the last picture.
-    skipped_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

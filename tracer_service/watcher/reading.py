@@ -22,6 +22,7 @@ from tracer_service.watcher.messages import Batch, End, FoundInPage, Job, Order,
 from tracer_service.watcher.originals import OriginProgramme, ProgrammeView
 from tracer_service.watcher.relays import Relays
 from tracer_service.watcher.supervisor import Supervisor
+from tracer_service.watcher.timeline import LONGEST_GAP_SECONDS
 from tracer_service.watcher.turns import Turn
 
 Report = Callable[[list[Detection]], None]
@@ -31,10 +32,6 @@ _LOST: dict[Sight, Phase] = {
     Sight.UNKNOWN: "searching",
 }
 _RECENT_SEGMENTS = 30
-# A timestamp that goes back, or forward by more than this, means that the stream's clock was reset.
-_LONGEST_GAP_SECONDS = 60.0
-# So does one that goes forward by far less than the video that was skipped.
-_LEAST_SHARE_OF_SKIPPED = 0.25
 _REMEMBERED_SEGMENTS = 4096
 # Warn only after this much of the pirate's video is unreadable, because a search or two may fail on a hard scene.
 _REPORT_AFTER_SECONDS = 6.0
@@ -217,9 +214,9 @@ class Reading:
         return order
 
     def _take_picture(self, picture: Picture) -> None:
-        step, skipped = picture.time - self._stream_time, min(picture.skipped_seconds, _LONGEST_GAP_SECONDS)
-        is_plausible = self._time and _LEAST_SHARE_OF_SKIPPED * skipped < step <= _LONGEST_GAP_SECONDS
-        self._time += step if is_plausible else skipped or self._reader.picture_interval
+        # The time still jumps when a decoder is replaced, or if the pirate's jumps between key frames.
+        step = picture.time - self._stream_time
+        self._time += step if self._time and 0 < step <= LONGEST_GAP_SECONDS else self._reader.picture_interval
         self._stream_time, self._last_picture = picture.time, picture.planes
         if self._attention.is_sampling:
             return self._attention.sampled(self._time, self._reader.glance(PiratePicture(self._time, picture.planes)))
