@@ -48,7 +48,7 @@ async def test_a_live_stream_stays_traceable_when_the_origin_and_then_the_packag
                     2,
                     False,
                 ), result.stderr
-    [(_, resumed_at)] = [re.findall(r"from segment (\d+)", origin.log.read_text())]
+    [(_, resumed_at)] = [re.findall(r"Following the packager from segment (\d+)", origin.log.read_text())]
     assert int(resumed_at) > head
     mpd = dash.parse((out / live.event / "live.mpd").read_bytes())
     first, second = mpd.findall(f"{dash.NAMESPACE}Period")
