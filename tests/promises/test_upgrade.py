@@ -9,7 +9,7 @@ import pytest
 from simulator.rig.deployment import deployment
 from simulator.rig.process import wait_for
 from tests.support.codes import drawn_code, npz
-from tests.support.live import USERS, Live, run_tracer
+from tests.support.live import USERS, Live, eventually, run_tracer
 from tests.support.releases import FIRST, RELEASES, Release
 from tests.support.replies import assert_holds, everything
 from tracer_service import Detection
@@ -74,6 +74,13 @@ async def eventful(live, commit):
     # Since the second release, a pardon also covers a mirror that brings the old segments later.
     assert (await live.send(copies, "mirror é"))["accused"] == ["mallory"] * (commit == FIRST)
     await live.restream("trudy", 500, 8, "half-way")
+
+    async def lists_the_conflict():
+        return (await live.api.event(live.event))["refusals"]
+
+    # A service stores its refusals in the background. The first release stored none.
+    if commit != FIRST:
+        await eventually(lists_the_conflict)
 
 
 async def use_the_release(upgraded, replica):
