@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -32,18 +33,22 @@ class Outcome:
     glances: list[bool]
 
 
-def measure(seconds: float = 21, copies: int = len(_COPIES)) -> Table:
+def measure(seconds: float = 21, copies: int = len(_COPIES), accounts: int = 3) -> Table:
     names = list(_COPIES)[:copies]
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, get_context("spawn")) as pool:
         # Fetch the clips here, so that two processes do not download one package at once.
         groups = [[each.path for each in CLIPS if each.tuned_on is tuned] for tuned in (True, False)]
-        tuned, other = pool.map(partial(_outcomes, names, seconds), groups, [Path(folder, each) for each in "ab"])
+        tuned, other = pool.map(
+            partial(_outcomes, names, seconds, accounts), groups, [Path(folder, each) for each in "ab"]
+        )
     rows = [["The pirate's copy", "Right, clips tuned on", "Right, other clips", "Wrong", "CPU", "Known at a glance"]]
     for name in names:
-        both = tuned[name], other[name]
-        cost = sum(each.cpu_seconds for each in both) / (tuned[_STEADY].cpu_seconds + other[_STEADY].cpu_seconds)
-        glances = both[0].glances + both[1].glances
-        right = (f"{each.right} of {each.segments}" for each in both)
+        both = tuned[name] + other[name]
+        cost = sum(each.cpu_seconds for each in both) / sum(x.cpu_seconds for x in tuned[_STEADY] + other[_STEADY])
+        glances = [glance for each in both for glance in each.glances]
+        right = (
+            f"{sum(x.right for x in each)} of {sum(x.segments for x in each)}" for each in (tuned[name], other[name])
+        )
         wrong = str(sum(each.wrong for each in both))
         rows.append([name, *right, wrong, f"{cost:.1f}×", f"{sum(glances) / len(glances):.0%}"])
     return rows
@@ -61,12 +66,15 @@ def shown_symbols(recording: Recording, seed: int) -> dict[int, int]:
     return dict(list(recording.random_symbols(seed).items())[1:-1])
 
 
-def _outcomes(names: list[str], seconds: float, clips: list[Path], folder: Path) -> dict[str, Outcome]:
+def _outcomes(
+    names: list[str], seconds: float, accounts: int, clips: list[Path], folder: Path
+) -> dict[str, list[Outcome]]:
     cv2.setNumThreads(1)
     recording = recorded(clips, seconds, (960, 540), folder)
-    symbols = shown_symbols(recording, 0)
-    served, found = recording.as_served(symbols, folder / "served.mp4"), dict[str, Outcome]()
-    for name in names:
+    found = dict[str, list[Outcome]]()
+    for seed, name in product(range(accounts), names):
+        symbols = shown_symbols(recording, seed)
+        served = recording.as_served(symbols, folder / "served.mp4")
         copy = pirated([served], _COPIES[name], folder / "copy.mkv")
         # The first reading also loads the compiled code, so it is done twice.
         for _ in range(1 if found else 2):
@@ -75,5 +83,5 @@ def _outcomes(names: list[str], seconds: float, clips: list[Path], folder: Path)
             cpu_seconds = time.process_time() - began
         glances = list(map(reader.glance, direct.pictures(copy, lambda: _GLANCE_SECONDS)))
         right = len(read.items() & symbols.items())
-        found[name] = Outcome(len(symbols), right, len(read) - right, cpu_seconds, glances)
+        found.setdefault(name, []).append(Outcome(len(symbols), right, len(read) - right, cpu_seconds, glances))
     return found
