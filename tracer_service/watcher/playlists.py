@@ -134,10 +134,10 @@ class Playlist:
         for segment in new:
             newer = 0.0 if segment is new[-1] else max(newer - segment.seconds, 0.0)
             is_doubtful = segment.is_gap or self._history.is_second_try(segment)
-            self._parent.at(segment.position)
             self._history.take(segment)
             if not self._wanted(Upcoming(segment.seconds, newer, track.is_live)):
                 continue
+            self._parent.at(segment.position)
             try:
                 container, checksum = self._segments.open(segment, True) if is_doubtful else self._open(track, segment)
             except SourceError as error:
