@@ -46,7 +46,7 @@ def test_another_programme_is_seldom_read_but_never_given_up(looks_alike, most):
 
 @pytest.mark.parametrize("switch", range(400, 416, 3))
 def test_reading_resumes_at_the_first_sample_after_a_switch_to_our_programme(switch):
-    assert next(each for each in seconds_read_in_full(lambda now: now >= switch, 500) if each >= switch) <= switch + 12
+    assert next(each for each in seconds_read_in_full(lambda now: now >= switch, 500) if each >= switch) <= switch + 10
 
 
 def test_a_break_of_a_minute_is_read_through_and_a_recording_is_never_thinned():

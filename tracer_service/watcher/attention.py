@@ -11,7 +11,7 @@ import math
 
 from tracer_service.watcher.messages import Batch, Order
 
-SAMPLE_SECONDS = 12.0
+SAMPLE_SECONDS = 10.0
 # The next sample comes this soon after one that looks like the programme.
 _SECOND_SAMPLE_SECONDS = 0.5
 _MOST_BACKLOG_SECONDS = 6.0
