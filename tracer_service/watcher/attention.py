@@ -3,8 +3,8 @@
 1. A source is read in full for as long as it gives symbols.
 2. If its decoder falls behind, or the watcher is short of CPU, only its key frames are read until that passes.
 3. If it gives no symbol for a while, it is only sampled: one key frame now and then.
-4. It is read again when a sample looks like the programme, and at long intervals even if none does. After a false
-   alarm, that takes two samples in a row.
+4. It is read again when a sample looks like the programme, and at long intervals even if none does. If such a
+   sample has led to no symbol before, two samples in a row must look like the programme.
 """
 
 import math

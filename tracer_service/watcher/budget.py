@@ -24,7 +24,8 @@ _LOW_CORE_SECONDS = 2.0
 # Savings are no use when many sources spend them at once. So all together may be only this far ahead of the cores
 # before they count as short of CPU.
 _BURST_SECONDS, _SPENT_CORE_SECONDS = 10.0, 0.01
-# For this long after its first video, a source is new. More new sources than this need the CPU for their searches.
+# A source is new for this long after its first video. If there are more new sources than this for each core, only
+# their key frames are read, which leaves the CPU for their searches.
 _NEW_SECONDS, _MOST_NEW_A_CORE = 20.0, 4
 # The rest of the cores' time is for the watcher's own work, and for catching up.
 _GIVEN_SHARE = 0.75

@@ -120,7 +120,7 @@ class Decoder:
                 self._parent.send(Batch(size, seconds, frames, self._pacing.backlog if is_live else None))
                 self._pacing.order = order = self._parent.receive()
                 if sample and order and not order.key_frames_only:
-                    # The sample showed the programme. The frames after it need it to be decoded again.
+                    # Sampling has ended. Decode the sample's key frame again, because these frames refer to it.
                     packets = sample + packets
                 count = self._pacing.frames_wanted(packets[0].is_keyframe)
                 sample = packets if count == len(packets) == 1 and order.is_sample else []
@@ -170,8 +170,8 @@ def _cause(error: Exception) -> str:
 def _batches(container: InputContainer, order: Order | None) -> Iterator[list[av.Packet[Any]]]:
     """Yield the packets in batches. A key frame always begins a new batch, so that decoding can start there.
 
-    A sample's key frame is a batch of its own. The order for the next batch then takes its picture into account, in
-    time to decide whether the next segment is fetched.
+    A sample's key frame is a batch of its own. The watcher then looks at that picture before it answers the next
+    batch, so the decoder learns whether sampling has ended before it skips the next segment.
     """
     most_frames = _SKIPPED_BATCH_FRAMES if order and order.key_frames_only else _BATCH_FRAMES
     batch: list[av.Packet[Any]] = []

@@ -214,7 +214,7 @@ class Reading:
         return order
 
     def _take_picture(self, picture: Picture) -> None:
-        # The time still jumps when a decoder is replaced, or if the pirate's jumps between key frames.
+        # The decoder removes most jumps in the timestamps. It misses those between key frames, and at its own restart.
         step = picture.time - self._stream_time
         self._time += step if self._time and 0 < step <= LONGEST_GAP_SECONDS else self._reader.picture_interval
         self._stream_time, self._last_picture = picture.time, picture.planes

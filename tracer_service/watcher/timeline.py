@@ -11,9 +11,10 @@ from typing import Any
 
 import av
 
-# A key frame that is further ahead than this has jumped.
+# A key frame's timestamp counts as a jump if it goes back, or forward by more than this.
 LONGEST_GAP_SECONDS = 60.0
-# So has one that is ahead by less than this share of the segments that were skipped. Playlists misstate durations.
+# It also counts as a jump if it goes forward by less than this share of the skipped segments' duration. The share is
+# small because a playlist may overstate durations.
 _LEAST_SHARE_OF_SKIPPED = 0.25
 _LARGEST_TIMESTAMP = 1 << 62
 

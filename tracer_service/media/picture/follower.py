@@ -82,7 +82,7 @@ class Follower:
         return self.lock
 
     def pinned_as_it_lies(self, picture: PiratePicture, reach: float) -> Lock | None:
-        """The same at a small part of the cost, but only if the picture fits a frame closely without being moved."""
+        """A much cheaper `pinned`, which returns None unless the picture fits a frame with the present placement."""
         if not (aligned := self._aligner.align_if_steady(picture.planes, self._frames_near(picture, reach))):
             return None
         self._offset = aligned.frame.segment.start + aligned.frame.time - picture.time

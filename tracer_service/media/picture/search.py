@@ -110,7 +110,10 @@ class Search:
         return sorted(alike, key=lambda each: -each.score - _bonus(_offset(each) - likely_offset))
 
     def _as_whole_picture(self, pictures: Sequence[PiratePicture], likely_offset: float) -> Lock | None:
-        """A delay that fails here is not ruled out, because the placement may be the cause."""
+        """Search as if the pirate showed the whole picture.
+
+        A delay that fails here is not ruled out, because the placement may be the cause.
+        """
         tried: list[float] = []
         for pair in self._alike(pictures, np.eye(3), likely_offset)[:_TRIALS]:
             if _is_among(_offset(pair), tried):
