@@ -106,10 +106,14 @@ def segmented(folder, name, *source):
     return [line for line in (folder / f"{name}.m3u8").read_text().splitlines() if not line.startswith("#")]
 
 
+def other_programme(folder, seconds):
+    return segmented(folder, "other", "-f", "lavfi", "-i", f"testsrc2=size=320x180:duration={seconds}")
+
+
 @pytest.mark.slow
 def test_another_programme_is_sampled_until_it_switches_to_ours(match, tmp_path, monkeypatch):
     monkeypatch.setattr(attention, "SAMPLE_SECONDS", SHORT_SAMPLE_SECONDS)
-    other = segmented(tmp_path, "other", "-f", "lavfi", "-i", "testsrc2=size=320x180:duration=61")
+    other = other_programme(tmp_path, 61)
     ours = segmented(tmp_path, "ours", "-i", match.served)
     read, fetched = read_live(match, tmp_path, other + ours, max(match.symbols) - 1)
     assert 3 <= len(set(fetched) & set(other[15:])) <= 14
@@ -148,7 +152,7 @@ def test_a_playlist_is_still_fetched_while_the_reader_is_busy(match, tmp_path, m
 @pytest.mark.slow
 def test_reading_resumes_within_the_segment_that_was_sampled(match, tmp_path, monkeypatch):
     monkeypatch.setattr(attention, "SAMPLE_SECONDS", SHORT_SAMPLE_SECONDS)
-    other = segmented(tmp_path, "other", "-f", "lavfi", "-i", "testsrc2=size=320x180:duration=31")
+    other = other_programme(tmp_path, 31)
     ours = segmented(tmp_path, "ours", "-i", match.served)
     read, fetched = read_live(match, tmp_path, other + ours, max(match.symbols) - 1)
     sampled, following = [ours.index(each) for each in fetched if each in ours][:2]
@@ -175,7 +179,7 @@ def test_key_frames_alone_give_the_symbols_although_timestamps_restart(match, tm
 def test_a_sampled_source_is_read_in_full_again_although_timestamps_restart(match, tmp_path, monkeypatch):
     monkeypatch.setattr(attention, "_FIRST_RECHECK_SECONDS", 20)
     monkeypatch.setattr(Reader, "glance", lambda *_: False)
-    other = segmented(tmp_path, "other", "-f", "lavfi", "-i", "testsrc2=size=320x180:duration=28")
+    other = other_programme(tmp_path, 28)
     names = with_own_timestamps(tmp_path, other + segmented(tmp_path, "ours", "-i", match.served))
     read, fetched = read_live(match, tmp_path, names, max(match.symbols) - 1)
     assert len(fetched) < len(names) - 10
