@@ -155,3 +155,35 @@ async def test_a_pasted_link_back_the_sharing_policy_and_a_stale_dialog(page, de
     await at_both_sizes(page, "stale-user")
     await page.go_back()
     await expect(page.locator("dialog[open]")).to_have_count(0)
+
+
+# A browser sends a dialog's close event with its next frame. On a busy machine the address can change first.
+CLOSE_EVENTS_WAIT_FOR_THE_NEXT_ADDRESS = """() => {
+  window.late = [];
+  addEventListener('close', (event) => event.isTrusted && (event.stopPropagation(), late.push(event.target)), true);
+  addEventListener('hashchange', () => late.splice(0).forEach((dialog) => dialog.dispatchEvent(new Event('close'))));
+}"""
+
+
+@pytest.mark.parametrize(("place", "dialog"), [("user=alice", "#user"), ("find=ali", "#matches")])
+@pytest.mark.parametrize("way_out", ["back", "button", "escape"])
+async def test_a_dialog_opens_again_straight_after_it_was_closed(page, desk, place, dialog, way_out):
+    await desk.create()
+    await sign_in(page, desk)
+    await expect(page.locator("#tabs")).to_be_visible()
+    address = f"{page.url}&{place}"
+    await page.goto(address)
+    await expect(page.locator(dialog)).to_contain_text("alice")
+    await page.evaluate(CLOSE_EVENTS_WAIT_FOR_THE_NEXT_ADDRESS)
+    if way_out == "back":
+        await page.go_back()
+    elif way_out == "button":
+        await page.locator(dialog).get_by_role("button", name="Close").click()
+    else:
+        await page.keyboard.press("Escape")
+    await page.wait_for_function("() => late.length === 1")
+    assert place not in await page.evaluate("location.hash")
+
+    await page.goto(address)
+    await expect(page.locator(dialog)).to_be_visible()
+    assert await page.evaluate("location.href") == address

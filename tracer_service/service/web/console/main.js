@@ -75,6 +75,8 @@ function showSignIn(problem = '') {
   clearTimeout(timer);
   token.forget();
   lastHeard = undefined;
+  followUser(null);
+  followSearch(null);
   for (const dialog of document.querySelectorAll('dialog')) dialog.close();
   byId('console').hidden = true;
   for (const id of ['events', 'page']) byId(id).replaceChildren();

@@ -21,18 +21,25 @@ byId('search').onsubmit = (submitted) => {
   else go({ find: typed, user: '' });
 };
 
-// This does not wait for a refresh, which fails during an outage.
-addEventListener('hashchange', () => here().find || dialog.close());
-
-dialog.onclose = () => {
-  if (dialog.open) return;
-  if (here().find === search.part && !byId('console').hidden) amend({ find: '' });
+function close() {
   search = {};
-};
+  dialog.close();
+}
+
+function dismiss() {
+  amend({ find: '' });
+  close();
+}
+
+// The Escape key. user.js says why this is not the `close` event.
+dialog.oncancel = dismiss;
+
+// This does not wait for a refresh, which fails during an outage.
+addEventListener('hashchange', () => here().find || close());
 
 export function followSearch(view) {
   const { find, event, user } = here();
-  if (!view || !find) return dialog.close();
+  if (!view || !find) return close();
   // Do not reopen this dialog while the user's dialog is open, because that one must stay on top.
   const { suspects, disconnected, accusations, bans } = view.event, isSame = search.part === find && search.event === event;
   // Reload the statuses after any decision, and after the operator has opened one of the users.
@@ -78,5 +85,5 @@ function draw(mine, ending) {
     const state = mine.found.has(user) ? stateTag(mine.found.get(user)) : banned ? stateTag('banned') : tag('not in this event');
     return html('li', { 'data-key': user }, html('div', {}, userLink(user), others.length > 0 && html('small', { class: 'quiet' }, others.join(', '))), state);
   });
-  show(dialogBody(dialog), html('div', { class: 'title' }, title, button('Close', () => dialog.close())), html('ul', {}, rows), html('p', { role: 'status' }, ending));
+  show(dialogBody(dialog), html('div', { class: 'title' }, title, button('Close', dismiss)), html('ul', {}, rows), html('p', { role: 'status' }, ending));
 }

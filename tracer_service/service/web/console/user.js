@@ -28,20 +28,27 @@ let opened = {};
 
 export const userLink = (user) => html('a', { class: 'user', href: linkWith({ user }), title: user }, name(user));
 
-dialog.onclose = () => {
-  if (dialog.open) return;
-  // Keep the user in the URL after a sign-out, so that signing in again reopens this dialog.
-  if (here().user === opened.user && !byId('console').hidden) amend({ user: '' });
+function close() {
   if (opened.user) forgetLink();
   opened = {};
-};
+  dialog.close();
+}
+
+// Only the operator takes the user out of the URL, so signing in again after a sign-out reopens this dialog.
+function dismiss() {
+  amend({ user: '' });
+  close();
+}
+
+// The Escape key. The `close` event would not do: it comes a frame later, when the URL may have changed again.
+dialog.oncancel = dismiss;
 
 // This does not wait for a refresh, which fails during an outage.
-addEventListener('hashchange', () => here().user === opened.user || dialog.close());
+addEventListener('hashchange', () => here().user === opened.user || close());
 
 export async function followUser(view) {
   const { user, event } = here();
-  if (!view || !user) return dialog.close();
+  if (!view || !user) return close();
   if (opened.user !== user || opened.event !== event) opened = { user, event };
   const mine = opened;
   let body;
@@ -55,7 +62,7 @@ export async function followUser(view) {
   if (mine !== opened) return;
   // Focus the title, so that a long dialog opens at its top.
   const title = html('h2', { id: 'user-title', tabindex: -1, autofocus: true }, name(user));
-  show(dialogBody(dialog), html('div', { class: 'title' }, title, button('Close', () => dialog.close())), body);
+  show(dialogBody(dialog), html('div', { class: 'title' }, title, button('Close', dismiss)), body);
   if (!dialog.open) dialog.showModal();
 }
 
