@@ -51,7 +51,7 @@ _REFUSALS = (SourceError, av.FFmpegError, MemoryError)
 
 class Decoder:
     def __init__(self, job: Job, parent: Parent) -> None:
-        self._job, self._parent, self._stream = job, parent, Stream(job, parent, self._wants)
+        self._job, self._parent, self._stream = job, parent, Stream(job, parent, self)
         self._pacing, self._is_listed_as_live = Pacing(), True
         self._codec: SkippingDecoder | None = None
         self._setup: object = None
@@ -79,14 +79,17 @@ class Decoder:
             self._parent.sleep(waits[min(self._failures, len(waits) - 1)])
             self._failures += 1
 
-    def _wants(self, segment: Upcoming) -> bool:
+    def wants(self, segment: Upcoming) -> bool:
         self._is_listed_as_live = segment.is_live
         if self._job.is_drill and segment.is_live and not self._codec:
             return segment.newer_seconds < _DRILL_SEGMENTS_BEHIND * segment.seconds
-        is_wanted = not segment.is_live or self._pacing.wants_segment(segment.seconds)
+        is_wanted = not segment.is_live or self._pacing.wants_segment(segment)
         if not is_wanted:
             self._timeline.skip(segment.seconds)
         return is_wanted
+
+    def idle_seconds(self) -> float:
+        return self._pacing.idle_seconds()
 
     def _read_or_skip(self, container: InputContainer) -> None:
         try:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tracer_service.watcher.messages import Order
+from tracer_service.watcher.playlists import Upcoming
 
 # Fetching also takes CPU time, so the work on a batch counts this many times over.
 _WORK_FACTOR = 1.5
@@ -24,12 +25,22 @@ class Pacing:
         # Seconds of video since the last key frame that came, and since the last one that was decoded alone.
         self._since_key = self._since_decoded = 0.0
         self._has_skipped = False
+        # When the last segment that was wanted was at the live edge.
+        self._wanted_at = time.monotonic()
 
-    def wants_segment(self, seconds: float) -> bool:
+    def wants_segment(self, segment: Upcoming) -> bool:
+        if not segment.newer_seconds:
+            # The clock is a floor on the video that has passed, because a playlist may understate its durations.
+            self._since_decoded = max(self._since_decoded, time.monotonic() - self._wanted_at)
         if self.order and self.order.is_sample and self._since_decoded + _SLACK_SECONDS < self.order.interval:
-            self._since_decoded += max(seconds, _SLACK_SECONDS)
+            self._since_decoded += max(segment.seconds, _SLACK_SECONDS)
             return False
+        self._wanted_at = time.monotonic() - segment.newer_seconds
         return True
+
+    def idle_seconds(self) -> float:
+        """How long it is until the next sample is due."""
+        return self._wanted_at + self.order.interval - time.monotonic() if self.order and self.order.is_sample else 0.0
 
     @contextmanager
     def working_on(self, seconds: float) -> Iterator[None]:

@@ -5,10 +5,11 @@ fails or stalls is left for the next. Whether the stream is live is decided anew
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Protocol
 
 from av.container import InputContainer
 
@@ -43,7 +44,14 @@ class Upcoming:
     is_live: bool
 
 
-Wanted = Callable[[Upcoming], bool]
+class Sampler(Protocol):
+    """Chooses which segments of a playlist are fetched."""
+
+    def wants(self, segment: Upcoming) -> bool:
+        """It is asked once about each segment, oldest first, just before the segment would be fetched."""
+
+    def idle_seconds(self) -> float:
+        """For how long it will want no segment."""
 
 
 class Playlist:
@@ -51,8 +59,10 @@ class Playlist:
 
     _renditions: Renditions
 
-    def __init__(self, fetcher: Fetcher, parent: Parent, once: bool, resume_after: int | None, wanted: Wanted) -> None:
-        self._fetcher, self._parent, self._once, self._wanted = fetcher, parent, once, wanted
+    def __init__(
+        self, fetcher: Fetcher, parent: Parent, once: bool, resume_after: int | None, sampler: Sampler
+    ) -> None:
+        self._fetcher, self._parent, self._once, self._sampler = fetcher, parent, once, sampler
         self._history, self._segments = History(resume_after), Segments(fetcher)
         # The rendition that is being followed, and since when.
         self._index, self._chosen_at = 0, 0.0
@@ -87,9 +97,16 @@ class Playlist:
                     raise SourceError("the playlist has stopped growing")
                 self._choose((index + 1) % len(self._renditions))
                 continue
-            self._parent.sleep(loaded + (track.reload_seconds if new else track.unchanged_seconds) - time.monotonic())
+            self._wait(track, loaded, has_grown=bool(new))
             if index and time.monotonic() - self._chosen_at > _RETURN_SECONDS:
                 self._choose(0)
+
+    def _wait(self, track: Track, loaded: float, has_grown: bool) -> None:
+        """Wait as a player does. While no segment is wanted, wait longer, but not until one has left the playlist."""
+        interval = track.reload_seconds if has_grown else track.unchanged_seconds
+        longest = sum(each.seconds for each in track.segments) - track.reload_seconds if has_grown else 0.0
+        passed = time.monotonic() - loaded
+        self._parent.sleep(max(interval - passed, min(self._sampler.idle_seconds(), longest - passed)))
 
     def _choose(self, index: int, after: int | None = None) -> None:
         if index != self._index:
@@ -135,7 +152,7 @@ class Playlist:
             newer = 0.0 if segment is new[-1] else max(newer - segment.seconds, 0.0)
             is_doubtful = segment.is_gap or self._history.is_second_try(segment)
             self._history.take(segment)
-            if not self._wanted(Upcoming(segment.seconds, newer, track.is_live)):
+            if not self._sampler.wants(Upcoming(segment.seconds, newer, track.is_live)):
                 continue
             self._parent.at(segment.position)
             try:

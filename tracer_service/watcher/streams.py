@@ -37,14 +37,11 @@ _RESUME_SECONDS = 20.0
 
 
 class Stream:
-    def __init__(self, job: Job, parent: Parent, wanted: playlists.Wanted = lambda _: True) -> None:
-        """`wanted` lets the caller sample a playlist. It is asked once about each media segment, oldest first, just
-        before the segment would be fetched. If it answers False, the segment is never fetched and gives no container.
-        The playlist is still reloaded as usual. It is not asked about a stream that has no segments.
-        """
+    def __init__(self, job: Job, parent: Parent, sampler: playlists.Sampler) -> None:
+        """A segment that the `sampler` does not want gives no container. A stream without segments is not sampled."""
         self._job, self._parent = job, parent
         self._fetcher = Fetcher(job.address, job.headers, parent.alive, job.public_only, job.insecure, parent.sleep)
-        self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after, wanted)
+        self._playlist = playlists.Playlist(self._fetcher, parent, job.once, job.resume_after, sampler)
         self._pages, self._page_has_played = pages.PageSearch(self._fetcher), False
         # Whether the open container is a whole recording, which would start from its beginning if opened again.
         self.is_recording = False
