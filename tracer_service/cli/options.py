@@ -12,6 +12,7 @@ import typer
 
 from tracer_service.cli.output import plain
 from tracer_service.errors import UserError
+from tracer_service.system import text_files
 from tracer_service.system.urls import DEFAULT_URL
 
 if TYPE_CHECKING:
@@ -146,7 +147,7 @@ def _remote(
         url = directory.addresses(embedded)["url"]
     token_file = token_file or (embedded and embedded / "api_token")
     if token_file and not token:
-        token = token_file.read_text("utf-8-sig", "replace")
+        token = text_files.read(token_file, "replace")
     return Remote(url or DEFAULT_URL, (token or "").strip(), embedded)
 
 

@@ -1,6 +1,5 @@
 """Decoding a file into lines, with any byte-order mark, encoding and line ending."""
 
-import codecs
 import io
 import re
 import shutil
@@ -15,19 +14,12 @@ import typer
 
 from tracer_service.errors import UserError
 from tracer_service.importing import archives, workbooks
+from tracer_service.system import text_files
 
 STANDARD_INPUT = Path("-")
 Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250, if it is not detected.")]
 Sheet = Annotated[str | None, typer.Option(help="A spreadsheet's sheet.", show_default="the first")]
 
-# Test UTF-32 first, because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 # A longer line is returned in pieces, which only the JSON reader accepts.
 MAX_LINE = 8 << 20
 # White space, plus a byte-order mark left by concatenating files, the zero-width space and DOS's end-of-file mark.
@@ -69,9 +61,7 @@ def lines(
 
 
 def _decoded(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
-    start = source.peek(512)[:512]
-    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    chosen = marked or encoding or _guess_encoding(start)
+    chosen = text_files.encoding_of(source.peek(512)[:512], encoding)
     try:
         text = io.TextIOWrapper(source, chosen, "surrogateescape" if chosen.startswith("utf-8") else "strict")
     except LookupError:
@@ -86,12 +76,6 @@ def _decoded(source: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
     finally:
         if not source.closed:
             text.detach()
-
-
-def _guess_encoding(start: bytes) -> str:
-    """Guess the encoding of a file with no byte-order mark. In UTF-16, ASCII text has a zero in every other byte."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    return "utf-8" if 4 * max(even, odd) <= len(start) else "utf-16-le" if odd > even else "utf-16-be"
 
 
 def trimmed(value: str) -> str:

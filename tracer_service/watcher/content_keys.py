@@ -9,6 +9,7 @@ from uuid import UUID
 from lxml import etree
 
 from tracer_service.errors import UserError
+from tracer_service.system import text_files
 
 _MOST_BYTES, _KEY_BYTES = 16 << 20, 16
 
@@ -47,8 +48,7 @@ class ContentKeys:
             return
         if status.st_size > _MOST_BYTES:
             raise UserError(f"{self._file} is larger than {_MOST_BYTES >> 20} MiB, so it is not a file of keys")
-        content = self._file.read_bytes()
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace").strip()
+        text = text_files.read(self._file, "replace")
         try:
             # Earlier keys are kept, because a pirate who is behind still shows their segments.
             self._by_id = self._by_id | (_from_cpix(text) if text.startswith("<") else _from_lines(text))

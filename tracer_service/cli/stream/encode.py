@@ -11,6 +11,7 @@ from tracer_service.cli import programs
 from tracer_service.cli.options import EventName, MetricsAddress, Remote, with_remote
 from tracer_service.cli.output import note, status_line
 from tracer_service.errors import UserError
+from tracer_service.system import text_files
 
 if TYPE_CHECKING:
     from tracer_service.encoder.encoding import Progress
@@ -158,11 +159,10 @@ def mark(
 def _key(file: Path | None) -> bytes | None:
     if file is None:
         return None
-    # A byte order mark, or the zero bytes of UTF-16, come from how the file was saved.
-    digits = re.sub(rb"[\s\0\xef\xbb\xbf\xfe\xff]", b"", file.read_bytes())
-    if not re.fullmatch(rb"[0-9a-fA-F]{64}", digits):
+    digits = re.sub(r"[\s\0\ufeff]", "", text_files.read(file, "replace"))
+    if not re.fullmatch(r"[0-9a-fA-F]{64}", digits):
         raise UserError(f"{file} must hold 64 hexadecimal digits; make it with `openssl rand -hex 32`")
-    return bytes.fromhex(digits.decode())
+    return bytes.fromhex(digits)
 
 
 def _options(given: list[str]) -> dict[str, str]:

@@ -22,6 +22,7 @@ from tracer_service.protocol.bus.address import BrokerAddress
 from tracer_service.protocol.tokens import TokenIssuer
 from tracer_service.service.notices import akamai, webhook
 from tracer_service.service.store.connection.address import RedisAddress
+from tracer_service.system import text_files
 from tracer_service.system.urls import DEFAULT_LISTEN, split_listen
 
 _CLI_VARIABLES = ("TRACER_SRT_PASSPHRASE", "TRACER_URL", "TRACER_SOURCE_MASTER_KEY")
@@ -233,7 +234,7 @@ def _from_files() -> dict[str, Any]:
     for name in Config.model_fields:
         if path := os.environ.get(f"{variable(name)}_FILE"):
             try:
-                values[name] = Path(path).read_text("utf-8-sig").strip()
+                values[name] = text_files.read(Path(path))
             except (OSError, UnicodeError) as error:
                 raise ConfigError(f"{variable(name)}_FILE: cannot read {path}: {type(error).__name__}") from None
     return values
