@@ -132,6 +132,33 @@ def test_with_once_a_source_that_is_not_there_is_an_error(tmp_path):
     assert (result.returncode, "Connection refused" in result.stderr, "secret" in result.stderr) == (1, True, False)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "container", "listens"),
+    [("rtmp", "flv", True), ("rtmp", "flv", False), ("tcp", "mpegts", True), ("http", "mpegts", False)],
+)
+def test_with_once_the_end_of_a_live_source_is_no_error_and_loses_no_picture(scheme, container, listens, tmp_path):
+    address = f"{scheme}://{HOST}:{free_port()}/live/secret"
+    command = [*TRACER, "encode", "match", address, "--once", "--out", tmp_path, "--segment-seconds", 1]
+    sender = [program("ffmpeg"), *SOURCE.split(), "-bf", 2, "-t", 3, "-f", container]
+
+    def attempt(client, server):
+        """A client gives up at once if nobody listens yet."""
+        results.append(subprocess.run(list(map(str, client)), stdin=subprocess.DEVNULL, capture_output=True, text=True))
+        return "Connection refused" not in results[-1].stderr or server.process.poll() is not None
+
+    results = []
+    if listens:
+        with running([*command, "--listen"], tmp_path) as encoder:
+            wait_for(partial(attempt, [*sender, address], encoder), "the push")
+            status, said = encoder.process.wait(30), encoder.said
+    else:
+        with running([*sender, "-listen", 1, address], tmp_path) as server:
+            wait_for(partial(attempt, command, server), "the pull")
+            status, said = results[-1].returncode, results[-1].stderr
+    assert status == 0 and "error" not in said, said
+    assert len(lumas(joined(tmp_path / "a"))) >= 75
+
+
 def visit(port, sent):
     """Connect as a health check or a port scanner does. Return whether anything was listening."""
     with suppress(OSError), socket.create_connection((HOST, port), 1) as connection:

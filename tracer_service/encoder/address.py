@@ -1,12 +1,16 @@
 """The encoder's input: checking its address, and connecting to it."""
 
+from __future__ import annotations
+
+import errno
 import os
 import socket
 import ssl
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -20,12 +24,14 @@ from av.container import InputContainer
 from tracer_service.encoder.byte_stream import ByteStream
 from tracer_service.errors import UserError
 from tracer_service.media import srt
+from tracer_service.media.frames import demuxed
 
 _SCHEMES = ("rtmp", "rtmps", "srt", "udp", "rtp", "tcp", "http", "https")
 _LISTEN_PORTS = {"rtmp": 1935, "tcp": 0, "http": 80, "srt": 0, "udp": 0}
 # A burst of UDP must not overflow the buffer, and an overflow must not end the connection.
 _UDP_OPTIONS = {"buffer_size": "4194304", "fifo_size": "278876", "overrun_nonfatal": "1"}
 _NETWORK_PROTOCOLS = "rtmp,rtmps,udp,rtp,tcp,tls,http,https,httpproxy,crypto"
+_RTMP_TICK = Fraction(1, 1000)
 _OPEN_SECONDS, _READ_SECONDS = 20.0, 10.0
 # PyAV reads this much at a time from a file object.
 _READ_BYTES = 32768
@@ -107,6 +113,20 @@ class Address:
         timeout = (_OPEN_SECONDS, _READ_SECONDS) if self.scheme and isinstance(source, str) else None
         opened: InputContainer = av.open(source, "r", options=options, timeout=timeout, metadata_errors="replace")
         return opened
+
+    def packets(self, container: InputContainer, indexes: Sequence[int]) -> Iterator[av.Packet[Any]]:
+        """Yield the packets of these tracks. At the end comes an empty one for each, which flushes its decoder."""
+        streams = [container.streams[index] for index in indexes]
+        try:
+            yield from demuxed(container, streams)
+        except OSError as error:
+            # FFmpeg reports every end of an RTMP connection as an I/O error.
+            if not (self.scheme in ("rtmp", "rtmps") and error.errno == errno.EIO):
+                raise
+            for stream in streams:
+                empty: av.Packet[Any] = av.Packet()
+                empty.stream, empty.time_base = stream, _RTMP_TICK
+                yield empty
 
     def _open_file(self, stack: ExitStack) -> Connection:
         container = stack.enter_context(self.demuxer(f"file:{self.text}"))

@@ -18,7 +18,6 @@ from tracer_service.encoder.byte_stream import ByteStream
 from tracer_service.encoder.conform import Picture, Sound
 from tracer_service.encoder.connections import Input
 from tracer_service.encoder.settings import Settings
-from tracer_service.media.frames import demuxed
 from tracer_service.system.log import Log
 
 log = Log(__name__)
@@ -87,7 +86,7 @@ class Source(Input[Item]):
             stream.needs_new_demuxer = lambda: self._choose_again(container, choice, True)
         places = {track.index: place for place, track in enumerate(choice.sounds) if track}
         indexes = [index for index, _ in choice.decoded]
-        packets = demuxed(container, [container.streams[index] for index in indexes])
+        packets = self._address.packets(container, indexes)
         for packet in _in_time_order(packets, indexes) if "mp4" in container.format.name else packets:
             if not stream and time.monotonic() - listed > _LIST_TRACKS_SECONDS:
                 self._choose_again(container, choice, False)
