@@ -19,6 +19,7 @@ from tracer_service.encoder.conform import Picture, Sound
 from tracer_service.encoder.connections import Input
 from tracer_service.encoder.settings import Settings
 from tracer_service.system.log import Log
+from tracer_service.system.words import series
 
 log = Log(__name__)
 _LIST_TRACKS_SECONDS = 1.0
@@ -71,7 +72,7 @@ class Source(Input[Item]):
             stream.rewind()
             with self._address.demuxer(stream) as container:
                 choice = self._choose_on_opening(container)
-                taken = " and ".join(str(track) for track in (choice.picture, *choice.sounds) if track)
+                taken = series(filter(None, (choice.picture, *choice.sounds)))
                 log.info(f"The input's tracks have changed. Now encoding {taken}.")
                 yield from self._decoded(container, stream, connected)
 

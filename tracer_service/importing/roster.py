@@ -9,6 +9,7 @@ from tracer_service.errors import UserError
 from tracer_service.importing import ids, json_records, table, text
 from tracer_service.importing.table import Header, Line
 from tracer_service.importing.text import FileError
+from tracer_service.system.words import series
 
 _HOLDERS = ("user", "subscriber", "account", "customer", "viewer", "member")
 # Groups of headings, in order of preference. A header with two names from its best group is ambiguous.
@@ -152,7 +153,7 @@ def _id_column(header: Header, column: str | None) -> int:
     groups = [{table.heading(column)}] if column else _ID_HEADINGS
     matches = next(filter(None, ([at for at, name in enumerate(header.names) if name in group] for group in groups)))
     if len(matches) > 1:
-        names = " and ".join(repr(header.cells[at]) for at in matches)
+        names = series(repr(header.cells[at]) for at in matches)
         raise FileError(header.line, f"{names} could each be the id column; choose with --column")
     return matches[0]
 

@@ -26,6 +26,7 @@ from tracer_service.system.metrics import gauge, served
 from tracer_service.system.processes import heartbeat
 from tracer_service.system.program import Program
 from tracer_service.system.urls import bracketed
+from tracer_service.system.words import series
 from tracer_service.tracing.settings import LETTERS
 
 if TYPE_CHECKING:
@@ -146,7 +147,7 @@ class Origin(Program[Status]):
         if missing := [place for place in places if not Path(place).is_dir()]:
             if once:
                 raise UserError(f"there is no folder {missing[0]}")
-            log.info(f"Waiting for {' and '.join(missing)} to appear.", routine=True)
+            log.info(f"Waiting for {series(missing)} to appear.", routine=True)
         return [Folder(Path(place)) for place in places]
 
     async def _described(self) -> dict[str, Any] | None:
@@ -200,7 +201,7 @@ def _uploads(uploads: Uploads, root: Path, variants: int | None, stack: ExitStac
 
     letters = LETTERS[: variants or max(sum((root / letter).is_dir() for letter in LETTERS), 2)]
     port = stack.enter_context(receiving(uploads.address, root, uploads.password, letters))
-    folders = " and ".join(f"/{letter}/" for letter in letters)
+    folders = series(f"/{letter}/" for letter in letters)
     log.info(f"Taking uploads under http://{bracketed(uploads.address[0])}:{port}{folders}.")
     return [Folder(root / letter) for letter in letters]
 

@@ -12,6 +12,7 @@ from tracer_service.cli.options import EventName, MetricsAddress, Remote, with_r
 from tracer_service.cli.output import note, status_line
 from tracer_service.errors import UserError
 from tracer_service.system import text_files
+from tracer_service.system.words import series
 
 if TYPE_CHECKING:
     from tracer_service.encoder.encoding import Progress
@@ -116,8 +117,7 @@ def encode(
         program = Encoder(settings, remote, lambda progress: show(_in_words(progress)))
         programs.run(program, at_once=stay_live)
     if done := program.status:
-        folders = " and ".join(map(str, program.folders))
-        note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {folders}.")
+        note(f"Wrote {done.segments:,} segments, {_clock(done.seconds)} of video, into {series(program.folders)}.")
 
 
 @app.command()

@@ -18,6 +18,7 @@ from tracer_service.origin.core import ledger, variants
 from tracer_service.origin.core.offers import Offer
 from tracer_service.origin.core.state import Entry, State, Track
 from tracer_service.origin.core.variants import Copy
+from tracer_service.system.words import series
 from tracer_service.tracing.settings import MAX_SEGMENT
 
 # How long to wait before trusting a file or a manifest that may be half written.
@@ -182,7 +183,7 @@ class Pairing:
         self.marked_again = True
         self._troubles.end(f"unmarked {self._track_id}", f"{title} is marked again from segment {sequence:,}.")
         if 0 < len(lacking) < len(self._names):
-            self.lacking = f"{title} lacks {' and '.join(lacking)}: {causes[0]}"
+            self.lacking = f"{title} lacks {series(lacking)}: {causes[0]}"
             text = f"from segment {sequence:,}, another variant stands in, so tracing is slower: {self.lacking}"
             return self._troubles.warn(text, f"lacking {self._track_id}")
         self._troubles.end(
