@@ -32,7 +32,7 @@ def holds_video(init: bytes, media: bytes) -> bool:
 
     Raise for an unknown container: if it were assumed to be audio, it would be served unmarked.
     """
-    if _is_transport_stream(media):
+    if is_transport_stream(media):
         return next(_video_headers(media), None) is not None
     if handlers := re.findall(rb"hdlr\0{8}(vide|soun|text|subt|sbtl)", init or media):
         return b"vide" in handlers
@@ -59,7 +59,7 @@ def completeness(init: bytes, media: bytes, seconds: float) -> Completeness:
         return Completeness.SHORT if held and held < 0.9 * seconds - 0.03 else Completeness.WHOLE
     if not media.startswith(b"\x47"):
         return Completeness.WHOLE if len(media) >= _BOX_HEADER else Completeness.CUT
-    if not _is_transport_stream(media):
+    if not is_transport_stream(media):
         return Completeness.CUT
     times = [_time(each[14:19] if each[7] & 0x40 else each[9:14]) for each in _video_headers(media) if _is_timed(each)]
     frame = (times[-1] - times[0]) % _TS_WRAP_SECONDS / max(len(times) - 1, 1) if times else 0
@@ -71,7 +71,7 @@ def completeness(init: bytes, media: bytes, seconds: float) -> Completeness:
 
 def start_seconds(init: bytes, media: bytes) -> float | None:
     """Return the timestamp of the first picture, or None if the container has none."""
-    if _is_transport_stream(media):
+    if is_transport_stream(media):
         return next((_time(each[9:14]) for each in _video_headers(media) if _is_timed(each)), None)
     decode_time, timescale = first_box(media, b"tfdt"), _timescale(init or media)
     return int.from_bytes(decode_time[4:]) / timescale if decode_time and timescale else None
@@ -82,13 +82,13 @@ def decoder_setup(init: bytes) -> list[bytes]:
 
 
 def can_be_padded(*copies: bytes) -> bool:
-    return all(map(_is_transport_stream, copies)) or all(first_box(each, b"moof") for each in copies)
+    return all(map(is_transport_stream, copies)) or all(first_box(each, b"moof") for each in copies)
 
 
 def padded(*copies: bytes) -> list[bytes]:
     """Pad the variants to the same size, so that Content-Length does not reveal which one a viewer gets."""
     size = max(map(len, copies))
-    if all(map(_is_transport_stream, copies)):
+    if all(map(is_transport_stream, copies)):
         return [each + _NULL_PACKET * ((size - len(each)) // _PACKET) for each in copies]
     if any(0 < size - len(each) < _BOX_HEADER for each in copies):
         size += _BOX_HEADER
@@ -129,7 +129,7 @@ def _free_box(size: int) -> bytes:
     return (size.to_bytes(4) + b"free").ljust(size, b"\0") if size else b""
 
 
-def _is_transport_stream(media: bytes) -> bool:
+def is_transport_stream(media: bytes) -> bool:
     return not len(media) % _PACKET and set(media[::_PACKET]) == {0x47}
 
 

@@ -8,6 +8,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from tracer_service.media.containers import is_transport_stream
+
 _SIZE, _PACKET, _BOX_HEADER = 5, 188, 8
 _SEI_UUID = bytes.fromhex("bec4f824170d47cfa826ce008083e355")
 # The descriptor's tag and length, and then version 1 with both emulation bits set.
@@ -16,7 +18,7 @@ _DESCRIPTOR = re.compile(rb"\xdf\x05(?=\x01.[\x80-\xff].[\x80-\xff])", re.DOTALL
 
 def blanked(segment: bytes) -> bytes:
     """Return the segment with any WMPaceInfo overwritten. `segment` is MPEG-TS or MP4, after any AES-128 decryption."""
-    if not len(segment) % _PACKET and set(segment[::_PACKET]) == {0x47}:
+    if is_transport_stream(segment):
         places = [*_in_adaptation_fields(segment), *_in_packets(segment)]
     else:
         places = [*_in_boxes(segment), *_in_messages(segment)]

@@ -188,3 +188,8 @@ def holder_in(text: str) -> Holder | None:
 
 def _cbor(value: Any) -> bytes:
     return cbor2.dumps(value, canonical=True)
+
+
+def without_tokens(url: str) -> str:
+    """Return the address with PLACEHOLDER for anything that is long enough to be a token."""
+    return re.sub(r"(?<![\w-])[\w-]{100,}", PLACEHOLDER, url)

@@ -11,10 +11,9 @@ import httpx
 from tracer_service.errors import UserError
 from tracer_service.media.manifests import dash, hls
 from tracer_service.media.manifests.listing import Address, Listing, ManifestError
+from tracer_service.protocol.tokens import PLACEHOLDER, without_tokens
 from tracer_service.system import http
 
-PLACEHOLDER = "{token}"
-_TOKEN = re.compile(r"(?<![\w-])[\w-]{100,}")
 # What `tracer edge --cdn` writes; deploy/edge/cdn_addresses.js describes it.
 CDN_ADDRESS = re.compile(r"/_cdn/1/[0-9a-f]{32}/\d+\.(?P<segment>\d+)?")
 _MAX_MANIFEST = 32 << 20
@@ -51,7 +50,7 @@ def with_placeholder(url: str, event: str, header: str | None) -> str:
         raise UserError("the manifest's address has a malformed host, port or path") from None
     if parts.scheme not in ("http", "https") or not parts.hostname:
         raise UserError("give the manifest's address, starting with http:// or https://")
-    url = _TOKEN.sub(PLACEHOLDER, url)
+    url = without_tokens(url)
     if header or PLACEHOLDER in url:
         return url
     at = max(parts.path.find(f"/{event}/"), 0)
@@ -124,5 +123,5 @@ def joined(base: str, uri: str) -> str:
         raise UserError(f"{base} names a file with a malformed host") from None
     if CDN_ADDRESS.search(uri):
         return url
-    url, query = _TOKEN.sub(PLACEHOLDER, url), urlsplit(base).query
+    url, query = without_tokens(url), urlsplit(base).query
     return url + ("&" if "?" in url else "?") + query if PLACEHOLDER in query and PLACEHOLDER not in url else url

@@ -1,6 +1,5 @@
 """Drills: starting one, and reading the results."""
 
-import re
 import time
 from datetime import UTC, datetime
 from typing import Literal
@@ -9,7 +8,7 @@ from urllib.parse import urlsplit
 from fastapi import APIRouter, HTTPException
 from pydantic import BaseModel, Field
 
-from tracer_service.protocol.tokens import PLACEHOLDER
+from tracer_service.protocol.tokens import PLACEHOLDER, without_tokens
 from tracer_service.service.runtime.drill.links import LINKS
 from tracer_service.service.store.errors import Conflict
 from tracer_service.service.store.event import Event, EventState, read_state
@@ -94,7 +93,7 @@ def _manifest(url: str, event: Event) -> str:
     if parts.scheme not in ("http", "https") or "@" in parts.netloc:
         raise HTTPException(422, "give the edge's address, such as https://edge.example, with no user name")
     # A viewer's own address may have been pasted. Their token must not be stored, or played with.
-    if PLACEHOLDER in (url := re.sub(r"(?<![\w-])[\w-]{100,}", PLACEHOLDER, url)):
+    if PLACEHOLDER in (url := without_tokens(url)):
         return url
     before, _, manifest = f"{parts.path.rstrip('/')}/".partition(f"/{event.name}/")
     path = f"{before.rstrip('/')}/{PLACEHOLDER}/{event.name}/{manifest.rstrip('/') or 'master.m3u8'}"
