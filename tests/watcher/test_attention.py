@@ -20,6 +20,8 @@ from tracer_service.watcher.reading import Reading
 
 # The test's programme is too short for the usual interval.
 SHORT_SAMPLE_SECONDS = 6
+# Its key frames are not whole pictures: the next second of frames builds one up.
+INTRA_REFRESH = "-x264-params", "intra-refresh=1:scenecut=0:repeat-headers=1"
 
 
 def batch(backlog=0.0):
@@ -106,8 +108,18 @@ def segmented(folder, name, *source):
     return [line for line in (folder / f"{name}.m3u8").read_text().splitlines() if not line.startswith("#")]
 
 
-def other_programme(folder, seconds):
-    return segmented(folder, "other", "-f", "lavfi", "-i", f"testsrc2=size=320x180:duration={seconds}")
+def other_programme(folder, seconds, *coding):
+    return segmented(folder, "other", "-f", "lavfi", "-i", f"testsrc2=size=320x180:duration={seconds}", *coding)
+
+
+@pytest.mark.slow
+def test_a_stream_with_intra_refresh_is_read_after_it_was_sampled(match, tmp_path, monkeypatch):
+    monkeypatch.setattr(attention, "SAMPLE_SECONDS", SHORT_SAMPLE_SECONDS)
+    other = other_programme(tmp_path, 31, *INTRA_REFRESH)
+    # Leave out the encoder's first frame, which is a whole picture.
+    ours = segmented(tmp_path, "ours", "-i", match.served, *INTRA_REFRESH)[1:]
+    read, _ = read_live(match, tmp_path, other + ours, max(match.symbols) - 1)
+    assert len(read) >= 4 and read.items() <= match.symbols.items()
 
 
 @pytest.mark.slow
@@ -121,9 +133,11 @@ def test_another_programme_is_sampled_until_it_switches_to_ours(match, tmp_path,
 
 
 @pytest.mark.slow
-def test_key_frames_alone_still_give_the_symbols(match, tmp_path, monkeypatch):
+@pytest.mark.parametrize("coding", [(), INTRA_REFRESH], ids=["key frames", "intra refresh"])
+def test_an_order_for_key_frames_alone_still_gives_the_symbols(match, tmp_path, monkeypatch, coding):
     monkeypatch.setattr(attention, "_MOST_BACKLOG_SECONDS", -1)
-    read, _ = read_live(match, tmp_path, segmented(tmp_path, "ours", "-i", match.served), max(match.symbols) - 2)
+    names = segmented(tmp_path, "ours", "-i", match.served, *coding)
+    read, _ = read_live(match, tmp_path, names, max(match.symbols) - 2)
     assert len(read) >= 10 and read.items() <= match.symbols.items()
 
 

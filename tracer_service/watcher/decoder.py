@@ -42,6 +42,8 @@ _MOST_SENT_PIXELS, _LONGEST_SENT_SIDE = 640 * 360, 1280
 _BATCH_FRAMES = 12
 # Each batch wakes the watcher. While most frames are skipped anyway, a segment goes in fewer and larger batches.
 _SKIPPED_BATCH_FRAMES = 120
+# After this many, a live stream is opened again, because some servers send a key frame only when a player connects.
+_MOST_FRAMES_WITHOUT_PICTURE = 750
 # A player starts this many segments before the live edge. Older video would not prove that the chain works now.
 _DRILL_SEGMENTS_BEHIND = 3
 _RETRY_SECONDS, _ENDED_SECONDS = (0.5, 1.0, 2.0, 5.0), (2.0, 5.0, 10.0, 15.0)
@@ -57,7 +59,8 @@ class Decoder:
         self._setup: object = None
         self._unit = self._interval = 0.0
         self._due = self._sent_time = self._last_time = -math.inf
-        self._failures, self._orientation, self._timeline = 0, Orientation(), Timeline()
+        self._failures = self._frames_without_picture = 0
+        self._orientation, self._timeline = Orientation(), Timeline()
 
     def run(self) -> None:
         while True:
@@ -128,8 +131,12 @@ class Decoder:
                 count = self._pacing.frames_wanted(packets[0].is_keyframe)
                 sample = packets if count == len(packets) == 1 and order.is_sample else []
                 self._interval = order.interval if count is None else 0.0
+                self._due = min(self._due, self._sent_time + self._interval)
                 for packet in packets[:count]:
                     self._decode(packet, is_alone=bool(count))
+            if is_live and self._frames_without_picture > _MOST_FRAMES_WITHOUT_PICTURE:
+                self._frames_without_picture = 0
+                raise SourceError("its frames give no picture, because no key frame comes or none can be decoded")
 
     def _decode(self, packet: av.Packet[Any] | None, is_alone: bool = False) -> None:
         """Decode a packet, and send the pictures that are due. None flushes the decoder."""
@@ -143,7 +150,10 @@ class Decoder:
             frames = []
             if packet and packet.is_keyframe:
                 self._parent.warn(f"some of its frames cannot be decoded: {_cause(error)}")
-        for frame in frames[-1:] if is_alone else frames:
+        self._frames_without_picture = 0 if frames else self._frames_without_picture + 1
+        if is_alone and not frames:
+            self._pacing.stop_skipping()
+        for frame in frames:
             time = self._last_time + 1 / 25 if frame.pts is None else frame.pts * self._unit
             time = time if math.isfinite(time) else 0.0
             if is_alone or time >= self._due or time < self._sent_time:

@@ -8,6 +8,7 @@ from typing import Any
 
 import av
 import numpy as np
+from av.video.frame import PictureType
 
 from tracer_service.media.frames import planes_of
 from tracer_service.watcher import media
@@ -33,6 +34,9 @@ class SkippingDecoder:
         context = stream.codec_context
         is_h264, is_large = context.name == "h264", context.width * context.height >= _LARGE_PIXELS
         options = {"skip_loop_filter": "all"} if is_h264 and is_large else {}
+        if context.name == "hevc":
+            # With intra refresh, FFmpeg takes every frame for damaged, although the picture is whole within seconds.
+            options["flags"] = "+output_corrupt"
         self._codec = media.new_decoder(stream, **options)
         self._trial = _Trial(media.new_decoder(stream, **options)) if is_h264 else None
         self._may_skip_b_frames, self._skipped_in_a_row = False, 0
@@ -54,9 +58,10 @@ class SkippingDecoder:
         return frames
 
     def decode_alone(self, key_frame: av.Packet[Any]) -> list[av.VideoFrame]:
-        """Return the frames that were waiting, and then this one, without waiting for those that follow it."""
+        """Return its picture at once, or none if it is a key frame in name only, and refers to earlier frames."""
         try:
-            return [*self._codec.decode(key_frame), *self._codec.decode(None)]
+            last = [*self._codec.decode(key_frame), *self._codec.decode(None)][-1:]
+            return [each for each in last if each.pict_type not in (PictureType.P, PictureType.B)]
         finally:
             self._codec.flush_buffers()
 
