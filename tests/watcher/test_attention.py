@@ -198,3 +198,16 @@ def test_a_sampled_source_is_read_in_full_again_although_timestamps_restart(matc
     read, fetched = read_live(match, tmp_path, names, max(match.symbols) - 1)
     assert len(fetched) < len(names) - 10
     assert max(read) >= max(match.symbols) - 1 and read.items() <= match.symbols.items()
+
+
+@pytest.mark.slow
+def test_a_playlist_whose_frames_give_no_picture_says_so_in_its_status(match, tmp_path):
+    # Only the first segment has a key frame.
+    names = other_programme(tmp_path, 40, "-x264-params", "keyint=infinite", "-hls_flags", "split_by_time")[1:]
+    (tmp_path / "tv.m3u8").write_text("#EXTM3U\n" + "".join(f"#EXTINF:1,\n{each}\n" for each in names))
+    origin, stop, deadline = Origin(str(match.recording.origin), "match"), threading.Event(), time.time() + 20
+    with PirateServer(tmp_path) as server:
+        job = Job(f"{server.url}/tv.m3u8", {}, False)
+        reading = Reading(OriginProgramme(origin, origin.first_listing(None)), job, print, Share(Budget(Limits())))
+        status = reading.to_the_end(lambda shown: (shown.cause or time.time() > deadline) and stop.set(), stop)
+    assert (status.phase, "no key frame comes" in status.cause) == ("refused", True)

@@ -51,6 +51,10 @@ _RETRY_SECONDS, _ENDED_SECONDS = (0.5, 1.0, 2.0, 5.0), (2.0, 5.0, 10.0, 15.0)
 _REFUSALS = (SourceError, av.FFmpegError, MemoryError)
 
 
+class _NoPicture(SourceError):
+    """It concerns the whole stream, so skipping a segment is no answer."""
+
+
 class Decoder:
     def __init__(self, job: Job, parent: Parent) -> None:
         self._job, self._parent, self._stream = job, parent, Stream(job, parent, self)
@@ -99,7 +103,7 @@ class Decoder:
             with reencoded(container) if self._job.is_drill else nullcontext(container) as readable:
                 self._read(readable)
         except _REFUSALS as error:
-            if not self._stream.is_segmented:
+            if isinstance(error, _NoPicture) or not self._stream.is_segmented:
                 raise
             self._parent.warn(f"a segment was skipped: {_cause(error)}")
 
@@ -136,7 +140,7 @@ class Decoder:
                     self._decode(packet, is_alone=bool(count))
             if is_live and self._frames_without_picture > _MOST_FRAMES_WITHOUT_PICTURE:
                 self._frames_without_picture = 0
-                raise SourceError("its frames give no picture, because no key frame comes or none can be decoded")
+                raise _NoPicture("its frames give no picture, because no key frame comes or none can be decoded")
 
     def _decode(self, packet: av.Packet[Any] | None, is_alone: bool = False) -> None:
         """Decode a packet, and send the pictures that are due. None flushes the decoder."""
