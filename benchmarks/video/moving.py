@@ -81,6 +81,8 @@ def _outcomes(
             reader, began = Reader(direct.programme_of(recording), 1, is_live=False), time.process_time()
             read = {each.segment: each.symbol for each in direct.read(reader, copy) if each.symbol is not None}
             cpu_seconds = time.process_time() - began
+        # Without decoded segments, which is the hardest case for a glance.
+        reader = Reader(direct.programme_of(recording), 1, is_live=False)
         glances = list(map(reader.glance, direct.pictures(copy, lambda: _GLANCE_SECONDS)))
         right = len(read.items() & symbols.items())
         found.setdefault(name, []).append(Outcome(len(symbols), right, len(read) - right, cpu_seconds, glances))

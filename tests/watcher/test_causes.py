@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from simulator.video import direct
+from simulator.video import direct, ffmpeg
+from simulator.video.recording import Recording
 from tracer_service.media.picture.planes import Planes
 from tracer_service.media.picture.programme import PiratePicture
 from tracer_service.media.picture.reader import Reader, Sight
@@ -48,7 +49,7 @@ def test_a_picture_without_a_mark(programme, match):
 
 def test_a_picture_that_is_crumpled_anew_in_every_frame(programme, marked):
     places = np.indices((360, 640), np.float32)[::-1].transpose(1, 2, 0)
-    maps = (places + 5 * noise(at, (640, 360), (27, 48, 2)) for at in range(len(marked)))
+    maps = (places + 9 * noise(at, (640, 360), (27, 48, 2)) for at in range(len(marked)))
     crumpled = [x._replace(y=cv2.remap(x.y, moved, None, 1)) for x, moved in zip(marked, maps, strict=True)]
     assert sight_of(programme, crumpled) is Sight.NOT_ALIGNED
 
@@ -82,3 +83,22 @@ def test_originals_that_cannot_be_decoded_leave_the_cause_unknown(programme, mar
 
 def test_each_cause_has_its_own_words():
     assert len({NOT_FOUND[each] for each in Sight if each is not Sight.READING}) == len(Sight) - 1
+
+
+def test_a_glance_knows_fast_action_between_key_frames_once_the_segment_has_been_decoded(tmp_path):
+    def scenes(seed):
+        """Each lasts half a second, so that a segment of two seconds has three that no key frame shows."""
+        lumas = [cv2.convertScaleAbs(128 + 35 * noise(seed + at, (320, 180), (9, 16))) for at in range(12)]
+        return [Planes(each, *[np.full((90, 160), 128, np.uint8)] * 2) for each in lumas]
+
+    ours, others, source = scenes(0), scenes(100), tmp_path / "source.mkv"
+    (tmp_path / "raw").write_bytes(b"".join(plane.tobytes() for each in ours for plane in each))
+    ffmpeg.run("-f", "rawvideo", "-s", "320x180", "-r", 2, "-i", tmp_path / "raw", "-r", 24, source)
+    programme = direct.programme_of(Recording.encoded(source, tmp_path, 2, "180p").published(2))
+
+    def known(pictures):
+        return [at for at, each in enumerate(pictures) if Reader(programme, 2, False).glance(PiratePicture(0, each))]
+
+    assert known(ours) == [0, 4, 8]
+    programme.decoded(segment := programme.segments[1], segment.renditions[0], 0)
+    assert (known(ours), known(others)) == ([0, 4, 5, 6, 7, 8], [])

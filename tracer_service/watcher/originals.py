@@ -133,6 +133,11 @@ class OriginProgramme:
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None:
         return self._decoding(segment.number, rendition, symbol).result()
 
+    def if_decoded(self, segment: Segment) -> Decoded | None:
+        return next(
+            filter(None, (self._decoded.if_done((segment.number, each, 0)) for each in segment.renditions)), None
+        )
+
     def frame(self, segment: Segment, rendition: str, symbol: int, time: float) -> Planes | None:
         frame = self.read(segment.number, rendition, symbol, lambda container: _frame_at(container, time))
         return planes_of(frame).resized(self.size) if frame else None
@@ -231,6 +236,9 @@ class ProgrammeView:
 
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None:
         return self._shared.decoded(segment, rendition, symbol)
+
+    def if_decoded(self, segment: Segment) -> Decoded | None:
+        return self._shared.if_decoded(segment)
 
     def frame(self, segment: Segment, rendition: str, symbol: int, time: float) -> Planes | None:
         return self._shared.frame(segment, rendition, symbol, time)

@@ -32,6 +32,11 @@ class RecentWork(Generic[Result]):
                 self._results.popitem(last=False)
         return result
 
+    def if_done(self, key: Hashable) -> Result | None:
+        """Return the result if it is there already. That does not count as a request."""
+        result, _ = self._results.get(key, (None, 0.0))
+        return result.result() if result and result.done() and not _has_failed(result) else None
+
 
 def _has_failed(result: Future[Result]) -> bool:
     return result.done() and (result.exception() is not None or result.result() is None)

@@ -26,6 +26,8 @@ _FROZEN_LEVELS = 2
 _MOST_EXPIRED = 1800
 # Outlines that are at least this alike are rarely from different programmes.
 SAME_OUTLINE = 0.72
+# Fast action soon looks like no key frame, so the outlines of later frames are tried at this interval.
+_LATER_SECONDS = 0.5
 # Landmarks are slow to find and to match, so a programme that is only sampled gives those of this many key frames.
 _MOST_SAMPLED_LANDMARKS = 500
 # How many key frames are tried by their landmarks, and how alike one must then be where it was found.
@@ -41,6 +43,7 @@ def _windows(sizes: Sequence[tuple[float, float]], places: Sequence[tuple[int, i
 _CROPS = _windows([(0.85, 0.85)], [(-1, -1), (-1, 1), (1, -1), (1, 1)]) + _windows(
     [(1, 1), (0.85, 0.85), (0.7, 0.7), (0.75, 1), (1, 0.75), (9 / 16, 1), ((9 / 16) ** 2, 1)], [(0, 0)]
 )
+_UNCROPPED = _CROPS.index((0, 0, 1, 1))
 _PLACES = _windows([(side, side) for side in (1, 0.87, 0.75, 0.62, 0.5)], list(product((-1, 0, 1), (-1, 0, 1))))
 _PLACES += _windows([(1, 0.75), (0.75, 1)], [(0, 0)])
 
@@ -55,7 +58,7 @@ class Likeness:
 
 @dataclass
 class _Notes:
-    """What is known of one key frame. Threads may work it out twice, but they get the same result."""
+    """What is known of one frame. Threads may work it out twice, but they get the same result."""
 
     segment: Segment
     small: Image
@@ -63,6 +66,8 @@ class _Notes:
     outlines: Image
     # These cost more, so they are found only when outlines are not enough.
     landmarks: tuple[Landmarks, Landmarks] | None = None
+    # The segment's later frames that look different. They are known only once some reader has had it decoded.
+    later: "list[_Notes] | None" = None
 
 
 class KeyFrames:
@@ -80,7 +85,8 @@ class KeyFrames:
         return self.have_outline_of([picture]) or bool(self.by_landmarks(picture))
 
     def have_outline_of(self, pictures: Sequence[PiratePicture]) -> bool:
-        return any(each.score > SAME_OUTLINE for each in _by_outline(pictures, _PLACES, self._available()))
+        known = [each for notes in self._available() for each in (notes, *self._later(notes))]
+        return any(each.score > SAME_OUTLINE for each in _by_outline(pictures, _PLACES, known))
 
     def with_any_placement(self, pictures: Sequence[PiratePicture]) -> list[Likeness]:
         """Return the best key frame and a rough placement for each picture, most similar first."""
@@ -118,21 +124,34 @@ class KeyFrames:
         sampled = [each for each in segments if each.number % self._step == 0]
         for segment in sampled:
             if segment.number not in notes and (luma := self._programme.key_frame(segment)) is not None:
-                large = resized(luma, (4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]))
-                small = cv2.resize(large, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
-                outlines = np.concatenate([_outlines(large[None], crop) for crop in _CROPS])
-                notes[segment.number] = _Notes(segment, small, outlines)
+                notes[segment.number] = _notes_of(segment, luma)
         expired = sorted(number for number in notes.copy() if segments and number < segments[0].number)
         for number in expired[:-_MOST_EXPIRED]:
             notes.pop(number, None)
         for each in filter(None, map(notes.get, expired)):
-            each.landmarks = None
+            each.landmarks = each.later = None
         return [each for segment in sampled if (each := notes.get(segment.number))]
 
     def _landmarks(self, notes: _Notes) -> tuple[Landmarks, Landmarks] | None:
         if notes.landmarks is None and (luma := self._programme.key_frame(notes.segment)) is not None:
             notes.landmarks = landmarks.of_key_frame(luma)
         return notes.landmarks
+
+    def _later(self, notes: _Notes) -> list[_Notes]:
+        if notes.later is None and (decoded := self._programme.if_decoded(notes.segment)):
+            kept = [notes]
+            for time in np.arange(_LATER_SECONDS, decoded.times[-1], _LATER_SECONDS):
+                frame = _notes_of(notes.segment, decoded.at(time).y)
+                if frame.outlines[_UNCROPPED] @ kept[-1].outlines[_UNCROPPED] < SAME_OUTLINE:
+                    kept.append(frame)
+            notes.later = kept[1:]
+        return notes.later or []
+
+
+def _notes_of(segment: Segment, luma: Image) -> _Notes:
+    large = resized(luma, (4 * SEARCH_SIZE[0], 4 * SEARCH_SIZE[1]))
+    small = cv2.resize(large, SEARCH_SIZE, interpolation=cv2.INTER_AREA)
+    return _Notes(segment, small, np.concatenate([_outlines(large[None], crop) for crop in _CROPS]))
 
 
 def is_still(pictures: Sequence[PiratePicture], placement: Image | None) -> bool:
