@@ -15,4 +15,16 @@ export function amend(changes) {
   history.replaceState(null, '', linkWith(changes));
 }
 
+// For a dialog that is open while the URL has `key`. Returns the action of its Close button, and gives the Escape key
+// the same one. Nothing else removes the key, so signing in again after a sign-out reopens the dialog.
+export function dismissal(dialog, key, close) {
+  const dismiss = () => {
+    amend({ [key]: '' });
+    close();
+  };
+  // Escape fires `cancel` at once. The `close` event comes a frame later, when the URL may have changed again.
+  dialog.oncancel = dismiss;
+  return dismiss;
+}
+
 export const refreshNow = () => dispatchEvent(new Event('refresh'));

@@ -1,5 +1,5 @@
 // Finding a user by part of their id, or by a token of theirs.
-import { amend, go, here, linkWith } from './address.js';
+import { dismissal, go, here, linkWith } from './address.js';
 import { call } from './api.js';
 import { button, byId, dialogBody, html, name, quiet, reporting, show, tag } from './dom.js';
 import { count, sentence } from './format.js';
@@ -26,13 +26,7 @@ function close() {
   dialog.close();
 }
 
-function dismiss() {
-  amend({ find: '' });
-  close();
-}
-
-// The Escape key. user.js says why this is not the `close` event.
-dialog.oncancel = dismiss;
+const dismiss = dismissal(dialog, 'find', close);
 
 // This does not wait for a refresh, which fails during an outage.
 addEventListener('hashchange', () => here().find || close());

@@ -1,5 +1,5 @@
 // The dialog of one user: their standing, their history and their scores.
-import { amend, here, linkTo, linkWith, refreshNow } from './address.js';
+import { dismissal, here, linkTo, linkWith, refreshNow } from './address.js';
 import { call } from './api.js';
 import { banButton, decisionButtons } from './decisions.js';
 import { button, byId, dialogBody, html, name, quiet, show, table, tag } from './dom.js';
@@ -34,14 +34,7 @@ function close() {
   dialog.close();
 }
 
-// Only the operator takes the user out of the URL, so signing in again after a sign-out reopens this dialog.
-function dismiss() {
-  amend({ user: '' });
-  close();
-}
-
-// The Escape key. The `close` event would not do: it comes a frame later, when the URL may have changed again.
-dialog.oncancel = dismiss;
+const dismiss = dismissal(dialog, 'user', close);
 
 // This does not wait for a refresh, which fails during an outage.
 addEventListener('hashchange', () => here().user === opened.user || close());
