@@ -31,6 +31,7 @@ _LISTEN_PORTS = {"rtmp": 1935, "tcp": 0, "http": 80, "srt": 0, "udp": 0}
 # A burst of UDP must not overflow the buffer, and an overflow must not end the connection.
 _UDP_OPTIONS = {"buffer_size": "4194304", "fifo_size": "278876", "overrun_nonfatal": "1"}
 _NETWORK_PROTOCOLS = "rtmp,rtmps,udp,rtp,tcp,tls,http,https,httpproxy,crypto"
+# RTMP's timestamps are in milliseconds.
 _RTMP_TICK = Fraction(1, 1000)
 _OPEN_SECONDS, _READ_SECONDS = 20.0, 10.0
 # PyAV reads this much at a time from a file object.

@@ -42,7 +42,8 @@ _MOST_SENT_PIXELS, _LONGEST_SENT_SIDE = 640 * 360, 1280
 _BATCH_FRAMES = 12
 # Each batch wakes the watcher. While most frames are skipped anyway, a segment goes in fewer and larger batches.
 _SKIPPED_BATCH_FRAMES = 120
-# After this many, a live stream is opened again, because some servers send a key frame only when a player connects.
+# A live stream is opened again after this many frames in a row have given no picture, because some servers send a key
+# frame only when a player connects.
 _MOST_FRAMES_WITHOUT_PICTURE = 750
 # A player starts this many segments before the live edge. Older video would not prove that the chain works now.
 _DRILL_SEGMENTS_BEHIND = 3
@@ -52,7 +53,7 @@ _REFUSALS = (SourceError, av.FFmpegError, MemoryError)
 
 
 class _NoPicture(SourceError):
-    """It concerns the whole stream, so skipping a segment is no answer."""
+    """Many frames in a row gave no picture. Skipping one segment would not help, so the stream is opened again."""
 
 
 class Decoder:
@@ -135,6 +136,7 @@ class Decoder:
                 count = self._pacing.frames_wanted(packets[0].is_keyframe)
                 sample = packets if count == len(packets) == 1 and order.is_sample else []
                 self._interval = order.interval if count is None else 0.0
+                # If the interval has just become shorter, do not wait for the rest of the old one.
                 self._due = min(self._due, self._sent_time + self._interval)
                 for packet in packets[:count]:
                     self._decode(packet, is_alone=bool(count))

@@ -19,7 +19,10 @@ _SLACK_SECONDS = 0.05
 
 
 class _Since:
-    """The time since some frame, by the clock and by the stated durations, which a pirate can understate."""
+    """The seconds since some frame, measured in two ways.
+
+    `video` adds up the durations that the stream states, which a pirate can understate. `clock` is real time.
+    """
 
     def __init__(self, frame_age: float = 0.0) -> None:
         self.video, self._began = 0.0, time.monotonic() - frame_age
@@ -38,20 +41,20 @@ class Pacing:
         # Since the last key frame that came, and since the last one that was decoded alone.
         self._since_key, self._since_decoded = _Since(), _Since()
         self._has_skipped, self._no_skipping_until = False, -math.inf
-        # How far the present segment is behind the live edge.
+        # The seconds by which the present segment is behind the live edge.
         self._age = 0.0
 
     def wants_segment(self, segment: Upcoming) -> bool:
         self._age = segment.newer_seconds
         if self._skips_segments and not self._is_due:
             self._since_decoded.video += max(segment.seconds, _SLACK_SECONDS)
-            # It may have had a key frame.
+            # The skipped segment may hold a key frame, so it must not count as time without one.
             self._since_key = _Since()
             return False
         return True
 
     def idle_seconds(self) -> float:
-        """For how long no segment will be wanted."""
+        """Return the seconds until the next sample is due, or 0 if every segment is wanted."""
         return self.order.interval - self._since_decoded.clock if self.order and self._skips_segments else 0.0
 
     @contextmanager
@@ -96,6 +99,6 @@ class Pacing:
 
     @property
     def _is_due(self) -> bool:
-        # The clock measures the video only at the live edge.
+        # Behind the live edge, the time since a frame was live includes newer video that has not been reached yet.
         passed = max(self._since_decoded.video, 0.0 if self._age else self._since_decoded.clock)
         return bool(self.order and passed + _SLACK_SECONDS >= self.order.interval)

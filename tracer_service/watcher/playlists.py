@@ -48,10 +48,10 @@ class Sampler(Protocol):
     """Chooses which segments of a playlist are fetched."""
 
     def wants(self, segment: Upcoming) -> bool:
-        """It is asked once about each segment, oldest first, just before the segment would be fetched."""
+        """Return whether to fetch this segment. The playlist asks once about each segment, oldest first."""
 
     def idle_seconds(self) -> float:
-        """For how long it will want no segment."""
+        """Return the seconds from now during which no segment will be wanted."""
 
 
 class Playlist:
@@ -102,11 +102,13 @@ class Playlist:
                 self._choose(0)
 
     def _wait(self, track: Track, loaded: float, has_grown: bool) -> None:
-        """Wait as a player does. While no segment is wanted, wait longer, but not until one has left the playlist."""
-        interval = track.reload_seconds if has_grown else track.unchanged_seconds
-        longest = sum(each.seconds for each in track.segments) - track.reload_seconds if has_grown else 0.0
+        """Wait before reloading the playlist: as long as a player does, or longer between two samples."""
         passed = time.monotonic() - loaded
-        self._parent.sleep(max(interval - passed, min(self._sampler.idle_seconds(), longest - passed)))
+        if not has_grown:
+            return self._parent.sleep(track.unchanged_seconds - passed)
+        # After a longer wait than this, a segment could have been listed and removed between two reloads.
+        longest = sum(each.seconds for each in track.segments) - track.reload_seconds
+        self._parent.sleep(max(track.reload_seconds - passed, min(self._sampler.idle_seconds(), longest - passed)))
 
     def _choose(self, index: int, after: int | None = None) -> None:
         if index != self._index:

@@ -33,7 +33,7 @@ class RecentWork(Generic[Result]):
         return result
 
     def if_done(self, key: Hashable) -> Result | None:
-        """Return the result if it is there already. That does not count as a request."""
+        """Return the result if the work has finished. This starts no work, and keeps no result cached for longer."""
         result, _ = self._results.get(key, (None, 0.0))
         return result.result() if result and result.done() and not _has_failed(result) else None
 

@@ -35,7 +35,8 @@ class SkippingDecoder:
         is_h264, is_large = context.name == "h264", context.width * context.height >= _LARGE_PIXELS
         options = {"skip_loop_filter": "all"} if is_h264 and is_large else {}
         if context.name == "hevc":
-            # With intra refresh, FFmpeg takes every frame for damaged, although the picture is whole within seconds.
+            # If a stream with intra refresh is joined late, FFmpeg marks all its frames as corrupt and drops them,
+            # although the picture is complete within seconds.
             options["flags"] = "+output_corrupt"
         self._codec = media.new_decoder(stream, **options)
         self._trial = _Trial(media.new_decoder(stream, **options)) if is_h264 else None
@@ -58,7 +59,10 @@ class SkippingDecoder:
         return frames
 
     def decode_alone(self, key_frame: av.Packet[Any]) -> list[av.VideoFrame]:
-        """Return its picture at once, or none if it is a key frame in name only, and refers to earlier frames."""
+        """Return the key frame's picture, without waiting for the frames that follow it.
+
+        Return nothing if the frame is flagged as a key frame but refers to other frames, as with intra refresh.
+        """
         try:
             last = [*self._codec.decode(key_frame), *self._codec.decode(None)][-1:]
             return [each for each in last if each.pict_type not in (PictureType.P, PictureType.B)]

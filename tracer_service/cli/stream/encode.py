@@ -159,6 +159,7 @@ def mark(
 def _key(file: Path | None) -> bytes | None:
     if file is None:
         return None
+    # Line breaks, zero bytes and byte-order marks come from how the file was saved, and are not part of the key.
     digits = re.sub(r"[\s\0\ufeff]", "", text_files.read(file, "replace"))
     if not re.fullmatch(r"[0-9a-fA-F]{64}", digits):
         raise UserError(f"{file} must hold 64 hexadecimal digits; make it with `openssl rand -hex 32`")

@@ -26,7 +26,7 @@ _FROZEN_LEVELS = 2
 _MOST_EXPIRED = 1800
 # Outlines that are at least this alike are rarely from different programmes.
 SAME_OUTLINE = 0.72
-# Fast action soon looks like no key frame, so the outlines of later frames are tried at this interval.
+# In fast action, the frames between two key frames may look like neither. So frames at this interval are indexed too.
 _LATER_SECONDS = 0.5
 # Landmarks are slow to find and to match, so a programme that is only sampled gives those of this many key frames.
 _MOST_SAMPLED_LANDMARKS = 500
@@ -66,7 +66,7 @@ class _Notes:
     outlines: Image
     # These cost more, so they are found only when outlines are not enough.
     landmarks: tuple[Landmarks, Landmarks] | None = None
-    # The segment's later frames that look different. They are known only once some reader has had it decoded.
+    # The segment's later frames whose outlines differ. None until the segment has been decoded for some source.
     later: "list[_Notes] | None" = None
 
 

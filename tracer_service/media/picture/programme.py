@@ -102,7 +102,7 @@ class Programme(Protocol):
     def decoded(self, segment: Segment, rendition: str, symbol: int) -> Decoded | None: ...
 
     def if_decoded(self, segment: Segment) -> Decoded | None:
-        """Return a variant of the segment in any rendition, if that takes no decoding."""
+        """Return the segment, in any variant and rendition, only if it has already been decoded."""
 
     def frame(self, segment: Segment, rendition: str, symbol: int, time: float) -> Planes | None:
         """Return the same frame as `decoded(...).at(time)`, without decoding the rest of the segment."""
